@@ -1,0 +1,1 @@
+//! The adversary: attacks, the proxy that runs them, and drills.

@@ -1,0 +1,230 @@
+//! The engine for x86-64 processors with AVX2. It leaves the ragged end of a row to the portable one.
+
+use std::arch::x86_64::*;
+
+use super::portable::Portable;
+use super::{Kernel, Row, RowMut, Tile};
+use crate::code::SYMBOL_BYTES;
+
+const LIMB_BITS: i32 = 28;
+const QUAD_BYTES: usize = 4 * SYMBOL_BYTES;
+const GROUP_BYTES: usize = 8 * SYMBOL_BYTES;
+/// A 16-byte access to a pair of symbols reaches this far past them.
+const OVERHANG: usize = 2;
+
+/// Proof that the processor has AVX2: only `detect` makes one.
+pub(super) struct Avx2(());
+
+impl Avx2 {
+    pub fn detect() -> Option<&'static Self> {
+        is_x86_feature_detected!("avx2").then_some(&Self(()))
+    }
+}
+
+impl Kernel for Avx2 {
+    fn unpack(&self, row: Row<'_>, lanes: &mut [u64]) {
+        // SAFETY: `self` proves that AVX2 is there.
+        let done = unsafe { unpack(row, lanes) };
+        Portable.unpack(row.skip(done), &mut lanes[done..]);
+    }
+
+    fn pack(&self, lanes: &[u64], mut row: RowMut<'_>) {
+        // SAFETY: `self` proves that AVX2 is there.
+        let done = unsafe { pack(lanes, &mut row) };
+        Portable.pack(&lanes[done..], row.skip(done));
+    }
+
+    fn combine(&self, weights: &[u64], tiles: &[Tile], lanes: &mut [u64]) {
+        match lanes.len().is_multiple_of(32) {
+            // SAFETY: `self` proves that AVX2 is there.
+            true => unsafe { combine(weights, tiles, lanes) },
+            false => Portable.combine(weights, tiles, lanes),
+        }
+    }
+
+    fn dot(&self, a: &[u64], b: &[u64]) -> u128 {
+        let whole = a.len() / 4 * 4;
+        // SAFETY: `self` proves that AVX2 is there.
+        let sum = unsafe { if std::ptr::eq(a, b) { norm(a) } else { dot(a, b) } };
+        sum + Portable.dot(&a[whole..], &b[whole..])
+    }
+}
+
+#[target_feature(enable = "avx2")]
+fn load(lanes: &[u64; 4]) -> __m256i {
+    // SAFETY: the reference covers 32 bytes, and the load needs no alignment.
+    unsafe { _mm256_loadu_si256(lanes.as_ptr().cast()) }
+}
+
+#[target_feature(enable = "avx2")]
+fn store(lanes: &mut [u64; 4], value: __m256i) {
+    // SAFETY: the reference covers 32 bytes, and the store needs no alignment.
+    unsafe { _mm256_storeu_si256(lanes.as_mut_ptr().cast(), value) }
+}
+
+/// Spreads four symbols over four lanes.
+#[target_feature(enable = "avx2")]
+fn load_symbols(bytes: &[u8]) -> __m256i {
+    let (first, second) = (&bytes[..16], &bytes[14..30]);
+    // SAFETY: each slice covers the 16 bytes that are read from it.
+    let pairs = unsafe { _mm256_loadu2_m128i(second.as_ptr().cast(), first.as_ptr().cast()) };
+    let spread = _mm_setr_epi8(0, 1, 2, 3, 4, 5, 6, -1, 7, 8, 9, 10, 11, 12, 13, -1);
+    _mm256_shuffle_epi8(pairs, _mm256_broadcastsi128_si256(spread))
+}
+
+/// Writes the low seven bytes of four lanes, and zeroes the two bytes after them.
+#[target_feature(enable = "avx2")]
+fn store_symbols(bytes: &mut [u8], value: __m256i) {
+    let squeeze = _mm_setr_epi8(0, 1, 2, 3, 4, 5, 6, 8, 9, 10, 11, 12, 13, 14, -1, -1);
+    let pairs = _mm256_shuffle_epi8(value, _mm256_broadcastsi128_si256(squeeze));
+    for (at, pair) in
+        [(0, _mm256_castsi256_si128(pairs)), (14, _mm256_extracti128_si256::<1>(pairs))]
+    {
+        // SAFETY: the slice covers the 16 bytes that are written to it.
+        unsafe { _mm_storeu_si128(bytes[at..at + 16].as_mut_ptr().cast(), pair) }
+    }
+}
+
+/// How many groups of eight symbols can be handled without reaching past the row.
+fn whole_groups(lanes: usize, low_len: usize, carries_len: usize, bits: usize) -> usize {
+    let by_carries = carries_len.saturating_sub(8).checked_div(bits).unwrap_or(usize::MAX);
+    (lanes / 8).min(low_len.saturating_sub(OVERHANG) / GROUP_BYTES).min(by_carries)
+}
+
+/// Where each of a group's eight carries starts in their packed word.
+#[target_feature(enable = "avx2")]
+fn field_offsets(bits: usize) -> [__m256i; 2] {
+    let b = bits as i64;
+    [_mm256_setr_epi64x(0, b, 2 * b, 3 * b), _mm256_setr_epi64x(4 * b, 5 * b, 6 * b, 7 * b)]
+}
+
+/// Returns how many symbols it read.
+#[target_feature(enable = "avx2")]
+fn unpack(row: Row<'_>, lanes: &mut [u64]) -> usize {
+    let bits = row.carry_bits;
+    let groups = whole_groups(lanes.len(), row.low.len(), row.carries.len(), bits);
+    let offsets = field_offsets(bits);
+    let mask = _mm256_set1_epi64x((1 << bits) - 1);
+    let quads = lanes[..groups * 8].as_chunks_mut::<4>().0;
+    for (group, pair) in quads.as_chunks_mut::<2>().0.iter_mut().enumerate() {
+        let bytes = &row.low[group * GROUP_BYTES..][..GROUP_BYTES + OVERHANG];
+        let mut values = [load_symbols(bytes), load_symbols(&bytes[QUAD_BYTES..])];
+        if bits > 0
+            && let Some(word) = row.carries[group * bits..].first_chunk()
+        {
+            let fields = _mm256_set1_epi64x(i64::from_le_bytes(*word));
+            for (value, offset) in values.iter_mut().zip(offsets) {
+                let carry = _mm256_and_si256(_mm256_srlv_epi64(fields, offset), mask);
+                *value = _mm256_or_si256(*value, _mm256_slli_epi64::<56>(carry));
+            }
+        }
+        store(&mut pair[0], values[0]);
+        store(&mut pair[1], values[1]);
+    }
+    groups * 8
+}
+
+/// Returns how many symbols it wrote.
+#[target_feature(enable = "avx2")]
+fn pack(lanes: &[u64], row: &mut RowMut<'_>) -> usize {
+    let bits = row.carry_bits;
+    let groups = whole_groups(lanes.len(), row.low.len(), row.carries.len(), bits);
+    let offsets = field_offsets(bits);
+    let quads = lanes[..groups * 8].as_chunks::<4>().0;
+    for (group, pair) in quads.as_chunks::<2>().0.iter().enumerate() {
+        let values = [load(&pair[0]), load(&pair[1])];
+        let bytes = &mut row.low[group * GROUP_BYTES..][..GROUP_BYTES + OVERHANG];
+        store_symbols(bytes, values[0]);
+        store_symbols(&mut bytes[QUAD_BYTES..], values[1]);
+        if bits > 0 {
+            let field = |half: usize| {
+                _mm256_sllv_epi64(_mm256_srli_epi64::<56>(values[half]), offsets[half])
+            };
+            let four = _mm256_or_si256(field(0), field(1));
+            let two =
+                _mm_or_si128(_mm256_castsi256_si128(four), _mm256_extracti128_si256::<1>(four));
+            let word = _mm_cvtsi128_si64(_mm_or_si128(two, _mm_unpackhi_epi64(two, two)));
+            row.carries[group * bits..][..8].copy_from_slice(&word.to_le_bytes());
+        }
+    }
+    groups * 8
+}
+
+/// Keeps 32 sums in registers while it walks down the rows.
+#[target_feature(enable = "avx2")]
+fn combine(weights: &[u64], tiles: &[Tile], lanes: &mut [u64]) {
+    let runs = lanes.as_chunks_mut::<4>().0.as_chunks_mut::<8>().0;
+    for (index, run) in runs.iter_mut().enumerate() {
+        let mut sums = [_mm256_setzero_si256(); 8];
+        for (&weight, tile) in weights.iter().zip(tiles) {
+            let quads = &tile.0.as_chunks::<4>().0.as_chunks::<8>().0[index];
+            let low = _mm256_set1_epi64x(weight as i64);
+            let high = _mm256_srli_epi64::<32>(low);
+            let mut add = |product: &dyn Fn(__m256i) -> __m256i| {
+                for (sum, quad) in sums.iter_mut().zip(quads) {
+                    *sum = _mm256_add_epi64(*sum, product(load(quad)));
+                }
+            };
+            let upper = |x| _mm256_mul_epu32(_mm256_srli_epi64::<32>(x), low);
+            let join = |x, upper| {
+                _mm256_add_epi64(_mm256_mul_epu32(x, low), _mm256_slli_epi64::<32>(upper))
+            };
+            match weight {
+                1 => add(&|x| x),
+                u64::MAX => add(&|x| _mm256_sub_epi64(_mm256_setzero_si256(), x)),
+                0..=0xffff_ffff => add(&|x| join(x, upper(x))),
+                _ => add(&|x| join(x, _mm256_add_epi64(upper(x), _mm256_mul_epu32(x, high)))),
+            }
+        }
+        for (quad, sum) in run.iter_mut().zip(sums) {
+            store(quad, sum);
+        }
+    }
+}
+
+/// The low and high 28 bits of four symbols.
+#[target_feature(enable = "avx2")]
+fn limbs(quad: &[u64; 4]) -> (__m256i, __m256i) {
+    let value = load(quad);
+    let low = _mm256_and_si256(value, _mm256_set1_epi64x((1 << LIMB_BITS) - 1));
+    (low, _mm256_srli_epi64::<LIMB_BITS>(value))
+}
+
+#[target_feature(enable = "avx2")]
+fn multiply_add(sum: __m256i, a: __m256i, b: __m256i) -> __m256i {
+    _mm256_add_epi64(sum, _mm256_mul_epu32(a, b))
+}
+
+/// Joins the sums of low × low, low × high and high × high limbs.
+#[target_feature(enable = "avx2")]
+fn widen(sums: [__m256i; 3]) -> u128 {
+    sums.into_iter().rfold(0, |total, sum| {
+        let mut lanes = [0; 4];
+        store(&mut lanes, sum);
+        (total << LIMB_BITS) + lanes.into_iter().map(u128::from).sum::<u128>()
+    })
+}
+
+#[target_feature(enable = "avx2")]
+fn dot(a: &[u64], b: &[u64]) -> u128 {
+    let [mut low, mut cross, mut high] = [_mm256_setzero_si256(); 3];
+    for (a, b) in a.as_chunks().0.iter().zip(b.as_chunks().0) {
+        let ((a_low, a_high), (b_low, b_high)) = (limbs(a), limbs(b));
+        low = multiply_add(low, a_low, b_low);
+        cross = multiply_add(multiply_add(cross, a_low, b_high), a_high, b_low);
+        high = multiply_add(high, a_high, b_high);
+    }
+    widen([low, cross, high])
+}
+
+#[target_feature(enable = "avx2")]
+fn norm(a: &[u64]) -> u128 {
+    let [mut low, mut cross, mut high] = [_mm256_setzero_si256(); 3];
+    for quad in a.as_chunks().0 {
+        let (a_low, a_high) = limbs(quad);
+        low = multiply_add(low, a_low, a_low);
+        cross = multiply_add(cross, a_low, a_high);
+        high = multiply_add(high, a_high, a_high);
+    }
+    widen([low, _mm256_add_epi64(cross, cross), high])
+}

@@ -1,0 +1,15 @@
+//! Polytope codes, and the `vpec` tool that is built on them.
+//!
+//! The public API is the [`code`] module. Turn off default features to use it without the
+//! network stack.
+
+#![cfg_attr(not(feature = "cli"), allow(dead_code))]
+
+pub mod code;
+
+#[cfg(feature = "cli")]
+mod chaos;
+#[cfg(feature = "cli")]
+mod shares;
+#[cfg(feature = "cli")]
+mod store;
