@@ -10,6 +10,21 @@ pub mod code;
 #[cfg(feature = "cli")]
 mod chaos;
 #[cfg(feature = "cli")]
+#[doc(hidden)]
+pub mod cli;
+#[cfg(feature = "cli")]
+mod files;
+#[cfg(feature = "cli")]
+mod net;
+#[cfg(feature = "cli")]
+mod service;
+#[cfg(feature = "cli")]
 mod shares;
 #[cfg(feature = "cli")]
 mod store;
+#[cfg(feature = "cli")]
+mod sync;
+#[cfg(feature = "cli")]
+mod text;
+#[cfg(feature = "cli")]
+mod wire;

@@ -41,7 +41,7 @@ pub enum Refusal {
 /// Decodes a block from what each path delivered: `packets[i]` came by path i, or is `None`.
 ///
 /// With at most T packets missing or false, no byte is wrong and the block is never refused.
-/// `fingerprint` must be the one that the block was encoded with.
+/// `fingerprint` must be the one that the block was encoded with. Only the first N packets count.
 pub fn decode<P: AsRef<[u8]>>(
     params: Params,
     packets: &[Option<P>],

@@ -4,12 +4,9 @@ use bytes::Bytes;
 
 use super::fingerprint::FINGERPRINT_BYTES;
 use super::header::Layout;
+use super::plan::PACKET_TARGET;
 use super::scheme::Scheme;
 use super::{CodeError, Fingerprint, MAX_BLOCK_LEN, Params, Ratio};
-
-/// The packet size that `block_len` aims for. A block of such packets stays in the L2 cache,
-/// and one packet crosses a 100 kbit/s path within the default time-out.
-pub(crate) const PACKET_TARGET: usize = 256 << 10;
 
 /// A way to turn a block into N packets: one code, or two that share each block.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

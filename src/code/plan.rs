@@ -3,6 +3,10 @@
 use super::scheme::Scheme;
 use super::{Code, Params, Ratio};
 
+/// The packet size that `block_len` aims for. A block of such packets stays in the L2 cache,
+/// and one packet crosses a 100 kbit/s path within the default time-out.
+pub(crate) const PACKET_TARGET: usize = 256 << 10;
+
 impl Code {
     /// The code of lowest rate whose worst erased share is at most `max_erasure`.
     ///

@@ -1,0 +1,150 @@
+//! Reads a TOML file as people save them, and says where it is wrong.
+
+use std::fmt::{self, Display};
+use std::fs::File;
+use std::io::Read;
+use std::marker::PhantomData;
+use std::path::{Path, PathBuf};
+
+use serde::de::value::{SeqAccessDeserializer, StrDeserializer};
+use serde::de::{self, DeserializeOwned};
+use serde::{Deserialize, Deserializer};
+
+use crate::cli::Failure;
+use crate::net::key_file;
+use crate::text::{self, escape_path};
+use crate::wire::Secret;
+
+const VERSION: u32 = 1;
+const MAX_LEN: u64 = 4 << 20;
+
+pub(crate) struct ConfigFile {
+    path: PathBuf,
+    text: String,
+}
+
+/// The keys that every version has.
+#[derive(Deserialize)]
+struct Heading {
+    version: Option<u32>,
+    role: Option<String>,
+}
+
+impl ConfigFile {
+    pub fn read(path: &Path) -> Result<Self, Failure> {
+        let mut file = Self { path: path.to_owned(), text: String::new() };
+        let mut bytes = Vec::new();
+        let read =
+            File::open(path).and_then(|opened| opened.take(MAX_LEN + 1).read_to_end(&mut bytes));
+        read.map_err(|error| {
+            file.invalid(format_args!("{error}; check the name, or make the file with `vpec init`"))
+        })?;
+        if bytes.len() as u64 > MAX_LEN {
+            return Err(file.invalid("it is over 4 MiB, so it is not a configuration file"));
+        }
+        file.text = text::decode(&bytes)
+            .ok_or_else(|| file.invalid("it is neither UTF-8 nor UTF-16; save it as UTF-8"))?;
+        if file.text.trim_start().starts_with("vpec-key") {
+            return Err(file.invalid("it is a key; give the .toml file that names it"));
+        }
+        match file.parse::<Heading>()?.version {
+            Some(VERSION) | None => Ok(file),
+            Some(other) => Err(file.invalid(format_args!(
+                "it has version {other}, and this vpec reads version {VERSION}"
+            ))),
+        }
+    }
+
+    pub fn role(&self) -> Option<String> {
+        self.parse::<Heading>().ok()?.role
+    }
+
+    /// Parses the file as `T`, after making sure that it was not written for another command.
+    pub fn parse_as<T: DeserializeOwned>(&self, role: &str) -> Result<T, Failure> {
+        match self.role() {
+            Some(other) if other != role => Err(self.invalid(format_args!(
+                "it is for the role \"{other}\", and this command needs \"{role}\""
+            ))),
+            _ => self.parse(),
+        }
+    }
+
+    pub fn parse<T: DeserializeOwned>(&self) -> Result<T, Failure> {
+        toml::from_str(&self.text).map_err(|error| {
+            let start = self.text.floor_char_boundary(error.span().map_or(0, |span| span.start));
+            let line = self.text[..start].matches('\n').count() + 1;
+            let cause = nearest_choice(error.message())
+                .unwrap_or_else(|| error.message().trim().replace('\n', "; "));
+            Failure::usage(format_args!("{}, line {line}: {cause}", escape_path(&self.path)))
+        })
+    }
+
+    /// A path inside the file is relative to the file.
+    pub fn resolve(&self, path: &Path) -> PathBuf {
+        self.path.parent().unwrap_or(Path::new("")).join(path)
+    }
+
+    pub fn secret(&self, key_file: &Path) -> Result<Secret, Failure> {
+        key_file::load(&self.resolve(key_file)).map_err(|error| self.invalid(error))
+    }
+
+    /// An error about this file.
+    pub fn invalid(&self, cause: impl Display) -> Failure {
+        Failure::usage(format_args!("{}: {cause}", escape_path(&self.path)))
+    }
+}
+
+/// Rewrites serde's "unknown field `a`, expected one of `b`, `c`" to name the nearest.
+fn nearest_choice(message: &str) -> Option<String> {
+    let what = [("unknown field", "key"), ("unknown variant", "value")]
+        .iter()
+        .find(|(p, _)| message.starts_with(p))?
+        .1;
+    let mut quoted = message.split('`').skip(1).step_by(2);
+    let typed = quoted.next()?;
+    let nearest =
+        quoted.min_by_key(|valid| strsim::damerau_levenshtein(&typed.to_lowercase(), valid))?;
+    Some(format!("unknown {what} `{typed}`; the nearest valid {what} is `{nearest}`"))
+}
+
+/// Reads a string or a number with one of the parsers in `values`, for `deserialize_with`.
+pub(crate) fn parsed<'de, D: Deserializer<'de>, T>(
+    input: D,
+    parse: fn(&str) -> Result<T, String>,
+) -> Result<T, D::Error> {
+    let text = match toml::Value::deserialize(input)? {
+        toml::Value::String(text) => text,
+        other => other.to_string(),
+    };
+    parse(&text).map_err(|cause| de::Error::custom(format_args!("\"{text}\": {cause}")))
+}
+
+/// One string, or a list of them. A list holds the old key and the new while they are rotated.
+pub(crate) struct OneOrMore<T>(pub Vec<T>);
+
+impl<'de, T: Deserialize<'de>> Deserialize<'de> for OneOrMore<T> {
+    fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
+        input.deserialize_any(OneOrMoreVisitor(PhantomData))
+    }
+}
+
+struct OneOrMoreVisitor<T>(PhantomData<T>);
+
+impl<'de, T: Deserialize<'de>> de::Visitor<'de> for OneOrMoreVisitor<T> {
+    type Value = OneOrMore<T>;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("a string, or a list of at least one")
+    }
+
+    fn visit_str<E: de::Error>(self, text: &str) -> Result<Self::Value, E> {
+        Ok(OneOrMore(vec![T::deserialize(StrDeserializer::new(text))?]))
+    }
+
+    fn visit_seq<A: de::SeqAccess<'de>>(self, list: A) -> Result<Self::Value, A::Error> {
+        match Vec::deserialize(SeqAccessDeserializer::new(list))? {
+            values if values.is_empty() => Err(de::Error::invalid_length(0, &self)),
+            values => Ok(OneOrMore(values)),
+        }
+    }
+}

@@ -1,0 +1,100 @@
+//! The log on standard error. Every line is escaped here, whoever wrote it.
+
+use std::fmt;
+use std::io::{self, Write};
+use std::time::SystemTime;
+
+use serde_json::{Map, Value};
+use tracing::field::{Field, Visit};
+use tracing::{Event, Level, Subscriber};
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::layer::{Context, Layer, SubscriberExt};
+
+use super::progress;
+use crate::text::escape;
+
+#[derive(clap::Args)]
+#[group(id = "logging")]
+#[command(next_help_heading = "Output")]
+pub(super) struct Args {
+    /// Log more
+    #[arg(short, long, global = true)]
+    verbose: bool,
+    /// Log only warnings and errors, and show no progress
+    #[arg(short, long, global = true, conflicts_with = "verbose")]
+    quiet: bool,
+    /// The form of the log on standard error
+    #[arg(long, global = true, value_enum, default_value_t = Format::Text)]
+    log_format: Format,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+enum Format {
+    Text,
+    Json,
+}
+
+/// `beside_events` makes the log JSON, so that every line of the stream that it shares parses.
+pub(super) fn start(args: &Args, beside_events: bool) {
+    let level = match (args.quiet, args.verbose) {
+        (true, _) => Level::WARN,
+        (_, true) => Level::DEBUG,
+        _ => Level::INFO,
+    };
+    let format = if beside_events { Format::Json } else { args.log_format };
+    if args.quiet || format == Format::Json {
+        progress::hide();
+    }
+    let ours = Targets::new().with_target("vpec", level);
+    let _ = tracing::subscriber::set_global_default(
+        tracing_subscriber::registry().with(format.with_filter(ours)),
+    );
+}
+
+impl<S: Subscriber> Layer<S> for Format {
+    fn on_event(&self, event: &Event<'_>, _: Context<'_, S>) {
+        let mut fields = Fields::default();
+        event.record(&mut fields);
+        let (mut fields, level) = (fields.0, *event.metadata().level());
+        let line = match self {
+            Self::Json => {
+                fields.insert("event".into(), "log".into());
+                fields.insert("level".into(), level.as_str().to_lowercase().into());
+                fields.insert(
+                    "time".into(),
+                    humantime::format_rfc3339_millis(SystemTime::now()).to_string().into(),
+                );
+                format!("{}\n", Value::Object(fields))
+            }
+            Self::Text => {
+                let label = match level {
+                    Level::ERROR => "error: ",
+                    Level::WARN => "warning: ",
+                    _ => "",
+                };
+                format!(
+                    "{label}{}\n",
+                    fields.get("message").and_then(Value::as_str).unwrap_or_default()
+                )
+            }
+        };
+        let _ = progress::suspend(|| io::stderr().write_all(line.as_bytes()));
+    }
+}
+
+#[derive(Default)]
+struct Fields(Map<String, Value>);
+
+impl Visit for Fields {
+    fn record_u64(&mut self, field: &Field, value: u64) {
+        self.0.insert(field.name().into(), value.into());
+    }
+
+    fn record_str(&mut self, field: &Field, value: &str) {
+        self.0.insert(field.name().into(), escape(value).into());
+    }
+
+    fn record_debug(&mut self, field: &Field, value: &dyn fmt::Debug) {
+        self.record_str(field, &format!("{value:?}"));
+    }
+}

@@ -1,0 +1,90 @@
+//! The command line: arguments, configuration files, progress and reports.
+
+mod chaos;
+mod config;
+mod drill;
+mod logging;
+mod manuals;
+mod output;
+mod plan;
+mod progress;
+mod services;
+mod shares;
+mod status;
+mod store;
+mod store_drill;
+mod values;
+
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+use output::{Exit, Failure, Outcome, Output};
+
+/// Moves files and streams over N QUIC paths, and gets them right while T of them lie
+#[derive(Parser)]
+#[command(name = "vpec", version, after_help = AFTER_HELP, max_term_width = 100)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    /// Print one JSON object a line, for scripts
+    #[arg(long, global = true, help_heading = "Output")]
+    json: bool,
+    #[command(flatten)]
+    logging: logging::Args,
+}
+
+const AFTER_HELP: &str = "\
+To see it work, run `vpec drill`. To set up two hosts, start with `vpec init`.
+
+Exit codes: 0 complete and verified, 1 failed, 2 bad usage or configuration, 3 delivered with erasures.";
+
+#[derive(Subcommand)]
+enum Command {
+    /// Stand in for relays, and attack some of their paths
+    Chaos(chaos::Args),
+    /// Run a sender, an attacker and a receiver on this machine, and check the promises
+    Drill(drill::Args),
+    /// Show the paths of a running service
+    Status(status::Args),
+    /// Show what a choice of N, T and bearable loss costs
+    Plan(plan::Args),
+    /// Split a file into N share files
+    Encode(shares::EncodeArgs),
+    /// Rebuild a file from its share files
+    Decode(shares::DecodeArgs),
+    /// Keep files on N nodes of which T may lie
+    Store(store::Args),
+    /// Print a completion script for a shell
+    Completions(manuals::CompletionsArgs),
+    /// Write the manual pages
+    Man(manuals::ManArgs),
+}
+
+/// Runs the `vpec` command. It is public only so that the binary can call it.
+pub fn main() -> ExitCode {
+    let cli = match Cli::try_parse() {
+        Ok(cli) => cli,
+        Err(error) => return output::usage_error(&error),
+    };
+    let output = Output::new(cli.json, false);
+    logging::start(&cli.logging, output.shares_stderr());
+    match run(cli.command, &output) {
+        Ok(exit) => exit.into(),
+        Err(failure) => output.fail(&failure),
+    }
+}
+
+fn run(command: Command, output: &Output) -> Outcome {
+    match command {
+        Command::Chaos(args) => chaos::run(args, output),
+        Command::Drill(args) => drill::run(args, output),
+        Command::Status(args) => status::run(&args, output),
+        Command::Plan(args) => plan::run(args, output),
+        Command::Encode(args) => shares::encode(args, output),
+        Command::Decode(args) => shares::decode(args, output),
+        Command::Store(args) => store::run(args, output),
+        Command::Completions(args) => manuals::completions(&args),
+        Command::Man(args) => manuals::man(&args),
+    }
+}

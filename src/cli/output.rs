@@ -1,0 +1,152 @@
+//! Results: exit codes, JSON events, and text for people.
+
+use std::fmt::Display;
+use std::io::{self, Write};
+use std::process::ExitCode;
+
+use serde_json::{Value, json};
+
+use super::progress;
+use crate::code::{CodeError, PathSet};
+use crate::net::key_file::KeyFileError;
+use crate::text::escape;
+
+pub(crate) type Outcome = Result<Exit, Failure>;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Exit {
+    Complete = 0,
+    Failed = 1,
+    Usage = 2,
+    Erased = 3,
+}
+
+impl From<Exit> for ExitCode {
+    fn from(exit: Exit) -> Self {
+        Self::from(exit as u8)
+    }
+}
+
+/// Why a command stops. The message names the cause and, where there is one, the remedy.
+#[derive(Debug)]
+pub(crate) struct Failure {
+    exit: Exit,
+    pub message: String,
+}
+
+impl Failure {
+    /// Bad arguments or configuration.
+    pub fn usage(message: impl Display) -> Self {
+        Self { exit: Exit::Usage, message: escape(message.to_string()) }
+    }
+
+    pub fn failed(message: impl Display) -> Self {
+        Self { exit: Exit::Failed, message: escape(message.to_string()) }
+    }
+}
+
+impl From<CodeError> for Failure {
+    fn from(error: CodeError) -> Self {
+        Self::usage(error)
+    }
+}
+
+impl From<KeyFileError> for Failure {
+    fn from(error: KeyFileError) -> Self {
+        Self::usage(error)
+    }
+}
+
+/// Where results go. A closed pipe is not an error: the exit code still tells the result.
+#[derive(Clone, Copy)]
+pub(crate) struct Output {
+    pub json: bool,
+    stdout_has_data: bool,
+}
+
+impl Output {
+    pub fn new(json: bool, stdout_has_data: bool) -> Self {
+        Self { json, stdout_has_data }
+    }
+
+    /// Whether events go to standard error, where the log is too.
+    pub fn shares_stderr(&self) -> bool {
+        self.json && self.stdout_has_data
+    }
+
+    /// With `--json`, prints the object `fields` as an event.
+    pub fn event(&self, name: &str, mut fields: Value) {
+        if self.json {
+            fields["event"] = name.into();
+            self.line(&fields.to_string());
+        }
+    }
+
+    /// Without `--json`, prints a result for people. The caller escapes the names in it.
+    pub fn say(&self, text: impl Display) {
+        if !self.json {
+            self.line(&text.to_string());
+        }
+    }
+
+    /// Reports an error, as an event and in the log.
+    pub fn error(&self, message: &str) {
+        self.event("error", json!({ "message": escape(message) }));
+        if !self.shares_stderr() {
+            tracing::error!("{message}");
+        }
+    }
+
+    pub fn fail(&self, failure: &Failure) -> ExitCode {
+        self.error(&failure.message);
+        failure.exit.into()
+    }
+
+    fn line(&self, text: &str) {
+        let line = format!("{text}\n");
+        let _ = progress::suspend(|| match self.stdout_has_data {
+            true => io::stderr().write_all(line.as_bytes()),
+            false => io::stdout().write_all(line.as_bytes()),
+        });
+    }
+}
+
+/// A list of paths for JSON, counting from 1.
+pub(crate) fn path_numbers(paths: PathSet) -> Vec<usize> {
+    paths.iter().map(|path| path + 1).collect()
+}
+
+/// Lines up rows of cells in columns.
+pub(crate) fn table(rows: &[Vec<String>]) -> String {
+    let width = |column: usize| {
+        rows.iter().filter_map(|row| row.get(column)).map(|cell| cell.chars().count()).max()
+    };
+    let widths: Vec<usize> = (0..).map_while(width).collect();
+    let line = |row: &Vec<String>| {
+        let cells = row.iter().zip(&widths).map(|(cell, width)| format!("{cell:width$}  "));
+        cells.collect::<String>().trim_end().to_owned()
+    };
+    rows.iter().map(line).collect::<Vec<_>>().join("\n")
+}
+
+/// Prints help, or what is wrong with the arguments. Scripts get the latter as an event too.
+pub(super) fn usage_error(error: &clap::Error) -> ExitCode {
+    if !error.use_stderr() {
+        let _ = error.print();
+        return Exit::Complete.into();
+    }
+    let given =
+        |flag: &str| std::env::args_os().take_while(|arg| arg != "--").any(|arg| arg == flag);
+    let output = Output::new(given("--json"), given("--stdout"));
+    let text = error.render().to_string();
+    let cause = text.split("\n\n").next().unwrap_or_default().trim_start_matches("error: ");
+    output.event(
+        "error",
+        json!({ "message": escape(cause.split_whitespace().collect::<Vec<_>>().join(" ")) }),
+    );
+    if !output.shares_stderr() {
+        let lines: String = text.lines().map(|line| escape(line) + "\n").collect();
+        let _ = io::stderr().write_all(lines.as_bytes());
+    }
+    Exit::Usage.into()
+}

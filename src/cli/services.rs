@@ -1,0 +1,100 @@
+//! What commands that use the network share: the runtime, signals, and saying that they are ready.
+
+use std::time::Duration;
+
+use axum::Router;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use sd_notify::NotifyState;
+use serde_json::json;
+use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio_util::sync::CancellationToken;
+
+use super::{Exit, Failure, Output};
+use crate::service::Monitor;
+use crate::service::admin::{self, Admin};
+
+/// Time for closing packets to leave, so that peers need not wait for a time-out.
+const LAST_PACKETS: Duration = Duration::from_millis(2);
+
+/// Runs `work` on a new runtime.
+pub(crate) fn block_on<T>(work: impl Future<Output = Result<T, Failure>>) -> Result<T, Failure> {
+    // A transfer holds its open folders and unsynced files, so take all the descriptors on offer.
+    let maximum = getrlimit(Resource::Nofile).maximum;
+    let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
+    let runtime = tokio::runtime::Runtime::new().map_err(Failure::failed)?;
+    let outcome = runtime.block_on(work);
+    std::thread::sleep(LAST_PACKETS);
+    // A thread may be blocked on a pipe or a name server, and must not hold up the exit.
+    runtime.shutdown_background();
+    outcome
+}
+
+/// A token that SIGTERM or Ctrl-C cancels. A second signal ends the process at once.
+pub(crate) fn stop_signal() -> Result<CancellationToken, Failure> {
+    let (mut terminate, mut interrupt) =
+        (listen(SignalKind::terminate())?, listen(SignalKind::interrupt())?);
+    let stop = CancellationToken::new();
+    let token = stop.clone();
+    tokio::spawn(async move {
+        loop {
+            tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} }
+            if stop.is_cancelled() {
+                std::process::exit(Exit::Failed as i32);
+            }
+            let _ = sd_notify::notify(&[NotifyState::Stopping]);
+            stop.cancel();
+        }
+    });
+    Ok(token)
+}
+
+/// Calls `reload` on each SIGHUP, for as long as the returned future is polled. It never ends.
+///
+/// `reload` must change nothing when it fails. Call this before `ready`, or an early signal kills.
+pub(crate) fn on_hangup<T>(
+    mut reload: impl FnMut() -> Result<(), Failure>,
+) -> Result<impl Future<Output = T>, Failure> {
+    let mut hangup = listen(SignalKind::hangup())?;
+    Ok(async move {
+        while hangup.recv().await.is_some() {
+            match reload() {
+                Ok(()) => tracing::info!("reloaded the configuration"),
+                Err(failure) => tracing::error!("kept the old configuration: {}", failure.message),
+            }
+        }
+        std::future::pending().await
+    })
+}
+
+fn listen(kind: SignalKind) -> Result<Signal, Failure> {
+    signal(kind).map_err(|error| Failure::failed(format_args!("cannot handle signals: {error}")))
+}
+
+#[derive(clap::Args)]
+pub(crate) struct AdminArgs {
+    /// Serve /status, /metrics and /healthz here. A bare port means loopback
+    #[arg(long, value_name = "ADDR", value_parser = super::values::local_address)]
+    pub admin: Option<String>,
+}
+
+impl AdminArgs {
+    /// Starts the endpoint, if it was asked for, with any `more` routes.
+    pub async fn serve(&self, monitor: &Monitor, more: Router) -> Result<Option<Admin>, Failure> {
+        let Some(address) = &self.admin else { return Ok(None) };
+        let served = admin::serve(address, monitor.clone(), more).await;
+        served.map(Some).map_err(|error| {
+            Failure::failed(format_args!("cannot serve --admin {address}: {error}"))
+        })
+    }
+}
+
+/// Tells people, scripts and systemd that the service listens at `addresses`.
+pub(crate) fn ready(output: &Output, doing: &str, addresses: &[String], admin: Option<&Admin>) {
+    let admin = admin.map(|admin| admin.address.to_string());
+    let status = admin
+        .as_ref()
+        .map_or(String::new(), |address| format!("; status at http://{address}/status"));
+    tracing::info!("{doing} {}{status}", addresses.join(", "));
+    output.event("ready", json!({ "addresses": addresses, "admin": admin }));
+    let _ = sd_notify::notify(&[NotifyState::Ready]);
+}

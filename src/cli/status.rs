@@ -1,0 +1,73 @@
+//! `vpec status`.
+
+use bytesize::ByteSize;
+
+use super::output::table;
+use super::{Exit, Failure, Outcome, Output, services, values};
+use crate::service::{Snapshot, admin};
+use crate::text::{count, escape};
+
+#[derive(clap::Args)]
+pub(super) struct Args {
+    /// The service's admin endpoint. A bare port means loopback
+    #[arg(long, value_name = "ADDR", value_parser = values::local_address)]
+    admin: String,
+}
+
+pub(super) fn run(args: &Args, output: &Output) -> Outcome {
+    let unreachable = |error| {
+        Failure::failed(format_args!(
+            "no status from {}: {error}; was the service started with --admin?",
+            args.admin
+        ))
+    };
+    let snapshot =
+        services::block_on(async { admin::fetch_status(&args.admin).await.map_err(unreachable) })?;
+    output.event("status", serde_json::to_value(&snapshot).map_err(Failure::failed)?);
+    output.say(describe(&snapshot));
+    Ok(if snapshot.healthy { Exit::Complete } else { Exit::Failed })
+}
+
+fn describe(snapshot: &Snapshot) -> String {
+    let headings = [
+        "PATH",
+        "ADDRESS",
+        "STATE",
+        "RTT",
+        "SENT",
+        "RECEIVED",
+        "LOSS",
+        "LIES",
+        "SUSPICIONS",
+        "LATE",
+    ];
+    let mut rows = vec![headings.map(String::from).to_vec()];
+    rows.extend(snapshot.paths.iter().map(|path| {
+        vec![
+            path.path.to_string(),
+            escape(&path.address),
+            path.state.name().to_owned(),
+            path.rtt_seconds.map_or("-".to_owned(), |rtt| format!("{:.1} ms", rtt * 1e3)),
+            ByteSize(path.sent_bytes).to_string(),
+            ByteSize(path.received_bytes).to_string(),
+            format!("{:.1}%", path.lost_packets as f64 * 100.0 / path.sent_packets.max(1) as f64),
+            path.lies.to_string(),
+            path.suspicions.to_string(),
+            path.late_blocks.to_string(),
+        ]
+    }));
+    let health = match snapshot.spare_paths {
+        ..0 => format!("UNHEALTHY: more than {} out", count(snapshot.tolerate as u64, "path")),
+        0 => "healthy, but no more paths may fail".to_owned(),
+        spare => format!("healthy, and {} may fail", count(spare as u64, "more path")),
+    };
+    let Snapshot { transfers_active, transfers_done, transfers_failed, .. } = snapshot;
+    let Snapshot { blocks_decoded, blocks_repaired, blocks_erased, .. } = snapshot;
+    format!(
+        "{}: {health}\n\n{}\n\n\
+         transfers: {transfers_active} active, {transfers_done} done, {transfers_failed} failed\n\
+         blocks: {blocks_decoded} decoded, {blocks_repaired} repaired, {blocks_erased} with erasures",
+        escape(&snapshot.role),
+        table(&rows)
+    )
+}

@@ -1,0 +1,154 @@
+//! Sizes, durations, shares and addresses, as people type them.
+
+use std::net::Ipv6Addr;
+use std::time::Duration;
+
+use bytesize::ByteSize;
+
+use crate::code::Ratio;
+
+const MIN_TIMEOUT: Duration = Duration::from_millis(100);
+const MAX_TIMEOUT: Duration = Duration::from_secs(365 * 24 * 3600);
+
+/// `5MB`, `5 MiB`, `1.5g` or `4096`. A rate may end in `/s`.
+pub(crate) fn size(text: &str) -> Result<u64, String> {
+    let text = text.trim();
+    match text.strip_suffix("/s").unwrap_or(text).parse::<ByteSize>() {
+        Ok(size) if size.0 > 0 => Ok(size.0),
+        _ => Err("expected a number of bytes above zero, such as 500k, 5MB or 5 MiB".to_owned()),
+    }
+}
+
+/// `90s`, `2m`, `1h 30m`, `250ms`, or a bare number of seconds.
+pub(crate) fn duration(text: &str) -> Result<Duration, String> {
+    let text = text.trim();
+    let seconds = text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
+    let duration = seconds.or_else(|| humantime::parse_duration(text).ok());
+    duration
+        .filter(|d| *d <= MAX_TIMEOUT)
+        .ok_or_else(|| "expected a duration of up to a year, such as 90s or 2m".to_owned())
+}
+
+pub(crate) fn timeout(text: &str) -> Result<Duration, String> {
+    let too_short = || "a time-out must be at least 100ms".to_owned();
+    Some(duration(text)?).filter(|d| *d >= MIN_TIMEOUT).ok_or_else(too_short)
+}
+
+/// `0.25`, `25%` or `1/4`. Digits past the ninth decimal place are dropped, which only asks for less loss.
+pub(crate) fn share(text: &str) -> Result<Ratio, String> {
+    let decimal = |number: &str, places: usize| {
+        let (whole, fraction) = number.trim().split_once('.').unwrap_or((number.trim(), ""));
+        let digits = [whole, fraction].concat();
+        if digits.is_empty() || !digits.bytes().all(|byte| byte.is_ascii_digit()) {
+            return None;
+        }
+        Ratio::new(format!("{whole}{fraction:0<places$.places$}").parse().ok()?, 1_000_000_000)
+    };
+    let ratio = match (text.split_once('/'), text.trim().strip_suffix('%')) {
+        (Some((part, whole)), _) => part
+            .trim()
+            .parse()
+            .ok()
+            .zip(whole.trim().parse().ok())
+            .and_then(|(p, w)| Ratio::new(p, w)),
+        (None, Some(percent)) => decimal(percent, 7),
+        (None, None) => decimal(text, 9),
+    };
+    ratio
+        .filter(|r| *r <= Ratio::ONE)
+        .ok_or_else(|| "expected a share from 0 to 1, such as 0.25, 25% or 1/4".to_owned())
+}
+
+/// `HOST:PORT`, with an IPv6 address in brackets. The name is resolved when it is used.
+pub(crate) fn host_and_port(text: &str) -> Result<String, String> {
+    let is_host = |host: &str| match host.strip_prefix('[').and_then(|rest| rest.strip_suffix(']'))
+    {
+        Some(inner) => inner.split('%').next().is_some_and(|ip| ip.parse::<Ipv6Addr>().is_ok()),
+        None => {
+            host == "*"
+                || !host.is_empty()
+                    && host.chars().all(|c| c.is_alphanumeric() || "-._".contains(c))
+        }
+    };
+    match text.trim().rsplit_once(':') {
+        Some((host, port)) if is_host(host) && port.parse::<u16>().is_ok() => {
+            Ok(text.trim().to_owned())
+        }
+        _ => Err(
+            "expected HOST:PORT, such as example.org:4400, 192.0.2.1:4400 or [2001:db8::1]:4400"
+                .to_owned(),
+        ),
+    }
+}
+
+/// As `host_and_port`, where a bare port means loopback.
+pub(crate) fn local_address(text: &str) -> Result<String, String> {
+    match text.trim().trim_start_matches(':').parse::<u16>() {
+        Ok(port) => Ok(format!("127.0.0.1:{port}")),
+        Err(_) => Ok(host_and_port(text)?.replace('*', "[::]")),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn sizes() {
+        for (text, bytes) in [
+            ("5MB", 5_000_000),
+            ("5 MiB", 5 << 20),
+            ("1.5k", 1500),
+            (" 7 ", 7),
+            ("2mb/s", 2_000_000),
+        ] {
+            assert_eq!(size(text), Ok(bytes), "{text}");
+        }
+        assert!(["0", "-1", "fast", "", "5 Mbit"].iter().all(|text| size(text).is_err()));
+    }
+
+    #[test]
+    fn durations() {
+        for (text, ms) in [
+            ("90s", 90_000),
+            ("2m", 120_000),
+            ("1m 30s", 90_000),
+            ("2.5", 2500),
+            ("1.5s", 1500),
+            ("2 min", 120_000),
+        ] {
+            assert_eq!(timeout(text), Ok(Duration::from_millis(ms)), "{text}");
+        }
+        assert!(
+            ["0", "-1", "soon", "inf", "nan", "1e18", "5000 years"]
+                .iter()
+                .all(|text| timeout(text).is_err())
+        );
+    }
+
+    #[test]
+    fn shares() {
+        for text in ["0.25", "25%", "1/4", " 25.0 % ", ".25", "2 / 8", "0.2500000009"] {
+            assert_eq!(share(text).ok(), Ratio::new(1, 4), "{text}");
+        }
+        assert_eq!((share("0"), share("100%")), (Ok(Ratio::ZERO), Ok(Ratio::ONE)));
+        assert!(
+            ["25", "1/0", "-0.1", "101%", "0,25", "", ".", "%", "0.2x"]
+                .iter()
+                .all(|text| share(text).is_err())
+        );
+    }
+
+    #[test]
+    fn addresses() {
+        assert!(
+            ["a.example:1", "[::1]:4400", "*:4400"].iter().all(|text| host_and_port(text).is_ok())
+        );
+        assert!(
+            ["host", "::1:4400", "h:70000", ":1", "a\"b:1"]
+                .iter()
+                .all(|text| host_and_port(text).is_err())
+        );
+        assert_eq!(local_address("9100").unwrap(), "127.0.0.1:9100");
+    }
+}

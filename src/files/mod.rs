@@ -1,0 +1,3 @@
+//! Walking sources, writing results, resume records and erasure maps.
+
+pub(crate) mod map;

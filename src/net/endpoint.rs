@@ -1,0 +1,127 @@
+//! Sockets, and the QUIC settings that every connection has.
+
+use std::io;
+use std::net::SocketAddr;
+use std::sync::{Arc, Once};
+use std::time::Duration;
+
+use bytesize::ByteSize;
+use quinn::congestion::{BbrConfig, CubicConfig};
+use quinn::{AsyncUdpSocket, Endpoint, EndpointConfig, MtuDiscoveryConfig, Runtime, TokioRuntime};
+use quinn::{TransportConfig, VarInt};
+use quinn_proto::HashedConnectionIdGenerator;
+use serde::Deserialize;
+use socket2::{Domain, Socket, Type};
+
+use crate::wire::Secret;
+
+/// Ten segments go into one send, and together they must fit a 64 KiB datagram.
+const MAX_DATAGRAM: u16 = 6500;
+/// A dead path looks like loss, so only silence reveals it. Redialling is cheap.
+const IDLE_TIMEOUT_MS: u32 = 4000;
+const KEEP_ALIVE: Duration = Duration::from_millis(500);
+/// The most unread bytes on a connection: 1.3 Gbit/s at a round trip of 100 ms.
+pub(super) const MAX_WINDOW: u32 = 16 << 20;
+pub(super) const MIN_WINDOW: u32 = 1 << 20;
+/// The most transfers that one connection carries at once.
+const MAX_STREAMS: u32 = 256;
+
+/// Settings that suit most networks as they are.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Tuning {
+    pub socket_buffer: u64,
+    pub congestion: Congestion,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Congestion {
+    /// Keeps its pace through random loss.
+    Bbr,
+    /// Takes every loss for congestion, and so yields to other traffic.
+    #[default]
+    Cubic,
+}
+
+impl Default for Tuning {
+    fn default() -> Self {
+        Self { socket_buffer: 4 << 20, congestion: Congestion::default() }
+    }
+}
+
+pub(super) fn transport(tuning: Tuning) -> TransportConfig {
+    let mut discovery = MtuDiscoveryConfig::default();
+    discovery.upper_bound(MAX_DATAGRAM);
+    let mut config = TransportConfig::default();
+    config
+        .max_idle_timeout(Some(VarInt::from_u32(IDLE_TIMEOUT_MS).into()))
+        .keep_alive_interval(Some(KEEP_ALIVE))
+        .initial_rtt(Duration::from_millis(100))
+        .max_concurrent_bidi_streams(MAX_STREAMS.into())
+        .max_concurrent_uni_streams(0u32.into())
+        .datagram_receive_buffer_size(None)
+        .stream_receive_window((MAX_WINDOW / 2).into())
+        .receive_window(MAX_WINDOW.into())
+        .send_window(MIN_WINDOW.into())
+        .mtu_discovery_config(Some(discovery));
+    match tuning.congestion {
+        Congestion::Bbr => config.congestion_controller_factory(Arc::new(BbrConfig::default())),
+        Congestion::Cubic => config.congestion_controller_factory(Arc::new(CubicConfig::default())),
+    };
+    config
+}
+
+pub(super) fn socket(
+    address: SocketAddr,
+    interface: Option<&str>,
+    tuning: Tuning,
+) -> io::Result<Arc<dyn AsyncUdpSocket>> {
+    let socket = Socket::new(Domain::for_address(address), Type::DGRAM, None)?;
+    if address.is_ipv6() {
+        socket.set_only_v6(false)?;
+    }
+    if let Some(name) = interface {
+        socket.bind_device(Some(name.as_bytes()))?;
+    }
+    socket.bind(&address.into())?;
+    grow_buffers(&socket, tuning.socket_buffer)?;
+    TokioRuntime.wrap_udp_socket(socket.into())
+}
+
+fn grow_buffers(socket: &Socket, wanted: u64) -> io::Result<()> {
+    static WARNING: Once = Once::new();
+    let wanted = wanted.min(i32::MAX as u64 / 2) as usize;
+    // Some kernels refuse a large size and others grant less. The sizes read back tell both.
+    let _ = socket.set_recv_buffer_size(wanted);
+    let _ = socket.set_send_buffer_size(wanted);
+    // Linux reports twice what it granted, to count its own bookkeeping.
+    let granted = socket.recv_buffer_size()?.min(socket.send_buffer_size()?) / 2;
+    if granted < wanted {
+        WARNING.call_once(|| {
+            tracing::warn!(
+                "the kernel grants socket buffers of only {}, which may slow fast paths; to raise them, \
+                 run: sysctl -w net.core.rmem_max={wanted} net.core.wmem_max={wanted}",
+                ByteSize(granted as u64)
+            );
+        });
+    }
+    Ok(())
+}
+
+/// The reset key comes from the hop's own key. A restarted process can then tell its old peers
+/// at once that their connections are gone.
+pub(super) fn endpoint(
+    socket: Arc<dyn AsyncUdpSocket>,
+    key: &Secret,
+    server: Option<quinn::ServerConfig>,
+) -> io::Result<Endpoint> {
+    let place = socket.local_addr()?.port().to_le_bytes();
+    let derive = |purpose| *blake3::keyed_hash(key.derive(purpose).expose(), &place).as_bytes();
+    let reset_key =
+        ring::hmac::Key::new(ring::hmac::HMAC_SHA256, &derive("vpec 1 stateless reset"));
+    let id_key = u64::from_le_bytes(derive("vpec 1 connection ids").as_chunks().0[0]);
+    let mut config = EndpointConfig::new(Arc::new(reset_key));
+    config.cid_generator(move || Box::new(HashedConnectionIdGenerator::from_key(id_key)));
+    config.max_udp_payload_size(MAX_DATAGRAM).map_err(io::Error::other)?;
+    Endpoint::new_with_abstract_socket(config, server, socket, Arc::new(TokioRuntime))
+}

@@ -1,0 +1,79 @@
+//! Files that hold one secret: the line `vpec-key 1`, a space, and 64 hexadecimal digits.
+
+use std::fs::{File, OpenOptions};
+use std::io::{self, Read, Write};
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
+use std::path::Path;
+
+use zeroize::Zeroizing;
+
+use crate::text::{self, escape, escape_path};
+use crate::wire::Secret;
+
+const MAGIC: &str = "vpec-key";
+const VERSION: &str = "1";
+const MAX_LEN: u64 = 1024;
+
+#[derive(Debug, thiserror::Error)]
+#[error("key file {path}: {problem}")]
+pub(crate) struct KeyFileError {
+    path: String,
+    problem: Problem,
+}
+
+#[derive(Debug, thiserror::Error)]
+enum Problem {
+    #[error(transparent)]
+    Io(#[from] io::Error),
+    #[error("it already exists, and a key is never overwritten")]
+    Exists,
+    #[error("it is not a vpec key; make one with `vpec key new FILE`")]
+    NotAKey,
+    #[error("it has version {0}, and this vpec reads version {VERSION}; upgrade vpec")]
+    Version(String),
+}
+
+/// Writes a new file that only its owner can read.
+pub(crate) fn create(path: &Path, secret: &Secret) -> Result<(), KeyFileError> {
+    let write = || -> Result<(), Problem> {
+        let mut file = match OpenOptions::new().write(true).create_new(true).mode(0o600).open(path)
+        {
+            Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {
+                return Err(Problem::Exists);
+            }
+            opened => opened?,
+        };
+        let digits = Zeroizing::new(hex::encode(secret.expose()));
+        writeln!(file, "{MAGIC} {VERSION} {}", digits.as_str())?;
+        Ok(file.sync_all()?)
+    };
+    write().map_err(|problem| KeyFileError { path: escape_path(path), problem })
+}
+
+pub(crate) fn load(path: &Path) -> Result<Secret, KeyFileError> {
+    let read = || -> Result<Secret, Problem> {
+        let file = File::open(path)?;
+        if file.metadata()?.mode() & 0o004 != 0 {
+            tracing::warn!(
+                "every user can read the key file {}; run chmod 600 on it",
+                escape_path(path)
+            );
+        }
+        let mut bytes = Zeroizing::new(Vec::new());
+        file.take(MAX_LEN).read_to_end(&mut bytes)?;
+        parse(&Zeroizing::new(text::decode(&bytes).ok_or(Problem::NotAKey)?))
+    };
+    read().map_err(|problem| KeyFileError { path: escape_path(path), problem })
+}
+
+fn parse(text: &str) -> Result<Secret, Problem> {
+    match text.split_whitespace().collect::<Vec<_>>()[..] {
+        [MAGIC, VERSION, digits] => <[u8; 32] as hex::FromHex>::from_hex(digits)
+            .map(Secret::from)
+            .map_err(|_| Problem::NotAKey),
+        [MAGIC, version, ..] if version != VERSION && version.parse::<u16>().is_ok() => {
+            Err(Problem::Version(escape(version)))
+        }
+        _ => Err(Problem::NotAKey),
+    }
+}

@@ -1,0 +1,157 @@
+//! TLS 1.3 with raw public keys (RFC 7250). Each end takes only the keys pinned for this hop.
+
+use std::sync::Arc;
+
+use quinn::crypto::rustls::{QuicClientConfig, QuicServerConfig};
+use rustls::client::AlwaysResolvesClientRawPublicKeys;
+use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
+use rustls::crypto::ring::{self, cipher_suite};
+use rustls::crypto::{CryptoProvider, verify_tls13_signature_with_raw_key};
+use rustls::pki_types::{CertificateDer, PrivatePkcs8KeyDer, ServerName, UnixTime};
+use rustls::server::AlwaysResolvesServerRawPublicKeys;
+use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
+use rustls::sign::CertifiedKey;
+use rustls::version::TLS13;
+use rustls::{DigitallySignedStruct, DistinguishedName, Error, SignatureScheme};
+use zeroize::Zeroizing;
+
+use super::{PublicKey, Service};
+use crate::wire::Secret;
+
+/// The DER that precedes an Ed25519 seed in PKCS #8 (RFC 8410).
+const PKCS8_PREFIX: [u8; 16] =
+    [0x30, 0x2e, 2, 1, 0, 0x30, 5, 6, 3, 0x2b, 0x65, 0x70, 4, 0x22, 4, 0x20];
+const HAS_TLS13: &str = "the provider has TLS 1.3 with AES-128-GCM";
+
+pub(super) fn server(key: &Secret, peers: &[PublicKey], service: Service) -> Arc<QuicServerConfig> {
+    let mut config = rustls::ServerConfig::builder_with_provider(provider())
+        .with_protocol_versions(&[&TLS13])
+        .expect(HAS_TLS13)
+        .with_client_cert_verifier(Arc::new(Pinned(peers.to_vec())))
+        .with_cert_resolver(Arc::new(AlwaysResolvesServerRawPublicKeys::new(certified(key))));
+    config.alpn_protocols = protocols(service);
+    // A resumed session would skip the check against keys that may have changed since.
+    config.send_tls13_tickets = 0;
+    Arc::new(config.try_into().expect(HAS_TLS13))
+}
+
+pub(super) fn client(key: &Secret, peers: &[PublicKey], service: Service) -> Arc<QuicClientConfig> {
+    let mut config = rustls::ClientConfig::builder_with_provider(provider())
+        .with_protocol_versions(&[&TLS13])
+        .expect(HAS_TLS13)
+        .dangerous()
+        .with_custom_certificate_verifier(Arc::new(Pinned(peers.to_vec())))
+        .with_client_cert_resolver(Arc::new(AlwaysResolvesClientRawPublicKeys::new(certified(
+            key,
+        ))));
+    config.alpn_protocols = protocols(service);
+    config.enable_sni = false;
+    Arc::new(config.try_into().expect(HAS_TLS13))
+}
+
+// The notice is that ring lacks post-quantum key exchange. The end-to-end keys mix in a shared
+// secret, so recorded contents do not rest on this exchange.
+#[allow(deprecated)]
+fn provider() -> Arc<CryptoProvider> {
+    let cipher_suites =
+        vec![cipher_suite::TLS13_AES_128_GCM_SHA256, cipher_suite::TLS13_CHACHA20_POLY1305_SHA256];
+    Arc::new(CryptoProvider { cipher_suites, ..ring::default_provider() })
+}
+
+fn protocols(service: Service) -> Vec<Vec<u8>> {
+    match service {
+        Service::Transfer => vec![b"vpec".to_vec()],
+        Service::Store => vec![b"vpec-store".to_vec()],
+    }
+}
+
+fn certified(seed: &Secret) -> Arc<CertifiedKey> {
+    let der = Zeroizing::new([&PKCS8_PREFIX[..], seed.expose()].concat());
+    let signer = ring::sign::any_eddsa_type(&PrivatePkcs8KeyDer::from(&der[..]))
+        .expect("any 32 bytes are a seed");
+    Arc::new(CertifiedKey::new(vec![PublicKey::of(seed).to_spki().into()], signer))
+}
+
+#[derive(Debug)]
+struct Pinned(Vec<PublicKey>);
+
+impl Pinned {
+    fn check(&self, offered: &CertificateDer<'_>) -> Result<(), Error> {
+        match PublicKey::from_spki(offered) {
+            Some(key) if self.0.contains(&key) => Ok(()),
+            Some(key) => Err(Error::General(format!(
+                "the other end's key, {key}, is not pinned in our configuration"
+            ))),
+            None => Err(Error::General("the other end offered no Ed25519 key".to_owned())),
+        }
+    }
+}
+
+/// The two verifier traits have these methods in common.
+macro_rules! ed25519_signatures {
+    () => {
+        fn verify_tls12_signature(
+            &self,
+            _: &[u8],
+            _: &CertificateDer<'_>,
+            _: &DigitallySignedStruct,
+        ) -> Result<HandshakeSignatureValid, Error> {
+            Err(rustls::PeerIncompatible::Tls13RequiredForQuic.into())
+        }
+
+        fn verify_tls13_signature(
+            &self,
+            message: &[u8],
+            key: &CertificateDer<'_>,
+            signature: &DigitallySignedStruct,
+        ) -> Result<HandshakeSignatureValid, Error> {
+            let algorithms = provider().signature_verification_algorithms;
+            verify_tls13_signature_with_raw_key(
+                message,
+                &key.as_ref().into(),
+                signature,
+                &algorithms,
+            )
+        }
+
+        fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
+            vec![SignatureScheme::ED25519]
+        }
+
+        fn requires_raw_public_keys(&self) -> bool {
+            true
+        }
+    };
+}
+
+impl ServerCertVerifier for Pinned {
+    fn verify_server_cert(
+        &self,
+        key: &CertificateDer<'_>,
+        _: &[CertificateDer<'_>],
+        _: &ServerName<'_>,
+        _: &[u8],
+        _: UnixTime,
+    ) -> Result<ServerCertVerified, Error> {
+        self.check(key).map(|()| ServerCertVerified::assertion())
+    }
+
+    ed25519_signatures!();
+}
+
+impl ClientCertVerifier for Pinned {
+    fn root_hint_subjects(&self) -> &[DistinguishedName] {
+        &[]
+    }
+
+    fn verify_client_cert(
+        &self,
+        key: &CertificateDer<'_>,
+        _: &[CertificateDer<'_>],
+        _: UnixTime,
+    ) -> Result<ClientCertVerified, Error> {
+        self.check(key).map(|()| ClientCertVerified::assertion())
+    }
+
+    ed25519_signatures!();
+}

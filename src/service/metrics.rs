@@ -1,0 +1,105 @@
+//! A snapshot as Prometheus metrics.
+
+use std::fmt;
+
+use prometheus_client::collector::Collector;
+use prometheus_client::encoding::{DescriptorEncoder, EncodeMetric, text};
+use prometheus_client::metrics::MetricType;
+use prometheus_client::metrics::counter::ConstCounter;
+use prometheus_client::metrics::gauge::ConstGauge;
+use prometheus_client::registry::Registry;
+
+use super::snapshot::{PathSnapshot, PathState, Snapshot};
+
+/// The classic text format, which every Prometheus and promtool reads.
+pub(super) fn render(snapshot: Snapshot) -> String {
+    let mut registry = Registry::default();
+    registry.register_collector(Box::new(snapshot));
+    let mut open_metrics = String::new();
+    text::encode_registry(&mut open_metrics, &registry).expect("writing to a string cannot fail");
+    // The library writes OpenMetrics, which differs here only in describing a counter without
+    // its `_total`. Each family is a HELP line, a TYPE line, and its samples.
+    let families = open_metrics.split("# HELP ").skip(1).map(|family| {
+        let name = family.split(' ').next().unwrap_or_default();
+        match family.contains(&format!("# TYPE {name} counter")) {
+            true => format!("# HELP {}", family.replacen(name, &format!("{name}_total"), 2)),
+            false => format!("# HELP {family}"),
+        }
+    });
+    families.collect()
+}
+
+fn single(
+    encoder: &mut DescriptorEncoder<'_>,
+    name: &str,
+    help: &str,
+    metric: impl EncodeMetric,
+) -> fmt::Result {
+    metric.encode(encoder.encode_descriptor(name, help, None, metric.metric_type())?)
+}
+
+impl Collector for Snapshot {
+    fn encode(&self, mut encoder: DescriptorEncoder<'_>) -> fmt::Result {
+        for (name, help, value) in [
+            ("vpec_healthy", "1 unless more than T paths are out.", i64::from(self.healthy)),
+            ("vpec_tolerated_paths", "T, the paths that may be faulty.", self.tolerate as i64),
+            ("vpec_spare_paths", "How many more paths may fail.", self.spare_paths),
+            ("vpec_transfers_active", "Transfers under way.", self.transfers_active as i64),
+        ] {
+            single(&mut encoder, name, help, ConstGauge::new(value))?;
+        }
+        for (name, help, value) in [
+            ("vpec_transfers_done", "Transfers that ended whole.", self.transfers_done),
+            ("vpec_transfers_failed", "Transfers that did not end whole.", self.transfers_failed),
+            ("vpec_blocks_decoded", "Blocks decoded.", self.blocks_decoded),
+            ("vpec_blocks_repaired", "Blocks that had to be sent again.", self.blocks_repaired),
+            ("vpec_blocks_erased", "Blocks delivered with erasures.", self.blocks_erased),
+        ] {
+            single(&mut encoder, name, help, ConstCounter::new(value))?;
+        }
+        self.encode_paths(&mut encoder)
+    }
+}
+
+type PathCounter = (&'static str, &'static str, fn(&PathSnapshot) -> u64);
+
+const PATH_COUNTERS: [PathCounter; 7] = [
+    ("vpec_path_sent_bytes", "UDP payload bytes sent.", |path| path.sent_bytes),
+    ("vpec_path_received_bytes", "UDP payload bytes received.", |path| path.received_bytes),
+    ("vpec_path_sent_packets", "QUIC packets sent.", |path| path.sent_packets),
+    ("vpec_path_lost_packets", "QUIC packets sent and lost.", |path| path.lost_packets),
+    ("vpec_path_lies", "Packets and messages proved false.", |path| path.lies),
+    ("vpec_path_suspicions", "Packets that may have been false.", |path| path.suspicions),
+    ("vpec_path_late_blocks", "Blocks decoded without this path.", |path| path.late_blocks),
+];
+
+impl Snapshot {
+    fn encode_paths(&self, encoder: &mut DescriptorEncoder<'_>) -> fmt::Result {
+        for (name, help, value) in PATH_COUNTERS {
+            let mut family = encoder.encode_descriptor(name, help, None, MetricType::Counter)?;
+            for path in &self.paths {
+                ConstCounter::new(value(path))
+                    .encode(family.encode_family(&[("path", path.path)])?)?;
+            }
+        }
+        let help = "The round trip to the next hop.";
+        let mut family =
+            encoder.encode_descriptor("vpec_path_rtt_seconds", help, None, MetricType::Gauge)?;
+        for (path, rtt) in self.paths.iter().filter_map(|path| Some((path.path, path.rtt_seconds?)))
+        {
+            ConstGauge::new(rtt).encode(family.encode_family(&[("path", path)])?)?;
+        }
+        let help = "1 for the state that the path is in.";
+        let mut family =
+            encoder.encode_descriptor("vpec_path_state", help, None, MetricType::Gauge)?;
+        for (path, state) in
+            self.paths.iter().flat_map(|path| PathState::ALL.map(|state| (path, state)))
+        {
+            let number = path.path.to_string();
+            let labels = [("path", number.as_str()), ("state", state.name())];
+            ConstGauge::new(i64::from(path.state == state))
+                .encode(family.encode_family(&labels)?)?;
+        }
+        Ok(())
+    }
+}

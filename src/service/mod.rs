@@ -1,0 +1,9 @@
+//! What every service has: counters for its paths, and the admin endpoint that shows them.
+
+pub(crate) mod admin;
+mod metrics;
+mod monitor;
+mod snapshot;
+
+pub(crate) use monitor::Monitor;
+pub(crate) use snapshot::{PathState, Snapshot};

@@ -1,0 +1,173 @@
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use quinn::Connection;
+
+use super::snapshot::{PathSnapshot, PathState, Snapshot};
+use crate::net::Peer;
+use crate::sync::Lock;
+use crate::wire::control::Tally;
+
+/// How long a path counts as lying after a lie, and as late after a block went without it.
+const LIE_MEMORY: Duration = Duration::from_secs(60);
+const LATE_MEMORY: Duration = Duration::from_secs(5);
+
+/// A service's counters. Clones share them.
+#[derive(Clone)]
+pub(crate) struct Monitor(Arc<Mutex<Counters>>);
+
+struct Counters {
+    /// Everything but the traffic of open connections, which they count themselves.
+    totals: Snapshot,
+    paths: Vec<PathWatch>,
+}
+
+#[derive(Default)]
+struct PathWatch {
+    connections: HashMap<usize, Connection>,
+    failing: bool,
+    last_lie: Option<Instant>,
+    last_late: Option<Instant>,
+}
+
+impl Monitor {
+    /// A monitor for one path at each of `addresses`.
+    pub fn new(role: &str, addresses: impl IntoIterator<Item = String>, tolerate: usize) -> Self {
+        let path = |(path, address)| PathSnapshot { path, address, ..PathSnapshot::default() };
+        let totals = Snapshot {
+            role: role.to_owned(),
+            version: env!("CARGO_PKG_VERSION").to_owned(),
+            tolerate,
+            paths: (1..).zip(addresses).map(path).collect(),
+            ..Snapshot::default()
+        };
+        let paths = totals.paths.iter().map(|_| PathWatch::default()).collect();
+        Self(Arc::new(Mutex::new(Counters { totals, paths })))
+    }
+
+    /// Counts `path` as connected, and counts its traffic, until the guard is dropped.
+    pub fn track(&self, path: usize, peer: &Peer) -> Tracked {
+        let id = peer.connection.stable_id();
+        let watch = &mut self.0.locked().paths[path];
+        watch.connections.insert(id, peer.connection.clone());
+        watch.failing = false;
+        Tracked { monitor: self.clone(), path, id }
+    }
+
+    /// Notes that `path` is wanted and cannot be had, so it is down and not idle.
+    pub fn set_failing(&self, path: usize) {
+        self.0.locked().paths[path].failing = true;
+    }
+
+    pub fn set_address(&self, path: usize, address: String) {
+        self.0.locked().totals.paths[path].address = address;
+    }
+
+    /// Counts a transfer as active until the guard is dropped, and then as failed or done.
+    pub fn transfer(&self) -> Active {
+        self.0.locked().totals.transfers_active += 1;
+        Active { monitor: self.clone(), seen: Tally::default(), done: false }
+    }
+
+    pub fn snapshot(&self) -> Snapshot {
+        let counters = self.0.locked();
+        let mut snapshot = counters.totals.clone();
+        let in_use = counters.paths.iter().any(|path| !path.connections.is_empty());
+        for (path, watch) in snapshot.paths.iter_mut().zip(&counters.paths) {
+            watch.connections.values().for_each(|connection| add_traffic(path, connection));
+            path.connections = watch.connections.len();
+            path.rtt_seconds =
+                watch.connections.values().map(Connection::rtt).max().map(|rtt| rtt.as_secs_f64());
+            path.state = watch.state(in_use || snapshot.transfers_active > 0);
+        }
+        let out = snapshot.paths.iter().filter(|path| path.state.is_out()).count();
+        snapshot.spare_paths = snapshot.tolerate as i64 - out as i64;
+        snapshot.healthy = snapshot.spare_paths >= 0;
+        snapshot
+    }
+}
+
+impl PathWatch {
+    fn state(&self, in_use: bool) -> PathState {
+        let within =
+            |moment: Option<Instant>, memory| moment.is_some_and(|at| at.elapsed() < memory);
+        match self.connections.is_empty() {
+            _ if within(self.last_lie, LIE_MEMORY) => PathState::Lying,
+            true if in_use || self.failing => PathState::Down,
+            true => PathState::Idle,
+            false if within(self.last_late, LATE_MEMORY) => PathState::Late,
+            false => PathState::Up,
+        }
+    }
+}
+
+fn add_traffic(path: &mut PathSnapshot, connection: &Connection) {
+    let stats = connection.stats();
+    path.sent_bytes += stats.udp_tx.bytes;
+    path.received_bytes += stats.udp_rx.bytes;
+    path.sent_packets += stats.path.sent_packets;
+    path.lost_packets += stats.path.lost_packets;
+}
+
+pub(crate) struct Tracked {
+    monitor: Monitor,
+    path: usize,
+    id: usize,
+}
+
+impl Drop for Tracked {
+    fn drop(&mut self) {
+        let mut counters = self.monitor.0.locked();
+        if let Some(connection) = counters.paths[self.path].connections.remove(&self.id) {
+            add_traffic(&mut counters.totals.paths[self.path], &connection);
+        }
+    }
+}
+
+pub(crate) struct Active {
+    monitor: Monitor,
+    seen: Tally,
+    pub done: bool,
+}
+
+impl Active {
+    /// Adds what is new in this transfer's tally, and warns when a path starts to lie.
+    pub fn update(&mut self, tally: &Tally) {
+        let seen = std::mem::replace(&mut self.seen, tally.clone());
+        let add = |total: &mut u64, now: u64, before: u64| {
+            *total = total.saturating_add(now.saturating_sub(before));
+            now > before
+        };
+        let Counters { totals, paths } = &mut *self.monitor.0.locked();
+        add(&mut totals.blocks_decoded, tally.blocks, seen.blocks);
+        add(&mut totals.blocks_repaired, tally.repaired_blocks, seen.repaired_blocks);
+        add(&mut totals.blocks_erased, tally.erased_blocks, seen.erased_blocks);
+        for (index, (path, watch)) in totals.paths.iter_mut().zip(paths).enumerate() {
+            let (now, before) = (tally.paths[index], seen.paths[index]);
+            add(&mut path.suspicions, now.suspicions, before.suspicions);
+            if add(&mut path.late_blocks, now.late_blocks, before.late_blocks) {
+                watch.last_late = Some(Instant::now());
+            }
+            if add(&mut path.lies, now.lies, before.lies) {
+                if watch.state(true) != PathState::Lying {
+                    tracing::warn!(
+                        path = path.path,
+                        "path {} ({}) is lying",
+                        path.path,
+                        path.address
+                    );
+                }
+                watch.last_lie = Some(Instant::now());
+            }
+        }
+    }
+}
+
+impl Drop for Active {
+    fn drop(&mut self) {
+        let totals = &mut self.monitor.0.locked().totals;
+        totals.transfers_active -= 1;
+        *(if self.done { &mut totals.transfers_done } else { &mut totals.transfers_failed }) += 1;
+    }
+}

@@ -1,0 +1,69 @@
+use serde::{Deserialize, Serialize};
+
+/// A service's state at one moment. It is the body of `/status`, and feeds the metrics.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct Snapshot {
+    pub role: String,
+    pub version: String,
+    pub healthy: bool,
+    pub tolerate: usize,
+    /// How many more paths may fail. It is negative once more than T are out.
+    pub spare_paths: i64,
+    pub transfers_active: u64,
+    pub transfers_done: u64,
+    pub transfers_failed: u64,
+    pub blocks_decoded: u64,
+    pub blocks_repaired: u64,
+    pub blocks_erased: u64,
+    pub paths: Vec<PathSnapshot>,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct PathSnapshot {
+    /// From 1.
+    pub path: usize,
+    pub address: String,
+    pub state: PathState,
+    pub connections: usize,
+    pub rtt_seconds: Option<f64>,
+    pub sent_bytes: u64,
+    pub received_bytes: u64,
+    pub sent_packets: u64,
+    pub lost_packets: u64,
+    pub lies: u64,
+    pub suspicions: u64,
+    pub late_blocks: u64,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum PathState {
+    /// Nothing is connected on any path, and nothing is trying to be.
+    #[default]
+    Idle,
+    Up,
+    Late,
+    Lying,
+    Down,
+}
+
+impl PathState {
+    pub const ALL: [Self; 5] = [Self::Idle, Self::Up, Self::Late, Self::Lying, Self::Down];
+
+    /// Whether the path spends one of the T.
+    pub fn is_out(self) -> bool {
+        !matches!(self, Self::Idle | Self::Up)
+    }
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Idle => "idle",
+            Self::Up => "up",
+            Self::Late => "late",
+            Self::Lying => "lying",
+            Self::Down => "down",
+        }
+    }
+}

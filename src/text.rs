@@ -1,0 +1,79 @@
+//! Text from users and peers: reading it as it was saved, and making it safe to show.
+
+use std::fmt::Write;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+
+/// Reads UTF-8 or UTF-16, with or without a byte-order mark.
+pub(crate) fn decode(bytes: &[u8]) -> Option<String> {
+    let utf16 = |unit: fn([u8; 2]) -> u16| match bytes.as_chunks() {
+        (pairs, []) => {
+            char::decode_utf16(pairs.iter().copied().map(unit)).map(Result::ok).collect()
+        }
+        _ => None,
+    };
+    // Our files start with ASCII, so UTF-16 without a mark shows itself by a zero byte.
+    let text: String = match bytes {
+        [0xff, 0xfe, ..] | [1..=255, 0, ..] => utf16(u16::from_le_bytes)?,
+        [0xfe, 0xff, ..] | [0, 1..=255, ..] => utf16(u16::from_be_bytes)?,
+        _ => str::from_utf8(bytes).ok()?.to_owned(),
+    };
+    Some(text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n"))
+}
+
+/// Spells out control characters, direction overrides and bytes that are not UTF-8.
+///
+/// Escaping twice changes nothing more, so a message can be escaped wherever it is shown.
+pub(crate) fn escape(text: impl AsRef<[u8]>) -> String {
+    let mut shown = String::new();
+    for chunk in text.as_ref().utf8_chunks() {
+        for c in chunk.valid().chars() {
+            match c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}') {
+                true => shown.extend(c.escape_default()),
+                false => shown.push(c),
+            }
+        }
+        for byte in chunk.invalid() {
+            let _ = write!(shown, "\\x{byte:02x}");
+        }
+    }
+    shown
+}
+
+pub(crate) fn escape_path(path: impl AsRef<Path>) -> String {
+    escape(path.as_ref().as_os_str().as_bytes())
+}
+
+/// Cuts the middle out of a long text. A name starts a message, and the cause ends it.
+pub(crate) fn shorten(text: &str, limit: usize) -> String {
+    if text.len() <= limit {
+        return text.to_owned();
+    }
+    let half = limit.saturating_sub(3) / 2;
+    let (head, tail) = (text.floor_char_boundary(half), text.ceil_char_boundary(text.len() - half));
+    format!("{}...{}", &text[..head], &text[tail..])
+}
+
+/// "1 file" or "2 files".
+pub(crate) fn count(number: u64, noun: &str) -> String {
+    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_dangerous_characters_are_escaped() {
+        assert_eq!(escape("报告 -a.txt"), "报告 -a.txt");
+        assert_eq!(escape(b"a\n\x1b[2J\xe2"), r"a\n\u{1b}[2J\xe2");
+        assert_eq!(escape("\u{9b}\u{202e}"), r"\u{9b}\u{202e}");
+        assert_eq!(escape(escape("a\n")), escape("a\n"));
+    }
+
+    #[test]
+    fn shortening_keeps_both_ends_and_whole_characters() {
+        assert_eq!(shorten("name: cause", 11), "name: cause");
+        assert_eq!(shorten("报告报告报告报告: cause", 19), "报告...: cause");
+    }
+}

@@ -1,0 +1,161 @@
+//! The frames on a path's stream. None names its path: that is the key that it came through.
+
+use bytes::{Buf, BufMut, Bytes};
+
+use super::{Malformed, VERSION};
+use crate::code::Params;
+use crate::code::plan::PACKET_TARGET;
+
+const MAGIC: &[u8; 4] = b"vpec";
+
+/// The longest first frame. Nothing longer is read before the peer has shown the secret.
+pub(crate) const MAX_FIRST_FRAME: usize = 1 << 10;
+
+/// The longest frame from a receiver, which sends no packets.
+pub(crate) const MAX_CONTROL_FRAME: usize = 65 << 10;
+
+/// The longest packet of round 0: its target size, with room for carries and the header.
+pub(crate) const MAX_PACKET: usize = PACKET_TARGET + PACKET_TARGET / 4;
+
+/// The longest frame from a sender. A repair is longer than the packet that it replaces.
+pub(crate) fn max_frame(params: Params) -> usize {
+    MAX_PACKET * params.quorum() / (params.quorum() - params.tolerate()) + 16
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Frame {
+    /// Starts every stream of a transfer. `rejoin` says that the handshake is already done.
+    Open {
+        version: u16,
+        rejoin: bool,
+        hello: Bytes,
+    },
+    /// The receiver's half of the handshake.
+    Accept(Bytes),
+    /// The receiver will not use this stream. Nothing authenticates it.
+    Refuse(Refuse),
+    /// Starts a stream that only shows the path to be up. The receiver echoes it.
+    Probe,
+    /// A control message, numbered and sealed once for all paths.
+    Control {
+        number: u64,
+        sealed: Bytes,
+    },
+    Packet(PacketFrame),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Refuse {
+    /// The receiver speaks only this version.
+    Version(u16),
+    /// The hello was not made with a secret that belongs with this path's key.
+    Secret,
+    /// The receiver has no such transfer, most likely because it restarted.
+    Forgotten,
+}
+
+/// What a block holds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Kind {
+    /// The contents of files or of a stream.
+    Data,
+    /// Records: names, sizes and ends.
+    Metadata,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct PacketFrame {
+    pub block: u64,
+    pub kind: Kind,
+    /// 0 at first, and one more for each repair.
+    pub round: u8,
+    /// The packet. A parsed frame has it in one piece.
+    pub chunks: Vec<Bytes>,
+}
+
+impl PacketFrame {
+    /// The packet in one piece, copied only where it has several.
+    pub fn packet(&self) -> Bytes {
+        match &self.chunks[..] {
+            [whole] => whole.clone(),
+            pieces => pieces.concat().into(),
+        }
+    }
+}
+
+impl Frame {
+    pub fn open(rejoin: bool, hello: Bytes) -> Self {
+        Self::Open { version: VERSION, rejoin, hello }
+    }
+
+    /// The frame's bytes in pieces, without the length that precedes them on a stream.
+    pub fn encode(self) -> Vec<Bytes> {
+        let mut head = Vec::with_capacity(16);
+        let mut chunks = vec![Bytes::new()];
+        match self {
+            Self::Open { version, rejoin, hello } => {
+                head.put_u8(0);
+                head.put_slice(MAGIC);
+                head.put_u16_le(version);
+                head.put_u8(rejoin.into());
+                chunks.push(hello);
+            }
+            Self::Refuse(Refuse::Version(version)) => {
+                head.put_slice(&[1, 0]);
+                head.put_u16_le(version);
+            }
+            Self::Refuse(Refuse::Secret) => head.put_slice(&[1, 1]),
+            Self::Refuse(Refuse::Forgotten) => head.put_slice(&[1, 2]),
+            Self::Accept(answer) => {
+                head.put_u8(2);
+                chunks.push(answer);
+            }
+            Self::Probe => head.put_u8(3),
+            Self::Control { number, sealed } => {
+                head.put_u8(4);
+                head.put_u64_le(number);
+                chunks.push(sealed);
+            }
+            Self::Packet(packet) => {
+                head.put_u8(if packet.kind == Kind::Data { 5 } else { 6 });
+                head.put_u64_le(packet.block);
+                head.put_u8(packet.round);
+                chunks.extend(packet.chunks);
+            }
+        }
+        chunks[0] = head.into();
+        chunks
+    }
+
+    pub fn parse(bytes: Bytes) -> Result<Self, Malformed> {
+        Self::read(bytes).ok_or(Malformed("frame"))
+    }
+
+    fn read(mut bytes: Bytes) -> Option<Self> {
+        Some(match bytes.try_get_u8().ok()? {
+            0 if bytes.starts_with(MAGIC) => {
+                bytes.advance(MAGIC.len());
+                let version = bytes.try_get_u16_le().ok()?;
+                // Only the version is common to all versions, so the rest may be missing.
+                let rejoin = bytes.try_get_u8().is_ok_and(|flag| flag != 0);
+                Self::Open { version, rejoin, hello: bytes }
+            }
+            1 => Self::Refuse(match bytes.try_get_u8().ok()? {
+                0 => Refuse::Version(bytes.try_get_u16_le().ok()?),
+                1 => Refuse::Secret,
+                2 => Refuse::Forgotten,
+                _ => return None,
+            }),
+            2 => Self::Accept(bytes),
+            3 => Self::Probe,
+            4 => Self::Control { number: bytes.try_get_u64_le().ok()?, sealed: bytes },
+            tag @ (5 | 6) => Self::Packet(PacketFrame {
+                kind: if tag == 5 { Kind::Data } else { Kind::Metadata },
+                block: bytes.try_get_u64_le().ok()?,
+                round: bytes.try_get_u8().ok()?,
+                chunks: vec![bytes],
+            }),
+            _ => return None,
+        })
+    }
+}

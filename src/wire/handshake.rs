@@ -1,0 +1,146 @@
+//! The Noise handshake that turns the shared secret into fresh keys for one transfer.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+use snow::{Builder, HandshakeState};
+
+use super::blocks::BlockKeys;
+use super::control::ControlCipher;
+use super::frame::MAX_FIRST_FRAME;
+use super::{Malformed, Secret, serialize};
+use crate::code::Params;
+
+const PATTERN: &str = "Noise_NNpsk0_25519_ChaChaPoly_BLAKE2s";
+const PROLOGUE: &[u8] = b"vpec wire 1";
+
+/// What protects file contents. Metadata always has both the cipher and the fingerprint.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Mode {
+    /// The cipher and the fingerprint.
+    Default,
+    /// Neither: the paper's code alone.
+    Pure,
+    /// The fingerprint alone, so that a drill's attacker can choose the bytes that enter the code.
+    Unciphered,
+}
+
+/// What the sender asks for. It holds for the whole transfer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Terms {
+    pub paths: u8,
+    pub tolerate: u8,
+    pub mode: Mode,
+    pub repair: bool,
+    pub timeout: Duration,
+}
+
+impl Terms {
+    pub fn matches(&self, params: Params) -> bool {
+        (self.paths.into(), self.tolerate.into()) == (params.paths(), params.tolerate())
+    }
+}
+
+/// What the receiver grants.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) struct Grant {
+    /// The sender may send the blocks below this.
+    pub limit: u64,
+    pub timeout: Duration,
+}
+
+#[derive(Serialize, Deserialize)]
+enum Answer {
+    Accepted { seed: [u8; 32], grant: Grant },
+    Declined(String),
+}
+
+/// The keys of one transfer.
+pub(crate) struct Keys {
+    pub control: ControlCipher,
+    pub blocks: Arc<BlockKeys>,
+}
+
+fn builder(secret: &Secret) -> Result<Builder<'_>, snow::Error> {
+    Builder::new(PATTERN.parse()?).prologue(PROLOGUE)?.psk(0, secret.expose())
+}
+
+fn write(state: &mut HandshakeState, payload: &impl Serialize) -> Bytes {
+    let payload = serialize(payload);
+    let mut message = vec![0; payload.len() + 64];
+    let len =
+        state.write_message(&payload, &mut message).expect("it is our turn, and there is room");
+    message.truncate(len);
+    message.into()
+}
+
+fn read<T: for<'a> Deserialize<'a>>(
+    state: &mut HandshakeState,
+    message: &[u8],
+) -> Result<T, Malformed> {
+    let mut payload = [0; MAX_FIRST_FRAME];
+    let len = state.read_message(message, &mut payload).map_err(|_| Malformed("handshake"))?;
+    postcard::from_bytes(&payload[..len]).map_err(|_| Malformed("handshake"))
+}
+
+fn keys(state: HandshakeState, seed: [u8; 32], mode: Mode) -> Keys {
+    let root = Secret::from(*blake3::keyed_hash(&seed, state.get_handshake_hash()).as_bytes());
+    let transport = state.into_stateless_transport_mode().expect("both messages have passed");
+    Keys { control: ControlCipher::new(transport), blocks: Arc::new(BlockKeys::new(&root, mode)) }
+}
+
+/// The sender's side, between its hello and the answer.
+pub(crate) struct Initiator {
+    state: Option<HandshakeState>,
+    mode: Mode,
+}
+
+impl Initiator {
+    pub fn start(secret: &Secret, terms: &Terms) -> (Self, Bytes) {
+        let state = builder(secret).and_then(Builder::build_initiator);
+        let mut state = state.expect("the pattern is fixed and its parts are built in");
+        let hello = write(&mut state, terms);
+        (Self { state: Some(state), mode: terms.mode }, hello)
+    }
+
+    /// The keys, or the receiver's reason for declining. After a false answer it can be tried again.
+    pub fn finish(&mut self, answer: &[u8]) -> Result<Result<(Keys, Grant), String>, Malformed> {
+        let mut state = self.state.take().ok_or(Malformed("handshake"))?;
+        match read(&mut state, answer) {
+            Ok(Answer::Accepted { seed, grant }) => Ok(Ok((keys(state, seed, self.mode), grant))),
+            Ok(Answer::Declined(reason)) => Ok(Err(reason)),
+            Err(error) => {
+                self.state = Some(state);
+                Err(error)
+            }
+        }
+    }
+}
+
+/// The receiver's side. A hello can be a recording, so it proves nothing until a control message
+/// arrives under the new keys.
+pub(crate) struct Responder {
+    state: HandshakeState,
+    pub terms: Terms,
+}
+
+impl Responder {
+    /// Reads a hello, if it was made with `secret`.
+    pub fn read(secret: &Secret, hello: &[u8]) -> Option<Self> {
+        let mut state = builder(secret).and_then(Builder::build_responder).ok()?;
+        let terms = read(&mut state, hello).ok()?;
+        Some(Self { state, terms })
+    }
+
+    pub fn accept(mut self, grant: Grant) -> (Keys, Bytes) {
+        let seed = super::random_bytes();
+        let answer = write(&mut self.state, &Answer::Accepted { seed, grant });
+        (keys(self.state, seed, self.terms.mode), answer)
+    }
+
+    pub fn decline(mut self, reason: &str) -> Bytes {
+        write(&mut self.state, &Answer::Declined(crate::text::shorten(reason, MAX_FIRST_FRAME / 2)))
+    }
+}

@@ -1,0 +1,23 @@
+//! What crosses the network: frames, their limits, and the end-to-end keys.
+//! `proto/wire.md` gives the bytes.
+
+pub(crate) mod blocks;
+pub(crate) mod control;
+pub(crate) mod frame;
+pub(crate) mod handshake;
+pub(crate) mod records;
+mod secret;
+
+pub(crate) use secret::{Secret, random_bytes};
+
+/// The version of everything in this module, and of the block format that it carries.
+pub(crate) const VERSION: u16 = 1;
+
+/// A peer sent bytes that this version never writes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("malformed {0}")]
+pub(crate) struct Malformed(pub &'static str);
+
+fn serialize(value: &impl serde::Serialize) -> Vec<u8> {
+    postcard::to_stdvec(value).expect("plain data always serializes into a vector")
+}

@@ -1,0 +1,99 @@
+//! What metadata blocks say, and what the receiver replies.
+//!
+//! The listing runs ahead of the contents, so that the receiver can say what it already has
+//! without a round trip for each file. Each listed entry is later settled, in order, by `Next`
+//! or, for a file, by `Begin` up to `Close`, or by `Abandon`.
+
+use serde::{Deserialize, Serialize};
+
+use super::{Malformed, serialize};
+
+/// Files are compared with what the receiver has in pieces of this size.
+pub(crate) const CHUNK: u64 = 256 << 10;
+/// The most entries that may be listed and not yet settled.
+pub(crate) const MAX_UNSETTLED: usize = 4096;
+/// The most folders among them. Each end holds each of them open.
+pub(crate) const MAX_UNSETTLED_FOLDERS: usize = 128;
+/// The longest name of one entry. Linux allows 255 bytes, and some file systems 1,020.
+pub(crate) const MAX_NAME: usize = 1024;
+/// The longest target of a link. Linux allows 4,095 bytes.
+pub(crate) const MAX_LINK_TARGET: usize = 8192;
+/// The most folders within each other. A path that Linux can open has at most 2,048.
+pub(crate) const MAX_DEPTH: usize = 4096;
+/// The most replies in one note.
+pub(crate) const MAX_REPLIES: usize = 1024;
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Record {
+    List(Entry),
+    /// Settles an entry that is not a file.
+    Next,
+    /// Starts the next listed file, as it was when the sender opened it. A stream has no size.
+    Begin {
+        size: Option<u64>,
+        attributes: Attributes,
+    },
+    /// Takes this many bytes from the data block that follows. A data block that no record
+    /// announces goes whole to the open file.
+    Data(u64),
+    /// This many bytes are as the receiver has them.
+    Keep(u64),
+    /// This many bytes are a hole.
+    Hole(u64),
+    Close,
+    /// The open file, or else the next one, will not come, for this reason.
+    Abandon(String),
+    /// Nothing follows. Without it a transfer is never complete.
+    End,
+}
+
+/// A name is one component, within the folder that was last entered.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Entry {
+    Enter {
+        name: Vec<u8>,
+        attributes: Attributes,
+    },
+    Leave,
+    /// `crowded` says that the source has files under the names of this one's partial or map.
+    File {
+        name: Vec<u8>,
+        size: u64,
+        crowded: bool,
+    },
+    Link {
+        name: Vec<u8>,
+        target: Vec<u8>,
+        attributes: Attributes,
+    },
+    /// Something that the sender could not send, and why.
+    Skipped(String),
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Attributes {
+    pub mode: u32,
+    /// The modification time, from the Unix epoch.
+    pub seconds: i64,
+    pub nanoseconds: u32,
+}
+
+/// For each listed file: the hash of each chunk that the receiver has, in order, then `Done`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Reply {
+    Done,
+    Chunk([u8; 32]),
+}
+
+impl Record {
+    pub fn write(&self, block: &mut Vec<u8>) {
+        block.extend(serialize(self));
+    }
+
+    /// Takes the first record off a metadata block.
+    pub fn take(block: &mut &[u8]) -> Result<Self, Malformed> {
+        let (record, rest) = postcard::take_from_bytes(block).map_err(|_| Malformed("record"))?;
+        *block = rest;
+        Ok(record)
+    }
+}
