@@ -1,0 +1,152 @@
+//! From a source to N shares, in one pass.
+
+use std::fs::{self, File, Metadata};
+use std::io::{self, Read};
+use std::os::fd::AsFd;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::time::SystemTime;
+
+use bytes::Bytes;
+
+use super::format::{Attributes, Coding, Summary};
+use super::writer::ShareWriter;
+use super::{Progress, ShareError, advance, share_file};
+use crate::code::{Code, MAX_PATHS};
+
+/// A file or a stream to encode.
+pub(crate) struct Source {
+    name: PathBuf,
+    file: File,
+    opened: Metadata,
+}
+
+/// How to encode, and where to.
+pub(crate) struct Encoding<'a> {
+    pub code: Code,
+    pub pure: bool,
+    pub dir: &'a Path,
+    /// Whether shares that are already in `dir` may go.
+    pub replace: bool,
+}
+
+pub(crate) struct Encoded {
+    pub bytes: u64,
+    pub share_bytes: u64,
+    pub hash: blake3::Hash,
+}
+
+impl Source {
+    /// `-` is standard input.
+    pub fn open(name: &Path) -> Result<Self, ShareError> {
+        let (name, file) = match name == Path::new("-") {
+            true => {
+                ("standard input".into(), io::stdin().as_fd().try_clone_to_owned().map(File::from))
+            }
+            false => (name.to_owned(), File::open(name)),
+        };
+        let file = file.map_err(ShareError::reading(&name))?;
+        let opened = file.metadata().map_err(ShareError::reading(&name))?;
+        match opened.is_dir() {
+            true => Err(ShareError::SourceIsFolder(name)),
+            false => Ok(Self { name, file, opened }),
+        }
+    }
+
+    /// The length, unless it is a stream.
+    pub fn known_len(&self) -> Option<u64> {
+        self.opened.is_file().then_some(self.opened.len())
+    }
+
+    /// Reads `len` bytes, or fewer at the end.
+    fn read_block(&self, len: usize) -> Result<Bytes, ShareError> {
+        let mut block = Vec::with_capacity(len);
+        let read = (&self.file).take(len as u64).read_to_end(&mut block);
+        read.map(|_| block.into()).map_err(ShareError::reading(&self.name))
+    }
+
+    /// Call it after the last read: it fails if a file has changed since it was opened.
+    fn attributes(&self) -> Result<Attributes, ShareError> {
+        if !self.opened.is_file() {
+            let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+            return Ok(Attributes { mode: 0o600, modified: (now.as_secs() as i64, 0) });
+        }
+        let state = |file: &Metadata| (file.len(), (file.mtime(), file.mtime_nsec() as u32));
+        let now = self.file.metadata().map_err(ShareError::reading(&self.name))?;
+        match state(&now) == state(&self.opened) {
+            true => Ok(Attributes { mode: now.mode() & 0o777, modified: state(&now).1 }),
+            false => Err(ShareError::SourceChanged(self.name.clone())),
+        }
+    }
+}
+
+impl Encoding<'_> {
+    pub fn run(&self, source: &Source, progress: Progress<'_>) -> Result<Encoded, ShareError> {
+        let params = self.code.params();
+        let exists = |path: &usize| share_file(self.dir, *path).symlink_metadata().is_ok();
+        let old: Vec<usize> = (0..MAX_PATHS).filter(exists).collect();
+        if let Some(&path) = old.first().filter(|_| !self.replace) {
+            return Err(ShareError::SharesExist(share_file(self.dir, path)));
+        }
+        fs::create_dir_all(self.dir).map_err(ShareError::writing(self.dir))?;
+
+        let mut id = [0; 32];
+        getrandom::fill(&mut id).map_err(ShareError::Random)?;
+        let full = self.code.layout(self.code.block_len());
+        let coding = Coding { params, pure: self.pure, id, full };
+        let mut writer = ShareWriter::create(self.dir, &coding, params.all_paths())?;
+        let mut hasher = blake3::Hasher::new();
+        let rest = loop {
+            let block = source.read_block(coding.block_len())?;
+            hasher.update(&block);
+            if block.len() < coding.block_len() {
+                let rest = self.code.layout(block.len());
+                if !block.is_empty() {
+                    writer.push(&rest, &block)?;
+                }
+                break rest;
+            }
+            writer.push(&coding.full, &block)?;
+            advance(progress, hasher.count())?;
+        };
+
+        let (len, hash, attributes) = (hasher.count(), hasher.finalize(), source.attributes()?);
+        let summary = Summary { coding: coding.clone(), len, hash, attributes, rest };
+        writer.seal(&summary)?;
+        // Ctrl-C also ends whatever feeds a pipe, and that must not pass for the end of the source.
+        advance(progress, len)?;
+        writer.commit()?;
+        for name in old.iter().filter(|&&p| p >= params.paths()).map(|&p| share_file(self.dir, p)) {
+            fs::remove_file(&name).map_err(ShareError::writing(&name))?;
+        }
+        let share_bytes = (0..params.paths()).map(|path| summary.share_len(path) as u64).sum();
+        Ok(Encoded { bytes: len, share_bytes, hash })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::ops::ControlFlow;
+
+    use super::*;
+    use crate::code::Params;
+
+    #[test]
+    fn a_source_that_shrinks_or_is_rewritten_leaves_no_shares() {
+        for len in [1000, 2 << 20] {
+            let root = tempfile::tempdir().unwrap();
+            let (name, dir) = (root.path().join("source"), &root.path().join("shares"));
+            fs::write(&name, vec![1; 2 << 20]).unwrap();
+            File::open(&name).unwrap().set_modified(SystemTime::UNIX_EPOCH).unwrap();
+            let code = Code::polytope(Params::new(3, 1).unwrap());
+            let rewrite = |_| {
+                fs::write(&name, vec![2; len]).unwrap();
+                ControlFlow::Continue(())
+            };
+            let encoding = Encoding { code, pure: false, dir, replace: false };
+            let result = encoding.run(&Source::open(&name).unwrap(), &rewrite);
+            assert!(matches!(result, Err(ShareError::SourceChanged(_))));
+            assert_eq!(fs::read_dir(dir).unwrap().count(), 0);
+        }
+    }
+}

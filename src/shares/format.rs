@@ -1,0 +1,168 @@
+//! The bytes of a share file: a summary, a labelled packet for each block, and the summary again.
+//! `proto/shares.md` is the specification.
+
+use bytes::{Buf, BufMut, Bytes};
+
+use crate::code::header::Layout;
+use crate::code::{Fingerprint, Packet, Params};
+
+pub(super) const VERSION: u16 = 1;
+pub(super) const SUMMARY_LEN: usize = 165;
+pub(super) const LABEL_LEN: usize = 41;
+
+const MAGIC: &[u8; 8] = b"vpecshr\n";
+/// Room for the longest layout.
+const LAYOUT_LEN: usize = 16;
+const PURE: u8 = 1;
+
+/// Tells one run of `encode` from every other.
+pub(super) type FileId = [u8; 32];
+
+/// What is known about a set of shares before its first block is written.
+#[derive(Clone)]
+pub(super) struct Coding {
+    pub params: Params,
+    pub pure: bool,
+    pub id: FileId,
+    /// The layout of every block but a shorter last one. It is never empty.
+    pub full: Layout,
+}
+
+/// What the source was like, besides its bytes.
+#[derive(Clone, Copy)]
+pub(super) struct Attributes {
+    pub mode: u32,
+    /// Seconds and nanoseconds since 1970.
+    pub modified: (i64, u32),
+}
+
+/// Everything about a set of shares but its blocks. All N shares hold the same one.
+#[derive(Clone)]
+pub(super) struct Summary {
+    pub coding: Coding,
+    pub len: u64,
+    pub hash: blake3::Hash,
+    pub attributes: Attributes,
+    /// The layout of the bytes that do not fill a block. It may be empty.
+    pub rest: Layout,
+}
+
+/// Stands before each packet, and says where it belongs.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) struct Label {
+    pub id: FileId,
+    pub block: u64,
+    /// Checked against the file's name, and never used in its place.
+    pub path: usize,
+}
+
+impl Coding {
+    pub fn block_len(&self) -> usize {
+        self.full.source_len()
+    }
+
+    /// The key is no secret. It ties a packet to its file even where the label before it is intact.
+    pub fn fingerprint(&self, block: u64) -> Option<Fingerprint> {
+        (!self.pure).then(|| Fingerprint::keyed(&self.id, block))
+    }
+
+    pub fn packets(&self, layout: &Layout, number: u64, block: &Bytes) -> Vec<Packet> {
+        let digest = self.fingerprint(number).map_or([0; 32], |f| f.of(block).into());
+        layout.encode(self.params, block, digest)
+    }
+
+    /// The distance between labels in the share for `path`.
+    pub fn stride(&self, path: usize) -> usize {
+        LABEL_LEN + self.full.packet_len(path)
+    }
+
+    /// Where the label of `block` is in an undamaged share. Any block number fits.
+    pub fn offset(&self, path: usize, block: u64) -> i128 {
+        SUMMARY_LEN as i128 + i128::from(block) * self.stride(path) as i128
+    }
+}
+
+impl Summary {
+    fn full_blocks(&self) -> u64 {
+        self.len / self.coding.block_len() as u64
+    }
+
+    pub fn blocks(&self) -> u64 {
+        self.len.div_ceil(self.coding.block_len() as u64)
+    }
+
+    pub fn layout(&self, block: u64) -> &Layout {
+        if block < self.full_blocks() { &self.coding.full } else { &self.rest }
+    }
+
+    /// The length of the undamaged share for `path`.
+    pub fn share_len(&self, path: usize) -> i128 {
+        let rest = match self.rest.source_len() {
+            0 => 0,
+            _ => LABEL_LEN + self.rest.packet_len(path),
+        };
+        self.coding.offset(path, self.full_blocks()) + (rest + SUMMARY_LEN) as i128
+    }
+
+    pub fn to_bytes(&self) -> Vec<u8> {
+        let Coding { params, pure, id, full } = &self.coding;
+        let mut out = MAGIC.to_vec();
+        out.put_u16_le(VERSION);
+        out.extend([params.paths() as u8, params.tolerate() as u8, if *pure { PURE } else { 0 }]);
+        out.extend(id);
+        out.put_u64_le(self.len);
+        out.extend(self.hash.as_bytes());
+        out.put_u32_le(self.attributes.mode);
+        out.put_i64_le(self.attributes.modified.0);
+        out.put_u32_le(self.attributes.modified.1);
+        for layout in [full, &self.rest] {
+            let end = out.len() + LAYOUT_LEN;
+            layout.write(&mut out);
+            out.resize(end, 0);
+        }
+        out.extend(*blake3::hash(&out).as_bytes());
+        out
+    }
+
+    /// Reads a summary of this version, or `None` where it is damaged or no encoder would write it.
+    pub fn parse(bytes: &[u8; SUMMARY_LEN]) -> Option<Self> {
+        // The length is fixed, so none of these reads can run out.
+        let mut fields = &bytes[MAGIC.len() + 2..];
+        let params = Params::new(fields.get_u8().into(), fields.get_u8().into()).ok()?;
+        let pure = fields.get_u8() == PURE;
+        let id = take(&mut fields);
+        let (len, hash) = (fields.get_u64_le(), blake3::Hash::from_bytes(take(&mut fields)));
+        let mode = fields.get_u32_le() & 0o777;
+        let modified = (fields.get_i64_le(), fields.get_u32_le() % 1_000_000_000);
+        let full = Layout::parse(params, &take::<LAYOUT_LEN>(&mut fields))?;
+        let rest = Layout::parse(params, &take::<LAYOUT_LEN>(&mut fields))?;
+        let lengths_fit = len.checked_rem(full.source_len() as u64)? == rest.source_len() as u64;
+        let (coding, attributes) =
+            (Coding { params, pure, id, full }, Attributes { mode, modified });
+        // Writing it again checks the magic, the version, the checksum and every unused bit.
+        Some(Self { coding, len, hash, attributes, rest })
+            .filter(|summary| lengths_fit && summary.to_bytes() == bytes)
+    }
+}
+
+/// The format version that a file starting with these bytes claims, if it is a share at all.
+pub(super) fn version(start: &[u8]) -> Option<u16> {
+    start.strip_prefix(MAGIC)?.try_get_u16_le().ok()
+}
+
+impl Label {
+    pub fn to_bytes(self) -> Vec<u8> {
+        [&self.id[..], &self.block.to_le_bytes(), &[self.path as u8]].concat()
+    }
+
+    pub fn parse(bytes: &[u8; LABEL_LEN]) -> Self {
+        let mut fields = &bytes[..];
+        Self { id: take(&mut fields), block: fields.get_u64_le(), path: fields.get_u8().into() }
+    }
+}
+
+fn take<const LEN: usize>(fields: &mut &[u8]) -> [u8; LEN] {
+    let mut field = [0; LEN];
+    fields.copy_to_slice(&mut field);
+    field
+}

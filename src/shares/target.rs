@@ -1,0 +1,234 @@
+//! Where decoded bytes go: a file, its partial twin and map, or a stream.
+
+use std::ffi::{OsStr, OsString};
+use std::fs::{self, File};
+use std::io::{self, Read, Seek, Write};
+use std::os::fd::AsFd;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+
+use rustix::fs::{Timespec, Timestamps, futimens};
+
+use super::ShareError;
+use super::format::Attributes;
+use super::staged::Staged;
+use crate::code::Decoded;
+use crate::files::map::{FIRST_LINE, MAP_SUFFIX, MapWriter, PARTIAL_SUFFIX};
+
+/// Leaves room for a number and a suffix in a name of 255 bytes.
+const SHORTENED_NAME_LEN: usize = 200;
+const MAX_PARTIAL_NAMES: usize = 1000;
+
+pub(crate) struct Target {
+    name: PathBuf,
+    data: Sink,
+    /// The map that goes beside a partial file. A stream has none.
+    own_map: Option<MapWriter<Sink>>,
+    /// The map that the user asked for.
+    named_map: Option<(PathBuf, MapWriter<Sink>)>,
+}
+
+/// The names of an incomplete file and of its map.
+pub(crate) struct Partial {
+    pub file: PathBuf,
+    pub map: PathBuf,
+}
+
+enum Sink {
+    Staged(Staged),
+    /// A pipe or a device, which must be written to and not replaced.
+    Stream(File),
+}
+
+impl Target {
+    pub fn is_stdout(name: &Path) -> bool {
+        ["-", "/dev/stdout", "/dev/fd/1"].iter().any(|stdout| name == Path::new(stdout))
+    }
+
+    pub fn create(name: &Path, map: Option<&Path>) -> Result<Self, ShareError> {
+        let absolute = |name| std::path::absolute(name).ok();
+        if map.is_some_and(|map| absolute(map) == absolute(name)) {
+            return Err(ShareError::TargetInUse(name.into()));
+        }
+        let new_map = |name| MapWriter::new(Sink::create(name)?).map_err(ShareError::writing(name));
+        let data = Sink::create(name)?;
+        let own_map = matches!(data, Sink::Staged(_)).then(|| new_map(name)).transpose()?;
+        let named_map = map.map(|map| Ok((map.to_owned(), new_map(map)?))).transpose()?;
+        Ok(Self { name: name.into(), data, own_map, named_map })
+    }
+
+    pub(super) fn push(
+        &mut self,
+        Decoded { block, erased, .. }: &Decoded,
+    ) -> Result<(), ShareError> {
+        let written = match block.iter().all(|&byte| byte == 0) {
+            true => self.data.write_zeros(block.len() as u64),
+            false => self.data.write_all(block),
+        };
+        written.map_err(ShareError::writing(&self.name))?;
+        self.each_map(|map| map.push_block(block.len(), erased))
+    }
+
+    pub(super) fn push_erased(&mut self, len: u64) -> Result<(), ShareError> {
+        self.data.write_zeros(len).map_err(ShareError::writing(&self.name))?;
+        self.each_map(|map| map.push(len, false))
+    }
+
+    fn each_map(
+        &mut self,
+        push: impl Fn(&mut MapWriter<Sink>) -> io::Result<()>,
+    ) -> Result<(), ShareError> {
+        let own = self.own_map.iter_mut().map(|map| (&self.name, map));
+        let named = self.named_map.iter_mut().map(|(name, map)| (&*name, map));
+        own.chain(named).try_for_each(|(name, map)| push(map).map_err(ShareError::writing(name)))
+    }
+
+    /// Gives the file its name if it is `whole`, and otherwise a partial file's.
+    pub(super) fn finish(
+        self,
+        attributes: Attributes,
+        whole: bool,
+    ) -> Result<Option<Partial>, ShareError> {
+        let Self { name, data, own_map, named_map } = self;
+        let working_mode = attributes.mode & 0o666 | 0o600;
+        let commit_map = |map: MapWriter<Sink>, name: &Path| {
+            map.finish()
+                .and_then(|sink| sink.commit(name, working_mode))
+                .map_err(ShareError::writing(name))
+        };
+        let partial = match own_map {
+            None => None,
+            Some(_) if whole => {
+                data.set_modified(attributes);
+                data.commit(&name, attributes.mode).map_err(ShareError::writing(&name))?;
+                Partial::remove_earlier(&name);
+                None
+            }
+            Some(map) => {
+                let partial = Partial::choose(&name).map_err(ShareError::writing(&name))?;
+                // An earlier map must never stand beside the new bytes.
+                let _ = fs::remove_file(&partial.map);
+                data.commit(&partial.file, working_mode)
+                    .map_err(ShareError::writing(&partial.file))?;
+                commit_map(map, &partial.map)?;
+                Some(partial)
+            }
+        };
+        named_map.map(|(name, map)| commit_map(map, &name)).transpose()?;
+        Ok(partial)
+    }
+}
+
+impl Partial {
+    /// The usual names, or others where those are too long or hold somebody else's files.
+    fn choose(name: &Path) -> io::Result<Self> {
+        let stem = name.file_name().unwrap_or_default().as_bytes();
+        let short = match str::from_utf8(stem) {
+            Ok(text) => &stem[..text.floor_char_boundary(SHORTENED_NAME_LEN)],
+            Err(_) => &stem[..stem.len().min(SHORTENED_NAME_LEN)],
+        };
+        let numbered = (1..MAX_PARTIAL_NAMES).map(|number| {
+            name.with_file_name(joined(OsStr::from_bytes(short), &format!(".{number}")))
+        });
+        let mut choices = [name.to_owned()].into_iter().chain(numbered).map(|name| Self::of(&name));
+        let taken = || io::Error::other("no name is free for a partial file");
+        choices.find(|choice| choice.is_free() || choice.is_ours()).ok_or_else(taken)
+    }
+
+    fn remove_earlier(name: &Path) {
+        let earlier = Self::of(name);
+        if earlier.is_ours() {
+            let _ = fs::remove_file(earlier.file).and_then(|()| fs::remove_file(earlier.map));
+        }
+    }
+
+    fn of(name: &Path) -> Self {
+        let with = |suffix| joined(name.as_os_str(), suffix).into();
+        Self { file: with(PARTIAL_SUFFIX), map: with(MAP_SUFFIX) }
+    }
+
+    fn is_free(&self) -> bool {
+        let is_free = |name: &Path| {
+            name.symlink_metadata().is_err_and(|e| e.kind() == io::ErrorKind::NotFound)
+        };
+        is_free(&self.file) && is_free(&self.map)
+    }
+
+    fn is_ours(&self) -> bool {
+        let is_file = |name: &Path| name.symlink_metadata().is_ok_and(|file| file.is_file());
+        let mut start = [0; FIRST_LINE.len()];
+        is_file(&self.file)
+            && is_file(&self.map)
+            && File::open(&self.map).and_then(|mut map| map.read_exact(&mut start)).is_ok()
+            && start == FIRST_LINE.as_bytes()
+    }
+}
+
+fn joined(name: &OsStr, suffix: &str) -> OsString {
+    [name, suffix.as_ref()].into_iter().collect()
+}
+
+impl Sink {
+    fn create(name: &Path) -> Result<Self, ShareError> {
+        if name.is_dir() || name.as_os_str().as_bytes().ends_with(b"/") {
+            return Err(ShareError::TargetIsFolder(name.into()));
+        }
+        let sink = match fs::metadata(name) {
+            _ if Target::is_stdout(name) => {
+                io::stdout().as_fd().try_clone_to_owned().map(|fd| Self::Stream(fd.into()))
+            }
+            // Names such as /dev/stderr lead to whatever is open there, which may be a plain file.
+            Ok(file) if !file.is_file() || is_descriptor(name) => {
+                File::options().append(file.is_file()).write(true).open(name).map(Self::Stream)
+            }
+            _ => Staged::beside(name).map(Self::Staged),
+        };
+        sink.map_err(ShareError::writing(name))
+    }
+
+    /// In a file, this leaves a hole.
+    fn write_zeros(&mut self, len: u64) -> io::Result<()> {
+        match self {
+            Self::Stream(stream) => io::copy(&mut io::repeat(0).take(len), stream).map(drop),
+            Self::Staged(staged) => {
+                let mut file = staged.file();
+                let end = file.stream_position()?.saturating_add(len);
+                file.set_len(end)?;
+                file.seek(io::SeekFrom::Start(end)).map(drop)
+            }
+        }
+    }
+
+    fn set_modified(&self, Attributes { modified: (seconds, nanos), .. }: Attributes) {
+        let time = Timespec { tv_sec: seconds, tv_nsec: nanos.into() };
+        if let Self::Staged(staged) = self {
+            // As with permission bits, a disk that cannot keep the time still gets the file.
+            let _ =
+                futimens(staged.file(), &Timestamps { last_access: time, last_modification: time });
+        }
+    }
+
+    fn commit(self, name: &Path, mode: u32) -> io::Result<()> {
+        match self {
+            Self::Staged(staged) => staged.seal(mode).and_then(|()| staged.commit(name)),
+            Self::Stream(_) => Ok(()),
+        }
+    }
+}
+
+fn is_descriptor(name: &Path) -> bool {
+    ["/dev/stderr", "/dev/fd", "/proc/self/fd"].iter().any(|start| name.starts_with(start))
+}
+
+impl Write for Sink {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        match self {
+            Self::Staged(staged) => staged.write(bytes),
+            Self::Stream(stream) => stream.write(bytes),
+        }
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}

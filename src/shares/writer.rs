@@ -1,0 +1,75 @@
+//! Writes some or all of the shares of a set.
+
+use std::io::{self, BufWriter, Write};
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+
+use bytes::Bytes;
+
+use super::format::{Coding, Label, SUMMARY_LEN, Summary};
+use super::staged::Staged;
+use super::{ShareError, share_file};
+use crate::code::PathSet;
+use crate::code::header::Layout;
+
+/// Gathers the short pieces of a packet. Long ones pass straight through.
+const BUFFER_LEN: usize = 16 << 10;
+
+pub(super) struct ShareWriter<'a> {
+    coding: &'a Coding,
+    drafts: Vec<Draft>,
+    blocks: u64,
+}
+
+struct Draft {
+    path: usize,
+    name: PathBuf,
+    out: BufWriter<Staged>,
+}
+
+impl<'a> ShareWriter<'a> {
+    pub fn create(dir: &Path, coding: &'a Coding, paths: PathSet) -> Result<Self, ShareError> {
+        let draft = |path| {
+            let name = share_file(dir, path);
+            let staged = Staged::beside(&name).map_err(ShareError::writing(&name))?;
+            let mut out = BufWriter::with_capacity(BUFFER_LEN, staged);
+            // The summary is known only at the end.
+            out.write_all(&[0; SUMMARY_LEN]).map_err(ShareError::writing(&name))?;
+            Ok(Draft { path, name, out })
+        };
+        Ok(Self { coding, drafts: paths.iter().map(draft).collect::<Result<_, _>>()?, blocks: 0 })
+    }
+
+    pub fn push(&mut self, layout: &Layout, block: &Bytes) -> Result<(), ShareError> {
+        let packets = self.coding.packets(layout, self.blocks, block);
+        for Draft { path, name, out } in &mut self.drafts {
+            let label = Label { id: self.coding.id, block: self.blocks, path: *path }.to_bytes();
+            let mut pieces = [&label[..]].into_iter().chain(packets[*path].chunks());
+            pieces.try_for_each(|piece| out.write_all(piece)).map_err(ShareError::writing(name))?;
+        }
+        self.blocks += 1;
+        Ok(())
+    }
+
+    /// Puts every share on disk, so that a full one shows before any old share is replaced.
+    pub fn seal(&mut self, summary: &Summary) -> Result<(), ShareError> {
+        // A share holds stretches of the source in the clear, so it is as private as the source.
+        let (bytes, mode) = (summary.to_bytes(), summary.attributes.mode & 0o666 | 0o600);
+        let seal = |out: &mut BufWriter<Staged>| -> io::Result<()> {
+            out.write_all(&bytes)?;
+            out.flush()?;
+            out.get_ref().file().write_all_at(&bytes, 0)?;
+            out.get_ref().seal(mode)
+        };
+        self.drafts
+            .iter_mut()
+            .try_for_each(|d| seal(&mut d.out).map_err(ShareError::writing(&d.name)))
+    }
+
+    /// Gives sealed shares their names.
+    pub fn commit(self) -> Result<(), ShareError> {
+        self.drafts.into_iter().try_for_each(|Draft { name, out, .. }| {
+            out.into_parts().0.commit(&name).map_err(ShareError::writing(&name))
+        })
+    }
+}

@@ -1,0 +1,147 @@
+//! Holds `encode` and `decode` to `proto/shares.md`, and to its golden files.
+
+use std::fs;
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+
+use vpec::code::{Code, Fingerprint, Params, Ratio};
+
+use crate::golden_source;
+use crate::set::{SUMMARY_LEN, Set};
+
+/// A second encoder, which follows the specification.
+struct Spec {
+    code: Code,
+    pure: bool,
+    block_len: usize,
+    id: [u8; 32],
+    mode: u32,
+    modified: (i64, u32),
+}
+
+impl Spec {
+    fn golden(paths: usize, tolerate: usize, bearable: (u32, u32), pure: bool) -> Self {
+        let params = Params::new(paths, tolerate).unwrap();
+        let code = Code::cheapest(params, Ratio::new(bearable.0, bearable.1).unwrap());
+        let id = std::array::from_fn(|i| i as u8);
+        Self { code, pure, block_len: 3360, id, mode: 0o644, modified: (1_000_000_000, 0) }
+    }
+
+    /// The layout is the start of any packet.
+    fn layout(&self, len: usize) -> Vec<u8> {
+        let mut packet = self.code.encode(vec![0; len], None).unwrap()[0].to_vec();
+        packet.truncate(1 + 5 * usize::from(packet[0]));
+        packet.resize(16, 0);
+        packet
+    }
+
+    fn summary(&self, len: u64, hash: blake3::Hash) -> Vec<u8> {
+        let params = self.code.params();
+        let fields = [
+            &b"vpecshr\n"[..],
+            &[1, 0, params.paths() as u8, params.tolerate() as u8, self.pure.into()],
+            &self.id,
+            &len.to_le_bytes(),
+            hash.as_bytes(),
+            &self.mode.to_le_bytes(),
+            &self.modified.0.to_le_bytes(),
+            &self.modified.1.to_le_bytes(),
+            &self.layout(self.block_len),
+            &self.layout((len % self.block_len as u64) as usize),
+        ]
+        .concat();
+        [&fields[..], blake3::hash(&fields).as_bytes()].concat()
+    }
+
+    fn shares(&self, source: &[u8]) -> Vec<Vec<u8>> {
+        let summary = self.summary(source.len() as u64, blake3::hash(source));
+        let mut shares = vec![summary.clone(); self.code.params().paths()];
+        for (number, block) in (0u64..).zip(source.chunks(self.block_len)) {
+            let fingerprint = (!self.pure).then(|| Fingerprint::keyed(&self.id, number));
+            let packets = self.code.encode(block.to_vec(), fingerprint).unwrap();
+            for ((path, share), packet) in (0u8..).zip(&mut shares).zip(packets) {
+                share.extend(
+                    [&self.id[..], &number.to_le_bytes(), &[path], &packet.to_vec()].concat(),
+                );
+            }
+        }
+        shares.iter_mut().for_each(|share| share.extend(&summary));
+        shares
+    }
+}
+
+#[test]
+fn the_golden_shares_decode_and_are_rewritten_byte_for_byte() {
+    for (name, spec, len) in [
+        ("polytope", Spec::golden(3, 1, (2, 3), false), 7000),
+        ("mixed-pure", Spec::golden(5, 2, (3, 5), true), 6720),
+        ("empty", Spec::golden(3, 1, (0, 1), false), 0),
+    ] {
+        let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("proto/golden/shares").join(name);
+        let (paths, tolerate) = (spec.code.params().paths(), spec.code.params().tolerate());
+        let read = |share| fs::read(folder.join(format!("share-{share}"))).unwrap();
+        let golden: Vec<_> = (1..=paths).map(read).collect();
+        let set = Set::empty(paths, tolerate, &golden_source(len));
+        assert!(golden == spec.shares(&set.source), "{name}");
+        set.write_all(&golden);
+        for share in 1..=paths {
+            fs::remove_file(set.file(share)).unwrap();
+            assert_eq!(set.decode_whole("--repair").named(), [share], "{name}");
+            assert!(set.read_all() == golden, "{name}");
+        }
+    }
+}
+
+#[test]
+fn encode_writes_what_the_specification_says() {
+    for (flags, pure) in [("--max-erasure 1/2", false), ("--max-erasure 50% --pure", true)] {
+        let set = Set::new(5, 2, &golden_source(1_000_000), flags);
+        let (source, spec) =
+            (set.at("source").metadata().unwrap(), Spec::golden(5, 2, (1, 2), pure));
+        let spec = Spec {
+            block_len: spec.code.block_len(),
+            id: set.read(1)[13..45].try_into().unwrap(),
+            mode: source.mode() & 0o777,
+            modified: (source.mtime(), source.mtime_nsec() as u32),
+            ..spec
+        };
+        assert!(set.read_all() == spec.shares(&set.source));
+    }
+}
+
+#[test]
+fn a_newer_version_is_refused_unless_the_claim_is_only_damage() {
+    let set = Set::new(3, 1, b"a file", "");
+    set.edit(1, |bytes| bytes[8] = 2);
+    assert_eq!(set.decode_whole("").list("liars"), [1]);
+    (2..=3).for_each(|share| set.edit(share, |bytes| bytes[8] = 2));
+    set.decode("").assert_fails(1, "version 2, and this vpec reads up to version 1");
+}
+
+#[test]
+fn forged_summaries_cannot_hang_or_crash_the_decoder() {
+    let spec = Spec::golden(3, 1, (2, 3), false);
+    let set = Set::empty(3, 1, &golden_source(7000));
+    let forge = |summary: Vec<u8>| {
+        let mut shares = spec.shares(&set.source);
+        for share in &mut shares {
+            share.truncate(share.len() - SUMMARY_LEN);
+            share[..SUMMARY_LEN].copy_from_slice(&summary);
+        }
+        set.write_all(&shares);
+        set.decode("")
+    };
+    forge(spec.summary(u64::MAX, blake3::hash(b""))).assert_fails(1, "cannot write out");
+    forge(spec.summary(7000, blake3::hash(b""))).assert_fails(1, "hash");
+    forge(spec.summary(6720, blake3::hash(&set.source))).assert_fails(1, "hash");
+    assert_eq!(forge(spec.summary(6999, blake3::hash(&set.source))).code, 3);
+
+    // A set-id mode, no paths, an empty block and an unknown flag, each under a good checksum.
+    for (at, bytes) in [(85, &[0xed, 0x09][..]), (10, &[0]), (101, &[0; 16]), (12, &[2])] {
+        let mut summary = spec.summary(7000, blake3::hash(&set.source));
+        summary[at..at + bytes.len()].copy_from_slice(bytes);
+        let checksum = blake3::hash(&summary[..133]);
+        summary[133..].copy_from_slice(checksum.as_bytes());
+        forge(summary).assert_fails(1, "no readable share");
+    }
+}
