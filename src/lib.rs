@@ -17,6 +17,8 @@ mod files;
 #[cfg(feature = "cli")]
 mod net;
 #[cfg(feature = "cli")]
+mod protocol;
+#[cfg(feature = "cli")]
 mod service;
 #[cfg(feature = "cli")]
 mod shares;
@@ -26,5 +28,7 @@ mod store;
 mod sync;
 #[cfg(feature = "cli")]
 mod text;
+#[cfg(feature = "cli")]
+mod transfer;
 #[cfg(feature = "cli")]
 mod wire;

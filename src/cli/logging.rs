@@ -35,10 +35,12 @@ enum Format {
 }
 
 /// `beside_events` makes the log JSON, so that every line of the stream that it shares parses.
-pub(super) fn start(args: &Args, beside_events: bool) {
+/// A drill provokes warnings on purpose, so `is_drill` leaves them out.
+pub(super) fn start(args: &Args, beside_events: bool, is_drill: bool) {
     let level = match (args.quiet, args.verbose) {
-        (true, _) => Level::WARN,
         (_, true) => Level::DEBUG,
+        _ if is_drill => Level::ERROR,
+        (true, _) => Level::WARN,
         _ => Level::INFO,
     };
     let format = if beside_events { Format::Json } else { args.log_format };

@@ -1,18 +1,25 @@
 //! The command line: arguments, configuration files, progress and reports.
 
 mod chaos;
+mod check;
 mod config;
 mod drill;
+mod init;
+mod keys;
 mod logging;
 mod manuals;
 mod output;
 mod plan;
 mod progress;
+mod receive;
+mod relay;
+mod send;
 mod services;
 mod shares;
 mod status;
 mod store;
 mod store_drill;
+mod summary;
 mod values;
 
 use std::process::ExitCode;
@@ -41,6 +48,19 @@ Exit codes: 0 complete and verified, 1 failed, 2 bad usage or configuration, 3 d
 
 #[derive(Subcommand)]
 enum Command {
+    /// Write keys and configuration for a sender, a receiver and any relays
+    Init(init::Args),
+    /// Send files, folders or a stream
+    Send(send::Args),
+    /// Receive into a folder, standard output or a socket
+    Receive(receive::Args),
+    /// Pass one path on to its next hop
+    Relay(relay::Args),
+    /// Check a configuration file and its keys
+    Check(check::Args),
+    /// Make a key, or show its public half
+    #[command(subcommand)]
+    Key(keys::Command),
     /// Stand in for relays, and attack some of their paths
     Chaos(chaos::Args),
     /// Run a sender, an attacker and a receiver on this machine, and check the promises
@@ -67,8 +87,9 @@ pub fn main() -> ExitCode {
         Ok(cli) => cli,
         Err(error) => return output::usage_error(&error),
     };
-    let output = Output::new(cli.json, false);
-    logging::start(&cli.logging, output.shares_stderr());
+    let output =
+        Output::new(cli.json, matches!(&cli.command, Command::Receive(args) if args.stdout));
+    logging::start(&cli.logging, output.shares_stderr(), matches!(cli.command, Command::Drill(_)));
     match run(cli.command, &output) {
         Ok(exit) => exit.into(),
         Err(failure) => output.fail(&failure),
@@ -77,6 +98,12 @@ pub fn main() -> ExitCode {
 
 fn run(command: Command, output: &Output) -> Outcome {
     match command {
+        Command::Init(args) => init::run(&args, output),
+        Command::Send(args) => send::run(&args, output),
+        Command::Receive(args) => receive::run(&args, output),
+        Command::Relay(args) => relay::run(&args, output),
+        Command::Check(args) => check::run(&args, output),
+        Command::Key(command) => keys::run(&command, output),
         Command::Chaos(args) => chaos::run(args, output),
         Command::Drill(args) => drill::run(args, output),
         Command::Status(args) => status::run(&args, output),

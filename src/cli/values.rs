@@ -6,6 +6,7 @@ use std::time::Duration;
 use bytesize::ByteSize;
 
 use crate::code::Ratio;
+use crate::transfer::socket::SocketAddress;
 
 const MIN_TIMEOUT: Duration = Duration::from_millis(100);
 const MAX_TIMEOUT: Duration = Duration::from_secs(365 * 24 * 3600);
@@ -86,6 +87,16 @@ pub(crate) fn local_address(text: &str) -> Result<String, String> {
     match text.trim().trim_start_matches(':').parse::<u16>() {
         Ok(port) => Ok(format!("127.0.0.1:{port}")),
         Err(_) => Ok(host_and_port(text)?.replace('*', "[::]")),
+    }
+}
+
+/// As `local_address`, or the path of a Unix socket, which has a slash or starts with `unix:`.
+pub(crate) fn socket_address(text: &str) -> Result<SocketAddress, String> {
+    match text.strip_prefix("unix:").or(text.contains('/').then_some(text)) {
+        Some(path) => Ok(SocketAddress::Unix(path.into())),
+        None => local_address(text)
+            .map(SocketAddress::Tcp)
+            .map_err(|cause| format!("{cause}, or a path such as ./vpec.sock")),
     }
 }
 

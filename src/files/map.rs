@@ -1,7 +1,8 @@
 //! Erasure maps, as GNU ddrescue mapfiles. Beside a partial file, one is also its resume record.
 //! `proto/resume.md` gives the format.
 
-use std::io::{self, BufWriter, Write};
+use std::fs::File;
+use std::io::{self, BufWriter, Seek, Write};
 use std::ops::Range;
 
 pub(crate) const PARTIAL_SUFFIX: &str = ".vpec-partial";
@@ -35,7 +36,7 @@ impl<W: Write> MapWriter<W> {
             self.end_run()?;
             self.run_is_correct = correct;
         }
-        self.run.end += len;
+        self.run.end = self.run.end.saturating_add(len);
         Ok(())
     }
 
@@ -67,6 +68,19 @@ impl<W: Write> MapWriter<W> {
             end - start,
             if self.run_is_correct { '+' } else { '-' }
         )
+    }
+}
+
+impl MapWriter<File> {
+    /// Starts over in a file that may hold an older map. Its first line stands throughout, and is
+    /// on disk on return, so the partial file is still known to be ours after any crash.
+    pub fn restart(file: File) -> io::Result<Self> {
+        let mut map = Self::new(file)?;
+        let file = map.out.get_mut();
+        let header_len = file.stream_position()?;
+        file.set_len(header_len)?;
+        file.sync_data()?;
+        Ok(map)
     }
 }
 

@@ -5,5 +5,5 @@ mod metrics;
 mod monitor;
 mod snapshot;
 
-pub(crate) use monitor::Monitor;
-pub(crate) use snapshot::{PathState, Snapshot};
+pub(crate) use monitor::{Active, Monitor};
+pub(crate) use snapshot::Snapshot;

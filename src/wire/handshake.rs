@@ -52,9 +52,9 @@ pub(crate) struct Grant {
 }
 
 #[derive(Serialize, Deserialize)]
-enum Answer {
-    Accepted { seed: [u8; 32], grant: Grant },
-    Declined(String),
+struct Answer {
+    seed: [u8; 32],
+    grant: Grant,
 }
 
 /// The keys of one transfer.
@@ -105,12 +105,11 @@ impl Initiator {
         (Self { state: Some(state), mode: terms.mode }, hello)
     }
 
-    /// The keys, or the receiver's reason for declining. After a false answer it can be tried again.
-    pub fn finish(&mut self, answer: &[u8]) -> Result<Result<(Keys, Grant), String>, Malformed> {
+    /// After a false answer it can be tried again.
+    pub fn finish(&mut self, answer: &[u8]) -> Result<(Keys, Grant), Malformed> {
         let mut state = self.state.take().ok_or(Malformed("handshake"))?;
         match read(&mut state, answer) {
-            Ok(Answer::Accepted { seed, grant }) => Ok(Ok((keys(state, seed, self.mode), grant))),
-            Ok(Answer::Declined(reason)) => Ok(Err(reason)),
+            Ok(Answer { seed, grant }) => Ok((keys(state, seed, self.mode), grant)),
             Err(error) => {
                 self.state = Some(state);
                 Err(error)
@@ -136,11 +135,7 @@ impl Responder {
 
     pub fn accept(mut self, grant: Grant) -> (Keys, Bytes) {
         let seed = super::random_bytes();
-        let answer = write(&mut self.state, &Answer::Accepted { seed, grant });
+        let answer = write(&mut self.state, &Answer { seed, grant });
         (keys(self.state, seed, self.terms.mode), answer)
-    }
-
-    pub fn decline(mut self, reason: &str) -> Bytes {
-        write(&mut self.state, &Answer::Declined(crate::text::shorten(reason, MAX_FIRST_FRAME / 2)))
     }
 }

@@ -18,6 +18,6 @@ pub(crate) const VERSION: u16 = 1;
 #[error("malformed {0}")]
 pub(crate) struct Malformed(pub &'static str);
 
-fn serialize(value: &impl serde::Serialize) -> Vec<u8> {
+pub(crate) fn serialize(value: &impl serde::Serialize) -> Vec<u8> {
     postcard::to_stdvec(value).expect("plain data always serializes into a vector")
 }

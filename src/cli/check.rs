@@ -1,0 +1,48 @@
+//! `vpec check`: reads a configuration file and its keys as the service would.
+
+use std::path::PathBuf;
+
+use serde_json::json;
+
+use super::config::{self, ConfigFile};
+use super::{Exit, Outcome, Output, summary};
+use crate::code::Params;
+use crate::text::{count, escape, escape_path};
+
+#[derive(clap::Args)]
+pub(super) struct Args {
+    /// The file to check
+    #[arg(short, long, value_name = "FILE")]
+    config: PathBuf,
+}
+
+pub(super) fn run(args: &Args, output: &Output) -> Outcome {
+    let file = ConfigFile::read(&args.config)?;
+    let role = file.role().unwrap_or_default();
+    let description = match role.as_str() {
+        "sender" => {
+            let sender = config::sender(&args.config)?;
+            format!("a sender {}", describe(sender.params, sender.paths.iter().map(|path| &path.address)))
+        }
+        "receiver" => {
+            let receiver = config::receiver(&args.config)?;
+            let paths = describe(receiver.params, receiver.paths.iter().map(|path| &path.address));
+            format!("a receiver for {} {paths}", count(receiver.senders.len() as u64, "sender"))
+        }
+        "relay" => {
+            let relay = config::relay(&args.config)?;
+            format!("the relay of path {}, from {} to {}", relay.path + 1, relay.listen.address, relay.forward.address)
+        }
+        _ => return Err(file.invalid("its `role` must be \"sender\", \"receiver\" or \"relay\", or as `vpec store init` wrote it")),
+    };
+    output.event("check", json!({ "role": role, "description": description }));
+    output.say(format_args!("{} is good: {}", escape_path(&args.config), escape(description)));
+    Ok(Exit::Complete)
+}
+
+fn describe<'a>(params: Params, addresses: impl Iterator<Item = &'a String>) -> String {
+    summary::warn_without_floor(params);
+    let addresses: Vec<&str> = addresses.map(String::as_str).collect();
+    let paths = count(params.paths() as u64, "path");
+    format!("with {paths} ({}), of which {} may be faulty", addresses.join(", "), params.tolerate())
+}

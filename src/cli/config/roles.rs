@@ -1,0 +1,258 @@
+//! The files of the sender, the receiver and the relay. `config/` has an example of each.
+
+use std::net::IpAddr;
+use std::path::{Path, PathBuf};
+
+use serde::de::IgnoredAny;
+use serde::{Deserialize, Deserializer};
+
+use super::{ConfigFile, OneOrMore, parsed};
+use crate::cli::{Failure, values};
+use crate::code::Params;
+use crate::net::{Congestion, DialSpec, ListenSpec, PublicKey, Tuning};
+use crate::transfer::receive::{Account, ReceiverConfig};
+use crate::transfer::relay::RelayConfig;
+use crate::transfer::send::SenderConfig;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct SenderFile {
+    #[serde(default, rename = "version")]
+    _version: IgnoredAny,
+    #[serde(default, rename = "role")]
+    _role: IgnoredAny,
+    tolerate: usize,
+    secret: PathBuf,
+    #[serde(default)]
+    network: Network,
+    path: Vec<Hop>,
+}
+
+/// The next hop of a path.
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Hop {
+    address: Address,
+    key: PathBuf,
+    peer: OneOrMore<PublicKey>,
+    local_address: Option<IpAddr>,
+    interface: Option<String>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct ReceiverFile {
+    #[serde(default, rename = "version")]
+    _version: IgnoredAny,
+    #[serde(default, rename = "role")]
+    _role: IgnoredAny,
+    tolerate: usize,
+    allow_pure: Option<bool>,
+    #[serde(default)]
+    on_complete: Vec<String>,
+    #[serde(default)]
+    network: Network,
+    path: Vec<ReceiverPath>,
+    sender: Vec<SenderEntry>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct ReceiverPath {
+    listen: Address,
+    key: PathBuf,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct SenderEntry {
+    name: String,
+    secret: OneOrMore<PathBuf>,
+    peers: Vec<OneOrMore<PublicKey>>,
+    #[serde(default)]
+    folder: PathBuf,
+    quota: Option<Size>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct RelayFile {
+    #[serde(default, rename = "version")]
+    _version: IgnoredAny,
+    #[serde(default, rename = "role")]
+    _role: IgnoredAny,
+    path: usize,
+    paths: usize,
+    tolerate: usize,
+    listen: Address,
+    key: PathBuf,
+    peer: OneOrMore<PublicKey>,
+    #[serde(default)]
+    network: Network,
+    forward: Hop,
+}
+
+#[derive(Clone, Copy, Default, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Network {
+    socket_buffer: Option<Size>,
+    #[serde(default)]
+    congestion: Congestion,
+}
+
+#[derive(Clone, Copy)]
+struct Size(u64);
+
+struct Address(String);
+
+impl<'de> Deserialize<'de> for Size {
+    fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
+        parsed(input, values::size).map(Self)
+    }
+}
+
+impl<'de> Deserialize<'de> for Address {
+    fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
+        parsed(input, values::host_and_port).map(Self)
+    }
+}
+
+impl Network {
+    fn tuning(self) -> Tuning {
+        let socket_buffer =
+            self.socket_buffer.map_or(Tuning::default().socket_buffer, |size| size.0);
+        Tuning { socket_buffer, congestion: self.congestion }
+    }
+}
+
+impl Hop {
+    fn spec(self, file: &ConfigFile, network: Network) -> Result<DialSpec, Failure> {
+        let Self { address: Address(address), key, peer, local_address, interface } = self;
+        if address.starts_with('*') || address.ends_with(":0") {
+            return Err(file.invalid(format_args!(
+                "{address} cannot be dialled; give the next hop's host and port"
+            )));
+        }
+        Ok(DialSpec {
+            local_address,
+            interface,
+            tuning: network.tuning(),
+            ..DialSpec::new(address, file.secret(&key)?, peer.0)
+        })
+    }
+}
+
+pub(crate) fn sender(path: &Path) -> Result<SenderConfig, Failure> {
+    let file = ConfigFile::read(path)?;
+    let sender: SenderFile = file.parse_as("sender")?;
+    let params =
+        Params::new(sender.path.len(), sender.tolerate).map_err(|error| file.invalid(error))?;
+    let paths: Vec<DialSpec> = sender
+        .path
+        .into_iter()
+        .map(|hop| hop.spec(&file, sender.network))
+        .collect::<Result<_, _>>()?;
+    check_distinct_keys(&file, paths.iter().map(|path| &path.peers))?;
+    Ok(SenderConfig { params, secret: file.secret(&sender.secret)?, paths })
+}
+
+pub(crate) fn receiver(path: &Path) -> Result<ReceiverConfig, Failure> {
+    let file = ConfigFile::read(path)?;
+    let mut receiver: ReceiverFile = file.parse_as("receiver")?;
+    let params =
+        Params::new(receiver.path.len(), receiver.tolerate).map_err(|error| file.invalid(error))?;
+    let mut senders: Vec<Account> = Vec::new();
+    for entry in receiver.sender {
+        let account = entry.account(&file, params)?;
+        let clashes = |other: &&Account| {
+            other.name == account.name || other.secrets.iter().any(|s| account.secrets.contains(s))
+        };
+        if let Some(other) = senders.iter().find(clashes) {
+            let (a, b) = (&other.name, &account.name);
+            return Err(file.invalid(format_args!(
+                "the senders \"{a}\" and \"{b}\" share a name or a secret; give each its own"
+            )));
+        }
+        senders.push(account);
+    }
+    let listen = |(index, path): (usize, ReceiverPath)| {
+        let peers =
+            senders.iter().flat_map(|account| account.keys[index].iter().copied()).collect();
+        Ok(ListenSpec {
+            address: path.listen.0,
+            key: file.secret(&path.key)?,
+            peers,
+            tuning: receiver.network.tuning(),
+        })
+    };
+    let paths =
+        receiver.path.into_iter().enumerate().map(listen).collect::<Result<_, Failure>>()?;
+    if let Some(program) = receiver.on_complete.first_mut().filter(|program| program.contains('/'))
+    {
+        *program = file.resolve(Path::new(program)).to_string_lossy().into_owned();
+    }
+    Ok(ReceiverConfig {
+        params,
+        paths,
+        senders,
+        allow_pure: receiver.allow_pure.unwrap_or(true),
+        on_complete: receiver.on_complete,
+    })
+}
+
+impl SenderEntry {
+    fn account(self, file: &ConfigFile, params: Params) -> Result<Account, Failure> {
+        let Self { name, secret, peers, folder, quota } = self;
+        if peers.len() != params.paths() {
+            let (given, paths) = (peers.len(), params.paths());
+            return Err(file.invalid(format_args!(
+                "the sender \"{name}\" has {given} peers; give one for each of the {paths} paths"
+            )));
+        }
+        let keys: Vec<Vec<PublicKey>> = peers.into_iter().map(|keys| keys.0).collect();
+        check_distinct_keys(file, keys.iter())?;
+        let secrets = secret.0.iter().map(|path| file.secret(path)).collect::<Result<_, _>>()?;
+        Ok(Account { name, secrets, keys, folder, quota: quota.map(|size| size.0) })
+    }
+}
+
+pub(crate) fn relay(path: &Path) -> Result<RelayConfig, Failure> {
+    let file = ConfigFile::read(path)?;
+    let relay: RelayFile = file.parse_as("relay")?;
+    let params = Params::new(relay.paths, relay.tolerate).map_err(|error| file.invalid(error))?;
+    if !(1..=relay.paths).contains(&relay.path) {
+        return Err(file.invalid(format_args!("`path` must be from 1 to {}", relay.paths)));
+    }
+    let tuning = relay.network.tuning();
+    let listen = ListenSpec {
+        address: relay.listen.0,
+        key: file.secret(&relay.key)?,
+        peers: relay.peer.0,
+        tuning,
+    };
+    Ok(RelayConfig {
+        path: relay.path - 1,
+        params,
+        listen,
+        forward: relay.forward.spec(&file, relay.network)?,
+    })
+}
+
+/// Whoever held a key that is pinned on two paths would have two votes.
+fn check_distinct_keys<'a>(
+    file: &ConfigFile,
+    paths: impl Iterator<Item = &'a Vec<PublicKey>>,
+) -> Result<(), Failure> {
+    let paths: Vec<_> = paths.collect();
+    for (second, keys) in paths.iter().enumerate() {
+        if let Some(first) =
+            paths[..second].iter().position(|earlier| earlier.iter().any(|key| keys.contains(key)))
+        {
+            let (first, second) = (first + 1, second + 1);
+            return Err(file.invalid(format_args!(
+                "paths {first} and {second} pin the same key; each path needs its own"
+            )));
+        }
+    }
+    Ok(())
+}

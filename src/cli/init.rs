@@ -1,0 +1,207 @@
+//! `vpec init`: keys and configuration files for a sender, a receiver and any relays.
+
+use std::fs::{self, OpenOptions};
+use std::io::{self, Write};
+use std::net::IpAddr;
+use std::path::PathBuf;
+
+use serde_json::json;
+
+use super::{Exit, Failure, Outcome, Output, summary, values};
+use crate::code::Params;
+use crate::net::{PublicKey, key_file};
+use crate::text::escape_path;
+use crate::wire::Secret;
+
+const SECRET_FILE: &str = "end-to-end.key";
+
+#[derive(clap::Args)]
+pub(super) struct Args {
+    /// The folder to write in. Nothing in it is overwritten
+    #[arg(long)]
+    dir: PathBuf,
+    /// The number of paths [default: 3, or the number of --path]
+    #[arg(long, value_name = "N")]
+    paths: Option<usize>,
+    /// How many paths may be faulty [default: 1, or 0 with fewer than 3 paths]
+    #[arg(long, value_name = "T")]
+    tolerate: Option<usize>,
+    /// The receiver takes N UDP ports from here on, and the relays the next N
+    #[arg(long, value_name = "P", default_value_t = 4400, value_parser = clap::value_parser!(u16).range(1..))]
+    base_port: u16,
+    /// The receiver's address on one path. Give it once for each [default: loopback]
+    #[arg(long, value_name = "HOST:PORT", value_parser = values::host_and_port)]
+    path: Vec<String>,
+    /// Route each path through a relay
+    #[arg(long)]
+    relays: bool,
+    /// A relay's address. Give it once for each path. It implies --relays [default: loopback]
+    #[arg(long, value_name = "HOST:PORT", value_parser = values::host_and_port)]
+    relay: Vec<String>,
+}
+
+/// The files to write, in memory, so that none is written unless all can be.
+#[derive(Default)]
+struct Files {
+    keys: Vec<(String, Secret)>,
+    configs: Vec<(String, String)>,
+}
+
+impl Files {
+    fn key(&mut self, name: &str) -> PublicKey {
+        let secret = Secret::generate();
+        let public = PublicKey::of(&secret);
+        self.keys.push((name.to_owned(), secret));
+        public
+    }
+
+    fn names(&self) -> impl Iterator<Item = &String> {
+        self.configs.iter().map(|(name, _)| name).chain(self.keys.iter().map(|(name, _)| name))
+    }
+}
+
+pub(super) fn run(args: &Args, output: &Output) -> Outcome {
+    let given = [args.path.len(), args.relay.len()].into_iter().find(|&count| count > 0);
+    let paths = args.paths.or(given).unwrap_or(3);
+    let params = Params::new(paths, args.tolerate.unwrap_or(usize::from(paths >= 3)))?;
+    summary::warn_without_floor(params);
+    let receivers = addresses(args, "--path", &args.path, params, 0)?;
+    let has_relays = args.relays || !args.relay.is_empty();
+    let relays =
+        has_relays.then(|| addresses(args, "--relay", &args.relay, params, paths)).transpose()?;
+    let files = compose(params, &receivers, relays.as_deref());
+    write(args, &files)?;
+
+    let dir = escape_path(&args.dir);
+    output.event("init", json!({ "dir": dir, "files": files.names().collect::<Vec<_>>() }));
+    output.say(format_args!(
+        "Wrote {paths} paths, of which {} may be faulty, to {dir}. Give each host only its own files:\n\n\
+         receiver  receiver.toml receiver-*.key {SECRET_FILE}\n          vpec receive -c {dir}/receiver.toml --out DIR\n\
+         sender    sender.toml sender-*.key {SECRET_FILE}\n          vpec send -c {dir}/sender.toml FILE",
+        params.tolerate()
+    ));
+    for i in (1..=paths).filter(|_| has_relays) {
+        output.say(format_args!(
+            "{:10}relay-{i}.toml relay-{i}.key\n          vpec relay -c {dir}/relay-{i}.toml",
+            format!("relay {i}")
+        ));
+    }
+    Ok(Exit::Complete)
+}
+
+/// The addresses that `flag` gave, or else loopback ports from `offset` past the base.
+fn addresses(
+    args: &Args,
+    flag: &str,
+    given: &[String],
+    params: Params,
+    offset: usize,
+) -> Result<Vec<String>, Failure> {
+    let (paths, first) = (params.paths(), usize::from(args.base_port) + offset);
+    let is_repeated = |&(index, address): &(usize, &String)| given[..index].contains(address);
+    if let Some((_, address)) = given.iter().enumerate().find(is_repeated) {
+        return Err(Failure::usage(format_args!(
+            "{flag} {address} is given twice; each path needs its own port or host"
+        )));
+    }
+    if let Some(address) =
+        given.iter().find(|address| address.starts_with('*') || address.ends_with(":0"))
+    {
+        return Err(Failure::usage(format_args!(
+            "{flag} {address} cannot be dialled; give a host and a port"
+        )));
+    }
+    match given.len() {
+        0 if first + paths > 1 << 16 => {
+            Err(Failure::usage("the ports would pass 65535; lower --base-port"))
+        }
+        0 => Ok((first..first + paths).map(|port| format!("127.0.0.1:{port}")).collect()),
+        count if count == paths => Ok(given.to_vec()),
+        count => Err(Failure::usage(format_args!(
+            "{flag} is given {count} times; give it once for each of the {paths} paths"
+        ))),
+    }
+}
+
+/// Where to listen for those who dial `address`. A host behind NAT does not have its public
+/// address, so it listens on all that it has, unless `neighbours` share the port.
+fn listen_address(address: &str, neighbours: &[String]) -> String {
+    let (host, port) = address.rsplit_once(':').unwrap_or_default();
+    let is_loopback = host == "localhost"
+        || host.trim_matches(['[', ']']).parse().is_ok_and(|ip: IpAddr| ip.is_loopback());
+    let shares_port =
+        neighbours.iter().any(|other| other != address && other.ends_with(&format!(":{port}")));
+    if is_loopback || shares_port { address.to_owned() } else { format!("*:{port}") }
+}
+
+fn compose(params: Params, receivers: &[String], relays: Option<&[String]>) -> Files {
+    let mut files = Files::default();
+    files.key(SECRET_FILE);
+    let heading = |role: &str| format!("version = 1\nrole = \"{role}\"\n");
+    let tolerate = format!(
+        "# How many of the paths may lie, stall or die.\ntolerate = {}\n",
+        params.tolerate()
+    );
+    let mut sender = format!("{}{tolerate}secret = \"{SECRET_FILE}\"\n", heading("sender"));
+    let mut receiver = format!("{}{tolerate}", heading("receiver"));
+    let mut peers = String::new();
+    let hop = |address: &str, key: &str, peer: PublicKey| {
+        format!("address = \"{address}\"\nkey = \"{key}\"\npeer = \"{peer}\"\n")
+    };
+    for (i, address) in (1..).zip(receivers) {
+        let [sender_key, relay_key, receiver_key] =
+            ["sender", "relay", "receiver"].map(|role| format!("{role}-{i}.key"));
+        let (mut last_hop, mut first_hop) =
+            (files.key(&sender_key), (address, files.key(&receiver_key)));
+        if let Some(relay) = relays.map(|relays| &relays[i - 1]) {
+            let (listen, forward) =
+                (listen_address(relay, &[]), hop(address, &relay_key, first_hop.1));
+            let text = format!(
+                "{}path = {i}\npaths = {}\ntolerate = {}\nlisten = \"{listen}\"\nkey = \"{relay_key}\"\npeer = \"{last_hop}\"\n\n[forward]\n{forward}",
+                heading("relay"),
+                params.paths(),
+                params.tolerate()
+            );
+            files.configs.push((format!("relay-{i}.toml"), text));
+            last_hop = files.key(&relay_key);
+            first_hop = (relay, last_hop);
+        }
+        sender += &format!("\n[[path]]\n{}", hop(first_hop.0, &sender_key, first_hop.1));
+        receiver += &format!(
+            "\n[[path]]\nlisten = \"{}\"\nkey = \"{receiver_key}\"\n",
+            listen_address(address, receivers)
+        );
+        peers += &format!("    \"{last_hop}\",\n");
+    }
+    receiver += &format!(
+        "\n[[sender]]\nname = \"default\"\nsecret = \"{SECRET_FILE}\"\n\
+         # The key that this sender's traffic arrives under, on each path in turn.\npeers = [\n{peers}]\n"
+    );
+    files
+        .configs
+        .extend([("sender.toml".to_owned(), sender), ("receiver.toml".to_owned(), receiver)]);
+    files
+}
+
+fn write(args: &Args, files: &Files) -> Result<(), Failure> {
+    if let Some(taken) =
+        files.names().map(|name| args.dir.join(name)).find(|path| path.symlink_metadata().is_ok())
+    {
+        let taken = escape_path(taken);
+        return Err(Failure::usage(format_args!(
+            "{taken} already exists, and init overwrites nothing; choose another --dir"
+        )));
+    }
+    let unwritable = |error: io::Error| {
+        Failure::usage(format_args!("cannot write to {}: {error}", escape_path(&args.dir)))
+    };
+    fs::create_dir_all(&args.dir).map_err(unwritable)?;
+    for (name, secret) in &files.keys {
+        key_file::create(&args.dir.join(name), secret)?;
+    }
+    for (name, text) in &files.configs {
+        let created = OpenOptions::new().write(true).create_new(true).open(args.dir.join(name));
+        created.and_then(|mut file| file.write_all(text.as_bytes())).map_err(unwritable)?;
+    }
+    Ok(())
+}

@@ -1,0 +1,113 @@
+//! `vpec receive`.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use axum::Router;
+
+use super::services::{self, AdminArgs};
+use super::{Exit, Failure, Outcome, Output, config, progress, summary, values};
+use crate::files::sink::TreeSink;
+use crate::transfer::receive::{Destination, ReceiveOptions, Receiver};
+use crate::transfer::socket::SocketAddress;
+
+#[derive(clap::Args)]
+#[command(group = clap::ArgGroup::new("destination").required(true))]
+pub(super) struct Args {
+    /// The receiver's configuration
+    #[arg(short, long, value_name = "FILE")]
+    config: PathBuf,
+    /// Write what arrives under this folder
+    #[arg(long, value_name = "DIR", group = "destination")]
+    out: Option<PathBuf>,
+    /// Write one stream or file to standard output, and exit
+    #[arg(long, group = "destination")]
+    pub stdout: bool,
+    /// Write each stream to a new connection to this TCP address or Unix socket
+    #[arg(long, value_name = "ADDR", group = "destination", value_parser = values::socket_address)]
+    connect: Option<SocketAddress>,
+    /// Exit after one transfer, with its result
+    #[arg(long)]
+    once: bool,
+    /// Write a ddrescue map of the file or stream here. Transfers are then taken one at a time
+    #[arg(long, value_name = "FILE")]
+    map: Option<PathBuf>,
+    /// How long a transfer may go without progress
+    #[arg(long, value_name = "TIME", default_value = "30s", value_parser = values::timeout)]
+    timeout: Duration,
+    #[command(flatten)]
+    admin: AdminArgs,
+}
+
+pub(super) fn run(args: &Args, output: &Output) -> Outcome {
+    let config = config::receiver(&args.config)?;
+    let (params, once) = (config.params, args.once || args.stdout);
+    let options = ReceiveOptions {
+        destination: destination(args)?,
+        once,
+        map: args.map.clone(),
+        timeout: args.timeout,
+        observer: None,
+    };
+    services::block_on(async {
+        let stop = services::stop_signal()?;
+        let receiver = Receiver::bind(config, options).map_err(Failure::failed)?;
+        let admin = args.admin.serve(receiver.monitor(), Router::new()).await?;
+        let reloading = services::on_hangup(|| {
+            receiver.reload(config::receiver(&args.config)?).map_err(Failure::usage)
+        })?;
+        let addresses: Vec<String> = receiver.addresses().iter().map(ToString::to_string).collect();
+        services::ready(output, "listening on", &addresses, admin.as_ref());
+
+        let mut last = None;
+        let serving = receiver
+            .run(&stop, |report| last = Some(summary::tell(&report, params, !once, output)));
+        let counted = if once { receiver.progress() } else { Default::default() };
+        tokio::select! {
+            () = progress::follow(counted, || None, serving) => {}
+            () = reloading => {}
+        }
+        if once {
+            last.ok_or_else(|| Failure::failed("interrupted before any transfer"))
+        } else {
+            Ok(Exit::Complete)
+        }
+    })
+}
+
+fn destination(args: &Args) -> Result<Destination, Failure> {
+    if let Some(folder) = args
+        .map
+        .as_ref()
+        .and_then(|map| map.parent())
+        .filter(|folder| !std::path::Path::new(".").join(folder).is_dir())
+        && args.out.as_deref() != Some(folder)
+    {
+        return Err(Failure::usage(format_args!(
+            "cannot write --map in {}: there is no such folder",
+            crate::text::escape_path(folder)
+        )));
+    }
+    match (&args.out, &args.connect) {
+        (Some(out), _) if out.exists() && !out.is_dir() => Err(Failure::usage(format_args!(
+            "--out {} is not a folder",
+            crate::text::escape_path(out)
+        ))),
+        (Some(out), _) => {
+            // It may be mended before a sender comes, and if not, that sender is told too.
+            if let Err(error) = TreeSink::prepare(out) {
+                tracing::warn!("{error}");
+            }
+            Ok(Destination::Folder(out.clone()))
+        }
+        (None, Some(address)) => {
+            if let SocketAddress::Unix(_) = address {
+                tracing::warn!(
+                    "a Unix socket cannot be reset, so its server cannot tell a broken stream from a whole one"
+                );
+            }
+            Ok(Destination::Connect(address.clone()))
+        }
+        (None, None) => Ok(Destination::Stdout),
+    }
+}

@@ -1,0 +1,127 @@
+//! How a transfer's result is told: the `done` event, the closing summary, and the exit code.
+
+use bytesize::ByteSize;
+use serde_json::{Value, json};
+
+use super::output::path_numbers;
+use super::{Exit, Output};
+use crate::code::Params;
+use crate::text::count;
+use crate::transfer::Report;
+use crate::wire::control::{PathTally, Receipt};
+
+pub(super) fn warn_without_floor(params: Params) {
+    if !params.has_floor() {
+        tracing::warn!(
+            "with {} paths and T = {}, an attacker who breaks the hash can erase whole blocks, though never alter them; \
+             a floor needs {} paths, or a lower --max-erasure",
+            params.paths(),
+            params.tolerate(),
+            params.uncertain() + 1
+        );
+    }
+}
+
+/// The fields of the `done` event.
+pub(crate) fn done_fields(report: &Report) -> Value {
+    let Report { receipt, tally, .. } = report;
+    json!({
+        "bytes": receipt.bytes,
+        "wire_bytes": report.wire_bytes,
+        "erased_bytes": receipt.erased_bytes,
+        "reused_bytes": receipt.reused_bytes,
+        "files": receipt.files,
+        "failed_entries": receipt.failed_entries,
+        "blocks": tally.blocks,
+        "repaired_blocks": tally.repaired_blocks,
+        "short_blocks": tally.short_blocks,
+        "liars": path_numbers(tally.liars()),
+        "suspects": path_numbers(tally.suspects()),
+        "late": path_numbers(tally.late()),
+        "seconds": report.elapsed.as_secs_f64(),
+    })
+}
+
+/// Tells the result. A service, which tells many, lists only the paths that gave trouble.
+pub(super) fn tell(report: &Report, params: Params, is_service: bool, output: &Output) -> Exit {
+    let Report { receipt, tally, .. } = report;
+    if receipt.failure.is_none() {
+        let mut fields = done_fields(report);
+        if let Some(sender) = &report.sender {
+            fields["sender"] = sender.as_str().into();
+        }
+        output.event("done", fields);
+        tracing::info!(
+            bytes = receipt.bytes,
+            files = receipt.files,
+            sender = report.sender,
+            "{}",
+            headline(report, is_service)
+        );
+    }
+    for (number, path) in (1..).zip(&tally.paths[..params.paths()]) {
+        if *path != PathTally::default() || !is_service && receipt.failure.is_none() {
+            tracing::info!("  path {number}: {}", verdict(path, tally.blocks));
+        }
+    }
+    match failure(receipt) {
+        Some(message) => {
+            output.error(&message);
+            Exit::Failed
+        }
+        None if receipt.erased_bytes > 0 => Exit::Erased,
+        None => Exit::Complete,
+    }
+}
+
+fn failure(receipt: &Receipt) -> Option<String> {
+    let entries = receipt.first_failed_entry.as_ref().map(|first| match receipt.failed_entries {
+        1 => format!("1 entry was not delivered: {first}"),
+        many => format!("{many} entries were not delivered; the first: {first}"),
+    });
+    receipt.failure.clone().or(entries)
+}
+
+fn headline(report: &Report, is_service: bool) -> String {
+    let Report { receipt, tally, .. } = report;
+    let size = |bytes| ByteSize(bytes).display().si().to_string();
+    let seconds = report.elapsed.as_secs_f64();
+    let mut line = match &report.sender {
+        Some(name) if is_service => format!("from {name}, received"),
+        Some(_) => "received".to_owned(),
+        None => "sent".to_owned(),
+    };
+    let speed = size((receipt.bytes as f64 / seconds) as u64);
+    line += &format!(
+        " {} in {seconds:.2} s ({speed}/s): {} whole",
+        size(receipt.bytes),
+        count(receipt.files, "file")
+    );
+    let remarks = [
+        (receipt.reused_bytes, format!("{} already there", size(receipt.reused_bytes))),
+        (receipt.erased_bytes, format!("{} ERASED", size(receipt.erased_bytes))),
+        (tally.repaired_blocks, format!("{} repaired", count(tally.repaired_blocks, "block"))),
+        (
+            tally.short_blocks,
+            format!("{} decoded without every path", count(tally.short_blocks, "block")),
+        ),
+    ];
+    remarks
+        .iter()
+        .filter(|(amount, _)| *amount > 0)
+        .fold(line, |line, (_, remark)| format!("{line}, {remark}"))
+}
+
+fn verdict(path: &PathTally, blocks: u64) -> String {
+    let faults = [
+        (path.lies, format!("LIED {}", count(path.lies, "time"))),
+        (path.suspicions, format!("suspect in {}", count(path.suspicions, "block"))),
+        (
+            path.late_blocks,
+            format!("late or silent for {} of {}", path.late_blocks, count(blocks, "block")),
+        ),
+    ];
+    let faults: Vec<String> =
+        faults.into_iter().filter(|(amount, _)| *amount > 0).map(|(_, text)| text).collect();
+    if faults.is_empty() { "honest".to_owned() } else { faults.join(", ") }
+}

@@ -1,0 +1,113 @@
+//! An open folder. Every name is one component, opened within it and never through a link.
+
+use std::ffi::{OsStr, OsString};
+use std::fs::File;
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use cap_fs_ext::{
+    FollowSymlinks, OpenOptionsFollowExt, OpenOptionsMaybeDirExt, OpenOptionsSyncExt,
+};
+use cap_std::fs::{Dir, Metadata, MetadataExt, OpenOptions, OpenOptionsExt};
+
+use crate::text::{escape_path, shorten};
+use crate::wire::records::Attributes;
+
+/// Beyond this no program could open the path, so it is cut short and only shown.
+const MAX_PATH: usize = 4096;
+
+pub(crate) struct Folder {
+    pub dir: Dir,
+    /// For messages and hooks, never for opening.
+    pub path: PathBuf,
+}
+
+impl Folder {
+    /// Opens a folder that the user named. It can be read and synced.
+    pub fn open(path: &Path) -> io::Result<Arc<Self>> {
+        let dir = Dir::from_std_file(File::open(path.join("."))?);
+        Ok(Arc::new(Self { dir, path: path.to_owned() }))
+    }
+
+    pub fn enter(&self, name: &OsStr) -> io::Result<Arc<Self>> {
+        let directory = rustix::fs::OFlags::DIRECTORY.bits() as i32;
+        let opened = self.dir.open_with(name, careful().maybe_dir(true).custom_flags(directory))?;
+        let base =
+            if self.path.as_os_str().len() < MAX_PATH { &self.path } else { Path::new("...") };
+        Ok(Arc::new(Self { dir: Dir::from_std_file(opened.into_std()), path: base.join(name) }))
+    }
+
+    /// Opens a regular file to read.
+    pub fn read(&self, name: &OsStr) -> io::Result<(File, Metadata)> {
+        self.open_regular(name, &careful())
+    }
+
+    /// Opens a regular file to read and write, and makes it, private, if it is not there.
+    pub fn write(&self, name: &OsStr) -> io::Result<(File, Metadata)> {
+        self.open_regular(name, careful().write(true).create(true).mode(0o600))
+    }
+
+    fn open_regular(&self, name: &OsStr, options: &OpenOptions) -> io::Result<(File, Metadata)> {
+        let file = self.dir.open_with(name, options)?;
+        let metadata = file.metadata()?;
+        match metadata.is_file() {
+            true => Ok((file.into_std(), metadata)),
+            false => Err(io::Error::other("it is not a regular file")),
+        }
+    }
+
+    pub fn has(&self, name: &OsStr) -> bool {
+        self.dir.symlink_metadata(name).is_ok()
+    }
+
+    pub fn show(&self, name: &OsStr) -> String {
+        shorten(&escape_path(self.path.join(name)), 1000)
+    }
+}
+
+/// Follows no link, and does not wait on a pipe that has taken a file's place.
+fn careful() -> OpenOptions {
+    let mut options = OpenOptions::new();
+    options.read(true).follow(FollowSymlinks::No).nonblock(true);
+    options
+}
+
+pub(super) fn with_suffix(name: &OsStr, suffix: &str) -> OsString {
+    let mut longer = name.to_owned();
+    longer.push(suffix);
+    longer
+}
+
+pub(super) fn attributes(metadata: &Metadata) -> Attributes {
+    Attributes {
+        mode: metadata.mode() & 0o7777,
+        seconds: metadata.mtime(),
+        nanoseconds: metadata.mtime_nsec() as u32,
+    }
+}
+
+/// Differs whenever a file has been written or replaced, even if its times were set back.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Stamp {
+    /// The device and the inode.
+    pub identity: (u64, u64),
+    pub size: u64,
+    modified: (i64, i64),
+    changed: (i64, i64),
+}
+
+impl Stamp {
+    pub fn of(metadata: &Metadata) -> Self {
+        Self {
+            identity: (metadata.dev(), metadata.ino()),
+            size: metadata.len(),
+            modified: (metadata.mtime(), metadata.mtime_nsec()),
+            changed: (metadata.ctime(), metadata.ctime_nsec()),
+        }
+    }
+
+    pub fn of_file(file: &File) -> io::Result<Self> {
+        Ok(Self::of(&Metadata::from_just_metadata(file.metadata()?)))
+    }
+}

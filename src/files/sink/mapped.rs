@@ -1,0 +1,104 @@
+//! Writes the map that `--map` asks for, beside any other sink.
+
+use std::fs::File;
+use std::io;
+use std::ops::Range;
+use std::path::PathBuf;
+
+use super::{Sink, SinkError};
+use crate::files::map::MapWriter;
+use crate::text::escape_path;
+use crate::wire::control::Receipt;
+use crate::wire::records::Record;
+
+pub(crate) struct Mapped {
+    inner: Box<dyn Sink>,
+    path: PathBuf,
+    map: Option<MapWriter<File>>,
+    files: u64,
+    /// The bytes of the open file that have not come.
+    missing: u64,
+}
+
+impl Mapped {
+    pub fn new(inner: Box<dyn Sink>, path: PathBuf) -> Result<Self, SinkError> {
+        let mut mapped = Self { inner, path, map: None, files: 0, missing: 0 };
+        mapped.map = Some(
+            File::create(&mapped.path)
+                .and_then(MapWriter::new)
+                .map_err(|error| mapped.failed(error))?,
+        );
+        Ok(mapped)
+    }
+
+    fn failed(&self, source: io::Error) -> SinkError {
+        SinkError::Io { place: format!("the map {}", escape_path(&self.path)), source }
+    }
+
+    fn push(
+        &mut self,
+        len: u64,
+        push: impl FnOnce(&mut MapWriter<File>) -> io::Result<()>,
+    ) -> Result<(), SinkError> {
+        self.missing = self.missing.saturating_sub(len);
+        self.map.as_mut().map_or(Ok(()), push).map_err(|error| self.failed(error))
+    }
+
+    fn close(&mut self) -> Result<(), SinkError> {
+        let Some(mut map) = self.map.take() else { return Ok(()) };
+        map.push(self.missing, false)
+            .and_then(|()| map.finish())
+            .map(drop)
+            .map_err(|error| self.failed(error))
+    }
+
+    /// Leaves a map that claims nothing.
+    fn give_up(&mut self, why: &str) -> Result<(), SinkError> {
+        if self.map.take().is_some() {
+            tracing::warn!("{} is left empty: {why}", escape_path(&self.path));
+            File::create(&self.path)
+                .and_then(MapWriter::new)
+                .map_err(|error| self.failed(error))?;
+        }
+        Ok(())
+    }
+}
+
+impl Sink for Mapped {
+    fn record(&mut self, record: Record) -> Result<(), SinkError> {
+        if let Record::Abandon(_) = record {
+            self.give_up("the sender abandoned the file")?;
+        }
+        self.inner.record(record.clone())?;
+        match record {
+            Record::Begin { .. } if self.files > 0 => self
+                .give_up("--map describes a single file, and incomplete files have their own maps"),
+            Record::Begin { size, .. } => {
+                (self.files, self.missing) = (1, size.unwrap_or(0));
+                Ok(())
+            }
+            Record::Keep(len) | Record::Hole(len) => self.push(len, |map| map.push(len, true)),
+            _ => Ok(()),
+        }
+    }
+
+    fn data(&mut self, bytes: &[u8], erased: &[Range<usize>]) -> Result<(), SinkError> {
+        self.inner.data(bytes, erased)?;
+        self.push(bytes.len() as u64, |map| map.push_block(bytes.len(), erased))
+    }
+
+    fn tick(&mut self) -> Result<(), SinkError> {
+        self.inner.tick()
+    }
+
+    fn finish(mut self: Box<Self>) -> Receipt {
+        let closed = self.close();
+        let mut receipt = self.inner.finish();
+        if receipt.failed_entries > 0 && receipt.files == 0 {
+            // The bytes came, but were not stored, so the map must not vouch for them.
+            let _ = File::create(&self.path).and_then(MapWriter::new);
+        }
+        receipt.failure = receipt.failure.or(closed.err().map(|error| error.to_string()));
+        receipt
+    }
+}

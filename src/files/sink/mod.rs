@@ -1,0 +1,70 @@
+//! Turns decoded blocks back into files or a stream.
+
+mod commit;
+mod incoming;
+mod mapped;
+mod quota;
+mod scratch;
+mod stream;
+mod survey;
+mod tree;
+mod unpacker;
+
+pub(crate) use mapped::Mapped;
+pub(crate) use quota::Quota;
+pub(crate) use stream::{StreamOut, StreamSink};
+pub(crate) use tree::{Surroundings, TreeSink};
+pub(crate) use unpacker::Unpacker;
+
+use std::io;
+use std::ops::Range;
+
+use super::Stopped;
+use crate::wire::Malformed;
+use crate::wire::control::Receipt;
+use crate::wire::records::{Record, Reply};
+
+/// Sends replies to the sender, waiting for room.
+pub(crate) type Replier = Box<dyn FnMut(Vec<Reply>) -> Result<(), Stopped> + Send>;
+
+/// Where a transfer's records and contents go.
+pub(crate) trait Sink {
+    /// Any record but `Data`. After `End` everything is stored.
+    fn record(&mut self, record: Record) -> Result<(), SinkError>;
+
+    /// The next bytes of the open file, of which the ranges `erased` are zeroed.
+    fn data(&mut self, bytes: &[u8], erased: &[Range<usize>]) -> Result<(), SinkError>;
+
+    /// Called now and then, whether or not anything arrives.
+    fn tick(&mut self) -> Result<(), SinkError> {
+        Ok(())
+    }
+
+    /// Keeps what has arrived, whether or not `End` came, and says what that is.
+    fn finish(self: Box<Self>) -> Receipt;
+}
+
+/// What ends a transfer. Trouble with one entry does not, and goes in the receipt.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum SinkError {
+    #[error("the sender broke the protocol: {0}")]
+    Protocol(#[from] Malformed),
+    #[error("refused the name \"{name}\": {why}")]
+    Name { name: String, why: String },
+    #[error("cannot write {place}: {source}")]
+    Io { place: String, source: io::Error },
+    #[error(
+        "this receiver takes one file or stream, and was sent more; send one, or pipe tar into `send -`"
+    )]
+    NotOneStream,
+    #[error("{0}")]
+    Abandoned(String),
+    #[error("the transfer has ended")]
+    Stopped,
+}
+
+const OUT_OF_ORDER: Malformed = Malformed("order of records");
+
+fn erased_len(erased: &[Range<usize>]) -> u64 {
+    erased.iter().map(|range| range.len() as u64).sum()
+}

@@ -1,0 +1,51 @@
+//! A limit on the disk space under one sender's folder.
+
+use std::io;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::sync::Mutex;
+use std::time::{Duration, Instant};
+
+use bytesize::ByteSize;
+
+use crate::sync::Lock;
+
+/// Other programs add files too, so the count is not trusted for longer than this.
+const RECOUNT: Duration = Duration::from_secs(60);
+
+/// Shared by all of a sender's transfers.
+pub(crate) struct Quota {
+    folder: PathBuf,
+    limit: u64,
+    /// What was last counted, plus all that was written since, and when it was counted.
+    used: Mutex<Option<(u64, Instant)>>,
+}
+
+impl Quota {
+    pub fn new(folder: PathBuf, limit: u64) -> Self {
+        Self { folder, limit, used: Mutex::default() }
+    }
+
+    /// Call it before writing `bytes`. It counts again before it refuses, so freed space is seen.
+    pub(super) fn charge(&self, bytes: u64) -> io::Result<()> {
+        let mut used = self.used.locked();
+        let fits = |&(used, _): &(u64, Instant)| used.saturating_add(bytes) <= self.limit;
+        let trusted = used.filter(|count| fits(count) && count.1.elapsed() < RECOUNT);
+        let count = trusted.unwrap_or_else(|| (disk_usage(&self.folder), Instant::now()));
+        if !fits(&count) {
+            let message =
+                format!("the sender's quota of {} is used up", ByteSize(self.limit).display().si());
+            return Err(io::Error::new(io::ErrorKind::QuotaExceeded, message));
+        }
+        *used = Some((count.0 + bytes, count.1));
+        Ok(())
+    }
+}
+
+fn disk_usage(folder: &Path) -> u64 {
+    let entries = ignore::WalkBuilder::new(folder).standard_filters(false).build().skip(1);
+    entries
+        .filter_map(|entry| entry.ok()?.metadata().ok())
+        .map(|metadata| metadata.blocks() * 512)
+        .sum()
+}

@@ -1,0 +1,83 @@
+//! Writes one file or stream to a pipe or a socket, as it arrives.
+
+use std::io::{self, Write};
+use std::ops::Range;
+
+use super::{OUT_OF_ORDER, Replier, Sink, SinkError, erased_len};
+use crate::wire::control::Receipt;
+use crate::wire::records::{Entry, Record, Reply};
+
+pub(crate) trait StreamOut: Write {
+    /// Marks the stream as complete. Without this call it must not look so.
+    fn complete(&mut self) -> io::Result<()>;
+}
+
+pub(crate) struct StreamSink {
+    out: Box<dyn StreamOut>,
+    place: String,
+    replier: Replier,
+    stage: Stage,
+    receipt: Receipt,
+}
+
+#[derive(Clone, Copy)]
+enum Stage {
+    Waiting,
+    Listed,
+    Open,
+    Closed,
+}
+
+impl StreamSink {
+    /// `place` names `out` in messages.
+    pub fn new(out: Box<dyn StreamOut>, place: String, replier: Replier) -> Self {
+        Self { out, place, replier, stage: Stage::Waiting, receipt: Receipt::default() }
+    }
+
+    fn failed(&self, source: io::Error) -> SinkError {
+        SinkError::Io { place: format!("to {}", self.place), source }
+    }
+}
+
+impl Sink for StreamSink {
+    fn record(&mut self, record: Record) -> Result<(), SinkError> {
+        match (self.stage, record) {
+            (Stage::Waiting, Record::List(Entry::File { .. })) => {
+                (self.replier)(vec![Reply::Done]).map_err(|_| SinkError::Stopped)?;
+                self.stage = Stage::Listed;
+            }
+            (_, Record::List(Entry::Skipped(why)) | Record::Abandon(why)) => {
+                return Err(SinkError::Abandoned(format!("the sender {why}")));
+            }
+            (_, Record::List(_)) => return Err(SinkError::NotOneStream),
+            (Stage::Listed, Record::Begin { .. }) => self.stage = Stage::Open,
+            (Stage::Open, Record::Hole(mut len)) => {
+                static ZEROS: [u8; 64 << 10] = [0; 64 << 10];
+                while len > 0 {
+                    let step = len.min(ZEROS.len() as u64);
+                    self.data(&ZEROS[..step as usize], &[])?;
+                    len -= step;
+                }
+            }
+            (Stage::Open, Record::Close) => self.stage = Stage::Closed,
+            (Stage::Waiting | Stage::Closed, Record::End) => {
+                self.out.complete().map_err(|error| self.failed(error))?;
+                self.receipt.files = 1;
+            }
+            _ => return Err(OUT_OF_ORDER.into()),
+        }
+        Ok(())
+    }
+
+    fn data(&mut self, bytes: &[u8], erased: &[Range<usize>]) -> Result<(), SinkError> {
+        let Stage::Open = self.stage else { return Err(OUT_OF_ORDER.into()) };
+        self.out.write_all(bytes).map_err(|error| self.failed(error))?;
+        self.receipt.bytes += bytes.len() as u64;
+        self.receipt.erased_bytes += erased_len(erased);
+        Ok(())
+    }
+
+    fn finish(self: Box<Self>) -> Receipt {
+        self.receipt
+    }
+}

@@ -1,0 +1,59 @@
+//! Pairs each metadata block's records with the data block that follows it.
+
+use super::{OUT_OF_ORDER, Sink, SinkError};
+use crate::protocol::Delivery;
+use crate::wire::frame::Kind;
+use crate::wire::records::Record;
+
+#[derive(Default)]
+pub(crate) struct Unpacker {
+    /// The rest of a metadata block, from the first record that needs data.
+    waiting: Vec<u8>,
+}
+
+impl Unpacker {
+    /// Gives a block to `sink`, and tells whether the transfer has ended.
+    pub fn unpack(&mut self, block: Delivery, sink: &mut dyn Sink) -> Result<bool, SinkError> {
+        let (records, data) = match (block.kind, std::mem::take(&mut self.waiting)) {
+            (Kind::Data, waiting) if waiting.is_empty() => {
+                return sink.data(&block.bytes, &block.erased).map(|()| false);
+            }
+            (Kind::Data, waiting) => (waiting, Some(block.bytes)),
+            (Kind::Metadata, waiting) if waiting.is_empty() => (block.bytes, None),
+            (Kind::Metadata, _) => return Err(OUT_OF_ORDER.into()),
+        };
+        let (mut rest, mut at) = (&records[..], 0);
+        let mut ended = false;
+        while !rest.is_empty() && !ended {
+            let before = rest;
+            match (Record::take(&mut rest)?, &data) {
+                (Record::Data(_), None) => {
+                    self.waiting = before.to_vec();
+                    return Ok(false);
+                }
+                (Record::Data(len), Some(data)) => {
+                    let bytes = usize::try_from(len)
+                        .ok()
+                        .and_then(|len| data[at..].get(..len))
+                        .ok_or(OUT_OF_ORDER)?;
+                    let end = at + bytes.len();
+                    let touching =
+                        block.erased.iter().filter(|range| range.start < end && range.end > at);
+                    let erased: Vec<_> = touching
+                        .map(|range| range.start.max(at) - at..range.end.min(end) - at)
+                        .collect();
+                    sink.data(bytes, &erased)?;
+                    at = end;
+                }
+                (record, _) => {
+                    ended = record == Record::End;
+                    sink.record(record)?;
+                }
+            }
+        }
+        match data.is_some_and(|data| at < data.len()) {
+            true => Err(OUT_OF_ORDER.into()),
+            false => Ok(ended),
+        }
+    }
+}

@@ -1,0 +1,118 @@
+//! The packets of one block, as they arrive and until it is decoded.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use bytes::Bytes;
+
+use super::pace::Pace;
+use crate::code::{Decoded, Params, PathSet, Refusal};
+use crate::wire::blocks::BlockKeys;
+use crate::wire::frame::Kind;
+
+/// One sending of a block: the first, or a repair.
+pub(super) struct Round {
+    pub number: u8,
+    packets: Vec<Option<(Kind, Bytes)>>,
+    /// When the k-th packet came. Patience counts from then.
+    pub quorum_at: Option<Instant>,
+    /// The packets that the last attempt to decode had.
+    pub tried: PathSet,
+}
+
+impl Round {
+    pub fn new(params: Params, number: u8) -> Self {
+        Self {
+            number,
+            packets: vec![None; params.paths()],
+            quorum_at: None,
+            tried: PathSet::default(),
+        }
+    }
+
+    pub fn present(&self) -> PathSet {
+        PathSet::filled(&self.packets)
+    }
+
+    /// Keeps a path's first packet. A second is a resend after a redial, or a lie.
+    pub fn add(&mut self, params: Params, path: usize, kind: Kind, packet: Bytes, now: Instant) {
+        self.packets[path].get_or_insert((kind, packet));
+        if self.present().len() >= params.quorum() {
+            self.quorum_at.get_or_insert(now);
+        }
+    }
+
+    /// The paths that keep this round from being tried, and until when. `None` if it has too few
+    /// packets, or no new ones.
+    pub fn waiting_for(&self, params: Params, pace: &Pace) -> Option<(PathSet, Instant)> {
+        let due = self.quorum_at.filter(|_| self.present() != self.tried)? + pace.patience;
+        let awaited = if self.tried.is_empty() {
+            params.all_paths() - pace.lagging()
+        } else {
+            PathSet::default()
+        };
+        Some((awaited - self.present(), due))
+    }
+
+    pub fn job(&mut self, params: Params, block: u64, keys: Arc<BlockKeys>) -> Job {
+        self.tried = self.present();
+        let data = self.packets.iter().flatten().filter(|(kind, _)| *kind == Kind::Data).count();
+        let kind = if data >= params.quorum() { Kind::Data } else { Kind::Metadata };
+        // A packet of the outvoted kind goes in empty, so that the decoder calls it a lie.
+        let of_kind = |(own, packet): &(Kind, Bytes)| {
+            if *own == kind { packet.clone() } else { Bytes::new() }
+        };
+        let packets = self.packets.iter().map(|slot| slot.as_ref().map(of_kind)).collect();
+        Job { params, block, round: self.number, kind, packets, keys }
+    }
+
+    #[cfg(test)]
+    pub fn held_bytes(&self) -> usize {
+        self.packets.iter().flatten().map(|(_, packet)| packet.len()).sum()
+    }
+}
+
+/// A block to decode. It is handed out so that it can run on any thread.
+pub(crate) struct Job {
+    params: Params,
+    block: u64,
+    round: u8,
+    kind: Kind,
+    packets: Vec<Option<Bytes>>,
+    keys: Arc<BlockKeys>,
+}
+
+pub(crate) struct Verdict {
+    pub(super) block: u64,
+    pub(super) round: u8,
+    pub(super) kind: Kind,
+    pub(super) missing: PathSet,
+    pub(super) outcome: Result<Decoded, Refusal>,
+}
+
+/// One successful decoding, for drills to check and to draw.
+#[derive(Clone, Copy)]
+pub(crate) struct BlockSeen<'a> {
+    pub block: u64,
+    pub kind: Kind,
+    pub round: u8,
+    pub packets: &'a [Option<Bytes>],
+    pub decoded: &'a Decoded,
+}
+
+impl Job {
+    pub fn run(self, observe: impl FnOnce(BlockSeen<'_>)) -> Verdict {
+        let Self { params, block, round, kind, packets, keys } = self;
+        let outcome = keys.open(params, block, kind, &packets);
+        if let Ok(decoded) = &outcome {
+            observe(BlockSeen { block, kind, round, packets: &packets, decoded });
+        }
+        Verdict {
+            block,
+            round,
+            kind,
+            missing: params.all_paths() - PathSet::filled(&packets),
+            outcome,
+        }
+    }
+}

@@ -1,0 +1,124 @@
+//! The thread that writes one transfer to its destination.
+
+use std::fs::File;
+use std::io;
+use std::os::fd::AsFd;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use super::session::Session;
+use super::{Context, Destination};
+use crate::files::Stopped;
+use crate::files::sink::{
+    Mapped, Replier, Sink, SinkError, StreamOut, StreamSink, Surroundings, TreeSink, Unpacker,
+};
+use crate::protocol::Receiver;
+use crate::transfer::driver::Driver;
+use crate::transfer::socket::Outgoing;
+use crate::wire::control::{Receipt, bounded};
+use crate::wire::frame::Kind;
+
+/// How often a sink that gets no blocks is given the time.
+const TICK: Duration = Duration::from_millis(200);
+
+pub(super) fn write(session: &Arc<Session>, context: &Arc<Context>) -> Receipt {
+    let driver = &session.driver;
+    let mut sink = match open(session, context) {
+        Ok(sink) => sink,
+        Err(error) => return Receipt::failed(&error.to_string()),
+    };
+    let failure = drain(driver, context, &mut *sink).err().map(|error| {
+        // The machine's reason comes first, since it is what stopped the sink.
+        driver.update(|receiver, _| {
+            receiver.stop(error.to_string());
+            bounded(receiver.stopped().unwrap_or_default())
+        })
+    });
+    let receipt = sink.finish();
+    Receipt { failure: failure.or(receipt.failure.as_deref().map(bounded)), ..receipt }
+}
+
+fn drain(
+    driver: &Arc<Driver<Receiver>>,
+    context: &Context,
+    sink: &mut dyn Sink,
+) -> Result<(), SinkError> {
+    let mut unpacker = Unpacker::default();
+    loop {
+        if let Some(delivery) = driver.wait(TICK, Receiver::poll_delivery) {
+            let block = delivery.map_err(|_| SinkError::Stopped)?;
+            driver.update(|_, _| ());
+            if block.kind == Kind::Data {
+                context.progress.fetch_add(block.bytes.len() as u64, Ordering::Relaxed);
+            }
+            if unpacker.unpack(block, sink)? {
+                return Ok(());
+            }
+        }
+        sink.tick()?;
+    }
+}
+
+fn open(session: &Arc<Session>, context: &Arc<Context>) -> Result<Box<dyn Sink>, SinkError> {
+    let replier = replier(session.driver.clone());
+    let sink: Box<dyn Sink> = match &context.options.destination {
+        Destination::Folder(out) => {
+            let (contender, shared) = (session.clone(), context.clone());
+            let surroundings = Surroundings {
+                replier,
+                quota: session.policy.senders[session.sender].1.clone(),
+                on_contention: Box::new(move || contender.supersede_silent(&shared)),
+                on_complete: context
+                    .hooks
+                    .caller(session.policy.on_complete.clone(), session.account().name.clone()),
+            };
+            let folder: std::path::PathBuf =
+                out.join(&session.account().folder).components().collect();
+            Box::new(TreeSink::new(&folder, surroundings)?)
+        }
+        Destination::Stdout => {
+            let stdout = io::stdout().as_fd().try_clone_to_owned().map(File::from);
+            stream_sink(stdout, "standard output".to_owned(), replier)?
+        }
+        Destination::Connect(address) => {
+            let driver = session.driver.clone();
+            let is_stopped = Box::new(move || driver.poll(|receiver| receiver.stopped().is_some()));
+            stream_sink(Outgoing::connect(address, is_stopped), address.to_string(), replier)?
+        }
+    };
+    match &context.options.map {
+        Some(path) => Ok(Box::new(Mapped::new(sink, path.clone())?)),
+        None => Ok(sink),
+    }
+}
+
+fn stream_sink(
+    out: io::Result<impl StreamOut + 'static>,
+    place: String,
+    replier: Replier,
+) -> Result<Box<dyn Sink>, SinkError> {
+    let out = out.map_err(|source| SinkError::Io { place: format!("to {place}"), source })?;
+    Ok(Box::new(StreamSink::new(Box::new(out), place, replier)))
+}
+
+fn replier(driver: Arc<Driver<Receiver>>) -> Replier {
+    Box::new(move |replies| {
+        let has_room = |r: &mut Receiver| {
+            if r.stopped().is_some() { Some(false) } else { r.can_note().then_some(true) }
+        };
+        match driver.wait(Duration::MAX, has_room) {
+            Some(true) => {
+                driver.update(|receiver, _| receiver.note(replies));
+                Ok(())
+            }
+            _ => Err(Stopped),
+        }
+    })
+}
+
+impl StreamOut for File {
+    fn complete(&mut self) -> io::Result<()> {
+        if self.metadata()?.is_file() { self.sync_all() } else { Ok(()) }
+    }
+}

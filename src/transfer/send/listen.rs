@@ -1,0 +1,68 @@
+//! `send --listen`: each local connection becomes a transfer of its own.
+
+use std::io;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use socket2::Socket;
+
+use tokio::task::JoinSet;
+use tokio_util::sync::CancellationToken;
+
+use super::{Sender, Source};
+use crate::transfer::Report;
+use crate::transfer::socket::{LocalListener, SocketAddress, reset_on_close};
+use crate::wire::random_bytes;
+
+/// Further connections wait in the kernel's queue.
+const MAX_STREAMS: usize = 128;
+
+pub(crate) struct StreamListener {
+    socket: LocalListener,
+    pub address: SocketAddress,
+}
+
+impl StreamListener {
+    pub async fn bind(address: &SocketAddress) -> io::Result<Self> {
+        let socket = LocalListener::bind(address).await?;
+        Ok(Self { address: socket.address()?, socket })
+    }
+
+    /// Serves until `stop`, and then resets the streams that are still open.
+    pub async fn run(
+        &self,
+        sender: &Arc<Sender>,
+        stop: &CancellationToken,
+        mut on_report: impl FnMut(Report),
+    ) {
+        let mut streams = JoinSet::new();
+        loop {
+            tokio::select! {
+                accepted = self.socket.accept(), if streams.len() < MAX_STREAMS => {
+                    match accepted {
+                        Ok(client) => drop(streams.spawn(carry(sender.clone(), client, stop.clone()))),
+                        Err(error) => {
+                            tracing::warn!("cannot accept a connection on {}: {error}", self.address);
+                            tokio::time::sleep(Duration::from_secs(1)).await;
+                        }
+                    }
+                }
+                Some(Ok(Ok(report))) = streams.join_next() => on_report(report),
+                () = stop.cancelled() => break,
+            }
+        }
+        streams.join_all().await.into_iter().flatten().for_each(on_report);
+    }
+}
+
+/// The client sees a clean close only after the receipt, and otherwise a reset.
+async fn carry(sender: Arc<Sender>, client: Socket, stop: CancellationToken) -> io::Result<Report> {
+    reset_on_close(&client, true)?;
+    let now =
+        humantime::format_rfc3339_seconds(SystemTime::now()).to_string().replace([':', '-'], "");
+    let name = format!("stream-{now}-{}", hex::encode(random_bytes::<4>())).into_bytes();
+    let source = Source::Stream { input: Arc::new(client.try_clone()?.into()), name };
+    let report = sender.send(source, Arc::default(), &stop).await;
+    reset_on_close(&client, !report.receipt.is_whole())?;
+    Ok(report)
+}

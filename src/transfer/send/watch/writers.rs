@@ -1,0 +1,119 @@
+//! Finds the files that some program still has open for writing.
+//!
+//! `/proc` shows the writers that this user may inspect. Notifications show the others, if they
+//! write while this service runs.
+
+use std::collections::{HashMap, HashSet};
+use std::fs;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use notify::event::{AccessKind, AccessMode, ModifyKind, RenameMode};
+use notify::{Event, EventKind, RecommendedWatcher, RecursiveMode, Watcher};
+use tokio::sync::Notify;
+
+use crate::sync::Lock;
+
+/// A writer that `/proc` does not show, and that has been quiet for this long, is taken to be gone.
+const WRITER_MEMORY: Duration = Duration::from_secs(600);
+
+pub(super) struct Writers {
+    folder: PathBuf,
+    activity: Arc<(Mutex<Activity>, Notify)>,
+    _watcher: Option<RecommendedWatcher>,
+}
+
+#[derive(Default)]
+struct Activity {
+    /// A file can change with no one holding it, as by truncate(2), and then no close follows.
+    opened: HashMap<PathBuf, Instant>,
+    written: HashMap<PathBuf, Instant>,
+}
+
+impl Writers {
+    pub fn watch(folder: &Path) -> Self {
+        let activity = Arc::<(Mutex<Activity>, Notify)>::default();
+        let shared = activity.clone();
+        let on_event = move |event: notify::Result<Event>| {
+            if event.map_or(true, |event| shared.0.locked().note(event)) {
+                shared.1.notify_one();
+            }
+        };
+        let config = notify::Config::default()
+            .with_follow_symlinks(false)
+            .with_event_kinds(notify::EventKindMask::ALL);
+        let watcher = RecommendedWatcher::new(on_event, config).and_then(|mut watcher| {
+            watcher.watch(folder, RecursiveMode::Recursive)?;
+            Ok(watcher)
+        });
+        let _watcher = watcher
+            .inspect_err(|error| {
+                tracing::warn!("no notifications, so only scans will find files: {error}")
+            })
+            .ok();
+        Self { folder: folder.to_owned(), activity, _watcher }
+    }
+
+    /// Waits until something under the folder may have changed.
+    pub async fn changed(&self) {
+        self.activity.1.notified().await;
+    }
+
+    /// The files being written, relative to the folder.
+    pub fn open_files(&self) -> HashSet<PathBuf> {
+        let mut open = held_for_writing();
+        let Activity { opened, written } = &mut *self.activity.0.locked();
+        opened.retain(|_, at| at.elapsed() < WRITER_MEMORY);
+        written.retain(|_, at| at.elapsed() < WRITER_MEMORY);
+        open.extend(written.keys().cloned());
+        open.iter()
+            .filter_map(|path| path.strip_prefix(&self.folder).ok())
+            .map(Path::to_owned)
+            .collect()
+    }
+}
+
+impl Activity {
+    /// Returns whether the event can mean a change. Our own reading makes events too.
+    fn note(&mut self, event: Event) -> bool {
+        let now = Instant::now();
+        match (event.kind, &event.paths[..]) {
+            (EventKind::Access(AccessKind::Open(_)), [path]) => {
+                drop(self.opened.insert(path.clone(), now))
+            }
+            (EventKind::Access(AccessKind::Close(AccessMode::Read)), [path]) => {
+                _ = self.opened.remove(path)
+            }
+            (EventKind::Modify(ModifyKind::Data(_)), [path])
+                if self.opened.contains_key(path) || self.written.contains_key(path) =>
+            {
+                self.written.insert(path.clone(), now);
+            }
+            (EventKind::Access(AccessKind::Close(_)) | EventKind::Remove(_), [path]) => {
+                self.opened.remove(path);
+                self.written.remove(path);
+            }
+            (EventKind::Modify(ModifyKind::Name(RenameMode::Both)), [from, to]) => {
+                self.written.remove(to);
+                if let Some(at) = self.written.remove(from) {
+                    self.written.insert(to.clone(), at);
+                }
+            }
+            _ => {}
+        }
+        !matches!(event.kind, EventKind::Access(kind) if kind != AccessKind::Close(AccessMode::Write))
+    }
+}
+
+/// A descriptor's link in `/proc` has the write bit if it was opened for writing.
+fn held_for_writing() -> Vec<PathBuf> {
+    let list = |path: PathBuf| {
+        fs::read_dir(path).into_iter().flatten().flatten().map(|entry| entry.path())
+    };
+    let descriptors = list("/proc".into()).flat_map(|process| list(process.join("fd")));
+    let writable = descriptors
+        .filter(|link| link.symlink_metadata().is_ok_and(|link| link.mode() & 0o200 != 0));
+    writable.filter_map(|link| link.read_link().ok()).collect()
+}

@@ -1,0 +1,166 @@
+//! The local sockets of `send --listen` and `receive --connect`.
+
+use std::fmt;
+use std::io::{self, ErrorKind, Read, Write};
+use std::net::{Shutdown, TcpStream, ToSocketAddrs};
+use std::os::unix::fs::FileTypeExt;
+use std::os::unix::net::UnixStream;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use socket2::Socket;
+use tokio::net::{TcpListener, UnixListener};
+
+use crate::files::sink::StreamOut;
+use crate::text::escape_path;
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+/// How often a blocked write looks whether its transfer has ended.
+const WRITE_POLL: Duration = Duration::from_millis(500);
+/// How long a server may take to close its side after a complete stream.
+const CLOSE_TIMEOUT: Duration = Duration::from_secs(30);
+
+#[derive(Clone, Debug)]
+pub(crate) enum SocketAddress {
+    Tcp(String),
+    Unix(PathBuf),
+}
+
+impl fmt::Display for SocketAddress {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Tcp(address) => f.write_str(address),
+            Self::Unix(path) => f.write_str(&escape_path(path)),
+        }
+    }
+}
+
+/// A listening socket. Dropping a Unix one removes its file.
+pub(super) enum LocalListener {
+    Tcp(TcpListener),
+    Unix(UnixListener, PathBuf),
+}
+
+impl LocalListener {
+    pub async fn bind(address: &SocketAddress) -> io::Result<Self> {
+        let path = match address {
+            SocketAddress::Tcp(address) => return TcpListener::bind(address).await.map(Self::Tcp),
+            SocketAddress::Unix(path) => path,
+        };
+        let is_socket =
+            path.symlink_metadata().is_ok_and(|metadata| metadata.file_type().is_socket());
+        if is_socket
+            && UnixStream::connect(path)
+                .is_err_and(|error| error.kind() == ErrorKind::ConnectionRefused)
+        {
+            std::fs::remove_file(path)?;
+        }
+        Ok(Self::Unix(UnixListener::bind(path)?, path.clone()))
+    }
+
+    pub fn address(&self) -> io::Result<SocketAddress> {
+        match self {
+            Self::Tcp(listener) => Ok(SocketAddress::Tcp(listener.local_addr()?.to_string())),
+            Self::Unix(_, path) => Ok(SocketAddress::Unix(path.clone())),
+        }
+    }
+
+    /// Cancel-safe.
+    pub async fn accept(&self) -> io::Result<Socket> {
+        match self {
+            Self::Tcp(listener) => Ok(listener.accept().await?.0.into_std()?.into()),
+            Self::Unix(listener, _) => Ok(listener.accept().await?.0.into_std()?.into()),
+        }
+    }
+}
+
+impl Drop for LocalListener {
+    fn drop(&mut self) {
+        if let Self::Unix(_, path) = self {
+            let _ = std::fs::remove_file(path);
+        }
+    }
+}
+
+impl SocketAddress {
+    fn connect(&self) -> io::Result<Socket> {
+        match self {
+            Self::Unix(path) => Ok(UnixStream::connect(path)?.into()),
+            Self::Tcp(address) => {
+                let mut failure = ErrorKind::AddrNotAvailable.into();
+                for address in address.to_socket_addrs()? {
+                    match TcpStream::connect_timeout(&address, CONNECT_TIMEOUT) {
+                        Ok(stream) => return stream.set_nodelay(true).map(|()| stream.into()),
+                        Err(error) => failure = error,
+                    }
+                }
+                Err(failure)
+            }
+        }
+    }
+}
+
+/// With `true`, any close of a TCP socket is a reset, even if this process is killed.
+pub(super) fn reset_on_close(socket: &Socket, reset: bool) -> io::Result<()> {
+    socket.set_linger(reset.then_some(Duration::ZERO))
+}
+
+/// A connection that carries one stream out. Unless it is completed, it ends in a reset.
+pub(super) struct Outgoing {
+    socket: Socket,
+    is_stopped: Box<dyn Fn() -> bool>,
+}
+
+impl Outgoing {
+    pub fn connect(address: &SocketAddress, is_stopped: Box<dyn Fn() -> bool>) -> io::Result<Self> {
+        let socket = address.connect()?;
+        reset_on_close(&socket, true)?;
+        socket.set_write_timeout(Some(WRITE_POLL))?;
+        // Replies go nowhere, but left unread they would block the server, and turn our close into a reset.
+        let mut replies = socket.try_clone()?;
+        replies.set_read_timeout(Some(CLOSE_TIMEOUT))?;
+        std::thread::Builder::new().name("replies".to_owned()).spawn(move || {
+            let is_open = |socket: &Socket| socket.linger().is_ok_and(|linger| linger.is_some());
+            while replies
+                .read(&mut [0; 16 << 10])
+                .map_or_else(|e| is_timeout(&e) && is_open(&replies), |len| len > 0)
+            {}
+        })?;
+        Ok(Self { socket, is_stopped })
+    }
+}
+
+fn is_timeout(error: &io::Error) -> bool {
+    matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted)
+}
+
+impl Write for Outgoing {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        loop {
+            match self.socket.write(bytes) {
+                Err(error) if is_timeout(&error) && !(self.is_stopped)() => {}
+                written => return written,
+            }
+        }
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+impl StreamOut for Outgoing {
+    fn complete(&mut self) -> io::Result<()> {
+        reset_on_close(&self.socket, false)?;
+        self.socket.shutdown(Shutdown::Write)
+    }
+}
+
+impl Drop for Outgoing {
+    fn drop(&mut self) {
+        // The reset goes out once the thread that reads replies has let go of the socket too.
+        if self.socket.linger().is_ok_and(|linger| linger.is_some()) {
+            let _ = self.socket.shutdown(Shutdown::Read);
+        }
+    }
+}
