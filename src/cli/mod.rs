@@ -81,14 +81,24 @@ enum Command {
     Man(manuals::ManArgs),
 }
 
+impl Command {
+    /// Whether standard output carries data, so that results must go to standard error.
+    fn uses_stdout(&self) -> bool {
+        match self {
+            Self::Receive(args) => args.stdout,
+            Self::Decode(args) => args.uses_stdout(),
+            _ => false,
+        }
+    }
+}
+
 /// Runs the `vpec` command. It is public only so that the binary can call it.
 pub fn main() -> ExitCode {
     let cli = match Cli::try_parse() {
         Ok(cli) => cli,
         Err(error) => return output::usage_error(&error),
     };
-    let output =
-        Output::new(cli.json, matches!(&cli.command, Command::Receive(args) if args.stdout));
+    let output = Output::new(cli.json, cli.command.uses_stdout());
     logging::start(&cli.logging, output.shares_stderr(), matches!(cli.command, Command::Drill(_)));
     match run(cli.command, &output) {
         Ok(exit) => exit.into(),

@@ -32,8 +32,9 @@ pub(crate) struct Relay {
     listener: Listener,
     listen_address: String,
     forward: watch::Sender<DialSpec>,
-    /// Its one path is the next hop.
+    /// Its path number `slot` is the next hop. The chaos proxy gives its relays one monitor.
     pub monitor: Monitor,
+    pub slot: usize,
 }
 
 impl Relay {
@@ -50,6 +51,7 @@ impl Relay {
             listener: Listener::bind_wrapped(&config.listen, Service::Transfer, wrap)?,
             listen_address: config.listen.address,
             monitor: Monitor::new("relay", [config.forward.address.clone()], 0),
+            slot: 0,
             forward: watch::Sender::new(config.forward),
         })
     }
@@ -63,7 +65,7 @@ impl Relay {
             return Err(NeedsRestart("the address to listen on"));
         }
         self.listener.update(&config.listen);
-        self.monitor.set_address(0, config.forward.address.clone());
+        self.monitor.set_address(self.slot, config.forward.address.clone());
         self.forward.send_if_modified(|forward| {
             std::mem::replace(forward, config.forward.clone()) != config.forward
         });
@@ -84,7 +86,7 @@ impl Relay {
         loop {
             tokio::select! {
                 Some(peer) = self.listener.accept() => {
-                    connections.spawn(connect(peer, self.forward.subscribe(), self.monitor.clone(), pump.clone()));
+                    connections.spawn(connect(peer, self.forward.subscribe(), (self.monitor.clone(), self.slot), pump.clone()));
                 }
                 Some(ended) = connections.join_next() => {
                     if let Ok(Err(error)) = ended && last_warning.is_none_or(|at| at.elapsed() > WARNING_INTERVAL) {
@@ -103,7 +105,7 @@ impl Relay {
 async fn connect<F>(
     from: Arc<Peer>,
     mut forward: watch::Receiver<DialSpec>,
-    monitor: Monitor,
+    (monitor, slot): (Monitor, usize),
     pump: impl Fn(Stream, Stream) -> F,
 ) -> Result<(), NetError>
 where
@@ -112,7 +114,7 @@ where
     let spec = forward.borrow_and_update().clone();
     let serve = async {
         let onward = spec.dial(Service::Transfer).await?;
-        let _tracked = monitor.track(0, &onward);
+        let _tracked = monitor.track(slot, &onward);
         let mut streams = JoinSet::new();
         loop {
             tokio::select! {
@@ -136,7 +138,7 @@ where
         NetError::Refused(_) => NetError::Refused(text),
         _ => NetError::Closed(text),
     };
-    monitor.set_failing(0);
+    monitor.set_failing(slot);
     from.close(&error);
     Err(error)
 }
