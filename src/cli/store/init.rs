@@ -1,0 +1,217 @@
+//! `vpec store init`.
+
+use std::fmt::Write as _;
+use std::fs::{self, File};
+use std::io::Write as _;
+use std::path::PathBuf;
+
+use serde_json::json;
+
+use super::config::{CLIENT_ROLE, NODE_ROLE};
+use crate::cli::output::table;
+use crate::cli::{Exit, Failure, Outcome, Output, values};
+use crate::net::{PublicKey, key_file};
+use crate::store::Keys;
+use crate::store::code::{Code, Counts, Shape};
+use crate::text::{count, escape_path};
+use crate::wire::Secret;
+
+const DEFAULT_NODES: usize = 8;
+const SECRET_FILE: &str = "client.secret";
+
+#[derive(clap::Args)]
+pub(super) struct Args {
+    /// The folder for the new files
+    #[arg(long)]
+    dir: PathBuf,
+    /// How many nodes there are [default: 8, or one for each --node]
+    #[arg(long, value_name = "N")]
+    nodes: Option<usize>,
+    /// How many nodes a read asks. The other N - K may fail [default: as --helpers]
+    #[arg(long, value_name = "K")]
+    read: Option<usize>,
+    /// How many nodes help in a repair [default: N - 1]
+    #[arg(long, value_name = "D")]
+    helpers: Option<usize>,
+    /// How many nodes may lie
+    #[arg(long, value_name = "T", default_value_t = 1)]
+    tolerate: usize,
+    /// The rows of a stripe on each node [default: the least storage]
+    #[arg(long, requires = "beta")]
+    alpha: Option<usize>,
+    /// The rows of a stripe that each helper sends
+    #[arg(long, requires = "alpha")]
+    beta: Option<usize>,
+    /// The first of N UDP ports on loopback
+    #[arg(long, value_name = "P", default_value_t = 4500, value_parser = clap::value_parser!(u16).range(1..))]
+    base_port: u16,
+    /// A node's address, once for each node, in place of loopback
+    #[arg(long = "node", value_name = "HOST:PORT", value_parser = values::host_and_port, conflicts_with = "base_port")]
+    addresses: Vec<String>,
+}
+
+enum Content {
+    Key(Secret),
+    Text(String),
+}
+
+pub(super) fn run(args: &Args, output: &Output) -> Outcome {
+    let shape = args.shape()?;
+    let addresses = args.addresses(shape.nodes())?;
+    let code = Code::search(shape).map_err(Failure::usage)?;
+    args.write(&files(&code, &addresses, args.addresses.is_empty()))?;
+    describe(shape, args, output);
+    Ok(Exit::Complete)
+}
+
+impl Args {
+    fn shape(&self) -> Result<Shape, Failure> {
+        let listed = Some(self.addresses.len()).filter(|&listed| listed > 0);
+        let nodes = self.nodes.or(listed).unwrap_or(DEFAULT_NODES);
+        let helpers = self.helpers.unwrap_or(nodes.saturating_sub(1));
+        let counts =
+            Counts { nodes, read: self.read.unwrap_or(helpers), helpers, tolerate: self.tolerate };
+        let shape = match self.alpha.zip(self.beta) {
+            Some((alpha, beta)) => Shape::new(counts, alpha, beta),
+            None => Shape::minimum_storage(counts),
+        };
+        shape.map_err(Failure::usage)
+    }
+
+    fn addresses(&self, nodes: usize) -> Result<Vec<String>, Failure> {
+        let given = &self.addresses;
+        if given.is_empty() {
+            let port = |node: usize| self.base_port.checked_add(node as u16);
+            let all: Option<_> =
+                (0..nodes).map(|node| Some(format!("127.0.0.1:{}", port(node)?))).collect();
+            return all.ok_or_else(|| {
+                Failure::usage(format_args!("--base-port leaves no room for {nodes} ports"))
+            });
+        }
+        if given.len() != nodes {
+            return Err(Failure::usage(format_args!(
+                "give --node {nodes} times, once for each node, or not at all"
+            )));
+        }
+        match (1..nodes).find(|&at| given[..at].contains(&given[at])) {
+            Some(at) => Err(Failure::usage(format_args!("--node {} is given twice", given[at]))),
+            None => Ok(given.clone()),
+        }
+    }
+
+    fn write(&self, files: &[(String, Content)]) -> Result<(), Failure> {
+        let paths = || files.iter().map(|(name, _)| self.dir.join(name));
+        if let Some(taken) = paths().find(|path| path.symlink_metadata().is_ok()) {
+            return Err(Failure::usage(format_args!(
+                "{} already exists, and init overwrites nothing; choose another --dir",
+                escape_path(taken)
+            )));
+        }
+        let failed = |error| {
+            Failure::failed(format_args!("cannot write in {}: {error}", escape_path(&self.dir)))
+        };
+        fs::create_dir_all(&self.dir).map_err(failed)?;
+        for (path, (_, content)) in paths().zip(files) {
+            match content {
+                Content::Key(secret) => key_file::create(&path, secret).map_err(Failure::failed)?,
+                Content::Text(text) => {
+                    let mut file = File::create_new(path).map_err(failed)?;
+                    file.write_all(text.as_bytes())
+                        .and_then(|()| file.sync_all())
+                        .map_err(failed)?;
+                }
+            }
+        }
+        File::open(&self.dir).and_then(|folder| folder.sync_all()).map_err(failed)
+    }
+}
+
+fn files(code: &Code, addresses: &[String], on_loopback: bool) -> Vec<(String, Content)> {
+    let (secret, client_key) = (Secret::generate(), Secret::generate());
+    let node_keys: Vec<Secret> = addresses.iter().map(|_| Secret::generate()).collect();
+    let mut shared = store_section(code, &Keys::new(&secret));
+    for (address, key) in addresses.iter().zip(&node_keys) {
+        let (address, key) = (toml::Value::from(address.as_str()), PublicKey::of(key));
+        let _ = write!(shared, "\n[[node]]\naddress = {address}\npublic_key = \"{key}\"\n");
+    }
+    let client = PublicKey::of(&client_key);
+    let client_file = format!(
+        "version = 1\nrole = \"{CLIENT_ROLE}\"\nkey = \"client.key\"\n\
+         # Back this file up. Without it nothing in the store can be read.\n\
+         secret = \"{SECRET_FILE}\"\n{shared}"
+    );
+    let mut files = vec![
+        (SECRET_FILE.to_owned(), Content::Key(secret)),
+        ("client.key".to_owned(), Content::Key(client_key)),
+        ("client.toml".to_owned(), Content::Text(client_file)),
+    ];
+    for (number, (address, key)) in (1..).zip(addresses.iter().zip(node_keys)) {
+        let port = address.rsplit(':').next().unwrap_or_default();
+        let listen = if on_loopback { address.clone() } else { format!("*:{port}") };
+        let text = format!(
+            "version = 1\nrole = \"{NODE_ROLE}\"\nnumber = {number}\nlisten = \"{listen}\"\n\
+             key = \"node-{number}.key\"\ndata = \"node-{number}\"\nclient = \"{client}\"\n{shared}"
+        );
+        files.push((format!("node-{number}.key"), Content::Key(key)));
+        files.push((format!("node-{number}.toml"), Content::Text(text)));
+    }
+    files
+}
+
+fn store_section(code: &Code, keys: &Keys) -> String {
+    let (shape, signing_key) = (code.shape(), keys.signing_key());
+    let (Counts { nodes, read, helpers, tolerate }, alpha, beta) =
+        (shape.counts(), shape.alpha(), shape.beta());
+    let parity: String = code.parity().map(|row| format!("    {row:?},\n")).collect();
+    format!(
+        "\n# This section is the same in every file of the store, and never changes.\n\
+         [store]\nsigning_key = \"{signing_key}\"\nnodes = {nodes}\nread = {read}\nhelpers = {helpers}\n\
+         tolerate = {tolerate}\nalpha = {alpha}\nbeta = {beta}\nparity = [\n{parity}]\n"
+    )
+}
+
+fn describe(shape: Shape, args: &Args, output: &Output) {
+    let Counts { nodes, read, helpers, tolerate } = shape.counts();
+    let usable = |rows: usize| rows as f64 / (nodes * shape.alpha()) as f64;
+    let traffic = |rows: usize| (helpers * shape.beta()) as f64 / rows as f64;
+    let (rows, bound) = (shape.rows(), shape.upper_bound());
+    output.event(
+        "init",
+        json!({
+            "nodes": nodes, "read": read, "helpers": helpers, "tolerate": tolerate,
+            "alpha": shape.alpha(), "beta": shape.beta(), "rows": rows, "rows_bound": bound,
+            "usable": usable(rows), "usable_bound": usable(bound),
+            "repair_traffic": traffic(rows), "repair_traffic_bound": traffic(bound),
+            "failures": shape.failures(), "write_quorum": shape.write_quorum(),
+        }),
+    );
+    let row =
+        |what: &str, show: &dyn Fn(usize) -> String| vec![what.to_owned(), show(rows), show(bound)];
+    let figures = table(&[
+        vec![String::new(), "this code".to_owned(), "upper bound".to_owned()],
+        row("source rows in a stripe", &|rows| rows.to_string()),
+        row("usable share of the disks", &|rows| format!("{:.1}%", 100.0 * usable(rows))),
+        row("repair traffic for a stored byte", &|rows| format!("{:.2}", traffic(rows))),
+    ]);
+    let path = |name: &str| escape_path(args.dir.join(name));
+    output.say(format_args!(
+        "A store with N = {nodes}, k = {read}, d = {helpers}, T = {tolerate}, alpha = {} and beta = {}.\n\
+         It survives {} and {} at once. A write needs {} nodes.\n\n{figures}\n\n\
+         Start each node:  vpec store node -c {}   (and so on, to {nodes})\n\
+         Store a file:     vpec store put FILE NAME -c {}\n\
+         Back up {}: without it nothing in the store can be read.",
+        shape.alpha(),
+        shape.beta(),
+        count(tolerate as u64, "lying node"),
+        count(shape.failures() as u64, "failed node"),
+        shape.write_quorum(),
+        path("node-1.toml"),
+        path("client.toml"),
+        path(SECRET_FILE),
+    ));
+    if shape.write_quorum() + tolerate > nodes {
+        tracing::warn!(
+            "with fewer than 3T + 1 nodes, silent liars can hold up writes, though not spoil them"
+        );
+    }
+}

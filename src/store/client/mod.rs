@@ -1,0 +1,120 @@
+//! The client: the only party that can read or write objects.
+
+mod get;
+mod put;
+mod repair;
+mod scrub;
+
+use std::sync::Arc;
+
+use super::cluster::{Blame, Cluster, Roster, Wait};
+use super::error::StoreError;
+use super::keys::Keys;
+use super::message::Call;
+use super::record::{Content, Name, Object, Record, Version};
+use super::survey::Survey;
+use crate::code::PathSet;
+use crate::wire::random_bytes;
+pub(super) use put::Layout;
+pub(crate) use repair::repair;
+pub(crate) use scrub::{Damage, ScrubOptions, Scrubbed};
+
+/// One command's view of the store.
+#[derive(Clone)]
+pub(crate) struct Client {
+    pub(super) cluster: Arc<Cluster>,
+    keys: Arc<Keys>,
+}
+
+/// What a `put` or a `get` did.
+#[derive(Debug, Default)]
+pub(crate) struct Moved {
+    pub bytes: u64,
+    /// The bytes of the packets, without QUIC's own.
+    pub wire_bytes: u64,
+    pub blame: Blame,
+}
+
+impl Client {
+    pub fn new(roster: &Roster, keys: Arc<Keys>) -> Result<Self, StoreError> {
+        if keys.signing_key() != roster.store.signing_key {
+            return Err(StoreError::WrongSecret);
+        }
+        Ok(Self { cluster: Arc::new(Cluster::new(roster, roster.store.shape().all_nodes())), keys })
+    }
+
+    /// Every object, in the order of their names.
+    pub async fn list(&self) -> Result<(Vec<(Name, Object)>, Blame), StoreError> {
+        let (mut objects, mut blame) = (Vec::new(), Blame::default());
+        for survey in self.cluster.list().await? {
+            self.settle(&survey).await;
+            blame |= survey.blame();
+            if let Some(content) = survey.record.and_then(|record| record.content) {
+                objects.extend(content.name(&self.keys).map(|name| (name, content.object)));
+            }
+        }
+        objects.sort_by(|a, b| a.0.cmp(&b.0));
+        Ok((objects, self.with_down(blame)))
+    }
+
+    /// Removes a name by giving it a record without content, which stays.
+    pub async fn remove(&self, name: &Name) -> Result<Blame, StoreError> {
+        let survey = self.survey_for_writing(name).await?;
+        if survey.record.as_ref().and_then(Record::object).is_none() {
+            self.settle(&survey).await;
+            return Err(StoreError::NotFound(name.clone()));
+        }
+        let version = Version::after(survey.floor(), random_bytes());
+        let holders = self.commit(&survey, version, None).await?;
+        Ok(self.after_write(&survey, holders))
+    }
+
+    /// What last went wrong at `node`, if anything did.
+    pub fn reason(&self, node: usize) -> Option<String> {
+        self.cluster.reason(node)
+    }
+
+    async fn survey_for_writing(&self, name: &Name) -> Result<Survey, StoreError> {
+        let quorum = self.cluster.shape().write_quorum();
+        let survey = self.cluster.lookup(self.keys.id(name), quorum).await?;
+        self.cluster.require(survey.answered, quorum, "answer")?;
+        Ok(survey)
+    }
+
+    /// Signs a record and hands it to the nodes. It returns those that have it on disk.
+    async fn commit(
+        &self,
+        survey: &Survey,
+        version: Version,
+        content: Option<Content>,
+    ) -> Result<PathSet, StoreError> {
+        let (cluster, quorum) = (&self.cluster, self.cluster.shape().write_quorum());
+        let record = Record::sign(&cluster.store, &self.keys, survey.id, version, content);
+        let call = Call::Commit(record.bytes);
+        let nodes =
+            cluster.ask::<()>(cluster.prompt(), &call, Wait::Thorough(quorum)).await.nodes();
+        let confirmed = cluster.require(nodes, quorum, "confirm it");
+        confirmed.map_err(|error| StoreError::InDoubt(error.into()))?;
+        Ok(nodes)
+    }
+
+    /// Finishes a write that was interrupted, so that later readers see what this one saw.
+    async fn settle(&self, survey: &Survey) {
+        let missing = self.cluster.shape().write_quorum().saturating_sub(survey.current.len());
+        if let Some(record) = survey.record.as_ref().filter(|_| missing > 0) {
+            let behind = (survey.answered - survey.current) & self.cluster.prompt();
+            let call = Call::Commit(record.bytes.clone());
+            self.cluster.ask::<()>(behind, &call, Wait::Thorough(missing)).await;
+        }
+    }
+
+    fn after_write(&self, survey: &Survey, holders: PathSet) -> Blame {
+        let stale = self.cluster.prompt() - holders - survey.liars;
+        self.with_down(Blame { liars: survey.liars, stale, ..Blame::default() })
+    }
+
+    fn with_down(&self, mut blame: Blame) -> Blame {
+        blame.down |= self.cluster.down();
+        blame
+    }
+}

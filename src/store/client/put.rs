@@ -1,0 +1,176 @@
+//! Stores an object in two steps: the shares are staged at a write quorum, and only then does a
+//! signed record make them current. Until that exists, readers see the old object.
+
+use std::io::{self, Read};
+
+use bytes::Bytes;
+use tokio::runtime::Handle;
+use tokio::sync::mpsc;
+use tokio::task::JoinHandle;
+
+use super::{Client, Moved};
+use crate::code::PathSet;
+use crate::net::Stream;
+use crate::store::cluster::{Cluster, Wait};
+use crate::store::error::{Fault, StoreError};
+use crate::store::joined;
+use crate::store::keys::TAG_LEN;
+use crate::store::message::{self, Call, MAX_MESSAGE_LEN};
+use crate::store::packet::Place;
+use crate::store::record::{Content, Name, Object, Version};
+use crate::wire::random_bytes;
+
+/// Stripes that are being encoded while one is sent.
+const DEPTH: usize = 2;
+
+/// The choices in a `put` that only a drill makes for itself.
+pub(in crate::store) struct Layout {
+    pub symbols: usize,
+    pub pure: bool,
+    pub salt: [u8; 16],
+}
+
+/// A stripe's length in the object, and its packet for each node once that is ready.
+type Encoding = (usize, JoinHandle<Vec<Vec<Bytes>>>);
+
+/// A share on its way to one node.
+struct Upload {
+    node: usize,
+    stream: Option<Stream>,
+}
+
+impl Client {
+    /// Stores all of `source` as `name`. `progress` gets the bytes of each stripe that is sent.
+    pub async fn put(
+        &self,
+        name: &Name,
+        source: impl Read + Send + 'static,
+        progress: impl Fn(u64),
+    ) -> Result<Moved, StoreError> {
+        let symbols = Object::usual_symbols(&self.cluster.store.code);
+        let layout = Layout { symbols, pure: false, salt: random_bytes() };
+        self.put_as(layout, name, source, progress).await
+    }
+
+    pub(in crate::store) async fn put_as(
+        &self,
+        Layout { symbols, pure, salt }: Layout,
+        name: &Name,
+        source: impl Read + Send + 'static,
+        progress: impl Fn(u64),
+    ) -> Result<Moved, StoreError> {
+        let survey = self.survey_for_writing(name).await?;
+        let put = Version::after(survey.floor(), salt);
+        let mut object = Object { id: survey.id, put, size: 0, symbols, pure };
+        let mut uploads: Vec<Upload> =
+            survey.answered.iter().map(|node| Upload { node, stream: None }).collect();
+        let (mut stripes, mut wire_bytes) = (self.encode(object, source), 0);
+        while let Some(stripe) = stripes.recv().await {
+            let (len, packets) = stripe.map_err(StoreError::Source)?;
+            wire_bytes += self.send(&object, &mut uploads, joined(packets.await).await).await?;
+            object.size += len as u64;
+            progress(len as u64);
+        }
+        let staged = self.finish(&object, uploads).await?;
+        let content = Content { object, sealed_name: name.seal(&self.keys, &object) };
+        let committed = self.commit(&survey, put, Some(content)).await?;
+        let blame = self.after_write(&survey, staged & committed);
+        Ok(Moved { bytes: object.size, wire_bytes, blame })
+    }
+
+    /// Reads `source` on a thread of its own, and encodes its stripes on others.
+    fn encode(
+        &self,
+        object: Object,
+        mut source: impl Read + Send + 'static,
+    ) -> mpsc::Receiver<io::Result<Encoding>> {
+        let (sender, receiver) = mpsc::channel(DEPTH);
+        let (store, keys, runtime) =
+            (self.cluster.store.clone(), self.keys.clone(), Handle::current());
+        let capacity = object.capacity(&store.code);
+        tokio::task::spawn_blocking(move || {
+            for stripe in 0.. {
+                let mut data = Vec::with_capacity(capacity + TAG_LEN);
+                let read = source.by_ref().take(capacity as u64).read_to_end(&mut data);
+                let is_last = !read.as_ref().is_ok_and(|&len| len == capacity);
+                if read.as_ref().is_ok_and(|&len| len == 0) {
+                    return;
+                }
+                let (store, keys) = (store.clone(), keys.clone());
+                let encode =
+                    move || Place { store: &store, object: &object, stripe }.encode(&keys, data);
+                let encoding = read.map(|len| (len, runtime.spawn_blocking(encode)));
+                if sender.blocking_send(encoding).is_err() || is_last {
+                    return;
+                }
+            }
+        });
+        receiver
+    }
+
+    /// Sends one stripe, and gives up on the nodes that do not take it. It returns the bytes sent.
+    async fn send(
+        &self,
+        object: &Object,
+        uploads: &mut Vec<Upload>,
+        mut packets: Vec<Vec<Bytes>>,
+    ) -> Result<u64, StoreError> {
+        let (cluster, quorum) = (&*self.cluster, self.cluster.shape().write_quorum());
+        let steps = uploads.iter_mut().map(|upload| {
+            let packet = std::mem::take(&mut packets[upload.node]);
+            (upload.node, upload.write(cluster, object, packet))
+        });
+        let answers = cluster.round(steps.collect(), Wait::Thorough(quorum)).await;
+        uploads.retain(|upload| answers.nodes().contains(upload.node));
+        cluster.require(answers.nodes(), quorum, "take the data")?;
+        Ok(answers.values.iter().flatten().map(|&len| len as u64).sum())
+    }
+
+    /// Ends the shares, and returns the nodes that have them on disk.
+    async fn finish(
+        &self,
+        object: &Object,
+        mut uploads: Vec<Upload>,
+    ) -> Result<PathSet, StoreError> {
+        let (cluster, quorum) = (&*self.cluster, self.cluster.shape().write_quorum());
+        let steps = uploads.iter_mut().map(|upload| (upload.node, upload.finish(cluster, object)));
+        let staged = cluster.round(steps.collect(), Wait::Thorough(quorum)).await.nodes();
+        let outcome = cluster.require(staged, quorum, "store the data");
+        if outcome.is_err() {
+            cluster.ask::<()>(staged, &Call::Discard(object.id, object.put), Wait::Brisk(0)).await;
+        }
+        outcome.map(|()| staged)
+    }
+}
+
+impl Upload {
+    async fn stream(&mut self, cluster: &Cluster, object: &Object) -> Result<&mut Stream, Fault> {
+        let stream = match self.stream.take() {
+            Some(stream) => stream,
+            None => cluster.open(self.node, Call::Stage(object.id, object.put)).await?,
+        };
+        Ok(self.stream.insert(stream))
+    }
+
+    async fn write(
+        &mut self,
+        cluster: &Cluster,
+        object: &Object,
+        packet: Vec<Bytes>,
+    ) -> Result<usize, Fault> {
+        let stream = self.stream(cluster, object).await?;
+        match stream.writer.write(packet).await {
+            Ok(len) => Ok(len),
+            // A node that stops reading says why, as when its disk is full.
+            Err(error) => match message::receive::<()>(&mut stream.reader, MAX_MESSAGE_LEN).await {
+                Err(reason @ Fault::Declined(_)) => Err(reason),
+                _ => Err(error.into()),
+            },
+        }
+    }
+
+    async fn finish(&mut self, cluster: &Cluster, object: &Object) -> Result<(), Fault> {
+        self.write(cluster, object, Vec::new()).await?;
+        message::receive(&mut self.stream(cluster, object).await?.reader, MAX_MESSAGE_LEN).await
+    }
+}

@@ -1,0 +1,190 @@
+//! Reads every share of every object, and has nodes rebuild those that are wrong.
+
+use tokio::task::JoinSet;
+
+use super::Client;
+use crate::code::PathSet;
+use crate::store::cluster::Blame;
+use crate::store::code::Finding;
+use crate::store::error::StoreError;
+use crate::store::joined;
+use crate::store::message::{MAX_ORDERED, RepairOrder};
+use crate::store::reader::{Decoded, Plan, Reader};
+use crate::store::record::{Name, ObjectId, Record, Version};
+use crate::store::survey::Survey;
+use crate::wire::random_bytes;
+
+/// Objects that are checked at once, so that small ones do not each cost a round trip.
+const AT_ONCE: usize = 4;
+
+#[derive(Clone, Copy, Default)]
+pub(crate) struct ScrubOptions {
+    pub mend: bool,
+    /// Also drop what interrupted puts left. It writes to those names.
+    pub sweep: bool,
+}
+
+/// What is wrong with one name.
+#[derive(Debug)]
+pub(crate) struct Damage {
+    id: ObjectId,
+    /// A removed object has no name any more.
+    pub name: Option<Name>,
+    pub blame: Blame,
+    /// Nodes whose share is true, but has grown by mixing.
+    pub mixed: PathSet,
+    pub unreadable: Option<StoreError>,
+    pub mended: bool,
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Scrubbed {
+    pub objects: u64,
+    pub bytes: u64,
+    pub damage: Vec<Damage>,
+    /// Interrupted puts whose shares still take up space, and those that were swept away.
+    pub unfinished: u64,
+    pub swept: u64,
+    pub down: PathSet,
+    /// Why nodes could not mend themselves.
+    pub failures: Vec<String>,
+}
+
+impl Damage {
+    pub fn nodes(&self) -> PathSet {
+        self.blame.liars | self.blame.suspects | self.blame.stale | self.mixed
+    }
+
+    fn is_none(&self) -> bool {
+        self.nodes().is_empty() && self.unreadable.is_none()
+    }
+}
+
+impl Client {
+    /// `progress` gets the bytes of the objects that are checked, and of them all.
+    pub async fn scrub(
+        &self,
+        options: ScrubOptions,
+        progress: impl Fn(u64, u64),
+    ) -> Result<Scrubbed, StoreError> {
+        let surveys = self.cluster.list().await?;
+        let size = |survey: &Survey| Some(survey.record.as_ref()?.object()?.size);
+        let mut report = Scrubbed {
+            objects: surveys.iter().filter_map(size).count() as u64,
+            bytes: surveys.iter().filter_map(size).sum(),
+            ..Scrubbed::default()
+        };
+        let unfinished: Vec<ObjectId> =
+            surveys.iter().filter(|survey| survey.unfinished.is_some()).map(|s| s.id).collect();
+        let (mut waiting, mut checking, mut done) = (surveys.into_iter(), JoinSet::new(), 0);
+        loop {
+            for survey in waiting.by_ref().take(AT_ONCE - checking.len()) {
+                let client = self.clone();
+                checking.spawn(async move { (size(&survey), client.check_current(survey).await) });
+            }
+            let Some(checked) = checking.join_next().await else { break };
+            let (size, damage) = joined(checked).await;
+            report.damage.extend(Some(damage?).filter(|damage| !damage.is_none()));
+            done += size.unwrap_or(0);
+            progress(done, report.bytes);
+        }
+        report.damage.sort_by(|a, b| a.name.cmp(&b.name));
+        if options.mend {
+            self.mend(&mut report).await?;
+        }
+        for id in unfinished {
+            match options.sweep {
+                true => report.swept += u64::from(self.sweep(id).await?),
+                false => report.unfinished += 1,
+            }
+        }
+        report.down = self.cluster.down();
+        Ok(report)
+    }
+
+    /// As `check`, but an object that was replaced since the listing is not taken for damaged.
+    async fn check_current(&self, survey: Survey) -> Result<Damage, StoreError> {
+        let damage = self.check(&survey).await;
+        if damage.is_none() {
+            return Ok(damage);
+        }
+        let later = self.cluster.lookup(survey.id, 0).await?;
+        let is_unchanged = later.record == survey.record && later.blame() == survey.blame();
+        Ok(if is_unchanged { damage } else { self.check(&later).await })
+    }
+
+    async fn check(&self, survey: &Survey) -> Damage {
+        let content = survey.record.as_ref().and_then(|record| record.content.as_ref());
+        let mut damage = Damage {
+            id: survey.id,
+            name: content.and_then(|content| content.name(&self.keys)),
+            blame: survey.blame(),
+            mixed: PathSet::default(),
+            unreadable: None,
+            mended: false,
+        };
+        let Some(content) = content else { return damage };
+        let keys = self.keys.clone();
+        let mixed_nodes = move |decoded: Decoded<'_>| {
+            let Finding::Source(source) = decoded.finding else { return Ok(None) };
+            let shares = decoded.shares.shares;
+            let is_mixed = |&node: &usize| shares[node].as_ref().is_some_and(|s| s.is_mixed());
+            let mixed: PathSet = (0..shares.len()).filter(is_mixed).collect();
+            Ok(decoded.place.open(&keys, source).map(|_| mixed))
+        };
+        let source = (content.object, survey.holders);
+        let mut reader = Reader::new(&self.cluster, source, Plan::Every, mixed_nodes);
+        damage.unreadable = loop {
+            match reader.next().await {
+                Ok(Some(mixed)) => damage.mixed |= mixed,
+                end => break end.err(),
+            }
+        };
+        damage.blame |= reader.blame;
+        damage.mixed = damage.mixed - damage.blame.liars;
+        damage
+    }
+
+    /// Has each node rebuild its wrong shares, and then reads them again: its word is not taken.
+    async fn mend(&self, report: &mut Scrubbed) -> Result<(), StoreError> {
+        for node in self.cluster.prompt().iter() {
+            let wrong =
+                report.damage.iter().filter(|d| d.unreadable.is_none() && d.nodes().contains(node));
+            let ids: Vec<ObjectId> = wrong.map(|damage| damage.id).collect();
+            for ids in ids.chunks(MAX_ORDERED) {
+                let order = RepairOrder { only: Some(ids.to_vec()), again: true, whole: true };
+                match self.cluster.order(node, order, |_| {}).await {
+                    Ok(tally) => {
+                        let failure = tally.first_failure;
+                        report
+                            .failures
+                            .extend(failure.map(|why| format!("node {}: {why}", node + 1)));
+                    }
+                    Err(error) => {
+                        report.failures.push(error.to_string());
+                        break;
+                    }
+                }
+            }
+        }
+        for damage in report.damage.iter_mut().filter(|damage| damage.unreadable.is_none()) {
+            let after = self.check(&self.cluster.lookup(damage.id, 0).await?).await;
+            damage.mended = after.is_none() && damage.nodes().is_subset(self.cluster.prompt());
+        }
+        Ok(())
+    }
+
+    /// Signs the current content again, above the unfinished put, so that nodes drop its shares.
+    /// Simply deleting them would not do: a liar may be holding a record of them back.
+    async fn sweep(&self, id: ObjectId) -> Result<bool, StoreError> {
+        let nodes = self.cluster.shape().nodes();
+        let survey = self.cluster.lookup(id, nodes).await?;
+        // A node that is down may have committed the put, and dropped the share that it replaced.
+        self.cluster.require(survey.answered, nodes, "answer a sweep")?;
+        if survey.unfinished.is_some() {
+            let content = survey.record.clone().and_then(|record: Record| record.content);
+            self.commit(&survey, Version::after(survey.floor(), random_bytes()), content).await?;
+        }
+        Ok(survey.unfinished.is_some())
+    }
+}

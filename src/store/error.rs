@@ -1,0 +1,77 @@
+use std::io;
+
+use super::code::MAX_GROWTH_BITS;
+use super::{FORMAT, Name};
+use crate::code::PathSet;
+use crate::net::NetError;
+
+/// Why an operation on the store failed.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum StoreError {
+    #[error("there is no object named {0}")]
+    NotFound(Name),
+    #[error("{needed} nodes must {must}, and only {got} did. The others: {reasons}")]
+    Quorum { must: &'static str, got: usize, needed: usize, reasons: String },
+    #[error(
+        "stripe {stripe} cannot be rebuilt, because too few nodes hold true shares of it \
+         (answered: {answered}); bring back the nodes that are down, or store the object again"
+    )]
+    Unreadable { stripe: u64, answered: PathSet },
+    #[error(
+        "mixing would add {0} bits to each symbol, and the limit is {MAX_GROWTH_BITS}; run the \
+         repair again with --whole, which fetches whole shares and undoes the growth"
+    )]
+    Growth(usize),
+    #[error("the change may or may not take effect, so make it again: {0}")]
+    InDoubt(Box<StoreError>),
+    #[error("cannot read the source: {0}")]
+    Source(io::Error),
+    #[error("cannot write the output: {0}")]
+    Output(io::Error),
+    #[error("node {}: {fault}", .node + 1)]
+    Node { node: usize, fault: Fault },
+    #[error("this secret is not the store's: it does not match `signing_key`")]
+    WrongSecret,
+    #[error(transparent)]
+    Disk(#[from] DiskError),
+    #[error(transparent)]
+    Net(#[from] NetError),
+}
+
+/// Why one node did not do what it was asked.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum Fault {
+    #[error(transparent)]
+    Net(#[from] NetError),
+    #[error("it did not answer in time")]
+    Late,
+    /// The node's own words, escaped.
+    #[error("{0}")]
+    Declined(String),
+    #[error("its answer was cut short or malformed")]
+    Garbled,
+}
+
+/// Why a node cannot use its folder.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum DiskError {
+    #[error("cannot use {folder}: {source}")]
+    Io { folder: String, source: io::Error },
+    #[error("the disk of {0} is full; free some space there, or remove objects")]
+    Full(String),
+    #[error("{0} is in use by another node")]
+    InUse(String),
+    #[error(
+        "{folder} has format version {found}, and this vpec reads version {FORMAT}; upgrade vpec"
+    )]
+    Version { folder: String, found: String },
+    #[error(
+        "{0} belongs to another store or another node, or its `format` file is damaged; give this \
+         node its own folder, or empty this one and run `vpec store repair`"
+    )]
+    Foreign(String),
+    #[error("it holds a newer version of the object")]
+    Superseded,
+    #[error("it has no share of that version")]
+    NoShare,
+}

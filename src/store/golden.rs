@@ -1,0 +1,105 @@
+//! Writes the files of `proto/golden/store` again, and compares them byte for byte.
+
+use std::fmt::Write;
+use std::fs;
+use std::path::Path;
+use std::sync::Arc;
+
+use super::code::{Code, Counts, Matrix, Shape, Share};
+use super::drill::adversary::files_in;
+use super::message::{Call, Entry, Fetch, Request};
+use super::node::Disk;
+use super::packet::{self, Place};
+use super::record::{Content, Record, Version};
+use super::{FORMAT, Keys, Name, Object, RepairOrder, RepairTally, Store};
+use crate::net::key_file;
+use crate::wire::{Secret, serialize};
+
+const PARITY: [[u64; 3]; 7] =
+    [[1, 1, 1], [1, 2, 3], [1, 3, 2], [2, 1, 4], [3, 1, 2], [1, 5, 9], [4, 7, 2]];
+
+fn write_store(root: &Path) {
+    let secret = Secret::from(std::array::from_fn(|at| at as u8));
+    let shape = Shape::new(Counts { nodes: 5, read: 4, helpers: 4, tolerate: 1 }, 2, 1).unwrap();
+    let (code, keys) = (Code::new(shape, &PARITY.map(Vec::from)).unwrap(), Keys::new(&secret));
+    let store = Arc::new(Store::new(code, keys.signing_key()));
+    let text: String = (1..=30).map(|line| format!("This is line {line}.\n")).collect();
+    key_file::create(&root.join("client.secret"), &secret).unwrap();
+    fs::write(root.join("lines.txt"), &text).unwrap();
+    let section = format!(
+        "[store]\nsigning_key = \"{}\"\nnodes = 5\nread = 4\nhelpers = 4\ntolerate = 1\n\
+         alpha = 2\nbeta = 1\nparity = {PARITY:?}\n",
+        store.signing_key
+    );
+    fs::write(root.join("store.toml"), section).unwrap();
+
+    let name = Name::new("lines.txt").unwrap();
+    let (id, put) = (keys.id(&name), Version { number: 1_700_000_000_000_000, salt: [7; 16] });
+    let object = Object { id, put, size: text.len() as u64, symbols: 16, pure: false };
+    let content = Content { object, sealed_name: name.seal(&keys, &object) };
+    let record = Record::sign(&store, &keys, id, put, Some(content));
+    let removal = Record::sign(&store, &keys, keys.id(&Name::new("gone").unwrap()), put, None);
+    for node in 0..5 {
+        let disk =
+            Disk::open(&root.join(format!("node-{}", node + 1)), store.clone(), node).unwrap();
+        let (mut file, path) = disk.begin_share().unwrap();
+        for (stripe, data) in (0..).zip(text.as_bytes().chunks(object.capacity(&store.code))) {
+            let place = Place { store: &store, object: &object, stripe };
+            let mut chunks = place.encode(&keys, data.to_vec()).swap_remove(node);
+            if (node, stripe) == (4, 1) {
+                let share: Share = place.share(node, None, &chunks.concat().into()).unwrap();
+                let mix = Matrix::from_rows(2, [&[300, 1][..], &[2, 500]]);
+                chunks = packet::join(&chunks[0], &share.remix(&mix));
+            }
+            file.append(&chunks).unwrap();
+        }
+        disk.publish(id, put, &path).unwrap();
+        disk.commit(&record).unwrap();
+        disk.commit(&removal).unwrap();
+    }
+    fs::write(root.join("messages.txt"), messages(&store, object, &record)).unwrap();
+}
+
+fn messages(store: &Store, object: Object, record: &Record) -> String {
+    let Object { id, put, .. } = object;
+    let request = |call| serialize(&Request { format: FORMAT, store: store.id, node: 2, call });
+    let entry = Entry { id, record: Some(record.bytes.clone()), shares: vec![put] };
+    let tally =
+        RepairTally { finished: true, bytes: 300, rebuilt: 1, liars: 2, ..Default::default() };
+    let order = RepairOrder { only: Some(vec![id]), again: true, whole: false };
+    let fetch = Fetch { object, first_stripe: 1, projection: Some(vec![1, 0]) };
+    let messages = [
+        ("lookup", request(Call::Lookup(id))),
+        ("list", request(Call::List)),
+        ("fetch", request(Call::Fetch(fetch))),
+        ("stage", request(Call::Stage(id, put))),
+        ("discard", request(Call::Discard(id, put))),
+        ("commit", request(Call::Commit(record.bytes.clone()))),
+        ("repair", request(Call::Repair(order))),
+        ("entry", serialize(&Ok::<_, String>(entry))),
+        ("tally", serialize(&Ok::<_, String>(tally))),
+        ("refusal", serialize(&Err::<(), _>("no"))),
+    ];
+    messages.iter().fold(String::new(), |mut text, (name, bytes)| {
+        writeln!(text, "{name} {}", hex::encode(bytes)).unwrap();
+        text
+    })
+}
+
+#[test]
+fn this_version_writes_the_golden_store() {
+    let written = tempfile::tempdir().unwrap();
+    write_store(written.path());
+    let contents = |root: &Path| {
+        let files = files_in(root).unwrap().into_iter();
+        let mut files: Vec<_> = files
+            .map(|(path, bytes)| (path.strip_prefix(root).unwrap().to_owned(), bytes))
+            .collect();
+        files.sort();
+        files
+    };
+    let golden = Path::new(env!("CARGO_MANIFEST_DIR")).join("proto/golden/store");
+    if contents(written.path()) != contents(&golden) {
+        panic!("the format has changed: compare {:?} with {golden:?}", written.keep());
+    }
+}

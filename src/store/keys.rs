@@ -1,0 +1,146 @@
+//! What the client derives from its secret, and what nodes know in its place.
+//!
+//! Nodes hold only the public half of the signing key. With it they can tell a record or a stripe's
+//! summary that the client made from one that a helper made up.
+
+use std::fmt;
+
+use ring::aead::{AES_256_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
+use ring::signature::{ED25519, Ed25519KeyPair, KeyPair, UnparsedPublicKey};
+use serde::{Deserialize, Deserializer};
+
+use super::code::{Code, Shape};
+use super::record::{Name, ObjectId, Version};
+use crate::wire::Secret;
+
+pub(super) const SIGNATURE_LEN: usize = 64;
+pub(super) const TAG_LEN: usize = 16;
+
+/// The part of an object that is its name. Stripes count up from zero.
+pub(super) const NAME_PART: u64 = u64::MAX;
+
+/// Names the store in every request, signature and folder.
+pub(super) type StoreId = [u8; 16];
+
+/// The public key that checks the client's signatures.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct SigningKey([u8; 32]);
+
+/// What is signed. The kind comes first in the message, so one cannot pass for the other.
+#[derive(Clone, Copy)]
+pub(super) enum Signed {
+    Record = 0,
+    Stripe = 1,
+}
+
+/// What every party knows about a store. It never changes.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Store {
+    pub code: Code,
+    pub signing_key: SigningKey,
+    pub(super) id: StoreId,
+}
+
+impl Store {
+    pub fn new(code: Code, signing_key: SigningKey) -> Self {
+        let (shape, counts) = (code.shape(), code.shape().counts());
+        let sizes = [counts.nodes, counts.read, counts.helpers, counts.tolerate];
+        let sizes = sizes.into_iter().chain([shape.alpha(), shape.beta()]).map(|size| size as u8);
+        let weights = code.parity().flatten().map(|&weight| weight as u8);
+        let described: Vec<u8> = signing_key.0.into_iter().chain(sizes).chain(weights).collect();
+        let id = blake3::derive_key("vpec store 1 id", &described).as_chunks().0[0];
+        Self { code, signing_key, id }
+    }
+
+    pub fn shape(&self) -> Shape {
+        self.code.shape()
+    }
+
+    pub(super) fn verify(&self, kind: Signed, body: &[u8], signature: &[u8]) -> bool {
+        let key = UnparsedPublicKey::new(&ED25519, self.signing_key.0);
+        key.verify(&self.message(kind, body), signature).is_ok()
+    }
+
+    fn message(&self, kind: Signed, body: &[u8]) -> Vec<u8> {
+        [&[kind as u8], &self.id[..], body].concat()
+    }
+}
+
+/// The client's keys.
+pub(crate) struct Keys {
+    signing: Ed25519KeyPair,
+    naming: Secret,
+    sealing: Secret,
+}
+
+impl Keys {
+    pub fn new(secret: &Secret) -> Self {
+        let seed = secret.derive("vpec store 1 signing");
+        Self {
+            signing: Ed25519KeyPair::from_seed_unchecked(seed.expose())
+                .expect("any 32 bytes are a seed"),
+            naming: secret.derive("vpec store 1 naming"),
+            sealing: secret.derive("vpec store 1 sealing"),
+        }
+    }
+
+    pub fn signing_key(&self) -> SigningKey {
+        SigningKey(self.signing.public_key().as_ref().as_chunks().0[0])
+    }
+
+    pub(super) fn sign(&self, store: &Store, kind: Signed, body: &[u8]) -> [u8; SIGNATURE_LEN] {
+        self.signing.sign(&store.message(kind, body)).as_ref().as_chunks().0[0]
+    }
+
+    pub(super) fn id(&self, name: &Name) -> ObjectId {
+        blake3::keyed_hash(self.naming.expose(), name.as_bytes()).into()
+    }
+
+    /// The cipher of one `put`. Its salt makes the key new, so nonces can simply count.
+    pub(super) fn cipher(&self, id: ObjectId, put: Version) -> Cipher {
+        let key = blake3::keyed_hash(self.sealing.expose(), &[&id[..], &put.salt].concat());
+        let key = UnboundKey::new(&AES_256_GCM, key.as_bytes()).expect("the key has 32 bytes");
+        Cipher { key: LessSafeKey::new(key), bound: [&id[..], &put.to_bytes()].concat() }
+    }
+}
+
+/// Seals the parts of one version of one object, so that none can stand in for another.
+pub(super) struct Cipher {
+    key: LessSafeKey,
+    bound: Vec<u8>,
+}
+
+impl Cipher {
+    /// Encrypts `bytes` and appends the tag.
+    pub fn seal(&self, part: u64, bytes: &mut Vec<u8>) {
+        let sealed = self.key.seal_in_place_append_tag(nonce(part), Aad::from(&self.bound), bytes);
+        sealed.expect("a stripe is far below the cipher's limit");
+    }
+
+    pub fn open(&self, part: u64, mut bytes: Vec<u8>) -> Option<Vec<u8>> {
+        let len =
+            self.key.open_in_place(nonce(part), Aad::from(&self.bound), &mut bytes).ok()?.len();
+        bytes.truncate(len);
+        Some(bytes)
+    }
+}
+
+fn nonce(part: u64) -> Nonce {
+    let mut nonce = [0; 12];
+    nonce[..8].copy_from_slice(&part.to_le_bytes());
+    Nonce::assume_unique_for_key(nonce)
+}
+
+impl fmt::Display for SigningKey {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&hex::encode(self.0))
+    }
+}
+
+impl<'de> Deserialize<'de> for SigningKey {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let key = hex::FromHex::from_hex(String::deserialize(deserializer)?.trim());
+        key.map(Self)
+            .map_err(|_| serde::de::Error::custom("a signing key is 64 hexadecimal digits"))
+    }
+}

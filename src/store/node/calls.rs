@@ -1,0 +1,212 @@
+//! Answers one call.
+
+use std::io;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use serde::Serialize;
+use tokio::time::timeout;
+
+use super::share_file::ShareReader;
+use super::{Caller, Corruption, Disk, Node};
+use crate::net::{MessageWriter, NetError, Stream};
+use crate::store::code::Matrix;
+use crate::store::error::DiskError;
+use crate::store::message::{self, Call, Fetch, MAX_MESSAGE_LEN, Request};
+use crate::store::packet::{self, Place};
+use crate::store::record::{Object, ObjectId, Record, Version};
+use crate::store::{FORMAT, Store, blocking};
+use crate::sync::Lock;
+
+/// Why a call is not carried out. The caller is told, unless it is gone.
+#[derive(Debug, thiserror::Error)]
+enum Refusal {
+    #[error(transparent)]
+    Net(#[from] NetError),
+    #[error(transparent)]
+    Disk(#[from] DiskError),
+    #[error("it speaks version {FORMAT} of the store's protocol, and was asked in version {0}")]
+    Version(u8),
+    #[error("it belongs to another store: the [store] sections of the two configurations differ")]
+    OtherStore,
+    #[error("it is node {}; check the order of the [[node]] entries", .0 + 1)]
+    OtherNode(usize),
+    #[error("only the client may write, and only the client or the node itself may order a repair")]
+    Forbidden,
+    #[error("it did not understand the request")]
+    Malformed,
+}
+
+impl Node {
+    pub(super) async fn serve_call(&self, caller: Caller, mut stream: Stream) {
+        if self.corruption.as_ref().is_some_and(|corruption| corruption.is_silent(self.index)) {
+            return std::future::pending().await;
+        }
+        match self.carry_out(caller, &mut stream).await {
+            Ok(()) => {}
+            Err(Refusal::Net(error)) => tracing::debug!("a call was cut short: {error}"),
+            Err(refusal) => {
+                if let Refusal::Disk(error @ (DiskError::Io { .. } | DiskError::Full(_))) = &refusal
+                {
+                    tracing::error!("{error}");
+                }
+                let _ = message::answer::<()>(&mut stream.writer, Err(refusal.to_string())).await;
+            }
+        }
+    }
+
+    async fn carry_out(&self, caller: Caller, stream: &mut Stream) -> Result<(), Refusal> {
+        let call = self.read_call(stream).await?;
+        let allowed = match call {
+            Call::Lookup(_) | Call::List | Call::Fetch(_) => true,
+            Call::Stage(..) | Call::Discard(..) | Call::Commit(_) => caller == Caller::Client,
+            Call::Repair(_) => caller == Caller::Client || caller == Caller::Node(self.index),
+        };
+        if !allowed {
+            return Err(Refusal::Forbidden);
+        }
+        let writer = &mut stream.writer;
+        match call {
+            Call::Lookup(id) => self.answer_from_disk(writer, move |disk| disk.entry(id)).await,
+            Call::List => {
+                for bucket in 0..=u8::MAX {
+                    self.answer_from_disk(writer, move |disk| disk.entries(bucket)).await?;
+                }
+                Ok(())
+            }
+            Call::Fetch(fetch) => self.counted(self.fetch(fetch, writer)).await,
+            Call::Stage(id, put) => self.counted(self.stage(id, put, stream)).await,
+            Call::Discard(id, put) => {
+                self.answer_from_disk(writer, move |disk| disk.discard(id, put)).await
+            }
+            Call::Commit(bytes) => {
+                let record = Record::verify(&self.store, &bytes).ok_or(Refusal::Malformed)?;
+                self.answer_from_disk(writer, move |disk| disk.commit(&record)).await
+            }
+            Call::Repair(order) => Ok(self.repair(order, writer).await?),
+        }
+    }
+
+    async fn read_call(&self, stream: &mut Stream) -> Result<Call, Refusal> {
+        let limit = self.settings.locked().roster.timing.timeout;
+        let bytes = timeout(limit, stream.reader.read(MAX_MESSAGE_LEN)).await;
+        let bytes = bytes.map_err(|_| NetError::NoAnswer)??.ok_or(Refusal::Malformed)?;
+        if let Some(&other) = bytes.first().filter(|&&format| format != FORMAT) {
+            return Err(Refusal::Version(other));
+        }
+        match postcard::from_bytes::<Request>(&bytes).map_err(|_| Refusal::Malformed)? {
+            request if request.store != self.store.id => Err(Refusal::OtherStore),
+            request if request.node != self.index => Err(Refusal::OtherNode(self.index)),
+            request => Ok(request.call),
+        }
+    }
+
+    async fn answer_from_disk<T: Serialize + Send + 'static>(
+        &self,
+        writer: &mut MessageWriter,
+        work: impl FnOnce(&Disk) -> Result<T, DiskError> + Send + 'static,
+    ) -> Result<(), Refusal> {
+        let value = self.on_disk(work).await?;
+        Ok(message::answer(writer, Ok(value)).await?)
+    }
+
+    pub(super) async fn on_disk<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Disk) -> Result<T, DiskError> + Send + 'static,
+    ) -> Result<T, DiskError> {
+        let disk = self.disk.clone();
+        blocking(move || work(&disk)).await
+    }
+
+    /// Shows a share that moves as a transfer at the admin endpoint.
+    async fn counted(
+        &self,
+        work: impl Future<Output = Result<(), Refusal>>,
+    ) -> Result<(), Refusal> {
+        let mut transfer = self.monitor.transfer();
+        let outcome = work.await;
+        transfer.done = outcome.is_ok();
+        outcome
+    }
+
+    async fn stage(&self, id: ObjectId, put: Version, stream: &mut Stream) -> Result<(), Refusal> {
+        let limit = packet::max_len(&self.store, Object::max_symbols(&self.store.code));
+        let begin = |disk: &Disk| disk.begin_share().map_err(|error| disk.failure(error));
+        let (mut file, path) = self.on_disk(begin).await?;
+        loop {
+            // A stream also ends when its client gives up, so only an empty message means "whole".
+            let packet = stream.reader.read(limit).await?.ok_or(Refusal::Malformed)?;
+            if packet.is_empty() {
+                break;
+            }
+            let append = move |disk: &Disk| match file.append(&[packet]) {
+                Ok(()) => Ok(file),
+                Err(error) => Err(disk.failure(error)),
+            };
+            file = self.on_disk(append).await?;
+        }
+        let publish = move |disk: &Disk| {
+            file.finish().map_err(|error| disk.failure(error))?;
+            disk.publish(id, put, &path)
+        };
+        self.answer_from_disk(&mut stream.writer, publish).await
+    }
+
+    async fn fetch(&self, fetch: Fetch, writer: &mut MessageWriter) -> Result<(), Refusal> {
+        let Fetch { object, first_stripe, .. } = fetch;
+        let matrix =
+            |weights| message::projection(self.store.shape(), weights).ok_or(Refusal::Malformed);
+        let projection = fetch.projection.as_deref().map(matrix).transpose()?;
+        if !object.is_well_formed(&self.store.code) {
+            return Err(Refusal::Malformed);
+        }
+        let file = self.on_disk(move |disk| disk.read_share(object.id, object.put)).await?;
+        message::answer(writer, Ok(())).await?;
+        let (store, node, corruption) = (self.store.clone(), self.index, self.corruption.clone());
+        let mut sending = Box::new(Sending { store, node, corruption, fetch, projection, file });
+        for stripe in first_stripe..object.stripes(&self.store.code) {
+            let packet;
+            (packet, sending) = blocking(move || (sending.packet(stripe), sending)).await;
+            match packet {
+                Ok(packet) => writer.write(packet).await?,
+                Err(error) => {
+                    // The stream ends early, and that tells the caller.
+                    let path = self.disk.share_path(object.id, object.put);
+                    tracing::error!(
+                        "{} is damaged: {error}; run `vpec store scrub --mend`",
+                        path.display()
+                    );
+                    break;
+                }
+            };
+        }
+        Ok(())
+    }
+}
+
+/// A share on its way to a reader or a newcomer.
+struct Sending {
+    store: Arc<Store>,
+    node: usize,
+    corruption: Option<Arc<dyn Corruption>>,
+    fetch: Fetch,
+    projection: Option<Matrix>,
+    file: ShareReader,
+}
+
+impl Sending {
+    fn packet(&mut self, stripe: u64) -> io::Result<Vec<Bytes>> {
+        if stripe == self.fetch.first_stripe {
+            self.file.skip(stripe)?;
+        }
+        let mut stored = self.file.read(packet::max_len(&self.store, self.fetch.object.symbols))?;
+        if let Some(corruption) = &self.corruption {
+            stored = corruption.stored(self.node, &self.fetch, stripe, stored);
+        }
+        let Some(projection) = &self.projection else { return Ok(vec![stored]) };
+        let place = Place { store: &self.store, object: &self.fetch.object, stripe };
+        let share = place.share(self.node, None, &stored).ok_or(io::ErrorKind::InvalidData)?;
+        let header = stored.slice(..packet::header_len(&self.store));
+        Ok(packet::join(&header, &share.project(projection)))
+    }
+}

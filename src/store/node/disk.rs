@@ -1,0 +1,267 @@
+//! A node's folder. Every change is written aside, synced and renamed, so a node can be killed at
+//! any moment. All of it blocks.
+//!
+//! ```text
+//! format                      the version, the store and the node
+//! objects/AB/ID/record        the current record of a name
+//! objects/AB/ID/PUT.share     a whole share, staged or current
+//! objects/AB/ID/PUT.partial   a share that a repair has begun
+//! incoming/                   files that are still being written
+//! ```
+
+use std::fs::{self, File, TryLockError};
+use std::io::{self, ErrorKind, Read, Write};
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex};
+
+use tempfile::{NamedTempFile, TempPath};
+
+use super::share_file::{ShareReader, ShareWriter};
+use crate::store::FORMAT;
+use crate::store::error::DiskError;
+use crate::store::keys::Store;
+use crate::store::message::Entry;
+use crate::store::record::{MAX_RECORD_LEN, ObjectId, Record, Version};
+use crate::sync::Lock;
+use crate::text::{escape, escape_path};
+
+const FORMAT_FILE: &str = "format";
+const MAGIC: &str = "vpec-store";
+const RECORD: &str = "record";
+const SHARE: &str = "share";
+const PARTIAL: &str = "partial";
+
+/// The most shares that an entry lists. Only interrupted puts leave more than two.
+const MAX_LISTED_SHARES: usize = 256;
+
+pub(in crate::store) struct Disk {
+    root: PathBuf,
+    store: Arc<Store>,
+    node: usize,
+    /// By an id's first byte. It keeps a share from arriving while a record sweeps its folder.
+    locks: [Mutex<()>; 256],
+    _exclusive: File,
+}
+
+impl Disk {
+    pub fn open(root: &Path, store: Arc<Store>, node: usize) -> Result<Self, DiskError> {
+        let failed = |source| failure(root, source);
+        fs::create_dir_all(root).map_err(failed)?;
+        let root = root.canonicalize().map_err(failed)?;
+        let exclusive = File::open(&root).map_err(failed)?;
+        exclusive.try_lock().map_err(|error| match error {
+            TryLockError::WouldBlock => DiskError::InUse(escape_path(&root)),
+            TryLockError::Error(source) => failed(source),
+        })?;
+        let locks = std::array::from_fn(|_| Mutex::default());
+        let disk = Self { root, store, node, locks, _exclusive: exclusive };
+        disk.check_format()?;
+        absent_is_none(fs::remove_dir_all(disk.root.join("incoming"))).map_err(failed)?;
+        disk.prepare().map_err(failed)?;
+        Ok(disk)
+    }
+
+    fn format_line(&self) -> String {
+        format!("{MAGIC} {FORMAT} {} node {}\n", hex::encode(self.store.id), self.node + 1)
+    }
+
+    fn check_format(&self) -> Result<(), DiskError> {
+        let found =
+            read_small(&self.root.join(FORMAT_FILE)).map_err(|error| self.failure(error))?;
+        let Some(found) = found else { return Ok(()) };
+        let (found, folder) = (String::from_utf8_lossy(&found), escape_path(&self.root));
+        match found.split_whitespace().collect::<Vec<_>>()[..] {
+            _ if found == self.format_line() => Ok(()),
+            [MAGIC, version, ..] if version != FORMAT.to_string() => {
+                Err(DiskError::Version { folder, found: escape(version) })
+            }
+            _ => Err(DiskError::Foreign(folder)),
+        }
+    }
+
+    /// Makes the folder ready for writing, even if it was emptied while the node ran.
+    fn prepare(&self) -> io::Result<()> {
+        let format = self.root.join(FORMAT_FILE);
+        fs::create_dir_all(self.root.join("incoming"))?;
+        if !format.try_exists()? {
+            fs::create_dir_all(self.root.join("objects"))?;
+            self.write_aside(self.format_line().as_bytes())?.persist(format)?;
+            File::open(&self.root)?.sync_all()?;
+            // The node may be allowed to enter its parent folder but not to open it.
+            if let Some(Ok(parent)) = self.root.parent().map(File::open) {
+                let _ = parent.sync_all();
+            }
+        }
+        Ok(())
+    }
+
+    fn write_aside(&self, bytes: &[u8]) -> io::Result<TempPath> {
+        let mut file = NamedTempFile::new_in(self.root.join("incoming"))?;
+        file.as_file_mut().write_all(bytes)?;
+        file.as_file().sync_all()?;
+        Ok(file.into_temp_path())
+    }
+
+    fn bucket(&self, first_byte: u8) -> PathBuf {
+        self.root.join("objects").join(hex::encode([first_byte]))
+    }
+
+    fn folder(&self, id: ObjectId) -> PathBuf {
+        self.bucket(id[0]).join(hex::encode(id))
+    }
+
+    fn file(&self, id: ObjectId, put: Version, kind: &str) -> PathBuf {
+        self.folder(id).join(hex::encode(put.to_bytes())).with_extension(kind)
+    }
+
+    pub fn share_path(&self, id: ObjectId, put: Version) -> PathBuf {
+        self.file(id, put, SHARE)
+    }
+
+    pub fn failure(&self, source: io::Error) -> DiskError {
+        failure(&self.root, source)
+    }
+
+    pub fn entry(&self, id: ObjectId) -> Result<Entry, DiskError> {
+        let read = || -> io::Result<Entry> {
+            let _steady = self.locks[usize::from(id[0])].locked();
+            let files = self.files(id)?.into_iter();
+            let whole =
+                files.filter(|(_, path)| path.extension().is_some_and(|kind| kind == SHARE));
+            let mut shares: Vec<Version> = whole.map(|(put, _)| put).collect();
+            shares.sort();
+            // The oldest is the current one, and the newest are those that a record may yet name.
+            if shares.len() > MAX_LISTED_SHARES {
+                shares.drain(1..=shares.len() - MAX_LISTED_SHARES);
+            }
+            Ok(Entry { id, record: read_small(&self.folder(id).join(RECORD))?, shares })
+        };
+        read().map_err(|error| self.failure(error))
+    }
+
+    /// The entries whose id starts with `first_byte`. One that cannot be read is left out.
+    pub fn entries(&self, first_byte: u8) -> Result<Vec<Entry>, DiskError> {
+        let folders = children(&self.bucket(first_byte)).map_err(|error| self.failure(error))?;
+        let id = |folder: &PathBuf| hex::FromHex::from_hex(folder.file_name()?.to_str()?).ok();
+        Ok(folders.iter().filter_map(id).filter_map(|id| self.entry(id).ok()).collect())
+    }
+
+    /// The shares and partial shares of a name.
+    fn files(&self, id: ObjectId) -> io::Result<Vec<(Version, PathBuf)>> {
+        let versioned = |path: PathBuf| {
+            let put = Version::from_bytes(&hex::decode(path.file_stem()?.to_str()?).ok()?)?;
+            Some((put, path))
+        };
+        Ok(children(&self.folder(id))?.into_iter().filter_map(versioned).collect())
+    }
+
+    /// The current record. A damaged one counts as none, so that it can be replaced.
+    fn record(&self, id: ObjectId) -> Option<Record> {
+        let bytes = read_small(&self.folder(id).join(RECORD)).ok()??;
+        Record::verify(&self.store, &bytes).filter(|record| record.id == id)
+    }
+
+    pub fn read_share(&self, id: ObjectId, put: Version) -> Result<ShareReader, DiskError> {
+        let file = absent_is_none(File::open(self.share_path(id, put)));
+        Ok(ShareReader::new(file.map_err(|error| self.failure(error))?.ok_or(DiskError::NoShare)?))
+    }
+
+    /// A file for a share that is about to arrive. It vanishes unless it is published.
+    pub fn begin_share(&self) -> io::Result<(ShareWriter, TempPath)> {
+        self.prepare()?;
+        let (file, path) = NamedTempFile::new_in(self.root.join("incoming"))?.into_parts();
+        Ok((ShareWriter::new(file), path))
+    }
+
+    /// The file in which a repair builds a share, and how many stripes an earlier one left in it.
+    pub fn resume_share(
+        &self,
+        id: ObjectId,
+        put: Version,
+    ) -> io::Result<(ShareWriter, PathBuf, u64)> {
+        self.prepare()?;
+        fs::create_dir_all(self.folder(id))?;
+        let path = self.file(id, put, PARTIAL);
+        let (writer, stripes) = ShareWriter::resume(&path)?;
+        Ok((writer, path, stripes))
+    }
+
+    /// Makes a finished and synced file the share of `put`.
+    pub fn publish(&self, id: ObjectId, put: Version, file: &Path) -> Result<(), DiskError> {
+        let _alone = self.locks[usize::from(id[0])].locked();
+        if self.record(id).is_some_and(|record| record.supersedes(put)) {
+            return Err(DiskError::Superseded);
+        }
+        self.place(file, id, &self.share_path(id, put)).map_err(|error| self.failure(error))
+    }
+
+    /// Makes `record` current unless a newer one is, and drops the shares that it supersedes.
+    pub fn commit(&self, record: &Record) -> Result<(), DiskError> {
+        let id = record.id;
+        let _alone = self.locks[usize::from(id[0])].locked();
+        let commit = || -> io::Result<()> {
+            let newer = self.record(id).filter(|held| held.version >= record.version);
+            if newer.is_some() {
+                // The node may have been killed after the rename, and before it was durable.
+                self.sync_folders(id)?;
+            } else {
+                self.prepare()?;
+                self.place(&self.write_aside(&record.bytes)?, id, &self.folder(id).join(RECORD))?;
+            }
+            let current = newer.as_ref().unwrap_or(record);
+            let old = self.files(id)?.into_iter().filter(|(put, _)| current.supersedes(*put));
+            old.map(|(_, path)| path).try_for_each(fs::remove_file)
+        };
+        commit().map_err(|error| self.failure(error))
+    }
+
+    /// Drops a staged share, unless the current record names it.
+    pub fn discard(&self, id: ObjectId, put: Version) -> Result<(), DiskError> {
+        let _alone = self.locks[usize::from(id[0])].locked();
+        if self.record(id).and_then(|record| record.object()).is_none_or(|held| held.put != put) {
+            absent_is_none(fs::remove_file(self.share_path(id, put)))
+                .map_err(|e| self.failure(e))?;
+            // This fails, as it should, where the name has other files.
+            let _ = fs::remove_dir(self.folder(id));
+        }
+        Ok(())
+    }
+
+    fn place(&self, file: &Path, id: ObjectId, target: &Path) -> io::Result<()> {
+        fs::create_dir_all(self.folder(id))?;
+        fs::rename(file, target)?;
+        self.sync_folders(id)
+    }
+
+    /// The name's folder, its bucket and `objects`, any of which may be new.
+    fn sync_folders(&self, id: ObjectId) -> io::Result<()> {
+        self.folder(id).ancestors().take(3).try_for_each(|folder| File::open(folder)?.sync_all())
+    }
+}
+
+fn failure(root: &Path, source: io::Error) -> DiskError {
+    match source.kind() {
+        ErrorKind::StorageFull | ErrorKind::QuotaExceeded => DiskError::Full(escape_path(root)),
+        _ => DiskError::Io { folder: escape_path(root), source },
+    }
+}
+
+fn absent_is_none<T>(outcome: io::Result<T>) -> io::Result<Option<T>> {
+    match outcome {
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+        other => other.map(Some),
+    }
+}
+
+fn children(folder: &Path) -> io::Result<Vec<PathBuf>> {
+    let listing = absent_is_none(fs::read_dir(folder))?.into_iter().flatten();
+    listing.map(|child| Ok(child?.path())).collect()
+}
+
+/// A record or the format file. One that is too long is cut, and then fails its check.
+fn read_small(path: &Path) -> io::Result<Option<Vec<u8>>> {
+    let Some(file) = absent_is_none(File::open(path))? else { return Ok(None) };
+    let mut bytes = Vec::with_capacity(512);
+    file.take(MAX_RECORD_LEN as u64).read_to_end(&mut bytes)?;
+    Ok(Some(bytes))
+}

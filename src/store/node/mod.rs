@@ -1,0 +1,151 @@
+//! The storage node. It keeps what the client signs, serves it, and rebuilds what it lacks.
+
+mod calls;
+mod disk;
+mod repair;
+mod share_file;
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::sync::{Arc, Mutex};
+
+use bytes::Bytes;
+use tokio::sync::Semaphore;
+use tokio::task::JoinSet;
+
+use super::cluster::Roster;
+use super::error::StoreError;
+use super::keys::Store;
+use super::message::Fetch;
+use crate::net::{ListenSpec, Listener, Peer, PublicKey, Service, Tuning};
+use crate::service::Monitor;
+use crate::sync::Lock;
+pub(super) use disk::Disk;
+
+/// The most calls that are served at once for the client, and for each other node. A lying node
+/// can use up only its own.
+const CLIENT_CALLS: usize = 256;
+const NODE_CALLS: usize = 16;
+
+#[derive(Clone, Debug)]
+pub(crate) struct Settings {
+    pub roster: Roster,
+    /// Which of the roster's members this is, from 0.
+    pub index: usize,
+    pub listen: String,
+    pub folder: PathBuf,
+    pub client_keys: Vec<PublicKey>,
+}
+
+/// How a drill makes a node lie.
+pub(super) trait Corruption: Send + Sync {
+    fn is_silent(&self, node: usize) -> bool;
+
+    /// The packet that `node` is to treat as the one on its disk.
+    fn stored(&self, node: usize, fetch: &Fetch, stripe: u64, packet: Bytes) -> Bytes;
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Caller {
+    Client,
+    Node(usize),
+}
+
+pub(crate) struct Node {
+    store: Arc<Store>,
+    index: usize,
+    settings: Mutex<Settings>,
+    listener: Listener,
+    pub(super) disk: Arc<Disk>,
+    pub monitor: Monitor,
+    client_calls: Arc<Semaphore>,
+    node_calls: Vec<Arc<Semaphore>>,
+    /// By an id's first byte. Two repairs must not write to one partial share.
+    rebuilding: [Arc<tokio::sync::Mutex<()>>; 256],
+    pub(super) corruption: Option<Arc<dyn Corruption>>,
+}
+
+impl Settings {
+    fn listen_spec(&self) -> ListenSpec {
+        let members = self.roster.members.iter().flat_map(|member| &member.keys);
+        ListenSpec {
+            address: self.listen.clone(),
+            key: self.roster.key.clone(),
+            peers: members.chain(&self.client_keys).copied().collect(),
+            tuning: Tuning::default(),
+        }
+    }
+
+    fn caller(&self, key: PublicKey) -> Option<Caller> {
+        let member = self.roster.members.iter().position(|member| member.keys.contains(&key));
+        member.map(Caller::Node).or(self.client_keys.contains(&key).then_some(Caller::Client))
+    }
+}
+
+impl Node {
+    /// Opens the folder and the socket.
+    pub fn bind(settings: Settings) -> Result<Self, StoreError> {
+        let (store, index) = (settings.roster.store.clone(), settings.index);
+        let disk = Arc::new(Disk::open(&settings.folder, store.clone(), index)?);
+        let listener = Listener::bind(&settings.listen_spec(), Service::Store)?;
+        let calls = |count| Arc::new(Semaphore::new(count));
+        Ok(Self {
+            monitor: Monitor::new("store-node", [listener.local_addr().to_string()], 0),
+            client_calls: calls(CLIENT_CALLS),
+            node_calls: (0..store.shape().nodes()).map(|_| calls(NODE_CALLS)).collect(),
+            rebuilding: std::array::from_fn(|_| Arc::default()),
+            settings: Mutex::new(settings),
+            corruption: None,
+            store,
+            index,
+            listener,
+            disk,
+        })
+    }
+
+    pub fn local_addr(&self) -> SocketAddr {
+        self.listener.local_addr()
+    }
+
+    /// Takes on new keys, addresses of other nodes and timing. It returns false, and changes
+    /// nothing, if anything else differs.
+    pub fn reload(&self, new: Settings) -> bool {
+        let mut settings = self.settings.locked();
+        let fixed = |s: &Settings| (s.roster.store.id, s.index, s.listen.clone(), s.folder.clone());
+        let allowed = fixed(&settings) == fixed(&new);
+        if allowed {
+            self.listener.update(&new.listen_spec());
+            *settings = new;
+        }
+        allowed
+    }
+
+    /// Serves until the future is dropped.
+    pub async fn serve(self: Arc<Self>) {
+        let mut connections = JoinSet::new();
+        while let Some(peer) = self.listener.accept().await {
+            while connections.try_join_next().is_some() {}
+            connections.spawn(self.clone().serve_peer(peer));
+        }
+    }
+
+    /// Calls end with their connection, which QUIC closes when the caller falls silent.
+    async fn serve_peer(self: Arc<Self>, peer: Arc<Peer>) {
+        let Some(caller) = self.settings.locked().caller(peer.key) else { return };
+        let _tracked = self.monitor.track(0, &peer);
+        let places = match caller {
+            Caller::Client => &self.client_calls,
+            Caller::Node(node) => &self.node_calls[node],
+        };
+        let mut calls = JoinSet::new();
+        while let Ok(stream) = peer.accept().await {
+            while calls.try_join_next().is_some() {}
+            let (node, places) = (self.clone(), places.clone());
+            calls.spawn(async move {
+                let _place = places.acquire().await;
+                node.serve_call(caller, stream).await;
+            });
+        }
+        calls.shutdown().await;
+    }
+}

@@ -1,0 +1,235 @@
+//! A node rebuilds its own shares from helpers that it does not trust, and without the client's key.
+
+use std::sync::Mutex;
+use std::time::Duration;
+
+use bytes::Bytes;
+use tokio::time::timeout;
+
+use super::{Disk, Node};
+use crate::code::PathSet;
+use crate::net::{MessageWriter, NetError};
+use crate::store::cluster::{Blame, Cluster};
+use crate::store::code::{Finding, Matrix, MixError, random_projection};
+use crate::store::error::{DiskError, StoreError};
+use crate::store::message::{self, RepairOrder, RepairTally};
+use crate::store::packet;
+use crate::store::reader::{Decoded, Plan, Reader};
+use crate::store::record::{Object, Record};
+use crate::store::survey::Survey;
+use crate::sync::Lock;
+use crate::wire::random_bytes;
+
+const PROGRESS_INTERVAL: Duration = Duration::from_millis(200);
+
+struct Repair<'a> {
+    node: &'a Node,
+    helpers: Cluster,
+    order: RepairOrder,
+    tally: Mutex<RepairTally>,
+}
+
+/// One stripe of the new share.
+struct Rebuilt {
+    packet: Vec<Bytes>,
+    object_bytes: usize,
+    /// The carry bits of its rows, if they are mixed.
+    growth_bits: Option<usize>,
+}
+
+impl Node {
+    /// Carries out `order` for as long as the caller listens to its progress.
+    pub(super) async fn repair(
+        &self,
+        order: RepairOrder,
+        writer: &mut MessageWriter,
+    ) -> Result<(), NetError> {
+        let mut others = self.store.shape().all_nodes();
+        others.remove(self.index);
+        let helpers = Cluster::new(&self.settings.locked().roster, others);
+        let repair = Repair { node: self, helpers, order, tally: Mutex::default() };
+        let mut work = std::pin::pin!(repair.run());
+        loop {
+            let outcome = timeout(PROGRESS_INTERVAL, &mut work).await.ok();
+            let tally = RepairTally {
+                finished: outcome.is_some(),
+                down: repair.helpers.down().0,
+                ..repair.tally.locked().clone()
+            };
+            match outcome {
+                None => message::answer(writer, Ok(tally)).await?,
+                Some(outcome) => {
+                    let answer = outcome.map(|()| tally).map_err(|error| error.to_string());
+                    return message::answer(writer, answer).await;
+                }
+            }
+        }
+    }
+}
+
+impl Repair<'_> {
+    async fn run(&self) -> Result<(), StoreError> {
+        let mut wanted = Vec::new();
+        for survey in self.surveys().await? {
+            self.note(Blame { liars: survey.liars, ..Blame::default() });
+            let Some(record) = &survey.record else { continue };
+            let lack = self.lack(record).await?;
+            self.tally.locked().total_bytes += lack.share.map_or(0, |object| object.size);
+            if lack.share.is_some() || lack.record {
+                wanted.push(survey);
+            }
+        }
+        for survey in wanted {
+            match self.mend(&survey).await {
+                Ok(()) => {}
+                Err(error @ StoreError::Disk(_)) => return Err(error),
+                // One object that is beyond repair must not keep the node from having the rest.
+                Err(error) => {
+                    tracing::error!(
+                        "cannot rebuild the object {}: {error}",
+                        hex::encode(survey.id)
+                    );
+                    let mut tally = self.tally.locked();
+                    tally.failed += 1;
+                    tally.over_limit += u64::from(matches!(error, StoreError::Growth(_)));
+                    tally.first_failure.get_or_insert(error.to_string());
+                }
+            }
+        }
+        Ok(())
+    }
+
+    async fn surveys(&self) -> Result<Vec<Survey>, StoreError> {
+        let Some(ids) = &self.order.only else { return self.helpers.list().await };
+        let mut surveys = Vec::new();
+        for &id in ids {
+            surveys.push(self.helpers.lookup(id, 0).await?);
+        }
+        Ok(surveys)
+    }
+
+    /// What the node needs before it is as current as `record`.
+    async fn lack(&self, record: &Record) -> Result<Lack, DiskError> {
+        let id = record.id;
+        let entry = self.node.on_disk(move |disk| disk.entry(id)).await?;
+        let other = entry.record.as_ref().filter(|&bytes| *bytes != record.bytes);
+        let other = other.and_then(|bytes| Record::verify(&self.node.store, bytes));
+        if other.is_some_and(|held| held.id == id && held.version > record.version) {
+            return Ok(Lack { share: None, record: false });
+        }
+        let is_wanted = |object: &Object| self.order.again || !entry.shares.contains(&object.put);
+        // A node that was killed in the middle of a commit still has the share that it replaced.
+        let unswept = entry.shares.iter().any(|&put| record.supersedes(put));
+        let record_differs = entry.record.as_ref() != Some(&record.bytes);
+        Ok(Lack { share: record.object().filter(is_wanted), record: record_differs || unswept })
+    }
+
+    /// Brings one name up to date. A write that overtakes the repair is followed.
+    async fn mend(&self, survey: &Survey) -> Result<(), StoreError> {
+        let Err(error) = self.mend_to(survey).await else { return Ok(()) };
+        match self.helpers.lookup(survey.id, 0).await {
+            Ok(later) if later.record != survey.record => self.mend_to(&later).await,
+            _ => Err(error),
+        }
+    }
+
+    async fn mend_to(&self, survey: &Survey) -> Result<(), StoreError> {
+        let Some(record) = survey.record.clone() else { return Ok(()) };
+        // The lock travels with the file, so a write that outlives a dropped repair still holds it.
+        let turn = self.node.rebuilding[usize::from(record.id[0])].clone().lock_owned().await;
+        if let Some(object) = self.lack(&record).await?.share {
+            self.rebuild(object, survey.holders, turn).await?;
+            self.tally.locked().rebuilt += 1;
+        }
+        Ok(self.node.on_disk(move |disk| disk.commit(&record)).await?)
+    }
+
+    async fn rebuild(
+        &self,
+        object: Object,
+        holders: PathSet,
+        turn: impl Send + 'static,
+    ) -> Result<(), StoreError> {
+        let (node, Object { id, put, .. }) = (self.node, object);
+        let resume = move |disk: &Disk| match disk.resume_share(id, put) {
+            Ok((file, path, stripes)) => Ok(((file, turn), path, stripes)),
+            Err(error) => Err(disk.failure(error)),
+        };
+        let (mut file, path, done) = node.on_disk(resume).await?;
+        let kept = object.size.min(done * object.capacity(&node.store.code) as u64);
+        self.tally.locked().bytes += kept;
+
+        let index = node.index;
+        let plan = self.plan(&object, holders);
+        let finish = move |decoded: Decoded<'_>| rebuild_stripe(decoded, index);
+        let mut reader =
+            Reader::new(&self.helpers, (object, holders), plan, finish).starting_at(done);
+        loop {
+            let next = reader.next().await;
+            self.note(reader.blame);
+            self.tally.locked().wire_bytes += std::mem::take(&mut reader.wire_bytes);
+            let Some(Rebuilt { packet, object_bytes, growth_bits }) = next? else { break };
+            let append = move |disk: &Disk| {
+                let mut held = file;
+                held.0.append(&packet).map(|()| held).map_err(|error| disk.failure(error))
+            };
+            file = node.on_disk(append).await?;
+            let mut tally = self.tally.locked();
+            tally.bytes += object_bytes as u64;
+            tally.mixed_stripes += u64::from(growth_bits.is_some());
+            tally.growth_bits = tally.growth_bits.max(growth_bits.unwrap_or(0));
+        }
+        let publish = move |disk: &Disk| {
+            let (file, _turn) = file;
+            file.finish().map_err(|error| disk.failure(error))?;
+            disk.publish(id, put, &path)
+        };
+        Ok(node.on_disk(publish).await?)
+    }
+
+    fn plan(&self, object: &Object, holders: PathSet) -> Plan {
+        let shape = self.helpers.shape();
+        if self.order.whole || holders.len() + shape.tolerate() < shape.counts().helpers {
+            Plan::Every
+        } else if object.pure {
+            Plan::Repair(random_projection(shape, &mut unpredictable()))
+        } else {
+            // An exact repair needs no more than rows that span, and these cost no carry bits.
+            Plan::Repair(Matrix::selection(shape.beta(), shape.alpha()))
+        }
+    }
+
+    fn note(&self, blame: Blame) {
+        let mut tally = self.tally.locked();
+        tally.liars |= blame.liars.0;
+        tally.suspects = (tally.suspects | blame.suspects.0) & !tally.liars;
+    }
+}
+
+struct Lack {
+    share: Option<Object>,
+    record: bool,
+}
+
+/// The lost share itself where one candidate is left, and otherwise a mix of V\*.
+fn rebuild_stripe(decoded: Decoded<'_>, node: usize) -> Result<Option<Rebuilt>, StoreError> {
+    let Decoded { place, header, shares, finding } = decoded;
+    let code = &place.store.code;
+    let share = match finding {
+        Finding::Source(source) => code.share(&source.into(), node),
+        Finding::Certified(nodes) => match shares.mix(nodes, node, &mut unpredictable()) {
+            Ok(share) => share,
+            Err(MixError::Rank) => return Ok(None),
+            Err(MixError::Growth(bits)) => return Err(StoreError::Growth(bits)),
+        },
+    };
+    Ok(Some(Rebuilt {
+        packet: packet::join(&header, &share),
+        object_bytes: place.object.stripe_len(code, place.stripe),
+        growth_bits: share.is_mixed().then(|| share.weights().carry_bits()),
+    }))
+}
+
+fn unpredictable() -> fastrand::Rng {
+    fastrand::Rng::with_seed(u64::from_le_bytes(random_bytes()))
+}

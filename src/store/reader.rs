@@ -1,0 +1,239 @@
+//! Fetches the stripes of an object in order and decodes them, for `get`, `scrub` and repairs.
+//!
+//! It starts with the least traffic that should do. A stripe that this does not settle is fetched
+//! again, whole and from every node, and so is the rest of the object.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use tokio::task::{JoinHandle, spawn_blocking};
+
+use super::cluster::{Blame, Cluster, Wait};
+use super::code::{Finding, Matrix, Share, Sorted, Stripe};
+use super::error::{Fault, StoreError};
+use super::joined;
+use super::keys::{SIGNATURE_LEN, Store};
+use super::message::{self, Call, Fetch, MAX_MESSAGE_LEN};
+use super::packet::{self, Place};
+use super::record::Object;
+use crate::code::PathSet;
+use crate::net::Stream;
+
+/// Stripes that are being decoded while the next one arrives.
+const DEPTH: usize = 3;
+
+/// Whom to ask for what.
+#[derive(Clone)]
+pub(super) enum Plan {
+    /// Whole shares from k holders.
+    Read,
+    /// β rows from each of d holders.
+    Repair(Matrix),
+    /// Whole shares from every holder.
+    Every,
+    /// Whole shares from every node that may still answer, however long it takes.
+    LastResort,
+}
+
+/// A stripe that has been sorted.
+pub(super) struct Decoded<'a> {
+    pub place: Place<'a>,
+    pub header: Bytes,
+    pub shares: &'a Stripe<'a>,
+    pub finding: Finding,
+}
+
+/// Turns a sorted stripe into what the caller wants. `Ok(None)` asks for more shares.
+type Finish<T> = dyn Fn(Decoded<'_>) -> Result<Option<T>, StoreError> + Send + Sync;
+
+struct Attempt<T> {
+    answered: PathSet,
+    outcome: Result<Option<(T, Blame)>, StoreError>,
+}
+
+pub(super) struct Reader<'a, T> {
+    cluster: &'a Cluster,
+    object: Object,
+    holders: PathSet,
+    plan: Plan,
+    finish: Arc<Finish<T>>,
+    feeds: Vec<Feed>,
+    /// The nodes that this plan has turned to, whether or not they are still feeding.
+    asked: PathSet,
+    next_stripe: u64,
+    decoding: VecDeque<JoinHandle<Attempt<T>>>,
+    pub blame: Blame,
+    pub wire_bytes: u64,
+}
+
+struct Feed {
+    node: usize,
+    stream: Option<Stream>,
+}
+
+impl<'a, T: Send + 'static> Reader<'a, T> {
+    pub fn new(
+        cluster: &'a Cluster,
+        (object, holders): (Object, PathSet),
+        plan: Plan,
+        finish: impl Fn(Decoded<'_>) -> Result<Option<T>, StoreError> + Send + Sync + 'static,
+    ) -> Self {
+        Self {
+            cluster,
+            object,
+            holders,
+            plan,
+            finish: Arc::new(finish),
+            feeds: Vec::new(),
+            asked: PathSet::default(),
+            next_stripe: 0,
+            decoding: VecDeque::new(),
+            blame: Blame::default(),
+            wire_bytes: 0,
+        }
+    }
+
+    pub fn starting_at(self, stripe: u64) -> Self {
+        Self { next_stripe: stripe, ..self }
+    }
+
+    /// The next stripe, or `None` after the last.
+    pub async fn next(&mut self) -> Result<Option<T>, StoreError> {
+        let stripes = self.object.stripes(&self.cluster.store.code);
+        loop {
+            let wanted = stripes.min(self.next_stripe + DEPTH as u64);
+            for stripe in self.next_stripe + self.decoding.len() as u64..wanted {
+                self.start(stripe).await;
+            }
+            let Some(decoding) = self.decoding.pop_front() else { return Ok(None) };
+            let Attempt { answered, outcome } = joined(decoding.await).await;
+            if let Some((value, blame)) = outcome? {
+                self.blame |= blame;
+                self.next_stripe += 1;
+                return Ok(Some(value));
+            }
+            self.plan = match self.plan {
+                Plan::Read | Plan::Repair(_) => Plan::Every,
+                Plan::Every => Plan::LastResort,
+                Plan::LastResort => {
+                    return Err(StoreError::Unreadable { stripe: self.next_stripe + 1, answered });
+                }
+            };
+            self.decoding.clear();
+            self.feeds.clear();
+            self.asked = PathSet::default();
+        }
+    }
+
+    /// Gathers one stripe, and hands it to another thread.
+    async fn start(&mut self, stripe: u64) {
+        let packets = self.gather(stripe).await;
+        let (store, object, finish) =
+            (self.cluster.store.clone(), self.object, self.finish.clone());
+        let projection = self.projection().cloned();
+        self.decoding.push_back(spawn_blocking(move || {
+            let place = Place { store: &store, object: &object, stripe };
+            let outcome = decode(place, &packets, projection.as_ref(), &*finish);
+            Attempt { answered: PathSet::filled(&packets), outcome }
+        }));
+    }
+
+    /// One packet from each feed. Feeds that fail are replaced while there are nodes to turn to.
+    async fn gather(&mut self, stripe: u64) -> Vec<Option<Bytes>> {
+        let (cluster, counts) = (self.cluster, self.cluster.shape().counts());
+        let projection = self.projection().map(|matrix| matrix.cells().to_vec());
+        let fetch = Fetch { object: self.object, first_stripe: stripe, projection };
+        let mut packets = vec![None; counts.nodes];
+        loop {
+            let holders = self.holders & cluster.prompt();
+            let (candidates, wanted) = match self.plan {
+                Plan::Read => (holders, counts.read),
+                Plan::Repair(_) => (holders, counts.helpers),
+                Plan::Every => (holders, counts.nodes),
+                Plan::LastResort => (cluster.reachable(), counts.nodes),
+            };
+            // The first nodes hold the source rows themselves, which need no solving.
+            for node in (candidates - self.asked).iter().take(wanted - self.feeds.len()) {
+                self.feeds.push(Feed { node, stream: None });
+                self.asked.insert(node);
+            }
+            let have = PathSet::filled(&packets);
+            let enough = self.feeds.len().saturating_sub(counts.tolerate + have.len());
+            let wait = match self.plan {
+                Plan::Read | Plan::Repair(_) => Wait::Brisk(enough),
+                Plan::Every => Wait::Thorough(enough),
+                Plan::LastResort => Wait::All,
+            };
+            let owing = self.feeds.iter_mut().filter(|feed| !have.contains(feed.node));
+            let steps = owing.map(|feed| (feed.node, feed.next(cluster, &fetch))).collect();
+            let answers = cluster.round(steps, wait).await;
+            for (slot, packet) in packets.iter_mut().zip(answers.values) {
+                self.wire_bytes += packet.as_ref().map_or(0, |packet| packet.len() as u64);
+                *slot = slot.take().or(packet);
+            }
+            if answers.faults.is_empty() {
+                return packets;
+            }
+            answers.faults.iter().for_each(|(node, fault)| self.drop_feed(*node, fault));
+        }
+    }
+
+    fn drop_feed(&mut self, node: usize, fault: &Fault) {
+        self.feeds.retain(|feed| feed.node != node);
+        let mut blame = Blame::default();
+        match fault {
+            Fault::Garbled => blame.liars.insert(node),
+            Fault::Declined(_) => blame.stale.insert(node),
+            Fault::Net(_) | Fault::Late => blame.down.insert(node),
+        }
+        self.blame |= blame;
+    }
+
+    fn projection(&self) -> Option<&Matrix> {
+        match &self.plan {
+            Plan::Repair(projection) => Some(projection),
+            _ => None,
+        }
+    }
+}
+
+impl Feed {
+    async fn next(&mut self, cluster: &Cluster, fetch: &Fetch) -> Result<Bytes, Fault> {
+        let stream = match &mut self.stream {
+            Some(stream) => stream,
+            None => {
+                let mut stream = cluster.open(self.node, Call::Fetch(fetch.clone())).await?;
+                message::receive::<()>(&mut stream.reader, MAX_MESSAGE_LEN).await?;
+                self.stream.insert(stream)
+            }
+        };
+        let store: &Store = &cluster.store;
+        let limit = packet::max_len(store, fetch.object.symbols);
+        stream.reader.read(limit).await?.ok_or(Fault::Garbled)
+    }
+}
+
+fn decode<T>(
+    place: Place<'_>,
+    packets: &[Option<Bytes>],
+    projection: Option<&Matrix>,
+    finish: &Finish<T>,
+) -> Result<Option<(T, Blame)>, StoreError> {
+    let Some(header) = place.agree(packets) else { return Ok(None) };
+    let share = |(node, packet): (usize, &Option<Bytes>)| {
+        place.share(node, projection, packet.as_ref().filter(|packet| packet.starts_with(&header))?)
+    };
+    let shares: Vec<Option<Share>> = packets.iter().enumerate().map(share).collect();
+    let shares = Stripe {
+        code: &place.store.code,
+        symbols: place.symbols(),
+        summary: &header[SIGNATURE_LEN..],
+        fingerprint: place.object.fingerprint(place.stripe),
+        shares: &shares,
+        answered: PathSet::filled(packets),
+    };
+    let Some(Sorted { finding, liars, suspects }) = shares.sort() else { return Ok(None) };
+    let value = finish(Decoded { place, header: header.clone(), shares: &shares, finding })?;
+    Ok(value.map(|value| (value, Blame { liars, suspects, ..Blame::default() })))
+}

@@ -1,0 +1,204 @@
+//! Names, versions, and the signed record that says which version of an object is current.
+
+use std::fmt;
+use std::time::{Duration, SystemTime};
+
+use serde::{Deserialize, Serialize};
+
+use super::FORMAT;
+use super::code::{Code, GROUP};
+use super::keys::{Keys, NAME_PART, SIGNATURE_LEN, Signed, Store, TAG_LEN};
+use crate::code::{Fingerprint, MAX_BLOCK_LEN, kernel::TILE};
+use crate::text::escape;
+use crate::wire::serialize;
+
+const MAX_NAME_LEN: usize = 1024;
+/// Names are padded with zeroes to a multiple of this, which hides their exact length.
+const NAME_STEP: usize = 64;
+pub(super) const MAX_RECORD_LEN: usize = 2048;
+
+/// A stripe is about this long, unless its rows would then be short beside their inner products.
+const STRIPE_LEN: usize = 1 << 20;
+const MIN_SYMBOLS: usize = 1 << 14;
+
+/// The keyed hash of a name. It is all that nodes know of it.
+pub(super) type ObjectId = [u8; 32];
+
+/// From 1 to 1,024 bytes, none of them zero.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Name(Vec<u8>);
+
+#[derive(Debug, thiserror::Error)]
+#[error("a name has from 1 to {MAX_NAME_LEN} bytes, and none of them is zero")]
+pub(crate) struct BadName;
+
+impl Name {
+    pub fn new(bytes: impl Into<Vec<u8>>) -> Result<Self, BadName> {
+        let bytes = bytes.into();
+        let fits = (1..=MAX_NAME_LEN).contains(&bytes.len()) && !bytes.contains(&0);
+        fits.then_some(Self(bytes)).ok_or(BadName)
+    }
+
+    pub fn as_bytes(&self) -> &[u8] {
+        &self.0
+    }
+
+    pub(super) fn seal(&self, keys: &Keys, object: &Object) -> Vec<u8> {
+        let mut padded = self.0.clone();
+        padded.resize(self.0.len().next_multiple_of(NAME_STEP), 0);
+        keys.cipher(object.id, object.put).seal(NAME_PART, &mut padded);
+        padded
+    }
+}
+
+impl fmt::Display for Name {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&escape(&self.0))
+    }
+}
+
+/// Orders the writes to one name. The salt breaks ties.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(super) struct Version {
+    /// Microseconds since 1970, or more where the clock is behind an earlier write.
+    pub number: u64,
+    pub salt: [u8; 16],
+}
+
+impl Version {
+    /// A version above `floor`.
+    pub fn after(floor: u64, salt: [u8; 16]) -> Self {
+        let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as u64;
+        Self { number: now.max(floor.saturating_add(1)), salt }
+    }
+
+    pub fn to_bytes(self) -> Vec<u8> {
+        [&self.number.to_be_bytes()[..], &self.salt].concat()
+    }
+
+    pub fn from_bytes(bytes: &[u8]) -> Option<Self> {
+        let (number, salt) = bytes.split_first_chunk()?;
+        Some(Self { number: u64::from_be_bytes(*number), salt: salt.try_into().ok()? })
+    }
+}
+
+/// The data of one `put`, and how it is cut into stripes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Object {
+    pub(super) id: ObjectId,
+    pub(super) put: Version,
+    pub size: u64,
+    /// The symbols in a row of every stripe but the last.
+    pub(super) symbols: usize,
+    /// Neither sealed nor fingerprinted. Only drills store such objects.
+    pub(super) pure: bool,
+}
+
+impl Object {
+    pub(super) fn usual_symbols(code: &Code) -> usize {
+        (STRIPE_LEN / code.source_len(TILE) * TILE).max(MIN_SYMBOLS)
+    }
+
+    pub(super) fn max_symbols(code: &Code) -> usize {
+        MAX_BLOCK_LEN / code.source_len(1)
+    }
+
+    pub(super) fn is_well_formed(&self, code: &Code) -> bool {
+        (GROUP..=Self::max_symbols(code)).contains(&self.symbols)
+            && self.symbols.is_multiple_of(GROUP)
+    }
+
+    /// When the `put` began, by the client's clock.
+    pub fn stored_at(&self) -> SystemTime {
+        // The last second that a date with four digits can show.
+        const LATEST: Duration = Duration::from_secs(253_402_300_799);
+        SystemTime::UNIX_EPOCH + Duration::from_micros(self.put.number).min(LATEST)
+    }
+
+    /// The object's bytes in a full stripe. The rest of it is the tag.
+    pub(super) fn capacity(&self, code: &Code) -> usize {
+        code.source_len(self.symbols) - TAG_LEN
+    }
+
+    pub(super) fn stripes(&self, code: &Code) -> u64 {
+        self.size.div_ceil(self.capacity(code) as u64)
+    }
+
+    /// The object's bytes in `stripe`, which is below [`Object::stripes`].
+    pub(super) fn stripe_len(&self, code: &Code, stripe: u64) -> usize {
+        let capacity = self.capacity(code) as u64;
+        (self.size - stripe * capacity).min(capacity) as usize
+    }
+
+    pub(super) fn stripe_symbols(&self, code: &Code, stripe: u64) -> usize {
+        code.symbols_for(self.stripe_len(code, stripe) + TAG_LEN)
+    }
+
+    pub(super) fn fingerprint(&self, stripe: u64) -> Option<Fingerprint> {
+        (!self.pure).then(|| Fingerprint::plain(stripe))
+    }
+}
+
+/// What a name holds while it is not removed.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) struct Content {
+    pub object: Object,
+    pub sealed_name: Vec<u8>,
+}
+
+impl Content {
+    pub fn name(&self, keys: &Keys) -> Option<Name> {
+        let cipher = keys.cipher(self.object.id, self.object.put);
+        let mut name = cipher.open(NAME_PART, self.sealed_name.clone())?;
+        name.retain(|&byte| byte != 0);
+        Name::new(name).ok()
+    }
+}
+
+/// A write that the client signed. It signs one only once a write quorum holds the shares, so
+/// whoever shows a record has proved that the version can be read.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(super) struct Record {
+    pub id: ObjectId,
+    pub version: Version,
+    /// `None` says that the name was removed.
+    pub content: Option<Content>,
+    pub bytes: Vec<u8>,
+}
+
+type Body = (u8, ObjectId, Version, Option<Content>);
+
+impl Record {
+    pub fn sign(
+        store: &Store,
+        keys: &Keys,
+        id: ObjectId,
+        version: Version,
+        content: Option<Content>,
+    ) -> Self {
+        let mut bytes = serialize(&(FORMAT, id, version, &content));
+        bytes.extend(keys.sign(store, Signed::Record, &bytes));
+        Self { id, version, content, bytes }
+    }
+
+    /// The record in `bytes`, if the client signed it.
+    pub fn verify(store: &Store, bytes: &[u8]) -> Option<Self> {
+        let (body, signature) = bytes.split_last_chunk::<SIGNATURE_LEN>()?;
+        if bytes.len() > MAX_RECORD_LEN || !store.verify(Signed::Record, body, signature) {
+            return None;
+        }
+        let (format, id, version, content): Body = postcard::from_bytes(body).ok()?;
+        let fits = |content: &Content| content.object.is_well_formed(&store.code);
+        let sound = format == FORMAT && content.as_ref().is_none_or(fits);
+        sound.then(|| Self { id, version, content, bytes: bytes.to_vec() })
+    }
+
+    pub fn object(&self) -> Option<Object> {
+        self.content.as_ref().map(|content| content.object)
+    }
+
+    /// Whether no reader will want the shares of `put` once this record is known.
+    pub fn supersedes(&self, put: Version) -> bool {
+        put < self.version && self.object().is_none_or(|object| object.put != put)
+    }
+}

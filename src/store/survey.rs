@@ -1,0 +1,147 @@
+//! Finds the current version of names. Records are signed, so liars can only withhold them, and a
+//! lookup quorum has an honest node that does not.
+
+use std::collections::BTreeMap;
+
+use super::cluster::{Blame, Cluster, Wait};
+use super::error::{Fault, StoreError};
+use super::keys::Store;
+use super::message::{self, Call, Entry, MAX_BUCKET_LEN};
+use super::record::{ObjectId, Record, Version};
+use crate::code::PathSet;
+use crate::net::Stream;
+
+/// No clock reaches this. More than T liars could otherwise use up a name's versions.
+const IMPLAUSIBLE_VERSION: u64 = 1 << 62;
+
+/// What the nodes say about one name.
+#[derive(Clone, Debug)]
+pub(super) struct Survey {
+    pub id: ObjectId,
+    /// The newest record that any node showed.
+    pub record: Option<Record>,
+    pub answered: PathSet,
+    /// The nodes that showed that record.
+    pub current: PathSet,
+    /// The nodes that say they have a share of its object.
+    pub holders: PathSet,
+    /// The nodes that showed a record which the client did not sign for this name.
+    pub liars: PathSet,
+    /// The newest put above the record that more than T nodes have staged. It was interrupted,
+    /// or is under way.
+    pub unfinished: Option<Version>,
+}
+
+impl Survey {
+    /// `entries` are by node. One that `answered` without an entry has nothing.
+    fn of(store: &Store, id: ObjectId, answered: PathSet, entries: &[Option<Entry>]) -> Self {
+        let shown = |node: usize| entries[node].as_ref()?.record.as_ref();
+        let showing = |bytes: &Vec<u8>| -> PathSet {
+            answered.iter().filter(|&node| shown(node) == Some(bytes)).collect()
+        };
+        let mut distinct: Vec<&Vec<u8>> = answered.iter().filter_map(shown).collect();
+        distinct.sort();
+        distinct.dedup();
+        let (mut record, mut liars) = (None::<Record>, PathSet::default());
+        for bytes in distinct {
+            match Record::verify(store, bytes).filter(|found| found.id == id) {
+                Some(found) => record = record.into_iter().chain([found]).max_by_key(|r| r.version),
+                None => liars |= showing(bytes),
+            }
+        }
+        let shares = |node: usize| entries[node].iter().flat_map(|entry| &entry.shares);
+        let put = record.as_ref().and_then(Record::object).map(|object| object.put);
+        let mut staged: Vec<Version> =
+            answered.iter().filter_map(|node| shares(node).max().copied()).collect();
+        staged.sort();
+        let unfinished = staged.into_iter().rev().nth(store.shape().tolerate()).filter(|staged| {
+            let is_newer = record.as_ref().is_none_or(|record| record.version < *staged);
+            is_newer && staged.number < IMPLAUSIBLE_VERSION
+        });
+        Self {
+            id,
+            answered,
+            current: record.as_ref().map_or(answered, |record| showing(&record.bytes)),
+            holders: answered
+                .iter()
+                .filter(|&node| shares(node).any(|&v| Some(v) == put))
+                .collect(),
+            liars,
+            unfinished,
+            record,
+        }
+    }
+
+    /// The next write must have a higher version number than this.
+    pub fn floor(&self) -> u64 {
+        let known = self.unfinished.or(self.record.as_ref().map(|record| record.version));
+        known.map_or(0, |version| version.number)
+    }
+
+    pub fn blame(&self) -> Blame {
+        let has_object = self.record.as_ref().is_some_and(|record| record.content.is_some());
+        let complete = if has_object { self.current & self.holders } else { self.current };
+        Blame {
+            liars: self.liars,
+            stale: self.answered - complete - self.liars,
+            ..Blame::default()
+        }
+    }
+}
+
+impl Cluster {
+    /// Surveys one name. It waits for the `wanted` nodes that the caller will need, if they are
+    /// more than a read needs.
+    pub async fn lookup(&self, id: ObjectId, wanted: usize) -> Result<Survey, StoreError> {
+        let wait = Wait::Brisk(self.worth_waiting_for().max(wanted));
+        let answers = self.ask::<Entry>(self.prompt(), &Call::Lookup(id), wait).await;
+        self.require(answers.nodes(), self.lookup_quorum(), "answer")?;
+        Ok(Survey::of(&self.store, id, answers.nodes(), &answers.values))
+    }
+
+    /// Surveys every name, removed ones included.
+    pub async fn list(&self) -> Result<Vec<Survey>, StoreError> {
+        let mut listings: Vec<(usize, Option<Stream>)> =
+            self.prompt().iter().map(|node| (node, None)).collect();
+        let mut surveys = Vec::new();
+        for bucket in 0..=u8::MAX {
+            let steps =
+                listings.iter_mut().map(|(node, stream)| (*node, self.bucket(*node, stream)));
+            let answers = self.round(steps.collect(), Wait::Brisk(self.worth_waiting_for())).await;
+            let answered = answers.nodes();
+            self.require(answered, self.lookup_quorum(), "answer")?;
+            listings.retain(|(node, _)| answered.contains(*node));
+
+            let mut by_id: BTreeMap<ObjectId, Vec<Option<Entry>>> = BTreeMap::new();
+            for (node, entries) in answers.values.into_iter().enumerate() {
+                for entry in entries.into_iter().flatten().filter(|entry| entry.id[0] == bucket) {
+                    let slots = by_id.entry(entry.id);
+                    slots.or_insert_with(|| vec![None; self.shape().nodes()])[node] = Some(entry);
+                }
+            }
+            let found =
+                by_id.iter().map(|(id, entries)| Survey::of(&self.store, *id, answered, entries));
+            // What T nodes can make up is dropped here, so it cannot fill the memory.
+            surveys
+                .extend(found.filter(|found| found.record.is_some() || found.unfinished.is_some()));
+        }
+        Ok(surveys)
+    }
+
+    async fn bucket(&self, node: usize, stream: &mut Option<Stream>) -> Result<Vec<Entry>, Fault> {
+        let stream = match stream {
+            Some(stream) => stream,
+            None => stream.insert(self.open(node, Call::List).await?),
+        };
+        message::receive(&mut stream.reader, MAX_BUCKET_LEN).await
+    }
+
+    fn lookup_quorum(&self) -> usize {
+        self.shape().lookup_quorum().min(self.nodes.len())
+    }
+
+    /// As many as answer when the stated number have failed and T are silent.
+    fn worth_waiting_for(&self) -> usize {
+        self.lookup_quorum().max(self.shape().counts().read - self.shape().tolerate())
+    }
+}
