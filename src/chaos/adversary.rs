@@ -1,0 +1,58 @@
+//! The one attacker behind all of the proxy's paths.
+
+use std::collections::VecDeque;
+use std::sync::{Arc, Mutex};
+
+use bytes::Bytes;
+
+use super::council::Council;
+use super::record::Record;
+use super::rules::{Order, OrderError, Rule, Rules};
+use crate::code::{Params, PathSet};
+use crate::sync::Lock;
+
+/// How many transfers are told apart at once.
+const MAX_TRANSFERS: usize = 1024;
+
+pub(crate) struct Adversary {
+    pub params: Params,
+    /// The paths that it stands in for.
+    pub paths: PathSet,
+    pub seed: u64,
+    pub rules: Rules,
+    pub record: Record,
+    pub(super) council: Council,
+    /// The first message and the number of each recent transfer.
+    transfers: Mutex<VecDeque<(Bytes, u64)>>,
+}
+
+impl Adversary {
+    pub fn new(params: Params, paths: PathSet, seed: u64) -> Arc<Self> {
+        let (rules, record, council, transfers) = Default::default();
+        Arc::new(Self { params, paths, seed, rules, record, council, transfers })
+    }
+
+    pub fn take(&self, order: Order) -> Result<Arc<Rule>, OrderError> {
+        order.check(self.params, self.paths)?;
+        self.rules.add(order)
+    }
+
+    /// The number of the transfer that started last.
+    pub fn latest_transfer(&self) -> u64 {
+        self.transfers.locked().back().map_or(0, |(_, number)| *number)
+    }
+
+    /// The number of the transfer that began with `hello`.
+    pub(super) fn transfer(&self, hello: &Bytes) -> u64 {
+        let mut transfers = self.transfers.locked();
+        if let Some((_, number)) = transfers.iter().find(|(known, _)| known == hello) {
+            return *number;
+        }
+        let number = transfers.back().map_or(1, |(_, last)| last + 1);
+        if transfers.len() == MAX_TRANSFERS {
+            transfers.pop_front();
+        }
+        transfers.push_back((hello.clone(), number));
+        number
+    }
+}

@@ -1,0 +1,218 @@
+//! Sets up throwaway keys, a sender, the proxy and a receiver, and carries out one plan.
+
+use std::fs;
+use std::mem::take;
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use tokio::sync::watch;
+use tokio::task::spawn_blocking;
+use tokio::time::timeout;
+use tokio_util::sync::CancellationToken;
+
+use super::watch::Watch;
+use super::{Delivery, DrillError, OnBlock, Plan, Run};
+use crate::chaos::attacks::Need;
+use crate::chaos::{Adversary, Order, Proxy};
+use crate::files::source::{Excludes, Roots};
+use crate::net::{DialSpec, ListenSpec, PublicKey, Tuning};
+use crate::sync::Lock;
+use crate::transfer::Report;
+use crate::transfer::receive::{
+    Account, Destination, Observer, ReceiveOptions, Receiver, ReceiverConfig,
+};
+use crate::transfer::relay::RelayConfig;
+use crate::transfer::send::{SendOptions, Sender, SenderConfig, Source};
+use crate::wire::Secret;
+use crate::wire::control::Receipt;
+use crate::wire::handshake::Mode;
+
+/// How long after its time-out an end may take to give up.
+const GRACE: Duration = Duration::from_secs(5);
+/// The length of the transfer that goes first, for an attack that needs one.
+const EARLIER_BLOCKS: usize = 2;
+
+pub(super) async fn run(plan: Plan, on_block: OnBlock) -> Result<Run, DrillError> {
+    let folder = tempfile::Builder::new().prefix("vpec-drill-").tempdir()?;
+    let (ours, out) = (folder.path().to_owned(), folder.path().join("received"));
+    let source = {
+        let (plan, ours) = (plan.clone(), ours.clone());
+        spawn_blocking(move || plan.source(&ours)).await??
+    };
+    let params = plan.code.params();
+    let adversary = Adversary::new(params, params.all_paths(), plan.seed);
+    let watch = Arc::new(Mutex::new(Watch::default()));
+    let observer: Observer = {
+        let (watch, adversary) = (watch.clone(), adversary.clone());
+        Arc::new(move |seen| {
+            watch.locked().see(&adversary, seen);
+            on_block(if seen.round == 0 { seen.decoded.block.len() } else { 0 });
+        })
+    };
+    let rig = Rig::new(&plan, &adversary, &out, observer)?;
+    if let Some(order) = plan.needing(Need::EarlierTransfer) {
+        adversary.take(Order {
+            start: Duration::ZERO,
+            length: None,
+            probability: 1.0,
+            ..*order
+        })?;
+        let earlier = ours.join("earlier");
+        fs::write(&earlier, vec![1; EARLIER_BLOCKS * plan.code.block_len()])?;
+        rig.transfer(&earlier, None).await?;
+        fs::remove_dir_all(&out)?;
+        fs::create_dir(&out)?;
+        take(&mut *watch.locked());
+        adversary.rules.remove(|_| true);
+    }
+    let rules = plan.orders.iter().map(|order| adversary.take(*order));
+    let rules = rules.collect::<Result<Vec<_>, _>>()?;
+    let (sender, receiver) = rig.transfer(&source, plan.pace()).await?;
+    drop(rig);
+
+    let delivery = spawn_blocking(move || Delivery::inspect(&source, &out)).await??;
+    let (fired, liars) =
+        (rules.iter().map(|rule| rule.fired()).collect(), adversary.record.liars());
+    let watch = take(&mut *watch.locked());
+    Ok(Run { plan, sender, receiver, delivery, watch, fired, liars })
+}
+
+struct Rig<'a> {
+    plan: &'a Plan,
+    sender: SenderConfig,
+    _proxy: Proxy,
+    /// The receiver's latest report.
+    reports: watch::Receiver<Report>,
+    _receiver: tokio_util::sync::DropGuard,
+}
+
+/// The keys at the two ends of one hop.
+struct Hop {
+    dialler: Secret,
+    listener: Secret,
+}
+
+impl Hop {
+    fn new() -> Self {
+        Self { dialler: Secret::generate(), listener: Secret::generate() }
+    }
+
+    fn listen(&self) -> ListenSpec {
+        ListenSpec {
+            address: "127.0.0.1:0".to_owned(),
+            key: self.listener.clone(),
+            peers: vec![PublicKey::of(&self.dialler)],
+            tuning: Tuning::default(),
+        }
+    }
+
+    fn dial(&self, address: SocketAddr) -> DialSpec {
+        DialSpec::new(
+            address.to_string(),
+            self.dialler.clone(),
+            vec![PublicKey::of(&self.listener)],
+        )
+    }
+}
+
+impl<'a> Rig<'a> {
+    fn new(
+        plan: &'a Plan,
+        adversary: &Arc<Adversary>,
+        out: &Path,
+        observer: Observer,
+    ) -> Result<Self, DrillError> {
+        let (params, secret) = (adversary.params, Secret::generate());
+        let hops = || -> Vec<Hop> { (0..params.paths()).map(|_| Hop::new()).collect() };
+        let (near, far) = (hops(), hops());
+
+        let paths: Vec<ListenSpec> = far.iter().map(Hop::listen).collect();
+        let account = Account {
+            name: "drill".to_owned(),
+            secrets: vec![secret.clone()],
+            keys: paths.iter().map(|path| path.peers.clone()).collect(),
+            folder: PathBuf::new(),
+            quota: None,
+        };
+        fs::create_dir(out)?;
+        let receiver = Receiver::bind(
+            ReceiverConfig {
+                params,
+                paths,
+                senders: vec![account],
+                allow_pure: true,
+                on_complete: Vec::new(),
+            },
+            ReceiveOptions {
+                destination: Destination::Folder(out.to_owned()),
+                once: false,
+                map: None,
+                timeout: plan.timeout,
+                observer: Some(observer),
+            },
+        )?;
+
+        let relay = |(path, address): (usize, SocketAddr)| RelayConfig {
+            path,
+            params,
+            listen: near[path].listen(),
+            forward: far[path].dial(address),
+        };
+        let proxy = Proxy::start(
+            adversary,
+            receiver.addresses().into_iter().enumerate().map(relay).collect(),
+        )?;
+        let paths =
+            near.iter().zip(&proxy.addresses).map(|(hop, address)| hop.dial(*address)).collect();
+
+        let ((latest, reports), stop) =
+            (watch::channel(Report::default()), CancellationToken::new());
+        let guard = stop.clone().drop_guard();
+        tokio::spawn(async move { receiver.run(&stop, |report| drop(latest.send(report))).await });
+        Ok(Self {
+            plan,
+            sender: SenderConfig { params, secret, paths },
+            _proxy: proxy,
+            reports,
+            _receiver: guard,
+        })
+    }
+
+    /// Sends one file, and returns the sender's report and the receiver's.
+    async fn transfer(
+        &self,
+        file: &Path,
+        rate_limit: Option<u64>,
+    ) -> Result<(Report, Report), DrillError> {
+        let Plan { code, repair, timeout: patience, .. } = *self.plan;
+        let mode = match self.plan.needing(Need::ChosenSource) {
+            _ if self.plan.pure => Mode::Pure,
+            Some(_) => Mode::Unciphered,
+            None => Mode::Default,
+        };
+        let options = SendOptions { code, mode, repair, rate_limit, timeout: patience };
+        let roots = Roots::named(&[file.to_owned()]).map_err(std::io::Error::other)?;
+        let source = Source::Tree {
+            roots,
+            selection: Arc::new(Excludes::new(&[]).map_err(std::io::Error::other)?),
+        };
+
+        let mut reports = self.reports.clone();
+        reports.mark_unchanged();
+        let sender = Sender::new(self.sender.clone(), options);
+        let sent = sender.send(source, Arc::default(), &CancellationToken::new()).await;
+        // Where the handshake never got through, the receiver has nothing to report.
+        let wait = if sent.receipt.failure.is_some() && sent.tally.blocks == 0 {
+            GRACE
+        } else {
+            patience + GRACE
+        };
+        let received = match timeout(wait, reports.changed()).await {
+            Ok(Ok(())) => reports.borrow().clone(),
+            _ => Report { receipt: Receipt::failed("no transfer began"), ..Report::default() },
+        };
+        Ok((sent, received))
+    }
+}

@@ -1,0 +1,70 @@
+//! The data that a drill sends.
+
+use std::fs::File;
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use super::Plan;
+use crate::chaos::attacks::Need;
+use crate::chaos::rivals::worst_case_source;
+use crate::chaos::turn::noise;
+
+/// Enough blocks for a path to be cut off and to come back.
+const BLOCKS: u64 = 12;
+/// A short last block, as real files have.
+const TAIL: usize = 12_345;
+/// While a scenario runs, this many blocks a second are sent, so that short attacks meet some.
+const BLOCKS_A_SECOND: u64 = 16;
+const MAX_BLOCKS: u64 = 2048;
+/// How long an attack that has no end is given, where it starts late.
+const OPEN_END: Duration = Duration::from_secs(1);
+
+impl Plan {
+    /// The source's length in bytes.
+    pub fn source_len(&self) -> u64 {
+        match &self.file {
+            Some(file) => file.metadata().map_or(0, |metadata| metadata.len()),
+            None => self.blocks() * self.code.block_len() as u64 + self.tail() as u64,
+        }
+    }
+
+    /// The bytes a second at which the source lasts until the last attack has had its time.
+    pub(super) fn pace(&self) -> Option<u64> {
+        self.span().map(|span| (self.source_len() as f64 / span.as_secs_f64()).max(1.0) as u64)
+    }
+
+    /// The user's file, or a new one in `folder`.
+    pub(super) fn source(&self, folder: &Path) -> io::Result<PathBuf> {
+        if let Some(file) = &self.file {
+            return Ok(file.clone());
+        }
+        let path = folder.join("source");
+        let (mut file, mut rng) = (File::create(&path)?, fastrand::Rng::with_seed(self.seed));
+        for _ in 0..self.blocks() {
+            file.write_all(&match self.needing(Need::ChosenSource) {
+                Some(order) => worst_case_source(&self.code, order.paths, &mut rng).into(),
+                None => noise(&mut rng, self.code.block_len()),
+            })?;
+        }
+        file.write_all(&noise(&mut rng, self.tail()))?;
+        Ok(path)
+    }
+
+    /// How long the attacks take, where any is tied to the clock.
+    fn span(&self) -> Option<Duration> {
+        let timed = self.orders.iter().filter(|o| !o.start.is_zero() || o.length.is_some());
+        let end = timed.map(|order| order.start + order.length.unwrap_or(OPEN_END)).max();
+        end.filter(|end| !end.is_zero())
+    }
+
+    fn blocks(&self) -> u64 {
+        let seconds = self.span().map_or(0, |span| span.as_secs_f64().ceil() as u64);
+        (seconds * BLOCKS_A_SECOND).clamp(BLOCKS, MAX_BLOCKS)
+    }
+
+    /// The worst case has none: a short block is partly in the code that never erases.
+    fn tail(&self) -> usize {
+        if self.needing(Need::ChosenSource).is_some() { 0 } else { TAIL }
+    }
+}

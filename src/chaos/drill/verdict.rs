@@ -1,0 +1,151 @@
+//! Judges a run by the promises.
+
+use super::watch::{Sighting, Watch};
+use super::{Delivery, Plan};
+use crate::chaos::attacks::Reach;
+use crate::code::PathSet;
+use crate::transfer::Report;
+
+/// What came of a plan.
+pub(crate) struct Run {
+    pub plan: Plan,
+    pub sender: Report,
+    pub receiver: Report,
+    pub delivery: Delivery,
+    pub watch: Watch,
+    /// For each order, how often it really did something.
+    pub fired: Vec<u64>,
+    /// The paths that really sent anything false.
+    pub liars: PathSet,
+}
+
+/// A promise that was broken, or a drill that proved nothing.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub(crate) enum Breach {
+    #[error("{0} bytes were delivered wrong")]
+    WrongBytes(u64),
+    #[error(
+        "`{0}` never fired, so nothing was proved; it needs a few blocks of data that is not all \
+         alike, and a probability above 0"
+    )]
+    NeverFired(&'static str),
+    #[error("the {0} failed with at most T paths attacked: {1}")]
+    Failed(&'static str, String),
+    #[error("the {0} reported {1} bytes erased, but {2} are missing from the disk")]
+    FalseReport(&'static str, u64, u64),
+    #[error("the whole file arrived, but did not take its name")]
+    Unnamed,
+    #[error("{0} bytes were erased, where at most {1} may be")]
+    TooMuchErased(u64, u64),
+    #[error("block {0} lost {1} bytes before any repair, where at most {2} may be lost")]
+    BlockTooErased(u64, usize, usize),
+    #[error("path {1} was called a liar in block {0}, where it was honest")]
+    FalseAccusation(u64, PathSet),
+    #[error("path {0} is listed among the liars, and never lied")]
+    FalseListing(PathSet),
+    #[error("path {0} lied, and the receiver used its packets without a word")]
+    Unblamed(PathSet),
+}
+
+impl Run {
+    /// Empty if the drill passed.
+    pub fn breaches(&self) -> Vec<Breach> {
+        let orders = self.plan.orders.iter().zip(&self.fired);
+        let idle =
+            orders.filter(|(order, fired)| **fired == 0 && order.attack.reach != Reach::Nowhere);
+        let mut found: Vec<_> =
+            idle.map(|(order, _)| Breach::NeverFired(order.attack.name)).collect();
+        if self.plan.has_promise() {
+            self.check_delivery(&mut found);
+            found.extend(self.watch.sightings.iter().find_map(|block| self.check_block(block)));
+            found.extend(self.check_blame());
+        }
+        found
+    }
+
+    /// The part of the source that was not delivered.
+    pub fn erased_share(&self) -> f64 {
+        self.delivery.missing_bytes() as f64 / self.delivery.source_len.max(1) as f64
+    }
+
+    pub fn ends(&self) -> [(&'static str, &Report); 2] {
+        [("sender", &self.sender), ("receiver", &self.receiver)]
+    }
+
+    /// Each end that failed, and the reason that it gave.
+    pub fn failures(&self) -> impl Iterator<Item = (&'static str, &String)> {
+        self.ends().into_iter().filter_map(|(end, Report { receipt, .. })| {
+            Some((end, receipt.failure.as_ref().or(receipt.first_failed_entry.as_ref())?))
+        })
+    }
+
+    /// Whether neither end claims that the transfer ran its course.
+    pub fn has_stopped(&self) -> bool {
+        self.failures().count() == self.ends().len()
+    }
+
+    /// The paths that were, in any block, as `chosen` says.
+    pub fn ever(&self, chosen: impl Fn(&Sighting) -> PathSet) -> PathSet {
+        self.watch.sightings.iter().fold(PathSet::default(), |all, block| all | chosen(block))
+    }
+
+    /// The paths that either end listed as liars.
+    pub fn named_liars(&self) -> PathSet {
+        self.sender.tally.liars() | self.receiver.tally.liars()
+    }
+
+    fn check_delivery(&self, found: &mut Vec<Breach>) {
+        let (plan, delivery, missing) = (&self.plan, &self.delivery, self.delivery.missing_bytes());
+        if delivery.wrong_bytes > 0 {
+            found.push(Breach::WrongBytes(delivery.wrong_bytes));
+        }
+        for (end, report) in self.ends() {
+            let said = report.receipt.erased_bytes;
+            found.extend(match self.failures().find(|(failed, _)| *failed == end) {
+                Some((_, why)) => plan.is_within_budget().then(|| Breach::Failed(end, why.clone())),
+                None => (said != missing).then_some(Breach::FalseReport(end, said, missing)),
+            });
+        }
+        if self.has_stopped() {
+            return;
+        }
+        let allowed = if plan.repair { 0 } else { self.may_erase(delivery.source_len as usize) };
+        if missing > allowed as u64 {
+            found.push(Breach::TooMuchErased(missing, allowed as u64));
+        } else if missing == 0 && !delivery.is_named {
+            found.push(Breach::Unnamed);
+        }
+    }
+
+    /// With the fingerprint, an attacker who cannot break it erases nothing.
+    fn may_erase(&self, len: usize) -> usize {
+        if self.plan.pure { self.plan.code.max_erasure().share_of(len) } else { 0 }
+    }
+
+    fn check_block(&self, block: &Sighting) -> Option<Breach> {
+        let accused = block.liars - block.altered - block.injected;
+        let allowed = if block.is_data && block.round == 0 { self.may_erase(block.len) } else { 0 };
+        if !accused.is_empty() {
+            return Some(Breach::FalseAccusation(block.block, accused));
+        }
+        (block.erased > allowed).then_some(Breach::BlockTooErased(
+            block.block,
+            block.erased,
+            allowed,
+        ))
+    }
+
+    /// The lists that the user is shown must also agree with the record.
+    fn check_blame(&self) -> Option<Breach> {
+        let accused = self.named_liars() - self.liars;
+        if !accused.is_empty() {
+            return Some(Breach::FalseListing(accused));
+        }
+        let lied = self.ever(|block| block.altered - block.missing);
+        let unblamed = lied - self.receiver.tally.liars() - self.receiver.tally.suspects();
+        (!unblamed.is_empty()).then_some(Breach::Unblamed(unblamed))
+    }
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,119 @@
+//! Each check is shown a run that breaks it.
+
+use std::time::Duration;
+
+use super::*;
+use crate::chaos::{Order, attacks};
+use crate::code::{Code, Params};
+use crate::wire::control::Receipt;
+
+fn paths<const LEN: usize>(paths: [usize; LEN]) -> PathSet {
+    PathSet::from_iter(paths)
+}
+
+/// One block of 900 bytes at (3, 1), in which the first path lied and was caught.
+fn sound_run() -> Run {
+    let params = Params::new(3, 1).unwrap();
+    let plan = Plan {
+        name: "flip",
+        orders: vec![Order::new(attacks::find("flip").unwrap(), params, None, params.all_paths())],
+        file: None,
+        code: Code::polytope(params),
+        pure: false,
+        repair: true,
+        timeout: Duration::from_secs(1),
+        seed: 1,
+    };
+    let mut report = Report::default();
+    report.tally.paths[0].lies = 1;
+    let (altered, liars) = (paths([0]), paths([0]));
+    let mut watch = Watch::default();
+    watch.sightings.push(Sighting {
+        is_data: true,
+        len: 900,
+        altered,
+        liars,
+        ..Sighting::default()
+    });
+    let delivery = Delivery { source_len: 900, is_named: true, ..Delivery::default() };
+    Run { plan, sender: report.clone(), receiver: report, delivery, watch, fired: vec![1], liars }
+}
+
+fn breaches(change: impl FnOnce(&mut Run)) -> Vec<Breach> {
+    let mut run = sound_run();
+    change(&mut run);
+    run.breaches()
+}
+
+fn erase(run: &mut Run, len: u64) {
+    (run.plan.repair, run.delivery.is_named) = (false, false);
+    run.delivery.gaps.push(0..len);
+    (run.sender.receipt.erased_bytes, run.receiver.receipt.erased_bytes) = (len, len);
+    run.watch.sightings[0].erased = len as usize;
+}
+
+#[test]
+fn wrong_bytes_and_idle_attacks_fail() {
+    assert_eq!(breaches(|_| ()), []);
+    assert_eq!(breaches(|run| run.delivery.wrong_bytes = 1), [Breach::WrongBytes(1)]);
+    assert_eq!(breaches(|run| run.fired = vec![0]), [Breach::NeverFired("flip")]);
+    assert_eq!(breaches(|run| run.delivery.is_named = false), [Breach::Unnamed]);
+    let false_report = Breach::FalseReport("sender", 5, 0);
+    assert_eq!(breaches(|run| run.sender.receipt.erased_bytes = 5), [false_report]);
+}
+
+#[test]
+fn only_the_pure_code_may_erase_and_only_up_to_its_bound() {
+    let pure = |len| {
+        breaches(|run| {
+            run.plan.pure = true;
+            erase(run, len);
+        })
+    };
+    assert_eq!(pure(600), []);
+    assert_eq!(pure(601), [Breach::TooMuchErased(601, 600), Breach::BlockTooErased(0, 601, 600)]);
+    let with_fingerprint = breaches(|run| erase(run, 1));
+    assert_eq!(with_fingerprint, [Breach::TooMuchErased(1, 0), Breach::BlockTooErased(0, 1, 0)]);
+}
+
+#[test]
+fn blame_must_match_the_record() {
+    let accused = breaches(|run| run.watch.sightings[0].liars = paths([0, 2]));
+    assert_eq!(accused, [Breach::FalseAccusation(0, paths([2]))]);
+    assert_eq!(
+        breaches(|run| run.sender.tally.paths[1].lies = 1),
+        [Breach::FalseListing(paths([1]))]
+    );
+    assert_eq!(
+        breaches(|run| run.receiver.tally.paths[0].lies = 0),
+        [Breach::Unblamed(paths([0]))]
+    );
+}
+
+#[test]
+fn beyond_the_budget_a_transfer_may_stop_and_only_the_pure_code_may_err() {
+    let fail = |run: &mut Run| run.sender.receipt = Receipt::failed("why");
+    assert_eq!(breaches(fail), [Breach::Failed("sender", "why".to_owned())]);
+    let beyond = |pure, wrong_bytes| {
+        breaches(|run| {
+            fail(run);
+            (run.plan.orders[0].paths, run.plan.pure) = (paths([0, 1]), pure);
+            run.delivery.wrong_bytes = wrong_bytes;
+        })
+    };
+    assert_eq!((beyond(false, 0), beyond(true, 1)), (vec![], vec![]));
+    assert_eq!(beyond(false, 1), [Breach::WrongBytes(1)]);
+}
+
+#[test]
+fn the_budget_counts_the_paths_that_are_attacked_at_one_time() {
+    let (mut plan, second) = (sound_run().plan, Duration::from_secs(1));
+    plan.orders.push(Order { paths: paths([1]), start: second, ..plan.orders[0] });
+    assert!(!plan.is_within_budget());
+    plan.orders[0].length = Some(second);
+    assert!(plan.is_within_budget());
+    plan.orders[1].paths = paths([1, 2]);
+    assert!(!plan.is_within_budget());
+    plan.orders[1].at_once = 1;
+    assert!(plan.is_within_budget());
+}

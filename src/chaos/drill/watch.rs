@@ -1,0 +1,80 @@
+//! Sets what the receiver concludes about each block beside what the proxy really did to it.
+
+use crate::chaos::Adversary;
+use crate::chaos::record::{BlockId, Deed};
+use crate::code::{PathSet, SyndromeGraph, syndrome_graph};
+use crate::protocol::BlockSeen;
+use crate::wire::frame::Kind;
+
+/// A graph costs a pass over every pair of packets, so only the first few are looked at.
+const MAX_GRAPHS: usize = 16;
+
+/// One decoding of a block. A block that was repaired has several.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Sighting {
+    pub block: u64,
+    pub round: u8,
+    pub is_data: bool,
+    pub len: usize,
+    /// The paths whose packet the proxy changed.
+    pub altered: PathSet,
+    /// The paths on which it sent a false packet as well, so that either may have been used.
+    pub injected: PathSet,
+    /// The paths whose packet it delayed or dropped.
+    pub withheld: PathSet,
+    /// The paths that the receiver went on without.
+    pub missing: PathSet,
+    pub liars: PathSet,
+    pub suspects: PathSet,
+    pub erased: usize,
+}
+
+/// A block that was lied about, as the inner products alone show it.
+#[derive(Clone, Debug)]
+pub(crate) struct Specimen {
+    pub sighting: Sighting,
+    pub graph: SyndromeGraph,
+    /// Whether V* is too small to determine the block.
+    pub is_ambiguous: bool,
+}
+
+#[derive(Default)]
+pub(crate) struct Watch {
+    pub sightings: Vec<Sighting>,
+    /// The first ambiguous block, or failing that the first with a lie.
+    pub specimen: Option<Specimen>,
+    graphs: usize,
+}
+
+impl Watch {
+    pub(super) fn see(&mut self, adversary: &Adversary, seen: BlockSeen<'_>) {
+        let BlockSeen { block, kind, round, packets, decoded } = seen;
+        let id = BlockId { transfer: adversary.latest_transfer(), block };
+        let did = |deeds: &[Deed]| adversary.record.paths(id, round, deeds);
+        let sighting = Sighting {
+            block,
+            round,
+            is_data: kind == Kind::Data,
+            len: decoded.block.len(),
+            altered: did(&[Deed::Altered]),
+            injected: did(&[Deed::Injected]),
+            withheld: did(&[Deed::Delayed, Deed::Dropped]),
+            missing: adversary.params.all_paths() - PathSet::filled(packets),
+            liars: decoded.liars,
+            suspects: decoded.suspects,
+            erased: decoded.erased.iter().map(|range| range.len()).sum(),
+        };
+        self.sightings.push(sighting);
+
+        let has_lie = sighting.is_data && !(sighting.altered - sighting.missing).is_empty();
+        let is_wanted = !self.specimen.as_ref().is_some_and(|specimen| specimen.is_ambiguous);
+        if has_lie && is_wanted && self.graphs < MAX_GRAPHS {
+            self.graphs += 1;
+            let Ok(graph) = syndrome_graph(adversary.params, packets) else { return };
+            let is_ambiguous = graph.certified().len() < adversary.params.quorum();
+            if is_ambiguous || self.specimen.is_none() {
+                self.specimen = Some(Specimen { sighting, graph, is_ambiguous });
+            }
+        }
+    }
+}

@@ -1,0 +1,93 @@
+//! What the proxy really did to each block: the truth against which a receiver's blame is checked.
+
+use std::collections::BTreeMap;
+use std::sync::Mutex;
+
+use crate::code::PathSet;
+use crate::sync::Lock;
+
+/// Older blocks are forgotten. No sender has nearly this many under way.
+const MAX_BLOCKS: usize = 16_384;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Deed {
+    /// Sent something else in place of the path's packet.
+    Altered,
+    /// Sent something false beside the true packet, which may or may not pass for it.
+    Injected,
+    /// Did not pass the packet on.
+    Dropped,
+    Delayed,
+    Repeated,
+}
+
+impl Deed {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Altered => "altered",
+            Self::Injected => "injected",
+            Self::Dropped => "dropped",
+            Self::Delayed => "delayed",
+            Self::Repeated => "repeated",
+        }
+    }
+}
+
+/// One attack's doing in one block.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Entry {
+    pub attack: &'static str,
+    pub deed: Deed,
+    /// 0 for the block's first packets, and one more for each repair.
+    pub round: u8,
+    pub paths: PathSet,
+}
+
+/// Transfers count from 1, in the order in which the proxy saw them start.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct BlockId {
+    pub transfer: u64,
+    pub block: u64,
+}
+
+#[derive(Default)]
+pub(crate) struct Record {
+    blocks: Mutex<BTreeMap<BlockId, Vec<Entry>>>,
+    liars: Mutex<PathSet>,
+}
+
+impl Record {
+    pub(super) fn add(&self, id: BlockId, entry: Entry) {
+        let mut blocks = self.blocks.locked();
+        let entries = blocks.entry(id).or_default();
+        match entries.iter_mut().find(|old| Entry { paths: entry.paths, ..**old } == entry) {
+            Some(old) => old.paths |= entry.paths,
+            None => entries.push(entry),
+        }
+        if blocks.len() > MAX_BLOCKS {
+            blocks.pop_first();
+        }
+    }
+
+    pub(super) fn add_liar(&self, path: usize) {
+        self.liars.locked().insert(path);
+    }
+
+    /// The paths that have sent anything false, whether a packet or not. All others are honest.
+    pub fn liars(&self) -> PathSet {
+        *self.liars.locked()
+    }
+
+    /// The paths on which one of `deeds` was done to a block in this round.
+    pub fn paths(&self, id: BlockId, round: u8, deeds: &[Deed]) -> PathSet {
+        let blocks = self.blocks.locked();
+        let entries = blocks.get(&id).into_iter().flatten();
+        let chosen = entries.filter(|entry| entry.round == round && deeds.contains(&entry.deed));
+        chosen.fold(PathSet::default(), |all, entry| all | entry.paths)
+    }
+
+    pub fn entries(&self) -> Vec<(BlockId, Entry)> {
+        let blocks = self.blocks.locked();
+        blocks.iter().flat_map(|(id, entries)| entries.iter().map(|entry| (*id, *entry))).collect()
+    }
+}

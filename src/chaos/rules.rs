@@ -1,0 +1,187 @@
+//! Which attacks are in force: where, when and how often.
+
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Mutex, OnceLock};
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+use super::attacks::{Attack, Need, Reach};
+use super::rivals::MAX_FORGE_QUORUM;
+use crate::code::{Params, PathSet};
+use crate::sync::Lock;
+
+const MAX_RULES: usize = 256;
+
+/// An attack as a user asks for it.
+#[derive(Clone, Copy)]
+pub(crate) struct Order {
+    pub attack: &'static Attack,
+    pub paths: PathSet,
+    /// How many of `paths` attack each block. They are drawn afresh for every block.
+    pub at_once: usize,
+    pub start: Duration,
+    pub length: Option<Duration>,
+    /// The chance of attacking each block, control message or datagram.
+    pub probability: f64,
+    /// How long the attacks that hold something back hold it.
+    pub delay: Duration,
+    /// What `throttle` lets through, in bytes a second.
+    pub rate: u64,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum OrderError {
+    #[error("path {0} cannot be attacked: the proxy stands in for paths {1}")]
+    NoSuchPath(usize, PathSet),
+    #[error("`{0}` must read whole blocks, so the proxy needs the files of at least {1} relays")]
+    TooFewRelays(&'static str, usize),
+    #[error("`{0}` works where N - T is at most {MAX_FORGE_QUORUM}; use fewer paths")]
+    TooWide(&'static str),
+    #[error("`{0}` needs paths that check each other, and T is 0; tolerate at least 1")]
+    NoRedundancy(&'static str),
+    #[error("`{0}` needs at least {1} attacking paths")]
+    TooFewPaths(&'static str, usize),
+    #[error(
+        "`{0}` has to choose the data, so only `vpec drill --attack {0}`, with no FILE, can run it"
+    )]
+    ChoosesSource(&'static str),
+    #[error("there are {MAX_RULES} attacks already; remove some")]
+    TooMany,
+}
+
+impl Order {
+    /// The attack with its usual settings. Without `paths`, it takes the first few of `available`.
+    pub fn new(
+        attack: &'static Attack,
+        params: Params,
+        paths: Option<PathSet>,
+        available: PathSet,
+    ) -> Self {
+        let budget = params.tolerate().max(1);
+        let paths = paths.unwrap_or_else(|| match attack.reach {
+            Reach::Nowhere => PathSet::default(),
+            Reach::Budget => available.iter().take(budget).collect(),
+            Reach::BeyondBudget => available.iter().take(budget + 1).collect(),
+            Reach::Roaming => available,
+        });
+        Self {
+            attack,
+            paths,
+            at_once: if attack.reach == Reach::Roaming { budget } else { params.paths() },
+            start: Duration::ZERO,
+            length: None,
+            probability: attack.probability,
+            delay: Duration::from_millis(400),
+            rate: 2_000_000,
+        }
+    }
+
+    /// The most paths that it disturbs in one block.
+    pub fn width(&self) -> usize {
+        if self.attack.reach == Reach::Nowhere { 0 } else { self.paths.len().min(self.at_once) }
+    }
+
+    pub fn covers(&self, moment: Duration) -> bool {
+        moment >= self.start && self.length.is_none_or(|length| moment < self.start + length)
+    }
+
+    /// Checks that a proxy for the paths in `available` can carry it out.
+    pub fn check(&self, params: Params, available: PathSet) -> Result<(), OrderError> {
+        let (name, needs) = (self.attack.name, |need| self.attack.needs.contains(&need));
+        if let Some(path) = (self.paths - available).iter().next() {
+            Err(OrderError::NoSuchPath(path + 1, available))
+        } else if needs(Need::AllPaths) && params.tolerate() == 0 {
+            Err(OrderError::NoRedundancy(name))
+        } else if needs(Need::AllPaths) && available.len() < params.quorum() {
+            Err(OrderError::TooFewRelays(name, params.quorum()))
+        } else if needs(Need::Lattice) && params.quorum() > MAX_FORGE_QUORUM {
+            Err(OrderError::TooWide(name))
+        } else if needs(Need::ChosenSource) && self.width() < params.tolerate() {
+            Err(OrderError::TooFewPaths(name, params.tolerate()))
+        } else {
+            Ok(())
+        }
+    }
+}
+
+/// An order that the proxy has taken.
+pub(crate) struct Rule {
+    pub id: u64,
+    pub order: Order,
+    /// Where the order's `start` counts from: the first traffic after it was given.
+    origin: OnceLock<Instant>,
+    removed: OnceLock<()>,
+    fired: AtomicU64,
+}
+
+impl Rule {
+    pub fn is_active(&self) -> bool {
+        let elapsed = self.origin.get().map_or(Duration::ZERO, Instant::elapsed);
+        self.removed.get().is_none() && self.order.covers(elapsed)
+    }
+
+    /// How many times it has really done something to the traffic.
+    pub fn fired(&self) -> u64 {
+        self.fired.load(Ordering::Relaxed)
+    }
+
+    pub(super) fn fire(&self) {
+        self.fired.fetch_add(1, Ordering::Relaxed);
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Rules {
+    /// In the order in which they see a frame. A change replaces the list.
+    list: Mutex<Arc<[Arc<Rule>]>>,
+    last_id: AtomicU64,
+}
+
+impl Rules {
+    pub fn list(&self) -> Arc<[Arc<Rule>]> {
+        self.list.locked().clone()
+    }
+
+    /// Whether any rule, now or later, reads whole blocks.
+    pub(super) fn read_blocks(&self) -> bool {
+        self.list.locked().iter().any(|rule| rule.order.attack.needs.contains(&Need::AllPaths))
+    }
+
+    /// The list, for traffic that is about to pass.
+    pub(super) fn for_traffic(&self) -> Arc<[Arc<Rule>]> {
+        let list = self.list();
+        for rule in list.iter() {
+            rule.origin.get_or_init(Instant::now);
+        }
+        list
+    }
+
+    pub(super) fn add(&self, order: Order) -> Result<Arc<Rule>, OrderError> {
+        let mut list = self.list.locked();
+        if list.len() >= MAX_RULES {
+            return Err(OrderError::TooMany);
+        }
+        let rule = Arc::new(Rule {
+            id: self.last_id.fetch_add(1, Ordering::Relaxed) + 1,
+            order,
+            origin: OnceLock::new(),
+            removed: OnceLock::new(),
+            fired: AtomicU64::new(0),
+        });
+        let mut rules = [&list[..], std::slice::from_ref(&rule)].concat();
+        // Those that read whole blocks must have their packets before any other drops one.
+        rules.sort_by_key(|rule| !rule.order.attack.needs.contains(&Need::AllPaths));
+        *list = rules.into();
+        Ok(rule)
+    }
+
+    /// Ends the rules that `chosen` picks, and returns them.
+    pub fn remove(&self, chosen: impl Fn(&Rule) -> bool) -> Vec<Arc<Rule>> {
+        let mut list = self.list.locked();
+        let (removed, kept): (Vec<_>, Vec<_>) = list.iter().cloned().partition(|rule| chosen(rule));
+        *list = kept.into();
+        removed.iter().for_each(|rule| *rule.removed.get_or_init(|| ()));
+        removed
+    }
+}

@@ -1,0 +1,189 @@
+//! Attacks as people write them: in flags, in scenario files, and over HTTP.
+
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use serde::{Deserialize, Deserializer};
+
+use crate::chaos::Order;
+use crate::chaos::attacks::{self, Attack, Reach};
+use crate::cli::config::{ConfigFile, parsed};
+use crate::cli::output::table;
+use crate::cli::{Failure, values};
+use crate::code::{MAX_PATHS, Params, PathSet};
+
+#[derive(clap::Args)]
+pub(in crate::cli) struct AttackArgs {
+    /// One of the attacks listed below
+    #[arg(long, value_name = "NAME")]
+    pub attack: Option<String>,
+    /// Run the attacks that this TOML file lists
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["attack", "Settings"])]
+    pub scenario: Option<PathBuf>,
+    #[command(flatten)]
+    pub settings: Settings,
+    /// The same seed makes the same choices for each block
+    #[arg(long, value_name = "S", default_value_t = 1)]
+    pub seed: u64,
+}
+
+#[derive(clap::Args, Clone, Default, PartialEq)]
+pub(in crate::cli) struct Settings {
+    /// The paths to attack, such as 1,2 [default: the first T]
+    #[arg(long, value_name = "PATHS", value_delimiter = ',')]
+    on: Option<Vec<usize>>,
+    /// Attack only this many of those paths, drawn afresh for each block
+    #[arg(long, value_name = "COUNT")]
+    at_once: Option<usize>,
+    /// The chance of attacking each block, control message or datagram, such as 0.5 or 50%
+    #[arg(long, value_name = "P", value_parser = chance)]
+    probability: Option<f64>,
+    /// How long delay, flap and late-and-forge hold a path back [default: 400ms]
+    #[arg(long, value_name = "TIME", value_parser = values::duration)]
+    delay: Option<Duration>,
+    /// The bytes a second that throttle lets through [default: 2MB]
+    #[arg(long, value_name = "SIZE", value_parser = values::size)]
+    rate: Option<u64>,
+}
+
+/// One `[[attack]]` of a scenario, or the body of a request that adds one.
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Entry {
+    name: String,
+    paths: Option<Vec<usize>>,
+    at_once: Option<usize>,
+    #[serde(default, deserialize_with = "some_duration")]
+    start: Option<Duration>,
+    #[serde(default, deserialize_with = "some_duration")]
+    length: Option<Duration>,
+    #[serde(default, deserialize_with = "some_chance")]
+    probability: Option<f64>,
+    #[serde(default, deserialize_with = "some_duration")]
+    delay: Option<Duration>,
+    #[serde(default, deserialize_with = "some_size")]
+    rate: Option<u64>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Scenario {
+    #[serde(rename = "version")]
+    _version: Option<u32>,
+    #[serde(rename = "role")]
+    _role: Option<String>,
+    #[serde(default)]
+    attack: Vec<Entry>,
+}
+
+/// The paths that attacks can be aimed at.
+#[derive(Clone, Copy)]
+pub(in crate::cli) struct Field {
+    pub params: Params,
+    pub paths: PathSet,
+}
+
+impl AttackArgs {
+    /// The orders of `--attack` or `--scenario`. There are none where neither was given.
+    pub fn orders(&self, field: Field) -> Result<Vec<Order>, Failure> {
+        match (&self.attack, &self.scenario) {
+            (Some(name), _) => Ok(vec![self.settings.order(named(name)?, field)?]),
+            (None, Some(file)) => scenario(file, field),
+            (None, None) => Ok(Vec::new()),
+        }
+    }
+}
+
+impl Settings {
+    pub fn order(&self, attack: &'static Attack, field: Field) -> Result<Order, Failure> {
+        let order = self.unchecked(attack, field)?;
+        order.check(field.params, field.paths).map_err(Failure::usage)?;
+        Ok(order)
+    }
+
+    /// The order, though the attack may not work at this N and T.
+    pub fn unchecked(&self, attack: &'static Attack, field: Field) -> Result<Order, Failure> {
+        let paths = self.on.as_deref().map(|numbers| path_set(numbers, field)).transpose()?;
+        let paths = paths.filter(|_| attack.reach != Reach::Nowhere);
+        if self.at_once == Some(0) {
+            return Err(Failure::usage("the number of paths attacked at once must be at least 1"));
+        }
+        let usual = Order::new(attack, field.params, paths, field.paths);
+        Ok(Order {
+            at_once: self.at_once.unwrap_or(usual.at_once),
+            probability: self.probability.unwrap_or(usual.probability),
+            delay: self.delay.unwrap_or(usual.delay),
+            rate: self.rate.unwrap_or(usual.rate),
+            ..usual
+        })
+    }
+}
+
+impl Entry {
+    pub fn order(self, field: Field) -> Result<Order, Failure> {
+        let Self { name, paths: on, at_once, start, length, probability, delay, rate } = self;
+        let order =
+            Settings { on, at_once, probability, delay, rate }.order(named(&name)?, field)?;
+        Ok(Order { start: start.unwrap_or_default(), length, ..order })
+    }
+}
+
+fn scenario(path: &Path, field: Field) -> Result<Vec<Order>, Failure> {
+    let file = ConfigFile::read(path)?;
+    let entries = file.parse_as::<Scenario>("scenario")?.attack;
+    if entries.is_empty() {
+        return Err(file.invalid("it lists no attack; add an [[attack]] table with a name"));
+    }
+    let order = |(number, entry): (usize, Entry)| {
+        let placed = |why: Failure| file.invalid(format_args!("attack {number}: {}", why.message));
+        entry.order(field).map_err(placed)
+    };
+    (1..).zip(entries).map(order).collect()
+}
+
+fn named(name: &str) -> Result<&'static Attack, Failure> {
+    attacks::find(name).ok_or_else(|| {
+        let names = attacks::ALL.iter().map(|attack| attack.name);
+        let nearest = names.min_by_key(|valid| strsim::damerau_levenshtein(name, valid));
+        Failure::usage(format_args!(
+            "there is no attack `{name}`; the nearest is `{}`, and `vpec chaos --help` lists them",
+            nearest.unwrap_or_default()
+        ))
+    })
+}
+
+fn path_set(numbers: &[usize], field: Field) -> Result<PathSet, Failure> {
+    let is_ours =
+        |number: usize| (1..=MAX_PATHS).contains(&number) && field.paths.contains(number - 1);
+    match numbers.iter().find(|&&number| !is_ours(number)) {
+        None if numbers.is_empty() => Err(Failure::usage("name at least one path to attack")),
+        None => Ok(numbers.iter().map(|number| number - 1).collect()),
+        Some(number) => Err(Failure::usage(format_args!(
+            "path {number} cannot be attacked: choose from {}",
+            field.paths
+        ))),
+    }
+}
+
+/// The attacks, a line for each, for `--help`.
+pub(in crate::cli) fn catalogue() -> String {
+    let row = |attack: &Attack| vec![format!("  {}", attack.name), attack.summary.to_owned()];
+    let rows: Vec<_> = attacks::ALL.iter().map(row).collect();
+    format!("Attacks, and what the attacked paths do:\n{}", table(&rows))
+}
+
+fn chance(text: &str) -> Result<f64, String> {
+    values::share(text).map(|share| share.to_f64())
+}
+
+fn some_duration<'de, D: Deserializer<'de>>(input: D) -> Result<Option<Duration>, D::Error> {
+    parsed(input, values::duration).map(Some)
+}
+
+fn some_chance<'de, D: Deserializer<'de>>(input: D) -> Result<Option<f64>, D::Error> {
+    parsed(input, chance).map(Some)
+}
+
+fn some_size<'de, D: Deserializer<'de>>(input: D) -> Result<Option<u64>, D::Error> {
+    parsed(input, values::size).map(Some)
+}

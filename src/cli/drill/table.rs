@@ -1,0 +1,164 @@
+//! A drill's results in words: a row for each attack, printed as it finishes, and a conclusion.
+
+use bytesize::ByteSize;
+
+use crate::chaos::drill::{Plan, Run};
+use crate::code::PathSet;
+use crate::text::{count, escape, escape_path};
+
+const SEEN_WIDTH: usize = 12;
+const RESULT_WIDTH: usize = 12;
+
+pub(super) struct Table {
+    introduction: String,
+    titles: Vec<String>,
+    widths: Vec<usize>,
+    /// The runs in a row: one for each mode.
+    modes: usize,
+}
+
+impl Table {
+    /// There is at least one plan, and the plans of one attack are neighbours.
+    pub fn new(plans: &[Plan]) -> Self {
+        let modes = plans.iter().filter(|plan| plan.name == plans[0].name).count();
+        let results =
+            plans[..modes].iter().map(|plan| if plan.pure { "with --pure" } else { "the file" });
+        let titles = ["attack", "paths", "what those paths do", "receiver saw"];
+        let titles: Vec<String> = titles.into_iter().chain(results).map(str::to_owned).collect();
+        let widest = |column: usize| {
+            let cells = plans.iter().map(|plan| describe(plan)[column].len());
+            cells.fold(titles[column].len(), usize::max)
+        };
+        let widths = (0..3).map(widest).chain([SEEN_WIDTH, RESULT_WIDTH, 0]).collect();
+        Self { introduction: introduction(&plans[0]), titles, widths, modes }
+    }
+
+    pub fn heading(&self) -> String {
+        format!("{}\n\n{}", self.introduction, self.line(&self.titles))
+    }
+
+    /// The row that the last of `runs` completes, if it completes one.
+    pub fn last_row(&self, runs: &[Run]) -> Option<String> {
+        let row = runs.chunks(self.modes).last().filter(|row| row.len() == self.modes)?;
+        let cells = describe(&row[0].plan).into_iter().chain([seen(&row[0])]);
+        Some(self.line(&cells.chain(row.iter().map(result)).collect::<Vec<_>>()))
+    }
+
+    fn line(&self, cells: &[String]) -> String {
+        let padded = cells.iter().zip(&self.widths).map(|(cell, width)| format!("{cell:width$}  "));
+        padded.collect::<String>().trim_end().to_owned()
+    }
+}
+
+pub(super) fn introduction(plan: &Plan) -> String {
+    let (params, size) = (plan.code.params(), ByteSize(plan.source_len()).display().si());
+    let data = match plan.file.as_ref().and_then(|file| file.file_name()) {
+        Some(name) => format!("{} ({size})", escape_path(name)),
+        None => format!("{size} of test data"),
+    };
+    format!(
+        "Sending {data} over {} on this machine, of which {} may be faulty.\nCode: {}.",
+        count(params.paths() as u64, "QUIC path"),
+        params.tolerate(),
+        plan.code
+    )
+}
+
+/// The attack's name, its paths, and what they do.
+pub(super) fn describe(plan: &Plan) -> [String; 3] {
+    let (paths, doing) = match &plan.orders[..] {
+        [only] if only.width() < only.paths.len() => {
+            (format!("any {}", only.width()), only.attack.summary.to_owned())
+        }
+        [only] => (list(only.paths), only.attack.summary.to_owned()),
+        orders => {
+            let names: Vec<_> = orders.iter().map(|order| order.attack.name).collect();
+            (list(plan.paths()), names.join(", "))
+        }
+    };
+    [plan.name.to_owned(), paths, doing]
+}
+
+fn list(paths: PathSet) -> String {
+    if paths.is_empty() { "-".to_owned() } else { paths.to_string().replace(' ', "") }
+}
+
+/// Whom the receiver blamed. Each path is named once, for the worst that it did.
+pub(super) fn seen(run: &Run) -> String {
+    let liars = run.named_liars();
+    let suspects = run.ever(|block| block.suspects) - liars;
+    let late = run.ever(|block| block.missing) - liars - suspects;
+    let kinds = [(liars, "lie"), (suspects, "suspect"), (late, "late")];
+    let named = kinds.iter().filter(|(paths, _)| !paths.is_empty());
+    let words: Vec<_> = named.map(|(paths, kind)| format!("{kind}: {}", list(*paths))).collect();
+    if words.is_empty() { "-".to_owned() } else { words.join(" ") }
+}
+
+pub(super) fn result(run: &Run) -> String {
+    let word = match run.delivery.is_named {
+        _ if !run.breaches().is_empty() => "FAILED",
+        _ if run.delivery.wrong_bytes > 0 => "wrong",
+        true if run.receiver.tally.repaired_blocks > 0 => "repaired",
+        true => "identical",
+        false if run.has_stopped() => "stopped",
+        false => return format!("{:.1}% erased", 100.0 * run.erased_share()),
+    };
+    word.to_owned()
+}
+
+/// "flip", or "flip with --pure".
+pub(super) fn title(run: &Run) -> String {
+    format!("{}{}", run.plan.name, if run.plan.pure { " with --pure" } else { "" })
+}
+
+/// Why each end failed, if it did.
+pub(super) fn failures(run: &Run) -> impl Iterator<Item = String> {
+    run.failures().map(|(end, why)| format!("the {end} said: {}", escape(why)))
+}
+
+/// What the table's words mean, for those that it used.
+pub(super) fn legend(runs: &[Run]) -> Vec<String> {
+    let bound = runs.first().map_or(0.0, |run| 100.0 * run.plan.code.max_erasure().to_f64());
+    let erased =
+        format!("left out, with a true map of the gaps; the code allows up to {bound:.1}%");
+    let meanings = [
+        ("identical", "the same as the source, byte for byte, with nothing sent twice"),
+        ("repaired", "identical too, after the blocks that were in doubt were sent again"),
+        ("erased", &erased),
+        ("stopped", "more than T paths were attacked, so the transfer gave up and said why"),
+        ("wrong", "more than T paths were attacked, and there --pure promises nothing"),
+    ];
+    let results: Vec<String> = runs.iter().map(result).collect();
+    let used = meanings.iter().filter(|(word, _)| results.iter().any(|cell| cell.ends_with(word)));
+    let mut lines: Vec<_> = used.map(|(word, meaning)| format!("{word}: {meaning}.")).collect();
+    if runs.iter().any(|run| run.plan.pure) {
+        lines.push(
+            "--pure: the polytope code alone, with no cipher and no hash to help it.".to_owned(),
+        );
+    }
+    lines
+}
+
+pub(super) fn verdict(runs: &[Run]) -> String {
+    let failed = runs.iter().filter(|run| !run.breaches().is_empty()).count();
+    let transfers = count(runs.len() as u64, "transfer");
+    match runs.iter().map(|run| run.delivery.wrong_bytes).sum::<u64>() {
+        _ if failed > 0 => format!("The drill failed in {failed} of {transfers}."),
+        0 => format!("Every promise held: no wrong byte in {transfers}."),
+        _ => format!("No promise was broken in {transfers}, but see those marked wrong."),
+    }
+}
+
+pub(super) fn conclusion(runs: &[Run]) -> String {
+    let mut lines = vec![String::new()];
+    lines.extend(legend(runs));
+    for run in runs {
+        let mut notes: Vec<_> = run.breaches().iter().map(|why| escape(why.to_string())).collect();
+        if notes.is_empty() {
+            notes.extend(failures(run));
+        }
+        lines.extend(notes.iter().map(|note| format!("{}: {note}", title(run))));
+    }
+    lines.extend([String::new(), verdict(runs)]);
+    lines.join("\n")
+}
