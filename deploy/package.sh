@@ -1,0 +1,23 @@
+#!/usr/bin/env bash
+# Builds the Debian package, and prints its path. Needs cargo-deb.
+# Usage: deploy/package.sh [BINARY]    Without BINARY, it makes a release build first.
+set -euo pipefail
+
+binary=${1:+$(realpath -e -- "$1")}
+cd "$(dirname "$0")/.."
+if [[ -z $binary ]]; then
+    cargo build --release --locked
+    binary=${CARGO_TARGET_DIR:-target}/release/vpec
+fi
+
+# Cargo.toml lists these files under [package.metadata.deb].
+build=deploy/build
+rm -rf "$build/man" "$build/debian"
+install -D --strip "$binary" "$build/vpec"
+"$binary" man --out "$build/man"
+for shell in bash fish zsh; do
+    "$binary" completions "$shell" >"$build/vpec.$shell"
+done
+mkdir "$build/debian"
+cargo deb --no-build --no-strip --compress-type gzip --fast --output "$build/debian/" >&2
+realpath "$build"/debian/*.deb

@@ -1,0 +1,94 @@
+# Run with `promtool test rules alerts.test.yml`.
+rule_files: [alerts.yml]
+evaluation_interval: 1m
+
+tests:
+  - name: one lie names its path and no other, and the alert clears
+    interval: 1m
+    input_series:
+      - { series: 'vpec_path_lies_total{instance="r",path="1"}', values: "0x30" }
+      - { series: 'vpec_path_lies_total{instance="r",path="2"}', values: "0x4 1x25" }
+      - { series: 'vpec_path_state{instance="r",path="1",state="lying"}', values: "0x30" }
+      - { series: 'vpec_path_state{instance="r",path="1",state="up"}', values: "1x30" }
+      - { series: 'vpec_path_state{instance="r",path="2",state="lying"}', values: "0x4 1 0x24" }
+    alert_rule_test:
+      - { eval_time: 4m, alertname: VpecPathLying }
+      - eval_time: 5m
+        alertname: VpecPathLying
+        exp_alerts: &path_2_lies
+          - exp_labels: { severity: critical, instance: r, path: "2" }
+            exp_annotations:
+              summary: Path 2 of r is lying
+              description: It sent data that was proved false. Rebuild its relay, and give it new keys.
+      - { eval_time: 15m, alertname: VpecPathLying, exp_alerts: *path_2_lies }
+      - { eval_time: 25m, alertname: VpecPathLying }
+
+  - name: a lie before the first scrape counts
+    interval: 1m
+    input_series:
+      - { series: 'vpec_path_lies_total{instance="r",path="2"}', values: "7x2" }
+      - { series: 'vpec_path_state{instance="r",path="2",state="lying"}', values: "1x2" }
+    alert_rule_test:
+      - { eval_time: 1m, alertname: VpecPathLying, exp_alerts: *path_2_lies }
+
+  - name: a restart that resets the counter is no lie
+    interval: 1m
+    input_series:
+      - { series: 'vpec_path_lies_total{instance="r",path="2"}', values: "7x4 0x5" }
+    alert_rule_test:
+      - { eval_time: 8m, alertname: VpecPathLying }
+
+  - name: a suspicion warns
+    interval: 1m
+    input_series:
+      - { series: 'vpec_path_suspicions_total{instance="r",path="1"}', values: "0 0 3" }
+    alert_rule_test:
+      - { eval_time: 1m, alertname: VpecPathSuspected }
+      - eval_time: 2m
+        alertname: VpecPathSuspected
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: r, path: "1" }
+            exp_annotations:
+              summary: Path 1 of r may be lying
+              description: It or another suspected path sent a forgery. Check the relays of all of them.
+
+  - name: no redundancy warns if it lasts, and only where there was some
+    interval: 1m
+    input_series:
+      - { series: 'vpec_spare_paths{instance="r"}', values: "1 0 0 1 0x10" }
+      - { series: 'vpec_tolerated_paths{instance="r"}', values: "1x14" }
+      - { series: 'vpec_spare_paths{instance="striped"}', values: "0x14" }
+      - { series: 'vpec_tolerated_paths{instance="striped"}', values: "0x14" }
+    alert_rule_test:
+      - { eval_time: 8m, alertname: VpecNoRedundancy }
+      - eval_time: 9m
+        alertname: VpecNoRedundancy
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: r }
+            exp_annotations:
+              summary: r has no redundancy left
+              description: One more faulty path will stop its transfers. `vpec status` shows which are out.
+
+  - name: too many paths out, and then no answer
+    interval: 1m
+    input_series:
+      - { series: 'vpec_healthy{instance="r"}', values: "1 0 0 stale" }
+      - { series: 'up{job="vpec",instance="r"}', values: "1 1 1 0 0 0" }
+      - { series: 'up{job="other",instance="o"}', values: "0x5" }
+    alert_rule_test:
+      - { eval_time: 1m, alertname: VpecTooManyPathsOut }
+      - eval_time: 2m
+        alertname: VpecTooManyPathsOut
+        exp_alerts:
+          - exp_labels: { severity: critical, instance: r }
+            exp_annotations:
+              summary: r has more than T paths out
+              description: Its transfers wait or fail. `vpec status` shows which paths are out.
+      - { eval_time: 4m, alertname: VpecDown }
+      - eval_time: 5m
+        alertname: VpecDown
+        exp_alerts:
+          - exp_labels: { severity: critical, job: vpec, instance: r }
+            exp_annotations:
+              summary: r does not answer
+              description: While it is down, no other alert about it can fire.
