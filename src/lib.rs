@@ -14,6 +14,9 @@ mod chaos;
 pub mod cli;
 #[cfg(feature = "cli")]
 mod files;
+#[cfg(all(feature = "cli", any(test, fuzzing)))]
+#[doc(hidden)]
+pub mod fuzzing;
 #[cfg(feature = "cli")]
 mod net;
 #[cfg(feature = "cli")]
@@ -22,6 +25,8 @@ mod protocol;
 mod service;
 #[cfg(feature = "cli")]
 mod shares;
+#[cfg(all(feature = "cli", test))]
+mod simulation;
 #[cfg(feature = "cli")]
 mod store;
 #[cfg(feature = "cli")]

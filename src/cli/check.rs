@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use serde_json::json;
 
 use super::config::{self, ConfigFile};
-use super::{Exit, Outcome, Output, summary};
+use super::{Exit, Outcome, Output, store, summary};
 use crate::code::Params;
 use crate::text::{count, escape, escape_path};
 
@@ -22,7 +22,10 @@ pub(super) fn run(args: &Args, output: &Output) -> Outcome {
     let description = match role.as_str() {
         "sender" => {
             let sender = config::sender(&args.config)?;
-            format!("a sender {}", describe(sender.params, sender.paths.iter().map(|path| &path.address)))
+            format!(
+                "a sender {}",
+                describe(sender.params, sender.paths.iter().map(|path| &path.address))
+            )
         }
         "receiver" => {
             let receiver = config::receiver(&args.config)?;
@@ -31,9 +34,15 @@ pub(super) fn run(args: &Args, output: &Output) -> Outcome {
         }
         "relay" => {
             let relay = config::relay(&args.config)?;
-            format!("the relay of path {}, from {} to {}", relay.path + 1, relay.listen.address, relay.forward.address)
+            format!(
+                "the relay of path {}, from {} to {}",
+                relay.path + 1,
+                relay.listen.address,
+                relay.forward.address
+            )
         }
-        _ => return Err(file.invalid("its `role` must be \"sender\", \"receiver\" or \"relay\", or as `vpec store init` wrote it")),
+        _ if role.starts_with("store") => store::check(&file)?,
+        _ => return Err(file.invalid("it needs a `role`, such as sender, receiver or relay")),
     };
     output.event("check", json!({ "role": role, "description": description }));
     output.say(format_args!("{} is good: {}", escape_path(&args.config), escape(description)));

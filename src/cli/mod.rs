@@ -87,6 +87,7 @@ impl Command {
         match self {
             Self::Receive(args) => args.stdout,
             Self::Decode(args) => args.uses_stdout(),
+            Self::Store(args) => args.uses_stdout(),
             _ => false,
         }
     }
@@ -123,5 +124,22 @@ fn run(command: Command, output: &Output) -> Outcome {
         Command::Store(args) => store::run(args, output),
         Command::Completions(args) => manuals::completions(&args),
         Command::Man(args) => manuals::man(&args),
+    }
+}
+
+/// Gives `input` to every parser of files and arguments.
+#[cfg(any(test, fuzzing))]
+pub(crate) fn fuzz(input: &[u8]) {
+    let Ok(site) = tempfile::tempdir() else { return };
+    let (file, key) = (site.path().join("file"), site.path().join("k"));
+    let _ = (std::fs::write(&file, input), crate::net::key_file::create(&key, &[1; 32].into()));
+    let _ = (config::sender(&file), config::receiver(&file), config::relay(&file));
+    let _ = crate::net::key_file::load(&file);
+    let text = String::from_utf8_lossy(input);
+    let _ = (values::size(&text), values::timeout(&text), values::socket_address(&text));
+    if let (Ok(share), Ok(params)) =
+        (values::share(&text), crate::code::Params::new(input.len() % 16, 2))
+    {
+        assert!(crate::code::Code::cheapest(params, share).max_erasure() <= share);
     }
 }

@@ -15,7 +15,7 @@ const RELAPSE: Duration = Duration::from_secs(10);
 const MIN_REST: Duration = Duration::from_secs(2);
 const MAX_REST: Duration = Duration::from_secs(60);
 /// On fast links a whole window passes within the patience. A path that stays most of a window
-/// behind for this many patiences is slow too.
+/// behind for this many patiences is slow too. After a relapse, one is enough.
 const TRAILING_PATIENCES: u32 = 5;
 const MAX_RECENT: usize = 1024;
 
@@ -35,6 +35,12 @@ struct PathPace {
     trailing_since: Option<Instant>,
 }
 
+impl PathPace {
+    fn is_relapsing(&self, now: Instant) -> bool {
+        self.taken_back_at.is_some_and(|at| now < at + RELAPSE)
+    }
+}
+
 impl Pace {
     pub fn new(params: Params, mode: Mode, timeout: Duration) -> Self {
         let patience = if mode == Mode::Pure { PURE_PATIENCE } else { PATIENCE }.min(timeout / 2);
@@ -49,7 +55,7 @@ impl Pace {
     /// Stops waiting for `paths`.
     pub fn give_up(&mut self, paths: PathSet, now: Instant) {
         for path in (paths - self.lagging).iter() {
-            let relapsed = self.paths[path].taken_back_at.is_some_and(|at| now < at + RELAPSE);
+            let relapsed = self.paths[path].is_relapsing(now);
             let rest = if relapsed {
                 (self.paths[path].rest * 2).clamp(MIN_REST, MAX_REST)
             } else {
@@ -64,9 +70,10 @@ impl Pace {
     /// Notes which paths are now most of a window behind.
     pub fn trailing(&mut self, paths: PathSet, now: Instant) {
         for path in 0..self.paths.len() {
+            let patiences = if self.paths[path].is_relapsing(now) { 1 } else { TRAILING_PATIENCES };
             let since = &mut self.paths[path].trailing_since;
             *since = paths.contains(path).then(|| since.unwrap_or(now));
-            if since.is_some_and(|since| now >= since + self.patience * TRAILING_PATIENCES) {
+            if since.is_some_and(|since| now >= since + self.patience * patiences) {
                 self.give_up(PathSet::from_iter([path]), now);
             }
         }

@@ -251,6 +251,13 @@ impl Receiver {
             .is_some_and(|(_, until)| self.sender.farewell.is_some() || now >= *until)
     }
 
+    /// What an attacker who has the keys could make.
+    #[cfg(test)]
+    pub fn false_receipt(&mut self) -> Frame {
+        let status = ReceiverStatus { receipt: Some(Receipt::default()), ..self.status() };
+        self.channel.seal_ahead(&ReceiverMessage::Status(status.into()))
+    }
+
     #[cfg(test)]
     pub fn held_bytes(&self) -> usize {
         let rounds =

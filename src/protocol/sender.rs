@@ -151,6 +151,16 @@ impl Sender {
         self.retained.len()
     }
 
+    /// What an attacker who has the keys could make.
+    #[cfg(test)]
+    pub fn false_abort(&mut self) -> Option<Frame> {
+        let status = SenderStatus {
+            farewell: Some(Farewell::Abort("false".to_owned())),
+            ..SenderStatus::default()
+        };
+        Some(self.session.as_mut()?.channel.seal_ahead(&status))
+    }
+
     fn end(&mut self, ending: Result<Receipt, SendFailure>) {
         if self.ending.is_none() {
             let abort = |failure: &SendFailure| Farewell::Abort(bounded(&failure.to_string()));

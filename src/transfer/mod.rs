@@ -5,6 +5,8 @@ pub(crate) mod receive;
 pub(crate) mod relay;
 pub(crate) mod send;
 pub(crate) mod socket;
+#[cfg(test)]
+mod tests;
 
 use std::time::Duration;
 

@@ -150,12 +150,18 @@ impl ControlCipher {
     }
 
     pub fn seal(&mut self, message: &impl Serialize) -> (u64, Bytes) {
-        let (number, plain) = (self.next_number, serialize(message));
+        let number = self.next_number;
         self.next_number += 1;
+        (number, self.seal_as(number, message))
+    }
+
+    /// No `number` may be used twice.
+    pub fn seal_as(&self, number: u64, message: &impl Serialize) -> Bytes {
+        let plain = serialize(message);
         let mut sealed = vec![0; plain.len() + TAG_BYTES];
         let written = self.transport.write_message(number, &plain, &mut sealed);
         written.expect("texts, notices and notes are all bounded well below Noise's 64 KiB");
-        (number, sealed.into())
+        sealed.into()
     }
 
     pub fn open<T: DeserializeOwned>(&self, number: u64, sealed: &[u8]) -> Result<T, Malformed> {

@@ -7,6 +7,8 @@ pub(crate) mod frame;
 pub(crate) mod handshake;
 pub(crate) mod records;
 mod secret;
+#[cfg(test)]
+mod tests;
 
 pub(crate) use secret::{Secret, random_bytes};
 

@@ -61,7 +61,10 @@ impl Process {
     /// `redirect` may replace the null input and the captured output.
     pub fn spawn_with(command: &mut Command, redirect: impl FnOnce(&mut Command)) -> Self {
         let (stdout, stderr) = (NamedTempFile::new().unwrap(), NamedTempFile::new().unwrap());
-        command.stdin(Stdio::null()).stdout(stdout.reopen().unwrap()).stderr(stderr.reopen().unwrap());
+        command
+            .stdin(Stdio::null())
+            .stdout(stdout.reopen().unwrap())
+            .stderr(stderr.reopen().unwrap());
         redirect(command);
         Self { child: command.spawn().unwrap(), stdout, stderr }
     }
@@ -211,7 +214,8 @@ impl Site {
     /// The chaos proxy in place of all the relays.
     #[track_caller]
     pub fn chaos(&self, words: &str) -> Process {
-        let configs: String = (1..=self.paths).map(|path| format!(" -c keys/relay-{path}.toml")).collect();
+        let configs: String =
+            (1..=self.paths).map(|path| format!(" -c keys/relay-{path}.toml")).collect();
         self.run(&format!("chaos{configs} {words}")).ready()
     }
 
@@ -247,5 +251,11 @@ pub fn read_map(path: &Path) -> Vec<(usize, usize, bool)> {
         let fields: Vec<&str> = line.split_whitespace().collect();
         (number(fields[0]), number(fields[1]), fields[2] == "+")
     };
-    fs::read_to_string(path).unwrap().lines().filter(|line| !line.starts_with('#')).skip(1).map(run).collect()
+    fs::read_to_string(path)
+        .unwrap()
+        .lines()
+        .filter(|line| !line.starts_with('#'))
+        .skip(1)
+        .map(run)
+        .collect()
 }

@@ -7,6 +7,8 @@ mod quota;
 mod scratch;
 mod stream;
 mod survey;
+#[cfg(test)]
+mod tests;
 mod tree;
 mod unpacker;
 

@@ -81,7 +81,7 @@ impl Activity {
         let now = Instant::now();
         match (event.kind, &event.paths[..]) {
             (EventKind::Access(AccessKind::Open(_)), [path]) => {
-                drop(self.opened.insert(path.clone(), now))
+                self.opened.insert(path.clone(), now);
             }
             (EventKind::Access(AccessKind::Close(AccessMode::Read)), [path]) => {
                 _ = self.opened.remove(path)

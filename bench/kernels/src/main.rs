@@ -1,0 +1,121 @@
+//! The codes on one core, beside ISA-L and reed-solomon-simd. `bench/run.py kernels` runs it.
+
+// The sources are built in, because the attacks are not part of the library's API.
+#[allow(dead_code, unused_imports)]
+#[path = "../../../src/code/mod.rs"]
+mod code;
+mod isal;
+#[allow(dead_code, unused_imports)]
+#[path = "../../../src/chaos/rivals/mod.rs"]
+mod rivals;
+
+use std::hint::black_box;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use code::{Code, Fingerprint, Params, PathSet, decode};
+use reed_solomon_simd::{ReedSolomonDecoder, ReedSolomonEncoder};
+
+const RUNS: usize = 7;
+const RUN_TIME: Duration = Duration::from_millis(60);
+
+/// For each contender, the sorted seconds that one call takes in each of the interleaved runs.
+fn race<const COUNT: usize>(mut contenders: [&mut dyn FnMut(); COUNT]) -> [Vec<f64>; COUNT] {
+    let mut times = [(); COUNT].map(|()| Vec::new());
+    for _ in 0..RUNS {
+        for (work, times) in contenders.iter_mut().zip(&mut times) {
+            let (start, mut calls) = (Instant::now(), 0.0);
+            while start.elapsed() < RUN_TIME {
+                work();
+                calls += 1.0;
+            }
+            times.push(start.elapsed().as_secs_f64() / calls);
+        }
+    }
+    times.iter_mut().for_each(|times| times.sort_by(f64::total_cmp));
+    times
+}
+
+fn speed(len: usize, times: &[f64]) -> String {
+    let [high, middle, low] = [0, RUNS / 2, RUNS - 1].map(|at| len as f64 / times[at] / 1e9);
+    format!("{middle:.1} GB/s ({low:.1} to {high:.1})")
+}
+
+fn compare(work: &str, len: usize, peer: &str, [ours, theirs]: [Vec<f64>; 2], target: &str) {
+    let ratio = theirs[RUNS / 2] / ours[RUNS / 2];
+    println!("| {work} | {} | {peer}: {} | {ratio:.2} | {target} |", speed(len, &ours), speed(len, &theirs));
+}
+
+fn packets(code: &Code, block: &Bytes, fingerprint: Option<Fingerprint>) -> Vec<Option<Bytes>> {
+    code.encode_shared(block, fingerprint).iter().map(|packet| Some(packet.to_vec().into())).collect()
+}
+
+fn beside_peers(params: Params, encode_target: &str) {
+    let (code, k, t) = (Code::polytope(params), params.quorum(), params.tolerate());
+    let (len, name) = (code.block_len(), format!("({}, {t})", params.paths()));
+    let block: Bytes = std::iter::repeat_with(|| fastrand::u8(..)).take(len).collect();
+    let shards: Vec<&[u8]> = block.chunks(len / k).collect();
+
+    let mut isal = isal::Encoder::new(&shards, t);
+    let times = race([&mut || drop(black_box(code.encode_shared(&block, None))), &mut || isal.encode()]);
+    isal.check();
+    compare(&format!("encode at {name}"), len, "ISA-L", times, encode_target);
+
+    let mut ours = packets(&code, &block, None);
+    ours[..t].fill(None);
+    let mut encoder = ReedSolomonEncoder::new(k, t, len / k).unwrap();
+    shards.iter().for_each(|shard| encoder.add_original_shard(shard).unwrap());
+    let parity: Vec<Vec<u8>> = encoder.encode().unwrap().recovery_iter().map(Vec::from).collect();
+    let mut decoder = ReedSolomonDecoder::new(k, t, len / k).unwrap();
+    let mut theirs = || {
+        (t..k).for_each(|index| decoder.add_original_shard(index, shards[index]).unwrap());
+        (0..t).for_each(|index| decoder.add_recovery_shard(index, &parity[index]).unwrap());
+        assert_eq!(decoder.decode().unwrap().restored_original(0).unwrap()[..64], shards[0][..64]);
+    };
+    // With no fingerprint the decoder checks the inner products instead, so this is the dearer case.
+    assert!(decode(params, &ours, None).unwrap().block == block);
+    let times = race([&mut || drop(black_box(decode(params, &ours, None))), &mut theirs]);
+    compare(&format!("decode at {name}, T missing"), len, "reed-solomon-simd", times, "≥ 1.5");
+}
+
+/// Whole calls as a transfer makes them, fingerprint included.
+fn growth(params: Params) {
+    let (code, fingerprint) = (Code::polytope(params), Some(Fingerprint::plain(0)));
+    let liars: PathSet = (0..params.tolerate()).collect();
+    let block = Bytes::from(rivals::worst_case_source(&code, liars, &mut fastrand::Rng::new()));
+    let clean = packets(&code, &block, fingerprint);
+    let exposed = rivals::Exposed::new(params, &clean).unwrap();
+    let lies = exposed.lies(rivals::worst_case(&exposed, liars));
+    let attacked: Vec<_> = lies.into_iter().zip(&clean).map(|(lie, true_one)| lie.or(true_one.clone())).collect();
+    let mut missing = clean.clone();
+    missing[..params.tolerate()].fill(None);
+    assert!(!decode(params, &attacked, None).unwrap().erased.is_empty());
+
+    let decodes = |packets: &[Option<Bytes>]| assert_eq!(decode(params, packets, fingerprint).unwrap().erased, []);
+    let [encode, clean, missing, attacked] = race([
+        &mut || drop(black_box(code.encode_shared(&block, fingerprint))),
+        &mut || decodes(&clean),
+        &mut || decodes(&missing),
+        &mut || decodes(&attacked),
+    ])
+    .map(|times| times[RUNS / 2] * 1e3);
+    // A graph has at most 2^T largest cliques of N − T, and each costs one solve and one hash.
+    let bound = attacked + missing * f64::from(1 << params.tolerate());
+    let (paths, tolerate, kib) = (params.paths(), params.tolerate(), block.len() >> 10);
+    println!(
+        "| ({paths}, {tolerate}) | {kib} KiB | {encode:.2} | {clean:.2} | {missing:.2} | {attacked:.2} | {bound:.1} | {:.0} |",
+        bound / clean
+    );
+}
+
+fn main() {
+    let params = |(paths, tolerate)| Params::new(paths, tolerate).unwrap();
+    for (shape, target) in [((3, 1), "≥ 0.35"), ((5, 2), ""), ((8, 3), "≥ 0.7")] {
+        beside_peers(params(shape), target);
+    }
+    println!("\n| (N, T) | Block | Encode | Clean | T missing | Worst attack | Any input | Over clean |");
+    println!("|---|---|---|---|---|---|---|---|");
+    for shape in [(3, 1), (5, 2), (7, 3), (8, 3), (12, 5), (16, 7)] {
+        growth(params(shape));
+    }
+}

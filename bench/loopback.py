@@ -1,0 +1,211 @@
+"""Transfers on loopback, beside scp, qcp and rsync."""
+
+from __future__ import annotations
+
+import os
+import shutil
+import signal
+import statistics
+import subprocess
+import time
+from collections.abc import Callable
+from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
+
+from harness import (
+    MIB,
+    Bench,
+    Setup,
+    Watcher,
+    background,
+    check_and_remove,
+    compare,
+    interleave,
+    random_file,
+    spread,
+    state,
+)
+from peers import ssh_server
+
+GIB = 1 << 30
+
+
+def speed(source: Path, copy: Callable[[Path], float]) -> float:
+    return source.stat().st_size / 1e6 / copy(source)
+
+
+def peaks(done: dict[str, tuple[float, float]]) -> str:
+    return f"sender {done['peaks'][0]:.0f} MiB, receiver {done['peaks'][1]:.0f} MiB"
+
+
+def large_file(bench: Bench) -> None:
+    source, out = random_file(bench.memory / "file", GIB), bench.memory / "out"
+    coded, plain = Setup(bench, out), Setup(bench, out, "--paths", "1", "--base-port", "4500")
+    with ssh_server(bench) as ssh, coded.receiver(), plain.receiver():
+        copiers: dict[str, Callable[[Path], float]] = {
+            "coded": coded.send,
+            "scp": partial(ssh.scp, out=out),
+            "qcp": partial(ssh.qcp, out=out),
+            "plain": plain.send,
+        }
+        speeds = interleave(
+            bench.runs, {name: partial(speed, source, copy) for name, copy in copiers.items()}
+        )
+    compare("1 GiB at (3, 1)", speeds["coded"], "scp", speeds["scp"], "MB/s", "≥ 1.25")
+    compare("1 GiB at (3, 1)", speeds["coded"], "qcp", speeds["qcp"], "MB/s", "≥ 0.75")
+    compare("1 GiB at (1, 0)", speeds["plain"], "qcp", speeds["qcp"], "MB/s", "≥ 1.1")
+
+
+def overhead(bench: Bench) -> None:
+    source = random_file(bench.memory / "file", GIB)
+    for paths, tolerate in ((3, 1), (5, 2)):
+        done = Setup(
+            bench, bench.memory / "out", "--paths", str(paths), "--tolerate", str(tolerate)
+        ).measure(source)
+        excess = done["wire_bytes"] / (GIB * paths / (paths - tolerate)) - 1
+        state(
+            f"1 GiB at ({paths}, {tolerate}): wire bytes over N/(N − T)",
+            f"{excess:+.1%}, late paths {done['late']}",
+            "≤ 3%",
+        )
+        state(f"1 GiB at ({paths}, {tolerate}): peak memory", peaks(done), "< 128 MiB")
+
+
+def ten_gib(bench: Bench) -> None:
+    setup = Setup(bench, bench.disk / "out")
+    for size in (1, 10):
+        source = random_file(bench.disk / "file", size * GIB)
+        os.sync()
+        done = setup.measure(source)
+        state(
+            f"{size} GiB, disk to disk, one run",
+            f"{done['seconds'] / size:.2f} s/GiB; {peaks(done)}",
+            "in line",
+        )
+
+
+def relays(bench: Bench) -> None:
+    source, setup = (
+        random_file(bench.memory / "file", 512 * MIB),
+        Setup(bench, bench.memory / "out", "--relays"),
+    )
+
+    def through_proxy(attack: str) -> float:
+        with setup.chaos(3, attack):
+            return speed(source, setup.send)
+
+    pauses: list[float] = []
+
+    def through_relays(stop_one: bool) -> float:
+        with ExitStack() as stack:
+            first, _, _ = (
+                stack.enter_context(setup.service("relay", "-c", setup.keys / f"relay-{i}.toml"))
+                for i in (1, 2, 3)
+            )
+            watcher, start = Watcher(setup, source), time.perf_counter()
+            sender = stack.enter_context(background(setup.sender(source)))
+            watcher.follow(lambda size: size > 128 * MIB)
+            if stop_one:
+                first.send_signal(signal.SIGSTOP)
+            moment = time.perf_counter()
+            watcher.follow(lambda _: False)
+            sender.wait()
+            seconds = time.perf_counter() - start
+        pauses.extend([watcher.after(moment, settle=0)[0]] if stop_one else [])
+        check_and_remove(source, setup.out / source.name)
+        return 512 * MIB / 1e6 / seconds
+
+    with setup.receiver():
+        attacks = interleave(
+            bench.runs, {attack: partial(through_proxy, attack) for attack in ("flip", "none")}
+        )
+        stops = interleave(
+            bench.runs,
+            {"stopped": partial(through_relays, True), "up": partial(through_relays, False)},
+        )
+    compare(
+        "512 MiB, one relay flipping bits",
+        attacks["flip"],
+        "no attack",
+        attacks["none"],
+        "MB/s",
+        "≥ 0.85",
+    )
+    compare(
+        "512 MiB, one relay stopped midway",
+        stops["stopped"],
+        "none stopped",
+        stops["up"],
+        "MB/s",
+        "≥ 0.9",
+    )
+    state("the same: the pause", spread(pauses, "s"), "< 0.5 s")
+
+
+def small_tree(root: Path, files: int) -> Path:
+    shutil.rmtree(root, ignore_errors=True)
+    for index in range(files):
+        folder = root / str(index // 500)
+        folder.mkdir(parents=True, exist_ok=True)
+        random_file(folder / str(index), 4096)
+    return root
+
+
+def synced(copy: Callable[[], float]) -> float:
+    """No contender pays for another's unwritten pages."""
+    os.sync()
+    return copy()
+
+
+def small_files(bench: Bench) -> None:
+    out, tree = bench.disk / "out", small_tree(bench.memory / "tree", 20_000)
+    setup = Setup(bench, out)
+    with ssh_server(bench) as ssh, setup.receiver():
+        copiers = {
+            "vpec": partial(setup.send, tree),
+            "fsync": partial(ssh.rsync, tree, out, "--fsync"),
+            "plain": partial(ssh.rsync, tree, out),
+        }
+        times = interleave(
+            bench.runs, {name: partial(synced, copy) for name, copy in copiers.items()}
+        )
+    compare(
+        "20,000 files of 4 KiB, to disk", times["vpec"], "rsync --fsync", times["fsync"], "s", "≤ 1"
+    )
+    compare("20,000 files of 4 KiB, to disk", times["vpec"], "rsync", times["plain"], "s", "")
+    os.sync()
+    done = setup.measure(small_tree(tree, 200_000))
+    growth = done["seconds"] / statistics.median(times["vpec"])
+    state(
+        "200,000 files, one run",
+        f"{done['seconds']:.1f} s, {growth:.1f} times as long; {peaks(done)}",
+        "about 10; < 256 MiB",
+    )
+
+
+def latency(bench: Bench) -> None:
+    out, source = bench.disk / "out", random_file(bench.memory / "small", 4096)
+    setup = Setup(bench, out)
+    with ssh_server(bench) as ssh, setup.receiver():
+        times = interleave(
+            bench.runs * 5,
+            {"vpec": lambda: setup.send(source) * 1e3, "scp": lambda: ssh.scp(source, out) * 1e3},
+        )
+    compare("one small file, command to exit", times["vpec"], "scp", times["scp"], "ms", "< 1")
+
+    delays = []
+    receive = [str(bench.vpec), "receive", "-c", str(setup.keys / "receiver.toml"), "--stdout"]
+    with (
+        background(receive, stdout=subprocess.PIPE) as receiver,
+        background(setup.sender("-"), stdin=subprocess.PIPE) as sender,
+    ):
+        assert sender.stdin and receiver.stdout
+        for number in range(1001):
+            line, start = b"line %d\n" % number, time.perf_counter()
+            os.write(sender.stdin.fileno(), line)
+            assert receiver.stdout.readline() == line
+            delays.append((time.perf_counter() - start) * 1e3)
+            time.sleep(0.005)
+    cuts = statistics.quantiles(delays[1:], n=100)
+    state("a line through a stream", f"median {cuts[49]:.1f} ms, 99th percentile {cuts[98]:.1f} ms")

@@ -1,0 +1,82 @@
+#!/usr/bin/env python3
+"""Benchmarks vpec beside its peers, and prints the rows of docs/performance.md.
+
+It needs Debian and root, to install the peers and to make network namespaces.
+"""
+
+from __future__ import annotations
+
+import argparse
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+
+import links
+import loopback
+import peers
+import services
+from harness import Bench, run
+
+ROOT = Path(__file__).resolve().parent.parent
+
+
+def kernels(_: Bench) -> None:
+    subprocess.run(
+        ["cargo", "run", "--quiet", "--release", "--locked"], cwd=ROOT / "bench/kernels", check=True
+    )
+
+
+def store(bench: Bench) -> None:
+    subprocess.run([sys.executable, ROOT / "bench/store.py", bench.vpec], check=False)
+
+
+PARTS: dict[str, Callable[[Bench], None]] = {
+    "large-file": loopback.large_file,
+    "overhead": loopback.overhead,
+    "relays": loopback.relays,
+    "latency": loopback.latency,
+    "small-files": loopback.small_files,
+    "ten-gib": loopback.ten_gib,
+    "full-links": links.full_links,
+    "black-hole": links.black_hole,
+    "lossy-links": links.long_lossy_links,
+    "many-transfers": services.many_transfers,
+    "many-senders": services.many_senders,
+    "flood": services.flood,
+    "kernels": kernels,
+    "store": store,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)} (default: all)"
+    )
+    parser.add_argument(
+        "--vpec", type=Path, help="the binary to measure (default: a new release build)"
+    )
+    parser.add_argument("--runs", type=int, default=3, help="interleaved runs of each contender")
+    parser.add_argument(
+        "--disk", type=Path, default=Path("/var/tmp"), help="a folder on disk with 22 GiB free"
+    )
+    args = parser.parse_args()
+    if unknown := set(args.parts) - set(PARTS):
+        parser.error(f"no such part: {', '.join(sorted(unknown))}")
+    peers.install()
+    if not args.vpec:
+        run(["cargo", "build", "--release", "--locked", "--manifest-path", ROOT / "Cargo.toml"])
+    vpec = (args.vpec or ROOT / "target/release/vpec").resolve()
+    print("| Work | vpec | Beside | Ratio | Target |\n|---|---|---|---|---|", flush=True)
+    for name in args.parts or PARTS:
+        with (
+            tempfile.TemporaryDirectory(dir="/dev/shm") as memory,
+            tempfile.TemporaryDirectory(dir=args.disk) as disk,
+        ):
+            PARTS[name](Bench(vpec, Path(memory), Path(disk), args.runs))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,177 @@
+//! What a sender with the secret, but not our code, might say.
+
+use std::path::Path;
+
+use tempfile::TempDir;
+
+use super::*;
+use crate::protocol::Delivery;
+use crate::wire::frame::Kind;
+use crate::wire::records::*;
+
+const PLAIN: Attributes = Attributes { mode: 0o755, seconds: 0, nanoseconds: 0 };
+
+fn file(name: &[u8], size: u64) -> Record {
+    Record::List(Entry::File { name: name.to_vec(), size, crowded: false })
+}
+
+fn enter(name: &[u8]) -> Record {
+    Record::List(Entry::Enter { name: name.to_vec(), attributes: PLAIN })
+}
+
+fn begin(size: u64) -> Record {
+    Record::Begin { size: Some(size), attributes: PLAIN }
+}
+
+/// Stores a file named `first` in `out`, and then takes `records` and `data`.
+fn receive(
+    site: &Path,
+    records: &[Record],
+    data: Option<Delivery>,
+) -> (Result<bool, SinkError>, Receipt) {
+    let surroundings = Surroundings {
+        replier: Box::new(|_| Ok(())),
+        quota: None,
+        on_contention: Box::new(|| ()),
+        on_complete: Box::new(drop),
+    };
+    let mut sink = Box::new(TreeSink::new(&site.join("out"), surroundings).unwrap());
+    let mut bytes = Vec::new();
+    [file(b"first", 0), begin(0), Record::Close]
+        .iter()
+        .chain(records)
+        .for_each(|record| record.write(&mut bytes));
+    let mut unpacker = Unpacker::default();
+    let mut outcome =
+        unpacker.unpack(Delivery { kind: Kind::Metadata, bytes, erased: Vec::new() }, &mut *sink);
+    if let (Ok(_), Some(data)) = (&outcome, data) {
+        outcome = unpacker.unpack(data, &mut *sink);
+    }
+    (outcome, sink.finish())
+}
+
+#[track_caller]
+fn assert_refused(records: &[Record], message: &str) {
+    let site = TempDir::new().unwrap();
+    let error = receive(site.path(), records, None).0.unwrap_err().to_string();
+    assert!(error.contains(message), "{error}");
+    assert_eq!(site.path().read_dir().unwrap().count(), 1, "nothing is outside the folder");
+    assert!(site.path().join("out/first").exists(), "what came before is kept");
+    assert!(!site.path().join("out/x").exists());
+}
+
+#[test]
+fn names_that_leave_the_folder_are_refused() {
+    for name in [&b"../x"[..], b"/tmp/x", b"..", b".", b"", b"a/b", b"a\0"] {
+        let link = Record::List(Entry::Link {
+            name: name.to_vec(),
+            target: b"t".to_vec(),
+            attributes: PLAIN,
+        });
+        for record in [file(name, 0), enter(name), link] {
+            assert_refused(
+                &[record],
+                &format!("refused the name \"{}\"", crate::text::escape(name)),
+            );
+        }
+    }
+    assert_refused(&[Record::List(Entry::Leave), file(b"x", 0)], "order of records");
+}
+
+#[test]
+fn a_link_and_then_a_file_beneath_it_write_nothing_outside() {
+    let site = TempDir::new().unwrap();
+    let link = [
+        Record::List(Entry::Link {
+            name: b"door".to_vec(),
+            target: b"..".to_vec(),
+            attributes: PLAIN,
+        }),
+        Record::Next,
+    ];
+    let beneath = [
+        enter(b"door"),
+        Record::Next,
+        file(b"x", 0),
+        begin(0),
+        Record::Close,
+        Record::List(Entry::Leave),
+        Record::Next,
+    ];
+    // In one transfer, and then in two.
+    let runs = [[&link[..], &beneath].concat(), link.to_vec(), beneath.to_vec()];
+    for (records, failures) in runs.into_iter().zip([1, 0, 1]) {
+        let (outcome, receipt) = receive(site.path(), &[records, vec![Record::End]].concat(), None);
+        assert!(outcome.unwrap() && receipt.failed_entries == failures, "{receipt:?}");
+        assert!(!site.path().join("x").exists());
+        if !site.path().join("out/door").is_symlink() {
+            std::fs::remove_dir_all(site.path().join("out/door")).unwrap();
+        }
+    }
+}
+
+#[test]
+fn input_beyond_the_limits_is_refused_by_name() {
+    assert_refused(&[file(&[b'n'; MAX_NAME + 1], 0)], "nnn\": it is longer than 1024 bytes");
+    let link = Entry::Link {
+        name: b"far".to_vec(),
+        target: vec![b't'; MAX_LINK_TARGET + 1],
+        attributes: PLAIN,
+    };
+    assert_refused(&[Record::List(link)], "\"far\": its target is longer");
+    assert_refused(&vec![file(b"x", 0); MAX_UNSETTLED + 1], "too far ahead");
+    assert_refused(&vec![enter(b"d"); MAX_UNSETTLED_FOLDERS + 1], "too far ahead");
+    // No file system takes this name, so the folders within it need no descriptors.
+    let mut deep = vec![enter(&[b'n'; MAX_NAME]), Record::Next];
+    deep.extend((0..MAX_DEPTH).flat_map(|_| [enter(b"deep"), Record::Next]));
+    assert_refused(&deep, "\"deep\": it is more than 4096 folders deep");
+}
+
+#[test]
+fn a_file_that_does_not_add_up_never_takes_its_name() {
+    let open = [file(b"x", 9), begin(9)];
+    for (record, message) in [
+        (Record::Close, "shorter than its size"),
+        (Record::Hole(10), "longer than its size"),
+        (Record::Hole(u64::MAX), "longer than its size"),
+        (Record::Keep(9), "keeps bytes that are not here"),
+        (Record::End, "order of records"),
+        (begin(9), "order of records"),
+    ] {
+        assert_refused(&[&open[..], &[record, Record::Close]].concat(), message);
+    }
+}
+
+#[test]
+fn an_erasure_in_a_shared_block_marks_only_the_files_and_ranges_that_it_touches() {
+    let site = TempDir::new().unwrap();
+    let small = |name: &[u8]| [file(name, 16), begin(16), Record::Data(16), Record::Close];
+    let records =
+        [&[small(b"a"), small(b"b"), small(b"c"), small(b"d")].concat()[..], &[Record::End]]
+            .concat();
+    let erased = vec![28..36, 44..48];
+    let bytes =
+        (0..64).map(|at| u8::from(!erased.iter().any(|range| range.contains(&at)))).collect();
+    let (outcome, receipt) =
+        receive(site.path(), &records, Some(Delivery { kind: Kind::Data, bytes, erased }));
+    assert!(outcome.unwrap());
+    assert_eq!((receipt.files, receipt.erased_bytes, receipt.notices.len()), (3, 12, 2));
+
+    let read = |name: &str| std::fs::read(site.path().join("out").join(name)).unwrap();
+    let runs = |name: &str| {
+        String::from_utf8(read(name))
+            .unwrap()
+            .lines()
+            .skip(3)
+            .collect::<Vec<_>>()
+            .join(", ")
+            .replace("0x0000000", "")
+    };
+    assert_eq!([read("a"), read("d")], [[1; 16]; 2]);
+    assert_eq!(read("b.vpec-partial"), [1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 0, 0, 0, 0]);
+    assert_eq!(
+        [runs("b.vpec-map"), runs("c.vpec-map")],
+        ["0  C  +, C  4  -", "0  4  -, 4  8  +, C  4  -"]
+    );
+    assert_eq!(site.path().join("out").read_dir().unwrap().count(), 7);
+}

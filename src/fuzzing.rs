@@ -1,0 +1,190 @@
+//! Entry points for the fuzzers in `fuzz/`. Each takes any bytes, and panics only on a fault.
+//! The tests below give each some quick seeded input.
+
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+
+use crate::code::{self, Code, Fingerprint, MAX_PATHS, Params, Ratio};
+use crate::files::sink::{Mapped, Sink, Surroundings, TreeSink, Unpacker};
+use crate::protocol::{Delivery, Machine, Receiver, Sender};
+use crate::wire::Secret;
+use crate::wire::control::{ReceiverMessage, SenderStatus};
+use crate::wire::frame::{Frame, Kind};
+use crate::wire::handshake::{Initiator, Mode, Responder, Terms};
+
+fn take(input: &mut &[u8]) -> usize {
+    input.split_off_first().copied().unwrap_or(0).into()
+}
+
+/// A piece of up to 255 bytes, preceded by its length.
+fn piece<'a>(input: &mut &'a [u8]) -> &'a [u8] {
+    let len = take(input).min(input.len());
+    input.split_off(..len).unwrap_or_default()
+}
+
+/// Damages the packets of a real block. Within the budget, or with a fingerprint, no byte may be wrong.
+pub fn decoder(mut input: &[u8]) {
+    let input = &mut input;
+    let paths = take(input) % MAX_PATHS + 1;
+    let Ok(params) = Params::new(paths, take(input) % paths.div_ceil(2)) else { return };
+    let code = match take(input) {
+        255 => Code::detecting(params),
+        bearable => Code::cheapest(params, Ratio::of(bearable % 17, 16)),
+    };
+    let fingerprint = (take(input) % 2 == 1).then(|| Fingerprint::plain(0));
+    let block = piece(input).repeat(take(input) % 32);
+    let encode = |block: &[u8]| -> Vec<_> {
+        code.encode_shared(&block.to_vec().into(), fingerprint)
+            .iter()
+            .map(|p| Some(p.to_vec()))
+            .collect()
+    };
+    let sent = encode(&block);
+    let mut packets = sent.clone();
+    while !input.is_empty() {
+        let (path, at) = (take(input) % paths, take(input) << 8 | take(input));
+        match (take(input) % 5, &mut packets[path]) {
+            (0, packet) => *packet = None,
+            (1, packet) => *packet = Some(piece(input).to_vec()),
+            (2, Some(packet)) => packet.truncate(at),
+            (3, Some(packet)) if at + 14 <= packet.len() => packet[at..at + 14].rotate_left(7),
+            (_, Some(packet)) => packet
+                .iter_mut()
+                .skip(at)
+                .zip(piece(input))
+                .for_each(|(byte, change)| *byte ^= change),
+            (_, None) => {}
+        }
+    }
+    let in_budget =
+        packets.iter().zip(&sent).filter(|(got, sent)| got != sent).count() <= params.tolerate();
+    let _ = code::syndrome_graph(params, &packets).map(|graph| graph.certified());
+    match code::decode(params, &packets, fingerprint) {
+        Ok(decoded) if in_budget => {
+            let mut expected = block.clone();
+            decoded.erased.iter().for_each(|range| expected[range.clone()].fill(0));
+            assert_eq!(decoded.block, expected);
+            assert!(
+                decoded.erased.iter().map(|range| range.len()).sum::<usize>()
+                    <= code.max_erasure().share_of(block.len())
+            );
+            assert!(decoded.liars.iter().all(|path| packets[path] != sent[path]));
+        }
+        outcome => assert!(!in_budget, "{outcome:?}"),
+    }
+}
+
+/// Gives frames to both state machines, and control messages that are sealed with the real keys.
+pub fn wire(mut input: &[u8]) {
+    let (input, secret, mut now) = (&mut input, Secret::from([1; 32]), Instant::now());
+    let params = Params::new(3, 1).expect("these are allowed");
+    let timeout = Duration::from_secs(30);
+    let terms = Terms { paths: 3, tolerate: 1, mode: Mode::Pure, repair: true, timeout };
+
+    let mut sender = Sender::new(params, &secret, &terms, now);
+    let Some(Frame::Open { hello, .. }) = sender.poll_frame(0) else {
+        unreachable!("a stream starts with its hello")
+    };
+    let grant = crate::wire::handshake::Grant { limit: 4, timeout };
+    let (mut as_receiver, answer) =
+        Responder::read(&secret, &hello).expect("it has the secret").accept(grant);
+    (0..2).for_each(|path| sender.on_frame(path, Frame::Accept(answer.clone()), now));
+
+    let (mut initiator, hello) = Initiator::start(&secret, &terms);
+    let mut receiver = Receiver::new(
+        params,
+        Responder::read(&secret, &hello).expect("it has the secret"),
+        timeout,
+        4,
+        now,
+    );
+    let Some(Frame::Accept(answer)) = receiver.poll_frame(0) else {
+        unreachable!("a stream starts with its answer")
+    };
+    let (mut as_sender, _) = initiator.finish(&answer).expect("the answer is true");
+
+    while !input.is_empty() {
+        let (choice, bytes) = (take(input), piece(input));
+        let control = |(number, sealed)| Frame::Control { number, sealed };
+        let frame = match choice >> 6 {
+            0 => postcard::from_bytes::<ReceiverMessage>(bytes)
+                .ok()
+                .map(|m| control(as_receiver.control.seal(&m))),
+            1 => postcard::from_bytes::<SenderStatus>(bytes)
+                .ok()
+                .map(|m| control(as_sender.control.seal(&m))),
+            _ => Frame::parse(Bytes::copy_from_slice(bytes)).ok(),
+        };
+        let Some(frame) = frame else { continue };
+        assert_eq!(Frame::parse(frame.clone().encode().concat().into()).as_ref(), Ok(&frame));
+        now += Duration::from_millis(40 * (choice as u64 >> 3 & 7).pow(3));
+        while let Some((number, keys)) = sender.reserve() {
+            sender.push(keys.seal(Code::polytope(params), number, Kind::Data, vec![1; 50]));
+        }
+        for machine in [&mut sender as &mut dyn Machine, &mut receiver] {
+            for path in (0..3).filter(|path| choice >> path & 1 == 1) {
+                machine.on_frame(path, frame.clone(), now);
+                assert!(machine.tick(now) > now);
+                while machine.poll_frame(path).is_some() {}
+            }
+            let _ = (machine.diagnosis(), machine.tally());
+        }
+        while let Some(job) = receiver.poll_job() {
+            receiver.on_verdict(job.run(|_| ()), now);
+        }
+        let _ = (receiver.poll_delivery(), receiver.can_note(), sender.take_note());
+    }
+}
+
+/// Writes whatever records a sender with the secret might send. Nothing may land outside the folder.
+pub fn records(mut input: &[u8]) {
+    let Ok(site) = tempfile::tempdir() else { return };
+    let (out, map) = (site.path().join("out"), site.path().join("map"));
+    let surroundings = Surroundings {
+        replier: Box::new(|_| Ok(())),
+        quota: None,
+        on_contention: Box::new(|| ()),
+        on_complete: Box::new(drop),
+    };
+    let tree = TreeSink::new(&out, surroundings).expect("the folder is ours");
+    let mut sink: Box<dyn Sink> =
+        Box::new(Mapped::new(Box::new(tree), map).expect("the folder is ours"));
+    let mut unpacker = Unpacker::default();
+    while !input.is_empty() {
+        let (choice, bytes) = (take(&mut input), piece(&mut input).to_vec());
+        let kind = if choice % 2 == 0 { Kind::Metadata } else { Kind::Data };
+        let erased = (choice % 4 == 3).then(|| bytes.len() / 3..bytes.len()).into_iter().collect();
+        if !matches!(unpacker.unpack(Delivery { kind, bytes, erased }, &mut *sink), Ok(false)) {
+            break;
+        }
+    }
+    sink.finish();
+    assert_eq!(site.path().read_dir().map(Iterator::count).ok(), Some(2));
+}
+
+/// Reads the bytes as each kind of text that people give us.
+pub fn text(input: &[u8]) {
+    let shown = crate::text::escape(input);
+    assert!(!shown.chars().any(char::is_control));
+    assert!(crate::text::shorten(&shown, 40).len() <= 40);
+    crate::cli::fuzz(input);
+}
+
+#[cfg(test)]
+mod tests {
+    /// Mostly small numbers, since tags and lengths are.
+    fn seeded_inputs(count: u64) -> impl Iterator<Item = Vec<u8>> {
+        (0..count).map(|seed| {
+            let mut rng = fastrand::Rng::with_seed(seed);
+            (0..rng.usize(..200)).map(|_| rng.u8(..) >> rng.u8(..8)).collect()
+        })
+    }
+
+    #[test]
+    fn no_seeded_input_finds_a_fault() {
+        for target in [super::decoder, super::wire, super::records, super::text] {
+            seeded_inputs(300).for_each(|input| target(&input));
+        }
+    }
+}

@@ -1,0 +1,176 @@
+//! What the paths that the adversary holds do to frames, in either direction.
+
+use bytes::Bytes;
+
+use super::schedule::Schedule;
+use crate::code::header::Layout;
+use crate::code::scheme::Segment;
+use crate::code::{PathSet, SYMBOL_BYTES};
+use crate::wire::blocks::BlockKeys;
+use crate::wire::frame::{Frame, Kind, MAX_PACKET, PacketFrame, Refuse};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Attack {
+    /// Changes one bit of a packet's header or of its first symbol.
+    Flip,
+    /// Sends another packet with the same inner products.
+    Forge,
+    /// Sends a valid packet of another block. Within the budget it even has the keys.
+    Substitute,
+    Truncate,
+    SwapKind,
+    Drop,
+    Duplicate,
+    /// Sends an earlier frame again, from this transfer or from one before a crash.
+    Replay,
+    /// Adds packets for every block and round that it can think of.
+    Flood,
+    Garble,
+    Refuse,
+    /// Sends a false receipt or a false abort. Within the budget it is validly sealed.
+    FalseEnd,
+}
+
+impl Attack {
+    pub const ALL: [Self; 12] = {
+        use Attack::*;
+        [
+            Flip, Forge, Substitute, Truncate, SwapKind, Drop, Duplicate, Replay, Flood, Garble,
+            Refuse, FalseEnd,
+        ]
+    };
+
+    /// Whether it spoils nothing but the packet that it is given.
+    pub fn is_on_one_packet(self) -> bool {
+        matches!(
+            self,
+            Self::Flip | Self::Forge | Self::Substitute | Self::Truncate | Self::SwapKind
+        )
+    }
+}
+
+/// What an attacker who knows the end-to-end secret can make.
+#[derive(Default)]
+pub(super) struct Stolen<'a> {
+    pub keys: Option<&'a BlockKeys>,
+    pub false_end: Option<Frame>,
+}
+
+pub(super) struct Adversary<'a> {
+    schedule: &'a Schedule,
+    rng: fastrand::Rng,
+    recorded: Vec<Frame>,
+    pub meddled: PathSet,
+}
+
+impl<'a> Adversary<'a> {
+    pub fn new(schedule: &'a Schedule) -> Self {
+        Self {
+            schedule,
+            rng: fastrand::Rng::with_seed(!schedule.seed),
+            recorded: Vec::new(),
+            meddled: PathSet::default(),
+        }
+    }
+
+    fn holds(&self, path: usize, frame: &Frame) -> bool {
+        let paths = self.schedule.links.len();
+        match frame {
+            Frame::Packet(packet) if self.schedule.roams => self
+                .schedule
+                .faulty
+                .contains((path + packet.block as usize + usize::from(packet.round)) % paths),
+            _ => !self.schedule.roams && self.schedule.faulty.contains(path),
+        }
+    }
+
+    /// The frames that `path` delivers in place of `frame`.
+    pub fn pass(&mut self, path: usize, frame: Frame, stolen: Stolen<'_>) -> Vec<Frame> {
+        if !self.holds(path, &frame) || self.rng.f64() >= self.schedule.zeal {
+            return vec![frame];
+        }
+        let Some(&attack) = self.rng.choice(&self.schedule.attacks) else { return vec![frame] };
+        self.meddled.insert(path);
+        self.recorded.push(frame.clone());
+        match (attack, frame) {
+            (Attack::Drop, _) => Vec::new(),
+            (Attack::Duplicate, frame) => vec![frame.clone(), frame],
+            (Attack::Replay, frame) => {
+                vec![self.rng.choice(&self.recorded).unwrap().clone(), frame]
+            }
+            (Attack::Refuse, frame) => {
+                let refusal = self
+                    .rng
+                    .choice([Refuse::Forgotten, Refuse::Secret, Refuse::Version(9)])
+                    .unwrap();
+                vec![Frame::Refuse(refusal), frame]
+            }
+            (Attack::FalseEnd, frame) => stolen.false_end.into_iter().chain([frame]).collect(),
+            (Attack::Garble, Frame::Control { number, sealed }) => {
+                vec![Frame::Control { number: number + 1, sealed }]
+            }
+            (Attack::Garble, Frame::Accept(answer)) => vec![Frame::Accept(answer.slice(1..))],
+            (Attack::Flood, Frame::Packet(packet)) => self.flood(&packet),
+            (attack, Frame::Packet(packet)) if attack.is_on_one_packet() => {
+                vec![Frame::Packet(self.spoil(attack, path, packet, stolen.keys))]
+            }
+            (_, frame) => vec![frame],
+        }
+    }
+
+    fn flood(&mut self, packet: &PacketFrame) -> Vec<Frame> {
+        static JUNK: [u8; MAX_PACKET + 1] = [0; MAX_PACKET + 1];
+        let blocks = (packet.block..packet.block + 24).chain([1 << 40, u64::MAX]);
+        let junk = |block| {
+            let chunks = vec![Bytes::from_static(&JUNK[self.rng.usize(..2)..])];
+            Frame::Packet(PacketFrame {
+                block,
+                kind: Kind::Data,
+                round: self.rng.u8(..4) / 3,
+                chunks,
+            })
+        };
+        blocks.map(junk).collect()
+    }
+
+    fn spoil(
+        &mut self,
+        attack: Attack,
+        path: usize,
+        frame: PacketFrame,
+        keys: Option<&BlockKeys>,
+    ) -> PacketFrame {
+        let (code, mut bytes) = (self.schedule.code, frame.packet().to_vec());
+        let layout = Layout::parse(code.params(), &bytes).unwrap();
+        match (attack, keys, &layout.segments[0]) {
+            (Attack::SwapKind, ..) => {
+                return PacketFrame {
+                    kind: if frame.kind == Kind::Data { Kind::Metadata } else { Kind::Data },
+                    ..frame
+                };
+            }
+            (Attack::Truncate, ..) => bytes.truncate(self.rng.usize(..bytes.len())),
+            (Attack::Substitute, Some(keys), _) => {
+                bytes = keys
+                    .seal(code, frame.block, frame.kind, vec![0x5a; layout.source_len()])
+                    .packets[path]
+                    .to_vec();
+            }
+            // Path p carries the first source row of layer p.
+            (Attack::Forge, _, Segment::Linear(linear))
+                if linear.layers > 1 && linear.symbols > 1 =>
+            {
+                bytes[layout.header_len() + linear.row_offset(path, path)..][..2 * SYMBOL_BYTES]
+                    .rotate_left(SYMBOL_BYTES);
+            }
+            _ => {
+                bytes[if self.rng.bool() {
+                    layout.header_len()
+                } else {
+                    self.rng.usize(..layout.header_len())
+                }] ^= 1
+            }
+        }
+        PacketFrame { chunks: vec![bytes.into()], ..frame }
+    }
+}

@@ -1,0 +1,102 @@
+//! The real sender and receiver, joined in simulated time by links that a seeded adversary runs.
+//!
+//! `VPEC_SEEDS=FROM..TO cargo test --lib random_schedules` runs other seeds, or replays one.
+
+mod adversary;
+mod schedule;
+mod situations;
+mod world;
+
+use std::time::Duration;
+
+use self::schedule::Schedule;
+use self::world::{Outcome, World};
+use crate::code::PathSet;
+use crate::wire::handshake::Mode;
+
+/// Runs a schedule, and checks all that is promised about it.
+fn check(schedule: &Schedule) -> Outcome {
+    let outcome = World::new(schedule).run();
+    let Outcome { stored, tally, .. } = &outcome;
+    let (params, in_budget) = (schedule.code.params(), schedule.is_in_budget());
+
+    if in_budget || schedule.mode != Mode::Pure {
+        for (block, source) in stored.iter().zip(&schedule.blocks) {
+            let mut expected = source.clone();
+            block.erased.iter().for_each(|range| expected[range.clone()].fill(0));
+            assert!(block.bytes == expected, "a wrong byte");
+        }
+    }
+    if outcome.ending.as_ref().is_ok_and(|receipt| receipt.failure.is_none()) {
+        assert_eq!(stored.len(), schedule.blocks.len(), "a receipt for what is not stored");
+    }
+    if !in_budget {
+        return outcome;
+    }
+
+    assert!(
+        outcome.ending.as_ref().is_ok_and(|r| r.failure.is_none()),
+        "no progress: {:?}",
+        outcome.ending
+    );
+    assert!(tally.liars().is_subset(outcome.meddled), "an honest path is called a liar: {tally:?}");
+    assert!(outcome.last_round <= 1, "one repair must complete a block");
+    for block in stored {
+        let erased: usize = block.erased.iter().map(|range| range.len()).sum();
+        assert!(
+            erased <= schedule.code.max_erasure().share_of(block.bytes.len()),
+            "erased beyond the bound"
+        );
+        assert!(
+            erased == 0 || schedule.mode == Mode::Pure && !schedule.repair,
+            "an erasure was delivered"
+        );
+    }
+    if schedule.mode != Mode::Pure {
+        assert_eq!(outcome.last_round, 0, "the fingerprint must spare every resend");
+        assert_eq!(tally.suspects(), PathSet::default());
+    }
+    if !schedule.roams {
+        assert!(tally.late().len() <= params.tolerate() && tally.late().is_subset(schedule.faulty));
+    }
+    outcome
+}
+
+#[test]
+fn random_schedules_keep_the_promises() {
+    let seeds = std::env::var("VPEC_SEEDS").unwrap_or("0..400".to_owned());
+    let (from, to) = seeds.split_once("..").expect("VPEC_SEEDS is FROM..TO");
+    let (from, to): (u64, u64) = (from.parse().unwrap(), to.parse().unwrap());
+    let mut reached = [0; 5];
+    for seed in from..to {
+        let Ok(outcome) = std::panic::catch_unwind(|| check(&Schedule::random(seed))) else {
+            panic!("seed {seed} fails; replay it with VPEC_SEEDS={seed}..{}", seed + 1);
+        };
+        let erased = outcome.stored.iter().any(|block| !block.erased.is_empty());
+        let seen = [
+            erased,
+            outcome.last_round > 0,
+            outcome.ending.is_err(),
+            outcome.restarts > 0,
+            !outcome.tally.liars().is_empty(),
+        ];
+        reached.iter_mut().zip(seen).for_each(|(count, seen)| *count += u64::from(seen));
+    }
+    println!(
+        "{} schedules; with erasures, repairs, failures, restarts, liars: {reached:?}",
+        to - from
+    );
+    assert!(to - from < 400 || reached.iter().all(|&count| count > 0), "the adversary is too tame");
+}
+
+#[test]
+fn a_seed_replays_the_same_run() {
+    for seed in 0..20 {
+        let [first, second] = [(); 2].map(|()| check(&Schedule::random(seed)));
+        assert_eq!((first.elapsed, first.tally), (second.elapsed, second.tally), "seed {seed}");
+    }
+}
+
+fn ms(millis: u64) -> Duration {
+    Duration::from_millis(millis)
+}

@@ -1,0 +1,160 @@
+//! Everything that is decided before a run.
+
+use std::ops::Range;
+use std::time::Duration;
+
+use super::adversary::Attack;
+use super::ms;
+use crate::code::scheme::Segment;
+use crate::code::{Code, Params, PathSet, Ratio, SYMBOL_BYTES};
+use crate::wire::handshake::Mode;
+
+pub(super) struct Schedule {
+    pub seed: u64,
+    pub code: Code,
+    pub mode: Mode,
+    pub repair: bool,
+    pub window: u64,
+    pub timeout: Duration,
+    pub blocks: Vec<Vec<u8>>,
+    pub links: Vec<Link>,
+    /// The paths that the adversary holds. If it roams, it holds as many others for each block.
+    pub faulty: PathSet,
+    pub roams: bool,
+    pub attacks: Vec<Attack>,
+    /// The share of frames on its paths that it attacks.
+    pub zeal: f64,
+    /// The pause before each block is read, and after each is written.
+    pub source_pause: Duration,
+    pub sink_pause: Duration,
+    pub sender_crashes: Vec<Duration>,
+    pub receiver_crashes: Vec<Duration>,
+}
+
+#[derive(Clone)]
+pub(super) struct Link {
+    pub latency: Duration,
+    pub bytes_per_second: u64,
+    /// During each the connection is gone, with all that was in flight.
+    pub outages: Vec<Range<Duration>>,
+}
+
+impl Schedule {
+    /// No faults, and links of 100 Mbit/s with a round trip of 20 ms.
+    pub fn calm(paths: usize, tolerate: usize, blocks: usize, block_len: usize) -> Self {
+        let code = Code::polytope(Params::new(paths, tolerate).unwrap());
+        let mut rng = fastrand::Rng::with_seed(0);
+        Self {
+            seed: 0,
+            code,
+            mode: Mode::Default,
+            repair: true,
+            window: 16,
+            timeout: ms(30_000),
+            blocks: (0..blocks).map(|_| forgeable_block(&code, block_len, &mut rng)).collect(),
+            links: vec![
+                Link { latency: ms(10), bytes_per_second: 12_500_000, outages: Vec::new() };
+                paths
+            ],
+            faulty: PathSet::default(),
+            roams: false,
+            attacks: Vec::new(),
+            zeal: 1.0,
+            source_pause: Duration::ZERO,
+            sink_pause: Duration::ZERO,
+            sender_crashes: Vec::new(),
+            receiver_crashes: Vec::new(),
+        }
+    }
+
+    pub fn random(seed: u64) -> Self {
+        let rng = &mut fastrand::Rng::with_seed(seed);
+        let shapes = [
+            (1, 0),
+            (2, 0),
+            (3, 1),
+            (3, 1),
+            (3, 1),
+            (3, 1),
+            (4, 1),
+            (5, 1),
+            (5, 2),
+            (5, 2),
+            (7, 3),
+            (9, 4),
+        ];
+        let (paths, tolerate) = rng.choice(shapes).unwrap();
+        let mut schedule = Self::calm(paths, tolerate, 0, 0);
+        let code = Code::cheapest(schedule.code.params(), Ratio::of(rng.usize(..8).min(4), 4));
+        let over_budget = rng.u8(..6) == 0;
+        let faults = if over_budget {
+            rng.usize(tolerate + 1..=paths)
+        } else {
+            rng.usize(..=tolerate + 2).min(tolerate)
+        };
+        schedule.faulty = rng.choose_multiple(0..paths, faults).into_iter().collect();
+        schedule.roams = rng.u8(..4) == 0;
+        for (path, link) in schedule.links.iter_mut().enumerate() {
+            (link.latency, link.bytes_per_second) =
+                (ms(rng.u64(1..40)), rng.u64(2_000_000..20_000_000));
+            if schedule.faulty.contains(path) && !schedule.roams && rng.bool() {
+                link.latency += ms(rng.u64(..2) * rng.u64(..3000));
+                link.bytes_per_second >>= rng.u8(..12);
+                let mut at = Duration::ZERO;
+                for _ in 0..rng.u8(..4) {
+                    let start = at + ms(rng.u64(..800));
+                    at = start + ms(1 << rng.u8(4..17));
+                    link.outages.push(start..at);
+                }
+            }
+        }
+        let attacks: Vec<Attack> = Attack::ALL
+            .into_iter()
+            .filter(|attack| !schedule.roams || attack.is_on_one_packet())
+            .collect();
+        let rarely =
+            |rng: &mut fastrand::Rng, limit: u64| (rng.u8(..6) == 0).then(|| ms(rng.u64(..limit)));
+        Self {
+            seed,
+            code,
+            mode: rng.choice([Mode::Default, Mode::Unciphered, Mode::Pure]).unwrap(),
+            repair: rng.bool(),
+            window: rng.u64(2..12),
+            timeout: ms(rng.u64(8_000..15_000)),
+            blocks: (0..rng.usize(..16))
+                .map(|_| forgeable_block(&code, rng.usize(1..400 * paths), rng))
+                .collect(),
+            attacks: (0..rng.usize(1..4))
+                .map(|_| rng.choice(attacks.clone()).unwrap())
+                .chain(seed.is_multiple_of(2).then_some(Attack::Forge))
+                .collect(),
+            zeal: rng.choice([0.1, 0.5, 1.0]).unwrap(),
+            source_pause: rarely(rng, 600).unwrap_or_default(),
+            sink_pause: rarely(rng, 600).unwrap_or_default(),
+            sender_crashes: rarely(rng, 600).into_iter().collect(),
+            receiver_crashes: rarely(rng, 600).into_iter().collect(),
+            ..schedule
+        }
+    }
+
+    pub fn is_in_budget(&self) -> bool {
+        self.faulty.len() <= self.code.params().tolerate()
+    }
+}
+
+/// Random bytes, except that every row of a layer but its first starts with the same symbol twice.
+/// Swapping the first row's two then changes no inner product of source rows.
+fn forgeable_block(code: &Code, len: usize, rng: &mut fastrand::Rng) -> Vec<u8> {
+    let mut block = vec![0; len];
+    rng.fill(&mut block);
+    if let Some(Segment::Linear(linear)) =
+        code.layout(len).segments.first().filter(|s| s.layers() > 1 && s.row_len() > SYMBOL_BYTES)
+    {
+        for layer in block.chunks_exact_mut(linear.layer_len()).take(linear.layers) {
+            for row in layer.chunks_exact_mut(linear.source_row_len()).skip(1) {
+                row.copy_within(..SYMBOL_BYTES, SYMBOL_BYTES);
+            }
+        }
+    }
+    block
+}

@@ -1,0 +1,118 @@
+//! Peers that do not speak as we do, over real QUIC.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use tokio_util::sync::CancellationToken;
+
+use super::Report;
+use super::receive::{Account, Destination, ReceiveOptions, Receiver, ReceiverConfig};
+use super::send::{SendOptions, Sender, SenderConfig, Source};
+use crate::code::{Code, Params};
+use crate::net::{DialSpec, ListenSpec, Listener, PublicKey, Service, Tuning};
+use crate::wire::Secret;
+use crate::wire::frame::{Frame, MAX_FIRST_FRAME, Refuse};
+use crate::wire::handshake::Mode;
+
+fn key() -> Secret {
+    Secret::from([1; 32])
+}
+
+fn listen_spec() -> ListenSpec {
+    ListenSpec {
+        address: "127.0.0.1:0".to_owned(),
+        key: key(),
+        peers: vec![PublicKey::of(&key())],
+        tuning: Tuning::default(),
+    }
+}
+
+fn dial_spec(address: std::net::SocketAddr) -> DialSpec {
+    DialSpec::new(address.to_string(), key(), vec![PublicKey::of(&key())])
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_receiver_names_both_versions_and_reads_nothing_long_from_a_stranger() {
+    let account = Account {
+        name: "a".to_owned(),
+        secrets: vec![key()],
+        keys: vec![listen_spec().peers],
+        folder: "".into(),
+        quota: None,
+    };
+    let params = Params::new(1, 0).unwrap();
+    let config = ReceiverConfig {
+        params,
+        paths: vec![listen_spec()],
+        senders: vec![account],
+        allow_pure: true,
+        on_complete: vec![],
+    };
+    let options = ReceiveOptions {
+        destination: Destination::Stdout,
+        once: true,
+        map: None,
+        timeout: Duration::from_secs(2),
+        observer: None,
+    };
+    let receiver = Receiver::bind(config, options).unwrap();
+    let stranger = async {
+        let peer = dial_spec(receiver.addresses()[0]).dial(Service::Transfer).await.unwrap();
+        let mut long = peer.open().await.unwrap();
+        long.writer.0.write_all(&u32::MAX.to_le_bytes()).await.unwrap();
+        assert_eq!(long.reader.read(MAX_FIRST_FRAME).await.unwrap(), None);
+        let mut newer = peer.open().await.unwrap();
+        newer.writer.write(vec![Bytes::from_static(b"\0vpec\x02\0")]).await.unwrap();
+        newer.reader.read_frame(MAX_FIRST_FRAME).await.unwrap()
+    };
+    let (mut report, stop) = (Report::default(), CancellationToken::new());
+    let (answer, ()) = tokio::join!(stranger, receiver.run(&stop, |ended| report = ended));
+    assert_eq!(answer, Some(Frame::Refuse(Refuse::Version(1))));
+    assert!(
+        report
+            .receipt
+            .failure
+            .unwrap()
+            .contains("it speaks wire version 2, and this receiver speaks version 1")
+    );
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_sender_names_both_versions() {
+    let listener = Listener::bind(&listen_spec(), Service::Transfer).unwrap();
+    let params = Params::new(1, 0).unwrap();
+    let config =
+        SenderConfig { params, secret: key(), paths: vec![dial_spec(listener.local_addr())] };
+    let options = SendOptions {
+        code: Code::polytope(params),
+        mode: Mode::Default,
+        repair: true,
+        rate_limit: None,
+        timeout: Duration::from_secs(60),
+    };
+    let newer = async {
+        let peer = listener.accept().await.unwrap();
+        peer.accept()
+            .await
+            .unwrap()
+            .writer
+            .write_frame(Frame::Refuse(Refuse::Version(2)))
+            .await
+            .unwrap();
+        peer
+    };
+    let source = Source::Stream {
+        input: Arc::new(std::fs::File::open("/dev/null").unwrap().into()),
+        name: b"n".to_vec(),
+    };
+    let (sender, stop) = (Sender::new(config, options), CancellationToken::new());
+    let (report, _peer) = tokio::join!(sender.send(source, Arc::default(), &stop), newer);
+    assert!(
+        report
+            .receipt
+            .failure
+            .unwrap()
+            .contains("the receiver speaks wire version 2, and this sender speaks version 1")
+    );
+}

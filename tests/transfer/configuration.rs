@@ -1,0 +1,163 @@
+use std::fs;
+use std::net::UdpSocket;
+
+use crate::common::{Process, Site};
+use crate::{assert_arrived, transfer};
+
+#[test]
+fn files_as_people_save_them_read_like_clean_ones() {
+    let site = Site::direct(3, 1);
+    let clean = site.run("check -c keys/sender.toml").exits(0).event("check");
+    let utf16 = |text: &str, unit: fn(u16) -> [u8; 2]| {
+        text.encode_utf16().flat_map(unit).collect::<Vec<u8>>()
+    };
+    for name in ["keys/sender.toml", "keys/sender-1.key"] {
+        let crlf = site.text(name).replace('\n', "\r\n");
+        let marked = format!("\u{feff}{crlf}");
+        let saved = [&crlf, &marked].map(|text| {
+            [
+                text.clone().into_bytes(),
+                utf16(text, u16::to_le_bytes),
+                utf16(text, u16::to_be_bytes),
+            ]
+        });
+        for bytes in saved.concat() {
+            site.write(name, bytes);
+            assert_eq!(site.run("check -c keys/sender.toml").exits(0).event("check"), clean);
+        }
+    }
+    site.write("file", "x");
+    transfer(&site, "file");
+}
+
+#[test]
+fn a_bad_file_exits_2_with_its_line_and_the_remedy() {
+    let site = Site::direct(3, 1);
+    let clean = site.text("keys/sender.toml");
+    let peers: Vec<&str> = clean.lines().filter(|line| line.starts_with("peer")).collect();
+    for (from, to, message) in [
+        (
+            "tolerate",
+            "tolerant",
+            "sender.toml, line 4: unknown key `tolerant`; the nearest valid key is `tolerate`",
+        ),
+        ("address", "adress", "line 8: unknown key `adress`; the nearest valid key is `address`"),
+        ("tolerate = 1", "tolerate = 2", "N must be at least 2T + 1"),
+        ("tolerate = 1", "tolerate = -1", "line 4"),
+        ("version = 1", "version = 2", "it has version 2, and this vpec reads version 1"),
+        (":4401", "", "line 8: \"127."),
+        ("sender-2.key", "gone.key", "gone.key: No such file"),
+        ("sender-2.key", "receiver.toml", "it is not a vpec key"),
+        ("ed25519:", "ed25519:00", "line 10: a public key is"),
+        (peers[1], peers[0], "paths 1 and 2 pin the same key"),
+        (
+            "\"sender\"",
+            "\"relay\"",
+            "it is for the role \"relay\", and this command needs \"sender\"",
+        ),
+    ] {
+        site.write("keys/sender.toml", clean.replacen(from, to, 1));
+        let error = site.send("-").exits(2).event("error");
+        assert!(error["message"].as_str().unwrap().contains(message), "{error}");
+    }
+}
+
+#[test]
+fn bad_arguments_exit_2_with_the_cause() {
+    let site = Site::direct(3, 1);
+    site.write("a/same", "1");
+    site.write("b/same", "2");
+    for (words, message) in [
+        ("init --dir x --paths 4 --tolerate 2", "add paths or tolerate at most 1"),
+        ("init --dir x --paths 17", "from 1 to 16"),
+        ("init --dir x --paths 3 --path a:1", "once for each of the 3 paths"),
+        ("init --dir x --relays --base-port 65532", "lower --base-port"),
+        ("send -c missing.toml a", "vpec init"),
+        ("send -c keys/sender-1.key a", "it is a key"),
+        ("send -c keys/sender.toml nothing", "cannot send nothing: No such file"),
+        ("send -c keys/sender.toml a/same b/same", "same name"),
+        ("send -c keys/sender.toml - a", "./-"),
+        ("send -c keys/sender.toml a --rate-limit fast", "such as 500k"),
+        ("send -c keys/sender.toml a --timeout 0", "at least 100ms"),
+        ("send -c keys/sender.toml a --max-erasure 2", "from 0 to 1"),
+        ("send -c keys/sender.toml a --exclude {a", "bad --exclude"),
+        ("send -c keys/sender.toml --watch nothing", "cannot watch nothing"),
+        ("send -c keys/sender.toml", "required"),
+        ("receive -c keys/receiver.toml --out a/same", "not a folder"),
+        ("receive -c keys/receiver.toml --stdout --map no/map", "no such folder"),
+    ] {
+        let error = site.run(words).exits(2).event("error");
+        assert!(error["message"].as_str().unwrap().contains(message), "{words}: {error}");
+    }
+    assert!(!site.path("x").exists());
+}
+
+#[test]
+fn the_examples_load() {
+    let site = Site::relayed(3, 1);
+    for key in ["office.key", "lab.key"] {
+        site.run(&format!("key new keys/{key}")).exits(0);
+    }
+    for role in ["sender", "receiver", "relay"] {
+        fs::copy(
+            format!("{}/config/{role}.toml", env!("CARGO_MANIFEST_DIR")),
+            site.path("keys/example.toml"),
+        )
+        .unwrap();
+        assert_eq!(site.run("check -c keys/example.toml").exits(0).event("check")["role"], role);
+    }
+}
+
+#[test]
+fn the_key_of_the_format_has_its_known_public_half() {
+    // The first test vector of RFC 8032.
+    let site = Site::empty();
+    site.write(
+        "key",
+        "vpec-key 1 9d61b19deffd5a60ba844af492ec2cc44449c5697b326919703bac031cae7f60\n",
+    );
+    let public = "ed25519:d75a980182b10ab7d54bfed3c964073a0ee172f3daa62325af021a68f707511a";
+    assert_eq!(
+        site.run("key show key").exits(0).says("chmod 600").event("key")["public_key"],
+        public
+    );
+    site.edit("key", " 1 ", " 2 ");
+    site.run("key show key").exits(2).says("it has version 2, and this vpec reads version 1");
+}
+
+#[test]
+fn paths_in_a_file_are_relative_to_it() {
+    let site = Site::direct(3, 1);
+    site.write("elsewhere/file", "x");
+    let _receiver = site.receive("--out out");
+    Process::spawn(
+        site.command("send -c ../keys/sender.toml .").current_dir(site.path("elsewhere")),
+    )
+    .exits(0);
+    assert_arrived(&site, "elsewhere");
+}
+
+#[test]
+fn a_port_in_use_is_named_with_its_path() {
+    let site = Site::direct(3, 1);
+    let _taken = UdpSocket::bind((site.ip, 4402)).unwrap();
+    let message =
+        format!("path 2: cannot open a UDP socket on {}:4402: Address already in use", site.ip);
+    site.run("receive -c keys/receiver.toml --out out").exits(1).says(&message);
+}
+
+#[test]
+fn small_socket_buffers_bring_one_warning_with_the_remedy() {
+    let site = Site::direct(3, 1);
+    site.write("file", "x");
+    // Asking for more than any kernel grants is how a test without root gets too little.
+    site.write(
+        "keys/sender.toml",
+        site.text("keys/sender.toml") + "[network]\nsocket_buffer = \"1 GiB\"\n",
+    );
+    let _receiver = site.receive("--out out");
+    assert_eq!(
+        site.send("file").exits(0).stderr().matches("sysctl -w net.core.rmem_max=").count(),
+        1
+    );
+}

@@ -1,0 +1,69 @@
+use std::fs::{self, File};
+use std::io::Write;
+use std::os::unix::net::UnixListener;
+use std::thread::sleep;
+use std::time::Duration;
+
+use crate::common::{Process, Site, random_bytes, wait_for};
+use crate::{MB, names_in};
+
+fn watch(site: &Site, words: &str) -> Process {
+    fs::create_dir_all(site.path("drop")).unwrap();
+    site.send(&format!("--watch drop --settle 100ms {words}")).ready()
+}
+
+#[track_caller]
+fn wait_for_file(site: &Site, name: &str, contents: &[u8]) {
+    wait_for(name, || fs::read(site.path("out").join(name)).ok().filter(|got| got == contents));
+}
+
+#[test]
+fn dropped_files_all_arrive_whole_while_every_service_is_killed_and_restarted() {
+    let site = Site::relayed(3, 1);
+    site.write("drop/before", "was there before the start");
+    let mut relays = [1, 2, 3].map(|path| site.relay(path));
+    let (mut receiver, mut sender) = (site.receive("--out out"), watch(&site, ""));
+    let (slow_data, mut slow) =
+        (random_bytes(9, 4 * MB), File::create(site.path("drop/slow")).unwrap());
+    for (round, part) in slow_data.chunks(MB).enumerate() {
+        slow.write_all(part).unwrap();
+        site.write(format!("drop/deep/{round}/early"), random_bytes(round as u64, 3 * MB));
+        sleep(Duration::from_millis(250));
+        let victim =
+            [&mut sender, &mut receiver, &mut relays[1]].into_iter().nth(round % 3).unwrap();
+        victim.kill();
+        site.write(format!("drop/while-down-{round}"), "late");
+        *victim = match round % 3 {
+            0 => watch(&site, ""),
+            1 => site.receive("--out out"),
+            _ => site.relay(2),
+        };
+        wait_for_file(&site, &format!("deep/{round}/early"), &random_bytes(round as u64, 3 * MB));
+        wait_for_file(&site, &format!("while-down-{round}"), b"late");
+        assert!(!site.path("out/slow").exists(), "its writer has not finished");
+    }
+    drop(slow);
+    wait_for_file(&site, "slow", &slow_data);
+    wait_for_file(&site, "before", b"was there before the start");
+    site.write("drop/before", "changed");
+    wait_for_file(&site, "before", b"changed");
+    sender.signal("TERM").exits(0);
+}
+
+#[test]
+fn files_are_removed_only_after_their_receipt_and_a_bad_one_holds_up_no_other() {
+    let site = Site::direct(3, 1);
+    ["drop/a", "drop/b", "drop/blocked", "drop/skip.tmp", "out/blocked/in-the-way"]
+        .iter()
+        .for_each(|name| site.write(name, name));
+    UnixListener::bind(site.path("drop/socket")).unwrap();
+    let mut sender = watch(&site, "--remove-source-files --exclude *.tmp --timeout 1s");
+    sender.says("no progress");
+    assert_eq!(names_in(&site, "drop").len(), 5);
+    let _receiver = site.receive("--out out");
+    wait_for("the removals", || {
+        (names_in(&site, "drop") == ["blocked", "skip.tmp", "socket"]).then_some(())
+    });
+    assert_eq!(site.text("out/a") + &site.text("out/b"), "drop/adrop/b");
+    sender.says("out/blocked: Is a directory").says("socket");
+}
