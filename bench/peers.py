@@ -13,9 +13,17 @@ from pathlib import Path
 
 from harness import Bench, Words, background, check_and_remove, run, timed, wait_for
 
-PACKAGES = (
-    "openssh-server openssh-client rsync iperf3 mptcpize libisal-dev iproute2 nftables time".split()
-)
+PACKAGES = [
+    "openssh-server",
+    "openssh-client",
+    "rsync",
+    "iperf3",
+    "mptcpize",
+    "libisal-dev",
+    "iproute2",
+    "nftables",
+    "time",
+]
 PORT = 4722
 
 
