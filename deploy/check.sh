@@ -140,12 +140,12 @@ remove_package() {
 
 check_package() {
     [[ $EUID == 0 ]] || skip "installing the package needs root"
-    ! dpkg-query --show vpec >/dev/null 2>&1 || skip "a vpec package is installed, and is not ours to replace"
+    ! dpkg --status vpec >/dev/null 2>&1 || skip "a vpec package is installed, and is not ours to replace"
     need systemd-analyze systemd
     need dpkg-shlibdeps dpkg-dev
     # Unoptimised and without xz, it builds in a fraction of the time.
     command -v cargo-deb >/dev/null || CARGO_PROFILE_DEV_DEBUG=false cargo install --quiet --locked \
-        --debug --no-default-features --features gzip --root "$tools" "cargo-deb@$CARGO_DEB_VERSION"
+        --debug --no-default-features --root "$tools" "cargo-deb@$CARGO_DEB_VERSION"
 
     local package contents file
     package=$(deploy/package.sh "$vpec")

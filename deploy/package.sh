@@ -19,5 +19,6 @@ for shell in bash fish zsh; do
     "$binary" completions "$shell" >"$build/vpec.$shell"
 done
 mkdir "$build/debian"
-cargo deb --no-build --no-strip --compress-type gzip --fast --output "$build/debian/" >&2
+# Its own compressors take minutes where it was built without optimisation.
+cargo deb --no-build --no-strip --compress-system --compress-type gzip --output "$build/debian/" >&2
 realpath "$build"/debian/*.deb
