@@ -30,13 +30,22 @@ pub(crate) enum ShareError {
     )]
     SharesExist(PathBuf),
 
-    #[error("{} is not a folder: name the folder that holds share-1, share-2 and so on", escape_path(.0))]
+    #[error(
+        "{} is not a folder: name the folder that holds share-1, share-2 and so on",
+        escape_path(.0)
+    )]
     NotAFolder(PathBuf),
     #[error("{} is a folder: name a file", escape_path(.0))]
     TargetIsFolder(PathBuf),
-    #[error("{} is both an output and another file of this command: choose another name", escape_path(.0))]
+    #[error(
+        "{} is both an output and another file of this command: choose another name",
+        escape_path(.0)
+    )]
     TargetInUse(PathBuf),
-    #[error("{} holds no readable share: expected files named share-1, share-2 and so on", escape_path(.0))]
+    #[error(
+        "{} holds no readable share: expected files named share-1, share-2 and so on",
+        escape_path(.0)
+    )]
     NoShares(PathBuf),
     #[error(
         "the shares have format version {0}, and this vpec reads up to version {VERSION}: \

@@ -3,12 +3,13 @@
 
 use std::fs;
 
+use crate::common::VPEC;
 use crate::set::{LABEL_LEN, Run, SUMMARY_LEN, Set, block_len, vpec};
 use crate::{CURVE, golden_source};
 
 /// The start of the `vpec` executable, repeated if need be.
 fn real_file(len: usize) -> Vec<u8> {
-    fs::read(env!("CARGO_BIN_EXE_vpec")).unwrap().into_iter().cycle().take(len).collect()
+    fs::read(VPEC).unwrap().into_iter().cycle().take(len).collect()
 }
 
 const KINDS: usize = 12;

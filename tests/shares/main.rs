@@ -2,6 +2,8 @@
 #![cfg(feature = "cli")]
 
 mod block_format;
+#[path = "../common/mod.rs"]
+mod common;
 mod damage;
 mod everyday;
 mod plan;

@@ -9,12 +9,14 @@ use serde_json::{Value, from_value};
 use tempfile::TempDir;
 use vpec::code::{Code, Params};
 
+use crate::common::{VPEC, read_map};
+
 pub const SUMMARY_LEN: usize = 165;
 pub const LABEL_LEN: usize = 41;
 
 /// The command with `line`, split at spaces, as its arguments.
 pub fn vpec(dir: &Path, line: &str) -> Command {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_vpec"));
+    let mut command = Command::new(VPEC);
     command.current_dir(dir).args(line.split_whitespace());
     command
 }
@@ -172,14 +174,11 @@ pub fn block_len(paths: usize, tolerate: usize) -> usize {
 
 /// The `-` ranges of a ddrescue mapfile, which must cover `len` bytes without a gap.
 pub fn erased_in_map(map: &Path, len: usize) -> Vec<Range<usize>> {
-    let text = fs::read_to_string(map).unwrap();
     let (mut erased, mut end) = (Vec::new(), 0);
-    for line in text.lines().filter(|line| !line.starts_with('#')).skip(1) {
-        let fields: Vec<&str> = line.split_whitespace().collect();
-        let [start, size] = [0, 1].map(|i| usize::from_str_radix(&fields[i][2..], 16).unwrap());
+    for (start, size, correct) in read_map(map) {
         assert_eq!(start, end);
         end += size;
-        erased.extend((fields[2] != "+").then_some(start..end));
+        erased.extend((!correct).then_some(start..end));
     }
     assert_eq!(end, len);
     erased
