@@ -98,7 +98,6 @@ fn is_standard(file: &Path) -> bool {
 }
 
 pub(super) fn run(args: Args, output: &Output) -> Outcome {
-    let output = &Output::new(output.json, args.uses_stdout());
     let path = args.config.as_deref().ok_or_else(|| {
         Failure::usage("give a configuration file with -c FILE; `vpec store init` makes them")
     });

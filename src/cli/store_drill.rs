@@ -31,7 +31,8 @@ pub(crate) fn run(options: &StoreDrill, output: &Output) -> Outcome {
     let (shape, attacks, file) = (options.shape()?, options.attacks()?, options.file()?);
     let code = Code::search(shape).map_err(Failure::usage)?;
     output.say(format_args!(
-        "{} nodes, of which the adversary holds {} at a time. alpha = {}, beta = {}, r = {}, seed {}.\n",
+        "{} nodes, of which the adversary holds {} at a time. \
+         alpha = {}, beta = {}, r = {}, seed {}.\n",
         shape.nodes(),
         shape.tolerate(),
         shape.alpha(),
@@ -44,8 +45,10 @@ pub(crate) fn run(options: &StoreDrill, output: &Output) -> Outcome {
         for attack in attacks {
             let StoreDrill { pure, seed, .. } = *options;
             let drill = Drill { code: code.clone(), attack, pure, seed, file: file.clone() };
-            let running =
-                drill.run(|round| bar.set_message(format!("{}, round {round}", attack.name())));
+            let running = drill.run(|round, bytes| {
+                bar.set_message(format!("{}, round {round}", attack.name()));
+                bar.set_position(bytes);
+            });
             let finished = stop.run_until_cancelled(running).await;
             let report = finished.ok_or_else(|| Failure::failed("interrupted"))?;
             let report = report.map_err(Failure::failed)?;
@@ -148,8 +151,8 @@ fn summarise(reports: &[(Attack, Report)], output: &Output) {
     for (_, report) in reports.iter().filter(|(_, report)| !report.growth.is_empty()) {
         let bits: Vec<String> = report.growth.iter().map(|(_, bits)| bits.to_string()).collect();
         output.say(format_args!(
-            "\nMixed shares had {} bits on top of each symbol's 56. {} would have passed the limit of \
-             {MAX_GROWTH_BITS}, and used --whole instead.",
+            "\nMixed shares had {} bits on top of each symbol's 56. {} would have passed \
+             the limit of {MAX_GROWTH_BITS}, and used --whole instead.",
             bits.join(", "),
             count(report.refused as u64, "repair")
         ));

@@ -48,7 +48,7 @@ pub(crate) enum Fault {
     /// The node's own words, escaped.
     #[error("{0}")]
     Declined(String),
-    #[error("its answer was cut short or malformed")]
+    #[error("its answer was malformed")]
     Garbled,
 }
 

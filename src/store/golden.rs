@@ -53,7 +53,7 @@ fn write_store(root: &Path) {
             }
             file.append(&chunks).unwrap();
         }
-        disk.publish(id, put, &path).unwrap();
+        disk.publish(&object, &path).unwrap();
         disk.commit(&record).unwrap();
         disk.commit(&removal).unwrap();
     }
@@ -61,9 +61,9 @@ fn write_store(root: &Path) {
 }
 
 fn messages(store: &Store, object: Object, record: &Record) -> String {
-    let Object { id, put, .. } = object;
+    let id = object.id;
     let request = |call| serialize(&Request { format: FORMAT, store: store.id, node: 2, call });
-    let entry = Entry { id, record: Some(record.bytes.clone()), shares: vec![put] };
+    let entry = Entry { id, record: Some(record.bytes.clone()), shares: vec![object] };
     let tally =
         RepairTally { finished: true, bytes: 300, rebuilt: 1, liars: 2, ..Default::default() };
     let order = RepairOrder { only: Some(vec![id]), again: true, whole: false };
@@ -72,8 +72,8 @@ fn messages(store: &Store, object: Object, record: &Record) -> String {
         ("lookup", request(Call::Lookup(id))),
         ("list", request(Call::List)),
         ("fetch", request(Call::Fetch(fetch))),
-        ("stage", request(Call::Stage(id, put))),
-        ("discard", request(Call::Discard(id, put))),
+        ("stage", request(Call::Stage)),
+        ("discard", request(Call::Discard(object))),
         ("commit", request(Call::Commit(record.bytes.clone()))),
         ("repair", request(Call::Repair(order))),
         ("entry", serialize(&Ok::<_, String>(entry))),

@@ -1,12 +1,13 @@
 //! What a node is asked, and what it answers. Each call has a QUIC stream to itself.
 
+use bytes::Bytes;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::code::{MAX_MIX_WEIGHT, Matrix, Shape};
 use super::error::Fault;
 use super::keys::StoreId;
-use super::record::{Object, ObjectId, Version};
+use super::record::{Object, ObjectId};
 use crate::net::{MessageReader, MessageWriter, NetError};
 use crate::text::{escape, shorten};
 use crate::wire::serialize;
@@ -33,12 +34,13 @@ pub(super) enum Call {
     Lookup(ObjectId),
     /// Answered by 256 lists of entries, one for each first byte of an id.
     List,
-    /// Answered by `()`, and then by one packet for each stripe.
+    /// Answered by `()`, and then by one packet for each stripe. An empty one ends a damaged share.
     Fetch(Fetch),
-    /// Followed by the packets and an empty message. Answered by `()` once they are on disk.
-    Stage(ObjectId, Version),
+    /// Followed by the packets, an empty message and their [`Object`], whose size is known only
+    /// by then. Answered by `()` once they are on disk.
+    Stage,
     /// Drops staged shares for which no record will be signed. Answered by `()`.
-    Discard(ObjectId, Version),
+    Discard(Object),
     /// Makes a record current, unless a newer one is. Answered by `()` once it is on disk.
     Commit(Vec<u8>),
     /// Answered by a [`RepairTally`] every so often, until one is finished.
@@ -59,7 +61,7 @@ pub(super) struct Entry {
     pub id: ObjectId,
     pub record: Option<Vec<u8>>,
     /// The puts of which it has a whole share.
-    pub shares: Vec<Version>,
+    pub shares: Vec<Object>,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -122,11 +124,20 @@ pub(super) async fn answer<T: Serialize>(
     writer.write(vec![serialize(&answer).into()]).await.map(drop)
 }
 
+/// A node that is stopping ends its streams cleanly, so an early end is no lie.
+pub(super) async fn receive_bytes(
+    reader: &mut MessageReader,
+    limit: usize,
+) -> Result<Bytes, Fault> {
+    let ended = || NetError::Closed("it ended the call early".to_owned());
+    Ok(reader.read(limit).await?.ok_or_else(ended)?)
+}
+
 pub(super) async fn receive<T: DeserializeOwned>(
     reader: &mut MessageReader,
     limit: usize,
 ) -> Result<T, Fault> {
-    let bytes = reader.read(limit).await?.ok_or(Fault::Garbled)?;
+    let bytes = receive_bytes(reader, limit).await?;
     let answer: Result<T, String> = postcard::from_bytes(&bytes).map_err(|_| Fault::Garbled)?;
     answer.map_err(|reason| Fault::Declined(printable(&reason)))
 }

@@ -13,6 +13,8 @@ mod cluster;
 pub(crate) mod code;
 pub(crate) mod drill;
 mod error;
+#[cfg(any(test, fuzzing))]
+mod fuzz;
 #[cfg(test)]
 mod golden;
 mod keys;
@@ -22,12 +24,16 @@ mod packet;
 mod reader;
 mod record;
 mod survey;
+mod writeback;
 
 pub(crate) use cluster::{Blame, Member, Roster, Timing};
 pub(crate) use error::StoreError;
+#[cfg(any(test, fuzzing))]
+pub(crate) use fuzz::fuzz;
 pub(crate) use keys::{Keys, SigningKey, Store};
 pub(crate) use message::{RepairOrder, RepairTally};
 pub(crate) use record::{Name, Object};
+pub(crate) use writeback::Writeback;
 
 /// The version of the node's folder, the records and the messages.
 const FORMAT: u8 = 1;

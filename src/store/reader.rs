@@ -13,7 +13,7 @@ use super::cluster::{Blame, Cluster, Wait};
 use super::code::{Finding, Matrix, Share, Sorted, Stripe};
 use super::error::{Fault, StoreError};
 use super::joined;
-use super::keys::{SIGNATURE_LEN, Store};
+use super::keys::SIGNATURE_LEN;
 use super::message::{self, Call, Fetch, MAX_MESSAGE_LEN};
 use super::packet::{self, Place};
 use super::record::Object;
@@ -208,13 +208,13 @@ impl Feed {
                 self.stream.insert(stream)
             }
         };
-        let store: &Store = &cluster.store;
-        let limit = packet::max_len(store, fetch.object.symbols);
-        stream.reader.read(limit).await?.ok_or(Fault::Garbled)
+        let limit = packet::max_len(&cluster.store, fetch.object.symbols);
+        let packet = message::receive_bytes(&mut stream.reader, limit).await?;
+        if packet.is_empty() { Err(Fault::Garbled) } else { Ok(packet) }
     }
 }
 
-fn decode<T>(
+pub(super) fn decode<T>(
     place: Place<'_>,
     packets: &[Option<Bytes>],
     projection: Option<&Matrix>,

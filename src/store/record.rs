@@ -83,7 +83,7 @@ impl Version {
 }
 
 /// The data of one `put`, and how it is cut into stripes.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) struct Object {
     pub(super) id: ObjectId,
     pub(super) put: Version,

@@ -7,7 +7,7 @@ use super::cluster::{Blame, Cluster, Wait};
 use super::error::{Fault, StoreError};
 use super::keys::Store;
 use super::message::{self, Call, Entry, MAX_BUCKET_LEN};
-use super::record::{ObjectId, Record, Version};
+use super::record::{Object, ObjectId, Record};
 use crate::code::PathSet;
 use crate::net::Stream;
 
@@ -27,14 +27,14 @@ pub(super) struct Survey {
     pub holders: PathSet,
     /// The nodes that showed a record which the client did not sign for this name.
     pub liars: PathSet,
-    /// The newest put above the record that more than T nodes have staged. It was interrupted,
-    /// or is under way.
-    pub unfinished: Option<Version>,
+    /// The puts above the record that more than T nodes have staged, and those nodes. Each is
+    /// under way or was interrupted, perhaps after its record reached only a liar.
+    pub unfinished: Vec<(Object, PathSet)>,
 }
 
 impl Survey {
     /// `entries` are by node. One that `answered` without an entry has nothing.
-    fn of(store: &Store, id: ObjectId, answered: PathSet, entries: &[Option<Entry>]) -> Self {
+    pub fn of(store: &Store, id: ObjectId, answered: PathSet, entries: &[Option<Entry>]) -> Self {
         let shown = |node: usize| entries[node].as_ref()?.record.as_ref();
         let showing = |bytes: &Vec<u8>| -> PathSet {
             answered.iter().filter(|&node| shown(node) == Some(bytes)).collect()
@@ -49,33 +49,30 @@ impl Survey {
                 None => liars |= showing(bytes),
             }
         }
-        let shares = |node: usize| entries[node].iter().flat_map(|entry| &entry.shares);
-        let put = record.as_ref().and_then(Record::object).map(|object| object.put);
-        let mut staged: Vec<Version> =
-            answered.iter().filter_map(|node| shares(node).max().copied()).collect();
-        staged.sort();
-        let unfinished = staged.into_iter().rev().nth(store.shape().tolerate()).filter(|staged| {
-            let is_newer = record.as_ref().is_none_or(|record| record.version < *staged);
-            is_newer && staged.number < IMPLAUSIBLE_VERSION
-        });
-        Self {
-            id,
-            answered,
-            current: record.as_ref().map_or(answered, |record| showing(&record.bytes)),
-            holders: answered
-                .iter()
-                .filter(|&node| shares(node).any(|&v| Some(v) == put))
-                .collect(),
-            liars,
-            unfinished,
-            record,
+        let mut shares: BTreeMap<Object, PathSet> = BTreeMap::new();
+        for node in answered.iter() {
+            let listed = entries[node].iter().flat_map(|entry| &entry.shares);
+            listed.for_each(|object| shares.entry(*object).or_default().insert(node));
         }
+        let object = record.as_ref().and_then(Record::object);
+        let holders = object.and_then(|object| shares.remove(&object)).unwrap_or_default();
+        shares.retain(|object, nodes| {
+            nodes.len() > store.shape().tolerate()
+                && record.as_ref().is_none_or(|record| record.version < object.put)
+                && object.id == id
+                && object.put.number < IMPLAUSIBLE_VERSION
+                && object.is_well_formed(&store.code)
+        });
+        let current = record.as_ref().map_or(answered, |record| showing(&record.bytes));
+        let unfinished = shares.into_iter().collect();
+        Self { id, record, answered, current, holders, liars, unfinished }
     }
 
     /// The next write must have a higher version number than this.
     pub fn floor(&self) -> u64 {
-        let known = self.unfinished.or(self.record.as_ref().map(|record| record.version));
-        known.map_or(0, |version| version.number)
+        let staged = self.unfinished.iter().map(|(object, _)| object.put);
+        let known = staged.chain(self.record.as_ref().map(|record| record.version));
+        known.max().map_or(0, |version| version.number)
     }
 
     pub fn blame(&self) -> Blame {
@@ -112,18 +109,21 @@ impl Cluster {
             self.require(answered, self.lookup_quorum(), "answer")?;
             listings.retain(|(node, _)| answered.contains(*node));
 
-            let mut by_id: BTreeMap<ObjectId, Vec<Option<Entry>>> = BTreeMap::new();
+            let mut by_id: BTreeMap<ObjectId, Vec<(usize, Entry)>> = BTreeMap::new();
             for (node, entries) in answers.values.into_iter().enumerate() {
                 for entry in entries.into_iter().flatten().filter(|entry| entry.id[0] == bucket) {
-                    let slots = by_id.entry(entry.id);
-                    slots.or_insert_with(|| vec![None; self.shape().nodes()])[node] = Some(entry);
+                    by_id.entry(entry.id).or_default().push((node, entry));
                 }
             }
-            let found =
-                by_id.iter().map(|(id, entries)| Survey::of(&self.store, *id, answered, entries));
+            let found = by_id.into_iter().map(|(id, listed)| {
+                let mut entries = vec![None; self.shape().nodes()];
+                listed.into_iter().for_each(|(node, entry)| entries[node] = Some(entry));
+                Survey::of(&self.store, id, answered, &entries)
+            });
             // What T nodes can make up is dropped here, so it cannot fill the memory.
-            surveys
-                .extend(found.filter(|found| found.record.is_some() || found.unfinished.is_some()));
+            surveys.extend(
+                found.filter(|found| found.record.is_some() || !found.unfinished.is_empty()),
+            );
         }
         Ok(surveys)
     }

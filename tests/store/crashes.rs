@@ -116,6 +116,21 @@ fn once_a_reader_has_seen_a_half_committed_put_every_later_one_does() {
 }
 
 #[test]
+fn a_record_that_a_liar_holds_back_is_readable_after_every_other_node_is_replaced() {
+    let mut lab = Lab::new(5, SMALL);
+    let (staged, committed) = around_a_commit(&lab);
+    (0..5).for_each(|at| lab.set_files(at + 1, &staged[at]));
+    for node in 2..=5 {
+        lab.wipe(node);
+        lab.done(&format!("repair --node {node}"));
+    }
+    lab.holds("a", "old");
+    let only_the_record = committed[0].clone().into_iter().filter(|(path, _)| !is_share(path));
+    lab.set_files(1, &only_the_record.collect());
+    lab.holds("a", "new");
+}
+
+#[test]
 fn a_sweep_drops_an_unfinished_put_and_its_record_cannot_come_back() {
     let lab = Lab::new(5, SMALL);
     let (staged, committed) = around_a_commit(&lab);
@@ -134,7 +149,8 @@ fn a_full_disk_is_named_and_loses_nothing() {
     for (node, size) in [(1, "2m"), (2, "4m")] {
         fs::create_dir(lab.site.path(format!("node-{node}"))).unwrap();
         let script = format!(
-            "mount -t tmpfs -o size={size} none node-{node} && exec \"$0\" --json store node -c node-{node}.toml"
+            "mount -t tmpfs -o size={size} none node-{node} && \
+             exec \"$0\" --json store node -c node-{node}.toml"
         );
         let mut command = Command::new("unshare");
         command.args(["-rm", "sh", "-c", &script, VPEC]).current_dir(lab.site.dir.path());

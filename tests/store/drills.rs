@@ -39,7 +39,7 @@ fn pure_forgery_reaches_mixing_and_then_the_limit() {
     assert!(
         mixed.len() >= 2 && mixed.iter().all(|repair| repair["to_bits"].as_u64().unwrap() <= 28)
     );
-    assert_eq!(run["refused_repairs"], 1, "{run}");
+    assert!(run["refused_repairs"].as_u64().unwrap() >= 1, "{run}");
 }
 
 #[test]

@@ -51,6 +51,22 @@ fn a_name_can_be_replaced_removed_and_used_again() {
 }
 
 #[test]
+fn a_reader_beside_a_writer_sees_whole_versions_in_their_order() {
+    let lab = Lab::new(5, SMALL);
+    let versions: Vec<Vec<u8>> = (0..8).map(|seed| random_bytes(seed, STRIPE + 100)).collect();
+    lab.put("a", &versions[0]);
+    std::thread::scope(|scope| {
+        let writer = scope.spawn(|| versions[1..].iter().for_each(|data| drop(lab.put("a", data))));
+        let mut last_seen = 0;
+        while !writer.is_finished() {
+            let found = lab.get("a").unwrap();
+            last_seen += versions[last_seen..].iter().position(|data| *data == found).unwrap();
+        }
+    });
+    lab.holds("a", &versions[7]);
+}
+
+#[test]
 fn pipes_work_and_events_then_keep_off_standard_output() {
     let lab = Lab::new(5, SMALL);
     let data = random_bytes(2, 3 * STRIPE);
@@ -128,7 +144,7 @@ fn a_source_that_changes_is_not_stored() {
     source.set_len(1 << 40).unwrap();
     let mut put = lab.run("put huge a");
     let incoming = lab.site.path("node-1/incoming");
-    wait_for("the first stripe", || fs::read_dir(&incoming).unwrap().next());
+    wait_for("the first stripe", || fs::read_dir(&incoming).unwrap().next().map(drop));
     source.set_len(10).unwrap();
     put.exits(1).says("it changed while it was being read");
     lab.holds("a", "old");

@@ -43,10 +43,12 @@ pub(super) struct Args {
     #[arg(long, requires = "alpha")]
     beta: Option<usize>,
     /// The first of N UDP ports on loopback
-    #[arg(long, value_name = "P", default_value_t = 4500, value_parser = clap::value_parser!(u16).range(1..))]
+    #[arg(long, value_name = "P", default_value_t = 4500)]
+    #[arg(value_parser = clap::value_parser!(u16).range(1..))]
     base_port: u16,
     /// A node's address, once for each node, in place of loopback
-    #[arg(long = "node", value_name = "HOST:PORT", value_parser = values::host_and_port, conflicts_with = "base_port")]
+    #[arg(long = "node", value_name = "HOST:PORT", conflicts_with = "base_port")]
+    #[arg(value_parser = values::host_and_port)]
     addresses: Vec<String>,
 }
 
@@ -165,8 +167,9 @@ fn store_section(code: &Code, keys: &Keys) -> String {
     let parity: String = code.parity().map(|row| format!("    {row:?},\n")).collect();
     format!(
         "\n# This section is the same in every file of the store, and never changes.\n\
-         [store]\nsigning_key = \"{signing_key}\"\nnodes = {nodes}\nread = {read}\nhelpers = {helpers}\n\
-         tolerate = {tolerate}\nalpha = {alpha}\nbeta = {beta}\nparity = [\n{parity}]\n"
+         [store]\nsigning_key = \"{signing_key}\"\nnodes = {nodes}\nread = {read}\n\
+         helpers = {helpers}\ntolerate = {tolerate}\nalpha = {alpha}\nbeta = {beta}\n\
+         parity = [\n{parity}]\n"
     )
 }
 
@@ -195,7 +198,8 @@ fn describe(shape: Shape, args: &Args, output: &Output) {
     ]);
     let path = |name: &str| escape_path(args.dir.join(name));
     output.say(format_args!(
-        "A store with N = {nodes}, k = {read}, d = {helpers}, T = {tolerate}, alpha = {} and beta = {}.\n\
+        "A store with N = {nodes}, k = {read}, d = {helpers}, T = {tolerate}, \
+         alpha = {} and beta = {}.\n\
          It survives {} and {} at once. A write needs {} nodes.\n\n{figures}\n\n\
          Start each node:  vpec store node -c {}   (and so on, to {nodes})\n\
          Store a file:     vpec store put FILE NAME -c {}\n\

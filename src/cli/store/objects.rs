@@ -1,7 +1,7 @@
 //! `vpec store put`, `get`, `ls` and `rm`.
 
 use std::fs::{self, File, Metadata, Permissions};
-use std::io::{self, Read, Write};
+use std::io::{self, Read};
 use std::os::fd::AsFd;
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
@@ -14,7 +14,7 @@ use super::{event, is_standard, warn_about};
 use crate::cli::{Exit, Failure, Outcome, Output, progress};
 use crate::files::map::PARTIAL_SUFFIX;
 use crate::store::client::{Client, Moved};
-use crate::store::{Blame, Name, StoreError};
+use crate::store::{Blame, Name, StoreError, Writeback};
 use crate::text::escape_path;
 
 pub(super) async fn put(client: &Client, file: &Path, name: &Name, output: &Output) -> Outcome {
@@ -41,11 +41,12 @@ pub(super) async fn get(client: &Client, name: &Name, file: &Path, output: &Outp
         bar.set_length(size);
         bar.set_position(bytes);
     };
-    let moved = client.get(name, sink, show).await.map_err(|error| match error {
-        StoreError::Output(error) => failed(error),
-        StoreError::NotFound(_) => error.into(),
-        other => Failure::failed(format_args!("cannot read {name}: {other}")),
-    })?;
+    let moved =
+        client.get(name, Writeback::new(sink, 0), show).await.map_err(|error| match error {
+            StoreError::Output(error) => failed(error),
+            StoreError::NotFound(_) => error.into(),
+            other => Failure::failed(format_args!("cannot read {name}: {other}")),
+        })?;
     pending.map(Pending::finish).transpose().map_err(failed)?;
     drop(bar);
     done(client, "read", name, &moved, output)
@@ -136,7 +137,7 @@ struct Pending {
 }
 
 /// Where the bytes go. Devices and pipes are written directly.
-fn open_output(path: &Path) -> io::Result<(impl Write + Send + use<>, Option<Pending>)> {
+fn open_output(path: &Path) -> io::Result<(File, Option<Pending>)> {
     if is_standard(path) {
         return Ok((File::from(io::stdout().as_fd().try_clone_to_owned()?), None));
     }

@@ -18,7 +18,7 @@ use crate::store::keys::TAG_LEN;
 use crate::store::message::{self, Call, MAX_MESSAGE_LEN};
 use crate::store::packet::Place;
 use crate::store::record::{Content, Name, Object, Version};
-use crate::wire::random_bytes;
+use crate::wire::{random_bytes, serialize};
 
 /// Stripes that are being encoded while one is sent.
 const DEPTH: usize = 2;
@@ -67,7 +67,7 @@ impl Client {
         let (mut stripes, mut wire_bytes) = (self.encode(object, source), 0);
         while let Some(stripe) = stripes.recv().await {
             let (len, packets) = stripe.map_err(StoreError::Source)?;
-            wire_bytes += self.send(&object, &mut uploads, joined(packets.await).await).await?;
+            wire_bytes += self.send(&mut uploads, joined(packets.await).await).await?;
             object.size += len as u64;
             progress(len as u64);
         }
@@ -111,14 +111,13 @@ impl Client {
     /// Sends one stripe, and gives up on the nodes that do not take it. It returns the bytes sent.
     async fn send(
         &self,
-        object: &Object,
         uploads: &mut Vec<Upload>,
         mut packets: Vec<Vec<Bytes>>,
     ) -> Result<u64, StoreError> {
         let (cluster, quorum) = (&*self.cluster, self.cluster.shape().write_quorum());
         let steps = uploads.iter_mut().map(|upload| {
             let packet = std::mem::take(&mut packets[upload.node]);
-            (upload.node, upload.write(cluster, object, packet))
+            (upload.node, upload.write(cluster, packet))
         });
         let answers = cluster.round(steps.collect(), Wait::Thorough(quorum)).await;
         uploads.retain(|upload| answers.nodes().contains(upload.node));
@@ -137,28 +136,23 @@ impl Client {
         let staged = cluster.round(steps.collect(), Wait::Thorough(quorum)).await.nodes();
         let outcome = cluster.require(staged, quorum, "store the data");
         if outcome.is_err() {
-            cluster.ask::<()>(staged, &Call::Discard(object.id, object.put), Wait::Brisk(0)).await;
+            cluster.ask::<()>(staged, &Call::Discard(*object), Wait::Brisk(0)).await;
         }
         outcome.map(|()| staged)
     }
 }
 
 impl Upload {
-    async fn stream(&mut self, cluster: &Cluster, object: &Object) -> Result<&mut Stream, Fault> {
+    async fn stream(&mut self, cluster: &Cluster) -> Result<&mut Stream, Fault> {
         let stream = match self.stream.take() {
             Some(stream) => stream,
-            None => cluster.open(self.node, Call::Stage(object.id, object.put)).await?,
+            None => cluster.open(self.node, Call::Stage).await?,
         };
         Ok(self.stream.insert(stream))
     }
 
-    async fn write(
-        &mut self,
-        cluster: &Cluster,
-        object: &Object,
-        packet: Vec<Bytes>,
-    ) -> Result<usize, Fault> {
-        let stream = self.stream(cluster, object).await?;
+    async fn write(&mut self, cluster: &Cluster, packet: Vec<Bytes>) -> Result<usize, Fault> {
+        let stream = self.stream(cluster).await?;
         match stream.writer.write(packet).await {
             Ok(len) => Ok(len),
             // A node that stops reading says why, as when its disk is full.
@@ -170,7 +164,8 @@ impl Upload {
     }
 
     async fn finish(&mut self, cluster: &Cluster, object: &Object) -> Result<(), Fault> {
-        self.write(cluster, object, Vec::new()).await?;
-        message::receive(&mut self.stream(cluster, object).await?.reader, MAX_MESSAGE_LEN).await
+        self.write(cluster, Vec::new()).await?;
+        self.write(cluster, vec![serialize(object).into()]).await?;
+        message::receive(&mut self.stream(cluster).await?.reader, MAX_MESSAGE_LEN).await
     }
 }

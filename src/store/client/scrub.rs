@@ -75,7 +75,7 @@ impl Client {
             ..Scrubbed::default()
         };
         let unfinished: Vec<ObjectId> =
-            surveys.iter().filter(|survey| survey.unfinished.is_some()).map(|s| s.id).collect();
+            surveys.iter().filter(|survey| !survey.unfinished.is_empty()).map(|s| s.id).collect();
         let (mut waiting, mut checking, mut done) = (surveys.into_iter(), JoinSet::new(), 0);
         loop {
             for survey in waiting.by_ref().take(AT_ONCE - checking.len()) {
@@ -181,10 +181,10 @@ impl Client {
         let survey = self.cluster.lookup(id, nodes).await?;
         // A node that is down may have committed the put, and dropped the share that it replaced.
         self.cluster.require(survey.answered, nodes, "answer a sweep")?;
-        if survey.unfinished.is_some() {
+        if !survey.unfinished.is_empty() {
             let content = survey.record.clone().and_then(|record: Record| record.content);
             self.commit(&survey, Version::after(survey.floor(), random_bytes()), content).await?;
         }
-        Ok(survey.unfinished.is_some())
+        Ok(!survey.unfinished.is_empty())
     }
 }

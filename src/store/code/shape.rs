@@ -170,7 +170,7 @@ impl Shape {
         self.cut(2 * self.tolerate())
     }
 
-    /// The smallest cut of the flow graph when `lost` of a read's nodes and helpers count for nothing.
+    /// The smallest cut of the flow graph when `lost` of the nodes asked count for nothing.
     fn cut(self, lost: usize) -> usize {
         let Counts { read, helpers, .. } = self.counts;
         (lost..read).map(|before| ((helpers - before) * self.beta).min(self.alpha)).sum()

@@ -139,7 +139,12 @@ fn parameters_that_store_nothing_get_the_nearest_that_work() {
 #[test]
 fn searched_generators_have_both_ranks() {
     let small = every_working_count().filter(|counts| counts.nodes <= 8);
-    let defaults = small.chain([counts(16, 15, 15, 1), counts(16, 15, 15, 3), counts(14, 9, 9, 1)]);
+    let defaults = small.chain([
+        counts(16, 15, 15, 1),
+        counts(16, 15, 15, 3),
+        counts(16, 9, 9, 1),
+        counts(16, 5, 5, 0),
+    ]);
     let shapes = defaults.map(|counts| Shape::minimum_storage(counts).unwrap());
     for shape in shapes.chain(Shape::new(counts(8, 7, 7, 1), 5, 4)) {
         let code = Code::search(shape).unwrap();

@@ -1,8 +1,8 @@
 //! A stripe for which rivals with equal inner products are easy to make, and the making of them.
 //!
-//! Adding `change × pattern` to a source keeps its products exactly when twice the source times the
-//! pattern is `-change × |pattern|²`. The bait has a pair of columns for each bit of each row of a
-//! change, and as many pairs of equal columns to bring every pattern to the same norm.
+//! Adding `change × pattern` to a source keeps its products exactly when twice the source times
+//! the pattern is `-change × |pattern|²`. The bait has a pair of columns for each bit of each row
+//! of a change, and as many pairs of equal columns to bring every pattern to the same norm.
 
 use bytes::Bytes;
 use num_bigint::BigInt;
@@ -48,7 +48,7 @@ impl Bait {
             .collect()
     }
 
-    /// Another source with the products of `source`, which differs from it by multiples of `change`.
+    /// Another source with the products of `source`, differing from it by multiples of `change`.
     pub fn rival(self, source: &[u8], change: &[i64]) -> Bytes {
         let bits = change.iter().flat_map(|&part| {
             (0..CHANGE_BITS).map(move |bit| -part.signum() * (part.abs() >> bit & 1))

@@ -141,7 +141,7 @@ impl Lab {
     /// The weights in the first packet of `object` on the disk of `node`.
     pub fn weights(&self, node: usize, object: &Object) -> Option<Matrix> {
         let store = &self.roster.store;
-        let mut file = self.nodes[node].disk.read_share(object.id, object.put).ok()?;
+        let mut file = self.nodes[node].disk.read_share(object).ok()?;
         let packet = file.read(packet::max_len(store, object.symbols)).ok()?;
         let share = Place { store, object, stripe: 0 }.share(node, None, &packet)?;
         Some(share.weights().clone())

@@ -91,8 +91,8 @@ struct Run<'a> {
 }
 
 impl Drill {
-    /// `progress` gets the number of each round.
-    pub async fn run(&self, progress: impl Fn(usize)) -> Result<Report, DrillError> {
+    /// `progress` gets the number of each round, and the bytes read back before it.
+    pub async fn run(&self, progress: impl Fn(usize, u64)) -> Result<Report, DrillError> {
         let keys = Keys::new(&Secret::generate());
         let store = Arc::new(Store::new(self.code.clone(), keys.signing_key()));
         let adversary =
@@ -120,7 +120,7 @@ impl Drill {
 }
 
 impl Run<'_> {
-    async fn rounds(&mut self, progress: impl Fn(usize)) -> Result<(), DrillError> {
+    async fn rounds(&mut self, progress: impl Fn(usize, u64)) -> Result<(), DrillError> {
         let shape = self.drill.code.shape();
         let bait_name = name("bait");
         self.put(&self.lab.patient_client()?, name("file"), self.drill.file.clone()).await?;
@@ -134,7 +134,7 @@ impl Run<'_> {
             if round >= shape.nodes() && (!seeks_limit || self.report.refused > 0) {
                 break;
             }
-            progress(round + 1);
+            progress(round + 1, self.report.bytes);
             let node = |offset: usize| (first + round + offset) % shape.nodes();
             self.round(node(0), (1..=shape.tolerate()).map(node).collect(), &bait).await?;
             self.report.rounds += 1;

@@ -14,7 +14,7 @@ use crate::store::code::Matrix;
 use crate::store::error::DiskError;
 use crate::store::message::{self, Call, Fetch, MAX_MESSAGE_LEN, Request};
 use crate::store::packet::{self, Place};
-use crate::store::record::{Object, ObjectId, Record, Version};
+use crate::store::record::{Object, Record};
 use crate::store::{FORMAT, Store, blocking};
 use crate::sync::Lock;
 
@@ -59,7 +59,7 @@ impl Node {
         let call = self.read_call(stream).await?;
         let allowed = match call {
             Call::Lookup(_) | Call::List | Call::Fetch(_) => true,
-            Call::Stage(..) | Call::Discard(..) | Call::Commit(_) => caller == Caller::Client,
+            Call::Stage | Call::Discard(..) | Call::Commit(_) => caller == Caller::Client,
             Call::Repair(_) => caller == Caller::Client || caller == Caller::Node(self.index),
         };
         if !allowed {
@@ -68,16 +68,11 @@ impl Node {
         let writer = &mut stream.writer;
         match call {
             Call::Lookup(id) => self.answer_from_disk(writer, move |disk| disk.entry(id)).await,
-            Call::List => {
-                for bucket in 0..=u8::MAX {
-                    self.answer_from_disk(writer, move |disk| disk.entries(bucket)).await?;
-                }
-                Ok(())
-            }
+            Call::List => self.list(writer).await,
             Call::Fetch(fetch) => self.counted(self.fetch(fetch, writer)).await,
-            Call::Stage(id, put) => self.counted(self.stage(id, put, stream)).await,
-            Call::Discard(id, put) => {
-                self.answer_from_disk(writer, move |disk| disk.discard(id, put)).await
+            Call::Stage => self.counted(self.stage(stream)).await,
+            Call::Discard(object) => {
+                self.answer_from_disk(writer, move |disk| disk.discard(&object)).await
             }
             Call::Commit(bytes) => {
                 let record = Record::verify(&self.store, &bytes).ok_or(Refusal::Malformed)?;
@@ -129,7 +124,19 @@ impl Node {
         outcome
     }
 
-    async fn stage(&self, id: ObjectId, put: Version, stream: &mut Stream) -> Result<(), Refusal> {
+    async fn list(&self, writer: &mut MessageWriter) -> Result<(), Refusal> {
+        let mut next = 0;
+        while let Ok(first) = u8::try_from(next) {
+            let buckets = self.on_disk(move |disk| disk.buckets_from(first)).await?;
+            next += buckets.len();
+            for entries in buckets {
+                message::answer(writer, Ok(entries)).await?;
+            }
+        }
+        Ok(())
+    }
+
+    async fn stage(&self, stream: &mut Stream) -> Result<(), Refusal> {
         let limit = packet::max_len(&self.store, Object::max_symbols(&self.store.code));
         let begin = |disk: &Disk| disk.begin_share().map_err(|error| disk.failure(error));
         let (mut file, path) = self.on_disk(begin).await?;
@@ -145,9 +152,11 @@ impl Node {
             };
             file = self.on_disk(append).await?;
         }
+        let bytes = stream.reader.read(MAX_MESSAGE_LEN).await?.ok_or(Refusal::Malformed)?;
+        let object: Object = postcard::from_bytes(&bytes).map_err(|_| Refusal::Malformed)?;
         let publish = move |disk: &Disk| {
             file.finish().map_err(|error| disk.failure(error))?;
-            disk.publish(id, put, &path)
+            disk.publish(&object, &path)
         };
         self.answer_from_disk(&mut stream.writer, publish).await
     }
@@ -160,7 +169,7 @@ impl Node {
         if !object.is_well_formed(&self.store.code) {
             return Err(Refusal::Malformed);
         }
-        let file = self.on_disk(move |disk| disk.read_share(object.id, object.put)).await?;
+        let file = self.on_disk(move |disk| disk.read_share(&object)).await?;
         message::answer(writer, Ok(())).await?;
         let (store, node, corruption) = (self.store.clone(), self.index, self.corruption.clone());
         let mut sending = Box::new(Sending { store, node, corruption, fetch, projection, file });
@@ -170,12 +179,12 @@ impl Node {
             match packet {
                 Ok(packet) => writer.write(packet).await?,
                 Err(error) => {
-                    // The stream ends early, and that tells the caller.
-                    let path = self.disk.share_path(object.id, object.put);
+                    let path = self.disk.share_path(&object);
                     tracing::error!(
                         "{} is damaged: {error}; run `vpec store scrub --mend`",
                         path.display()
                     );
+                    writer.write(Vec::new()).await?;
                     break;
                 }
             };

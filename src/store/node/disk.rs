@@ -21,7 +21,7 @@ use crate::store::FORMAT;
 use crate::store::error::DiskError;
 use crate::store::keys::Store;
 use crate::store::message::Entry;
-use crate::store::record::{MAX_RECORD_LEN, ObjectId, Record, Version};
+use crate::store::record::{MAX_RECORD_LEN, Object, ObjectId, Record, Version};
 use crate::sync::Lock;
 use crate::text::{escape, escape_path};
 
@@ -33,6 +33,7 @@ const PARTIAL: &str = "partial";
 
 /// The most shares that an entry lists. Only interrupted puts leave more than two.
 const MAX_LISTED_SHARES: usize = 256;
+const LISTED_AT_ONCE: usize = 256;
 
 pub(in crate::store) struct Disk {
     root: PathBuf,
@@ -110,12 +111,14 @@ impl Disk {
         self.bucket(id[0]).join(hex::encode(id))
     }
 
-    fn file(&self, id: ObjectId, put: Version, kind: &str) -> PathBuf {
-        self.folder(id).join(hex::encode(put.to_bytes())).with_extension(kind)
+    fn file(&self, object: &Object, kind: &str) -> PathBuf {
+        let Object { id, put, size, symbols, pure } = *object;
+        let (put, pure) = (hex::encode(put.to_bytes()), u8::from(pure));
+        self.folder(id).join(format!("{put}-{size}-{symbols}-{pure}.{kind}"))
     }
 
-    pub fn share_path(&self, id: ObjectId, put: Version) -> PathBuf {
-        self.file(id, put, SHARE)
+    pub fn share_path(&self, object: &Object) -> PathBuf {
+        self.file(object, SHARE)
     }
 
     pub fn failure(&self, source: io::Error) -> DiskError {
@@ -128,7 +131,7 @@ impl Disk {
             let files = self.files(id)?.into_iter();
             let whole =
                 files.filter(|(_, path)| path.extension().is_some_and(|kind| kind == SHARE));
-            let mut shares: Vec<Version> = whole.map(|(put, _)| put).collect();
+            let mut shares: Vec<Object> = whole.map(|(object, _)| object).collect();
             shares.sort();
             // The oldest is the current one, and the newest are those that a record may yet name.
             if shares.len() > MAX_LISTED_SHARES {
@@ -139,30 +142,48 @@ impl Disk {
         read().map_err(|error| self.failure(error))
     }
 
+    /// The entries of the next few buckets. Small ones come together, to save changing threads.
+    pub fn buckets_from(&self, first: u8) -> Result<Vec<Vec<Entry>>, DiskError> {
+        let (mut buckets, mut listed) = (Vec::new(), 0);
+        for first_byte in first..=u8::MAX {
+            let entries = self.entries(first_byte)?;
+            listed += entries.len();
+            buckets.push(entries);
+            if listed >= LISTED_AT_ONCE {
+                break;
+            }
+        }
+        Ok(buckets)
+    }
+
     /// The entries whose id starts with `first_byte`. One that cannot be read is left out.
-    pub fn entries(&self, first_byte: u8) -> Result<Vec<Entry>, DiskError> {
+    fn entries(&self, first_byte: u8) -> Result<Vec<Entry>, DiskError> {
         let folders = children(&self.bucket(first_byte)).map_err(|error| self.failure(error))?;
         let id = |folder: &PathBuf| hex::FromHex::from_hex(folder.file_name()?.to_str()?).ok();
         Ok(folders.iter().filter_map(id).filter_map(|id| self.entry(id).ok()).collect())
     }
 
     /// The shares and partial shares of a name.
-    fn files(&self, id: ObjectId) -> io::Result<Vec<(Version, PathBuf)>> {
-        let versioned = |path: PathBuf| {
-            let put = Version::from_bytes(&hex::decode(path.file_stem()?.to_str()?).ok()?)?;
-            Some((put, path))
+    fn files(&self, id: ObjectId) -> io::Result<Vec<(Object, PathBuf)>> {
+        let described = |path: PathBuf| {
+            let fields: Vec<&str> = path.file_stem()?.to_str()?.split('-').collect();
+            let [put, size, symbols, pure] = fields[..] else { return None };
+            let put = Version::from_bytes(&hex::decode(put).ok()?)?;
+            let (size, symbols) = (size.parse().ok()?, symbols.parse().ok()?);
+            Some((Object { id, put, size, symbols, pure: pure == "1" }, path))
         };
-        Ok(children(&self.folder(id))?.into_iter().filter_map(versioned).collect())
+        Ok(children(&self.folder(id))?.into_iter().filter_map(described).collect())
     }
 
     /// The current record. A damaged one counts as none, so that it can be replaced.
-    fn record(&self, id: ObjectId) -> Option<Record> {
-        let bytes = read_small(&self.folder(id).join(RECORD)).ok()??;
-        Record::verify(&self.store, &bytes).filter(|record| record.id == id)
+    fn record(&self, id: ObjectId) -> Result<Option<Record>, DiskError> {
+        let bytes = read_small(&self.folder(id).join(RECORD)).map_err(|e| self.failure(e))?;
+        let record = bytes.and_then(|bytes| Record::verify(&self.store, &bytes));
+        Ok(record.filter(|record| record.id == id))
     }
 
-    pub fn read_share(&self, id: ObjectId, put: Version) -> Result<ShareReader, DiskError> {
-        let file = absent_is_none(File::open(self.share_path(id, put)));
+    pub fn read_share(&self, object: &Object) -> Result<ShareReader, DiskError> {
+        let file = absent_is_none(File::open(self.share_path(object)));
         Ok(ShareReader::new(file.map_err(|error| self.failure(error))?.ok_or(DiskError::NoShare)?))
     }
 
@@ -174,33 +195,30 @@ impl Disk {
     }
 
     /// The file in which a repair builds a share, and how many stripes an earlier one left in it.
-    pub fn resume_share(
-        &self,
-        id: ObjectId,
-        put: Version,
-    ) -> io::Result<(ShareWriter, PathBuf, u64)> {
+    pub fn resume_share(&self, object: &Object) -> io::Result<(ShareWriter, PathBuf, u64)> {
         self.prepare()?;
-        fs::create_dir_all(self.folder(id))?;
-        let path = self.file(id, put, PARTIAL);
+        fs::create_dir_all(self.folder(object.id))?;
+        let path = self.file(object, PARTIAL);
         let (writer, stripes) = ShareWriter::resume(&path)?;
         Ok((writer, path, stripes))
     }
 
-    /// Makes a finished and synced file the share of `put`.
-    pub fn publish(&self, id: ObjectId, put: Version, file: &Path) -> Result<(), DiskError> {
+    /// Makes a finished and synced file the share of `object`.
+    pub fn publish(&self, object: &Object, file: &Path) -> Result<(), DiskError> {
+        let Object { id, put, .. } = *object;
         let _alone = self.locks[usize::from(id[0])].locked();
-        if self.record(id).is_some_and(|record| record.supersedes(put)) {
+        if self.record(id)?.is_some_and(|record| record.supersedes(put)) {
             return Err(DiskError::Superseded);
         }
-        self.place(file, id, &self.share_path(id, put)).map_err(|error| self.failure(error))
+        self.place(file, id, &self.share_path(object)).map_err(|error| self.failure(error))
     }
 
     /// Makes `record` current unless a newer one is, and drops the shares that it supersedes.
     pub fn commit(&self, record: &Record) -> Result<(), DiskError> {
         let id = record.id;
         let _alone = self.locks[usize::from(id[0])].locked();
+        let newer = self.record(id)?.filter(|held| held.version >= record.version);
         let commit = || -> io::Result<()> {
-            let newer = self.record(id).filter(|held| held.version >= record.version);
             if newer.is_some() {
                 // The node may have been killed after the rename, and before it was durable.
                 self.sync_folders(id)?;
@@ -209,17 +227,19 @@ impl Disk {
                 self.place(&self.write_aside(&record.bytes)?, id, &self.folder(id).join(RECORD))?;
             }
             let current = newer.as_ref().unwrap_or(record);
-            let old = self.files(id)?.into_iter().filter(|(put, _)| current.supersedes(*put));
+            let old =
+                self.files(id)?.into_iter().filter(|(object, _)| current.supersedes(object.put));
             old.map(|(_, path)| path).try_for_each(fs::remove_file)
         };
         commit().map_err(|error| self.failure(error))
     }
 
     /// Drops a staged share, unless the current record names it.
-    pub fn discard(&self, id: ObjectId, put: Version) -> Result<(), DiskError> {
+    pub fn discard(&self, object: &Object) -> Result<(), DiskError> {
+        let Object { id, put, .. } = *object;
         let _alone = self.locks[usize::from(id[0])].locked();
-        if self.record(id).and_then(|record| record.object()).is_none_or(|held| held.put != put) {
-            absent_is_none(fs::remove_file(self.share_path(id, put)))
+        if self.record(id)?.and_then(|record| record.object()).is_none_or(|held| held.put != put) {
+            absent_is_none(fs::remove_file(self.share_path(object)))
                 .map_err(|e| self.failure(e))?;
             // This fails, as it should, where the name has other files.
             let _ = fs::remove_dir(self.folder(id));

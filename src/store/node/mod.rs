@@ -3,7 +3,7 @@
 mod calls;
 mod disk;
 mod repair;
-mod share_file;
+pub(super) mod share_file;
 
 use std::net::SocketAddr;
 use std::path::PathBuf;

@@ -1,9 +1,10 @@
-//! A node rebuilds its own shares from helpers that it does not trust, and without the client's key.
+//! A node rebuilds its own shares from helpers that it does not trust, without the client's key.
 
 use std::sync::Mutex;
 use std::time::Duration;
 
 use bytes::Bytes;
+use tokio::sync::OwnedMutexGuard;
 use tokio::time::timeout;
 
 use super::{Disk, Node};
@@ -15,7 +16,7 @@ use crate::store::error::{DiskError, StoreError};
 use crate::store::message::{self, RepairOrder, RepairTally};
 use crate::store::packet;
 use crate::store::reader::{Decoded, Plan, Reader};
-use crate::store::record::{Object, Record};
+use crate::store::record::{Object, ObjectId, Record};
 use crate::store::survey::Survey;
 use crate::sync::Lock;
 use crate::wire::random_bytes;
@@ -69,9 +70,10 @@ impl Node {
 
 impl Repair<'_> {
     async fn run(&self) -> Result<(), StoreError> {
-        let mut wanted = Vec::new();
+        let (mut wanted, mut unfinished) = (Vec::new(), Vec::new());
         for survey in self.surveys().await? {
             self.note(Blame { liars: survey.liars, ..Blame::default() });
+            unfinished.extend(survey.unfinished.iter().copied());
             let Some(record) = &survey.record else { continue };
             let lack = self.lack(record).await?;
             self.tally.locked().total_bytes += lack.share.map_or(0, |object| object.size);
@@ -96,6 +98,9 @@ impl Repair<'_> {
                 }
             }
         }
+        for (object, holders) in unfinished {
+            self.keep_staged(object, holders).await?;
+        }
         Ok(())
     }
 
@@ -117,9 +122,9 @@ impl Repair<'_> {
         if other.is_some_and(|held| held.id == id && held.version > record.version) {
             return Ok(Lack { share: None, record: false });
         }
-        let is_wanted = |object: &Object| self.order.again || !entry.shares.contains(&object.put);
+        let is_wanted = |object: &Object| self.order.again || !entry.shares.contains(object);
         // A node that was killed in the middle of a commit still has the share that it replaced.
-        let unswept = entry.shares.iter().any(|&put| record.supersedes(put));
+        let unswept = entry.shares.iter().any(|held| record.supersedes(held.put));
         let record_differs = entry.record.as_ref() != Some(&record.bytes);
         Ok(Lack { share: record.object().filter(is_wanted), record: record_differs || unswept })
     }
@@ -135,8 +140,7 @@ impl Repair<'_> {
 
     async fn mend_to(&self, survey: &Survey) -> Result<(), StoreError> {
         let Some(record) = survey.record.clone() else { return Ok(()) };
-        // The lock travels with the file, so a write that outlives a dropped repair still holds it.
-        let turn = self.node.rebuilding[usize::from(record.id[0])].clone().lock_owned().await;
+        let turn = self.turn(record.id).await;
         if let Some(object) = self.lack(&record).await?.share {
             self.rebuild(object, survey.holders, turn).await?;
             self.tally.locked().rebuilt += 1;
@@ -144,14 +148,34 @@ impl Repair<'_> {
         Ok(self.node.on_disk(move |disk| disk.commit(&record)).await?)
     }
 
+    /// Rebuilds the share of an unfinished put. If it were left out, each repair would lose one
+    /// more of them, and a liar could then show the put's record when it can no longer be read.
+    async fn keep_staged(&self, object: Object, holders: PathSet) -> Result<(), StoreError> {
+        let turn = self.turn(object.id).await;
+        if self.node.on_disk(move |disk| disk.entry(object.id)).await?.shares.contains(&object) {
+            return Ok(());
+        }
+        self.tally.locked().total_bytes += object.size;
+        match self.rebuild(object, holders, turn).await {
+            // It never reached a write quorum, or a later write has replaced it.
+            Err(StoreError::Unreadable { .. } | StoreError::Disk(DiskError::Superseded)) => Ok(()),
+            outcome => outcome,
+        }
+    }
+
+    /// The lock travels with the file, so a write that outlives a dropped repair still holds it.
+    async fn turn(&self, id: ObjectId) -> OwnedMutexGuard<()> {
+        self.node.rebuilding[usize::from(id[0])].clone().lock_owned().await
+    }
+
     async fn rebuild(
         &self,
         object: Object,
         holders: PathSet,
-        turn: impl Send + 'static,
+        turn: OwnedMutexGuard<()>,
     ) -> Result<(), StoreError> {
-        let (node, Object { id, put, .. }) = (self.node, object);
-        let resume = move |disk: &Disk| match disk.resume_share(id, put) {
+        let node = self.node;
+        let resume = move |disk: &Disk| match disk.resume_share(&object) {
             Ok((file, path, stripes)) => Ok(((file, turn), path, stripes)),
             Err(error) => Err(disk.failure(error)),
         };
@@ -182,7 +206,7 @@ impl Repair<'_> {
         let publish = move |disk: &Disk| {
             let (file, _turn) = file;
             file.finish().map_err(|error| disk.failure(error))?;
-            disk.publish(id, put, &path)
+            disk.publish(&object, &path)
         };
         Ok(node.on_disk(publish).await?)
     }

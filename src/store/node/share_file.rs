@@ -7,6 +7,8 @@ use std::path::Path;
 
 use bytes::Bytes;
 
+use crate::store::Writeback;
+
 /// A share is synced after every so many stripes. That bounds the last sync, which the client
 /// waits for, and tells a resumed repair how much of its file is safe.
 const SYNC_STRIPES: u64 = 32;
@@ -50,13 +52,13 @@ impl ShareReader {
 }
 
 pub(in crate::store) struct ShareWriter {
-    file: File,
+    out: Writeback,
     stripes: u64,
 }
 
 impl ShareWriter {
     pub fn new(file: File) -> Self {
-        Self { file, stripes: 0 }
+        Self { out: Writeback::new(file, 0), stripes: 0 }
     }
 
     /// Opens a partial share, and cuts it back to the stripes that were surely synced. Those are
@@ -78,12 +80,12 @@ impl ShareWriter {
         let (ShareReader(mut file), (stripes, offset)) = (reader, safe);
         file.set_len(offset)?;
         file.seek(SeekFrom::Start(offset))?;
-        Ok((Self { file, stripes }, stripes))
+        Ok((Self { out: Writeback::new(file, offset), stripes }, stripes))
     }
 
     pub fn append(&mut self, packet: &[Bytes]) -> io::Result<()> {
         let len: usize = packet.iter().map(Bytes::len).sum();
-        let space = rustix::fs::fstatvfs(&self.file)?;
+        let space = rustix::fs::fstatvfs(&self.out.file)?;
         // Some file systems report no sizes at all.
         if space.f_blocks > 0
             && space.f_bavail.saturating_mul(space.f_frsize) < len as u64 + RESERVE
@@ -95,7 +97,7 @@ impl ShareWriter {
         let mut slices: Vec<IoSlice<'_>> = chunks.map(IoSlice::new).collect();
         let mut left = &mut slices[..];
         while !left.is_empty() {
-            match self.file.write_vectored(left) {
+            match self.out.write_vectored(left) {
                 Ok(0) => return Err(ErrorKind::WriteZero.into()),
                 Ok(written) => IoSlice::advance_slices(&mut left, written),
                 Err(error) if error.kind() == ErrorKind::Interrupted => {}
@@ -104,13 +106,13 @@ impl ShareWriter {
         }
         self.stripes += 1;
         if self.stripes.is_multiple_of(SYNC_STRIPES) {
-            self.file.sync_data()?;
+            self.out.file.sync_data()?;
         }
         Ok(())
     }
 
     pub fn finish(self) -> io::Result<()> {
-        self.file.sync_all()
+        self.out.file.sync_all()
     }
 }
 
@@ -126,7 +128,7 @@ mod tests {
             let path = folder.path().join(format!("{written}-{torn}"));
             let (mut writer, _) = ShareWriter::resume(&path).unwrap();
             (0..written).for_each(|stripe| writer.append(&[packet(stripe)]).unwrap());
-            writer.file.set_len(writer.file.metadata().unwrap().len() - torn).unwrap();
+            writer.out.file.set_len(writer.out.file.metadata().unwrap().len() - torn).unwrap();
 
             let (mut writer, stripes) = ShareWriter::resume(&path).unwrap();
             assert_eq!(stripes, kept);
