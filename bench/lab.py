@@ -67,9 +67,10 @@ def links(count: int, delay: float = 0, loss: float = 0) -> Iterator[None]:
         yield
 
 
-def black_hole(link: int) -> None:
-    for namespace, letter, _ in SIDES:
-        inside(namespace, f"nft add rule inet lab pre iifname {letter}{link} drop")
+def black_hole(link: int) -> Words:
+    """A command, so that the caller can go on watching while it runs."""
+    rule = "ip netns exec {} nft add rule inet lab pre iifname {}{} drop"
+    return ["sh", "-c", "; ".join(rule.format(name, letter, link) for name, letter, _ in SIDES)]
 
 
 def heal() -> None:

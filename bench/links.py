@@ -3,11 +3,9 @@
 from __future__ import annotations
 
 import json
-import subprocess
 import time
 from collections.abc import Callable
 from functools import partial
-from itertools import groupby
 from pathlib import Path
 
 import lab
@@ -15,6 +13,7 @@ from harness import (
     Bench,
     Setup,
     Watcher,
+    Words,
     background,
     check_and_remove,
     compare,
@@ -25,7 +24,6 @@ from harness import (
 from peers import ssh_server
 
 MB = 1_000_000
-INTERVAL = 0.1
 
 
 def setup_on(bench: Bench, paths: int, tolerate: int) -> Setup:
@@ -41,36 +39,15 @@ def mbit(source: Path, copy: Callable[[Path], float]) -> float:
     return source.stat().st_size * 8 / MB / copy(source)
 
 
-def iperf(
-    seconds: int, multipath: bool = False, midway: Callable[[], None] = lambda: None
-) -> list[float]:
-    """The Mbit/s that arrive in each interval."""
-    wrapper = ["mptcpize", "run"] if multipath else []
-    server = [
-        *lab.PLACES[1],
-        *wrapper,
-        "iperf3",
-        "--server",
-        "--one-off",
-        "--json",
-        "--interval",
-        str(INTERVAL),
-    ]
-    with background(server, stdout=subprocess.PIPE) as receiving:
+def iperf() -> float:
+    """One link's Mbit/s over TCP."""
+    with background([*lab.PLACES[1], "iperf3", "--server", "--one-off"]):
         time.sleep(0.3)
-        with background(
-            [*lab.PLACES[0], *wrapper, "iperf3", "--client", "10.77.1.2", "--time", str(seconds)]
-        ):
-            time.sleep(seconds / 3)
-            midway()
-            report = json.loads(receiving.communicate(timeout=60)[0])
-    return [interval["sum"]["bits_per_second"] / MB for interval in report["intervals"]][
-        : int(seconds / INTERVAL)
-    ]
-
-
-def mean(values: list[float]) -> float:
-    return sum(values) / len(values)
+        client = ["iperf3", "--client", "10.77.1.2", "--time", "3", "--omit", "1", "--json"]
+        return float(
+            json.loads(run([*lab.PLACES[0], *client]))["end"]["sum_received"]["bits_per_second"]
+            / MB
+        )
 
 
 def full_links(bench: Bench) -> None:
@@ -80,7 +57,7 @@ def full_links(bench: Bench) -> None:
         with lab.links(paths), setup.receiver():
             rates = interleave(
                 bench.runs,
-                {"vpec": partial(mbit, source, setup.send), "tcp": lambda: mean(iperf(3)[5:])},
+                {"vpec": partial(mbit, source, setup.send), "tcp": iperf},
             )
         limit = [rate * quorum for rate in rates["tcp"]]
         compare(
@@ -95,29 +72,34 @@ def full_links(bench: Bench) -> None:
 
 def black_hole(bench: Bench) -> None:
     setup, source = setup_on(bench, 3, 1), random_file(bench.memory / "file", 150 * MB)
-    ours: list[tuple[float, float]] = []
-    theirs: list[tuple[float, float]] = []
-    with lab.links(3), setup.receiver():
-        for _ in range(bench.runs):
-            watcher = Watcher(setup, source)
-            with background(setup.sender(source)) as sender:
-                watcher.follow(lambda size: size > 50 * MB)
-                lab.black_hole(2)
-                watcher.samples = [(time.perf_counter(), watcher.partial.stat().st_size)]
+    copy = setup.out / source.name
+
+    def cut_midway(sender: Words) -> tuple[float, float]:
+        watcher = Watcher(setup, source)
+        with background(sender) as sending:
+            watcher.follow(lambda size: size > 50 * MB)
+            with background(lab.black_hole(2)):
+                moment = time.perf_counter()
                 watcher.follow(lambda _: False)
-                sender.wait()
-            check_and_remove(source, setup.out / source.name)
-            pause, rate = watcher.after(watcher.samples[0][0], settle=1.5)
-            ours.append((pause, rate * 8 / MB))
-            lab.heal()
-            rates = iperf(6, multipath=True, midway=partial(lab.black_hole, 2))
-            stalls = [
-                len(list(group))
-                for is_stalled, group in groupby(rates, lambda rate: rate == 0)
-                if is_stalled
-            ]
-            theirs.append((max(stalls, default=0.5) * INTERVAL, mean(rates[35:])))
-            lab.heal()
+            sending.wait()
+        check_and_remove(source, copy)
+        lab.heal()
+        pause, rate = watcher.after(moment, settle=1.5)
+        return pause, rate * 8 / MB
+
+    def multipath_tcp() -> tuple[float, float]:
+        """The file is written under the same names, so that one watcher times both."""
+        script = 'mptcpize run nc -ld 4744 >"$0.vpec-partial" && mv "$0.vpec-partial" "$0"'
+        with background([*lab.PLACES[1], "sh", "-c", script, copy]):
+            time.sleep(0.3)
+            return cut_midway(
+                [*lab.PLACES[0], "sh", "-c", 'mptcpize run nc -N 10.77.1.2 4744 <"$0"', source]
+            )
+
+    with lab.links(3), setup.receiver():
+        ours, theirs = zip(
+            *((cut_midway(setup.sender(source)), multipath_tcp()) for _ in range(bench.runs))
+        )
     for index, (work, unit, target) in enumerate(
         (("the stall", "s", "< 1"), ("the rate after", "Mbit/s", "≥ 0.95"))
     ):

@@ -22,6 +22,7 @@ PACKAGES = [
     "libisal-dev",
     "iproute2",
     "nftables",
+    "netcat-openbsd",
     "time",
 ]
 PORT = 4722

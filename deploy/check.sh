@@ -61,13 +61,17 @@ verify_units() {
     ! grep vpec <<<"$complaints" || fail "systemd-analyze verify has warnings"
 }
 
-check_alerts() {
+need_promtool() {
     if ! command -v promtool >/dev/null; then
         # Installing Debian's package would also start a server.
         (cd "$work" && apt_get download -o APT::Sandbox::User=root prometheus)
         dpkg-deb --extract "$work"/prometheus_*.deb "$work/prometheus"
         install -D -t "$tools/bin" "$work/prometheus/usr/bin/promtool"
     fi
+}
+
+check_alerts() {
+    need_promtool
     promtool check rules deploy/prometheus/alerts.yml
     promtool test rules deploy/prometheus/alerts.test.yml
 }
@@ -124,6 +128,8 @@ check_units() {
     await "a file to cross after a reload" cmp "$vpec" "$root/lib/vpec/inbox/file"
 
     curl -fsS --noproxy '*' "http://127.0.0.1:$port/metrics" >"$root/metrics"
+    need_promtool
+    promtool check metrics <"$root/metrics"
     while read -r metric; do
         grep -q "^${metric}[ {]" "$root/metrics" || fail "an alert uses $metric, which is not served"
     done < <(grep -o 'vpec_[a-z_]*' deploy/prometheus/alerts.yml)

@@ -1,6 +1,8 @@
 //! Entry points for the fuzzers in `fuzz/`. Each takes any bytes, and panics only on a fault.
 //! The tests below give each some quick seeded input.
 
+use std::ops::ControlFlow;
+use std::sync::OnceLock;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
@@ -8,6 +10,7 @@ use bytes::Bytes;
 use crate::code::{self, Code, Fingerprint, MAX_PATHS, Params, Ratio};
 use crate::files::sink::{Mapped, Sink, Surroundings, TreeSink, Unpacker};
 use crate::protocol::{Delivery, Machine, Receiver, Sender};
+use crate::shares::{ShareSet, Target, share_name};
 use crate::wire::Secret;
 use crate::wire::control::{ReceiverMessage, SenderStatus};
 use crate::wire::frame::{Frame, Kind};
@@ -23,7 +26,7 @@ fn piece<'a>(input: &mut &'a [u8]) -> &'a [u8] {
     input.split_off(..len).unwrap_or_default()
 }
 
-/// Damages the packets of a real block. Within the budget, or with a fingerprint, no byte may be wrong.
+/// Damages the packets of a real block. Within the budget no byte may be wrong.
 pub fn decoder(mut input: &[u8]) {
     let input = &mut input;
     let paths = take(input) % MAX_PATHS + 1;
@@ -137,7 +140,8 @@ pub fn wire(mut input: &[u8]) {
     }
 }
 
-/// Writes whatever records a sender with the secret might send. Nothing may land outside the folder.
+/// Writes whatever records a sender with the secret might send. Nothing may land outside the
+/// folder.
 pub fn records(mut input: &[u8]) {
     let Ok(site) = tempfile::tempdir() else { return };
     let (out, map) = (site.path().join("out"), site.path().join("map"));
@@ -154,7 +158,8 @@ pub fn records(mut input: &[u8]) {
     while !input.is_empty() {
         let (choice, bytes) = (take(&mut input), piece(&mut input).to_vec());
         let kind = if choice % 2 == 0 { Kind::Metadata } else { Kind::Data };
-        let erased = (choice % 4 == 3).then(|| bytes.len() / 3..bytes.len()).into_iter().collect();
+        let erased =
+            (choice % 4 == 3).then_some(bytes.len() / 3..bytes.len()).into_iter().collect();
         if !matches!(unpacker.unpack(Delivery { kind, bytes, erased }, &mut *sink), Ok(false)) {
             break;
         }
@@ -171,6 +176,43 @@ pub fn text(input: &[u8]) {
     crate::cli::fuzz(input);
 }
 
+/// Patches and decodes a real set of share files, and gives the bytes to the store's parsers.
+pub fn stored(whole: &[u8]) {
+    const SHARES: [&[u8]; 3] = [
+        include_bytes!("../proto/golden/shares/polytope/share-1"),
+        include_bytes!("../proto/golden/shares/polytope/share-2"),
+        include_bytes!("../proto/golden/shares/polytope/share-3"),
+    ];
+    let Ok(site) = tempfile::tempdir() else { return };
+    let decode = |shares: &[Vec<u8>; 3]| {
+        for (path, share) in shares.iter().enumerate() {
+            std::fs::write(site.path().join(share_name(path)), share).ok()?;
+        }
+        let (params, out) = (Params::new(3, 1).ok()?, site.path().join("out"));
+        let (mut set, target) =
+            (ShareSet::open(site.path(), params).ok()?, Target::create(&out, None).ok()?);
+        // A forged summary can claim any length.
+        let go_on =
+            |done| if done < 1 << 20 { ControlFlow::Continue(()) } else { ControlFlow::Break(()) };
+        set.decode(target, &go_on).ok().filter(|report| report.erased_bytes == 0)?;
+        std::fs::read(out).ok()
+    };
+    static SOURCE: OnceLock<Option<Vec<u8>>> = OnceLock::new();
+    let (mut shares, input) = (SHARES.map(Vec::from), &mut &whole[..]);
+    let source = SOURCE.get_or_init(|| decode(&shares));
+    while !input.is_empty() {
+        let (paths, at, patch) = (take(input), take(input) << 5 | take(input), piece(input));
+        for (_, share) in shares.iter_mut().enumerate().filter(|(path, _)| paths >> path & 1 == 1) {
+            let at = at.min(share.len());
+            let end = if paths & 8 == 0 { share.len().min(at + patch.len()) } else { share.len() };
+            share.splice(at..end, patch.iter().copied());
+        }
+    }
+    let damaged = shares.iter().zip(SHARES).filter(|(share, true_one)| share != true_one).count();
+    let decoded = decode(&shares);
+    assert!(source.is_some() && (decoded == *source || decoded.is_none() && damaged > 1));
+}
+
 #[cfg(test)]
 mod tests {
     /// Mostly small numbers, since tags and lengths are.
@@ -183,7 +225,7 @@ mod tests {
 
     #[test]
     fn no_seeded_input_finds_a_fault() {
-        for target in [super::decoder, super::wire, super::records, super::text] {
+        for target in [super::decoder, super::wire, super::records, super::text, super::stored] {
             seeded_inputs(300).for_each(|input| target(&input));
         }
     }

@@ -27,7 +27,8 @@ pub(super) struct Args {
     #[arg(long, value_name = "T")]
     tolerate: Option<usize>,
     /// The receiver takes N UDP ports from here on, and the relays the next N
-    #[arg(long, value_name = "P", default_value_t = 4400, value_parser = clap::value_parser!(u16).range(1..))]
+    #[arg(long, value_name = "P", default_value_t = 4400)]
+    #[arg(value_parser = clap::value_parser!(u16).range(1..))]
     base_port: u16,
     /// The receiver's address on one path. Give it once for each [default: loopback]
     #[arg(long, value_name = "HOST:PORT", value_parser = values::host_and_port)]
@@ -75,9 +76,12 @@ pub(super) fn run(args: &Args, output: &Output) -> Outcome {
     let dir = escape_path(&args.dir);
     output.event("init", json!({ "dir": dir, "files": files.names().collect::<Vec<_>>() }));
     output.say(format_args!(
-        "Wrote {paths} paths, of which {} may be faulty, to {dir}. Give each host only its own files:\n\n\
-         receiver  receiver.toml receiver-*.key {SECRET_FILE}\n          vpec receive -c {dir}/receiver.toml --out DIR\n\
-         sender    sender.toml sender-*.key {SECRET_FILE}\n          vpec send -c {dir}/sender.toml FILE",
+        "Wrote {paths} paths, of which {} may be faulty, to {dir}. Give each host only its own \
+         files:\n\n\
+         receiver  receiver.toml receiver-*.key {SECRET_FILE}\n          vpec receive -c \
+         {dir}/receiver.toml --out DIR\n\
+         sender    sender.toml sender-*.key {SECRET_FILE}\n          vpec send -c \
+         {dir}/sender.toml FILE",
         params.tolerate()
     ));
     for i in (1..=paths).filter(|_| has_relays) {
@@ -157,7 +161,8 @@ fn compose(params: Params, receivers: &[String], relays: Option<&[String]>) -> F
             let (listen, forward) =
                 (listen_address(relay, &[]), hop(address, &relay_key, first_hop.1));
             let text = format!(
-                "{}path = {i}\npaths = {}\ntolerate = {}\nlisten = \"{listen}\"\nkey = \"{relay_key}\"\npeer = \"{last_hop}\"\n\n[forward]\n{forward}",
+                "{}path = {i}\npaths = {}\ntolerate = {}\nlisten = \"{listen}\"\nkey = \
+                 \"{relay_key}\"\npeer = \"{last_hop}\"\n\n[forward]\n{forward}",
                 heading("relay"),
                 params.paths(),
                 params.tolerate()
@@ -175,7 +180,8 @@ fn compose(params: Params, receivers: &[String], relays: Option<&[String]>) -> F
     }
     receiver += &format!(
         "\n[[sender]]\nname = \"default\"\nsecret = \"{SECRET_FILE}\"\n\
-         # The key that this sender's traffic arrives under, on each path in turn.\npeers = [\n{peers}]\n"
+         # The key that this sender's traffic arrives under, on each path in turn.\npeers = [\n\
+         {peers}]\n"
     );
     files
         .configs

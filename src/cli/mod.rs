@@ -44,7 +44,8 @@ struct Cli {
 const AFTER_HELP: &str = "\
 To see it work, run `vpec drill`. To set up two hosts, start with `vpec init`.
 
-Exit codes: 0 complete and verified, 1 failed, 2 bad usage or configuration, 3 delivered with erasures.";
+Exit codes: 0 complete and verified, 1 failed, 2 bad usage or configuration, \
+3 delivered with erasures.";
 
 #[derive(Subcommand)]
 enum Command {

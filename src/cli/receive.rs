@@ -103,7 +103,8 @@ fn destination(args: &Args) -> Result<Destination, Failure> {
         (None, Some(address)) => {
             if let SocketAddress::Unix(_) = address {
                 tracing::warn!(
-                    "a Unix socket cannot be reset, so its server cannot tell a broken stream from a whole one"
+                    "a Unix socket cannot be reset, so its server cannot tell a broken stream \
+                     from a whole one"
                 );
             }
             Ok(Destination::Connect(address.clone()))

@@ -49,7 +49,8 @@ pub(super) struct Args {
     #[arg(long, conflicts_with_all = ["paths", "listen"])]
     remove_source_files: bool,
     /// With --watch, how long a closed file must stay the same before it is sent
-    #[arg(long, value_name = "TIME", default_value = "1s", value_parser = values::duration, conflicts_with_all = ["paths", "listen"])]
+    #[arg(long, value_name = "TIME", default_value = "1s", value_parser = values::duration)]
+    #[arg(conflicts_with_all = ["paths", "listen"])]
     settle: Duration,
     /// Use the polytope code alone: contents get no fingerprint, and relays can read them
     #[arg(long)]
@@ -102,8 +103,9 @@ pub(super) fn run(args: &Args, output: &Output) -> Outcome {
             sender.reload(config::sender(&args.config)?).map_err(Failure::usage)
         })?;
         let tell = |report: Report| _ = summary::tell(&report, params, true, output);
+        let serving = serve(args, &sender, excludes, &stop, (output, admin.as_ref()), tell);
         tokio::select! {
-            outcome = serve(args, &sender, excludes, &stop, (output, admin.as_ref()), tell) => outcome,
+            outcome = serving => outcome,
             never = reloading => never,
         }
     })

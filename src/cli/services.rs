@@ -33,7 +33,8 @@ pub(crate) fn block_on<T>(work: impl Future<Output = Result<T, Failure>>) -> Res
 pub(crate) fn stop_signal() -> Result<CancellationToken, Failure> {
     let (mut terminate, mut interrupt) =
         (listen(SignalKind::terminate())?, listen(SignalKind::interrupt())?);
-    // With a handler, a write past `ulimit -f` is an error to report, and not the end of the process.
+    // With a handler, a write past `ulimit -f` is an error to report, and not the end of the
+    // process.
     let _ = listen(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?;
     let stop = CancellationToken::new();
     let token = stop.clone();

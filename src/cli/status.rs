@@ -66,7 +66,8 @@ fn describe(snapshot: &Snapshot) -> String {
     format!(
         "{}: {health}\n\n{}\n\n\
          transfers: {transfers_active} active, {transfers_done} done, {transfers_failed} failed\n\
-         blocks: {blocks_decoded} decoded, {blocks_repaired} repaired, {blocks_erased} with erasures",
+         blocks: {blocks_decoded} decoded, {blocks_repaired} repaired, {blocks_erased} with \
+         erasures",
         escape(&snapshot.role),
         table(&rows)
     )

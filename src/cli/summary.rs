@@ -13,7 +13,8 @@ use crate::wire::control::{PathTally, Receipt};
 pub(super) fn warn_without_floor(params: Params) {
     if !params.has_floor() {
         tracing::warn!(
-            "with {} paths and T = {}, an attacker who breaks the hash can erase whole blocks, though never alter them; \
+            "with {} paths and T = {}, an attacker who breaks the hash can erase whole blocks, \
+             though never alter them; \
              a floor needs {} paths, or a lower --max-erasure",
             params.paths(),
             params.tolerate(),

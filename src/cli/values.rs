@@ -35,7 +35,8 @@ pub(crate) fn timeout(text: &str) -> Result<Duration, String> {
     Some(duration(text)?).filter(|d| *d >= MIN_TIMEOUT).ok_or_else(too_short)
 }
 
-/// `0.25`, `25%` or `1/4`. Digits past the ninth decimal place are dropped, which only asks for less loss.
+/// `0.25`, `25%` or `1/4`. Digits past the ninth decimal place are dropped, which only asks for
+/// less loss.
 pub(crate) fn share(text: &str) -> Result<Ratio, String> {
     let decimal = |number: &str, places: usize| {
         let (whole, fraction) = number.trim().split_once('.').unwrap_or((number.trim(), ""));

@@ -26,7 +26,8 @@ pub struct Decoded {
     pub suspects: PathSet,
 }
 
-/// Why nothing can be said about a block. Each proves that more than T packets were missing or false.
+/// Why nothing can be said about a block. Each proves that more than T packets were missing or
+/// false.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum Refusal {

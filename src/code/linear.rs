@@ -8,7 +8,7 @@ use std::ops::Range;
 use bytes::Bytes;
 
 use super::generator::{Generator, Recovery};
-use super::kernel::{self, Kernel, Row, RowMut, Tile, row_len, tiles};
+use super::kernel::{self, Kernel, Parity, Row, RowMut, Tile, row_len, tiles};
 use super::products::{self, ProductSums, products_len};
 use super::{Packet, PathSet, SYMBOL_BITS, SYMBOL_BYTES, SYMBOL_MASK};
 
@@ -87,23 +87,31 @@ impl Linear {
     }
 
     fn encode_layer(&self, rows: &[u8], products: &mut Vec<u8>, parity: &mut [Vec<u8>]) {
-        let kernel = kernel::best();
-        let (mut source, mut coded) = (vec![Tile::ZERO; self.width()], Tile::ZERO);
-        let mut sums = self.has_products.then(|| ProductSums::new(self.width()));
+        let (kernel, width) = (kernel::best(), self.width());
+        let rows = rows.chunks_exact(self.source_row_len());
+        let rows: Vec<Row<'_>> = rows.map(|row| Row::new(row, self.symbols, 0)).collect();
+        let mut parity: Vec<Parity<'_>> = ((width..).zip(parity))
+            .map(|(row, bytes)| Parity {
+                weights: self.generator.weights(row),
+                row: RowMut::new(bytes, self.symbols, self.generator.carry_bits(row)),
+            })
+            .collect();
+        let (mut source, mut coded) = (vec![Tile::ZERO; width], Tile::ZERO);
+        let mut sums = ProductSums::new(width);
         for (start, len) in tiles(self.symbols) {
-            for (tile, row) in source.iter_mut().zip(rows.chunks_exact(self.source_row_len())) {
-                kernel.unpack(Row::new(row, self.symbols, 0).skip(start), &mut tile.0[..len]);
+            if sums.add_with(|products| kernel.encode_tile(&rows, &mut parity, start, products)) {
+                continue;
             }
-            for (row, bytes) in (self.width()..).zip(parity.iter_mut()) {
-                kernel.combine(self.generator.weights(row), &source, &mut coded.0[..len]);
-                let mut out = RowMut::new(bytes, self.symbols, self.generator.carry_bits(row));
-                kernel.pack(&coded.0[..len], out.skip(start));
+            for (tile, row) in source.iter_mut().zip(&rows) {
+                kernel.unpack(row.skip(start), &mut tile.0[..len]);
             }
-            if let Some(sums) = &mut sums {
-                sums.add(&source, len);
+            for Parity { weights, row } in &mut parity {
+                kernel.combine(weights, &source, &mut coded.0[..len]);
+                kernel.pack(&coded.0[..len], row.skip(start));
             }
+            sums.add(&source, len);
         }
-        if let Some(sums) = sums {
+        if self.has_products {
             sums.write(products);
         }
     }

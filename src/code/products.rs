@@ -32,22 +32,35 @@ fn pairs(width: usize) -> impl Iterator<Item = (usize, usize)> {
 }
 
 /// The products of one layer's source rows, summed tile by tile.
-pub(crate) struct ProductSums(Vec<WideSum>);
+pub(crate) struct ProductSums {
+    sums: Vec<WideSum>,
+    tile: Vec<u128>,
+}
 
 impl ProductSums {
     pub fn new(width: usize) -> Self {
-        Self(vec![WideSum::default(); pairs(width).count()])
+        let count = pairs(width).count();
+        Self { sums: vec![WideSum::default(); count], tile: vec![0; count] }
     }
 
     pub fn add(&mut self, source: &[Tile], len: usize) {
         let kernel = kernel::best();
-        for (sum, (i, j)) in self.0.iter_mut().zip(pairs(source.len())) {
+        for (sum, (i, j)) in self.sums.iter_mut().zip(pairs(source.len())) {
             sum.add(kernel.dot(&source[i].0[..len], &source[j].0[..len]));
         }
     }
 
+    /// Adds one tile's products, if `compute` says that it has worked them out.
+    pub fn add_with(&mut self, compute: impl FnOnce(&mut [u128]) -> bool) -> bool {
+        let computed = compute(&mut self.tile);
+        if computed {
+            self.sums.iter_mut().zip(&self.tile).for_each(|(sum, &term)| sum.add(term));
+        }
+        computed
+    }
+
     pub fn write(&self, out: &mut Vec<u8>) {
-        for sum in &self.0 {
+        for sum in &self.sums {
             out.extend(sum.low.to_le_bytes());
             out.push(sum.high as u8);
         }

@@ -37,9 +37,9 @@ pub(crate) struct Tuning {
 #[serde(rename_all = "lowercase")]
 pub(crate) enum Congestion {
     /// Keeps its pace through random loss.
+    #[default]
     Bbr,
     /// Takes every loss for congestion, and so yields to other traffic.
-    #[default]
     Cubic,
 }
 
@@ -99,7 +99,8 @@ fn grow_buffers(socket: &Socket, wanted: u64) -> io::Result<()> {
     if granted < wanted {
         WARNING.call_once(|| {
             tracing::warn!(
-                "the kernel grants socket buffers of only {}, which may slow fast paths; to raise them, \
+                "the kernel grants socket buffers of only {}, which may slow fast paths; to \
+                 raise them, \
                  run: sysctl -w net.core.rmem_max={wanted} net.core.wmem_max={wanted}",
                 ByteSize(granted as u64)
             );

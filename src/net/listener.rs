@@ -141,13 +141,9 @@ async fn shake_hands(
     loop {
         let (remote, outcome) = tokio::select! {
             Some(incoming) = endpoint.accept() => {
-                if handshakes.len() >= MAX_HANDSHAKES {
-                    incoming.refuse();
-                } else if handshakes.len() >= MAX_HANDSHAKES / 2 && !incoming.remote_address_validated() {
-                    // Under load, a forged source address must not take up a place.
-                    let _ = incoming.retry();
-                } else {
-                    handshakes.spawn(async { (incoming.remote_address(), handshake(incoming).await) });
+                let remote = incoming.remote_address();
+                if let Some(incoming) = screen(incoming, handshakes.len()) {
+                    handshakes.spawn(async move { (remote, handshake(incoming).await) });
                 }
                 continue;
             }
@@ -168,6 +164,19 @@ async fn shake_hands(
             Err(error) => tracing::debug!("a handshake from {remote} failed: {error}"),
         }
     }
+}
+
+/// Turns `incoming` away if too many handshakes are `running`.
+fn screen(incoming: Incoming, running: usize) -> Option<Incoming> {
+    if running >= MAX_HANDSHAKES {
+        incoming.refuse();
+    } else if running >= MAX_HANDSHAKES / 2 && !incoming.remote_address_validated() {
+        // Under load, a forged source address must not take up a place.
+        let _ = incoming.retry();
+    } else {
+        return Some(incoming);
+    }
+    None
 }
 
 async fn handshake(incoming: Incoming) -> Result<Arc<Peer>, NetError> {

@@ -61,13 +61,21 @@ impl From<ConnectionError> for NetError {
                 Self::Refused(escape(ours.reason.trim_start_matches("unexpected error: ")))
             }
             ConnectionError::ConnectionClosed(theirs) if is_tls(theirs.error_code) => Self::Refused(
-                "the other end refused our key: its configuration must list our public key as a peer".to_owned(),
+                "the other end refused our key: its configuration must list our public key as a \
+                 peer"
+                    .to_owned(),
             ),
-            ConnectionError::ApplicationClosed(close) if close.error_code == CLOSE_REFUSED.into() => {
+            ConnectionError::ApplicationClosed(close)
+                if close.error_code == CLOSE_REFUSED.into() =>
+            {
                 Self::Refused(escape(&close.reason))
             }
-            ConnectionError::ApplicationClosed(close) if !close.reason.is_empty() => Self::Closed(escape(&close.reason)),
-            ConnectionError::ApplicationClosed(_) => Self::Closed("closed by the other end".to_owned()),
+            ConnectionError::ApplicationClosed(close) if !close.reason.is_empty() => {
+                Self::Closed(escape(&close.reason))
+            }
+            ConnectionError::ApplicationClosed(_) => {
+                Self::Closed("closed by the other end".to_owned())
+            }
             other => Self::Closed(escape(other.to_string())),
         }
     }

@@ -436,7 +436,8 @@ impl Machine for Receiver {
         let (block, needed) = (self.confirmed, self.params.quorum());
         let mut seen = vec![match self.gathering.get(&block).map(|slot| &slot.first) {
             Some(round) if !round.tried.is_empty() => format!(
-                "block {block} came on {}, but too few of the packets agree, so more than {} of the paths are faulty",
+                "block {block} came on {}, but too few of the packets agree, so more than {} of \
+                 the paths are faulty",
                 name_paths(round.present()),
                 self.params.tolerate()
             ),

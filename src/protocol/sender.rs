@@ -292,7 +292,8 @@ impl Sender {
 fn describe_refusal(refusal: Refuse) -> String {
     match refusal {
         Refuse::Version(theirs) => format!(
-            "the receiver speaks wire version {theirs}, and this sender speaks version {VERSION}; upgrade the older one"
+            "the receiver speaks wire version {theirs}, and this sender speaks version \
+             {VERSION}; upgrade the older one"
         ),
         Refuse::Secret => {
             "the receiver refused our end-to-end secret; both ends need the same secret file"

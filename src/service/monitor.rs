@@ -13,6 +13,9 @@ use crate::wire::control::Tally;
 const LIE_MEMORY: Duration = Duration::from_secs(60);
 const LATE_MEMORY: Duration = Duration::from_secs(5);
 
+/// A sender that leaves closes its paths one by one, and a lost close takes this long to notice.
+const CLOSING: Duration = Duration::from_secs(5);
+
 /// A service's counters. Clones share them.
 #[derive(Clone)]
 pub(crate) struct Monitor(Arc<Mutex<Counters>>);
@@ -27,6 +30,7 @@ struct Counters {
 struct PathWatch {
     connections: HashMap<usize, Connection>,
     failing: bool,
+    last_close: Option<Instant>,
     last_lie: Option<Instant>,
     last_late: Option<Instant>,
 }
@@ -79,7 +83,7 @@ impl Monitor {
             path.connections = watch.connections.len();
             path.rtt_seconds =
                 watch.connections.values().map(Connection::rtt).max().map(|rtt| rtt.as_secs_f64());
-            path.state = watch.state(in_use || snapshot.transfers_active > 0);
+            path.state = watch.state(snapshot.transfers_active > 0, in_use);
         }
         let out = snapshot.paths.iter().filter(|path| path.state.is_out()).count();
         snapshot.spare_paths = snapshot.tolerate as i64 - out as i64;
@@ -89,12 +93,13 @@ impl Monitor {
 }
 
 impl PathWatch {
-    fn state(&self, in_use: bool) -> PathState {
+    fn state(&self, is_needed: bool, others_are_up: bool) -> PathState {
         let within =
             |moment: Option<Instant>, memory| moment.is_some_and(|at| at.elapsed() < memory);
         match self.connections.is_empty() {
             _ if within(self.last_lie, LIE_MEMORY) => PathState::Lying,
-            true if in_use || self.failing => PathState::Down,
+            true if is_needed || self.failing => PathState::Down,
+            true if others_are_up && !within(self.last_close, CLOSING) => PathState::Down,
             true => PathState::Idle,
             false if within(self.last_late, LATE_MEMORY) => PathState::Late,
             false => PathState::Up,
@@ -119,6 +124,7 @@ pub(crate) struct Tracked {
 impl Drop for Tracked {
     fn drop(&mut self) {
         let mut counters = self.monitor.0.locked();
+        counters.paths[self.path].last_close = Some(Instant::now());
         if let Some(connection) = counters.paths[self.path].connections.remove(&self.id) {
             add_traffic(&mut counters.totals.paths[self.path], &connection);
         }
@@ -150,7 +156,7 @@ impl Active {
                 watch.last_late = Some(Instant::now());
             }
             if add(&mut path.lies, now.lies, before.lies) {
-                if watch.state(true) != PathState::Lying {
+                if watch.state(true, true) != PathState::Lying {
                     tracing::warn!(
                         path = path.path,
                         "path {} ({}) is lying",

@@ -1,4 +1,5 @@
-//! Runs either end's state machine: its streams, its timer, and the tasks and threads that wait on it.
+//! Runs either end's state machine: its streams, its timer, and the tasks and threads that wait on
+//! it.
 
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};

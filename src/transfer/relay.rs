@@ -86,10 +86,12 @@ impl Relay {
         loop {
             tokio::select! {
                 Some(peer) = self.listener.accept() => {
-                    connections.spawn(connect(peer, self.forward.subscribe(), (self.monitor.clone(), self.slot), pump.clone()));
+                    let (forward, monitor) = (self.forward.subscribe(), self.monitor.clone());
+                    connections.spawn(connect(peer, forward, (monitor, self.slot), pump.clone()));
                 }
                 Some(ended) = connections.join_next() => {
-                    if let Ok(Err(error)) = ended && last_warning.is_none_or(|at| at.elapsed() > WARNING_INTERVAL) {
+                    let is_due = last_warning.is_none_or(|at| at.elapsed() > WARNING_INTERVAL);
+                    if let Ok(Err(error)) = ended && is_due {
                         last_warning = Some(Instant::now());
                         tracing::warn!("{error}");
                     }
@@ -118,7 +120,9 @@ where
         let mut streams = JoinSet::new();
         loop {
             tokio::select! {
-                Ok(stream) = from.accept() => drop(streams.spawn(pump(stream, onward.open().await?))),
+                Ok(stream) = from.accept() => {
+                    streams.spawn(pump(stream, onward.open().await?));
+                }
                 Some(_) = streams.join_next() => {}
                 error = onward.closed() => return Err(error),
             }

@@ -116,7 +116,8 @@ impl Outgoing {
         let socket = address.connect()?;
         reset_on_close(&socket, true)?;
         socket.set_write_timeout(Some(WRITE_POLL))?;
-        // Replies go nowhere, but left unread they would block the server, and turn our close into a reset.
+        // Replies go nowhere, but left unread they would block the server, and turn our close into
+        // a reset.
         let mut replies = socket.try_clone()?;
         replies.set_read_timeout(Some(CLOSE_TIMEOUT))?;
         std::thread::Builder::new().name("replies".to_owned()).spawn(move || {

@@ -1,5 +1,5 @@
 use std::fs::{self, File};
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, PermissionsExt};
 use std::time::Duration;
 
 use crate::common::{Site, random_bytes, read_map};
@@ -86,7 +86,8 @@ fn a_damaged_partial_or_a_changed_source_never_gives_a_wrong_file() {
     let site = site_with_file();
     interrupt(&site);
     let (partial, map) = (site.read("out/file.vpec-partial"), site.read("out/file.vpec-map"));
-    let changes: [(&str, fn(&File)); 5] = [
+    type Change = fn(&File);
+    let changes: [(&str, Change); 5] = [
         // What a power cut can do to bytes that were not synced.
         ("out/file.vpec-partial", |file| file.write_all_at(&[0; 9000], 3 * MB as u64).unwrap()),
         ("out/file.vpec-partial", |file| file.set_len(30 * MB as u64).unwrap()),
@@ -159,6 +160,20 @@ fn files_that_only_share_the_partial_names_are_kept() {
             site.text("out/b.vpec-partial") + &site.text("out/b.vpec-map"),
             "someone's own# vpec map, version 2\n"
         );
+    }
+}
+
+#[test]
+fn a_crash_just_as_the_partial_file_is_made_or_renamed_leaves_nothing_behind() {
+    let site = Site::direct(3, 1);
+    site.write("file", random_bytes(7, 2 * MB));
+    for (name, contents) in [("partial", ""), ("map", "# vpec map, version 1\n")] {
+        let name = format!("out/file.vpec-{name}");
+        site.write(&name, contents);
+        fs::set_permissions(site.path(name), fs::Permissions::from_mode(0o600)).unwrap();
+        transfer(&site, "file");
+        assert_arrived(&site, "file");
+        assert_eq!(names_in(&site, "out"), ["file"]);
     }
 }
 

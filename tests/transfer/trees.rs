@@ -253,7 +253,8 @@ fn a_full_disk_is_named_at_both_ends_and_leaves_the_old_file() {
     let site = Site::direct(3, 1);
     site.write("file", random_bytes(3, 8 * MB));
     fs::create_dir(site.path("out")).unwrap();
-    // A small file system of its own where the kernel lets this user mount one, or else a size limit.
+    // A small file system of its own where the kernel lets this user mount one, or else a size
+    // limit.
     let can_mount =
         Command::new("unshare").args(["-rm", "true"]).status().is_ok_and(|status| status.success());
     let (shell, limit, cause) = match can_mount {
@@ -261,7 +262,8 @@ fn a_full_disk_is_named_at_both_ends_and_leaves_the_old_file() {
         false => ("env sh", "ulimit -f 4000", "File too large"),
     };
     let script = format!(
-        "{limit}; echo old >out/file; \"$0\" --json receive -c keys/receiver.toml --out out --once; s=$?; cp out/file after; exit $s"
+        "{limit}; echo old >out/file; \"$0\" --json receive -c keys/receiver.toml --out out \
+         --once; s=$?; cp out/file after; exit $s"
     );
     let words: Vec<&str> = shell.split(' ').chain(["-c", &script, VPEC]).collect();
     let mut receiver =

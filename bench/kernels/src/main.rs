@@ -16,6 +16,10 @@ use bytes::Bytes;
 use code::{Code, Fingerprint, Params, PathSet, decode};
 use reed_solomon_simd::{ReedSolomonDecoder, ReedSolomonEncoder};
 
+// As in the command.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 const RUNS: usize = 7;
 const RUN_TIME: Duration = Duration::from_millis(60);
 
@@ -43,11 +47,18 @@ fn speed(len: usize, times: &[f64]) -> String {
 
 fn compare(work: &str, len: usize, peer: &str, [ours, theirs]: [Vec<f64>; 2], target: &str) {
     let ratio = theirs[RUNS / 2] / ours[RUNS / 2];
-    println!("| {work} | {} | {peer}: {} | {ratio:.2} | {target} |", speed(len, &ours), speed(len, &theirs));
+    println!(
+        "| {work} | {} | {peer}: {} | {ratio:.2} | {target} |",
+        speed(len, &ours),
+        speed(len, &theirs)
+    );
 }
 
 fn packets(code: &Code, block: &Bytes, fingerprint: Option<Fingerprint>) -> Vec<Option<Bytes>> {
-    code.encode_shared(block, fingerprint).iter().map(|packet| Some(packet.to_vec().into())).collect()
+    code.encode_shared(block, fingerprint)
+        .iter()
+        .map(|packet| Some(packet.to_vec().into()))
+        .collect()
 }
 
 fn beside_peers(params: Params, encode_target: &str) {
@@ -57,7 +68,8 @@ fn beside_peers(params: Params, encode_target: &str) {
     let shards: Vec<&[u8]> = block.chunks(len / k).collect();
 
     let mut isal = isal::Encoder::new(&shards, t);
-    let times = race([&mut || drop(black_box(code.encode_shared(&block, None))), &mut || isal.encode()]);
+    let times =
+        race([&mut || drop(black_box(code.encode_shared(&block, None))), &mut || isal.encode()]);
     isal.check();
     compare(&format!("encode at {name}"), len, "ISA-L", times, encode_target);
 
@@ -72,7 +84,8 @@ fn beside_peers(params: Params, encode_target: &str) {
         (0..t).for_each(|index| decoder.add_recovery_shard(index, &parity[index]).unwrap());
         assert_eq!(decoder.decode().unwrap().restored_original(0).unwrap()[..64], shards[0][..64]);
     };
-    // With no fingerprint the decoder checks the inner products instead, so this is the dearer case.
+    // With no fingerprint the decoder checks the inner products instead, so this is the dearer
+    // case.
     assert!(decode(params, &ours, None).unwrap().block == block);
     let times = race([&mut || drop(black_box(decode(params, &ours, None))), &mut theirs]);
     compare(&format!("decode at {name}, T missing"), len, "reed-solomon-simd", times, "≥ 1.5");
@@ -86,12 +99,15 @@ fn growth(params: Params) {
     let clean = packets(&code, &block, fingerprint);
     let exposed = rivals::Exposed::new(params, &clean).unwrap();
     let lies = exposed.lies(rivals::worst_case(&exposed, liars));
-    let attacked: Vec<_> = lies.into_iter().zip(&clean).map(|(lie, true_one)| lie.or(true_one.clone())).collect();
+    let attacked: Vec<_> =
+        lies.into_iter().zip(&clean).map(|(lie, true_one)| lie.or(true_one.clone())).collect();
     let mut missing = clean.clone();
     missing[..params.tolerate()].fill(None);
     assert!(!decode(params, &attacked, None).unwrap().erased.is_empty());
 
-    let decodes = |packets: &[Option<Bytes>]| assert_eq!(decode(params, packets, fingerprint).unwrap().erased, []);
+    let decodes = |packets: &[Option<Bytes>]| {
+        assert_eq!(decode(params, packets, fingerprint).unwrap().erased, [])
+    };
     let [encode, clean, missing, attacked] = race([
         &mut || drop(black_box(code.encode_shared(&block, fingerprint))),
         &mut || decodes(&clean),
@@ -103,7 +119,8 @@ fn growth(params: Params) {
     let bound = attacked + missing * f64::from(1 << params.tolerate());
     let (paths, tolerate, kib) = (params.paths(), params.tolerate(), block.len() >> 10);
     println!(
-        "| ({paths}, {tolerate}) | {kib} KiB | {encode:.2} | {clean:.2} | {missing:.2} | {attacked:.2} | {bound:.1} | {:.0} |",
+        "| ({paths}, {tolerate}) | {kib} KiB | {encode:.2} | {clean:.2} | {missing:.2} | \
+         {attacked:.2} | {bound:.1} | {:.0} |",
         bound / clean
     );
 }
@@ -113,7 +130,9 @@ fn main() {
     for (shape, target) in [((3, 1), "≥ 0.35"), ((5, 2), ""), ((8, 3), "≥ 0.7")] {
         beside_peers(params(shape), target);
     }
-    println!("\n| (N, T) | Block | Encode | Clean | T missing | Worst attack | Any input | Over clean |");
+    println!(
+        "\n| (N, T) | Block | Encode | Clean | T missing | Worst attack | Any input | Over clean |"
+    );
     println!("|---|---|---|---|---|---|---|---|");
     for shape in [(3, 1), (5, 2), (7, 3), (8, 3), (12, 5), (16, 7)] {
         growth(params(shape));

@@ -82,6 +82,12 @@ impl<'a> RowMut<'a> {
     }
 }
 
+/// A parity row that is being written, with its weights.
+pub(crate) struct Parity<'a> {
+    pub weights: &'a [u64],
+    pub row: RowMut<'a>,
+}
+
 /// Every slice of lanes here has at most [`TILE`] of them.
 pub(crate) trait Kernel: Sync {
     /// Reads the first symbols of `row`.
@@ -95,6 +101,18 @@ pub(crate) trait Kernel: Sync {
 
     /// The exact inner product of two tiles of 56-bit symbols.
     fn dot(&self, a: &[u64], b: &[u64]) -> u128;
+
+    /// A short cut for all the above: writes the parity of the whole tile at `start`, and its
+    /// inner products for each pair `i ≤ j`. Returns false where the engine has none.
+    fn encode_tile(
+        &self,
+        _source: &[Row<'_>],
+        _parity: &mut [Parity<'_>],
+        _start: usize,
+        _products: &mut [u128],
+    ) -> bool {
+        false
+    }
 }
 
 /// The fastest engine that this processor runs.

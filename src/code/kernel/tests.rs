@@ -64,3 +64,37 @@ fn rows_have_the_documented_layout() {
         }
     }
 }
+
+#[test]
+fn the_short_cut_matches_the_portable_steps() {
+    let (mut rng, plain, symbols) =
+        (fastrand::Rng::with_seed(4), portable::Portable, 2 * TILE + 64);
+    for (width, extreme) in (2..=5).flat_map(|width| [(width, false), (width, true)]) {
+        let tiles: Vec<Tile> = (0..width).map(|_| tile(&mut rng, SYMBOL_MASK, extreme)).collect();
+        let mut bytes = vec![vec![0; row_len(symbols, 0)]; width];
+        for (tile, bytes) in tiles.iter().zip(&mut bytes) {
+            plain.pack(&tile.0, RowMut::new(bytes, symbols, 0).skip(TILE));
+        }
+        let source: Vec<Row<'_>> = bytes.iter().map(|bytes| Row::new(bytes, symbols, 0)).collect();
+        for (weights, bits) in [([1; 5], 3), ([42, 1, 7, 30, 48], 7)] {
+            let [mut expected, mut got] = [(); 2].map(|()| vec![0; row_len(symbols, bits)]);
+            let mut lanes = Tile::ZERO;
+            plain.combine(&weights, &tiles, &mut lanes.0);
+            plain.pack(&lanes.0, RowMut::new(&mut expected, symbols, bits).skip(TILE));
+            let pairs = (0..width).flat_map(|i| (i..width).map(move |j| (i, j)));
+            let exact: Vec<u128> =
+                pairs.map(|(i, j)| plain.dot(&tiles[i].0, &tiles[j].0)).collect();
+
+            let parity =
+                &mut [Parity { weights: &weights, row: RowMut::new(&mut got, symbols, bits) }];
+            let mut products = vec![0; exact.len()];
+            assert!(
+                !best().encode_tile(&source, parity, 2 * TILE, &mut products),
+                "not a whole tile"
+            );
+            if best().encode_tile(&source, parity, TILE, &mut products) {
+                assert_eq!((got, products), (expected, exact), "width {width}");
+            }
+        }
+    }
+}

@@ -56,7 +56,8 @@ pub(crate) enum SinkError {
     #[error("cannot write {place}: {source}")]
     Io { place: String, source: io::Error },
     #[error(
-        "this receiver takes one file or stream, and was sent more; send one, or pipe tar into `send -`"
+        "this receiver takes one file or stream, and was sent more; send one, or pipe tar into \
+         `send -`"
     )]
     NotOneStream,
     #[error("{0}")]

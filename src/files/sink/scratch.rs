@@ -57,14 +57,12 @@ impl PartialNames {
         Self::known(name, crowded).chain(last)
     }
 
+    /// An empty private file counts as nothing: a crash leaves those before the map is written.
     pub fn are_free(&self, folder: &Folder) -> bool {
-        let is_free = |name| {
-            folder
-                .dir
-                .symlink_metadata(name)
-                .is_err_and(|error| error.kind() == io::ErrorKind::NotFound)
-        };
-        is_free(&self.partial) && is_free(&self.map)
+        [&self.partial, &self.map].into_iter().all(|name| match folder.dir.symlink_metadata(name) {
+            Ok(found) => found.is_file() && found.len() == 0 && found.mode() & 0o777 == 0o600,
+            Err(error) => error.kind() == io::ErrorKind::NotFound,
+        })
     }
 
     /// Whether this version wrote the map. Files that only share these names are left alone.

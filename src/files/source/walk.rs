@@ -64,7 +64,8 @@ pub(crate) enum RootError {
     #[error("{0} has no name to arrive under; name the folders within it")]
     Nameless(String),
     #[error(
-        "{0} and {1} would arrive under the same name; send them separately, or send a folder that holds both"
+        "{0} and {1} would arrive under the same name; send them separately, or send a folder \
+         that holds both"
     )]
     Clash(String, String),
 }

@@ -115,7 +115,8 @@ async fn greet(context: &Arc<Context>, path: usize, mut link: Link) -> Result<()
             Frame::Refuse(match identify(&policy, path, &link.peer, &hello) {
                 _ if version != VERSION => {
                     let versions = format!(
-                        "it speaks wire version {version}, and this receiver speaks version {VERSION}"
+                        "it speaks wire version {version}, and this receiver speaks version \
+                         {VERSION}"
                     );
                     context.gate.warn(format!("refused a sender on {from}: {versions}"));
                     Refuse::Version(VERSION)

@@ -200,25 +200,29 @@ impl Receiver {
         };
         let _listening: JoinSet<()> = self.listeners.iter().enumerate().map(accept).collect();
         let mut reports = self.reports.lock().await;
-        let mut reported = false;
-        while !(context.options.once && reported) {
+        loop {
             tokio::select! {
                 Some(report) = reports.recv() => on_report(report),
                 report = self.no_transfer(), if context.options.once => on_report(report),
                 () = stop.cancelled() => break,
             }
-            reported = true;
+            if context.options.once {
+                break;
+            }
         }
         context.stopping.cancel();
         context.sessions.close();
-        let mut leave = std::pin::pin!(context.sessions.wait());
+        // Only a signal cuts short the wait for a sender to take its receipt.
+        let mut cut_short = std::pin::pin!(async {
+            stop.cancelled().await;
+            tokio::time::sleep(session::GRACE * 2).await;
+        });
         loop {
             tokio::select! {
                 biased;
-                Some(report) = reports.recv() => if !(context.options.once && reported) { on_report(report) },
-                () = &mut leave => break,
-                // Only a signal cuts short the wait for a sender to take its receipt.
-                () = async { stop.cancelled().await; tokio::time::sleep(session::GRACE * 2).await } => break,
+                Some(report) = reports.recv() => on_report(report),
+                () = context.sessions.wait() => break,
+                () = &mut cut_short => break,
             }
         }
         context.hooks.finish().await;

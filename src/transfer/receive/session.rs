@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use tokio::sync::{Notify, SemaphorePermit};
 use tokio::task::{JoinSet, spawn_blocking};
-use tokio::time::{sleep, timeout};
+use tokio::time::timeout;
 
 use super::gate::Link;
 use super::{Account, Context, Destination, Policy, output};
@@ -36,7 +36,8 @@ pub(super) struct Session {
     pub sender: usize,
     /// For each path, a new stream that is to replace the one in use.
     arrivals: Vec<(Mutex<Option<Link>>, Notify)>,
-    /// It was stopped in favour of the same sender's next attempt, whose result is the one to report.
+    /// It was stopped in favour of the same sender's next attempt, whose result is the one to
+    /// report.
     superseded: AtomicBool,
 }
 
@@ -167,9 +168,8 @@ impl Session {
         let is_pipe = !matches!(context.options.destination, Destination::Folder(_));
         let mut stopped_at: Option<Instant> = None;
         loop {
-            tokio::select! {
-                written = &mut writer => return written.unwrap_or_else(|_| Receipt::failed("the writer failed")),
-                () = sleep(POLL) => {}
+            if let Ok(written) = timeout(POLL, &mut writer).await {
+                return written.unwrap_or_else(|_| Receipt::failed("the writer failed"));
             }
             let window = fair_window(context.params, context.sessions.len());
             let stopped = self.driver.update(|receiver, _| {
@@ -203,7 +203,8 @@ impl Session {
             };
             tokio::select! {
                 error = self.driver.carry(path, &mut link.stream, frame_limit) => {
-                    self.driver.link_down(path, &link.peer.connection.remote_address().to_string(), &error);
+                    let address = link.peer.connection.remote_address().to_string();
+                    self.driver.link_down(path, &address, &error);
                 }
                 () = replaced => {}
             }
@@ -215,7 +216,8 @@ fn objection(terms: &Terms, params: Params, policy: &Policy) -> Option<String> {
     if !terms.matches(params) {
         let (Terms { paths, tolerate, .. }, n, t) = (terms, params.paths(), params.tolerate());
         return Some(format!(
-            "the sender has {paths} paths and tolerates {tolerate}, but the receiver has {n} and tolerates {t}; make them agree"
+            "the sender has {paths} paths and tolerates {tolerate}, but the receiver has {n} and \
+             tolerates {t}; make them agree"
         ));
     }
     let refused = terms.mode != Mode::Default && !policy.allow_pure;

@@ -28,6 +28,16 @@ impl StreamListener {
         Ok(Self { address: socket.address()?, socket })
     }
 
+    async fn accept(&self) -> Socket {
+        loop {
+            match self.socket.accept().await {
+                Ok(client) => return client,
+                Err(error) => tracing::warn!("cannot accept on {}: {error}", self.address),
+            }
+            tokio::time::sleep(Duration::from_secs(1)).await;
+        }
+    }
+
     /// Serves until `stop`, and then resets the streams that are still open.
     pub async fn run(
         &self,
@@ -38,16 +48,12 @@ impl StreamListener {
         let mut streams = JoinSet::new();
         loop {
             tokio::select! {
-                accepted = self.socket.accept(), if streams.len() < MAX_STREAMS => {
-                    match accepted {
-                        Ok(client) => drop(streams.spawn(carry(sender.clone(), client, stop.clone()))),
-                        Err(error) => {
-                            tracing::warn!("cannot accept a connection on {}: {error}", self.address);
-                            tokio::time::sleep(Duration::from_secs(1)).await;
-                        }
-                    }
+                client = self.accept(), if streams.len() < MAX_STREAMS => {
+                    streams.spawn(carry(sender.clone(), client, stop.clone()));
                 }
-                Some(Ok(Ok(report))) = streams.join_next() => on_report(report),
+                Some(ended) = streams.join_next() => {
+                    ended.into_iter().flatten().for_each(&mut on_report);
+                }
                 () = stop.cancelled() => break,
             }
         }

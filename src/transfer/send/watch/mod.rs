@@ -166,7 +166,8 @@ impl Watcher {
                 }
                 continue;
             }
-            // While the receiver is away it is tried often. An entry at fault is tried less and less.
+            // While the receiver is away it is tried often. An entry at fault is tried less and
+            // less.
             let mut retry = self.options.settle.max(Duration::from_secs(1));
             if report.receipt.failure.is_none() || report.tally.blocks > 0 {
                 seen.batch_limit = batch.states.len().div_ceil(4);

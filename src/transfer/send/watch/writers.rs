@@ -103,7 +103,8 @@ impl Activity {
             }
             _ => {}
         }
-        !matches!(event.kind, EventKind::Access(kind) if kind != AccessKind::Close(AccessMode::Write))
+        !event.kind.is_access()
+            || event.kind == EventKind::Access(AccessKind::Close(AccessMode::Write))
     }
 }
 

@@ -1,9 +1,11 @@
-//! The engine for x86-64 processors with AVX2. It leaves the ragged end of a row to the portable one.
+//! The engine for x86-64 processors with AVX2. It leaves ragged ends to the portable one.
+
+mod fused;
 
 use std::arch::x86_64::*;
 
 use super::portable::Portable;
-use super::{Kernel, Row, RowMut, Tile};
+use super::{Kernel, Parity, Row, RowMut, Tile};
 use crate::code::SYMBOL_BYTES;
 
 const LIMB_BITS: i32 = 28;
@@ -42,6 +44,24 @@ impl Kernel for Avx2 {
         }
     }
 
+    fn encode_tile(
+        &self,
+        source: &[Row<'_>],
+        parity: &mut [Parity<'_>],
+        start: usize,
+        products: &mut [u128],
+    ) -> bool {
+        let encode = match source.len() {
+            2 => fused::encode::<2>,
+            3 => fused::encode::<3>,
+            4 => fused::encode::<4>,
+            5 => fused::encode::<5>,
+            _ => return false,
+        };
+        // SAFETY: `self` proves that AVX2 is there.
+        unsafe { encode(source, parity, start, products).is_some() }
+    }
+
     fn dot(&self, a: &[u64], b: &[u64]) -> u128 {
         let whole = a.len() / 4 * 4;
         // SAFETY: `self` proves that AVX2 is there.
@@ -50,12 +70,14 @@ impl Kernel for Avx2 {
     }
 }
 
+#[inline]
 #[target_feature(enable = "avx2")]
 fn load(lanes: &[u64; 4]) -> __m256i {
     // SAFETY: the reference covers 32 bytes, and the load needs no alignment.
     unsafe { _mm256_loadu_si256(lanes.as_ptr().cast()) }
 }
 
+#[inline]
 #[target_feature(enable = "avx2")]
 fn store(lanes: &mut [u64; 4], value: __m256i) {
     // SAFETY: the reference covers 32 bytes, and the store needs no alignment.
@@ -63,6 +85,7 @@ fn store(lanes: &mut [u64; 4], value: __m256i) {
 }
 
 /// Spreads four symbols over four lanes.
+#[inline]
 #[target_feature(enable = "avx2")]
 fn load_symbols(bytes: &[u8]) -> __m256i {
     let (first, second) = (&bytes[..16], &bytes[14..30]);
@@ -73,6 +96,7 @@ fn load_symbols(bytes: &[u8]) -> __m256i {
 }
 
 /// Writes the low seven bytes of four lanes, and zeroes the two bytes after them.
+#[inline]
 #[target_feature(enable = "avx2")]
 fn store_symbols(bytes: &mut [u8], value: __m256i) {
     let squeeze = _mm_setr_epi8(0, 1, 2, 3, 4, 5, 6, 8, 9, 10, 11, 12, 13, 14, -1, -1);
@@ -92,13 +116,26 @@ fn whole_groups(lanes: usize, low_len: usize, carries_len: usize, bits: usize) -
 }
 
 /// Where each of a group's eight carries starts in their packed word.
+#[inline]
 #[target_feature(enable = "avx2")]
 fn field_offsets(bits: usize) -> [__m256i; 2] {
     let b = bits as i64;
     [_mm256_setr_epi64x(0, b, 2 * b, 3 * b), _mm256_setr_epi64x(4 * b, 5 * b, 6 * b, 7 * b)]
 }
 
+/// The packed carries of eight symbols.
+#[inline]
+#[target_feature(enable = "avx2")]
+fn carry_word(values: [__m256i; 2], offsets: [__m256i; 2]) -> [u8; 8] {
+    let field =
+        |half: usize| _mm256_sllv_epi64(_mm256_srli_epi64::<56>(values[half]), offsets[half]);
+    let four = _mm256_or_si256(field(0), field(1));
+    let two = _mm_or_si128(_mm256_castsi256_si128(four), _mm256_extracti128_si256::<1>(four));
+    _mm_cvtsi128_si64(_mm_or_si128(two, _mm_unpackhi_epi64(two, two))).to_le_bytes()
+}
+
 /// Returns how many symbols it read.
+#[inline]
 #[target_feature(enable = "avx2")]
 fn unpack(row: Row<'_>, lanes: &mut [u64]) -> usize {
     let bits = row.carry_bits;
@@ -125,6 +162,7 @@ fn unpack(row: Row<'_>, lanes: &mut [u64]) -> usize {
 }
 
 /// Returns how many symbols it wrote.
+#[inline]
 #[target_feature(enable = "avx2")]
 fn pack(lanes: &[u64], row: &mut RowMut<'_>) -> usize {
     let bits = row.carry_bits;
@@ -137,20 +175,14 @@ fn pack(lanes: &[u64], row: &mut RowMut<'_>) -> usize {
         store_symbols(bytes, values[0]);
         store_symbols(&mut bytes[QUAD_BYTES..], values[1]);
         if bits > 0 {
-            let field = |half: usize| {
-                _mm256_sllv_epi64(_mm256_srli_epi64::<56>(values[half]), offsets[half])
-            };
-            let four = _mm256_or_si256(field(0), field(1));
-            let two =
-                _mm_or_si128(_mm256_castsi256_si128(four), _mm256_extracti128_si256::<1>(four));
-            let word = _mm_cvtsi128_si64(_mm_or_si128(two, _mm_unpackhi_epi64(two, two)));
-            row.carries[group * bits..][..8].copy_from_slice(&word.to_le_bytes());
+            row.carries[group * bits..][..8].copy_from_slice(&carry_word(values, offsets));
         }
     }
     groups * 8
 }
 
 /// Keeps 32 sums in registers while it walks down the rows.
+#[inline]
 #[target_feature(enable = "avx2")]
 fn combine(weights: &[u64], tiles: &[Tile], lanes: &mut [u64]) {
     let runs = lanes.as_chunks_mut::<4>().0.as_chunks_mut::<8>().0;
@@ -165,15 +197,14 @@ fn combine(weights: &[u64], tiles: &[Tile], lanes: &mut [u64]) {
                     *sum = _mm256_add_epi64(*sum, product(load(quad)));
                 }
             };
-            let upper = |x| _mm256_mul_epu32(_mm256_srli_epi64::<32>(x), low);
-            let join = |x, upper| {
-                _mm256_add_epi64(_mm256_mul_epu32(x, low), _mm256_slli_epi64::<32>(upper))
-            };
+            let upper = |x| multiply(_mm256_srli_epi64::<32>(x), low);
+            let join =
+                |x, upper| _mm256_add_epi64(multiply(x, low), _mm256_slli_epi64::<32>(upper));
             match weight {
                 1 => add(&|x| x),
                 u64::MAX => add(&|x| _mm256_sub_epi64(_mm256_setzero_si256(), x)),
                 0..=0xffff_ffff => add(&|x| join(x, upper(x))),
-                _ => add(&|x| join(x, _mm256_add_epi64(upper(x), _mm256_mul_epu32(x, high)))),
+                _ => add(&|x| join(x, _mm256_add_epi64(upper(x), multiply(x, high)))),
             }
         }
         for (quad, sum) in run.iter_mut().zip(sums) {
@@ -183,19 +214,40 @@ fn combine(weights: &[u64], tiles: &[Tile], lanes: &mut [u64]) {
 }
 
 /// The low and high 28 bits of four symbols.
+#[inline]
 #[target_feature(enable = "avx2")]
-fn limbs(quad: &[u64; 4]) -> (__m256i, __m256i) {
-    let value = load(quad);
+fn limbs(value: __m256i) -> (__m256i, __m256i) {
     let low = _mm256_and_si256(value, _mm256_set1_epi64x((1 << LIMB_BITS) - 1));
     (low, _mm256_srli_epi64::<LIMB_BITS>(value))
 }
 
+/// Multiplies the low 32 bits of each lane. Given the intrinsic, the compiler hoists its masks out
+/// of loops and then emits whole 64-bit multiplications, which take three times as long.
+#[inline]
+#[target_feature(enable = "avx2")]
+fn multiply(a: __m256i, b: __m256i) -> __m256i {
+    let product;
+    // SAFETY: it is one AVX2 instruction, on registers alone.
+    unsafe {
+        std::arch::asm!(
+            "vpmuludq {}, {}, {}",
+            lateout(ymm_reg) product,
+            in(ymm_reg) a,
+            in(ymm_reg) b,
+            options(pure, nomem, nostack, preserves_flags),
+        );
+    }
+    product
+}
+
+#[inline]
 #[target_feature(enable = "avx2")]
 fn multiply_add(sum: __m256i, a: __m256i, b: __m256i) -> __m256i {
-    _mm256_add_epi64(sum, _mm256_mul_epu32(a, b))
+    _mm256_add_epi64(sum, multiply(a, b))
 }
 
 /// Joins the sums of low × low, low × high and high × high limbs.
+#[inline]
 #[target_feature(enable = "avx2")]
 fn widen(sums: [__m256i; 3]) -> u128 {
     sums.into_iter().rfold(0, |total, sum| {
@@ -205,11 +257,12 @@ fn widen(sums: [__m256i; 3]) -> u128 {
     })
 }
 
+#[inline]
 #[target_feature(enable = "avx2")]
 fn dot(a: &[u64], b: &[u64]) -> u128 {
     let [mut low, mut cross, mut high] = [_mm256_setzero_si256(); 3];
     for (a, b) in a.as_chunks().0.iter().zip(b.as_chunks().0) {
-        let ((a_low, a_high), (b_low, b_high)) = (limbs(a), limbs(b));
+        let ((a_low, a_high), (b_low, b_high)) = (limbs(load(a)), limbs(load(b)));
         low = multiply_add(low, a_low, b_low);
         cross = multiply_add(multiply_add(cross, a_low, b_high), a_high, b_low);
         high = multiply_add(high, a_high, b_high);
@@ -217,11 +270,12 @@ fn dot(a: &[u64], b: &[u64]) -> u128 {
     widen([low, cross, high])
 }
 
+#[inline]
 #[target_feature(enable = "avx2")]
 fn norm(a: &[u64]) -> u128 {
     let [mut low, mut cross, mut high] = [_mm256_setzero_si256(); 3];
     for quad in a.as_chunks().0 {
-        let (a_low, a_high) = limbs(quad);
+        let (a_low, a_high) = limbs(load(quad));
         low = multiply_add(low, a_low, a_low);
         cross = multiply_add(cross, a_low, a_high);
         high = multiply_add(high, a_high, a_high);
