@@ -109,7 +109,7 @@ pub(super) struct Cluster {
 }
 
 struct Health {
-    /// Left behind by a round. They are asked again only as a last resort.
+    /// Left behind by a round. Until they answer again, they are waited for only if needed.
     late: PathSet,
     /// Unreachable, or silent for the whole time-out.
     gone: PathSet,
@@ -188,6 +188,7 @@ impl Cluster {
         let values = self.dialers.iter().map(|_| None).collect();
         let mut answers = Answers { values, faults: Vec::new() };
         let (mut timer, mut hurried) = (pin!(sleep(self.timing.timeout)), false);
+        let late = self.health.locked().late;
         poll_fn(|context| {
             pending.retain_mut(|(node, step)| {
                 match step.as_mut().poll(context) {
@@ -205,17 +206,21 @@ impl Cluster {
                 timer.as_mut().reset(deadline);
                 hurried = true;
             }
+            if hurried && pending.iter().all(|(node, _)| late.contains(*node)) {
+                return Poll::Ready(());
+            }
             timer.as_mut().poll(context)
         })
         .await;
         answers.faults.extend(pending.iter().map(|(node, _)| (*node, Fault::Late)));
-        self.remember(&answers.faults, hurried);
+        self.remember(&answers, hurried);
         answers
     }
 
-    fn remember(&self, faults: &[(usize, Fault)], hurried: bool) {
+    fn remember<T>(&self, answers: &Answers<T>, hurried: bool) {
         let mut health = self.health.locked();
-        for (node, fault) in faults {
+        health.late = health.late - answers.nodes();
+        for (node, fault) in &answers.faults {
             match fault {
                 Fault::Late if hurried => health.late.insert(*node),
                 Fault::Late | Fault::Net(_) => health.gone.insert(*node),
@@ -244,5 +249,42 @@ impl Cluster {
     pub fn reason(&self, node: usize) -> Option<String> {
         let fault = self.health.locked().last_faults[node].clone()?;
         Some(format!("{}: {fault}", self.dialers[node].address()))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::store::Keys;
+    use crate::store::code::{Code, Counts};
+
+    /// A round in which node i answers after `delays[i]` milliseconds.
+    async fn round(cluster: &Cluster, delays: [u64; 3], enough: usize) -> PathSet {
+        let step = |delay| async move {
+            if delay > 0 {
+                sleep(Duration::from_millis(delay)).await;
+            }
+            Ok::<(), Fault>(())
+        };
+        let steps = delays.into_iter().map(step).enumerate().collect();
+        cluster.round(steps, Wait::Brisk(enough)).await.nodes()
+    }
+
+    #[tokio::test]
+    async fn a_late_node_is_waited_for_again_only_when_it_is_needed() {
+        let counts = Counts { nodes: 3, read: 2, helpers: 2, tolerate: 0 };
+        let code = Code::search(Shape::minimum_storage(counts).unwrap()).unwrap();
+        let key = Secret::generate();
+        let store = Arc::new(Store::new(code, Keys::new(&key).signing_key()));
+        let members = vec![Member { address: String::new(), keys: Vec::new() }; 3];
+        let timing = Timing { patience: Duration::from_millis(100), ..Timing::default() };
+        let (all, first_two) = (store.shape().all_nodes(), (0..2).collect());
+        let cluster = Cluster::new(&Roster { store, members, key, timing }, all);
+
+        assert_eq!(round(&cluster, [0, 0, 20_000], 2).await, first_two);
+        assert_eq!((cluster.prompt(), cluster.reachable()), (first_two, all));
+        assert_eq!(round(&cluster, [0, 0, 50], 2).await, first_two);
+        assert_eq!(round(&cluster, [0, 0, 200], 3).await, all);
+        assert_eq!(cluster.prompt(), all);
     }
 }

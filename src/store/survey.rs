@@ -91,7 +91,7 @@ impl Cluster {
     /// more than a read needs.
     pub async fn lookup(&self, id: ObjectId, wanted: usize) -> Result<Survey, StoreError> {
         let wait = Wait::Brisk(self.worth_waiting_for().max(wanted));
-        let answers = self.ask::<Entry>(self.prompt(), &Call::Lookup(id), wait).await;
+        let answers = self.ask::<Entry>(self.reachable(), &Call::Lookup(id), wait).await;
         self.require(answers.nodes(), self.lookup_quorum(), "answer")?;
         Ok(Survey::of(&self.store, id, answers.nodes(), &answers.values))
     }
@@ -99,7 +99,7 @@ impl Cluster {
     /// Surveys every name, removed ones included.
     pub async fn list(&self) -> Result<Vec<Survey>, StoreError> {
         let mut listings: Vec<(usize, Option<Stream>)> =
-            self.prompt().iter().map(|node| (node, None)).collect();
+            self.reachable().iter().map(|node| (node, None)).collect();
         let mut surveys = Vec::new();
         for bucket in 0..=u8::MAX {
             let steps =

@@ -92,7 +92,7 @@ impl Client {
         let record = Record::sign(&cluster.store, &self.keys, survey.id, version, content);
         let call = Call::Commit(record.bytes);
         let nodes =
-            cluster.ask::<()>(cluster.prompt(), &call, Wait::Thorough(quorum)).await.nodes();
+            cluster.ask::<()>(cluster.reachable(), &call, Wait::Thorough(quorum)).await.nodes();
         let confirmed = cluster.require(nodes, quorum, "confirm it");
         confirmed.map_err(|error| StoreError::InDoubt(error.into()))?;
         Ok(nodes)

@@ -180,7 +180,7 @@ impl Node {
                 Ok(packet) => writer.write(packet).await?,
                 Err(error) => {
                     let path = self.disk.share_path(&object);
-                    tracing::error!(
+                    tracing::warn!(
                         "{} is damaged: {error}; run `vpec store scrub --mend`",
                         path.display()
                     );

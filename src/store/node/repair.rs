@@ -87,10 +87,7 @@ impl Repair<'_> {
                 Err(error @ StoreError::Disk(_)) => return Err(error),
                 // One object that is beyond repair must not keep the node from having the rest.
                 Err(error) => {
-                    tracing::error!(
-                        "cannot rebuild the object {}: {error}",
-                        hex::encode(survey.id)
-                    );
+                    tracing::warn!("cannot rebuild the object {}: {error}", hex::encode(survey.id));
                     let mut tally = self.tally.locked();
                     tally.failed += 1;
                     tally.over_limit += u64::from(matches!(error, StoreError::Growth(_)));
