@@ -158,6 +158,7 @@ fn seat(link: &Link, origin: Origin, frame: &Frame) -> Option<Seat> {
         (&link.adversary, BlockId { transfer: origin.transfer, block: packet.block });
     let seat =
         adversary.council.seat((adversary.params, adversary.paths), id, link.path, packet.packet());
-    // A seat that is given up at once still tells an attack added later not to wait for this packet.
+    // A seat that is given up at once still tells an attack added later not to wait for this
+    // packet.
     adversary.rules.read_blocks().then_some(seat)
 }

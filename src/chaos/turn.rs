@@ -111,7 +111,8 @@ impl<'a> Turn<'a> {
         }
     }
 
-    /// Passes on `lie` in place of the packet or the sealed message. Only a real change is recorded.
+    /// Passes on `lie` in place of the packet or the sealed message. Only a real change is
+    /// recorded.
     pub fn replace(&self, mut frame: Frame, lie: impl Into<Bytes>) -> Flow {
         let lie = lie.into();
         if payload(&frame).is_some_and(|truth| truth != lie) {

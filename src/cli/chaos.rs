@@ -107,3 +107,17 @@ fn describe(rule: &Rule) -> Value {
         "fired": rule.fired(),
     })
 }
+
+/// Reads `file` as a scenario, and as the body of a request that adds an attack.
+#[cfg(any(test, fuzzing))]
+pub(super) fn fuzz(file: &std::path::Path) {
+    let Ok(params) = crate::code::Params::new(5, 2) else { return };
+    let field = Field { params, paths: params.all_paths() };
+    let body = std::fs::read(file).unwrap_or_default();
+    let posted = serde_json::from_slice::<orders::Entry>(&body).ok();
+    let posted = posted.and_then(|entry| entry.order(field).ok());
+    let adversary = Adversary::new(params, field.paths, 0);
+    for order in orders::scenario(file, field).unwrap_or_default().into_iter().chain(posted) {
+        let _ = adversary.take(order).map(|rule| describe(&rule));
+    }
+}

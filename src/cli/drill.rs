@@ -22,7 +22,7 @@ use crate::text::{escape, escape_path};
 use table::Table;
 
 #[derive(clap::Args)]
-#[command(after_help = format!("With no --attack, every one is run, with and without --pure.\n\n{}", catalogue()))]
+#[command(after_help = catalogue() + "\n\nWith no --attack, all are run, with and without --pure.")]
 pub(super) struct Args {
     /// The file to send [default: a few megabytes of random data]
     file: Option<PathBuf>,
@@ -47,10 +47,10 @@ pub(super) struct Args {
     #[arg(long, value_name = "TIME", default_value = "15s", value_parser = values::timeout)]
     timeout: Duration,
     /// Also write the results as one self-contained page
-    #[arg(long, value_name = "FILE.html")]
+    #[arg(long, value_name = "FILE.html", conflicts_with = "store")]
     report: Option<PathBuf>,
     /// Drill the storage system, with --paths nodes. It has attacks of its own
-    #[arg(long, conflicts_with_all = ["scenario", "Settings", "no_repair", "max_erasure", "report"])]
+    #[arg(long, conflicts_with_all = ["scenario", "Settings", "no_repair", "max_erasure"])]
     store: bool,
 }
 

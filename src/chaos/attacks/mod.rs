@@ -65,47 +65,53 @@ pub(super) struct Datagram {
     pub number: u64,
 }
 
-/// Boxes the future of an `async fn`, so that all attacks have one type.
+/// An attack on frames. It boxes the future of an `async fn`, so that all have one type.
 macro_rules! frames {
-    ($act:path) => {
-        Act::Frames(|turn, frame| Box::pin($act(turn, frame)))
+    ($name:literal, $act:path, $summary:literal) => {
+        Attack::new($name, Act::Frames(|turn, frame| Box::pin($act(turn, frame))), $summary)
     };
 }
 
-#[rustfmt::skip]
 pub(crate) static ALL: [Attack; 26] = [
     Attack::new("none", Act::Nothing, "forward faithfully").reach(Reach::Nowhere),
-    Attack::new("flip", frames!(packets::flip), "change bits of each packet's symbols"),
-    Attack::new("substitute", frames!(packets::substitute), "agree on a codeword of another block"),
-    Attack::new("silent", frames!(timing::silent), "stay connected and forward nothing"),
-    Attack::new("forge", frames!(coordinated::forge), "lie, but keep the inner products true")
+    frames!("flip", packets::flip, "change bits of each packet's symbols"),
+    frames!("substitute", packets::substitute, "agree on a codeword of another block"),
+    frames!("silent", timing::silent, "stay connected and forward nothing"),
+    frames!("forge", coordinated::forge, "lie, but keep the inner products true")
         .needs(&[Need::AllPaths, Need::Lattice]),
-    Attack::new("worst-case", frames!(coordinated::worst_case), "choose the data, and erase the most")
+    frames!("worst-case", coordinated::worst_case, "choose the data, and erase the most")
         .needs(&[Need::AllPaths, Need::ChosenSource]),
-    Attack::new("header", frames!(packets::header), "falsify lengths, products or hashes"),
-    Attack::new("truncate", frames!(packets::truncate), "cut packets and messages short"),
-    Attack::new("garbage", frames!(packets::garbage), "send random bytes"),
-    Attack::new("replay", frames!(packets::replay), "resend earlier blocks and transfers")
+    frames!("header", packets::header, "falsify lengths, products or hashes"),
+    frames!("truncate", packets::truncate, "cut packets and messages short"),
+    frames!("garbage", packets::garbage, "send random bytes"),
+    frames!("replay", packets::replay, "resend earlier blocks and transfers")
         .needs(&[Need::EarlierTransfer]),
-    Attack::new("duplicate", frames!(packets::duplicate), "send everything twice"),
-    Attack::new("reorder", frames!(packets::reorder), "let frames overtake each other"),
-    Attack::new("impersonate", frames!(coordinated::impersonate), "send another path's packet")
+    frames!("duplicate", packets::duplicate, "send everything twice"),
+    frames!("reorder", packets::reorder, "let frames overtake each other"),
+    frames!("impersonate", coordinated::impersonate, "send another path's packet")
         .needs(&[Need::AllPaths]),
-    Attack::new("false-receipt", frames!(control::false_receipt), "swallow the data, and claim delivery"),
-    Attack::new("early-end", frames!(control::early_end), "end early, as if all were sent"),
-    Attack::new("flood", frames!(control::flood), "send endless frames of future blocks"),
-    Attack::new("reset", frames!(control::reset), "reset the stream, repeatedly"),
-    Attack::new("delay", frames!(timing::delay), "hold every frame back, with jitter"),
-    Attack::new("throttle", frames!(timing::throttle), "forward slowly"),
-    Attack::new("stall", frames!(timing::stall), "stop in the middle of a frame"),
-    Attack::new("flap", frames!(timing::flap), "go down and come back, repeatedly"),
-    Attack::new("loss", Act::Datagrams(datagrams::any), "lose one datagram in ten").probability(0.1),
+    frames!("false-receipt", control::false_receipt, "swallow the data, and claim delivery"),
+    frames!("early-end", control::early_end, "end early, as if all were sent"),
+    frames!("flood", control::flood, "send endless frames of future blocks"),
+    frames!("reset", control::reset, "reset the stream, repeatedly"),
+    frames!("delay", timing::delay, "hold every frame back, with jitter"),
+    frames!("throttle", timing::throttle, "forward slowly"),
+    frames!("stall", timing::stall, "stop in the middle of a frame"),
+    frames!("flap", timing::flap, "go down and come back, repeatedly"),
+    Attack::new("loss", Act::Datagrams(datagrams::any), "lose one datagram in ten")
+        .probability(0.1),
     Attack::new("blackhole", Act::Datagrams(datagrams::any), "lose every datagram"),
-    Attack::new("mtu", Act::Datagrams(datagrams::too_long), "lose datagrams above a shrinking size"),
-    Attack::new("roam", frames!(coordinated::roam), "change path and lie for each block")
-        .needs(&[Need::AllPaths]).reach(Reach::Roaming),
-    Attack::new("late-and-forge", frames!(coordinated::late_and_forge), "forge on one while T others are late")
-        .needs(&[Need::AllPaths, Need::Lattice]).reach(Reach::BeyondBudget),
+    Attack::new(
+        "mtu",
+        Act::Datagrams(datagrams::too_long),
+        "lose datagrams above a shrinking size",
+    ),
+    frames!("roam", coordinated::roam, "change path and lie for each block")
+        .needs(&[Need::AllPaths])
+        .reach(Reach::Roaming),
+    frames!("late-and-forge", coordinated::late_and_forge, "forge on one while T others are late")
+        .needs(&[Need::AllPaths, Need::Lattice])
+        .reach(Reach::BeyondBudget),
 ];
 
 pub(crate) fn find(name: &str) -> Option<&'static Attack> {

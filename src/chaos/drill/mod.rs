@@ -2,34 +2,25 @@
 
 mod compare;
 mod rig;
+mod schedule;
 mod source;
 mod verdict;
 mod watch;
 
-use std::collections::VecDeque;
 use std::io;
 use std::path::PathBuf;
-use std::sync::{Arc, Mutex};
 use std::time::Duration;
-
-use tokio::time::{Instant, sleep_until};
-use tokio_util::task::AbortOnDropHandle;
 
 use super::attacks::Need;
 use super::{Order, OrderError};
 use crate::code::{Code, PathSet};
 use crate::net::NetError;
-use crate::sync::Lock;
 use crate::transfer::PathError;
 
 pub(crate) use compare::Delivery;
+pub(crate) use schedule::run_all;
 pub(crate) use verdict::Run;
 pub(crate) use watch::{Sighting, Specimen};
-
-/// Once no block has arrived for this long, the runs under way are only waiting, and the next may
-/// start beside them. Busy runs never overlap, so they do not make each other's paths late.
-const LULL: Duration = Duration::from_millis(300);
-const MAX_UNFINISHED: usize = 24;
 
 /// One transfer under attack.
 #[derive(Clone)]
@@ -85,45 +76,5 @@ impl Plan {
 
     fn needing(&self, need: Need) -> Option<&Order> {
         self.orders.iter().find(|order| order.attack.needs.contains(&need))
-    }
-}
-
-/// Tells of each block that arrives, by its length.
-pub(crate) type OnBlock = Arc<dyn Fn(usize) + Send + Sync>;
-
-/// Carries out the plans, and hands over each run in their order.
-pub(crate) async fn run_all(
-    plans: Vec<Plan>,
-    on_block: OnBlock,
-    mut finished: impl FnMut(Run),
-) -> Result<(), DrillError> {
-    let last_sign = Arc::new(Mutex::new(Instant::now()));
-    let heartbeat = last_sign.clone();
-    let on_block: OnBlock = Arc::new(move |len| {
-        *heartbeat.locked() = Instant::now();
-        on_block(len);
-    });
-    let mut waiting = VecDeque::from(plans);
-    let mut started = VecDeque::<AbortOnDropHandle<_>>::new();
-    loop {
-        let lull = *last_sign.locked() + LULL;
-        let is_quiet = lull <= Instant::now() || started.iter().all(|run| run.is_finished());
-        if is_quiet
-            && started.len() < MAX_UNFINISHED
-            && let Some(plan) = waiting.pop_front()
-        {
-            *last_sign.locked() = Instant::now();
-            started
-                .push_back(AbortOnDropHandle::new(tokio::spawn(rig::run(plan, on_block.clone()))));
-            continue;
-        }
-        let Some(oldest) = started.front_mut() else { return Ok(()) };
-        tokio::select! {
-            run = oldest => {
-                finished(run??);
-                started.pop_front();
-            }
-            () = sleep_until(lull.max(Instant::now() + LULL / 10)) => {}
-        }
     }
 }

@@ -1,6 +1,7 @@
 //! Sets up throwaway keys, a sender, the proxy and a receiver, and carries out one plan.
 
 use std::fs;
+use std::io;
 use std::mem::take;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
@@ -8,12 +9,13 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use tokio::sync::watch;
-use tokio::task::spawn_blocking;
+use tokio::task::block_in_place as on_disk;
 use tokio::time::timeout;
-use tokio_util::sync::CancellationToken;
+use tokio_util::sync::{CancellationToken, DropGuard};
 
+use super::schedule::OnBlock;
 use super::watch::Watch;
-use super::{Delivery, DrillError, OnBlock, Plan, Run};
+use super::{Delivery, DrillError, Plan, Run};
 use crate::chaos::attacks::Need;
 use crate::chaos::{Adversary, Order, Proxy};
 use crate::files::source::{Excludes, Roots};
@@ -26,7 +28,7 @@ use crate::transfer::receive::{
 use crate::transfer::relay::RelayConfig;
 use crate::transfer::send::{SendOptions, Sender, SenderConfig, Source};
 use crate::wire::Secret;
-use crate::wire::control::Receipt;
+use crate::wire::control::{Receipt, Tally};
 use crate::wire::handshake::Mode;
 
 /// How long after its time-out an end may take to give up.
@@ -34,13 +36,10 @@ const GRACE: Duration = Duration::from_secs(5);
 /// The length of the transfer that goes first, for an attack that needs one.
 const EARLIER_BLOCKS: usize = 2;
 
-pub(super) async fn run(plan: Plan, on_block: OnBlock) -> Result<Run, DrillError> {
-    let folder = tempfile::Builder::new().prefix("vpec-drill-").tempdir()?;
-    let (ours, out) = (folder.path().to_owned(), folder.path().join("received"));
-    let source = {
-        let (plan, ours) = (plan.clone(), ours.clone());
-        spawn_blocking(move || plan.source(&ours)).await??
-    };
+/// It makes `folder`, and removes it again.
+pub(super) async fn run(plan: Plan, folder: PathBuf, on_block: OnBlock) -> Result<Run, DrillError> {
+    let out = folder.join("received");
+    let source = on_disk(|| fs::create_dir_all(&out).and_then(|()| plan.source(&folder)))?;
     let params = plan.code.params();
     let adversary = Adversary::new(params, params.all_paths(), plan.seed);
     let watch = Arc::new(Mutex::new(Watch::default()));
@@ -53,17 +52,12 @@ pub(super) async fn run(plan: Plan, on_block: OnBlock) -> Result<Run, DrillError
     };
     let rig = Rig::new(&plan, &adversary, &out, observer)?;
     if let Some(order) = plan.needing(Need::EarlierTransfer) {
-        adversary.take(Order {
-            start: Duration::ZERO,
-            length: None,
-            probability: 1.0,
-            ..*order
-        })?;
-        let earlier = ours.join("earlier");
-        fs::write(&earlier, vec![1; EARLIER_BLOCKS * plan.code.block_len()])?;
+        let always = Order { start: Duration::ZERO, length: None, probability: 1.0, ..*order };
+        adversary.take(always)?;
+        let earlier = folder.join("earlier");
+        on_disk(|| fs::write(&earlier, vec![1; EARLIER_BLOCKS * plan.code.block_len()]))?;
         rig.transfer(&earlier, None).await?;
-        fs::remove_dir_all(&out)?;
-        fs::create_dir(&out)?;
+        on_disk(|| fs::remove_dir_all(&out).and_then(|()| fs::create_dir(&out)))?;
         take(&mut *watch.locked());
         adversary.rules.remove(|_| true);
     }
@@ -72,11 +66,16 @@ pub(super) async fn run(plan: Plan, on_block: OnBlock) -> Result<Run, DrillError
     let (sender, receiver) = rig.transfer(&source, plan.pace()).await?;
     drop(rig);
 
-    let delivery = spawn_blocking(move || Delivery::inspect(&source, &out)).await??;
+    let delivery = on_disk(|| Delivery::inspect(&source, &out))?;
+    // Whatever is left goes with the drill's own folder.
+    let _ = on_disk(|| fs::remove_dir_all(&folder));
     let (fired, liars) =
         (rules.iter().map(|rule| rule.fired()).collect(), adversary.record.liars());
     let watch = take(&mut *watch.locked());
-    Ok(Run { plan, sender, receiver, delivery, watch, fired, liars })
+    let is_hung = receiver.is_none() && !watch.sightings.is_empty();
+    let silence = || Report { receipt: Receipt::failed("nothing"), ..Report::default() };
+    let receiver = receiver.unwrap_or_else(silence);
+    Ok(Run { plan, sender, receiver, is_hung, delivery, watch, fired, liars })
 }
 
 struct Rig<'a> {
@@ -85,7 +84,7 @@ struct Rig<'a> {
     _proxy: Proxy,
     /// The receiver's latest report.
     reports: watch::Receiver<Report>,
-    _receiver: tokio_util::sync::DropGuard,
+    _receiver: DropGuard,
 }
 
 /// The keys at the two ends of one hop.
@@ -136,7 +135,6 @@ impl<'a> Rig<'a> {
             folder: PathBuf::new(),
             quota: None,
         };
-        fs::create_dir(out)?;
         let receiver = Receiver::bind(
             ReceiverConfig {
                 params,
@@ -180,12 +178,12 @@ impl<'a> Rig<'a> {
         })
     }
 
-    /// Sends one file, and returns the sender's report and the receiver's.
+    /// Sends one file, and returns the sender's report and the receiver's if it gives one.
     async fn transfer(
         &self,
         file: &Path,
         rate_limit: Option<u64>,
-    ) -> Result<(Report, Report), DrillError> {
+    ) -> Result<(Report, Option<Report>), DrillError> {
         let Plan { code, repair, timeout: patience, .. } = *self.plan;
         let mode = match self.plan.needing(Need::ChosenSource) {
             _ if self.plan.pure => Mode::Pure,
@@ -193,10 +191,10 @@ impl<'a> Rig<'a> {
             None => Mode::Default,
         };
         let options = SendOptions { code, mode, repair, rate_limit, timeout: patience };
-        let roots = Roots::named(&[file.to_owned()]).map_err(std::io::Error::other)?;
+        let roots = Roots::named(&[file.to_owned()]).map_err(io::Error::other)?;
         let source = Source::Tree {
             roots,
-            selection: Arc::new(Excludes::new(&[]).map_err(std::io::Error::other)?),
+            selection: Arc::new(Excludes::new(&[]).map_err(io::Error::other)?),
         };
 
         let mut reports = self.reports.clone();
@@ -204,15 +202,9 @@ impl<'a> Rig<'a> {
         let sender = Sender::new(self.sender.clone(), options);
         let sent = sender.send(source, Arc::default(), &CancellationToken::new()).await;
         // Where the handshake never got through, the receiver has nothing to report.
-        let wait = if sent.receipt.failure.is_some() && sent.tally.blocks == 0 {
-            GRACE
-        } else {
-            patience + GRACE
-        };
-        let received = match timeout(wait, reports.changed()).await {
-            Ok(Ok(())) => reports.borrow().clone(),
-            _ => Report { receipt: Receipt::failed("no transfer began"), ..Report::default() },
-        };
+        let wait = if sent.tally == Tally::default() { GRACE } else { patience + GRACE };
+        let has_reported = matches!(timeout(wait, reports.changed()).await, Ok(Ok(())));
+        let received = has_reported.then(|| reports.borrow().clone());
         Ok((sent, received))
     }
 }

@@ -11,7 +11,9 @@ use crate::chaos::rivals::worst_case_source;
 use crate::chaos::turn::noise;
 
 /// Enough blocks for a path to be cut off and to come back.
-const BLOCKS: u64 = 12;
+const BLOCKS: u64 = 10;
+/// The worst case does the same to every block.
+const CHOSEN_BLOCKS: u64 = 4;
 /// A short last block, as real files have.
 const TAIL: usize = 12_345;
 /// While a scenario runs, this many blocks a second are sent, so that short attacks meet some.
@@ -59,6 +61,9 @@ impl Plan {
     }
 
     fn blocks(&self) -> u64 {
+        if self.needing(Need::ChosenSource).is_some() {
+            return CHOSEN_BLOCKS;
+        }
         let seconds = self.span().map_or(0, |span| span.as_secs_f64().ceil() as u64);
         (seconds * BLOCKS_A_SECOND).clamp(BLOCKS, MAX_BLOCKS)
     }

@@ -11,6 +11,8 @@ pub(crate) struct Run {
     pub plan: Plan,
     pub sender: Report,
     pub receiver: Report,
+    /// Whether the receiver decoded something, and then never gave a result.
+    pub is_hung: bool,
     pub delivery: Delivery,
     pub watch: Watch,
     /// For each order, how often it really did something.
@@ -33,6 +35,8 @@ pub(crate) enum Breach {
     Failed(&'static str, String),
     #[error("the {0} reported {1} bytes erased, but {2} are missing from the disk")]
     FalseReport(&'static str, u64, u64),
+    #[error("the receiver neither finished nor gave up within its time-out")]
+    Hung,
     #[error("the whole file arrived, but did not take its name")]
     Unnamed,
     #[error("{0} bytes were erased, where at most {1} may be")]
@@ -57,6 +61,10 @@ impl Run {
             idle.map(|(order, _)| Breach::NeverFired(order.attack.name)).collect();
         if self.plan.has_promise() {
             self.check_delivery(&mut found);
+            found.extend(self.is_hung.then_some(Breach::Hung));
+        }
+        // Beyond the budget, liars can outvote an honest path's header, and get it blamed.
+        if self.plan.is_within_budget() {
             found.extend(self.watch.sightings.iter().find_map(|block| self.check_block(block)));
             found.extend(self.check_blame());
         }

@@ -7,7 +7,7 @@
 use super::lattice::Lattice;
 use super::{Exposed, Rival, Rows, blind_change, fill_gap, segments};
 use crate::code::linear::Linear;
-use crate::code::scheme::Segment;
+use crate::code::scheme::{Scheme, Segment};
 use crate::code::{PathSet, SYMBOL_BITS};
 
 /// The largest N − T at which a forgery takes well under a time-out. Each further row adds 56 bits
@@ -16,6 +16,7 @@ pub(crate) const MAX_FORGE_QUORUM: usize = 9;
 
 /// The most sums of basis vectors that are tried in one layer.
 const MAX_TRIES: usize = 1 << 22;
+const SHORT_BLOCK: usize = 64 << 10;
 const TERMS: usize = 5;
 const SYMBOL_LIMIT: i128 = 1 << SYMBOL_BITS;
 
@@ -38,6 +39,8 @@ pub(crate) fn forge(
             fill_gap(window, witnesses[0], &mut source[range]);
             true
         }
+        // A short block may fall back on the code that never erases, where a lie only shows.
+        _ if is_fallback(block) => false,
         Some((Segment::Linear(code), range)) if code.generator.width() <= MAX_FORGE_QUORUM => {
             let (kept, first) =
                 (&witnesses[..code.generator.width() - 1], rng.usize(..code.layers));
@@ -49,6 +52,10 @@ pub(crate) fn forge(
         _ => false,
     };
     Vec::from_iter(forged.then_some(Rival { source, paths: liars }))
+}
+
+fn is_fallback(block: &Exposed) -> bool {
+    matches!(block.layout.parts[..], [(Scheme::Correcting, len)] if len < SHORT_BLOCK)
 }
 
 fn forge_layer(

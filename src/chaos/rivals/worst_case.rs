@@ -125,7 +125,8 @@ impl Cast {
         }
     }
 
-    /// Fewer paths can be blind in the (N, N − 2T) code, so its rival is one path short of a quorum.
+    /// Fewer paths can be blind in the (N, N − 2T) code, so its rival is one path short of a
+    /// quorum.
     fn changes(&self, code: &Linear, layer: usize) -> Vec<Vec<i128>> {
         let count = code.generator.width() - 1;
         self.blind.iter().map(|b| blind_change(code, layer, &b[b.len() - count..])).collect()

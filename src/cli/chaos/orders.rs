@@ -128,7 +128,7 @@ impl Entry {
     }
 }
 
-fn scenario(path: &Path, field: Field) -> Result<Vec<Order>, Failure> {
+pub(super) fn scenario(path: &Path, field: Field) -> Result<Vec<Order>, Failure> {
     let file = ConfigFile::read(path)?;
     let entries = file.parse_as::<Scenario>("scenario")?.attack;
     if entries.is_empty() {

@@ -6,8 +6,8 @@ use crate::chaos::drill::{Plan, Run};
 use crate::code::PathSet;
 use crate::text::{count, escape, escape_path};
 
-const SEEN_WIDTH: usize = 12;
-const RESULT_WIDTH: usize = 12;
+/// Room for "100.0% erased".
+const RESULT_WIDTH: usize = 13;
 
 pub(super) struct Table {
     introduction: String,
@@ -23,13 +23,13 @@ impl Table {
         let modes = plans.iter().filter(|plan| plan.name == plans[0].name).count();
         let results =
             plans[..modes].iter().map(|plan| if plan.pure { "with --pure" } else { "the file" });
-        let titles = ["attack", "paths", "what those paths do", "receiver saw"];
-        let titles: Vec<String> = titles.into_iter().chain(results).map(str::to_owned).collect();
+        let titles = ["attack", "paths", "what those paths do"].into_iter().chain(results);
+        let titles: Vec<String> = titles.chain(["blamed"]).map(str::to_owned).collect();
         let widest = |column: usize| {
             let cells = plans.iter().map(|plan| describe(plan)[column].len());
             cells.fold(titles[column].len(), usize::max)
         };
-        let widths = (0..3).map(widest).chain([SEEN_WIDTH, RESULT_WIDTH, 0]).collect();
+        let widths = (0..3).map(widest).chain([RESULT_WIDTH; 3]).collect();
         Self { introduction: introduction(&plans[0]), titles, widths, modes }
     }
 
@@ -40,8 +40,8 @@ impl Table {
     /// The row that the last of `runs` completes, if it completes one.
     pub fn last_row(&self, runs: &[Run]) -> Option<String> {
         let row = runs.chunks(self.modes).last().filter(|row| row.len() == self.modes)?;
-        let cells = describe(&row[0].plan).into_iter().chain([seen(&row[0])]);
-        Some(self.line(&cells.chain(row.iter().map(result)).collect::<Vec<_>>()))
+        let cells = describe(&row[0].plan).into_iter().chain(row.iter().map(result));
+        Some(self.line(&cells.chain([seen(&row[0])]).collect::<Vec<_>>()))
     }
 
     fn line(&self, cells: &[String]) -> String {
@@ -83,15 +83,15 @@ fn list(paths: PathSet) -> String {
     if paths.is_empty() { "-".to_owned() } else { paths.to_string().replace(' ', "") }
 }
 
-/// Whom the receiver blamed. Each path is named once, for the worst that it did.
+/// Whom the two ends blamed. Each path is named once, for the worst that it did.
 pub(super) fn seen(run: &Run) -> String {
     let liars = run.named_liars();
     let suspects = run.ever(|block| block.suspects) - liars;
     let late = run.ever(|block| block.missing) - liars - suspects;
-    let kinds = [(liars, "lie"), (suspects, "suspect"), (late, "late")];
+    let kinds = [(liars, "lied"), (suspects, "suspect"), (late, "late")];
     let named = kinds.iter().filter(|(paths, _)| !paths.is_empty());
-    let words: Vec<_> = named.map(|(paths, kind)| format!("{kind}: {}", list(*paths))).collect();
-    if words.is_empty() { "-".to_owned() } else { words.join(" ") }
+    let words: Vec<_> = named.map(|(paths, kind)| format!("{} {kind}", list(*paths))).collect();
+    if words.is_empty() { "-".to_owned() } else { words.join("; ") }
 }
 
 pub(super) fn result(run: &Run) -> String {
@@ -155,7 +155,7 @@ pub(super) fn conclusion(runs: &[Run]) -> String {
     for run in runs {
         let mut notes: Vec<_> = run.breaches().iter().map(|why| escape(why.to_string())).collect();
         if notes.is_empty() {
-            notes.extend(failures(run));
+            notes.extend(failures(run).take(if runs.len() == 1 { 2 } else { 1 }));
         }
         lines.extend(notes.iter().map(|note| format!("{}: {note}", title(run))));
     }

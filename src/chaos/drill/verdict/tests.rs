@@ -36,7 +36,16 @@ fn sound_run() -> Run {
         ..Sighting::default()
     });
     let delivery = Delivery { source_len: 900, is_named: true, ..Delivery::default() };
-    Run { plan, sender: report.clone(), receiver: report, delivery, watch, fired: vec![1], liars }
+    Run {
+        plan,
+        sender: report.clone(),
+        receiver: report,
+        is_hung: false,
+        delivery,
+        watch,
+        fired: vec![1],
+        liars,
+    }
 }
 
 fn breaches(change: impl FnOnce(&mut Run)) -> Vec<Breach> {
@@ -58,6 +67,7 @@ fn wrong_bytes_and_idle_attacks_fail() {
     assert_eq!(breaches(|run| run.delivery.wrong_bytes = 1), [Breach::WrongBytes(1)]);
     assert_eq!(breaches(|run| run.fired = vec![0]), [Breach::NeverFired("flip")]);
     assert_eq!(breaches(|run| run.delivery.is_named = false), [Breach::Unnamed]);
+    assert_eq!(breaches(|run| run.is_hung = true), [Breach::Hung]);
     let false_report = Breach::FalseReport("sender", 5, 0);
     assert_eq!(breaches(|run| run.sender.receipt.erased_bytes = 5), [false_report]);
 }

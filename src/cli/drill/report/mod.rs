@@ -53,7 +53,7 @@ fn overview(runs: &[Run]) -> String {
             html(&table::result(run)),
         )
     };
-    let titles = ["Attack", "Paths", "What they do", "Receiver saw", "Wrong bytes", "The file"];
+    let titles = ["Attack", "Paths", "What they do", "Blamed", "Wrong bytes", "The file"];
     format!(
         r#"<div class="scroll"><table><tr>{}</tr>{}</table></div>"#,
         titles.map(|title| format!("<th>{title}</th>")).concat(),
@@ -74,9 +74,10 @@ fn section((index, run): (usize, &Run)) -> String {
 <h2>{title}: {result}</h2>
 <p class="note">The attack fired {fired}. {repaired} sent again.</p>{notes}
 <h3>Paths by blocks</h3>{blocks}{keys}
-<h3>Erasure map</h3>{map}
+<h3>Erasure map</h3>{map}{map_keys}
 <div class="pair">{graph}<div><h3>Erased share against the bound</h3>{share}
-<p class="note">The bound is the most that any attacker on T paths can erase, even one who breaks the cryptography.</p>{beyond}</div></div>
+<p class="note">The bound is the most that any attacker on T paths can erase,
+even one who breaks the cryptography.</p>{beyond}</div></div>
 </section>"#,
         title = html(&table::title(run)),
         result = html(&table::result(run)),
@@ -90,6 +91,7 @@ fn section((index, run): (usize, &Run)) -> String {
             ("calm", "sound"),
         ]),
         map = pictures::erasure_map(delivery.source_len, &delivery.gaps),
+        map_keys = keys(&[("gap", "erased"), ("calm", "delivered")]),
         graph = graph.unwrap_or_default(),
         share =
             pictures::share_against_bound(run.erased_share(), run.plan.code.max_erasure().to_f64()),

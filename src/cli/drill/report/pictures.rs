@@ -1,4 +1,5 @@
-//! The report's pictures, as SVG. They hold only numbers and fixed words, so nothing needs escaping.
+//! The report's pictures, as SVG. They hold only numbers and fixed words, so nothing needs
+//! escaping.
 
 use std::f64::consts::TAU;
 use std::ops::Range;
@@ -13,15 +14,13 @@ const MAX_COLUMNS: usize = 200;
 const STRIPES: u64 = 1000;
 
 fn svg(class: &str, label: &str, (width, height): (f64, f64), shapes: &str) -> String {
-    format!(
-        r#"<svg class="{class}" role="img" aria-label="{label}" viewBox="0 0 {width} {height}">{shapes}</svg>"#
-    )
+    let frame = format!(r#"viewBox="0 0 {width} {height}""#);
+    format!(r#"<svg class="{class}" role="img" aria-label="{label}" {frame}>{shapes}</svg>"#)
 }
 
 fn rect(class: &str, (x, y): (f64, f64), (width, height): (f64, f64), tip: &str) -> String {
-    format!(
-        r#"<rect class="{class}" x="{x:.1}" y="{y:.1}" width="{width:.1}" height="{height:.1}"><title>{tip}</title></rect>"#
-    )
+    let place = format!(r#"x="{x:.1}" y="{y:.1}" width="{width:.1}" height="{height:.1}""#);
+    format!(r#"<rect class="{class}" {place}><title>{tip}</title></rect>"#)
 }
 
 fn text(anchor: &str, (x, y): (f64, f64), words: &str) -> String {

@@ -1,0 +1,70 @@
+//! Runs plans one after another, but lets those that are only waiting for a time-out overlap.
+//!
+//! Busy runs must not overlap: they would make each other's honest paths late.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use tokio::runtime::Handle;
+use tokio::task::JoinSet;
+use tokio::time::timeout;
+
+use super::{DrillError, Plan, Run, rig};
+
+/// Runs count as waiting once this passes with no block decoded and little work done.
+const LULL: Duration = Duration::from_millis(250);
+const LITTLE_WORK: Duration = Duration::from_millis(50);
+const MAX_AT_ONCE: usize = 8;
+
+/// Tells of each block that arrives, by its length.
+pub(crate) type OnBlock = Arc<dyn Fn(usize) + Send + Sync>;
+
+/// Carries out the plans, and hands over each run in their order.
+pub(crate) async fn run_all(
+    plans: Vec<Plan>,
+    on_block: OnBlock,
+    mut finished: impl FnMut(Run),
+) -> Result<(), DrillError> {
+    let folder = tempfile::Builder::new().prefix("vpec-drill-").tempdir()?;
+    let has_moved = Arc::new(AtomicBool::new(false));
+    let moved = has_moved.clone();
+    let on_block: OnBlock = Arc::new(move |len| {
+        moved.store(true, Ordering::Relaxed);
+        on_block(len);
+    });
+    let (mut waiting, mut running) = (plans.into_iter().enumerate(), JoinSet::new());
+    let (mut done, mut next, mut is_quiet) = (BTreeMap::new(), 0, true);
+    loop {
+        if (running.is_empty() || is_quiet && running.len() < MAX_AT_ONCE)
+            && let Some((index, plan)) = waiting.next()
+        {
+            let run = rig::run(plan, folder.path().join(index.to_string()), on_block.clone());
+            running.spawn(async move { (index, run.await) });
+        }
+        let worked_before = time_worked();
+        is_quiet = match timeout(LULL, running.join_next()).await {
+            Ok(None) => return Ok(()),
+            Ok(Some(ended)) => {
+                let (index, run) = ended?;
+                done.insert(index, run?);
+                // The others were waiting when the newest began.
+                index + 1 == next + done.len() + running.len()
+            }
+            Err(_) => {
+                !has_moved.swap(false, Ordering::Relaxed)
+                    && time_worked() - worked_before < LITTLE_WORK
+            }
+        };
+        while let Some(run) = done.remove(&next) {
+            finished(run);
+            next += 1;
+        }
+    }
+}
+
+fn time_worked() -> Duration {
+    let metrics = Handle::current().metrics();
+    (0..metrics.num_workers()).map(|worker| metrics.worker_total_busy_duration(worker)).sum()
+}
