@@ -58,11 +58,11 @@ expect() {
     done
 }
 
-# At (8, 3), F = 6: two packets are certified, and three paths alter each of four blocks.
+# At (8, 3), F = 6: two packets are certified, and three paths alter each of twelve blocks.
 "$vpec" drill --attack worst-case --paths 8 --tolerate 3 --pure --no-repair --report "$work/worst.html"
 for width in 1100 400; do
     measure worst.html "$width"
-    expect "verdict Every promise held: no wrong byte in 1 transfer." "pictures 4" "red cells 12" \
+    expect "verdict Every promise held: no wrong byte in 1 transfer." "pictures 4" "red cells 36" \
         "certified 2" "attacked 3" "erased 75" "bound 75" "map has gaps true" "overflows false" "foreign 0"
 done
 if [[ $# -gt 1 ]]; then

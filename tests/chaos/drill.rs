@@ -109,7 +109,7 @@ fn the_worst_case_erases_exactly_the_bound_and_nothing_once_the_fingerprint_is_o
             "{pure}"
         );
         assert_eq!(pure["bound"], uncertain as f64 / paths as f64);
-        assert_eq!(number(&pure, "fired"), 4 * tolerate, "{pure}");
+        assert_eq!(number(&pure, "fired"), 12 * tolerate, "{pure}");
 
         let checked = drill(&words);
         assert!(checked["erased_bytes"] == 0 && checked["files"] == 1, "{checked}");

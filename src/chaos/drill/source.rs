@@ -12,8 +12,8 @@ use crate::chaos::turn::noise;
 
 /// Enough blocks for a path to be cut off and to come back.
 const BLOCKS: u64 = 10;
-/// The worst case does the same to every block.
-const CHOSEN_BLOCKS: u64 = 4;
+/// The worst case also measures a code's cost, so the metadata must weigh little beside it.
+const CHOSEN_BLOCKS: u64 = 12;
 /// A short last block, as real files have.
 const TAIL: usize = 12_345;
 /// While a scenario runs, this many blocks a second are sent, so that short attacks meet some.

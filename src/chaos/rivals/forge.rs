@@ -14,7 +14,7 @@ use crate::code::{PathSet, SYMBOL_BITS};
 /// that the lattice must cancel.
 pub(crate) const MAX_FORGE_QUORUM: usize = 9;
 
-/// The most sums of basis vectors that are tried in one layer.
+/// The most sums of basis vectors that are tried in one block.
 const MAX_TRIES: usize = 1 << 22;
 const SHORT_BLOCK: usize = 64 << 10;
 const TERMS: usize = 5;
@@ -65,7 +65,12 @@ fn forge_layer(
     rows: &mut Rows<'_>,
     rng: &mut fastrand::Rng,
 ) -> bool {
-    let columns = roomiest_columns(rows, 16 + 8 * kept.len());
+    let dimension = 16 + 8 * kept.len();
+    let columns = roomiest_columns(rows, dimension);
+    // With fewer columns the vectors are too long, and the search would only hold up the paths.
+    if columns.len() < dimension {
+        return false;
+    }
     let mut lattice = Lattice::new(columns.len());
     for &path in kept {
         let weights = code.generator.weights(code.generator_row(path, layer));
@@ -82,8 +87,8 @@ fn forge_layer(
             moved.into_iter().all(|symbol| (0..SYMBOL_LIMIT).contains(&symbol))
         })
     };
-    let Some(pattern) = (0..mirrors.tries()).filter_map(|_| mirrors.draw(rng)).find(in_range)
-    else {
+    let tries = mirrors.tries().min(MAX_TRIES / code.layers);
+    let Some(pattern) = (0..tries).filter_map(|_| mirrors.draw(rng)).find(in_range) else {
         return false;
     };
     columns.iter().zip(pattern).for_each(|(&column, times)| rows.shift(column, &change, times));
