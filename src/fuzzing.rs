@@ -211,6 +211,7 @@ pub fn stored(whole: &[u8]) {
     let damaged = shares.iter().zip(SHARES).filter(|(share, true_one)| share != true_one).count();
     let decoded = decode(&shares);
     assert!(source.is_some() && (decoded == *source || decoded.is_none() && damaged > 1));
+    crate::store::fuzz(whole);
 }
 
 #[cfg(test)]

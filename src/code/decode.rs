@@ -81,6 +81,9 @@ struct Piece<'a> {
     bodies: Vec<&'a [u8]>,
 }
 
+/// Whether a candidate has the header's fingerprint.
+type Filter<'a> = &'a dyn Fn(&[u8]) -> bool;
+
 /// A place where some packets encode no common source.
 struct Conflict {
     segment: usize,
@@ -126,6 +129,11 @@ impl<'a> Received<'a> {
     }
 
     pub fn decode(&self, fingerprint: Option<Fingerprint>) -> Result<Decoded, Refusal> {
+        let matches = fingerprint.map(|f| move |block: &[u8]| f.of(block) == *self.digest);
+        self.decode_with(matches.as_ref().map(|matches| matches as _))
+    }
+
+    pub fn decode_with(&self, fingerprint: Option<Filter<'_>>) -> Result<Decoded, Refusal> {
         let mut looped = self.agreeing;
         while looped.len() >= self.params.quorum() {
             match self.rebuild(looped) {
@@ -191,7 +199,7 @@ impl<'a> Received<'a> {
     }
 
     /// Finds one candidate for each largest clique of the syndrome graph.
-    fn search(&self, paths: PathSet, fingerprint: Option<Fingerprint>) -> Result<Decoded, Refusal> {
+    fn search(&self, paths: PathSet, fingerprint: Option<Filter<'_>>) -> Result<Decoded, Refusal> {
         let cliques = self.graph(paths).cliques();
         let pairs_suffice = self.layout.segments.iter().all(Segment::pairs_suffice);
         if !pairs_suffice && cliques.len() > MAX_BLIND_CLIQUES {
@@ -219,14 +227,14 @@ impl<'a> Received<'a> {
     fn intersect(
         &self,
         candidates: impl Iterator<Item = (PathSet, Vec<u8>)>,
-        fingerprint: Option<Fingerprint>,
+        fingerprint: Option<Filter<'_>>,
     ) -> Result<Decoded, Refusal> {
         let len = self.layout.source_len();
         let mut common: Option<Intersection> = None;
         let (mut in_some, mut in_all) = (PathSet::default(), self.present);
         for (paths, mut block) in candidates {
             let bad_padding = block.drain(len..).any(|byte| byte != 0);
-            if bad_padding || fingerprint.is_some_and(|f| f.of(&block) != *self.digest) {
+            if bad_padding || fingerprint.is_some_and(|matches| !matches(&block)) {
                 continue;
             }
             (in_some, in_all) = (in_some | paths, in_all & paths);

@@ -67,10 +67,12 @@ fn random_schedules_keep_the_promises() {
     let seeds = std::env::var("VPEC_SEEDS").unwrap_or("0..400".to_owned());
     let (from, to) = seeds.split_once("..").expect("VPEC_SEEDS is FROM..TO");
     let (from, to): (u64, u64) = (from.parse().unwrap(), to.parse().unwrap());
-    let mut reached = [0; 5];
+    let (mut reached, mut failed) = ([0; 5], Vec::new());
     for seed in from..to {
         let Ok(outcome) = std::panic::catch_unwind(|| check(&Schedule::random(seed))) else {
-            panic!("seed {seed} fails; replay it with VPEC_SEEDS={seed}..{}", seed + 1);
+            println!("seed {seed} fails; replay it with VPEC_SEEDS={seed}..{}", seed + 1);
+            failed.push(seed);
+            continue;
         };
         let erased = outcome.stored.iter().any(|block| !block.erased.is_empty());
         let seen = [
@@ -86,6 +88,7 @@ fn random_schedules_keep_the_promises() {
         "{} schedules; with erasures, repairs, failures, restarts, liars: {reached:?}",
         to - from
     );
+    assert!(failed.is_empty(), "these seeds fail: {failed:?}");
     assert!(to - from < 400 || reached.iter().all(|&count| count > 0), "the adversary is too tame");
 }
 

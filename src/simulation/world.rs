@@ -138,7 +138,9 @@ impl<'a> World<'a> {
             }
             assert!(
                 self.now - self.start < pauses + ms(3_600_000),
-                "the transfer neither ends nor fails"
+                "the transfer neither ends nor fails, in mode {:?}: {}",
+                self.schedule.mode,
+                self.sender.machine.diagnosis()
             );
         }
     }
@@ -258,14 +260,16 @@ impl<'a> World<'a> {
         };
         match host.machine.poll_delivery() {
             None => return false,
-            // In pure mode, N − T liars can pass metadata off as data. Nothing is promised then.
+            // Nothing is promised of pure mode beyond the budget, where false data can take the
+            // place of the end and leave both ends idle.
             Some(Ok(block))
                 if block.kind == Kind::Data
-                    && [START.len(), END.len()].contains(&block.bytes.len())
                     && self.schedule.mode == Mode::Pure
-                    && !self.schedule.is_in_budget() =>
+                    && !self.schedule.is_in_budget()
+                    && self.schedule.blocks.get(self.outcome.stored.len())
+                        != Some(&block.bytes) =>
             {
-                host.machine.stop("data where metadata was due".to_owned());
+                host.machine.stop("a false block".to_owned());
             }
             Some(Ok(block)) if block.kind == Kind::Data => {
                 self.outcome.stored.push(block);

@@ -119,3 +119,24 @@ fn a_folder_cannot_go_down_a_pipe() {
     site.send("tree").exits(1).says("pipe tar into");
     assert!(receiver.exits(1).stdout().is_empty());
 }
+
+#[test]
+fn erased_bytes_of_a_stream_are_zeroed_in_place_and_mapped() {
+    let site = Site::relayed(3, 1);
+    let data = random_bytes(3, 2 * MB);
+    site.write("input", &data);
+    let (_proxy, mut receiver) =
+        (site.chaos("--attack forge --on 2"), site.receive("--stdout --map map"));
+    let mut command = site.command("send -c keys/sender.toml - --pure --no-repair");
+    Process::spawn_with(&mut command, |c| _ = c.stdin(File::open(site.path("input")).unwrap()))
+        .exits(3);
+    let (mut expected, mut erased) = (data, 0);
+    let done = receiver.exits(3).event("done");
+    for (start, len, _) in
+        read_map(&site.path("map")).into_iter().filter(|(_, _, correct)| !correct)
+    {
+        expected[start..start + len].fill(0);
+        erased += len;
+    }
+    assert!(erased > 0 && erased == number(&done, "erased_bytes") && receiver.stdout() == expected);
+}

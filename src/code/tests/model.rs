@@ -145,3 +145,10 @@ fn the_fingerprint_leaves_only_the_true_block_and_clears_honest_paths() {
         assert_eq!(pure.suspects.is_empty(), pure.erased.is_empty(), "{name}");
     });
 }
+
+#[test]
+fn a_broken_hash_costs_nothing_that_the_code_alone_gives() {
+    each_case(|_, received, name| {
+        assert_eq!(received.decode_with(Some(&|_| true)), received.decode(None), "{name}");
+    });
+}
