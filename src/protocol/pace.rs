@@ -6,7 +6,9 @@ use std::time::{Duration, Instant};
 use crate::code::{Params, PathSet};
 use crate::wire::handshake::Mode;
 
-const PATIENCE: Duration = Duration::from_millis(200);
+/// A little under the 200 ms that TCP waits before it resends, so a dead path costs less than
+/// there.
+const PATIENCE: Duration = Duration::from_millis(175);
 /// Without the fingerprint, going on without an honest path can let a forgery through.
 const PURE_PATIENCE: Duration = Duration::from_secs(5);
 /// A path that falls behind again this soon after being taken back is not waited for during a

@@ -62,7 +62,7 @@ fn a_returning_path_is_taken_back() {
         assert!(
             without.len() > 200 && without.iter().all(|at| (ms(2000)..ms(12_500)).contains(at))
         );
-        let patience = if mode == Mode::Pure { ms(5000) } else { ms(200) };
+        let patience = if mode == Mode::Pure { ms(5000) } else { ms(175) };
         assert!(
             outcome.elapsed < check(&long_transfer()).elapsed + patience + ms(100),
             "patience is paid once"
