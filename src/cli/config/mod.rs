@@ -4,4 +4,4 @@ mod file;
 mod roles;
 
 pub(crate) use file::{ConfigFile, OneOrMore, parsed};
-pub(crate) use roles::{receiver, relay, sender};
+pub(crate) use roles::{Address, receiver, relay, sender};

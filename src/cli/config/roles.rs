@@ -103,7 +103,7 @@ struct Network {
 #[derive(Clone, Copy)]
 struct Size(u64);
 
-struct Address(String);
+pub(crate) struct Address(pub String);
 
 impl<'de> Deserialize<'de> for Size {
     fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {

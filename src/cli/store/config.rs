@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Deserializer};
 
-use crate::cli::config::{ConfigFile, OneOrMore, parsed};
+use crate::cli::config::{Address, ConfigFile, OneOrMore, parsed};
 use crate::cli::{Failure, values};
 use crate::net::PublicKey;
 use crate::store::client::Client;
@@ -71,14 +71,7 @@ struct NodeSection {
     public_key: OneOrMore<PublicKey>,
 }
 
-struct Address(String);
 struct Wait(Duration);
-
-impl<'de> Deserialize<'de> for Address {
-    fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
-        parsed(input, values::host_and_port).map(Self)
-    }
-}
 
 impl<'de> Deserialize<'de> for Wait {
     fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
