@@ -269,7 +269,8 @@ impl<'a> World<'a> {
                     && self.schedule.blocks.get(self.outcome.stored.len())
                         != Some(&block.bytes) =>
             {
-                host.machine.stop("a false block".to_owned());
+                host.machine.finish(Receipt::failed("a false block"), self.now);
+                host.ready_at = self.now + ms(86_400_000);
             }
             Some(Ok(block)) if block.kind == Kind::Data => {
                 self.outcome.stored.push(block);

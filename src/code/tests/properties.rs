@@ -196,3 +196,10 @@ fn empty_and_short_blocks_use_the_smaller_code() {
     let too_long = code.encode(vec![0; MAX_BLOCK_LEN + 1], None);
     assert_eq!(too_long.unwrap_err(), CodeError::BlockTooLong(MAX_BLOCK_LEN + 1));
 }
+
+#[test]
+fn a_packet_with_the_wrong_norm_is_in_no_clique_whatever_its_edges() {
+    let graph = SyndromeGraph::build(PathSet::from_iter(0..3), 2, |i, j| (i, j) != (0, 0));
+    assert_eq!(graph.cliques(), [PathSet::from_iter([1, 2])]);
+    assert_eq!(graph.certified(), PathSet::from_iter([1, 2]));
+}
