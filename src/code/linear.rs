@@ -8,8 +8,8 @@ use std::ops::Range;
 use bytes::Bytes;
 
 use super::generator::{Generator, Recovery};
-use super::kernel::{self, Kernel, Parity, Row, RowMut, Tile, row_len, tiles};
-use super::products::{self, ProductSums, products_len};
+use super::kernel::{self, Kernel, Row, RowMut, Tile, row_len, tiles};
+use super::products::{self, products_len};
 use super::{Packet, PathSet, SYMBOL_BITS, SYMBOL_BYTES, SYMBOL_MASK};
 
 #[derive(Clone, Debug)]
@@ -73,53 +73,35 @@ impl Linear {
     pub fn encode(&self, source: &Bytes, products: &mut Vec<u8>, packets: &mut [Packet]) {
         for layer in 0..self.layers {
             let rows = source.slice(layer * self.layer_len()..(layer + 1) * self.layer_len());
-            let mut parity: Vec<Vec<u8>> =
-                (self.width()..self.paths()).map(|row| vec![0; self.coded_row_len(row)]).collect();
-            if !parity.is_empty() {
-                self.encode_layer(&rows, products, &mut parity);
-            }
+            let parity = self.encode_layer(&rows, products);
             let len = self.source_row_len();
             let systematic = (0..self.width()).map(|row| rows.slice(row * len..(row + 1) * len));
-            for (row, bytes) in systematic.chain(parity.into_iter().map(Bytes::from)).enumerate() {
+            for (row, bytes) in systematic.chain(parity).enumerate() {
                 packets[(row + layer) % self.paths()].push(bytes);
             }
         }
     }
 
-    fn encode_layer(&self, rows: &[u8], products: &mut Vec<u8>, parity: &mut [Vec<u8>]) {
-        let (kernel, width) = (kernel::best(), self.width());
+    /// Appends the inner products of a layer, and returns its parity rows.
+    fn encode_layer(&self, rows: &[u8], products: &mut Vec<u8>) -> Vec<Bytes> {
+        let weights: Vec<&[u64]> =
+            (self.width()..self.paths()).map(|row| self.generator.weights(row)).collect();
+        if weights.is_empty() {
+            return Vec::new();
+        }
         let rows = rows.chunks_exact(self.source_row_len());
         let rows: Vec<Row<'_>> = rows.map(|row| Row::new(row, self.symbols, 0)).collect();
-        let mut parity: Vec<Parity<'_>> = ((width..).zip(parity))
-            .map(|(row, bytes)| Parity {
-                weights: self.generator.weights(row),
-                row: RowMut::new(bytes, self.symbols, self.generator.carry_bits(row)),
-            })
-            .collect();
-        let (mut source, mut coded) = (vec![Tile::ZERO; width], Tile::ZERO);
-        let mut sums = ProductSums::new(width);
-        for (start, len) in tiles(self.symbols) {
-            if sums.add_with(|products| kernel.encode_tile(&rows, &mut parity, start, products)) {
-                continue;
-            }
-            for (tile, row) in source.iter_mut().zip(&rows) {
-                kernel.unpack(row.skip(start), &mut tile.0[..len]);
-            }
-            for Parity { weights, row } in &mut parity {
-                kernel.combine(weights, &source, &mut coded.0[..len]);
-                kernel.pack(&coded.0[..len], row.skip(start));
-            }
-            sums.add(&source, len);
-        }
+        let encoded = kernel::encode(&rows, &weights);
         if self.has_products {
-            sums.write(products);
+            encoded.products.write(products);
         }
+        encoded.parity
     }
 
     /// Appends the inner products of a whole source.
     pub fn write_products(&self, source: &[u8], products: &mut Vec<u8>) {
         for rows in source.chunks_exact(self.layer_len()).filter(|_| self.has_products) {
-            self.encode_layer(rows, products, &mut []);
+            self.encode_layer(rows, products);
         }
     }
 

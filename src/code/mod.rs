@@ -20,6 +20,7 @@ mod ratio;
 pub(crate) mod scheme;
 #[cfg(test)]
 mod tests;
+pub(crate) mod weights;
 mod window;
 
 pub use decode::{Decoded, Refusal, decode, syndrome_graph};

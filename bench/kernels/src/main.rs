@@ -20,7 +20,8 @@ use reed_solomon_simd::{ReedSolomonDecoder, ReedSolomonEncoder};
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
-const RUNS: usize = 7;
+const RUNS: usize = 15;
+const QUORUMS_TRIED: usize = 200;
 const RUN_TIME: Duration = Duration::from_millis(60);
 
 /// For each contender, the sorted seconds that one call takes in each of the interleaved runs.
@@ -91,6 +92,45 @@ fn beside_peers(params: Params, encode_target: &str) {
     compare(&format!("decode at {name}, T missing"), len, "reed-solomon-simd", times, "≥ 1.5");
 }
 
+/// The packets of the detecting code, of which T come from blocks that differ at the very end.
+/// Every set of packets then passes all layers but the last, and each N − T of them give a block.
+fn blind_attack(params: Params, fingerprint: Option<Fingerprint>) -> Vec<Option<Bytes>> {
+    /// A multiple of the small codes' determinants, so that no candidate is fractional.
+    const STEP: u64 = 16 * 27 * 25 * 7 * 11 * 13 * 17 * 19 * 23;
+    let code = Code::detecting(params);
+    let (len, header) = (code.block_len(), code.layout(code.block_len()).header_len());
+    let row = len / params.paths() / params.quorum();
+    let block = |shift: &mut dyn FnMut() -> u64| {
+        let mut block = vec![0x80; len];
+        for end in (0..params.quorum()).map(|back| len - back * row) {
+            block[end - 7..end].copy_from_slice(&((1 << 55) + shift()).to_le_bytes()[..7]);
+        }
+        Bytes::from(block)
+    };
+    let mut sent = packets(&code, &block(&mut || 0), fingerprint);
+    for (path, packet) in sent.iter_mut().flatten().enumerate().take(params.tolerate()) {
+        let rival = code.encode_shared(&block(&mut || STEP * fastrand::u64(1..100)), None);
+        *packet = [&packet[..header], &rival[path].to_vec()[header..]].concat().into();
+    }
+    sent
+}
+
+/// Of some sets of N − T packets, the one that takes longest to solve.
+fn slowest_quorum(params: Params, clean: &[Option<Bytes>]) -> Vec<Option<Bytes>> {
+    let quorums = (0..QUORUMS_TRIED).map(|_| {
+        let mut packets = clean.to_vec();
+        let missing = fastrand::choose_multiple(0..params.paths(), params.tolerate());
+        missing.into_iter().for_each(|path| packets[path] = None);
+        packets
+    });
+    let time = |packets: &[Option<Bytes>]| {
+        let start = Instant::now();
+        black_box(decode(params, packets, Some(Fingerprint::plain(0))).unwrap());
+        start.elapsed()
+    };
+    quorums.max_by_key(|packets| time(packets).min(time(packets))).unwrap()
+}
+
 /// Whole calls as a transfer makes them, fingerprint included.
 fn growth(params: Params) {
     let (code, fingerprint) = (Code::polytope(params), Some(Fingerprint::plain(0)));
@@ -101,18 +141,19 @@ fn growth(params: Params) {
     let lies = exposed.lies(rivals::worst_case(&exposed, liars));
     let attacked: Vec<_> =
         lies.into_iter().zip(&clean).map(|(lie, true_one)| lie.or(true_one.clone())).collect();
-    let mut missing = clean.clone();
-    missing[..params.tolerate()].fill(None);
     assert!(!decode(params, &attacked, None).unwrap().erased.is_empty());
+    let (missing, blind) = (slowest_quorum(params, &clean), blind_attack(params, fingerprint));
+    assert!(!decode(params, &blind, None).unwrap().erased.is_empty());
 
     let decodes = |packets: &[Option<Bytes>]| {
         assert_eq!(decode(params, packets, fingerprint).unwrap().erased, [])
     };
-    let [encode, clean, missing, attacked] = race([
+    let [encode, clean, missing, attacked, blind] = race([
         &mut || drop(black_box(code.encode_shared(&block, fingerprint))),
         &mut || decodes(&clean),
         &mut || decodes(&missing),
         &mut || decodes(&attacked),
+        &mut || drop(black_box(decode(params, &blind, fingerprint).unwrap())),
     ])
     .map(|times| times[RUNS / 2] * 1e3);
     // A graph has at most 2^T largest cliques of N − T, and each costs one solve and one hash.
@@ -120,8 +161,8 @@ fn growth(params: Params) {
     let (paths, tolerate, kib) = (params.paths(), params.tolerate(), block.len() >> 10);
     println!(
         "| ({paths}, {tolerate}) | {kib} KiB | {encode:.2} | {clean:.2} | {missing:.2} | \
-         {attacked:.2} | {bound:.1} | {:.0} |",
-        bound / clean
+         {attacked:.1} | {bound:.1} | {blind:.1} | {:.0} |",
+        bound.max(blind) / clean
     );
 }
 
@@ -131,10 +172,11 @@ fn main() {
         beside_peers(params(shape), target);
     }
     println!(
-        "\n| (N, T) | Block | Encode | Clean | T missing | Worst attack | Any input | Over clean |"
+        "\n| (N, T) | Block | Encode | Clean | T missing | Worst attack | Bound | Detect only | \
+         Most over clean |"
     );
-    println!("|---|---|---|---|---|---|---|---|");
-    for shape in [(3, 1), (5, 2), (7, 3), (8, 3), (12, 5), (16, 7)] {
+    println!("|---|---|---|---|---|---|---|---|---|");
+    for shape in [(3, 1), (5, 2), (7, 3), (8, 3), (12, 5), (15, 2), (16, 7)] {
         growth(params(shape));
     }
 }

@@ -3,11 +3,23 @@
 #[cfg(target_arch = "x86_64")]
 #[allow(unsafe_code)]
 mod avx2;
+#[cfg(target_arch = "x86_64")]
+#[allow(unsafe_code)]
+mod avx512;
 mod portable;
+mod sums;
 #[cfg(test)]
 mod tests;
 
+use bytes::Bytes;
+
 use super::SYMBOL_BYTES;
+use super::weights::carry_bits;
+pub(crate) use sums::{ProductSums, WideSum, pairs};
+
+/// The vector engines multiply a symbol as two limbs of this length.
+#[cfg(target_arch = "x86_64")]
+const LIMB_BITS: u32 = 28;
 
 /// Symbols in a tile. Sixteen tiles fit the L1 cache, and sums of 28-bit limbs cannot overflow.
 pub(crate) const TILE: usize = 256;
@@ -82,12 +94,6 @@ impl<'a> RowMut<'a> {
     }
 }
 
-/// A parity row that is being written, with its weights.
-pub(crate) struct Parity<'a> {
-    pub weights: &'a [u64],
-    pub row: RowMut<'a>,
-}
-
 /// Every slice of lanes here has at most [`TILE`] of them.
 pub(crate) trait Kernel: Sync {
     /// Reads the first symbols of `row`.
@@ -101,18 +107,6 @@ pub(crate) trait Kernel: Sync {
 
     /// The exact inner product of two tiles of 56-bit symbols.
     fn dot(&self, a: &[u64], b: &[u64]) -> u128;
-
-    /// A short cut for all the above: writes the parity of the whole tile at `start`, and its
-    /// inner products for each pair `i ≤ j`. Returns false where the engine has none.
-    fn encode_tile(
-        &self,
-        _source: &[Row<'_>],
-        _parity: &mut [Parity<'_>],
-        _start: usize,
-        _products: &mut [u128],
-    ) -> bool {
-        false
-    }
 }
 
 /// The fastest engine that this processor runs.
@@ -122,4 +116,40 @@ pub(crate) fn best() -> &'static dyn Kernel {
         return engine;
     }
     &portable::Portable
+}
+
+/// What is computed from the source rows of a layer.
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) struct Encoded {
+    pub parity: Vec<Bytes>,
+    pub products: ProductSums,
+}
+
+/// Encodes a layer, with one parity row for each row of `weights`.
+pub(crate) fn encode(source: &[Row<'_>], weights: &[&[u64]]) -> Encoded {
+    #[cfg(target_arch = "x86_64")]
+    if let Some(encoded) = avx512::try_encode(source, weights) {
+        return encoded;
+    }
+    encode_by_tiles(best(), source, weights)
+}
+
+fn encode_by_tiles(kernel: &dyn Kernel, source: &[Row<'_>], weights: &[&[u64]]) -> Encoded {
+    let symbols = source[0].symbols();
+    let mut parity: Vec<Vec<u8>> =
+        weights.iter().map(|row| vec![0; row_len(symbols, carry_bits(row))]).collect();
+    let mut products = ProductSums::new(source.len());
+    let (mut unpacked, mut coded) = (vec![Tile::ZERO; source.len()], Tile::ZERO);
+    for (start, len) in tiles(symbols) {
+        for (tile, row) in unpacked.iter_mut().zip(source) {
+            kernel.unpack(row.skip(start), &mut tile.0[..len]);
+        }
+        for (bytes, weights) in parity.iter_mut().zip(weights) {
+            let mut row = RowMut::new(bytes, symbols, carry_bits(weights));
+            kernel.combine(weights, &unpacked, &mut coded.0[..len]);
+            kernel.pack(&coded.0[..len], row.skip(start));
+        }
+        products.add(kernel, &unpacked, len);
+    }
+    Encoded { parity: parity.into_iter().map(Bytes::from).collect(), products }
 }

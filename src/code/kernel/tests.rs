@@ -2,6 +2,7 @@ use num_bigint::BigUint;
 
 use super::*;
 use crate::code::SYMBOL_MASK;
+use crate::code::weights::parity_table;
 
 const LENGTHS: [usize; 10] = [0, 1, 7, 8, 9, 31, 32, 100, TILE - 1, TILE];
 
@@ -66,35 +67,24 @@ fn rows_have_the_documented_layout() {
 }
 
 #[test]
-fn the_short_cut_matches_the_portable_steps() {
-    let (mut rng, plain, symbols) =
-        (fastrand::Rng::with_seed(4), portable::Portable, 2 * TILE + 64);
-    for (width, extreme) in (2..=5).flat_map(|width| [(width, false), (width, true)]) {
-        let tiles: Vec<Tile> = (0..width).map(|_| tile(&mut rng, SYMBOL_MASK, extreme)).collect();
-        let mut bytes = vec![vec![0; row_len(symbols, 0)]; width];
-        for (tile, bytes) in tiles.iter().zip(&mut bytes) {
-            plain.pack(&tile.0, RowMut::new(bytes, symbols, 0).skip(TILE));
-        }
-        let source: Vec<Row<'_>> = bytes.iter().map(|bytes| Row::new(bytes, symbols, 0)).collect();
-        for (weights, bits) in [([1; 5], 3), ([42, 1, 7, 30, 48], 7)] {
-            let [mut expected, mut got] = [(); 2].map(|()| vec![0; row_len(symbols, bits)]);
-            let mut lanes = Tile::ZERO;
-            plain.combine(&weights, &tiles, &mut lanes.0);
-            plain.pack(&lanes.0, RowMut::new(&mut expected, symbols, bits).skip(TILE));
-            let pairs = (0..width).flat_map(|i| (i..width).map(move |j| (i, j)));
-            let exact: Vec<u128> =
-                pairs.map(|(i, j)| plain.dot(&tiles[i].0, &tiles[j].0)).collect();
-
-            let parity =
-                &mut [Parity { weights: &weights, row: RowMut::new(&mut got, symbols, bits) }];
-            let mut products = vec![0; exact.len()];
-            assert!(
-                !best().encode_tile(&source, parity, 2 * TILE, &mut products),
-                "not a whole tile"
-            );
-            if best().encode_tile(&source, parity, TILE, &mut products) {
-                assert_eq!((got, products), (expected, exact), "width {width}");
+fn layers_encode_alike_on_every_engine() {
+    let mut rng = fastrand::Rng::with_seed(4);
+    let shapes = (1..=3).flat_map(|parity| (parity + 1..=6).map(move |width| (width, parity)));
+    // Around the ends of a group, a batch, a tile and a run, and long enough to pass 128 bits.
+    let lengths = [1, 8, 88, 96, 104, TILE, 472, 480, 488, 1001, 66_000];
+    for ((width, parity), symbols) in shapes.flat_map(|shape| lengths.map(|len| (shape, len))) {
+        let weights: Vec<&[u64]> = parity_table(parity).iter().map(|row| &row[..width]).collect();
+        let mut bytes = vec![0xff; width * row_len(symbols, 0)];
+        for is_extreme in [true, false] {
+            if !is_extreme {
+                rng.fill(&mut bytes);
             }
+            let source: Vec<Row<'_>> =
+                bytes.chunks(row_len(symbols, 0)).map(|row| Row::new(row, symbols, 0)).collect();
+            let expected = encode_by_tiles(&portable::Portable, &source, &weights);
+            let case = format!("{width} + {parity} rows of {symbols}, extreme: {is_extreme}");
+            assert!(encode_by_tiles(best(), &source, &weights) == expected, "{case}");
+            assert!(encode(&source, &weights) == expected, "{case}");
         }
     }
 }

@@ -6,7 +6,8 @@ use super::matrix::{self, Matrix};
 use super::rows::{LANE_CARRY_BITS, Rows};
 use super::{GROUP, Shape, Share};
 use crate::code::generator::Generator;
-use crate::code::products::{ProductSums, products_len};
+use crate::code::kernel::ProductSums;
+use crate::code::products::products_len;
 use crate::code::{Fingerprint, PathSet, SYMBOL_BYTES};
 
 /// The bytes of a fingerprint, which comes first in a summary.

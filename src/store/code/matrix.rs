@@ -3,6 +3,8 @@
 //! Ranks and inverses are taken modulo a prime. A rank that is full there is full over the
 //! integers, and the prime is above every symbol, so a solution modulo it is the source itself.
 
+use crate::code::weights::carry_bits;
+
 /// 2⁶¹ - 1.
 pub(super) const PRIME: u64 = (1 << 61) - 1;
 
@@ -58,10 +60,6 @@ impl Matrix {
     pub fn carry_bits(&self) -> usize {
         self.rows().map(carry_bits).max().unwrap_or(0)
     }
-}
-
-pub(super) fn carry_bits(weights: &[u64]) -> usize {
-    weights.iter().sum::<u64>().next_power_of_two().ilog2() as usize
 }
 
 /// The source row that these weights copy, if that is all they do.

@@ -5,9 +5,10 @@
 use bytes::Bytes;
 use num_bigint::BigUint;
 
-use super::matrix::{Matrix, carry_bits, copied_row};
-use crate::code::kernel::{self, Row, RowMut, Tile, row_len, tiles};
-use crate::code::products::{self, ProductSums};
+use super::matrix::{Matrix, copied_row};
+use crate::code::kernel::{self, ProductSums, Row, RowMut, Tile, row_len, tiles};
+use crate::code::products;
+use crate::code::weights::carry_bits;
 use crate::code::{SYMBOL_BITS, SYMBOL_BYTES};
 
 /// The most carry bits that the kernel takes.
@@ -103,7 +104,7 @@ impl Rows {
                 kernel.pack(&mixed.0[..len], row.skip(start));
             }
             if let Some(sums) = &mut sums {
-                sums.add(&inputs, len);
+                sums.add(kernel, &inputs, len);
             }
         }
     }

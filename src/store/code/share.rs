@@ -2,10 +2,10 @@
 
 use bytes::{Buf, Bytes};
 
-use super::matrix::carry_bits;
 use super::rows::Rows;
 use super::{Code, MAX_GROWTH_BITS, MAX_MIX_WEIGHT, Matrix};
 use crate::code::kernel::row_len;
+use crate::code::weights::carry_bits;
 
 const STANDARD: u8 = 0;
 const MIXED: u8 = 1;

@@ -1,14 +1,11 @@
 //! The engine for x86-64 processors with AVX2. It leaves ragged ends to the portable one.
 
-mod fused;
-
 use std::arch::x86_64::*;
 
 use super::portable::Portable;
-use super::{Kernel, Parity, Row, RowMut, Tile};
+use super::{Kernel, LIMB_BITS, Row, RowMut, Tile};
 use crate::code::SYMBOL_BYTES;
 
-const LIMB_BITS: i32 = 28;
 const QUAD_BYTES: usize = 4 * SYMBOL_BYTES;
 const GROUP_BYTES: usize = 8 * SYMBOL_BYTES;
 /// A 16-byte access to a pair of symbols reaches this far past them.
@@ -42,24 +39,6 @@ impl Kernel for Avx2 {
             true => unsafe { combine(weights, tiles, lanes) },
             false => Portable.combine(weights, tiles, lanes),
         }
-    }
-
-    fn encode_tile(
-        &self,
-        source: &[Row<'_>],
-        parity: &mut [Parity<'_>],
-        start: usize,
-        products: &mut [u128],
-    ) -> bool {
-        let encode = match source.len() {
-            2 => fused::encode::<2>,
-            3 => fused::encode::<3>,
-            4 => fused::encode::<4>,
-            5 => fused::encode::<5>,
-            _ => return false,
-        };
-        // SAFETY: `self` proves that AVX2 is there.
-        unsafe { encode(source, parity, start, products).is_some() }
     }
 
     fn dot(&self, a: &[u64], b: &[u64]) -> u128 {
@@ -218,7 +197,7 @@ fn combine(weights: &[u64], tiles: &[Tile], lanes: &mut [u64]) {
 #[target_feature(enable = "avx2")]
 fn limbs(value: __m256i) -> (__m256i, __m256i) {
     let low = _mm256_and_si256(value, _mm256_set1_epi64x((1 << LIMB_BITS) - 1));
-    (low, _mm256_srli_epi64::<LIMB_BITS>(value))
+    (low, _mm256_srli_epi64::<{ LIMB_BITS as i32 }>(value))
 }
 
 /// Multiplies the low 32 bits of each lane. Given the intrinsic, the compiler hoists its masks out
