@@ -22,6 +22,8 @@ mod net;
 #[cfg(feature = "cli")]
 mod protocol;
 #[cfg(feature = "cli")]
+mod seldom;
+#[cfg(feature = "cli")]
 mod service;
 #[cfg(feature = "cli")]
 mod shares;

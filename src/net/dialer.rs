@@ -7,7 +7,7 @@ use quinn::ClientConfig;
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
-use super::{NetError, Peer, PublicKey, Service, Tuning, endpoint, tls};
+use super::{NetError, Peer, PublicKey, Service, Tuning, endpoint, socket, tls};
 use crate::sync::Lock;
 use crate::wire::Secret;
 
@@ -84,7 +84,7 @@ impl DialSpec {
             address: self.interface.clone().unwrap_or(local.to_string()),
             source,
         };
-        let socket = endpoint::socket((local, 0).into(), self.interface.as_deref(), self.tuning)
+        let socket = socket::bind((local, 0).into(), self.interface.as_deref(), self.tuning)
             .map_err(failed)?;
         let endpoint = endpoint::endpoint(socket, &self.key, None).map_err(failed)?;
         let mut config = ClientConfig::new(tls::client(&self.key, &self.peers, service));

@@ -1,22 +1,19 @@
-//! Sockets, and the QUIC settings that every connection has.
+//! The QUIC settings that every connection has.
 
 use std::io;
-use std::net::SocketAddr;
-use std::sync::{Arc, Once};
+use std::sync::Arc;
 use std::time::Duration;
 
-use bytesize::ByteSize;
 use quinn::congestion::{BbrConfig, CubicConfig};
-use quinn::{AsyncUdpSocket, Endpoint, EndpointConfig, MtuDiscoveryConfig, Runtime, TokioRuntime};
+use quinn::{AsyncUdpSocket, Endpoint, EndpointConfig, MtuDiscoveryConfig, TokioRuntime};
 use quinn::{TransportConfig, VarInt};
 use quinn_proto::HashedConnectionIdGenerator;
 use serde::Deserialize;
-use socket2::{Domain, Socket, Type};
 
 use crate::wire::Secret;
 
 /// Ten segments go into one send, and together they must fit a 64 KiB datagram.
-const MAX_DATAGRAM: u16 = 6500;
+pub(super) const MAX_DATAGRAM: u16 = 6500;
 /// A dead path looks like loss, so only silence reveals it. Redialling is cheap.
 const IDLE_TIMEOUT_MS: u32 = 4000;
 const KEEP_ALIVE: Duration = Duration::from_millis(500);
@@ -69,44 +66,6 @@ pub(super) fn transport(tuning: Tuning) -> TransportConfig {
         Congestion::Cubic => config.congestion_controller_factory(Arc::new(CubicConfig::default())),
     };
     config
-}
-
-pub(super) fn socket(
-    address: SocketAddr,
-    interface: Option<&str>,
-    tuning: Tuning,
-) -> io::Result<Arc<dyn AsyncUdpSocket>> {
-    let socket = Socket::new(Domain::for_address(address), Type::DGRAM, None)?;
-    if address.is_ipv6() {
-        socket.set_only_v6(false)?;
-    }
-    if let Some(name) = interface {
-        socket.bind_device(Some(name.as_bytes()))?;
-    }
-    socket.bind(&address.into())?;
-    grow_buffers(&socket, tuning.socket_buffer)?;
-    TokioRuntime.wrap_udp_socket(socket.into())
-}
-
-fn grow_buffers(socket: &Socket, wanted: u64) -> io::Result<()> {
-    static WARNING: Once = Once::new();
-    let wanted = wanted.min(i32::MAX as u64 / 2) as usize;
-    // Some kernels refuse a large size and others grant less. The sizes read back tell both.
-    let _ = socket.set_recv_buffer_size(wanted);
-    let _ = socket.set_send_buffer_size(wanted);
-    // Linux reports twice what it granted, to count its own bookkeeping.
-    let granted = socket.recv_buffer_size()?.min(socket.send_buffer_size()?) / 2;
-    if granted < wanted {
-        WARNING.call_once(|| {
-            tracing::warn!(
-                "the kernel grants socket buffers of only {}, which may slow fast paths; to \
-                 raise them, \
-                 run: sysctl -w net.core.rmem_max={wanted} net.core.wmem_max={wanted}",
-                ByteSize(granted as u64)
-            );
-        });
-    }
-    Ok(())
 }
 
 /// The reset key comes from the hop's own key. A restarted process can then tell its old peers

@@ -1,7 +1,7 @@
 use std::io;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs};
 use std::sync::{Arc, Mutex, Weak};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use quinn::{AsyncUdpSocket, Endpoint, Incoming, ServerConfig};
 use tokio::sync::mpsc;
@@ -9,7 +9,8 @@ use tokio::task::JoinSet;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::endpoint::{self, MAX_WINDOW, MIN_WINDOW};
-use super::{NetError, Peer, PublicKey, Service, Tuning, tls};
+use super::{NetError, Peer, PublicKey, Service, Tuning, socket, tls};
+use crate::seldom::Seldom;
 use crate::sync::Lock;
 use crate::wire::Secret;
 
@@ -20,8 +21,6 @@ const MAX_WAITING_PACKETS: usize = 256;
 const MAX_CONNECTIONS: usize = 256;
 /// Each new connection's window is this, divided by the number that are open.
 const SHARED_WINDOW: u32 = 64 << 20;
-/// Strangers are logged no more often than this, so that they cannot fill a disk.
-const WARNING_INTERVAL: Duration = Duration::from_secs(5);
 
 /// Where to listen, as whom, and for whom.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -110,7 +109,7 @@ fn bind_any(spec: &ListenSpec) -> io::Result<Arc<dyn AsyncUdpSocket>> {
     };
     let mut outcome = Err(io::ErrorKind::AddrNotAvailable.into());
     for address in addresses {
-        outcome = endpoint::socket(address, None, spec.tuning);
+        outcome = socket::bind(address, None, spec.tuning);
         if !outcome.as_ref().is_err_and(|error| error.kind() != io::ErrorKind::AddrInUse) {
             break;
         }
@@ -137,7 +136,7 @@ async fn shake_hands(
     accepted: mpsc::Sender<Arc<Peer>>,
 ) {
     let mut handshakes = JoinSet::new();
-    let mut last_warning: Option<Instant> = None;
+    let mut refusals = Seldom::default();
     loop {
         let (remote, outcome) = tokio::select! {
             Some(incoming) = endpoint.accept() => {
@@ -155,11 +154,8 @@ async fn shake_hands(
             Ok(peer) => peer.close(&NetError::Closed(format!(
                 "the other end has {MAX_CONNECTIONS} connections already"
             ))),
-            Err(NetError::Refused(why))
-                if last_warning.is_none_or(|at| at.elapsed() > WARNING_INTERVAL) =>
-            {
-                last_warning = Some(Instant::now());
-                tracing::warn!("refused a connection from {remote} to {local}: {why}");
+            Err(NetError::Refused(why)) => {
+                refusals.warn(format_args!("refused a connection from {remote} to {local}: {why}"));
             }
             Err(error) => tracing::debug!("a handshake from {remote} failed: {error}"),
         }

@@ -7,6 +7,7 @@ mod keys;
 mod listener;
 mod messages;
 mod peer;
+mod socket;
 mod tls;
 
 pub(crate) use dialer::{Backoff, DialSpec, Dialer};

@@ -2,7 +2,6 @@
 
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use quinn::AsyncUdpSocket;
@@ -15,9 +14,8 @@ use crate::code::Params;
 use crate::net::{
     DialSpec, ListenSpec, Listener, MessageReader, MessageWriter, NetError, Peer, Service, Stream,
 };
+use crate::seldom::Seldom;
 use crate::service::Monitor;
-
-const WARNING_INTERVAL: Duration = Duration::from_secs(30);
 
 #[derive(Clone, Debug)]
 pub(crate) struct RelayConfig {
@@ -82,7 +80,7 @@ impl Relay {
         F: Future<Output = ()> + Send + 'static,
     {
         let mut connections = JoinSet::new();
-        let mut last_warning: Option<Instant> = None;
+        let mut failures = Seldom::default();
         loop {
             tokio::select! {
                 Some(peer) = self.listener.accept() => {
@@ -90,10 +88,8 @@ impl Relay {
                     connections.spawn(connect(peer, forward, (monitor, self.slot), pump.clone()));
                 }
                 Some(ended) = connections.join_next() => {
-                    let is_due = last_warning.is_none_or(|at| at.elapsed() > WARNING_INTERVAL);
-                    if let Ok(Err(error)) = ended && is_due {
-                        last_warning = Some(Instant::now());
-                        tracing::warn!("{error}");
+                    if let Ok(Err(error)) = ended {
+                        failures.warn(error);
                     }
                 }
                 () = stop.cancelled() => return connections.shutdown().await,

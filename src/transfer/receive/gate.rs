@@ -14,6 +14,7 @@ use super::{Context, MAX_TRANSFERS, Policy};
 use crate::code::PathSet;
 use crate::net::{Listener, NetError, Peer, Stream};
 use crate::protocol::name_paths;
+use crate::seldom::Seldom;
 use crate::sync::Lock;
 use crate::wire::VERSION;
 use crate::wire::frame::{Frame, MAX_FIRST_FRAME, Refuse};
@@ -22,13 +23,13 @@ use crate::wire::handshake::Responder;
 /// On each path, this many streams may be outside any transfer, each for this long.
 const MAX_STRAYS: usize = 512;
 const STRAY_TIMEOUT: Duration = Duration::from_secs(5);
-const WARNING_INTERVAL: Duration = Duration::from_secs(5);
 
 #[derive(Default)]
 pub(super) struct Gate {
     /// Both by hello, which is unique to a transfer.
     table: Mutex<Table>,
-    trouble: Mutex<(String, Option<Instant>)>,
+    trouble: Mutex<String>,
+    refusals: Mutex<Seldom>,
 }
 
 #[derive(Default)]
@@ -53,20 +54,16 @@ impl Gate {
 
     /// Why the latest hello did not become a transfer.
     pub fn last_trouble(&self) -> String {
-        self.trouble.locked().0.clone()
+        self.trouble.locked().clone()
     }
 
     fn note(&self, trouble: String) {
-        self.trouble.locked().0 = trouble;
+        *self.trouble.locked() = trouble;
     }
 
     fn warn(&self, trouble: String) {
-        let mut last = self.trouble.locked();
-        if last.1.is_none_or(|at| at.elapsed() > WARNING_INTERVAL) {
-            tracing::warn!("{trouble}");
-            last.1 = Some(Instant::now());
-        }
-        last.0 = trouble;
+        self.refusals.locked().warn(&trouble);
+        self.note(trouble);
     }
 }
 

@@ -1,0 +1,19 @@
+use std::time::{Duration, Instant};
+
+/// A warning that peers can cause is logged no more often than this, so they cannot fill a disk.
+const INTERVAL: Duration = Duration::from_secs(5);
+
+/// Thins out one kind of warning.
+#[derive(Default)]
+pub(crate) struct Seldom {
+    last: Option<Instant>,
+}
+
+impl Seldom {
+    pub fn warn(&mut self, message: impl std::fmt::Display) {
+        if self.last.is_none_or(|at| at.elapsed() > INTERVAL) {
+            self.last = Some(Instant::now());
+            tracing::warn!("{message}");
+        }
+    }
+}
