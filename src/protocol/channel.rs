@@ -44,10 +44,10 @@ impl<S: Serialize + PartialEq> Channel<S> {
         Frame::Control { number, sealed }
     }
 
-    /// Seals a message under a number that is newer than any that this end will use.
     #[cfg(test)]
     pub fn seal_ahead(&self, message: &S) -> Frame {
-        Frame::Control { number: 1 << 40, sealed: self.cipher.seal_as(1 << 40, message) }
+        let (number, sealed) = self.cipher.seal_ahead(message);
+        Frame::Control { number, sealed }
     }
 
     /// Sends `status` if a heartbeat is due, or if it is news and `gap` has passed since the last.

@@ -155,8 +155,14 @@ impl ControlCipher {
         (number, self.seal_as(number, message))
     }
 
+    /// Seals a message under a number that is newer than any that this end will use.
+    #[cfg(test)]
+    pub fn seal_ahead(&self, message: &impl Serialize) -> (u64, Bytes) {
+        (1 << 40, self.seal_as(1 << 40, message))
+    }
+
     /// No `number` may be used twice.
-    pub fn seal_as(&self, number: u64, message: &impl Serialize) -> Bytes {
+    fn seal_as(&self, number: u64, message: &impl Serialize) -> Bytes {
         let plain = serialize(message);
         let mut sealed = vec![0; plain.len() + TAG_BYTES];
         let written = self.transport.write_message(number, &plain, &mut sealed);
