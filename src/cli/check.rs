@@ -4,6 +4,7 @@ use std::path::PathBuf;
 
 use serde_json::json;
 
+use super::chaos::orders::check_scenario;
 use super::config::{self, ConfigFile};
 use super::{Exit, Outcome, Output, store, summary};
 use crate::code::Params;
@@ -41,6 +42,7 @@ pub(super) fn run(args: &Args, output: &Output) -> Outcome {
                 relay.forward.address
             )
         }
+        "scenario" => check_scenario(&file)?,
         _ if role.starts_with("store") => store::check(&file)?,
         _ => return Err(file.invalid("it needs a `role`, such as sender, receiver or relay")),
     };

@@ -115,7 +115,9 @@ fn announce(drill: &Drill, report: &Report, output: &Output) {
             "rounds": report.rounds,
             "bytes": report.bytes,
             "wrong_bytes": report.wrong_bytes,
+            // A store returns an object whole or not at all, and asks for no block again.
             "erased_bytes": 0,
+            "repaired_blocks": 0,
             "bound": 0,
             "wire_bytes": report.wire_bytes,
             "liars": path_numbers(report.blame.liars),

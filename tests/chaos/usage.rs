@@ -40,6 +40,16 @@ fn bad_arguments() {
 }
 
 #[test]
+fn a_scenario_can_be_checked_without_running_it() {
+    let site = Site::empty();
+    site.write("s.toml", include_str!("../../config/scenario.toml"));
+    let event = site.run("check -c s.toml").exits(0).event("check");
+    assert_eq!(event["description"], "a scenario with 4 attacks (flip, forge, delay, roam)");
+    site.write("s.toml", "role = 'scenario'\n[[attack]]\nname = 'froge'");
+    refused(&site, "check -c s.toml", "attack 1: there is no attack `froge`");
+}
+
+#[test]
 fn bad_scenarios() {
     let site = Site::empty();
     for (text, cause) in [

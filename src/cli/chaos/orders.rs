@@ -11,6 +11,7 @@ use crate::cli::config::{ConfigFile, parsed};
 use crate::cli::output::table;
 use crate::cli::{Failure, values};
 use crate::code::{MAX_PATHS, Params, PathSet};
+use crate::text::count;
 
 #[derive(clap::Args)]
 pub(in crate::cli) struct AttackArgs {
@@ -121,24 +122,43 @@ impl Settings {
 
 impl Entry {
     pub fn order(self, field: Field) -> Result<Order, Failure> {
-        let Self { name, paths: on, at_once, start, length, probability, delay, rate } = self;
-        let order =
-            Settings { on, at_once, probability, delay, rate }.order(named(&name)?, field)?;
-        Ok(Order { start: start.unwrap_or_default(), length, ..order })
+        let order = self.settings().order(named(&self.name)?, field)?;
+        Ok(Order { start: self.start.unwrap_or_default(), length: self.length, ..order })
+    }
+
+    fn settings(&self) -> Settings {
+        let Self { at_once, probability, delay, rate, .. } = *self;
+        Settings { on: self.paths.clone(), at_once, probability, delay, rate }
     }
 }
 
 pub(super) fn scenario(path: &Path, field: Field) -> Result<Vec<Order>, Failure> {
-    let file = ConfigFile::read(path)?;
+    each_entry(&ConfigFile::read(path)?, |entry| entry.order(field))
+}
+
+/// Checks what can be checked of a scenario without N and T, and describes it.
+pub(in crate::cli) fn check_scenario(file: &ConfigFile) -> Result<String, Failure> {
+    let params = Params::new(MAX_PATHS, 1)?;
+    let field = Field { params, paths: params.all_paths() };
+    let names = each_entry(file, |entry| {
+        let attack = named(&entry.name)?;
+        entry.settings().unchecked(attack, field).map(|_| attack.name)
+    })?;
+    Ok(format!("a scenario with {} ({})", count(names.len() as u64, "attack"), names.join(", ")))
+}
+
+fn each_entry<T>(
+    file: &ConfigFile,
+    read: impl Fn(Entry) -> Result<T, Failure>,
+) -> Result<Vec<T>, Failure> {
     let entries = file.parse_as::<Scenario>("scenario")?.attack;
     if entries.is_empty() {
         return Err(file.invalid("it lists no attack; add an [[attack]] table with a name"));
     }
-    let order = |(number, entry): (usize, Entry)| {
-        let placed = |why: Failure| file.invalid(format_args!("attack {number}: {}", why.message));
-        entry.order(field).map_err(placed)
+    let placed = |(number, entry): (usize, Entry)| {
+        read(entry).map_err(|why| file.invalid(format_args!("attack {number}: {}", why.message)))
     };
-    (1..).zip(entries).map(order).collect()
+    (1..).zip(entries).map(placed).collect()
 }
 
 fn named(name: &str) -> Result<&'static Attack, Failure> {
