@@ -5,8 +5,29 @@ set -euo pipefail
 cd "$(dirname "$0")/.."
 target=$1 seconds=$2
 
-mkdir -p "fuzz/corpus/$target"
-if [ "$target" = text ]; then cp config/*.toml fuzz/corpus/text; fi
-if [ "$target" = stored ]; then find proto/golden/store -type f -exec cp {} fuzz/corpus/stored \;; fi
+corpus=fuzz/corpus/$target
+mkdir -p "$corpus"
+
+# Makes a seed of each `NAME HEX` line of a golden file. Given a prefix, it adds that and a length.
+seed_lines() {
+    local name hex
+    while read -r name hex; do
+        [ -z "${2:-}" ] || hex=$2$(printf %02x $((${#hex} / 2 % 256)))$hex
+        basenc --base16 --decode <<<"${hex^^}" >"$corpus/$name${2:-}"
+    done <"$1"
+}
+
+case $target in
+    wire) for prefix in 000007 000047 000087; do seed_lines proto/golden/wire.txt "$prefix"; done ;;
+    records) seed_lines proto/golden/wire.txt 00 ;;
+    text) cp config/*.toml proto/golden/store/{*.toml,*.secret} "$corpus" ;;
+    stored)
+        seed_lines proto/golden/store/messages.txt
+        find proto/golden/store/node-1 -type f -exec cp {} "$corpus" \;
+        ;;
+esac
+
 # Several targets write files, and sync them.
-TMPDIR=/dev/shm exec cargo fuzz run --sanitizer none "$target" -- -max_total_time="$seconds" -timeout=60
+export TMPDIR=/dev/shm RUSTC_WRAPPER=$PWD/fuzz/rustc.sh
+exec cargo fuzz run --sanitizer none "$target" -- \
+    -max_total_time="$seconds" -timeout=60 -len_control=0 -max_len=4096 -print_final_stats=1

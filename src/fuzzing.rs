@@ -14,7 +14,7 @@ use crate::shares::{ShareSet, Target, share_name};
 use crate::wire::Secret;
 use crate::wire::control::{ReceiverMessage, SenderStatus};
 use crate::wire::frame::{Frame, Kind};
-use crate::wire::handshake::{Initiator, Mode, Responder, Terms};
+use crate::wire::handshake::{Grant, Initiator, Mode, Responder, Terms};
 
 fn take(input: &mut &[u8]) -> usize {
     input.split_off_first().copied().unwrap_or(0).into()
@@ -84,17 +84,19 @@ pub fn wire(mut input: &[u8]) {
     let params = Params::new(3, 1).expect("these are allowed");
     let timeout = Duration::from_secs(30);
     let terms = Terms { paths: 3, tolerate: 1, mode: Mode::Pure, repair: true, timeout };
+    // Each end meets a peer that has the secret, and asks for anything at all.
+    let their_terms = postcard::from_bytes(piece(input)).unwrap_or(terms);
+    let grant = postcard::from_bytes(piece(input)).unwrap_or(Grant { limit: 4, timeout });
 
     let mut sender = Sender::new(params, &secret, &terms, now);
     let Some(Frame::Open { hello, .. }) = sender.poll_frame(0) else {
         unreachable!("a stream starts with its hello")
     };
-    let grant = crate::wire::handshake::Grant { limit: 4, timeout };
     let (mut as_receiver, answer) =
         Responder::read(&secret, &hello).expect("it has the secret").accept(grant);
     (0..2).for_each(|path| sender.on_frame(path, Frame::Accept(answer.clone()), now));
 
-    let (mut initiator, hello) = Initiator::start(&secret, &terms);
+    let (mut initiator, hello) = Initiator::start(&secret, &their_terms);
     let mut receiver = Receiver::new(
         params,
         Responder::read(&secret, &hello).expect("it has the secret"),
@@ -120,6 +122,9 @@ pub fn wire(mut input: &[u8]) {
             _ => Frame::parse(Bytes::copy_from_slice(bytes)).ok(),
         };
         let Some(frame) = frame else { continue };
+        if let Frame::Open { hello, .. } = &frame {
+            assert!(Responder::read(&secret, hello).is_none());
+        }
         assert_eq!(Frame::parse(frame.clone().encode().concat().into()).as_ref(), Ok(&frame));
         now += Duration::from_millis(40 * (choice as u64 >> 3 & 7).pow(3));
         while let Some((number, keys)) = sender.reserve() {

@@ -137,6 +137,7 @@ pub(crate) fn fuzz(input: &[u8]) {
     let _ = (config::sender(&file), config::receiver(&file), config::relay(&file));
     let _ = crate::net::key_file::load(&file);
     chaos::fuzz(&file);
+    let _ = config::ConfigFile::read(&file).and_then(|file| store::check(&file));
     let text = String::from_utf8_lossy(input);
     let _ = (values::size(&text), values::timeout(&text), values::socket_address(&text));
     if let (Ok(share), Ok(params)) =
