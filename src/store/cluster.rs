@@ -113,6 +113,8 @@ struct Health {
     late: PathSet,
     /// Unreachable, or silent for the whole time-out.
     gone: PathSet,
+    /// Every node that the command has had to do without, even if it answered again later.
+    missed: PathSet,
     last_faults: Vec<Option<String>>,
 }
 
@@ -129,7 +131,7 @@ impl Cluster {
             timing: roster.timing,
             nodes,
             dialers: roster.members.iter().map(dialer).collect(),
-            health: Mutex::new(Health { late: none, gone: none, last_faults }),
+            health: Mutex::new(Health { late: none, gone: none, missed: none, last_faults }),
         }
     }
 
@@ -147,7 +149,12 @@ impl Cluster {
     }
 
     pub fn down(&self) -> PathSet {
-        self.nodes - self.prompt()
+        self.health.locked().missed
+    }
+
+    /// Notes the nodes that gave no answer to a question that every sound node can answer.
+    pub fn expect_all<T>(&self, answers: &Answers<T>) {
+        self.health.locked().missed |= self.nodes - answers.nodes();
     }
 
     /// Starts a call.
@@ -223,11 +230,12 @@ impl Cluster {
         for (node, fault) in &answers.faults {
             match fault {
                 Fault::Late if hurried => health.late.insert(*node),
-                Fault::Late | Fault::Net(_) => health.gone.insert(*node),
+                Fault::Late | Fault::Stuck | Fault::Net(_) => health.gone.insert(*node),
                 Fault::Declined(_) | Fault::Garbled => {}
             }
             health.last_faults[*node] = Some(fault.to_string());
         }
+        health.missed = health.missed | health.late | health.gone;
     }
 
     /// Fails, with every other node's reason, unless `nodes` are at least `needed`.
@@ -285,6 +293,6 @@ mod tests {
         assert_eq!((cluster.prompt(), cluster.reachable()), (first_two, all));
         assert_eq!(round(&cluster, [0, 0, 50], 2).await, first_two);
         assert_eq!(round(&cluster, [0, 0, 200], 3).await, all);
-        assert_eq!(cluster.prompt(), all);
+        assert_eq!((cluster.prompt(), cluster.down()), (all, all - first_two));
     }
 }

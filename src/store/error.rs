@@ -45,6 +45,8 @@ pub(crate) enum Fault {
     Net(#[from] NetError),
     #[error("it did not answer in time")]
     Late,
+    #[error("its repair makes no progress")]
+    Stuck,
     /// The node's own words, escaped.
     #[error("{0}")]
     Declined(String),

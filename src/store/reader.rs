@@ -185,7 +185,7 @@ impl<'a, T: Send + 'static> Reader<'a, T> {
         match fault {
             Fault::Garbled => blame.liars.insert(node),
             Fault::Declined(_) => blame.stale.insert(node),
-            Fault::Net(_) | Fault::Late => blame.down.insert(node),
+            Fault::Net(_) | Fault::Late | Fault::Stuck => blame.down.insert(node),
         }
         self.blame |= blame;
     }

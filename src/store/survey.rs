@@ -92,6 +92,7 @@ impl Cluster {
     pub async fn lookup(&self, id: ObjectId, wanted: usize) -> Result<Survey, StoreError> {
         let wait = Wait::Brisk(self.worth_waiting_for().max(wanted));
         let answers = self.ask::<Entry>(self.reachable(), &Call::Lookup(id), wait).await;
+        self.expect_all(&answers);
         self.require(answers.nodes(), self.lookup_quorum(), "answer")?;
         Ok(Survey::of(&self.store, id, answers.nodes(), &answers.values))
     }
@@ -105,6 +106,7 @@ impl Cluster {
             let steps =
                 listings.iter_mut().map(|(node, stream)| (*node, self.bucket(*node, stream)));
             let answers = self.round(steps.collect(), Wait::Brisk(self.worth_waiting_for())).await;
+            self.expect_all(&answers);
             let answered = answers.nodes();
             self.require(answered, self.lookup_quorum(), "answer")?;
             listings.retain(|(node, _)| answered.contains(*node));

@@ -1,6 +1,9 @@
 //! Repairs and scrubs, and what they cost.
 
 use std::fs;
+use std::os::unix::fs::symlink;
+use std::path::PathBuf;
+use std::process::Command;
 
 use serde_json::{Value, json};
 
@@ -155,4 +158,51 @@ fn an_object_beyond_repair_is_named_and_the_rest_are_rebuilt() {
     );
     lab.done("rm lost");
     lab.done("scrub");
+}
+
+/// The path of a node's share of its only object, or of its record.
+fn only_file(lab: &Lab, node: usize, share: bool) -> PathBuf {
+    let file = lab.files(node).into_keys().find(|path| is_share(path) == share);
+    lab.objects_folder(node).join(file.unwrap())
+}
+
+#[test]
+fn a_node_that_cannot_answer_fails_the_scrub() {
+    let lab = Lab::new(5, SMALL);
+    lab.put("a", "a");
+    fs::remove_dir_all(lab.objects_folder(2)).unwrap();
+    fs::write(lab.objects_folder(2), "").unwrap();
+    for scrub in ["scrub", "scrub --mend"] {
+        let done = lab.run(scrub).exits(1).says("Not a directory").event("done");
+        assert_eq!(done["late"], json!([2]));
+    }
+    assert_eq!(lab.holds("a", "a")["late"], json!([2]));
+}
+
+#[test]
+fn a_record_that_cannot_be_read_is_replaced() {
+    let lab = Lab::new(5, SMALL);
+    lab.put("a", "a");
+    let (whole, record) = (lab.files(3), only_file(&lab, 3, false));
+    for mend in ["repair --node 3", "scrub --mend"] {
+        // A link to itself stands in for a bad sector.
+        fs::remove_file(&record).unwrap();
+        symlink(&record, &record).unwrap();
+        lab.done(mend);
+        assert!(lab.files(3) == whole);
+    }
+}
+
+#[test]
+fn a_node_that_is_stuck_keeps_no_other_from_being_mended() {
+    let lab = Lab::new(8, PAPER);
+    lab.put("a", "a");
+    let (stuck, lost) = (only_file(&lab, 1, true), only_file(&lab, 4, true));
+    [&stuck, &lost].into_iter().for_each(|share| fs::remove_file(share).unwrap());
+    // Reading a named pipe waits for ever, as a dying disk may.
+    assert!(
+        Command::new("mkfifo").arg(stuck.with_extension("partial")).status().unwrap().success()
+    );
+    lab.run("scrub --mend --timeout 3s").exits(1).says("node 1: its repair makes no progress");
+    assert!(lost.exists());
 }

@@ -109,6 +109,17 @@ fn mistakes_in_a_configuration_are_named() {
 }
 
 #[test]
+fn a_node_removes_only_its_own_drafts() {
+    let mut lab = Lab::stopped(5, SMALL);
+    for name in ["notes", "mine/file", ".vpec-tmp-abc"] {
+        lab.site.write(format!("node-1/incoming/{name}"), name);
+    }
+    lab.start(1);
+    let left = crate::lab::read_files(&lab.site.path("node-1/incoming"));
+    assert!(left.keys().eq(["mine/file", "notes"]), "{left:?}");
+}
+
+#[test]
 fn a_node_refuses_a_folder_that_is_not_its_own() {
     let mut lab = Lab::stopped(5, SMALL);
     lab.start(1);

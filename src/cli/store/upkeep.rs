@@ -86,7 +86,7 @@ pub(super) async fn scrub(client: &Client, args: &ScrubArgs, output: &Output) ->
         )))
     } else if !blame.down.is_empty() {
         Err(Failure::failed(format_args!(
-            "these nodes were not checked, because they are down: {}",
+            "these nodes were not checked, because they did not answer: {}",
             blame.down
         )))
     } else {

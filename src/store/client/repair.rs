@@ -1,11 +1,14 @@
 //! Orders a node to repair itself, and follows its progress. This needs no secret.
 
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 
 use crate::code::PathSet;
 use crate::store::cluster::{Blame, Cluster, Roster};
 use crate::store::error::{Fault, StoreError};
 use crate::store::message::{self, Call, MAX_MESSAGE_LEN, RepairOrder, RepairTally};
+
+/// A node may itself wait a time-out for a helper, and another for those that replace it.
+const STUCK_TIMEOUTS: u32 = 4;
 
 /// Returns once `node` has been through every object, whether or not it could rebuild them all.
 pub(crate) async fn repair(
@@ -25,9 +28,12 @@ impl Cluster {
         progress: impl Fn(&RepairTally),
     ) -> Result<RepairTally, StoreError> {
         let limit = self.timing.timeout;
+        // Listing a whole store moves no counter, and takes as long as the store is large.
+        let may_idle = order.only.is_none();
         let follow = async {
             let opened = timeout(limit, self.open(node, Call::Repair(order))).await;
             let mut stream = opened.map_err(|_| Fault::Late)??;
+            let (mut counters, mut moved_at) = (None, Instant::now());
             loop {
                 let next = timeout(limit, message::receive(&mut stream.reader, MAX_MESSAGE_LEN));
                 let mut tally: RepairTally = next.await.map_err(|_| Fault::Late)??;
@@ -35,6 +41,12 @@ impl Cluster {
                 progress(&tally);
                 if tally.finished {
                     return Ok(tally);
+                }
+                let now = Some((tally.bytes, tally.wire_bytes, tally.rebuilt, tally.failed));
+                if may_idle || std::mem::replace(&mut counters, now) != now {
+                    moved_at = Instant::now();
+                } else if moved_at.elapsed() > limit.saturating_mul(STUCK_TIMEOUTS) {
+                    return Err(Fault::Stuck);
                 }
             }
         };

@@ -147,31 +147,41 @@ impl Client {
 
     /// Has each node rebuild its wrong shares, and then reads them again: its word is not taken.
     async fn mend(&self, report: &mut Scrubbed) -> Result<(), StoreError> {
+        // The nodes work at once, so that one that is stuck keeps no other from being mended.
+        let mut orders = JoinSet::new();
         for node in self.cluster.prompt().iter() {
             let wrong =
                 report.damage.iter().filter(|d| d.unreadable.is_none() && d.nodes().contains(node));
-            let ids: Vec<ObjectId> = wrong.map(|damage| damage.id).collect();
-            for ids in ids.chunks(MAX_ORDERED) {
-                let order = RepairOrder { only: Some(ids.to_vec()), again: true, whole: true };
-                match self.cluster.order(node, order, |_| {}).await {
-                    Ok(tally) => {
-                        let failure = tally.first_failure;
-                        report
-                            .failures
-                            .extend(failure.map(|why| format!("node {}: {why}", node + 1)));
-                    }
-                    Err(error) => {
-                        report.failures.push(error.to_string());
-                        break;
-                    }
+            orders.spawn(self.clone().mend_node(node, wrong.map(|damage| damage.id).collect()));
+        }
+        report.failures = orders.join_all().await.concat();
+        report.failures.sort();
+        for damage in report.damage.iter_mut().filter(|damage| damage.unreadable.is_none()) {
+            let survey = self.cluster.lookup(damage.id, 0).await?;
+            let is_sound = self.check(&survey).await.is_none();
+            let checked = survey.answered & self.cluster.prompt();
+            damage.mended = is_sound && damage.nodes().is_subset(checked);
+        }
+        Ok(())
+    }
+
+    /// Returns what went wrong.
+    async fn mend_node(self, node: usize, ids: Vec<ObjectId>) -> Vec<String> {
+        let mut failures = Vec::new();
+        for ids in ids.chunks(MAX_ORDERED) {
+            let order = RepairOrder { only: Some(ids.to_vec()), again: true, whole: true };
+            match self.cluster.order(node, order, |_| {}).await {
+                Ok(tally) => {
+                    let failure = tally.first_failure;
+                    failures.extend(failure.map(|why| format!("node {}: {why}", node + 1)));
+                }
+                Err(error) => {
+                    failures.push(error.to_string());
+                    break;
                 }
             }
         }
-        for damage in report.damage.iter_mut().filter(|damage| damage.unreadable.is_none()) {
-            let after = self.check(&self.cluster.lookup(damage.id, 0).await?).await;
-            damage.mended = after.is_none() && damage.nodes().is_subset(self.cluster.prompt());
-        }
-        Ok(())
+        failures
     }
 
     /// Signs the current content again, above the unfinished put, so that nodes drop its shares.

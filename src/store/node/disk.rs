@@ -14,6 +14,7 @@ use std::io::{self, ErrorKind, Read, Write};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 
+use rustix::io::Errno;
 use tempfile::{NamedTempFile, TempPath};
 
 use super::share_file::{ShareReader, ShareWriter};
@@ -26,6 +27,8 @@ use crate::sync::Lock;
 use crate::text::{escape, escape_path};
 
 const FORMAT_FILE: &str = "format";
+const INCOMING: &str = "incoming";
+const DRAFT_PREFIX: &str = ".vpec-tmp-";
 const MAGIC: &str = "vpec-store";
 const RECORD: &str = "record";
 const SHARE: &str = "share";
@@ -57,9 +60,25 @@ impl Disk {
         let locks = std::array::from_fn(|_| Mutex::default());
         let disk = Self { root, store, node, locks, _exclusive: exclusive };
         disk.check_format()?;
-        absent_is_none(fs::remove_dir_all(disk.root.join("incoming"))).map_err(failed)?;
+        disk.clear_incoming().map_err(failed)?;
         disk.prepare().map_err(failed)?;
         Ok(disk)
+    }
+
+    /// Removes only what a node leaves, since it may have been given a folder that is in use.
+    fn clear_incoming(&self) -> io::Result<()> {
+        let is_draft = |file: &PathBuf| {
+            let name = file.file_name().unwrap_or_default().as_encoded_bytes();
+            name.starts_with(DRAFT_PREFIX.as_bytes()) && file.is_file()
+        };
+        children(&self.root.join(INCOMING))?
+            .into_iter()
+            .filter(is_draft)
+            .try_for_each(fs::remove_file)
+    }
+
+    fn draft(&self) -> io::Result<NamedTempFile> {
+        NamedTempFile::with_prefix_in(DRAFT_PREFIX, self.root.join(INCOMING))
     }
 
     fn format_line(&self) -> String {
@@ -83,7 +102,7 @@ impl Disk {
     /// Makes the folder ready for writing, even if it was emptied while the node ran.
     fn prepare(&self) -> io::Result<()> {
         let format = self.root.join(FORMAT_FILE);
-        fs::create_dir_all(self.root.join("incoming"))?;
+        fs::create_dir_all(self.root.join(INCOMING))?;
         if !format.try_exists()? {
             fs::create_dir_all(self.root.join("objects"))?;
             self.write_aside(self.format_line().as_bytes())?.persist(format)?;
@@ -97,7 +116,7 @@ impl Disk {
     }
 
     fn write_aside(&self, bytes: &[u8]) -> io::Result<TempPath> {
-        let mut file = NamedTempFile::new_in(self.root.join("incoming"))?;
+        let mut file = self.draft()?;
         file.as_file_mut().write_all(bytes)?;
         file.as_file().sync_all()?;
         Ok(file.into_temp_path())
@@ -137,7 +156,7 @@ impl Disk {
             if shares.len() > MAX_LISTED_SHARES {
                 shares.drain(1..=shares.len() - MAX_LISTED_SHARES);
             }
-            Ok(Entry { id, record: read_small(&self.folder(id).join(RECORD))?, shares })
+            Ok(Entry { id, record: self.record_bytes(id)?, shares })
         };
         read().map_err(|error| self.failure(error))
     }
@@ -177,9 +196,21 @@ impl Disk {
 
     /// The current record. A damaged one counts as none, so that it can be replaced.
     fn record(&self, id: ObjectId) -> Result<Option<Record>, DiskError> {
-        let bytes = read_small(&self.folder(id).join(RECORD)).map_err(|e| self.failure(e))?;
+        let bytes = self.record_bytes(id).map_err(|error| self.failure(error))?;
         let record = bytes.and_then(|bytes| Record::verify(&self.store, &bytes));
         Ok(record.filter(|record| record.id == id))
+    }
+
+    /// A record that the disk has lost counts as none. A passing error must not, or an older
+    /// record could replace it.
+    fn record_bytes(&self, id: ObjectId) -> io::Result<Option<Vec<u8>>> {
+        const LOST: [Errno; 4] = [Errno::IO, Errno::BADMSG, Errno::UCLEAN, Errno::LOOP];
+        match read_small(&self.folder(id).join(RECORD)) {
+            Err(error) if Errno::from_io_error(&error).is_some_and(|e| LOST.contains(&e)) => {
+                Ok(None)
+            }
+            read => read,
+        }
     }
 
     pub fn read_share(&self, object: &Object) -> Result<ShareReader, DiskError> {
@@ -190,7 +221,7 @@ impl Disk {
     /// A file for a share that is about to arrive. It vanishes unless it is published.
     pub fn begin_share(&self) -> io::Result<(ShareWriter, TempPath)> {
         self.prepare()?;
-        let (file, path) = NamedTempFile::new_in(self.root.join("incoming"))?.into_parts();
+        let (file, path) = self.draft()?.into_parts();
         Ok((ShareWriter::new(file), path))
     }
 

@@ -75,7 +75,8 @@ impl Repair<'_> {
             self.note(Blame { liars: survey.liars, ..Blame::default() });
             unfinished.extend(survey.unfinished.iter().copied());
             let Some(record) = &survey.record else { continue };
-            let lack = self.lack(record).await?;
+            // What cannot be looked at fails again below, and is counted there.
+            let lack = self.lack(record).await.unwrap_or(Lack { share: None, record: true });
             self.tally.locked().total_bytes += lack.share.map_or(0, |object| object.size);
             if lack.share.is_some() || lack.record {
                 wanted.push(survey);
@@ -84,7 +85,7 @@ impl Repair<'_> {
         for survey in wanted {
             match self.mend(&survey).await {
                 Ok(()) => {}
-                Err(error @ StoreError::Disk(_)) => return Err(error),
+                Err(error @ StoreError::Disk(DiskError::Full(_))) => return Err(error),
                 // One object that is beyond repair must not keep the node from having the rest.
                 Err(error) => {
                     tracing::warn!("cannot rebuild the object {}: {error}", hex::encode(survey.id));
