@@ -102,10 +102,7 @@ pub fn main() -> ExitCode {
     };
     let output = Output::new(cli.json, cli.command.uses_stdout());
     logging::start(&cli.logging, output.shares_stderr(), matches!(cli.command, Command::Drill(_)));
-    match run(cli.command, &output) {
-        Ok(exit) => exit.into(),
-        Err(failure) => output.fail(&failure),
-    }
+    output.conclude(run(cli.command, &output))
 }
 
 fn run(command: Command, output: &Output) -> Outcome {

@@ -3,6 +3,7 @@
 use std::fmt::Display;
 use std::io::{self, Write};
 use std::process::ExitCode;
+use std::sync::OnceLock;
 
 use serde_json::{Value, json};
 
@@ -57,6 +58,9 @@ impl From<KeyFileError> for Failure {
     }
 }
 
+/// The first error in printing a result.
+static WRITE_ERROR: OnceLock<io::Error> = OnceLock::new();
+
 /// Where results go. A closed pipe is not an error: the exit code still tells the result.
 #[derive(Clone, Copy)]
 pub(crate) struct Output {
@@ -97,17 +101,28 @@ impl Output {
         }
     }
 
-    pub fn fail(&self, failure: &Failure) -> ExitCode {
+    /// Ends a command. A success whose results were cut short, as by a full disk, is a failure.
+    pub fn conclude(&self, outcome: Outcome) -> ExitCode {
+        let failure = match (outcome, WRITE_ERROR.get()) {
+            (Err(failure), _) => failure,
+            (Ok(Exit::Complete), Some(error)) => {
+                Failure::failed(format_args!("cannot print the results: {error}"))
+            }
+            (Ok(exit), _) => return exit.into(),
+        };
         self.error(&failure.message);
         failure.exit.into()
     }
 
     fn line(&self, text: &str) {
         let line = format!("{text}\n");
-        let _ = progress::suspend(|| match self.stdout_has_data {
+        let written = progress::suspend(|| match self.stdout_has_data {
             true => io::stderr().write_all(line.as_bytes()),
             false => io::stdout().write_all(line.as_bytes()),
         });
+        if let Some(error) = written.err().filter(|e| e.kind() != io::ErrorKind::BrokenPipe) {
+            let _ = WRITE_ERROR.set(error);
+        }
     }
 }
 

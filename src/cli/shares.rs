@@ -10,6 +10,7 @@ use super::output::path_numbers;
 use super::plan::CodeArgs;
 use super::{Exit, Failure, Outcome, Output, progress, services};
 use crate::code::{Params, PathSet};
+use crate::files::outputs::is_stdout;
 use crate::shares::{
     Encoding, Health, Progress, Report, ShareError, ShareSet, Source, Target, share_name,
 };
@@ -56,7 +57,7 @@ pub(super) struct DecodeArgs {
 impl DecodeArgs {
     /// Whether standard output carries the data or its map, and so must carry nothing else.
     pub fn uses_stdout(&self) -> bool {
-        self.map.iter().chain([&self.out]).any(|name| Target::is_stdout(name))
+        self.map.iter().chain([&self.out]).any(|name| is_stdout(name))
     }
 }
 

@@ -18,6 +18,7 @@ use super::config::ConfigFile;
 use super::output::path_numbers;
 use super::services::{self, AdminArgs};
 use super::{Failure, Outcome, Output, values};
+use crate::files::outputs::is_stdout;
 use crate::store::client::Client;
 use crate::store::{Blame, Name, StoreError};
 pub(super) use config::check;
@@ -89,12 +90,8 @@ fn name() -> impl TypedValueParser<Value = Name> {
 impl Args {
     /// Whether standard output carries the data.
     pub fn uses_stdout(&self) -> bool {
-        matches!(&self.command, Command::Get { file, .. } if is_standard(file))
+        matches!(&self.command, Command::Get { file, .. } if is_stdout(file))
     }
-}
-
-fn is_standard(file: &Path) -> bool {
-    file.as_os_str() == "-"
 }
 
 pub(super) fn run(args: Args, output: &Output) -> Outcome {

@@ -3,6 +3,7 @@
 mod chunks;
 mod folder;
 pub(crate) mod map;
+pub(crate) mod outputs;
 pub(crate) mod sink;
 pub(crate) mod source;
 

@@ -111,8 +111,8 @@ impl ShareSet {
         writer.seal(&summary)?;
         let mut kept = Vec::new();
         for (path, health) in report.health.iter().enumerate() {
-            let Some(id) = health.other_file else { continue };
-            let aside = self.dir.join(format!("{}.{}", share_name(path), hex::encode(&id[..8])));
+            let Some(id) = &health.other_set else { continue };
+            let aside = self.dir.join(format!("{}.{id}", share_name(path)));
             fs::rename(share_file(&self.dir, path), &aside).map_err(ShareError::writing(&aside))?;
             kept.push(aside);
         }

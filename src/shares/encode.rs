@@ -10,6 +10,7 @@ use std::time::SystemTime;
 use bytes::Bytes;
 
 use super::format::{Attributes, Coding, Summary};
+use super::staged::sync_name;
 use super::writer::ShareWriter;
 use super::{Progress, ShareError, advance, share_file};
 use crate::code::{Code, MAX_PATHS};
@@ -88,7 +89,11 @@ impl Encoding<'_> {
         if let Some(&path) = old.first().filter(|_| !self.replace) {
             return Err(ShareError::SharesExist(share_file(self.dir, path)));
         }
-        fs::create_dir_all(self.dir).map_err(ShareError::writing(self.dir))?;
+        let is_new = |folder: &&Path| !folder.as_os_str().is_empty() && !folder.exists();
+        let new_folders: Vec<&Path> = self.dir.ancestors().take_while(is_new).collect();
+        fs::create_dir_all(self.dir)
+            .and_then(|()| new_folders.into_iter().try_for_each(sync_name))
+            .map_err(ShareError::writing(self.dir))?;
 
         let mut id = [0; 32];
         getrandom::fill(&mut id).map_err(ShareError::Random)?;

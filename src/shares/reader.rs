@@ -6,7 +6,7 @@ use std::io;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 
-use super::format::{Coding, FileId, LABEL_LEN, Label, SUMMARY_LEN, Summary};
+use super::format::{self, Coding, LABEL_LEN, Label, SUMMARY_LEN, Summary, VERSION};
 use super::{share_file, share_name};
 use crate::text::count;
 
@@ -23,7 +23,8 @@ pub(super) struct ShareReader {
 pub(crate) struct Health {
     /// Why it could not be opened, or else the first error in reading it.
     error: Option<io::Error>,
-    pub(super) other_file: Option<FileId>,
+    /// Where it belongs to another set, something that tells that set from others.
+    pub(super) other_set: Option<String>,
     other_path: Option<usize>,
     cut_short: bool,
     /// Whether a summary or the length is wrong, or a packet is out of place.
@@ -66,7 +67,13 @@ impl ShareReader {
         let differs = |copy: Option<[u8; SUMMARY_LEN]>| copy.is_some_and(|c| c[..] != expected);
         let mut ids =
             [first, last].into_iter().filter_map(|c| Some(Summary::parse(&c?)?.coding.id));
-        self.health.other_file = ids.next().filter(|id| *id != truth.coding.id);
+        let newer = first.and_then(|copy| format::version(&copy)).filter(|&v| v > VERSION);
+        self.health.other_set = match ids.next() {
+            Some(id) => (id != truth.coding.id).then(|| hex::encode(&id[..8])),
+            None => {
+                newer.and(first).map(|start| hex::encode(&blake3::hash(&start).as_bytes()[..8]))
+            }
+        };
         self.health.cut_short = excess < 0;
         self.health.bad_framing = differs(first) || excess > 0 || excess == 0 && differs(last);
     }
@@ -166,7 +173,7 @@ impl fmt::Display for Health {
                 write!(f, "is missing")
             }
             Self { error: Some(error), .. } => write!(f, "cannot be read: {error}"),
-            Self { other_file: Some(_), .. } => write!(f, "belongs to another set of shares"),
+            Self { other_set: Some(_), .. } => write!(f, "belongs to another set of shares"),
             Self { other_path: Some(path), .. } => write!(f, "is labelled {}", share_name(*path)),
             Self { false_blocks: 1.., .. } => {
                 write!(f, "is damaged in {}", blocks(self.false_blocks))

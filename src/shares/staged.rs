@@ -18,6 +18,10 @@ impl Staged {
         tempfile::Builder::new().prefix(".vpec-tmp-").make_in(folder_of(name), create).map(Self)
     }
 
+    pub fn path(&self) -> &Path {
+        self.0.path()
+    }
+
     pub fn file(&self) -> &File {
         self.0.as_file()
     }
@@ -32,11 +36,16 @@ impl Staged {
     /// Replaces whatever has that name. A link is replaced too, and never written through.
     pub fn commit(self, name: &Path) -> io::Result<()> {
         self.0.persist(name)?;
-        match File::open(folder_of(name)).and_then(|folder| folder.sync_all()) {
-            // Some folders can be written but not opened, and some file systems cannot sync one.
-            Err(error) if is_unsupported(&error) => Ok(()),
-            synced => synced,
-        }
+        sync_name(name)
+    }
+}
+
+/// Waits until the entry for `name` in its folder is on disk.
+pub(super) fn sync_name(name: &Path) -> io::Result<()> {
+    match File::open(folder_of(name)).and_then(|folder| folder.sync_all()) {
+        // Some folders can be written but not opened, and some file systems cannot sync one.
+        Err(error) if is_unsupported(&error) => Ok(()),
+        synced => synced,
     }
 }
 
@@ -55,6 +64,6 @@ fn is_unsupported(error: &io::Error) -> bool {
     matches!(error.kind(), InvalidInput | PermissionDenied | Unsupported)
 }
 
-fn folder_of(name: &Path) -> &Path {
+pub(super) fn folder_of(name: &Path) -> &Path {
     name.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
 }

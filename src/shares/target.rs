@@ -3,7 +3,6 @@
 use std::ffi::{OsStr, OsString};
 use std::fs::{self, File};
 use std::io::{self, Read, Seek, Write};
-use std::os::fd::AsFd;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
@@ -11,9 +10,10 @@ use rustix::fs::{Timespec, Timestamps, futimens};
 
 use super::ShareError;
 use super::format::Attributes;
-use super::staged::Staged;
+use super::staged::{Staged, folder_of};
 use crate::code::Decoded;
 use crate::files::map::{FIRST_LINE, MAP_SUFFIX, MapWriter, PARTIAL_SUFFIX};
+use crate::files::outputs::open_stream;
 
 /// Leaves room for a number and a suffix in a name of 255 bytes.
 const SHORTENED_NAME_LEN: usize = 200;
@@ -41,13 +41,11 @@ enum Sink {
 }
 
 impl Target {
-    pub fn is_stdout(name: &Path) -> bool {
-        ["-", "/dev/stdout", "/dev/fd/1"].iter().any(|stdout| name == Path::new(stdout))
-    }
-
     pub fn create(name: &Path, map: Option<&Path>) -> Result<Self, ShareError> {
-        let absolute = |name| std::path::absolute(name).ok();
-        if map.is_some_and(|map| absolute(map) == absolute(name)) {
+        let place = |name: &Path| {
+            (folder_of(name).canonicalize().ok(), name.file_name().map(OsStr::to_owned))
+        };
+        if map.is_some_and(|map| place(map) == place(name)) {
             return Err(ShareError::TargetInUse(name.into()));
         }
         let new_map = |name| MapWriter::new(Sink::create(name)?).map_err(ShareError::writing(name));
@@ -91,11 +89,6 @@ impl Target {
     ) -> Result<Option<Partial>, ShareError> {
         let Self { name, data, own_map, named_map } = self;
         let working_mode = attributes.mode & 0o666 | 0o600;
-        let commit_map = |map: MapWriter<Sink>, name: &Path| {
-            map.finish()
-                .and_then(|sink| sink.commit(name, working_mode))
-                .map_err(ShareError::writing(name))
-        };
         let partial = match own_map {
             None => None,
             Some(_) if whole => {
@@ -105,23 +98,35 @@ impl Target {
                 None
             }
             Some(map) => {
-                let partial = Partial::choose(&name).map_err(ShareError::writing(&name))?;
+                let map = map.finish().map_err(ShareError::writing(&name))?;
+                let is_repeat = |earlier: &Partial| {
+                    earlier.is_ours()
+                        && map.is_same_as(&earlier.map)
+                        && data.is_same_as(&earlier.file)
+                };
+                let partial =
+                    Partial::choose(&name, is_repeat).map_err(ShareError::writing(&name))?;
                 // An earlier map must never stand beside the new bytes.
                 let _ = fs::remove_file(&partial.map);
                 data.commit(&partial.file, working_mode)
                     .map_err(ShareError::writing(&partial.file))?;
-                commit_map(map, &partial.map)?;
+                map.commit(&partial.map, working_mode)
+                    .map_err(ShareError::writing(&partial.map))?;
                 Some(partial)
             }
         };
-        named_map.map(|(name, map)| commit_map(map, &name)).transpose()?;
+        if let Some((name, map)) = named_map {
+            let committed = map.finish().and_then(|sink| sink.commit(&name, working_mode));
+            committed.map_err(ShareError::writing(&name))?;
+        }
         Ok(partial)
     }
 }
 
 impl Partial {
-    /// The usual names, or others where those are too long or hold somebody else's files.
-    fn choose(name: &Path) -> io::Result<Self> {
+    /// The usual names, or others where those are too long or hold anything else. An earlier run
+    /// may have saved bytes that this one could not.
+    fn choose(name: &Path, is_repeat: impl Fn(&Self) -> bool) -> io::Result<Self> {
         let stem = name.file_name().unwrap_or_default().as_bytes();
         let short = match str::from_utf8(stem) {
             Ok(text) => &stem[..text.floor_char_boundary(SHORTENED_NAME_LEN)],
@@ -132,7 +137,7 @@ impl Partial {
         });
         let mut choices = [name.to_owned()].into_iter().chain(numbered).map(|name| Self::of(&name));
         let taken = || io::Error::other("no name is free for a partial file");
-        choices.find(|choice| choice.is_free() || choice.is_ours()).ok_or_else(taken)
+        choices.find(|choice| choice.is_free() || is_repeat(choice)).ok_or_else(taken)
     }
 
     fn remove_earlier(name: &Path) {
@@ -173,17 +178,22 @@ impl Sink {
         if name.is_dir() || name.as_os_str().as_bytes().ends_with(b"/") {
             return Err(ShareError::TargetIsFolder(name.into()));
         }
-        let sink = match fs::metadata(name) {
-            _ if Target::is_stdout(name) => {
-                io::stdout().as_fd().try_clone_to_owned().map(|fd| Self::Stream(fd.into()))
-            }
-            // Names such as /dev/stderr lead to whatever is open there, which may be a plain file.
-            Ok(file) if !file.is_file() || is_descriptor(name) => {
-                File::options().append(file.is_file()).write(true).open(name).map(Self::Stream)
-            }
-            _ => Staged::beside(name).map(Self::Staged),
-        };
+        let stream = open_stream(name).map_err(ShareError::writing(name))?;
+        let sink =
+            stream.map_or_else(|| Staged::beside(name).map(Self::Staged), |s| Ok(Self::Stream(s)));
         sink.map_err(ShareError::writing(name))
+    }
+
+    /// Whether `other` holds exactly what was written here.
+    fn is_same_as(&self, other: &Path) -> bool {
+        let hash = |name: &Path| {
+            blake3::Hasher::new()
+                .update_reader(File::open(name).ok()?)
+                .ok()
+                .map(|all| all.finalize())
+        };
+        let Self::Staged(staged) = self else { return false };
+        hash(staged.path()).is_some_and(|ours| Some(ours) == hash(other))
     }
 
     /// In a file, this leaves a hole.
@@ -214,10 +224,6 @@ impl Sink {
             Self::Stream(_) => Ok(()),
         }
     }
-}
-
-fn is_descriptor(name: &Path) -> bool {
-    ["/dev/stderr", "/dev/fd", "/proc/self/fd"].iter().any(|start| name.starts_with(start))
 }
 
 impl Write for Sink {

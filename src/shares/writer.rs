@@ -11,6 +11,7 @@ use super::staged::Staged;
 use super::{ShareError, share_file};
 use crate::code::PathSet;
 use crate::code::header::Layout;
+use crate::text::escape_path;
 
 /// Gathers the short pieces of a packet. Long ones pass straight through.
 const BUFFER_LEN: usize = 16 << 10;
@@ -69,7 +70,13 @@ impl<'a> ShareWriter<'a> {
     /// Gives sealed shares their names.
     pub fn commit(self) -> Result<(), ShareError> {
         self.drafts.into_iter().try_for_each(|Draft { name, out, .. }| {
-            out.into_parts().0.commit(&name).map_err(ShareError::writing(&name))
+            let link = name.read_link();
+            out.into_parts().0.commit(&name).map_err(ShareError::writing(&name))?;
+            if let Ok(target) = link {
+                let (name, target) = (escape_path(&name), escape_path(target));
+                tracing::warn!("{name} was a link to {target}, and is now a file: copy it there");
+            }
+            Ok(())
         })
     }
 }

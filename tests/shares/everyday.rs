@@ -11,7 +11,7 @@ use std::time::{Duration, SystemTime};
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 
-use crate::set::{Run, Set, block_len, erased_in_map, vpec};
+use crate::set::{Run, SUMMARY_LEN, Set, block_len, erased_in_map, vpec};
 use crate::{CURVE, golden_source};
 
 #[test]
@@ -132,6 +132,7 @@ fn mistakes_name_their_cause_and_lose_nothing() {
         ("decode shares --out shares/share-2", 2, "another name"),
         ("decode shares --out out --map shares/share-2", 2, "another name"),
         ("decode shares --out out --map ./out", 2, "another name"),
+        ("decode shares --out out --map shares/../out", 2, "another name"),
         ("decode shares --out /dev/full", 1, "No space left"),
     ] {
         set.run(line).assert_fails(code, words);
@@ -151,7 +152,9 @@ fn links_are_read_through_but_never_written_through() {
     symlink("../disk", set.file(1)).unwrap();
     fs::remove_file(set.file(2)).unwrap();
     symlink("../source", set.file(2)).unwrap();
-    assert_eq!(set.decode_whole("--repair").list("rewritten"), [2]);
+    let run = set.decode_whole("--repair");
+    assert_eq!(run.list("rewritten"), [2]);
+    assert!(run.log.contains("share-2 was a link to ../source"), "{}", run.log);
     assert!(fs::read(set.at("source")).unwrap() == set.source);
     assert!(set.file(1).is_symlink() && !set.file(2).is_symlink());
 }
@@ -170,6 +173,36 @@ fn a_partial_file_takes_other_names_where_the_usual_ones_cannot_be_used() {
     }
     assert_eq!(fs::read(set.at("out")).unwrap(), b"an older file");
     assert_eq!(fs::read(set.at("out.vpec-map")).unwrap(), b"somebody's notes");
+}
+
+#[test]
+fn a_run_on_other_copies_keeps_what_the_first_saved() {
+    let set = Set::new(3, 1, &golden_source(2 * block_len(3, 1)), "");
+    let flip = |block: usize| {
+        (1..=2).for_each(|share| {
+            set.edit(share, |bytes| bytes[set.packet(block).start + 9000] ^= share as u8)
+        });
+    };
+    flip(0);
+    assert_eq!(set.decode("").event["partial"], "out.vpec-partial");
+    let first = fs::read(set.at("out.vpec-partial")).unwrap();
+    [0, 1].into_iter().for_each(flip);
+    for _ in 0..2 {
+        assert_eq!(set.decode("").event["partial"], "out.1.vpec-partial");
+    }
+    assert!(fs::read(set.at("out.vpec-partial")).unwrap() == first);
+}
+
+#[test]
+fn a_repair_keeps_a_share_of_a_later_format() {
+    let set = Set::new(3, 1, b"a file", "");
+    let mut later = fs::read(set.file(2)).unwrap()[..SUMMARY_LEN].to_vec();
+    let version = later.iter().position(|&byte| byte == 1).unwrap();
+    later[version] = 2;
+    fs::write(set.file(2), &later).unwrap();
+    assert_eq!(set.decode_whole("--repair").list("rewritten"), [2]);
+    let kept = set.listing("shares").into_iter().find(|name| name.starts_with("share-2."));
+    assert_eq!(fs::read(set.at("shares").join(kept.unwrap())).unwrap(), later);
 }
 
 #[test]

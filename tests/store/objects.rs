@@ -76,9 +76,15 @@ fn pipes_work_and_events_then_keep_off_standard_output() {
         });
     put.child.stdin.take().unwrap().write_all(&data).unwrap();
     put.exits(0);
-    let mut get = lab.run("get piped -");
-    assert_eq!(get.exits(0).event("done")["bytes"], data.len());
-    assert!(get.stdout() == data);
+    for stdout in ["-", "/dev/stdout"] {
+        let mut get = lab.run(&format!("get piped {stdout}"));
+        assert_eq!(get.exits(0).event("done")["bytes"], data.len());
+        assert!(get.stdout() == data);
+    }
+    let mut list = Process::spawn_with(&mut lab.site.command("store ls -c client.toml"), |list| {
+        list.stdout(fs::File::options().write(true).open("/dev/full").unwrap());
+    });
+    list.exits(1).says("cannot print the results: No space left");
     assert!(lab.run("get missing -").exits(1).stdout().is_empty());
     lab.run("get piped /dev/full").exits(1).says("cannot write /dev/full: No space left");
 }

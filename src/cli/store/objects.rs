@@ -10,9 +10,10 @@ use bytesize::ByteSize;
 use serde_json::{Value, json};
 use tempfile::NamedTempFile;
 
-use super::{event, is_standard, warn_about};
+use super::{event, warn_about};
 use crate::cli::{Exit, Failure, Outcome, Output, progress};
 use crate::files::map::PARTIAL_SUFFIX;
+use crate::files::outputs::open_stream;
 use crate::store::client::{Client, Moved};
 use crate::store::{Blame, Name, StoreError, Writeback};
 use crate::text::escape_path;
@@ -102,7 +103,7 @@ struct Source {
 
 impl Source {
     fn open(path: &Path) -> io::Result<Self> {
-        let file = match is_standard(path) {
+        let file = match path.as_os_str() == "-" {
             true => io::stdin().as_fd().try_clone_to_owned()?.into(),
             false => File::open(path)?,
         };
@@ -138,24 +139,17 @@ struct Pending {
 
 /// Where the bytes go. Devices and pipes are written directly.
 fn open_output(path: &Path) -> io::Result<(File, Option<Pending>)> {
-    if is_standard(path) {
-        return Ok((File::from(io::stdout().as_fd().try_clone_to_owned()?), None));
+    if let Some(stream) = open_stream(path)? {
+        return Ok((stream, None));
     }
-    let existing = fs::metadata(path).ok();
-    match &existing {
-        Some(found) if found.is_dir() => {
-            return Err(io::Error::other("it is a folder; name a file in it"));
-        }
-        Some(found) if !found.is_file() => {
-            return Ok((File::options().write(true).open(path)?, None));
-        }
-        _ => {}
+    if path.is_dir() {
+        return Err(io::Error::other("it is a folder; name a file in it"));
     }
     let target = path.canonicalize().or_else(|_| std::path::absolute(path))?;
     let folder = target.parent().unwrap_or(&target).to_owned();
     // A missing folder is then reported as such, and not under the temporary name.
     fs::metadata(&folder)?;
-    let mode = existing.map_or(0o666, |found| found.mode() & 0o777);
+    let mode = fs::metadata(path).map_or(0o666, |found| found.mode() & 0o777);
     let mut builder = tempfile::Builder::new();
     builder.prefix(".").suffix(PARTIAL_SUFFIX).permissions(Permissions::from_mode(mode));
     let file = builder.tempfile_in(&folder)?;
