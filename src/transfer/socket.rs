@@ -6,8 +6,11 @@ use std::net::{Shutdown, TcpStream, ToSocketAddrs};
 use std::os::unix::fs::FileTypeExt;
 use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
+use std::sync::mpsc;
 use std::time::Duration;
 
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::io::Errno;
 use socket2::Socket;
 use tokio::net::{TcpListener, UnixListener};
 
@@ -17,8 +20,10 @@ use crate::text::escape_path;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 /// How often a blocked write looks whether its transfer has ended.
 const WRITE_POLL: Duration = Duration::from_millis(500);
-/// How long a server may take to close its side after a complete stream.
+/// How long replies are still read and dropped after a complete stream, once the server is quiet.
 const CLOSE_TIMEOUT: Duration = Duration::from_secs(30);
+/// How long a receipt waits for the server to close its side. Some servers never do.
+const VERDICT_TIMEOUT: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Debug)]
 pub(crate) enum SocketAddress {
@@ -109,6 +114,8 @@ pub(super) fn reset_on_close(socket: &Socket, reset: bool) -> io::Result<()> {
 pub(super) struct Outgoing {
     socket: Socket,
     is_stopped: Box<dyn Fn() -> bool>,
+    /// How the server ended its side.
+    ending: mpsc::Receiver<io::Result<()>>,
 }
 
 impl Outgoing {
@@ -118,16 +125,40 @@ impl Outgoing {
         socket.set_write_timeout(Some(WRITE_POLL))?;
         // Replies go nowhere, but left unread they would block the server, and turn our close into
         // a reset.
-        let mut replies = socket.try_clone()?;
+        let replies = socket.try_clone()?;
         replies.set_read_timeout(Some(CLOSE_TIMEOUT))?;
-        std::thread::Builder::new().name("replies".to_owned()).spawn(move || {
-            let is_open = |socket: &Socket| socket.linger().is_ok_and(|linger| linger.is_some());
-            while replies
-                .read(&mut [0; 16 << 10])
-                .map_or_else(|e| is_timeout(&e) && is_open(&replies), |len| len > 0)
-            {}
-        })?;
-        Ok(Self { socket, is_stopped })
+        let (ended, ending) = mpsc::channel();
+        std::thread::Builder::new()
+            .name("replies".to_owned())
+            .spawn(move || ended.send(drop_replies(replies)))?;
+        Ok(Self { socket, is_stopped, ending })
+    }
+
+    /// Waits until the kernel holds back no byte. Those would be lost if this process ended.
+    fn wait_until_sent(&self) -> io::Result<()> {
+        // A Unix socket has no such queue, and refuses this.
+        if self.socket.set_tcp_notsent_lowat(1).is_err() {
+            return Ok(());
+        }
+        let wait = Timespec::try_from(WRITE_POLL).map_err(io::Error::other)?;
+        while !(self.is_stopped)() {
+            match poll(&mut [PollFd::new(&self.socket, PollFlags::OUT)], Some(&wait)) {
+                Ok(0) | Err(Errno::INTR) => {}
+                polled => return polled.map(drop).map_err(io::Error::from),
+            }
+        }
+        Err(ErrorKind::TimedOut.into())
+    }
+}
+
+fn drop_replies(mut socket: Socket) -> io::Result<()> {
+    loop {
+        match socket.read(&mut [0; 16 << 10]) {
+            Ok(0) => return Ok(()),
+            Err(error) if !is_timeout(&error) => return Err(error),
+            Err(_) if socket.linger()?.is_none() => return Ok(()),
+            _ => {}
+        }
     }
 }
 
@@ -152,8 +183,12 @@ impl Write for Outgoing {
 
 impl StreamOut for Outgoing {
     fn complete(&mut self) -> io::Result<()> {
+        self.wait_until_sent()?;
         reset_on_close(&self.socket, false)?;
-        self.socket.shutdown(Shutdown::Write)
+        let shut = self.socket.shutdown(Shutdown::Write);
+        // A server that closes with bytes unread resets the connection.
+        self.ending.recv_timeout(VERDICT_TIMEOUT).unwrap_or(Ok(()))?;
+        self.socket.take_error()?.map_or(shut, Err)
     }
 }
 

@@ -120,3 +120,31 @@ fn unix_sockets_work_and_a_stale_one_is_replaced() {
     sender.signal("TERM").exits(0);
     assert!(!site.path("in.sock").exists());
 }
+
+#[test]
+fn a_slow_server_that_replies_gets_every_byte_from_a_receiver_that_exits() {
+    let (site, data) = (Site::direct(3, 1), random_bytes(1, 2 * MB));
+    site.write("file", &data);
+    let server = TcpListener::bind((site.ip, 0)).unwrap();
+    let mut receiver = site.receive(&format!("--connect {} --once", server.local_addr().unwrap()));
+    let mut sender = site.send("file");
+    let (mut stream, mut got) = (server.accept().unwrap().0, Vec::new());
+    while (&stream).take(50_000).read_to_end(&mut got).is_ok_and(|len| len > 0) {
+        let _ = stream.write_all(b"ok");
+        thread::sleep(std::time::Duration::from_millis(50));
+    }
+    assert!(got == data, "{} bytes", got.len());
+    sender.exits(0);
+    receiver.exits(0);
+}
+
+#[test]
+fn a_server_that_closes_without_reading_fails_the_transfer() {
+    let site = Site::direct(3, 1);
+    let tunnel = Tunnel::new(&site);
+    let (mut client, server) = tunnel.connect();
+    drop(server);
+    client.write_all(b"never read").unwrap();
+    client.shutdown(Shutdown::Write).unwrap();
+    assert_eq!(read_all(client).unwrap_err().kind(), ErrorKind::ConnectionReset);
+}
