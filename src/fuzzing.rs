@@ -151,6 +151,7 @@ pub fn records(mut input: &[u8]) {
     let Ok(site) = tempfile::tempdir() else { return };
     let (out, map) = (site.path().join("out"), site.path().join("map"));
     let surroundings = Surroundings {
+        folder: "".into(),
         replier: Box::new(|_| Ok(())),
         quota: None,
         on_contention: Box::new(|| ()),

@@ -95,6 +95,7 @@ pub(crate) struct Stamp {
     pub size: u64,
     modified: (i64, i64),
     changed: (i64, i64),
+    links: u64,
 }
 
 impl Stamp {
@@ -104,7 +105,17 @@ impl Stamp {
             size: metadata.len(),
             modified: (metadata.mtime(), metadata.mtime_nsec()),
             changed: (metadata.ctime(), metadata.ctime_nsec()),
+            links: metadata.nlink(),
         }
+    }
+
+    /// Whether the file is as it was `earlier`, but for other names of it that have been replaced.
+    pub fn is_still(self, earlier: Option<Self>) -> bool {
+        earlier.is_some_and(|earlier| {
+            let Self { changed, links, .. } =
+                if self.links < earlier.links { earlier } else { self };
+            Self { changed, links, ..self } == earlier
+        })
     }
 
     pub fn of_file(file: &File) -> io::Result<Self> {

@@ -194,3 +194,18 @@ fn kills_at_seeded_moments_end_in_an_identical_tree() {
     transfer(&site, "tree");
     assert_arrived(&site, "tree");
 }
+
+#[test]
+fn a_source_that_is_touched_during_a_resume_costs_no_earlier_progress() {
+    let site = site_with_file();
+    interrupt(&site);
+    let before = site.path("out/file.vpec-partial").metadata().unwrap().len() as usize;
+    let (mut receiver, mut sender) =
+        (site.receive("--out out --once"), site.send("file --rate-limit 500kB"));
+    wait_for_partial(&site, "file", before + 1);
+    fs::hard_link(site.path("file"), site.path("link")).unwrap();
+    sender.exits(1).says("it changed while it was being sent");
+    receiver.exits(1);
+    assert_eq!(read_map(&site.path("out/file.vpec-map")), []);
+    assert_resumed(&site, &transfer(&site, "file"));
+}

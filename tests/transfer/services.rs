@@ -264,3 +264,21 @@ fn services_tell_systemd_and_log_json_without_secrets() {
         }
     }
 }
+
+#[test]
+fn a_link_that_one_sender_made_leads_neither_another_nor_the_map_outside() {
+    let site = Site::direct(3, 1);
+    add_sender(&site, "folder = \"guest\"");
+    site.write("outside/precious", "precious");
+    site.write("file", "file");
+    std::os::unix::fs::symlink("../outside", site.path("guest")).unwrap();
+    std::os::unix::fs::symlink("../outside/precious", site.path("map")).unwrap();
+    let _receiver = site.receive("--out out --map out/map");
+    site.send("guest map").exits(0);
+    site.run("send -c keys/other.toml file").exits(1).says("must not be, or be within, a link");
+    site.send("file").exits(1).says("the map out/map: it is a link");
+    assert_eq!(
+        (names_in(&site, "outside").len(), site.text("outside/precious")),
+        (1, "precious".into())
+    );
+}

@@ -345,3 +345,34 @@ fn a_large_tree_arrives_while_one_relay_flips_bits() {
     assert_eq!((&done["liars"], number(&done, "files")), (&json!([2]), 5000));
     assert_arrived(&site, "tree");
 }
+
+#[test]
+fn a_shared_folder_keeps_its_set_gid_bit_and_a_stream_follows_the_umask() {
+    let site = Site::direct(3, 1);
+    site.write("shared/file", "x");
+    fs::create_dir_all(site.path("out/shared")).unwrap();
+    chmod(&site, "shared", 0o750);
+    chmod(&site, "out/shared", 0o2775);
+    transfer(&site, "shared");
+    let mode = |name| site.path(name).metadata().unwrap().mode() & 0o7777;
+    assert_eq!(mode("out/shared"), 0o2750);
+
+    let _receiver = site.receive("--out out");
+    let script = "umask 027; exec \"$0\" send -c keys/sender.toml - <shared/file";
+    Process::spawn(Command::new("sh").current_dir(site.path("")).args(["-c", script, VPEC]))
+        .exits(0);
+    assert_eq!(mode("out/stdin"), 0o640);
+}
+
+#[test]
+fn replacing_one_name_of_a_linked_file_does_not_fail_the_other() {
+    let site = Site::direct(3, 1);
+    site.write("tree/a", "new");
+    // This takes long enough for `a` to be replaced, after `z` has been compared.
+    site.write("tree/m", random_bytes(1, 2 * MB));
+    site.write("tree/z", "old");
+    site.write("out/tree/a", "old");
+    fs::hard_link(site.path("out/tree/a"), site.path("out/tree/z")).unwrap();
+    transfer(&site, "tree --rate-limit 1MB");
+    assert_arrived(&site, "tree");
+}

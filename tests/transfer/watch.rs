@@ -5,7 +5,7 @@ use std::thread::sleep;
 use std::time::Duration;
 
 use crate::common::{Process, Site, random_bytes, wait_for};
-use crate::{MB, names_in};
+use crate::{MB, names_in, wait_for_partial};
 
 fn watch(site: &Site, words: &str) -> Process {
     fs::create_dir_all(site.path("drop")).unwrap();
@@ -66,4 +66,20 @@ fn files_are_removed_only_after_their_receipt_and_a_bad_one_holds_up_no_other() 
     });
     assert_eq!(site.text("out/a") + &site.text("out/b"), "drop/adrop/b");
     sender.says("out/blocked: Is a directory").says("socket");
+}
+
+#[test]
+fn a_file_that_a_writer_opens_while_it_is_sent_is_not_removed_under_it() {
+    let (site, mut data) = (Site::direct(3, 1), random_bytes(1, 3 * MB));
+    site.write("drop/log", &data);
+    let _receiver = site.receive("--out out");
+    let mut sender = watch(&site, "--remove-source-files --rate-limit 1MB");
+    wait_for_partial(&site, "log", 1);
+    let mut log = File::options().append(true).open(site.path("drop/log")).unwrap();
+    sender.event("done");
+    log.write_all(b"one more line").unwrap();
+    drop(log);
+    data.extend(b"one more line");
+    wait_for_file(&site, "log", &data);
+    wait_for("the removal", || names_in(&site, "drop").is_empty().then_some(()));
 }

@@ -10,8 +10,8 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use rustix::fs::{
-    AtFlags, Mode, Timespec, Timestamps, UTIME_OMIT, fchmod, fstat, fsync, futimens, syncfs,
-    utimensat,
+    AtFlags, FileType, Mode, Timespec, Timestamps, UTIME_OMIT, fchmod, fstat, fstatfs, fsync,
+    futimens, syncfs, utimensat,
 };
 
 use super::SinkError;
@@ -26,6 +26,9 @@ const MAX_BATCH: usize = 256;
 const MAX_AGE: Duration = Duration::from_millis(500);
 /// Up to this many are synced one by one, which does not wait for other programs' writes.
 const FEW: usize = 8;
+/// ext4, XFS, Btrfs, F2FS, ZFS, overlayfs and tmpfs. FUSE, for one, does not pass `syncfs` on.
+const SYNCS_WHOLE: [u32; 7] =
+    [0xef53, 0x5846_5342, 0x9123_683e, 0xf2f5_2010, 0x2fc1_2fc1, 0x794c_7630, 0x0102_1994];
 
 /// A whole file, or a link, that waits for its real name.
 pub(super) struct Finished {
@@ -144,20 +147,28 @@ impl Batch {
 }
 
 fn sync(handles: Vec<BorrowedFd<'_>>) -> io::Result<()> {
-    let mut devices = HashSet::new();
+    let mut synced = HashSet::new();
     for handle in &handles {
-        if handles.len() <= FEW {
-            fsync(handle)?;
-        } else if devices.insert(fstat(handle)?.st_dev) {
+        let device = fstat(handle)?.st_dev;
+        if synced.contains(&device) {
+            continue;
+        }
+        if handles.len() > FEW && SYNCS_WHOLE.contains(&(fstatfs(handle)?.f_type as u32)) {
             syncfs(handle)?;
+            synced.insert(device);
+        } else {
+            fsync(handle)?;
         }
     }
     Ok(())
 }
 
-/// Sets the permission bits and the sticky bit, never the set-id bits, and the modification time.
+/// Sets the permission bits, the sticky bit and the modification time. It adds no set-id bit, but a
+/// folder keeps its own, by which new files get its group.
 pub(super) fn set_attributes(handle: impl AsFd, attributes: Attributes) -> io::Result<()> {
-    fchmod(&handle, Mode::from_raw_mode(attributes.mode & 0o1777))?;
+    let old = fstat(&handle)?.st_mode;
+    let kept = if FileType::from_raw_mode(old).is_dir() { old & Mode::SGID.bits() } else { 0 };
+    fchmod(&handle, Mode::from_raw_mode(attributes.mode & 0o1777 | kept))?;
     Ok(futimens(&handle, &times(attributes))?)
 }
 

@@ -169,19 +169,39 @@ impl Incoming {
         Ok(Some(format!("{} (its map is {})", folder.show(&name), folder.show(&map_name))))
     }
 
-    /// Removes what was written. If that fails, the next run takes it over.
-    pub fn discard(&mut self) {
-        if let Some(scratch) = self.scratch.take() {
-            for name in [scratch.name].into_iter().chain(scratch.map.map(|(name, _)| name)) {
-                let _ = self.target.folder.dir.remove_file(name);
+    /// Gives up on the file. What earlier runs left is kept, under a map that vouches for none of it.
+    pub fn abandon(&mut self) {
+        let earlier =
+            self.scratch.take_if(|scratch| scratch.stale_end > 0 && scratch.map.is_some());
+        if let Some(Scratch { file, name, map: Some((map_name, map)), .. }) = earlier {
+            drop(map);
+            if self
+                .target
+                .folder
+                .write(&map_name)
+                .and_then(|(map, _)| MapWriter::restart(map))
+                .is_err()
+            {
+                remove(&self.target.folder, [name, map_name]);
             }
+            // The lock is held until the map is true.
+            drop(file);
+        }
+        self.discard();
+    }
+
+    /// Removes what was written. If that fails, the next run takes it over.
+    fn discard(&mut self) {
+        if let Some(scratch) = self.scratch.take() {
+            let map = scratch.map.map(|(name, _)| name);
+            remove(&self.target.folder, [scratch.name].into_iter().chain(map));
         }
     }
 
     /// The existing file, with the new mode and time, if it is the whole of the new one.
     fn adopt_existing(&self) -> Option<File> {
         let (file, metadata) = self.target.folder.read(&self.target.name).ok()?;
-        if Some(Stamp::of(&metadata)) != self.target.existing || metadata.len() != self.position {
+        if !Stamp::of(&metadata).is_still(self.target.existing) || metadata.len() != self.position {
             return None;
         }
         if attributes(&metadata) != self.attributes {
@@ -253,7 +273,7 @@ impl Incoming {
             }
             rest.start = data.end;
         }
-        match Some(Stamp::of_file(&existing)?) == self.target.existing {
+        match Stamp::of_file(&existing)?.is_still(self.target.existing) {
             true => Ok(()),
             false => Err(changed_meanwhile()),
         }
@@ -262,6 +282,10 @@ impl Incoming {
     fn charge(&self, bytes: u64) -> io::Result<()> {
         self.quota.as_ref().map_or(Ok(()), |quota| quota.charge(bytes))
     }
+}
+
+fn remove(folder: &Folder, names: impl IntoIterator<Item = OsString>) {
+    names.into_iter().for_each(|name| drop(folder.dir.remove_file(name)));
 }
 
 fn changed_meanwhile() -> io::Error {

@@ -3,10 +3,14 @@
 use std::fs::File;
 use std::io;
 use std::ops::Range;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
+
+use rustix::fs::{Mode, OFlags};
+use rustix::io::Errno;
 
 use super::{Sink, SinkError};
 use crate::files::map::MapWriter;
+use crate::files::outputs::open_stream;
 use crate::text::escape_path;
 use crate::wire::control::Receipt;
 use crate::wire::records::Record;
@@ -23,11 +27,7 @@ pub(crate) struct Mapped {
 impl Mapped {
     pub fn new(inner: Box<dyn Sink>, path: PathBuf) -> Result<Self, SinkError> {
         let mut mapped = Self { inner, path, map: None, files: 0, missing: 0 };
-        mapped.map = Some(
-            File::create(&mapped.path)
-                .and_then(MapWriter::new)
-                .map_err(|error| mapped.failed(error))?,
-        );
+        mapped.map = Some(start(&mapped.path).map_err(|error| mapped.failed(error))?);
         Ok(mapped)
     }
 
@@ -56,11 +56,25 @@ impl Mapped {
     fn give_up(&mut self, why: &str) -> Result<(), SinkError> {
         if self.map.take().is_some() {
             tracing::warn!("{} is left empty: {why}", escape_path(&self.path));
-            File::create(&self.path)
-                .and_then(MapWriter::new)
-                .map_err(|error| self.failed(error))?;
+            start(&self.path).map_err(|error| self.failed(error))?;
         }
         Ok(())
+    }
+}
+
+/// Never follows a link but the system's own, since a sender may have put one in the map's place.
+fn start(path: &Path) -> io::Result<MapWriter<File>> {
+    if (path.starts_with("/dev") || path.starts_with("/proc"))
+        && !path.starts_with("/dev/shm")
+        && let Some(stream) = open_stream(path)?
+    {
+        return MapWriter::new(stream);
+    }
+    let flags =
+        OFlags::WRONLY | OFlags::CREATE | OFlags::TRUNC | OFlags::NOFOLLOW | OFlags::CLOEXEC;
+    match rustix::fs::open(path, flags, Mode::from_raw_mode(0o666)) {
+        Err(Errno::LOOP) => Err(io::Error::other("it is a link")),
+        opened => MapWriter::new(opened?.into()),
     }
 }
 
@@ -96,7 +110,7 @@ impl Sink for Mapped {
         let mut receipt = self.inner.finish();
         if receipt.failed_entries > 0 && receipt.files == 0 {
             // The bytes came, but were not stored, so the map must not vouch for them.
-            let _ = File::create(&self.path).and_then(MapWriter::new);
+            let _ = start(&self.path);
         }
         receipt.failure = receipt.failure.or(closed.err().map(|error| error.to_string()));
         receipt

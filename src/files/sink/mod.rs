@@ -4,6 +4,7 @@ mod commit;
 mod incoming;
 mod mapped;
 mod quota;
+mod root;
 mod scratch;
 mod stream;
 mod survey;

@@ -30,6 +30,7 @@ fn receive(
     data: Option<Delivery>,
 ) -> (Result<bool, SinkError>, Receipt) {
     let surroundings = Surroundings {
+        folder: "".into(),
         replier: Box::new(|_| Ok(())),
         quota: None,
         on_contention: Box::new(|| ()),

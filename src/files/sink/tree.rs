@@ -6,10 +6,9 @@ use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, mpsc};
 
-use rustix::fs::{Access, AtFlags, accessat};
-
 use super::commit::{Batch, Finished};
 use super::incoming::{Closed, Incoming};
+use super::root::open_root;
 use super::survey::{Surveyor, Task};
 use super::{OUT_OF_ORDER, Quota, Replier, Sink, SinkError};
 use crate::files::folder::Folder;
@@ -26,6 +25,8 @@ const ENTRY_COST: u64 = 4096;
 
 /// What a transfer into a folder needs from the service around it.
 pub(crate) struct Surroundings {
+    /// The sender's own folder, relative to the output folder.
+    pub folder: PathBuf,
     pub replier: Replier,
     pub quota: Option<Arc<Quota>>,
     /// Called while another transfer holds a partial file that this one wants.
@@ -66,12 +67,12 @@ enum Current {
 impl TreeSink {
     /// Makes sure that there is a folder at `path` to write in.
     pub fn prepare(path: &Path) -> Result<(), SinkError> {
-        open_root(path).map(drop)
+        open_root(path, Path::new("")).map(drop)
     }
 
     pub fn new(path: &Path, surroundings: Surroundings) -> Result<Self, SinkError> {
-        let Surroundings { replier, quota, on_contention, on_complete } = surroundings;
-        let root = open_root(path)?;
+        let Surroundings { folder, replier, quota, on_contention, on_complete } = surroundings;
+        let root = open_root(path, &folder)?;
         let ((listing, entries), (surveyed, tasks)) = (mpsc::channel(), mpsc::channel());
         let surveyor = Surveyor::new(root.clone(), surveyed, replier, on_contention);
         let spawned = std::thread::Builder::new()
@@ -225,7 +226,7 @@ impl TreeSink {
     fn abandon(&mut self, why: &str) -> Result<(), SinkError> {
         match std::mem::replace(&mut self.current, Current::Between) {
             Current::Between => drop(self.settle(true)?),
-            Current::Writing(mut file) => file.discard(),
+            Current::Writing(mut file) => file.abandon(),
             Current::Dropping => {}
         }
         self.skipped(why);
@@ -311,27 +312,6 @@ impl Sink for TreeSink {
         self.receipt.failure = self.commit().err().map(|error| error.to_string());
         self.receipt
     }
-}
-
-fn open_root(path: &Path) -> Result<Arc<Folder>, SinkError> {
-    let open = || {
-        make_synced(path)?;
-        let root = Folder::open(path)?;
-        accessat(&root.dir, ".", Access::WRITE_OK | Access::EXEC_OK, AtFlags::EACCESS)?;
-        Ok(root)
-    };
-    open().map_err(|source| SinkError::Io {
-        place: format!("to the folder {}", escape_path(path)),
-        source,
-    })
-}
-
-/// Makes a folder and those above it. A file is not safe on disk until their names are.
-fn make_synced(path: &Path) -> io::Result<()> {
-    let Some(parent) = path.parent().filter(|_| !path.exists()) else { return Ok(()) };
-    make_synced(parent)?;
-    std::fs::create_dir_all(path)?;
-    std::fs::File::open(Path::new(".").join(parent))?.sync_all()
 }
 
 fn check_name(name: &[u8]) -> Result<(), SinkError> {

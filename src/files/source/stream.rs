@@ -24,8 +24,11 @@ pub(crate) fn send_stream(
     mut packer: Packer<impl Outlet>,
 ) -> Result<io::Result<()>, Stopped> {
     let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
-    let attributes =
-        Attributes { mode: 0o644, seconds: now.as_secs() as i64, nanoseconds: now.subsec_nanos() };
+    let attributes = Attributes {
+        mode: new_file_mode(),
+        seconds: now.as_secs() as i64,
+        nanoseconds: now.subsec_nanos(),
+    };
     packer.record(&Record::List(Entry::File { name: name.to_vec(), size: 0, crowded: false }))?;
     packer.record(&Record::Begin { size: None, attributes })?;
     loop {
@@ -45,6 +48,15 @@ pub(crate) fn send_stream(
     }
     packer.record(&Record::Close)?;
     packer.end().map(Ok)
+}
+
+/// The mode that a shell would give the stream in a file. Only `/proc` tells the umask without
+/// changing it.
+fn new_file_mode() -> u32 {
+    let status = std::fs::read("/proc/self/status").unwrap_or_default();
+    let status = String::from_utf8_lossy(&status);
+    let umask = status.lines().find_map(|line| line.strip_prefix("Umask:"));
+    0o666 & !umask.and_then(|mask| u32::from_str_radix(mask.trim(), 8).ok()).unwrap_or(0o077)
 }
 
 fn wait_for_input(input: BorrowedFd<'_>, wait: Duration) -> Result<(), Errno> {

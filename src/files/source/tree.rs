@@ -190,9 +190,7 @@ impl<O: Outlet, P: FnMut(&str)> Tree<O, P> {
                 self.packer.record(&Record::Hole(data.start - rest.start))?;
             }
             while !data.is_empty() {
-                let read = |block: &mut Vec<u8>| {
-                    rustix::io::pread(&open.file, spare_capacity(block), data.start).map(drop)
-                };
+                let read = |block: &mut Vec<u8>| read_into(block, &open.file, data.clone());
                 let len = self.packer.read(data.end - data.start, read).map_err(io::Error::from)?;
                 self.packer.flush_if_due()?;
                 data.start += len as u64;
@@ -207,4 +205,16 @@ impl<O: Outlet, P: FnMut(&str)> Tree<O, P> {
         }
         Ok(())
     }
+}
+
+/// Appends the start of `range`, as far as `block` has room, and reads nothing beyond it.
+fn read_into(block: &mut Vec<u8>, file: &File, range: Range<u64>) -> rustix::io::Result<()> {
+    let (start, wanted) = (block.len(), range.end - range.start);
+    if wanted >= (block.capacity() - start) as u64 {
+        return rustix::io::pread(file, spare_capacity(block), range.start).map(drop);
+    }
+    block.resize(start + wanted as usize, 0);
+    let read = rustix::io::pread(file, &mut block[start..], range.start);
+    block.truncate(start + read.unwrap_or(0));
+    read.map(drop)
 }

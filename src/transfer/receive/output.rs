@@ -66,6 +66,7 @@ fn open(session: &Arc<Session>, context: &Arc<Context>) -> Result<Box<dyn Sink>,
         Destination::Folder(out) => {
             let (contender, shared) = (session.clone(), context.clone());
             let surroundings = Surroundings {
+                folder: session.account().folder.clone(),
                 replier,
                 quota: session.policy.senders[session.sender].1.clone(),
                 on_contention: Box::new(move || contender.supersede_silent(&shared)),
@@ -73,9 +74,7 @@ fn open(session: &Arc<Session>, context: &Arc<Context>) -> Result<Box<dyn Sink>,
                     .hooks
                     .caller(session.policy.on_complete.clone(), session.account().name.clone()),
             };
-            let folder: std::path::PathBuf =
-                out.join(&session.account().folder).components().collect();
-            Box::new(TreeSink::new(&folder, surroundings)?)
+            Box::new(TreeSink::new(out, surroundings)?)
         }
         Destination::Stdout => {
             let stdout = io::stdout().as_fd().try_clone_to_owned().map(File::from);

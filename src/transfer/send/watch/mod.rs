@@ -84,7 +84,7 @@ impl Watcher {
                     selection: batch.clone(),
                 };
                 let report = sender.send(source, Arc::default(), stop).await;
-                self.record(&batch, &report);
+                tokio::task::block_in_place(|| self.record(&batch, &report));
                 let failed = report.receipt.failure.is_some();
                 on_report(report);
                 if failed {
@@ -157,11 +157,13 @@ impl Watcher {
 
     fn record(&mut self, batch: &Batch, report: &Report) {
         let listed = batch.listed.locked();
+        // A batch can take hours, and a writer may have opened one of its files since the scan.
+        let reopened = if self.options.remove { self.writers.open_files() } else { HashSet::new() };
         for path in batch.states.keys() {
             let Some(seen) = self.entries.get_mut(path) else { continue };
             if report.receipt.is_whole() && listed.contains(path) {
-                seen.due = None;
-                if self.options.remove {
+                seen.due = reopened.contains(path).then(|| Instant::now() + self.options.settle);
+                if self.options.remove && seen.due.is_none() {
                     remove_if_unchanged(&self.options.folder.join(path), seen.state);
                 }
                 continue;
