@@ -151,6 +151,17 @@ fn a_recorded_hello_leads_to_keys_that_its_recorder_lacks() {
 }
 
 #[test]
+fn fields_that_a_later_release_adds_are_ignored() {
+    let secret = Secret::generate();
+    let (mut initiator, hello) = Initiator::start(&secret, &TERMS);
+    let grant = Grant { limit: 1, timeout: TERMS.timeout };
+    let (theirs, answer) = Responder::read(&secret, &hello).unwrap().accept(grant);
+    let status = SenderStatus { sent: 5, ..SenderStatus::default() };
+    let (number, sealed) = initiator.finish(&answer).unwrap().0.control.seal(&(&status, "more"));
+    assert_eq!(theirs.control.open(number, &sealed), Ok(status));
+}
+
+#[test]
 fn every_block_fits_the_limits_of_a_frame() {
     for params in (1..=16).flat_map(|n| (0..8).filter_map(move |t| Params::new(n, t).ok())) {
         for code in (0..=20).map(|share| Code::cheapest(params, crate::code::Ratio::of(share, 20)))
