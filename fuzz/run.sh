@@ -20,7 +20,13 @@ seed_lines() {
 case $target in
     wire) for prefix in 000007 000047 000087; do seed_lines proto/golden/wire.txt "$prefix"; done ;;
     records) seed_lines proto/golden/wire.txt 00 ;;
-    text) cp config/*.toml proto/golden/store/{*.toml,*.secret} "$corpus" ;;
+    text)
+        cp proto/golden/store/client.secret "$corpus"
+        # The target keeps a key file named k beside its input.
+        for file in config/*.toml proto/golden/store/store.toml; do
+            sed -E 's/"[^"]*\.(key|secret)"/"k"/; /^#/d' "$file" >"$corpus/${file##*/}"
+        done
+        ;;
     stored)
         seed_lines proto/golden/store/messages.txt
         find proto/golden/store/node-1 -type f -exec cp {} "$corpus" \;

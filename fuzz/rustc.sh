@@ -3,7 +3,7 @@
 # nearly all of a fuzzer's time.
 set -euo pipefail
 case "${CARGO_PKG_NAME:-}" in
-    vpec* | libfuzzer-sys | postcard | toml* | serde_json | humantime | bytesize) exec "$@" ;;
+    vpec* | libfuzzer-sys | postcard | humantime | bytesize) exec "$@" ;;
 esac
 words=()
 for word in "$@"; do

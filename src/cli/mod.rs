@@ -131,10 +131,16 @@ pub(crate) fn fuzz(input: &[u8]) {
     let Ok(site) = tempfile::tempdir() else { return };
     let (file, key) = (site.path().join("file"), site.path().join("k"));
     let _ = (std::fs::write(&file, input), crate::net::key_file::create(&key, &[1; 32].into()));
-    let _ = (config::sender(&file), config::receiver(&file), config::relay(&file));
     let _ = crate::net::key_file::load(&file);
-    chaos::fuzz(&file);
-    let _ = config::ConfigFile::read(&file).and_then(|file| store::check(&file));
+    // Each reader refuses a file with another's role, so trying them all would only cost time.
+    let read = config::ConfigFile::read(&file);
+    match read.as_ref().ok().and_then(config::ConfigFile::role).as_deref() {
+        Some("sender") => drop(config::sender(&file)),
+        Some("receiver") => drop(config::receiver(&file)),
+        Some("relay") => drop(config::relay(&file)),
+        Some(role) if role.starts_with("store") => drop(read.and_then(|file| store::check(&file))),
+        _ => chaos::fuzz(&file),
+    }
     let text = String::from_utf8_lossy(input);
     let _ = (values::size(&text), values::timeout(&text), values::socket_address(&text));
     if let (Ok(share), Ok(params)) =
