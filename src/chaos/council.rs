@@ -42,6 +42,7 @@ struct Table {
 
 struct Decision {
     lies: Mutex<Packets>,
+    has_lies: bool,
     at: Instant,
 }
 
@@ -54,6 +55,8 @@ pub(super) struct Seat {
 /// What one path takes away.
 pub(super) struct Ruling {
     pub lie: Option<Bytes>,
+    /// Whether any path was given one.
+    pub has_lies: bool,
     /// When the block's paths were let go.
     pub at: Instant,
 }
@@ -103,11 +106,20 @@ impl Seat {
                 Ok(Some(packets)) => tokio::task::spawn_blocking(|| plot(packets)).await.ok(),
                 _ => None,
             };
-            Decision { lies: Mutex::new(lies.unwrap_or_default()), at: Instant::now() }
+            let lies = lies.unwrap_or_default();
+            Decision {
+                has_lies: lies.iter().any(Option::is_some),
+                lies: Mutex::new(lies),
+                at: Instant::now(),
+            }
         };
         let decision = self.sitting.decisions.locked().entry(rule).or_default().clone();
-        let Decision { lies, at } = decision.get_or_init(decide).await;
-        Ruling { lie: lies.locked().get_mut(self.path).and_then(Option::take), at: *at }
+        let Decision { lies, has_lies, at } = decision.get_or_init(decide).await;
+        Ruling {
+            lie: lies.locked().get_mut(self.path).and_then(Option::take),
+            has_lies: *has_lies,
+            at: *at,
+        }
     }
 }
 

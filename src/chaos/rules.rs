@@ -77,9 +77,18 @@ impl Order {
         }
     }
 
-    /// The most paths that it disturbs in one block.
+    /// How many paths it attacks in each block.
     pub fn width(&self) -> usize {
-        if self.attack.reach == Reach::Nowhere { 0 } else { self.paths.len().min(self.at_once) }
+        match self.attack.reach {
+            Reach::Nowhere => 0,
+            _ if self.attack.is_on_datagrams() => self.paths.len(),
+            _ => self.paths.len().min(self.at_once),
+        }
+    }
+
+    /// The most paths that it can leave faulty at one time.
+    pub fn faulty_paths(&self) -> usize {
+        if self.attack.ends_with_its_block() { self.width() } else { self.paths.len() }
     }
 
     pub fn covers(&self, moment: Duration) -> bool {
@@ -99,6 +108,8 @@ impl Order {
             Err(OrderError::TooWide(name))
         } else if needs(Need::ChosenSource) && self.width() < params.tolerate() {
             Err(OrderError::TooFewPaths(name, params.tolerate()))
+        } else if self.attack.reach == Reach::BeyondBudget && self.width() < 2 {
+            Err(OrderError::TooFewPaths(name, 2))
         } else {
             Ok(())
         }
@@ -119,6 +130,14 @@ impl Rule {
     pub fn is_active(&self) -> bool {
         let elapsed = self.origin.get().map_or(Duration::ZERO, Instant::elapsed);
         self.removed.get().is_none() && self.order.covers(elapsed)
+    }
+
+    /// How much longer it lasts.
+    pub(super) fn time_left(&self) -> Duration {
+        let elapsed = self.origin.get().map_or(Duration::ZERO, Instant::elapsed);
+        self.order
+            .length
+            .map_or(Duration::MAX, |length| (self.order.start + length).saturating_sub(elapsed))
     }
 
     /// How many times it has really done something to the traffic.
@@ -146,6 +165,14 @@ impl Rules {
     /// Whether any rule, now or later, reads whole blocks.
     pub(super) fn read_blocks(&self) -> bool {
         self.list.locked().iter().any(|rule| rule.order.attack.needs.contains(&Need::AllPaths))
+    }
+
+    /// The paths on which some attack on datagrams is in force.
+    pub(super) fn losing_datagrams(&self) -> PathSet {
+        let list = self.list();
+        let losing =
+            list.iter().filter(|rule| rule.order.attack.is_on_datagrams() && rule.is_active());
+        losing.fold(PathSet::default(), |all, rule| all | rule.order.paths)
     }
 
     /// The list, for traffic that is about to pass.

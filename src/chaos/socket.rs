@@ -35,7 +35,7 @@ impl LossySocket {
 
     fn rules(&self) -> Vec<Arc<Rule>> {
         let applies = |rule: &&Arc<Rule>| {
-            matches!(rule.order.attack.act, Act::Datagrams(_))
+            rule.order.attack.is_on_datagrams()
                 && rule.order.paths.contains(self.path)
                 && rule.is_active()
         };

@@ -148,7 +148,10 @@ impl Args {
         {
             return Err(refuse(&"the drill reads that file; choose another name"));
         }
-        File::options().create(true).append(true).open(report).map(drop).map_err(|e| refuse(&e))
+        let is_new = report.symlink_metadata().is_err();
+        File::options().create(true).append(true).open(report).map_err(|error| refuse(&error))?;
+        // A drill that is interrupted must leave no empty page.
+        if is_new { fs::remove_file(report).map_err(|error| refuse(&error)) } else { Ok(()) }
     }
 }
 
@@ -180,7 +183,7 @@ fn event(run: &Run) -> Value {
         "wrong_bytes": run.delivery.wrong_bytes,
         "bound": plan.code.max_erasure().to_f64(),
         "fired": run.fired.iter().sum::<u64>(),
-        "within_budget": plan.is_within_budget(),
+        "within_budget": run.is_within_budget(),
         "failure": run.failures().next().map(|(_, why)| escape(why)),
         "passed": breaches.is_empty(),
         "breaches": breaches.iter().map(ToString::to_string).collect::<Vec<_>>(),

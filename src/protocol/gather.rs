@@ -90,23 +90,28 @@ pub(crate) struct Verdict {
     pub(super) outcome: Result<Decoded, Refusal>,
 }
 
-/// One successful decoding, for drills to check and to draw.
+/// One attempt to decode, for drills to check and to draw.
 #[derive(Clone, Copy)]
 pub(crate) struct BlockSeen<'a> {
     pub block: u64,
     pub kind: Kind,
     pub round: u8,
     pub packets: &'a [Option<Bytes>],
-    pub decoded: &'a Decoded,
+    /// `None` if the block was refused.
+    pub decoded: Option<&'a Decoded>,
 }
 
 impl Job {
     pub fn run(self, observe: impl FnOnce(BlockSeen<'_>)) -> Verdict {
         let Self { params, block, round, kind, packets, keys } = self;
         let outcome = keys.open(params, block, kind, &packets);
-        if let Ok(decoded) = &outcome {
-            observe(BlockSeen { block, kind, round, packets: &packets, decoded });
-        }
+        observe(BlockSeen {
+            block,
+            kind,
+            round,
+            packets: &packets,
+            decoded: outcome.as_ref().ok(),
+        });
         Verdict {
             block,
             round,

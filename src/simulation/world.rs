@@ -247,8 +247,10 @@ impl<'a> World<'a> {
         let Some(host) = &mut self.receiver else { return false };
         let Some(job) = host.machine.poll_job() else { return false };
         let verdict = job.run(|seen| {
-            self.outcome.last_round = self.outcome.last_round.max(seen.round);
-            self.outcome.history.push((self.now - self.start, seen.packets.contains(&None)));
+            if seen.decoded.is_some() {
+                self.outcome.last_round = self.outcome.last_round.max(seen.round);
+                self.outcome.history.push((self.now - self.start, seen.packets.contains(&None)));
+            }
         });
         host.machine.on_verdict(verdict, self.now);
         true

@@ -160,8 +160,21 @@ fn the_example_scenario_runs_each_of_its_attacks() {
 
 #[test]
 fn an_attack_that_never_fires_fails_the_drill() {
-    let event = Site::empty().run("drill --attack flip --probability 0").exits(1).event("drill");
-    assert!(event["breaches"][0].as_str().unwrap().contains("never fired"), "{event}");
+    let site = Site::empty();
+    site.write("zeros", vec![0; 600_000]);
+    for words in ["--attack flip --probability 0", "zeros --attack late-and-forge --pure"] {
+        let event = site.run(&format!("drill {words}")).exits(1).event("drill");
+        assert!(event["breaches"][0].as_str().unwrap().contains("never fired"), "{event}");
+    }
+}
+
+#[test]
+fn a_path_that_flaps_comes_back_when_its_attack_ends() {
+    let site = Site::empty();
+    let flap = "name = 'flap'\npaths = [1]\nlength = '1s'\ndelay = '1h'";
+    let stop = "name = 'silent'\npaths = [2]\nstart = '1s'";
+    site.write("s.toml", format!("[[attack]]\n{flap}\n[[attack]]\n{stop}"));
+    assert_eq!(site.run("drill --scenario s.toml").exits(0).event("drill")["files"], 1);
 }
 
 #[test]

@@ -124,7 +124,8 @@ fn attacks_come_and_go_over_http_while_traffic_flows() {
     feed();
     assert_eq!(http(&admin, "GET /attacks", ""), (200, json!([])));
 
-    let (status, added) = http(&admin, "POST /attacks", r#"{"name": "impersonate", "paths": [3]}"#);
+    let (status, added) =
+        http(&admin, "POST /attacks", r#"{"name": "impersonate", "paths": [3], "length": null}"#);
     assert_eq!((status, &added["active"]), (201, &json!(true)));
     wait_for("the attack to fire", || {
         feed();
@@ -140,6 +141,8 @@ fn attacks_come_and_go_over_http_while_traffic_flows() {
     assert_eq!(receiver.exits(0).event("done")["liars"], json!([3]));
     assert!(site.read("out/stdin") == source);
 
+    assert_eq!(http(&admin, "GET /liars", "").1, json!([3]));
+    assert_eq!(http(&admin, "DELETE /attacks/x", "").0, 404);
     let (_, record) = http(&admin, "GET /record", "");
     assert!(!record.as_array().unwrap().is_empty());
     for entry in record.as_array().unwrap() {

@@ -18,6 +18,8 @@ fn bad_arguments() {
         ("drill --attack flip --on 0", "choose from 1, 2, 3"),
         ("drill --on 99", "choose from 1, 2, 3"),
         ("drill --at-once 0", "at least 1"),
+        ("drill --delay 0s", "holds nothing back"),
+        ("drill --attack late-and-forge --on 1", "at least 2"),
         ("drill --probability 2", "from 0 to 1"),
         ("drill --paths 4 --tolerate 2", "at least 2T + 1"),
         ("drill --attack forge --paths 16", "at most 9"),
@@ -61,6 +63,7 @@ fn bad_scenarios() {
         ),
         ("[[attack]]\nname = 'flip'\nstart = 'soon'", "line 3"),
         ("[[attack]]\nname = 'flip'\n[[attack]]\nname = 'loss'\npaths = [4]", "attack 2: path 4"),
+        ("[[attack]]\nname = 'flip'\nlength = '0s'", "never starts"),
         ("[[attack]]\nname = 'flip'\npaths = []", "at least one path"),
     ] {
         site.write("s.toml", text);

@@ -119,10 +119,11 @@ impl Set {
         let run = self.decode("");
         assert_eq!(run.code, 3, "{}", run.log);
         assert!(!self.at("out").exists());
-        let erased = erased_in_map(&self.at("out.vpec-map"), self.source.len());
+        let named = |field: &str| self.at(run.event[field].as_str().unwrap());
+        let erased = erased_in_map(&named("map"), self.source.len());
         let mut expected = self.source.clone();
         erased.iter().for_each(|range| expected[range.clone()].fill(0));
-        assert!(fs::read(self.at("out.vpec-partial")).unwrap() == expected);
+        assert!(fs::read(named("partial")).unwrap() == expected);
         assert_eq!(run.event["erased_bytes"], erased.iter().map(Range::len).sum::<usize>());
         (run, erased)
     }

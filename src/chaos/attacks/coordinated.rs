@@ -11,7 +11,7 @@ use crate::wire::frame::{Frame, Kind};
 
 /// What `roam` draws from. They all lie, and none withholds: a path that lags from one block
 /// would spend one of the T in the next.
-const ROAMING: [&str; 7] =
+pub(super) const ROAMING: [&str; 7] =
     ["flip", "substitute", "forge", "header", "truncate", "replay", "impersonate"];
 
 pub(super) async fn forge(turn: &mut Turn<'_>, frame: Frame) -> Flow {
@@ -33,6 +33,7 @@ pub(super) async fn late_and_forge(turn: &mut Turn<'_>, frame: Frame) -> Flow {
     let plot = move |block: &Exposed, rng: &mut Rng| rivals::forge(block, forger, all, rng);
     let ruling = plot_rivals(turn, &frame, plot).await;
     if let Some(ruling) = &ruling
+        && ruling.has_lies
         && (all - forger).contains(turn.path())
     {
         turn.hold(Some(ruling.at + turn.rule.order.delay)).await;

@@ -119,6 +119,16 @@ pub(crate) fn find(name: &str) -> Option<&'static Attack> {
 }
 
 impl Attack {
+    pub(super) fn is_on_datagrams(&self) -> bool {
+        matches!(self.act, Act::Datagrams(_))
+    }
+
+    /// Whether a path is sound again at the next block. One that was held back or cut off is not.
+    pub(super) fn ends_with_its_block(&self) -> bool {
+        self.reach == Reach::Roaming
+            || self.needs.contains(&Need::ChosenSource)
+            || coordinated::ROAMING.contains(&self.name)
+    }
     const fn new(name: &'static str, act: Act, summary: &'static str) -> Self {
         Self { name, summary, needs: &[], reach: Reach::Budget, probability: 1.0, act }
     }

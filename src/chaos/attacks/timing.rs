@@ -43,5 +43,5 @@ pub(super) async fn stall(turn: &mut Turn<'_>, frame: Frame) -> Flow {
 }
 
 pub(super) async fn flap(turn: &mut Turn<'_>, frame: Frame) -> Flow {
-    turn.cut(frame, Stop::GoDown(turn.rule.order.delay))
+    turn.cut(frame, Stop::GoDown(turn.rule.order.delay.min(turn.rule.time_left())))
 }

@@ -63,15 +63,10 @@ impl Plan {
         self.orders.iter().all(|starting| {
             let active = self.orders.iter().filter(|order| order.covers(starting.start));
             let (paths, width) = active.fold((PathSet::default(), 0), |(paths, width), order| {
-                (paths | order.paths, width + order.width())
+                (paths | order.paths, width + order.faulty_paths())
             });
             paths.len().min(width) <= self.code.params().tolerate()
         })
-    }
-
-    /// `--pure` promises nothing once more than T paths are faulty.
-    pub fn has_promise(&self) -> bool {
-        !self.pure || self.is_within_budget()
     }
 
     fn needing(&self, need: Need) -> Option<&Order> {

@@ -20,6 +20,7 @@ use crate::chaos::attacks::Need;
 use crate::chaos::{Adversary, Order, Proxy};
 use crate::files::source::{Excludes, Roots};
 use crate::net::{DialSpec, ListenSpec, PublicKey, Tuning};
+use crate::service::Monitor;
 use crate::sync::Lock;
 use crate::transfer::Report;
 use crate::transfer::receive::{
@@ -33,6 +34,8 @@ use crate::wire::handshake::Mode;
 
 /// How long after its time-out an end may take to give up.
 const GRACE: Duration = Duration::from_secs(5);
+/// How long after both time-outs an end counts as hung. Syncing a large file may take a while.
+const HANG: Duration = Duration::from_secs(60);
 /// The length of the transfer that goes first, for an attack that needs one.
 const EARLIER_BLOCKS: usize = 2;
 
@@ -47,7 +50,9 @@ pub(super) async fn run(plan: Plan, folder: PathBuf, on_block: OnBlock) -> Resul
         let (watch, adversary) = (watch.clone(), adversary.clone());
         Arc::new(move |seen| {
             watch.locked().see(&adversary, seen);
-            on_block(if seen.round == 0 { seen.decoded.block.len() } else { 0 });
+            if let Some(decoded) = seen.decoded {
+                on_block(if seen.round == 0 { decoded.block.len() } else { 0 });
+            }
         })
     };
     let rig = Rig::new(&plan, &adversary, &out, observer)?;
@@ -63,7 +68,11 @@ pub(super) async fn run(plan: Plan, folder: PathBuf, on_block: OnBlock) -> Resul
     }
     let rules = plan.orders.iter().map(|order| adversary.take(*order));
     let rules = rules.collect::<Result<Vec<_>, _>>()?;
-    let (sender, receiver) = rig.transfer(&source, plan.pace()).await?;
+    let (sender, receiver) = tokio::select! {
+        reports = rig.transfer(&source, plan.pace()) => reports.map(|(sent, got)| (Some(sent), got))?,
+        () = standstill(&watch, &plan) => (None, None),
+    };
+    let is_receiving = rig.monitor.snapshot().transfers_active > 0;
     drop(rig);
 
     let delivery = on_disk(|| Delivery::inspect(&source, &out))?;
@@ -72,17 +81,32 @@ pub(super) async fn run(plan: Plan, folder: PathBuf, on_block: OnBlock) -> Resul
     let (fired, liars) =
         (rules.iter().map(|rule| rule.fired()).collect(), adversary.record.liars());
     let watch = take(&mut *watch.locked());
-    let is_hung = receiver.is_none() && !watch.sightings.is_empty();
-    let silence = || Report { receipt: Receipt::failed("nothing"), ..Report::default() };
-    let receiver = receiver.unwrap_or_else(silence);
+    let is_hung = sender.is_none() || receiver.is_none() && is_receiving;
+    let why = if is_hung { "nothing" } else { "nothing, since the transfer never began there" };
+    let silence = || Report { receipt: Receipt::failed(why), ..Report::default() };
+    let (sender, receiver) = (sender.unwrap_or_else(silence), receiver.unwrap_or_else(silence));
     Ok(Run { plan, sender, receiver, is_hung, delivery, watch, fired, liars })
+}
+
+/// Returns once no block has been decoded for so long that both ends should have given up.
+async fn standstill(watch: &Mutex<Watch>, plan: &Plan) {
+    let limit = plan.timeout.saturating_mul(2).saturating_add(plan.span().unwrap_or_default());
+    let mut decoded = 0;
+    loop {
+        tokio::time::sleep(limit.saturating_add(HANG)).await;
+        let now = watch.locked().sightings.len();
+        if std::mem::replace(&mut decoded, now) == now {
+            return;
+        }
+    }
 }
 
 struct Rig<'a> {
     plan: &'a Plan,
     sender: SenderConfig,
     _proxy: Proxy,
-    /// The receiver's latest report.
+    /// The receiver's, and its latest report.
+    monitor: Monitor,
     reports: watch::Receiver<Report>,
     _receiver: DropGuard,
 }
@@ -167,12 +191,13 @@ impl<'a> Rig<'a> {
 
         let ((latest, reports), stop) =
             (watch::channel(Report::default()), CancellationToken::new());
-        let guard = stop.clone().drop_guard();
+        let (guard, monitor) = (stop.clone().drop_guard(), receiver.monitor().clone());
         tokio::spawn(async move { receiver.run(&stop, |report| drop(latest.send(report))).await });
         Ok(Self {
             plan,
             sender: SenderConfig { params, secret, paths },
             _proxy: proxy,
+            monitor,
             reports,
             _receiver: guard,
         })

@@ -54,7 +54,7 @@ impl Plan {
     }
 
     /// How long the attacks take, where any is tied to the clock.
-    fn span(&self) -> Option<Duration> {
+    pub(super) fn span(&self) -> Option<Duration> {
         let timed = self.orders.iter().filter(|o| !o.start.is_zero() || o.length.is_some());
         let end = timed.map(|order| order.start + order.length.unwrap_or(OPEN_END)).max();
         end.filter(|end| !end.is_zero())

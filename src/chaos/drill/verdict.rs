@@ -11,7 +11,7 @@ pub(crate) struct Run {
     pub plan: Plan,
     pub sender: Report,
     pub receiver: Report,
-    /// Whether the receiver decoded something, and then never gave a result.
+    /// Whether an end took part in the transfer, and then never gave a result.
     pub is_hung: bool,
     pub delivery: Delivery,
     pub watch: Watch,
@@ -27,15 +27,15 @@ pub(crate) enum Breach {
     #[error("{0} bytes were delivered wrong")]
     WrongBytes(u64),
     #[error(
-        "`{0}` never fired, so nothing was proved; it needs a few blocks of data that is not all \
-         alike, and a probability above 0"
+        "attack {0}, `{1}`, never fired, so nothing was proved; it needs a few blocks of data that \
+         is not all alike, a probability above 0, and time to meet those blocks"
     )]
-    NeverFired(&'static str),
+    NeverFired(usize, &'static str),
     #[error("the {0} failed with at most T paths attacked: {1}")]
     Failed(&'static str, String),
     #[error("the {0} reported {1} bytes erased, but {2} are missing from the disk")]
     FalseReport(&'static str, u64, u64),
-    #[error("the receiver neither finished nor gave up within its time-out")]
+    #[error("an end neither finished nor gave up within its time-out")]
     Hung,
     #[error("the whole file arrived, but did not take its name")]
     Unnamed,
@@ -43,6 +43,10 @@ pub(crate) enum Breach {
     TooMuchErased(u64, u64),
     #[error("block {0} lost {1} bytes before any repair, where at most {2} may be lost")]
     BlockTooErased(u64, usize, usize),
+    #[error("block {0} was refused, though at most T of its packets were false or missing")]
+    Refused(u64),
+    #[error("{0} blocks were sent again, though none was refused or incomplete")]
+    NeedlessRepairs(u64),
     #[error("path {1} was called a liar in block {0}, where it was honest")]
     FalseAccusation(u64, PathSet),
     #[error("path {0} is listed among the liars, and never lied")]
@@ -54,21 +58,37 @@ pub(crate) enum Breach {
 impl Run {
     /// Empty if the drill passed.
     pub fn breaches(&self) -> Vec<Breach> {
-        let orders = self.plan.orders.iter().zip(&self.fired);
-        let idle =
-            orders.filter(|(order, fired)| **fired == 0 && order.attack.reach != Reach::Nowhere);
-        let mut found: Vec<_> =
-            idle.map(|(order, _)| Breach::NeverFired(order.attack.name)).collect();
-        if self.plan.has_promise() {
+        let orders = (1..).zip(&self.plan.orders).zip(&self.fired);
+        let idle = orders
+            .filter(|((_, order), fired)| **fired == 0 && order.attack.reach != Reach::Nowhere);
+        let mut found: Vec<_> = idle
+            .map(|((number, order), _)| Breach::NeverFired(number, order.attack.name))
+            .collect();
+        if self.has_promise() {
             self.check_delivery(&mut found);
             found.extend(self.is_hung.then_some(Breach::Hung));
         }
         // Beyond the budget, liars can outvote an honest path's header, and get it blamed.
-        if self.plan.is_within_budget() {
+        if self.is_within_budget() {
             found.extend(self.watch.sightings.iter().find_map(|block| self.check_block(block)));
+            found.extend(self.check_resends());
             found.extend(self.check_blame());
         }
         found
+    }
+
+    /// Whether at most T paths were attacked at any one time. A path that is still missing after
+    /// its attack has ended counts too.
+    pub fn is_within_budget(&self) -> bool {
+        let (attacked, budget) = (self.plan.paths(), self.plan.code.params().tolerate());
+        let faulty = |block: &Sighting| block.altered | block.missing & attacked;
+        self.plan.is_within_budget()
+            && self.watch.sightings.iter().all(|block| faulty(block).len() <= budget)
+    }
+
+    /// `--pure` promises nothing once more than T paths are faulty.
+    pub fn has_promise(&self) -> bool {
+        !self.plan.pure || self.is_within_budget()
     }
 
     /// The part of the source that was not delivered.
@@ -110,7 +130,7 @@ impl Run {
         for (end, report) in self.ends() {
             let said = report.receipt.erased_bytes;
             found.extend(match self.failures().find(|(failed, _)| *failed == end) {
-                Some((_, why)) => plan.is_within_budget().then(|| Breach::Failed(end, why.clone())),
+                Some((_, why)) => self.is_within_budget().then(|| Breach::Failed(end, why.clone())),
                 None => (said != missing).then_some(Breach::FalseReport(end, said, missing)),
             });
         }
@@ -141,6 +161,21 @@ impl Run {
             block.erased,
             allowed,
         ))
+    }
+
+    /// An honest path that is late counts as faulty, so a refusal is judged by what was missing.
+    fn check_resends(&self) -> Option<Breach> {
+        let Watch { sightings, refusals, .. } = &self.watch;
+        let is_needless = |block: &&Sighting| {
+            (block.altered | block.injected | block.missing).len()
+                <= self.plan.code.params().tolerate()
+        };
+        if let Some(block) = refusals.iter().find(is_needless) {
+            return Some(Breach::Refused(block.block));
+        }
+        let had_cause = !refusals.is_empty() || sightings.iter().any(|block| block.erased > 0);
+        let repairs = self.receiver.tally.repaired_blocks;
+        (repairs > 0 && !had_cause).then_some(Breach::NeedlessRepairs(repairs))
     }
 
     /// The lists that the user is shown must also agree with the record.

@@ -22,6 +22,8 @@ pub(crate) struct Sighting {
     pub injected: PathSet,
     /// The paths whose packet it delayed or dropped.
     pub withheld: PathSet,
+    /// The paths on which it repeated the packet, or was losing datagrams at the time.
+    pub disturbed: PathSet,
     /// The paths that the receiver went on without.
     pub missing: PathSet,
     pub liars: PathSet,
@@ -41,6 +43,8 @@ pub(crate) struct Specimen {
 #[derive(Default)]
 pub(crate) struct Watch {
     pub sightings: Vec<Sighting>,
+    /// The attempts that gave nothing.
+    pub refusals: Vec<Sighting>,
     /// The first ambiguous block, or failing that the first with a lie.
     pub specimen: Option<Specimen>,
     graphs: usize,
@@ -55,14 +59,20 @@ impl Watch {
             block,
             round,
             is_data: kind == Kind::Data,
-            len: decoded.block.len(),
             altered: did(&[Deed::Altered]),
             injected: did(&[Deed::Injected]),
             withheld: did(&[Deed::Delayed, Deed::Dropped]),
+            disturbed: did(&[Deed::Repeated]) | adversary.rules.losing_datagrams(),
             missing: adversary.params.all_paths() - PathSet::filled(packets),
+            ..Sighting::default()
+        };
+        let Some(decoded) = decoded else { return self.refusals.push(sighting) };
+        let sighting = Sighting {
+            len: decoded.block.len(),
             liars: decoded.liars,
             suspects: decoded.suspects,
             erased: decoded.erased.iter().map(|range| range.len()).sum(),
+            ..sighting
         };
         self.sightings.push(sighting);
 

@@ -3,6 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use serde::de::Error as _;
 use serde::{Deserialize, Deserializer};
 
 use crate::chaos::Order;
@@ -109,6 +110,9 @@ impl Settings {
         if self.at_once == Some(0) {
             return Err(Failure::usage("the number of paths attacked at once must be at least 1"));
         }
+        if self.delay == Some(Duration::ZERO) {
+            return Err(Failure::usage("a delay of 0 holds nothing back"));
+        }
         let usual = Order::new(attack, field.params, paths, field.paths);
         Ok(Order {
             at_once: self.at_once.unwrap_or(usual.at_once),
@@ -122,6 +126,9 @@ impl Settings {
 
 impl Entry {
     pub fn order(self, field: Field) -> Result<Order, Failure> {
+        if self.length == Some(Duration::ZERO) {
+            return Err(Failure::usage("an attack with a length of 0 never starts"));
+        }
         let order = self.settings().order(named(&self.name)?, field)?;
         Ok(Order { start: self.start.unwrap_or_default(), length: self.length, ..order })
     }
@@ -196,14 +203,23 @@ fn chance(text: &str) -> Result<f64, String> {
     values::share(text).map(|share| share.to_f64())
 }
 
+/// JSON may say `null`, as `GET /attacks` does.
+fn optional<'de, D: Deserializer<'de>, T>(
+    input: D,
+    parse: fn(&str) -> Result<T, String>,
+) -> Result<Option<T>, D::Error> {
+    let value = Option::<toml::Value>::deserialize(input)?;
+    value.map(|value| parsed(value, parse)).transpose().map_err(|e| D::Error::custom(e.message()))
+}
+
 fn some_duration<'de, D: Deserializer<'de>>(input: D) -> Result<Option<Duration>, D::Error> {
-    parsed(input, values::duration).map(Some)
+    optional(input, values::duration)
 }
 
 fn some_chance<'de, D: Deserializer<'de>>(input: D) -> Result<Option<f64>, D::Error> {
-    parsed(input, chance).map(Some)
+    optional(input, chance)
 }
 
 fn some_size<'de, D: Deserializer<'de>>(input: D) -> Result<Option<u64>, D::Error> {
-    parsed(input, values::size).map(Some)
+    optional(input, values::size)
 }

@@ -23,6 +23,7 @@ pub(super) fn routes(adversary: Arc<Adversary>) -> Router {
         .route("/attacks", get(list).post(add).delete(remove_all))
         .route("/attacks/{id}", delete(remove))
         .route("/record", get(record))
+        .route("/liars", get(liars))
         .with_state(adversary)
 }
 
@@ -43,8 +44,8 @@ async fn add(State(adversary): Shared, entry: Result<Json<Entry>, JsonRejection>
     }
 }
 
-async fn remove(State(adversary): Shared, Path(id): Path<u64>) -> Reply {
-    match adversary.rules.remove(|rule| rule.id == id).first() {
+async fn remove(State(adversary): Shared, Path(id): Path<String>) -> Reply {
+    match adversary.rules.remove(|rule| id.parse() == Ok(rule.id)).first() {
         Some(rule) => (StatusCode::OK, Json(describe(rule))),
         None => error(StatusCode::NOT_FOUND, "no attack has this id; GET /attacks lists them"),
     }
@@ -66,6 +67,10 @@ async fn record(State(adversary): Shared) -> Json<Value> {
         })
     });
     Json(entries.collect())
+}
+
+async fn liars(State(adversary): Shared) -> Json<Value> {
+    Json(path_numbers(adversary.record.liars()).into())
 }
 
 fn error(status: StatusCode, message: &str) -> Reply {

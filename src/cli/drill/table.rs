@@ -142,8 +142,15 @@ pub(super) fn legend(runs: &[Run]) -> Vec<String> {
 pub(super) fn verdict(runs: &[Run]) -> String {
     let failed = runs.iter().filter(|run| !run.breaches().is_empty()).count();
     let transfers = count(runs.len() as u64, "transfer");
+    let stopped = runs.iter().filter(|run| run.has_stopped()).count();
     match runs.iter().map(|run| run.delivery.wrong_bytes).sum::<u64>() {
         _ if failed > 0 => format!("The drill failed in {failed} of {transfers}."),
+        0 if !runs.iter().any(Run::has_promise) => {
+            "No promise applies to --pure with more than T faulty paths.".to_owned()
+        }
+        0 if stopped > 0 => {
+            format!("Every promise held: no wrong byte in {transfers}, of which {stopped} stopped.")
+        }
         0 => format!("Every promise held: no wrong byte in {transfers}."),
         _ => format!("No promise was broken in {transfers}, but see those marked wrong."),
     }

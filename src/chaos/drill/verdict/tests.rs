@@ -65,7 +65,7 @@ fn erase(run: &mut Run, len: u64) {
 fn wrong_bytes_and_idle_attacks_fail() {
     assert_eq!(breaches(|_| ()), []);
     assert_eq!(breaches(|run| run.delivery.wrong_bytes = 1), [Breach::WrongBytes(1)]);
-    assert_eq!(breaches(|run| run.fired = vec![0]), [Breach::NeverFired("flip")]);
+    assert_eq!(breaches(|run| run.fired = vec![0]), [Breach::NeverFired(1, "flip")]);
     assert_eq!(breaches(|run| run.delivery.is_named = false), [Breach::Unnamed]);
     assert_eq!(breaches(|run| run.is_hung = true), [Breach::Hung]);
     let false_report = Breach::FalseReport("sender", 5, 0);
@@ -126,4 +126,34 @@ fn the_budget_counts_the_paths_that_are_attacked_at_one_time() {
     assert!(!plan.is_within_budget());
     plan.orders[1].at_once = 1;
     assert!(plan.is_within_budget());
+    for lasting in ["blackhole", "stall", "silent"] {
+        plan.orders[1].attack = attacks::find(lasting).unwrap();
+        assert!(!plan.is_within_budget(), "{lasting}");
+    }
+}
+
+#[test]
+fn a_path_that_is_still_out_after_its_attack_spends_the_budget() {
+    let mut run = sound_run();
+    let earlier =
+        Order { paths: paths([1]), length: Some(Duration::from_secs(1)), ..run.plan.orders[0] };
+    run.plan.orders[0].start = Duration::from_secs(1);
+    run.plan.orders.push(earlier);
+    run.watch.sightings[0].missing = paths([2]);
+    assert!(run.is_within_budget(), "the proxy is not why that path was missing");
+    run.watch.sightings[0].missing = paths([1]);
+    assert!(!run.is_within_budget());
+}
+
+#[test]
+fn a_block_is_refused_or_sent_again_only_with_cause() {
+    let refusal = |missing| {
+        breaches(|run| {
+            run.watch.refusals.push(Sighting { missing, ..run.watch.sightings[0] });
+            run.receiver.tally.repaired_blocks = 1;
+        })
+    };
+    assert_eq!((refusal(paths([])), refusal(paths([1]))), (vec![Breach::Refused(0)], vec![]));
+    let repaired = breaches(|run| run.receiver.tally.repaired_blocks = 2);
+    assert_eq!(repaired, [Breach::NeedlessRepairs(2)]);
 }

@@ -67,6 +67,7 @@ fn section((index, run): (usize, &Run)) -> String {
     let notes: String =
         breaches.chain(table::failures(run).map(|why| paragraph("", &why))).collect();
     let graph = run.watch.specimen.as_ref().map(|specimen| graph(run, specimen));
+    let gap = if run.has_stopped() { "not delivered" } else { "erased" };
     let beyond =
         "<p class=\"note\">More than T paths were attacked, so the bound does not apply.</p>";
     format!(
@@ -86,16 +87,19 @@ even one who breaks the cryptography.</p>{beyond}</div></div>
         blocks = pictures::paths_by_blocks(paths, &run.watch.sightings),
         keys = keys(&[
             ("lie", "altered, or called a liar"),
-            ("doubt", "suspect"),
+            ("doubt", "repeated, losing datagrams, or suspect"),
             ("late", "held back, or late"),
             ("calm", "sound"),
         ]),
         map = pictures::erasure_map(delivery.source_len, &delivery.gaps),
-        map_keys = keys(&[("gap", "erased"), ("calm", "delivered")]),
+        map_keys = keys(&[("gap", gap), ("calm", "delivered")]),
         graph = graph.unwrap_or_default(),
-        share =
-            pictures::share_against_bound(run.erased_share(), run.plan.code.max_erasure().to_f64()),
-        beyond = if run.plan.is_within_budget() { "" } else { beyond },
+        share = pictures::share_against_bound(
+            gap,
+            run.erased_share(),
+            run.plan.code.max_erasure().to_f64()
+        ),
+        beyond = if run.is_within_budget() { "" } else { beyond },
     )
 }
 

@@ -36,6 +36,7 @@ pub(super) fn paths_by_blocks(paths: usize, sightings: &[Sighting]) -> String {
             &[
                 ("lie", "altered", |s| s.altered | s.injected),
                 ("late", "held back", |s| s.withheld),
+                ("doubt", "disturbed", |s| s.disturbed),
             ],
         ),
         (
@@ -101,7 +102,7 @@ pub(super) fn erasure_map(len: u64, gaps: &[Range<u64>]) -> String {
 }
 
 /// A bar for the erased share, with a mark at the bound.
-pub(super) fn share_against_bound(share: f64, bound: f64) -> String {
+pub(super) fn share_against_bound(gap: &'static str, share: f64, bound: f64) -> String {
     let (left, width) = (2.0, 476.0);
     let mark = left + bound * width;
     let shapes = [
@@ -113,7 +114,7 @@ pub(super) fn share_against_bound(share: f64, bound: f64) -> String {
             (mark, 13.0),
             &format!("bound {:.1}%", 100.0 * bound),
         ),
-        text("start", (left, 66.0), &format!("erased {:.1}%", 100.0 * share)),
+        text("start", (left, 66.0), &format!("{gap} {:.1}%", 100.0 * share)),
     ];
     svg("share", "Erased share against the bound", (480.0, 72.0), &shapes.concat())
 }
