@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Usage: fuzz/run.sh TARGET SECONDS
-# It needs no sanitizer, and so no nightly compiler: the only unsafe code works on checked slices.
+# It uses no sanitizer, and so needs no nightly compiler. Only the kernels have unsafe code.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 target=$1 seconds=$2

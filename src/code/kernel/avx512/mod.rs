@@ -22,8 +22,9 @@ const BATCH: usize = 12;
 /// The groups whose products are summed in a lane.
 const RUN: usize = 5 * BATCH;
 const _: () = assert!(RUN << 2 <= 1 << (64 - 2 * LIMB_BITS), "sums of two limbs must not overflow");
-/// Carries are written a word at a time, so the last write reaches past the row.
+/// Carries are written a word at a time, into room that is cut for a whole run.
 const WORD: usize = 8;
+const SLACK: usize = RUN * WORD;
 const PAGE: usize = 4096;
 
 /// Does the work of [`super::encode`], if the processor, the code and the length allow it.
@@ -63,7 +64,7 @@ const fn standard<const K: usize, const T: usize>() -> [(&'static [u64], usize);
 fn encode<const K: usize, const T: usize>(source: &[Row<'_>]) -> Encoded {
     let groups = source[0].symbols() / 8;
     let lens = const { standard::<K, T>() }.map(|(_, bits)| row_len(8 * groups, bits));
-    let mut parity = lens.map(|len| Vec::<u8>::with_capacity(PAGE + len + WORD));
+    let mut parity = lens.map(|len| Vec::<u8>::with_capacity(PAGE + len + SLACK));
     // A load waits for an earlier store to the same place in any page, so stagger the rows.
     for (t, row) in parity.iter_mut().enumerate() {
         let place = source[0].low.as_ptr().addr() + (t + 1) * PAGE / 4;
@@ -96,6 +97,8 @@ struct Layer<'a, const K: usize, const T: usize> {
 }
 
 impl<const K: usize, const T: usize> Layer<'_, K, T> {
+    const STEP: usize = if K <= NARROW { RUN } else { BATCH };
+
     /// Writes the parity of all the groups, and returns the inner products.
     #[target_feature(enable = "avx512bw,bmi2")]
     fn encode(&mut self, groups: usize) -> ProductSums {
@@ -104,9 +107,8 @@ impl<const K: usize, const T: usize> Layer<'_, K, T> {
         // Karatsuba's trick: products of low limbs, of high limbs and of their sums give all four.
         let mut sums = [[[zero; K]; K]; 3];
         let (mut lows, mut highs, mut boths) = (Totals::new(), Totals::new(), Totals::new());
-        let step = if K <= NARROW { RUN } else { BATCH };
-        for first in (0..groups).step_by(step) {
-            let count = step.min(groups - first);
+        for first in (0..groups).step_by(Self::STEP) {
+            let count = Self::STEP.min(groups - first);
             self.first_pass(first, count, &mut limbs, &mut sums);
             if K > NARROW {
                 add_plane(&mut sums[0], &limbs[0][..count]);
@@ -142,15 +144,16 @@ impl<const K: usize, const T: usize> Layer<'_, K, T> {
     ) {
         let (zero, shuffles) = (_mm512_setzero_si512(), self.shuffles);
         let (standard, low_mask) = (const { standard::<K, T>() }, (1 << LIMB_BITS) - 1);
-        let count = if K <= NARROW { count } else { count.min(BATCH) };
-        // Slices of one length need no further checks.
+        // With lengths that the compiler knows, the loop needs no bounds checks.
+        let count = count.min(Self::STEP);
         let mut source = self.source;
         unrolled!(i < K => source[i] = &source[i][first..][..count]);
         let mut parity: [(&mut [Room], &mut [MaybeUninit<u8>]); T] =
             self.parity.each_mut().map(|(low, carries)| (&mut **low, &mut **carries));
         unrolled!(t < T => {
             let ((low, carries), bits) = (std::mem::take(&mut parity[t]), standard[t].1);
-            parity[t] = (&mut low[first..][..count], &mut carries[first * bits..]);
+            let carries = &mut carries[first * bits..][..Self::STEP * bits + WORD];
+            parity[t] = (&mut low[first..][..count], carries);
         });
         for at in 0..count {
             let [mut symbols, mut lows, mut highs, mut boths] = [[zero; K]; 4];
