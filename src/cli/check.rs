@@ -44,7 +44,11 @@ pub(super) fn run(args: &Args, output: &Output) -> Outcome {
         }
         "scenario" => check_scenario(&file)?,
         _ if role.starts_with("store") => store::check(&file)?,
-        _ => return Err(file.invalid("it needs a `role`, such as sender, receiver or relay")),
+        _ => {
+            return Err(
+                file.invalid("it needs a `role`, such as sender, receiver, relay or scenario")
+            );
+        }
     };
     output.event("check", json!({ "role": role, "description": description }));
     output.say(format_args!("{} is good: {}", escape_path(&args.config), escape(description)));

@@ -100,6 +100,8 @@ pub(crate) struct RepairTally {
     pub(super) suspects: u16,
     pub(super) down: u16,
     pub first_failure: Option<String>,
+    /// How often it has looked up a name or finished with one, which may move no other count.
+    pub(super) steps: u64,
 }
 
 /// The matrix of a [`Fetch`], if it has the right size and small weights.

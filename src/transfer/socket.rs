@@ -116,10 +116,17 @@ pub(super) struct Outgoing {
     is_stopped: Box<dyn Fn() -> bool>,
     /// How the server ended its side.
     ending: mpsc::Receiver<io::Result<()>>,
+    verdict_timeout: Duration,
 }
 
 impl Outgoing {
-    pub fn connect(address: &SocketAddress, is_stopped: Box<dyn Fn() -> bool>) -> io::Result<Self> {
+    /// After the last stream nothing would take the server's replies, and they would reset it. So
+    /// that one is complete only when the server has closed, or has gone quiet.
+    pub fn connect(
+        address: &SocketAddress,
+        is_last: bool,
+        is_stopped: Box<dyn Fn() -> bool>,
+    ) -> io::Result<Self> {
         let socket = address.connect()?;
         reset_on_close(&socket, true)?;
         socket.set_write_timeout(Some(WRITE_POLL))?;
@@ -131,7 +138,8 @@ impl Outgoing {
         std::thread::Builder::new()
             .name("replies".to_owned())
             .spawn(move || ended.send(drop_replies(replies)))?;
-        Ok(Self { socket, is_stopped, ending })
+        let verdict_timeout = if is_last { Duration::MAX } else { VERDICT_TIMEOUT };
+        Ok(Self { socket, is_stopped, ending, verdict_timeout })
     }
 
     /// Waits until the kernel holds back no byte. Those would be lost if this process ended.
@@ -187,7 +195,7 @@ impl StreamOut for Outgoing {
         reset_on_close(&self.socket, false)?;
         let shut = self.socket.shutdown(Shutdown::Write);
         // A server that closes with bytes unread resets the connection.
-        self.ending.recv_timeout(VERDICT_TIMEOUT).unwrap_or(Ok(()))?;
+        self.ending.recv_timeout(self.verdict_timeout).unwrap_or(Ok(()))?;
         self.socket.take_error()?.map_or(shut, Err)
     }
 }

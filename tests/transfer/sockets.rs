@@ -129,10 +129,13 @@ fn a_slow_server_that_replies_gets_every_byte_from_a_receiver_that_exits() {
     let mut receiver = site.receive(&format!("--connect {} --once", server.local_addr().unwrap()));
     let mut sender = site.send("file");
     let (mut stream, mut got) = (server.accept().unwrap().0, Vec::new());
-    while (&stream).take(50_000).read_to_end(&mut got).is_ok_and(|len| len > 0) {
-        let _ = stream.write_all(b"ok");
-        thread::sleep(std::time::Duration::from_millis(50));
+    while (&stream).take(10_000).read_to_end(&mut got).is_ok_and(|len| len > 0) {
+        stream.write_all(b"ok").unwrap();
+        // The tail waits at the server for longer than a receipt usually does.
+        let pause = if data.len() - got.len() <= 50_000 { 600 } else { 5 };
+        thread::sleep(std::time::Duration::from_millis(pause));
     }
+    drop(stream);
     assert!(got == data, "{} bytes", got.len());
     sender.exits(0);
     receiver.exits(0);

@@ -77,11 +77,11 @@ impl Run {
         found
     }
 
-    /// Whether at most T paths were attacked at any one time. A path that is still missing after
-    /// its attack has ended counts too.
+    /// Whether at most T paths were attacked at any one time, and in any block that was decoded:
+    /// a path may stay out after its attack, and a flood leaves packets for later blocks.
     pub fn is_within_budget(&self) -> bool {
         let (attacked, budget) = (self.plan.paths(), self.plan.code.params().tolerate());
-        let faulty = |block: &Sighting| block.altered | block.missing & attacked;
+        let faulty = |block: &Sighting| block.altered | block.injected | block.missing & attacked;
         self.plan.is_within_budget()
             && self.watch.sightings.iter().all(|block| faulty(block).len() <= budget)
     }

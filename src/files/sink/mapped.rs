@@ -10,7 +10,6 @@ use rustix::io::Errno;
 
 use super::{Sink, SinkError};
 use crate::files::map::MapWriter;
-use crate::files::outputs::open_stream;
 use crate::text::escape_path;
 use crate::wire::control::Receipt;
 use crate::wire::records::Record;
@@ -64,11 +63,8 @@ impl Mapped {
 
 /// Never follows a link but the system's own, since a sender may have put one in the map's place.
 fn start(path: &Path) -> io::Result<MapWriter<File>> {
-    if (path.starts_with("/dev") || path.starts_with("/proc"))
-        && !path.starts_with("/dev/shm")
-        && let Some(stream) = open_stream(path)?
-    {
-        return MapWriter::new(stream);
+    if (path.starts_with("/dev") || path.starts_with("/proc")) && !path.starts_with("/dev/shm") {
+        return File::create(path).and_then(MapWriter::new);
     }
     let flags =
         OFlags::WRONLY | OFlags::CREATE | OFlags::TRUNC | OFlags::NOFOLLOW | OFlags::CLOEXEC;

@@ -42,7 +42,7 @@ impl Cluster {
                 if tally.finished {
                     return Ok(tally);
                 }
-                let now = Some((tally.bytes, tally.wire_bytes, tally.rebuilt, tally.failed));
+                let now = Some((tally.bytes, tally.wire_bytes, tally.steps));
                 if may_idle || std::mem::replace(&mut counters, now) != now {
                     moved_at = Instant::now();
                 } else if moved_at.elapsed() > limit.saturating_mul(STUCK_TIMEOUTS) {

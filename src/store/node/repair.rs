@@ -83,7 +83,9 @@ impl Repair<'_> {
             }
         }
         for survey in wanted {
-            match self.mend(&survey).await {
+            let mended = self.mend(&survey).await;
+            self.tally.locked().steps += 1;
+            match mended {
                 Ok(()) => {}
                 Err(error @ StoreError::Disk(DiskError::Full(_))) => return Err(error),
                 // One object that is beyond repair must not keep the node from having the rest.
@@ -107,6 +109,7 @@ impl Repair<'_> {
         let mut surveys = Vec::new();
         for &id in ids {
             surveys.push(self.helpers.lookup(id, 0).await?);
+            self.tally.locked().steps += 1;
         }
         Ok(surveys)
     }

@@ -83,7 +83,8 @@ fn open(session: &Arc<Session>, context: &Arc<Context>) -> Result<Box<dyn Sink>,
         Destination::Connect(address) => {
             let driver = session.driver.clone();
             let is_stopped = Box::new(move || driver.poll(|receiver| receiver.stopped().is_some()));
-            stream_sink(Outgoing::connect(address, is_stopped), address.to_string(), replier)?
+            let out = Outgoing::connect(address, context.options.once, is_stopped);
+            stream_sink(out, address.to_string(), replier)?
         }
     };
     match &context.options.map {

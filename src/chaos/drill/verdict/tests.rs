@@ -143,6 +143,8 @@ fn a_path_that_is_still_out_after_its_attack_spends_the_budget() {
     assert!(run.is_within_budget(), "the proxy is not why that path was missing");
     run.watch.sightings[0].missing = paths([1]);
     assert!(!run.is_within_budget());
+    (run.watch.sightings[0].missing, run.watch.sightings[0].injected) = (paths([]), paths([1]));
+    assert!(!run.is_within_budget());
 }
 
 #[test]
