@@ -9,7 +9,7 @@ use bytes::Bytes;
 
 use crate::code::{self, Code, Fingerprint, MAX_PATHS, Params, Ratio};
 use crate::files::sink::{Mapped, Sink, Surroundings, TreeSink, Unpacker};
-use crate::protocol::{Delivery, Machine, Receiver, Sender};
+use crate::protocol::{Delivery, Machine, Receiver, Sender, max_window};
 use crate::shares::{ShareSet, Target, share_name};
 use crate::wire::Secret;
 use crate::wire::control::{ReceiverMessage, SenderStatus};
@@ -127,7 +127,9 @@ pub fn wire(mut input: &[u8]) {
         }
         assert_eq!(Frame::parse(frame.clone().encode().concat().into()).as_ref(), Ok(&frame));
         now += Duration::from_millis(40 * (choice as u64 >> 3 & 7).pow(3));
-        while let Some((number, keys)) = sender.reserve() {
+        for held in 1.. {
+            let Some((number, keys)) = sender.reserve() else { break };
+            assert!(held <= max_window(params), "the sender has no bound");
             sender.push(keys.seal(Code::polytope(params), number, Kind::Data, vec![1; 50]));
         }
         for machine in [&mut sender as &mut dyn Machine, &mut receiver] {
@@ -228,6 +230,11 @@ mod tests {
             let mut rng = fastrand::Rng::with_seed(seed);
             (0..rng.usize(..200)).map(|_| rng.u8(..) >> rng.u8(..8)).collect()
         })
+    }
+
+    #[test]
+    fn a_receiver_that_confirms_unsent_blocks_does_not_widen_the_window() {
+        super::wire(include_bytes!("../tests/data/fuzz-wire-confirms-unsent"));
     }
 
     #[test]

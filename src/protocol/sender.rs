@@ -212,7 +212,9 @@ impl Sender {
         true
     }
 
-    fn on_status(&mut self, status: ReceiverStatus, now: Instant) {
+    fn on_status(&mut self, mut status: ReceiverStatus, now: Instant) {
+        // Confirming blocks that do not exist yet must not widen the window.
+        status.confirmed = status.confirmed.min(self.reserved);
         let idle =
             status.confirmed >= self.status.sent && status.notes_sent <= self.status.notes_received;
         if idle || status.tally.blocks > self.receiver.tally.blocks {
