@@ -127,9 +127,9 @@ class Setup:
         ]
         return self.service("chaos", *configs, "--attack", attack, "--on", "1")
 
-    def send(self, source: Path) -> float:
+    def send(self, source: Path, *flags: str) -> float:
         """The seconds from command to exit. The copy is checked, and removed."""
-        seconds = timed(self.sender(source))
+        seconds = timed(self.sender(source, *flags))
         check_and_remove(source, self.out / source.name)
         return seconds
 

@@ -48,11 +48,13 @@ def large_file(bench: Bench) -> None:
             "scp": partial(ssh.scp, out=out),
             "qcp": partial(ssh.qcp, out=out),
             "plain": plain.send,
+            "pure": lambda source: coded.send(source, "--pure"),
         }
         speeds = interleave(
             bench.runs, {name: partial(speed, source, copy) for name, copy in copiers.items()}
         )
     compare("1 GiB at (3, 1)", speeds["coded"], "scp", speeds["scp"], "MB/s", "≥ 1.25")
+    compare("1 GiB at (3, 1), --pure", speeds["pure"], "scp", speeds["scp"], "MB/s", "")
     compare("1 GiB at (3, 1)", speeds["coded"], "qcp", speeds["qcp"], "MB/s", "≥ 0.75")
     compare("1 GiB at (1, 0)", speeds["plain"], "qcp", speeds["qcp"], "MB/s", "≥ 1.1")
 

@@ -29,7 +29,8 @@ def kernels(_: Bench) -> None:
 
 
 def store(bench: Bench) -> None:
-    subprocess.run([sys.executable, ROOT / "bench/store.py", bench.vpec], check=False)
+    flags = ["--megabytes", "300", "--dir", str(bench.memory), "--runs", str(bench.runs)]
+    subprocess.run([sys.executable, ROOT / "bench/store.py", bench.vpec, *flags], check=True)
 
 
 PARTS: dict[str, Callable[[Bench], None]] = {

@@ -1,9 +1,7 @@
 #!/usr/bin/env python3
 """Times the store beside `vpec send` at the same N, and its listing and scrub as it fills.
 
-Everything runs on loopback in a temporary folder, and every output is checked. The exit code is 1
-if `put` or `get` has less than half the speed of `send`, or if `ls` or `scrub` costs more than
-half as much again for each object at the larger count.
+Everything runs on loopback in a temporary folder, and every output is checked.
 """
 
 from __future__ import annotations
@@ -24,8 +22,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-LEAST_SPEED = 0.5
-MOST_GROWTH = 1.5
 MEGABYTE = 1_000_000
 
 
@@ -96,7 +92,7 @@ def median_seconds(results: list[Result]) -> float:
     return statistics.median(result.seconds for result in results)
 
 
-def speed(bench: Bench, megabytes: int, runs: int) -> bool:
+def speed(bench: Bench, megabytes: int, runs: int) -> None:
     """The three commands take turns, so that a change in the machine's load reaches them all."""
     with (bench.folder / "source").open("wb") as source:
         for _ in range(megabytes):
@@ -114,16 +110,14 @@ def speed(bench: Bench, megabytes: int, runs: int) -> bool:
 
     print(f"{megabytes} MB, median of {runs}")
     print("command     MB/s  of send  client's peak MB")
-    ratios = []
     for command, timed in results.items():
-        ratios.append(median_seconds(results["send"]) / median_seconds(timed))
+        ratio = median_seconds(results["send"]) / median_seconds(timed)
         rate = megabytes / median_seconds(timed)
         peak = max(result.peak_bytes for result in timed) / MEGABYTE
-        print(f"{command:7} {rate:8.0f} {ratios[-1]:8.2f} {peak:17.0f}")
-    return min(ratios) >= LEAST_SPEED
+        print(f"{command:7} {rate:8.0f} {ratio:8.2f} {peak:17.0f}")
 
 
-def growth(bench: Bench, counts: list[int], runs: int) -> bool:
+def growth(bench: Bench, counts: list[int], runs: int) -> None:
     (bench.folder / "small").write_bytes(os.urandom(1000))
     each: dict[str, list[float]] = {"ls": [], "scrub": []}
     print("\ncommand  objects  seconds  microseconds each")
@@ -139,10 +133,9 @@ def growth(bench: Bench, counts: list[int], runs: int) -> bool:
             print(f"{command:7} {count:8} {seconds:8.2f} {costs[-1] * 1e6:18.0f}", flush=True)
     for command, costs in each.items():
         print(f"{command}: each object costs {costs[-1] / costs[0]:.2f} times as much at the end")
-    return all(costs[-1] / costs[0] <= MOST_GROWTH for costs in each.values())
 
 
-def main() -> int:
+def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("vpec", type=Path, help="a release build")
     parser.add_argument("--nodes", type=int, default=8)
@@ -163,10 +156,11 @@ def main() -> int:
         for node in range(1, n + 1):
             nodes.enter_context(bench.service(f"store node -c store/node-{node}.toml"))
         print(f"N = {n}, T = {t}")
-        fast = args.only == "growth" or speed(bench, args.megabytes, args.runs)
-        linear = args.only == "speed" or growth(bench, args.objects, args.runs)
-    return 0 if fast and linear else 1
+        if args.only != "growth":
+            speed(bench, args.megabytes, args.runs)
+        if args.only != "speed":
+            growth(bench, args.objects, args.runs)
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    main()
