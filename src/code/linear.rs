@@ -51,6 +51,10 @@ impl Linear {
         (path + self.paths() - layer) % self.paths()
     }
 
+    fn parity_weights(&self) -> Vec<&[u64]> {
+        (self.width()..self.paths()).map(|row| self.generator.weights(row)).collect()
+    }
+
     fn coded_row_len(&self, row: usize) -> usize {
         row_len(self.symbols, self.generator.carry_bits(row))
     }
@@ -84,8 +88,7 @@ impl Linear {
 
     /// Appends the inner products of a layer, and returns its parity rows.
     fn encode_layer(&self, rows: &[u8], products: &mut Vec<u8>) -> Vec<Bytes> {
-        let weights: Vec<&[u64]> =
-            (self.width()..self.paths()).map(|row| self.generator.weights(row)).collect();
+        let weights = self.parity_weights();
         if weights.is_empty() {
             return Vec::new();
         }
@@ -155,6 +158,13 @@ impl Linear {
         let first_parity = rows.partition_point(|(index, _)| *index < width);
         if first_parity == rows.len() {
             return true;
+        }
+        if rows.len() == self.paths() {
+            let rows: Vec<Row<'_>> = rows.iter().map(|(_, row)| *row).collect();
+            let (source, parity) = rows.split_at(width);
+            if let Some(holds) = kernel::has_parity(source, &self.parity_weights(), parity) {
+                return holds;
+            }
         }
         let known: Vec<usize> = rows[..width].iter().map(|(index, _)| *index).collect();
         let recoveries = self.generator.recoveries(&known);

@@ -1,6 +1,10 @@
 //! Arithmetic on tiles of symbols, with one engine for each kind of processor.
 
 #[cfg(target_arch = "x86_64")]
+#[macro_use]
+mod usual;
+
+#[cfg(target_arch = "x86_64")]
 #[allow(unsafe_code)]
 mod avx2;
 #[cfg(target_arch = "x86_64")]
@@ -128,10 +132,27 @@ pub(crate) struct Encoded {
 /// Encodes a layer, with one parity row for each row of `weights`.
 pub(crate) fn encode(source: &[Row<'_>], weights: &[&[u64]]) -> Encoded {
     #[cfg(target_arch = "x86_64")]
-    if let Some(encoded) = avx512::try_encode(source, weights) {
+    if let Some(usual) = usual::Usual::find(source, weights)
+        && let Some(encoded) = usual.encoders.iter().find_map(|encode| encode(source))
+    {
         return encoded;
     }
     encode_by_tiles(best(), source, weights)
+}
+
+/// Whether `parity` is what `source` encodes to, if there is a quick way to tell.
+#[cfg(target_arch = "x86_64")]
+pub(crate) fn has_parity(
+    source: &[Row<'_>],
+    weights: &[&[u64]],
+    parity: &[Row<'_>],
+) -> Option<bool> {
+    (usual::Usual::find(source, weights)?.has_parity)(source, parity)
+}
+
+#[cfg(not(target_arch = "x86_64"))]
+pub(crate) fn has_parity(_: &[Row<'_>], _: &[&[u64]], _: &[Row<'_>]) -> Option<bool> {
+    None
 }
 
 fn encode_by_tiles(kernel: &dyn Kernel, source: &[Row<'_>], weights: &[&[u64]]) -> Encoded {

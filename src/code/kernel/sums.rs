@@ -20,11 +20,15 @@ impl WideSum {
         *self = Self { low, high: self.high + u64::from(carry) };
     }
 
-    /// Adds `term × 2^shift`, for a shift from 1 to 63.
+    /// Karatsuba's trick: the products of low limbs, of high limbs and of their sums give all four.
     #[cfg(target_arch = "x86_64")]
-    pub fn add_shifted(&mut self, term: u128, shift: u32) {
-        self.add(term << shift);
-        self.high += (term >> (u128::BITS - shift)) as u64;
+    pub fn of_limbs(low: u128, high: u128, both: u128) -> Self {
+        let mut sum = Self { low, high: 0 };
+        for (term, shift) in [(both - low - high, super::LIMB_BITS), (high, 2 * super::LIMB_BITS)] {
+            sum.add(term << shift);
+            sum.high += (term >> (u128::BITS - shift)) as u64;
+        }
+        sum
     }
 }
 

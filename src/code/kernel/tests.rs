@@ -85,6 +85,41 @@ fn layers_encode_alike_on_every_engine() {
             let case = format!("{width} + {parity} rows of {symbols}, extreme: {is_extreme}");
             assert!(encode_by_tiles(best(), &source, &weights) == expected, "{case}");
             assert!(encode(&source, &weights) == expected, "{case}");
+            #[cfg(target_arch = "x86_64")]
+            for encode in usual::Usual::find(&source, &weights).iter().flat_map(|u| u.encoders) {
+                assert!(encode(&source).is_none_or(|encoded| encoded == expected), "{case}");
+            }
+        }
+    }
+}
+
+#[test]
+#[cfg(target_arch = "x86_64")]
+fn the_quick_parity_check_sees_a_change_to_any_byte() {
+    let (mut rng, symbols) = (fastrand::Rng::with_seed(5), 136);
+    for (width, count) in [(2, 1), (3, 1), (4, 1), (3, 2), (4, 2), (5, 2), (4, 3), (5, 3)] {
+        let weights: Vec<&[u64]> = parity_table(count).iter().map(|row| &row[..width]).collect();
+        let mut rows = vec![vec![0; row_len(symbols, 0)]; width];
+        rows.iter_mut().for_each(|row| rng.fill(row));
+        let source: Vec<Row<'_>> = rows.iter().map(|row| Row::new(row, symbols, 0)).collect();
+        let parity = encode_by_tiles(&portable::Portable, &source, &weights).parity;
+        rows.extend(parity.into_iter().map(Vec::from));
+        let check = |rows: &[Vec<u8>]| {
+            let bits =
+                |index: usize| index.checked_sub(width).map_or(0, |t| carry_bits(weights[t]));
+            let rows: Vec<Row<'_>> =
+                (0..rows.len()).map(|index| Row::new(&rows[index], symbols, bits(index))).collect();
+            has_parity(&rows[..width], &weights, &rows[width..])
+        };
+        let is_quick = is_x86_feature_detected!("avx2");
+        assert_eq!(check(&rows), is_quick.then_some(true));
+        for row in 0..rows.len() {
+            for at in 0..rows[row].len() {
+                let flip = 1 << rng.u8(..8);
+                rows[row][at] ^= flip;
+                assert_eq!(check(&rows), is_quick.then_some(false), "row {row}, byte {at}");
+                rows[row][at] ^= flip;
+            }
         }
     }
 }

@@ -1,8 +1,5 @@
 //! Encodes a layer of the usual codes with AVX-512, which has registers enough for their sums.
-//!
-//! Each code gets its own copy of the loop, so that its weights become a few additions.
 
-#[macro_use]
 mod vectors;
 
 use std::arch::x86_64::*;
@@ -10,8 +7,8 @@ use std::mem::MaybeUninit;
 
 use bytes::Bytes;
 
+use super::usual::standard;
 use super::{Encoded, LIMB_BITS, ProductSums, Row, WideSum, pairs, row_len};
-use crate::code::weights::{carry_bits, parity_table};
 use vectors::{GROUP_BYTES, Group, Room, Shuffles, Totals, Triangle};
 use vectors::{add_plane, add_products, prefetch, weighted_sum};
 
@@ -27,37 +24,11 @@ const WORD: usize = 8;
 const SLACK: usize = RUN * WORD;
 const PAGE: usize = 4096;
 
-/// Does the work of [`super::encode`], if the processor, the code and the length allow it.
-pub(super) fn try_encode(source: &[Row<'_>], weights: &[&[u64]]) -> Option<Encoded> {
-    let encode = match (source.len(), weights.len()) {
-        (2, 1) => encode::<2, 1>,
-        (3, 1) => encode::<3, 1>,
-        (4, 1) => encode::<4, 1>,
-        (3, 2) => encode::<3, 2>,
-        (4, 2) => encode::<4, 2>,
-        (5, 2) => encode::<5, 2>,
-        (4, 3) => encode::<4, 3>,
-        (5, 3) => encode::<5, 3>,
-        _ => return None,
-    };
-    let standard = parity_table(weights.len()).iter().map(|row| &row[..source.len()]);
-    let suits = is_x86_feature_detected!("avx512bw")
-        && is_x86_feature_detected!("bmi2")
-        && source[0].symbols().is_multiple_of(8)
-        && standard.eq(weights.iter().copied());
+/// Encodes a layer, if the processor has the instructions.
+pub(super) fn try_encode<const K: usize, const T: usize>(source: &[Row<'_>]) -> Option<Encoded> {
+    let is_there = is_x86_feature_detected!("avx512bw") && is_x86_feature_detected!("bmi2");
     // SAFETY: the processor has the instructions.
-    suits.then(|| unsafe { encode(source) })
-}
-
-/// The weights and the carry bits of each standard parity row.
-const fn standard<const K: usize, const T: usize>() -> [(&'static [u64], usize); T] {
-    let (mut rows, mut t) = ([(&[] as &[u64], 0); T], 0);
-    while t < T {
-        let weights = parity_table(T)[t].split_at(K).0;
-        rows[t] = (weights, carry_bits(weights));
-        t += 1;
-    }
-    rows
+    is_there.then(|| unsafe { encode::<K, T>(source) })
 }
 
 #[target_feature(enable = "avx512bw,bmi2")]
@@ -104,7 +75,6 @@ impl<const K: usize, const T: usize> Layer<'_, K, T> {
     fn encode(&mut self, groups: usize) -> ProductSums {
         let zero = _mm512_setzero_si512();
         let mut limbs = [[[zero; K]; BATCH]; 2];
-        // Karatsuba's trick: products of low limbs, of high limbs and of their sums give all four.
         let mut sums = [[[zero; K]; K]; 3];
         let (mut lows, mut highs, mut boths) = (Totals::new(), Totals::new(), Totals::new());
         for first in (0..groups).step_by(Self::STEP) {
@@ -122,11 +92,7 @@ impl<const K: usize, const T: usize> Layer<'_, K, T> {
         }
         let mut products = Vec::with_capacity(K * K);
         for (i, j) in pairs(K) {
-            let (low, high) = (lows.of(i, j), highs.of(i, j));
-            let mut product = WideSum { low, high: 0 };
-            product.add_shifted(boths.of(i, j) - low - high, LIMB_BITS);
-            product.add_shifted(high, 2 * LIMB_BITS);
-            products.push(product);
+            products.push(WideSum::of_limbs(lows.of(i, j), highs.of(i, j), boths.of(i, j)));
         }
         ProductSums(products)
     }

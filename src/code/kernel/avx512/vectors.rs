@@ -16,20 +16,6 @@ pub(super) type Room = [MaybeUninit<u8>; GROUP_BYTES];
 /// A vector for each pair `i ≤ j` of source rows.
 pub(super) type Triangle<const K: usize> = [[__m512i; K]; K];
 
-/// Runs the body for each `$i` below `$count`, which is at most 5. With plain loops the compiler
-/// leaves the sums in memory.
-macro_rules! unrolled {
-    ($i:ident < $count:expr => $body:expr) => {
-        unrolled!($i, $count, $body, 0 1 2 3 4)
-    };
-    ($i:ident, $count:expr, $body:expr, $($value:literal)*) => {{
-        $(let $i = std::convert::identity($value);
-        if $i < $count {
-            $body;
-        })*
-    }};
-}
-
 /// The orders of bytes and words that turn a group into lanes, and back.
 #[derive(Clone, Copy)]
 pub(super) struct Shuffles {
@@ -86,18 +72,10 @@ pub(super) fn prefetch<Byte>(group: &[Byte; GROUP_BYTES]) {
     _mm_prefetch::<_MM_HINT_T0>(std::ptr::from_ref(group).wrapping_add(LOOKAHEAD).cast());
 }
 
-/// For weights up to 5: adds the rows that weigh 5, then those that weigh at least 4, and so on.
 #[inline]
 #[target_feature(enable = "avx512bw")]
 pub(super) fn weighted_sum<const K: usize>(weights: &[u64], symbols: [__m512i; K]) -> __m512i {
-    let (mut heavier, mut sum) = (_mm512_setzero_si512(), _mm512_setzero_si512());
-    unrolled!(step < 5 => {
-        unrolled!(i < K => if weights[i] == 5 - step {
-            heavier = _mm512_add_epi64(heavier, symbols[i]);
-        });
-        sum = _mm512_add_epi64(sum, heavier);
-    });
-    sum
+    weighted_sum!(_mm512_add_epi64, _mm512_setzero_si512(), weights, symbols)
 }
 
 #[inline]
