@@ -2,7 +2,7 @@
 
 use aes::Aes256;
 use bytes::Bytes;
-use ctr::Ctr64BE;
+use ctr::Ctr128BE;
 use ctr::cipher::{KeyIvInit, StreamCipher};
 
 use super::Secret;
@@ -35,7 +35,8 @@ impl KindKeys {
     fn apply_cipher(&self, number: u64, block: &mut [u8]) {
         if let Some(key) = &self.cipher {
             let start = (u128::from(number) << 64).to_be_bytes();
-            Ctr64BE::<Aes256>::new(key.expose().into(), &start.into()).apply_keystream(block);
+            // The low half never wraps. The crate's 64-bit counter gives the same bytes, more slowly.
+            Ctr128BE::<Aes256>::new(key.expose().into(), &start.into()).apply_keystream(block);
         }
     }
 
