@@ -5,15 +5,16 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use quinn::congestion::{BbrConfig, CubicConfig};
-use quinn::{AsyncUdpSocket, Endpoint, EndpointConfig, MtuDiscoveryConfig, TokioRuntime};
+use quinn::{AsyncUdpSocket, Endpoint, EndpointConfig, TokioRuntime};
 use quinn::{TransportConfig, VarInt};
 use quinn_proto::HashedConnectionIdGenerator;
 use serde::Deserialize;
 
+use super::datagrams::DatagramLimit;
 use crate::wire::Secret;
 
-/// Ten segments go into one send, and together they must fit a 64 KiB datagram.
-pub(super) const MAX_DATAGRAM: u16 = 6500;
+/// The most that QUIC lets an end take. No batch that the kernel joins is longer either.
+pub(super) const MAX_RECEIVED: u16 = 65_527;
 /// A dead path looks like loss, so only silence reveals it. Redialling is cheap.
 const IDLE_TIMEOUT_MS: u32 = 4000;
 const KEEP_ALIVE: Duration = Duration::from_millis(500);
@@ -46,9 +47,7 @@ impl Default for Tuning {
     }
 }
 
-pub(super) fn transport(tuning: Tuning) -> TransportConfig {
-    let mut discovery = MtuDiscoveryConfig::default();
-    discovery.upper_bound(MAX_DATAGRAM);
+pub(super) fn transport(tuning: Tuning, limit: DatagramLimit) -> TransportConfig {
     let mut config = TransportConfig::default();
     config
         .max_idle_timeout(Some(VarInt::from_u32(IDLE_TIMEOUT_MS).into()))
@@ -60,7 +59,7 @@ pub(super) fn transport(tuning: Tuning) -> TransportConfig {
         .stream_receive_window((MAX_WINDOW / 2).into())
         .receive_window(MAX_WINDOW.into())
         .send_window(MIN_WINDOW.into())
-        .mtu_discovery_config(Some(discovery));
+        .mtu_discovery_config(Some(limit.discovery()));
     match tuning.congestion {
         Congestion::Bbr => config.congestion_controller_factory(Arc::new(BbrConfig::default())),
         Congestion::Cubic => config.congestion_controller_factory(Arc::new(CubicConfig::default())),
@@ -82,6 +81,6 @@ pub(super) fn endpoint(
     let id_key = u64::from_le_bytes(derive("vpec 1 connection ids").as_chunks().0[0]);
     let mut config = EndpointConfig::new(Arc::new(reset_key));
     config.cid_generator(move || Box::new(HashedConnectionIdGenerator::from_key(id_key)));
-    config.max_udp_payload_size(MAX_DATAGRAM).map_err(io::Error::other)?;
+    config.max_udp_payload_size(MAX_RECEIVED).map_err(io::Error::other)?;
     Endpoint::new_with_abstract_socket(config, server, socket, Arc::new(TokioRuntime))
 }

@@ -4,10 +4,12 @@ use std::sync::{Arc, Mutex, Weak};
 use std::time::Duration;
 
 use quinn::{AsyncUdpSocket, Endpoint, Incoming, ServerConfig};
+use socket2::Socket;
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 use tokio_util::task::AbortOnDropHandle;
 
+use super::datagrams::DatagramLimit;
 use super::endpoint::{self, MAX_WINDOW, MIN_WINDOW};
 use super::{NetError, Peer, PublicKey, Service, Tuning, socket, tls};
 use crate::seldom::Seldom;
@@ -54,7 +56,9 @@ impl Listener {
         wrap: impl FnOnce(Arc<dyn AsyncUdpSocket>) -> Arc<dyn AsyncUdpSocket>,
     ) -> Result<Self, NetError> {
         let failed = |source| NetError::Bind { address: spec.address.clone(), source };
-        let socket = wrap(bind_any(spec).map_err(failed)?);
+        let socket = bind_any(spec)
+            .and_then(|bound| socket::for_quic(bound, spec.tuning, DatagramLimit::ANY_ROUTE));
+        let socket = wrap(socket.map_err(failed)?);
         let address = socket.local_addr().map_err(failed)?;
         let endpoint = endpoint::endpoint(socket, &spec.key, Some(server_config(spec, service)))
             .map_err(failed)?;
@@ -96,7 +100,7 @@ impl Drop for Listener {
 }
 
 /// Binds the first address that this host has. IPv4 goes first, since more peers can reach it.
-fn bind_any(spec: &ListenSpec) -> io::Result<Arc<dyn AsyncUdpSocket>> {
+fn bind_any(spec: &ListenSpec) -> io::Result<Socket> {
     let addresses = match spec.address.strip_prefix("*:").map(str::parse::<u16>) {
         Some(Ok(port)) => {
             vec![(Ipv6Addr::UNSPECIFIED, port).into(), (Ipv4Addr::UNSPECIFIED, port).into()]
@@ -109,7 +113,7 @@ fn bind_any(spec: &ListenSpec) -> io::Result<Arc<dyn AsyncUdpSocket>> {
     };
     let mut outcome = Err(io::ErrorKind::AddrNotAvailable.into());
     for address in addresses {
-        outcome = socket::bind(address, None, spec.tuning);
+        outcome = socket::bind(address, None);
         if !outcome.as_ref().is_err_and(|error| error.kind() != io::ErrorKind::AddrInUse) {
             break;
         }
@@ -118,7 +122,7 @@ fn bind_any(spec: &ListenSpec) -> io::Result<Arc<dyn AsyncUdpSocket>> {
 }
 
 fn server_config(spec: &ListenSpec, service: Service) -> ServerConfig {
-    let mut transport = endpoint::transport(spec.tuning);
+    let mut transport = endpoint::transport(spec.tuning, DatagramLimit::ANY_ROUTE);
     transport.receive_window(MIN_WINDOW.into());
     let mut config = ServerConfig::with_crypto(tls::server(&spec.key, &spec.peers, service));
     config

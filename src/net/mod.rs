@@ -1,5 +1,6 @@
 //! QUIC with pinned keys: listening, dialling, and messages on streams.
 
+mod datagrams;
 mod dialer;
 mod endpoint;
 pub(crate) mod key_file;

@@ -12,16 +12,9 @@ use quinn::{AsyncUdpSocket, Runtime, TokioRuntime, UdpPoller};
 use socket2::{Domain, Socket, Type};
 
 use super::Tuning;
-use super::endpoint::MAX_DATAGRAM;
+use super::datagrams::DatagramLimit;
 
-/// The kernel joins received datagrams only up to this length.
-const MAX_BATCH: usize = 64 << 10;
-
-pub(super) fn bind(
-    address: SocketAddr,
-    interface: Option<&str>,
-    tuning: Tuning,
-) -> io::Result<Arc<dyn AsyncUdpSocket>> {
+pub(super) fn bind(address: SocketAddr, interface: Option<&str>) -> io::Result<Socket> {
     let socket = Socket::new(Domain::for_address(address), Type::DGRAM, None)?;
     if address.is_ipv6() {
         socket.set_only_v6(false)?;
@@ -30,8 +23,16 @@ pub(super) fn bind(
         socket.bind_device(Some(name.as_bytes()))?;
     }
     socket.bind(&address.into())?;
+    Ok(socket)
+}
+
+pub(super) fn for_quic(
+    socket: Socket,
+    tuning: Tuning,
+    limit: DatagramLimit,
+) -> io::Result<Arc<dyn AsyncUdpSocket>> {
     grow_buffers(&socket, tuning.socket_buffer)?;
-    Ok(Arc::new(Compact(TokioRuntime.wrap_udp_socket(socket.into())?)))
+    Ok(Arc::new(Batched(TokioRuntime.wrap_udp_socket(socket.into())?, limit)))
 }
 
 fn grow_buffers(socket: &Socket, wanted: u64) -> io::Result<()> {
@@ -54,17 +55,18 @@ fn grow_buffers(socket: &Socket, wanted: u64) -> io::Result<()> {
     Ok(())
 }
 
-/// Keeps quinn from reserving room for 32 batches of 64 full datagrams, which is 13 MB a socket.
+/// Keeps quinn's batches to the 64 KiB that the kernel can send or join.
 #[derive(Debug)]
-struct Compact(Arc<dyn AsyncUdpSocket>);
+struct Batched(Arc<dyn AsyncUdpSocket>, DatagramLimit);
 
-impl AsyncUdpSocket for Compact {
+impl AsyncUdpSocket for Batched {
+    /// quinn reserves this many of the largest datagram for each batch, and one is room enough.
     fn max_receive_segments(&self) -> usize {
-        self.0.max_receive_segments().min(MAX_BATCH.div_ceil(MAX_DATAGRAM.into()))
+        1
     }
 
     fn max_transmit_segments(&self) -> usize {
-        self.0.max_transmit_segments()
+        self.0.max_transmit_segments().min(self.1.per_batch())
     }
 
     fn may_fragment(&self) -> bool {
@@ -99,15 +101,17 @@ mod tests {
     use std::time::Duration;
 
     use super::*;
+    use crate::net::endpoint::MAX_RECEIVED;
 
     #[tokio::test]
     async fn a_small_buffer_takes_the_largest_batch_of_small_datagrams() {
-        let socket = bind(([127, 0, 0, 1], 0).into(), None, Tuning::default()).unwrap();
-        let mut buffer = vec![0; socket.max_receive_segments() * usize::from(MAX_DATAGRAM)];
+        let socket = bind(([127, 0, 0, 1], 0).into(), None).unwrap();
+        let socket = for_quic(socket, Tuning::default(), DatagramLimit::ANY_ROUTE).unwrap();
+        let mut buffer = vec![0; socket.max_receive_segments() * usize::from(MAX_RECEIVED)];
         assert!(buffer.len() < 80 << 10);
 
-        let segments = socket.max_transmit_segments().min(54);
-        let sent: Vec<u8> = (0..segments * 1200).map(|at| (at % 251) as u8).collect();
+        let len = if socket.max_transmit_segments() > 1 { 65_507 } else { 1200 };
+        let sent: Vec<u8> = (0..len).map(|at| (at % 251) as u8).collect();
         let mut poller = socket.clone().create_io_poller();
         poll_fn(|cx| poller.as_mut().poll_writable(cx)).await.unwrap();
         let destination = socket.local_addr().unwrap();
