@@ -22,6 +22,7 @@ pub(super) struct LossySocket {
     path: usize,
     /// The datagrams that attacks have looked at.
     seen: AtomicU64,
+    seen_bytes: AtomicU64,
 }
 
 impl LossySocket {
@@ -30,7 +31,7 @@ impl LossySocket {
         adversary: Arc<Adversary>,
         path: usize,
     ) -> Arc<dyn AsyncUdpSocket> {
-        Arc::new(Self { inner, adversary, path, seen: AtomicU64::new(0) })
+        Arc::new(Self { inner, adversary, path, seen: 0.into(), seen_bytes: 0.into() })
     }
 
     fn rules(&self) -> Vec<Arc<Rule>> {
@@ -43,8 +44,10 @@ impl LossySocket {
     }
 
     fn keeps(&self, rules: &[Arc<Rule>], len: usize) -> bool {
-        let datagram = Datagram { len, number: self.seen.fetch_add(1, Ordering::Relaxed) };
-        let mut rng = seeded(&[self.adversary.seed, self.path as u64, datagram.number]);
+        let number = self.seen.fetch_add(1, Ordering::Relaxed);
+        let after = self.seen_bytes.fetch_add(len as u64, Ordering::Relaxed);
+        let datagram = Datagram { len, after };
+        let mut rng = seeded(&[self.adversary.seed, self.path as u64, number]);
         let dropper = rules.iter().find(|rule| {
             matches!(rule.order.attack.act, Act::Datagrams(drops) if drops(datagram))
                 && rng.f64() < rule.order.probability

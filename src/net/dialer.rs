@@ -7,8 +7,7 @@ use quinn::ClientConfig;
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
-use super::datagrams::DatagramLimit;
-use super::{NetError, Peer, PublicKey, Service, Tuning, endpoint, socket, tls};
+use super::{NetError, Peer, PublicKey, Service, Tuning, endpoint, route, socket, tls};
 use crate::sync::Lock;
 use crate::wire::Secret;
 
@@ -87,11 +86,11 @@ impl DialSpec {
         };
         let bind = || socket::bind((local, 0).into(), self.interface.as_deref()).map_err(failed);
         // A route that is missing now may appear while the dial lasts.
-        let limit = DatagramLimit::towards(bind()?, remote).unwrap_or(DatagramLimit::ANY_ROUTE);
-        let socket = socket::for_quic(bind()?, self.tuning, limit).map_err(failed)?;
+        let largest = route::largest_datagram(bind()?, remote).unwrap_or(route::USUAL_DATAGRAM);
+        let socket = socket::for_quic(bind()?, self.tuning).map_err(failed)?;
         let endpoint = endpoint::endpoint(socket, &self.key, None).map_err(failed)?;
         let mut config = ClientConfig::new(tls::client(&self.key, &self.peers, service));
-        let mut transport = endpoint::transport(self.tuning, limit);
+        let mut transport = endpoint::transport(self.tuning, largest);
         transport.max_concurrent_bidi_streams(0u32.into());
         config.transport_config(Arc::new(transport));
         let connecting = endpoint.connect_with(config, remote, "vpec");

@@ -9,8 +9,8 @@ use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::datagrams::DatagramLimit;
 use super::endpoint::{self, MAX_WINDOW, MIN_WINDOW};
+use super::route::USUAL_DATAGRAM;
 use super::{NetError, Peer, PublicKey, Service, Tuning, socket, tls};
 use crate::seldom::Seldom;
 use crate::sync::Lock;
@@ -56,8 +56,7 @@ impl Listener {
         wrap: impl FnOnce(Arc<dyn AsyncUdpSocket>) -> Arc<dyn AsyncUdpSocket>,
     ) -> Result<Self, NetError> {
         let failed = |source| NetError::Bind { address: spec.address.clone(), source };
-        let socket = bind_any(spec)
-            .and_then(|bound| socket::for_quic(bound, spec.tuning, DatagramLimit::ANY_ROUTE));
+        let socket = bind_any(spec).and_then(|bound| socket::for_quic(bound, spec.tuning));
         let socket = wrap(socket.map_err(failed)?);
         let address = socket.local_addr().map_err(failed)?;
         let endpoint = endpoint::endpoint(socket, &spec.key, Some(server_config(spec, service)))
@@ -122,7 +121,7 @@ fn bind_any(spec: &ListenSpec) -> io::Result<Socket> {
 }
 
 fn server_config(spec: &ListenSpec, service: Service) -> ServerConfig {
-    let mut transport = endpoint::transport(spec.tuning, DatagramLimit::ANY_ROUTE);
+    let mut transport = endpoint::transport(spec.tuning, USUAL_DATAGRAM);
     transport.receive_window(MIN_WINDOW.into());
     let mut config = ServerConfig::with_crypto(tls::server(&spec.key, &spec.peers, service));
     config

@@ -1,6 +1,5 @@
 //! QUIC with pinned keys: listening, dialling, and messages on streams.
 
-mod datagrams;
 mod dialer;
 mod endpoint;
 pub(crate) mod key_file;
@@ -8,6 +7,7 @@ mod keys;
 mod listener;
 mod messages;
 mod peer;
+mod route;
 mod socket;
 mod tls;
 

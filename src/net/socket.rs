@@ -3,6 +3,7 @@
 use std::io::{self, IoSliceMut};
 use std::net::SocketAddr;
 use std::pin::Pin;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Once};
 use std::task::{Context, Poll};
 
@@ -12,7 +13,9 @@ use quinn::{AsyncUdpSocket, Runtime, TokioRuntime, UdpPoller};
 use socket2::{Domain, Socket, Type};
 
 use super::Tuning;
-use super::datagrams::DatagramLimit;
+
+/// All the datagrams of one send must together fit what IPv4 allows a single one.
+pub(super) const MAX_BATCH: usize = 65_507;
 
 pub(super) fn bind(address: SocketAddr, interface: Option<&str>) -> io::Result<Socket> {
     let socket = Socket::new(Domain::for_address(address), Type::DGRAM, None)?;
@@ -26,13 +29,10 @@ pub(super) fn bind(address: SocketAddr, interface: Option<&str>) -> io::Result<S
     Ok(socket)
 }
 
-pub(super) fn for_quic(
-    socket: Socket,
-    tuning: Tuning,
-    limit: DatagramLimit,
-) -> io::Result<Arc<dyn AsyncUdpSocket>> {
+pub(super) fn for_quic(socket: Socket, tuning: Tuning) -> io::Result<Arc<dyn AsyncUdpSocket>> {
     grow_buffers(&socket, tuning.socket_buffer)?;
-    Ok(Arc::new(Batched(TokioRuntime.wrap_udp_socket(socket.into())?, limit)))
+    let inner = TokioRuntime.wrap_udp_socket(socket.into())?;
+    Ok(Arc::new(Batched { inner, per_batch: AtomicUsize::new(usize::MAX) }))
 }
 
 fn grow_buffers(socket: &Socket, wanted: u64) -> io::Result<()> {
@@ -57,7 +57,11 @@ fn grow_buffers(socket: &Socket, wanted: u64) -> io::Result<()> {
 
 /// Keeps quinn's batches to the 64 KiB that the kernel can send or join.
 #[derive(Debug)]
-struct Batched(Arc<dyn AsyncUdpSocket>, DatagramLimit);
+struct Batched {
+    inner: Arc<dyn AsyncUdpSocket>,
+    /// How many datagrams of the size last sent fit a batch.
+    per_batch: AtomicUsize,
+}
 
 impl AsyncUdpSocket for Batched {
     /// quinn reserves this many of the largest datagram for each batch, and one is room enough.
@@ -66,23 +70,29 @@ impl AsyncUdpSocket for Batched {
     }
 
     fn max_transmit_segments(&self) -> usize {
-        self.0.max_transmit_segments().min(self.1.per_batch())
+        self.inner.max_transmit_segments().min(self.per_batch.load(Ordering::Relaxed))
     }
 
     fn may_fragment(&self) -> bool {
-        self.0.may_fragment()
+        self.inner.may_fragment()
     }
 
     fn local_addr(&self) -> io::Result<SocketAddr> {
-        self.0.local_addr()
+        self.inner.local_addr()
     }
 
     fn create_io_poller(self: Arc<Self>) -> Pin<Box<dyn UdpPoller>> {
-        self.0.clone().create_io_poller()
+        self.inner.clone().create_io_poller()
     }
 
     fn try_send(&self, transmit: &Transmit<'_>) -> io::Result<()> {
-        self.0.try_send(transmit)
+        let Some(size) = transmit.segment_size else { return self.inner.try_send(transmit) };
+        let per_batch = MAX_BATCH / size;
+        self.per_batch.store(per_batch, Ordering::Relaxed);
+        // There are several only when datagrams have just grown. If a later one must wait, QUIC
+        // sends them all again, and drops the duplicates.
+        let mut batches = transmit.contents.chunks(per_batch * size);
+        batches.try_for_each(|contents| self.inner.try_send(&Transmit { contents, ..*transmit }))
     }
 
     fn poll_recv(
@@ -91,7 +101,7 @@ impl AsyncUdpSocket for Batched {
         bufs: &mut [IoSliceMut<'_>],
         meta: &mut [RecvMeta],
     ) -> Poll<io::Result<usize>> {
-        self.0.poll_recv(cx, bufs, meta)
+        self.inner.poll_recv(cx, bufs, meta)
     }
 }
 
@@ -103,23 +113,18 @@ mod tests {
     use super::*;
     use crate::net::endpoint::MAX_RECEIVED;
 
-    #[tokio::test]
-    async fn a_small_buffer_takes_the_largest_batch_of_small_datagrams() {
-        let socket = bind(([127, 0, 0, 1], 0).into(), None).unwrap();
-        let socket = for_quic(socket, Tuning::default(), DatagramLimit::ANY_ROUTE).unwrap();
-        let mut buffer = vec![0; socket.max_receive_segments() * usize::from(MAX_RECEIVED)];
-        assert!(buffer.len() < 80 << 10);
-
-        let len = if socket.max_transmit_segments() > 1 { 65_507 } else { 1200 };
-        let sent: Vec<u8> = (0..len).map(|at| (at % 251) as u8).collect();
+    /// Sends `count` datagrams to the socket itself in one call, and checks that all arrive.
+    async fn echo(socket: &Arc<dyn AsyncUdpSocket>, count: usize, size: usize) {
+        let sent: Vec<u8> = (0..count * size).map(|at| (at % 251) as u8).collect();
         let mut poller = socket.clone().create_io_poller();
         poll_fn(|cx| poller.as_mut().poll_writable(cx)).await.unwrap();
-        let destination = socket.local_addr().unwrap();
-        let segment_size = Some(1200);
+        let (destination, segment_size) = (socket.local_addr().unwrap(), Some(size));
         let batch =
             Transmit { destination, ecn: None, contents: &sent, segment_size, src_ip: None };
         socket.try_send(&batch).unwrap();
 
+        let mut buffer = vec![0; socket.max_receive_segments() * usize::from(MAX_RECEIVED)];
+        assert!(buffer.len() < 80 << 10);
         let mut received = Vec::new();
         while received.len() < sent.len() {
             let mut meta = [RecvMeta::default()];
@@ -129,5 +134,16 @@ mod tests {
             received.extend_from_slice(&buffer[..meta[0].len]);
         }
         assert!(received == sent);
+    }
+
+    #[tokio::test]
+    async fn batches_arrive_whole_and_follow_the_size_of_their_datagrams() {
+        let bound = bind(([127, 0, 0, 1], 0).into(), None).unwrap();
+        let socket = for_quic(bound, Tuning::default()).unwrap();
+        let offload = socket.max_transmit_segments();
+        for (count, size, fit) in [(54, 1200, 54), (10, 8972, 7), (5, 32_753, 2), (2, 1200, 54)] {
+            echo(&socket, count.min(offload), size).await;
+            assert_eq!(socket.max_transmit_segments(), fit.min(offload));
+        }
     }
 }

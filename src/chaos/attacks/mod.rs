@@ -61,8 +61,8 @@ pub(super) enum Act {
 #[derive(Clone, Copy)]
 pub(super) struct Datagram {
     pub len: usize,
-    /// How many came before it.
-    pub number: u64,
+    /// The bytes of those that came before it.
+    pub after: u64,
 }
 
 /// An attack on frames. It boxes the future of an `async fn`, so that all have one type.

@@ -120,6 +120,7 @@ fn code_batch<const K: usize, const T: usize>(
     let mut rows: [&[[u8; GROUP_BYTES]]; K] = [&[]; K];
     unrolled!(i < K => rows[i] = &source[i].low.as_chunks().0[first..][..count]);
     let zero = _mm256_setzero_si256();
+    #[expect(clippy::needless_range_loop, reason = "`at` is a place within each of the rows")]
     for at in 0..count {
         let mut sums = [[zero; 2]; T];
         unrolled!(half < 2 => {

@@ -1,0 +1,46 @@
+//! The largest datagram that QUIC tries. It finds out for itself how much a whole path carries.
+
+use std::io;
+use std::net::SocketAddr;
+
+use rustix::net::sockopt::{ip_mtu, ipv6_mtu};
+use socket2::Socket;
+
+use super::socket::MAX_BATCH;
+
+/// For a socket with no one route. Ten of them, which is quinn's most, still go into one send.
+pub(super) const USUAL_DATAGRAM: u16 = 6500;
+/// What Ethernet carries. The kernel may know of less, but that may not last.
+const LOWEST_LIMIT: u32 = 1452;
+
+/// What the kernel thinks that the route to `remote` carries. It connects `socket`, and sends nothing.
+pub(super) fn largest_datagram(socket: Socket, remote: SocketAddr) -> io::Result<u16> {
+    socket.connect(&remote.into())?;
+    Ok(match remote {
+        SocketAddr::V4(_) => payload(ip_mtu(&socket)?, 28),
+        SocketAddr::V6(_) => payload(ipv6_mtu(&socket)?, 48),
+    })
+}
+
+/// Datagrams of more than half a batch save nothing, and make the search dearer.
+fn payload(mtu: u32, headers: u32) -> u16 {
+    mtu.saturating_sub(headers).clamp(LOWEST_LIMIT, MAX_BATCH as u32 / 2) as u16
+}
+
+#[cfg(test)]
+mod tests {
+    use socket2::{Domain, Type};
+
+    use super::*;
+
+    #[test]
+    fn the_limit_follows_the_route() {
+        let limits = [576, 1500, 9000, 65_536].map(|mtu| payload(mtu, 28));
+        assert_eq!(limits, [1452, 1472, 8972, 32_753]);
+
+        let mtu = std::fs::read_to_string("/sys/class/net/lo/mtu").unwrap();
+        let socket = Socket::new(Domain::IPV4, Type::DGRAM, None).unwrap();
+        let limit = largest_datagram(socket, ([127, 0, 0, 1], 9).into()).unwrap();
+        assert_eq!(limit, payload(mtu.trim().parse().unwrap(), 28));
+    }
+}
