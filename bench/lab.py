@@ -67,6 +67,17 @@ def links(count: int, delay: float = 0, loss: float = 0) -> Iterator[None]:
         yield
 
 
+@contextmanager
+def loopback(mtu: int) -> Iterator[tuple[Words, Words]]:
+    """One namespace for both ends, with nothing in it but a loopback of this MTU."""
+    run(["ip", "netns", "add", SEND])
+    try:
+        inside(SEND, f"ip link set lo mtu {mtu} up")
+        yield PLACES[0], PLACES[0]
+    finally:
+        run(["ip", "netns", "del", SEND])
+
+
 def black_hole(link: int) -> Words:
     """A command, so that the caller can go on watching while it runs."""
     rule = "ip netns exec {} nft add rule inet lab pre iifname {}{} drop"

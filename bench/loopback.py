@@ -13,6 +13,7 @@ from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 
+import lab
 from harness import (
     MIB,
     Bench,
@@ -35,6 +36,14 @@ def speed(source: Path, copy: Callable[[Path], float]) -> float:
     return source.stat().st_size / 1e6 / copy(source)
 
 
+def race(
+    bench: Bench, source: Path, copiers: dict[str, Callable[[Path], float]]
+) -> dict[str, list[float]]:
+    return interleave(
+        bench.runs, {name: partial(speed, source, copy) for name, copy in copiers.items()}
+    )
+
+
 def peaks(done: dict[str, tuple[float, float]]) -> str:
     return f"sender {done['peaks'][0]:.0f} MiB, receiver {done['peaks'][1]:.0f} MiB"
 
@@ -50,13 +59,26 @@ def large_file(bench: Bench) -> None:
             "plain": plain.send,
             "pure": lambda source: coded.send(source, "--pure"),
         }
-        speeds = interleave(
-            bench.runs, {name: partial(speed, source, copy) for name, copy in copiers.items()}
-        )
+        speeds = race(bench, source, copiers)
     compare("1 GiB at (3, 1)", speeds["coded"], "scp", speeds["scp"], "MB/s", "≥ 1.25")
     compare("1 GiB at (3, 1), --pure", speeds["pure"], "scp", speeds["scp"], "MB/s", "")
     compare("1 GiB at (3, 1)", speeds["coded"], "qcp", speeds["qcp"], "MB/s", "≥ 0.75")
     compare("1 GiB at (1, 0)", speeds["plain"], "qcp", speeds["qcp"], "MB/s", "≥ 1.1")
+
+
+def ethernet_mtu(bench: Bench) -> None:
+    source, out = random_file(bench.memory / "file", GIB), bench.memory / "out"
+    with lab.loopback(mtu=1500) as places:
+        setup = Setup(bench, out, places=places)
+        with ssh_server(bench, places=places) as ssh, setup.receiver():
+            copiers: dict[str, Callable[[Path], float]] = {
+                "vpec": setup.send,
+                "scp": partial(ssh.scp, out=out),
+                "qcp": partial(ssh.qcp, out=out),
+            }
+            speeds = race(bench, source, copiers)
+    for peer in ("scp", "qcp"):
+        compare("1 GiB at (3, 1), MTU 1500", speeds["vpec"], peer, speeds[peer], "MB/s", "")
 
 
 def overhead(bench: Bench) -> None:
