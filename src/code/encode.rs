@@ -19,7 +19,7 @@ pub struct Code {
 }
 
 /// What one path carries of a block. It shares memory with the source where it can.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug)]
 pub struct Packet {
     pub(crate) chunks: Vec<Bytes>,
 }
@@ -123,7 +123,7 @@ impl Code {
     ) -> Result<Vec<Packet>, CodeError> {
         match block.len() {
             0..=MAX_BLOCK_LEN => Ok(self.encode_shared(&block.into(), fingerprint)),
-            len => Err(CodeError::BlockTooLong(len)),
+            len => Err(CodeError::BlockTooLong { len }),
         }
     }
 

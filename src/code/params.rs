@@ -12,8 +12,12 @@ pub struct Params {
 #[non_exhaustive]
 pub enum CodeError {
     /// N is zero or above [`MAX_PATHS`].
-    #[error("{0} paths cannot be used: choose from 1 to {MAX_PATHS}")]
-    PathCount(usize),
+    #[error("{paths} paths cannot be used: choose from 1 to {MAX_PATHS}")]
+    #[non_exhaustive]
+    PathCount {
+        /// N.
+        paths: usize,
+    },
     /// N is below 2T + 1.
     #[error(
         "{paths} paths cannot outvote {tolerate} faulty ones: N must be at least 2T + 1, \
@@ -34,15 +38,19 @@ pub enum CodeError {
     #[error("time-sharing takes two unmixed codes of the same N and T, and a share from 0 to 1")]
     CannotMix,
     /// The block is longer than [`MAX_BLOCK_LEN`].
-    #[error("a block of {0} bytes is above the limit of {MAX_BLOCK_LEN}")]
-    BlockTooLong(usize),
+    #[error("a block of {len} bytes is above the limit of {MAX_BLOCK_LEN}")]
+    #[non_exhaustive]
+    BlockTooLong {
+        /// Its length in bytes.
+        len: usize,
+    },
 }
 
 impl Params {
     /// Checks that 2T + 1 ≤ N ≤ 16.
     pub fn new(paths: usize, tolerate: usize) -> Result<Self, CodeError> {
         if !(1..=MAX_PATHS).contains(&paths) {
-            return Err(CodeError::PathCount(paths));
+            return Err(CodeError::PathCount { paths });
         }
         if tolerate > (paths - 1) / 2 {
             return Err(CodeError::TooFewPaths { paths, tolerate });
@@ -67,12 +75,15 @@ impl Params {
 
     /// F(T), the most packets that T liars can keep the decoder from certifying.
     pub fn uncertain(self) -> usize {
-        self.tolerate + self.tolerate * self.tolerate / 4 + 1
+        match self.tolerate {
+            0 => 0,
+            liars => liars + liars * liars / 4 + 1,
+        }
     }
 
     /// Whether the polytope code keeps some of every block under the worst attack.
     pub fn has_floor(self) -> bool {
-        self.tolerate == 0 || self.paths > self.uncertain()
+        self.paths > self.uncertain()
     }
 
     pub(crate) fn all_paths(self) -> PathSet {

@@ -194,7 +194,7 @@ fn empty_and_short_blocks_use_the_smaller_code() {
     assert_eq!(code.coded_len(300), Code::correcting(params).coded_len(300));
     assert!(code.coded_len(30_000) < Code::correcting(params).coded_len(30_000) / 2);
     let too_long = code.encode(vec![0; MAX_BLOCK_LEN + 1], None);
-    assert_eq!(too_long.unwrap_err(), CodeError::BlockTooLong(MAX_BLOCK_LEN + 1));
+    assert_eq!(too_long.unwrap_err(), CodeError::BlockTooLong { len: MAX_BLOCK_LEN + 1 });
 }
 
 #[test]
