@@ -45,7 +45,8 @@ pub(super) struct Link {
 impl Proxy {
     pub fn start(adversary: &Arc<Adversary>, configs: Vec<RelayConfig>) -> Result<Self, NetError> {
         let next_hops = configs.iter().map(|config| config.forward.address.clone());
-        let monitor = Monitor::new("chaos", next_hops, adversary.params.tolerate());
+        let monitor = Monitor::new("chaos", next_hops, adversary.params.tolerate())
+            .numbered(configs.iter().map(|config| config.path));
         let (mut addresses, mut relays) = (Vec::new(), JoinSet::new());
         for (slot, config) in configs.into_iter().enumerate() {
             let link = Link {

@@ -50,6 +50,14 @@ impl Monitor {
         Self(Arc::new(Mutex::new(Counters { totals, paths })))
     }
 
+    /// Calls the paths by these numbers, from 0, for a service that has only some of a set-up's.
+    pub fn numbered(self, numbers: impl IntoIterator<Item = usize>) -> Self {
+        for (path, number) in self.0.locked().totals.paths.iter_mut().zip(numbers) {
+            path.path = number + 1;
+        }
+        self
+    }
+
     /// Counts `path` as connected, and counts its traffic, until the guard is dropped.
     pub fn track(&self, path: usize, peer: &Peer) -> Tracked {
         let id = peer.connection.stable_id();

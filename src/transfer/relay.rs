@@ -19,7 +19,7 @@ use crate::service::Monitor;
 
 #[derive(Clone, Debug)]
 pub(crate) struct RelayConfig {
-    /// The path that this relay serves, from 0, and N and T. Only the chaos proxy needs them.
+    /// The path that this relay serves, from 0, and N and T. Only the chaos proxy needs those.
     pub path: usize,
     pub params: Params,
     pub listen: ListenSpec,
@@ -48,7 +48,8 @@ impl Relay {
         Ok(Self {
             listener: Listener::bind_wrapped(&config.listen, Service::Transfer, wrap)?,
             listen_address: config.listen.address,
-            monitor: Monitor::new("relay", [config.forward.address.clone()], 0),
+            monitor: Monitor::new("relay", [config.forward.address.clone()], 0)
+                .numbered([config.path]),
             slot: 0,
             forward: watch::Sender::new(config.forward),
         })

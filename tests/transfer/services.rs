@@ -207,6 +207,49 @@ fn the_lie_counter_rises_for_the_attacked_path_alone() {
 }
 
 #[test]
+fn a_relay_and_the_proxy_call_their_path_by_its_number() {
+    let site = Site::relayed(3, 1);
+    for (command, path) in [("relay", 3), ("chaos --attack none", 2)] {
+        let mut service = site.run(&format!("{command} -c keys/relay-{path}.toml --admin 0"));
+        let status: Value = serde_json::from_str(&get(&admin(&mut service), "/status").1).unwrap();
+        assert_eq!(status["paths"][0]["path"], path);
+    }
+}
+
+#[test]
+fn status_and_metrics_keep_their_names() {
+    let site = Site::direct(3, 1);
+    let (_receiver, mut sender) = (site.receive("--out out"), site.send("--listen 0 --admin 0"));
+    let address = admin(&mut sender);
+    wait_for_states(&address, ["up"; 3]);
+    let status: Value = serde_json::from_str(&get(&address, "/status").1).unwrap();
+    let (path, metrics) = (&status["paths"][0], get(&address, "/metrics").1);
+    let has_metric = |name: &str| metrics.contains(&format!("\nvpec_{name}"));
+    for name in "role version healthy tolerate spare_paths transfers_active".split(' ') {
+        assert!(!status[name].is_null(), "{name}");
+    }
+    for name in ["healthy ", "tolerated_paths ", "spare_paths ", "transfers_active "] {
+        assert!(has_metric(name), "{name}");
+    }
+    for name in
+        "transfers_done transfers_failed blocks_decoded blocks_repaired blocks_erased".split(' ')
+    {
+        assert!(status[name].is_u64() && has_metric(&format!("{name}_total ")), "{name}");
+    }
+    let counters =
+        "sent_bytes received_bytes sent_packets lost_packets lies suspicions late_blocks";
+    for name in counters.split(' ') {
+        let metric = format!("path_{name}_total{{path=\"1\"}} ");
+        assert!(path[name].is_u64() && has_metric(&metric), "{name}");
+    }
+    assert!(
+        path["address"].is_string() && path["connections"] == 1 && path["rtt_seconds"].is_f64()
+    );
+    assert!(has_metric("path_rtt_seconds{path=\"1\"} "));
+    assert!(has_metric("path_state{path=\"1\",state=\"up\"} 1"));
+}
+
+#[test]
 fn health_fails_when_more_than_t_paths_are_out() {
     let site = Site::relayed(3, 1);
     let (mut relays, mut sender) =

@@ -90,7 +90,8 @@ impl Node {
         let listener = Listener::bind(&settings.listen_spec(), Service::Store)?;
         let calls = |count| Arc::new(Semaphore::new(count));
         Ok(Self {
-            monitor: Monitor::new("store-node", [listener.local_addr().to_string()], 0),
+            monitor: Monitor::new("store-node", [listener.local_addr().to_string()], 0)
+                .numbered([index]),
             client_calls: calls(CLIENT_CALLS),
             node_calls: (0..store.shape().nodes()).map(|_| calls(NODE_CALLS)).collect(),
             rebuilding: std::array::from_fn(|_| Arc::default()),
