@@ -51,6 +51,7 @@ pub(super) struct Args {
     report: Option<PathBuf>,
     /// Drill the storage system, with --paths nodes. It has attacks of its own
     #[arg(long, conflicts_with_all = ["scenario", "Settings", "no_repair", "max_erasure"])]
+    #[arg(conflicts_with = "timeout")]
     store: bool,
 }
 

@@ -4,6 +4,8 @@ mod chaos;
 mod check;
 mod config;
 mod drill;
+#[cfg(test)]
+mod golden;
 mod init;
 mod keys;
 mod logging;

@@ -1,6 +1,6 @@
 //! `vpec store`: its arguments, and the command that each leads to.
 
-mod config;
+pub(super) mod config;
 mod init;
 mod node;
 mod objects;
@@ -20,7 +20,7 @@ use super::services::{self, AdminArgs};
 use super::{Failure, Outcome, Output, values};
 use crate::files::outputs::is_stdout;
 use crate::store::client::Client;
-use crate::store::{Blame, Name, StoreError};
+use crate::store::{Blame, DiskError, Name, StoreError};
 pub(super) use config::check;
 
 #[derive(clap::Args)]
@@ -141,7 +141,13 @@ fn until_signal(work: impl Future<Output = Outcome>) -> Outcome {
 
 impl From<StoreError> for Failure {
     fn from(error: StoreError) -> Self {
-        Self::failed(error)
+        match error {
+            // A service manager must not start the node again and again on the wrong folder.
+            StoreError::Disk(DiskError::Foreign(_) | DiskError::Version { .. }) => {
+                Self::usage(error)
+            }
+            _ => Self::failed(error),
+        }
     }
 }
 

@@ -11,7 +11,7 @@ use super::output::{path_numbers, table};
 use super::{Exit, Failure, Outcome, Output, progress, services};
 use crate::store::code::{Code, MAX_GROWTH_BITS, Shape};
 use crate::store::drill::{self, Attack, Drill, Report};
-use crate::text::{count, escape_path};
+use crate::text::{count, escape, escape_path};
 
 /// Every round reads the file twice and repairs it once, so only this much of it is used.
 const MAX_FILE_LEN: u64 = 16 << 20;
@@ -124,8 +124,11 @@ fn announce(drill: &Drill, report: &Report, output: &Output) {
             "suspects": path_numbers(report.blame.suspects),
             "stale": path_numbers(report.blame.stale),
             "late": path_numbers(report.blame.down),
-            "mixed_repairs": growth.collect::<Vec<_>>(),
+            "mixed_repairs": report.growth.len(),
             "refused_repairs": report.refused,
+            "growth": growth.collect::<Vec<_>>(),
+            "passed": report.promises_held(),
+            "breaches": report.broken.iter().map(escape).collect::<Vec<_>>(),
         }),
     );
     for broken in &report.broken {

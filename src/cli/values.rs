@@ -14,7 +14,11 @@ const MAX_TIMEOUT: Duration = Duration::from_secs(365 * 24 * 3600);
 /// `5MB`, `5 MiB`, `1.5g` or `4096`. A rate may end in `/s`.
 pub(crate) fn size(text: &str) -> Result<u64, String> {
     let text = text.trim();
-    match text.strip_suffix("/s").unwrap_or(text).parse::<ByteSize>() {
+    let text = text.strip_suffix("/s").unwrap_or(text);
+    if text.ends_with('b') && text.contains(char::is_uppercase) {
+        return Err("a small b means bits; give bytes, such as 12.5MB for 100Mb".to_owned());
+    }
+    match text.parse::<ByteSize>() {
         Ok(size) if size.0 > 0 => Ok(size.0),
         _ => Err("expected a number of bytes above zero, such as 500k, 5MB or 5 MiB".to_owned()),
     }
@@ -116,7 +120,11 @@ mod tests {
         ] {
             assert_eq!(size(text), Ok(bytes), "{text}");
         }
-        assert!(["0", "-1", "fast", "", "5 Mbit"].iter().all(|text| size(text).is_err()));
+        assert!(
+            ["0", "-1", "fast", "", "5 Mbit", "100Mb/s", "1 Gib"]
+                .iter()
+                .all(|text| size(text).is_err())
+        );
     }
 
     #[test]

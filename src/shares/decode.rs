@@ -39,7 +39,7 @@ impl Report {
 impl ShareSet {
     /// N and T come from the user. A share that could state them could claim to need no others.
     pub fn open(dir: &Path, params: Params) -> Result<Self, ShareError> {
-        if !fs::metadata(dir).map_err(ShareError::reading(dir))?.is_dir() {
+        if !fs::metadata(dir).map_err(ShareError::opening(dir))?.is_dir() {
             return Err(ShareError::NotAFolder(dir.into()));
         }
         let mut readers: Vec<_> = (0..params.paths()).map(|p| ShareReader::open(dir, p)).collect();

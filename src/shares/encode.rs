@@ -46,7 +46,7 @@ impl Source {
             }
             false => (name.to_owned(), File::open(name)),
         };
-        let file = file.map_err(ShareError::reading(&name))?;
+        let file = file.map_err(ShareError::opening(&name))?;
         let opened = file.metadata().map_err(ShareError::reading(&name))?;
         match opened.is_dir() {
             true => Err(ShareError::SourceIsFolder(name)),

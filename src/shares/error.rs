@@ -9,6 +9,8 @@ use crate::text::escape_path;
 pub(crate) enum ShareError {
     #[error("cannot read {}: {cause}", escape_path(.file))]
     Read { file: PathBuf, cause: io::Error },
+    #[error("cannot read {}: {cause}", escape_path(.file))]
+    NoSource { file: PathBuf, cause: io::Error },
     #[error("cannot write {}: {cause}", escape_path(.file))]
     Write { file: PathBuf, cause: io::Error },
     #[error("the system has no random numbers: {0}")]
@@ -77,13 +79,18 @@ impl ShareError {
     pub fn is_usage(&self) -> bool {
         matches!(
             self,
-            Self::SourceIsFolder(_)
+            Self::NoSource { .. }
+                | Self::SourceIsFolder(_)
                 | Self::SharesExist(_)
                 | Self::NotAFolder(_)
                 | Self::TargetIsFolder(_)
                 | Self::TargetInUse(_)
                 | Self::OtherParams(_)
         )
+    }
+
+    pub(super) fn opening(file: &Path) -> impl Fn(io::Error) -> Self {
+        |cause| Self::NoSource { file: file.into(), cause }
     }
 
     pub(super) fn reading(file: &Path) -> impl Fn(io::Error) -> Self {

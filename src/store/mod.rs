@@ -27,7 +27,7 @@ mod survey;
 mod writeback;
 
 pub(crate) use cluster::{Blame, Member, Roster, Timing};
-pub(crate) use error::StoreError;
+pub(crate) use error::{DiskError, StoreError};
 #[cfg(any(test, fuzzing))]
 pub(crate) use fuzz::fuzz;
 pub(crate) use keys::{Keys, SigningKey, Store};

@@ -25,6 +25,7 @@ fn bad_arguments() {
         ("drill --attack forge --paths 16", "at most 9"),
         ("drill --attack worst-case --tolerate 2 --on 1", "at least 2"),
         ("drill file --attack worst-case", "with no FILE"),
+        ("drill --store --timeout 1s", "cannot be used with"),
         ("drill absent", "name a file"),
         ("drill keys", "not a regular file"),
         ("drill --report absent/r.html", "cannot write --report"),

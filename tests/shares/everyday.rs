@@ -119,13 +119,21 @@ fn old_shares_are_replaced_only_when_forced() {
 }
 
 #[test]
+fn a_bad_argument_puts_no_event_among_the_data() {
+    let set = Set::new(3, 1, b"a file", "");
+    let output = set.command("decode shares --out - --json --no-such-flag").output().unwrap();
+    assert_eq!((output.status.code(), output.stdout), (Some(2), Vec::new()));
+    assert_eq!(serde_json::from_slice::<Value>(&output.stderr).unwrap()["event"], "error");
+}
+
+#[test]
 fn mistakes_name_their_cause_and_lose_nothing() {
     let set = Set::new(5, 2, b"a file", "");
     for (line, code, words) in [
-        ("encode nothing --out new", 1, "cannot read nothing"),
+        ("encode nothing --out new", 2, "cannot read nothing"),
         ("encode shares --out new", 2, "is a folder"),
         ("encode source --out source/new", 1, "cannot write source/new"),
-        ("decode nothing --out out", 1, "cannot read nothing"),
+        ("decode nothing --out out", 2, "cannot read nothing"),
         ("decode shares/share-1 --out out", 2, "is not a folder"),
         ("decode shares --out shares", 2, "is a folder"),
         ("decode shares --out nothing/out", 1, "cannot write nothing/out"),

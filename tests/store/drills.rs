@@ -9,6 +9,7 @@ fn drill(flags: &str) -> Vec<Value> {
         Site::empty().run(&format!("drill --store --seed 1 {flags}")).exits(0).events("drill");
     for run in &runs {
         assert!(run["wrong_bytes"] == 0 && run["bytes"].as_u64().unwrap() > 100_000, "{run}");
+        assert!(run["passed"] == true && run["breaches"] == json!([]), "{run}");
     }
     runs
 }
@@ -25,7 +26,7 @@ fn every_attack_is_noticed_at_every_node_and_none_needs_mixing() {
     ];
     assert_eq!(runs.len(), noticed.len());
     for (run, (attack, list)) in runs.iter().zip(noticed) {
-        assert_eq!((&run["attack"], &run["mixed_repairs"]), (&json!(attack), &json!([])));
+        assert_eq!((&run["attack"], &run["mixed_repairs"]), (&json!(attack), &json!(0)));
         // False weights over true data are no lie, so some rounds of that attack go unnamed.
         let named = run[list].as_array().unwrap().len();
         assert!(named == 5 || (attack == "coefficients" && named > 0), "{run}");
@@ -35,7 +36,8 @@ fn every_attack_is_noticed_at_every_node_and_none_needs_mixing() {
 #[test]
 fn pure_forgery_reaches_mixing_and_then_the_limit() {
     let run = drill("--pure --attack forgery").remove(0);
-    let mixed = run["mixed_repairs"].as_array().unwrap();
+    let mixed = run["growth"].as_array().unwrap();
+    assert_eq!(run["mixed_repairs"], mixed.len());
     assert!(
         mixed.len() >= 2 && mixed.iter().all(|repair| repair["to_bits"].as_u64().unwrap() <= 28)
     );

@@ -128,12 +128,12 @@ fn a_node_refuses_a_folder_that_is_not_its_own() {
     lab.kill(1);
     lab.site
         .run("store node -c node-2.toml")
-        .exits(1)
+        .exits(2)
         .says("belongs to another store or another node");
     lab.site.edit("node-1/format", "vpec-store 1", "vpec-store 2");
     lab.site
         .run("store node -c node-1.toml")
-        .exits(1)
+        .exits(2)
         .says("format version 2, and this vpec reads version 1");
 }
 

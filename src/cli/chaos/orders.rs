@@ -139,7 +139,7 @@ impl Entry {
     }
 }
 
-pub(super) fn scenario(path: &Path, field: Field) -> Result<Vec<Order>, Failure> {
+pub(in crate::cli) fn scenario(path: &Path, field: Field) -> Result<Vec<Order>, Failure> {
     each_entry(&ConfigFile::read(path)?, |entry| entry.order(field))
 }
 

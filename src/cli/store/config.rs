@@ -87,14 +87,14 @@ pub(super) fn client(file: &ConfigFile, timeout: Option<Duration>) -> Result<Cli
 }
 
 /// The client's way to the nodes, and the name of its secret, which is not read.
-pub(super) fn client_roster(file: &ConfigFile) -> Result<(Roster, PathBuf), Failure> {
+pub(in crate::cli) fn client_roster(file: &ConfigFile) -> Result<(Roster, PathBuf), Failure> {
     let parsed: ClientFile = file.parse_as(CLIENT_ROLE)?;
     let timing = timing(parsed.timeout, parsed.patience);
     let roster = roster(file, parsed.store, parsed.node, file.secret(&parsed.key)?, timing)?;
     Ok((roster, parsed.secret))
 }
 
-pub(super) fn node(file: &ConfigFile) -> Result<Settings, Failure> {
+pub(in crate::cli) fn node(file: &ConfigFile) -> Result<Settings, Failure> {
     let parsed: NodeFile = file.parse_as(NODE_ROLE)?;
     let (number, timing) = (parsed.number, timing(parsed.timeout, parsed.patience));
     let roster = roster(file, parsed.store, parsed.node, file.secret(&parsed.key)?, timing)?;

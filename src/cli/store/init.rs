@@ -61,8 +61,9 @@ pub(super) fn run(args: &Args, output: &Output) -> Outcome {
     let shape = args.shape()?;
     let addresses = args.addresses(shape.nodes())?;
     let code = Code::search(shape).map_err(Failure::usage)?;
-    args.write(&files(&code, &addresses, args.addresses.is_empty()))?;
-    describe(shape, args, output);
+    let files = files(&code, &addresses, args.addresses.is_empty());
+    args.write(&files)?;
+    describe(shape, args, &files, output);
     Ok(Exit::Complete)
 }
 
@@ -110,7 +111,7 @@ impl Args {
             )));
         }
         let failed = |error| {
-            Failure::failed(format_args!("cannot write in {}: {error}", escape_path(&self.dir)))
+            Failure::usage(format_args!("cannot write in {}: {error}", escape_path(&self.dir)))
         };
         fs::create_dir_all(&self.dir).map_err(failed)?;
         for (path, (_, content)) in paths().zip(files) {
@@ -173,7 +174,7 @@ fn store_section(code: &Code, keys: &Keys) -> String {
     )
 }
 
-fn describe(shape: Shape, args: &Args, output: &Output) {
+fn describe(shape: Shape, args: &Args, files: &[(String, Content)], output: &Output) {
     let Counts { nodes, read, helpers, tolerate } = shape.counts();
     let usable = |rows: usize| rows as f64 / (nodes * shape.alpha()) as f64;
     let traffic = |rows: usize| (helpers * shape.beta()) as f64 / rows as f64;
@@ -181,6 +182,8 @@ fn describe(shape: Shape, args: &Args, output: &Output) {
     output.event(
         "init",
         json!({
+            "dir": escape_path(&args.dir),
+            "files": files.iter().map(|(name, _)| name).collect::<Vec<_>>(),
             "nodes": nodes, "read": read, "helpers": helpers, "tolerate": tolerate,
             "alpha": shape.alpha(), "beta": shape.beta(), "rows": rows, "rows_bound": bound,
             "usable": usable(rows), "usable_bound": usable(bound),

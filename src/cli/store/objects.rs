@@ -19,14 +19,13 @@ use crate::store::{Blame, Name, StoreError, Writeback};
 use crate::text::escape_path;
 
 pub(super) async fn put(client: &Client, file: &Path, name: &Name, output: &Output) -> Outcome {
-    let failed =
-        |error| Failure::failed(format_args!("cannot read {}: {error}", escape_path(file)));
-    let source = Source::open(file).map_err(failed)?;
+    let unread = |error| format!("cannot read {}: {error}", escape_path(file));
+    let source = Source::open(file).map_err(unread).map_err(Failure::usage)?;
     let bar =
         progress::bar(source.opened.as_ref().map(Metadata::len)).with_message(name.to_string());
     let moved =
         client.put(name, source, |bytes| bar.inc(bytes)).await.map_err(|error| match error {
-            StoreError::Source(error) => failed(error),
+            StoreError::Source(error) => Failure::failed(unread(error)),
             other => Failure::failed(format_args!("cannot store {name}: {other}")),
         })?;
     drop(bar);
@@ -36,6 +35,9 @@ pub(super) async fn put(client: &Client, file: &Path, name: &Name, output: &Outp
 pub(super) async fn get(client: &Client, name: &Name, file: &Path, output: &Output) -> Outcome {
     let failed =
         |error| Failure::failed(format_args!("cannot write {}: {error}", escape_path(file)));
+    if file.as_os_str() != "-" && file.is_dir() {
+        return Err(Failure::usage(format_args!("{} is a folder: name a file", escape_path(file))));
+    }
     let (sink, pending) = open_output(file).map_err(failed)?;
     let bar = progress::bar(Some(0)).with_message(name.to_string());
     let show = |bytes, size| {
@@ -141,9 +143,6 @@ struct Pending {
 fn open_output(path: &Path) -> io::Result<(File, Option<Pending>)> {
     if let Some(stream) = open_stream(path)? {
         return Ok((stream, None));
-    }
-    if path.is_dir() {
-        return Err(io::Error::other("it is a folder; name a file in it"));
     }
     let target = path.canonicalize().or_else(|_| std::path::absolute(path))?;
     let folder = target.parent().unwrap_or(&target).to_owned();

@@ -121,3 +121,18 @@ pub(super) fn first_usable<N, T>(
     }
     Err(failure)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_resume_looks_under_the_documented_names() {
+        let names = PartialNames::known("abc".as_ref(), false).flat_map(|n| [n.partial, n.map]);
+        // The start of BLAKE3's well-known hash of "abc".
+        let hashed = "vpec-6437b3ac38465133ffb63b75";
+        let expected =
+            ["abc", hashed].map(|s| [format!("{s}.vpec-partial"), format!("{s}.vpec-map")]);
+        assert!(names.eq(expected.as_flattened().iter().map(OsString::from)));
+    }
+}
