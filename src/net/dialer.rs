@@ -87,6 +87,11 @@ impl DialSpec {
         let bind = || socket::bind((local, 0).into(), self.interface.as_deref()).map_err(failed);
         // A route that is missing now may appear while the dial lasts.
         let largest = route::largest_datagram(bind()?, remote).unwrap_or(route::USUAL_DATAGRAM);
+        let largest = match service {
+            Service::Transfer => largest,
+            // Most of a store's commands are too short to repay a long search at every node.
+            Service::Store => largest.min(route::USUAL_DATAGRAM),
+        };
         let socket = socket::for_quic(bind()?, self.tuning).map_err(failed)?;
         let endpoint = endpoint::endpoint(socket, &self.key, None).map_err(failed)?;
         let mut config = ClientConfig::new(tls::client(&self.key, &self.peers, service));

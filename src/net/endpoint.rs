@@ -5,11 +5,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use quinn::congestion::{BbrConfig, CubicConfig};
-use quinn::{AsyncUdpSocket, Endpoint, EndpointConfig, MtuDiscoveryConfig, TokioRuntime};
+use quinn::{AsyncUdpSocket, Endpoint, EndpointConfig, TokioRuntime};
 use quinn::{TransportConfig, VarInt};
 use quinn_proto::HashedConnectionIdGenerator;
 use serde::Deserialize;
 
+use super::route;
 use crate::wire::Secret;
 
 /// The most that QUIC lets an end take. No batch that the kernel joins is longer either.
@@ -47,8 +48,6 @@ impl Default for Tuning {
 }
 
 pub(super) fn transport(tuning: Tuning, largest_datagram: u16) -> TransportConfig {
-    let mut discovery = MtuDiscoveryConfig::default();
-    discovery.upper_bound(largest_datagram);
     let mut config = TransportConfig::default();
     config
         .max_idle_timeout(Some(VarInt::from_u32(IDLE_TIMEOUT_MS).into()))
@@ -60,7 +59,7 @@ pub(super) fn transport(tuning: Tuning, largest_datagram: u16) -> TransportConfi
         .stream_receive_window((MAX_WINDOW / 2).into())
         .receive_window(MAX_WINDOW.into())
         .send_window(MIN_WINDOW.into())
-        .mtu_discovery_config(Some(discovery));
+        .mtu_discovery_config(Some(route::search_up_to(largest_datagram)));
     match tuning.congestion {
         Congestion::Bbr => config.congestion_controller_factory(Arc::new(BbrConfig::default())),
         Congestion::Cubic => config.congestion_controller_factory(Arc::new(CubicConfig::default())),

@@ -3,6 +3,7 @@
 use std::io;
 use std::net::SocketAddr;
 
+use quinn::MtuDiscoveryConfig;
 use rustix::net::sockopt::{ip_mtu, ipv6_mtu};
 use socket2::Socket;
 
@@ -12,6 +13,20 @@ use super::socket::MAX_BATCH;
 pub(super) const USUAL_DATAGRAM: u16 = 6500;
 /// What Ethernet carries. The kernel may know of less, but that may not last.
 const LOWEST_LIMIT: u32 = 1452;
+
+/// Beyond jumbo frames the padding of probes takes long to parse, so the search stops this close.
+/// It still gets from the highest limit down to 1,446 bytes.
+const JUMBO: u16 = 9216;
+const COARSE_STEP: u16 = 240;
+
+pub(super) fn search_up_to(largest_datagram: u16) -> MtuDiscoveryConfig {
+    let mut search = MtuDiscoveryConfig::default();
+    search.upper_bound(largest_datagram);
+    if largest_datagram > JUMBO {
+        search.minimum_change(COARSE_STEP);
+    }
+    search
+}
 
 /// What the kernel thinks that the route to `remote` carries. It connects `socket`, and sends nothing.
 pub(super) fn largest_datagram(socket: Socket, remote: SocketAddr) -> io::Result<u16> {
