@@ -85,6 +85,7 @@ struct Piece<'a> {
 type Filter<'a> = &'a dyn Fn(&[u8]) -> bool;
 
 /// A place where some packets encode no common source.
+#[derive(Clone, Copy)]
 struct Conflict {
     segment: usize,
     layer: usize,
@@ -145,13 +146,13 @@ impl<'a> Received<'a> {
                     return self.intersect(only.into_iter(), fingerprint);
                 }
                 // Most lies spoil a norm, and that is cheap to test in the one layer.
-                Err(Conflict { segment, layer }) => {
+                Err(conflict @ Conflict { segment, layer }) => {
                     let sound = looped
                         .iter()
                         .filter(|&path| self.fits(segment, (path, path), layer))
                         .collect();
                     if sound == looped {
-                        return self.search(looped, fingerprint);
+                        return self.search(looped, conflict, fingerprint);
                     }
                     looped = sound;
                 }
@@ -186,6 +187,11 @@ impl<'a> Received<'a> {
         Ok(block)
     }
 
+    fn has_conflict(&self, paths: PathSet, Conflict { segment, layer }: Conflict) -> bool {
+        let Segment::Linear(code) = &self.layout.segments[segment] else { return false };
+        !code.rebuild_layer(&self.pieces[segment].bodies, paths, layer, &mut Vec::new())
+    }
+
     /// For packets that encode `block`, this is the same as their being a clique.
     fn has_stated_products(&self, mut block: &[u8]) -> bool {
         self.layout.segments.iter().zip(&self.pieces).all(|(segment, piece)| {
@@ -199,7 +205,12 @@ impl<'a> Received<'a> {
     }
 
     /// Finds one candidate for each largest clique of the syndrome graph.
-    fn search(&self, paths: PathSet, fingerprint: Option<Filter<'_>>) -> Result<Decoded, Refusal> {
+    fn search(
+        &self,
+        paths: PathSet,
+        conflict: Conflict,
+        fingerprint: Option<Filter<'_>>,
+    ) -> Result<Decoded, Refusal> {
         let cliques = self.graph(paths).cliques();
         let pairs_suffice = self.layout.segments.iter().all(Segment::pairs_suffice);
         if !pairs_suffice && cliques.len() > MAX_BLIND_CLIQUES {
@@ -210,6 +221,11 @@ impl<'a> Received<'a> {
         let mut settled: Vec<PathSet> = Vec::new();
         let candidates = cliques.into_iter().filter_map(|clique| {
             if settled.iter().any(|&larger| clique.is_subset(larger)) {
+                return None;
+            }
+            // With no graph to rule them out, most large sets fail where all the packets did.
+            let is_large = clique.len() > self.params.quorum();
+            if !pairs_suffice && is_large && self.has_conflict(clique, conflict) {
                 return None;
             }
             let block = self.rebuild(clique).ok();

@@ -132,24 +132,32 @@ impl Linear {
         paths: PathSet,
         out: &mut Vec<u8>,
     ) -> Result<(), usize> {
-        for layer in 0..self.layers {
-            let received =
-                |path| (self.generator_row(path, layer), self.row(bodies[path], path, layer));
-            let mut rows: Vec<(usize, Row<'_>)> = paths.iter().map(received).collect();
-            // Source rows come first, so the fewest need solving for.
-            rows.sort_by_key(|(index, _)| *index);
-            let start = out.len();
-            for index in 0..self.width() {
-                match rows.iter().find(|(known, _)| *known == index) {
-                    Some((_, row)) => out.extend_from_slice(row.low),
-                    None => out.resize(out.len() + self.source_row_len(), 0),
-                }
-            }
-            if !self.complete_layer(&rows, &mut out[start..]) {
-                return Err(layer);
+        (0..self.layers)
+            .find(|&layer| !self.rebuild_layer(bodies, paths, layer, out))
+            .map_or(Ok(()), Err)
+    }
+
+    /// Appends one layer's source, and tells whether all of `paths` encode it.
+    pub fn rebuild_layer(
+        &self,
+        bodies: &[&[u8]],
+        paths: PathSet,
+        layer: usize,
+        out: &mut Vec<u8>,
+    ) -> bool {
+        let received =
+            |path| (self.generator_row(path, layer), self.row(bodies[path], path, layer));
+        let mut rows: Vec<(usize, Row<'_>)> = paths.iter().map(received).collect();
+        // Source rows come first, so the fewest need solving for.
+        rows.sort_by_key(|(index, _)| *index);
+        let start = out.len();
+        for index in 0..self.width() {
+            match rows.iter().find(|(known, _)| *known == index) {
+                Some((_, row)) => out.extend_from_slice(row.low),
+                None => out.resize(out.len() + self.source_row_len(), 0),
             }
         }
-        Ok(())
+        self.complete_layer(&rows, &mut out[start..])
     }
 
     /// Solves for the missing source rows, and tells whether every parity equation then holds.
