@@ -49,7 +49,7 @@ pub(super) fn run(args: &Args, output: &Output) -> Outcome {
         timeout: args.timeout,
         observer: None,
     };
-    services::block_on(async {
+    services::block_on_paths(params, async {
         let stop = services::stop_signal()?;
         let receiver = Receiver::bind(config, options).map_err(Failure::failed)?;
         let admin = args.admin.serve(receiver.monitor(), Router::new()).await?;

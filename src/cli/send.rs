@@ -91,7 +91,7 @@ pub(super) fn run(args: &Args, output: &Output) -> Outcome {
     let excludes = Arc::new(excludes);
     let source = (!args.paths.is_empty()).then(|| source(args, excludes.clone())).transpose()?;
 
-    services::block_on(async {
+    services::block_on_paths(params, async {
         let (sender, stop) = (Sender::new(config, options), services::stop_signal()?);
         let admin = args.admin.serve(&sender.monitor, Router::new()).await?;
         let _watching = (source.is_none() || admin.is_some()).then(|| sender.watch_paths());

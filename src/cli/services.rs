@@ -6,22 +6,42 @@ use axum::Router;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use sd_notify::NotifyState;
 use serde_json::json;
+use tokio::runtime::Builder;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio_util::sync::CancellationToken;
 
 use super::{Exit, Failure, Output};
+use crate::code::Params;
 use crate::service::Monitor;
 use crate::service::admin::{self, Admin};
+use crate::transfer::cores;
 
 /// Time for closing packets to leave, so that peers need not wait for a time-out.
 const LAST_PACKETS: Duration = Duration::from_millis(2);
 
-/// Runs `work` on a new runtime.
+/// Runs `work` on a new runtime, with a network thread for each core.
 pub(crate) fn block_on<T>(work: impl Future<Output = Result<T, Failure>>) -> Result<T, Failure> {
+    block_on_threads(cores(), work)
+}
+
+/// As `block_on`, for an end of transfers. Half of its work is on other threads, and a network
+/// thread beyond one for each path mostly wakes the others.
+pub(crate) fn block_on_paths<T>(
+    params: Params,
+    work: impl Future<Output = Result<T, Failure>>,
+) -> Result<T, Failure> {
+    block_on_threads(params.paths().clamp(cores() / 2, cores()), work)
+}
+
+fn block_on_threads<T>(
+    threads: usize,
+    work: impl Future<Output = Result<T, Failure>>,
+) -> Result<T, Failure> {
     // A transfer holds its open folders and unsynced files, so take all the descriptors on offer.
     let maximum = getrlimit(Resource::Nofile).maximum;
     let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
-    let runtime = tokio::runtime::Runtime::new().map_err(Failure::failed)?;
+    let runtime = Builder::new_multi_thread().worker_threads(threads).enable_all().build();
+    let runtime = runtime.map_err(Failure::failed)?;
     let outcome = runtime.block_on(work);
     std::thread::sleep(LAST_PACKETS);
     // A thread may be blocked on a pipe or a name server, and must not hold up the exit.

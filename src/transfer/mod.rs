@@ -37,6 +37,6 @@ pub(crate) struct PathError {
 #[error("{0} can change only with a restart")]
 pub(crate) struct NeedsRestart(&'static str);
 
-fn cores() -> usize {
+pub(crate) fn cores() -> usize {
     std::thread::available_parallelism().map_or(1, usize::from)
 }
