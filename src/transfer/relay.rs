@@ -19,7 +19,7 @@ use crate::service::Monitor;
 
 #[derive(Clone, Debug)]
 pub(crate) struct RelayConfig {
-    /// The path that this relay serves, from 0, and N and T. Only the chaos proxy needs those.
+    /// The path that this relay serves, from 0. Only the chaos proxy needs N and T.
     pub path: usize,
     pub params: Params,
     pub listen: ListenSpec,
