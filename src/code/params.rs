@@ -75,7 +75,12 @@ impl Params {
 
     /// F(T), the most packets that T liars can keep the decoder from certifying.
     pub fn uncertain(self) -> usize {
-        match self.tolerate {
+        Self::uncertain_with(self.tolerate)
+    }
+
+    /// F(T), which does not depend on N.
+    pub(crate) fn uncertain_with(tolerate: usize) -> usize {
+        match tolerate {
             0 => 0,
             liars => liars + liars * liars / 4 + 1,
         }

@@ -3,7 +3,7 @@
 use std::fmt;
 
 use super::MAX_ROWS;
-use crate::code::{MAX_PATHS, PathSet};
+use crate::code::{MAX_PATHS, Params, PathSet};
 
 /// The parameters that count nodes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -51,10 +51,7 @@ pub(crate) enum ShapeError {
 impl Counts {
     /// F(T), the most packets that liars can keep out of V\*. Without liars there are none.
     fn uncertain(self) -> usize {
-        match self.tolerate.min(MAX_PATHS) {
-            0 => 0,
-            t => t + t * t / 4 + 1,
-        }
+        Params::uncertain_with(self.tolerate.min(MAX_PATHS))
     }
 
     pub(super) fn works(self) -> bool {
