@@ -24,6 +24,9 @@ pub(crate) use sums::{ProductSums, WideSum, pairs};
 /// The vector engines multiply a symbol as two limbs of this length.
 #[cfg(target_arch = "x86_64")]
 const LIMB_BITS: u32 = 28;
+/// They walk a row in groups of eight symbols, whose carries fill whole bytes.
+#[cfg(target_arch = "x86_64")]
+const GROUP_BYTES: usize = 8 * SYMBOL_BYTES;
 
 /// Symbols in a tile. Sixteen tiles fit the L1 cache, and sums of 28-bit limbs cannot overflow.
 pub(crate) const TILE: usize = 256;

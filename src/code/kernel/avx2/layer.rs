@@ -7,7 +7,9 @@ use bytes::Bytes;
 use super::Avx2;
 use super::vectors::*;
 use crate::code::kernel::usual::standard;
-use crate::code::kernel::{Encoded, LIMB_BITS, ProductSums, Row, WideSum, pairs, row_len};
+use crate::code::kernel::{
+    Encoded, GROUP_BYTES, LIMB_BITS, ProductSums, Row, WideSum, pairs, row_len,
+};
 
 /// The groups of eight symbols in a batch.
 const BATCH: usize = 16;

@@ -6,7 +6,7 @@ mod vectors;
 use std::arch::x86_64::*;
 
 use super::portable::Portable;
-use super::{Kernel, LIMB_BITS, Row, RowMut, Tile};
+use super::{GROUP_BYTES, Kernel, LIMB_BITS, Row, RowMut, Tile};
 use vectors::*;
 
 /// Proof that the processor has AVX2: only `detect` makes one.

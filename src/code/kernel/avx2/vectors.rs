@@ -6,7 +6,6 @@ use crate::code::SYMBOL_BYTES;
 use crate::code::kernel::LIMB_BITS;
 
 pub(super) const QUAD_BYTES: usize = 4 * SYMBOL_BYTES;
-pub(super) const GROUP_BYTES: usize = 8 * SYMBOL_BYTES;
 /// A 16-byte store of a pair of symbols reaches this far past them.
 pub(super) const OVERHANG: usize = 2;
 

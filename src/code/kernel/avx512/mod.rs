@@ -8,8 +8,8 @@ use std::mem::MaybeUninit;
 use bytes::Bytes;
 
 use super::usual::standard;
-use super::{Encoded, LIMB_BITS, ProductSums, Row, WideSum, pairs, row_len};
-use vectors::{GROUP_BYTES, Group, Room, Shuffles, Totals, Triangle};
+use super::{Encoded, GROUP_BYTES, LIMB_BITS, ProductSums, Row, WideSum, pairs, row_len};
+use vectors::{Group, Room, Shuffles, Totals, Triangle};
 use vectors::{add_plane, add_products, prefetch, weighted_sum};
 
 /// The widest code whose sums all fit the registers. Wider ones take a pass for each triangle.

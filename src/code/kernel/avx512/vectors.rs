@@ -3,9 +3,8 @@
 use std::arch::x86_64::*;
 use std::mem::MaybeUninit;
 
-use crate::code::SYMBOL_BYTES;
+use crate::code::kernel::GROUP_BYTES;
 
-pub(super) const GROUP_BYTES: usize = 8 * SYMBOL_BYTES;
 /// The seven words of a vector that a group's bytes take.
 const GROUP_WORDS: __mmask8 = 0x7f;
 /// How many groups ahead a row is fetched.
