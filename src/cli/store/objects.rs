@@ -13,7 +13,7 @@ use tempfile::NamedTempFile;
 use super::{event, warn_about};
 use crate::cli::{Exit, Failure, Outcome, Output, progress};
 use crate::files::map::PARTIAL_SUFFIX;
-use crate::files::outputs::open_stream;
+use crate::files::outputs::{is_stdout, open_stream};
 use crate::store::client::{Client, Moved};
 use crate::store::{Blame, Name, StoreError, Writeback};
 use crate::text::escape_path;
@@ -35,7 +35,7 @@ pub(super) async fn put(client: &Client, file: &Path, name: &Name, output: &Outp
 pub(super) async fn get(client: &Client, name: &Name, file: &Path, output: &Output) -> Outcome {
     let failed =
         |error| Failure::failed(format_args!("cannot write {}: {error}", escape_path(file)));
-    if file.as_os_str() != "-" && file.is_dir() {
+    if !is_stdout(file) && file.is_dir() {
         return Err(Failure::usage(format_args!("{} is a folder: name a file", escape_path(file))));
     }
     let (sink, pending) = open_output(file).map_err(failed)?;
