@@ -83,10 +83,21 @@ pub fn wire(mut input: &[u8]) {
     let (input, secret, mut now) = (&mut input, Secret::from([1; 32]), Instant::now());
     let params = Params::new(3, 1).expect("these are allowed");
     let timeout = Duration::from_secs(30);
-    let terms = Terms { paths: 3, tolerate: 1, mode: Mode::Pure, repair: true, timeout };
+    let terms = Terms {
+        paths: 3,
+        tolerate: 1,
+        mode: Mode::Pure,
+        repair: true,
+        timeout,
+        wishes: Default::default(),
+    };
     // Each end meets a peer that has the secret, and asks for anything at all.
     let their_terms = postcard::from_bytes(piece(input)).unwrap_or(terms);
-    let grant = postcard::from_bytes(piece(input)).unwrap_or(Grant { limit: 4, timeout });
+    let grant = postcard::from_bytes(piece(input)).unwrap_or(Grant {
+        limit: 4,
+        timeout,
+        accepted: Default::default(),
+    });
 
     let mut sender = Sender::new(params, &secret, &terms, now);
     let Some(Frame::Open { hello, .. }) = sender.poll_frame(0) else {

@@ -67,6 +67,9 @@ pub(super) struct Args {
     /// How long a transfer may go without progress
     #[arg(long, value_name = "TIME", default_value = "30s", value_parser = values::timeout)]
     timeout: Duration,
+    /// How long the receiver waits for a late path [default: it follows each path's round trip]
+    #[arg(long, value_name = "TIME", value_parser = values::duration)]
+    patience: Option<Duration>,
     #[command(flatten)]
     admin: AdminArgs,
 }
@@ -80,11 +83,12 @@ pub(super) fn run(args: &Args, output: &Output) -> Outcome {
     }
     let mode = if args.pure { Mode::Pure } else { Mode::Default };
     let options = SendOptions {
-        code,
         mode,
         repair: !args.no_repair,
         rate_limit: args.rate_limit,
         timeout: args.timeout,
+        patience: args.patience,
+        ..SendOptions::new(code)
     };
     let excludes = Excludes::new(&args.exclude)
         .map_err(|error| Failure::usage(format_args!("bad --exclude: {error}")))?;

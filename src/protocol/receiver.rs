@@ -96,7 +96,8 @@ impl Receiver {
         now: Instant,
     ) -> Self {
         let terms = responder.terms;
-        let (keys, answer) = responder.accept(Grant { limit: window, timeout });
+        let grant = Grant { limit: window, timeout, accepted: terms.shared().into() };
+        let (keys, answer) = responder.accept(grant);
         let lane = Lane {
             outage: Some(Outage::Down("it has not connected".to_owned())),
             greeted: false,

@@ -20,7 +20,7 @@ use crate::wire::control::{
 use crate::wire::frame::{Frame, PacketFrame, Refuse};
 use crate::wire::handshake::{Initiator, Terms};
 use crate::wire::records::Reply;
-use crate::wire::{Secret, VERSION};
+use crate::wire::{Capabilities, Secret, VERSION};
 
 /// The least time between statuses. Nothing but the flow of notes waits for them.
 const STATUS_GAP: Duration = Duration::from_millis(20);
@@ -41,6 +41,7 @@ pub(crate) enum SendFailure {
 pub(crate) struct Sender {
     params: Params,
     timeout: Duration,
+    required: Capabilities,
     initiator: Initiator,
     hello: Bytes,
     /// Votes for the handshake's answer, and later for notes.
@@ -63,6 +64,7 @@ struct Session {
     keys: Arc<BlockKeys>,
     channel: Channel<SenderStatus>,
     answer: Bytes,
+    accepted: Capabilities,
 }
 
 #[derive(Clone, Default)]
@@ -87,6 +89,7 @@ impl Sender {
         Self {
             params,
             timeout: terms.timeout,
+            required: terms.wishes().required,
             initiator,
             hello,
             ballot: Ballot::new(params),
@@ -103,9 +106,14 @@ impl Sender {
         }
     }
 
+    /// The capabilities that both ends have, once the receiver has answered.
+    pub fn accepted(&self) -> Option<Capabilities> {
+        self.session.as_ref().map(|session| session.accepted)
+    }
+
     /// The next block's number and the keys to seal it with, once the window has room.
     pub fn reserve(&mut self) -> Option<(u64, Arc<BlockKeys>)> {
-        let keys = self.session.as_ref()?.keys.clone();
+        let keys = self.session.as_ref().filter(|_| self.ending.is_none())?.keys.clone();
         let limit = self
             .receiver
             .limit
@@ -178,7 +186,13 @@ impl Sender {
             let Ok((keys, grant)) = self.initiator.finish(&answer) else { return false };
             let channel =
                 Channel::new(self.params, keys.control, heartbeat(self.timeout, grant.timeout));
-            self.session = Some(Session { keys: keys.blocks, channel, answer });
+            let accepted = grant.accepted.0.unwrap_or_default();
+            self.session = Some(Session { keys: keys.blocks, channel, answer, accepted });
+            let lacking = self.required - accepted;
+            if !lacking.is_empty() {
+                let why = format!("the receiver is too old for {lacking}; upgrade vpec there");
+                self.end(Err(SendFailure::Refused(why)));
+            }
             (self.receiver.limit, self.progress_at) = (grant.limit, now);
         }
         true

@@ -11,12 +11,12 @@ use super::ms;
 use super::schedule::Schedule;
 use crate::code::PathSet;
 use crate::protocol::{Delivery, Machine, Outage, Receiver, SendFailure, Sender};
-use crate::wire::Secret;
 use crate::wire::blocks::BlockKeys;
 use crate::wire::control::{Receipt, Tally};
 use crate::wire::frame::{Frame, Kind, MAX_PACKET, Refuse};
-use crate::wire::handshake::{Mode, Responder, Terms};
+use crate::wire::handshake::{Mode, Responder, Terms, Wishes};
 use crate::wire::records::Reply;
+use crate::wire::{Capabilities, Secret};
 
 const START: &[u8] = b"start";
 const END: &[u8] = b"end";
@@ -83,7 +83,9 @@ impl SendingHost {
     fn new(schedule: &Schedule, secret: &Secret, now: Instant) -> Self {
         let (params, Schedule { mode, repair, timeout, .. }) = (schedule.code.params(), schedule);
         let (paths, tolerate) = (params.paths() as u8, params.tolerate() as u8);
-        let terms = Terms { paths, tolerate, mode: *mode, repair: *repair, timeout: *timeout };
+        let wishes = Wishes { offered: Capabilities::known(), ..Wishes::default() }.into();
+        let terms =
+            Terms { paths, tolerate, mode: *mode, repair: *repair, timeout: *timeout, wishes };
         let machine = Sender::new(params, secret, &terms, now);
         Self { machine, keys: None, asked: false, next: None, ready_at: now, false_abort: None }
     }

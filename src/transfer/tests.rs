@@ -13,7 +13,6 @@ use crate::code::{Code, Params};
 use crate::net::{DialSpec, ListenSpec, Listener, PublicKey, Service, Tuning};
 use crate::wire::Secret;
 use crate::wire::frame::{Frame, MAX_FIRST_FRAME, Refuse};
-use crate::wire::handshake::Mode;
 
 fn key() -> Secret {
     Secret::from([1; 32])
@@ -85,11 +84,8 @@ async fn a_sender_names_both_versions() {
     let config =
         SenderConfig { params, secret: key(), paths: vec![dial_spec(listener.local_addr())] };
     let options = SendOptions {
-        code: Code::polytope(params),
-        mode: Mode::Default,
-        repair: true,
-        rate_limit: None,
         timeout: Duration::from_secs(60),
+        ..SendOptions::new(Code::polytope(params))
     };
     let newer = async {
         let peer = listener.accept().await.unwrap();

@@ -10,7 +10,7 @@ use snow::{Builder, HandshakeState};
 use super::blocks::BlockKeys;
 use super::control::ControlCipher;
 use super::frame::MAX_FIRST_FRAME;
-use super::{Malformed, Secret, serialize};
+use super::{Appended, Capabilities, Malformed, Secret, serialize};
 use crate::code::Params;
 
 const PATTERN: &str = "Noise_NNpsk0_25519_ChaChaPoly_BLAKE2s";
@@ -35,9 +35,29 @@ pub(crate) struct Terms {
     pub mode: Mode,
     pub repair: bool,
     pub timeout: Duration,
+    pub wishes: Appended<Wishes>,
+}
+
+/// The terms that the first release neither sends nor reads.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Wishes {
+    pub offered: Capabilities,
+    /// Those of the offered without which there is no transfer.
+    pub required: Capabilities,
+    /// How long to wait for a late path, in place of the receiver's own choice.
+    pub patience: Option<Duration>,
 }
 
 impl Terms {
+    pub fn wishes(&self) -> Wishes {
+        self.wishes.0.unwrap_or_default()
+    }
+
+    /// The offered capabilities that this release has too.
+    pub fn shared(&self) -> Capabilities {
+        self.wishes().offered & Capabilities::known()
+    }
+
     pub fn matches(&self, params: Params) -> bool {
         (self.paths.into(), self.tolerate.into()) == (params.paths(), params.tolerate())
     }
@@ -49,6 +69,7 @@ pub(crate) struct Grant {
     /// The sender may send the blocks below this.
     pub limit: u64,
     pub timeout: Duration,
+    pub accepted: Appended<Capabilities>,
 }
 
 #[derive(Serialize, Deserialize)]

@@ -1,7 +1,9 @@
 //! What crosses the network: frames, their limits, and the end-to-end keys.
 //! `proto/wire.md` gives the bytes.
 
+mod appended;
 pub(crate) mod blocks;
+mod capabilities;
 pub(crate) mod control;
 pub(crate) mod frame;
 pub(crate) mod handshake;
@@ -10,6 +12,8 @@ mod secret;
 #[cfg(test)]
 mod tests;
 
+pub(crate) use appended::Appended;
+pub(crate) use capabilities::Capabilities;
 pub(crate) use secret::{Secret, random_bytes};
 
 /// The version of everything in this module, and of the block format that it carries.

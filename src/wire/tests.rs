@@ -16,7 +16,10 @@ const TERMS: Terms = Terms {
     mode: Mode::Default,
     repair: true,
     timeout: Duration::from_secs(30),
+    wishes: Appended(None),
 };
+const GRANT: Grant =
+    Grant { limit: 42, timeout: Duration::from_millis(1500), accepted: Appended(None) };
 
 fn vectors() -> Vec<(&'static str, Vec<u8>)> {
     let frame = |frame: Frame| {
@@ -91,7 +94,7 @@ fn vectors() -> Vec<(&'static str, Vec<u8>)> {
         ("frame-data", frame(packet(Kind::Data, 0))),
         ("frame-metadata-repair", frame(packet(Kind::Metadata, 1))),
         ("terms", serialize(&TERMS)),
-        ("grant", serialize(&Grant { limit: 42, timeout: Duration::from_millis(1500) })),
+        ("grant", serialize(&GRANT)),
         (
             "sender-status",
             serialize(&SenderStatus { sent: 300, notes_received: 2, notes_taken: 1, farewell }),
@@ -122,7 +125,7 @@ fn the_golden_vectors_hold() {
 
 #[test]
 fn a_recorded_hello_leads_to_keys_that_its_recorder_lacks() {
-    let (secret, grant) = (Secret::generate(), Grant { limit: 1, timeout: TERMS.timeout });
+    let (secret, grant) = (Secret::generate(), GRANT);
     let (mut initiator, hello) = Initiator::start(&secret, &TERMS);
     assert!(Responder::read(&Secret::generate(), &hello).is_none());
     let [(first, answer), (replayed, _)] =
@@ -154,8 +157,7 @@ fn a_recorded_hello_leads_to_keys_that_its_recorder_lacks() {
 fn fields_that_a_later_release_adds_are_ignored() {
     let secret = Secret::generate();
     let (mut initiator, hello) = Initiator::start(&secret, &TERMS);
-    let grant = Grant { limit: 1, timeout: TERMS.timeout };
-    let (theirs, answer) = Responder::read(&secret, &hello).unwrap().accept(grant);
+    let (theirs, answer) = Responder::read(&secret, &hello).unwrap().accept(GRANT);
     let status = SenderStatus { sent: 5, ..SenderStatus::default() };
     let (number, sealed) = initiator.finish(&answer).unwrap().0.control.seal(&(&status, "more"));
     assert_eq!(theirs.control.open(number, &sealed), Ok(status));

@@ -215,7 +215,8 @@ impl<'a> Rig<'a> {
             Some(_) => Mode::Unciphered,
             None => Mode::Default,
         };
-        let options = SendOptions { code, mode, repair, rate_limit, timeout: patience };
+        let options =
+            SendOptions { mode, repair, rate_limit, timeout: patience, ..SendOptions::new(code) };
         let roots = Roots::named(&[file.to_owned()]).map_err(io::Error::other)?;
         let source = Source::Tree {
             roots,

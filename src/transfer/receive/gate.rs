@@ -5,9 +5,11 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
+use humantime::format_duration;
 use tokio::sync::Semaphore;
 use tokio::task::JoinSet;
 use tokio::time::timeout;
+use tokio_util::sync::CancellationToken;
 
 use super::session::Session;
 use super::{Context, MAX_TRANSFERS, Policy};
@@ -16,7 +18,9 @@ use crate::net::{Listener, NetError, Peer, Stream};
 use crate::protocol::name_paths;
 use crate::seldom::Seldom;
 use crate::sync::Lock;
+use crate::transfer::Report;
 use crate::wire::VERSION;
+use crate::wire::control::Receipt;
 use crate::wire::frame::{Frame, MAX_FIRST_FRAME, Refuse};
 use crate::wire::handshake::Responder;
 
@@ -30,6 +34,9 @@ pub(super) struct Gate {
     table: Mutex<Table>,
     trouble: Mutex<String>,
     refusals: Mutex<Seldom>,
+    /// Cancelled at the first handshake message, and at the first real transfer.
+    greeted: CancellationToken,
+    pub started: CancellationToken,
 }
 
 #[derive(Default)]
@@ -65,6 +72,21 @@ impl Gate {
         self.refusals.locked().warn(&trouble);
         self.note(trouble);
     }
+}
+
+/// The failure to report when someone has knocked and, a time-out later, no transfer has begun.
+pub(super) async fn no_transfer(context: &Context) -> Report {
+    let Context { options, gate, .. } = context;
+    gate.greeted.cancelled().await;
+    if tokio::time::timeout(options.timeout, gate.started.cancelled()).await.is_ok() {
+        std::future::pending::<()>().await;
+    }
+    let why = format!(
+        "no transfer began within {}: {}",
+        format_duration(options.timeout),
+        gate.last_trouble()
+    );
+    Report { receipt: Receipt::failed(&why), ..Report::default() }
 }
 
 /// Serves one path's connections.
@@ -106,7 +128,7 @@ async fn greet(context: &Arc<Context>, path: usize, mut link: Link) -> Result<()
         Some(Frame::Open { version, rejoin, hello })
             if !context.stopping.is_cancelled() || rejoin =>
         {
-            context.greeted.cancel();
+            context.gate.greeted.cancel();
             let from = format!("path {}, from {}", path + 1, link.peer.connection.remote_address());
             let policy = context.policy.locked().clone();
             Frame::Refuse(match identify(&policy, path, &link.peer, &hello) {

@@ -11,7 +11,6 @@ use std::sync::atomic::AtomicU64;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use humantime::format_duration;
 use tokio::sync::{Semaphore, mpsc};
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
@@ -28,7 +27,6 @@ use crate::protocol::BlockSeen;
 use crate::service::Monitor;
 use crate::sync::Lock;
 use crate::wire::Secret;
-use crate::wire::control::Receipt;
 
 /// The most transfers at once. Further senders wait, up to their time-out.
 const MAX_TRANSFERS: usize = 256;
@@ -96,9 +94,6 @@ struct Context {
     progress: Arc<AtomicU64>,
     reports: mpsc::Sender<Report>,
     sessions: TaskTracker,
-    /// Cancelled at the first handshake message, at the first real transfer, and at the end.
-    greeted: CancellationToken,
-    started: CancellationToken,
     stopping: CancellationToken,
 }
 
@@ -155,8 +150,6 @@ impl Receiver {
             progress: Arc::default(),
             reports,
             sessions: TaskTracker::new(),
-            greeted: CancellationToken::new(),
-            started: CancellationToken::new(),
             stopping: CancellationToken::new(),
             options,
         };
@@ -203,7 +196,7 @@ impl Receiver {
         loop {
             tokio::select! {
                 Some(report) = reports.recv() => on_report(report),
-                report = self.no_transfer(), if context.options.once => on_report(report),
+                report = gate::no_transfer(context), if context.options.once => on_report(report),
                 () = stop.cancelled() => break,
             }
             if context.options.once {
@@ -226,20 +219,5 @@ impl Receiver {
             }
         }
         context.hooks.finish().await;
-    }
-
-    /// The failure to report when someone has knocked and, a time-out later, no transfer has begun.
-    async fn no_transfer(&self) -> Report {
-        let Context { greeted, started, options, gate, .. } = &*self.context;
-        greeted.cancelled().await;
-        if tokio::time::timeout(options.timeout, started.cancelled()).await.is_ok() {
-            std::future::pending::<()>().await;
-        }
-        let why = format!(
-            "no transfer began within {}: {}",
-            format_duration(options.timeout),
-            gate.last_trouble()
-        );
-        Report { receipt: Receipt::failed(&why), ..Report::default() }
     }
 }

@@ -115,7 +115,7 @@ impl Session {
         if context.stopping.run_until_cancelled(heard).await != Some(true) {
             return;
         }
-        context.started.cancel();
+        context.gate.started.cancel();
 
         let mut active = context.monitor.transfer();
         let turn = self.take_turn(context).await;
@@ -219,6 +219,10 @@ fn objection(terms: &Terms, params: Params, policy: &Policy) -> Option<String> {
             "the sender has {paths} paths and tolerates {tolerate}, but the receiver has {n} and \
              tolerates {t}; make them agree"
         ));
+    }
+    let lacking = terms.wishes().required - terms.shared();
+    if !lacking.is_empty() {
+        return Some(format!("this receiver is too old for {lacking}; upgrade vpec here"));
     }
     let refused = terms.mode != Mode::Default && !policy.allow_pure;
     refused.then(|| "this receiver has `allow_pure = false`; send without --pure".to_owned())

@@ -1,0 +1,117 @@
+//! One session of a transfer, from its hello to its farewell.
+
+use std::io;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use tokio::task::JoinSet;
+use tokio::time::timeout;
+use tokio_util::sync::CancellationToken;
+
+use super::outlet::BlockOutlet;
+use super::{SendOptions, Sender};
+use crate::files::Stopped;
+use crate::net::{Backoff, Dialer, NetError};
+use crate::protocol::{self, SendFailure};
+use crate::sync::Lock;
+use crate::transfer::Report;
+use crate::transfer::driver::Driver;
+use crate::wire::Capabilities;
+use crate::wire::control::Receipt;
+use crate::wire::frame::MAX_CONTROL_FRAME;
+use crate::wire::handshake::{Terms, Wishes};
+
+/// How long the farewell may take to reach the receiver.
+const FAREWELL_TIMEOUT: Duration = Duration::from_secs(1);
+/// A stream that lasts this long was good, so the next attempt need not wait.
+const GOOD_LINK: Duration = Duration::from_secs(1);
+
+impl Sender {
+    /// Runs a transfer whose blocks `read` makes, on a thread of its own. Also returns why the
+    /// transfer should start again, if it should.
+    pub(super) async fn attempt(
+        &self,
+        read: impl FnOnce(BlockOutlet) -> Result<io::Result<()>, Stopped> + Send + 'static,
+        stop: &CancellationToken,
+    ) -> (Report, Option<SendFailure>) {
+        let SendOptions { code, mode, repair, timeout: limit, patience, required, .. } =
+            self.options;
+        let params = code.params();
+        let terms = Terms {
+            paths: params.paths() as u8,
+            tolerate: params.tolerate() as u8,
+            mode,
+            repair,
+            timeout: limit,
+            wishes: Wishes { offered: Capabilities::known(), required, patience }.into(),
+        };
+        let driver = Driver::new(protocol::Sender::new(
+            params,
+            &self.secret.locked(),
+            &terms,
+            Instant::now(),
+        ));
+        let mut tasks = JoinSet::new();
+        tasks.spawn(driver.clone().keep_time());
+        for (path, dialer) in self.dialers.iter().enumerate() {
+            tasks.spawn(keep_link(driver.clone(), path, dialer.clone()));
+        }
+        let outlet =
+            BlockOutlet::new(driver.clone(), code, self.rate_limit.clone(), self.sealers.clone());
+        let reader = driver.clone();
+        tokio::task::spawn_blocking(move || {
+            if let Ok(Err(error)) = read(outlet) {
+                reader
+                    .update(|sender, _| sender.abort(&format!("cannot read the source: {error}")));
+            }
+        });
+        // However this future ends, the thread that reads the source must end too.
+        let _abort = AbortOnDrop(driver.clone());
+
+        let mut active = self.monitor.transfer();
+        let ended = || driver.until(|sender| sender.ending().cloned());
+        if driver.observe(&mut active, stop.run_until_cancelled(ended())).await.is_none() {
+            driver.update(|sender, _| sender.abort("interrupted"));
+        }
+        let ending = ended().await;
+        let _ =
+            timeout(FAREWELL_TIMEOUT, driver.until(|sender| sender.is_over().then_some(()))).await;
+        let receipt = match ending.clone() {
+            Ok(receipt) => Receipt {
+                failure: receipt.failure.map(|why| format!("the receiver says: {why}")),
+                ..receipt
+            },
+            Err(failure) => Receipt { failure: Some(failure.to_string()), ..Receipt::default() },
+        };
+        receipt.notices.iter().for_each(|notice| tracing::warn!("the receiver says: {notice}"));
+        active.done = receipt.is_whole();
+        (driver.report(receipt), ending.err().filter(|failure| *failure == SendFailure::Forgotten))
+    }
+}
+
+struct AbortOnDrop(Arc<Driver<protocol::Sender>>);
+
+impl Drop for AbortOnDrop {
+    fn drop(&mut self) {
+        self.0.update(|sender, _| sender.abort("interrupted"));
+    }
+}
+
+/// Gives one transfer a stream on one path, and a new one whenever that fails.
+async fn keep_link(driver: Arc<Driver<protocol::Sender>>, path: usize, dialer: Arc<Dialer>) {
+    let mut backoff = Backoff::default();
+    while driver.poll(|sender| sender.ending().is_none()) {
+        let started = Instant::now();
+        let link = async {
+            let mut stream = dialer.connect().await?.open().await?;
+            let error = driver.carry(path, &mut stream, MAX_CONTROL_FRAME).await;
+            if started.elapsed() > GOOD_LINK {
+                backoff.reset();
+            }
+            Err(error)
+        };
+        let Err::<std::convert::Infallible, NetError>(error) = link.await;
+        driver.link_down(path, &dialer.address(), &error);
+        backoff.wait().await;
+    }
+}

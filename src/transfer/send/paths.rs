@@ -1,0 +1,51 @@
+//! Whether each path reaches the receiver, apart from any transfer.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::time::timeout;
+
+use crate::net::{Backoff, Dialer, NetError};
+use crate::service::Monitor;
+use crate::wire::frame::{Frame, MAX_CONTROL_FRAME};
+
+const PROBE_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// Counts a path as up only once the receiver itself has answered on it, since a relay answers
+/// whether or not it can reach anything.
+pub(super) async fn watch_path(path: usize, dialer: Arc<Dialer>, monitor: Monitor) {
+    let mut backoff = Backoff::default();
+    let mut was_down = false;
+    loop {
+        let watch = async {
+            let peer = dialer.connect().await?;
+            let probe = async {
+                let mut stream = peer.open().await?;
+                stream.writer.write_frame(Frame::Probe).await?;
+                stream.reader.read_frame(MAX_CONTROL_FRAME).await
+            };
+            if timeout(PROBE_TIMEOUT, probe).await.map_err(|_| NetError::NoAnswer)??
+                != Some(Frame::Probe)
+            {
+                return Err(NetError::NoAnswer);
+            }
+            if std::mem::take(&mut was_down) {
+                tracing::info!(path = path + 1, "path {} ({}) is up", path + 1, dialer.address());
+            }
+            backoff.reset();
+            let _tracked = monitor.track(path, &peer);
+            Ok(peer.closed().await)
+        };
+        let (Ok(error) | Err(error)) = watch.await;
+        monitor.set_failing(path);
+        if !std::mem::replace(&mut was_down, true) {
+            tracing::warn!(
+                path = path + 1,
+                "path {} ({}) is down: {error}",
+                path + 1,
+                dialer.address()
+            );
+        }
+        backoff.wait().await;
+    }
+}

@@ -1,0 +1,67 @@
+//! What an end can do beyond the first release. Each addition to the wire is used only once both
+//! ends have named it in the handshake.
+
+use std::fmt;
+use std::ops::{BitAnd, BitOr, Sub};
+
+use serde::{Deserialize, Serialize};
+
+/// A set of capabilities, a bit for each. A peer's may have bits that this release does not know.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Capabilities(u64);
+
+/// Each capability that this release has, and what users know it as.
+const KNOWN: &[(Capabilities, &str)] = &[(Capabilities::PATH_TIMING, "--patience")];
+
+impl Capabilities {
+    pub const NONE: Self = Self(0);
+    /// The receiver echoes probes within a transfer, and takes the sender's patience.
+    pub const PATH_TIMING: Self = Self(1);
+
+    pub fn known() -> Self {
+        KNOWN.iter().fold(Self::NONE, |all, (one, _)| all | *one)
+    }
+
+    pub fn contains(self, other: Self) -> bool {
+        (other - self).is_empty()
+    }
+
+    pub fn is_empty(self) -> bool {
+        self == Self::NONE
+    }
+}
+
+impl fmt::Display for Capabilities {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let name = |bit: u32| match KNOWN.iter().find(|(one, _)| one.0 == 1 << bit) {
+            Some((_, name)) => (*name).to_owned(),
+            None => format!("capability {bit}"),
+        };
+        let names: Vec<String> = (0..64).filter(|bit| self.0 >> bit & 1 == 1).map(name).collect();
+        f.write_str(&names.join(", "))
+    }
+}
+
+impl BitOr for Capabilities {
+    type Output = Self;
+
+    fn bitor(self, other: Self) -> Self {
+        Self(self.0 | other.0)
+    }
+}
+
+impl BitAnd for Capabilities {
+    type Output = Self;
+
+    fn bitand(self, other: Self) -> Self {
+        Self(self.0 & other.0)
+    }
+}
+
+impl Sub for Capabilities {
+    type Output = Self;
+
+    fn sub(self, other: Self) -> Self {
+        Self(self.0 & !other.0)
+    }
+}
