@@ -11,12 +11,23 @@ use serde::{Deserialize, Serialize};
 pub(crate) struct Capabilities(u64);
 
 /// Each capability that this release has, and what users know it as.
-const KNOWN: &[(Capabilities, &str)] = &[(Capabilities::PATH_TIMING, "--patience")];
+const KNOWN: &[(Capabilities, &str)] = &[
+    (Capabilities::PATH_TIMING, "--patience"),
+    (Capabilities::OMIT, "--no-perms and --no-times"),
+    (Capabilities::CHANGES, "--allow-changes"),
+    (Capabilities::ZERO_RUNS, "runs of zeros"),
+];
 
 impl Capabilities {
     pub const NONE: Self = Self(0);
     /// The receiver echoes probes within a transfer, and takes the sender's patience.
     pub const PATH_TIMING: Self = Self(1);
+    /// The receiver takes the record `Omit`.
+    pub const OMIT: Self = Self(1 << 1);
+    /// The receiver takes the records `Vanished` and `CloseChanged`.
+    pub const CHANGES: Self = Self(1 << 2);
+    /// The receiver may reply with `Zeros`.
+    pub const ZERO_RUNS: Self = Self(1 << 3);
 
     pub fn known() -> Self {
         KNOWN.iter().fold(Self::NONE, |all, (one, _)| all | *one)

@@ -3,6 +3,12 @@
 //! The listing runs ahead of the contents, so that the receiver can say what it already has
 //! without a round trip for each file. Each listed entry is later settled, in order, by `Next`
 //! or, for a file, by `Begin` up to `Close`, or by `Abandon`.
+//!
+//! The records after `End` came after the first release. Each is sent only to a receiver that has
+//! its capability, and carries its length, so that a reader can step over one that it does not know.
+
+use std::ops::Range;
+use std::sync::LazyLock;
 
 use serde::{Deserialize, Serialize};
 
@@ -22,6 +28,11 @@ pub(crate) const MAX_LINK_TARGET: usize = 8192;
 pub(crate) const MAX_DEPTH: usize = 4096;
 /// The most replies in one note.
 pub(crate) const MAX_REPLIES: usize = 1024;
+
+/// The kinds of the records after `End` that this release knows.
+const LATER_KINDS: Range<u32> = 9..12;
+/// A record of this kind or above is only a hint, and a reader that does not know it goes on.
+const FIRST_HINT: u32 = 64;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Record {
@@ -45,7 +56,26 @@ pub(crate) enum Record {
     Abandon(String),
     /// Nothing follows. Without it a transfer is never complete.
     End,
+    /// What the receiver is not to take from the attributes. It comes before any listing.
+    Omit(Omitted),
+    /// Settles the next listed file, which is no longer there. That is no failure.
+    Vanished,
+    /// As `Close`, for a file that changed while it was read. It may be shorter than its size.
+    CloseChanged,
+    /// A later release's hint, to be ignored.
+    #[serde(skip)]
+    UnknownHint,
 }
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Omitted {
+    pub perms: bool,
+    pub times: bool,
+}
+
+/// The hash of a chunk that `Reply::Zeros` stands for.
+pub(crate) static ZERO_CHUNK_HASH: LazyLock<[u8; 32]> =
+    LazyLock::new(|| blake3::hash(&vec![0; CHUNK as usize]).into());
 
 /// A name is one component, within the folder that was last entered.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -83,17 +113,76 @@ pub(crate) struct Attributes {
 pub(crate) enum Reply {
     Done,
     Chunk([u8; 32]),
+    /// Stands for this many `Chunk`s, each of `CHUNK` zero bytes.
+    Zeros(u64),
 }
 
 impl Record {
     pub fn write(&self, block: &mut Vec<u8>) {
-        block.extend(serialize(self));
+        let plain = serialize(self);
+        match plain.split_first() {
+            Some((kind, fields)) if LATER_KINDS.contains(&u32::from(*kind)) => {
+                block.extend(serialize(&(kind, fields)));
+            }
+            _ => block.extend(plain),
+        }
     }
 
     /// Takes the first record off a metadata block.
     pub fn take(block: &mut &[u8]) -> Result<Self, Malformed> {
-        let (record, rest) = postcard::take_from_bytes(block).map_err(|_| Malformed("record"))?;
+        let malformed = |_| Malformed("record");
+        let (kind, after_kind) = postcard::take_from_bytes::<u32>(block).map_err(malformed)?;
+        if kind < LATER_KINDS.start {
+            let (record, rest) = postcard::take_from_bytes(block).map_err(malformed)?;
+            *block = rest;
+            return Ok(record);
+        }
+        let (fields, rest) = postcard::take_from_bytes::<&[u8]>(after_kind).map_err(malformed)?;
         *block = rest;
-        Ok(record)
+        match kind {
+            FIRST_HINT.. => Ok(Self::UnknownHint),
+            // Fields that a later release has appended are left unread.
+            _ if LATER_KINDS.contains(&kind) => {
+                postcard::from_bytes(&[&[kind as u8], fields].concat()).map_err(malformed)
+            }
+            _ => Err(Malformed("record, of a kind that this release does not know")),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn take_all(mut block: &[u8]) -> Result<Vec<Record>, Malformed> {
+        std::iter::from_fn(|| (!block.is_empty()).then(|| Record::take(&mut block))).collect()
+    }
+
+    #[test]
+    fn later_records_have_the_documented_bytes() {
+        let records = [
+            Record::Omit(Omitted { perms: true, times: false }),
+            Record::Vanished,
+            Record::CloseChanged,
+        ];
+        let mut block = Vec::new();
+        records.iter().for_each(|record| record.write(&mut block));
+        assert_eq!(block, [9, 2, 1, 0, 10, 0, 11, 0]);
+        assert_eq!(take_all(&block).unwrap(), records);
+    }
+
+    #[test]
+    fn unknown_hints_and_appended_fields_are_stepped_over() {
+        let block = [64, 2, 0xff, 0xff, 0x80, 0x01, 0, 10, 1, 0xff, 8];
+        let expected = [Record::UnknownHint, Record::UnknownHint, Record::Vanished, Record::End];
+        assert_eq!(take_all(&block).unwrap(), expected);
+    }
+
+    #[test]
+    fn unknown_and_cut_records_are_refused() {
+        assert!(take_all(&[63, 0]).unwrap_err().to_string().contains("does not know"));
+        for cut in [&[9][..], &[9, 2, 1], &[9, 1, 1, 0], &[64, 5, 0]] {
+            assert_eq!(take_all(cut), Err(Malformed("record")), "{cut:?}");
+        }
     }
 }

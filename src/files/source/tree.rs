@@ -14,7 +14,9 @@ use crate::files::chunks::{ChunkHasher, chunks, next_data};
 use crate::files::folder::attributes;
 use crate::files::{Stamp, Stopped};
 use crate::wire::control::bounded;
-use crate::wire::records::{Entry, MAX_UNSETTLED, MAX_UNSETTLED_FOLDERS, Record, Reply};
+use crate::wire::records::{
+    Entry, MAX_UNSETTLED, MAX_UNSETTLED_FOLDERS, Record, Reply, ZERO_CHUNK_HASH,
+};
 
 /// Sends all that `walker` finds. `on_problem` hears of each entry that cannot be sent.
 pub(crate) fn send_tree(
@@ -130,6 +132,12 @@ impl<O: Outlet, P: FnMut(&str)> Tree<O, P> {
             match self.replies.next() {
                 Some(Reply::Chunk(hash)) => return Ok(Some(hash)),
                 Some(Reply::Done) => self.owes_replies = false,
+                Some(Reply::Zeros(0)) => {}
+                Some(Reply::Zeros(count)) => {
+                    let rest = std::iter::once(Reply::Zeros(count - 1)).chain(&mut self.replies);
+                    self.replies = rest.collect::<Vec<_>>().into_iter();
+                    return Ok(Some(*ZERO_CHUNK_HASH));
+                }
                 None => {
                     let mut replies = self.packer.outlet.replies(false)?;
                     if replies.is_empty() {
