@@ -1,6 +1,9 @@
 //! `vpec status`.
 
+use std::time::{Duration, UNIX_EPOCH};
+
 use bytesize::ByteSize;
+use humantime::format_duration;
 
 use super::output::table;
 use super::{Exit, Failure, Outcome, Output, services, values};
@@ -61,14 +64,44 @@ fn describe(snapshot: &Snapshot) -> String {
         0 => "healthy, but no more paths may fail".to_owned(),
         spare => format!("healthy, and {} may fail", count(spare as u64, "more path")),
     };
+    let trouble = match snapshot.delivering {
+        Some(false) => "\nNOT DELIVERING: the latest transfer failed, and the log says why",
+        _ => "",
+    };
     let Snapshot { transfers_active, transfers_done, transfers_failed, .. } = snapshot;
     let Snapshot { blocks_decoded, blocks_repaired, blocks_erased, .. } = snapshot;
     format!(
-        "{}: {health}\n\n{}\n\n\
+        "{}: {health}{trouble}\n\n{}\n\n\
          transfers: {transfers_active} active, {transfers_done} done, {transfers_failed} failed\n\
          blocks: {blocks_decoded} decoded, {blocks_repaired} repaired, {blocks_erased} with \
-         erasures",
+         erasures{}{}",
         escape(&snapshot.role),
-        table(&rows)
+        table(&rows),
+        last_success(snapshot),
+        backlog(snapshot)
     )
+}
+
+fn last_success(snapshot: &Snapshot) -> String {
+    match snapshot.last_success {
+        Some(time) => {
+            let now = UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
+            let age = Duration::from_secs(now.saturating_sub(time));
+            format!("\nlast success: {} ago", format_duration(age))
+        }
+        None if snapshot.delivering.is_some() => "\nlast success: none since it started".to_owned(),
+        None => String::new(),
+    }
+}
+
+fn backlog(snapshot: &Snapshot) -> String {
+    match snapshot.backlog {
+        None => String::new(),
+        Some(0) => "\nbacklog: none".to_owned(),
+        Some(entries) => format!(
+            "\nbacklog: {entries} waiting ({}), the oldest for {}",
+            ByteSize(snapshot.backlog_bytes.unwrap_or(0)),
+            format_duration(Duration::from_secs(snapshot.backlog_seconds.unwrap_or(0)))
+        ),
+    }
 }

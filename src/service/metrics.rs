@@ -57,6 +57,7 @@ impl Collector for Snapshot {
         ] {
             single(&mut encoder, name, help, ConstCounter::new(value))?;
         }
+        self.encode_delivery(&mut encoder)?;
         self.encode_paths(&mut encoder)
     }
 }
@@ -74,6 +75,29 @@ const PATH_COUNTERS: [PathCounter; 7] = [
 ];
 
 impl Snapshot {
+    fn encode_delivery(&self, encoder: &mut DescriptorEncoder<'_>) -> fmt::Result {
+        for (name, help, value) in [
+            (
+                "vpec_delivering",
+                "0 from a transfer that fails until one that ends whole.",
+                self.delivering.map(u64::from),
+            ),
+            (
+                "vpec_last_success_timestamp_seconds",
+                "When a transfer last ended whole, or 0 if none has.",
+                self.delivering.map(|_| self.last_success.unwrap_or(0)),
+            ),
+            ("vpec_backlog", "Entries that the watcher has yet to deliver.", self.backlog),
+            ("vpec_backlog_bytes", "The size of the backlog.", self.backlog_bytes),
+            ("vpec_backlog_seconds", "How long its oldest entry has waited.", self.backlog_seconds),
+        ] {
+            if let Some(value) = value {
+                single(encoder, name, help, ConstGauge::new(value as i64))?;
+            }
+        }
+        Ok(())
+    }
+
     fn encode_paths(&self, encoder: &mut DescriptorEncoder<'_>) -> fmt::Result {
         for (name, help, value) in PATH_COUNTERS {
             let mut family = encoder.encode_descriptor(name, help, None, MetricType::Counter)?;

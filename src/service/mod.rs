@@ -5,5 +5,5 @@ mod metrics;
 mod monitor;
 mod snapshot;
 
-pub(crate) use monitor::{Active, Monitor};
+pub(crate) use monitor::{Active, Backlog, Monitor};
 pub(crate) use snapshot::Snapshot;

@@ -1,8 +1,8 @@
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, UNIX_EPOCH};
 
-use quinn::Connection;
+use quinn::{Connection, ConnectionError};
 
 use super::snapshot::{PathSnapshot, PathState, Snapshot};
 use crate::net::Peer;
@@ -24,12 +24,25 @@ struct Counters {
     /// Everything but the traffic of open connections, which they count themselves.
     totals: Snapshot,
     paths: Vec<PathWatch>,
+    backlog: Option<Backlog>,
+}
+
+/// What a watcher has seen and has yet to deliver.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Backlog {
+    pub entries: u64,
+    pub bytes: u64,
+    /// When the entry that has waited longest was last seen to change.
+    pub oldest: Option<Instant>,
 }
 
 #[derive(Default)]
 struct PathWatch {
     connections: HashMap<usize, Connection>,
     failing: bool,
+    /// All of the latest blocks were decoded without it, and it has shown no sign of life since.
+    /// Between senders, only this tells a receiver's dead path from an idle one.
+    missed: bool,
     last_close: Option<Instant>,
     last_lie: Option<Instant>,
     last_late: Option<Instant>,
@@ -39,15 +52,17 @@ impl Monitor {
     /// A monitor for one path at each of `addresses`.
     pub fn new(role: &str, addresses: impl IntoIterator<Item = String>, tolerate: usize) -> Self {
         let path = |(path, address)| PathSnapshot { path, address, ..PathSnapshot::default() };
+        let sees_transfers = !matches!(role, "relay" | "chaos");
         let totals = Snapshot {
             role: role.to_owned(),
             version: env!("CARGO_PKG_VERSION").to_owned(),
+            delivering: sees_transfers.then_some(true),
             tolerate,
             paths: (1..).zip(addresses).map(path).collect(),
             ..Snapshot::default()
         };
         let paths = totals.paths.iter().map(|_| PathWatch::default()).collect();
-        Self(Arc::new(Mutex::new(Counters { totals, paths })))
+        Self(Arc::new(Mutex::new(Counters { totals, paths, backlog: None })))
     }
 
     /// Calls the paths by these numbers, from 0, for a service that has only some of a set-up's.
@@ -63,7 +78,7 @@ impl Monitor {
         let id = peer.connection.stable_id();
         let watch = &mut self.0.locked().paths[path];
         watch.connections.insert(id, peer.connection.clone());
-        watch.failing = false;
+        (watch.failing, watch.missed) = (false, false);
         Tracked { monitor: self.clone(), path, id }
     }
 
@@ -74,6 +89,16 @@ impl Monitor {
 
     pub fn set_address(&self, path: usize, address: String) {
         self.0.locked().totals.paths[path].address = address;
+    }
+
+    /// A watcher calls this after each scan and each transfer.
+    pub fn set_backlog(&self, backlog: Backlog) {
+        let mut counters = self.0.locked();
+        counters.backlog = Some(backlog);
+        // What failed has been taken away, and no transfer will come to show that all is well.
+        if backlog.entries == 0 {
+            counters.totals.delivering = Some(true);
+        }
     }
 
     /// Counts a transfer as active until the guard is dropped, and then as failed or done.
@@ -93,6 +118,10 @@ impl Monitor {
                 watch.connections.values().map(Connection::rtt).max().map(|rtt| rtt.as_secs_f64());
             path.state = watch.state(snapshot.transfers_active > 0, in_use);
         }
+        if let Some(Backlog { entries, bytes, oldest }) = counters.backlog {
+            (snapshot.backlog, snapshot.backlog_bytes) = (Some(entries), Some(bytes));
+            snapshot.backlog_seconds = Some(oldest.map_or(0, |since| since.elapsed().as_secs()));
+        }
         let out = snapshot.paths.iter().filter(|path| path.state.is_out()).count();
         snapshot.spare_paths = snapshot.tolerate as i64 - out as i64;
         snapshot.healthy = snapshot.spare_paths >= 0;
@@ -106,7 +135,7 @@ impl PathWatch {
             |moment: Option<Instant>, memory| moment.is_some_and(|at| at.elapsed() < memory);
         match self.connections.is_empty() {
             _ if within(self.last_lie, LIE_MEMORY) => PathState::Lying,
-            true if is_needed || self.failing => PathState::Down,
+            true if is_needed || self.failing || self.missed => PathState::Down,
             true if others_are_up && !within(self.last_close, CLOSING) => PathState::Down,
             true => PathState::Idle,
             false if within(self.last_late, LATE_MEMORY) => PathState::Late,
@@ -134,6 +163,10 @@ impl Drop for Tracked {
         let mut counters = self.monitor.0.locked();
         counters.paths[self.path].last_close = Some(Instant::now());
         if let Some(connection) = counters.paths[self.path].connections.remove(&self.id) {
+            // A path that carried the sender's close was slow, and not dead.
+            if matches!(connection.close_reason(), Some(ConnectionError::ApplicationClosed(_))) {
+                counters.paths[self.path].missed = false;
+            }
             add_traffic(&mut counters.totals.paths[self.path], &connection);
         }
     }
@@ -153,7 +186,8 @@ impl Active {
             *total = total.saturating_add(now.saturating_sub(before));
             now > before
         };
-        let Counters { totals, paths } = &mut *self.monitor.0.locked();
+        let Counters { totals, paths, .. } = &mut *self.monitor.0.locked();
+        let decoded = tally.blocks.saturating_sub(seen.blocks);
         add(&mut totals.blocks_decoded, tally.blocks, seen.blocks);
         add(&mut totals.blocks_repaired, tally.repaired_blocks, seen.repaired_blocks);
         add(&mut totals.blocks_erased, tally.erased_blocks, seen.erased_blocks);
@@ -162,6 +196,9 @@ impl Active {
             add(&mut path.suspicions, now.suspicions, before.suspicions);
             if add(&mut path.late_blocks, now.late_blocks, before.late_blocks) {
                 watch.last_late = Some(Instant::now());
+            }
+            if decoded > 0 {
+                watch.missed = now.late_blocks.saturating_sub(before.late_blocks) >= decoded;
             }
             if add(&mut path.lies, now.lies, before.lies) {
                 if watch.state(true, true) != PathState::Lying {
@@ -182,6 +219,12 @@ impl Drop for Active {
     fn drop(&mut self) {
         let totals = &mut self.monitor.0.locked().totals;
         totals.transfers_active -= 1;
-        *(if self.done { &mut totals.transfers_done } else { &mut totals.transfers_failed }) += 1;
+        totals.delivering = Some(self.done);
+        if self.done {
+            totals.transfers_done += 1;
+            totals.last_success = UNIX_EPOCH.elapsed().ok().map(|since| since.as_secs());
+        } else {
+            totals.transfers_failed += 1;
+        }
     }
 }

@@ -7,6 +7,16 @@ pub(crate) struct Snapshot {
     pub role: String,
     pub version: String,
     pub healthy: bool,
+    /// False from a transfer that fails until one that ends whole. A relay cannot tell, and
+    /// the first release does not say.
+    pub delivering: Option<bool>,
+    /// When a transfer last ended whole, in seconds since 1970.
+    pub last_success: Option<u64>,
+    /// The entries that a watcher has yet to deliver, their size, and how long the oldest has
+    /// waited. Other services have none of the three.
+    pub backlog: Option<u64>,
+    pub backlog_bytes: Option<u64>,
+    pub backlog_seconds: Option<u64>,
     pub tolerate: usize,
     /// How many more paths may fail. It is negative once more than T are out.
     pub spare_paths: i64,
@@ -40,7 +50,7 @@ pub(crate) struct PathSnapshot {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub(crate) enum PathState {
-    /// Nothing is connected on any path, and nothing is trying to be.
+    /// Nothing is connected on any path, nothing is trying to be, and this one was not missed.
     #[default]
     Idle,
     Up,
