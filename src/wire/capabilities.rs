@@ -26,7 +26,7 @@ impl Capabilities {
     pub const OMIT: Self = Self(1 << 1);
     /// The receiver takes the records `Vanished` and `CloseChanged`.
     pub const CHANGES: Self = Self(1 << 2);
-    /// The receiver may reply with `Zeros`.
+    /// The receiver takes the record `Sparse`, and may reply with `Zeros`.
     pub const ZERO_RUNS: Self = Self(1 << 3);
 
     pub fn known() -> Self {

@@ -30,7 +30,7 @@ pub(crate) const MAX_DEPTH: usize = 4096;
 pub(crate) const MAX_REPLIES: usize = 1024;
 
 /// The kinds of the records after `End` that this release knows.
-const LATER_KINDS: Range<u32> = 9..12;
+const LATER_KINDS: Range<u32> = 9..13;
 /// A record of this kind or above is only a hint, and a reader that does not know it goes on.
 const FIRST_HINT: u32 = 64;
 
@@ -62,6 +62,8 @@ pub(crate) enum Record {
     Vanished,
     /// As `Close`, for a file that changed while it was read. It may be shorter than its size.
     CloseChanged,
+    /// The next file has holes, and about this many bytes of data. It comes just before `Begin`.
+    Sparse(u64),
     /// A later release's hint, to be ignored.
     #[serde(skip)]
     UnknownHint,
@@ -164,10 +166,11 @@ mod tests {
             Record::Omit(Omitted { perms: true, times: false }),
             Record::Vanished,
             Record::CloseChanged,
+            Record::Sparse(5),
         ];
         let mut block = Vec::new();
         records.iter().for_each(|record| record.write(&mut block));
-        assert_eq!(block, [9, 2, 1, 0, 10, 0, 11, 0]);
+        assert_eq!(block, [9, 2, 1, 0, 10, 0, 11, 0, 12, 1, 5]);
         assert_eq!(take_all(&block).unwrap(), records);
     }
 
