@@ -1,5 +1,6 @@
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -11,6 +12,8 @@ use super::{NetError, Peer, PublicKey, Service, Tuning, endpoint, route, socket,
 use crate::sync::Lock;
 use crate::wire::Secret;
 
+/// Long enough for any round trip on Earth. After it, QUIC's own retries are so far apart that a
+/// new attempt finds a path that has come back sooner.
 const DIAL_TIMEOUT: Duration = Duration::from_secs(3);
 const RESOLVE_TIMEOUT: Duration = Duration::from_secs(10);
 /// The head start that each of a name's addresses has over the next.
@@ -88,19 +91,22 @@ impl DialSpec {
         // A route that is missing now may appear while the dial lasts.
         let largest = route::largest_datagram(bind()?, remote).unwrap_or(route::USUAL_DATAGRAM);
         let largest = match service {
-            Service::Transfer => largest,
+            Service::Transfer | Service::Relay => largest,
             // Most of a store's commands are too short to repay a long search at every node.
             Service::Store => largest.min(route::USUAL_DATAGRAM),
         };
         let socket = socket::for_quic(bind()?, self.tuning).map_err(failed)?;
         let endpoint = endpoint::endpoint(socket, &self.key, None).map_err(failed)?;
         let mut config = ClientConfig::new(tls::client(&self.key, &self.peers, service));
-        let mut transport = endpoint::transport(self.tuning, largest);
+        let mut transport = endpoint::transport(self.tuning, service, largest);
         transport.max_concurrent_bidi_streams(0u32.into());
         config.transport_config(Arc::new(transport));
         let connecting = endpoint.connect_with(config, remote, "vpec");
         let connecting = connecting.map_err(|error| NetError::Closed(error.to_string()))?;
-        Peer::new(timeout(DIAL_TIMEOUT, connecting).await.map_err(|_| NetError::NoAnswer)??)
+        Peer::new(
+            timeout(DIAL_TIMEOUT, connecting).await.map_err(|_| NetError::NoAnswer)??,
+            service,
+        )
     }
 }
 
@@ -109,15 +115,27 @@ pub(crate) struct Dialer {
     service: Service,
     state: Mutex<(DialSpec, Option<Arc<Peer>>)>,
     dialling: tokio::sync::Mutex<()>,
+    is_known_down: AtomicBool,
 }
 
 impl Dialer {
     pub fn new(spec: DialSpec, service: Service) -> Self {
-        Self { service, state: Mutex::new((spec, None)), dialling: tokio::sync::Mutex::default() }
+        Self {
+            service,
+            state: Mutex::new((spec, None)),
+            dialling: tokio::sync::Mutex::default(),
+            is_known_down: false.into(),
+        }
     }
 
     pub fn address(&self) -> String {
         self.state.locked().0.address.clone()
+    }
+
+    /// Records whether the user has been told that this path is down, and returns whether that is
+    /// a change. All who share the connection then tell of an outage once.
+    pub fn mark_down(&self, is_down: bool) -> bool {
+        self.is_known_down.swap(is_down, Ordering::Relaxed) != is_down
     }
 
     /// The open connection, or the outcome of one attempt to make it. Cancel-safe.

@@ -4,23 +4,19 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
-use quinn::congestion::{BbrConfig, CubicConfig};
 use quinn::{AsyncUdpSocket, Endpoint, EndpointConfig, TokioRuntime};
 use quinn::{TransportConfig, VarInt};
 use quinn_proto::HashedConnectionIdGenerator;
-use serde::Deserialize;
 
-use super::route;
+use super::{Congestion, Service, buffers, route};
 use crate::wire::Secret;
 
 /// The most that QUIC lets an end take. No batch that the kernel joins is longer either.
 pub(super) const MAX_RECEIVED: u16 = 65_527;
-/// A dead path looks like loss, so only silence reveals it. Redialling is cheap.
+/// A dead path looks like loss, so only silence reveals it. Redialling is cheap. On a long
+/// path QUIC itself raises this to three times its wait for an acknowledgement.
 const IDLE_TIMEOUT_MS: u32 = 4000;
 const KEEP_ALIVE: Duration = Duration::from_millis(500);
-/// The most unread bytes on a connection: 1.3 Gbit/s at a round trip of 100 ms.
-pub(super) const MAX_WINDOW: u32 = 16 << 20;
-pub(super) const MIN_WINDOW: u32 = 1 << 20;
 /// The most transfers that one connection carries at once.
 const MAX_STREAMS: u32 = 256;
 
@@ -31,23 +27,17 @@ pub(crate) struct Tuning {
     pub congestion: Congestion,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub(crate) enum Congestion {
-    /// Keeps its pace through random loss.
-    #[default]
-    Bbr,
-    /// Takes every loss for congestion, and so yields to other traffic.
-    Cubic,
-}
-
 impl Default for Tuning {
     fn default() -> Self {
         Self { socket_buffer: 4 << 20, congestion: Congestion::default() }
     }
 }
 
-pub(super) fn transport(tuning: Tuning, largest_datagram: u16) -> TransportConfig {
+pub(super) fn transport(
+    tuning: Tuning,
+    service: Service,
+    largest_datagram: u16,
+) -> TransportConfig {
     let mut config = TransportConfig::default();
     config
         .max_idle_timeout(Some(VarInt::from_u32(IDLE_TIMEOUT_MS).into()))
@@ -56,14 +46,11 @@ pub(super) fn transport(tuning: Tuning, largest_datagram: u16) -> TransportConfi
         .max_concurrent_bidi_streams(MAX_STREAMS.into())
         .max_concurrent_uni_streams(0u32.into())
         .datagram_receive_buffer_size(None)
-        .stream_receive_window((MAX_WINDOW / 2).into())
-        .receive_window(MAX_WINDOW.into())
-        .send_window(MIN_WINDOW.into())
+        .stream_receive_window(buffers::MAX_BYTES.into())
+        .receive_window(service.min_unread().into())
+        .send_window(buffers::send_window(0))
+        .congestion_controller_factory(Arc::new(tuning.congestion))
         .mtu_discovery_config(Some(route::search_up_to(largest_datagram)));
-    match tuning.congestion {
-        Congestion::Bbr => config.congestion_controller_factory(Arc::new(BbrConfig::default())),
-        Congestion::Cubic => config.congestion_controller_factory(Arc::new(CubicConfig::default())),
-    };
     config
 }
 

@@ -9,20 +9,19 @@ use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::endpoint::{self, MAX_WINDOW, MIN_WINDOW};
 use super::route::USUAL_DATAGRAM;
-use super::{NetError, Peer, PublicKey, Service, Tuning, socket, tls};
+use super::{NetError, Peer, PublicKey, Service, Tuning, endpoint, socket, tls};
 use crate::seldom::Seldom;
 use crate::sync::Lock;
 use crate::wire::Secret;
 
 /// What a peer without a key can make a listener hold: this many handshakes, for this long.
 const MAX_HANDSHAKES: usize = 64;
-const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_WAITING_PACKETS: usize = 256;
 const MAX_CONNECTIONS: usize = 256;
-/// Each new connection's window is this, divided by the number that are open.
-const SHARED_WINDOW: u32 = 64 << 20;
+/// A connection may hold this many unread bytes, divided by the number that are open.
+const SHARED_UNREAD: u32 = 128 << 20;
 
 /// Where to listen, as whom, and for whom.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -63,8 +62,12 @@ impl Listener {
             .map_err(failed)?;
         let (sender, accepted) = mpsc::channel(MAX_HANDSHAKES);
         let open = Arc::default();
-        let handshakes =
-            tokio::spawn(shake_hands(endpoint.clone(), address, Arc::clone(&open), sender));
+        let handshakes = tokio::spawn(shake_hands(
+            endpoint.clone(),
+            (address, service),
+            Arc::clone(&open),
+            sender,
+        ));
         let _handshakes = AbortOnDropHandle::new(handshakes);
         Ok(Self { endpoint, address, service, open, accepted: accepted.into(), _handshakes })
     }
@@ -121,8 +124,7 @@ fn bind_any(spec: &ListenSpec) -> io::Result<Socket> {
 }
 
 fn server_config(spec: &ListenSpec, service: Service) -> ServerConfig {
-    let mut transport = endpoint::transport(spec.tuning, USUAL_DATAGRAM);
-    transport.receive_window(MIN_WINDOW.into());
+    let transport = endpoint::transport(spec.tuning, service, USUAL_DATAGRAM);
     let mut config = ServerConfig::with_crypto(tls::server(&spec.key, &spec.peers, service));
     config
         .transport_config(Arc::new(transport))
@@ -134,7 +136,7 @@ fn server_config(spec: &ListenSpec, service: Service) -> ServerConfig {
 
 async fn shake_hands(
     endpoint: Endpoint,
-    local: SocketAddr,
+    (local, service): (SocketAddr, Service),
     open: Arc<Mutex<Vec<Weak<Peer>>>>,
     accepted: mpsc::Sender<Arc<Peer>>,
 ) {
@@ -145,7 +147,7 @@ async fn shake_hands(
             Some(incoming) = endpoint.accept() => {
                 let remote = incoming.remote_address();
                 if let Some(incoming) = screen(incoming, handshakes.len()) {
-                    handshakes.spawn(async move { (remote, handshake(incoming).await) });
+                    handshakes.spawn(async move { (remote, handshake(incoming, service).await) });
                 }
                 continue;
             }
@@ -178,9 +180,9 @@ fn screen(incoming: Incoming, running: usize) -> Option<Incoming> {
     None
 }
 
-async fn handshake(incoming: Incoming) -> Result<Arc<Peer>, NetError> {
+async fn handshake(incoming: Incoming, service: Service) -> Result<Arc<Peer>, NetError> {
     let connection = tokio::time::timeout(HANDSHAKE_TIMEOUT, incoming).await;
-    Peer::new(connection.map_err(|_| NetError::NoAnswer)??)
+    Peer::new(connection.map_err(|_| NetError::NoAnswer)??, service)
 }
 
 fn admit(open: &Mutex<Vec<Weak<Peer>>>, peer: &Arc<Peer>) -> bool {
@@ -190,7 +192,7 @@ fn admit(open: &Mutex<Vec<Weak<Peer>>>, peer: &Arc<Peer>) -> bool {
         return false;
     }
     open.push(Arc::downgrade(peer));
-    let window = (SHARED_WINDOW / open.len() as u32).clamp(MIN_WINDOW, MAX_WINDOW);
-    peer.connection.set_receive_window(window.into());
+    let share = SHARED_UNREAD / open.len() as u32;
+    open.iter().filter_map(Weak::upgrade).for_each(|peer| peer.buffers.set_ceiling(share));
     true
 }

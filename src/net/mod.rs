@@ -1,5 +1,7 @@
 //! QUIC with pinned keys: listening, dialling, and messages on streams.
 
+mod buffers;
+mod congestion;
 mod dialer;
 mod endpoint;
 pub(crate) mod key_file;
@@ -8,11 +10,13 @@ mod listener;
 mod messages;
 mod peer;
 mod route;
+pub(crate) mod shape;
 mod socket;
 mod tls;
 
+pub(crate) use congestion::Congestion;
 pub(crate) use dialer::{Backoff, DialSpec, Dialer};
-pub(crate) use endpoint::{Congestion, Tuning};
+pub(crate) use endpoint::Tuning;
 pub(crate) use keys::PublicKey;
 pub(crate) use listener::{ListenSpec, Listener};
 pub(crate) use messages::{MessageReader, MessageWriter, Stream};
@@ -29,7 +33,19 @@ use crate::wire::Malformed;
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Service {
     Transfer,
+    /// A transfer, at a hop that passes it on.
+    Relay,
     Store,
+}
+
+impl Service {
+    /// The unread bytes that a connection may hold however slow it is.
+    fn min_unread(self) -> u32 {
+        match self {
+            Self::Relay => buffers::MIN_UNREAD_AT_RELAY,
+            Self::Transfer | Self::Store => buffers::MIN_UNREAD,
+        }
+    }
 }
 
 /// Closes a connection whose key, or a key further along the path, was refused.
@@ -52,6 +68,27 @@ pub(crate) enum NetError {
     TooLong { len: usize, limit: usize },
     #[error(transparent)]
     Malformed(#[from] Malformed),
+}
+
+impl NetError {
+    /// What a user can do about a path that fails in this way.
+    pub fn cure(&self) -> Option<&'static str> {
+        const SILENCE: &str = "check that vpec is running at that address, and that no firewall on \
+                               the way blocks its UDP port";
+        match self {
+            Self::Bind { .. } => Some(
+                "check the path's `interface` and `local_address` against what `ip address` lists",
+            ),
+            Self::Resolve(_) => Some("check the host's name in the path's `address`"),
+            Self::NoAnswer => Some(SILENCE),
+            // A relay passes on its own trouble as text.
+            Self::Closed(text) if text.ends_with(&Self::NoAnswer.to_string()) => Some(SILENCE),
+            Self::Refused(_) => Some(
+                "each end of a hop must list the other's public key, which `vpec key show` prints",
+            ),
+            Self::Closed(_) | Self::TooLong { .. } | Self::Malformed(_) => None,
+        }
+    }
 }
 
 impl From<ConnectionError> for NetError {

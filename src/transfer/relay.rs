@@ -46,7 +46,7 @@ impl Relay {
         wrap: impl FnOnce(Arc<dyn AsyncUdpSocket>) -> Arc<dyn AsyncUdpSocket>,
     ) -> Result<Self, NetError> {
         Ok(Self {
-            listener: Listener::bind_wrapped(&config.listen, Service::Transfer, wrap)?,
+            listener: Listener::bind_wrapped(&config.listen, Service::Relay, wrap)?,
             listen_address: config.listen.address,
             monitor: Monitor::new("relay", [config.forward.address.clone()], 0)
                 .numbered([config.path]),
@@ -112,7 +112,7 @@ where
 {
     let spec = forward.borrow_and_update().clone();
     let serve = async {
-        let onward = spec.dial(Service::Transfer).await?;
+        let onward = spec.dial(Service::Relay).await?;
         let _tracked = monitor.track(slot, &onward);
         let mut streams = JoinSet::new();
         loop {
@@ -155,11 +155,11 @@ async fn pipe(mut reader: MessageReader, mut writer: MessageWriter) {
     loop {
         let read = tokio::select! {
             biased;
-            read = reader.0.read_chunks(&mut chunks) => read,
+            read = reader.read_bytes(&mut chunks) => read,
             _ = writer.0.stopped() => return,
         };
         let Ok(Some(count)) = read else { return };
-        if writer.0.write_all_chunks(&mut chunks[..count]).await.is_err() {
+        if writer.write_bytes(&mut chunks[..count]).await.is_err() {
             return;
         }
     }
