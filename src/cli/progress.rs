@@ -1,10 +1,17 @@
 //! Progress bars. They show only where standard error is a terminal.
 
-use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, LazyLock};
-use std::time::Duration;
+use std::collections::VecDeque;
+use std::sync::LazyLock;
+use std::time::{Duration, Instant};
 
+use bytesize::ByteSize;
 use indicatif::{MultiProgress, ProgressBar, ProgressDrawTarget, ProgressFinish, ProgressStyle};
+
+use crate::service::{Monitor, Snapshot};
+
+const REFRESH: Duration = Duration::from_millis(100);
+/// A path's rate is its mean over this many refreshes.
+const RATE_SAMPLES: usize = 20;
 
 static BARS: LazyLock<MultiProgress> = LazyLock::new(MultiProgress::new);
 
@@ -16,29 +23,85 @@ pub(crate) fn bar(total: Option<u64>) -> ProgressBar {
         }
         None => "{spinner} {bytes}  {bytes_per_sec}  {wide_msg}",
     };
+    add(total, template)
+}
+
+fn add(total: Option<u64>, template: &str) -> ProgressBar {
     let style = ProgressStyle::with_template(template).expect("the templates are fixed and valid");
     let bar = ProgressBar::with_draw_target(total, ProgressDrawTarget::hidden());
     BARS.add(bar.with_style(style).with_finish(ProgressFinish::AndClear))
 }
 
-/// Runs `work`, with a bar from when `bytes` first moves. The `total` may become known on the way.
+pub(super) fn is_shown() -> bool {
+    !BARS.is_hidden()
+}
+
+/// How far a transfer has come.
+#[derive(Default)]
+pub(super) struct Position {
+    pub bytes: u64,
+    /// It may become known on the way.
+    pub total: Option<u64>,
+    /// The file that is being moved, escaped.
+    pub file: Option<String>,
+}
+
+/// Runs `work`, with a display from when the bytes first move.
 pub(super) async fn follow<T>(
-    bytes: Arc<AtomicU64>,
-    total: impl Fn() -> Option<u64>,
+    monitor: &Monitor,
+    position: impl Fn() -> Position,
     work: impl Future<Output = T>,
 ) -> T {
+    if !is_shown() {
+        return work.await;
+    }
     let mut work = std::pin::pin!(work);
-    let mut shown: Option<ProgressBar> = None;
+    let mut shown: Option<Display> = None;
+    let mut samples = VecDeque::new();
     loop {
-        if let Ok(result) = tokio::time::timeout(Duration::from_millis(100), &mut work).await {
+        if let Ok(result) = tokio::time::timeout(REFRESH, &mut work).await {
             return result;
         }
-        let position = bytes.load(Ordering::Relaxed);
-        shown.take_if(|bar| bar.length() != total());
-        if position > 0 {
-            shown.get_or_insert_with(|| bar(total())).set_position(position);
+        let Position { bytes, total, file } = position();
+        shown.take_if(|display| display.bar.length() != total);
+        if bytes == 0 {
+            continue;
+        }
+        samples.push_back((Instant::now(), monitor.snapshot()));
+        samples.drain(..samples.len().saturating_sub(RATE_SAMPLES));
+        let ((then, before), (now, after)) = (&samples[0], &samples[samples.len() - 1]);
+        let display = shown.get_or_insert_with(|| Display { bar: bar(total), lines: Vec::new() });
+        display.bar.set_position(bytes);
+        display.set_lines(file.into_iter().chain(path_lines(before, after, *now - *then)));
+    }
+}
+
+/// A bar, with lines of text below it.
+struct Display {
+    bar: ProgressBar,
+    lines: Vec<ProgressBar>,
+}
+
+impl Display {
+    fn set_lines(&mut self, texts: impl Iterator<Item = String>) {
+        for (index, text) in texts.enumerate() {
+            if index == self.lines.len() {
+                self.lines.push(add(None, "  {wide_msg}"));
+            }
+            self.lines[index].set_message(text);
         }
     }
+}
+
+fn path_lines(before: &Snapshot, after: &Snapshot, time: Duration) -> Vec<String> {
+    let pairs = before.paths.iter().zip(&after.paths);
+    let lines = pairs.map(|(before, after)| {
+        let [old, new] = [before, after].map(|path| path.sent_bytes + path.received_bytes);
+        let rate = new.saturating_sub(old) as f64 / time.max(REFRESH).as_secs_f64();
+        let rate = ByteSize(rate as u64).display().iec().to_string();
+        format!("path {}: {rate:>10}/s  {}", after.path, after.state.name())
+    });
+    lines.collect()
 }
 
 /// Takes the bars off the screen while `print` runs.

@@ -63,8 +63,10 @@ pub(super) fn run(args: &Args, output: &Output) -> Outcome {
         let serving = receiver
             .run(&stop, |report| last = Some(summary::tell(&report, params, !once, output)));
         let counted = if once { receiver.progress() } else { Default::default() };
+        let bytes = move || counted.load(std::sync::atomic::Ordering::Relaxed);
+        let position = || progress::Position { bytes: bytes(), ..Default::default() };
         tokio::select! {
-            () = progress::follow(counted, || None, serving) => {}
+            () = progress::follow(receiver.monitor(), position, serving) => {}
             () = reloading => {}
         }
         if once {

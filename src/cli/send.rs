@@ -1,12 +1,10 @@
 //! `vpec send`.
 
 use std::ffi::OsString;
-use std::io::{self, IsTerminal};
-use std::os::fd::AsFd;
 use std::os::unix::ffi::OsStringExt;
 use std::path::PathBuf;
-use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use axum::Router;
@@ -15,42 +13,65 @@ use tokio_util::sync::CancellationToken;
 use super::services::{self, AdminArgs};
 use super::{Exit, Failure, Outcome, Output, config, progress, summary, values};
 use crate::code::{Code, Ratio};
-use crate::files::source::{Excludes, Roots, Walker};
+use crate::files::source::{
+    Cursor, Excludes, FileOptions, Ledger, Pipe, Progress, Roots, Walker, misplaced_patterns,
+    notice_interrupts, restore_set_aside,
+};
 use crate::service::admin::Admin;
-use crate::text::escape_path;
+use crate::text::{count, escape_path};
 use crate::transfer::Report;
 use crate::transfer::send::{SendOptions, Sender, Source, StreamListener, WatchOptions, Watcher};
 use crate::transfer::socket::SocketAddress;
 use crate::wire::handshake::Mode;
-use crate::wire::records::Entry;
+use crate::wire::records::{Entry, Omitted};
+
+/// What a stream arrives as, unless it is given a name.
+const STREAM_NAME: &str = "stdin";
 
 #[derive(clap::Args)]
-#[command(group = clap::ArgGroup::new("source").required(true))]
+#[command(group = clap::ArgGroup::new("source").required(true).multiple(true))]
 pub(super) struct Args {
     /// The sender's configuration
     #[arg(short, long, value_name = "FILE")]
     config: PathBuf,
-    /// Files and folders, or - for standard input
+    /// Files, folders and pipes, or - for standard input
     #[arg(value_name = "PATH", group = "source")]
     paths: Vec<PathBuf>,
+    /// Send the output of `sh -c CMD` as a stream, which counts only if CMD exits 0
+    #[arg(long, value_name = "CMD", group = "source")]
+    from_command: Option<OsString>,
     /// Stay up, and deliver whatever appears or changes in this folder
     #[arg(long, value_name = "DIR", group = "source")]
+    #[arg(conflicts_with_all = ["paths", "from_command", "listen"])]
     watch: Option<PathBuf>,
     /// Stay up, and carry each connection to this TCP address or Unix socket as a stream
     #[arg(long, value_name = "ADDR", group = "source", value_parser = values::socket_address)]
+    #[arg(conflicts_with_all = ["paths", "from_command"])]
     listen: Option<SocketAddress>,
     /// Leave out what matches this pattern, written as in .gitignore. It may be repeated
-    #[arg(long, value_name = "PATTERN", conflicts_with = "listen")]
+    #[arg(long, value_name = "PATTERN", conflicts_with_all = ["from_command", "listen"])]
     exclude: Vec<String>,
-    /// What a receiver that writes to a folder calls standard input [default: stdin]
+    /// What a receiver that writes to a folder calls a stream [default: stdin]
     #[arg(long, conflicts_with_all = ["watch", "listen"])]
     name: Option<OsString>,
-    /// With --watch, remove each file once the receiver has it on disk
-    #[arg(long, conflicts_with_all = ["paths", "listen"])]
+    /// Remove each file once the receiver has it on disk, if no program has it open for writing
+    #[arg(long, conflicts_with_all = ["from_command", "listen"])]
     remove_source_files: bool,
+    /// Send a file that changes as it was read, and pass over one that vanishes. Each is named
+    #[arg(long, conflicts_with_all = ["from_command", "listen"])]
+    allow_changes: bool,
+    /// Do not set permissions: a file that exists keeps its own, and a new one follows the umask
+    #[arg(long)]
+    no_perms: bool,
+    /// Do not set modification times
+    #[arg(long)]
+    no_times: bool,
+    /// With --watch, give the folder's group the use of what is created in it, whatever the umask
+    #[arg(long, conflicts_with_all = ["paths", "from_command", "listen"])]
+    share_with_group: bool,
     /// With --watch, how long a closed file must stay the same before it is sent
     #[arg(long, value_name = "TIME", default_value = "1s", value_parser = values::duration)]
-    #[arg(conflicts_with_all = ["paths", "listen"])]
+    #[arg(conflicts_with_all = ["paths", "from_command", "listen"])]
     settle: Duration,
     /// Use the polytope code alone: contents get no fingerprint, and relays can read them
     #[arg(long)]
@@ -82,7 +103,14 @@ pub(super) fn run(args: &Args, output: &Output) -> Outcome {
         summary::warn_without_floor(params);
     }
     let mode = if args.pure { Mode::Pure } else { Mode::Default };
+    let files = FileOptions {
+        omit: Omitted { perms: args.no_perms, times: args.no_times },
+        allow_changes: args.allow_changes,
+        remove: args.remove_source_files,
+    };
     let options = SendOptions {
+        files,
+        required: files.required(),
         mode,
         repair: !args.no_repair,
         rate_limit: args.rate_limit,
@@ -93,15 +121,27 @@ pub(super) fn run(args: &Args, output: &Output) -> Outcome {
     let excludes = Excludes::new(&args.exclude)
         .map_err(|error| Failure::usage(format_args!("bad --exclude: {error}")))?;
     let excludes = Arc::new(excludes);
-    let source = (!args.paths.is_empty()).then(|| source(args, excludes.clone())).transpose()?;
+    warn_of_misplaced_excludes(args);
+    let is_service = args.watch.is_some() || args.listen.is_some();
+    let source = (!is_service).then(|| source(args, excludes.clone())).transpose()?;
+    if source.as_ref().is_some_and(|source| !source.can_resume()) {
+        notice_interrupts().map_err(Failure::failed)?;
+    }
 
     services::block_on_paths(params, async {
         let (sender, stop) = (Sender::new(config, options), services::stop_signal()?);
         let admin = args.admin.serve(&sender.monitor, Router::new()).await?;
-        let _watching = (source.is_none() || admin.is_some()).then(|| sender.watch_paths());
+        let _watching =
+            (is_service || admin.is_some() || progress::is_shown()).then(|| sender.watch_paths());
         if let Some(source) = source {
-            let report = send_once(&sender, source, &stop).await;
-            return Ok(summary::tell(&report, params, false, output));
+            let advice = advice_after_interrupt(&source);
+            let (report, ledger) = send_once(&sender, source, files, &stop).await;
+            let exit = summary::tell(&report, params, false, output);
+            if stop.is_cancelled() && report.receipt.failure.is_some() {
+                tracing::info!("{advice}");
+            }
+            ledger.map(|ledger| remove_delivered(ledger, &report, files.omit)).transpose()?;
+            return Ok(exit);
         }
         let reloading = services::on_hangup(|| {
             sender.reload(config::sender(&args.config)?).map_err(Failure::usage)
@@ -115,39 +155,116 @@ pub(super) fn run(args: &Args, output: &Output) -> Outcome {
     })
 }
 
-fn source(args: &Args, excludes: Arc<Excludes>) -> Result<Source, Failure> {
-    match (args.paths.iter().any(|path| path.as_os_str() == "-"), &args.name) {
-        (true, _) if args.paths.len() > 1 => {
-            Err(Failure::usage("- cannot be sent with other paths; for a file named -, write ./-"))
-        }
-        (true, name) => {
-            let input = io::stdin().as_fd().try_clone_to_owned().map_err(Failure::failed)?;
-            Ok(Source::Stream {
-                input: input.into(),
-                name: name.clone().map_or(b"stdin".to_vec(), OsString::into_vec),
-            })
-        }
-        (false, Some(_)) => Err(Failure::usage("--name is for standard input, so it goes with -")),
-        (false, None) => Ok(Source::Tree {
-            roots: Roots::named(&args.paths).map_err(Failure::usage)?,
-            selection: excludes,
-        }),
+fn warn_of_misplaced_excludes(args: &Args) {
+    let named = args.paths.iter().chain(&args.watch);
+    let folders: Vec<_> = named.filter(|path| path.is_dir()).cloned().collect();
+    for (pattern, meant) in misplaced_patterns(&args.exclude, &folders) {
+        tracing::warn!(
+            "--exclude {pattern} matches nothing, since a pattern starts within the folder that \
+             is sent; did you mean --exclude {meant}?"
+        );
     }
 }
 
-async fn send_once(sender: &Sender, source: Source, stop: &CancellationToken) -> Report {
-    let (sent, total) = (Arc::<AtomicU64>::default(), Arc::<std::sync::OnceLock<u64>>::default());
+fn source(args: &Args, excludes: Arc<Excludes>) -> Result<Source, Failure> {
+    let dashes = args.paths.iter().filter(|path| path.as_os_str() == "-").count();
+    let input = match (&args.from_command, dashes, args.paths.len()) {
+        (None, 0, _) => return tree(args, excludes),
+        (None, 1, 1) if args.remove_source_files => {
+            return Err(Failure::usage("--remove-source-files is for files, and - is a stream"));
+        }
+        (None, 1, 1) => Pipe::stdin().map_err(Failure::failed)?,
+        (None, ..) => {
+            return Err(Failure::usage(
+                "- cannot be sent with other paths; for a file named -, write ./-",
+            ));
+        }
+        (Some(script), 0, 0) | (Some(script), 1, 1) => Pipe::from_command(script)
+            .map_err(|error| Failure::failed(format_args!("cannot run sh: {error}")))?,
+        (Some(_), ..) => {
+            return Err(Failure::usage(
+                "--from-command cannot be sent with paths; put the whole command in quotes",
+            ));
+        }
+    };
+    let name = args.name.clone().unwrap_or(STREAM_NAME.into()).into_vec();
+    Ok(Source::Stream { input: Arc::new(input), name })
+}
+
+fn tree(args: &Args, excludes: Arc<Excludes>) -> Result<Source, Failure> {
+    let mut roots = Roots::named(&args.paths).map_err(Failure::usage)?;
+    if let Some(name) = args.name.clone() {
+        roots = roots.with_stream_name(name).ok_or_else(|| {
+            Failure::usage("--name is for standard input, one pipe, or --from-command")
+        })?;
+    }
+    if args.remove_source_files {
+        restore_set_aside(roots.clone(), excludes.clone());
+    }
+    Ok(Source::Tree { roots, selection: excludes })
+}
+
+fn advice_after_interrupt(source: &Source) -> &'static str {
+    match source.can_resume() {
+        true => "to resume, run the same command again; what has arrived is not sent twice",
+        false => "a stream does not resume; run the same command again to send it from its start",
+    }
+}
+
+/// There is a ledger only if files are to be removed.
+async fn send_once(
+    sender: &Sender,
+    source: Source,
+    files: FileOptions,
+    stop: &CancellationToken,
+) -> (Report, Option<Ledger>) {
+    let (sent, total) = (Arc::<Progress>::default(), Arc::<OnceLock<u64>>::default());
     // Sending does not wait for the total, which takes a walk of its own.
     if let Source::Tree { roots, selection } = source.clone()
-        && io::stderr().is_terminal()
+        && !roots.has_pipe()
+        && progress::is_shown()
     {
         let total = total.clone();
         let size = |(entry, _)| if let Entry::File { size, .. } = entry { size } else { 0 };
         std::thread::spawn(move || {
-            Walker::new(roots, selection).map(|walker| total.set(walker.map(size).sum()))
+            let walker = Walker::new(roots, selection);
+            walker.map(|walker| total.set(walker.map(size).fold(0, u64::saturating_add)))
         });
     }
-    progress::follow(sent.clone(), || total.get().copied(), sender.send(source, sent, stop)).await
+    let position = || progress::Position {
+        bytes: sent.bytes.load(Ordering::Relaxed),
+        total: total.get().copied(),
+        file: sent.file(),
+    };
+    let sending = async {
+        if !files.remove {
+            return (sender.send(source, sent.clone(), stop).await, None);
+        }
+        let (report, ledger) = sender.send_noting(source, sent.clone(), stop).await;
+        (report, Some(ledger))
+    };
+    progress::follow(&sender.monitor, position, sending).await
+}
+
+fn remove_delivered(ledger: Ledger, report: &Report, omitted: Omitted) -> Result<(), Failure> {
+    let Some(delivered) = ledger.delivered(&report.receipt) else {
+        tracing::warn!("removed no file, since not all that was sent has been stored");
+        return Ok(());
+    };
+    let (mut cursor, mut kept) = (Cursor::new(), 0);
+    for mut sent in delivered {
+        if let Err(why) = sent.remove(&mut cursor, omitted) {
+            tracing::warn!("kept {}: {why}", sent.place.show());
+            kept += 1;
+        }
+    }
+    match kept {
+        0 => Ok(()),
+        _ => Err(Failure::failed(format_args!(
+            "sent {} that could not be removed",
+            count(kept, "file")
+        ))),
+    }
 }
 
 async fn serve(
@@ -170,15 +287,18 @@ async fn serve(
         );
         listener.run(sender, stop, tell).await;
     } else if let Some(folder) = &args.watch {
-        let options = WatchOptions {
-            folder: folder.clone(),
-            excludes,
-            settle: args.settle,
-            remove: args.remove_source_files,
-        };
+        let options = WatchOptions { folder: folder.clone(), excludes, settle: args.settle };
         let shown = escape_path(folder);
         let mut watcher = Watcher::new(options)
             .map_err(|error| Failure::usage(format_args!("cannot watch {shown}: {error}")))?;
+        if args.share_with_group
+            && let Err(error) = crate::service::share_new_entries(folder)
+        {
+            tracing::warn!(
+                "cannot give {shown} a default access list, so writers need a umask of 007 or \
+                 less: {error}"
+            );
+        }
         services::ready(output, "watching", &[shown], admin);
         watcher.run(sender, stop, tell).await;
     }

@@ -19,6 +19,7 @@ use super::output::path_numbers;
 use super::services::{self, AdminArgs};
 use super::{Failure, Outcome, Output, values};
 use crate::files::outputs::is_stdout;
+use crate::files::source::notice_interrupts;
 use crate::store::client::Client;
 use crate::store::{Blame, DiskError, Name, StoreError};
 pub(super) use config::check;
@@ -44,6 +45,9 @@ enum Command {
         file: PathBuf,
         #[arg(value_parser = name())]
         name: Name,
+        /// With -, store the output of `sh -c CMD`, which counts only if CMD exits 0
+        #[arg(long, value_name = "CMD")]
+        from_command: Option<OsString>,
         #[command(flatten)]
         limit: Limit,
     },
@@ -102,9 +106,12 @@ pub(super) fn run(args: Args, output: &Output) -> Outcome {
         Command::Init(args) => init::run(&args, output),
         Command::Node(admin) => node::run(path?, &admin, output),
         Command::Repair(args) => upkeep::repair(&ConfigFile::read(path?)?, &args, output),
-        Command::Put { file, name, limit } => with_client(path?, limit, async |client| {
-            objects::put(client, &file, &name, output).await
-        }),
+        Command::Put { file, name, from_command, limit } => {
+            let client = config::client(&ConfigFile::read(path?)?, limit.timeout)?;
+            let source = objects::Source::open(&file, from_command.as_deref())?;
+            notice_interrupts().map_err(Failure::failed)?;
+            until_signal(async move { objects::put(&client, source, &name, output).await })
+        }
         Command::Get { name, file, limit } => with_client(path?, limit, async |client| {
             objects::get(client, &name, &file, output).await
         }),

@@ -92,14 +92,14 @@ fn headline(report: &Report, is_service: bool) -> String {
         Some(_) => "received".to_owned(),
         None => "sent".to_owned(),
     };
-    let speed = size((receipt.bytes as f64 / seconds) as u64);
-    line += &format!(
-        " {} in {seconds:.2} s ({speed}/s): {} whole",
-        size(receipt.bytes),
-        count(receipt.files, "file")
-    );
+    let moved = receipt.bytes.saturating_sub(receipt.reused_bytes);
+    let speed = size((moved as f64 / seconds) as u64);
+    line += &format!(" {} in {seconds:.2} s ({speed}/s)", size(moved));
+    if receipt.reused_bytes > 0 {
+        line += &format!(", and reused {} that was already there", size(receipt.reused_bytes));
+    }
+    line += &format!(": {} whole", count(receipt.files, "file"));
     let remarks = [
-        (receipt.reused_bytes, format!("{} already there", size(receipt.reused_bytes))),
         (receipt.erased_bytes, format!("{} ERASED", size(receipt.erased_bytes))),
         (tally.repaired_blocks, format!("{} repaired", count(tally.repaired_blocks, "block"))),
         (

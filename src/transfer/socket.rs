@@ -6,7 +6,8 @@ use std::net::{Shutdown, TcpStream, ToSocketAddrs};
 use std::os::unix::fs::FileTypeExt;
 use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
-use std::sync::mpsc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, OnceLock, mpsc};
 use std::time::Duration;
 
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
@@ -117,6 +118,8 @@ pub(super) struct Outgoing {
     /// How the server ended its side.
     ending: mpsc::Receiver<io::Result<()>>,
     verdict_timeout: Duration,
+    /// Set if this connection's reply was the first that this process dropped.
+    notice: Arc<OnceLock<String>>,
 }
 
 impl Outgoing {
@@ -135,11 +138,21 @@ impl Outgoing {
         let replies = socket.try_clone()?;
         replies.set_read_timeout(Some(CLOSE_TIMEOUT))?;
         let (ended, ending) = mpsc::channel();
+        let notice = Arc::<OnceLock<String>>::default();
+        let (noted, address) = (notice.clone(), address.clone());
+        let on_reply = move || {
+            static HAS_WARNED: AtomicBool = AtomicBool::new(false);
+            if !HAS_WARNED.swap(true, Ordering::Relaxed) {
+                let why = "streams from `send --listen` go one way";
+                let text = noted.get_or_init(|| format!("dropped a reply from {address}: {why}"));
+                tracing::warn!("{text}");
+            }
+        };
         std::thread::Builder::new()
             .name("replies".to_owned())
-            .spawn(move || ended.send(drop_replies(replies)))?;
+            .spawn(move || ended.send(drop_replies(replies, on_reply)))?;
         let verdict_timeout = if is_last { Duration::MAX } else { VERDICT_TIMEOUT };
-        Ok(Self { socket, is_stopped, ending, verdict_timeout })
+        Ok(Self { socket, is_stopped, ending, verdict_timeout, notice })
     }
 
     /// Waits until the kernel holds back no byte. Those would be lost if this process ended.
@@ -159,13 +172,14 @@ impl Outgoing {
     }
 }
 
-fn drop_replies(mut socket: Socket) -> io::Result<()> {
+fn drop_replies(mut socket: Socket, on_reply: impl Fn()) -> io::Result<()> {
     loop {
         match socket.read(&mut [0; 16 << 10]) {
             Ok(0) => return Ok(()),
+            Ok(_) => on_reply(),
             Err(error) if !is_timeout(&error) => return Err(error),
             Err(_) if socket.linger()?.is_none() => return Ok(()),
-            _ => {}
+            Err(_) => {}
         }
     }
 }
@@ -197,6 +211,10 @@ impl StreamOut for Outgoing {
         // A server that closes with bytes unread resets the connection.
         self.ending.recv_timeout(self.verdict_timeout).unwrap_or(Ok(()))?;
         self.socket.take_error()?.map_or(shut, Err)
+    }
+
+    fn notice(&self) -> Option<&str> {
+        self.notice.get().map(String::as_str)
     }
 }
 

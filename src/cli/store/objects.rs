@@ -1,5 +1,6 @@
 //! `vpec store put`, `get`, `ls` and `rm`.
 
+use std::ffi::OsStr;
 use std::fs::{self, File, Metadata, Permissions};
 use std::io::{self, Read};
 use std::os::fd::AsFd;
@@ -14,18 +15,19 @@ use super::{event, warn_about};
 use crate::cli::{Exit, Failure, Outcome, Output, progress};
 use crate::files::map::PARTIAL_SUFFIX;
 use crate::files::outputs::{is_stdout, open_stream};
+use crate::files::source::Pipe;
 use crate::store::client::{Client, Moved};
 use crate::store::{Blame, Name, StoreError, Writeback};
 use crate::text::escape_path;
 
-pub(super) async fn put(client: &Client, file: &Path, name: &Name, output: &Output) -> Outcome {
-    let unread = |error| format!("cannot read {}: {error}", escape_path(file));
-    let source = Source::open(file).map_err(unread).map_err(Failure::usage)?;
-    let bar =
-        progress::bar(source.opened.as_ref().map(Metadata::len)).with_message(name.to_string());
+pub(super) async fn put(client: &Client, source: Source, name: &Name, output: &Output) -> Outcome {
+    let shown = source.shown.clone();
+    let bar = progress::bar(source.len()).with_message(name.to_string());
     let moved =
         client.put(name, source, |bytes| bar.inc(bytes)).await.map_err(|error| match error {
-            StoreError::Source(error) => Failure::failed(unread(error)),
+            StoreError::Source(error) => {
+                Failure::failed(format_args!("cannot read {shown}: {error}"))
+            }
             other => Failure::failed(format_args!("cannot store {name}: {other}")),
         })?;
     drop(bar);
@@ -96,38 +98,70 @@ pub(super) fn named(name: &Name, mut fields: Value) -> Value {
     fields
 }
 
-/// A file that fails at its end if it changed meanwhile, so that no mixture is stored.
-struct Source {
-    file: File,
-    /// How a regular file was when it was opened.
-    opened: Option<Metadata>,
+/// What `put` reads. It fails at its end unless it is whole, so that no part or mixture is stored.
+pub(super) struct Source {
+    input: Input,
+    shown: String,
+}
+
+enum Input {
+    /// A regular file, and how it was when it was opened.
+    File(File, Metadata),
+    Pipe(Pipe),
 }
 
 impl Source {
+    pub fn open(path: &Path, command: Option<&OsStr>) -> Result<Self, Failure> {
+        let (input, shown) = match command {
+            None => (Input::open(path), escape_path(path)),
+            Some(script) if path == "-" => {
+                (Pipe::from_command(script).map(Input::Pipe), "the source".to_owned())
+            }
+            Some(_) => return Err(Failure::usage("with --from-command, write - for the file")),
+        };
+        match input {
+            Ok(input) => Ok(Self { input, shown }),
+            Err(error) => Err(Failure::usage(format_args!("cannot read {shown}: {error}"))),
+        }
+    }
+
+    fn len(&self) -> Option<u64> {
+        if let Input::File(_, opened) = &self.input { Some(opened.len()) } else { None }
+    }
+}
+
+impl Input {
     fn open(path: &Path) -> io::Result<Self> {
-        let file = match path.as_os_str() == "-" {
+        let file: File = match path.as_os_str() == "-" {
             true => io::stdin().as_fd().try_clone_to_owned()?.into(),
-            false => File::open(path)?,
+            false => match Pipe::named(path)? {
+                Some(pipe) => pipe.as_fd().try_clone_to_owned()?.into(),
+                None => File::open(path)?,
+            },
         };
         let metadata = file.metadata()?;
         if metadata.is_dir() {
             return Err(io::Error::other(
-                "it is a folder; pack it first, as in `tar c DIR | vpec store put - NAME`",
+                "it is a folder; pack it, as in `vpec store put - NAME --from-command 'tar c DIR'`",
             ));
         }
-        Ok(Self { file, opened: Some(metadata).filter(Metadata::is_file) })
+        Ok(if metadata.is_file() { Self::File(file, metadata) } else { Self::Pipe(file.into()) })
     }
 }
 
 impl Read for Source {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        let len = self.file.read(buffer)?;
+        let (file, opened) = match &mut self.input {
+            Input::File(file, opened) => (file, opened),
+            Input::Pipe(pipe) => return pipe.read(buffer),
+        };
+        let len = file.read(buffer)?;
         let stamp = |metadata: &Metadata| (metadata.len(), metadata.mtime(), metadata.mtime_nsec());
-        match &self.opened {
-            Some(opened) if len == 0 && stamp(opened) != stamp(&self.file.metadata()?) => {
+        match len == 0 && stamp(opened) != stamp(&file.metadata()?) {
+            true => {
                 Err(io::Error::other("it changed while it was being read, so nothing was stored"))
             }
-            _ => Ok(len),
+            false => Ok(len),
         }
     }
 }

@@ -10,6 +10,11 @@ use crate::wire::records::{Entry, Record, Reply};
 pub(crate) trait StreamOut: Write {
     /// Marks the stream as complete. Without this call it must not look so.
     fn complete(&mut self) -> io::Result<()>;
+
+    /// What the sender's user should be told.
+    fn notice(&self) -> Option<&str> {
+        None
+    }
 }
 
 pub(crate) struct StreamSink {
@@ -50,6 +55,7 @@ impl Sink for StreamSink {
                 return Err(SinkError::Abandoned(format!("the sender {why}")));
             }
             (_, Record::List(_)) => return Err(SinkError::NotOneStream),
+            (Stage::Listed, Record::Sparse(_)) => {}
             (Stage::Listed, Record::Begin { .. }) => self.stage = Stage::Open,
             (Stage::Open, Record::Hole(mut len)) => {
                 static ZEROS: [u8; 64 << 10] = [0; 64 << 10];
@@ -77,7 +83,8 @@ impl Sink for StreamSink {
         Ok(())
     }
 
-    fn finish(self: Box<Self>) -> Receipt {
+    fn finish(mut self: Box<Self>) -> Receipt {
+        self.out.notice().into_iter().for_each(|text| self.receipt.notice(text));
         self.receipt
     }
 }

@@ -288,6 +288,7 @@ impl Sink for TreeSink {
     fn record(&mut self, record: Record) -> Result<(), SinkError> {
         match (record, matches!(self.current, Current::Between)) {
             (Record::List(entry), _) => self.list(entry),
+            (Record::Sparse(_), true) => Ok(()),
             (Record::Next, true) => self.next(),
             (Record::Begin { size, attributes }, true) => self.begin(size, attributes),
             (Record::Keep(len), false) => self.keep(len),

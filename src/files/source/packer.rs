@@ -1,12 +1,15 @@
 //! Packs records and contents into blocks, so that small files share them.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
+use super::Place;
 use crate::files::Stopped;
+use crate::sync::Lock;
+use crate::wire::Capabilities;
 use crate::wire::frame::Kind;
-use crate::wire::records::{Record, Reply};
+use crate::wire::records::{Omitted, Record, Reply};
 
 /// A metadata block is sent at this size. With one more record it still fits a packet whole.
 const RECORDS_FULL: usize = 128 << 10;
@@ -20,6 +23,27 @@ pub(crate) trait Outlet {
 
     /// The receiver's next replies. Without `wait` there may be none.
     fn replies(&mut self, wait: bool) -> Result<Vec<Reply>, Stopped>;
+
+    /// What both ends can do. It is known once there has been a reply.
+    fn capabilities(&self) -> Capabilities;
+
+    /// Fails if the transfer has ended.
+    fn check(&self) -> Result<(), Stopped>;
+}
+
+/// How far a source has come, for a display.
+#[derive(Default)]
+pub(crate) struct Progress {
+    /// The source bytes that have been dealt with.
+    pub bytes: AtomicU64,
+    pub(super) file: Mutex<Option<Place>>,
+}
+
+impl Progress {
+    /// The file that is being read, escaped.
+    pub fn file(&self) -> Option<String> {
+        self.file.locked().as_ref().map(Place::show)
+    }
 }
 
 pub(crate) struct Packer<O> {
@@ -32,12 +56,11 @@ pub(crate) struct Packer<O> {
     /// Bytes to keep that have no record yet, so that neighbouring chunks share one.
     kept: u64,
     oldest: Option<Instant>,
-    progress: Arc<AtomicU64>,
+    pub(super) progress: Arc<Progress>,
 }
 
 impl<O: Outlet> Packer<O> {
-    /// `progress` counts the source bytes that have been dealt with.
-    pub fn new(outlet: O, block_len: usize, progress: Arc<AtomicU64>) -> Self {
+    pub fn new(outlet: O, block_len: usize, progress: Arc<Progress>) -> Self {
         Self {
             outlet,
             block_len,
@@ -50,11 +73,18 @@ impl<O: Outlet> Packer<O> {
         }
     }
 
+    /// Tells the receiver which attributes to leave alone. It comes before anything else.
+    pub fn omit(&mut self, omitted: Omitted) {
+        if omitted != Omitted::default() {
+            Record::Omit(omitted).write(&mut self.records);
+        }
+    }
+
     pub(super) fn record(&mut self, record: &Record) -> Result<(), Stopped> {
         self.announce();
         record.write(&mut self.records);
         if let Record::Hole(len) = record {
-            self.progress.fetch_add(*len, Ordering::Relaxed);
+            self.progress.bytes.fetch_add(*len, Ordering::Relaxed);
         }
         self.flush_if_due()
     }
@@ -64,7 +94,7 @@ impl<O: Outlet> Packer<O> {
             self.announce();
         }
         self.kept += len;
-        self.progress.fetch_add(len, Ordering::Relaxed);
+        self.progress.bytes.fetch_add(len, Ordering::Relaxed);
         self.flush_if_due()
     }
 
@@ -83,7 +113,7 @@ impl<O: Outlet> Packer<O> {
         read(&mut self.data)?;
         let len = limit.min((self.data.len() - start) as u64);
         self.data.truncate(start + len as usize);
-        self.progress.fetch_add(len, Ordering::Relaxed);
+        self.progress.bytes.fetch_add(len, Ordering::Relaxed);
         Ok(len as usize)
     }
 

@@ -1,228 +1,239 @@
-//! Sends files and folders: the listing first, then each file's bytes that the receiver lacks.
+//! Sends files and folders: the listing runs ahead, and each entry is then settled in its turn.
 
 use std::collections::VecDeque;
 use std::fs::File;
-use std::io;
-use std::ops::Range;
+use std::os::unix::fs::FileExt;
+use std::sync::Mutex;
 
-use cap_std::fs::MetadataExt;
-use rustix::buffer::spare_capacity;
+use cap_std::fs::{Metadata, MetadataExt};
+use zeroize::Zeroizing;
 
-use super::walk::{Place, Walker};
-use super::{Outlet, Packer};
-use crate::files::chunks::{ChunkHasher, chunks, next_data};
+use super::closed::prove_closed;
+use super::contents::{Contents, FileError};
+use super::replies::Replies;
+use super::stream::copy_stream;
+use super::walk::is_gone;
+use super::{Cursor, Ledger, Origin, Outlet, Packer, Pipe, Place, Sent, Walker};
+use crate::files::chunks::ChunkHasher;
 use crate::files::folder::attributes;
 use crate::files::{Stamp, Stopped};
+use crate::sync::Lock;
+use crate::text;
+use crate::wire::Capabilities;
 use crate::wire::control::bounded;
-use crate::wire::records::{
-    Entry, MAX_UNSETTLED, MAX_UNSETTLED_FOLDERS, Record, Reply, ZERO_CHUNK_HASH,
-};
+use crate::wire::records::{Entry, MAX_UNSETTLED, MAX_UNSETTLED_FOLDERS, Omitted, Record};
 
-/// Sends all that `walker` finds. `on_problem` hears of each entry that cannot be sent.
+/// The sizes that a key file can have, in any encoding that vpec reads.
+const KEY_FILE_SIZES: std::ops::Range<u64> = 75..160;
+
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct FileOptions {
+    pub omit: Omitted,
+    pub allow_changes: bool,
+    /// Whether files are sent so that they can be removed afterwards.
+    pub remove: bool,
+}
+
+impl FileOptions {
+    /// What these options need of the receiver.
+    pub fn required(self) -> Capabilities {
+        let needs = |is_set, capability| if is_set { capability } else { Capabilities::NONE };
+        needs(self.omit != Omitted::default(), Capabilities::OMIT)
+            | needs(self.allow_changes, Capabilities::CHANGES)
+    }
+}
+
+/// Sends all that `walker` finds, and notes it in `ledger`, if there is one.
 pub(crate) fn send_tree(
     walker: Walker,
     packer: Packer<impl Outlet>,
-    on_problem: impl FnMut(&str),
+    options: FileOptions,
+    ledger: Option<&Mutex<Ledger>>,
 ) -> Result<(), Stopped> {
     let mut tree = Tree {
         walker,
         packer,
-        on_problem,
+        options,
+        ledger,
+        cursor: Cursor::new(),
         unsettled: VecDeque::new(),
         unsettled_folders: 0,
-        replies: Vec::new().into_iter(),
-        owes_replies: false,
+        replies: Replies::default(),
         hasher: ChunkHasher::default(),
     };
     while let Some(next) = tree.list_ahead()? {
         match next {
-            Listed::File(place) => tree.settle_file(&place)?,
-            Listed::Folder | Listed::Other => tree.packer.record(&Record::Next)?,
+            Origin::File(place, _) => tree.settle(place, Tree::send_file)?,
+            Origin::Pipe(place, pipe) => {
+                tree.settle(place, |tree, at| tree.send_pipe(at, &pipe))?
+            }
+            _ => tree.packer.record(&Record::Next)?,
         }
     }
     tree.packer.end()
 }
 
-enum Listed {
-    File(Place),
-    Folder,
-    Other,
-}
-
-struct Tree<O, P> {
+struct Tree<'a, O> {
     walker: Walker,
     packer: Packer<O>,
-    on_problem: P,
-    unsettled: VecDeque<Listed>,
+    options: FileOptions,
+    ledger: Option<&'a Mutex<Ledger>>,
+    cursor: Cursor,
+    unsettled: VecDeque<Origin>,
     unsettled_folders: usize,
-    replies: std::vec::IntoIter<Reply>,
-    /// Whether the receiver has more to say about the current file.
-    owes_replies: bool,
+    replies: Replies,
     hasher: ChunkHasher,
 }
 
-#[derive(Debug, thiserror::Error)]
-enum FileError {
-    #[error("the transfer has ended")]
-    Stopped,
-    #[error("it changed while it was being sent; send it again when it is at rest")]
-    Changed,
-    #[error(transparent)]
-    Io(#[from] io::Error),
-}
-
-impl From<Stopped> for FileError {
-    fn from(_: Stopped) -> Self {
-        Self::Stopped
-    }
-}
-
-struct Open {
-    file: File,
-    stamp: Stamp,
-    is_sparse: bool,
-}
-
-impl Open {
-    fn check_unchanged(&self) -> Result<(), FileError> {
-        if Stamp::of_file(&self.file)? == self.stamp { Ok(()) } else { Err(FileError::Changed) }
-    }
-}
-
-impl<O: Outlet, P: FnMut(&str)> Tree<O, P> {
+impl<O: Outlet> Tree<'_, O> {
     /// Lists as far ahead as is allowed, and returns the oldest unsettled entry.
-    fn list_ahead(&mut self) -> Result<Option<Listed>, Stopped> {
+    fn list_ahead(&mut self) -> Result<Option<Origin>, Stopped> {
         while self.unsettled.len() < MAX_UNSETTLED
             && self.unsettled_folders < MAX_UNSETTLED_FOLDERS
-            && let Some((entry, place)) = self.walker.next()
+            && let Some((entry, origin)) = self.walker.next()
         {
-            if let Entry::Skipped(why) = &entry {
-                (self.on_problem)(why);
+            match (&entry, &origin) {
+                (_, Origin::Vanished(place)) if self.options.allow_changes => {
+                    tracing::warn!("{} has vanished", place.show());
+                    continue;
+                }
+                (Entry::Skipped(why), _) => self.note_skipped(why),
+                (Entry::Link { attributes, .. }, Origin::Link(place, stamp)) => {
+                    tracing::debug!("sent the link {}", place.show());
+                    self.note_sent(Sent::new(place.clone(), *stamp, *attributes));
+                }
+                (_, Origin::Folder(_)) => self.unsettled_folders += 1,
+                _ => {}
             }
-            let is_folder = matches!(entry, Entry::Enter { .. });
-            self.unsettled_folders += usize::from(is_folder);
-            self.unsettled.push_back(
-                place.map_or(if is_folder { Listed::Folder } else { Listed::Other }, Listed::File),
-            );
+            self.unsettled.push_back(origin);
             self.packer.record(&Record::List(entry))?;
         }
         let next = self.unsettled.pop_front();
-        self.unsettled_folders -= usize::from(matches!(next, Some(Listed::Folder)));
+        self.unsettled_folders -= usize::from(matches!(next, Some(Origin::Folder(_))));
         Ok(next)
     }
 
-    fn settle_file(&mut self, place: &Place) -> Result<(), Stopped> {
-        self.owes_replies = true;
-        let record = match self.send_file(place) {
-            Ok(()) => Record::Close,
-            Err(FileError::Stopped) => return Err(Stopped),
-            Err(error) => {
-                let why = bounded(&format!("skipped {}: {error}", place.folder.show(&place.name)));
-                (self.on_problem)(&why);
+    /// Settles a file, whose contents `send` sends.
+    fn settle(
+        &mut self,
+        place: Place,
+        send: impl FnOnce(&mut Self, &Place) -> Result<(), FileError>,
+    ) -> Result<(), Stopped> {
+        *self.packer.progress.file.locked() = Some(place.clone());
+        self.replies.start_file();
+        let record = match (send(self, &place), self.options.allow_changes) {
+            (Ok(()), _) => Record::Close,
+            (Err(FileError::Stopped), _) => return Err(Stopped),
+            (Err(FileError::Vanished), true) => {
+                tracing::warn!("{} has vanished", place.show());
+                Record::Vanished
+            }
+            (Err(FileError::Changed), true) => {
+                tracing::warn!(
+                    "{} changed while it was being sent, and is sent as read",
+                    place.show()
+                );
+                Record::CloseChanged
+            }
+            (Err(error), _) => {
+                let why = bounded(&format!("skipped {}: {error}", place.show()));
+                self.note_skipped(&why);
                 Record::Abandon(why)
             }
         };
-        while self.next_hash()?.is_some() {}
+        while self.replies.next(&mut self.packer)?.is_some() {}
         self.packer.record(&record)
     }
 
-    /// The receiver's hash of the current file's next chunk, if it has one.
-    fn next_hash(&mut self) -> Result<Option<[u8; 32]>, Stopped> {
-        while self.owes_replies {
-            match self.replies.next() {
-                Some(Reply::Chunk(hash)) => return Ok(Some(hash)),
-                Some(Reply::Done) => self.owes_replies = false,
-                Some(Reply::Zeros(0)) => {}
-                Some(Reply::Zeros(count)) => {
-                    let rest = std::iter::once(Reply::Zeros(count - 1)).chain(&mut self.replies);
-                    self.replies = rest.collect::<Vec<_>>().into_iter();
-                    return Ok(Some(*ZERO_CHUNK_HASH));
-                }
-                None => {
-                    let mut replies = self.packer.outlet.replies(false)?;
-                    if replies.is_empty() {
-                        // The receiver cannot reply to a listing that is still here.
-                        self.packer.flush()?;
-                        replies = self.packer.outlet.replies(true)?;
-                    }
-                    self.replies = replies.into_iter();
-                }
-            }
-        }
-        Ok(None)
+    fn send_pipe(&mut self, place: &Place, pipe: &Pipe) -> Result<(), FileError> {
+        copy_stream(pipe, &mut self.packer)??;
+        tracing::debug!("sent {}", place.show());
+        Ok(())
     }
 
     fn send_file(&mut self, place: &Place) -> Result<(), FileError> {
-        let mut theirs = self.next_hash()?;
-        let (file, metadata) = place.folder.read(&place.name)?;
-        if !self.walker.selection.wants(&place.relative, &metadata) {
-            return Err(FileError::Changed);
+        let theirs = self.replies.next(&mut self.packer)?;
+        let (file, metadata) = self.open(place)?;
+        let (stamp, attributes) = (Stamp::of(&metadata), attributes(&metadata));
+        if is_key(&file, stamp.size) {
+            tracing::warn!(
+                "sending {}, which is a secret key of vpec; if that is not meant, use --exclude",
+                place.show()
+            );
         }
-        let size = metadata.len();
-        let open = Open {
-            file,
-            stamp: Stamp::of(&metadata),
-            is_sparse: metadata.blocks().saturating_mul(512) < size,
-        };
-        self.packer
-            .record(&Record::Begin { size: Some(size), attributes: attributes(&metadata) })?;
-        let mut compared = 0;
-        for chunk in chunks(size) {
-            let Some(hash) = theirs else { break };
-            compared = chunk.end;
-            let ours = self.hasher.hash(&open.file, chunk.clone());
-            open.check_unchanged()?;
-            match ours? == hash {
-                true => self.packer.keep(chunk.end - chunk.start)?,
-                false => self.send_range(&open, chunk)?,
+        let mut sent = Sent::new(place.clone(), stamp, attributes);
+        let data_len = metadata.blocks().saturating_mul(512);
+        let is_sparse = data_len < stamp.size;
+        if is_sparse && self.packer.outlet.capabilities().contains(Capabilities::ZERO_RUNS) {
+            self.packer.record(&Record::Sparse(data_len))?;
+        }
+        self.packer.record(&Record::Begin { size: Some(stamp.size), attributes })?;
+        if self.options.remove {
+            sent.doubt = prove_closed(&file).err();
+            // This has the receiver make a new file. If it writes to this very folder, that one
+            // takes the place of ours, and so ours is not mistaken for a second copy.
+            if sent.doubt.is_none() {
+                self.packer.record(&Record::Hole(0))?;
             }
-            theirs = self.next_hash()?;
         }
-        self.send_range(&open, compared..size)?;
-        // Files such as those in /proc claim to be empty, and must not arrive so.
-        if size == 0 && rustix::io::pread(&open.file, &mut [0; 1], 0).map_err(io::Error::from)? > 0
-        {
-            return Err(io::Error::other(
-                "it has contents but no size; send it as a stream, with `send -`",
-            )
-            .into());
+        let mut contents = Contents {
+            file: &file,
+            stamp,
+            is_sparse,
+            allow_changes: self.options.allow_changes,
+            packer: &mut self.packer,
+            hasher: &mut self.hasher,
+            kept: 0,
+        };
+        contents.send(theirs, &mut self.replies)?;
+        match contents.kept {
+            0 => tracing::debug!("sent {}", place.show()),
+            kept if kept == stamp.size => tracing::debug!("reused {}", place.show()),
+            kept => tracing::debug!("sent {}, reusing {kept} bytes", place.show()),
         }
-        open.check_unchanged()
+        self.note_sent(sent);
+        Ok(())
     }
 
-    fn send_range(&mut self, open: &Open, mut rest: Range<u64>) -> Result<(), FileError> {
-        while !rest.is_empty() {
-            let mut data =
-                if open.is_sparse { next_data(&open.file, rest.clone()) } else { rest.clone() };
-            if data.start > rest.start {
-                self.packer.record(&Record::Hole(data.start - rest.start))?;
+    fn open(&mut self, place: &Place) -> Result<(File, Metadata), FileError> {
+        let folder = self.cursor.open(&place.folder).map_err(|error| match is_gone(&error) {
+            true => FileError::Vanished,
+            false => error.into(),
+        })?;
+        let (file, metadata) = folder.read(&place.name).map_err(|error| {
+            match folder.dir.symlink_metadata(&place.name) {
+                Ok(other) if !other.is_file() => FileError::Vanished,
+                _ if is_gone(&error) => FileError::Vanished,
+                _ => error.into(),
             }
-            while !data.is_empty() {
-                let read = |block: &mut Vec<u8>| read_into(block, &open.file, data.clone());
-                let len = self.packer.read(data.end - data.start, read).map_err(io::Error::from)?;
-                self.packer.flush_if_due()?;
-                data.start += len as u64;
-                if len == 0 {
-                    return Err(FileError::Changed);
-                }
-                if !data.is_empty() {
-                    open.check_unchanged()?;
-                }
-            }
-            rest.start = data.end;
+        })?;
+        match self.walker.selection.wants(&place.relative, &metadata) {
+            true => Ok((file, metadata)),
+            // The file that was chosen is no more, and there is nothing to send as read.
+            false if self.options.allow_changes => Err(FileError::Vanished),
+            false => Err(FileError::Changed),
         }
-        Ok(())
+    }
+
+    fn note_sent(&self, sent: Sent) {
+        if let Some(ledger) = self.ledger {
+            ledger.locked().sent.push(sent);
+        }
+    }
+
+    fn note_skipped(&self, why: &str) {
+        tracing::warn!("{why}");
+        if let Some(ledger) = self.ledger {
+            ledger.locked().skipped += 1;
+        }
     }
 }
 
-/// Appends the start of `range`, as far as `block` has room, and reads nothing beyond it.
-fn read_into(block: &mut Vec<u8>, file: &File, range: Range<u64>) -> rustix::io::Result<()> {
-    let (start, wanted) = (block.len(), range.end - range.start);
-    if wanted >= (block.capacity() - start) as u64 {
-        return rustix::io::pread(file, spare_capacity(block), range.start).map(drop);
+/// Keys are known by what they hold, which finds their copies too.
+fn is_key(file: &File, size: u64) -> bool {
+    KEY_FILE_SIZES.contains(&size) && {
+        let mut start = Zeroizing::new([0; 24]);
+        file.read_exact_at(&mut *start, 0).is_ok()
+            && text::decode(&*start).is_some_and(|text| text.starts_with("vpec-key "))
     }
-    block.resize(start + wanted as usize, 0);
-    let read = rustix::io::pread(file, &mut block[start..], range.start);
-    block.truncate(start + read.unwrap_or(0));
-    read.map(drop)
 }

@@ -1,17 +1,20 @@
-//! Lists what is to be sent, one entry at a time. It holds only the folders that it is in.
+//! Lists what is to be sent, one entry at a time, with few descriptors at any depth.
 
-use std::collections::HashMap;
+use std::collections::VecDeque;
 use std::ffi::{OsStr, OsString};
-use std::io;
+use std::io::{self, ErrorKind};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use cap_std::ambient_authority;
-use cap_std::fs::{Dir, Metadata, ReadDir};
-use ignore::gitignore::{Gitignore, GitignoreBuilder};
+use cap_std::fs::{Metadata, ReadDir};
 
-use crate::files::folder::{Folder, attributes, with_suffix};
+use super::place::Branch;
+use super::roots::Root;
+use super::stream::stream_entry;
+use super::{Cursor, Pipe, Place, Roots};
+use crate::files::Stamp;
+use crate::files::folder::{attributes, with_suffix};
 use crate::files::map::{MAP_SUFFIX, PARTIAL_SUFFIX};
 use crate::text::escape_path;
 use crate::wire::control::bounded;
@@ -23,187 +26,142 @@ pub(crate) trait Selection: Send + Sync {
     fn wants(&self, path: &Path, metadata: &Metadata) -> bool;
 }
 
-/// Leaves out what matches patterns as in `.gitignore`.
-pub(crate) struct Excludes(Gitignore);
-
-impl Excludes {
-    pub fn new(patterns: &[String]) -> Result<Self, ignore::Error> {
-        let mut builder = GitignoreBuilder::new("");
-        for pattern in patterns {
-            builder.add_line(None, pattern)?;
-        }
-        builder.build().map(Self)
-    }
-}
-
-impl Selection for Excludes {
+impl<F: Fn(&Path, &Metadata) -> bool + Send + Sync> Selection for F {
     fn wants(&self, path: &Path, metadata: &Metadata) -> bool {
-        !self.0.matched(path, metadata.is_dir()).is_ignore()
+        self(path, metadata)
     }
 }
 
-#[derive(Clone, Debug)]
-pub(crate) enum Roots {
-    /// Each of these arrives under its last component.
-    Named(Vec<Root>),
-    /// What is in this folder arrives, without the folder.
-    Within(PathBuf),
-}
-
-#[derive(Clone, Debug)]
-pub(crate) struct Root {
-    parent: PathBuf,
-    name: OsString,
-    arrives_as: OsString,
-}
-
-#[derive(Debug, thiserror::Error)]
-pub(crate) enum RootError {
-    #[error("cannot send {0}: {1}; check the name")]
-    Unusable(String, io::Error),
-    #[error("{0} has no name to arrive under; name the folders within it")]
-    Nameless(String),
-    #[error(
-        "{0} and {1} would arrive under the same name; send them separately, or send a folder \
-         that holds both"
-    )]
-    Clash(String, String),
-}
-
-impl Roots {
-    pub fn named(paths: &[PathBuf]) -> Result<Self, RootError> {
-        let mut taken: HashMap<OsString, &Path> = HashMap::new();
-        let mut roots = Vec::new();
-        for path in paths {
-            let root = Root::new(path)?;
-            match taken.insert(root.arrives_as.clone(), path) {
-                None => roots.push(root),
-                Some(other) if other == path => {}
-                Some(other) => return Err(RootError::Clash(escape_path(other), escape_path(path))),
-            }
-        }
-        Ok(Self::Named(roots))
-    }
-}
-
-impl Root {
-    fn new(path: &Path) -> Result<Self, RootError> {
-        let unusable = |error| RootError::Unusable(escape_path(path), error);
-        path.symlink_metadata().map_err(unusable)?;
-        // `.`, `..` and `link/` mean the folder that they lead to.
-        let is_literal = path
-            .file_name()
-            .is_some_and(|name| path.as_os_str().as_bytes().ends_with(name.as_bytes()));
-        let real =
-            if is_literal { path.to_owned() } else { path.canonicalize().map_err(unusable)? };
-        let (parent, name) = real
-            .parent()
-            .zip(real.file_name())
-            .ok_or_else(|| RootError::Nameless(escape_path(path)))?;
-        Ok(Self {
-            parent: parent.to_owned(),
-            name: name.to_owned(),
-            arrives_as: path.file_name().unwrap_or(name).to_owned(),
-        })
-    }
-}
-
-/// Where a listed file is.
-pub(crate) struct Place {
-    pub(super) folder: Arc<Folder>,
-    pub(super) name: OsString,
-    pub(super) relative: PathBuf,
+/// Where a listed entry comes from.
+pub(crate) enum Origin {
+    File(Place, Stamp),
+    Link(Place, Stamp),
+    Folder(Place),
+    Pipe(Place, Arc<Pipe>),
+    /// A socket, a device or a pipe within a folder. It is listed as skipped.
+    Special(Place, Stamp),
+    /// It went before it could be looked at. It is listed as skipped.
+    Vanished(Place),
+    /// The end of a folder, or an entry that cannot be read.
+    Nothing,
 }
 
 pub(crate) struct Walker {
     roots: std::vec::IntoIter<Root>,
     /// The folder of the last root, which the next most likely shares.
-    parent: Option<Arc<Folder>>,
+    parent: Option<Arc<Branch>>,
     stack: Vec<Level>,
+    cursor: Cursor,
     pub(super) selection: Arc<dyn Selection>,
 }
 
+/// A folder that the walk is in.
 struct Level {
-    folder: Arc<Folder>,
-    entries: ReadDir,
+    folder: Arc<Branch>,
+    /// Only the two deepest levels are open. The others have read all their names.
+    open: Option<ReadDir>,
+    names: VecDeque<io::Result<OsString>>,
     relative: PathBuf,
     is_listed: bool,
 }
 
-type Found = (Entry, Option<Place>);
+impl Level {
+    fn next(&mut self) -> Option<io::Result<OsString>> {
+        match &mut self.open {
+            Some(entries) => entries.next().map(|entry| Ok(entry?.file_name())),
+            None => self.names.pop_front(),
+        }
+    }
+
+    fn close(&mut self) {
+        let rest = self.open.take().into_iter().flatten();
+        self.names.extend(rest.map(|entry| Ok(entry?.file_name())));
+    }
+}
+
+type Found = (Entry, Origin);
 
 impl Walker {
     pub fn new(roots: Roots, selection: Arc<dyn Selection>) -> io::Result<Self> {
-        let (roots, stack) = match roots {
-            Roots::Named(roots) => (roots, Vec::new()),
-            Roots::Within(path) => {
-                let folder = Folder::open(&path)?;
-                let entries = folder.dir.entries()?;
-                (
-                    Vec::new(),
-                    vec![Level { folder, entries, relative: PathBuf::new(), is_listed: false }],
-                )
-            }
-        };
-        Ok(Self { roots: roots.into_iter(), parent: None, stack, selection })
+        let (stack, cursor) = (Vec::new(), Cursor::new());
+        let mut walker = Self { roots: Default::default(), parent: None, stack, cursor, selection };
+        match roots {
+            Roots::Named(roots) => walker.roots = roots.into_iter(),
+            Roots::Within(path) => walker.enter(Branch::top(path), PathBuf::new(), false)?,
+        }
+        Ok(walker)
     }
 
-    fn visit_root(&mut self, root: Root) -> io::Result<Option<Found>> {
-        let folder = match self.parent.take().filter(|folder| folder.path == root.parent) {
-            Some(folder) => folder,
-            // This handle needs no right to list the folder.
-            None => {
-                let dir =
-                    Dir::open_ambient_dir(Path::new(".").join(&root.parent), ambient_authority())?;
-                Arc::new(Folder { dir, path: root.parent })
-            }
-        };
-        self.parent = Some(folder.clone());
-        self.visit(
-            Place { folder, name: root.name, relative: root.arrives_as.clone().into() },
-            &root.arrives_as,
-        )
+    fn enter(&mut self, folder: Arc<Branch>, relative: PathBuf, is_listed: bool) -> io::Result<()> {
+        if let [.., upper, _] = &mut self.stack[..] {
+            upper.close();
+        }
+        let open = Some(self.cursor.open(&folder)?.dir.entries()?);
+        self.stack.push(Level { folder, open, names: VecDeque::new(), relative, is_listed });
+        Ok(())
     }
 
-    fn visit(&mut self, place: Place, arrives_as: &OsStr) -> io::Result<Option<Found>> {
-        let metadata = place.folder.dir.symlink_metadata(&place.name)?;
+    fn visit_root(&mut self, root: Root) -> Option<Found> {
+        let Root { parent, name, arrives_as, pipe } = root;
+        let shared = self.parent.take().filter(|last| last.name == parent.as_os_str());
+        let folder = self.parent.insert(shared.unwrap_or_else(|| Branch::top(parent))).clone();
+        let place = Place { folder, name, relative: arrives_as.clone().into() };
+        match pipe {
+            Some(pipe) => Some((stream_entry(arrives_as.as_bytes()), Origin::Pipe(place, pipe))),
+            None => self.visit(place, &arrives_as),
+        }
+    }
+
+    fn visit(&mut self, place: Place, arrives_as: &OsStr) -> Option<Found> {
+        self.look_at(place.clone(), arrives_as).unwrap_or_else(|error| {
+            let entry = skipped(&place.show(), &error);
+            Some((entry, if is_gone(&error) { Origin::Vanished(place) } else { Origin::Nothing }))
+        })
+    }
+
+    fn look_at(&mut self, place: Place, arrives_as: &OsStr) -> io::Result<Option<Found>> {
+        let folder = self.cursor.open(&place.folder)?;
+        let metadata = folder.dir.symlink_metadata(&place.name)?;
         if !self.selection.wants(&place.relative, &metadata) {
             return Ok(None);
         }
         let (name, attributes) = (arrives_as.as_bytes().to_vec(), attributes(&metadata));
+        let stamp = Stamp::of(&metadata);
         if metadata.is_file() {
             let crowded = [PARTIAL_SUFFIX, MAP_SUFFIX]
                 .iter()
-                .any(|end| place.folder.has(&with_suffix(&place.name, end)));
-            return Ok(Some((Entry::File { name, size: metadata.len(), crowded }, Some(place))));
+                .any(|end| folder.has(&with_suffix(&place.name, end)));
+            let entry = Entry::File { name, size: metadata.len(), crowded };
+            return Ok(Some((entry, Origin::File(place, stamp))));
         }
         if metadata.is_symlink() {
-            let target =
-                place.folder.dir.read_link_contents(&place.name)?.into_os_string().into_vec();
-            return Ok(Some((Entry::Link { name, target, attributes }, None)));
+            let target = folder.dir.read_link_contents(&place.name)?.into_os_string().into_vec();
+            let entry = Entry::Link { name, target, attributes };
+            return Ok(Some((entry, Origin::Link(place, stamp))));
         }
         if !metadata.is_dir() {
-            return Err(io::Error::other(
-                "it is a socket, a pipe or a device (to send what it gives, use `send -`)",
-            ));
+            let why = "it is a socket, a pipe or a device (to send what it gives, use `send -`)";
+            return Ok(Some((skipped(&place.show(), why), Origin::Special(place, stamp))));
         }
         if self.stack.len() >= MAX_DEPTH {
             return Err(io::Error::other(format!("it is more than {MAX_DEPTH} folders deep")));
         }
-        let folder = place.folder.enter(&place.name)?;
-        let relative = if self.stack.is_empty() { PathBuf::new() } else { place.relative };
-        self.stack.push(Level {
-            entries: folder.dir.entries()?,
-            folder,
-            relative,
-            is_listed: true,
-        });
-        Ok(Some((Entry::Enter { name, attributes }, None)))
+        let relative = if self.stack.is_empty() { PathBuf::new() } else { place.relative.clone() };
+        self.enter(place.folder.child(place.name.clone()), relative, true)?;
+        Ok(Some((Entry::Enter { name, attributes }, Origin::Folder(place))))
     }
 }
 
-fn skipped(shown: &str, error: &io::Error) -> Option<Found> {
-    Some((Entry::Skipped(bounded(&format!("skipped {shown}: {error}"))), None))
+/// Whether `error` says that an entry, or a folder above it, is no longer there.
+pub(super) fn is_gone(error: &io::Error) -> bool {
+    matches!(
+        error.kind(),
+        ErrorKind::NotFound | ErrorKind::NotADirectory | ErrorKind::StaleNetworkFileHandle
+    )
+}
+
+fn skipped(shown: &str, why: impl std::fmt::Display) -> Entry {
+    Entry::Skipped(bounded(&format!("skipped {shown}: {why}")))
 }
 
 impl Iterator for Walker {
@@ -211,27 +169,22 @@ impl Iterator for Walker {
 
     fn next(&mut self) -> Option<Found> {
         loop {
-            let found = match self.stack.last_mut().map(|level| (level.entries.next(), &*level)) {
+            let found = match self.stack.last_mut().map(|level| (level.next(), &*level)) {
                 None => {
                     let root = self.roots.next()?;
-                    let shown = escape_path(root.parent.join(&root.name));
-                    self.visit_root(root).unwrap_or_else(|error| skipped(&shown, &error))
+                    self.visit_root(root)
                 }
                 Some((None, _)) => {
-                    self.stack.pop().filter(|level| level.is_listed).map(|_| (Entry::Leave, None))
+                    let left = self.stack.pop().filter(|level| level.is_listed);
+                    left.map(|_| (Entry::Leave, Origin::Nothing))
                 }
                 Some((Some(Err(error)), level)) => {
-                    skipped(&format!("the rest of {}", escape_path(&level.folder.path)), &error)
+                    let shown = format!("the rest of {}", escape_path(level.folder.path()));
+                    Some((skipped(&shown, error), Origin::Nothing))
                 }
-                Some((Some(Ok(entry)), level)) => {
-                    let (folder, name) = (level.folder.clone(), entry.file_name());
-                    let place = Place {
-                        folder: folder.clone(),
-                        name: name.clone(),
-                        relative: level.relative.join(&name),
-                    };
-                    self.visit(place, &name)
-                        .unwrap_or_else(|error| skipped(&folder.show(&name), &error))
+                Some((Some(Ok(name)), level)) => {
+                    let (folder, relative) = (level.folder.clone(), level.relative.join(&name));
+                    self.visit(Place { folder, name: name.clone(), relative }, &name)
                 }
             };
             if found.is_some() {

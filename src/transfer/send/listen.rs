@@ -4,18 +4,19 @@ use std::io;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use socket2::Socket;
-
+use rustix::process::{Resource, getrlimit};
+use socket2::{SockRef, Socket};
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
 use super::{Sender, Source};
+use crate::files::source::Pipe;
 use crate::transfer::Report;
 use crate::transfer::socket::{LocalListener, SocketAddress, reset_on_close};
 use crate::wire::random_bytes;
 
 /// Further connections wait in the kernel's queue.
-const MAX_STREAMS: usize = 128;
+const MAX_STREAMS: u64 = 128;
 
 pub(crate) struct StreamListener {
     socket: LocalListener,
@@ -45,10 +46,12 @@ impl StreamListener {
         stop: &CancellationToken,
         mut on_report: impl FnMut(Report),
     ) {
-        let mut streams = JoinSet::new();
+        // Half of the descriptors are left for the paths, and for streams that are just ending.
+        let descriptors = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
+        let (mut streams, limit) = (JoinSet::new(), MAX_STREAMS.min(descriptors / 2) as usize);
         loop {
             tokio::select! {
-                client = self.accept(), if streams.len() < MAX_STREAMS => {
+                client = self.accept(), if streams.len() < limit => {
                     streams.spawn(carry(sender.clone(), client, stop.clone()));
                 }
                 Some(ended) = streams.join_next() => {
@@ -67,8 +70,9 @@ async fn carry(sender: Arc<Sender>, client: Socket, stop: CancellationToken) -> 
     let now =
         humantime::format_rfc3339_seconds(SystemTime::now()).to_string().replace([':', '-'], "");
     let name = format!("stream-{now}-{}", hex::encode(random_bytes::<4>())).into_bytes();
-    let source = Source::Stream { input: Arc::new(client.try_clone()?.into()), name };
+    let input = Arc::new(Pipe::from(client));
+    let source = Source::Stream { input: input.clone(), name };
     let report = sender.send(source, Arc::default(), &stop).await;
-    reset_on_close(&client, !report.receipt.is_whole())?;
+    reset_on_close(&SockRef::from(&*input), !report.receipt.is_whole())?;
     Ok(report)
 }

@@ -9,8 +9,7 @@ mod watch;
 pub(crate) use listen::StreamListener;
 pub(crate) use watch::{WatchOptions, Watcher};
 
-use std::os::fd::{AsFd, OwnedFd};
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::Ordering;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
@@ -23,7 +22,9 @@ use self::paths::watch_path;
 use super::{NeedsRestart, Report, cores};
 use crate::code::{Code, Params};
 use crate::files::Stopped;
-use crate::files::source::{Packer, Roots, Selection, Walker, send_stream, send_tree};
+use crate::files::source::{
+    FileOptions, Ledger, Packer, Pipe, Progress, Roots, Selection, Walker, send_stream, send_tree,
+};
 use crate::net::{DialSpec, Dialer, Service};
 use crate::service::Monitor;
 use crate::sync::Lock;
@@ -52,6 +53,7 @@ pub(crate) struct SendOptions {
     pub patience: Option<Duration>,
     /// What the receiver must be able to do. An older one is refused by name.
     pub required: Capabilities,
+    pub files: FileOptions,
 }
 
 impl SendOptions {
@@ -64,6 +66,7 @@ impl SendOptions {
             timeout: Duration::from_secs(30),
             patience: None,
             required: Capabilities::NONE,
+            files: FileOptions::default(),
         }
     }
 }
@@ -76,9 +79,16 @@ pub(crate) enum Source {
     },
     /// `name` is what a receiver that writes to a folder calls it.
     Stream {
-        input: Arc<OwnedFd>,
+        input: Arc<Pipe>,
         name: Vec<u8>,
     },
+}
+
+impl Source {
+    /// Whether it can be read a second time.
+    pub fn can_resume(&self) -> bool {
+        matches!(self, Self::Tree { roots, .. } if !roots.has_pipe())
+    }
 }
 
 pub(crate) struct Sender {
@@ -132,38 +142,68 @@ impl Sender {
         self.dialers.iter().enumerate().map(watch).collect()
     }
 
-    /// Runs one transfer to its end. `progress` counts its source bytes.
+    /// Runs one transfer to its end.
     pub async fn send(
         &self,
         source: Source,
-        progress: Arc<AtomicU64>,
+        progress: Arc<Progress>,
         stop: &CancellationToken,
     ) -> Report {
+        self.run(source, progress, false, stop).await.0
+    }
+
+    /// As `send`, and also tells which files were sent, which takes memory for each.
+    pub async fn send_noting(
+        &self,
+        source: Source,
+        progress: Arc<Progress>,
+        stop: &CancellationToken,
+    ) -> (Report, Ledger) {
+        self.run(source, progress, true, stop).await
+    }
+
+    async fn run(
+        &self,
+        source: Source,
+        progress: Arc<Progress>,
+        is_noting: bool,
+        stop: &CancellationToken,
+    ) -> (Report, Ledger) {
         let (started, mut wire_bytes, mut restarts) = (Instant::now(), 0, 0);
         loop {
-            let (input, counted) = (source.clone(), progress.clone());
+            let (input, counted, files) = (source.clone(), progress.clone(), self.options.files);
+            // Each attempt has its own, since an earlier one's thread may not have ended yet.
+            let ledger = Arc::<Mutex<Ledger>>::default();
+            let noted = is_noting.then(|| ledger.clone());
             let reading = move |outlet: BlockOutlet| {
                 let block_len = outlet.block_len();
-                read(input, Packer::new(outlet, block_len, counted))
+                read(input, Packer::new(outlet, block_len, counted), files, noted.as_deref())
             };
             let (report, setback) = self.attempt(reading, stop).await;
             wire_bytes += report.wire_bytes;
-            let can_restart = matches!(source, Source::Tree { .. }) && restarts < MAX_RESTARTS;
+            let can_restart = source.can_resume() && restarts < MAX_RESTARTS;
             let Some(setback) = setback.filter(|_| can_restart) else {
-                return Report { wire_bytes, elapsed: started.elapsed(), ..report };
+                let report = Report { wire_bytes, elapsed: started.elapsed(), ..report };
+                return (report, std::mem::take(&mut ledger.locked()));
             };
             tracing::warn!("{setback}; resuming");
-            progress.store(0, Ordering::Relaxed);
+            progress.bytes.store(0, Ordering::Relaxed);
             restarts += 1;
         }
     }
 }
 
-fn read(source: Source, packer: Packer<BlockOutlet>) -> Result<std::io::Result<()>, Stopped> {
+fn read(
+    source: Source,
+    mut packer: Packer<BlockOutlet>,
+    files: FileOptions,
+    ledger: Option<&Mutex<Ledger>>,
+) -> Result<std::io::Result<()>, Stopped> {
+    packer.omit(files.omit);
     match source {
-        Source::Stream { input, name } => send_stream(input.as_fd(), &name, packer),
+        Source::Stream { input, name } => send_stream(&input, &name, packer),
         Source::Tree { roots, selection } => match Walker::new(roots, selection) {
-            Ok(walker) => send_tree(walker, packer, |problem| tracing::warn!("{problem}")).map(Ok),
+            Ok(walker) => send_tree(walker, packer, files, ledger).map(Ok),
             Err(error) => Ok(Err(error)),
         },
     }

@@ -11,6 +11,7 @@ use crate::files::source::Outlet;
 use crate::protocol::Sender;
 use crate::sync::Lock;
 use crate::transfer::driver::Driver;
+use crate::wire::Capabilities;
 use crate::wire::frame::Kind;
 use crate::wire::records::Reply;
 
@@ -101,5 +102,13 @@ impl Outlet for BlockOutlet {
         let replies =
             self.wait(if wait { Duration::MAX } else { Duration::ZERO }, Sender::take_note)?;
         Ok(replies.inspect(|_| self.driver.update(|_, _| ())).unwrap_or_default())
+    }
+
+    fn capabilities(&self) -> Capabilities {
+        self.driver.poll(|sender| sender.accepted()).unwrap_or_default()
+    }
+
+    fn check(&self) -> Result<(), Stopped> {
+        self.wait(Duration::ZERO, |_| None::<()>).map(drop)
     }
 }

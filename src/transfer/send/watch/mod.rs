@@ -5,6 +5,7 @@
 
 mod writers;
 
+use std::cell::LazyCell;
 use std::collections::{HashMap, HashSet};
 use std::io;
 use std::path::{Path, PathBuf};
@@ -18,10 +19,15 @@ use tokio_util::sync::CancellationToken;
 use self::writers::Writers;
 use super::{Sender, Source};
 use crate::files::Stamp;
-use crate::files::source::{Roots, Selection, Walker};
+use crate::files::source::{
+    Cursor, FileOptions, Kept, Ledger, NotClosed, Origin, Place, Roots, Selection, Sent, Walker,
+    restore_set_aside,
+};
+use crate::service::Backlog;
 use crate::sync::Lock;
 use crate::text::escape_path;
 use crate::transfer::Report;
+use crate::wire::records::Entry;
 
 /// The longest time between scans, for file systems that give no notifications.
 const RESCAN: Duration = Duration::from_secs(10);
@@ -35,17 +41,20 @@ pub(crate) struct WatchOptions {
     pub excludes: Arc<dyn Selection>,
     /// How long a file must stay the same before it is sent.
     pub settle: Duration,
-    pub remove: bool,
 }
 
 pub(crate) struct Watcher {
     options: WatchOptions,
     writers: Writers,
     entries: HashMap<PathBuf, Seen>,
+    /// What the last scan could not read. Each is told once, and has the time of that.
+    unreadable: HashMap<String, Instant>,
 }
 
 struct Seen {
     state: State,
+    /// When it was first seen in this state.
+    since: Instant,
     /// When to send it. `None` once it is delivered.
     due: Option<Instant>,
     /// After a failure it goes in smaller and smaller batches, until the one at fault is alone.
@@ -64,7 +73,8 @@ impl Watcher {
     pub fn new(mut options: WatchOptions) -> io::Result<Self> {
         options.folder = options.folder.canonicalize()?;
         options.folder.read_dir()?;
-        Ok(Self { writers: Writers::watch(&options.folder), options, entries: HashMap::new() })
+        let writers = Writers::watch(&options.folder);
+        Ok(Self { writers, options, entries: HashMap::new(), unreadable: HashMap::new() })
     }
 
     pub async fn run(
@@ -73,18 +83,23 @@ impl Watcher {
         stop: &CancellationToken,
         mut on_report: impl FnMut(Report),
     ) {
+        let files = sender.options.files;
+        if files.remove {
+            tokio::task::block_in_place(|| {
+                restore_set_aside(self.roots(), self.options.excludes.clone())
+            });
+        }
         while !stop.is_cancelled() {
             let started = Instant::now();
             let mut ready = tokio::task::block_in_place(|| self.scan());
+            sender.monitor.set_backlog(self.backlog());
             // A large tree is not scanned for more than a fifth of the time.
             let pause = MIN_PAUSE.max(started.elapsed() * 4);
             while let Some(batch) = self.take_batch(&mut ready).filter(|_| !stop.is_cancelled()) {
-                let source = Source::Tree {
-                    roots: Roots::Within(self.options.folder.clone()),
-                    selection: batch.clone(),
-                };
-                let report = sender.send(source, Arc::default(), stop).await;
-                tokio::task::block_in_place(|| self.record(&batch, &report));
+                let source = Source::Tree { roots: self.roots(), selection: batch.clone() };
+                let (report, ledger) = sender.send_noting(source, Arc::default(), stop).await;
+                tokio::task::block_in_place(|| self.record(&batch, &report, ledger, files));
+                sender.monitor.set_backlog(self.backlog());
                 let failed = report.receipt.failure.is_some();
                 on_report(report);
                 if failed {
@@ -101,37 +116,65 @@ impl Watcher {
         }
     }
 
+    fn roots(&self) -> Roots {
+        Roots::Within(self.options.folder.clone())
+    }
+
+    fn backlog(&self) -> Backlog {
+        let waiting = || self.entries.values().filter(|seen| seen.due.is_some());
+        let sizes = waiting().filter_map(|seen| seen.state).map(|stamp| stamp.size);
+        Backlog {
+            entries: (waiting().count() + self.unreadable.len()) as u64,
+            bytes: sizes.fold(0, u64::saturating_add),
+            oldest: waiting().map(|seen| seen.since).chain(self.unreadable.values().copied()).min(),
+        }
+    }
+
     /// Looks at the whole tree, and returns what is ready to send.
     fn scan(&mut self) -> Vec<PathBuf> {
-        let survey =
-            Arc::new(Survey { excludes: self.options.excludes.clone(), found: Mutex::default() });
-        match Walker::new(Roots::Within(self.options.folder.clone()), survey.clone()) {
-            Ok(walker) => walker.for_each(drop),
-            Err(error) => {
-                tracing::warn!("cannot read {}: {error}", escape_path(&self.options.folder))
-            }
-        }
         let (now, mut known) = (Instant::now(), std::mem::take(&mut self.entries));
-        let later = Some(now + self.options.settle);
-        for (path, state) in survey.found.locked().drain(..) {
-            let seen = known.remove(&path).filter(|seen| seen.state == state);
-            self.entries.insert(
-                path,
-                seen.unwrap_or(Seen { state, due: later, batch_limit: MAX_BATCH, failures: 0 }),
-            );
-        }
-        let mut due = self
-            .entries
-            .iter_mut()
-            .filter(|(_, seen)| seen.due.is_some_and(|due| due <= now))
-            .peekable();
-        let open = if due.peek().is_some() { self.writers.open_files() } else { HashSet::new() };
-        let mut ready = Vec::new();
-        for (path, seen) in due {
-            match open.contains(path) {
-                true => seen.due = later,
-                false => ready.push(path.clone()),
+        let (mut ready, mut unreadable) = (Vec::new(), HashSet::new());
+        self.writers.forget_the_quiet();
+        let (mut cursor, guessed) = (Cursor::new(), LazyCell::new(|| self.writers.open_files()));
+        let mut is_being_written = |file: &Place| match file.check_closed(&mut cursor) {
+            Ok(()) => false,
+            Err(NotClosed::Open) => true,
+            Err(_) => guessed.contains(&file.relative),
+        };
+        let walker = Walker::new(self.roots(), self.options.excludes.clone()).map_err(|error| {
+            unreadable.insert(format!("cannot read {}: {error}", escape_path(&self.options.folder)))
+        });
+        for (entry, origin) in walker.into_iter().flatten() {
+            let (place, state) = match (&origin, entry) {
+                (
+                    Origin::File(place, stamp)
+                    | Origin::Link(place, stamp)
+                    | Origin::Special(place, stamp),
+                    _,
+                ) => (place, Some(*stamp)),
+                (Origin::Folder(place), _) => (place, None),
+                (Origin::Nothing, Entry::Skipped(why)) => {
+                    unreadable.insert(why);
+                    continue;
+                }
+                _ => continue,
+            };
+            let (since, later) = (Instant::now(), Some(Instant::now() + self.options.settle));
+            let new = Seen { state, since, due: later, batch_limit: MAX_BATCH, failures: 0 };
+            let mut seen =
+                known.remove(&place.relative).filter(|seen| seen.state == state).unwrap_or(new);
+            if seen.due.is_some_and(|due| due <= now) {
+                match matches!(origin, Origin::File(..)) && is_being_written(place) {
+                    true => seen.due = later,
+                    false => ready.push(place.relative.clone()),
+                }
             }
+            self.entries.insert(place.relative.clone(), seen);
+        }
+        self.unreadable.retain(|why, _| unreadable.remove(why));
+        for why in unreadable {
+            tracing::warn!("{why}");
+            self.unreadable.insert(why, now);
         }
         ready.sort_by_key(|path| self.entries[path].batch_limit);
         ready
@@ -152,20 +195,22 @@ impl Watcher {
             .collect();
         let folders =
             states.keys().flat_map(|path| path.ancestors().skip(1)).map(Path::to_owned).collect();
-        Some(Arc::new(Batch { states, folders, listed: Mutex::default() }))
+        Some(Arc::new(Batch { states, folders, entered: Mutex::default() }))
     }
 
-    fn record(&mut self, batch: &Batch, report: &Report) {
-        let listed = batch.listed.locked();
-        // A batch can take hours, and a writer may have opened one of its files since the scan.
-        let reopened = if self.options.remove { self.writers.open_files() } else { HashSet::new() };
-        for path in batch.states.keys() {
+    fn record(&mut self, batch: &Batch, report: &Report, ledger: Ledger, files: FileOptions) {
+        let mut missed: HashSet<&PathBuf> = batch.states.keys().collect();
+        let mut cursor = Cursor::new();
+        for mut sent in ledger.delivered(&report.receipt).unwrap_or_default() {
+            missed.remove(&sent.place.relative);
+            let removal = if files.remove { sent.remove(&mut cursor, files.omit) } else { Ok(()) };
+            self.record_delivery(&sent, removal);
+        }
+        let entered = batch.entered.locked();
+        for path in missed {
             let Some(seen) = self.entries.get_mut(path) else { continue };
-            if report.receipt.is_whole() && listed.contains(path) {
-                seen.due = reopened.contains(path).then(|| Instant::now() + self.options.settle);
-                if self.options.remove && seen.due.is_none() {
-                    remove_if_unchanged(&self.options.folder.join(path), seen.state);
-                }
+            if report.receipt.is_whole() && entered.contains(path) {
+                seen.due = None;
                 continue;
             }
             // While the receiver is away it is tried often. An entry at fault is tried less and
@@ -179,34 +224,24 @@ impl Watcher {
             seen.due = Some(Instant::now() + retry);
         }
     }
-}
 
-fn remove_if_unchanged(path: &Path, delivered: State) {
-    let now = path
-        .symlink_metadata()
-        .ok()
-        .and_then(|metadata| state(&Metadata::from_just_metadata(metadata)));
-    if now.is_some()
-        && now == delivered
-        && let Err(error) = std::fs::remove_file(path)
-    {
-        tracing::warn!("delivered {}, but cannot remove it: {error}", escape_path(path));
-    }
-}
-
-/// Notes every file, link and folder, and has the walk go on into the folders.
-struct Survey {
-    excludes: Arc<dyn Selection>,
-    found: Mutex<Vec<(PathBuf, State)>>,
-}
-
-impl Selection for Survey {
-    fn wants(&self, path: &Path, metadata: &Metadata) -> bool {
-        let wanted = self.excludes.wants(path, metadata);
-        if wanted {
-            self.found.locked().push((path.to_owned(), state(metadata)));
+    fn record_delivery(&mut self, sent: &Sent, removal: Result<(), Kept>) {
+        let Some(seen) = self.entries.get_mut(&sent.place.relative) else { return };
+        seen.due = None;
+        match removal {
+            Ok(()) => {}
+            // It is sent again once its writer has finished.
+            Err(Kept::Changed | Kept::NotClosed(NotClosed::Open)) => {
+                seen.due = Some(Instant::now() + self.options.settle);
+            }
+            Err(why) => {
+                tracing::warn!("kept {}: {why}", sent.place.show());
+                // It has gone nowhere, and sending it again at once would only replace it again.
+                if let Kept::Replaced(stamp) = why {
+                    (seen.state, seen.due) = (Some(stamp), Some(Instant::now() + MAX_RETRY));
+                }
+            }
         }
-        wanted && metadata.is_dir()
     }
 }
 
@@ -214,13 +249,14 @@ impl Selection for Survey {
 struct Batch {
     states: HashMap<PathBuf, State>,
     folders: HashSet<PathBuf>,
-    listed: Mutex<HashSet<PathBuf>>,
+    /// The folders of `states` that the transfer has come to.
+    entered: Mutex<HashSet<PathBuf>>,
 }
 
 impl Selection for Batch {
     fn wants(&self, path: &Path, metadata: &Metadata) -> bool {
         if self.states.get(path) == Some(&state(metadata)) {
-            self.listed.locked().insert(path.to_owned());
+            self.entered.locked().extend(metadata.is_dir().then(|| path.to_owned()));
             return true;
         }
         metadata.is_dir() && self.folders.contains(path)

@@ -1,7 +1,7 @@
-//! Finds the files that some program still has open for writing.
+//! Tells when a folder changes, and guesses which files are being written where no lease can tell.
 //!
 //! `/proc` shows the writers that this user may inspect. Notifications show the others, if they
-//! write while this service runs.
+//! write while this service runs. A guess only delays a file, and never lets one be removed.
 
 use std::collections::{HashMap, HashSet};
 use std::fs;
@@ -18,6 +18,8 @@ use crate::sync::Lock;
 
 /// A writer that `/proc` does not show, and that has been quiet for this long, is taken to be gone.
 const WRITER_MEMORY: Duration = Duration::from_secs(600);
+/// The same, once the kernel has dropped events, of which one may have been its close.
+const MEMORY_AFTER_LOSS: Duration = Duration::from_secs(30);
 
 pub(super) struct Writers {
     folder: PathBuf,
@@ -25,6 +27,7 @@ pub(super) struct Writers {
     _watcher: Option<RecommendedWatcher>,
 }
 
+/// Each file has the time at which it is forgotten.
 #[derive(Default)]
 struct Activity {
     /// A file can change with no one holding it, as by truncate(2), and then no close follows.
@@ -61,13 +64,16 @@ impl Writers {
         self.activity.1.notified().await;
     }
 
+    pub fn forget_the_quiet(&self) {
+        let (now, mut activity) = (Instant::now(), self.activity.0.locked());
+        activity.opened.retain(|_, until| *until > now);
+        activity.written.retain(|_, until| *until > now);
+    }
+
     /// The files being written, relative to the folder.
     pub fn open_files(&self) -> HashSet<PathBuf> {
         let mut open = held_for_writing();
-        let Activity { opened, written } = &mut *self.activity.0.locked();
-        opened.retain(|_, at| at.elapsed() < WRITER_MEMORY);
-        written.retain(|_, at| at.elapsed() < WRITER_MEMORY);
-        open.extend(written.keys().cloned());
+        open.extend(self.activity.0.locked().written.keys().cloned());
         open.iter()
             .filter_map(|path| path.strip_prefix(&self.folder).ok())
             .map(Path::to_owned)
@@ -79,9 +85,14 @@ impl Activity {
     /// Returns whether the event can mean a change. Our own reading makes events too.
     fn note(&mut self, event: Event) -> bool {
         let now = Instant::now();
+        if event.need_rescan() {
+            self.written
+                .values_mut()
+                .for_each(|until| *until = (now + MEMORY_AFTER_LOSS).min(*until));
+        }
         match (event.kind, &event.paths[..]) {
             (EventKind::Access(AccessKind::Open(_)), [path]) => {
-                self.opened.insert(path.clone(), now);
+                self.opened.insert(path.clone(), now + WRITER_MEMORY);
             }
             (EventKind::Access(AccessKind::Close(AccessMode::Read)), [path]) => {
                 _ = self.opened.remove(path)
@@ -89,7 +100,7 @@ impl Activity {
             (EventKind::Modify(ModifyKind::Data(_)), [path])
                 if self.opened.contains_key(path) || self.written.contains_key(path) =>
             {
-                self.written.insert(path.clone(), now);
+                self.written.insert(path.clone(), now + WRITER_MEMORY);
             }
             (EventKind::Access(AccessKind::Close(_)) | EventKind::Remove(_), [path]) => {
                 self.opened.remove(path);
@@ -97,8 +108,8 @@ impl Activity {
             }
             (EventKind::Modify(ModifyKind::Name(RenameMode::Both)), [from, to]) => {
                 self.written.remove(to);
-                if let Some(at) = self.written.remove(from) {
-                    self.written.insert(to.clone(), at);
+                if let Some(until) = self.written.remove(from) {
+                    self.written.insert(to.clone(), until);
                 }
             }
             _ => {}

@@ -1,0 +1,52 @@
+//! `--exclude`.
+
+use std::path::{Path, PathBuf};
+
+use cap_std::fs::Metadata;
+use ignore::gitignore::{Gitignore, GitignoreBuilder};
+
+use super::Selection;
+
+/// Leaves out what matches patterns as in `.gitignore`.
+pub(crate) struct Excludes(Gitignore);
+
+impl Excludes {
+    pub fn new(patterns: &[String]) -> Result<Self, ignore::Error> {
+        let mut builder = GitignoreBuilder::new("");
+        for pattern in patterns {
+            builder.add_line(None, pattern)?;
+        }
+        builder.build().map(Self)
+    }
+}
+
+impl Selection for Excludes {
+    fn wants(&self, path: &Path, metadata: &Metadata) -> bool {
+        !self.0.matched(path, metadata.is_dir()).is_ignore()
+    }
+}
+
+/// The patterns that match nothing because they start outside the `folders` that are sent, as
+/// `ex/cache` does for `ex`. Each comes with what was most likely meant.
+pub(crate) fn misplaced_patterns<'a>(
+    patterns: &'a [String],
+    folders: &[PathBuf],
+) -> Vec<(&'a str, String)> {
+    let names: Vec<_> = folders
+        .iter()
+        .flat_map(|folder| [Some(folder.clone()), folder.canonicalize().ok()])
+        .filter_map(|folder| folder?.file_name()?.to_str().map(str::to_owned))
+        .collect();
+    let check = |pattern: &'a String| {
+        let parts: Vec<_> = pattern.trim_matches('/').split('/').collect();
+        let plain = parts.iter().take_while(|part| !part.contains(['*', '?', '[', '\\', '!']));
+        let start: PathBuf = plain.clone().collect();
+        let is_outside = |part: &&str| *part == "." || names.iter().any(|name| name == part);
+        let leading = &parts[..plain.count().min(parts.len() - 1)];
+        let inside = parts[leading.iter().rposition(is_outside)? + 1..].join("/");
+        let can_match = parts[0] != "."
+            && folders.iter().any(|folder| folder.join(&start).symlink_metadata().is_ok());
+        (!can_match).then(|| (pattern.as_str(), format!("/{inside}")))
+    };
+    patterns.iter().filter_map(check).collect()
+}
