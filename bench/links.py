@@ -1,11 +1,13 @@
-"""Transfers over shaped links, beside TCP, Multipath TCP and rsync."""
+"""Transfers over long, slow and lossy links, beside TCP and Multipath TCP."""
 
 from __future__ import annotations
 
 import json
+import statistics
 import time
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 
 import lab
@@ -17,125 +19,192 @@ from harness import (
     background,
     check_and_remove,
     compare,
-    interleave,
     random_file,
     run,
+    spread,
 )
-from peers import ssh_server
+from lab import Link, Shape
 
 MB = 1_000_000
+# Each file would take this long if nothing but its packets crossed the links.
+SECONDS = 20
+NEAR, LOSSY = Shape(20, 40), Shape(50, 100, loss_percent=1)
+SHAPES: dict[str, list[Shape]] = {
+    "3 × 100 Mbit/s, 2 ms": [Shape(100, 2)] * 3,
+    "5 × 100 Mbit/s, 2 ms, at (5, 2)": [Shape(100, 2)] * 5,
+    "3 × 20 Mbit/s, 40 ms": [NEAR] * 3,
+    "3 × 50 Mbit/s, 100 ms, 1% loss": [LOSSY] * 3,
+    "3 × 20 Mbit/s, 600 ms, a queue of 200 ms": [Shape(20, 600, queue_ms=200)] * 3,
+    "3 × 20 Mbit/s at 20, 40 and 300 ms, the last with a queue of 150 ms": [
+        Shape(20, 20),
+        NEAR,
+        Shape(20, 300, queue_ms=150),
+    ],
+}
 
 
-def setup_on(bench: Bench, paths: int, tolerate: int) -> Setup:
-    addresses = [
-        word for i in range(1, paths + 1) for word in ("--path", f"10.77.{i}.2:{4400 + i}")
-    ]
-    return Setup(
-        bench, bench.memory / "out", "--tolerate", str(tolerate), *addresses, places=lab.PLACES
+@dataclass(frozen=True)
+class Sample:
+    """One transfer: its speed, the share of bytes dropped at the routers, and of short blocks."""
+
+    mbit: float
+    dropped: float
+    short: float
+    liars: list[int]
+
+
+def setup_on(bench: Bench, paths: int, relays: bool = False) -> Setup:
+    """Any relays stand at the receiver's end of the links."""
+    words = ["--tolerate", str(paths // 2)]
+    for i in range(1, paths + 1):
+        words += ["--path", f"10.77.{i}.2:{4400 + i}"]
+        words += ["--relay", f"10.77.{i}.2:{4500 + i}"] if relays else []
+    return Setup(bench, bench.memory / "out", *words, places=lab.PLACES)
+
+
+def sample(setup: Setup, links: Sequence[Link], source: Path) -> Sample:
+    def totals() -> tuple[int, int]:
+        offered, dropped = zip(*(link.counts() for link in links))
+        return sum(offered), sum(dropped)
+
+    before, start = totals(), time.perf_counter()
+    done = json.loads(run(setup.sender(source)))
+    seconds, after = time.perf_counter() - start, totals()
+    check_and_remove(source, setup.out / source.name)
+    return Sample(
+        source.stat().st_size * 8 / MB / seconds,
+        (after[1] - before[1]) / (after[0] - before[0]),
+        done["short_blocks"] / done["blocks"],
+        done["liars"],
     )
 
 
-def mbit(source: Path, copy: Callable[[Path], float]) -> float:
-    return source.stat().st_size * 8 / MB / copy(source)
+def report(work: str, samples: Sequence[Sample], peer: str, theirs: Sequence[float]) -> None:
+    ours = [one.mbit for one in samples]
+    ratio = statistics.median(ours) / statistics.median(theirs)
+    dropped, short = max(one.dropped for one in samples), max(one.short for one in samples)
+    print(
+        f"| {work} | {spread(ours, 'Mbit/s')} | {peer}: {spread(theirs, 'Mbit/s')} | {ratio:.2f} "
+        f"| {dropped:.1%} dropped, {short:.1%} short |",
+        flush=True,
+    )
 
 
-def iperf() -> float:
-    """One link's Mbit/s over TCP."""
+def iperf(congestion: str) -> float:
+    """The first link's Mbit/s over TCP."""
     with background([*lab.PLACES[1], "iperf3", "--server", "--one-off"]):
         time.sleep(0.3)
-        client = ["iperf3", "--client", "10.77.1.2", "--time", "3", "--omit", "1", "--json"]
-        return float(
-            json.loads(run([*lab.PLACES[0], *client]))["end"]["sum_received"]["bits_per_second"]
-            / MB
-        )
+        client = ["iperf3", "-c", "10.77.1.2", "-t", str(SECONDS), "-C", congestion, "--json"]
+        result = json.loads(run([*lab.PLACES[0], *client]))
+        return float(result["end"]["sum_received"]["bits_per_second"] / MB)
 
 
-def full_links(bench: Bench) -> None:
-    for paths, tolerate, target in ((3, 1, "0.95"), (5, 2, "0.93")):
-        quorum, setup = paths - tolerate, setup_on(bench, paths, tolerate)
-        source = random_file(bench.memory / "file", quorum * 100 * MB)
-        with lab.links(paths), setup.receiver():
-            rates = interleave(
-                bench.runs,
-                {"vpec": partial(mbit, source, setup.send), "tcp": iperf},
+def file_for(bench: Bench, shapes: Sequence[Shape]) -> Path:
+    quorum, slowest = len(shapes) - len(shapes) // 2, min(shape.mbit for shape in shapes)
+    return random_file(bench.memory / "file", int(quorum * slowest * MB / 8 * SECONDS))
+
+
+def shapes(bench: Bench) -> None:
+    for work, each in SHAPES.items():
+        setup, source = setup_on(bench, len(each)), file_for(bench, each)
+        quorum = len(each) - len(each) // 2
+        with lab.links(each) as links, setup.receiver():
+            ours, theirs = zip(
+                *((sample(setup, links, source), quorum * iperf("bbr")) for _ in range(bench.runs))
             )
-        limit = [rate * quorum for rate in rates["tcp"]]
-        compare(
-            f"{paths} links at ({paths}, {tolerate})",
-            rates["vpec"],
-            f"{quorum} × TCP",
-            limit,
-            "Mbit/s",
-            f"≥ {target}",
-        )
+        report(work, ours, f"{quorum} × TCP BBR", theirs)
+
+
+def neighbour(bench: Bench) -> None:
+    """What a TCP Cubic flow gets when it joins a link that is full."""
+    setup = setup_on(bench, 3)
+    source = random_file(bench.memory / "file", 200 * MB)
+    beside, alone = [], []
+    with lab.links([NEAR] * 3):
+        for _ in range(bench.runs):
+            with setup.receiver(), background(setup.sender(source)):
+                time.sleep(5)
+                beside.append(iperf("cubic"))
+            for partial in setup.out.iterdir():
+                partial.unlink()
+            alone.append(iperf("cubic"))
+    compare("TCP Cubic joins one of 3 × 20 Mbit/s, 40 ms", beside, "alone", alone, "Mbit/s", "")
+
+
+@contextmanager
+def relays(setup: Setup, third: Words | None) -> Iterator[None]:
+    """Two honest relays, and a third that is run by these words, or is dead."""
+    with ExitStack() as stack:
+        for path, words in enumerate((["relay"], ["relay"], third), 1):
+            if words:
+                config = setup.keys / f"relay-{path}.toml"
+                stack.enter_context(setup.service(*words, "-c", config, place=lab.PLACES[1]))
+        yield
+
+
+def with_third_relay(
+    bench: Bench, each: Sequence[Shape], source: Path, attack: str, other: Words | None
+) -> tuple[list[Sample], list[float]]:
+    """Transfers while the third relay attacks, and the speeds with `other` in its place."""
+    setup, attacked, others = setup_on(bench, 3, relays=True), [], []
+    with lab.links(each) as links, setup.receiver():
+        for _ in range(bench.runs):
+            with relays(setup, ["chaos", "--attack", attack, "--on", "3"]):
+                attacked.append(sample(setup, links, source))
+            assert attacked[-1].liars == [3]
+            with relays(setup, other):
+                others.append(sample(setup, links, source).mbit)
+    return attacked, others
+
+
+def slow_and_lying(bench: Bench) -> None:
+    each = [Shape(8, 40), Shape(2, 40), Shape(8, 40)]
+    ours, theirs = with_third_relay(bench, each, file_for(bench, each), "flip", None)
+    report("8, 2 and 8 Mbit/s, 40 ms, the last relay flipping bits", ours, "it is dead", theirs)
+
+
+def forging_relay(bench: Bench) -> None:
+    """The file is a real one: the Rust compiler's library."""
+    libraries = Path(run(["rustc", "--print", "sysroot"]).strip()) / "lib"
+    source = next(libraries.glob("librustc_driver-*.so"))
+    ours, theirs = with_third_relay(bench, [LOSSY] * 3, source, "forge", ["relay"])
+    work = f"3 × 50 Mbit/s, 100 ms, 1% loss, a relay forging {source.stat().st_size // MB} MB"
+    report(work, ours, "it is honest", theirs)
 
 
 def black_hole(bench: Bench) -> None:
-    setup, source = setup_on(bench, 3, 1), random_file(bench.memory / "file", 150 * MB)
+    setup, source = setup_on(bench, 3), random_file(bench.memory / "file", 150 * MB)
     copy = setup.out / source.name
 
-    def cut_midway(sender: Words) -> tuple[float, float]:
+    def cut_midway(link: Link, sender: Words) -> tuple[float, float]:
         watcher = Watcher(setup, source)
         with background(sender) as sending:
             watcher.follow(lambda size: size > 50 * MB)
-            with background(lab.black_hole(2)):
-                moment = time.perf_counter()
-                watcher.follow(lambda _: False)
+            link.cut()
+            moment = time.perf_counter()
+            watcher.follow(lambda _: False)
             sending.wait()
         check_and_remove(source, copy)
-        lab.heal()
+        link.heal()
         pause, rate = watcher.after(moment, settle=1.5)
         return pause, rate * 8 / MB
 
-    def multipath_tcp() -> tuple[float, float]:
+    def multipath_tcp(link: Link) -> tuple[float, float]:
         """The file is written under the same names, so that one watcher times both."""
         script = 'mptcpize run nc -ld 4744 >"$0.vpec-partial" && mv "$0.vpec-partial" "$0"'
         with background([*lab.PLACES[1], "sh", "-c", script, copy]):
             time.sleep(0.3)
-            return cut_midway(
-                [*lab.PLACES[0], "sh", "-c", 'mptcpize run nc -N 10.77.1.2 4744 <"$0"', source]
-            )
+            sender = 'mptcpize run nc -N 10.77.1.2 4744 <"$0"'
+            return cut_midway(link, [*lab.PLACES[0], "sh", "-c", sender, source])
 
-    with lab.links(3), setup.receiver():
+    with lab.links([Shape(100, 20)] * 3) as links, setup.receiver():
+        lab.use_multipath_tcp(3)
         ours, theirs = zip(
-            *((cut_midway(setup.sender(source)), multipath_tcp()) for _ in range(bench.runs))
+            *(
+                (cut_midway(links[1], setup.sender(source)), multipath_tcp(links[1]))
+                for _ in range(bench.runs)
+            )
         )
-    for index, (work, unit, target) in enumerate(
-        (("the stall", "s", "< 1"), ("the rate after", "Mbit/s", "≥ 0.95"))
-    ):
+    for index, (work, unit) in enumerate((("the stall", "s"), ("the rate after", "Mbit/s"))):
         mine, peer = [run[index] for run in ours], [run[index] for run in theirs]
-        compare(f"3 links, one black-holed: {work}", mine, "Multipath TCP", peer, unit, target)
-
-
-def long_lossy_links(bench: Bench) -> None:
-    setup, out = setup_on(bench, 3, 1), bench.memory / "out"
-    # Each gets a file that takes it some seconds, so that start-up costs each about the same share.
-    large, medium, small = (
-        random_file(bench.memory / f"{size}", size * MB) for size in (200, 60, 3)
-    )
-    with (
-        lab.links(3, delay=0.05, loss=0.01),
-        setup.receiver(),
-        ssh_server(bench, "10.77.1.2", lab.PLACES) as ssh,
-    ):
-
-        def rsync(congestion: str, source: Path) -> float:
-            lab.use_tcp_congestion(congestion)
-            return mbit(source, lambda source: ssh.rsync(source, out))
-
-        contenders: dict[str, Callable[[], float]] = {
-            "vpec": partial(mbit, large, setup.send),
-            "Cubic": partial(rsync, "cubic", small),
-        }
-        if "bbr" in run(["sysctl", "net.ipv4.tcp_available_congestion_control"]):
-            contenders["BBR"] = partial(rsync, "bbr", medium)
-        rates = interleave(bench.runs, contenders)
-    for name in list(rates)[1:]:
-        compare(
-            "3 links, 100 ms, 1% loss",
-            rates["vpec"],
-            f"rsync on one, TCP {name}",
-            rates[name],
-            "Mbit/s",
-            "≥ 5",
-        )
+        compare(f"3 × 100 Mbit/s, 20 ms, one cut: {work}", mine, "Multipath TCP", peer, unit, "")

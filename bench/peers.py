@@ -21,7 +21,7 @@ PACKAGES = [
     "mptcpize",
     "libisal-dev",
     "iproute2",
-    "nftables",
+    "gcc",
     "netcat-openbsd",
     "time",
 ]

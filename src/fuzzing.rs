@@ -9,7 +9,7 @@ use bytes::Bytes;
 
 use crate::code::{self, Code, Fingerprint, MAX_PATHS, Params, Ratio};
 use crate::files::sink::{Mapped, Sink, Surroundings, TreeSink, Unpacker};
-use crate::protocol::{Delivery, Machine, Receiver, Sender, max_window};
+use crate::protocol::{Delivery, MAX_WINDOW_GROWTH, Machine, Receiver, Sender, max_window};
 use crate::shares::{ShareSet, Target, share_name};
 use crate::wire::Secret;
 use crate::wire::control::{ReceiverMessage, SenderStatus};
@@ -140,7 +140,7 @@ pub fn wire(mut input: &[u8]) {
         now += Duration::from_millis(40 * (choice as u64 >> 3 & 7).pow(3));
         for held in 1.. {
             let Some((number, keys)) = sender.reserve() else { break };
-            assert!(held <= max_window(params), "the sender has no bound");
+            assert!(held <= max_window(params) * MAX_WINDOW_GROWTH, "the sender has no bound");
             sender.push(keys.seal(Code::polytope(params), number, Kind::Data, vec![1; 50]));
         }
         for machine in [&mut sender as &mut dyn Machine, &mut receiver] {

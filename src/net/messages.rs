@@ -30,11 +30,6 @@ impl Stream {
             reader: MessageReader(receive, buffers.clone()),
         }
     }
-
-    /// The shortest round trip that this hop has had.
-    pub fn round_trip(&self) -> Duration {
-        self.writer.1.connection.stats().path.min_rtt
-    }
 }
 
 /// Dropping it ends the stream cleanly, so a clean end must never mean success.
@@ -69,6 +64,11 @@ impl MessageWriter {
 }
 
 impl MessageReader {
+    /// The shortest round trip that this hop has had.
+    pub fn round_trip(&self) -> Duration {
+        self.1.connection.stats().path.min_rtt
+    }
+
     /// Reads one message of at most `limit` bytes, or `None` at a clean end. Not cancel-safe.
     pub async fn read(&mut self, limit: usize) -> Result<Option<Bytes>, NetError> {
         self.read_in_parts(limit, |_| ()).await

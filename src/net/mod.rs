@@ -64,6 +64,9 @@ pub(crate) enum NetError {
     Refused(String),
     #[error("{0}")]
     Closed(String),
+    /// The connection stands.
+    #[error("the other end closed the stream")]
+    StreamEnded,
     #[error("a message of {len} bytes is above the limit of {limit}")]
     TooLong { len: usize, limit: usize },
     #[error(transparent)]
@@ -86,7 +89,7 @@ impl NetError {
             Self::Refused(_) => Some(
                 "each end of a hop must list the other's public key, which `vpec key show` prints",
             ),
-            Self::Closed(_) | Self::TooLong { .. } | Self::Malformed(_) => None,
+            Self::Closed(_) | Self::StreamEnded | Self::TooLong { .. } | Self::Malformed(_) => None,
         }
     }
 }

@@ -5,7 +5,7 @@ use bytes::Bytes;
 use crate::code::Params;
 
 /// How far one path may run ahead of another and still vote with it.
-const MAX_VOTES: usize = 256;
+const MAX_VOTES: usize = 2048;
 const MAX_BYTES: usize = 1 << 20;
 
 /// Finds the messages that T + 1 paths have carried. One of those paths is honest.
@@ -34,5 +34,10 @@ impl Ballot {
             own.truncate(own.iter().take(MAX_VOTES).take_while(fits).count());
         }
         self.votes.iter().filter(|votes| votes.contains(&vote)).count() >= self.needed
+    }
+
+    /// Drops the votes for messages up to `number`, once a newer one makes them useless.
+    pub fn forget_through(&mut self, number: u64) {
+        self.votes.iter_mut().for_each(|votes| votes.retain(|(own, _)| *own > number));
     }
 }

@@ -15,7 +15,13 @@ use crate::wire::frame::Frame;
 /// none in common to vote for.
 const MAX_QUEUED_STATUSES: usize = 64;
 
-/// `S` is the status that this end announces.
+/// What one end announces about itself.
+pub(super) trait Status: Serialize {
+    /// Whether the peer should hear of the change from `last` before the next heartbeat. Nothing
+    /// that one path can change at will may count.
+    fn is_news(&self, last: &Self) -> bool;
+}
+
 pub(super) struct Channel<S> {
     pub cipher: ControlCipher,
     heartbeat: Duration,
@@ -26,7 +32,7 @@ pub(super) struct Channel<S> {
     heard: Option<(u64, Instant)>,
 }
 
-impl<S: Serialize + PartialEq> Channel<S> {
+impl<S: Status> Channel<S> {
     pub fn new(params: Params, cipher: ControlCipher, heartbeat: Duration) -> Self {
         let queues = vec![VecDeque::new(); params.paths()];
         Self {
@@ -54,7 +60,7 @@ impl<S: Serialize + PartialEq> Channel<S> {
     /// Returns when to offer it again.
     pub fn announce(&mut self, status: S, gap: Duration, now: Instant) -> Instant {
         if let Some((last, _, at)) = &self.announced {
-            let due = *at + if *last == status { self.heartbeat } else { gap };
+            let due = *at + if status.is_news(last) { gap } else { self.heartbeat };
             if now < due {
                 return due;
             }
@@ -85,6 +91,7 @@ impl<S: Serialize + PartialEq> Channel<S> {
             && self.ballot.vote(path, number, sealed);
         if believed {
             self.heard = Some((number, now));
+            self.ballot.forget_through(number);
         }
         believed
     }

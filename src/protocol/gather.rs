@@ -5,7 +5,6 @@ use std::time::Instant;
 
 use bytes::Bytes;
 
-use super::pace::Pace;
 use crate::code::{Decoded, Params, PathSet, Refusal};
 use crate::wire::blocks::BlockKeys;
 use crate::wire::frame::Kind;
@@ -14,7 +13,7 @@ use crate::wire::frame::Kind;
 pub(super) struct Round {
     pub number: u8,
     packets: Vec<Option<(Kind, Bytes)>>,
-    /// When the k-th packet came. Patience counts from then.
+    /// When the k-th packet came.
     pub quorum_at: Option<Instant>,
     /// The packets that the last attempt to decode had.
     pub tried: PathSet,
@@ -42,16 +41,15 @@ impl Round {
         }
     }
 
-    /// The paths that keep this round from being tried, and until when. `None` if it has too few
-    /// packets, or no new ones.
-    pub fn waiting_for(&self, params: Params, pace: &Pace) -> Option<(PathSet, Instant)> {
-        let due = self.quorum_at.filter(|_| self.present() != self.tried)? + pace.patience;
-        let awaited = if self.tried.is_empty() {
-            params.all_paths() - pace.lagging()
-        } else {
-            PathSet::default()
-        };
-        Some((awaited - self.present(), due))
+    /// When this round became due, if it has enough packets and some have not been tried.
+    pub fn untried_since(&self) -> Option<Instant> {
+        self.quorum_at.filter(|_| self.present() != self.tried)
+    }
+
+    /// The paths that the first attempt to decode could wait for. Later attempts wait for none.
+    pub fn owed_by(&self, params: Params) -> PathSet {
+        let is_waiting = self.quorum_at.is_some() && self.tried.is_empty();
+        if is_waiting { params.all_paths() - self.present() } else { PathSet::default() }
     }
 
     pub fn job(&mut self, params: Params, block: u64, keys: Arc<BlockKeys>) -> Job {

@@ -1,109 +1,273 @@
-//! Which paths the receiver waits for. The slowest must not set the pace.
+//! Which paths the receiver waits for.
+//!
+//! A block is *due* once k paths have delivered it, and each other path then *owes* it. Going on
+//! without a path spends protection, so a path that is merely further away is waited for, and the
+//! window absorbs its delay. The receiver gives up on a path for one of two reasons:
+//!
+//! - It is *silent*: it owes a block, and nothing has come on it for a few round trips.
+//! - It is *slow*: waiting for it has taken a real share of the time, for many round trips.
+//!
+//! Such a path is *lagging*. It is taken back once it delivers a packet in time.
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
+use super::MAX_ROUND_TRIP;
 use crate::code::{Params, PathSet};
-use crate::wire::handshake::Mode;
+use crate::wire::handshake::{Mode, Terms};
 
-/// A little under the 200 ms that TCP waits before it resends, so a dead path costs less than
-/// there.
-const PATIENCE: Duration = Duration::from_millis(175);
+/// The least silence. It is under the 200 ms that TCP waits before it resends.
+const MIN_SILENCE: Duration = Duration::from_millis(150);
 /// Without the fingerprint, going on without an honest path can let a forgery through.
-const PURE_PATIENCE: Duration = Duration::from_secs(5);
-/// A path that falls behind again this soon after being taken back is not waited for during a
-/// rest, which doubles each time. Otherwise a slow path would cost one patience again and again.
+const PURE_MIN_SILENCE: Duration = Duration::from_secs(5);
+/// Long enough for a lost packet to be sent twice more.
+const SILENT_ROUND_TRIPS: f64 = 2.5;
+/// A path that has not connected yet may be far away. It gets this many of the others' round
+/// trips, up to this long.
+const CONNECTING_ROUND_TRIPS: u32 = 12;
+const MAX_CONNECTING: Duration = Duration::from_secs(1);
+/// Waiting for a path may take this share of the time for ever.
+const FREE_SHARE: f64 = 1.0 / 8.0;
+/// Idle time earns no more than this between two packets. One takes 8 s at 250 kbit/s.
+const MAX_FREE_INTERVAL: Duration = Duration::from_secs(16);
+/// Beyond that share, a path may cost this many least silences and round trips. A new connection
+/// needs about five round trips to reach its speed.
+const ALLOWED_SILENCES: u32 = 3;
+const ALLOWED_ROUND_TRIPS: u32 = 10;
+/// A path that is slow again this soon after being taken back must rest, twice as long each time.
 const RELAPSE: Duration = Duration::from_secs(10);
 const MIN_REST: Duration = Duration::from_secs(2);
 const MAX_REST: Duration = Duration::from_secs(60);
-/// On fast links a whole window passes within the patience. A path that stays most of a window
-/// behind for this many patiences is slow too. After a relapse, one is enough.
-const TRAILING_PATIENCES: u32 = 5;
-const MAX_RECENT: usize = 1024;
+/// How long a lie is held against a path.
+const LIE_MEMORY: Duration = Duration::from_secs(10);
+const MAX_RECENT: usize = 4096;
 
-pub(super) struct Pace {
-    pub patience: Duration,
-    lagging: PathSet,
-    paths: Vec<PathPace>,
-    /// Blocks that were decoded without some path, each with the time by which its packet was due.
-    recent: VecDeque<(u64, Instant)>,
+/// The oldest block that a path owes.
+#[derive(Clone, Copy)]
+pub(super) struct Debt {
+    pub block: u64,
+    pub due: Instant,
 }
 
-#[derive(Clone, Copy, Default)]
+pub(super) struct Pace {
+    params: Params,
+    min_silence: Duration,
+    /// The sender's `--patience`, which replaces both rules.
+    fixed: Option<Duration>,
+    /// Half the time-out. No rule waits longer.
+    longest: Duration,
+    /// The handshake's round trip, which needed T + 1 paths. No path counts as nearer.
+    pub shared_round_trip: Duration,
+    lagging: PathSet,
+    paths: Vec<PathPace>,
+    /// Blocks that were decoded without some path.
+    recent: VecDeque<Debt>,
+}
+
+#[derive(Clone, Copy)]
 struct PathPace {
+    /// As measured at each end. They differ where there is a relay.
+    round_trip_here: Duration,
+    round_trip_there: Duration,
+    has_connected: bool,
+    alive_at: Instant,
+    lied_at: Option<Instant>,
+    debt: Option<Debt>,
+    /// When it last delivered a packet, and how late.
+    delivered: (Instant, Duration),
+    /// The seconds that it has cost, beyond the free share.
+    cost: f64,
     taken_back_at: Option<Instant>,
     rest: Duration,
-    resting_until: Option<Instant>,
-    trailing_since: Option<Instant>,
+    resting_until: Instant,
 }
 
 impl PathPace {
-    fn is_relapsing(&self, now: Instant) -> bool {
-        self.taken_back_at.is_some_and(|at| now < at + RELAPSE)
+    /// The cost if it delivered a packet now, `lag` late. A steady lag is only distance, so it is
+    /// the growth that counts.
+    fn cost_with(&self, lag: Duration, now: Instant) -> f64 {
+        let (then, last_lag) = self.delivered;
+        let free = (now - then).min(MAX_FREE_INTERVAL).as_secs_f64() * FREE_SHARE;
+        (self.cost + lag.as_secs_f64() - last_lag.as_secs_f64() - free).max(0.0)
     }
 }
 
 impl Pace {
-    pub fn new(params: Params, mode: Mode, timeout: Duration) -> Self {
-        let patience = if mode == Mode::Pure { PURE_PATIENCE } else { PATIENCE }.min(timeout / 2);
-        let paths = vec![PathPace::default(); params.paths()];
-        Self { patience, lagging: PathSet::default(), paths, recent: VecDeque::new() }
-    }
-
-    pub fn lagging(&self) -> PathSet {
-        self.lagging
-    }
-
-    /// Stops waiting for `paths`.
-    pub fn give_up(&mut self, paths: PathSet, now: Instant) {
-        for path in (paths - self.lagging).iter() {
-            let relapsed = self.paths[path].is_relapsing(now);
-            let rest = if relapsed {
-                (self.paths[path].rest * 2).clamp(MIN_REST, MAX_REST)
-            } else {
-                Duration::ZERO
-            };
-            self.paths[path] =
-                PathPace { rest, resting_until: Some(now + rest), ..PathPace::default() };
+    pub fn new(params: Params, terms: &Terms, timeout: Duration, now: Instant) -> Self {
+        let path = PathPace {
+            round_trip_here: Duration::ZERO,
+            round_trip_there: Duration::ZERO,
+            has_connected: false,
+            alive_at: now,
+            lied_at: None,
+            debt: None,
+            delivered: (now, Duration::ZERO),
+            cost: 0.0,
+            taken_back_at: None,
+            rest: Duration::ZERO,
+            resting_until: now,
+        };
+        Self {
+            params,
+            min_silence: if terms.mode == Mode::Pure { PURE_MIN_SILENCE } else { MIN_SILENCE },
+            // The bound only keeps a peer's number from overflowing the clock.
+            fixed: terms.wishes().patience.map(|time| time.min(Duration::from_secs(1 << 30))),
+            longest: timeout.min(terms.timeout) / 2,
+            shared_round_trip: Duration::ZERO,
+            lagging: PathSet::default(),
+            paths: vec![path; params.paths()],
+            recent: VecDeque::new(),
         }
-        self.lagging |= paths;
     }
 
-    /// Notes which paths are now most of a window behind.
-    pub fn trailing(&mut self, paths: PathSet, now: Instant) {
-        for path in 0..self.paths.len() {
-            let patiences = if self.paths[path].is_relapsing(now) { 1 } else { TRAILING_PATIENCES };
-            let since = &mut self.paths[path].trailing_since;
-            *since = paths.contains(path).then(|| since.unwrap_or(now));
-            if since.is_some_and(|since| now >= since + self.patience * patiences) {
-                self.give_up(PathSet::from_iter([path]), now);
+    pub fn awaited(&self) -> PathSet {
+        self.params.all_paths() - self.lagging
+    }
+
+    pub fn connected(&self) -> PathSet {
+        (0..self.paths.len()).filter(|&path| self.paths[path].has_connected).collect()
+    }
+
+    pub fn set_round_trip_here(&mut self, path: usize, time: Duration) {
+        self.paths[path].round_trip_here = time;
+    }
+
+    pub fn set_round_trips_there(&mut self, times: impl Iterator<Item = Duration>) {
+        self.paths.iter_mut().zip(times).for_each(|(path, time)| path.round_trip_there = time);
+    }
+
+    pub fn longest_round_trip(&self) -> Duration {
+        self.awaited().iter().map(|path| self.round_trip(path)).max().unwrap_or_default()
+    }
+
+    /// The awaited paths that owe a block below `block`.
+    pub fn owing_below(&self, block: u64) -> PathSet {
+        let owes = |&path: &usize| self.paths[path].debt.is_some_and(|debt| debt.block < block);
+        self.awaited().iter().filter(owes).collect()
+    }
+
+    /// When `path` will have been silent, if it has owed something from `since`.
+    pub fn silent_at(&self, path: usize, since: Instant) -> Instant {
+        let silence = if self.paths[path].has_connected {
+            self.round_trip(path).mul_f64(SILENT_ROUND_TRIPS)
+        } else {
+            let far = (self.shared_round_trip * CONNECTING_ROUND_TRIPS).min(MAX_CONNECTING);
+            far.max(self.round_trip(path).mul_f64(SILENT_ROUND_TRIPS))
+        };
+        since.max(self.paths[path].alive_at) + silence.max(self.min_silence).min(self.longest)
+    }
+
+    pub fn on_connect(&mut self, path: usize, now: Instant) {
+        let pace = &mut self.paths[path];
+        if !std::mem::replace(&mut pace.has_connected, true) {
+            pace.alive_at = now;
+            if self.lagging.contains(path) && self.fixed.is_none() {
+                self.take_back(path, Duration::ZERO, now);
             }
         }
     }
 
-    /// Waits for `paths` again, because a block cannot be decoded without them.
-    pub fn need(&mut self, paths: PathSet) {
-        self.lagging = self.lagging - paths;
+    /// Some of a packet has arrived.
+    pub fn on_life(&mut self, path: usize, now: Instant) {
+        self.paths[path].alive_at = now;
     }
 
-    /// Notes that `block` goes on without a packet that would be on time until `due`.
-    pub fn went_without(&mut self, block: u64, due: Instant) {
+    pub fn on_lie(&mut self, path: usize, now: Instant) {
+        self.paths[path].lied_at = Some(now);
+    }
+
+    /// A whole packet has arrived. `is_open` says that its block is not decoded yet.
+    pub fn on_packet(&mut self, path: usize, block: u64, is_open: bool, now: Instant) {
+        self.on_life(path, now);
+        if self.lagging.contains(path) {
+            let missed = self.recent.iter().rfind(|missed| missed.block == block);
+            let lag = if is_open { Some(Duration::ZERO) } else { missed.map(|it| now - it.due) };
+            let in_time = lag.filter(|&lag| lag <= self.fixed.unwrap_or(self.allowance(path)));
+            let has_rested = now >= self.paths[path].resting_until;
+            if in_time.is_some() && has_rested || self.is_vouched_for(path, now) {
+                self.take_back(path, lag.unwrap_or_default(), now);
+            }
+            return;
+        }
+        let pace = &mut self.paths[path];
+        if is_open && pace.debt.is_none_or(|debt| block <= debt.block) {
+            let lag = pace.debt.map_or(Duration::ZERO, |debt| now - debt.due);
+            (pace.cost, pace.delivered) = (pace.cost_with(lag, now), (now, lag));
+        }
+    }
+
+    /// The other paths stood idle for `seconds`, because `paths` held the window. It is a noisy
+    /// estimate, and may be negative.
+    pub fn charge(&mut self, paths: PathSet, seconds: f64) {
+        for path in paths.iter() {
+            self.paths[path].cost = (self.paths[path].cost + seconds).max(0.0);
+        }
+    }
+
+    pub fn went_without(&mut self, missed: Debt) {
         if self.recent.len() == MAX_RECENT {
             self.recent.pop_front();
         }
-        self.recent.push_back((block, due));
+        self.recent.push_back(missed);
     }
 
-    /// Takes a lagging path back if its packet of `block` would have been waited for.
-    pub fn arrived(&mut self, path: usize, block: u64, still_open: bool, now: Instant) {
-        let pace = &mut self.paths[path];
-        if self.lagging.contains(path)
-            && pace.resting_until.is_none_or(|until| now >= until)
-            && (still_open
-                || self.recent.iter().any(|&(recent, due)| recent == block && now <= due))
-        {
-            pace.taken_back_at = Some(now);
-            self.lagging.remove(path);
+    /// Notes what `path` owes now, and gives up on it if need be. Returns when to look again.
+    pub fn review(&mut self, path: usize, debt: Option<Debt>, now: Instant) -> Option<Instant> {
+        self.paths[path].debt = debt;
+        let due = debt.filter(|_| !self.lagging.contains(path))?.due;
+        let (slow_at, silent_at) = match self.fixed {
+            Some(patience) => (Some(due + patience), None),
+            None => (self.slow_at(path, due, now), Some(self.silent_at(path, due))),
+        };
+        let deadline = slow_at.into_iter().chain(silent_at).min()?;
+        if now < deadline {
+            return Some(deadline);
         }
+        self.lagging.insert(path);
+        if slow_at.is_some_and(|at| at <= now) {
+            self.send_to_rest(path, now);
+        }
+        None
+    }
+
+    /// The earliest that `path` can count as slow.
+    fn slow_at(&self, path: usize, due: Instant, now: Instant) -> Option<Instant> {
+        let cost = Duration::from_secs_f64(self.paths[path].cost_with(now - due, now));
+        let left = self.allowance(path).saturating_sub(cost);
+        let left = if left < Duration::from_millis(1) { Duration::ZERO } else { left };
+        (!self.is_vouched_for(path, now)).then_some(now + left)
+    }
+
+    fn send_to_rest(&mut self, path: usize, now: Instant) {
+        let probation = self.allowance(path).as_secs_f64() / 2.0;
+        let pace = &mut self.paths[path];
+        let has_relapsed = pace.taken_back_at.is_some_and(|at| now < at + RELAPSE);
+        pace.rest =
+            if has_relapsed { (pace.rest * 2).clamp(MIN_REST, MAX_REST) } else { Duration::ZERO };
+        (pace.resting_until, pace.cost) = (now + pace.rest, probation);
+    }
+
+    fn take_back(&mut self, path: usize, lag: Duration, now: Instant) {
+        let pace = &mut self.paths[path];
+        (pace.taken_back_at, pace.delivered) = (Some(now), (now, lag));
+        self.lagging.remove(path);
+    }
+
+    /// Whether T other paths have just lied. This one is then honest, and is needed however slow.
+    fn is_vouched_for(&self, path: usize, now: Instant) -> bool {
+        let has_lied = |pace: &&PathPace| pace.lied_at.is_some_and(|at| now < at + LIE_MEMORY);
+        self.fixed.is_none()
+            && !has_lied(&&self.paths[path])
+            && self.paths.iter().filter(has_lied).count() >= self.params.tolerate()
+    }
+
+    fn round_trip(&self, path: usize) -> Duration {
+        let PathPace { round_trip_here, round_trip_there, .. } = self.paths[path];
+        round_trip_here.max(round_trip_there).max(self.shared_round_trip).min(MAX_ROUND_TRIP)
+    }
+
+    fn allowance(&self, path: usize) -> Duration {
+        (self.min_silence * ALLOWED_SILENCES + self.round_trip(path) * ALLOWED_ROUND_TRIPS)
+            .min(self.longest)
     }
 }

@@ -8,9 +8,10 @@ use bytes::Bytes;
 use humantime::format_duration;
 
 use super::ballot::Ballot;
-use super::channel::Channel;
+use super::channel::{Channel, Status};
 use super::{
-    Machine, NOTE_WINDOW, Outage, describe_liars, heartbeat, max_repairs, max_window, name_paths,
+    MAX_ROUND_TRIP, MAX_WINDOW_GROWTH, Machine, NO_PROGRESS, NOTE_WINDOW, Outage, describe_liars,
+    heartbeat, max_repairs, max_window, name_paths,
 };
 use crate::code::{Packet, Params, PathSet};
 use crate::wire::blocks::{BlockKeys, Sealed};
@@ -32,7 +33,7 @@ pub(crate) enum SendFailure {
     Refused(String),
     #[error("the receiver has restarted, or has given up on this transfer")]
     Forgotten,
-    #[error("no progress for {}: {seen}", format_duration(*after))]
+    #[error("{NO_PROGRESS} for {}: {seen}", format_duration(*after))]
     TimedOut { after: Duration, seen: String },
     #[error("{0}")]
     Aborted(String),
@@ -65,22 +66,45 @@ struct Session {
     channel: Channel<SenderStatus>,
     answer: Bytes,
     accepted: Capabilities,
+    began: Instant,
 }
 
 #[derive(Clone, Default)]
 struct Lane {
-    up: bool,
+    /// Since when it has had its stream.
+    up_since: Option<Instant>,
     greeted: bool,
     /// What last went wrong, until the receiver is heard on this path again.
     trouble: Option<Outage>,
     refusal: Option<Refuse>,
     heard: bool,
+    /// Whether the receiver has ever answered on it.
+    has_answered: bool,
+    /// The round trip of its first hop, and what the answer's delay shows of the rest.
+    hop_round_trip: Option<Duration>,
+    answer_delay: Duration,
     /// Lies that the sender has caught itself, in what came back.
     lies: u64,
     unsent: BTreeSet<u64>,
     unsent_repairs: BTreeSet<u64>,
     /// One past the newest block that this path has taken.
     front: u64,
+}
+
+impl Lane {
+    fn round_trip(&self) -> Option<Duration> {
+        Some(self.hop_round_trip?.max(self.answer_delay).min(MAX_ROUND_TRIP))
+    }
+}
+
+impl Status for SenderStatus {
+    fn is_news(&self, last: &Self) -> bool {
+        let counts = |status: &Self| {
+            let measured = status.round_trips.0.iter().flatten().filter(|&&ms| ms > 0).count();
+            (status.sent, status.notes_received, status.notes_taken, measured)
+        };
+        counts(self) != counts(last) || self.farewell != last.farewell
+    }
 }
 
 impl Sender {
@@ -114,10 +138,9 @@ impl Sender {
     /// The next block's number and the keys to seal it with, once the window has room.
     pub fn reserve(&mut self) -> Option<(u64, Arc<BlockKeys>)> {
         let keys = self.session.as_ref().filter(|_| self.ending.is_none())?.keys.clone();
-        let limit = self
-            .receiver
-            .limit
-            .min(self.receiver.confirmed.saturating_add(max_window(self.params)));
+        let limit = self.receiver.limit.min(
+            self.receiver.confirmed.saturating_add(max_window(self.params) * MAX_WINDOW_GROWTH),
+        );
         (self.reserved < limit).then(|| {
             self.reserved += 1;
             (self.reserved - 1, keys)
@@ -150,8 +173,13 @@ impl Sender {
 
     /// Whether the receiver has hung up on some honest path, and so has had the farewell.
     pub fn is_over(&self) -> bool {
-        let up = self.lanes.iter().filter(|lane| lane.up).count();
+        let up = self.lanes.iter().filter(|lane| lane.up_since.is_some()).count();
         self.ending.is_some() && (self.session.is_none() || up <= self.params.tolerate())
+    }
+
+    /// Whether the receiver has ever answered on `path`.
+    pub fn has_answered(&self, path: usize) -> bool {
+        self.lanes[path].has_answered
     }
 
     #[cfg(test)]
@@ -179,7 +207,11 @@ impl Sender {
 
     /// Returns whether an honest path could have carried this.
     fn on_answer(&mut self, path: usize, answer: Bytes, now: Instant) -> bool {
+        let lane = &mut self.lanes[path];
+        lane.has_answered = true;
         if let Some(session) = &self.session {
+            // A relay dials its next hop first, so an answer can take two round trips.
+            lane.answer_delay = (now - lane.up_since.unwrap_or(now).max(session.began)) / 2;
             return session.answer == answer;
         }
         if self.ballot.vote(path, 0, answer.clone()) {
@@ -187,7 +219,8 @@ impl Sender {
             let channel =
                 Channel::new(self.params, keys.control, heartbeat(self.timeout, grant.timeout));
             let accepted = grant.accepted.0.unwrap_or_default();
-            self.session = Some(Session { keys: keys.blocks, channel, answer, accepted });
+            self.session =
+                Some(Session { keys: keys.blocks, channel, answer, accepted, began: now });
             let lacking = self.required - accepted;
             if !lacking.is_empty() {
                 let why = format!("the receiver is too old for {lacking}; upgrade vpec there");
@@ -231,7 +264,9 @@ impl Sender {
         status.confirmed = status.confirmed.min(self.reserved);
         let idle =
             status.confirmed >= self.status.sent && status.notes_sent <= self.status.notes_received;
-        if idle || status.tally.blocks > self.receiver.tally.blocks {
+        let has_moved = status.tally.blocks > self.receiver.tally.blocks
+            || status.pulse.0 > self.receiver.pulse.0;
+        if idle || has_moved {
             self.progress_at = now;
         }
         self.retained = self.retained.split_off(&status.confirmed);
@@ -275,18 +310,30 @@ impl Sender {
     }
 
     fn describe_lanes(&self, paths: PathSet) -> Vec<String> {
+        // The receiver answers no path until T + 1 have reached it.
+        let is_sound = |lane: &&Lane| lane.up_since.is_some() && lane.trouble.is_none();
+        let are_too_few = self.session.is_none()
+            && self.lanes.iter().filter(is_sound).count() <= self.params.tolerate();
         let describe = |path: usize| {
             let lane = &self.lanes[path];
             let why = match (lane.refusal, &lane.trouble) {
                 (Some(refusal), _) => describe_refusal(refusal),
                 (_, Some(outage)) => outage.text().to_owned(),
-                _ if !lane.up => "no answer yet".to_owned(),
+                _ if lane.up_since.is_none() => "no answer yet".to_owned(),
+                _ if are_too_few => "connected, and waiting for the other paths".to_owned(),
                 _ if !lane.heard => "connected, but nothing comes back".to_owned(),
                 _ => return None,
             };
             Some(format!("path {}: {why}", path + 1))
         };
         paths.iter().filter_map(describe).collect()
+    }
+
+    /// The oldest repair that `path` has not sent. First packets of blocks under repair go before
+    /// it, since each is smaller and may settle its block.
+    fn next_repair(&mut self, path: usize) -> Option<u64> {
+        let lane = &mut self.lanes[path];
+        lane.unsent_repairs.is_disjoint(&lane.unsent).then(|| lane.unsent_repairs.pop_first())?
     }
 
     /// The oldest block that `path` has not sent. A path that the receiver has stopped waiting for
@@ -298,7 +345,8 @@ impl Sender {
             start = *fronts.select_nth_unstable(self.params.tolerate()).1;
         }
         let lane = &mut self.lanes[path];
-        let block = *lane.unsent.range(start..).next().or(lane.unsent.last())?;
+        let urgent = lane.unsent_repairs.intersection(&lane.unsent).next();
+        let block = *urgent.or(lane.unsent.range(start..).next()).or(lane.unsent.last())?;
         lane.unsent.remove(&block);
         lane.front = lane.front.max(block + 1);
         Some(block)
@@ -320,9 +368,9 @@ fn describe_refusal(refusal: Refuse) -> String {
 }
 
 impl Machine for Sender {
-    fn link_up(&mut self, path: usize) {
+    fn link_up(&mut self, path: usize, now: Instant) {
         let lane = &mut self.lanes[path];
-        (lane.up, lane.greeted, lane.heard) = (true, false, false);
+        (lane.up_since, lane.greeted, lane.heard) = (Some(now), false, false);
         lane.unsent = self.retained.keys().copied().collect();
         lane.unsent_repairs = self.repairs.keys().copied().collect();
         if let Some(session) = &mut self.session {
@@ -330,10 +378,16 @@ impl Machine for Sender {
         }
     }
 
+    fn set_round_trip(&mut self, path: usize, time: Duration) {
+        self.lanes[path].hop_round_trip = Some(time);
+    }
+
     fn link_down(&mut self, path: usize, outage: Outage) {
         let lane = &mut self.lanes[path];
         lane.lies += u64::from(matches!(outage, Outage::Garbled(_)));
-        (lane.up, lane.trouble) = (false, Some(outage));
+        // A receiver that waits in vain for the other paths closes the stream of a sound one.
+        let is_sound = self.session.is_none() && matches!(outage, Outage::Ended(_));
+        (lane.up_since, lane.trouble) = (None, Some(outage).filter(|_| !is_sound));
         self.count_refusals();
     }
 
@@ -359,7 +413,7 @@ impl Machine for Sender {
         if status.is_some() || self.ending.is_some() {
             return status;
         }
-        let (block, round, packets) = match self.lanes[path].unsent_repairs.pop_first() {
+        let (block, round, packets) = match self.next_repair(path) {
             Some(block) => {
                 self.repairs.get(&block).map(|(round, packets)| (block, *round, packets))?
             }
@@ -378,6 +432,9 @@ impl Machine for Sender {
             wake = now + self.timeout;
         }
         let gap = if self.ending.is_some() { Duration::ZERO } else { STATUS_GAP };
+        let millis =
+            |lane: &Lane| lane.round_trip().map_or(0, |time| time.as_millis().max(1) as u16);
+        self.status.round_trips = self.lanes.iter().map(millis).collect::<Vec<_>>().into();
         let session = self.session.as_mut();
         session.map_or(wake, |session| {
             wake.min(session.channel.announce(self.status.clone(), gap, now))
@@ -394,6 +451,12 @@ impl Machine for Sender {
 
     fn progress_at(&self) -> Instant {
         self.progress_at
+    }
+
+    fn round_trip(&self) -> Duration {
+        let mut times: Vec<_> = self.lanes.iter().map(Lane::round_trip).collect();
+        times.sort_unstable();
+        times.into_iter().nth_back(self.params.tolerate()).flatten().unwrap_or_default()
     }
 
     fn diagnosis(&self) -> String {

@@ -3,8 +3,10 @@
 //! `VPEC_SEEDS=FROM..TO cargo test --lib random_schedules` runs other seeds, or replays one.
 
 mod adversary;
+mod pipe;
 mod schedule;
 mod situations;
+mod unequal;
 mod world;
 
 use std::time::Duration;
@@ -100,6 +102,6 @@ fn a_seed_replays_the_same_run() {
     }
 }
 
-fn ms(millis: u64) -> Duration {
+const fn ms(millis: u64) -> Duration {
     Duration::from_millis(millis)
 }

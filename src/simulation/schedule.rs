@@ -16,6 +16,7 @@ pub(super) struct Schedule {
     pub repair: bool,
     pub window: u64,
     pub timeout: Duration,
+    pub patience: Option<Duration>,
     pub blocks: Vec<Vec<u8>>,
     pub links: Vec<Link>,
     /// The paths that the adversary holds. If it roams, it holds as many others for each block.
@@ -24,6 +25,8 @@ pub(super) struct Schedule {
     pub attacks: Vec<Attack>,
     /// The share of frames on its paths that it attacks.
     pub zeal: f64,
+    /// How often it adds a frame of junk on each of its paths, whatever else passes.
+    pub pester_every: Option<Duration>,
     /// The pause before each block is read, and after each is written.
     pub source_pause: Duration,
     pub sink_pause: Duration,
@@ -33,10 +36,47 @@ pub(super) struct Schedule {
 
 #[derive(Clone)]
 pub(super) struct Link {
-    pub latency: Duration,
-    pub bytes_per_second: u64,
+    pub first: Hop,
+    /// The hop after a relay.
+    pub onward: Option<Hop>,
     /// During each the connection is gone, with all that was in flight.
     pub outages: Vec<Range<Duration>>,
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Hop {
+    /// One way.
+    pub latency: Duration,
+    pub bytes_per_second: u64,
+    /// Towards the sender, if that differs.
+    pub bytes_per_second_back: Option<u64>,
+    /// The bytes that may wait to go out on it, in each direction.
+    pub queue: usize,
+}
+
+impl Hop {
+    fn plain(latency: Duration, bytes_per_second: u64) -> Self {
+        Self { latency, bytes_per_second, bytes_per_second_back: None, queue: 0 }
+    }
+
+    fn random(rng: &mut fastrand::Rng) -> Self {
+        Self {
+            bytes_per_second_back: rng.bool().then(|| rng.u64(20_000..2_000_000)),
+            queue: rng.usize(..2) * rng.usize(..20_000),
+            ..Self::plain(ms(rng.u64(1..40)), rng.u64(2_000_000..20_000_000))
+        }
+    }
+}
+
+impl Link {
+    pub fn hops(&self) -> impl Iterator<Item = &Hop> {
+        [&self.first].into_iter().chain(&self.onward)
+    }
+
+    /// The round trips of the hops at the sender and at the receiver.
+    pub fn round_trips(&self) -> [Duration; 2] {
+        [self.first, self.onward.unwrap_or(self.first)].map(|hop| hop.latency * 2)
+    }
 }
 
 impl Schedule {
@@ -51,15 +91,21 @@ impl Schedule {
             repair: true,
             window: 16,
             timeout: ms(30_000),
+            patience: None,
             blocks: (0..blocks).map(|_| forgeable_block(&code, block_len, &mut rng)).collect(),
             links: vec![
-                Link { latency: ms(10), bytes_per_second: 12_500_000, outages: Vec::new() };
+                Link {
+                    first: Hop::plain(ms(10), 12_500_000),
+                    onward: None,
+                    outages: Vec::new()
+                };
                 paths
             ],
             faulty: PathSet::default(),
             roams: false,
             attacks: Vec::new(),
             zeal: 1.0,
+            pester_every: None,
             source_pause: Duration::ZERO,
             sink_pause: Duration::ZERO,
             sender_crashes: Vec::new(),
@@ -95,11 +141,10 @@ impl Schedule {
         schedule.faulty = rng.choose_multiple(0..paths, faults).into_iter().collect();
         schedule.roams = rng.u8(..4) == 0;
         for (path, link) in schedule.links.iter_mut().enumerate() {
-            (link.latency, link.bytes_per_second) =
-                (ms(rng.u64(1..40)), rng.u64(2_000_000..20_000_000));
+            (link.first, link.onward) = (Hop::random(rng), rng.bool().then(|| Hop::random(rng)));
             if schedule.faulty.contains(path) && !schedule.roams && rng.bool() {
-                link.latency += ms(rng.u64(..2) * rng.u64(..3000));
-                link.bytes_per_second >>= rng.u8(..12);
+                link.first.latency += ms(rng.u64(..2) * rng.u64(..3000));
+                link.first.bytes_per_second >>= rng.u8(..12);
                 let mut at = Duration::ZERO;
                 for _ in 0..rng.u8(..4) {
                     let start = at + ms(rng.u64(..800));

@@ -14,7 +14,7 @@ const FOR_EVER: Duration = Duration::from_secs(1 << 20);
 /// About 20 s of blocks, each of which takes 20 ms on a path.
 fn long_transfer() -> Schedule {
     let mut schedule = Schedule::calm(3, 1, 1000, 2100);
-    schedule.links.iter_mut().for_each(|link| link.bytes_per_second = 62_500);
+    schedule.links.iter_mut().for_each(|link| link.first.bytes_per_second = 62_500);
     schedule
 }
 
@@ -62,7 +62,7 @@ fn a_returning_path_is_taken_back() {
         assert!(
             without.len() > 200 && without.iter().all(|at| (ms(2000)..ms(12_500)).contains(at))
         );
-        let patience = if mode == Mode::Pure { ms(5000) } else { ms(175) };
+        let patience = if mode == Mode::Pure { ms(5000) } else { ms(150) };
         assert!(
             outcome.elapsed < check(&long_transfer()).elapsed + patience + ms(100),
             "patience is paid once"
@@ -75,7 +75,7 @@ fn a_poor_path_does_not_slow_the_others() {
     let calm = check(&long_transfer()).elapsed;
     for slowdown in [2, 10, 1000] {
         let schedule = with_faulty_path(long_transfer(), |link| {
-            link.bytes_per_second /= slowdown;
+            link.first.bytes_per_second /= slowdown;
             link.outages.extend((1..4).map(|n| ms(5000 * n)..ms(5000 * n + 2000)));
         });
         assert!(check(&schedule).elapsed < calm.mul_f64(1.05), "{slowdown} times slower");
@@ -89,10 +89,10 @@ fn a_slower_path_does_not_set_the_pace_where_a_window_passes_within_the_patience
         schedule
             .links
             .iter_mut()
-            .for_each(|link| (link.latency, link.bytes_per_second) = (ms(1), 200_000));
+            .for_each(|link| (link.first.latency, link.first.bytes_per_second) = (ms(1), 200_000));
         schedule
     };
-    let schedule = with_faulty_path(fast(), |link| link.bytes_per_second /= 3);
+    let schedule = with_faulty_path(fast(), |link| link.first.bytes_per_second /= 3);
     assert!(check(&schedule).elapsed < check(&fast()).elapsed.mul_f64(1.15));
 }
 
@@ -100,7 +100,7 @@ fn a_slower_path_does_not_set_the_pace_where_a_window_passes_within_the_patience
 fn a_slow_honest_path_is_waited_for_when_another_lies() {
     let mut schedule = Schedule::calm(3, 1, 40, 2100);
     (schedule.faulty, schedule.attacks) = (PathSet::from_iter([0, 2]), vec![]);
-    schedule.links[2].latency = ms(700);
+    schedule.links[2].first.bytes_per_second = 1000;
     assert!(check(&schedule).tally.late().contains(2));
     (schedule.faulty, schedule.attacks) = (PathSet::from_iter([0]), vec![Attack::Flip]);
     let outcome = super::World::new(&schedule).run();
@@ -123,7 +123,7 @@ fn slow_work_at_either_end_is_not_a_time_out() {
 #[test]
 fn many_small_blocks_share_a_round_trip() {
     let mut schedule = Schedule { window: 42, ..Schedule::calm(3, 1, 2000, 1024) };
-    schedule.links.iter_mut().for_each(|link| link.latency = ms(25));
+    schedule.links.iter_mut().for_each(|link| link.first.latency = ms(25));
     assert!(check(&schedule).elapsed < ms(50) * 60);
 }
 

@@ -1,6 +1,5 @@
 //! The clock, the links, and the two hosts around the state machines.
 
-use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -8,9 +7,12 @@ use bytes::Bytes;
 
 use super::adversary::{Adversary, Stolen};
 use super::ms;
+use super::pipe::{Arrival, Pipe};
 use super::schedule::Schedule;
 use crate::code::PathSet;
-use crate::protocol::{Delivery, Machine, Outage, Receiver, SendFailure, Sender};
+use crate::protocol::{
+    Delivery, MAX_WINDOW_GROWTH, Machine, Outage, Receiver, SendFailure, Sender,
+};
 use crate::wire::blocks::BlockKeys;
 use crate::wire::control::{Receipt, Tally};
 use crate::wire::frame::{Frame, Kind, MAX_PACKET, Refuse};
@@ -34,12 +36,8 @@ pub(super) struct Outcome {
     pub blocks_sent: usize,
     /// For each stored block, when it was stored and whether it had to do without a path.
     pub history: Vec<(Duration, bool)>,
-}
-
-/// One direction of a path's stream.
-struct Pipe {
-    frames: VecDeque<(Instant, Frame)>,
-    free_at: Instant,
+    /// The control messages on the first path, in both directions.
+    pub statuses: usize,
 }
 
 struct Stream {
@@ -73,6 +71,9 @@ pub(super) struct World<'a> {
     secret: Secret,
     start: Instant,
     now: Instant,
+    pester_at: Instant,
+    /// The largest window that any receiver has given.
+    window: u64,
     sender: SendingHost,
     receiver: Option<ReceivingHost>,
     streams: Vec<Option<Stream>>,
@@ -83,7 +84,12 @@ impl SendingHost {
     fn new(schedule: &Schedule, secret: &Secret, now: Instant) -> Self {
         let (params, Schedule { mode, repair, timeout, .. }) = (schedule.code.params(), schedule);
         let (paths, tolerate) = (params.paths() as u8, params.tolerate() as u8);
-        let wishes = Wishes { offered: Capabilities::known(), ..Wishes::default() }.into();
+        let wishes = Wishes {
+            offered: Capabilities::known(),
+            patience: schedule.patience,
+            ..Wishes::default()
+        }
+        .into();
         let terms =
             Terms { paths, tolerate, mode: *mode, repair: *repair, timeout: *timeout, wishes };
         let machine = Sender::new(params, secret, &terms, now);
@@ -102,6 +108,8 @@ impl<'a> World<'a> {
             streams: schedule.links.iter().map(|_| None).collect(),
             secret,
             start: now,
+            pester_at: now,
+            window: schedule.window,
             now,
             outcome: Outcome {
                 ending: Err(SendFailure::Forgotten),
@@ -113,6 +121,7 @@ impl<'a> World<'a> {
                 elapsed: Duration::ZERO,
                 blocks_sent: 0,
                 history: Vec::new(),
+                statuses: 0,
             },
         }
     }
@@ -157,6 +166,7 @@ impl<'a> World<'a> {
         if self.schedule.sender_crashes.contains(&elapsed) {
             self.restart_sender();
         }
+        self.pester();
         let mut wakes = Vec::new();
         loop {
             let mut busy = self.read_source();
@@ -180,9 +190,10 @@ impl<'a> World<'a> {
 
         let pipes =
             self.streams.iter().flatten().flat_map(|stream| [&stream.forward, &stream.backward]);
-        wakes.extend(pipes.flat_map(|pipe| {
-            pipe.frames.front().map(|(at, _)| *at).into_iter().chain([pipe.free_at])
-        }));
+        wakes.extend(
+            pipes.flat_map(|pipe| pipe.next_at().into_iter().chain([pipe.room_at(self.now)])),
+        );
+        wakes.extend(self.schedule.pester_every.map(|_| self.pester_at));
         wakes.extend(self.receiver.iter().map(|host| host.ready_at).chain([self.sender.ready_at]));
         let Schedule { links, sender_crashes, receiver_crashes, .. } = self.schedule;
         let outages = links
@@ -195,14 +206,30 @@ impl<'a> World<'a> {
         wakes.into_iter().filter(|&wake| wake > self.now).min().unwrap()
     }
 
-    fn check_memory(&self) {
-        let Schedule { window, links, .. } = self.schedule;
+    fn pester(&mut self) {
+        let Some(every) = self.schedule.pester_every.filter(|_| self.now >= self.pester_at) else {
+            return;
+        };
+        self.pester_at = self.now + every;
+        for path in self.schedule.faulty.iter() {
+            self.sender.machine.on_frame(path, Frame::Probe, self.now);
+            self.receiver
+                .iter_mut()
+                .for_each(|host| host.machine.on_frame(path, Frame::Probe, self.now));
+        }
+    }
+
+    fn check_memory(&mut self) {
+        self.window =
+            self.receiver.iter().map(|host| host.machine.window()).fold(self.window, u64::max);
+        let (window, links) = (self.window, &self.schedule.links);
+        assert!(window <= self.schedule.window * MAX_WINDOW_GROWTH, "the window has no bound");
         assert!(
-            self.sender.machine.held_blocks() as u64 <= *window,
+            self.sender.machine.held_blocks() as u64 <= window,
             "the sender holds more than its window"
         );
         // Each block has a first round and at most one repair, with a packet from each path.
-        let bound = *window as usize * links.len() * 2 * (MAX_PACKET + 1);
+        let bound = window as usize * links.len() * 2 * (MAX_PACKET + 1);
         assert!(
             self.receiver.as_ref().is_none_or(|host| host.machine.held_bytes() <= bound),
             "the receiver holds too much"
@@ -306,27 +333,28 @@ impl<'a> World<'a> {
             return false;
         }
         let stream = self.streams[path].get_or_insert_with(|| {
-            self.sender.machine.link_up(path);
-            let pipe = || Pipe { frames: VecDeque::new(), free_at: now };
-            Stream { forward: pipe(), backward: pipe(), hello: None, attached: false }
+            self.sender.machine.set_round_trip(path, link.round_trips()[0]);
+            self.sender.machine.link_up(path, now);
+            let (forward, backward) = Pipe::pair(link, now);
+            Stream { forward, backward, hello: None, attached: false }
         });
         let knows_secret = self.schedule.is_in_budget();
         let mut busy = false;
         let mut send = |pipe: &mut Pipe, frame: Frame, stolen: Stolen<'_>| {
             let len: usize = frame.clone().encode().iter().map(Bytes::len).sum();
-            pipe.free_at =
-                now + Duration::from_nanos(len as u64 * 1_000_000_000 / link.bytes_per_second);
+            self.outcome.statuses +=
+                usize::from(path == 0 && matches!(frame, Frame::Control { .. }));
             let frames = self.adversary.pass(
                 path,
                 frame,
                 if knows_secret { stolen } else { Stolen::default() },
             );
-            pipe.frames
-                .extend(frames.into_iter().map(|frame| (pipe.free_at + link.latency, frame)));
+            pipe.send(len, frames, now);
             busy = true;
         };
-        if let Some(frame) =
-            (stream.forward.free_at <= now).then(|| self.sender.machine.poll_frame(path)).flatten()
+        if let Some(frame) = (stream.forward.room_at(now) <= now)
+            .then(|| self.sender.machine.poll_frame(path))
+            .flatten()
         {
             send(
                 &mut stream.forward,
@@ -337,8 +365,10 @@ impl<'a> World<'a> {
                 },
             );
         }
-        if let Some(host) =
-            self.receiver.as_mut().filter(|_| stream.attached && stream.backward.free_at <= now)
+        if let Some(host) = self
+            .receiver
+            .as_mut()
+            .filter(|_| stream.attached && stream.backward.room_at(now) <= now)
             && let Some(frame) = host.machine.poll_frame(path)
         {
             send(
@@ -347,17 +377,18 @@ impl<'a> World<'a> {
                 Stolen { keys: None, false_end: host.false_receipt.clone() },
             );
         }
-        let arrived = |pipe: &mut Pipe| {
-            pipe.frames.pop_front_if(|(at, _)| *at <= now).map(|(_, frame)| frame)
-        };
-        if let Some(frame) = arrived(&mut stream.backward) {
-            self.sender.machine.on_frame(path, frame, now);
+        if let Some(arrival) = stream.backward.receive(now) {
+            deliver(&mut self.sender.machine, path, arrival, now);
             busy = true;
         }
-        match (arrived(&mut stream.forward), &mut self.receiver) {
+        match (stream.forward.receive(now), &mut self.receiver) {
             (None, _) => return busy,
-            (Some(frame), Some(host)) if stream.attached => host.machine.on_frame(path, frame, now),
-            (Some(Frame::Open { rejoin, hello, .. }), _) if stream.hello.is_none() => {
+            (Some(arrival), Some(host)) if stream.attached => {
+                deliver(&mut host.machine, path, arrival, now)
+            }
+            (Some(Arrival::Whole(Frame::Open { rejoin, hello, .. })), _)
+                if stream.hello.is_none() =>
+            {
                 self.greet(path, rejoin, hello)
             }
             _ => {}
@@ -371,10 +402,7 @@ impl<'a> World<'a> {
         let is_known = self.receiver.as_ref().is_some_and(|host| host.hello == hello);
         let stream = self.streams[path].as_mut().unwrap();
         if rejoin && !is_known {
-            return stream
-                .backward
-                .frames
-                .push_back((now + links[path].latency, Frame::Refuse(Refuse::Forgotten)));
+            return stream.backward.send(0, vec![Frame::Refuse(Refuse::Forgotten)], now);
         }
         stream.hello = Some(hello.clone());
         let carries = |stream: &Stream| stream.hello.as_ref() == Some(&hello);
@@ -396,8 +424,17 @@ impl<'a> World<'a> {
                 stream.as_mut().filter(|stream| carries(stream) && !stream.attached)
             {
                 stream.attached = true;
-                self.receiver.as_mut().unwrap().machine.link_up(path);
+                let machine = &mut self.receiver.as_mut().unwrap().machine;
+                machine.set_round_trip(path, links[path].round_trips()[1]);
+                machine.link_up(path, now);
             }
         }
+    }
+}
+
+fn deliver(machine: &mut dyn Machine, path: usize, arrival: Arrival, now: Instant) {
+    match arrival {
+        Arrival::Part(bytes) => machine.on_part(path, bytes, now),
+        Arrival::Whole(frame) => machine.on_frame(path, frame, now),
     }
 }

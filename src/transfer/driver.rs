@@ -10,19 +10,21 @@ use tokio::sync::Notify;
 use tokio::time::{timeout, timeout_at};
 
 use super::Report;
+use super::clock::Clock;
 use crate::net::{NetError, Stream};
 use crate::protocol::{Machine, Outage};
 use crate::service::Active;
 use crate::sync::Lock;
 use crate::wire::control::Receipt;
 
-/// After this long without progress, the log says what the transfer is waiting for.
+/// After this long and this many round trips without progress, the log says what the transfer is
+/// waiting for.
 const STALL_WARNING: Duration = Duration::from_secs(2);
+const STALL_ROUND_TRIPS: u32 = 5;
 const MONITOR_INTERVAL: Duration = Duration::from_millis(100);
 
 pub(super) struct Driver<M> {
-    /// The machine, and when it next needs the time.
-    state: Mutex<(M, Instant)>,
+    state: Mutex<(M, Clock)>,
     changed: Notify,
     wire_bytes: AtomicU64,
     started: Instant,
@@ -32,7 +34,7 @@ pub(super) struct Driver<M> {
 impl<M: Machine + Send + 'static> Driver<M> {
     pub fn new(machine: M) -> Arc<Self> {
         let started = Instant::now();
-        let state = Mutex::new((machine, started));
+        let state = Mutex::new((machine, Clock::new(started)));
         Arc::new(Self {
             state,
             changed: Notify::new(),
@@ -45,10 +47,10 @@ impl<M: Machine + Send + 'static> Driver<M> {
     /// Gives the machine an event, and wakes all who wait on it.
     pub fn update<R>(&self, event: impl FnOnce(&mut M, Instant) -> R) -> R {
         let result = {
-            let (machine, wake) = &mut *self.state.locked();
-            let now = Instant::now();
+            let (machine, clock) = &mut *self.state.locked();
+            let now = clock.read(Instant::now());
             let result = event(machine, now);
-            *wake = machine.tick(now);
+            clock.set_alarm(machine.tick(now));
             result
         };
         self.changed.notify_waiters();
@@ -80,7 +82,7 @@ impl<M: Machine + Send + 'static> Driver<M> {
         })
     }
 
-    async fn watch<R>(&self, mut look: impl FnMut(&mut (M, Instant)) -> Option<R>) -> R {
+    async fn watch<R>(&self, mut look: impl FnMut(&mut (M, Clock)) -> Option<R>) -> R {
         loop {
             let changed = self.changed.notified();
             if let Some(found) = look(&mut self.state.locked()) {
@@ -93,8 +95,8 @@ impl<M: Machine + Send + 'static> Driver<M> {
     /// Gives the machine the time whenever it asks. It never returns.
     pub async fn keep_time(self: Arc<Self>) {
         loop {
-            let wake = self.state.locked().1;
-            let sooner = self.watch(|(_, next)| (*next < wake).then_some(()));
+            let wake = self.state.locked().1.alarm();
+            let sooner = self.watch(|(_, clock)| (clock.alarm() < wake).then_some(()));
             if timeout_at(wake.into(), sooner).await.is_err() {
                 self.update(|_, _| ());
             }
@@ -111,7 +113,7 @@ impl<M: Machine + Send + 'static> Driver<M> {
             if let Ok(result) = outcome {
                 return result;
             }
-            let stalled = self.poll(|machine| machine.progress_at().elapsed() > STALL_WARNING);
+            let stalled = self.is_stalled();
             if stalled && !warned {
                 tracing::warn!("waiting: {}", self.poll(|machine| machine.diagnosis()));
             }
@@ -119,19 +121,39 @@ impl<M: Machine + Send + 'static> Driver<M> {
         }
     }
 
+    fn is_stalled(&self) -> bool {
+        let (machine, clock) = &*self.state.locked();
+        clock.last_read()
+            > machine.progress_at() + STALL_WARNING + machine.round_trip() * STALL_ROUND_TRIPS
+    }
+
+    /// Whether the process has been stopped at some time during this transfer.
+    pub fn was_paused(&self) -> bool {
+        self.state.locked().1.was_paused()
+    }
+
     /// Carries `path` on `stream` until it ends, and says why it did.
     pub async fn carry(&self, path: usize, stream: &mut Stream, frame_limit: usize) -> NetError {
         let Stream { writer, reader } = stream;
-        self.update(|machine, _| machine.link_up(path));
+        let round_trip = reader.round_trip();
+        self.update(|machine, now| {
+            machine.set_round_trip(path, round_trip);
+            machine.link_up(path, now);
+        });
+        let on_part = |bytes| self.update(|machine, now| machine.on_part(path, bytes, now));
         let reading = async {
-            while let Some(bytes) = reader.read(frame_limit).await? {
+            while let Some(bytes) = reader.read_in_parts(frame_limit, on_part).await? {
                 self.count(bytes.len() + 4);
                 let frame = crate::wire::frame::Frame::parse(bytes)?;
-                self.update(|machine, now| machine.on_frame(path, frame, now));
+                let round_trip = reader.round_trip();
+                self.update(|machine, now| {
+                    machine.set_round_trip(path, round_trip);
+                    machine.on_frame(path, frame, now);
+                });
                 // A path that always has more must not keep the thread from the others.
                 tokio::task::coop::consume_budget().await;
             }
-            Ok(NetError::Closed("the other end closed the stream".to_owned()))
+            Ok(NetError::StreamEnded)
         };
         let writing = async {
             loop {
@@ -140,7 +162,7 @@ impl<M: Machine + Send + 'static> Driver<M> {
                 self.count(len);
             }
             // The other end may have said why it stopped reading, so let the reader find out.
-            tokio::time::sleep(Duration::from_secs(1)).await;
+            tokio::time::sleep(Duration::from_secs(1) + round_trip * 2).await;
             Ok(NetError::Closed("the other end stopped reading".to_owned()))
         };
         let (Ok(error) | Err(error)) =
@@ -155,6 +177,7 @@ impl<M: Machine + Send + 'static> Driver<M> {
         let outage = match error {
             NetError::Refused(_) => Outage::Refused(text),
             NetError::Malformed(_) | NetError::TooLong { .. } => Outage::Garbled(text),
+            NetError::StreamEnded => Outage::Ended(text),
             _ => Outage::Down(text),
         };
         self.update(|machine, _| machine.link_down(path, outage));

@@ -1,5 +1,6 @@
 //! The sender, receiver and relay: the protocol joined to the network and to files.
 
+mod clock;
 mod driver;
 pub(crate) mod receive;
 pub(crate) mod relay;

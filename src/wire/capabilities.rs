@@ -20,7 +20,7 @@ const KNOWN: &[(Capabilities, &str)] = &[
 
 impl Capabilities {
     pub const NONE: Self = Self(0);
-    /// The receiver echoes probes within a transfer, and takes the sender's patience.
+    /// The receiver takes the sender's patience, and the sender takes a window that has grown.
     pub const PATH_TIMING: Self = Self(1);
     /// The receiver takes the record `Omit`.
     pub const OMIT: Self = Self(1 << 1);

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use snow::StatelessTransportState;
 
 use super::records::Reply;
-use super::{Malformed, serialize};
+use super::{Appended, Malformed, serialize};
 use crate::code::{MAX_PATHS, PathSet};
 use crate::text;
 
@@ -23,6 +23,8 @@ pub(crate) struct SenderStatus {
     pub notes_received: u64,
     pub notes_taken: u64,
     pub farewell: Option<Farewell>,
+    /// Each path's round trip in milliseconds as the sender has measured it, or 0 until it has.
+    pub round_trips: Appended<Vec<u16>>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -56,6 +58,8 @@ pub(crate) struct ReceiverStatus {
     pub notes_sent: u64,
     pub tally: Tally,
     pub receipt: Option<Receipt>,
+    /// It rises while a packet is arriving or is waited for, though no block is decoded.
+    pub pulse: Appended<u64>,
 }
 
 /// What the decoder has seen so far.

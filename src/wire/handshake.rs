@@ -64,7 +64,7 @@ impl Terms {
 }
 
 /// What the receiver grants.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Grant {
     /// The sender may send the blocks below this.
     pub limit: u64,

@@ -74,6 +74,7 @@ fn vectors() -> Vec<(&'static str, Vec<u8>)> {
         notes_sent: 3,
         tally,
         receipt,
+        pulse: Appended(None),
     };
     let farewell = Some(Farewell::Abort("why".to_owned()));
     let sealed = |mode, kind| {
@@ -97,7 +98,13 @@ fn vectors() -> Vec<(&'static str, Vec<u8>)> {
         ("grant", serialize(&GRANT)),
         (
             "sender-status",
-            serialize(&SenderStatus { sent: 300, notes_received: 2, notes_taken: 1, farewell }),
+            serialize(&SenderStatus {
+                sent: 300,
+                notes_received: 2,
+                notes_taken: 1,
+                farewell,
+                round_trips: Appended(None),
+            }),
         ),
         ("receiver-status", serialize(&ReceiverMessage::Status(status.into()))),
         (
@@ -121,6 +128,30 @@ fn the_golden_vectors_hold() {
         .map(|(name, bytes)| format!("{name} {}\n", hex::encode(bytes)))
         .collect();
     assert!(lines == include_str!("../../proto/golden/wire.txt"), "the format is now:\n{lines}");
+}
+
+/// Checks the bytes that `new` adds to `old`, and that either can be read.
+#[track_caller]
+fn assert_appends<T>(old: T, new: T, tail: &[u8])
+where
+    T: serde::Serialize + serde::de::DeserializeOwned + PartialEq + std::fmt::Debug,
+{
+    assert_eq!(serialize(&new), [&serialize(&old), tail].concat());
+    for message in [old, new] {
+        assert_eq!(postcard::from_bytes::<T>(&serialize(&message)).unwrap(), message);
+    }
+}
+
+#[test]
+fn later_fields_are_appended_to_the_first_releases_messages() {
+    let (offered, patience) = (Capabilities::PATH_TIMING, Some(Duration::new(2, 5)));
+    let wishes = Wishes { offered, required: Capabilities::NONE, patience }.into();
+    assert_appends(TERMS, Terms { wishes, ..TERMS }, &[1, 0, 1, 2, 5]);
+    assert_appends(GRANT, Grant { accepted: offered.into(), ..GRANT }, &[1]);
+    let status = SenderStatus { round_trips: vec![20, 0, 300].into(), ..SenderStatus::default() };
+    assert_appends(SenderStatus::default(), status, &[3, 20, 0, 0xac, 2]);
+    let status = ReceiverStatus { pulse: 7.into(), ..ReceiverStatus::default() };
+    assert_appends(ReceiverStatus::default(), status, &[7]);
 }
 
 #[test]
@@ -158,7 +189,7 @@ fn fields_that_a_later_release_adds_are_ignored() {
     let secret = Secret::generate();
     let (mut initiator, hello) = Initiator::start(&secret, &TERMS);
     let (theirs, answer) = Responder::read(&secret, &hello).unwrap().accept(GRANT);
-    let status = SenderStatus { sent: 5, ..SenderStatus::default() };
+    let status = SenderStatus { sent: 5, round_trips: vec![1].into(), ..SenderStatus::default() };
     let (number, sealed) = initiator.finish(&answer).unwrap().0.control.seal(&(&status, "more"));
     assert_eq!(theirs.control.open(number, &sealed), Ok(status));
 }

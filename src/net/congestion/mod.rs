@@ -160,10 +160,12 @@ impl Window {
         let wanted = match &mut self.phase {
             Phase::Starting(bursts) => {
                 let room = bursts.bytes_per_second() * self.delay.base().as_secs_f64();
-                match (bytes < room * 0.75, bursts.are_spread() && bytes < 2.0 * room) {
-                    (true, _) => 3.0,
-                    (false, true) => 0.5,
-                    (false, false) => 1.0,
+                // A policer passes bursts unspread, so only a spread one is trusted far.
+                match (bytes / room, bursts.are_spread()) {
+                    (..0.5, true) => 7.0,
+                    (..1.0, true) | (..0.75, false) => 3.0,
+                    (..2.0, true) => 0.5,
+                    _ => 1.0,
                 }
             }
             Phase::Steady(curve) => {

@@ -13,7 +13,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::session::Session;
 use super::{Context, MAX_TRANSFERS, Policy};
-use crate::code::PathSet;
+use crate::code::{MAX_PATHS, Params, PathSet};
 use crate::net::{Listener, NetError, Peer, Stream};
 use crate::protocol::name_paths;
 use crate::seldom::Seldom;
@@ -26,7 +26,8 @@ use crate::wire::handshake::Responder;
 
 /// On each path, this many streams may be outside any transfer, each for this long.
 const MAX_STRAYS: usize = 512;
-const STRAY_TIMEOUT: Duration = Duration::from_secs(5);
+const STRAY_TIMEOUT: Duration = Duration::from_secs(10);
+const POLL: Duration = Duration::from_millis(100);
 
 #[derive(Default)]
 pub(super) struct Gate {
@@ -34,7 +35,9 @@ pub(super) struct Gate {
     table: Mutex<Table>,
     trouble: Mutex<String>,
     refusals: Mutex<Seldom>,
-    /// Cancelled at the first handshake message, and at the first real transfer.
+    /// When each path last carried a hello, good or bad.
+    knocks: Mutex<[Option<Instant>; MAX_PATHS]>,
+    /// Cancelled once T + 1 paths have knocked, and at the first real transfer.
     greeted: CancellationToken,
     pub started: CancellationToken,
 }
@@ -64,6 +67,16 @@ impl Gate {
         self.trouble.locked().clone()
     }
 
+    /// Any T paths can knock at will, so only more than that show that a sender is there.
+    fn knock(&self, params: Params, path: usize) {
+        let mut knocks = self.knocks.locked();
+        knocks[path] = Some(Instant::now());
+        let recent = knocks.iter().flatten().filter(|at| at.elapsed() < STRAY_TIMEOUT);
+        if recent.count() > params.tolerate() {
+            self.greeted.cancel();
+        }
+    }
+
     fn note(&self, trouble: String) {
         *self.trouble.locked() = trouble;
     }
@@ -74,12 +87,15 @@ impl Gate {
     }
 }
 
-/// The failure to report when someone has knocked and, a time-out later, no transfer has begun.
+/// The failure to report when a sender has knocked and, a time-out later, no transfer has begun.
 pub(super) async fn no_transfer(context: &Context) -> Report {
     let Context { options, gate, .. } = context;
     gate.greeted.cancelled().await;
-    if tokio::time::timeout(options.timeout, gate.started.cancelled()).await.is_ok() {
-        std::future::pending::<()>().await;
+    // Counting short waits leaves out any time for which the process is stopped.
+    for _ in 0..options.timeout.as_nanos().div_ceil(POLL.as_nanos()) {
+        if timeout(POLL, gate.started.cancelled()).await.is_ok() {
+            std::future::pending::<()>().await;
+        }
     }
     let why = format!(
         "no transfer began within {}: {}",
@@ -128,7 +144,7 @@ async fn greet(context: &Arc<Context>, path: usize, mut link: Link) -> Result<()
         Some(Frame::Open { version, rejoin, hello })
             if !context.stopping.is_cancelled() || rejoin =>
         {
-            context.gate.greeted.cancel();
+            context.gate.knock(context.params, path);
             let from = format!("path {}, from {}", path + 1, link.peer.connection.remote_address());
             let policy = context.policy.locked().clone();
             Frame::Refuse(match identify(&policy, path, &link.peer, &hello) {
@@ -220,11 +236,13 @@ async fn join(
     let is_waiting = || gate.table.locked().waiting.contains_key(&hello);
     let deadline = Instant::now() + STRAY_TIMEOUT;
     while is_waiting() && peer.is_open() && Instant::now() < deadline {
-        tokio::time::sleep(Duration::from_millis(100)).await;
+        tokio::time::sleep(POLL).await;
     }
     let waiting = &mut gate.table.locked().waiting;
     if let Some(links) = waiting.get_mut(&hello) {
-        links[path].take_if(|link| link.id() == id);
+        if links[path].take_if(|link| link.id() == id).is_some() {
+            gate.warn(gate.last_trouble());
+        }
         if PathSet::filled(links).is_empty() {
             waiting.remove(&hello);
         }

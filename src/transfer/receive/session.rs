@@ -12,7 +12,7 @@ use tokio::time::timeout;
 use super::gate::Link;
 use super::{Account, Context, Destination, Policy, output};
 use crate::code::Params;
-use crate::protocol::{self, max_window};
+use crate::protocol::{self, Machine, max_window, name_paths};
 use crate::sync::Lock;
 use crate::transfer::Report;
 use crate::transfer::driver::Driver;
@@ -23,8 +23,6 @@ use crate::wire::handshake::{Mode, Responder, Terms};
 /// All transfers together get this many full windows, and each at least `MIN_WINDOW` blocks.
 const SHARED_WINDOWS: u64 = 3;
 const MIN_WINDOW: u64 = 2;
-/// A live sender is heard more often than this.
-const SILENCE: Duration = Duration::from_millis(1500);
 /// How long a transfer waits for another's turn to end, and a stopped one for its writer.
 pub(super) const GRACE: Duration = Duration::from_secs(3);
 const POLL: Duration = Duration::from_millis(50);
@@ -91,9 +89,8 @@ impl Session {
             .iter()
             .filter(|other| other.account().name == self.account().name)
         {
-            let is_silent = |r: &mut protocol::Receiver| {
-                r.stopped().is_none() && r.heard_at().is_some_and(|at| at.elapsed() > SILENCE)
-            };
+            let is_silent =
+                |r: &mut protocol::Receiver| r.stopped().is_none() && r.has_gone_silent();
             if !std::ptr::eq(&**other, self) && other.driver.poll(is_silent) {
                 other.superseded.store(true, Ordering::Relaxed);
                 other.driver.update(|receiver, _| {
@@ -111,7 +108,7 @@ impl Session {
         for path in 0..context.params.paths() {
             tasks.spawn(self.clone().keep_link(path, max_frame(context.params)));
         }
-        let heard = driver.until(|r| r.heard_at().map(|_| true).or(r.stopped().map(|_| false)));
+        let heard = driver.until(|r| r.has_heard().then_some(true).or(r.stopped().map(|_| false)));
         if context.stopping.run_until_cancelled(heard).await != Some(true) {
             return;
         }
@@ -126,6 +123,13 @@ impl Session {
             }
             (None, Some(_)) => driver.observe(&mut active, self.store(context)).await,
         };
+        let absent = driver.poll(|r| r.never_connected() & r.tally().late());
+        if !absent.is_empty() {
+            tracing::warn!(
+                "{} never connected, so fewer faults were tolerated; `vpec ping` at the sender says why",
+                name_paths(absent)
+            );
+        }
         active.done = receipt.is_whole();
         drop(active);
         driver.update(|receiver, now| receiver.finish(receipt.clone(), now));
@@ -144,11 +148,11 @@ impl Session {
                 })
                 .await;
         }
-        driver.until(|receiver| receiver.is_over(Instant::now()).then_some(())).await;
+        driver.until(|receiver| receiver.is_over().then_some(())).await;
     }
 
     async fn take_turn<'a>(&self, context: &'a Context) -> Option<SemaphorePermit<'a>> {
-        let deadline = Instant::now() + GRACE;
+        let deadline = Instant::now() + GRACE + self.driver.poll(|receiver| receiver.spare_time());
         while Instant::now() < deadline {
             if let Ok(turn) = timeout(POLL, context.turns.acquire()).await {
                 return turn.ok();

@@ -9,10 +9,11 @@ use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
 use super::outlet::BlockOutlet;
+use super::paths::warn_down;
 use super::{SendOptions, Sender};
 use crate::files::Stopped;
 use crate::net::{Backoff, Dialer, NetError};
-use crate::protocol::{self, SendFailure};
+use crate::protocol::{self, Machine, SendFailure};
 use crate::sync::Lock;
 use crate::transfer::Report;
 use crate::transfer::driver::Driver;
@@ -21,8 +22,11 @@ use crate::wire::control::Receipt;
 use crate::wire::frame::MAX_CONTROL_FRAME;
 use crate::wire::handshake::{Terms, Wishes};
 
-/// How long the farewell may take to reach the receiver.
+/// How long to wait, beyond a round trip, for the receiver to show that it has the farewell.
 const FAREWELL_TIMEOUT: Duration = Duration::from_secs(1);
+/// After a success on a longer link than this, the farewell only gets this head start. Should it be
+/// lost, the receiver has everything all the same.
+const FAREWELL_HEAD_START: Duration = Duration::from_millis(200);
 /// A stream that lasts this long was good, so the next attempt need not wait.
 const GOOD_LINK: Duration = Duration::from_secs(1);
 
@@ -74,9 +78,21 @@ impl Sender {
             driver.update(|sender, _| sender.abort("interrupted"));
         }
         let ending = ended().await;
-        let _ =
-            timeout(FAREWELL_TIMEOUT, driver.until(|sender| sender.is_over().then_some(()))).await;
-        let receipt = match ending.clone() {
+        let wait = match driver.poll(|sender| sender.round_trip()) {
+            round_trip if ending.is_ok() && round_trip > FAREWELL_HEAD_START => FAREWELL_HEAD_START,
+            round_trip => FAREWELL_TIMEOUT + round_trip,
+        };
+        let _ = timeout(wait, driver.until(|sender| sender.is_over().then_some(()))).await;
+        self.warn_of_losses(&driver);
+        // The receiver's clock ran on while this process was stopped.
+        let has_given_up = |receipt: &Receipt| {
+            receipt.failure.as_ref().is_some_and(|why| why.contains(protocol::NO_PROGRESS))
+        };
+        let is_forgotten = match &ending {
+            Ok(receipt) => driver.was_paused() && has_given_up(receipt),
+            Err(failure) => *failure == SendFailure::Forgotten,
+        };
+        let receipt = match ending {
             Ok(receipt) => Receipt {
                 failure: receipt.failure.map(|why| format!("the receiver says: {why}")),
                 ..receipt
@@ -85,7 +101,23 @@ impl Sender {
         };
         receipt.notices.iter().for_each(|notice| tracing::warn!("the receiver says: {notice}"));
         active.done = receipt.is_whole();
-        (driver.report(receipt), ending.err().filter(|failure| *failure == SendFailure::Forgotten))
+        (driver.report(receipt), is_forgotten.then_some(SendFailure::Forgotten))
+    }
+
+    /// Names what the transfer had to do without. A short one ends before a dial has failed.
+    fn warn_of_losses(&self, driver: &Driver<protocol::Sender>) {
+        let (late, accepted) = driver.poll(|sender| (sender.tally().late(), sender.accepted()));
+        for (path, dialer) in self.dialers.iter().enumerate() {
+            if late.contains(path) && !driver.poll(|sender| sender.has_answered(path)) {
+                warn_down(path, dialer, &NetError::NoAnswer);
+            }
+        }
+        let is_too_old = accepted.is_some_and(|known| !known.contains(Capabilities::PATH_TIMING));
+        if self.options.patience.is_some() && is_too_old {
+            tracing::warn!(
+                "the receiver is too old for --patience, and used its own; upgrade vpec there"
+            );
+        }
     }
 }
 
@@ -112,6 +144,11 @@ async fn keep_link(driver: Arc<Driver<protocol::Sender>>, path: usize, dialer: A
         };
         let Err::<std::convert::Infallible, NetError>(error) = link.await;
         driver.link_down(path, &dialer.address(), &error);
+        let is_needed =
+            driver.poll(|sender| sender.ending().is_none() && !sender.has_answered(path));
+        if is_needed && !matches!(error, NetError::StreamEnded) {
+            warn_down(path, &dialer, &error);
+        }
         backoff.wait().await;
     }
 }

@@ -9,13 +9,12 @@ use crate::net::{Backoff, Dialer, NetError};
 use crate::service::Monitor;
 use crate::wire::frame::{Frame, MAX_CONTROL_FRAME};
 
-const PROBE_TIMEOUT: Duration = Duration::from_secs(5);
+const PROBE_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// Counts a path as up only once the receiver itself has answered on it, since a relay answers
 /// whether or not it can reach anything.
 pub(super) async fn watch_path(path: usize, dialer: Arc<Dialer>, monitor: Monitor) {
     let mut backoff = Backoff::default();
-    let mut was_down = false;
     loop {
         let watch = async {
             let peer = dialer.connect().await?;
@@ -29,7 +28,7 @@ pub(super) async fn watch_path(path: usize, dialer: Arc<Dialer>, monitor: Monito
             {
                 return Err(NetError::NoAnswer);
             }
-            if std::mem::take(&mut was_down) {
+            if dialer.mark_down(false) {
                 tracing::info!(path = path + 1, "path {} ({}) is up", path + 1, dialer.address());
             }
             backoff.reset();
@@ -38,14 +37,16 @@ pub(super) async fn watch_path(path: usize, dialer: Arc<Dialer>, monitor: Monito
         };
         let (Ok(error) | Err(error)) = watch.await;
         monitor.set_failing(path);
-        if !std::mem::replace(&mut was_down, true) {
-            tracing::warn!(
-                path = path + 1,
-                "path {} ({}) is down: {error}",
-                path + 1,
-                dialer.address()
-            );
-        }
+        warn_down(path, &dialer, &error);
         backoff.wait().await;
+    }
+}
+
+/// Says why a path is down and what to do about it, once for each outage.
+pub(super) fn warn_down(path: usize, dialer: &Dialer, error: &NetError) {
+    if dialer.mark_down(true) {
+        let (path, cure) =
+            (path + 1, error.cure().map(|cure| format!("; {cure}")).unwrap_or_default());
+        tracing::warn!(path, "path {path} ({}) is down: {error}{cure}", dialer.address());
     }
 }
