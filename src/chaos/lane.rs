@@ -1,5 +1,6 @@
 //! One direction of one stream: frames come in, pass the attacks, and go out.
 
+use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -68,6 +69,8 @@ pub(super) struct Lane {
     pub count: u64,
     /// Frames that were overtaken. They go out after the next one.
     pub held: Vec<Frame>,
+    /// Whether an attack has delayed or dropped the frame in hand.
+    pub has_withheld: AtomicBool,
     pub inbox: mpsc::Receiver<(Frame, Arrival)>,
     /// Tells whether the stream ended cleanly.
     reading: AbortOnDropHandle<bool>,
@@ -100,7 +103,8 @@ impl Lane {
                 }
             }
         }));
-        Self { link, direction, origin, writer, count: 0, held: Vec::new(), inbox, reading }
+        let (held, has_withheld) = Default::default();
+        Self { link, direction, origin, writer, count: 0, held, has_withheld, inbox, reading }
     }
 
     /// Runs until the stream ends, and passes that end on. An error is an attack's wish to stop.
@@ -135,6 +139,7 @@ impl Lane {
             Direction::ToReceiver => matches!(frame, Frame::Packet(_)),
             Direction::ToSender => matches!(frame, Frame::Control { .. }),
         });
+        *self.has_withheld.get_mut() = false;
         for rule in self.link.adversary.rules.for_traffic().iter() {
             let Act::Frames(act) = rule.order.attack.act else { continue };
             let Some(mut turn) = Turn::begin(self, rule, &frame, arrival) else { continue };
@@ -142,6 +147,9 @@ impl Lane {
                 Some(next) => frame = next,
                 None => return Ok(()),
             }
+        }
+        if self.direction == Direction::ToReceiver && !*self.has_withheld.get_mut() {
+            self.link.adversary.record.set_blocked(self.link.path, false);
         }
         self.writer.write_frame(frame).await?;
         while let Some(frame) = self.held.pop() {

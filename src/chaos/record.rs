@@ -54,6 +54,7 @@ pub(crate) struct BlockId {
 pub(crate) struct Record {
     blocks: Mutex<BTreeMap<BlockId, Vec<Entry>>>,
     liars: Mutex<PathSet>,
+    blocked: Mutex<PathSet>,
 }
 
 impl Record {
@@ -76,6 +77,17 @@ impl Record {
     /// The paths that have sent anything false, whether a packet or not. All others are honest.
     pub fn liars(&self) -> PathSet {
         *self.liars.locked()
+    }
+
+    pub(super) fn set_blocked(&self, path: usize, is_blocked: bool) {
+        let (mut blocked, path) = (self.blocked.locked(), PathSet::from_iter([path]));
+        *blocked = if is_blocked { *blocked | path } else { *blocked - path };
+    }
+
+    /// The paths whose latest frame was delayed or dropped. The packets that wait behind it are
+    /// held back too, though no attack has had them in hand.
+    pub fn blocked(&self) -> PathSet {
+        *self.blocked.locked()
     }
 
     /// The paths on which one of `deeds` was done to a block in this round.

@@ -1,5 +1,6 @@
 //! What an attack has to work with while one frame is in its hands.
 
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -104,6 +105,10 @@ impl<'a> Turn<'a> {
         self.rule.fire();
         if matches!(deed, Deed::Altered | Deed::Injected) {
             record.add_liar(self.path());
+        }
+        if matches!(deed, Deed::Delayed | Deed::Dropped) {
+            self.lane.has_withheld.store(true, Ordering::Relaxed);
+            record.set_blocked(self.path(), true);
         }
         if let Some((block, round)) = packet {
             let (attack, paths) = (self.attack.name, PathSet::from_iter([self.path()]));

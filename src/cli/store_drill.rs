@@ -9,6 +9,7 @@ use serde_json::json;
 
 use super::output::{path_numbers, table};
 use super::{Exit, Failure, Outcome, Output, progress, services};
+use crate::code::PathSet;
 use crate::store::code::{Code, MAX_GROWTH_BITS, Shape};
 use crate::store::drill::{self, Attack, Drill, Report};
 use crate::text::{count, escape, escape_path};
@@ -31,7 +32,7 @@ pub(crate) fn run(options: &StoreDrill, output: &Output) -> Outcome {
     let (shape, attacks, file) = (options.shape()?, options.attacks()?, options.file()?);
     let code = Code::search(shape).map_err(Failure::usage)?;
     output.say(format_args!(
-        "{} nodes, of which the adversary holds {} at a time. \
+        "{} nodes, of which the adversary holds {} at a time.\n\
          alpha = {}, beta = {}, r = {}, seed {}.\n",
         shape.nodes(),
         shape.tolerate(),
@@ -136,6 +137,16 @@ fn announce(drill: &Drill, report: &Report, output: &Output) {
     }
 }
 
+/// "1-3,5", which keeps the table narrow.
+fn ranges(nodes: PathSet) -> String {
+    let numbers = path_numbers(nodes);
+    let ranges = numbers.chunk_by(|a, b| a + 1 == *b).map(|run| match run {
+        [first, .., last] => format!("{first}-{last}"),
+        _ => run[0].to_string(),
+    });
+    if numbers.is_empty() { "none".to_owned() } else { ranges.collect::<Vec<_>>().join(",") }
+}
+
 fn summarise(reports: &[(Attack, Report)], output: &Output) {
     let heading =
         ["attack", "rounds", "wrong bytes", "liars", "stale", "late", "mixed", "promises"];
@@ -144,9 +155,9 @@ fn summarise(reports: &[(Attack, Report)], output: &Output) {
             attack.name().to_owned(),
             report.rounds.to_string(),
             report.wrong_bytes.to_string(),
-            report.blame.liars.to_string(),
-            report.blame.stale.to_string(),
-            report.blame.down.to_string(),
+            ranges(report.blame.liars),
+            ranges(report.blame.stale),
+            ranges(report.blame.down),
             report.growth.len().to_string(),
             if report.promises_held() { "held" } else { "BROKEN" }.to_owned(),
         ]
@@ -156,7 +167,7 @@ fn summarise(reports: &[(Attack, Report)], output: &Output) {
     for (_, report) in reports.iter().filter(|(_, report)| !report.growth.is_empty()) {
         let bits: Vec<String> = report.growth.iter().map(|(_, bits)| bits.to_string()).collect();
         output.say(format_args!(
-            "\nMixed shares had {} bits on top of each symbol's 56. {} would have passed \
+            "\nMixed shares had {} bits on top of each symbol's 56.\n{} would have passed \
              the limit of {MAX_GROWTH_BITS}, and used --whole instead.",
             bits.join(", "),
             count(report.refused as u64, "repair")

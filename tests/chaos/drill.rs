@@ -202,6 +202,38 @@ fn people_get_a_table_and_a_report_and_no_files_are_left_behind() {
 }
 
 #[test]
+fn the_report_shows_packets_that_waited_behind_a_held_frame() {
+    let site = Site::empty();
+    for attack in ["delay --delay 3s", "stall", "silent"] {
+        site.run(&format!("drill --attack {attack} --on 2 --report r.html")).exits(0);
+        let page = site.text("r.html");
+        let proxy = page.split("What the ").nth(1).unwrap();
+        let rows: Vec<_> = proxy.split(">path ").skip(1).collect();
+        let held = |row: &str| row.matches("held back").count();
+        let blocks = rows[1].matches("<rect").count();
+        assert!(
+            held(rows[0]) + held(rows[2]) == 0 && held(rows[1]) > blocks / 2,
+            "{attack}: {proxy}"
+        );
+    }
+}
+
+#[test]
+fn the_table_fits_80_columns_and_gives_each_run_its_own_blame() {
+    let mut drill = std::process::Command::new(VPEC);
+    let mut drill = Process::spawn(drill.arg("drill"));
+    let text = wait_for("three attacks", || {
+        String::from_utf8(drill.stdout()).ok().filter(|text| text.contains("\nsilent"))
+    });
+    drill.signal("INT").exits(1);
+    assert!(text.lines().all(|line| line.len() <= 80), "{text}");
+    let flip: Vec<_> = text.lines().skip_while(|line| !line.starts_with("flip on 1")).collect();
+    assert!(flip[0].contains("default  identical"), "{text}");
+    let pure = flip.iter().find(|line| line.contains("--pure")).unwrap();
+    assert!(pure.contains("identical      1 lied"), "{text}");
+}
+
+#[test]
 fn the_manual_describes_every_attack() {
     let (manual, names) = (include_str!("../../docs/drills.md"), attack_names());
     assert!(names.len() >= 26);

@@ -20,7 +20,7 @@ pub(crate) struct Sighting {
     pub altered: PathSet,
     /// The paths on which it sent a false packet as well, so that either may have been used.
     pub injected: PathSet,
-    /// The paths whose packet it delayed or dropped.
+    /// The paths whose packet it delayed or dropped, or kept waiting behind one that it did.
     pub withheld: PathSet,
     /// The paths on which it repeated the packet, or was losing datagrams at the time.
     pub disturbed: PathSet,
@@ -55,15 +55,17 @@ impl Watch {
         let BlockSeen { block, kind, round, packets, decoded } = seen;
         let id = BlockId { transfer: adversary.latest_transfer(), block };
         let did = |deeds: &[Deed]| adversary.record.paths(id, round, deeds);
+        let missing = adversary.params.all_paths() - PathSet::filled(packets);
+        let waiting = adversary.record.blocked() - PathSet::filled(packets);
         let sighting = Sighting {
             block,
             round,
             is_data: kind == Kind::Data,
             altered: did(&[Deed::Altered]),
             injected: did(&[Deed::Injected]),
-            withheld: did(&[Deed::Delayed, Deed::Dropped]),
+            withheld: did(&[Deed::Delayed, Deed::Dropped]) | waiting,
             disturbed: did(&[Deed::Repeated]) | adversary.rules.losing_datagrams(),
-            missing: adversary.params.all_paths() - PathSet::filled(packets),
+            missing,
             ..Sighting::default()
         };
         let Some(decoded) = decoded else { return self.refusals.push(sighting) };

@@ -1,4 +1,5 @@
-//! A drill's results in words: a row for each attack, printed as it finishes, and a conclusion.
+//! A drill's results in words: a row for each run, printed as its attack finishes, and a
+//! conclusion.
 
 use bytesize::ByteSize;
 
@@ -6,14 +7,14 @@ use crate::chaos::drill::{Plan, Run};
 use crate::code::PathSet;
 use crate::text::{count, escape, escape_path};
 
-/// Room for "100.0% erased".
-const RESULT_WIDTH: usize = 13;
+const PAGE_WIDTH: usize = 80;
+const TITLES: [&str; 4] = ["attack, and what its paths do", "run", "the file", "blamed"];
+/// With two spaces between them they fill the page. The third has room for "100.0% erased".
+const WIDTHS: [usize; 4] = [40, 7, 13, 14];
 
 pub(super) struct Table {
     introduction: String,
-    titles: Vec<String>,
-    widths: Vec<usize>,
-    /// The runs in a row: one for each mode.
+    /// The runs of one attack: one for each mode.
     modes: usize,
 }
 
@@ -21,33 +22,60 @@ impl Table {
     /// There is at least one plan, and the plans of one attack are neighbours.
     pub fn new(plans: &[Plan]) -> Self {
         let modes = plans.iter().filter(|plan| plan.name == plans[0].name).count();
-        let results =
-            plans[..modes].iter().map(|plan| if plan.pure { "with --pure" } else { "the file" });
-        let titles = ["attack", "paths", "what those paths do"].into_iter().chain(results);
-        let titles: Vec<String> = titles.chain(["blamed"]).map(str::to_owned).collect();
-        let widest = |column: usize| {
-            let cells = plans.iter().map(|plan| describe(plan)[column].len());
-            cells.fold(titles[column].len(), usize::max)
-        };
-        let widths = (0..3).map(widest).chain([RESULT_WIDTH; 3]).collect();
-        Self { introduction: introduction(&plans[0]), titles, widths, modes }
+        Self { introduction: introduction(&plans[0]), modes }
     }
 
     pub fn heading(&self) -> String {
-        format!("{}\n\n{}", self.introduction, self.line(&self.titles))
+        let titles = side_by_side(TITLES.map(|title| vec![title.to_owned()]));
+        format!("{}\n\n{titles}", paragraphs(self.introduction.lines()))
     }
 
-    /// The row that the last of `runs` completes, if it completes one.
+    /// The rows of the attack that the last of `runs` completes, if it completes one.
     pub fn last_row(&self, runs: &[Run]) -> Option<String> {
-        let row = runs.chunks(self.modes).last().filter(|row| row.len() == self.modes)?;
-        let cells = describe(&row[0].plan).into_iter().chain(row.iter().map(result));
-        Some(self.line(&cells.chain([seen(&row[0])]).collect::<Vec<_>>()))
+        let runs = runs.chunks(self.modes).last().filter(|runs| runs.len() == self.modes)?;
+        let [name, paths, doing] = describe(&runs[0].plan);
+        let on = if runs[0].plan.paths().is_empty() { name } else { format!("{name} on {paths}") };
+        let mut attack = wrap(&on, WIDTHS[0]);
+        attack.extend(wrap(&doing, WIDTHS[0] - 2).iter().map(|line| format!("  {line}")));
+        let (mut modes, mut results, mut blamed) = (Vec::new(), Vec::new(), Vec::new());
+        for run in runs {
+            modes.push(if run.plan.pure { "--pure" } else { "default" }.to_owned());
+            results.push(result(run));
+            blamed.extend(seen(run).split("; ").flat_map(|kind| wrap(kind, WIDTHS[3])));
+            modes.resize(blamed.len(), String::new());
+            results.resize(blamed.len(), String::new());
+        }
+        Some(side_by_side([attack, modes, results, blamed]))
     }
+}
 
-    fn line(&self, cells: &[String]) -> String {
-        let padded = cells.iter().zip(&self.widths).map(|(cell, width)| format!("{cell:width$}  "));
+/// Lays out the lines of each column.
+fn side_by_side(columns: [Vec<String>; 4]) -> String {
+    let line = |index: usize| {
+        let cells = columns.iter().map(|lines| lines.get(index).map_or("", String::as_str));
+        let padded = cells.zip(WIDTHS).map(|(cell, width)| format!("{cell:width$}  "));
         padded.collect::<String>().trim_end().to_owned()
+    };
+    let height = columns.iter().map(Vec::len).max().unwrap_or(0);
+    (0..height).map(line).collect::<Vec<_>>().join("\n")
+}
+
+/// Breaks `text` after spaces and commas.
+fn wrap(text: &str, width: usize) -> Vec<String> {
+    let (mut lines, mut line) = (Vec::new(), String::new());
+    for word in text.split_inclusive([' ', ',']) {
+        let is_full = line.chars().count() + word.trim_end().chars().count() > width;
+        if is_full && !line.is_empty() && word != " " {
+            lines.push(std::mem::take(&mut line).trim_end().to_owned());
+        }
+        line += word;
     }
+    lines.push(line);
+    lines
+}
+
+fn paragraphs<'a>(texts: impl Iterator<Item = &'a str>) -> String {
+    texts.flat_map(|text| wrap(text, PAGE_WIDTH)).collect::<Vec<_>>().join("\n")
 }
 
 pub(super) fn introduction(plan: &Plan) -> String {
@@ -167,5 +195,19 @@ pub(super) fn conclusion(runs: &[Run]) -> String {
         lines.extend(notes.iter().map(|note| format!("{}: {note}", title(run))));
     }
     lines.extend([String::new(), verdict(runs)]);
-    lines.join("\n")
+    paragraphs(lines.iter().map(String::as_str))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_longest_blame_fits_its_column() {
+        let blame = "1,2,3,4,5,6,7,8,9,10,11,12,13,14,15,16 suspect";
+        let lines = wrap(blame, WIDTHS[3]);
+        assert_eq!(lines.concat().replace(' ', ""), blame.replace(' ', ""));
+        let table = side_by_side([vec![], vec![], vec![], lines]);
+        assert_eq!(table.lines().map(str::len).max(), Some(PAGE_WIDTH));
+    }
 }
