@@ -1,11 +1,12 @@
-//! `vpec check`: reads a configuration file and its keys as the service would.
+//! `vpec check`: reads a configuration file and its keys as the service would. It also fails on
+//! flaws that the service would start with.
 
 use std::path::PathBuf;
 
 use serde_json::json;
 
 use super::chaos::orders::check_scenario;
-use super::config::{self, ConfigFile};
+use super::config::{self, ConfigFile, flaws};
 use super::{Exit, Outcome, Output, store, summary};
 use crate::code::Params;
 use crate::text::{count, escape, escape_path};
@@ -20,21 +21,28 @@ pub(super) struct Args {
 pub(super) fn run(args: &Args, output: &Output) -> Outcome {
     let file = ConfigFile::read(&args.config)?;
     let role = file.role().unwrap_or_default();
+    let refuse = |flaw: Option<String>| flaw.map_or(Ok(()), |flaw| Err(file.invalid(flaw)));
     let description = match role.as_str() {
         "sender" => {
             let sender = config::sender(&args.config)?;
+            refuse(flaws::repeated_hop(&sender.paths))?;
             format!(
                 "a sender {}",
                 describe(sender.params, sender.paths.iter().map(|path| &path.address))
             )
         }
         "receiver" => {
-            let receiver = config::receiver(&args.config)?;
+            let receiver = config::read_receiver(&file)?;
+            refuse(flaws::unusable_program(&receiver.on_complete))?;
             let paths = describe(receiver.params, receiver.paths.iter().map(|path| &path.address));
             format!("a receiver for {} {paths}", count(receiver.senders.len() as u64, "sender"))
         }
         "relay" => {
             let relay = config::relay(&args.config)?;
+            let (listen, forward) = (&relay.listen.address, &relay.forward.address);
+            refuse(flaws::is_same_address(listen, forward).then(|| {
+                format!("{listen} is listed twice, so the relay would forward to itself")
+            }))?;
             format!(
                 "the relay of path {}, from {} to {}",
                 relay.path + 1,
@@ -45,9 +53,10 @@ pub(super) fn run(args: &Args, output: &Output) -> Outcome {
         "scenario" => check_scenario(&file)?,
         _ if role.starts_with("store") => store::check(&file)?,
         _ => {
-            return Err(
-                file.invalid("it needs a `role`, such as sender, receiver, relay or scenario")
-            );
+            return Err(file.invalid(
+                "it needs a `role`, such as \"sender\", \"receiver\", \"relay\" or \"scenario\", at \
+                 the top of the file, above the first table",
+            ));
         }
     };
     output.event("check", json!({ "role": role, "description": description }));

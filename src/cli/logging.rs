@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::io::{self, Write};
+use std::sync::LazyLock;
 use std::time::SystemTime;
 
 use serde_json::{Map, Value};
@@ -53,6 +54,30 @@ pub(super) fn start(args: &Args, beside_events: bool, is_drill: bool) {
     );
 }
 
+/// systemd names the journal's stream in a variable. Children inherit that even where their output
+/// goes elsewhere, so it must match.
+static STDERR_IS_JOURNAL: LazyLock<bool> = LazyLock::new(|| {
+    let named = std::env::var("JOURNAL_STREAM").ok();
+    let stderr = rustix::fs::fstat(io::stderr()).ok();
+    named.is_some() && named == stderr.map(|file| format!("{}:{}", file.st_dev, file.st_ino))
+});
+
+/// The journal takes a line's level from this start of it, and strips it.
+fn journal_prefix(level: Level) -> &'static str {
+    match level {
+        _ if !*STDERR_IS_JOURNAL => "",
+        Level::ERROR => "<3>",
+        Level::WARN => "<4>",
+        Level::INFO => "<6>",
+        _ => "<7>",
+    }
+}
+
+/// Marks the next line as an error, for one that is printed before the log has started.
+pub(super) fn begin_error() {
+    let _ = io::stderr().write_all(journal_prefix(Level::ERROR).as_bytes());
+}
+
 impl<S: Subscriber> Layer<S> for Format {
     fn on_event(&self, event: &Event<'_>, _: Context<'_, S>) {
         let mut fields = Fields::default();
@@ -80,6 +105,7 @@ impl<S: Subscriber> Layer<S> for Format {
                 )
             }
         };
+        let line = [journal_prefix(level), &line].concat();
         let _ = progress::suspend(|| io::stderr().write_all(line.as_bytes()));
     }
 }

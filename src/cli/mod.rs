@@ -11,10 +11,12 @@ mod keys;
 mod logging;
 mod manuals;
 mod output;
+mod ping;
 mod plan;
 mod progress;
 mod receive;
 mod relay;
+mod reload;
 mod send;
 mod services;
 mod shares;
@@ -22,11 +24,12 @@ mod status;
 mod store;
 mod store_drill;
 mod summary;
+mod tips;
 mod values;
 
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
 use output::{Exit, Failure, Outcome, Output};
 
@@ -61,6 +64,8 @@ enum Command {
     Relay(relay::Args),
     /// Check a configuration file and its keys
     Check(check::Args),
+    /// Try each path as far as the receiver, and say why any fails
+    Ping(ping::Args),
     /// Make a key, or show its public half
     #[command(subcommand)]
     Key(keys::Command),
@@ -70,6 +75,8 @@ enum Command {
     Drill(drill::Args),
     /// Show the paths of a running service
     Status(status::Args),
+    /// Have a running service read its configuration again, and say whether it took it
+    Reload(reload::Args),
     /// Show what a choice of N, T and bearable loss costs
     Plan(plan::Args),
     /// Split a file into N share files
@@ -100,7 +107,13 @@ impl Command {
 pub fn main() -> ExitCode {
     let cli = match Cli::try_parse() {
         Ok(cli) => cli,
-        Err(error) => return output::usage_error(&error),
+        Err(mut error) => {
+            tips::revise(&mut error, Cli::command(), std::env::args_os().skip(1));
+            if error.use_stderr() {
+                logging::begin_error();
+            }
+            return output::usage_error(&error);
+        }
     };
     let output = Output::new(cli.json, cli.command.uses_stdout());
     logging::start(&cli.logging, output.shares_stderr(), matches!(cli.command, Command::Drill(_)));
@@ -114,10 +127,12 @@ fn run(command: Command, output: &Output) -> Outcome {
         Command::Receive(args) => receive::run(&args, output),
         Command::Relay(args) => relay::run(&args, output),
         Command::Check(args) => check::run(&args, output),
+        Command::Ping(args) => ping::run(&args, output),
         Command::Key(command) => keys::run(&command, output),
         Command::Chaos(args) => chaos::run(args, output),
         Command::Drill(args) => drill::run(args, output),
         Command::Status(args) => status::run(&args, output),
+        Command::Reload(args) => reload::run(&args, output),
         Command::Plan(args) => plan::run(args, output),
         Command::Encode(args) => shares::encode(args, output),
         Command::Decode(args) => shares::decode(args, output),

@@ -10,6 +10,7 @@ use tokio::runtime::Builder;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio_util::sync::CancellationToken;
 
+use super::reload::Requests;
 use super::{Exit, Failure, Output};
 use crate::code::Params;
 use crate::service::Monitor;
@@ -71,21 +72,29 @@ pub(crate) fn stop_signal() -> Result<CancellationToken, Failure> {
     Ok(token)
 }
 
-/// Calls `reload` on each SIGHUP, for as long as the returned future is polled. It never ends.
+/// Calls `reload` on each SIGHUP or `vpec reload`, for as long as the returned future is polled.
+/// It never ends.
 ///
 /// `reload` must change nothing when it fails. Call this before `ready`, or an early signal kills.
 pub(crate) fn on_hangup<T>(
     mut reload: impl FnMut() -> Result<(), Failure>,
 ) -> Result<impl Future<Output = T>, Failure> {
-    let mut hangup = listen(SignalKind::hangup())?;
+    let (mut hangup, requests) = (listen(SignalKind::hangup())?, Requests::listen());
     Ok(async move {
-        while hangup.recv().await.is_some() {
-            match reload() {
+        loop {
+            let request = tokio::select! {
+                Some(()) = hangup.recv() => None,
+                request = requests.next() => Some(request),
+            };
+            let outcome = reload();
+            match &outcome {
                 Ok(()) => tracing::info!("reloaded the configuration"),
                 Err(failure) => tracing::error!("kept the old configuration: {}", failure.message),
             }
+            if let Some(request) = request {
+                request.answer(outcome);
+            }
         }
-        std::future::pending().await
     })
 }
 

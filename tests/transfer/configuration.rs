@@ -63,6 +63,67 @@ fn a_bad_file_exits_2_with_its_line_and_the_remedy() {
 }
 
 #[test]
+fn check_says_what_was_meant_and_finds_what_cannot_work() {
+    let site = Site::relayed(3, 1);
+    site.run(
+        "store init --dir keys/s --nodes 5 --read 4 --helpers 4 --tolerate 1 --base-port 4700",
+    )
+    .exits(0);
+    let (second, every) = (format!("{}:4402", site.ip), "*:4401");
+    let hook = |command| format!("on_complete = {command}\ntolerate");
+    for (name, from, to, message) in [
+        ("receiver", ":4403", ":4401", "a port is listed twice: path 1 listens on"),
+        ("receiver", &second, every, "and path 2 on *:4401"),
+        ("receiver", &second, "0.0.0.0:4403", "path 2 listens on 0.0.0.0:4403, and path 3"),
+        ("sender", ":4503", ":4502", "4502 is listed twice, for paths 2 and 3"),
+        ("relay-1", ":4401", ":4501", "would forward to itself"),
+        ("s/client", ":4701", ":4700", "4700 is listed twice, for nodes 1 and 2"),
+        ("receiver", "tolerate", &hook("['./gone']"), "gone\": No such file"),
+        ("receiver", "tolerate", &hook("['no-such-program']"), "it is not found in PATH"),
+        ("receiver", "tolerate", &hook("['./sender.toml']"), "it is not an executable file"),
+        ("receiver", "tolerate", &hook("['logger -t vpec']"), "must be a string of its own"),
+        ("receiver", "name =", "on_complete = []\nname =", "wrong table; it belongs at the top"),
+        ("receiver", "tolerate", "quota = 5\ntolerate", "it belongs under [[sender]]"),
+        ("sender", "address", "congestion = 'cubic'\naddress", "it belongs under [network]"),
+        (
+            "sender",
+            "secret",
+            "congestoin = 1\nsecret",
+            "`congestion`, which belongs under [network]",
+        ),
+        ("relay-1", "listen", "interface = 'lo'\nlisten", "it belongs under [forward]"),
+        ("s/client", "secret =", "helpers = 4\nsecret =", "it belongs under [store]"),
+        (
+            "sender",
+            "tolerate",
+            "network.congestion = 'Cubic'\ntolerate",
+            "wrong case; write `cubic`",
+        ),
+        ("sender", "\"sender\"", "'Sender'", "`Sender` is in the wrong case; write `sender`"),
+        ("sender", "tolerate", "Tolerate", "line 4: `Tolerate` is in the wrong case"),
+        ("sender", "ed25519", "ED25519", "is in the wrong case; write `ed25519:"),
+        ("receiver", "tolerate", "allow_pure = False\ntolerate", "wrong case; write `false`"),
+        ("receiver", "name =", "quota = '5 Gb'\nname =", "a small b means bits"),
+    ] {
+        let clean = site.text(&format!("keys/{name}.toml"));
+        let bad = format!("keys/{name}-bad.toml");
+        site.write(&bad, clean.replacen(from, to, 1));
+        let error = site.run(&format!("check -c {bad}")).exits(2).event("error");
+        assert!(error["message"].as_str().unwrap().contains(message), "{to}: {error}");
+    }
+}
+
+#[test]
+fn check_passes_what_only_looks_repeated() {
+    let site = Site::direct(3, 1);
+    site.edit("keys/receiver.toml", &format!("{}:4402", site.ip), "127.0.0.1:4401");
+    site.edit("keys/receiver.toml", "tolerate", "on_complete = ['true']\ntolerate");
+    site.run("check -c keys/receiver.toml").exits(0);
+    site.edit("keys/sender.toml", ":4402\"", ":4401\"\ninterface = 'wwan0'");
+    site.run("check -c keys/sender.toml").exits(0);
+}
+
+#[test]
 fn bad_arguments_exit_2_with_the_cause() {
     let site = Site::direct(3, 1);
     site.write("a/same", "1");
@@ -89,6 +150,7 @@ fn bad_arguments_exit_2_with_the_cause() {
         let error = site.run(words).exits(2).event("error");
         assert!(error["message"].as_str().unwrap().contains(message), "{words}: {error}");
     }
+    assert!(!site.send("--progress a").exits(2).says("terminal").stderr().contains("--pure"));
     assert!(!site.path("x").exists());
 }
 

@@ -1,38 +1,14 @@
 use std::fs;
-use std::io::{Read, Write};
+use std::io::Write;
 use std::net::TcpStream;
+use std::os::unix::fs::MetadataExt;
 use std::os::unix::net::UnixDatagram;
 
 use serde_json::Value;
 
 use crate::common::{PATIENCE, Process, Site, random_bytes, wait_for};
-use crate::{MB, assert_arrived, names_in, wait_for_partial};
-
-fn admin(service: &mut Process) -> String {
-    service.event("ready")["admin"].as_str().unwrap().to_owned()
-}
-
-fn get(address: &str, route: &str) -> (u16, String) {
-    let mut stream = TcpStream::connect(address).unwrap();
-    write!(stream, "GET {route} HTTP/1.0\r\n\r\n").unwrap();
-    let mut response = String::new();
-    stream.read_to_string(&mut response).unwrap();
-    (response[9..12].parse().unwrap(), response.split_once("\r\n\r\n").unwrap().1.to_owned())
-}
-
-#[track_caller]
-fn wait_for_states(address: &str, states: [&str; 3]) {
-    wait_for(&states.join(", "), || {
-        let status: Value = serde_json::from_str(&get(address, "/status").1).unwrap();
-        status["paths"]
-            .as_array()
-            .unwrap()
-            .iter()
-            .map(|path| &path["state"])
-            .eq(&states)
-            .then_some(())
-    });
-}
+use crate::status::{admin, wait_for_states};
+use crate::{MB, names_in, wait_for_partial};
 
 /// Makes a key, and returns its public half.
 fn new_key(site: &Site, name: &str) -> String {
@@ -142,6 +118,46 @@ fn a_bad_reload_is_refused_and_a_good_one_lets_a_sender_in_or_out() {
 }
 
 #[test]
+fn reload_tells_whether_the_service_took_its_file() {
+    let site = Site::direct(3, 1);
+    site.write("file", "x");
+    let (clean, mut receiver) = (site.text("keys/receiver.toml"), site.receive("--out out"));
+    let reload = format!("reload {}", receiver.child.id());
+    site.edit("keys/receiver.toml", "tolerate", "tolerant");
+    site.run(&reload).exits(2).says("kept its old configuration: keys/receiver.toml, line 4");
+    site.write("keys/receiver.toml", clean.replace(":4401", ":4409"));
+    site.run(&reload).exits(2).says("only with a restart");
+
+    site.write("keys/receiver.toml", &clean);
+    add_sender(&site, "");
+    site.run(&reload).exits(0);
+    site.run("send -c keys/other.toml file").exits(0);
+    receiver.signal("TERM").exits(0);
+    site.run(&reload).exits(1).says("it must be a vpec service");
+}
+
+#[test]
+fn lines_carry_their_level_only_where_they_go_to_the_journal() {
+    let site = Site::direct(3, 1);
+    site.edit("keys/receiver.toml", "tolerate", "on_complete = ['./gone']\ntolerate");
+    let log_of = |words: &str, journal: &str| {
+        site.write("log", "");
+        let (log, journal) = (site.path("log"), site.path(journal).metadata().unwrap());
+        let mut command = site.command(words);
+        command.env("JOURNAL_STREAM", format!("{}:{}", journal.dev(), journal.ino()));
+        let log = fs::File::options().append(true).open(log).unwrap();
+        Process::spawn_with(&mut command, |command| _ = command.stderr(log)).exits(2);
+        site.text("log")
+    };
+    let words = "receive -c keys/receiver.toml --out keys/sender.toml";
+    let log = log_of(words, "log");
+    assert!(log.starts_with("<4>warning: `on_complete`") && log.contains("\n<3>error: "), "{log}");
+    assert!(log_of(&format!("{words} --log-format json"), "log").starts_with("<4>{"));
+    assert!(log_of("receive --nonsense", "log").starts_with("<3>error: "));
+    assert!(log_of(words, "keys").starts_with("warning: "));
+}
+
+#[test]
 fn every_key_is_rotated_a_path_at_a_time_under_a_running_stream() {
     let site = Site::relayed(3, 1);
     let mut relays = [1, 2, 3].map(|path| site.relay(path));
@@ -173,101 +189,6 @@ fn every_key_is_rotated_a_path_at_a_time_under_a_running_stream() {
     }
     drop(client);
     assert_eq!(receiver.exits(0).stdout(), b"tick\n".repeat(9));
-}
-
-#[test]
-fn the_lie_counter_rises_for_the_attacked_path_alone() {
-    let site = Site::relayed(3, 1);
-    site.write("file", random_bytes(4, 3 * MB));
-    let (_proxy, mut receiver) =
-        (site.chaos("--attack flip --on 2"), site.receive("--out out --admin 0"));
-    let address = admin(&mut receiver);
-    assert!(address.starts_with("127.0.0.1:") && get(&address, "/healthz").0 == 200);
-    site.send("file").exits(0);
-    receiver.says("is lying").event("done");
-    let metrics = get(&address, "/metrics").1;
-    let lies: Vec<_> = metrics
-        .lines()
-        .filter(|line| line.starts_with("vpec_path_lies_total"))
-        .map(|line| !line.ends_with(" 0"))
-        .collect();
-    assert_eq!(lies, [false, true, false], "{metrics}");
-    assert!(
-        metrics.contains("# TYPE vpec_path_lies_total counter")
-            && metrics.contains("vpec_transfers_done_total 1")
-    );
-    wait_for_states(&address, ["idle", "lying", "idle"]);
-    let table = Process::spawn(
-        std::process::Command::new(crate::common::VPEC).args(["status", "--admin", &address]),
-    )
-    .exits(0)
-    .stdout();
-    assert!(String::from_utf8(table).unwrap().contains("no more paths may fail"));
-    assert_arrived(&site, "file");
-}
-
-#[test]
-fn a_relay_and_the_proxy_call_their_path_by_its_number() {
-    let site = Site::relayed(3, 1);
-    for (command, path) in [("relay", 3), ("chaos --attack none", 2)] {
-        let mut service = site.run(&format!("{command} -c keys/relay-{path}.toml --admin 0"));
-        let status: Value = serde_json::from_str(&get(&admin(&mut service), "/status").1).unwrap();
-        assert_eq!(status["paths"][0]["path"], path);
-    }
-}
-
-#[test]
-fn status_and_metrics_keep_their_names() {
-    let site = Site::direct(3, 1);
-    let (_receiver, mut sender) = (site.receive("--out out"), site.send("--listen 0 --admin 0"));
-    let address = admin(&mut sender);
-    wait_for_states(&address, ["up"; 3]);
-    let status: Value = serde_json::from_str(&get(&address, "/status").1).unwrap();
-    let (path, metrics) = (&status["paths"][0], get(&address, "/metrics").1);
-    let has_metric = |name: &str| metrics.contains(&format!("\nvpec_{name}"));
-    for name in "role version healthy tolerate spare_paths transfers_active".split(' ') {
-        assert!(!status[name].is_null(), "{name}");
-    }
-    for name in ["healthy ", "tolerated_paths ", "spare_paths ", "transfers_active "] {
-        assert!(has_metric(name), "{name}");
-    }
-    for name in
-        "transfers_done transfers_failed blocks_decoded blocks_repaired blocks_erased".split(' ')
-    {
-        assert!(status[name].is_u64() && has_metric(&format!("{name}_total ")), "{name}");
-    }
-    let counters =
-        "sent_bytes received_bytes sent_packets lost_packets lies suspicions late_blocks";
-    for name in counters.split(' ') {
-        let metric = format!("path_{name}_total{{path=\"1\"}} ");
-        assert!(path[name].is_u64() && has_metric(&metric), "{name}");
-    }
-    assert!(
-        path["address"].is_string() && path["connections"] == 1 && path["rtt_seconds"].is_f64()
-    );
-    assert!(has_metric("path_rtt_seconds{path=\"1\"} "));
-    assert!(has_metric("path_state{path=\"1\",state=\"up\"} 1"));
-}
-
-#[test]
-fn health_fails_when_more_than_t_paths_are_out() {
-    let site = Site::relayed(3, 1);
-    let (mut relays, mut sender) =
-        ([1, 2, 3].map(|path| site.relay(path)), site.send("--listen 0 --admin 0"));
-    let address = admin(&mut sender);
-    wait_for_states(&address, ["down"; 3]);
-    let _receiver = site.receive("--out out");
-    wait_for_states(&address, ["up"; 3]);
-    relays[0].signal("TERM").exits(0);
-    wait_for_states(&address, ["down", "up", "up"]);
-    assert_eq!(get(&address, "/healthz").0, 200);
-    relays[2].kill();
-    wait_for_states(&address, ["down", "up", "down"]);
-    assert_eq!(get(&address, "/healthz"), (503, "path 1 is down\npath 3 is down\n".to_owned()));
-    assert_eq!(
-        site.run(&format!("status --admin {address}")).exits(1).event("status")["spare_paths"],
-        -1
-    );
 }
 
 #[test]

@@ -8,7 +8,7 @@ use serde::{Deserialize, Deserializer};
 
 use crate::chaos::Order;
 use crate::chaos::attacks::{self, Attack, Reach};
-use crate::cli::config::{ConfigFile, parsed};
+use crate::cli::config::{ConfigFile, in_wrong_case, parsed};
 use crate::cli::output::table;
 use crate::cli::{Failure, values};
 use crate::code::{MAX_PATHS, Params, PathSet};
@@ -170,6 +170,9 @@ fn each_entry<T>(
 
 fn named(name: &str) -> Result<&'static Attack, Failure> {
     attacks::find(name).ok_or_else(|| {
+        if let Some(attack) = attacks::find(&name.to_lowercase()) {
+            return Failure::usage(in_wrong_case(name, attack.name));
+        }
         let names = attacks::ALL.iter().map(|attack| attack.name);
         let nearest = names.min_by_key(|valid| strsim::damerau_levenshtein(name, valid));
         Failure::usage(format_args!(

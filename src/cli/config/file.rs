@@ -10,12 +10,14 @@ use serde::de::value::{SeqAccessDeserializer, StrDeserializer};
 use serde::de::{self, DeserializeOwned};
 use serde::{Deserialize, Deserializer};
 
+use super::mistakes;
 use crate::cli::Failure;
 use crate::net::key_file;
 use crate::text::{self, escape_path};
 use crate::wire::Secret;
 
 const VERSION: u32 = 1;
+const ROLES: [&str; 6] = ["sender", "receiver", "relay", "scenario", "store-client", "store-node"];
 const MAX_LEN: u64 = 4 << 20;
 
 pub(crate) struct ConfigFile {
@@ -47,7 +49,15 @@ impl ConfigFile {
         if file.text.trim_start().starts_with("vpec-key") {
             return Err(file.invalid("it is a key; give the .toml file that names it"));
         }
-        match file.parse::<Heading>()?.version {
+        let Heading { version, role } = file.parse()?;
+        if let Some(role) = role
+            && let Some(valid) = ROLES.iter().find(|valid| valid.eq_ignore_ascii_case(&role))
+            && role != *valid
+        {
+            let cause = mistakes::in_wrong_case(&role, valid);
+            return Err(file.invalid(format_args!("the role {cause}")));
+        }
+        match version {
             Some(VERSION) | None => Ok(file),
             Some(other) => Err(file.invalid(format_args!(
                 "it has version {other}, and this vpec reads version {VERSION}"
@@ -73,8 +83,7 @@ impl ConfigFile {
         toml::from_str(&self.text).map_err(|error| {
             let start = self.text.floor_char_boundary(error.span().map_or(0, |span| span.start));
             let line = self.text[..start].matches('\n').count() + 1;
-            let cause = nearest_choice(error.message())
-                .unwrap_or_else(|| error.message().trim().replace('\n', "; "));
+            let cause = mistakes::explain::<T>(&self.text, &error);
             Failure::usage(format_args!("{}, line {line}: {cause}", escape_path(&self.path)))
         })
     }
@@ -92,19 +101,6 @@ impl ConfigFile {
     pub fn invalid(&self, cause: impl Display) -> Failure {
         Failure::usage(format_args!("{}: {cause}", escape_path(&self.path)))
     }
-}
-
-/// Rewrites serde's "unknown field `a`, expected one of `b`, `c`" to name the nearest.
-fn nearest_choice(message: &str) -> Option<String> {
-    let what = [("unknown field", "key"), ("unknown variant", "value")]
-        .iter()
-        .find(|(p, _)| message.starts_with(p))?
-        .1;
-    let mut quoted = message.split('`').skip(1).step_by(2);
-    let typed = quoted.next()?;
-    let nearest =
-        quoted.min_by_key(|valid| strsim::damerau_levenshtein(&typed.to_lowercase(), valid))?;
-    Some(format!("unknown {what} `{typed}`; the nearest valid {what} is `{nearest}`"))
 }
 
 /// Reads a string or a number with one of the parsers in `values`, for `deserialize_with`.

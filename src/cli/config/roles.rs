@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use serde::de::IgnoredAny;
 use serde::{Deserialize, Deserializer};
 
+use super::flaws::{first_clash, share_a_port, unusable_program};
 use super::{ConfigFile, OneOrMore, parsed};
 use crate::cli::{Failure, values};
 use crate::code::Params;
@@ -156,14 +157,31 @@ pub(crate) fn sender(path: &Path) -> Result<SenderConfig, Failure> {
     Ok(SenderConfig { params, secret: file.secret(&sender.secret)?, paths })
 }
 
+/// A receiver takes files even without its `on_complete` program, which may yet be installed.
 pub(crate) fn receiver(path: &Path) -> Result<ReceiverConfig, Failure> {
-    let file = ConfigFile::read(path)?;
+    let receiver = read_receiver(&ConfigFile::read(path)?)?;
+    if let Some(flaw) = unusable_program(&receiver.on_complete) {
+        tracing::warn!("{flaw}");
+    }
+    Ok(receiver)
+}
+
+pub(crate) fn read_receiver(file: &ConfigFile) -> Result<ReceiverConfig, Failure> {
     let mut receiver: ReceiverFile = file.parse_as("receiver")?;
+    let listens: Vec<&str> = receiver.path.iter().map(|path| path.listen.0.as_str()).collect();
+    if let Some((first, second)) = first_clash(&listens, |a, b| share_a_port(a, b)) {
+        return Err(file.invalid(format_args!(
+            "a port is listed twice: path {first} listens on {}, and path {second} on {}; give \
+             each its own",
+            listens[first - 1],
+            listens[second - 1]
+        )));
+    }
     let params =
         Params::new(receiver.path.len(), receiver.tolerate).map_err(|error| file.invalid(error))?;
     let mut senders: Vec<Account> = Vec::new();
     for entry in receiver.sender {
-        let account = entry.account(&file, params)?;
+        let account = entry.account(file, params)?;
         let clashes = |other: &&Account| {
             other.name == account.name || other.secrets.iter().any(|s| account.secrets.contains(s))
         };
@@ -244,15 +262,10 @@ fn check_distinct_keys<'a>(
     paths: impl Iterator<Item = &'a Vec<PublicKey>>,
 ) -> Result<(), Failure> {
     let paths: Vec<_> = paths.collect();
-    for (second, keys) in paths.iter().enumerate() {
-        if let Some(first) =
-            paths[..second].iter().position(|earlier| earlier.iter().any(|key| keys.contains(key)))
-        {
-            let (first, second) = (first + 1, second + 1);
-            return Err(file.invalid(format_args!(
-                "paths {first} and {second} pin the same key; each path needs its own"
-            )));
-        }
+    match first_clash(&paths, |a, b| a.iter().any(|key| b.contains(key))) {
+        Some((first, second)) => Err(file.invalid(format_args!(
+            "paths {first} and {second} pin the same key; each path needs its own"
+        ))),
+        None => Ok(()),
     }
-    Ok(())
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Deserializer};
 
-use crate::cli::config::{Address, ConfigFile, OneOrMore, parsed};
+use crate::cli::config::{Address, ConfigFile, OneOrMore, flaws, parsed};
 use crate::cli::{Failure, values};
 use crate::net::PublicKey;
 use crate::store::client::Client;
@@ -127,6 +127,13 @@ pub(in crate::cli) fn check(file: &ConfigFile) -> Result<String, Failure> {
         client(file, None)?;
         ("the client".to_owned(), client_roster(file)?.0)
     };
+    let is_repeated = |a: &Member, b: &Member| flaws::is_same_address(&a.address, &b.address);
+    if let Some((first, second)) = flaws::first_clash(&roster.members, is_repeated) {
+        return Err(file.invalid(format_args!(
+            "{} is listed twice, for nodes {first} and {second}; each needs its own port or host",
+            roster.members[second - 1].address
+        )));
+    }
     let Counts { nodes, read, helpers, tolerate } = roster.store.shape().counts();
     Ok(format!("{who} of a store with N = {nodes}, k = {read}, d = {helpers} and T = {tolerate}"))
 }
@@ -158,15 +165,12 @@ fn roster(
     }
     let member = |node: NodeSection| Member { address: node.address.0, keys: node.public_key.0 };
     let members: Vec<Member> = sections.into_iter().map(member).collect();
-    for (later, member) in members.iter().enumerate() {
-        // One key for two nodes would let one liar answer twice.
-        let shares_key = |other: &Member| other.keys.iter().any(|key| member.keys.contains(key));
-        if let Some(earlier) = members[..later].iter().position(shares_key) {
-            let (earlier, later) = (earlier + 1, later + 1);
-            return Err(file.invalid(format_args!(
-                "nodes {earlier} and {later} have the same key; each needs its own"
-            )));
-        }
+    // One key for two nodes would let one liar answer twice.
+    let share_a_key = |a: &Member, b: &Member| a.keys.iter().any(|key| b.keys.contains(key));
+    if let Some((first, second)) = flaws::first_clash(&members, share_a_key) {
+        return Err(file.invalid(format_args!(
+            "nodes {first} and {second} have the same key; each needs its own"
+        )));
     }
     Ok(Roster { store, members, key, timing })
 }

@@ -1,0 +1,121 @@
+//! `vpec ping`: tries each path as far as the receiver, and starts no transfer.
+
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
+
+use serde_json::json;
+use tokio::time::timeout;
+
+use super::config::{self, ConfigFile};
+use super::{Exit, Failure, Outcome, Output, services, values};
+use crate::net::{DialSpec, NetError, Peer, Service};
+use crate::text::{count, escape};
+use crate::wire::frame::{Frame, MAX_CONTROL_FRAME};
+
+#[derive(clap::Args)]
+pub(super) struct Args {
+    /// A sender's configuration, or a relay's to try the rest of its path
+    #[arg(short, long, value_name = "FILE")]
+    config: PathBuf,
+    /// How long the receiver may take to answer, once the next hop has
+    #[arg(long, value_name = "TIME", default_value = "15s", value_parser = values::timeout)]
+    timeout: Duration,
+}
+
+/// Why a path does not work, and what to do about it.
+struct Trouble {
+    cause: String,
+    cure: &'static str,
+}
+
+const LOOK_FURTHER: &str =
+    "read the next hop's log and, if it is a relay, run `vpec ping` there with the relay's file";
+
+impl From<NetError> for Trouble {
+    fn from(error: NetError) -> Self {
+        Self { cause: escape(error.to_string()), cure: error.cure().unwrap_or(LOOK_FURTHER) }
+    }
+}
+
+pub(super) fn run(args: &Args, output: &Output) -> Outcome {
+    let (first, paths, tolerate) = match ConfigFile::read(&args.config)?.role().as_deref() {
+        Some("relay") => {
+            let relay = config::relay(&args.config)?;
+            (relay.path + 1, vec![relay.forward], None)
+        }
+        _ => {
+            let sender = config::sender(&args.config)?;
+            (1, sender.paths, Some(sender.params.tolerate()))
+        }
+    };
+    let failed = services::block_on(async {
+        let start = |spec: &DialSpec| tokio::spawn(ping(spec.clone(), args.timeout));
+        let pings: Vec<_> = paths.iter().map(start).collect();
+        let mut failed = 0;
+        for ((number, spec), ping) in (first..).zip(&paths).zip(pings) {
+            let outcome = ping.await.map_err(Failure::failed)?;
+            failed += usize::from(outcome.is_err());
+            tell(number, &escape(&spec.address), &outcome, output);
+        }
+        Ok(failed)
+    })?;
+    let consequence = match tolerate {
+        _ if failed == 0 => return Ok(Exit::Complete),
+        None => String::new(),
+        Some(tolerate) if failed > tolerate => ", which is too many for a transfer".to_owned(),
+        Some(tolerate) if failed == tolerate => "; transfers work, but no more may fail".to_owned(),
+        Some(tolerate) => format!("; transfers work, and {} more may fail", tolerate - failed),
+    };
+    let all = count(paths.len() as u64, "path");
+    Err(Failure::failed(format_args!("{failed} of {all} failed{consequence}")))
+}
+
+fn tell(path: usize, address: &str, outcome: &Result<Duration, Trouble>, output: &Output) {
+    let trouble = outcome.as_ref().err();
+    output.event(
+        "ping",
+        json!({
+            "path": path,
+            "address": address,
+            "rtt_seconds": outcome.as_ref().ok().map(Duration::as_secs_f64),
+            "failure": trouble.map(|trouble| &trouble.cause),
+            "cure": trouble.map(|trouble| trouble.cure),
+        }),
+    );
+    let result = match outcome {
+        Ok(round_trip) => format!("{:.1} ms", round_trip.as_secs_f64() * 1e3),
+        Err(Trouble { cause, cure }) => format!("FAILED: {cause}\n    {cure}"),
+    };
+    output.say(format_args!("path {path} ({address}): {result}"));
+}
+
+/// The round trip to the receiver itself, since a relay answers whether or not it can reach it.
+async fn ping(spec: DialSpec, limit: Duration) -> Result<Duration, Trouble> {
+    let peer = spec.dial(Service::Transfer).await?;
+    let round_trip = async {
+        // The first probe also waits for each relay to dial onwards.
+        probe(&peer).await?;
+        let started = Instant::now();
+        probe(&peer).await.map(|()| started.elapsed())
+    };
+    match timeout(limit, round_trip).await {
+        Ok(outcome) => Ok(outcome?),
+        Err(_) => Err(Trouble {
+            cause: "the next hop answers, but passes on no answer from the receiver".to_owned(),
+            cure: LOOK_FURTHER,
+        }),
+    }
+}
+
+async fn probe(peer: &Peer) -> Result<(), NetError> {
+    let exchange = async {
+        let mut stream = peer.open().await?;
+        stream.writer.write_frame(Frame::Probe).await?;
+        stream.reader.read_frame(MAX_CONTROL_FRAME).await
+    };
+    match exchange.await {
+        Ok(Some(Frame::Probe)) => Ok(()),
+        // A relay in trouble may end the stream first. Its reason comes with its close.
+        _ => Err(peer.closed().await),
+    }
+}
