@@ -46,6 +46,9 @@ struct Unread {
     period: Duration,
     began: Instant,
     bytes: u64,
+    /// The latest read. It counts only when the reader comes back for more, since a relay takes all
+    /// there is and may then need seconds to pass it on.
+    in_hand: u64,
     /// How long readers have had nothing to read in this period.
     idle: Duration,
     was_busy: bool,
@@ -85,7 +88,16 @@ impl Buffers {
 impl Unread {
     fn new(floor: u32, round_trip: Duration, now: Instant) -> Self {
         let (period, idle) = (round_trip.max(MIN_ROUND_TRIP), Duration::ZERO);
-        Self { floor, window: floor, period, began: now, bytes: 0, idle, was_busy: false }
+        Self {
+            floor,
+            window: floor,
+            period,
+            began: now,
+            bytes: 0,
+            in_hand: 0,
+            idle,
+            was_busy: false,
+        }
     }
 
     /// The window that is wanted now. It grows at once, and shrinks by a quarter a round trip.
@@ -95,24 +107,53 @@ impl Unread {
         waited: std::ops::Range<Instant>,
         round_trip: impl FnOnce() -> Duration,
     ) -> u64 {
-        let (now, mut kept) = (waited.end, u64::from(self.window));
+        let (now, window) = (waited.end, u64::from(self.window));
         self.idle += now - waited.start;
+        self.bytes += std::mem::replace(&mut self.in_hand, bytes as u64);
         let elapsed = now.saturating_duration_since(self.began);
-        if elapsed >= self.period {
-            let periods = elapsed.div_duration_f64(self.period);
-            self.was_busy = self.idle < elapsed / 8;
-            let needed = (self.bytes * self.round_trips()) as f64 / periods;
-            // A pause in the traffic says nothing about the link.
-            let shrunk = if self.was_busy { 0.75f64.powf(periods) } else { 0.75 };
-            kept = (needed.max(kept as f64 * shrunk) as u64).min(kept);
-            (self.began, self.bytes, self.idle) = (now, 0, Duration::ZERO);
-            self.period = round_trip().max(MIN_ROUND_TRIP);
+        if elapsed < self.period {
+            return window.max(self.bytes * self.round_trips());
         }
-        self.bytes += bytes as u64;
-        kept.max(self.bytes * self.round_trips())
+        let periods = elapsed.div_duration_f64(self.period);
+        self.was_busy = self.idle < elapsed / 8;
+        let needed = (self.bytes * self.round_trips()) as f64 / periods;
+        // A pause in the traffic says nothing about the link.
+        let kept = if self.was_busy { 0.75f64.powf(periods) } else { 0.75 };
+        (self.began, self.bytes, self.idle) = (now, 0, Duration::ZERO);
+        self.period = round_trip().max(MIN_ROUND_TRIP);
+        needed.max(window as f64 * kept) as u64
     }
 
     fn round_trips(&self) -> u64 {
         (if self.was_busy { BUSY_ROUND_TRIPS } else { ROUND_TRIPS }).into()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const ROUND_TRIP: Duration = Duration::from_millis(20);
+
+    /// The window after a reader has, many times over, taken all of it and then spent the time that
+    /// an onward link of this rate needs. The next window's worth takes a round trip to come.
+    fn settled_window(bytes_per_second: f64) -> u32 {
+        let mut now = Instant::now();
+        let mut unread = Unread::new(MIN_UNREAD_AT_RELAY, ROUND_TRIP, now);
+        for _ in 0..100 {
+            let busy = Duration::from_secs_f64(unread.in_hand as f64 / bytes_per_second);
+            let waited = now + busy..now + busy.max(ROUND_TRIP);
+            now = waited.end;
+            let wanted = unread.note(unread.window as usize, waited, || ROUND_TRIP);
+            unread.window = (wanted as u32).max(unread.floor);
+        }
+        unread.window
+    }
+
+    #[test]
+    fn a_relay_holds_what_its_onward_link_carries_in_a_few_round_trips() {
+        assert_eq!(settled_window(187_500.0), MIN_UNREAD_AT_RELAY);
+        let in_round_trip = 125_000_000 / 50;
+        assert!((in_round_trip..=4 * in_round_trip).contains(&settled_window(125e6)));
     }
 }

@@ -131,8 +131,15 @@ impl Window {
 
     /// Whether packets wait at the bottleneck. A few always do, behind each other.
     fn has_queue(&self) -> bool {
-        self.delay.is_raised()
-            && self.bytes * (1.0 - self.delay.unqueued_share()) > 2.0 * self.packet
+        let queued_share = 1.0 - self.delay.unqueued_share();
+        let is_long = match self.phase {
+            // The window is far ahead of what was in flight, and a burst alone makes a short queue.
+            Phase::Starting(_) => {
+                self.delay.bytes_in_round_trip() * queued_share > 6.0 * self.packet
+            }
+            Phase::Steady(_) => self.bytes * queued_share > 2.0 * self.packet,
+        };
+        self.delay.is_raised() && is_long
     }
 
     /// Sets the window, and a curve that leads from there back to `plateau`.
@@ -187,7 +194,7 @@ impl Window {
     /// What that overshoot loses is no reason for a cut.
     fn finish_starting(&mut self, now: Instant) {
         self.cut = Some(Cut { at: now, from: self.bytes, lost: 0.0 });
-        let carried = self.delay.bytes_in_base_round_trip().clamp(self.bytes / 4.0, self.bytes);
+        let carried = self.delay.bytes_without_queue().clamp(self.bytes / 4.0, self.bytes);
         self.settle(carried, carried);
     }
 

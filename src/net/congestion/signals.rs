@@ -84,10 +84,17 @@ impl Delay {
     }
 
     /// What the link holds with a very short queue, at the rate that it has had lately.
-    pub fn bytes_in_base_round_trip(&self) -> f64 {
+    pub fn bytes_without_queue(&self) -> f64 {
+        self.bytes_in(self.base + margin(self.base))
+    }
+
+    pub fn bytes_in_round_trip(&self) -> f64 {
+        self.bytes_in(self.recent())
+    }
+
+    fn bytes_in(&self, time: Duration) -> f64 {
         self.last.map_or(0.0, |(last, ended)| {
-            let time = (ended - last.began).max(Duration::from_micros(1));
-            last.bytes * (self.base + margin(self.base)).div_duration_f64(time)
+            last.bytes * time.div_duration_f64((ended - last.began).max(Duration::from_micros(1)))
         })
     }
 }
