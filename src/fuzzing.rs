@@ -163,14 +163,7 @@ pub fn wire(mut input: &[u8]) {
 pub fn records(mut input: &[u8]) {
     let Ok(site) = tempfile::tempdir() else { return };
     let (out, map) = (site.path().join("out"), site.path().join("map"));
-    let surroundings = Surroundings {
-        folder: "".into(),
-        replier: Box::new(|_| Ok(())),
-        quota: None,
-        on_contention: Box::new(|| ()),
-        on_complete: Box::new(drop),
-    };
-    let tree = TreeSink::new(&out, surroundings).expect("the folder is ours");
+    let tree = TreeSink::new(&out, Surroundings::default()).expect("the folder is ours");
     let mut sink: Box<dyn Sink> =
         Box::new(Mapped::new(Box::new(tree), map).expect("the folder is ours"));
     let mut unpacker = Unpacker::default();

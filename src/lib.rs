@@ -34,6 +34,8 @@ mod store;
 #[cfg(feature = "cli")]
 mod sync;
 #[cfg(feature = "cli")]
+mod sys;
+#[cfg(feature = "cli")]
 mod text;
 #[cfg(feature = "cli")]
 mod transfer;

@@ -7,7 +7,7 @@ use axum::Router;
 
 use super::services::{self, AdminArgs};
 use super::{Exit, Failure, Outcome, Output, config, progress, summary, values};
-use crate::files::sink::TreeSink;
+use crate::files::sink;
 use crate::transfer::receive::{Destination, ReceiveOptions, Receiver};
 use crate::transfer::socket::SocketAddress;
 
@@ -32,6 +32,9 @@ pub(super) struct Args {
     /// Write a ddrescue map of the file or stream here. Transfers are then taken one at a time
     #[arg(long, value_name = "FILE")]
     map: Option<PathBuf>,
+    /// Let the group read and remove whatever arrives, whatever its mode was at the sender
+    #[arg(long, requires = "out", conflicts_with_all = ["stdout", "connect"])]
+    share_with_group: bool,
     /// How long a transfer may go without progress
     #[arg(long, value_name = "TIME", default_value = "30s", value_parser = values::timeout)]
     timeout: Duration,
@@ -46,6 +49,7 @@ pub(super) fn run(args: &Args, output: &Output) -> Outcome {
         destination: destination(args)?,
         once,
         map: args.map.clone(),
+        share_with_group: args.share_with_group,
         timeout: args.timeout,
         observer: None,
     };
@@ -64,7 +68,8 @@ pub(super) fn run(args: &Args, output: &Output) -> Outcome {
             .run(&stop, |report| last = Some(summary::tell(&report, params, !once, output)));
         let counted = if once { receiver.progress() } else { Default::default() };
         let bytes = move || counted.load(std::sync::atomic::Ordering::Relaxed);
-        let position = || progress::Position { bytes: bytes(), ..Default::default() };
+        let position =
+            || progress::Position { bytes: bytes(), total: None, file: receiver.newest_file() };
         tokio::select! {
             () = progress::follow(receiver.monitor(), position, serving) => {}
             () = reloading => {}
@@ -97,7 +102,7 @@ fn destination(args: &Args) -> Result<Destination, Failure> {
         ))),
         (Some(out), _) => {
             // It may be mended before a sender comes, and if not, that sender is told too.
-            if let Err(error) = TreeSink::prepare(out) {
+            if let Err(error) = sink::prepare(out) {
                 tracing::warn!("{error}");
             }
             Ok(Destination::Folder(out.clone()))

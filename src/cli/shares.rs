@@ -11,6 +11,7 @@ use super::plan::CodeArgs;
 use super::{Exit, Failure, Outcome, Output, progress, services};
 use crate::code::{Params, PathSet};
 use crate::files::outputs::is_stdout;
+use crate::files::source::notice_interrupts;
 use crate::shares::{
     Encoding, Health, Progress, Report, ShareError, ShareSet, Source, Target, share_name,
 };
@@ -70,6 +71,7 @@ impl From<ShareError> for Failure {
 pub(super) fn encode(args: EncodeArgs, output: &Output) -> Outcome {
     let code = args.code.choose()?;
     let source = Source::open(&args.file)?;
+    notice_interrupts().map_err(Failure::failed)?;
     let encoding = Encoding { code, pure: args.pure, dir: &args.out, replace: args.force };
     let encoded = watched(source.known_len(), |progress| encoding.run(&source, progress))?;
 

@@ -4,12 +4,13 @@ use std::fs::File;
 use std::io;
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
-use std::sync::LazyLock;
 
 use rustix::fs::{SeekFrom, seek};
 use rustix::io::Errno;
 
-use crate::wire::records::CHUNK;
+use crate::wire::records::{CHUNK, ZERO_CHUNK_HASH};
+
+const COPY_STEP: u64 = 1 << 20;
 
 /// The first stretch of `within` that is not a hole. It is empty, at the end, if there is none.
 pub(super) fn next_data(file: &File, within: Range<u64>) -> Range<u64> {
@@ -24,10 +25,31 @@ pub(super) fn next_data(file: &File, within: Range<u64>) -> Range<u64> {
     }
 }
 
-/// The chunks of a file of `size` bytes.
-pub(super) fn chunks(size: u64) -> impl Iterator<Item = Range<u64>> {
-    (0..size.div_ceil(CHUNK))
-        .map(move |index| index * CHUNK..size.min((index * CHUNK).saturating_add(CHUNK)))
+/// All of `within` that is not a hole, in pieces that fit in memory.
+pub(super) fn data_steps(file: &File, within: Range<u64>) -> impl Iterator<Item = Range<u64>> {
+    let mut data = within.start..within.start;
+    std::iter::from_fn(move || {
+        if data.is_empty() && data.end < within.end {
+            data = next_data(file, data.end..within.end);
+        }
+        let step = data.start..data.end.min(data.start + COPY_STEP);
+        data.start = step.end;
+        Some(step).filter(|step| !step.is_empty())
+    })
+}
+
+/// Calls `take` with the bytes and the position of each of the `data_steps`.
+pub(super) fn read_data(
+    file: &File,
+    within: Range<u64>,
+    mut take: impl FnMut(&[u8], u64) -> io::Result<()>,
+) -> io::Result<()> {
+    let mut buffer = Vec::new();
+    data_steps(file, within).try_for_each(|step| {
+        buffer.resize((step.end - step.start) as usize, 0);
+        file.read_exact_at(&mut buffer, step.start)?;
+        take(&buffer, step.start)
+    })
 }
 
 #[derive(Default)]
@@ -37,15 +59,13 @@ pub(super) struct ChunkHasher {
 
 impl ChunkHasher {
     pub fn hash(&mut self, file: &File, chunk: Range<u64>) -> io::Result<[u8; 32]> {
-        static HOLE: LazyLock<blake3::Hash> =
-            LazyLock::new(|| blake3::hash(&vec![0; CHUNK as usize]));
         let len = chunk.end - chunk.start;
         // Looking only for data, and not for its end, keeps this cheap on a long dense file.
         let data_at = || seek(file, SeekFrom::Data(chunk.start));
         if len == CHUNK
             && data_at().map_or_else(|error| error == Errno::NXIO, |start| start >= chunk.end)
         {
-            return Ok((*HOLE).into());
+            return Ok(*ZERO_CHUNK_HASH);
         }
         self.buffer.resize(len as usize, 0);
         file.read_exact_at(&mut self.buffer, chunk.start)?;

@@ -24,18 +24,15 @@ pub(crate) struct Folder {
 }
 
 impl Folder {
-    /// Opens a folder that the user named. It can be read and synced.
-    pub fn open(path: &Path) -> io::Result<Arc<Self>> {
-        let dir = Dir::from_std_file(File::open(path.join("."))?);
-        Ok(Arc::new(Self { dir, path: path.to_owned() }))
-    }
-
     pub fn enter(&self, name: &OsStr) -> io::Result<Arc<Self>> {
         let directory = rustix::fs::OFlags::DIRECTORY.bits() as i32;
         let opened = self.dir.open_with(name, careful().maybe_dir(true).custom_flags(directory))?;
-        let base =
-            if self.path.as_os_str().len() < MAX_PATH { &self.path } else { Path::new("...") };
-        Ok(Arc::new(Self { dir: Dir::from_std_file(opened.into_std()), path: base.join(name) }))
+        Ok(Arc::new(Self { dir: Dir::from_std_file(opened.into_std()), path: self.path_of(name) }))
+    }
+
+    pub fn path_of(&self, name: &OsStr) -> PathBuf {
+        let is_short = self.path.as_os_str().len() < MAX_PATH;
+        if is_short { &self.path } else { Path::new("...") }.join(name)
     }
 
     /// Opens a regular file to read.
@@ -62,8 +59,12 @@ impl Folder {
     }
 
     pub fn show(&self, name: &OsStr) -> String {
-        shorten(&escape_path(self.path.join(name)), 1000)
+        show(&self.path, name)
     }
+}
+
+pub(super) fn show(folder: &Path, name: &OsStr) -> String {
+    shorten(&escape_path(folder.join(name)), 1000)
 }
 
 /// Follows no link, and does not wait on a pipe that has taken a file's place.

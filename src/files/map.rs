@@ -2,7 +2,7 @@
 //! `proto/resume.md` gives the format.
 
 use std::fs::File;
-use std::io::{self, BufWriter, Seek, Write};
+use std::io::{self, BufWriter, Read, Seek, Write};
 use std::ops::Range;
 
 pub(crate) const PARTIAL_SUFFIX: &str = ".vpec-partial";
@@ -72,15 +72,22 @@ impl<W: Write> MapWriter<W> {
 }
 
 impl MapWriter<File> {
-    /// Starts over in a file that may hold an older map. Its first line stands throughout, and is
-    /// on disk on return, so the partial file is still known to be ours after any crash.
+    /// Starts over in a file that may hold an older map. Its first line stands throughout.
     pub fn restart(file: File) -> io::Result<Self> {
+        let old_len = file.metadata()?.len();
         let mut map = Self::new(file)?;
         let file = map.out.get_mut();
         let header_len = file.stream_position()?;
-        file.set_len(header_len)?;
-        file.sync_data()?;
+        // On a disk that cannot shorten a file, the old lines become blank ones.
+        if old_len > header_len && file.set_len(header_len).is_err() {
+            io::copy(&mut io::repeat(b'\n').take(old_len - header_len), file)?;
+            file.seek(io::SeekFrom::Start(header_len))?;
+        }
         Ok(map)
+    }
+
+    pub fn file(&self) -> &File {
+        self.out.get_ref()
     }
 }
 

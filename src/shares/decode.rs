@@ -75,9 +75,10 @@ impl ShareSet {
         mut target: Target,
         progress: Progress<'_>,
     ) -> Result<Report, ShareError> {
+        target.expect(self.summary.len);
         let erased_bytes = self.each_block(progress, |stretch| match stretch {
             Stretch::Block(_, decoded) => target.push(&decoded),
-            Stretch::Lost(len) => target.push_erased(len),
+            Stretch::Lost(len) => target.push_erased(len, progress),
         })?;
         let partial = target.finish(self.summary.attributes, erased_bytes == 0)?;
         let files = self.readers.iter().filter_map(ShareReader::metadata);

@@ -1,8 +1,7 @@
 //! From a source to N shares, in one pass.
 
 use std::fs::{self, File, Metadata};
-use std::io::{self, Read};
-use std::os::fd::AsFd;
+use std::io::Read;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
@@ -10,10 +9,12 @@ use std::time::SystemTime;
 use bytes::Bytes;
 
 use super::format::{Attributes, Coding, Summary};
-use super::staged::sync_name;
 use super::writer::ShareWriter;
 use super::{Progress, ShareError, advance, share_file};
 use crate::code::{Code, MAX_PATHS};
+use crate::files::outputs::open_input;
+use crate::files::source::Pipe;
+use crate::sys::make_folders;
 
 /// A file or a stream to encode.
 pub(crate) struct Source {
@@ -40,12 +41,8 @@ pub(crate) struct Encoded {
 impl Source {
     /// `-` is standard input.
     pub fn open(name: &Path) -> Result<Self, ShareError> {
-        let (name, file) = match name == Path::new("-") {
-            true => {
-                ("standard input".into(), io::stdin().as_fd().try_clone_to_owned().map(File::from))
-            }
-            false => (name.to_owned(), File::open(name)),
-        };
+        let file = open_input(name);
+        let name = if name == Path::new("-") { "standard input".into() } else { name.to_owned() };
         let file = file.map_err(ShareError::opening(&name))?;
         let opened = file.metadata().map_err(ShareError::reading(&name))?;
         match opened.is_dir() {
@@ -62,7 +59,11 @@ impl Source {
     /// Reads `len` bytes, or fewer at the end.
     fn read_block(&self, len: usize) -> Result<Bytes, ShareError> {
         let mut block = Vec::with_capacity(len);
-        let read = (&self.file).take(len as u64).read_to_end(&mut block);
+        let mut fill = |input: &mut dyn Read| input.take(len as u64).read_to_end(&mut block);
+        let read = match self.opened.is_file() {
+            true => fill(&mut &self.file),
+            false => self.file.try_clone().and_then(|pipe| fill(&mut Pipe::from(pipe))),
+        };
         read.map(|_| block.into()).map_err(ShareError::reading(&self.name))
     }
 
@@ -89,17 +90,14 @@ impl Encoding<'_> {
         if let Some(&path) = old.first().filter(|_| !self.replace) {
             return Err(ShareError::SharesExist(share_file(self.dir, path)));
         }
-        let is_new = |folder: &&Path| !folder.as_os_str().is_empty() && !folder.exists();
-        let new_folders: Vec<&Path> = self.dir.ancestors().take_while(is_new).collect();
-        fs::create_dir_all(self.dir)
-            .and_then(|()| new_folders.into_iter().try_for_each(sync_name))
-            .map_err(ShareError::writing(self.dir))?;
+        make_folders(self.dir).map_err(ShareError::writing(self.dir))?;
 
         let mut id = [0; 32];
         getrandom::fill(&mut id).map_err(ShareError::Random)?;
         let full = self.code.layout(self.code.block_len());
         let coding = Coding { params, pure: self.pure, id, full };
         let mut writer = ShareWriter::create(self.dir, &coding, params.all_paths())?;
+        writer.check_room(source.known_len().unwrap_or(0))?;
         let mut hasher = blake3::Hasher::new();
         let rest = loop {
             let block = source.read_block(coding.block_len())?;

@@ -5,7 +5,6 @@ mod encode;
 mod error;
 mod format;
 mod reader;
-mod staged;
 mod target;
 mod writer;
 

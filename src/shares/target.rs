@@ -4,24 +4,29 @@ use std::ffi::{OsStr, OsString};
 use std::fs::{self, File};
 use std::io::{self, Read, Seek, Write};
 use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
-use rustix::fs::{Timespec, Timestamps, futimens};
+use rustix::fs::{Timespec, makedev};
 
-use super::ShareError;
 use super::format::Attributes;
-use super::staged::{Staged, folder_of};
+use super::{Progress, ShareError, advance};
 use crate::code::Decoded;
 use crate::files::map::{FIRST_LINE, MAP_SUFFIX, MapWriter, PARTIAL_SUFFIX};
 use crate::files::outputs::open_stream;
+use crate::sys::{self, Blocking, Room, Staged, folder_of};
 
 /// Leaves room for a number and a suffix in a name of 255 bytes.
 const SHORTENED_NAME_LEN: usize = 200;
 const MAX_PARTIAL_NAMES: usize = 1000;
+/// A long stretch of zeros goes to a stream in steps, between which it can be stopped.
+const ZEROS_STEP: u64 = 1 << 20;
 
 pub(crate) struct Target {
     name: PathBuf,
     data: Sink,
+    position: u64,
+    room: Option<Room>,
     /// The map that goes beside a partial file. A stream has none.
     own_map: Option<MapWriter<Sink>>,
     /// The map that the user asked for.
@@ -37,7 +42,9 @@ pub(crate) struct Partial {
 enum Sink {
     Staged(Staged),
     /// A pipe or a device, which must be written to and not replaced.
-    Stream(File),
+    Stream(Blocking<File>),
+    /// `/dev/null`, for which zeros need not be made.
+    Null,
 }
 
 impl Target {
@@ -52,7 +59,12 @@ impl Target {
         let data = Sink::create(name)?;
         let own_map = matches!(data, Sink::Staged(_)).then(|| new_map(name)).transpose()?;
         let named_map = map.map(|map| Ok((map.to_owned(), new_map(map)?))).transpose()?;
-        Ok(Self { name: name.into(), data, own_map, named_map })
+        Ok(Self { name: name.into(), data, position: 0, room: None, own_map, named_map })
+    }
+
+    /// Any of the `len` bytes to come may turn out to be holes.
+    pub(super) fn expect(&mut self, len: u64) {
+        self.room = Some(Room::new(len, None));
     }
 
     pub(super) fn push(
@@ -61,14 +73,33 @@ impl Target {
     ) -> Result<(), ShareError> {
         let written = match block.iter().all(|&byte| byte == 0) {
             true => self.data.write_zeros(block.len() as u64),
-            false => self.data.write_all(block),
+            false => self.check_room(block.len() as u64).and_then(|()| self.data.write_all(block)),
         };
+        self.position += block.len() as u64;
         written.map_err(ShareError::writing(&self.name))?;
         self.each_map(|map| map.push_block(block.len(), erased))
     }
 
-    pub(super) fn push_erased(&mut self, len: u64) -> Result<(), ShareError> {
-        self.data.write_zeros(len).map_err(ShareError::writing(&self.name))?;
+    fn check_room(&mut self, len: u64) -> io::Result<()> {
+        match (&self.data, &mut self.room) {
+            (Sink::Staged(staged), Some(room)) => room.check(staged.file(), self.position, len),
+            _ => Ok(()),
+        }
+    }
+
+    pub(super) fn push_erased(
+        &mut self,
+        len: u64,
+        progress: Progress<'_>,
+    ) -> Result<(), ShareError> {
+        let longest = if matches!(self.data, Sink::Stream(_)) { ZEROS_STEP } else { len };
+        let end = self.position + len;
+        while self.position < end {
+            let step = longest.min(end - self.position);
+            self.data.write_zeros(step).map_err(ShareError::writing(&self.name))?;
+            self.position += step;
+            advance(progress, self.position)?;
+        }
         self.each_map(|map| map.push(len, false))
     }
 
@@ -87,12 +118,12 @@ impl Target {
         attributes: Attributes,
         whole: bool,
     ) -> Result<Option<Partial>, ShareError> {
-        let Self { name, data, own_map, named_map } = self;
+        let Self { name, data, own_map, named_map, .. } = self;
         let working_mode = attributes.mode & 0o666 | 0o600;
         let partial = match own_map {
-            None => None,
+            None => data.commit(&name, 0).map(|()| None).map_err(ShareError::writing(&name))?,
             Some(_) if whole => {
-                data.set_modified(attributes);
+                data.set_modified(attributes).map_err(ShareError::writing(&name))?;
                 data.commit(&name, attributes.mode).map_err(ShareError::writing(&name))?;
                 Partial::remove_earlier(&name);
                 None
@@ -179,9 +210,14 @@ impl Sink {
             return Err(ShareError::TargetIsFolder(name.into()));
         }
         let stream = open_stream(name).map_err(ShareError::writing(name))?;
-        let sink =
-            stream.map_or_else(|| Staged::beside(name).map(Self::Staged), |s| Ok(Self::Stream(s)));
+        let sink = stream.map_or_else(|| Staged::beside(name).map(Self::Staged), Self::stream);
         sink.map_err(ShareError::writing(name))
+    }
+
+    fn stream(stream: File) -> io::Result<Self> {
+        let found = stream.metadata()?;
+        let is_null = found.file_type().is_char_device() && found.rdev() == makedev(1, 3);
+        Ok(if is_null { Self::Null } else { Self::Stream(Blocking(stream)) })
     }
 
     /// Whether `other` holds exactly what was written here.
@@ -199,29 +235,33 @@ impl Sink {
     /// In a file, this leaves a hole.
     fn write_zeros(&mut self, len: u64) -> io::Result<()> {
         match self {
+            Self::Null => Ok(()),
             Self::Stream(stream) => io::copy(&mut io::repeat(0).take(len), stream).map(drop),
             Self::Staged(staged) => {
                 let mut file = staged.file();
                 let end = file.stream_position()?.saturating_add(len);
-                file.set_len(end)?;
+                sys::set_len(file, end)?;
                 file.seek(io::SeekFrom::Start(end)).map(drop)
             }
         }
     }
 
-    fn set_modified(&self, Attributes { modified: (seconds, nanos), .. }: Attributes) {
-        let time = Timespec { tv_sec: seconds, tv_nsec: nanos.into() };
-        if let Self::Staged(staged) = self {
-            // As with permission bits, a disk that cannot keep the time still gets the file.
-            let _ =
-                futimens(staged.file(), &Timestamps { last_access: time, last_modification: time });
-        }
+    fn set_modified(&self, attributes: Attributes) -> io::Result<()> {
+        let (Self::Staged(staged), (tv_sec, nanos)) = (self, attributes.modified) else {
+            return Ok(());
+        };
+        staged.set_modified(Timespec { tv_sec, tv_nsec: nanos.into() })
     }
 
     fn commit(self, name: &Path, mode: u32) -> io::Result<()> {
         match self {
-            Self::Staged(staged) => staged.seal(mode).and_then(|()| staged.commit(name)),
-            Self::Stream(_) => Ok(()),
+            Self::Staged(staged) => {
+                staged.set_mode(mode)?;
+                staged.sync()?;
+                staged.commit(name)
+            }
+            Self::Stream(Blocking(stream)) => sys::sync_stream(&stream, name),
+            Self::Null => Ok(()),
         }
     }
 }
@@ -231,6 +271,7 @@ impl Write for Sink {
         match self {
             Self::Staged(staged) => staged.write(bytes),
             Self::Stream(stream) => stream.write(bytes),
+            Self::Null => Ok(bytes.len()),
         }
     }
 

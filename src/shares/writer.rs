@@ -7,10 +7,10 @@ use std::path::{Path, PathBuf};
 use bytes::Bytes;
 
 use super::format::{Coding, Label, SUMMARY_LEN, Summary};
-use super::staged::Staged;
 use super::{ShareError, share_file};
 use crate::code::PathSet;
 use crate::code::header::Layout;
+use crate::sys::{Room, Staged};
 use crate::text::escape_path;
 
 /// Gathers the short pieces of a packet. Long ones pass straight through.
@@ -41,6 +41,15 @@ impl<'a> ShareWriter<'a> {
         Ok(Self { coding, drafts: paths.iter().map(draft).collect::<Result<_, _>>()?, blocks: 0 })
     }
 
+    /// Fails if the shares of a source of `len` bytes are sure not to fit.
+    pub fn check_room(&self, len: u64) -> Result<(), ShareError> {
+        let Some(Draft { name, out, .. }) = self.drafts.first() else { return Ok(()) };
+        let strides: usize = self.drafts.iter().map(|draft| self.coding.stride(draft.path)).sum();
+        let needed = (len / self.coding.block_len() as u64).saturating_mul(strides as u64);
+        let mut room = Room::new(needed, Some(needed));
+        room.check(out.get_ref().file(), 0, 0).map_err(ShareError::writing(name))
+    }
+
     pub fn push(&mut self, layout: &Layout, block: &Bytes) -> Result<(), ShareError> {
         let packets = self.coding.packets(layout, self.blocks, block);
         for Draft { path, name, out } in &mut self.drafts {
@@ -60,7 +69,8 @@ impl<'a> ShareWriter<'a> {
             out.write_all(&bytes)?;
             out.flush()?;
             out.get_ref().file().write_all_at(&bytes, 0)?;
-            out.get_ref().seal(mode)
+            out.get_ref().set_mode(mode)?;
+            out.get_ref().sync()
         };
         self.drafts
             .iter_mut()

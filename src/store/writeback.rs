@@ -4,6 +4,8 @@ use std::num::NonZeroU64;
 
 use rustix::fs::{Advice, fadvise};
 
+use crate::sys::Blocking;
+
 const STEP: u64 = 2 << 20;
 
 /// A file whose bytes start for the disk as they are written, so that its sync is short.
@@ -33,11 +35,11 @@ impl Writeback {
 
 impl Write for Writeback {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        self.file.write(bytes).map(|len| self.advance(len))
+        Blocking(&self.file).write(bytes).map(|len| self.advance(len))
     }
 
     fn write_vectored(&mut self, slices: &[IoSlice<'_>]) -> io::Result<usize> {
-        self.file.write_vectored(slices).map(|len| self.advance(len))
+        Blocking(&self.file).write_vectored(slices).map(|len| self.advance(len))
     }
 
     fn flush(&mut self) -> io::Result<()> {

@@ -47,11 +47,13 @@ async fn a_receiver_names_both_versions_and_reads_nothing_long_from_a_stranger()
         senders: vec![account],
         allow_pure: true,
         on_complete: vec![],
+        own_files: vec![],
     };
     let options = ReceiveOptions {
         destination: Destination::Stdout,
         once: true,
         map: None,
+        share_with_group: false,
         timeout: Duration::from_secs(2),
         observer: None,
     };

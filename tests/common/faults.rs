@@ -144,6 +144,7 @@ const CALLS: &[(libc::c_long, &str, Subject)] = {
         (SYS_syncfs, "syncfs", Descriptor),
         (SYS_flock, "flock", Descriptor),
         (SYS_fcntl, "fcntl", Descriptor),
+        (SYS_close, "close", Descriptor),
         (SYS_fchmod, "chmod", Descriptor),
         (SYS_fchmodat, "chmod", Within(0)),
         (SYS_utimensat, "utime", Within(0)),

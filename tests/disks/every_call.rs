@@ -63,6 +63,12 @@ fn run(site: &Site, trial: &Trial) {
 }
 
 #[test]
+fn whichever_call_fails_nothing_is_wrong_and_a_second_run_completes() {
+    let site = Site::direct(1, 0);
+    with_each_fault(Fault::Fail(libc::EIO), |trial| run(&site, trial));
+}
+
+#[test]
 fn wherever_the_receiver_is_killed_nothing_is_wrong_and_a_second_run_completes() {
     let site = Site::direct(1, 0);
     with_each_fault(Fault::Kill, |trial| run(&site, trial));

@@ -7,14 +7,23 @@ mod common;
 mod faults;
 
 mod every_call;
+mod failed_sync;
+mod lacking;
+mod mounts;
+mod own_files;
+mod pipes;
+mod restricted;
+mod room;
+mod twins;
 
 use std::collections::BTreeMap;
 use std::fs;
 use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use common::Site;
+use common::{Process, Site};
 
 /// What each entry under `root` holds: a file's bytes, a link's target, or for a folder nothing.
 fn contents(root: &Path) -> BTreeMap<PathBuf, Vec<u8>> {
@@ -39,6 +48,39 @@ fn assert_arrived(site: &Site, name: &str) {
     let (sent, got) = (contents(&site.path(name)), contents(&site.path("out").join(name)));
     assert!(sent.keys().eq(got.keys()), "{:?} arrived as {:?}", sent.keys(), got.keys());
     sent.iter().for_each(|(path, bytes)| assert!(got[path] == *bytes, "{path:?} differs"));
+}
+
+fn names_in(site: &Site, folder: &str) -> Vec<String> {
+    let entries = fs::read_dir(site.path(folder)).unwrap();
+    let mut names: Vec<_> =
+        entries.map(|entry| entry.unwrap().file_name().into_string().unwrap()).collect();
+    names.sort();
+    names
+}
+
+fn chmod(site: &Site, name: &str, mode: u32) {
+    fs::set_permissions(site.path(name), fs::Permissions::from_mode(mode)).unwrap();
+}
+
+fn mode(site: &Site, name: &str) -> u32 {
+    site.path(name).metadata().unwrap().mode() & 0o7777
+}
+
+fn is_root() -> bool {
+    rustix::process::geteuid().is_root()
+}
+
+/// A shell script, in which `$0` is vpec.
+fn shell(site: &Site, script: &str) -> Command {
+    let mut command = Command::new("sh");
+    command.current_dir(site.dir.path()).args(["-ec", script, common::VPEC]);
+    command
+}
+
+/// Starts a receiver by means of a script that ends in `exec`.
+fn receive_after(site: &Site, script: &str, flags: &str) -> Process {
+    let script = format!("{script} \"$0\" --json receive -c keys/receiver.toml --out out {flags}");
+    Process::spawn(&mut shell(site, &script)).ready()
 }
 
 fn receive_command(site: &Site) -> Command {

@@ -1,11 +1,14 @@
 //! Holds `encode` and `decode` to `proto/shares.md`, and to its golden files.
 
 use std::fs;
+use std::io::Read;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
+use std::process::Stdio;
 
 use vpec::code::{Code, Fingerprint, Params, Ratio};
 
+use crate::common::Process;
 use crate::golden_source;
 use crate::set::{SUMMARY_LEN, Set};
 
@@ -116,6 +119,22 @@ fn a_newer_version_is_refused_unless_the_claim_is_only_damage() {
     assert_eq!(set.decode_whole("").list("liars"), [1]);
     (2..=3).for_each(|share| set.edit(share, |bytes| bytes[8] = 2));
     set.decode("").assert_fails(1, "version 2, and this vpec reads up to version 1");
+}
+
+#[test]
+fn a_forged_length_cannot_keep_a_stream_busy() {
+    let (spec, set) = (Spec::golden(3, 1, (2, 3), false), Set::empty(3, 1, b""));
+    let summary = spec.summary(1 << 62, blake3::hash(b"")).repeat(2);
+    set.write_all(&[summary.clone(), summary.clone(), summary]);
+    assert_eq!(set.run("decode shares --out /dev/null").code, 3);
+
+    let mut decoder = Process::spawn_with(&mut set.command("decode shares --out -"), |command| {
+        command.stdout(Stdio::piped());
+    });
+    let mut zeros = decoder.child.stdout.take().unwrap();
+    zeros.read_exact(&mut [0]).unwrap();
+    std::thread::spawn(move || std::io::copy(&mut zeros, &mut std::io::sink()));
+    decoder.signal("INT").exits(1).says("interrupted");
 }
 
 #[test]

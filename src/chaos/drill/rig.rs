@@ -166,11 +166,13 @@ impl<'a> Rig<'a> {
                 senders: vec![account],
                 allow_pure: true,
                 on_complete: Vec::new(),
+                own_files: Vec::new(),
             },
             ReceiveOptions {
                 destination: Destination::Folder(out.to_owned()),
                 once: false,
                 map: None,
+                share_with_group: false,
                 timeout: plan.timeout,
                 observer: Some(observer),
             },

@@ -159,7 +159,8 @@ pub(crate) fn sender(path: &Path) -> Result<SenderConfig, Failure> {
 
 /// A receiver takes files even without its `on_complete` program, which may yet be installed.
 pub(crate) fn receiver(path: &Path) -> Result<ReceiverConfig, Failure> {
-    let receiver = read_receiver(&ConfigFile::read(path)?)?;
+    let mut receiver = read_receiver(&ConfigFile::read(path)?)?;
+    receiver.own_files.push(path.to_owned());
     if let Some(flaw) = unusable_program(&receiver.on_complete) {
         tracing::warn!("{flaw}");
     }
@@ -179,6 +180,9 @@ pub(crate) fn read_receiver(file: &ConfigFile) -> Result<ReceiverConfig, Failure
     }
     let params =
         Params::new(receiver.path.len(), receiver.tolerate).map_err(|error| file.invalid(error))?;
+    let secrets = receiver.sender.iter().flat_map(|entry| &entry.secret.0);
+    let keys = secrets.chain(receiver.path.iter().map(|path| &path.key));
+    let own_files = keys.map(|key| file.resolve(key)).collect();
     let mut senders: Vec<Account> = Vec::new();
     for entry in receiver.sender {
         let account = entry.account(file, params)?;
@@ -215,6 +219,7 @@ pub(crate) fn read_receiver(file: &ConfigFile) -> Result<ReceiverConfig, Failure
         senders,
         allow_pure: receiver.allow_pure.unwrap_or(true),
         on_complete: receiver.on_complete,
+        own_files,
     })
 }
 

@@ -1,23 +1,21 @@
 //! `vpec store put`, `get`, `ls` and `rm`.
 
 use std::ffi::OsStr;
-use std::fs::{self, File, Metadata, Permissions};
+use std::fs::{self, File, Metadata};
 use std::io::{self, Read};
-use std::os::fd::AsFd;
-use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use bytesize::ByteSize;
 use serde_json::{Value, json};
-use tempfile::NamedTempFile;
 
 use super::{event, warn_about};
 use crate::cli::{Exit, Failure, Outcome, Output, progress};
-use crate::files::map::PARTIAL_SUFFIX;
-use crate::files::outputs::{is_stdout, open_stream};
+use crate::files::outputs::{is_stdout, open_input, open_stream};
 use crate::files::source::Pipe;
 use crate::store::client::{Client, Moved};
 use crate::store::{Blame, Name, StoreError, Writeback};
+use crate::sys::Staged;
 use crate::text::escape_path;
 
 pub(super) async fn put(client: &Client, source: Source, name: &Name, output: &Output) -> Outcome {
@@ -132,13 +130,7 @@ impl Source {
 
 impl Input {
     fn open(path: &Path) -> io::Result<Self> {
-        let file: File = match path.as_os_str() == "-" {
-            true => io::stdin().as_fd().try_clone_to_owned()?.into(),
-            false => match Pipe::named(path)? {
-                Some(pipe) => pipe.as_fd().try_clone_to_owned()?.into(),
-                None => File::open(path)?,
-            },
-        };
+        let file = open_input(path)?;
         let metadata = file.metadata()?;
         if metadata.is_dir() {
             return Err(io::Error::other(
@@ -168,8 +160,7 @@ impl Read for Source {
 
 /// A file that takes its real name only when it is whole, and otherwise vanishes.
 struct Pending {
-    file: NamedTempFile,
-    folder: PathBuf,
+    file: Staged,
     target: PathBuf,
 }
 
@@ -179,20 +170,14 @@ fn open_output(path: &Path) -> io::Result<(File, Option<Pending>)> {
         return Ok((stream, None));
     }
     let target = path.canonicalize().or_else(|_| std::path::absolute(path))?;
-    let folder = target.parent().unwrap_or(&target).to_owned();
-    // A missing folder is then reported as such, and not under the temporary name.
-    fs::metadata(&folder)?;
     let mode = fs::metadata(path).map_or(0o666, |found| found.mode() & 0o777);
-    let mut builder = tempfile::Builder::new();
-    builder.prefix(".").suffix(PARTIAL_SUFFIX).permissions(Permissions::from_mode(mode));
-    let file = builder.tempfile_in(&folder)?;
-    Ok((file.as_file().try_clone()?, Some(Pending { file, folder, target })))
+    let file = Staged::with_mode(&target, mode)?;
+    Ok((file.file().try_clone()?, Some(Pending { file, target })))
 }
 
 impl Pending {
     fn finish(self) -> io::Result<()> {
-        self.file.as_file().sync_all()?;
-        self.file.persist(&self.target)?;
-        File::open(&self.folder)?.sync_all()
+        self.file.sync()?;
+        self.file.commit(&self.target)
     }
 }

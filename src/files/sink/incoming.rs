@@ -1,50 +1,38 @@
 //! One file as it arrives: written under another name, from new bytes and kept ones.
 
-use std::ffi::OsString;
 use std::fs::File;
 use std::io;
-use std::num::NonZeroU64;
 use std::ops::Range;
-use std::os::unix::fs::FileExt;
-use std::sync::Arc;
 
-use rustix::fs::{Advice, FallocateFlags, fadvise, fallocate};
+use cap_std::fs::MetadataExt;
 
-use super::commit::{Finished, set_attributes};
-use super::scratch::{PartialNames, claim, first_usable, hidden_names};
+use super::attributes::Wanted;
+use super::claim::Claim;
+use super::erased_len;
+use super::finished::{Body, Finished};
+use super::names::{PartialNames, first_usable, hidden_name};
+use super::scratch::Scratch;
 use super::survey::Target;
-use super::{Quota, erased_len};
 use crate::files::Stamp;
-use crate::files::chunks::next_data;
-use crate::files::folder::{Folder, attributes};
-use crate::files::map::MapWriter;
-use crate::wire::records::Attributes;
+use crate::files::chunks::read_data;
+use crate::sys::Room;
+use crate::wire::records::{Attributes, CHUNK};
 
 /// Up to this size a file is sent again after a crash, which spares it a resume record.
 const SMALL_FILE: u64 = 1 << 20;
-/// The disk is set to work after this many bytes, so that little is left for the final sync.
-const WRITEBACK: u64 = 8 << 20;
-const COPY_STEP: u64 = 1 << 20;
 
 pub(super) struct Incoming {
     pub target: Target,
     pub size: Option<u64>,
+    /// How much of it is not holes, if the sender has said.
+    data_len: Option<u64>,
     attributes: Attributes,
     pub position: u64,
     pub erased_bytes: u64,
     /// `None` for as long as the file is the same as the existing one.
     scratch: Option<Scratch>,
-    quota: Option<Arc<Quota>>,
-}
-
-struct Scratch {
-    file: File,
-    name: OsString,
-    /// Only a partial file has a map. A hidden one does not.
-    map: Option<(OsString, MapWriter<File>)>,
-    /// What an earlier run wrote reaches this far.
-    stale_end: u64,
-    written_back: u64,
+    /// A stream has no size to find room for, and a tiny file is not worth the look.
+    room: Option<Room>,
 }
 
 pub(super) enum Closed {
@@ -54,45 +42,50 @@ pub(super) enum Closed {
 }
 
 impl Incoming {
-    pub fn begin(
+    /// Call `start` next.
+    pub fn new(
         target: Target,
         size: Option<u64>,
+        data_len: Option<u64>,
         attributes: Attributes,
-        quota: Option<Arc<Quota>>,
-    ) -> io::Result<Self> {
-        let mut file =
-            Self { target, size, attributes, position: 0, erased_bytes: 0, scratch: None, quota };
-        if let Some((names, surveyed)) = file.target.partial.take()
-            && let Ok((scratch, stamp)) = Scratch::partial(&file.target.folder, &names)
-        {
-            file.target.partial = Some((names, surveyed)).filter(|_| stamp == surveyed);
-            file.scratch = Some(scratch);
-        }
-        if file.target.existing.is_none() {
-            file.scratch()?;
-        }
-        Ok(file)
+    ) -> Self {
+        let room = size.filter(|size| *size > CHUNK).map(|size| Room::new(size, data_len));
+        let (position, erased_bytes) = (0, 0);
+        Self { target, size, data_len, attributes, position, erased_bytes, scratch: None, room }
     }
 
-    pub fn place(&self) -> String {
-        self.target.folder.show(&self.target.name)
+    pub fn start(&mut self) -> io::Result<()> {
+        let place = self.target.place.clone();
+        if let Some((names, surveyed)) = self.target.partial.take()
+            && let Ok(scratch) = Scratch::partial(&place, &names)
+        {
+            let is_unchanged = scratch.claim.stamp == surveyed;
+            self.target.partial = is_unchanged.then_some((names, surveyed));
+            self.scratch = Some(scratch);
+            self.check_room()?;
+        }
+        if self.target.existing.is_none() || self.target.has_leftover {
+            self.scratch()?;
+        }
+        if self.target.has_leftover
+            && let Ok(leftover) = Claim::to_read(&place, &hidden_name(&self.target.name))
+        {
+            place.remove(&leftover.name);
+        }
+        Ok(())
+    }
+
+    pub fn show(&self) -> String {
+        self.target.place.show(&self.target.name)
     }
 
     pub fn write(&mut self, bytes: &[u8], erased: &[Range<usize>]) -> io::Result<()> {
-        self.charge(bytes.len() as u64)?;
+        self.scratch()?;
         if !erased.is_empty() {
             self.become_partial()?;
         }
-        let position = self.position;
-        let scratch = self.scratch()?;
-        scratch.file.write_all_at(bytes, position)?;
-        scratch.map(|map| map.push_block(bytes.len(), erased))?;
-        if position - scratch.written_back >= WRITEBACK {
-            let len = NonZeroU64::new(position - scratch.written_back);
-            // Only a hint: it starts the writing of dirty pages, and does not wait.
-            let _ = fadvise(&scratch.file, scratch.written_back, len, Advice::DontNeed);
-            scratch.written_back = position;
-        }
+        self.put(bytes, self.position)?;
+        self.scratch()?.note(|map| map.push_block(bytes.len(), erased))?;
         self.position += bytes.len() as u64;
         self.erased_bytes += erased_len(erased);
         Ok(())
@@ -101,8 +94,9 @@ impl Incoming {
     pub fn hole(&mut self, len: u64) -> io::Result<()> {
         let range = self.position..self.position + len;
         let scratch = self.scratch()?;
-        scratch.clear(range)?;
-        scratch.map(|map| map.push(len, true))?;
+        scratch.clear(range.clone())?;
+        scratch.reach(range.end)?;
+        scratch.note(|map| map.push(len, true))?;
         self.position += len;
         Ok(())
     }
@@ -114,131 +108,85 @@ impl Incoming {
         }
         if self.scratch.is_some() {
             self.copy_existing(range.start.max(self.target.partial_end)..range.end)?;
-            self.scratch()?.map(|map| map.push(len, true))?;
+            self.scratch()?.note(|map| map.push(len, true))?;
         }
         self.position += len;
         Ok(())
     }
 
     pub fn close(&mut self) -> io::Result<Closed> {
-        let (folder, name) = (self.target.folder.clone(), self.target.name.clone());
+        let (place, name) = (self.target.place.clone(), self.target.name.clone());
+        let wanted = Wanted::of_file(&place, self.attributes, self.target.old_mode);
         if self.scratch.is_none()
-            && let Some(file) = self.adopt_existing()
+            && let Some(file) = self.adopt_existing(wanted)
         {
-            return Ok(Closed::Whole(Finished {
-                folder,
-                name,
-                file: Some(file),
-                from: None,
-                map: None,
-            }));
+            return Ok(Closed::Whole(Finished { place, name, body: Body::kept(file) }));
         }
-        let (len, attributes) = (self.position, self.attributes);
-        let scratch = self.scratch()?;
-        if Stamp::of_file(&scratch.file)?.size != len {
-            scratch.file.set_len(len)?;
-        }
+        let len = self.position;
+        self.scratch()?.set_len(len)?;
         if self.erased_bytes > 0 {
             return Ok(Closed::Partial(self.suspend()?.unwrap_or_default()));
         }
-        set_attributes(&self.scratch()?.file, attributes)?;
-        let Scratch { file, name: from, map, .. } =
-            self.scratch.take().ok_or_else(changed_meanwhile)?;
-        Ok(Closed::Whole(Finished {
-            folder,
-            name,
-            file: Some(file),
-            from: Some(from),
-            map: map.map(|(name, _)| name),
-        }))
+        wanted.apply(&self.scratch()?.claim.file, &place.path.join(&name), &place.shared.lacks)?;
+        let Scratch { claim, map, .. } = self.scratch.take().ok_or_else(changed_meanwhile)?;
+        let body = Body::Written { claim, map: map.map(|(name, _)| name) };
+        Ok(Closed::Whole(Finished { place, name, body }))
     }
 
     /// Leaves what has arrived, with a true map, for a later run. Returns the names that it has.
     pub fn suspend(&mut self) -> io::Result<Option<String>> {
-        let Some(Scratch { file, name, map: Some((map_name, mut map)), .. }) =
-            self.scratch.take_if(|s| s.map.is_some())
-        else {
-            self.discard();
-            return Ok(None);
-        };
-        let folder = &self.target.folder;
-        file.sync_all()?;
-        map.push(self.size.map_or(0, |size| size - self.position), false)?;
-        map.finish()?.sync_all()?;
-        rustix::fs::fsync(&folder.dir)?;
-        Ok(Some(format!("{} (its map is {})", folder.show(&name), folder.show(&map_name))))
+        let missing = self.size.map_or(0, |size| size - self.position);
+        self.scratch.take().map_or(Ok(None), |it| it.suspend(&self.target.place, missing))
     }
 
-    /// Gives up on the file. What earlier runs left is kept, under a map that vouches for none of it.
+    /// Removes what only this run wrote.
     pub fn abandon(&mut self) {
-        let earlier =
-            self.scratch.take_if(|scratch| scratch.stale_end > 0 && scratch.map.is_some());
-        if let Some(Scratch { file, name, map: Some((map_name, map)), .. }) = earlier {
-            drop(map);
-            if self
-                .target
-                .folder
-                .write(&map_name)
-                .and_then(|(map, _)| MapWriter::restart(map))
-                .is_err()
-            {
-                remove(&self.target.folder, [name, map_name]);
-            }
-            // The lock is held until the map is true.
-            drop(file);
-        }
-        self.discard();
-    }
-
-    /// Removes what was written. If that fails, the next run takes it over.
-    fn discard(&mut self) {
         if let Some(scratch) = self.scratch.take() {
-            let map = scratch.map.map(|(name, _)| name);
-            remove(&self.target.folder, [scratch.name].into_iter().chain(map));
+            scratch.abandon(&self.target.place);
         }
     }
 
     /// The existing file, with the new mode and time, if it is the whole of the new one.
-    fn adopt_existing(&self) -> Option<File> {
-        let (file, metadata) = self.target.folder.read(&self.target.name).ok()?;
-        if !Stamp::of(&metadata).is_still(self.target.existing) || metadata.len() != self.position {
+    fn adopt_existing(&self, wanted: Wanted) -> Option<File> {
+        let Target { place, name, existing, .. } = &self.target;
+        let (file, metadata) = place.attempt(|folder| folder.read(name)).ok()?;
+        if !Stamp::of(&metadata).is_still(*existing) || metadata.len() != self.position {
             return None;
         }
-        if attributes(&metadata) != self.attributes {
-            // Through a second link, that would change some other file too.
-            cap_std::fs::MetadataExt::nlink(&metadata)
-                .eq(&1)
-                .then(|| set_attributes(&file, self.attributes).ok())??;
+        if !wanted.is_met(&rustix::fs::fstat(&file).ok()?) {
+            // Through a second link, that would change some other file too. And another user's
+            // file cannot be changed, where a copy of it can.
+            let user = rustix::process::geteuid();
+            let is_ours = user.is_root() || metadata.uid() == user.as_raw();
+            if metadata.nlink() > 1 || !is_ours && place.disk.is_native() {
+                return None;
+            }
+            wanted.apply(&file, &place.path.join(name), &place.shared.lacks).ok()?;
         }
         Some(file)
     }
 
     /// The file being written. It is made at the first difference from the existing one.
     fn scratch(&mut self) -> io::Result<&mut Scratch> {
-        let scratch = match self.scratch.take() {
-            Some(scratch) => scratch,
-            None => {
-                let Target { folder, name, .. } = &self.target;
-                self.scratch = Some(match self.size.is_some_and(|size| size <= SMALL_FILE) {
-                    true => Scratch::hidden(folder, name)?,
-                    false => self.new_partial()?,
-                });
-                let kept = self.position;
-                self.copy_existing(0..kept)?;
-                let mut scratch = self.scratch.take().ok_or_else(changed_meanwhile)?;
-                scratch.map(|map| map.push(kept, true))?;
-                scratch
-            }
-        };
-        Ok(self.scratch.insert(scratch))
+        if self.scratch.is_none() {
+            self.scratch = Some(match self.size.is_some_and(|size| size <= SMALL_FILE) {
+                true => Scratch::hidden(&self.target.place, &self.target.name)?,
+                false => self.new_partial()?,
+            });
+            let kept = self.position;
+            let filled = self.check_room().and_then(|()| self.copy_existing(0..kept));
+            // A map must never count from a position that its file has not reached.
+            filled.inspect_err(|_| self.abandon())?;
+            self.scratch()?.note(|map| map.push(kept, true))?;
+        }
+        self.scratch.as_mut().ok_or_else(changed_meanwhile)
     }
 
     fn new_partial(&self) -> io::Result<Scratch> {
-        let Target { folder, name, crowded, .. } = &self.target;
+        let Target { place, name, crowded, .. } = &self.target;
         let usable = PartialNames::choices(name, *crowded)
-            .filter(|names| names.are_free(folder) || names.are_ours(folder));
-        first_usable(usable, |names| Scratch::partial(folder, names))
-            .map(|(_, (scratch, _))| scratch)
+            .filter(|names| names.are_free(place) || names.are_ours(place));
+        first_usable(usable, |names| Scratch::partial(place, names)).map(|(_, scratch)| scratch)
     }
 
     /// Gives a small file a partial file's name and a map, at its first erasure.
@@ -246,89 +194,50 @@ impl Incoming {
         if self.scratch()?.map.is_some() {
             return Ok(());
         }
-        let (mut partial, written, dir) =
-            (self.new_partial()?, self.position, self.target.folder.clone());
-        partial.map(|map| map.push(written, true))?;
+        let (Scratch { claim, map, .. }, written) = (self.new_partial()?, self.position);
+        let place = self.target.place.clone();
         let scratch = self.scratch()?;
-        dir.dir.rename(&scratch.name, &dir.dir, &partial.name)?;
-        (scratch.name, scratch.map) = (partial.name, partial.map);
-        Ok(())
+        scratch.claim.take_name_of(claim, &place)?;
+        scratch.map = map;
+        scratch.note(|map| map.push(written, true))
     }
 
     /// Copies bytes that the sender found to be right in the existing file, holes included.
-    fn copy_existing(&mut self, mut rest: Range<u64>) -> io::Result<()> {
-        let Some(scratch) = self.scratch.as_ref().filter(|_| !rest.is_empty()) else {
+    fn copy_existing(&mut self, range: Range<u64>) -> io::Result<()> {
+        if range.is_empty() {
             return Ok(());
-        };
-        let (existing, _) = self.target.folder.read(&self.target.name)?;
-        scratch.clear(rest.clone())?;
-        let mut buffer = Vec::new();
-        while !rest.is_empty() {
-            let data = next_data(&existing, rest.clone());
-            for start in data.clone().step_by(COPY_STEP as usize) {
-                buffer.resize(COPY_STEP.min(data.end - start) as usize, 0);
-                self.charge(buffer.len() as u64)?;
-                existing.read_exact_at(&mut buffer, start)?;
-                scratch.file.write_all_at(&buffer, start)?;
-            }
-            rest.start = data.end;
         }
+        let (existing, _) = self.target.place.attempt(|folder| folder.read(&self.target.name))?;
+        self.scratch()?.clear(range.clone())?;
+        read_data(&existing, range.clone(), |bytes, at| self.put(bytes, at))?;
+        self.scratch()?.reach(range.end)?;
         match Stamp::of_file(&existing)?.is_still(self.target.existing) {
             true => Ok(()),
             false => Err(changed_meanwhile()),
         }
     }
 
-    fn charge(&self, bytes: u64) -> io::Result<()> {
-        self.quota.as_ref().map_or(Ok(()), |quota| quota.charge(bytes))
+    fn put(&mut self, bytes: &[u8], at: u64) -> io::Result<()> {
+        let scratch = self.scratch.as_mut().ok_or_else(changed_meanwhile)?;
+        if let Some(quota) = &self.target.place.shared.quota {
+            quota.charge(bytes.len() as u64)?;
+        }
+        if let Some(room) = &mut self.room {
+            room.check(&scratch.claim.file, at, bytes.len() as u64)?;
+        }
+        scratch.write(bytes, at)
     }
-}
 
-fn remove(folder: &Folder, names: impl IntoIterator<Item = OsString>) {
-    names.into_iter().for_each(|name| drop(folder.dir.remove_file(name)));
+    /// Refuses, before its first byte, a file that is known not to fit the disk or the quota.
+    fn check_room(&mut self) -> io::Result<()> {
+        let (Some(scratch), Some(room)) = (&self.scratch, &mut self.room) else { return Ok(()) };
+        if let (Some(quota), Some(len)) = (&self.target.place.shared.quota, self.data_len) {
+            quota.check(len.saturating_sub(scratch.stale_end()))?;
+        }
+        room.check(&scratch.claim.file, 0, 0)
+    }
 }
 
 fn changed_meanwhile() -> io::Error {
     io::Error::other("the copy here changed while it was being compared; send it again")
-}
-
-impl Scratch {
-    fn new(file: File, name: OsString, stamp: Stamp) -> Self {
-        Self { file, name, map: None, stale_end: stamp.size, written_back: 0 }
-    }
-
-    fn hidden(folder: &Folder, name: &std::ffi::OsStr) -> io::Result<Self> {
-        let (name, (file, stamp)) =
-            first_usable(hidden_names(name), |hidden| claim(folder, hidden))?;
-        Ok(Self::new(file, name, stamp))
-    }
-
-    /// Takes a partial file, and starts its map afresh. The map claims nothing until it is
-    /// finished, since the source may have changed.
-    fn partial(folder: &Folder, names: &PartialNames) -> io::Result<(Self, Stamp)> {
-        let (file, stamp) = claim(folder, &names.partial)?;
-        let started = folder.write(&names.map).and_then(|(map, _)| MapWriter::restart(map));
-        if started.is_err() && stamp.size == 0 {
-            let _ = (folder.dir.remove_file(&names.partial), folder.dir.remove_file(&names.map));
-        }
-        let map = Some((names.map.clone(), started?));
-        Ok((Self { map, ..Self::new(file, names.partial.clone(), stamp) }, stamp))
-    }
-
-    fn map(&mut self, push: impl FnOnce(&mut MapWriter<File>) -> io::Result<()>) -> io::Result<()> {
-        self.map.as_mut().map_or(Ok(()), |(_, map)| push(map))
-    }
-
-    /// Makes a hole where an earlier run may have written.
-    fn clear(&self, range: Range<u64>) -> io::Result<()> {
-        let (start, end) = (range.start, range.end.min(self.stale_end));
-        let punch = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
-        if start >= end || fallocate(&self.file, punch, start, end - start).is_ok() {
-            return Ok(());
-        }
-        let zeros = vec![0; COPY_STEP as usize];
-        let write =
-            |at: u64| self.file.write_all_at(&zeros[..COPY_STEP.min(end - at) as usize], at);
-        (start..end).step_by(COPY_STEP as usize).try_for_each(write)
-    }
 }

@@ -10,14 +10,18 @@ use rustix::io::Errno;
 
 use super::{Sink, SinkError};
 use crate::files::map::MapWriter;
+use crate::files::outputs::open_stream;
+use crate::sys::Blocking;
 use crate::text::escape_path;
 use crate::wire::control::Receipt;
 use crate::wire::records::Record;
 
+type Map = MapWriter<Blocking<File>>;
+
 pub(crate) struct Mapped {
     inner: Box<dyn Sink>,
     path: PathBuf,
-    map: Option<MapWriter<File>>,
+    map: Option<Map>,
     files: u64,
     /// The bytes of the open file that have not come.
     missing: u64,
@@ -37,7 +41,7 @@ impl Mapped {
     fn push(
         &mut self,
         len: u64,
-        push: impl FnOnce(&mut MapWriter<File>) -> io::Result<()>,
+        push: impl FnOnce(&mut Map) -> io::Result<()>,
     ) -> Result<(), SinkError> {
         self.missing = self.missing.saturating_sub(len);
         self.map.as_mut().map_or(Ok(()), push).map_err(|error| self.failed(error))
@@ -62,15 +66,16 @@ impl Mapped {
 }
 
 /// Never follows a link but the system's own, since a sender may have put one in the map's place.
-fn start(path: &Path) -> io::Result<MapWriter<File>> {
+fn start(path: &Path) -> io::Result<Map> {
     if (path.starts_with("/dev") || path.starts_with("/proc")) && !path.starts_with("/dev/shm") {
-        return File::create(path).and_then(MapWriter::new);
+        let stream = if path.is_file() { None } else { open_stream(path)? };
+        return MapWriter::new(Blocking(stream.map_or_else(|| File::create(path), Ok)?));
     }
     let flags =
         OFlags::WRONLY | OFlags::CREATE | OFlags::TRUNC | OFlags::NOFOLLOW | OFlags::CLOEXEC;
     match rustix::fs::open(path, flags, Mode::from_raw_mode(0o666)) {
         Err(Errno::LOOP) => Err(io::Error::other("it is a link")),
-        opened => MapWriter::new(opened?.into()),
+        opened => MapWriter::new(Blocking(opened?.into())),
     }
 }
 
@@ -88,6 +93,10 @@ impl Sink for Mapped {
                 Ok(())
             }
             Record::Keep(len) | Record::Hole(len) => self.push(len, |map| map.push(len, true)),
+            Record::CloseChanged => {
+                self.missing = 0;
+                Ok(())
+            }
             _ => Ok(()),
         }
     }

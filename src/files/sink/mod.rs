@@ -1,11 +1,19 @@
 //! Turns decoded blocks back into files or a stream.
 
+mod attributes;
+mod claim;
 mod commit;
+mod finished;
 mod incoming;
 mod mapped;
+mod names;
+mod own_files;
+mod place;
 mod quota;
+mod replies;
 mod root;
 mod scratch;
+mod spelling;
 mod stream;
 mod survey;
 #[cfg(test)]
@@ -15,6 +23,7 @@ mod unpacker;
 
 pub(crate) use mapped::Mapped;
 pub(crate) use quota::Quota;
+pub(crate) use root::prepare;
 pub(crate) use stream::{StreamOut, StreamSink};
 pub(crate) use tree::{Surroundings, TreeSink};
 pub(crate) use unpacker::Unpacker;
@@ -68,6 +77,10 @@ pub(crate) enum SinkError {
 }
 
 const OUT_OF_ORDER: Malformed = Malformed("order of records");
+const TOO_LONG: Malformed = Malformed("file, which is longer than its size");
+const TOO_SHORT: Malformed = Malformed("file, which is shorter than its size");
+/// The largest file that Linux has.
+const MAX_SIZE: u64 = i64::MAX as u64;
 
 fn erased_len(erased: &[Range<usize>]) -> u64 {
     erased.iter().map(|range| range.len() as u64).sum()

@@ -26,8 +26,18 @@ impl Quota {
         Self { folder, limit, used: Mutex::default() }
     }
 
-    /// Call it before writing `bytes`. It counts again before it refuses, so freed space is seen.
+    /// Call it before writing `bytes`.
     pub(super) fn charge(&self, bytes: u64) -> io::Result<()> {
+        self.admit(bytes, bytes)
+    }
+
+    /// Fails if `bytes` more would not fit.
+    pub(super) fn check(&self, bytes: u64) -> io::Result<()> {
+        self.admit(bytes, 0)
+    }
+
+    /// It counts again before it refuses, so freed space is seen.
+    fn admit(&self, bytes: u64, charged: u64) -> io::Result<()> {
         let mut used = self.used.locked();
         let fits = |&(used, _): &(u64, Instant)| used.saturating_add(bytes) <= self.limit;
         let trusted = used.filter(|count| fits(count) && count.1.elapsed() < RECOUNT);
@@ -37,7 +47,7 @@ impl Quota {
                 format!("the sender's quota of {} is used up", ByteSize(self.limit).display().si());
             return Err(io::Error::new(io::ErrorKind::QuotaExceeded, message));
         }
-        *used = Some((count.0 + bytes, count.1));
+        *used = Some((count.0 + charged, count.1));
         Ok(())
     }
 }

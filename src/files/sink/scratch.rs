@@ -1,138 +1,156 @@
-//! The names under which a file lives until it is whole, and the lock that keeps two transfers
-//! out of one. `proto/resume.md` describes them.
+//! The file that takes the bytes until they are all there, and its map.
 
 use std::ffi::{OsStr, OsString};
-use std::fs::{File, Permissions, TryLockError};
-use std::io::{self, Read};
-use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::PermissionsExt;
+use std::fs::File;
+use std::io;
+use std::num::NonZeroU64;
+use std::ops::Range;
+use std::os::fd::AsFd;
+use std::os::unix::fs::FileExt;
 
-use cap_std::fs::MetadataExt;
+use rustix::fs::{Advice, FallocateFlags, fadvise, fallocate};
 
-use crate::files::Stamp;
-use crate::files::folder::{Folder, with_suffix};
-use crate::files::map::{FIRST_LINE, MAP_SUFFIX, PARTIAL_SUFFIX};
-use crate::wire::random_bytes;
+use super::claim::{Claim, make};
+use super::names::{PartialNames, first_usable, hidden_names};
+use super::place::Place;
+use super::spelling;
+use crate::files::chunks::data_steps;
+use crate::files::map::MapWriter;
+use crate::sys::{self, sync_file};
 
-/// A name that no other file in the folder is likely to have, and that is the same each time.
-fn digest(name: &OsStr) -> String {
-    hex::encode(&blake3::hash(name.as_bytes()).as_bytes()[..12])
+/// The disk is set to work after this many bytes, so that little is left for the final sync.
+const WRITEBACK: u64 = 8 << 20;
+
+pub(super) struct Scratch {
+    pub claim: Claim,
+    /// Only a partial file has a map. A hidden one does not.
+    pub map: Option<(OsString, MapWriter<File>)>,
+    len: u64,
+    written_back: u64,
 }
 
-fn unique() -> String {
-    hex::encode(random_bytes::<12>())
-}
-
-/// Names for a small file or a link, which is not worth resuming. A later run reuses the first,
-/// so nothing is left behind after a crash.
-pub(super) fn hidden_names(name: &OsStr) -> impl Iterator<Item = OsString> {
-    std::iter::once(digest(name))
-        .chain(std::iter::once_with(unique))
-        .map(|tag| format!(".vpec-{tag}").into())
-}
-
-/// A partial file and the map beside it.
-#[derive(Clone, Debug)]
-pub(super) struct PartialNames {
-    pub partial: OsString,
-    pub map: OsString,
-}
-
-impl PartialNames {
-    fn with_stem(stem: &OsStr) -> Self {
-        Self { partial: with_suffix(stem, PARTIAL_SUFFIX), map: with_suffix(stem, MAP_SUFFIX) }
+impl Scratch {
+    fn new(claim: Claim, map: Option<(OsString, MapWriter<File>)>) -> Self {
+        Self { len: claim.stamp.size, claim, map, written_back: 0 }
     }
 
-    /// The names that a resume looks under, in order.
-    pub fn known(name: &OsStr, crowded: bool) -> impl Iterator<Item = Self> {
-        let usual = (!crowded).then(|| Self::with_stem(name));
-        usual.into_iter().chain(std::iter::once_with(|| {
-            Self::with_stem(format!("vpec-{}", digest(name)).as_ref())
-        }))
+    pub fn hidden(place: &Place, name: &OsStr) -> io::Result<Self> {
+        let (_, claim) = first_usable(hidden_names(name), |name| Claim::to_write(place, name))?;
+        Ok(Self::new(claim, None))
     }
 
-    /// The names for a new partial file, in order. The last is for when the others are in use.
-    pub fn choices(name: &OsStr, crowded: bool) -> impl Iterator<Item = Self> {
-        let last = std::iter::once_with(|| Self::with_stem(format!("vpec-{}", unique()).as_ref()));
-        Self::known(name, crowded).chain(last)
-    }
-
-    /// An empty private file counts as nothing: a crash leaves those before the map is written.
-    pub fn are_free(&self, folder: &Folder) -> bool {
-        [&self.partial, &self.map].into_iter().all(|name| match folder.dir.symlink_metadata(name) {
-            Ok(found) => found.is_file() && found.len() == 0 && found.mode() & 0o777 == 0o600,
-            Err(error) => error.kind() == io::ErrorKind::NotFound,
-        })
-    }
-
-    /// Whether this version wrote the map. Files that only share these names are left alone.
-    pub fn are_ours(&self, folder: &Folder) -> bool {
-        let Ok((map, _)) = folder.read(&self.map) else { return false };
-        let mut start = Vec::new();
-        map.take(FIRST_LINE.len() as u64).read_to_end(&mut start).is_ok()
-            && start == FIRST_LINE.as_bytes()
-    }
-}
-
-/// Opens or makes `name`, and locks it. It fails with `WouldBlock` while another transfer has it.
-pub(super) fn claim(folder: &Folder, name: &OsStr) -> io::Result<(File, Stamp)> {
-    let (file, metadata) = match folder.write(name) {
-        // A crash just before the rename leaves the file with its final mode.
-        Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {
-            let (file, _) = folder.read(name).map_err(|_| error)?;
-            lock(&file)?;
-            file.set_permissions(Permissions::from_mode(0o600))?;
-            drop(file);
-            folder.write(name)?
+    /// Takes a partial file, and starts its map afresh. The map claims nothing until it is
+    /// finished, since the source may have changed.
+    pub fn partial(place: &Place, names: &PartialNames) -> io::Result<Self> {
+        let claim = Claim::to_write(place, &names.partial)?;
+        let started = start_map(place, &names.map);
+        if started.is_err() && claim.stamp.size == 0 {
+            [&names.partial, &names.map].into_iter().for_each(|name| place.remove(name));
         }
-        opened => opened?,
-    };
-    lock(&file)?;
-    // Its last holder may have given it its real name since it was opened here. And through a
-    // second link, writing would change some other file.
-    let now = folder
-        .dir
-        .symlink_metadata(name)
-        .ok()
-        .filter(|now| now.nlink() == 1)
-        .map(|now| Stamp::of(&now));
-    let stamp = now.filter(|now| now.identity == Stamp::of(&metadata).identity);
-    Ok((file, stamp.ok_or(io::ErrorKind::WouldBlock)?))
+        Ok(Self::new(claim, Some((names.map.clone(), started?))))
+    }
+
+    /// What an earlier run wrote reaches this far.
+    pub fn stale_end(&self) -> u64 {
+        self.claim.stamp.size
+    }
+
+    pub fn write(&mut self, bytes: &[u8], position: u64) -> io::Result<()> {
+        let file = &self.claim.file;
+        file.write_all_at(bytes, position)?;
+        self.len = self.len.max(position + bytes.len() as u64);
+        if position - self.written_back >= WRITEBACK {
+            let len = NonZeroU64::new(position - self.written_back);
+            // Only a hint: it starts the writing of dirty pages, and does not wait.
+            let _ = fadvise(file, self.written_back, len, Advice::DontNeed);
+            self.written_back = position;
+        }
+        Ok(())
+    }
+
+    /// Makes a hole where an earlier run may have written.
+    pub fn clear(&self, range: Range<u64>) -> io::Result<()> {
+        let (file, start, end) = (&self.claim.file, range.start, range.end.min(self.stale_end()));
+        let punch = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
+        if start >= end || fallocate(file, punch, start, end - start).is_ok() {
+            return Ok(());
+        }
+        let zero = |step: Range<u64>| {
+            file.write_all_at(&vec![0; (step.end - step.start) as usize], step.start)
+        };
+        data_steps(file, start..end).try_for_each(zero)
+    }
+
+    /// Makes sure that the file has its first `len` bytes, before the map says that they are right.
+    pub fn reach(&mut self, len: u64) -> io::Result<()> {
+        if self.len < len { self.set_len(len) } else { Ok(()) }
+    }
+
+    pub fn set_len(&mut self, len: u64) -> io::Result<()> {
+        if self.len != len {
+            sys::set_len(&self.claim.file, len)?;
+            self.len = len;
+        }
+        Ok(())
+    }
+
+    pub fn note(
+        &mut self,
+        push: impl FnOnce(&mut MapWriter<File>) -> io::Result<()>,
+    ) -> io::Result<()> {
+        self.map.as_mut().map_or(Ok(()), |(_, map)| push(map))
+    }
+
+    /// Leaves a partial file, of which the last `missing` bytes have not come, with a true map.
+    /// Returns the names that it has. A hidden file is not worth keeping.
+    pub fn suspend(mut self, place: &Place, missing: u64) -> io::Result<Option<String>> {
+        let Some((map_name, mut map)) = self.map.take() else {
+            remove(place, &self.claim, None);
+            return Ok(None);
+        };
+        let Claim { file, name, .. } = &self.claim;
+        let path = place.path.join(name);
+        let sync = |file: &File| sync_file(file, place.disk, &path, &place.shared.lacks);
+        let finish = move || {
+            sync(file)?;
+            map.push(missing, false)?;
+            sync(&map.finish()?)
+        };
+        finish().inspect_err(|_| self.empty_map(place, &map_name))?;
+        place.attempt(|folder| place.sync(folder))?;
+        Ok(Some(format!("{} (its map is {})", place.show(name), place.show(&map_name))))
+    }
+
+    /// Gives up on the file. What earlier runs left is kept, under a map that vouches for none of it.
+    pub fn abandon(mut self, place: &Place) {
+        match self.map.take().map(|(name, _)| name) {
+            Some(map) if self.stale_end() > 0 => self.empty_map(place, &map),
+            map => remove(place, &self.claim, map.as_deref()),
+        }
+    }
+
+    fn empty_map(&self, place: &Place, map: &OsStr) {
+        if start_map(place, map).is_err() {
+            remove(place, &self.claim, Some(map));
+        }
+    }
 }
 
-fn lock(file: &File) -> io::Result<()> {
-    file.try_lock().map_err(|error| match error {
-        TryLockError::WouldBlock => io::ErrorKind::WouldBlock.into(),
-        TryLockError::Error(error) => error,
+/// Removes an unfinished file and its map, unless the name has passed to another transfer's.
+pub(super) fn remove(place: &Place, claim: &Claim, map: Option<&OsStr>) {
+    let confirmed = place.attempt(|folder| claim.confirm(folder));
+    if !confirmed.is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock) {
+        [&*claim.name].into_iter().chain(map).for_each(|name| place.remove(name));
+    }
+}
+
+/// Its first line is on disk on return, so the partial file is known to be ours after any crash.
+fn start_map(place: &Place, name: &OsStr) -> io::Result<MapWriter<File>> {
+    place.attempt(|folder| {
+        let file = make(folder, name).or_else(|_| folder.write(name).map(|(file, _)| file))?;
+        spelling::record(place, folder, name, Some(file.as_fd()));
+        let map = MapWriter::restart(file)?;
+        sync_file(map.file(), place.disk, &place.path.join(name), &place.shared.lacks)?;
+        Ok(map)
     })
-}
-
-/// The first of `names` on which `attempt` works, or the last error.
-pub(super) fn first_usable<N, T>(
-    names: impl Iterator<Item = N>,
-    mut attempt: impl FnMut(&N) -> io::Result<T>,
-) -> io::Result<(N, T)> {
-    let mut failure = io::ErrorKind::AlreadyExists.into();
-    for name in names {
-        match attempt(&name) {
-            Ok(value) => return Ok((name, value)),
-            Err(error) => failure = error,
-        }
-    }
-    Err(failure)
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_resume_looks_under_the_documented_names() {
-        let names = PartialNames::known("abc".as_ref(), false).flat_map(|n| [n.partial, n.map]);
-        // The start of BLAKE3's well-known hash of "abc".
-        let hashed = "vpec-6437b3ac38465133ffb63b75";
-        let expected =
-            ["abc", hashed].map(|s| [format!("{s}.vpec-partial"), format!("{s}.vpec-map")]);
-        assert!(names.eq(expected.as_flattened().iter().map(OsString::from)));
-    }
 }

@@ -3,7 +3,7 @@
 use std::io::{self, Write};
 use std::ops::Range;
 
-use super::{OUT_OF_ORDER, Replier, Sink, SinkError, erased_len};
+use super::{MAX_SIZE, OUT_OF_ORDER, Replier, Sink, SinkError, TOO_LONG, TOO_SHORT, erased_len};
 use crate::wire::control::Receipt;
 use crate::wire::records::{Entry, Record, Reply};
 
@@ -22,6 +22,8 @@ pub(crate) struct StreamSink {
     place: String,
     replier: Replier,
     stage: Stage,
+    /// A stream has none.
+    size: Option<u64>,
     receipt: Receipt,
 }
 
@@ -36,7 +38,14 @@ enum Stage {
 impl StreamSink {
     /// `place` names `out` in messages.
     pub fn new(out: Box<dyn StreamOut>, place: String, replier: Replier) -> Self {
-        Self { out, place, replier, stage: Stage::Waiting, receipt: Receipt::default() }
+        Self { out, place, replier, stage: Stage::Waiting, size: None, receipt: Receipt::default() }
+    }
+
+    fn check_fits(&self, len: u64) -> Result<(), SinkError> {
+        match len > self.size.unwrap_or(MAX_SIZE) - self.receipt.bytes {
+            true => Err(TOO_LONG.into()),
+            false => Ok(()),
+        }
     }
 
     fn failed(&self, source: io::Error) -> SinkError {
@@ -55,17 +64,26 @@ impl Sink for StreamSink {
                 return Err(SinkError::Abandoned(format!("the sender {why}")));
             }
             (_, Record::List(_)) => return Err(SinkError::NotOneStream),
-            (Stage::Listed, Record::Sparse(_)) => {}
-            (Stage::Listed, Record::Begin { .. }) => self.stage = Stage::Open,
+            (Stage::Waiting, Record::Omit(_)) | (Stage::Listed, Record::Sparse(_)) => {}
+            (Stage::Listed, Record::Vanished) => {
+                return Err(SinkError::Abandoned("the file has vanished at the sender".to_owned()));
+            }
+            (Stage::Listed, Record::Begin { size, .. }) => {
+                (self.stage, self.size) = (Stage::Open, size);
+            }
             (Stage::Open, Record::Hole(mut len)) => {
                 static ZEROS: [u8; 64 << 10] = [0; 64 << 10];
+                self.check_fits(len)?;
                 while len > 0 {
                     let step = len.min(ZEROS.len() as u64);
                     self.data(&ZEROS[..step as usize], &[])?;
                     len -= step;
                 }
             }
-            (Stage::Open, Record::Close) => self.stage = Stage::Closed,
+            (Stage::Open, Record::Close) if self.size > Some(self.receipt.bytes) => {
+                return Err(TOO_SHORT.into());
+            }
+            (Stage::Open, Record::Close | Record::CloseChanged) => self.stage = Stage::Closed,
             (Stage::Waiting | Stage::Closed, Record::End) => {
                 self.out.complete().map_err(|error| self.failed(error))?;
                 self.receipt.files = 1;
@@ -77,6 +95,7 @@ impl Sink for StreamSink {
 
     fn data(&mut self, bytes: &[u8], erased: &[Range<usize>]) -> Result<(), SinkError> {
         let Stage::Open = self.stage else { return Err(OUT_OF_ORDER.into()) };
+        self.check_fits(bytes.len() as u64)?;
         self.out.write_all(bytes).map_err(|error| self.failed(error))?;
         self.receipt.bytes += bytes.len() as u64;
         self.receipt.erased_bytes += erased_len(erased);

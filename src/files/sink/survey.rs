@@ -4,56 +4,58 @@
 use std::ffi::{OsStr, OsString};
 use std::fs::File;
 use std::io;
+use std::ops::Range;
 use std::os::unix::ffi::OsStringExt;
 use std::sync::Arc;
 use std::sync::mpsc::{Receiver, Sender, TryRecvError};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use cap_std::fs::{DirBuilder, DirBuilderExt, MetadataExt};
-use rustix::fs::{Mode, fchmod};
+use cap_std::fs::MetadataExt;
 
-use super::Replier;
-use super::scratch::{PartialNames, claim};
-use crate::files::chunks::{ChunkHasher, chunks};
-use crate::files::folder::Folder;
+use super::attributes::{Wanted, time, working_mode};
+use super::claim::Claim;
+use super::finished::{Body, Finished};
+use super::names::{PartialNames, hidden_name};
+use super::own_files;
+use super::place::Place;
+use super::replies::Replies;
+use super::spelling::{self, Spelling};
+use crate::files::chunks::{ChunkHasher, next_data};
 use crate::files::{Stamp, Stopped};
-use crate::wire::records::{Attributes, CHUNK, Entry, MAX_REPLIES, Reply};
+use crate::sys::{Lack, forget_cached};
+use crate::wire::records::{Attributes, CHUNK, Entry};
 
 /// How long one transfer waits, in all, for partial files that another holds.
 const CONTENTION_WAIT: Duration = Duration::from_secs(3);
 const CONTENTION_POLL: Duration = Duration::from_millis(50);
-/// Replies wait no longer than this for their note to fill.
-const MAX_REPLY_AGE: Duration = Duration::from_millis(50);
 
 /// What is left to do for a listed entry when the sender settles it.
 pub(super) enum Task {
     Entered,
-    /// A folder could not be made, so nothing in it can be delivered.
-    NotEntered {
-        place: String,
+    /// It cannot be delivered, and nor can anything in it.
+    Refused {
+        shown: String,
         error: io::Error,
     },
-    Leave(Arc<Folder>, Attributes),
+    Leave(Arc<Place>, Wanted),
     File(Target),
-    Link {
-        folder: Arc<Folder>,
-        name: OsString,
-        target: OsString,
-        attributes: Attributes,
-    },
+    Link(Finished),
     Skipped(String),
-    /// An entry within a folder that could not be made.
+    /// An entry within a folder that was refused.
     Lost,
 }
 
 /// Where a file goes, and what of it is there already.
 pub(super) struct Target {
-    pub folder: Arc<Folder>,
+    pub place: Arc<Place>,
     pub name: OsString,
     pub crowded: bool,
-    /// The file that has the real name now.
+    /// The file that has the real name now, if it can be read.
     pub existing: Option<Stamp>,
+    pub old_mode: Option<u32>,
     pub partial: Option<(PartialNames, Stamp)>,
+    /// An earlier run left its hidden name, so the existing file's own name may not be on disk.
+    pub has_leftover: bool,
     /// The sender is told of the partial file's bytes up to the first, and of the existing
     /// file's from there up to the second.
     pub partial_end: u64,
@@ -61,38 +63,34 @@ pub(super) struct Target {
 }
 
 pub(super) struct Surveyor {
-    root: Level,
+    root: Arc<Place>,
     stack: Vec<Option<Level>>,
     tasks: Sender<Task>,
-    replier: Replier,
-    replies: Vec<Reply>,
-    oldest_reply: Instant,
+    replies: Replies,
     hasher: ChunkHasher,
     on_contention: Box<dyn Fn() + Send>,
     contention_wait: Duration,
 }
 
 struct Level {
-    folder: Arc<Folder>,
-    attributes: Attributes,
+    place: Arc<Place>,
+    wanted: Wanted,
     /// It was made just now, so there is nothing in it to look at.
     is_new: bool,
 }
 
 impl Surveyor {
     pub fn new(
-        root: Arc<Folder>,
+        root: Arc<Place>,
         tasks: Sender<Task>,
-        replier: Replier,
+        replies: Replies,
         on_contention: Box<dyn Fn() + Send>,
     ) -> Self {
         Self {
-            root: Level { folder: root, attributes: Attributes::default(), is_new: false },
+            root,
             stack: Vec::new(),
             tasks,
-            replier,
-            replies: Vec::new(),
-            oldest_reply: Instant::now(),
+            replies,
             hasher: ChunkHasher::default(),
             on_contention,
             contention_wait: CONTENTION_WAIT,
@@ -106,7 +104,7 @@ impl Surveyor {
                 Ok(entry) => entry,
                 Err(TryRecvError::Disconnected) => return Ok(()),
                 Err(TryRecvError::Empty) => {
-                    self.flush()?;
+                    self.replies.flush()?;
                     listing.recv().map_err(|_| Stopped)?
                 }
             };
@@ -115,21 +113,20 @@ impl Surveyor {
     }
 
     fn visit(&mut self, entry: Entry) -> Result<(), Stopped> {
-        let here = self.stack.last().map_or(Some(&self.root), Option::as_ref);
-        let task = match (entry, here.map(|level| (level.folder.clone(), level.is_new))) {
+        let here = self.stack.last().map_or(Some((self.root.clone(), false)), |level| {
+            level.as_ref().map(|level| (level.place.clone(), level.is_new))
+        });
+        let task = match (entry, here) {
             (Entry::Skipped(why), _) => Task::Skipped(why),
-            (Entry::Leave, _) => self
-                .stack
-                .pop()
-                .flatten()
-                .map_or(Task::Lost, |level| Task::Leave(level.folder, level.attributes)),
+            (Entry::Leave, _) => match self.stack.pop().flatten() {
+                Some(level) => Task::Leave(level.place, level.wanted),
+                None => Task::Lost,
+            },
             (Entry::Enter { name, attributes }, Some((parent, _))) => {
                 let name = OsString::from_vec(name);
-                let (level, task) = match enter(&parent, &name) {
-                    Ok((folder, is_new)) => {
-                        (Some(Level { folder, attributes, is_new }), Task::Entered)
-                    }
-                    Err(error) => (None, Task::NotEntered { place: parent.show(&name), error }),
+                let (level, task) = match enter(&parent, &name, attributes) {
+                    Ok(level) => (Some(level), Task::Entered),
+                    Err(error) => (None, Task::Refused { shown: parent.show(&name), error }),
                 };
                 self.stack.push(level);
                 task
@@ -138,74 +135,102 @@ impl Surveyor {
                 self.stack.push(None);
                 Task::Lost
             }
-            (Entry::Link { name, target, attributes }, Some((folder, _))) => Task::Link {
-                folder,
-                name: OsString::from_vec(name),
-                target: OsString::from_vec(target),
-                attributes,
-            },
+            (Entry::Link { name, target, attributes }, Some((place, _))) => {
+                let (name, target) = (OsString::from_vec(name), OsString::from_vec(target));
+                let body = Body::Link { target, time: time(&place.shared, attributes) };
+                match check_replaceable(&place, &name) {
+                    Ok(()) => Task::Link(Finished { place, name, body }),
+                    Err(error) => Task::Refused { shown: place.show(&name), error },
+                }
+            }
             (Entry::Link { .. }, None) => Task::Lost,
-            (Entry::File { name, size, crowded }, Some((folder, is_new))) => {
-                let name = OsString::from_vec(name);
+            (Entry::File { name, size, crowded }, Some((place, is_new))) => {
                 let target = Target {
-                    folder,
-                    name,
+                    place,
+                    name: OsString::from_vec(name),
                     crowded,
                     existing: None,
+                    old_mode: None,
                     partial: None,
+                    has_leftover: false,
                     partial_end: 0,
                     known_end: 0,
                 };
-                return self.survey(target, size, is_new);
+                match is_new {
+                    true => self.hand_over(Task::File(target))?,
+                    false => self.survey(target, size)?,
+                }
+                return self.replies.done();
             }
             (Entry::File { .. }, None) => {
-                self.reply(Reply::Done)?;
+                self.replies.done()?;
                 Task::Lost
             }
         };
+        self.hand_over(task)
+    }
+
+    fn hand_over(&self, task: Task) -> Result<(), Stopped> {
         self.tasks.send(task).map_err(|_| Stopped)
     }
 
-    fn survey(
-        &mut self,
-        mut target: Target,
-        size: u64,
-        in_new_folder: bool,
-    ) -> Result<(), Stopped> {
-        let (mut partial, mut existing) = (None, None);
-        if !in_new_folder {
-            if let Some((names, file, stamp)) = self.find_partial(&target) {
-                (target.partial, target.partial_end, partial) =
-                    (Some((names, stamp)), usable(stamp, size), Some(file));
+    fn survey(&mut self, mut target: Target, size: u64) -> Result<(), Stopped> {
+        let existing = match find_existing(&mut target) {
+            Ok(found) => found,
+            Err(error) => {
+                let shown = target.place.show(&target.name);
+                return self.hand_over(Task::Refused { shown, error });
             }
-            if let Ok((file, metadata)) = target.folder.read(&target.name) {
-                let stamp = Stamp::of(&metadata);
-                (target.existing, target.known_end, existing) =
-                    (Some(stamp), usable(stamp, size), Some(file));
-            }
+        };
+        let mut partial = None;
+        if let Some((names, claim)) = self.find_partial(&target) {
+            let stamp = claim.stamp;
+            partial = from_disk(claim.release(), stamp);
+            target.partial = Some((names, stamp));
+            target.partial_end = partial.as_ref().map_or(0, |_| usable(stamp, size));
         }
-        target.known_end = target.known_end.max(target.partial_end);
+        let existing_end = target.existing.map_or(0, |stamp| usable(stamp, size));
+        target.known_end = existing_end.max(target.partial_end);
         let (partial_end, known_end) = (target.partial_end, target.known_end);
-        self.tasks.send(Task::File(target)).map_err(|_| Stopped)?;
-        for chunk in chunks(known_end) {
-            let file = if chunk.end <= partial_end { &partial } else { &existing };
-            let Some(Ok(hash)) = file.as_ref().map(|file| self.hasher.hash(file, chunk)) else {
+        self.hand_over(Task::File(target))?;
+        for (file, range) in [(partial, 0..partial_end), (existing, partial_end..known_end)] {
+            if let Some(file) = file
+                && !self.describe(&file, range)?
+            {
                 break;
-            };
-            self.reply(Reply::Chunk(hash))?;
+            }
         }
-        self.reply(Reply::Done)
+        Ok(())
+    }
+
+    /// Replies with the hashes of a range of chunks, and tells whether it could read them all.
+    fn describe(&mut self, file: &File, mut rest: Range<u64>) -> Result<bool, Stopped> {
+        let mut data_end = rest.start;
+        while !rest.is_empty() {
+            if rest.start >= data_end && rest.end - rest.start > CHUNK {
+                let data = next_data(file, rest.clone());
+                let in_hole = (data.start - rest.start) / CHUNK;
+                self.replies.zeros(in_hole)?;
+                (rest.start, data_end) = (rest.start + in_hole * CHUNK, data.end);
+                continue;
+            }
+            let chunk = rest.start..rest.end.min(rest.start + CHUNK);
+            rest.start = chunk.end;
+            let Ok(hash) = self.hasher.hash(file, chunk) else { return Ok(false) };
+            self.replies.chunk(hash)?;
+        }
+        Ok(true)
     }
 
     /// A partial file that no other transfer is writing. Its holder may be a transfer whose sender
     /// has died and has now come back, so that one is given a moment to let go.
-    fn find_partial(&mut self, target: &Target) -> Option<(PartialNames, File, Stamp)> {
-        let folder = &target.folder;
+    fn find_partial(&mut self, target: &Target) -> Option<(PartialNames, Claim)> {
+        let place = &target.place;
         let names = PartialNames::known(&target.name, target.crowded)
-            .find(|names| names.are_ours(folder))?;
-        while names.are_ours(folder) {
-            match claim(folder, &names.partial) {
-                Ok((file, stamp)) => return file.unlock().ok().map(|()| (names, file, stamp)),
+            .find(|names| names.are_ours(place))?;
+        while names.are_ours(place) {
+            match Claim::to_read(place, &names.partial) {
+                Ok(claim) => return Some((names, claim)),
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
                     self.contention_wait = self.contention_wait.checked_sub(CONTENTION_POLL)?;
                     (self.on_contention)();
@@ -216,25 +241,33 @@ impl Surveyor {
         }
         None
     }
+}
 
-    fn reply(&mut self, reply: Reply) -> Result<(), Stopped> {
-        if self.replies.is_empty() {
-            self.oldest_reply = Instant::now();
-        }
-        self.replies.push(reply);
-        if self.replies.len() >= MAX_REPLIES || self.oldest_reply.elapsed() >= MAX_REPLY_AGE {
-            self.flush()?;
-        }
-        Ok(())
-    }
+/// Notes what has the target's name now, and opens it if its bytes are of any use.
+fn find_existing(target: &mut Target) -> io::Result<Option<File>> {
+    let Target { place, name, .. } = &*target;
+    check_replaceable(place, name)?;
+    let (old, has_leftover) = place.attempt(|folder| {
+        let is_there = spelling::check(place, folder, name)? != Spelling::Absent;
+        let old = is_there.then(|| folder.dir.symlink_metadata(name).ok()).flatten();
+        Ok((old.filter(|old| old.is_file()), folder.has(&hidden_name(name))))
+    })?;
+    let opened = old.as_ref().and_then(|_| place.attempt(|folder| folder.read(name)).ok());
+    let (file, stamp) = opened
+        .map(|(file, metadata)| (file, Stamp::of(&metadata)))
+        .and_then(|(file, stamp)| Some((from_disk(file, stamp)?, stamp)))
+        .unzip();
+    (target.existing, target.old_mode) = (stamp, old.map(|old| old.mode()));
+    target.has_leftover = has_leftover;
+    Ok(file)
+}
 
-    fn flush(&mut self) -> Result<(), Stopped> {
-        if self.replies.is_empty() {
-            Ok(())
-        } else {
-            (self.replier)(std::mem::take(&mut self.replies))
-        }
-    }
+/// Readies a file so that what is read from it is what the disk holds, if that can be done.
+fn from_disk(file: File, stamp: Stamp) -> Option<File> {
+    // A single chunk is kept whole or not at all, and a kept file is synced with its batch.
+    let synced = if stamp.size > CHUNK { file.sync_data() } else { Ok(()) };
+    let is_sound = synced.map_or_else(|error| Lack::Sync.explains(&error), |()| true);
+    (is_sound && forget_cached(&file).is_ok()).then_some(file)
 }
 
 /// How much of a file here can be compared with a source of `size` bytes: whole chunks only.
@@ -242,23 +275,18 @@ fn usable(here: Stamp, size: u64) -> u64 {
     if here.size >= size { size } else { here.size - here.size % CHUNK }
 }
 
-/// Opens a folder, making it if need be. It stays ours to write until it is left.
-fn enter(parent: &Folder, name: &OsStr) -> io::Result<(Arc<Folder>, bool)> {
-    match parent.dir.create_dir_with(name, DirBuilder::new().mode(0o700)) {
-        Ok(()) => return Ok((parent.enter(name)?, true)),
-        Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {}
-        Err(error) => return Err(error),
+fn check_replaceable(place: &Place, name: &OsStr) -> io::Result<()> {
+    if place.shared.own_files.includes(place, name) { Err(own_files::refusal()) } else { Ok(()) }
+}
+
+/// A folder on the way to the receiver's own files takes new entries, but no new mode.
+fn enter(parent: &Arc<Place>, name: &OsStr, sent: Attributes) -> io::Result<Level> {
+    let is_own = parent.shared.own_files.includes(parent, name);
+    if is_own && !parent.attempt(|folder| Ok(folder.has(name)))? {
+        return Err(own_files::refusal());
     }
-    let metadata = parent.dir.symlink_metadata(name)?;
-    if metadata.is_symlink() {
-        return Err(io::Error::other(
-            "a link has that name, and nothing is written through a link",
-        ));
-    }
-    let folder = parent.enter(name)?;
-    if metadata.mode() & 0o700 != 0o700 {
-        // If the folder is not ours this fails, and so may what is written in it.
-        let _ = fchmod(&folder.dir, Mode::from_raw_mode(metadata.mode() | 0o700));
-    }
-    Ok((folder, false))
+    let (place, old_mode) = parent.enter(name, working_mode(&parent.shared, sent))?;
+    let wanted = Wanted::of_folder(parent, sent, old_mode);
+    let wanted = old_mode.filter(|_| is_own).map_or(wanted, |mode| wanted.keeping_mode(mode));
+    Ok(Level { place, wanted, is_new: old_mode.is_none() })
 }

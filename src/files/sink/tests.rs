@@ -29,14 +29,7 @@ fn receive(
     records: &[Record],
     data: Option<Delivery>,
 ) -> (Result<bool, SinkError>, Receipt) {
-    let surroundings = Surroundings {
-        folder: "".into(),
-        replier: Box::new(|_| Ok(())),
-        quota: None,
-        on_contention: Box::new(|| ()),
-        on_complete: Box::new(drop),
-    };
-    let mut sink = Box::new(TreeSink::new(&site.join("out"), surroundings).unwrap());
+    let mut sink = Box::new(TreeSink::new(&site.join("out"), Surroundings::default()).unwrap());
     let mut bytes = Vec::new();
     [file(b"first", 0), begin(0), Record::Close]
         .iter()
@@ -175,4 +168,51 @@ fn an_erasure_in_a_shared_block_marks_only_the_files_and_ranges_that_it_touches(
         ["0  C  +, C  4  -", "0  4  -, 4  8  +, C  4  -"]
     );
     assert_eq!(site.path().join("out").read_dir().unwrap().count(), 7);
+}
+
+#[test]
+fn a_size_that_no_file_can_have_is_refused_at_once() {
+    assert_refused(&[file(b"x", 0), begin(1 << 63)], "2^63 bytes or more");
+}
+
+#[test]
+fn a_long_reason_is_cut_after_it_is_escaped() {
+    struct Reasons(Vec<String>);
+    impl Sink for Reasons {
+        fn record(&mut self, record: Record) -> Result<(), SinkError> {
+            if let Record::Abandon(why) | Record::List(Entry::Skipped(why)) = record {
+                self.0.push(why);
+            }
+            Ok(())
+        }
+
+        fn data(&mut self, _: &[u8], _: &[Range<usize>]) -> Result<(), SinkError> {
+            Err(OUT_OF_ORDER.into())
+        }
+
+        fn finish(self: Box<Self>) -> Receipt {
+            Receipt::default()
+        }
+    }
+    let (why, mut bytes, mut heard) = ("\x01".repeat(200_000), Vec::new(), Reasons(Vec::new()));
+    Record::Abandon(why.clone()).write(&mut bytes);
+    Record::List(Entry::Skipped(why)).write(&mut bytes);
+    let block = Delivery { kind: Kind::Metadata, bytes, erased: Vec::new() };
+    Unpacker::default().unpack(block, &mut heard).unwrap();
+    let is_tame = |why: &&String| why.len() <= 1500 && !why.contains('\x01');
+    assert_eq!(heard.0.iter().filter(is_tame).count(), 2);
+}
+
+#[test]
+fn a_changed_file_is_cut_where_it_ended_and_a_vanished_one_stays() {
+    let site = TempDir::new().unwrap();
+    let out = site.path().join("out");
+    std::fs::create_dir(&out).unwrap();
+    ["cut", "gone"].iter().for_each(|name| std::fs::write(out.join(name), "123456789").unwrap());
+    let cut = [file(b"cut", 9), begin(9), Record::Keep(4), Record::CloseChanged];
+    let rest = [file(b"gone", 9), Record::Vanished, Record::End];
+    let (outcome, receipt) = receive(site.path(), &[&cut[..], &rest].concat(), None);
+    assert!(outcome.unwrap() && receipt.is_whole(), "{receipt:?}");
+    let read = |name| std::fs::read_to_string(out.join(name)).unwrap();
+    assert_eq!([read("cut"), read("gone")], ["1234", "123456789"]);
 }

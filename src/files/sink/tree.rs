@@ -6,12 +6,17 @@ use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, mpsc};
 
-use super::commit::{Batch, Finished};
+use rustix::io::Errno;
+
+use super::commit::Batch;
 use super::incoming::{Closed, Incoming};
-use super::root::open_root;
+use super::own_files::OwnFiles;
+use super::place::{Place, Shared};
+use super::replies::Replies;
+use super::root::{cannot_write, open_root, why_unwritable};
 use super::survey::{Surveyor, Task};
-use super::{OUT_OF_ORDER, Quota, Replier, Sink, SinkError};
-use crate::files::folder::Folder;
+use super::{MAX_SIZE, OUT_OF_ORDER, Quota, Replier, Sink, SinkError, TOO_LONG, TOO_SHORT};
+use crate::sys::NoRoom;
 use crate::text::{escape, escape_path, shorten};
 use crate::wire::Malformed;
 use crate::wire::control::Receipt;
@@ -22,6 +27,8 @@ use crate::wire::records::{
 
 /// What a quota is charged for each entry, until the folder is counted again.
 const ENTRY_COST: u64 = 4096;
+/// The most bytes of a file without room that are taken and dropped, to get to the files after it.
+const MAX_DROPPED: u64 = 1 << 30;
 
 /// What a transfer into a folder needs from the service around it.
 pub(crate) struct Surroundings {
@@ -29,14 +36,39 @@ pub(crate) struct Surroundings {
     pub folder: PathBuf,
     pub replier: Replier,
     pub quota: Option<Arc<Quota>>,
+    /// The receiver's configuration, keys and commands.
+    pub own_files: Arc<[PathBuf]>,
+    pub share_with_group: bool,
+    /// Whether the sender announces sparse files, and takes runs of zeros in replies.
+    pub knows_holes: bool,
     /// Called while another transfer holds a partial file that this one wants.
     pub on_contention: Box<dyn Fn() + Send>,
+    /// Called with each file that starts to arrive, as it is to be shown.
+    pub on_begin: Box<dyn Fn(String)>,
     /// Called with each file that has its real name and is on disk.
     pub on_complete: Box<dyn FnMut(PathBuf)>,
 }
 
+impl Default for Surroundings {
+    fn default() -> Self {
+        Self {
+            folder: PathBuf::new(),
+            replier: Box::new(|_| Ok(())),
+            quota: None,
+            own_files: Arc::default(),
+            share_with_group: false,
+            knows_holes: true,
+            on_contention: Box::new(|| ()),
+            on_begin: Box::new(drop),
+            on_complete: Box::new(drop),
+        }
+    }
+}
+
 pub(crate) struct TreeSink {
-    root: Arc<Folder>,
+    root: Arc<Place>,
+    /// Why nothing new can be made in the root itself.
+    unwritable: Option<Errno>,
     listing: mpsc::Sender<Entry>,
     tasks: mpsc::Receiver<Task>,
     /// Its length bounds both channels.
@@ -45,9 +77,14 @@ pub(crate) struct TreeSink {
     depth: usize,
     current: Current,
     batch: Batch,
-    quota: Option<Arc<Quota>>,
+    knows_holes: bool,
+    /// How much of the next file is not holes, if it has any.
+    sparse_data: Option<u64>,
+    on_begin: Box<dyn Fn(String)>,
     on_complete: Box<dyn FnMut(PathBuf)>,
     receipt: Receipt,
+    /// Some bytes that came are in no file.
+    has_lost_bytes: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -65,25 +102,24 @@ enum Current {
 }
 
 impl TreeSink {
-    /// Makes sure that there is a folder at `path` to write in.
-    pub fn prepare(path: &Path) -> Result<(), SinkError> {
-        open_root(path, Path::new("")).map(drop)
-    }
-
     pub fn new(path: &Path, surroundings: Surroundings) -> Result<Self, SinkError> {
-        let Surroundings { folder, replier, quota, on_contention, on_complete } = surroundings;
-        let root = open_root(path, &folder)?;
+        let Surroundings { replier, quota, share_with_group, knows_holes, .. } = surroundings;
+        let failed = |source| cannot_write(path, source);
+        let folder = open_root(path, &surroundings.folder)?;
+        let unwritable = why_unwritable(&folder);
+        let own_files = OwnFiles::find(&surroundings.own_files).map_err(failed)?;
+        let shared = Shared { quota, own_files, share_with_group, ..Shared::default() };
+        let root = Place::root(folder, shared).map_err(failed)?;
         let ((listing, entries), (surveyed, tasks)) = (mpsc::channel(), mpsc::channel());
-        let surveyor = Surveyor::new(root.clone(), surveyed, replier, on_contention);
+        let replies = Replies::new(replier, knows_holes);
+        let surveyor = Surveyor::new(root.clone(), surveyed, replies, surroundings.on_contention);
         let spawned = std::thread::Builder::new()
             .name("survey".to_owned())
             .spawn(move || surveyor.run(&entries));
-        spawned.map_err(|source| SinkError::Io {
-            place: format!("to {}", escape_path(path)),
-            source,
-        })?;
+        spawned.map_err(failed)?;
         Ok(Self {
             root,
+            unwritable,
             listing,
             tasks,
             unsettled: VecDeque::new(),
@@ -91,14 +127,22 @@ impl TreeSink {
             depth: 0,
             current: Current::Between,
             batch: Batch::default(),
-            quota,
-            on_complete,
+            knows_holes,
+            sparse_data: None,
+            on_begin: surroundings.on_begin,
+            on_complete: surroundings.on_complete,
             receipt: Receipt::default(),
+            has_lost_bytes: false,
         })
     }
 
-    fn list(&mut self, mut entry: Entry) -> Result<(), SinkError> {
-        let listed = match &mut entry {
+    fn list(&mut self, entry: Entry) -> Result<(), SinkError> {
+        if let (Some(errno), 0, Entry::File { .. } | Entry::Link { .. }) =
+            (self.unwritable, self.depth, &entry)
+        {
+            return Err(cannot_write(&self.root.path, errno.into()));
+        }
+        let listed = match &entry {
             Entry::File { name, .. } => check_name(name).map(|()| Listed::File)?,
             Entry::Enter { name, .. } if self.depth >= MAX_DEPTH => {
                 return Err(refuse(name, format!("it is more than {MAX_DEPTH} folders deep")));
@@ -115,10 +159,7 @@ impl TreeSink {
                 self.depth = self.depth.checked_sub(1).ok_or(OUT_OF_ORDER)?;
                 Listed::Other
             }
-            Entry::Skipped(why) => {
-                *why = crate::wire::control::bounded(why);
-                Listed::Other
-            }
+            Entry::Skipped(_) => Listed::Other,
         };
         if listed == Listed::Folder {
             self.depth += 1;
@@ -128,7 +169,7 @@ impl TreeSink {
         if self.unsettled.len() > MAX_UNSETTLED || self.unsettled_folders > MAX_UNSETTLED_FOLDERS {
             return Err(Malformed("listing, which runs too far ahead").into());
         }
-        if let Some(Err(error)) = self.quota.as_ref().map(|quota| quota.charge(ENTRY_COST)) {
+        if let Some(Err(error)) = self.root.shared.quota.as_ref().map(|it| it.charge(ENTRY_COST)) {
             self.fail(format!("to {}", escape_path(&self.root.path)), error)?;
         }
         self.listing.send(entry).map_err(|_| SinkError::Stopped)
@@ -144,14 +185,9 @@ impl TreeSink {
 
     fn next(&mut self) -> Result<(), SinkError> {
         match self.settle(false)? {
-            Task::NotEntered { place, error } => self.fail(place, error)?,
-            Task::Leave(folder, attributes) => self.batch.leave(folder, attributes),
-            Task::Link { folder, name, target, attributes } => {
-                match Finished::link(folder.clone(), name.clone(), &target, attributes) {
-                    Ok(link) => self.batch.add(link),
-                    Err(error) => self.fail(folder.show(&name), error)?,
-                }
-            }
+            Task::Refused { shown, error } => self.fail(shown, error)?,
+            Task::Leave(place, wanted) => self.batch.leave(place, wanted),
+            Task::Link(link) => self.batch.add(link),
             Task::Skipped(why) => self.skipped(&why),
             Task::Entered | Task::Lost | Task::File(_) => {}
         }
@@ -160,13 +196,17 @@ impl TreeSink {
 
     fn begin(&mut self, size: Option<u64>, attributes: Attributes) -> Result<(), SinkError> {
         self.current = Current::Dropping;
-        let Task::File(target) = self.settle(true)? else { return Ok(()) };
-        let (folder, name) = (target.folder.clone(), target.name.clone());
-        match Incoming::begin(target, size, attributes, self.quota.clone()) {
-            Ok(file) => self.current = Current::Writing(file.into()),
-            Err(error) => self.fail(folder.show(&name), error)?,
+        let data_len = self.sparse_data.take().or(size).filter(|_| self.knows_holes);
+        match self.settle(true)? {
+            Task::File(target) => {
+                let file = Incoming::new(target, size, data_len, attributes);
+                (self.on_begin)(file.show());
+                self.current = Current::Writing(file.into());
+                self.extend(0, Incoming::start)
+            }
+            Task::Refused { shown, error } => self.fail(shown, error),
+            _ => Ok(()),
         }
-        Ok(())
     }
 
     /// Adds `len` bytes to the open file by means of `add`.
@@ -180,8 +220,8 @@ impl TreeSink {
             Current::Dropping => return Ok(()),
             Current::Writing(file) => file,
         };
-        if len > file.size.unwrap_or(u64::MAX).min(i64::MAX as u64) - file.position {
-            return Err(Malformed("file, which is longer than its size").into());
+        if len > file.size.unwrap_or(MAX_SIZE) - file.position {
+            return Err(TOO_LONG.into());
         }
         match add(file) {
             Ok(()) => self.receipt.bytes = self.receipt.bytes.saturating_add(len),
@@ -203,14 +243,14 @@ impl TreeSink {
     fn close(&mut self) -> Result<(), SinkError> {
         if let Current::Writing(file) = &mut self.current {
             if file.size.is_some_and(|size| size != file.position) {
-                return Err(Malformed("file, which is shorter than its size").into());
+                return Err(TOO_SHORT.into());
             }
             match file.close() {
                 Ok(Closed::Whole(finished)) => self.batch.add(finished),
                 Ok(Closed::Partial(names)) => {
                     let notice = format!(
                         "{} has {} erased bytes, so it is kept as {names}",
-                        file.place(),
+                        file.show(),
                         file.erased_bytes
                     );
                     self.receipt.erased_bytes += file.erased_bytes;
@@ -221,6 +261,14 @@ impl TreeSink {
         }
         self.current = Current::Between;
         self.tick()
+    }
+
+    fn close_changed(&mut self) -> Result<(), SinkError> {
+        if let Current::Writing(file) = &mut self.current {
+            tracing::warn!("{} changed while it was sent, and is stored as read", file.show());
+            file.size = Some(file.position);
+        }
+        self.close()
     }
 
     fn abandon(&mut self, why: &str) -> Result<(), SinkError> {
@@ -234,27 +282,42 @@ impl TreeSink {
     }
 
     fn commit(&mut self) -> Result<(), SinkError> {
-        let committed = std::mem::take(&mut self.batch).commit(&self.root)?;
-        for entry in committed.stored.into_iter().filter(|entry| entry.file.is_some()) {
+        let committed = std::mem::take(&mut self.batch).commit(&self.root);
+        let committed = committed.inspect_err(|_| self.has_lost_bytes = true)?;
+        for entry in committed.stored.into_iter().filter(|entry| entry.file().is_some()) {
             self.receipt.files += 1;
-            (self.on_complete)(entry.folder.path.join(entry.name));
+            tracing::debug!("stored {}", entry.place.show(&entry.name));
+            (self.on_complete)(entry.place.path.join(entry.name));
         }
+        self.has_lost_bytes |= !committed.failures.is_empty();
         committed.failures.into_iter().try_for_each(|(place, error)| self.fail(place, error))
     }
 
     /// Sets the open file aside for a later run.
     fn suspend(&mut self) {
-        if let Current::Writing(mut file) = std::mem::replace(&mut self.current, Current::Dropping)
-            && let Ok(Some(names)) = file.suspend()
-        {
-            self.notice(&format!("what arrived of {} is kept as {names}", file.place()));
+        let Current::Writing(mut file) = std::mem::replace(&mut self.current, Current::Dropping)
+        else {
+            return;
+        };
+        match file.suspend() {
+            Ok(Some(names)) => {
+                self.notice(&format!("what arrived of {} is kept as {names}", file.show()));
+            }
+            _ => self.has_lost_bytes |= file.position > 0,
         }
     }
 
     fn fail_current(&mut self, error: io::Error) -> Result<(), SinkError> {
-        let Current::Writing(file) = &self.current else { return Ok(()) };
-        let place = file.place();
+        let Current::Writing(file) = &mut self.current else { return Ok(()) };
+        let (place, to_come) = (file.show(), NoRoom::within(&error).map(|no_room| no_room.needed));
+        if to_come.is_some() {
+            file.abandon();
+        }
         self.suspend();
+        // The disk is not full, so other files may still fit.
+        if to_come.is_some_and(|len| len <= MAX_DROPPED) && self.unsettled.contains(&Listed::File) {
+            return self.fail(place, io::Error::other(error.to_string()));
+        }
         self.fail(place, error)
     }
 
@@ -288,12 +351,20 @@ impl Sink for TreeSink {
     fn record(&mut self, record: Record) -> Result<(), SinkError> {
         match (record, matches!(self.current, Current::Between)) {
             (Record::List(entry), _) => self.list(entry),
-            (Record::Sparse(_), true) => Ok(()),
             (Record::Next, true) => self.next(),
             (Record::Begin { size, attributes }, true) => self.begin(size, attributes),
             (Record::Keep(len), false) => self.keep(len),
             (Record::Hole(len), false) => self.extend(len, |file| file.hole(len)),
             (Record::Close, false) => self.close(),
+            (Record::CloseChanged, false) => self.close_changed(),
+            (Record::Vanished, true) => self.settle(true).map(drop),
+            (Record::Sparse(len), true) => {
+                self.sparse_data = Some(len);
+                Ok(())
+            }
+            (Record::Omit(omitted), true) => {
+                self.root.shared.omitted.set(omitted).map_err(|_| OUT_OF_ORDER.into())
+            }
             (Record::Abandon(why), _) => self.abandon(&why),
             (Record::End, true) if self.unsettled.is_empty() && self.depth == 0 => self.commit(),
             _ => Err(OUT_OF_ORDER.into()),
@@ -305,12 +376,19 @@ impl Sink for TreeSink {
     }
 
     fn tick(&mut self) -> Result<(), SinkError> {
+        self.root.shared.trim();
         if self.batch.is_due() { self.commit() } else { Ok(()) }
     }
 
     fn finish(mut self: Box<Self>) -> Receipt {
         self.suspend();
         self.receipt.failure = self.commit().err().map(|error| error.to_string());
+        if self.has_lost_bytes && self.receipt.failed_entries == 0 {
+            self.receipt.fail_entry("the transfer ended before all that came was stored");
+        }
+        let others = std::mem::take(&mut self.receipt.notices);
+        let warnings = self.root.shared.lacks.warnings();
+        warnings.iter().chain(&others).for_each(|text| self.receipt.notice(text));
         self.receipt
     }
 }

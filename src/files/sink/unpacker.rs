@@ -1,9 +1,12 @@
 //! Pairs each metadata block's records with the data block that follows it.
 
-use super::{OUT_OF_ORDER, Sink, SinkError};
+use super::{MAX_SIZE, OUT_OF_ORDER, Sink, SinkError};
 use crate::protocol::Delivery;
+use crate::text::escape;
+use crate::wire::Malformed;
+use crate::wire::control::bounded;
 use crate::wire::frame::Kind;
-use crate::wire::records::Record;
+use crate::wire::records::{Entry, Record};
 
 #[derive(Default)]
 pub(crate) struct Unpacker {
@@ -26,7 +29,7 @@ impl Unpacker {
         let mut ended = false;
         while !rest.is_empty() && !ended {
             let before = rest;
-            match (Record::take(&mut rest)?, &data) {
+            match (checked(Record::take(&mut rest)?)?, &data) {
                 (Record::Data(_), None) => {
                     self.waiting = before.to_vec();
                     return Ok(false);
@@ -56,5 +59,19 @@ impl Unpacker {
             true => Err(OUT_OF_ORDER.into()),
             false => Ok(ended),
         }
+    }
+}
+
+/// Applies the limits that hold for every sink.
+fn checked(record: Record) -> Result<Record, Malformed> {
+    // Escaping makes a text longer, so it is cut afterwards.
+    let shown = |text: &str| bounded(&escape(text));
+    match record {
+        Record::Begin { size: Some(size), .. } if size > MAX_SIZE => {
+            Err(Malformed("file, whose size is 2^63 bytes or more"))
+        }
+        Record::Abandon(why) => Ok(Record::Abandon(shown(&why))),
+        Record::List(Entry::Skipped(why)) => Ok(Record::List(Entry::Skipped(shown(&why)))),
+        other => Ok(other),
     }
 }

@@ -71,6 +71,16 @@ impl Hooks {
     }
 }
 
+/// What `command` may run: its program wherever that is looked for, and any argument that is a file.
+pub(super) fn files_of(command: &[String]) -> Vec<PathBuf> {
+    let Some((program, arguments)) = command.split_first() else { return Vec::new() };
+    let search = std::env::var_os("PATH").filter(|_| !program.contains('/')).unwrap_or_default();
+    let folders =
+        std::env::split_paths(&search).filter(|folder| Path::new(".").join(folder).is_dir());
+    let scripts = arguments.iter().map(PathBuf::from).filter(|argument| argument.is_file());
+    folders.map(|folder| folder.join(program)).chain(scripts).collect()
+}
+
 async fn run(command: &[String], sender: &str, file: &Path) -> std::io::Result<()> {
     let mut child = Command::new(&command[0]);
     // An absolute name cannot be taken for an option. Standard output is kept for events.

@@ -40,6 +40,8 @@ pub(crate) struct ReceiverConfig {
     pub allow_pure: bool,
     /// A program and its first arguments, to run for each complete file.
     pub on_complete: Vec<String>,
+    /// The files that all this was read from, which no sender may replace.
+    pub own_files: Vec<PathBuf>,
 }
 
 /// A sender that may use this receiver.
@@ -70,6 +72,8 @@ pub(crate) struct ReceiveOptions {
     /// Ends after one transfer. Standard output needs this.
     pub once: bool,
     pub map: Option<PathBuf>,
+    /// Lets the group read and remove whatever arrives in a folder.
+    pub share_with_group: bool,
     pub timeout: Duration,
     pub observer: Option<Observer>,
 }
@@ -92,6 +96,7 @@ struct Context {
     hooks: Hooks,
     monitor: Monitor,
     progress: Arc<AtomicU64>,
+    newest_file: Arc<Mutex<Option<String>>>,
     reports: mpsc::Sender<Report>,
     sessions: TaskTracker,
     stopping: CancellationToken,
@@ -102,6 +107,7 @@ struct Policy {
     senders: Vec<(Account, Option<Arc<Quota>>)>,
     allow_pure: bool,
     on_complete: Arc<[String]>,
+    own_files: Arc<[PathBuf]>,
 }
 
 impl Policy {
@@ -116,8 +122,10 @@ impl Policy {
             (account, quota)
         };
         let senders = config.senders.into_iter().map(with_quota).collect();
+        let run = hooks::files_of(&config.on_complete);
         Arc::new(Self {
             senders,
+            own_files: config.own_files.into_iter().chain(run).collect(),
             allow_pure: config.allow_pure,
             on_complete: config.on_complete.into(),
         })
@@ -148,6 +156,7 @@ impl Receiver {
             decoders: Arc::new(Semaphore::new(cores())),
             hooks: Hooks::start(),
             progress: Arc::default(),
+            newest_file: Arc::default(),
             reports,
             sessions: TaskTracker::new(),
             stopping: CancellationToken::new(),
@@ -167,6 +176,11 @@ impl Receiver {
     /// Counts the data bytes that have been written.
     pub fn progress(&self) -> Arc<AtomicU64> {
         self.context.progress.clone()
+    }
+
+    /// The file that last began to arrive in a folder, escaped.
+    pub fn newest_file(&self) -> Option<String> {
+        self.context.newest_file.locked().clone()
     }
 
     pub fn reload(&self, config: ReceiverConfig) -> Result<(), NeedsRestart> {

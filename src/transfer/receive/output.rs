@@ -3,6 +3,7 @@
 use std::fs::File;
 use std::io;
 use std::os::fd::AsFd;
+use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
@@ -14,8 +15,11 @@ use crate::files::sink::{
     Mapped, Replier, Sink, SinkError, StreamOut, StreamSink, Surroundings, TreeSink, Unpacker,
 };
 use crate::protocol::Receiver;
+use crate::sync::Lock;
+use crate::sys::{Admission, Blocking, sync_stream};
 use crate::transfer::driver::Driver;
 use crate::transfer::socket::Outgoing;
+use crate::wire::Capabilities;
 use crate::wire::control::{Receipt, bounded};
 use crate::wire::frame::Kind;
 
@@ -24,6 +28,10 @@ const TICK: Duration = Duration::from_millis(200);
 
 pub(super) fn write(session: &Arc<Session>, context: &Arc<Context>) -> Receipt {
     let driver = &session.driver;
+    let _admission = match wait_for_admission(session, context) {
+        Ok(admission) => admission,
+        Err(why) => return Receipt::failed(&why),
+    };
     let mut sink = match open(session, context) {
         Ok(sink) => sink,
         Err(error) => return Receipt::failed(&error.to_string()),
@@ -37,6 +45,22 @@ pub(super) fn write(session: &Arc<Session>, context: &Arc<Context>) -> Receipt {
     });
     let receipt = sink.finish();
     Receipt { failure: failure.or(receipt.failure.as_deref().map(bounded)), ..receipt }
+}
+
+/// Under a low limit on open files, transfers into a folder take turns.
+fn wait_for_admission(session: &Session, context: &Context) -> Result<Option<Admission>, String> {
+    while let Destination::Folder(_) = context.options.destination {
+        if let Some(admission) = Admission::ask() {
+            return Ok(Some(admission));
+        }
+        session.supersede_silent(context);
+        if let Some(why) = session.driver.wait(TICK, |r| r.stopped().map(str::to_owned)) {
+            return Err(format!(
+                "{why}; it was waiting, as the receiver's limit on open files is low"
+            ));
+        }
+    }
+    Ok(None)
 }
 
 fn drain(
@@ -65,11 +89,16 @@ fn open(session: &Arc<Session>, context: &Arc<Context>) -> Result<Box<dyn Sink>,
     let sink: Box<dyn Sink> = match &context.options.destination {
         Destination::Folder(out) => {
             let (contender, shared) = (session.clone(), context.clone());
+            let newest_file = context.newest_file.clone();
             let surroundings = Surroundings {
                 folder: session.account().folder.clone(),
                 replier,
                 quota: session.policy.senders[session.sender].1.clone(),
+                own_files: session.policy.own_files.clone(),
+                share_with_group: context.options.share_with_group,
+                knows_holes: session.capabilities.contains(Capabilities::ZERO_RUNS),
                 on_contention: Box::new(move || contender.supersede_silent(&shared)),
+                on_begin: Box::new(move |shown| *newest_file.locked() = Some(shown)),
                 on_complete: context
                     .hooks
                     .caller(session.policy.on_complete.clone(), session.account().name.clone()),
@@ -77,7 +106,7 @@ fn open(session: &Arc<Session>, context: &Arc<Context>) -> Result<Box<dyn Sink>,
             Box::new(TreeSink::new(out, surroundings)?)
         }
         Destination::Stdout => {
-            let stdout = io::stdout().as_fd().try_clone_to_owned().map(File::from);
+            let stdout = io::stdout().as_fd().try_clone_to_owned().map(File::from).map(Blocking);
             stream_sink(stdout, "standard output".to_owned(), replier)?
         }
         Destination::Connect(address) => {
@@ -117,8 +146,8 @@ fn replier(driver: Arc<Driver<Receiver>>) -> Replier {
     })
 }
 
-impl StreamOut for File {
+impl StreamOut for Blocking<File> {
     fn complete(&mut self) -> io::Result<()> {
-        if self.metadata()?.is_file() { self.sync_all() } else { Ok(()) }
+        sync_stream(&self.0, Path::new("standard output"))
     }
 }

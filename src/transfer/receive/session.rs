@@ -16,6 +16,7 @@ use crate::protocol::{self, Machine, max_window, name_paths};
 use crate::sync::Lock;
 use crate::transfer::Report;
 use crate::transfer::driver::Driver;
+use crate::wire::Capabilities;
 use crate::wire::control::Receipt;
 use crate::wire::frame::max_frame;
 use crate::wire::handshake::{Mode, Responder, Terms};
@@ -32,6 +33,8 @@ pub(super) struct Session {
     pub policy: Arc<Policy>,
     /// The sender's place in the policy.
     pub sender: usize,
+    /// What both ends can do.
+    pub capabilities: Capabilities,
     /// For each path, a new stream that is to replace the one in use.
     arrivals: Vec<(Mutex<Option<Link>>, Notify)>,
     /// It was stopped in favour of the same sender's next attempt, whose result is the one to
@@ -49,6 +52,7 @@ impl Session {
         others: usize,
     ) -> Arc<Self> {
         let (params, now) = (context.params, Instant::now());
+        let capabilities = responder.terms.shared();
         let objection = objection(&responder.terms, params, &policy);
         // With no window, a sender that is turned down sends none of its data.
         let window = if objection.is_some() { 0 } else { fair_window(params, others + 1) };
@@ -60,8 +64,14 @@ impl Session {
             now,
         ));
         let arrivals = (0..params.paths()).map(|_| Default::default()).collect();
-        let session =
-            Arc::new(Self { driver, policy, sender, arrivals, superseded: AtomicBool::new(false) });
+        let session = Arc::new(Self {
+            driver,
+            policy,
+            sender,
+            capabilities,
+            arrivals,
+            superseded: AtomicBool::new(false),
+        });
         let running = session.clone();
         context.sessions.clone().spawn(async move {
             running.run(&context, objection).await;

@@ -1,0 +1,153 @@
+//! Keeps two transfers out of one unfinished file.
+
+use std::collections::BTreeSet;
+use std::ffi::{OsStr, OsString};
+use std::fs::{File, Permissions};
+use std::io::{self, ErrorKind};
+use std::os::unix::fs::{FileExt, PermissionsExt};
+use std::path::PathBuf;
+use std::sync::Mutex;
+
+use cap_std::fs::MetadataExt;
+use rustix::fs::{FlockOperation, Mode, OFlags, flock, openat};
+
+use super::names::hidden_name;
+use super::place::Place;
+use crate::files::Stamp;
+use crate::files::chunks::read_data;
+use crate::files::folder::Folder;
+use crate::sync::Lock;
+use crate::sys::{self, Descriptor, Lack};
+
+/// The names that this process has claimed. Unlike `flock`, this works on every disk.
+static CLAIMED: Mutex<BTreeSet<PathBuf>> = Mutex::new(BTreeSet::new());
+
+/// An open file that no other transfer is writing.
+pub(super) struct Claim {
+    pub file: File,
+    pub name: OsString,
+    /// How it was when it was claimed.
+    pub stamp: Stamp,
+    /// It was there before, and could not be locked. So another process may still be writing it.
+    is_exposed: bool,
+    reservation: Reservation,
+    _descriptor: Descriptor,
+}
+
+struct Reservation(PathBuf);
+
+impl Drop for Reservation {
+    fn drop(&mut self) {
+        CLAIMED.locked().remove(&self.0);
+    }
+}
+
+impl Claim {
+    /// Opens or makes `name`. It fails with `WouldBlock` while another transfer has it.
+    pub fn to_read(place: &Place, name: &OsStr) -> io::Result<Self> {
+        let path = place.path.join(name);
+        if !CLAIMED.locked().insert(path.clone()) {
+            return Err(ErrorKind::WouldBlock.into());
+        }
+        let reservation = Reservation(path);
+        let (file, is_new) = place.attempt(|folder| open_or_make(folder, name))?;
+        let is_locked = place.shared.lacks.tolerate(Lack::Locks, &reservation.0, lock(&file))?;
+        let stamp = place.attempt(|folder| confirm(folder, name, &file)).inspect_err(|error| {
+            if is_new && error.kind() != ErrorKind::WouldBlock {
+                place.remove(name);
+            }
+        })?;
+        let (name, is_exposed) = (name.to_owned(), !is_locked && !is_new);
+        Ok(Self { file, name, stamp, is_exposed, reservation, _descriptor: Descriptor::hold() })
+    }
+
+    /// As `to_read`. A file that another process may be writing is first swapped for a copy, so
+    /// that the other finds its file gone, and no byte of its can land in ours.
+    pub fn to_write(place: &Place, name: &OsStr) -> io::Result<Self> {
+        let mut claim = Self::to_read(place, name)?;
+        if claim.is_exposed {
+            let aside = hidden_name(name);
+            place.remove(&aside);
+            let copy = place.attempt(|folder| make(folder, &aside))?;
+            claim.swap_for(copy, &aside, place).inspect_err(|_| place.remove(&aside))?;
+        }
+        Ok(claim)
+    }
+
+    fn swap_for(&mut self, copy: File, aside: &OsStr, place: &Place) -> io::Result<()> {
+        let size = self.stamp.size;
+        read_data(&self.file, 0..size, |bytes, at| copy.write_all_at(bytes, at))?;
+        if copy.metadata()?.len() < size {
+            sys::set_len(&copy, size)?;
+        }
+        if Stamp::of_file(&self.file)? != self.stamp {
+            return Err(ErrorKind::WouldBlock.into());
+        }
+        // SMB does not replace a file that is open.
+        self.file = copy;
+        place.attempt(|folder| folder.dir.rename(aside, &folder.dir, &self.name))
+    }
+
+    /// Lets other transfers have it, and keeps it open for reading.
+    pub fn release(self) -> File {
+        let _ = self.file.unlock();
+        self.file
+    }
+
+    /// Moves this file to the name of `other`, which it replaces.
+    pub fn take_name_of(&mut self, other: Self, place: &Place) -> io::Result<()> {
+        place.attempt(|folder| folder.dir.rename(&self.name, &folder.dir, &other.name))?;
+        (self.name, self.reservation) = (other.name, other.reservation);
+        Ok(())
+    }
+
+    /// Fails with `WouldBlock` if the name no longer leads to this file.
+    pub fn confirm(&self, folder: &Folder) -> io::Result<()> {
+        confirm(folder, &self.name, &self.file).map(drop)
+    }
+}
+
+/// Also tells whether the file is new.
+fn open_or_make(folder: &Folder, name: &OsStr) -> io::Result<(File, bool)> {
+    if let Ok(file) = make(folder, name) {
+        return Ok((file, true));
+    }
+    let (file, _) = match folder.write(name) {
+        // A crash just before the rename leaves the file with its final mode.
+        Err(error) if error.kind() == ErrorKind::PermissionDenied => {
+            let Ok((file, _)) = folder.read(name) else { return Err(error) };
+            if lock(&file).is_err_and(|error| error.kind() == ErrorKind::WouldBlock) {
+                return Err(ErrorKind::WouldBlock.into());
+            }
+            file.set_permissions(Permissions::from_mode(0o600))?;
+            drop(file);
+            folder.write(name)?
+        }
+        opened => opened?,
+    };
+    Ok((file, false))
+}
+
+/// Only for writing, since some FUSE mounts do not open a file both ways.
+pub(super) fn make(folder: &Folder, name: &OsStr) -> io::Result<File> {
+    let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
+    Ok(openat(&folder.dir, name, flags, Mode::from_raw_mode(0o600))?.into())
+}
+
+fn lock(file: &File) -> io::Result<()> {
+    Ok(flock(file, FlockOperation::NonBlockingLockExclusive)?)
+}
+
+/// Its last holder may have given it its real name since it was opened here. And through a second
+/// link, writing would change some other file.
+fn confirm(folder: &Folder, name: &OsStr, file: &File) -> io::Result<Stamp> {
+    let stamp = Stamp::of_file(file)?;
+    match folder.dir.symlink_metadata(name) {
+        Ok(now) if now.nlink() <= 1 && Stamp::of(&now).identity == stamp.identity => Ok(stamp),
+        Err(error) if error.kind() != ErrorKind::NotFound => Err(error),
+        _ => Err(io::Error::new(
+            ErrorKind::WouldBlock,
+            "another file took the place of its partial copy; send it again",
+        )),
+    }
+}

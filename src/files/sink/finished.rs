@@ -1,0 +1,161 @@
+//! A whole file, or a link, and how it takes its real name.
+
+use std::ffi::{OsStr, OsString};
+use std::fs::File;
+use std::io::{self, ErrorKind};
+use std::os::fd::AsFd;
+use std::path::Path;
+use std::sync::Arc;
+
+use rustix::fs::{AtFlags, RenameFlags, Timespec, renameat_with, utimensat};
+use rustix::io::Errno;
+
+use super::attributes::timestamps;
+use super::claim::{Claim, make};
+use super::names::{first_usable, hidden_name, hidden_names};
+use super::place::Place;
+use super::scratch;
+use super::spelling::{self, Spelling};
+use crate::files::folder::Folder;
+use crate::sys::{Descriptor, Lack, replace};
+
+pub(super) struct Finished {
+    pub place: Arc<Place>,
+    pub name: OsString,
+    pub body: Body,
+}
+
+pub(super) enum Body {
+    /// The file that has the name already.
+    Kept {
+        file: File,
+        _descriptor: Descriptor,
+    },
+    Written {
+        claim: Claim,
+        map: Option<OsString>,
+    },
+    /// It is made only when its turn comes, so no other transfer can meet it half-way.
+    Link {
+        target: OsString,
+        time: Option<Timespec>,
+    },
+}
+
+impl Body {
+    pub fn kept(file: File) -> Self {
+        Self::Kept { file, _descriptor: Descriptor::hold() }
+    }
+}
+
+impl Finished {
+    pub fn file(&self) -> Option<&File> {
+        match &self.body {
+            Body::Kept { file, .. } => Some(file),
+            Body::Written { claim, .. } => Some(&claim.file),
+            Body::Link { .. } => None,
+        }
+    }
+
+    /// Call it once the contents are on disk.
+    pub fn take_name(&self) -> io::Result<()> {
+        let (_alone, mut was_taken) = (spelling::exclude_twins(&self.name), false);
+        let taken = self.place.attempt(|folder| {
+            let spelling = spelling::check(&self.place, folder, &self.name)?;
+            was_taken |= spelling != Spelling::Absent;
+            self.take_name_in(folder, spelling)
+        });
+        let Body::Written { claim, map } = &self.body else { return taken };
+        let is_taken = || self.place.attempt(|folder| Ok(folder.has(&self.name))).unwrap_or(false);
+        match &taken {
+            Ok(()) => map.iter().for_each(|map| self.place.remove(map)),
+            // No later run would get further with a name that clashes.
+            Err(error) if error.kind() == ErrorKind::AlreadyExists && is_taken() => {
+                scratch::remove(&self.place, claim, map.as_deref());
+            }
+            Err(_) if was_taken && !is_taken() => {}
+            Err(_) => self.give_up(),
+        }
+        taken
+    }
+
+    /// A partial file and its map, which claims nothing, stay for the next run. A hidden one goes.
+    pub fn give_up(&self) {
+        if let Body::Written { claim, map: None } = &self.body {
+            scratch::remove(&self.place, claim, None);
+        }
+    }
+
+    /// The name may not have reached the disk, and a second sync would not write it. An empty
+    /// leftover makes the next run rename a copy into place, where it would have kept this file.
+    pub fn cast_doubt(&self) {
+        if self.file().is_some() {
+            let _ = self.place.attempt(|folder| make(folder, &hidden_name(&self.name)));
+        }
+    }
+
+    fn take_name_in(&self, folder: &Folder, spelling: Spelling) -> io::Result<()> {
+        let is_same = match &self.body {
+            Body::Kept { .. } => true,
+            Body::Written { .. } => false,
+            Body::Link { target, .. } => {
+                folder.dir.read_link_contents(&self.name).is_ok_and(|old| old == *target)
+            }
+        };
+        if spelling == Spelling::Unknown && !is_same {
+            return Err(spelling::doubt());
+        }
+        spelling::record(&self.place, folder, &self.name, self.file().map(File::as_fd));
+        match &self.body {
+            Body::Kept { .. } => Ok(()),
+            Body::Written { claim, .. } => {
+                claim.confirm(folder)?;
+                self.rename(folder, &claim.name, spelling)
+            }
+            Body::Link { target, time } => {
+                let link = |hidden: &OsString| self.link(folder, hidden, target, *time, spelling);
+                first_usable(hidden_names(&self.name), link).map(drop)
+            }
+        }
+    }
+
+    /// Another receiver may be doing the same. Then this fails, or renames a link of the other's.
+    fn link(
+        &self,
+        folder: &Folder,
+        hidden: &OsStr,
+        target: &OsStr,
+        time: Option<Timespec>,
+        spelling: Spelling,
+    ) -> io::Result<()> {
+        if folder.dir.symlink_metadata(hidden).is_ok_and(|leftover| leftover.is_symlink()) {
+            folder.dir.remove_file(hidden)?;
+        }
+        folder.dir.symlink_contents(target, hidden)?;
+        let finish = || {
+            if let Some(time) = time {
+                let set =
+                    utimensat(&folder.dir, hidden, &timestamps(time), AtFlags::SYMLINK_NOFOLLOW);
+                self.place.shared.lacks.tolerate(Lack::Times, &folder.path_of(&self.name), set)?;
+            }
+            self.rename(folder, hidden, spelling)
+        };
+        finish().inspect_err(|_| drop(folder.dir.remove_file(hidden)))
+    }
+
+    fn rename(&self, folder: &Folder, from: &OsStr, spelling: Spelling) -> io::Result<()> {
+        let Self { place, name, .. } = self;
+        if spelling == Spelling::Absent {
+            // Another process may have taken the name, or the look-up may have come from a cache.
+            match renameat_with(&folder.dir, from, &folder.dir, name, RenameFlags::NOREPLACE) {
+                Ok(()) => return Ok(()),
+                Err(Errno::EXIST) if spelling::check(place, folder, name)? != Spelling::Own => {
+                    return Err(spelling::clash(None));
+                }
+                Err(_) => {}
+            }
+        }
+        let names = (Path::new(from), Path::new(name));
+        replace(folder.dir.as_fd(), names, &folder.path_of(name), &place.shared.lacks)
+    }
+}

@@ -1,0 +1,113 @@
+//! The names under which a file lives until it is whole. `proto/resume.md` describes them.
+
+use std::ffi::{OsStr, OsString};
+use std::io::{self, Read};
+use std::os::unix::ffi::OsStrExt;
+
+use cap_std::fs::MetadataExt;
+
+use super::place::Place;
+use super::spelling;
+use crate::files::folder::with_suffix;
+use crate::files::map::{FIRST_LINE, MAP_SUFFIX, PARTIAL_SUFFIX};
+use crate::wire::random_bytes;
+
+/// A name that no other file in the folder is likely to have, and that is the same each time.
+fn digest(name: &OsStr) -> String {
+    hex::encode(&blake3::hash(name.as_bytes()).as_bytes()[..12])
+}
+
+fn unique() -> String {
+    hex::encode(random_bytes::<12>())
+}
+
+/// The name for a small file or a link, which is not worth resuming. A later run reuses it, so
+/// nothing is left behind after a crash.
+pub(super) fn hidden_name(name: &OsStr) -> OsString {
+    format!(".vpec-{}", digest(name)).into()
+}
+
+/// That name, and one for when it is in use.
+pub(super) fn hidden_names(name: &OsStr) -> impl Iterator<Item = OsString> {
+    let spare = std::iter::once_with(|| format!(".vpec-{}", unique()).into());
+    std::iter::once(hidden_name(name)).chain(spare)
+}
+
+/// A partial file and the map beside it.
+#[derive(Clone, Debug)]
+pub(super) struct PartialNames {
+    pub partial: OsString,
+    pub map: OsString,
+}
+
+impl PartialNames {
+    fn with_stem(stem: &OsStr) -> Self {
+        Self { partial: with_suffix(stem, PARTIAL_SUFFIX), map: with_suffix(stem, MAP_SUFFIX) }
+    }
+
+    /// The names that a resume looks under, in order.
+    pub fn known(name: &OsStr, crowded: bool) -> impl Iterator<Item = Self> {
+        let usual = (!crowded).then(|| Self::with_stem(name));
+        usual.into_iter().chain(std::iter::once_with(|| {
+            Self::with_stem(format!("vpec-{}", digest(name)).as_ref())
+        }))
+    }
+
+    /// The names for a new partial file, in order. The last is for when the others are in use.
+    pub fn choices(name: &OsStr, crowded: bool) -> impl Iterator<Item = Self> {
+        let last = std::iter::once_with(|| Self::with_stem(format!("vpec-{}", unique()).as_ref()));
+        Self::known(name, crowded).chain(last)
+    }
+
+    /// An empty private file counts as nothing: a crash leaves those before the map is written.
+    pub fn are_free(&self, place: &Place) -> bool {
+        let is_private = |mode: u32| mode & 0o777 == 0o600 || !place.disk.is_native();
+        [&self.partial, &self.map].into_iter().all(|name| {
+            match place.attempt(|folder| folder.dir.symlink_metadata(name)) {
+                Ok(found) => found.is_file() && found.len() == 0 && is_private(found.mode()),
+                Err(error) => error.kind() == io::ErrorKind::NotFound,
+            }
+        })
+    }
+
+    /// Whether this version wrote the map, and for a file of this very name. Files that only share
+    /// these names are left alone.
+    pub fn are_ours(&self, place: &Place) -> bool {
+        let start = place.attempt(|folder| {
+            let (mut start, (mut map, _)) = ([0; FIRST_LINE.len()], folder.read(&self.map)?);
+            map.read_exact(&mut start)?;
+            spelling::check(place, folder, &self.map).map(|_| start)
+        });
+        start.is_ok_and(|start| start == FIRST_LINE.as_bytes())
+    }
+}
+
+/// The first of `names` on which `attempt` works, or the last error.
+pub(super) fn first_usable<N, T>(
+    names: impl Iterator<Item = N>,
+    mut attempt: impl FnMut(&N) -> io::Result<T>,
+) -> io::Result<(N, T)> {
+    let mut failure = io::ErrorKind::AlreadyExists.into();
+    for name in names {
+        match attempt(&name) {
+            Ok(value) => return Ok((name, value)),
+            Err(error) => failure = error,
+        }
+    }
+    Err(failure)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_resume_looks_under_the_documented_names() {
+        let names = PartialNames::known("abc".as_ref(), false).flat_map(|n| [n.partial, n.map]);
+        // The start of BLAKE3's well-known hash of "abc".
+        let hashed = "vpec-6437b3ac38465133ffb63b75";
+        let expected =
+            ["abc", hashed].map(|s| [format!("{s}.vpec-partial"), format!("{s}.vpec-map")]);
+        assert!(names.eq(expected.as_flattened().iter().map(OsString::from)));
+    }
+}

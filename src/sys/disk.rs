@@ -1,0 +1,124 @@
+//! What kind of disk a file is on, and how to be sure that its bytes have reached it.
+
+use std::fs::File;
+use std::io;
+use std::os::fd::{AsFd, IntoRawFd};
+use std::os::unix::fs::{FileExt, FileTypeExt};
+use std::path::Path;
+use std::sync::LazyLock;
+
+use rustix::fs::{Advice, fadvise, fstatfs, syncfs};
+
+use super::{Lack, Lacks};
+
+const EXT4: u32 = 0xef53;
+const XFS: u32 = 0x5846_5342;
+const BTRFS: u32 = 0x9123_683e;
+const F2FS: u32 = 0xf2f5_2010;
+const ZFS: u32 = 0x2fc1_2fc1;
+const OVERLAY: u32 = 0x794c_7630;
+const TMPFS: u32 = 0x0102_1994;
+
+/// A file system's type. One that does not say is taken for the least able.
+#[derive(Clone, Copy)]
+pub(crate) struct Disk(u32);
+
+impl Disk {
+    pub fn of(handle: impl AsFd) -> Self {
+        Self(fstatfs(handle).map_or(0, |found| found.f_type as u32))
+    }
+
+    /// Whether it is one of Linux's own, which keep modes, inode numbers and the spelling of names.
+    pub fn is_native(self) -> bool {
+        [EXT4, XFS, BTRFS, F2FS, ZFS, OVERLAY, TMPFS].contains(&self.0)
+    }
+
+    pub fn may_compress(self) -> bool {
+        [BTRFS, ZFS].contains(&self.0)
+    }
+
+    /// Whether one `syncfs` writes everything and reports any failure. FUSE does not pass it on,
+    /// and overlayfs and kernels before 5.8 lose its errors.
+    fn syncs_whole(self) -> bool {
+        static KERNEL: LazyLock<Vec<u32>> = LazyLock::new(|| {
+            let release = std::fs::read_to_string("/proc/sys/kernel/osrelease");
+            release.unwrap_or_default().split('.').map_while(|part| part.parse().ok()).collect()
+        });
+        self.is_native() && self.0 != OVERLAY && KERNEL[..] >= [5, 8][..]
+    }
+}
+
+/// Syncs a set of files or folders, with one call for each disk where they are many.
+pub(crate) struct Syncer {
+    is_bulk: bool,
+    /// The devices on which `syncfs` has been called, and whether that was enough.
+    devices: Vec<(u64, bool)>,
+}
+
+impl Syncer {
+    /// Up to this many are synced one by one, which does not wait for other programs' writes.
+    const FEW: usize = 8;
+
+    pub fn new(count: usize) -> Self {
+        Self { is_bulk: count > Self::FEW, devices: Vec::new() }
+    }
+
+    /// Tells whether `handle` is on disk now. If not, it needs a sync of its own, which is quicker
+    /// for this call. Nothing of the set may be written between calls.
+    pub fn covers(&mut self, handle: impl AsFd, device: u64, disk: Disk) -> io::Result<bool> {
+        if !self.is_bulk || !disk.is_native() {
+            return Ok(false);
+        }
+        if let Some(&(_, is_enough)) = self.devices.iter().find(|(known, _)| *known == device) {
+            return Ok(is_enough);
+        }
+        let is_enough = match syncfs(handle).map_err(io::Error::from) {
+            Err(error) if Lack::FolderSync.explains(&error) => false,
+            synced => synced.map(|()| disk.syncs_whole())?,
+        };
+        self.devices.push((device, is_enough));
+        Ok(is_enough)
+    }
+}
+
+/// Waits until what was written to `file` is on disk.
+pub(crate) fn sync_file(file: &File, disk: Disk, place: &Path, lacks: &Lacks) -> io::Result<()> {
+    lacks.tolerate(Lack::Sync, place, file.sync_all())?;
+    if disk.is_native() { Ok(()) } else { close_a_copy(file) }
+}
+
+/// As `sync_file`, for output that may also be a pipe or a terminal, where there is nothing to do.
+pub(crate) fn sync_stream(stream: &File, place: &Path) -> io::Result<()> {
+    let kind = stream.metadata()?.file_type();
+    match kind.is_file() || kind.is_block_device() {
+        true => sync_file(stream, Disk::of(stream), place, &Lacks::new()),
+        false => Ok(()),
+    }
+}
+
+/// Many FUSE mounts take a sync for granted, and write, or fail to, when a descriptor is closed.
+#[expect(unsafe_code, reason = "the standard library drops the result of `close`")]
+fn close_a_copy(file: &File) -> io::Result<()> {
+    let copy = file.try_clone()?.into_raw_fd();
+    // SAFETY: nothing else owns the copy, and it is not used again.
+    match unsafe { libc::close(copy) } {
+        0 => Ok(()),
+        _ => Err(io::Error::last_os_error()),
+    }
+}
+
+/// Makes later reads of `file` come from the disk, but for pages that are still to be written.
+///
+/// When a write to the disk fails, Linux keeps the page, marks it clean, and says so only once. So
+/// the cache is no evidence of what is on the disk, and neither is a sync that succeeds.
+pub(crate) fn forget_cached(file: &File) -> io::Result<()> {
+    Ok(fadvise(file, 0, None, Advice::DontNeed)?)
+}
+
+/// As `File::set_len`. On a disk that lacks the call, a file can still grow.
+pub(crate) fn set_len(file: &File, len: u64) -> io::Result<()> {
+    file.set_len(len).or_else(|error| {
+        let can_write = Lack::Modes.explains(&error) && file.metadata()?.len() < len;
+        if can_write { file.write_all_at(&[0], len - 1) } else { Err(error) }
+    })
+}

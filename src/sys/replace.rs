@@ -1,0 +1,67 @@
+//! Gives a file or a link its real name, in one step where the disk can.
+
+use std::fs::File;
+use std::io;
+use std::os::fd::BorrowedFd;
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+
+use rustix::fs::{AtFlags, Mode, OFlags, openat, readlinkat, renameat, symlinkat, unlinkat};
+use rustix::io::Errno;
+
+use super::{Disk, Lack, Lacks, sync_file};
+
+/// Moves `from`, which is whole and on disk, to `to`, which is `place` in messages. Neither is
+/// followed if it is a link, and the old `to` is never written.
+///
+/// Some mounts do not rename over a file, and some do not rename at all. There the old `to` is
+/// removed first, so after a failure that leaves no `to`, the caller must keep `from`.
+pub(crate) fn replace(
+    folder: BorrowedFd<'_>,
+    (from, to): (&Path, &Path),
+    place: &Path,
+    lacks: &Lacks,
+) -> io::Result<()> {
+    let rename = || renameat(folder, from, folder, to).map_err(io::Error::from);
+    let refusal = match rename() {
+        Err(error) if Lack::Rename.explains(&error) => error,
+        result => return result,
+    };
+    // The old file must not go if another process has taken the new one away.
+    rustix::fs::statat(folder, from, AtFlags::SYMLINK_NOFOLLOW)?;
+    match unlinkat(folder, to, AtFlags::empty()) {
+        Ok(()) | Err(Errno::NOENT) => {}
+        Err(_) => return Err(refusal),
+    }
+    if rename().is_err() {
+        match readlinkat(folder, from, Vec::new()) {
+            Ok(target) => symlinkat(&target, folder, to)?,
+            Err(_) => copy(folder, (from, to), place, lacks)?,
+        }
+        unlinkat(folder, from, AtFlags::empty())?;
+    }
+    lacks.warn(Lack::Rename, place, &refusal);
+    Ok(())
+}
+
+fn copy(
+    folder: BorrowedFd<'_>,
+    (from, to): (&Path, &Path),
+    place: &Path,
+    lacks: &Lacks,
+) -> io::Result<()> {
+    let open = |name, flags, mode| {
+        let flags = flags | OFlags::NOFOLLOW | OFlags::CLOEXEC;
+        openat(folder, name, flags, Mode::from_raw_mode(mode)).map(File::from)
+    };
+    let mut source = open(from, OFlags::RDONLY, 0)?;
+    let metadata = source.metadata()?;
+    let mut target = open(to, OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL, metadata.mode())?;
+    let mut fill = || {
+        io::copy(&mut source, &mut target)?;
+        lacks.tolerate(Lack::Modes, place, target.set_permissions(metadata.permissions()))?;
+        lacks.tolerate(Lack::Times, place, target.set_modified(metadata.modified()?))?;
+        sync_file(&target, Disk::of(&target), place, lacks)
+    };
+    fill().inspect_err(|_| _ = unlinkat(folder, to, AtFlags::empty()))
+}

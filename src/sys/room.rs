@@ -1,0 +1,74 @@
+//! Refuses a file that cannot fit, before it fills the disk.
+
+use std::fs::File;
+use std::io;
+use std::os::unix::fs::MetadataExt;
+
+use bytesize::ByteSize;
+
+use super::Disk;
+
+/// Free space is looked at again after a quarter of it is used, and at least this often.
+const MAX_STEP: u64 = 64 << 20;
+/// A file of unknown needs is stopped with a twentieth of the disk free, or this if it is less.
+const MAX_MARGIN: u64 = 64 << 20;
+
+#[derive(Debug, thiserror::Error)]
+#[error(
+    "No space left on device: {} must still be written, and {} is free",
+    ByteSize(*.needed).display().si(),
+    ByteSize(*.free).display().si()
+)]
+pub(crate) struct NoRoom {
+    pub needed: u64,
+    free: u64,
+}
+
+impl NoRoom {
+    pub fn within(error: &io::Error) -> Option<&Self> {
+        error.get_ref()?.downcast_ref()
+    }
+}
+
+/// Watches the free space while one file is written.
+pub(crate) struct Room {
+    size: u64,
+    /// How much of it is not holes, if that is known.
+    data: Option<u64>,
+    next_look: u64,
+}
+
+impl Room {
+    pub fn new(size: u64, data: Option<u64>) -> Self {
+        Self { size, data, next_look: 0 }
+    }
+
+    /// Call it before writing `len` bytes at `position`. Its own error holds a [`NoRoom`].
+    pub fn check(&mut self, file: &File, position: u64, len: u64) -> io::Result<()> {
+        if position.saturating_add(len) < self.next_look {
+            return Ok(());
+        }
+        let Some((total, free)) = space(file) else {
+            self.next_look = u64::MAX;
+            return Ok(());
+        };
+        let used = file.metadata()?.blocks().saturating_mul(512);
+        let needed = self.data.unwrap_or(self.size).saturating_sub(used);
+        let needed = needed.min(self.size.saturating_sub(position));
+        // Holes or compression may yet make it fit, so then only a nearly full disk stops it.
+        let is_certain = self.data.is_some() && !Disk::of(file).may_compress();
+        let is_nearly_full = len > 0 && free < len + (total / 20).min(MAX_MARGIN);
+        if needed > free && (is_certain || is_nearly_full) {
+            return Err(io::Error::new(io::ErrorKind::StorageFull, NoRoom { needed, free }));
+        }
+        self.next_look = position.saturating_add((free / 4).min(MAX_STEP));
+        Ok(())
+    }
+}
+
+/// The bytes on the disk, and those that this user may still take. Some mounts do not say.
+fn space(file: &File) -> Option<(u64, u64)> {
+    let disk = rustix::fs::fstatvfs(file).ok().filter(|disk| disk.f_blocks > 0)?;
+    let free = if rustix::process::geteuid().is_root() { disk.f_bfree } else { disk.f_bavail };
+    Some((disk.f_blocks.saturating_mul(disk.f_frsize), free.saturating_mul(disk.f_frsize)))
+}

@@ -1,0 +1,66 @@
+//! Files that cannot fit, and holes that take no room.
+
+use std::fs::File;
+use std::os::unix::fs::FileExt;
+
+use crate::common::{Site, random_bytes, read_map};
+use crate::mounts::Mount;
+use crate::{assert_arrived, names_in, receive_after};
+
+fn write_sparse(site: &Site, name: &str, len: u64) -> File {
+    site.write(name, random_bytes(1, 4096));
+    let file = File::options().write(true).open(site.path(name)).unwrap();
+    file.set_len(len).unwrap();
+    file
+}
+
+#[test]
+fn a_file_that_cannot_fit_is_refused_before_its_first_byte() {
+    let site = Site::direct(1, 0);
+    let Some(_disk) = Mount::tmpfs(&site, "out", "4m") else { return };
+    site.write("large", random_bytes(1, 5_000_000));
+    site.write("small", "fits");
+    write_sparse(&site, "sparse", 20_000_000);
+    let _receiver = site.receive("--out out");
+    let refusal = "cannot write out/large: No space left on device: 5.0 MB must still be written";
+    site.send("large").exits(1).says(refusal);
+    assert_eq!(names_in(&site, "out"), [""; 0]);
+
+    site.send("large small sparse").exits(1).says(refusal);
+    assert_eq!(names_in(&site, "out"), ["small", "sparse"]);
+    assert_arrived(&site, "sparse");
+
+    site.run("encode large --out out/shares").exits(1).says("must still be written");
+    site.run("encode large --out shares").exits(0);
+    let decode = "decode shares --paths 3 --tolerate 1 --out out/large";
+    site.run(decode).exits(1).says("must still be written");
+    assert_eq!(names_in(&site, "out"), ["shares", "small", "sparse"]);
+}
+
+#[test]
+fn after_a_hole_that_could_not_be_written_no_map_marks_it() {
+    let site = Site::direct(1, 0);
+    write_sparse(&site, "file", 100_000_000);
+    let _receiver = receive_after(&site, "ulimit -f 2000; exec", "--map map");
+    site.send("file").exits(1).says("File too large");
+    let kept = site.read("out/file.vpec-partial").len();
+    let map = read_map(&site.path("out/file.vpec-map"));
+    assert_eq!(map, [(0, kept, true), (kept, 100_000_000 - kept, false)]);
+    assert_eq!(read_map(&site.path("map")), []);
+}
+
+#[test]
+fn resending_a_sparse_file_costs_no_more_than_its_data() {
+    const LEN: u64 = 1 << 40;
+    let site = Site::direct(1, 0);
+    let file = write_sparse(&site, "file", LEN);
+    let _receiver = site.receive("--out out");
+    for mark in [b"a", b"a", b"b"] {
+        file.write_all_at(mark, LEN / 2).unwrap();
+        let done = site.send("file").exits(0).event("done");
+        assert!(done["wire_bytes"].as_u64().unwrap() < 400_000, "{done}");
+        let (got, mut byte) = (File::open(site.path("out/file")).unwrap(), [0]);
+        got.read_exact_at(&mut byte, LEN / 2).unwrap();
+        assert_eq!((&byte, got.metadata().unwrap().len()), (mark, LEN));
+    }
+}
