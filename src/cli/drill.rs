@@ -1,5 +1,6 @@
 //! `vpec drill`: runs attacks against a throwaway set-up, and says whether the promises held.
 
+mod links;
 mod report;
 mod table;
 
@@ -19,6 +20,7 @@ use crate::chaos::drill::{self, Plan, Run};
 use crate::chaos::{Order, OrderError};
 use crate::code::{Code, Params, Ratio};
 use crate::text::{escape, escape_path};
+use links::LinkArgs;
 use table::Table;
 
 #[derive(clap::Args)]
@@ -50,9 +52,11 @@ pub(super) struct Args {
     #[arg(long, value_name = "FILE.html", conflicts_with = "store")]
     report: Option<PathBuf>,
     /// Drill the storage system, with --paths nodes. It has attacks of its own
-    #[arg(long, conflicts_with_all = ["scenario", "Settings", "no_repair", "max_erasure"])]
+    #[arg(long, conflicts_with_all = ["scenario", "Settings", "no_repair", "max_erasure", "Links"])]
     #[arg(conflicts_with = "timeout")]
     store: bool,
+    #[command(flatten)]
+    links: LinkArgs,
 }
 
 pub(super) fn run(args: Args, output: &Output) -> Outcome {
@@ -102,6 +106,7 @@ impl Args {
         let params = Params::new(self.paths.unwrap_or(tolerate.saturating_mul(2) | 1), tolerate)?;
         let code = self.max_erasure.map_or(Code::polytope(params), |d| Code::cheapest(params, d));
         let file = self.file.as_deref().map(readable).transpose()?;
+        let links = self.links.shapes(params.paths())?;
         let plan = |name, orders: &[Order], pure| Plan {
             name,
             orders: orders.to_vec(),
@@ -111,6 +116,7 @@ impl Args {
             repair: !self.no_repair,
             timeout: self.timeout,
             seed: self.attacks.seed,
+            links: links.clone(),
         };
         let field = Field { params, paths: params.all_paths() };
         if self.attacks.scenario.is_some()

@@ -1,6 +1,7 @@
 //! Drills: a sender, the proxy and a receiver in one process, over real QUIC on loopback.
 
 mod compare;
+mod link;
 mod rig;
 mod schedule;
 mod source;
@@ -15,6 +16,7 @@ use super::attacks::Need;
 use super::{Order, OrderError};
 use crate::code::{Code, PathSet};
 use crate::net::NetError;
+use crate::net::shape::Shape;
 use crate::transfer::PathError;
 
 pub(crate) use compare::Delivery;
@@ -35,6 +37,8 @@ pub(crate) struct Plan {
     pub repair: bool,
     pub timeout: Duration,
     pub seed: u64,
+    /// The link from the proxy to the receiver on each path, or none for plain loopback.
+    pub links: Vec<Shape>,
 }
 
 /// The drill itself could not be carried out. This says nothing about the promises.
@@ -42,6 +46,8 @@ pub(crate) struct Plan {
 pub(crate) enum DrillError {
     #[error("cannot use the drill's files: {0}; set TMPDIR to a folder with room for a copy")]
     Files(#[from] io::Error),
+    #[error("cannot open a socket for a link: {0}")]
+    Link(io::Error),
     #[error(transparent)]
     Net(#[from] NetError),
     #[error(transparent)]

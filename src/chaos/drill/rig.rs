@@ -13,6 +13,7 @@ use tokio::task::block_in_place as on_disk;
 use tokio::time::timeout;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
+use super::link::Link;
 use super::schedule::OnBlock;
 use super::watch::Watch;
 use super::{Delivery, DrillError, Plan, Run};
@@ -105,6 +106,7 @@ struct Rig<'a> {
     plan: &'a Plan,
     sender: SenderConfig,
     _proxy: Proxy,
+    _links: Vec<Link>,
     /// The receiver's, and its latest report.
     monitor: Monitor,
     reports: watch::Receiver<Report>,
@@ -178,16 +180,20 @@ impl<'a> Rig<'a> {
             },
         )?;
 
+        let (mut addresses, mut links) = (receiver.addresses(), Vec::new());
+        for ((address, shape), seed) in addresses.iter_mut().zip(&plan.links).zip(0..) {
+            let link = Link::to(*address, *shape, plan.seed ^ seed).map_err(DrillError::Link)?;
+            *address = link.address;
+            links.push(link);
+        }
         let relay = |(path, address): (usize, SocketAddr)| RelayConfig {
             path,
             params,
             listen: near[path].listen(),
             forward: far[path].dial(address),
         };
-        let proxy = Proxy::start(
-            adversary,
-            receiver.addresses().into_iter().enumerate().map(relay).collect(),
-        )?;
+        let proxy =
+            Proxy::start(adversary, addresses.into_iter().enumerate().map(relay).collect())?;
         let paths =
             near.iter().zip(&proxy.addresses).map(|(hop, address)| hop.dial(*address)).collect();
 
@@ -199,6 +205,7 @@ impl<'a> Rig<'a> {
             plan,
             sender: SenderConfig { params, secret, paths },
             _proxy: proxy,
+            _links: links,
             monitor,
             reports,
             _receiver: guard,

@@ -15,6 +15,7 @@ fn paths<const LEN: usize>(paths: [usize; LEN]) -> PathSet {
 fn sound_run() -> Run {
     let params = Params::new(3, 1).unwrap();
     let plan = Plan {
+        links: Vec::new(),
         name: "flip",
         orders: vec![Order::new(attacks::find("flip").unwrap(), params, None, params.all_paths())],
         file: None,

@@ -1,0 +1,115 @@
+//! Gives a drill's path the rate, delay and loss of a real network.
+
+use std::collections::HashMap;
+use std::collections::hash_map::Entry;
+use std::io;
+use std::net::{Ipv4Addr, SocketAddr};
+use std::sync::Arc;
+use std::time::Instant;
+
+use tokio::net::UdpSocket;
+use tokio::sync::mpsc;
+use tokio::task::JoinSet;
+use tokio_util::task::AbortOnDropHandle;
+
+use crate::net::Tuning;
+use crate::net::shape::{Bottleneck, Shape};
+
+/// Longer than any datagram that a link passes, so that a cut one is dropped too.
+const READ_BUFFER: usize = 2048;
+
+/// What is sent to `address` comes out at the far end, and replies come back, until it is dropped.
+pub(super) struct Link {
+    pub address: SocketAddr,
+    _task: AbortOnDropHandle<io::Result<()>>,
+}
+
+/// A datagram, and where it is to go from which socket.
+struct Parcel {
+    bytes: Vec<u8>,
+    from: Arc<UdpSocket>,
+    to: SocketAddr,
+}
+
+impl Link {
+    pub fn to(far_end: SocketAddr, shape: Shape, seed: u64) -> io::Result<Self> {
+        let entrance = bind()?;
+        let address = entrance.local_addr()?;
+        let task = tokio::spawn(serve(entrance, far_end, shape, seed));
+        Ok(Self { address, _task: AbortOnDropHandle::new(task) })
+    }
+}
+
+fn bind() -> io::Result<Arc<UdpSocket>> {
+    let socket = std::net::UdpSocket::bind((Ipv4Addr::LOCALHOST, 0))?;
+    socket.set_nonblocking(true)?;
+    socket2::SockRef::from(&socket)
+        .set_recv_buffer_size(Tuning::default().socket_buffer as usize)?;
+    UdpSocket::from_std(socket).map(Arc::new)
+}
+
+/// Each caller gets its own exit, so that the far end can tell them apart.
+async fn serve(
+    entrance: Arc<UdpSocket>,
+    far_end: SocketAddr,
+    shape: Shape,
+    seed: u64,
+) -> io::Result<()> {
+    let (mut tasks, mut exits) = (JoinSet::new(), HashMap::new());
+    let [outward, inward] = [seed, !seed].map(|seed| {
+        let (parcels, offered) = mpsc::unbounded_channel();
+        tasks.spawn(carry(offered, Bottleneck::new(shape, seed, Instant::now())));
+        parcels
+    });
+    let mut buffer = [0; READ_BUFFER];
+    loop {
+        let (len, caller) = entrance.recv_from(&mut buffer).await?;
+        let exit = match exits.entry(caller) {
+            Entry::Occupied(known) => known.into_mut(),
+            Entry::Vacant(new) => {
+                let exit = new.insert(bind()?);
+                tasks.spawn(bring_back(exit.clone(), entrance.clone(), caller, inward.clone()));
+                exit
+            }
+        };
+        let _ =
+            outward.send(Parcel { bytes: buffer[..len].to_vec(), from: exit.clone(), to: far_end });
+    }
+}
+
+async fn bring_back(
+    exit: Arc<UdpSocket>,
+    entrance: Arc<UdpSocket>,
+    caller: SocketAddr,
+    inward: mpsc::UnboundedSender<Parcel>,
+) {
+    let mut buffer = [0; READ_BUFFER];
+    while let Ok(len) = exit.recv(&mut buffer).await {
+        let _ = inward.send(Parcel {
+            bytes: buffer[..len].to_vec(),
+            from: entrance.clone(),
+            to: caller,
+        });
+    }
+}
+
+/// One direction. The router bounds what is on the way.
+async fn carry(mut offered: mpsc::UnboundedReceiver<Parcel>, mut router: Bottleneck) {
+    let (passed, mut on_the_way) = mpsc::unbounded_channel();
+    let admit = async move {
+        while let Some(parcel) = offered.recv().await {
+            if let Some(due) = router.offer(parcel.bytes.len(), Instant::now()) {
+                let _ = passed.send((due, parcel));
+            }
+        }
+    };
+    let deliver = async {
+        while let Some((due, Parcel { bytes, from, to })) = on_the_way.recv().await {
+            if due > Instant::now() {
+                tokio::time::sleep_until(due.into()).await;
+            }
+            let _ = from.send_to(&bytes, to).await;
+        }
+    };
+    tokio::join!(admit, deliver);
+}

@@ -1,0 +1,83 @@
+//! The shape of a drill's links.
+
+use std::time::Duration;
+
+use crate::cli::{Failure, values};
+use crate::net::shape::Shape;
+
+/// Below this a block takes so long that a drill would count it as hung.
+const MIN_BYTES_PER_SECOND: u64 = 12_500;
+const MAX_TIME: Duration = Duration::from_secs(2);
+const USUAL_QUEUE: Duration = Duration::from_millis(50);
+
+#[derive(clap::Args)]
+#[group(id = "Links")]
+#[command(next_help_heading = "Links (one value for all paths, or one for each: 20ms,40ms,300ms)")]
+pub(super) struct LinkArgs {
+    /// Each link's rate, such as 20Mbit or 2.5MB [default: no limit]
+    #[arg(long, value_name = "RATE", value_delimiter = ',', value_parser = rate)]
+    link_rate: Vec<u64>,
+    /// Each link's round trip [default: none]
+    #[arg(long, value_name = "TIME", value_delimiter = ',', value_parser = time)]
+    link_delay: Vec<Duration>,
+    /// The share of datagrams that each link loses at random, such as 1% [default: none]
+    #[arg(long, value_name = "SHARE", value_delimiter = ',', value_parser = loss)]
+    link_loss: Vec<f64>,
+    /// How long a datagram may wait at each link's router [default: 50ms]
+    #[arg(long, value_name = "TIME", value_delimiter = ',', value_parser = time)]
+    link_queue: Vec<Duration>,
+}
+
+impl LinkArgs {
+    /// One shape for each path, or none for plain loopback.
+    pub fn shapes(&self, paths: usize) -> Result<Vec<Shape>, Failure> {
+        let Self { link_rate, link_delay, link_loss, link_queue } = self;
+        let counts = [
+            ("rate", link_rate.len()),
+            ("delay", link_delay.len()),
+            ("loss", link_loss.len()),
+            ("queue", link_queue.len()),
+        ];
+        if let Some((flag, count)) = counts.iter().find(|(_, count)| *count > 1 && *count != paths)
+        {
+            return Err(Failure::usage(format_args!(
+                "--link-{flag} has {count} values for {paths} paths; give one, or one for each path"
+            )));
+        }
+        if counts.iter().all(|(_, count)| *count == 0) {
+            return Ok(Vec::new());
+        }
+        let shape = |path| Shape {
+            bytes_per_second: of_path(link_rate, path),
+            round_trip: of_path(link_delay, path).unwrap_or_default(),
+            loss: of_path(link_loss, path).unwrap_or_default(),
+            queue: of_path(link_queue, path).unwrap_or(USUAL_QUEUE),
+        };
+        Ok((0..paths).map(shape).collect())
+    }
+}
+
+fn of_path<T: Copy>(values: &[T], path: usize) -> Option<T> {
+    values.get(path).or(values.first()).copied()
+}
+
+/// Links are sold in bits, so those are taken too.
+fn rate(text: &str) -> Result<u64, String> {
+    let lower = text.trim().to_lowercase();
+    let in_bits = ["bit/s", "bit", "bps"].iter().find_map(|unit| lower.strip_suffix(unit));
+    let bytes = in_bits.map_or_else(|| values::size(text), |bits| Ok(values::size(bits)? / 8));
+    let expected = "expected a rate of at least 100kbit, such as 20Mbit or 2.5MB";
+    bytes.ok().filter(|&bytes| bytes >= MIN_BYTES_PER_SECOND).ok_or_else(|| expected.to_owned())
+}
+
+fn time(text: &str) -> Result<Duration, String> {
+    let time = values::duration(text).ok().filter(|&time| time <= MAX_TIME);
+    time.ok_or_else(|| "expected a time of up to 2s, such as 40ms".to_owned())
+}
+
+fn loss(text: &str) -> Result<f64, String> {
+    let share = values::share(text).ok().map(|share| share.to_f64()).filter(|&share| share <= 0.2);
+    share.ok_or_else(|| {
+        "expected a share of up to 20%, such as 1%; a worse path is an attack".to_owned()
+    })
+}
