@@ -8,9 +8,9 @@ use tokio::time::timeout;
 
 use super::config::{self, ConfigFile};
 use super::{Exit, Failure, Outcome, Output, services, values};
-use crate::net::{DialSpec, NetError, Peer, Service};
+use crate::net::{DialSpec, NetError, Service};
 use crate::text::{count, escape};
-use crate::wire::frame::{Frame, MAX_CONTROL_FRAME};
+use crate::transfer::send::probe;
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -104,18 +104,5 @@ async fn ping(spec: DialSpec, limit: Duration) -> Result<Duration, Trouble> {
             cause: "the next hop answers, but passes on no answer from the receiver".to_owned(),
             cure: LOOK_FURTHER,
         }),
-    }
-}
-
-async fn probe(peer: &Peer) -> Result<(), NetError> {
-    let exchange = async {
-        let mut stream = peer.open().await?;
-        stream.writer.write_frame(Frame::Probe).await?;
-        stream.reader.read_frame(MAX_CONTROL_FRAME).await
-    };
-    match exchange.await {
-        Ok(Some(Frame::Probe)) => Ok(()),
-        // A relay in trouble may end the stream first. Its reason comes with its close.
-        _ => Err(peer.closed().await),
     }
 }

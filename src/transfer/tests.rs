@@ -1,4 +1,4 @@
-//! Peers that do not speak as we do, over real QUIC.
+//! Peers that do not behave as we do, over real QUIC.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -8,6 +8,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::Report;
 use super::receive::{Account, Destination, ReceiveOptions, Receiver, ReceiverConfig};
+use super::relay::{self, Relay, RelayConfig};
 use super::send::{SendOptions, Sender, SenderConfig, Source};
 use crate::code::{Code, Params};
 use crate::net::{DialSpec, ListenSpec, Listener, PublicKey, Service, Tuning};
@@ -113,4 +114,34 @@ async fn a_sender_names_both_versions() {
             .unwrap()
             .contains("the receiver speaks wire version 2, and this sender speaks version 1")
     );
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_relay_takes_little_more_than_its_next_hop_does() {
+    const PIECE: [u8; 4096] = [0; 4096];
+    let next_hop = Listener::bind(&listen_spec(), Service::Relay).unwrap();
+    let (params, forward) = (Params::new(1, 0).unwrap(), dial_spec(next_hop.local_addr()));
+    let relay =
+        Relay::bind(RelayConfig { path: 0, params, listen: listen_spec(), forward }).unwrap();
+    let stop = CancellationToken::new();
+    let fill = async {
+        let _stop = stop.drop_guard_ref();
+        let peer = dial_spec(relay.local_addr()).dial(Service::Transfer).await.unwrap();
+        let mut stream = peer.open().await.unwrap();
+        stream.writer.write_bytes(&mut [Bytes::from_static(&PIECE)]).await.unwrap();
+        let onward = next_hop.accept().await.unwrap();
+        let _never_read = onward.accept().await.unwrap();
+        let mut taken = 0;
+        loop {
+            let piece = &mut [Bytes::from_static(&PIECE)];
+            match tokio::time::timeout(Duration::from_secs(1), stream.writer.write_bytes(piece))
+                .await
+            {
+                Ok(written) => taken += written.map(|()| PIECE.len()).unwrap(),
+                Err(_) => return taken,
+            }
+        }
+    };
+    let (taken, ()) = tokio::join!(fill, relay.run(&stop, relay::forward));
+    assert!(taken < 1 << 20, "{taken}");
 }

@@ -4,5 +4,6 @@
 #[path = "../common/mod.rs"]
 mod common;
 mod drill;
+mod links;
 mod proxy;
 mod usage;

@@ -8,6 +8,7 @@ mod basics;
 mod configuration;
 mod forwarder;
 mod network;
+mod patience;
 mod ping;
 mod resume;
 mod services;

@@ -7,6 +7,7 @@ mod paths;
 mod watch;
 
 pub(crate) use listen::StreamListener;
+pub(crate) use paths::probe;
 pub(crate) use watch::{WatchOptions, Watcher};
 
 use std::sync::atomic::Ordering;

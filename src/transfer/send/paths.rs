@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use tokio::time::timeout;
 
-use crate::net::{Backoff, Dialer, NetError};
+use crate::net::{Backoff, Dialer, NetError, Peer};
 use crate::service::Monitor;
 use crate::wire::frame::{Frame, MAX_CONTROL_FRAME};
 
@@ -18,16 +18,7 @@ pub(super) async fn watch_path(path: usize, dialer: Arc<Dialer>, monitor: Monito
     loop {
         let watch = async {
             let peer = dialer.connect().await?;
-            let probe = async {
-                let mut stream = peer.open().await?;
-                stream.writer.write_frame(Frame::Probe).await?;
-                stream.reader.read_frame(MAX_CONTROL_FRAME).await
-            };
-            if timeout(PROBE_TIMEOUT, probe).await.map_err(|_| NetError::NoAnswer)??
-                != Some(Frame::Probe)
-            {
-                return Err(NetError::NoAnswer);
-            }
+            timeout(PROBE_TIMEOUT, probe(&peer)).await.map_err(|_| NetError::NoAnswer)??;
             if dialer.mark_down(false) {
                 tracing::info!(path = path + 1, "path {} ({}) is up", path + 1, dialer.address());
             }
@@ -39,6 +30,20 @@ pub(super) async fn watch_path(path: usize, dialer: Arc<Dialer>, monitor: Monito
         monitor.set_failing(path);
         warn_down(path, &dialer, &error);
         backoff.wait().await;
+    }
+}
+
+/// One exchange with the receiver itself, which starts no transfer.
+pub(crate) async fn probe(peer: &Peer) -> Result<(), NetError> {
+    let exchange = async {
+        let mut stream = peer.open().await?;
+        stream.writer.write_frame(Frame::Probe).await?;
+        stream.reader.read_frame(MAX_CONTROL_FRAME).await
+    };
+    match exchange.await {
+        Ok(Some(Frame::Probe)) => Ok(()),
+        // A relay in trouble may end the stream first. Its reason comes with its close.
+        _ => Err(peer.closed().await),
     }
 }
 
