@@ -172,3 +172,18 @@ fn a_write_needs_its_quorum_and_a_read_needs_fewer() {
     rm.exits(1);
     assert_eq!(lab.holds("a", "with one down")["late"], json!([1, 4]));
 }
+
+#[test]
+fn a_commands_output_is_stored_only_if_it_exits_0() {
+    let lab = Lab::new(5, SMALL);
+    let put = |script: &str| {
+        Process::spawn(
+            lab.site.command("store -c client.toml put - dump --from-command").arg(script),
+        )
+    };
+    put("echo good").exits(0);
+    put("echo half; exit 3").exits(1).says("the command failed (exit status: 3)");
+    put("echo half; kill -INT $PPID").exits(1).says("interrupted");
+    lab.holds("dump", "good\n");
+    lab.run("put file dump --from-command true").exits(2).says("write - for the file");
+}

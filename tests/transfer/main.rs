@@ -10,7 +10,9 @@ mod forwarder;
 mod network;
 mod patience;
 mod ping;
+mod removal;
 mod resume;
+mod sending;
 mod services;
 mod sockets;
 mod status;
@@ -23,11 +25,36 @@ use std::fs;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
+use std::process::{ChildStdin, Command, Stdio};
 
-use common::{Site, wait_for};
+use common::{Process, Site, VPEC, wait_for};
 use serde_json::Value;
 
 const MB: usize = 1_000_000;
+
+impl Site {
+    /// A sender whose standard input is a pipe.
+    fn send_piped(&self, words: &str) -> (Process, ChildStdin) {
+        let mut command = self.command(&format!("send -c keys/sender.toml {words}"));
+        let mut sender =
+            Process::spawn_with(&mut command, |command| _ = command.stdin(Stdio::piped()));
+        let input = sender.child.stdin.take().unwrap();
+        (sender, input)
+    }
+
+    /// A sender that `wrapper`, such as `prlimit`, starts.
+    fn send_under(&self, wrapper: &str, words: &str) -> Process {
+        self.bash(&format!("exec {wrapper} $SEND {words}"))
+    }
+
+    /// Runs a script in which `$SEND` is the sender's command.
+    fn bash(&self, script: &str) -> Process {
+        let script = script.replace("$SEND", "\"$0\" --json send -c keys/sender.toml");
+        Process::spawn(
+            Command::new("bash").args(["-c", &script, VPEC]).current_dir(self.dir.path()),
+        )
+    }
+}
 
 /// Sends `words` to a receiver that writes to `out`, and returns the sender's `done` event.
 #[track_caller]

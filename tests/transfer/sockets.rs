@@ -151,3 +151,19 @@ fn a_server_that_closes_without_reading_fails_the_transfer() {
     client.shutdown(Shutdown::Write).unwrap();
     assert_eq!(read_all(client).unwrap_err().kind(), ErrorKind::ConnectionReset);
 }
+
+#[test]
+fn the_first_reply_that_is_dropped_is_told_at_both_ends() {
+    let site = Site::direct(3, 1);
+    let mut tunnel = Tunnel::new(&site);
+    for _ in 0..2 {
+        let (client, mut server) = tunnel.connect();
+        server.write_all(b"a reply").unwrap();
+        tunnel.receiver.says("dropped a reply");
+        client.shutdown(Shutdown::Write).unwrap();
+        read_all(server).unwrap();
+        read_all(client).unwrap();
+    }
+    tunnel.sender.says("the receiver says: dropped a reply");
+    assert_eq!(tunnel.receiver.stderr().matches("dropped a reply").count(), 1);
+}

@@ -83,3 +83,53 @@ fn a_file_that_a_writer_opens_while_it_is_sent_is_not_removed_under_it() {
     wait_for_file(&site, "log", &data);
     wait_for("the removal", || names_in(&site, "drop").is_empty().then_some(()));
 }
+
+#[test]
+fn nothing_is_missed_or_taken_early_when_the_kernel_drops_events() {
+    let site = Site::direct(3, 1);
+    let _receiver = site.receive("--out out");
+    let mut sender = watch(&site, "--remove-source-files --exclude *.tmp");
+    let create = |name: &str| File::create(site.path("drop").join(name)).unwrap();
+    let mut closing = create("closes-unseen");
+    closing.write_all(b"whole").unwrap();
+    site.write("drop/first", "seen");
+    wait_for_file(&site, "first", b"seen");
+
+    sender.signal("STOP");
+    let queue = fs::read_to_string("/proc/sys/fs/inotify/max_queued_events").unwrap();
+    // Equal events in a row would be merged, so two files take turns.
+    let noise = [create("a.tmp"), create("b.tmp")];
+    for index in 0..2 * queue.trim().parse::<usize>().unwrap() {
+        (&noise[index % 2]).write_all(b"x").unwrap();
+    }
+    drop(closing);
+    let mut opening = create("opens-unseen");
+    opening.write_all(b"one").unwrap();
+    site.write("drop/unseen/file", "deep");
+    sender.signal("CONT");
+
+    wait_for_file(&site, "closes-unseen", b"whole");
+    wait_for_file(&site, "unseen/file", b"deep");
+    assert!(!site.path("out/opens-unseen").exists());
+    opening.write_all(b" two").unwrap();
+    drop(opening);
+    wait_for_file(&site, "opens-unseen", b"one two");
+    wait_for("the removals", || {
+        (names_in(&site, "drop") == ["a.tmp", "b.tmp", "unseen"]).then_some(())
+    });
+}
+
+#[test]
+fn without_a_lease_a_file_is_delivered_and_kept_and_the_log_says_why() {
+    let site = Site::direct(3, 1);
+    site.write("drop/dump", "part 1");
+    let _receiver = site.receive("--out out");
+    // This is Linux's answer to a user who neither owns the file nor has CAP_LEASE.
+    let refuse =
+        "strace -D -f -qq -o trace -P drop/dump -e trace=fcntl -e inject=fcntl:error=EACCES";
+    let mut sender = site.send_under(refuse, "--watch drop --settle 10ms --remove-source-files");
+    sender.says("drop/dump: it is another user's").says("CAP_LEASE");
+    assert_eq!([site.text("drop/dump"), site.text("out/dump")], ["part 1"; 2]);
+    site.write("drop/dump", "part 1, part 2");
+    wait_for_file(&site, "dump", b"part 1, part 2");
+}
