@@ -137,7 +137,7 @@ pub(super) fn run(args: &Args, output: &Output) -> Outcome {
             let advice = advice_after_interrupt(&source);
             let (report, ledger) = send_once(&sender, source, files, &stop).await;
             let exit = summary::tell(&report, params, false, output);
-            if stop.is_cancelled() && report.receipt.failure.is_some() {
+            if summary::was_interrupted(&report) {
                 tracing::info!("{advice}");
             }
             ledger.map(|ledger| remove_delivered(ledger, &report, files.omit)).transpose()?;

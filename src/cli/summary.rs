@@ -68,11 +68,19 @@ pub(super) fn tell(report: &Report, params: Params, is_service: bool, output: &O
     match failure(receipt) {
         Some(message) => {
             output.error(&message);
+            if report.sender.is_some() && was_interrupted(report) {
+                tracing::info!("to resume a file, send it again while this receiver is running");
+            }
             Exit::Failed
         }
         None if receipt.erased_bytes > 0 => Exit::Erased,
         None => Exit::Complete,
     }
+}
+
+/// Whether a signal to either end cut the transfer short.
+pub(super) fn was_interrupted(report: &Report) -> bool {
+    report.receipt.failure.as_ref().is_some_and(|why| why.ends_with("interrupted"))
 }
 
 fn failure(receipt: &Receipt) -> Option<String> {

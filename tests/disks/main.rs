@@ -15,6 +15,7 @@ mod pipes;
 mod restricted;
 mod room;
 mod twins;
+mod watcher;
 
 use std::collections::BTreeMap;
 use std::fs;

@@ -69,26 +69,6 @@ fn a_file_that_is_opened_or_replaced_after_it_was_read_is_kept() {
     assert_eq!([site.text("opened"), site.text("replaced")], ["old", "a newer one"]);
 }
 
-#[test]
-fn a_writer_that_comes_in_the_moment_of_removal_loses_nothing() {
-    let site = Site::direct(3, 1);
-    site.write("log", "one");
-    let _receiver = site.receive("--out out");
-    // It is stopped once it has the lease and has set the file aside.
-    let mut sender = site.send_under(
-        "strace -D -f -qq -o trace -e trace=renameat2 -e inject=renameat2:signal=STOP:when=1",
-        "log --remove-source-files",
-    );
-    let aside = site.path("log.vpec-removing");
-    wait_for("the file to be set aside", || aside.exists().then_some(()));
-    let mut options = File::options();
-    std::os::unix::fs::OpenOptionsExt::custom_flags(options.append(true), libc::O_NONBLOCK);
-    assert_eq!(options.open(&aside).unwrap_err().kind(), std::io::ErrorKind::WouldBlock);
-    wait_for("an exit", || sender.signal("CONT").exited().then_some(()));
-    sender.exits(1).says("kept log: a program has it open for writing");
-    assert_eq!(site.text("log"), "one");
-}
-
 fn fill_shared_folder(site: &Site) -> Vec<u8> {
     let large = random_bytes(1, 2 * MB);
     site.write("out/shared/large", &large);

@@ -118,18 +118,3 @@ fn nothing_is_missed_or_taken_early_when_the_kernel_drops_events() {
         (names_in(&site, "drop") == ["a.tmp", "b.tmp", "unseen"]).then_some(())
     });
 }
-
-#[test]
-fn without_a_lease_a_file_is_delivered_and_kept_and_the_log_says_why() {
-    let site = Site::direct(3, 1);
-    site.write("drop/dump", "part 1");
-    let _receiver = site.receive("--out out");
-    // This is Linux's answer to a user who neither owns the file nor has CAP_LEASE.
-    let refuse =
-        "strace -D -f -qq -o trace -P drop/dump -e trace=fcntl -e inject=fcntl:error=EACCES";
-    let mut sender = site.send_under(refuse, "--watch drop --settle 10ms --remove-source-files");
-    sender.says("drop/dump: it is another user's").says("CAP_LEASE");
-    assert_eq!([site.text("drop/dump"), site.text("out/dump")], ["part 1"; 2]);
-    site.write("drop/dump", "part 1, part 2");
-    wait_for_file(&site, "dump", b"part 1, part 2");
-}

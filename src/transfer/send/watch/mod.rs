@@ -107,7 +107,10 @@ impl Watcher {
                 }
             }
             let next_due = self.entries.values().filter_map(|seen| seen.due).min();
-            let idle = next_due
+            // What could not be read just now may have been a passing fault.
+            let retry = self.unreadable.values().filter(|since| **since >= started).min().copied();
+            let idle = retry
+                .or(next_due)
                 .map_or(RESCAN, |due| due.saturating_duration_since(Instant::now()).min(RESCAN));
             stop.run_until_cancelled(async {
                 tokio::join!(sleep(pause), timeout(idle, self.writers.changed()))
