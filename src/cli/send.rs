@@ -299,6 +299,7 @@ async fn serve(
                  less: {error}"
             );
         }
+        sender.monitor.set_backlog(Default::default());
         services::ready(output, "watching", &[shown], admin);
         watcher.run(sender, stop, tell).await;
     }
