@@ -2,6 +2,7 @@
 
 use std::ops::ControlFlow;
 use std::path::PathBuf;
+use std::time::Duration;
 
 use bytesize::ByteSize;
 use serde_json::json;
@@ -16,6 +17,9 @@ use crate::shares::{
     Encoding, Health, Progress, Report, ShareError, ShareSet, Source, Target, share_name,
 };
 use crate::text::{count, escape_path};
+
+/// How long a write to a stream may go on after Ctrl-C.
+const STREAM_GRACE: Duration = Duration::from_secs(2);
 
 #[derive(clap::Args)]
 pub(super) struct EncodeArgs {
@@ -73,7 +77,7 @@ pub(super) fn encode(args: EncodeArgs, output: &Output) -> Outcome {
     let source = Source::open(&args.file)?;
     notice_interrupts().map_err(Failure::failed)?;
     let encoding = Encoding { code, pure: args.pure, dir: &args.out, replace: args.force };
-    let encoded = watched(source.known_len(), |progress| encoding.run(&source, progress))?;
+    let encoded = watched(source.known_len(), false, |progress| encoding.run(&source, progress))?;
 
     let (paths, tolerate) = (code.params().paths(), code.params().tolerate());
     output.event(
@@ -107,12 +111,13 @@ pub(super) fn decode(args: DecodeArgs, output: &Output) -> Outcome {
     // A pipe opens only once it has a reader, so this must come while Ctrl-C still kills.
     let target = Target::create(&args.out, args.map.as_deref())?;
     let len = Some(shares.source_len());
-    let report = watched(len, |progress| shares.decode(target, progress))?;
+    let report = watched(len, target.is_stream(), |progress| shares.decode(target, progress))?;
 
     let bad = report.shares(Health::is_bad);
     bad.iter().for_each(|path| tracing::warn!("{} {}", share_name(path), report.health[path]));
     let repairing = args.repair && report.erased_bytes == 0 && !bad.is_empty();
-    let repair = repairing.then(|| watched(len, |progress| shares.repair(&report, progress)));
+    let repair =
+        repairing.then(|| watched(len, false, |progress| shares.repair(&report, progress)));
     let rewritten = if matches!(repair, Some(Ok(_))) { bad } else { PathSet::default() };
 
     output.event("done", done_event(&report, rewritten));
@@ -124,13 +129,24 @@ pub(super) fn decode(args: DecodeArgs, output: &Output) -> Outcome {
 }
 
 /// Runs `work` under a progress bar. Ctrl-C stops it at the next block, so that it can clean up.
+/// If it `writes_stream`, it may never get that far, and then the process ends without it.
 fn watched<T>(
     len: Option<u64>,
+    writes_stream: bool,
     work: impl FnOnce(Progress<'_>) -> Result<T, ShareError>,
 ) -> Result<T, Failure> {
     // The runtime's own threads watch for signals, so this one is free to block.
     services::block_on(async {
         let (stop, bar) = (services::stop_signal()?, progress::bar(len));
+        if writes_stream {
+            let stopped = stop.clone().cancelled_owned();
+            tokio::spawn(async {
+                stopped.await;
+                tokio::time::sleep(STREAM_GRACE).await;
+                tracing::error!("{}", ShareError::Interrupted);
+                std::process::exit(Exit::Failed as i32);
+            });
+        }
         Ok(work(&|done| {
             bar.set_position(done);
             if stop.is_cancelled() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }

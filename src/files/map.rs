@@ -2,14 +2,17 @@
 //! `proto/resume.md` gives the format.
 
 use std::fs::File;
-use std::io::{self, BufWriter, Read, Seek, Write};
+use std::io::{self, BufWriter, Write};
 use std::ops::Range;
+use std::os::unix::fs::FileExt;
 
 pub(crate) const PARTIAL_SUFFIX: &str = ".vpec-partial";
 pub(crate) const MAP_SUFFIX: &str = ".vpec-map";
 
 /// Starts every map. It shows that the partial file beside it is ours to write.
 pub(crate) const FIRST_LINE: &str = "# vpec map, version 1\n";
+/// The rest of what stands before the runs: a comment, and ddrescue's status line.
+const PREAMBLE: &str = "# + marks correct bytes, and - erased or missing ones\n0x00000000  +  1\n";
 
 /// Writes a map as the bytes arrive, so that a long one takes no memory.
 pub(crate) struct MapWriter<W: Write> {
@@ -22,10 +25,7 @@ pub(crate) struct MapWriter<W: Write> {
 impl<W: Write> MapWriter<W> {
     pub fn new(out: W) -> io::Result<Self> {
         let mut out = BufWriter::new(out);
-        write!(
-            out,
-            "{FIRST_LINE}# + marks correct bytes, and - erased or missing ones\n0x00000000  +  1\n"
-        )?;
+        write!(out, "{FIRST_LINE}{PREAMBLE}")?;
         out.flush()?;
         Ok(Self { out, run: 0..0, run_is_correct: true })
     }
@@ -75,13 +75,13 @@ impl MapWriter<File> {
     /// Starts over in a file that may hold an older map. Its first line stands throughout.
     pub fn restart(file: File) -> io::Result<Self> {
         let old_len = file.metadata()?.len();
-        let mut map = Self::new(file)?;
-        let file = map.out.get_mut();
-        let header_len = file.stream_position()?;
+        let (map, header_len) = (Self::new(file)?, (FIRST_LINE.len() + PREAMBLE.len()) as u64);
         // On a disk that cannot shorten a file, the old lines become blank ones.
-        if old_len > header_len && file.set_len(header_len).is_err() {
-            io::copy(&mut io::repeat(b'\n').take(old_len - header_len), file)?;
-            file.seek(io::SeekFrom::Start(header_len))?;
+        if old_len > header_len && map.file().set_len(header_len).is_err() {
+            const BLANK: [u8; 4096] = [b'\n'; 4096];
+            for at in (header_len..old_len).step_by(BLANK.len()) {
+                map.file().write_all_at(&BLANK[..BLANK.len().min((old_len - at) as usize)], at)?;
+            }
         }
         Ok(map)
     }

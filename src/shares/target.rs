@@ -2,7 +2,7 @@
 
 use std::ffi::{OsStr, OsString};
 use std::fs::{self, File};
-use std::io::{self, Read, Seek, Write};
+use std::io::{self, Read, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
@@ -62,6 +62,11 @@ impl Target {
         Ok(Self { name: name.into(), data, position: 0, room: None, own_map, named_map })
     }
 
+    /// Whether the bytes go to a reader, which may keep a write waiting for ever.
+    pub fn is_stream(&self) -> bool {
+        matches!(self.data, Sink::Stream(_))
+    }
+
     /// Any of the `len` bytes to come may turn out to be holes.
     pub(super) fn expect(&mut self, len: u64) {
         self.room = Some(Room::new(len, None));
@@ -92,7 +97,7 @@ impl Target {
         len: u64,
         progress: Progress<'_>,
     ) -> Result<(), ShareError> {
-        let longest = if matches!(self.data, Sink::Stream(_)) { ZEROS_STEP } else { len };
+        let longest = if self.is_stream() { ZEROS_STEP } else { len };
         let end = self.position + len;
         while self.position < end {
             let step = longest.min(end - self.position);
@@ -237,12 +242,7 @@ impl Sink {
         match self {
             Self::Null => Ok(()),
             Self::Stream(stream) => io::copy(&mut io::repeat(0).take(len), stream).map(drop),
-            Self::Staged(staged) => {
-                let mut file = staged.file();
-                let end = file.stream_position()?.saturating_add(len);
-                sys::set_len(file, end)?;
-                file.seek(io::SeekFrom::Start(end)).map(drop)
-            }
+            Self::Staged(staged) => staged.skip(len),
         }
     }
 

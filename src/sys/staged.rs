@@ -2,13 +2,13 @@
 
 use std::fs::{self, File, Permissions};
 use std::io;
-use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
+use std::os::unix::fs::{FileExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use rustix::fs::{CWD, Timespec, Timestamps, futimens};
 use tempfile::NamedTempFile;
 
-use super::{Disk, Lack, Lacks, replace, sync_file};
+use super::{Disk, Lack, Lacks, replace, set_len, sync_file};
 
 /// Staged files are for commands that do one piece of work, so each lack is told once a process.
 static LACKS: Lacks = Lacks::new();
@@ -18,6 +18,7 @@ pub(crate) struct Staged {
     file: NamedTempFile,
     /// What it is called in warnings.
     place: PathBuf,
+    len: u64,
 }
 
 impl Staged {
@@ -33,7 +34,7 @@ impl Staged {
             |path: &Path| File::options().write(true).create_new(true).mode(mode).open(path);
         let file =
             tempfile::Builder::new().prefix(".vpec-tmp-").make_in(folder_of(name), create)?;
-        Ok(Self { file, place: name.to_owned() })
+        Ok(Self { file, place: name.to_owned(), len: 0 })
     }
 
     pub fn path(&self) -> &Path {
@@ -42,6 +43,12 @@ impl Staged {
 
     pub fn file(&self) -> &File {
         self.file.as_file()
+    }
+
+    /// Adds `len` zeros, as a hole where the disk has those.
+    pub fn skip(&mut self, len: u64) -> io::Result<()> {
+        self.len = self.len.saturating_add(len);
+        set_len(self.file(), self.len)
     }
 
     pub fn set_mode(&self, mode: u32) -> io::Result<()> {
@@ -72,7 +79,7 @@ impl Staged {
 
 impl io::Write for Staged {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        self.file().write(bytes)
+        self.file().write_at(bytes, self.len).inspect(|len| self.len += *len as u64)
     }
 
     fn flush(&mut self) -> io::Result<()> {

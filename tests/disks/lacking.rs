@@ -20,7 +20,7 @@ const LACKS: [(&[&str], i32, Option<&str>); 7] = [
     (&["flock"], ENOLCK, Some("cannot lock")),
     (&["sync", "syncfs"], EINVAL, Some("cannot sync out")),
     (&["rename"], ENOSYS, Some("cannot rename")),
-    (&["truncate", "fallocate"], EOPNOTSUPP, None),
+    (&["truncate", "fallocate", "seek"], EOPNOTSUPP, None),
     (&["statfs", "access", "xattr", "syncfs", "fadvise"], ENOSYS, None),
 ];
 

@@ -128,13 +128,17 @@ fn a_forged_length_cannot_keep_a_stream_busy() {
     set.write_all(&[summary.clone(), summary.clone(), summary]);
     assert_eq!(set.run("decode shares --out /dev/null").code, 3);
 
-    let mut decoder = Process::spawn_with(&mut set.command("decode shares --out -"), |command| {
-        command.stdout(Stdio::piped());
-    });
-    let mut zeros = decoder.child.stdout.take().unwrap();
-    zeros.read_exact(&mut [0]).unwrap();
-    std::thread::spawn(move || std::io::copy(&mut zeros, &mut std::io::sink()));
-    decoder.signal("INT").exits(1).says("interrupted");
+    for keeps_reading in [true, false] {
+        let mut command = set.command("decode shares --out -");
+        let mut decoder = Process::spawn_with(&mut command, |it| _ = it.stdout(Stdio::piped()));
+        let mut zeros = decoder.child.stdout.take().unwrap();
+        zeros.read_exact(&mut [0]).unwrap();
+        let limit = if keeps_reading { u64::MAX } else { 0 };
+        std::thread::scope(|scope| {
+            scope.spawn(|| std::io::copy(&mut (&mut zeros).take(limit), &mut std::io::sink()));
+            decoder.signal("INT").exits(1).says("interrupted");
+        });
+    }
 }
 
 #[test]
