@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Checks all that is in deploy/ by running it, and installs the tools that this takes.
-# Usage: deploy/check.sh BINARY [alerts] [units] [package] [compose]    The default is all four.
+# Usage: deploy/check.sh BINARY [alerts] [units] [systemd] [package] [compose]    The default is all.
 #
 # BINARY is one that Cargo built, such as target/debug/vpec. Its folder names the profile that the
 # container's binary is linked in, so no dependency is compiled again.
@@ -22,23 +22,12 @@ chmod 755 "$work"
 vpec=$work/vpec
 install "$built" "$vpec"
 
-fail() {
-    echo "FAILED: $*" >&2
-    exit 1
-}
+# shellcheck source=deploy/waiting.sh
+. deploy/waiting.sh
 
 skip() {
     echo "SKIPPED: $*"
     exit 77
-}
-
-# Usage: await DESCRIPTION COMMAND...
-await() {
-    local deadline=$((SECONDS + 60))
-    until "${@:2}" >/dev/null 2>&1; do
-        ((SECONDS < deadline)) || fail "waited 60 s for $1"
-        sleep 0.2
-    done
 }
 
 apt_get() {
@@ -103,7 +92,7 @@ check_units() {
     need socat socat
     need curl curl
     root=$work/units services=() listeners=()
-    local port=$((20000 + RANDOM % 10000)) unit path metric pid
+    local port=$((20000 + RANDOM % 10000)) unit path admin metric pid
     mkdir -p "$root"
     touch "$root/log"
     trap end_units EXIT
@@ -119,7 +108,7 @@ check_units() {
         --base-port $((port + 10)) >/dev/null
     [[ $EUID != 0 ]] || chown -R 65534:65534 "$root/etc" "$root/lib"
     start_unit vpec-store@ 1
-    start_unit vpec-send ""
+    start_unit vpec-send "" "--admin $((port + 1))"
     for path in 1 2 3; do start_unit vpec-relay@ $path; done
     start_unit vpec-receive "" "--admin $port"
 
@@ -127,9 +116,10 @@ check_units() {
     install -m 644 "$vpec" "$root/lib/vpec/outbox/file"
     await "a file to cross after a reload" cmp "$vpec" "$root/lib/vpec/inbox/file"
 
-    curl -fsS --noproxy '*' "http://127.0.0.1:$port/metrics" >"$root/metrics"
     need_promtool
-    promtool check metrics <"$root/metrics"
+    for admin in "$port" $((port + 1)); do
+        curl -fsS --noproxy '*' "http://127.0.0.1:$admin/metrics" | tee -a "$root/metrics" | promtool check metrics
+    done
     while read -r metric; do
         grep -q "^${metric}[ {]" "$root/metrics" || fail "an alert uses $metric, which is not served"
     done < <(grep -o 'vpec_[a-z_]*' deploy/prometheus/alerts.yml)
@@ -137,6 +127,54 @@ check_units() {
     kill -TERM "${services[@]}"
     for pid in "${services[@]}"; do wait "$pid" || fail "a service exited with $? on SIGTERM"; done
     services=()
+}
+
+need_docker() {
+    timeout 20 docker info >/dev/null 2>&1 || skip "no Docker engine answers, so $1"
+}
+
+# Prints a root file system as a tar archive: this host's systemd and a few tools, and vpec as the
+# package installs it. No unit is enabled, so nothing in it touches the host's kernel settings.
+systemd_root() {
+    local root=$work/root programs libraries
+    mapfile -t programs < <(
+        type -P bash cat chmod cmp env grep install journalctl ls mkdir mv rm sed setpriv sleep \
+            systemctl systemd-sysusers umount
+        find /lib/systemd/ -maxdepth 1 -regex '.*/systemd\(-journald\|-executor\)?'
+    )
+    mapfile -t libraries < <(ldd "$vpec" "${programs[@]}" | grep -oP '\s\K/\S+' | sort -u)
+    mkdir -p "$root"/{etc,root,tmp,var/tmp,usr/{bin,lib,lib64}}
+    ln -s usr/{bin,lib,lib64} "$root"
+    cp --parents --dereference --force -t "$root" "${programs[@]}" "${libraries[@]}" /etc/os-release \
+        /lib/systemd/system/{*.target,systemd-journald.{service,socket}}
+    install "$vpec" "$root/usr/bin/vpec"
+    install -m 644 -t "$root/usr/lib/systemd/system" deploy/systemd/*.service
+    install -D -m 644 deploy/systemd/sysusers.conf "$root/usr/lib/sysusers.d/vpec.conf"
+    install -t "$root/root" deploy/{under-systemd,waiting}.sh docs/deploy.md
+    tar -C "$root" -c .
+}
+
+end_systemd() {
+    local status=$?
+    [[ $status == 0 ]] || docker exec "$container" journalctl --no-pager --lines 60 >&2 || true
+    docker rm --force --volumes "$container" >/dev/null
+    docker rmi "$container" >/dev/null
+}
+
+check_systemd() {
+    need_docker "the units were not run under systemd"
+    need systemd-analyze systemd
+    container=vpec-systemd-check-$$
+    systemd_root | docker import - "$container" >/dev/null
+    trap end_systemd EXIT
+    # systemd mounts its own part of the control groups, and the units' sandboxes. Volumes are on
+    # a real disk, which has leases and access lists.
+    docker run --detach --name "$container" --network none --cgroupns private --cap-add SYS_ADMIN \
+        --cap-add LEASE --security-opt apparmor=unconfined --env container=docker \
+        --sysctl net.ipv4.ip_unprivileged_port_start=1024 --tmpfs /run --volume /var/lib --volume /srv \
+        "$container" bash -c 'umount --recursive /sys/fs/cgroup &&
+            exec /lib/systemd/systemd --unit systemd-journald.service' >/dev/null
+    docker exec "$container" /root/under-systemd.sh
 }
 
 remove_package() {
@@ -198,7 +236,7 @@ receiver_shows() {
 }
 
 check_compose() {
-    timeout 20 docker info >/dev/null 2>&1 || skip "no Docker engine answers, so the image and the Compose stack were not run"
+    need_docker "the image and the Compose stack were not run"
     need jq jq
     compose_command=(docker compose)
     if ! docker compose version >/dev/null 2>&1; then
@@ -233,7 +271,7 @@ check_compose() {
 }
 
 passed=0 failed=0 skipped=0
-(($#)) || set -- alerts units package compose
+(($#)) || set -- alerts units systemd package compose
 for name; do
     echo "== deploy: $name"
     # Testing the subshell's status with `if` or `||` would turn off `set -e` inside it.

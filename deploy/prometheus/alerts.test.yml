@@ -92,3 +92,61 @@ tests:
             exp_annotations:
               summary: r does not answer
               description: While it is down, no other alert about it can fire.
+
+  - name: a healthy receiver whose transfers fail, until it is mended
+    interval: 1m
+    input_series:
+      - { series: 'vpec_healthy{instance="r"}', values: "1x30" }
+      - { series: 'vpec_delivering{instance="r"}', values: "1 1 0x7 1x20" }
+      - { series: 'vpec_transfers_failed_total{instance="r"}', values: "0 0 1+1x7 8x20" }
+    alert_rule_test:
+      - { eval_time: 1m, alertname: VpecTransfersFailing }
+      - eval_time: 2m
+        alertname: VpecTransfersFailing
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: r }
+            exp_annotations:
+              summary: Transfers have failed at r
+              description: At least one did in the last 15 minutes. Its log says why.
+      - { eval_time: 6m, alertname: VpecNotDelivering }
+      - eval_time: 7m
+        alertname: VpecNotDelivering
+        exp_alerts:
+          - exp_labels: { severity: critical, instance: r }
+            exp_annotations:
+              summary: r is not delivering
+              description: Its latest transfer failed, and none has ended whole since. Its log says why.
+      - { eval_time: 10m, alertname: VpecNotDelivering }
+      - { eval_time: 26m, alertname: VpecTransfersFailing }
+
+  - name: a file that waits is stuck, and a backlog that moves is not
+    interval: 1m
+    input_series:
+      - { series: 'vpec_backlog_seconds{instance="stuck"}', values: "0+60x70" }
+      - { series: 'vpec_backlog_seconds{instance="busy"}', values: "30x70" }
+    alert_rule_test:
+      - { eval_time: 60m, alertname: VpecBacklogStuck }
+      - eval_time: 61m
+        alertname: VpecBacklogStuck
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: stuck }
+            exp_annotations:
+              summary: A file has waited over an hour at stuck
+              description: It is unreadable, still open or refused, or the paths are too slow. See the log.
+
+  - name: a day with no success warns, and a restart or a new service does not
+    interval: 5m
+    input_series:
+      - { series: 'vpec_last_success_timestamp_seconds{instance="quiet"}', values: "0x11 3600x320" }
+      - { series: 'vpec_last_success_timestamp_seconds{instance="restarted"}', values: "0+300x300 0x30" }
+      - { series: 'vpec_last_success_timestamp_seconds{instance="new"}', values: "_x300 0x30" }
+      - { series: 'vpec_last_success_timestamp_seconds{instance="retired"}', values: "0x100 stale" }
+    alert_rule_test:
+      - { eval_time: 25h50m, alertname: VpecNothingDelivered }
+      - eval_time: 26h10m
+        alertname: VpecNothingDelivered
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: quiet }
+            exp_annotations:
+              summary: quiet has delivered nothing for over a day
+              description: If files come less often than daily, lengthen the times in this rule.

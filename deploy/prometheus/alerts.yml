@@ -40,6 +40,44 @@ groups:
           summary: "{{ $labels.instance }} has more than T paths out"
           description: "Its transfers wait or fail. `vpec status` shows which paths are out."
 
+      - alert: VpecNotDelivering
+        expr: vpec_delivering == 0
+        for: 5m
+        labels:
+          severity: critical
+        annotations:
+          summary: "{{ $labels.instance }} is not delivering"
+          description: "Its latest transfer failed, and none has ended whole since. Its log says why."
+
+      - alert: VpecTransfersFailing
+        # This also finds one sender or file that fails among many that do not.
+        expr: increase(vpec_transfers_failed_total[15m]) > 0
+        labels:
+          severity: warning
+        annotations:
+          summary: "Transfers have failed at {{ $labels.instance }}"
+          description: "At least one did in the last 15 minutes. Its log says why."
+
+      - alert: VpecBacklogStuck
+        expr: vpec_backlog_seconds > 3600
+        labels:
+          severity: warning
+        annotations:
+          summary: "A file has waited over an hour at {{ $labels.instance }}"
+          description: "It is unreadable, still open or refused, or the paths are too slow. See the log."
+
+      - alert: VpecNothingDelivered
+        # The time is 0 after a start, so look back beyond it, and give a new service its first day.
+        expr: >-
+          time() - max_over_time(vpec_last_success_timestamp_seconds[25h]) > 25 * 3600
+          and vpec_last_success_timestamp_seconds offset 25h
+          and vpec_last_success_timestamp_seconds
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.instance }} has delivered nothing for over a day"
+          description: "If files come less often than daily, lengthen the times in this rule."
+
       - alert: VpecDown
         expr: up{job="vpec"} == 0
         for: 2m

@@ -171,6 +171,15 @@ fn the_examples_load() {
 }
 
 #[test]
+fn check_passes_the_first_releases_files() {
+    let site = Site::empty();
+    for role in ["sender", "receiver", "relay", "scenario", "store-client", "store-node"] {
+        let file = format!("{}/proto/golden/config/{role}.toml", env!("CARGO_MANIFEST_DIR"));
+        Process::spawn(site.command("check -c").arg(file)).exits(0);
+    }
+}
+
+#[test]
 fn the_key_of_the_format_has_its_known_public_half() {
     // The first test vector of RFC 8032.
     let site = Site::empty();
