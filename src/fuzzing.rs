@@ -9,7 +9,7 @@ use bytes::Bytes;
 
 use crate::code::{self, Code, Fingerprint, MAX_PATHS, Params, Ratio};
 use crate::files::sink::{Mapped, Sink, Surroundings, TreeSink, Unpacker};
-use crate::protocol::{Delivery, MAX_WINDOW_GROWTH, Machine, Receiver, Sender, max_window};
+use crate::session::{Delivery, MAX_WINDOW_GROWTH, Machine, Receiver, Sender, max_window};
 use crate::shares::{ShareSet, Target, share_name};
 use crate::wire::Secret;
 use crate::wire::control::{ReceiverMessage, SenderStatus};

@@ -18,13 +18,11 @@ mod files;
 #[doc(hidden)]
 pub mod fuzzing;
 #[cfg(feature = "cli")]
-mod net;
-#[cfg(feature = "cli")]
-mod protocol;
-#[cfg(feature = "cli")]
-mod seldom;
+mod link;
 #[cfg(feature = "cli")]
 mod service;
+#[cfg(feature = "cli")]
+mod session;
 #[cfg(feature = "cli")]
 mod shares;
 #[cfg(all(feature = "cli", test))]
@@ -37,6 +35,8 @@ mod sync;
 mod sys;
 #[cfg(feature = "cli")]
 mod text;
+#[cfg(feature = "cli")]
+mod throttled_log;
 #[cfg(feature = "cli")]
 mod transfer;
 #[cfg(feature = "cli")]

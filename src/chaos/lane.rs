@@ -14,7 +14,7 @@ use super::proxy::Link;
 use super::record::BlockId;
 use super::tape::Tape;
 use super::turn::Turn;
-use crate::net::{MessageReader, MessageWriter, NetError};
+use crate::link::{LinkError, MessageReader, MessageWriter};
 use crate::wire::frame::{Frame, PacketFrame, max_frame};
 
 /// Frames are read this far ahead, so that a delay adds latency and does not set the rate.
@@ -38,8 +38,8 @@ pub(super) enum Stop {
     GoDown(Duration),
 }
 
-impl From<NetError> for Stop {
-    fn from(_: NetError) -> Self {
+impl From<LinkError> for Stop {
+    fn from(_: LinkError) -> Self {
         Self::Broken
     }
 }

@@ -15,7 +15,7 @@ use super::Adversary;
 use super::lane::{Direction, Lane, Origin, Stop};
 use super::socket::LossySocket;
 use super::tape::Tape;
-use crate::net::{DialSpec, NetError, Stream};
+use crate::link::{DialSpec, LinkError, Stream};
 use crate::service::Monitor;
 use crate::transfer::relay::{Relay, RelayConfig};
 use crate::wire::frame::{Frame, MAX_FIRST_FRAME};
@@ -43,7 +43,7 @@ pub(super) struct Link {
 }
 
 impl Proxy {
-    pub fn start(adversary: &Arc<Adversary>, configs: Vec<RelayConfig>) -> Result<Self, NetError> {
+    pub fn start(adversary: &Arc<Adversary>, configs: Vec<RelayConfig>) -> Result<Self, LinkError> {
         let next_hops = configs.iter().map(|config| config.forward.address.clone());
         let monitor = Monitor::new("chaos", next_hops, adversary.params.tolerate())
             .numbered(configs.iter().map(|config| config.path));

@@ -7,7 +7,7 @@ use super::chaos::orders::{Field, scenario};
 use super::config::{self, ConfigFile};
 use super::store;
 use crate::code::{Params, PathSet};
-use crate::net::{Congestion, DialSpec, ListenSpec, PublicKey, Tuning};
+use crate::link::{Congestion, DialSpec, ListenSpec, PublicKey, Tuning};
 use crate::wire::Secret;
 
 fn golden(name: &str) -> PathBuf {
@@ -15,7 +15,7 @@ fn golden(name: &str) -> PathBuf {
 }
 
 fn key(name: &str) -> Secret {
-    crate::net::key_file::load(&golden(&format!("{name}.key"))).unwrap()
+    crate::link::key_file::load(&golden(&format!("{name}.key"))).unwrap()
 }
 
 /// For each digit, the public key that is written with it alone.

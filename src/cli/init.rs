@@ -9,7 +9,7 @@ use serde_json::json;
 
 use super::{Exit, Failure, Outcome, Output, summary, values};
 use crate::code::Params;
-use crate::net::{PublicKey, key_file};
+use crate::link::{PublicKey, key_file};
 use crate::text::escape_path;
 use crate::wire::Secret;
 

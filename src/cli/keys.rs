@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use serde_json::json;
 
 use super::{Exit, Outcome, Output};
-use crate::net::{PublicKey, key_file};
+use crate::link::{PublicKey, key_file};
 use crate::wire::Secret;
 
 #[derive(clap::Subcommand)]

@@ -147,8 +147,8 @@ fn run(command: Command, output: &Output) -> Outcome {
 pub(crate) fn fuzz(input: &[u8]) {
     let Ok(site) = tempfile::tempdir() else { return };
     let (file, key) = (site.path().join("file"), site.path().join("k"));
-    let _ = (std::fs::write(&file, input), crate::net::key_file::create(&key, &[1; 32].into()));
-    let _ = crate::net::key_file::load(&file);
+    let _ = (std::fs::write(&file, input), crate::link::key_file::create(&key, &[1; 32].into()));
+    let _ = crate::link::key_file::load(&file);
     // Each reader refuses a file with another's role, so trying them all would only cost time.
     let read = config::ConfigFile::read(&file);
     match read.as_ref().ok().and_then(config::ConfigFile::role).as_deref() {

@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 
 use super::progress;
 use crate::code::{CodeError, PathSet};
-use crate::net::key_file::KeyFileError;
+use crate::link::key_file::KeyFileError;
 use crate::text::escape;
 
 pub(crate) type Outcome = Result<Exit, Failure>;

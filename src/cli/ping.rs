@@ -8,7 +8,7 @@ use tokio::time::timeout;
 
 use super::config::{self, ConfigFile};
 use super::{Exit, Failure, Outcome, Output, services, values};
-use crate::net::{DialSpec, NetError, Service};
+use crate::link::{DialSpec, LinkError, Service};
 use crate::text::{count, escape};
 use crate::transfer::send::probe;
 
@@ -31,8 +31,8 @@ struct Trouble {
 const LOOK_FURTHER: &str =
     "read the next hop's log and, if it is a relay, run `vpec ping` there with the relay's file";
 
-impl From<NetError> for Trouble {
-    fn from(error: NetError) -> Self {
+impl From<LinkError> for Trouble {
+    fn from(error: LinkError) -> Self {
         Self { cause: escape(error.to_string()), cure: error.cure().unwrap_or(LOOK_FURTHER) }
     }
 }

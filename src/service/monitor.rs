@@ -5,7 +5,7 @@ use std::time::{Duration, Instant, UNIX_EPOCH};
 use quinn::{Connection, ConnectionError};
 
 use super::snapshot::{PathSnapshot, PathState, Snapshot};
-use crate::net::Peer;
+use crate::link::Peer;
 use crate::sync::Lock;
 use crate::wire::control::Tally;
 

@@ -6,7 +6,7 @@ use super::adversary::Attack;
 use super::schedule::Schedule;
 use super::{check, ms};
 use crate::code::PathSet;
-use crate::protocol::SendFailure;
+use crate::session::SendFailure;
 use crate::wire::handshake::Mode;
 
 const FOR_EVER: Duration = Duration::from_secs(1 << 20);

@@ -10,9 +10,7 @@ use super::ms;
 use super::pipe::{Arrival, Pipe};
 use super::schedule::Schedule;
 use crate::code::PathSet;
-use crate::protocol::{
-    Delivery, MAX_WINDOW_GROWTH, Machine, Outage, Receiver, SendFailure, Sender,
-};
+use crate::session::{Delivery, MAX_WINDOW_GROWTH, Machine, Outage, Receiver, SendFailure, Sender};
 use crate::wire::blocks::BlockKeys;
 use crate::wire::control::{Receipt, Tally};
 use crate::wire::frame::{Frame, Kind, MAX_PACKET, Refuse};

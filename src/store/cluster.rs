@@ -15,7 +15,7 @@ use super::keys::Store;
 use super::message::{self, Call, MAX_MESSAGE_LEN, Request};
 use super::{FORMAT, code::Shape};
 use crate::code::PathSet;
-use crate::net::{DialSpec, Dialer, PublicKey, Service, Stream};
+use crate::link::{DialSpec, Dialer, PublicKey, Service, Stream};
 use crate::sync::Lock;
 use crate::wire::Secret;
 

@@ -3,7 +3,7 @@ use std::io;
 use super::code::MAX_GROWTH_BITS;
 use super::{FORMAT, Name};
 use crate::code::PathSet;
-use crate::net::NetError;
+use crate::link::LinkError;
 
 /// Why an operation on the store failed.
 #[derive(Debug, thiserror::Error)]
@@ -35,14 +35,14 @@ pub(crate) enum StoreError {
     #[error(transparent)]
     Disk(#[from] DiskError),
     #[error(transparent)]
-    Net(#[from] NetError),
+    Net(#[from] LinkError),
 }
 
 /// Why one node did not do what it was asked.
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum Fault {
     #[error(transparent)]
-    Net(#[from] NetError),
+    Net(#[from] LinkError),
     #[error("it did not answer in time")]
     Late,
     #[error("its repair makes no progress")]

@@ -12,7 +12,7 @@ use super::node::Disk;
 use super::packet::{self, Place};
 use super::record::{Content, Record, Version};
 use super::{FORMAT, Keys, Name, Object, RepairOrder, RepairTally, Store};
-use crate::net::key_file;
+use crate::link::key_file;
 use crate::wire::{Secret, serialize};
 
 const PARITY: [[u64; 3]; 7] =

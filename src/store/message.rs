@@ -8,7 +8,7 @@ use super::code::{MAX_MIX_WEIGHT, Matrix, Shape};
 use super::error::Fault;
 use super::keys::StoreId;
 use super::record::{Object, ObjectId};
-use crate::net::{MessageReader, MessageWriter, NetError};
+use crate::link::{LinkError, MessageReader, MessageWriter};
 use crate::text::{escape, shorten};
 use crate::wire::serialize;
 
@@ -114,7 +114,7 @@ pub(super) fn projection(shape: Shape, weights: &[u64]) -> Option<Matrix> {
 pub(super) async fn send(
     writer: &mut MessageWriter,
     value: &impl Serialize,
-) -> Result<(), NetError> {
+) -> Result<(), LinkError> {
     writer.write(vec![serialize(value).into()]).await.map(drop)
 }
 
@@ -122,7 +122,7 @@ pub(super) async fn send(
 pub(super) async fn answer<T: Serialize>(
     writer: &mut MessageWriter,
     answer: Result<T, String>,
-) -> Result<(), NetError> {
+) -> Result<(), LinkError> {
     writer.write(vec![serialize(&answer).into()]).await.map(drop)
 }
 
@@ -131,7 +131,7 @@ pub(super) async fn receive_bytes(
     reader: &mut MessageReader,
     limit: usize,
 ) -> Result<Bytes, Fault> {
-    let ended = || NetError::Closed("it ended the call early".to_owned());
+    let ended = || LinkError::Closed("it ended the call early".to_owned());
     Ok(reader.read(limit).await?.ok_or_else(ended)?)
 }
 

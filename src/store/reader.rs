@@ -18,7 +18,7 @@ use super::message::{self, Call, Fetch, MAX_MESSAGE_LEN};
 use super::packet::{self, Place};
 use super::record::Object;
 use crate::code::PathSet;
-use crate::net::Stream;
+use crate::link::Stream;
 
 /// Stripes that are being decoded while the next one arrives.
 const DEPTH: usize = 3;

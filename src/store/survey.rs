@@ -9,7 +9,7 @@ use super::keys::Store;
 use super::message::{self, Call, Entry, MAX_BUCKET_LEN};
 use super::record::{Object, ObjectId, Record};
 use crate::code::PathSet;
-use crate::net::Stream;
+use crate::link::Stream;
 
 /// No clock reaches this. More than T liars could otherwise use up a name's versions.
 const IMPLAUSIBLE_VERSION: u64 = 1 << 62;

@@ -11,9 +11,9 @@ use tokio::time::{timeout, timeout_at};
 
 use super::Report;
 use super::clock::Clock;
-use crate::net::{NetError, Stream};
-use crate::protocol::{Machine, Outage};
+use crate::link::{LinkError, Stream};
 use crate::service::Active;
+use crate::session::{Machine, Outage};
 use crate::sync::Lock;
 use crate::wire::control::Receipt;
 
@@ -133,7 +133,7 @@ impl<M: Machine + Send + 'static> Driver<M> {
     }
 
     /// Carries `path` on `stream` until it ends, and says why it did.
-    pub async fn carry(&self, path: usize, stream: &mut Stream, frame_limit: usize) -> NetError {
+    pub async fn carry(&self, path: usize, stream: &mut Stream, frame_limit: usize) -> LinkError {
         let Stream { writer, reader } = stream;
         let round_trip = reader.round_trip();
         self.update(|machine, now| {
@@ -153,7 +153,7 @@ impl<M: Machine + Send + 'static> Driver<M> {
                 // A path that always has more must not keep the thread from the others.
                 tokio::task::coop::consume_budget().await;
             }
-            Ok(NetError::StreamEnded)
+            Ok(LinkError::StreamEnded)
         };
         let writing = async {
             loop {
@@ -163,7 +163,7 @@ impl<M: Machine + Send + 'static> Driver<M> {
             }
             // The other end may have said why it stopped reading, so let the reader find out.
             tokio::time::sleep(Duration::from_secs(1) + round_trip * 2).await;
-            Ok(NetError::Closed("the other end stopped reading".to_owned()))
+            Ok(LinkError::Closed("the other end stopped reading".to_owned()))
         };
         let (Ok(error) | Err(error)) =
             tokio::select! { ended = reading => ended, ended = writing => ended };
@@ -171,13 +171,13 @@ impl<M: Machine + Send + 'static> Driver<M> {
     }
 
     /// Tells the machine that `path`, which leads to `address`, has no stream.
-    pub fn link_down(&self, path: usize, address: &str, error: &NetError) {
+    pub fn link_down(&self, path: usize, address: &str, error: &LinkError) {
         let text = format!("{error} ({address})");
         tracing::debug!("path {}: {text}", path + 1);
         let outage = match error {
-            NetError::Refused(_) => Outage::Refused(text),
-            NetError::Malformed(_) | NetError::TooLong { .. } => Outage::Garbled(text),
-            NetError::StreamEnded => Outage::Ended(text),
+            LinkError::Refused(_) => Outage::Refused(text),
+            LinkError::Malformed(_) | LinkError::TooLong { .. } => Outage::Garbled(text),
+            LinkError::StreamEnded => Outage::Ended(text),
             _ => Outage::Down(text),
         };
         self.update(|machine, _| machine.link_down(path, outage));

@@ -11,7 +11,7 @@ mod tests;
 
 use std::time::Duration;
 
-use crate::net::NetError;
+use crate::link::LinkError;
 use crate::wire::control::{Receipt, Tally};
 
 /// How one transfer ended, at either end.
@@ -30,7 +30,7 @@ pub(crate) struct Report {
 #[error("path {}: {source}", path + 1)]
 pub(crate) struct PathError {
     path: usize,
-    source: NetError,
+    source: LinkError,
 }
 
 /// A reload asked for what only a restart can change.

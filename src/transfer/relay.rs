@@ -11,11 +11,11 @@ use tokio_util::sync::CancellationToken;
 
 use super::NeedsRestart;
 use crate::code::Params;
-use crate::net::{
-    DialSpec, ListenSpec, Listener, MessageReader, MessageWriter, NetError, Peer, Service, Stream,
+use crate::link::{
+    DialSpec, LinkError, ListenSpec, Listener, MessageReader, MessageWriter, Peer, Service, Stream,
 };
-use crate::seldom::Seldom;
 use crate::service::Monitor;
+use crate::throttled_log::ThrottledLog;
 
 #[derive(Clone, Debug)]
 pub(crate) struct RelayConfig {
@@ -36,7 +36,7 @@ pub(crate) struct Relay {
 }
 
 impl Relay {
-    pub fn bind(config: RelayConfig) -> Result<Self, NetError> {
+    pub fn bind(config: RelayConfig) -> Result<Self, LinkError> {
         Self::bind_wrapped(config, |socket| socket)
     }
 
@@ -44,7 +44,7 @@ impl Relay {
     pub fn bind_wrapped(
         config: RelayConfig,
         wrap: impl FnOnce(Arc<dyn AsyncUdpSocket>) -> Arc<dyn AsyncUdpSocket>,
-    ) -> Result<Self, NetError> {
+    ) -> Result<Self, LinkError> {
         Ok(Self {
             listener: Listener::bind_wrapped(&config.listen, Service::Relay, wrap)?,
             listen_address: config.listen.address,
@@ -81,7 +81,7 @@ impl Relay {
         F: Future<Output = ()> + Send + 'static,
     {
         let mut connections = JoinSet::new();
-        let mut failures = Seldom::default();
+        let mut failures = ThrottledLog::default();
         loop {
             tokio::select! {
                 Some(peer) = self.listener.accept() => {
@@ -106,7 +106,7 @@ async fn connect<F>(
     mut forward: watch::Receiver<DialSpec>,
     (monitor, slot): (Monitor, usize),
     pump: impl Fn(Stream, Stream) -> F,
-) -> Result<(), NetError>
+) -> Result<(), LinkError>
 where
     F: Future<Output = ()> + Send + 'static,
 {
@@ -132,12 +132,12 @@ where
     };
     let text = format!("at the relay, towards {}: {error}", spec.address);
     let error = match error {
-        NetError::Closed(_) => {
-            from.close(&NetError::Closed(text));
+        LinkError::Closed(_) => {
+            from.close(&LinkError::Closed(text));
             return Ok(());
         }
-        NetError::Refused(_) => NetError::Refused(text),
-        _ => NetError::Closed(text),
+        LinkError::Refused(_) => LinkError::Refused(text),
+        _ => LinkError::Closed(text),
     };
     monitor.set_failing(slot);
     from.close(&error);

@@ -11,7 +11,7 @@ use super::receive::{Account, Destination, ReceiveOptions, Receiver, ReceiverCon
 use super::relay::{self, Relay, RelayConfig};
 use super::send::{SendOptions, Sender, SenderConfig, Source};
 use crate::code::{Code, Params};
-use crate::net::{DialSpec, ListenSpec, Listener, PublicKey, Service, Tuning};
+use crate::link::{DialSpec, ListenSpec, Listener, PublicKey, Service, Tuning};
 use crate::wire::Secret;
 use crate::wire::frame::{Frame, MAX_FIRST_FRAME, Refuse};
 

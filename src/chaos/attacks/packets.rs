@@ -10,7 +10,7 @@ use crate::chaos::record::Deed;
 use crate::chaos::turn::{Flow, Turn, noise, payload};
 use crate::code::SYMBOL_BYTES;
 use crate::code::header::Layout;
-use crate::net::{DialSpec, NetError, Service};
+use crate::link::{DialSpec, LinkError, Service};
 use crate::sync::Lock;
 use crate::wire::frame::{Frame, MAX_CONTROL_FRAME, PacketFrame};
 
@@ -90,7 +90,7 @@ pub(super) async fn garbage(turn: &mut Turn<'_>, frame: Frame) -> Flow {
     }
     // These bytes are not even framed, so the first four pass for a length.
     turn.note(Deed::Injected);
-    turn.lane.writer.0.write_all(&junk).await.map_err(NetError::from)?;
+    turn.lane.writer.0.write_all(&junk).await.map_err(LinkError::from)?;
     Ok(None)
 }
 
@@ -137,7 +137,7 @@ async fn repeat(turn: &mut Turn<'_>, packet: Option<PacketFrame>) -> Result<(), 
 }
 
 /// Plays a recording to the receiver on a connection of its own.
-async fn play(receiver: DialSpec, recording: Vec<Frame>) -> Result<(), NetError> {
+async fn play(receiver: DialSpec, recording: Vec<Frame>) -> Result<(), LinkError> {
     let receiver = receiver.dial(Service::Transfer).await?;
     let mut stream = receiver.open().await?;
     for frame in recording {

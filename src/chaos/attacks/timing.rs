@@ -8,7 +8,7 @@ use tokio::time::Instant;
 use crate::chaos::lane::Stop;
 use crate::chaos::record::Deed;
 use crate::chaos::turn::{Flow, Turn};
-use crate::net::NetError;
+use crate::link::LinkError;
 use crate::wire::frame::Frame;
 
 pub(super) async fn silent(turn: &mut Turn<'_>, _: Frame) -> Flow {
@@ -36,9 +36,9 @@ pub(super) async fn stall(turn: &mut Turn<'_>, frame: Frame) -> Flow {
     let body = frame.encode().concat();
     let message = [&(body.len() as u32).to_le_bytes()[..], &body].concat();
     let (before, after) = message.split_at(turn.rng.usize(1..message.len()));
-    turn.lane.writer.0.write_all(before).await.map_err(NetError::from)?;
+    turn.lane.writer.0.write_all(before).await.map_err(LinkError::from)?;
     turn.hold(None).await;
-    turn.lane.writer.0.write_all(after).await.map_err(NetError::from)?;
+    turn.lane.writer.0.write_all(after).await.map_err(LinkError::from)?;
     Ok(None)
 }
 

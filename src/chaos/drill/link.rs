@@ -12,8 +12,8 @@ use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::net::Tuning;
-use crate::net::shape::{Bottleneck, Shape};
+use crate::link::Tuning;
+use crate::link::shape::{Bottleneck, Shape};
 
 /// Longer than any datagram that a link passes, so that a cut one is dropped too.
 const READ_BUFFER: usize = 2048;

@@ -15,8 +15,8 @@ use std::time::Duration;
 use super::attacks::Need;
 use super::{Order, OrderError};
 use crate::code::{Code, PathSet};
-use crate::net::NetError;
-use crate::net::shape::Shape;
+use crate::link::LinkError;
+use crate::link::shape::Shape;
 use crate::transfer::PathError;
 
 pub(crate) use compare::Delivery;
@@ -49,7 +49,7 @@ pub(crate) enum DrillError {
     #[error("cannot open a socket for a link: {0}")]
     Link(io::Error),
     #[error(transparent)]
-    Net(#[from] NetError),
+    Net(#[from] LinkError),
     #[error(transparent)]
     Path(#[from] PathError),
     #[error(transparent)]

@@ -20,7 +20,7 @@ use super::{Delivery, DrillError, Plan, Run};
 use crate::chaos::attacks::Need;
 use crate::chaos::{Adversary, Order, Proxy};
 use crate::files::source::{Excludes, Roots};
-use crate::net::{DialSpec, ListenSpec, PublicKey, Tuning};
+use crate::link::{DialSpec, ListenSpec, PublicKey, Tuning};
 use crate::service::Monitor;
 use crate::sync::Lock;
 use crate::transfer::Report;

@@ -3,7 +3,7 @@
 use crate::chaos::Adversary;
 use crate::chaos::record::{BlockId, Deed};
 use crate::code::{PathSet, SyndromeGraph, syndrome_graph};
-use crate::protocol::BlockSeen;
+use crate::session::BlockSeen;
 use crate::wire::frame::Kind;
 
 /// A graph costs a pass over every pair of packets, so only the first few are looked at.

@@ -12,7 +12,7 @@ use serde::{Deserialize, Deserializer};
 
 use super::mistakes;
 use crate::cli::Failure;
-use crate::net::key_file;
+use crate::link::key_file;
 use crate::text::{self, escape_path};
 use crate::wire::Secret;
 

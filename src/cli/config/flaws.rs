@@ -5,7 +5,7 @@ use std::path::Path;
 
 use rustix::fs::{Access, access};
 
-use crate::net::DialSpec;
+use crate::link::DialSpec;
 
 /// The first two of `items` that `clash`, counting from 1.
 pub(crate) fn first_clash<T>(

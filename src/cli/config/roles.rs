@@ -10,7 +10,7 @@ use super::flaws::{first_clash, share_a_port, unusable_program};
 use super::{ConfigFile, OneOrMore, parsed};
 use crate::cli::{Failure, values};
 use crate::code::Params;
-use crate::net::{Congestion, DialSpec, ListenSpec, PublicKey, Tuning};
+use crate::link::{Congestion, DialSpec, ListenSpec, PublicKey, Tuning};
 use crate::transfer::receive::{Account, ReceiverConfig};
 use crate::transfer::relay::RelayConfig;
 use crate::transfer::send::SenderConfig;

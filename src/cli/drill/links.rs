@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use crate::cli::{Failure, values};
-use crate::net::shape::Shape;
+use crate::link::shape::Shape;
 
 /// Below this a block takes so long that a drill would count it as hung.
 const MIN_BYTES_PER_SECOND: u64 = 12_500;

@@ -8,7 +8,7 @@ use serde::{Deserialize, Deserializer};
 
 use crate::cli::config::{Address, ConfigFile, OneOrMore, flaws, parsed};
 use crate::cli::{Failure, values};
-use crate::net::PublicKey;
+use crate::link::PublicKey;
 use crate::store::client::Client;
 use crate::store::code::{Code, Counts, Shape};
 use crate::store::node::Settings;

@@ -10,7 +10,7 @@ use serde_json::json;
 use super::config::{CLIENT_ROLE, NODE_ROLE};
 use crate::cli::output::table;
 use crate::cli::{Exit, Failure, Outcome, Output, values};
-use crate::net::{PublicKey, key_file};
+use crate::link::{PublicKey, key_file};
 use crate::store::Keys;
 use crate::store::code::{Code, Counts, Shape};
 use crate::text::{count, escape_path};

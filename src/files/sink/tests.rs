@@ -5,7 +5,7 @@ use std::path::Path;
 use tempfile::TempDir;
 
 use super::*;
-use crate::protocol::Delivery;
+use crate::session::Delivery;
 use crate::wire::frame::Kind;
 use crate::wire::records::*;
 

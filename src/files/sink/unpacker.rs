@@ -1,7 +1,7 @@
 //! Pairs each metadata block's records with the data block that follows it.
 
 use super::{MAX_SIZE, OUT_OF_ORDER, Sink, SinkError};
-use crate::protocol::Delivery;
+use crate::session::Delivery;
 use crate::text::escape;
 use crate::wire::Malformed;
 use crate::wire::control::bounded;

@@ -10,7 +10,7 @@ use tokio::task::JoinHandle;
 
 use super::{Client, Moved};
 use crate::code::PathSet;
-use crate::net::Stream;
+use crate::link::Stream;
 use crate::store::cluster::{Cluster, Wait};
 use crate::store::error::{Fault, StoreError};
 use crate::store::joined;

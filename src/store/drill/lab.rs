@@ -10,7 +10,7 @@ use tokio::task::JoinSet;
 
 use super::DrillError;
 use super::forgery::Bait;
-use crate::net::PublicKey;
+use crate::link::PublicKey;
 use crate::store::client::{Client, Layout};
 use crate::store::code::{Finding, Matrix};
 use crate::store::keys::TAG_LEN;

@@ -9,7 +9,7 @@ use tokio::time::timeout;
 
 use super::share_file::ShareReader;
 use super::{Caller, Corruption, Disk, Node};
-use crate::net::{MessageWriter, NetError, Stream};
+use crate::link::{LinkError, MessageWriter, Stream};
 use crate::store::code::Matrix;
 use crate::store::error::DiskError;
 use crate::store::message::{self, Call, Fetch, MAX_MESSAGE_LEN, Request};
@@ -22,7 +22,7 @@ use crate::sync::Lock;
 #[derive(Debug, thiserror::Error)]
 enum Refusal {
     #[error(transparent)]
-    Net(#[from] NetError),
+    Net(#[from] LinkError),
     #[error(transparent)]
     Disk(#[from] DiskError),
     #[error("it speaks version {FORMAT} of the store's protocol, and was asked in version {0}")]
@@ -85,7 +85,7 @@ impl Node {
     async fn read_call(&self, stream: &mut Stream) -> Result<Call, Refusal> {
         let limit = self.settings.locked().roster.timing.timeout;
         let bytes = timeout(limit, stream.reader.read(MAX_MESSAGE_LEN)).await;
-        let bytes = bytes.map_err(|_| NetError::NoAnswer)??.ok_or(Refusal::Malformed)?;
+        let bytes = bytes.map_err(|_| LinkError::NoAnswer)??.ok_or(Refusal::Malformed)?;
         if let Some(&other) = bytes.first().filter(|&&format| format != FORMAT) {
             return Err(Refusal::Version(other));
         }

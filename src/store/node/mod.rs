@@ -17,7 +17,7 @@ use super::cluster::Roster;
 use super::error::StoreError;
 use super::keys::Store;
 use super::message::Fetch;
-use crate::net::{ListenSpec, Listener, Peer, PublicKey, Service, Tuning};
+use crate::link::{ListenSpec, Listener, Peer, PublicKey, Service, Tuning};
 use crate::service::Monitor;
 use crate::sync::Lock;
 pub(super) use disk::Disk;

@@ -9,7 +9,7 @@ use tokio::time::timeout;
 
 use super::{Disk, Node};
 use crate::code::PathSet;
-use crate::net::{MessageWriter, NetError};
+use crate::link::{LinkError, MessageWriter};
 use crate::store::cluster::{Blame, Cluster};
 use crate::store::code::{Finding, Matrix, MixError, random_projection};
 use crate::store::error::{DiskError, StoreError};
@@ -44,7 +44,7 @@ impl Node {
         &self,
         order: RepairOrder,
         writer: &mut MessageWriter,
-    ) -> Result<(), NetError> {
+    ) -> Result<(), LinkError> {
         let mut others = self.store.shape().all_nodes();
         others.remove(self.index);
         let helpers = Cluster::new(&self.settings.locked().roster, others);

@@ -14,10 +14,10 @@ use tokio_util::sync::CancellationToken;
 use super::session::Session;
 use super::{Context, MAX_TRANSFERS, Policy};
 use crate::code::{MAX_PATHS, Params, PathSet};
-use crate::net::{Listener, NetError, Peer, Stream};
-use crate::protocol::name_paths;
-use crate::seldom::Seldom;
+use crate::link::{LinkError, Listener, Peer, Stream};
+use crate::session::name_paths;
 use crate::sync::Lock;
+use crate::throttled_log::ThrottledLog;
 use crate::transfer::Report;
 use crate::wire::VERSION;
 use crate::wire::control::Receipt;
@@ -34,7 +34,7 @@ pub(super) struct Gate {
     /// Both by hello, which is unique to a transfer.
     table: Mutex<Table>,
     trouble: Mutex<String>,
-    refusals: Mutex<Seldom>,
+    refusals: Mutex<ThrottledLog>,
     /// When each path last carried a hello, good or bad.
     knocks: Mutex<[Option<Instant>; MAX_PATHS]>,
     /// Cancelled once T + 1 paths have knocked, and at the first real transfer.
@@ -137,9 +137,9 @@ async fn accept_streams(
     }
 }
 
-async fn greet(context: &Arc<Context>, path: usize, mut link: Link) -> Result<(), NetError> {
+async fn greet(context: &Arc<Context>, path: usize, mut link: Link) -> Result<(), LinkError> {
     let first = timeout(STRAY_TIMEOUT, link.stream.reader.read_frame(MAX_FIRST_FRAME)).await;
-    let answer = match first.map_err(|_| NetError::NoAnswer)?? {
+    let answer = match first.map_err(|_| LinkError::NoAnswer)?? {
         Some(Frame::Probe) => Frame::Probe,
         Some(Frame::Open { version, rejoin, hello })
             if !context.stopping.is_cancelled() || rejoin =>
@@ -178,7 +178,7 @@ async fn greet(context: &Arc<Context>, path: usize, mut link: Link) -> Result<()
     };
     timeout(STRAY_TIMEOUT, link.stream.writer.write_frame(answer))
         .await
-        .map_err(|_| NetError::NoAnswer)?
+        .map_err(|_| LinkError::NoAnswer)?
         .map(drop)
 }
 

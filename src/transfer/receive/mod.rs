@@ -22,9 +22,9 @@ use super::socket::SocketAddress;
 use super::{NeedsRestart, PathError, Report, cores};
 use crate::code::Params;
 use crate::files::sink::Quota;
-use crate::net::{ListenSpec, Listener, PublicKey, Service};
-use crate::protocol::BlockSeen;
+use crate::link::{ListenSpec, Listener, PublicKey, Service};
 use crate::service::Monitor;
+use crate::session::BlockSeen;
 use crate::sync::Lock;
 use crate::wire::Secret;
 

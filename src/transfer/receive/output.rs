@@ -14,7 +14,7 @@ use crate::files::Stopped;
 use crate::files::sink::{
     Mapped, Replier, Sink, SinkError, StreamOut, StreamSink, Surroundings, TreeSink, Unpacker,
 };
-use crate::protocol::Receiver;
+use crate::session::Receiver;
 use crate::sync::Lock;
 use crate::sys::{Admission, Blocking, sync_stream};
 use crate::transfer::driver::Driver;

@@ -12,7 +12,7 @@ use tokio::time::timeout;
 use super::gate::Link;
 use super::{Account, Context, Destination, Policy, output};
 use crate::code::Params;
-use crate::protocol::{self, Machine, max_window, name_paths};
+use crate::session::{self, Machine, max_window, name_paths};
 use crate::sync::Lock;
 use crate::transfer::Report;
 use crate::transfer::driver::Driver;
@@ -29,7 +29,7 @@ pub(super) const GRACE: Duration = Duration::from_secs(3);
 const POLL: Duration = Duration::from_millis(50);
 
 pub(super) struct Session {
-    pub driver: Arc<Driver<protocol::Receiver>>,
+    pub driver: Arc<Driver<session::Receiver>>,
     pub policy: Arc<Policy>,
     /// The sender's place in the policy.
     pub sender: usize,
@@ -56,7 +56,7 @@ impl Session {
         let objection = objection(&responder.terms, params, &policy);
         // With no window, a sender that is turned down sends none of its data.
         let window = if objection.is_some() { 0 } else { fair_window(params, others + 1) };
-        let driver = Driver::new(protocol::Receiver::new(
+        let driver = Driver::new(session::Receiver::new(
             params,
             responder,
             context.options.timeout,
@@ -100,7 +100,7 @@ impl Session {
             .filter(|other| other.account().name == self.account().name)
         {
             let is_silent =
-                |r: &mut protocol::Receiver| r.stopped().is_none() && r.has_gone_silent();
+                |r: &mut session::Receiver| r.stopped().is_none() && r.has_gone_silent();
             if !std::ptr::eq(&**other, self) && other.driver.poll(is_silent) {
                 other.superseded.store(true, Ordering::Relaxed);
                 other.driver.update(|receiver, _| {
@@ -248,9 +248,9 @@ fn fair_window(params: Params, transfers: usize) -> u64 {
 }
 
 /// Decodes blocks as they become ready, on as many cores as are free.
-async fn decode(driver: Arc<Driver<protocol::Receiver>>, context: Arc<Context>) {
+async fn decode(driver: Arc<Driver<session::Receiver>>, context: Arc<Context>) {
     loop {
-        let job = driver.until(protocol::Receiver::poll_job).await;
+        let job = driver.until(session::Receiver::poll_job).await;
         let Ok(core) = context.decoders.clone().acquire_owned().await else { return };
         let (driver, observer) = (driver.clone(), context.options.observer.clone());
         spawn_blocking(move || {

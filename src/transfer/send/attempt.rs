@@ -12,8 +12,8 @@ use super::outlet::BlockOutlet;
 use super::paths::warn_down;
 use super::{SendOptions, Sender};
 use crate::files::Stopped;
-use crate::net::{Backoff, Dialer, NetError};
-use crate::protocol::{self, Machine, SendFailure};
+use crate::link::{Backoff, Dialer, LinkError};
+use crate::session::{self, Machine, SendFailure};
 use crate::sync::Lock;
 use crate::transfer::Report;
 use crate::transfer::driver::Driver;
@@ -49,7 +49,7 @@ impl Sender {
             timeout: limit,
             wishes: Wishes { offered: Capabilities::known(), required, patience }.into(),
         };
-        let driver = Driver::new(protocol::Sender::new(
+        let driver = Driver::new(session::Sender::new(
             params,
             &self.secret.locked(),
             &terms,
@@ -86,7 +86,7 @@ impl Sender {
         self.warn_of_losses(&driver);
         // The receiver's clock ran on while this process was stopped.
         let has_given_up = |receipt: &Receipt| {
-            receipt.failure.as_ref().is_some_and(|why| why.contains(protocol::NO_PROGRESS))
+            receipt.failure.as_ref().is_some_and(|why| why.contains(session::NO_PROGRESS))
         };
         let is_forgotten = match &ending {
             Ok(receipt) => driver.was_paused() && has_given_up(receipt),
@@ -105,11 +105,11 @@ impl Sender {
     }
 
     /// Names what the transfer had to do without. A short one ends before a dial has failed.
-    fn warn_of_losses(&self, driver: &Driver<protocol::Sender>) {
+    fn warn_of_losses(&self, driver: &Driver<session::Sender>) {
         let (late, accepted) = driver.poll(|sender| (sender.tally().late(), sender.accepted()));
         for (path, dialer) in self.dialers.iter().enumerate() {
             if late.contains(path) && !driver.poll(|sender| sender.has_answered(path)) {
-                warn_down(path, dialer, &NetError::NoAnswer);
+                warn_down(path, dialer, &LinkError::NoAnswer);
             }
         }
         let is_too_old = accepted.is_some_and(|known| !known.contains(Capabilities::PATH_TIMING));
@@ -121,7 +121,7 @@ impl Sender {
     }
 }
 
-struct AbortOnDrop(Arc<Driver<protocol::Sender>>);
+struct AbortOnDrop(Arc<Driver<session::Sender>>);
 
 impl Drop for AbortOnDrop {
     fn drop(&mut self) {
@@ -130,7 +130,7 @@ impl Drop for AbortOnDrop {
 }
 
 /// Gives one transfer a stream on one path, and a new one whenever that fails.
-async fn keep_link(driver: Arc<Driver<protocol::Sender>>, path: usize, dialer: Arc<Dialer>) {
+async fn keep_link(driver: Arc<Driver<session::Sender>>, path: usize, dialer: Arc<Dialer>) {
     let mut backoff = Backoff::default();
     while driver.poll(|sender| sender.ending().is_none()) {
         let started = Instant::now();
@@ -142,11 +142,11 @@ async fn keep_link(driver: Arc<Driver<protocol::Sender>>, path: usize, dialer: A
             }
             Err(error)
         };
-        let Err::<std::convert::Infallible, NetError>(error) = link.await;
+        let Err::<std::convert::Infallible, LinkError>(error) = link.await;
         driver.link_down(path, &dialer.address(), &error);
         let is_needed =
             driver.poll(|sender| sender.ending().is_none() && !sender.has_answered(path));
-        if is_needed && !matches!(error, NetError::StreamEnded) {
+        if is_needed && !matches!(error, LinkError::StreamEnded) {
             warn_down(path, &dialer, &error);
         }
         backoff.wait().await;

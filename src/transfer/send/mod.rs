@@ -26,7 +26,7 @@ use crate::files::Stopped;
 use crate::files::source::{
     FileOptions, Ledger, Packer, Pipe, Progress, Roots, Selection, Walker, send_stream, send_tree,
 };
-use crate::net::{DialSpec, Dialer, Service};
+use crate::link::{DialSpec, Dialer, Service};
 use crate::service::Monitor;
 use crate::sync::Lock;
 use crate::wire::handshake::Mode;

@@ -8,7 +8,7 @@ use tokio::sync::Semaphore;
 use crate::code::Code;
 use crate::files::Stopped;
 use crate::files::source::Outlet;
-use crate::protocol::Sender;
+use crate::session::Sender;
 use crate::sync::Lock;
 use crate::transfer::driver::Driver;
 use crate::wire::Capabilities;

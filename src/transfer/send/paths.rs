@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use tokio::time::timeout;
 
-use crate::net::{Backoff, Dialer, NetError, Peer};
+use crate::link::{Backoff, Dialer, LinkError, Peer};
 use crate::service::Monitor;
 use crate::wire::frame::{Frame, MAX_CONTROL_FRAME};
 
@@ -18,7 +18,7 @@ pub(super) async fn watch_path(path: usize, dialer: Arc<Dialer>, monitor: Monito
     loop {
         let watch = async {
             let peer = dialer.connect().await?;
-            timeout(PROBE_TIMEOUT, probe(&peer)).await.map_err(|_| NetError::NoAnswer)??;
+            timeout(PROBE_TIMEOUT, probe(&peer)).await.map_err(|_| LinkError::NoAnswer)??;
             if dialer.mark_down(false) {
                 tracing::info!(path = path + 1, "path {} ({}) is up", path + 1, dialer.address());
             }
@@ -34,7 +34,7 @@ pub(super) async fn watch_path(path: usize, dialer: Arc<Dialer>, monitor: Monito
 }
 
 /// One exchange with the receiver itself, which starts no transfer.
-pub(crate) async fn probe(peer: &Peer) -> Result<(), NetError> {
+pub(crate) async fn probe(peer: &Peer) -> Result<(), LinkError> {
     let exchange = async {
         let mut stream = peer.open().await?;
         stream.writer.write_frame(Frame::Probe).await?;
@@ -48,7 +48,7 @@ pub(crate) async fn probe(peer: &Peer) -> Result<(), NetError> {
 }
 
 /// Says why a path is down and what to do about it, once for each outage.
-pub(super) fn warn_down(path: usize, dialer: &Dialer, error: &NetError) {
+pub(super) fn warn_down(path: usize, dialer: &Dialer, error: &LinkError) {
     if dialer.mark_down(true) {
         let (path, cure) =
             (path + 1, error.cure().map(|cure| format!("; {cure}")).unwrap_or_default());

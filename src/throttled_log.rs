@@ -5,11 +5,11 @@ const INTERVAL: Duration = Duration::from_secs(5);
 
 /// Thins out one kind of warning.
 #[derive(Default)]
-pub(crate) struct Seldom {
+pub(crate) struct ThrottledLog {
     last: Option<Instant>,
 }
 
-impl Seldom {
+impl ThrottledLog {
     pub fn warn(&mut self, message: impl std::fmt::Display) {
         if self.last.is_none_or(|at| at.elapsed() > INTERVAL) {
             self.last = Some(Instant::now());

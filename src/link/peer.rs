@@ -4,7 +4,7 @@ use quinn::Connection;
 use rustls::pki_types::CertificateDer;
 
 use super::buffers::Buffers;
-use super::{CLOSE_REFUSED, NetError, PublicKey, Service, Stream};
+use super::{CLOSE_REFUSED, LinkError, PublicKey, Service, Stream};
 use crate::text::shorten;
 
 /// A connection to the holder of a pinned key. It closes when the last handle is dropped.
@@ -16,27 +16,27 @@ pub(crate) struct Peer {
 }
 
 impl Peer {
-    pub(super) fn new(connection: Connection, service: Service) -> Result<Arc<Self>, NetError> {
+    pub(super) fn new(connection: Connection, service: Service) -> Result<Arc<Self>, LinkError> {
         let offered = connection
             .peer_identity()
             .and_then(|any| any.downcast::<Vec<CertificateDer<'_>>>().ok());
         let key = offered.and_then(|chain| PublicKey::from_spki(chain.first()?));
         let key =
-            key.ok_or_else(|| NetError::Refused("the other end offered no key".to_owned()))?;
+            key.ok_or_else(|| LinkError::Refused("the other end offered no key".to_owned()))?;
         let buffers = Arc::new(Buffers::new(connection.clone(), service.min_unread()));
         Ok(Arc::new(Self { connection, key, buffers }))
     }
 
-    pub async fn open(&self) -> Result<Stream, NetError> {
+    pub async fn open(&self) -> Result<Stream, LinkError> {
         Ok(Stream::new(self.connection.open_bi().await?, &self.buffers))
     }
 
     /// Cancel-safe.
-    pub async fn accept(&self) -> Result<Stream, NetError> {
+    pub async fn accept(&self) -> Result<Stream, LinkError> {
         Ok(Stream::new(self.connection.accept_bi().await?, &self.buffers))
     }
 
-    pub async fn closed(&self) -> NetError {
+    pub async fn closed(&self) -> LinkError {
         self.connection.closed().await.into()
     }
 
@@ -45,8 +45,8 @@ impl Peer {
     }
 
     /// Closes the connection. The other end sees the same kind of error, with this text.
-    pub fn close(&self, why: &NetError) {
-        let code = if matches!(why, NetError::Refused(_)) { CLOSE_REFUSED } else { 0 };
+    pub fn close(&self, why: &LinkError) {
+        let code = if matches!(why, LinkError::Refused(_)) { CLOSE_REFUSED } else { 0 };
         self.connection.close(code.into(), shorten(&why.to_string(), 500).as_bytes());
     }
 }

@@ -8,7 +8,7 @@ use quinn::ClientConfig;
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
-use super::{NetError, Peer, PublicKey, Service, Tuning, endpoint, route, socket, tls};
+use super::{LinkError, Peer, PublicKey, Service, Tuning, endpoint, route, socket, tls};
 use crate::sync::Lock;
 use crate::wire::Secret;
 
@@ -44,10 +44,10 @@ impl DialSpec {
     }
 
     /// Makes a new connection on a new socket, trying every address that the name has.
-    pub async fn dial(&self, service: Service) -> Result<Arc<Peer>, NetError> {
+    pub async fn dial(&self, service: Service) -> Result<Arc<Peer>, LinkError> {
         let resolved = timeout(RESOLVE_TIMEOUT, tokio::net::lookup_host(&self.address)).await;
         let addresses =
-            resolved.unwrap_or_else(|late| Err(late.into())).map_err(NetError::Resolve)?;
+            resolved.unwrap_or_else(|late| Err(late.into())).map_err(LinkError::Resolve)?;
         let usable = |remote: &SocketAddr| {
             self.local_address.is_none_or(|local| local.is_ipv4() == remote.is_ipv4())
         };
@@ -56,12 +56,12 @@ impl DialSpec {
             attempts.spawn(self.clone().attempt(remote, service, STAGGER * index));
         }
         let mut failure =
-            NetError::Resolve(io::Error::other("it has none of the local address's family"));
+            LinkError::Resolve(io::Error::other("it has none of the local address's family"));
         while let Some(Ok(outcome)) = attempts.join_next().await {
             match outcome {
                 Ok(peer) => return Ok(peer),
                 // A refusal says the most, so a silent address must not hide it.
-                Err(_) if matches!(failure, NetError::Refused(_)) => {}
+                Err(_) if matches!(failure, LinkError::Refused(_)) => {}
                 Err(error) => failure = error,
             }
         }
@@ -73,7 +73,7 @@ impl DialSpec {
         remote: SocketAddr,
         service: Service,
         delay: Duration,
-    ) -> Result<Arc<Peer>, NetError> {
+    ) -> Result<Arc<Peer>, LinkError> {
         if !delay.is_zero() {
             sleep(delay).await;
         }
@@ -83,7 +83,7 @@ impl DialSpec {
             Ipv6Addr::UNSPECIFIED.into()
         };
         let local = self.local_address.unwrap_or(any);
-        let failed = |source| NetError::Bind {
+        let failed = |source| LinkError::Bind {
             address: self.interface.clone().unwrap_or(local.to_string()),
             source,
         };
@@ -102,9 +102,9 @@ impl DialSpec {
         transport.max_concurrent_bidi_streams(0u32.into());
         config.transport_config(Arc::new(transport));
         let connecting = endpoint.connect_with(config, remote, "vpec");
-        let connecting = connecting.map_err(|error| NetError::Closed(error.to_string()))?;
+        let connecting = connecting.map_err(|error| LinkError::Closed(error.to_string()))?;
         Peer::new(
-            timeout(DIAL_TIMEOUT, connecting).await.map_err(|_| NetError::NoAnswer)??,
+            timeout(DIAL_TIMEOUT, connecting).await.map_err(|_| LinkError::NoAnswer)??,
             service,
         )
     }
@@ -139,7 +139,7 @@ impl Dialer {
     }
 
     /// The open connection, or the outcome of one attempt to make it. Cancel-safe.
-    pub async fn connect(&self) -> Result<Arc<Peer>, NetError> {
+    pub async fn connect(&self) -> Result<Arc<Peer>, LinkError> {
         let _turn = self.dialling.lock().await;
         loop {
             let (spec, current) = self.state.locked().clone();
@@ -160,7 +160,7 @@ impl Dialer {
         if state.0 != spec
             && let (_, Some(old)) = std::mem::replace(&mut *state, (spec, None))
         {
-            old.close(&NetError::Closed("the configuration was reloaded".to_owned()));
+            old.close(&LinkError::Closed("the configuration was reloaded".to_owned()));
         }
     }
 }

@@ -10,9 +10,9 @@ use tokio::task::JoinSet;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::route::USUAL_DATAGRAM;
-use super::{NetError, Peer, PublicKey, Service, Tuning, endpoint, socket, tls};
-use crate::seldom::Seldom;
+use super::{LinkError, Peer, PublicKey, Service, Tuning, endpoint, socket, tls};
 use crate::sync::Lock;
+use crate::throttled_log::ThrottledLog;
 use crate::wire::Secret;
 
 /// What a peer without a key can make a listener hold: this many handshakes, for this long.
@@ -44,7 +44,7 @@ pub(crate) struct Listener {
 }
 
 impl Listener {
-    pub fn bind(spec: &ListenSpec, service: Service) -> Result<Self, NetError> {
+    pub fn bind(spec: &ListenSpec, service: Service) -> Result<Self, LinkError> {
         Self::bind_wrapped(spec, service, |socket| socket)
     }
 
@@ -53,8 +53,8 @@ impl Listener {
         spec: &ListenSpec,
         service: Service,
         wrap: impl FnOnce(Arc<dyn AsyncUdpSocket>) -> Arc<dyn AsyncUdpSocket>,
-    ) -> Result<Self, NetError> {
-        let failed = |source| NetError::Bind { address: spec.address.clone(), source };
+    ) -> Result<Self, LinkError> {
+        let failed = |source| LinkError::Bind { address: spec.address.clone(), source };
         let socket = bind_any(spec).and_then(|bound| socket::for_quic(bound, spec.tuning));
         let socket = wrap(socket.map_err(failed)?);
         let address = socket.local_addr().map_err(failed)?;
@@ -88,7 +88,7 @@ impl Listener {
         for peer in
             open.iter().filter_map(Weak::upgrade).filter(|peer| !spec.peers.contains(&peer.key))
         {
-            peer.close(&NetError::Refused(
+            peer.close(&LinkError::Refused(
                 "our key is no longer pinned at the other end".to_owned(),
             ));
         }
@@ -141,7 +141,7 @@ async fn shake_hands(
     accepted: mpsc::Sender<Arc<Peer>>,
 ) {
     let mut handshakes = JoinSet::new();
-    let mut refusals = Seldom::default();
+    let mut refusals = ThrottledLog::default();
     loop {
         let (remote, outcome) = tokio::select! {
             Some(incoming) = endpoint.accept() => {
@@ -156,10 +156,10 @@ async fn shake_hands(
         };
         match outcome {
             Ok(peer) if admit(&open, &peer) => drop(accepted.send(peer).await),
-            Ok(peer) => peer.close(&NetError::Closed(format!(
+            Ok(peer) => peer.close(&LinkError::Closed(format!(
                 "the other end has {MAX_CONNECTIONS} connections already"
             ))),
-            Err(NetError::Refused(why)) => {
+            Err(LinkError::Refused(why)) => {
                 refusals.warn(format_args!("refused a connection from {remote} to {local}: {why}"));
             }
             Err(error) => tracing::debug!("a handshake from {remote} failed: {error}"),
@@ -180,9 +180,9 @@ fn screen(incoming: Incoming, running: usize) -> Option<Incoming> {
     None
 }
 
-async fn handshake(incoming: Incoming, service: Service) -> Result<Arc<Peer>, NetError> {
+async fn handshake(incoming: Incoming, service: Service) -> Result<Arc<Peer>, LinkError> {
     let connection = tokio::time::timeout(HANDSHAKE_TIMEOUT, incoming).await;
-    Peer::new(connection.map_err(|_| NetError::NoAnswer)??, service)
+    Peer::new(connection.map_err(|_| LinkError::NoAnswer)??, service)
 }
 
 fn admit(open: &Mutex<Vec<Weak<Peer>>>, peer: &Arc<Peer>) -> bool {

@@ -13,8 +13,8 @@ use quinn_proto::{
 };
 
 use super::Congestion;
-use crate::net::shape::{Bottleneck, Shape};
-use crate::net::{PublicKey, Service, Tuning, buffers, endpoint, tls};
+use crate::link::shape::{Bottleneck, Shape};
+use crate::link::{PublicKey, Service, Tuning, buffers, endpoint, tls};
 use crate::wire::Secret;
 
 /// One end of a flow. The dialling end sends without end, and the other counts what it reads.

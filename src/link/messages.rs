@@ -8,7 +8,7 @@ use bytes::Bytes;
 use quinn::{ReadError, ReadExactError, RecvStream, SendStream, WriteError};
 use tokio::io::AsyncReadExt;
 
-use super::NetError;
+use super::LinkError;
 use super::buffers::Buffers;
 use crate::wire::Malformed;
 use crate::wire::frame::Frame;
@@ -41,7 +41,7 @@ pub(crate) struct MessageReader(pub RecvStream, Arc<Buffers>);
 
 impl MessageWriter {
     /// Writes one message without copying it, and returns its bytes on the stream. Not cancel-safe.
-    pub async fn write(&mut self, mut chunks: Vec<Bytes>) -> Result<usize, NetError> {
+    pub async fn write(&mut self, mut chunks: Vec<Bytes>) -> Result<usize, LinkError> {
         let len: usize = chunks.iter().map(Bytes::len).sum();
         chunks.insert(0, Bytes::copy_from_slice(&(len as u32).to_le_bytes()));
         self.write_bytes(&mut chunks).await?;
@@ -49,7 +49,7 @@ impl MessageWriter {
     }
 
     /// Writes bytes that need not be whole messages. Not cancel-safe.
-    pub async fn write_bytes(&mut self, mut chunks: &mut [Bytes]) -> Result<(), NetError> {
+    pub async fn write_bytes(&mut self, mut chunks: &mut [Bytes]) -> Result<(), LinkError> {
         while !chunks.is_empty() {
             self.1.before_write();
             let written = self.0.write_chunks(chunks).await?;
@@ -58,7 +58,7 @@ impl MessageWriter {
         Ok(())
     }
 
-    pub async fn write_frame(&mut self, frame: Frame) -> Result<usize, NetError> {
+    pub async fn write_frame(&mut self, frame: Frame) -> Result<usize, LinkError> {
         self.write(frame.encode()).await
     }
 }
@@ -70,7 +70,7 @@ impl MessageReader {
     }
 
     /// Reads one message of at most `limit` bytes, or `None` at a clean end. Not cancel-safe.
-    pub async fn read(&mut self, limit: usize) -> Result<Option<Bytes>, NetError> {
+    pub async fn read(&mut self, limit: usize) -> Result<Option<Bytes>, LinkError> {
         self.read_in_parts(limit, |_| ()).await
     }
 
@@ -81,10 +81,10 @@ impl MessageReader {
         &mut self,
         limit: usize,
         mut on_part: impl FnMut(usize),
-    ) -> Result<Option<Bytes>, NetError> {
+    ) -> Result<Option<Bytes>, LinkError> {
         let (Self(stream, buffers), mut asked) = (self, Instant::now());
         let cut_short =
-            || NetError::Closed("the stream ended in the middle of a message".to_owned());
+            || LinkError::Closed("the stream ended in the middle of a message".to_owned());
         let mut prefix = [0; 4];
         match stream.read_exact(&mut prefix).await {
             Ok(()) => {}
@@ -94,7 +94,7 @@ impl MessageReader {
         }
         let len = u32::from_le_bytes(prefix) as usize;
         if len > limit {
-            return Err(NetError::TooLong { len, limit });
+            return Err(LinkError::TooLong { len, limit });
         }
         let mut message = Vec::with_capacity(len);
         let mut rest = stream.take(len as u64);
@@ -122,26 +122,26 @@ impl MessageReader {
 
     /// Fills some of `chunks` with bytes that need not be whole messages, and returns how many, or
     /// `None` at a clean end. Cancel-safe.
-    pub async fn read_bytes(&mut self, chunks: &mut [Bytes]) -> Result<Option<usize>, NetError> {
+    pub async fn read_bytes(&mut self, chunks: &mut [Bytes]) -> Result<Option<usize>, LinkError> {
         let asked = Instant::now();
         let Some(count) = self.0.read_chunks(chunks).await? else { return Ok(None) };
         self.1.after_read(chunks[..count].iter().map(Bytes::len).sum(), asked);
         Ok(Some(count))
     }
 
-    pub async fn read_frame(&mut self, limit: usize) -> Result<Option<Frame>, NetError> {
+    pub async fn read_frame(&mut self, limit: usize) -> Result<Option<Frame>, LinkError> {
         let frame: Result<_, Malformed> = self.read(limit).await?.map(Frame::parse).transpose();
         Ok(frame?)
     }
 }
 
-fn read_error(error: io::Error) -> NetError {
+fn read_error(error: io::Error) -> LinkError {
     error
         .downcast::<ReadError>()
-        .map_or_else(|other| NetError::Closed(other.to_string()), NetError::from)
+        .map_or_else(|other| LinkError::Closed(other.to_string()), LinkError::from)
 }
 
-impl From<ReadError> for NetError {
+impl From<ReadError> for LinkError {
     fn from(error: ReadError) -> Self {
         match error {
             ReadError::ConnectionLost(cause) => cause.into(),
@@ -150,7 +150,7 @@ impl From<ReadError> for NetError {
     }
 }
 
-impl From<WriteError> for NetError {
+impl From<WriteError> for LinkError {
     fn from(error: WriteError) -> Self {
         match error {
             WriteError::ConnectionLost(cause) => cause.into(),

@@ -52,7 +52,7 @@ impl Service {
 const CLOSE_REFUSED: u32 = 1;
 
 #[derive(Debug, thiserror::Error)]
-pub(crate) enum NetError {
+pub(crate) enum LinkError {
     #[error("cannot open a UDP socket on {address}: {source}")]
     Bind { address: String, source: io::Error },
     #[error("cannot resolve the address: {0}")]
@@ -73,7 +73,7 @@ pub(crate) enum NetError {
     Malformed(#[from] Malformed),
 }
 
-impl NetError {
+impl LinkError {
     /// What a user can do about a path that fails in this way.
     pub fn cure(&self) -> Option<&'static str> {
         const SILENCE: &str = "check that vpec is running at that address, and that no firewall on \
@@ -94,7 +94,7 @@ impl NetError {
     }
 }
 
-impl From<ConnectionError> for NetError {
+impl From<ConnectionError> for LinkError {
     fn from(error: ConnectionError) -> Self {
         let is_tls = |code: quinn::TransportErrorCode| u64::from(code) >> 8 == 1;
         match error {

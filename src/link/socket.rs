@@ -111,7 +111,7 @@ mod tests {
     use std::time::Duration;
 
     use super::*;
-    use crate::net::endpoint::MAX_RECEIVED;
+    use crate::link::endpoint::MAX_RECEIVED;
 
     /// Sends `count` datagrams to the socket itself in one call, and checks that all arrive.
     async fn echo(socket: &Arc<dyn AsyncUdpSocket>, count: usize, size: usize) {
