@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex};
 
 use bytes::Bytes;
 
-use super::council::Council;
+use super::barrier::Barriers;
 use super::record::Record;
 use super::rules::{Order, OrderError, Rule, Rules};
 use crate::code::{Params, PathSet};
@@ -20,16 +20,16 @@ pub(crate) struct Adversary {
     pub paths: PathSet,
     pub seed: u64,
     pub rules: Rules,
-    pub record: Record,
-    pub(super) council: Council,
+    pub record: Arc<Record>,
+    pub(super) barriers: Barriers,
     /// The first message and the number of each recent transfer.
     transfers: Mutex<VecDeque<(Bytes, u64)>>,
 }
 
 impl Adversary {
     pub fn new(params: Params, paths: PathSet, seed: u64) -> Arc<Self> {
-        let (rules, record, council, transfers) = Default::default();
-        Arc::new(Self { params, paths, seed, rules, record, council, transfers })
+        let (rules, record, barriers, transfers) = Default::default();
+        Arc::new(Self { params, paths, seed, rules, record, barriers, transfers })
     }
 
     pub fn take(&self, order: Order) -> Result<Arc<Rule>, OrderError> {

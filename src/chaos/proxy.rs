@@ -2,7 +2,6 @@
 
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
@@ -11,11 +10,11 @@ use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
-use super::Adversary;
-use super::lane::{Direction, Lane, Origin, Stop};
+use super::adversary::Adversary;
+use super::forwarder::Forwarder;
+use super::half_stream::{Direction, Origin, ProxyPath, Stop};
 use super::socket::LossySocket;
-use super::tape::Tape;
-use crate::link::{DialSpec, LinkError, Stream};
+use crate::link::{LinkError, Stream};
 use crate::service::Monitor;
 use crate::transfer::relay::{Relay, RelayConfig};
 use crate::wire::frame::{Frame, MAX_FIRST_FRAME};
@@ -30,13 +29,11 @@ pub(crate) struct Proxy {
     _relays: JoinSet<()>,
 }
 
-/// The proxy's part on one path.
-pub(super) struct Link {
-    pub adversary: Arc<Adversary>,
-    pub path: usize,
-    pub receiver: DialSpec,
-    /// One for each direction.
-    pub tapes: [Mutex<Tape>; 2],
+/// Stands in for the relay of one path. It is *up* until an attack asks for an outage, which closes
+/// its connections. Then it is *down*, and serves nobody, until that time has passed.
+struct AttackingRelay {
+    adversary: Arc<Adversary>,
+    path: Arc<ProxyPath>,
     /// Takes the relay down for the time that is sent.
     outage: watch::Sender<Duration>,
     streams: AtomicU64,
@@ -49,31 +46,37 @@ impl Proxy {
             .numbered(configs.iter().map(|config| config.path));
         let (mut addresses, mut relays) = (Vec::new(), JoinSet::new());
         for (slot, config) in configs.into_iter().enumerate() {
-            let link = Link {
-                adversary: adversary.clone(),
-                path: config.path,
+            let index = config.path;
+            let path = ProxyPath {
+                index,
+                params: adversary.params,
+                record: adversary.record.clone(),
                 receiver: config.forward.clone(),
-                tapes: Default::default(),
+                replay_buffers: Default::default(),
+            };
+            let attacker = AttackingRelay {
+                adversary: adversary.clone(),
+                path: Arc::new(path),
                 outage: watch::Sender::default(),
                 streams: AtomicU64::new(0),
             };
-            let wrap = |socket| LossySocket::wrap(socket, adversary.clone(), link.path);
+            let wrap = |socket| LossySocket::wrap(socket, adversary.clone(), index);
             let mut relay = Relay::bind_wrapped(config, wrap)?;
             (relay.monitor, relay.slot) = (monitor.clone(), slot);
             addresses.push(relay.local_addr());
-            relays.spawn(Arc::new(link).serve(relay));
+            relays.spawn(Arc::new(attacker).serve(relay));
         }
         Ok(Self { addresses, monitor, _relays: relays })
     }
 }
 
-impl Link {
+impl AttackingRelay {
     async fn serve(self: Arc<Self>, relay: Relay) {
         let never = CancellationToken::new();
         loop {
-            let (link, mut outage) = (self.clone(), self.outage.subscribe());
+            let (this, mut outage) = (self.clone(), self.outage.subscribe());
             tokio::select! {
-                () = relay.run(&never, move |down, up| link.clone().carry(down, up)) => {}
+                () = relay.run(&never, move |down, up| this.clone().carry(down, up)) => {}
                 _ = outage.changed() => {}
             }
             let pause = *outage.borrow();
@@ -91,13 +94,20 @@ impl Link {
             }
             _ => Origin { stream, ..Origin::default() },
         };
-        let lane = |direction, from, to| Lane::new(self.clone(), (direction, origin), from, to);
-        let mut onward = lane(Direction::ToReceiver, (Some(first), down.reader), up.writer);
-        let mut back = lane(Direction::ToSender, (None, up.reader), down.writer);
+        let forwarder = |direction, from, to| {
+            Forwarder::new(
+                (self.adversary.clone(), self.path.clone()),
+                (direction, origin),
+                from,
+                to,
+            )
+        };
+        let mut onward = forwarder(Direction::ToReceiver, (Some(first), down.reader), up.writer);
+        let mut back = forwarder(Direction::ToSender, (None, up.reader), down.writer);
         match tokio::try_join!(onward.run(), back.run()) {
-            Err(Stop::Reset) => [onward, back].iter_mut().for_each(Lane::reset),
+            Err(Stop::Reset) => [onward, back].iter_mut().for_each(Forwarder::reset),
             Err(Stop::GoDown(time)) => drop(self.outage.send_replace(time)),
-            // Dropping a lane finishes its stream.
+            // Dropping a forwarder finishes its stream.
             Ok(_) | Err(Stop::Finish | Stop::Broken) => {}
         }
     }

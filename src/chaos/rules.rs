@@ -1,13 +1,13 @@
 //! Which attacks are in force: where, when and how often.
 
+use std::ops::Range;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, Mutex, OnceLock};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use tokio::time::Instant;
-
+use super::activity::Activity;
 use super::attacks::{Attack, Need, Reach};
-use super::rivals::MAX_FORGE_QUORUM;
+use super::candidates::MAX_FORGE_QUORUM;
 use crate::code::{Params, PathSet};
 use crate::sync::Lock;
 
@@ -92,7 +92,11 @@ impl Order {
     }
 
     pub fn covers(&self, moment: Duration) -> bool {
-        moment >= self.start && self.length.is_none_or(|length| moment < self.start + length)
+        self.period().contains(&moment)
+    }
+
+    fn period(&self) -> Range<Duration> {
+        self.start..self.start.saturating_add(self.length.unwrap_or(Duration::MAX))
     }
 
     /// Checks that a proxy for the paths in `available` can carry it out.
@@ -120,33 +124,17 @@ impl Order {
 pub(crate) struct Rule {
     pub id: u64,
     pub order: Order,
-    /// Where the order's `start` counts from: the first traffic after it was given.
-    origin: OnceLock<Instant>,
-    removed: OnceLock<()>,
-    fired: AtomicU64,
+    pub(super) activity: Activity,
 }
 
 impl Rule {
     pub fn is_active(&self) -> bool {
-        let elapsed = self.origin.get().map_or(Duration::ZERO, Instant::elapsed);
-        self.removed.get().is_none() && self.order.covers(elapsed)
-    }
-
-    /// How much longer it lasts.
-    pub(super) fn time_left(&self) -> Duration {
-        let elapsed = self.origin.get().map_or(Duration::ZERO, Instant::elapsed);
-        self.order
-            .length
-            .map_or(Duration::MAX, |length| (self.order.start + length).saturating_sub(elapsed))
+        self.activity.is_active()
     }
 
     /// How many times it has really done something to the traffic.
     pub fn fired(&self) -> u64 {
-        self.fired.load(Ordering::Relaxed)
-    }
-
-    pub(super) fn fire(&self) {
-        self.fired.fetch_add(1, Ordering::Relaxed);
+        self.activity.fired()
     }
 }
 
@@ -179,7 +167,7 @@ impl Rules {
     pub(super) fn for_traffic(&self) -> Arc<[Arc<Rule>]> {
         let list = self.list();
         for rule in list.iter() {
-            rule.origin.get_or_init(Instant::now);
+            rule.activity.start_clock();
         }
         list
     }
@@ -192,9 +180,7 @@ impl Rules {
         let rule = Arc::new(Rule {
             id: self.last_id.fetch_add(1, Ordering::Relaxed) + 1,
             order,
-            origin: OnceLock::new(),
-            removed: OnceLock::new(),
-            fired: AtomicU64::new(0),
+            activity: Activity::new(order.period()),
         });
         let mut rules = [&list[..], std::slice::from_ref(&rule)].concat();
         // Those that read whole blocks must have their packets before any other drops one.
@@ -208,7 +194,7 @@ impl Rules {
         let mut list = self.list.locked();
         let (removed, kept): (Vec<_>, Vec<_>) = list.iter().cloned().partition(|rule| chosen(rule));
         *list = kept.into();
-        removed.iter().for_each(|rule| *rule.removed.get_or_init(|| ()));
+        removed.iter().for_each(|rule| rule.activity.remove());
         removed
     }
 }

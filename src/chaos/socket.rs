@@ -11,10 +11,10 @@ use std::task::{Context, Poll, ready};
 use quinn::udp::{RecvMeta, Transmit};
 use quinn::{AsyncUdpSocket, UdpPoller};
 
-use super::Adversary;
+use super::adversary::Adversary;
 use super::attacks::{Act, Datagram};
+use super::random::seeded;
 use super::rules::Rule;
-use super::turn::seeded;
 
 pub(super) struct LossySocket {
     inner: Arc<dyn AsyncUdpSocket>,
@@ -52,7 +52,7 @@ impl LossySocket {
             matches!(rule.order.attack.act, Act::Datagrams(drops) if drops(datagram))
                 && rng.f64() < rule.order.probability
         });
-        dropper.inspect(|rule| rule.fire()).is_none()
+        dropper.inspect(|rule| rule.activity.fire()).is_none()
     }
 
     /// Closes the gaps that lost datagrams leave in a batch. Only its last can be short.

@@ -6,8 +6,8 @@
 mod code;
 mod isal;
 #[allow(dead_code, unused_imports)]
-#[path = "../../../src/chaos/rivals/mod.rs"]
-mod rivals;
+#[path = "../../../src/chaos/candidates/mod.rs"]
+mod candidates;
 
 use std::hint::black_box;
 use std::time::{Duration, Instant};
@@ -109,8 +109,8 @@ fn blind_attack(params: Params, fingerprint: Option<Fingerprint>) -> Vec<Option<
     };
     let mut sent = packets(&code, &block(&mut || 0), fingerprint);
     for (path, packet) in sent.iter_mut().flatten().enumerate().take(params.tolerate()) {
-        let rival = code.encode_shared(&block(&mut || STEP * fastrand::u64(1..100)), None);
-        *packet = [&packet[..header], &rival[path].to_vec()[header..]].concat().into();
+        let candidate = code.encode_shared(&block(&mut || STEP * fastrand::u64(1..100)), None);
+        *packet = [&packet[..header], &candidate[path].to_vec()[header..]].concat().into();
     }
     sent
 }
@@ -135,10 +135,10 @@ fn slowest_quorum(params: Params, clean: &[Option<Bytes>]) -> Vec<Option<Bytes>>
 fn growth(params: Params) {
     let (code, fingerprint) = (Code::polytope(params), Some(Fingerprint::plain(0)));
     let liars: PathSet = (0..params.tolerate()).collect();
-    let block = Bytes::from(rivals::worst_case_source(&code, liars, &mut fastrand::Rng::new()));
+    let block = Bytes::from(candidates::worst_case_source(&code, liars, &mut fastrand::Rng::new()));
     let clean = packets(&code, &block, fingerprint);
-    let exposed = rivals::Exposed::new(params, &clean).unwrap();
-    let lies = exposed.lies(rivals::worst_case(&exposed, liars));
+    let known = candidates::KnownBlock::new(params, &clean).unwrap();
+    let lies = known.lies(candidates::worst_case(&known, liars));
     let attacked: Vec<_> =
         lies.into_iter().zip(&clean).map(|(lie, true_one)| lie.or(true_one.clone())).collect();
     assert!(!decode(params, &attacked, None).unwrap().erased.is_empty());

@@ -2,48 +2,44 @@
 
 use fastrand::Rng;
 
-use super::{Act, find};
-use crate::chaos::council::{Packets, Ruling};
-use crate::chaos::rivals::{self, Exposed, Rival};
-use crate::chaos::turn::{Flow, Turn};
+use crate::chaos::barrier::{Packets, Release};
+use crate::chaos::candidates::{self, FalseCandidate, KnownBlock};
+use crate::chaos::context::{Context, Onward};
 use crate::code::PathSet;
 use crate::wire::frame::{Frame, Kind};
 
-/// What `roam` draws from. They all lie, and none withholds: a path that lags from one block
-/// would spend one of the T in the next.
-pub(super) const ROAMING: [&str; 7] =
-    ["flip", "substitute", "forge", "header", "truncate", "replay", "impersonate"];
-
-pub(super) async fn forge(turn: &mut Turn<'_>, frame: Frame) -> Flow {
-    let liars = turn.targets;
-    let plot = move |block: &Exposed, rng: &mut Rng| rivals::forge(block, liars, liars, rng);
-    let ruling = plot_rivals(turn, &frame, plot).await;
-    obey(turn, frame, ruling)
+pub(super) async fn forge(context: &mut Context<'_>, frame: Frame) -> Onward {
+    let liars = context.targets;
+    let find = move |block: &KnownBlock, rng: &mut Rng| candidates::forge(block, liars, liars, rng);
+    let release = lie_with_candidates(context, &frame, find).await;
+    pass_on(context, frame, release)
 }
 
-pub(super) async fn worst_case(turn: &mut Turn<'_>, frame: Frame) -> Flow {
-    let liars = turn.targets;
-    let ruling = plot_rivals(turn, &frame, move |block, _| rivals::worst_case(block, liars)).await;
-    obey(turn, frame, ruling)
+pub(super) async fn worst_case(context: &mut Context<'_>, frame: Frame) -> Onward {
+    let liars = context.targets;
+    let release =
+        lie_with_candidates(context, &frame, move |block, _| candidates::worst_case(block, liars))
+            .await;
+    pass_on(context, frame, release)
 }
 
 /// The first path forges, so that the N − T packets that arrive in time are a false codeword.
-pub(super) async fn late_and_forge(turn: &mut Turn<'_>, frame: Frame) -> Flow {
-    let (forger, all): (PathSet, _) = (turn.targets.iter().take(1).collect(), turn.targets);
-    let plot = move |block: &Exposed, rng: &mut Rng| rivals::forge(block, forger, all, rng);
-    let ruling = plot_rivals(turn, &frame, plot).await;
-    if let Some(ruling) = &ruling
-        && ruling.has_lies
-        && (all - forger).contains(turn.path())
+pub(super) async fn late_and_forge(context: &mut Context<'_>, frame: Frame) -> Onward {
+    let (forger, all): (PathSet, _) = (context.targets.iter().take(1).collect(), context.targets);
+    let find = move |block: &KnownBlock, rng: &mut Rng| candidates::forge(block, forger, all, rng);
+    let release = lie_with_candidates(context, &frame, find).await;
+    if let Some(release) = &release
+        && release.has_lies
+        && (all - forger).contains(context.path())
     {
-        turn.hold(Some(ruling.at + turn.rule.order.delay)).await;
+        context.hold(Some(release.at + context.delay)).await;
     }
-    obey(turn, frame, ruling)
+    pass_on(context, frame, release)
 }
 
-pub(super) async fn impersonate(turn: &mut Turn<'_>, frame: Frame) -> Flow {
-    let liars = turn.targets;
-    let plot = move |packets: Packets| {
+pub(super) async fn impersonate(context: &mut Context<'_>, frame: Frame) -> Onward {
+    let liars = context.targets;
+    let make_lies = move |packets: Packets| {
         let present = PathSet::filled(&packets);
         let stolen = |path| {
             let victim = (present - liars).iter().chain(present.iter()).find(|&p| p != path)?;
@@ -51,43 +47,30 @@ pub(super) async fn impersonate(turn: &mut Turn<'_>, frame: Frame) -> Flow {
         };
         (0..packets.len()).map(stolen).collect()
     };
-    let ruling = turn.confer(plot).await;
-    obey(turn, frame, ruling)
-}
-
-pub(super) async fn roam(turn: &mut Turn<'_>, frame: Frame) -> Flow {
-    if let Frame::Packet(_) = frame
-        && let Some(attack) = turn.shared.choice(ROAMING).and_then(find)
-        && let Act::Frames(act) = attack.act
-    {
-        turn.attack = attack;
-        if turn.is_involved() {
-            return act(turn, frame).await;
-        }
-    }
-    Ok(Some(frame))
+    let release = context.wait_for_block(make_lies).await;
+    pass_on(context, frame, release)
 }
 
 /// Only file contents can be put in doubt: metadata travels in a code that never erases.
-async fn plot_rivals(
-    turn: &mut Turn<'_>,
+async fn lie_with_candidates(
+    context: &mut Context<'_>,
     frame: &Frame,
-    rivals: impl FnOnce(&Exposed, &mut Rng) -> Vec<Rival> + Send + 'static,
-) -> Option<Ruling> {
+    find: impl FnOnce(&KnownBlock, &mut Rng) -> Vec<FalseCandidate> + Send + 'static,
+) -> Option<Release> {
     if !matches!(frame, Frame::Packet(packet) if packet.kind == Kind::Data) {
         return None;
     }
-    let (params, mut rng) = (turn.params(), turn.shared.fork());
-    let plot = move |packets: Packets| match Exposed::new(params, &packets) {
-        Some(block) => block.lies(rivals(&block, &mut rng)),
+    let (params, mut rng) = (context.params(), context.shared.fork());
+    let make_lies = move |packets: Packets| match KnownBlock::new(params, &packets) {
+        Some(block) => block.lies(find(&block, &mut rng)),
         None => Packets::new(),
     };
-    turn.confer(plot).await
+    context.wait_for_block(make_lies).await
 }
 
-fn obey(turn: &Turn<'_>, frame: Frame, ruling: Option<Ruling>) -> Flow {
-    match ruling.and_then(|ruling| ruling.lie) {
-        Some(lie) => turn.replace(frame, lie),
+fn pass_on(context: &Context<'_>, frame: Frame, release: Option<Release>) -> Onward {
+    match release.and_then(|release| release.lie) {
+        Some(lie) => context.replace(frame, lie),
         None => Ok(Some(frame)),
     }
 }

@@ -8,8 +8,10 @@ mod timing;
 
 use std::pin::Pin;
 
-use super::turn::{Flow, Turn};
+use super::context::{Context, Onward};
 use crate::wire::frame::Frame;
+
+pub(super) use datagrams::Datagram;
 
 pub(crate) struct Attack {
     pub name: &'static str,
@@ -28,7 +30,7 @@ pub(crate) enum Need {
     AllPaths,
     /// It reduces a lattice, which limits N − T.
     Lattice,
-    /// The source must come from `rivals::worst_case_source`, and enter the code as it is.
+    /// The source must come from `candidates::worst_case_source`, and enter the code as it is.
     ChosenSource,
     /// It is at its worst once an earlier transfer has passed.
     EarlierTransfer,
@@ -47,7 +49,7 @@ pub(crate) enum Reach {
 }
 
 type FrameAct =
-    for<'a, 'b> fn(&'a mut Turn<'b>, Frame) -> Pin<Box<dyn Future<Output = Flow> + Send + 'a>>;
+    for<'a, 'b> fn(&'a mut Context<'b>, Frame) -> Pin<Box<dyn Future<Output = Onward> + Send + 'a>>;
 
 #[derive(Clone, Copy)]
 pub(super) enum Act {
@@ -58,17 +60,10 @@ pub(super) enum Act {
     Datagrams(fn(Datagram) -> bool),
 }
 
-#[derive(Clone, Copy)]
-pub(super) struct Datagram {
-    pub len: usize,
-    /// The bytes of those that came before it.
-    pub after: u64,
-}
-
 /// An attack on frames. It boxes the future of an `async fn`, so that all have one type.
 macro_rules! frames {
     ($name:literal, $act:path, $summary:literal) => {
-        Attack::new($name, Act::Frames(|turn, frame| Box::pin($act(turn, frame))), $summary)
+        Attack::new($name, Act::Frames(|context, frame| Box::pin($act(context, frame))), $summary)
     };
 }
 
@@ -106,7 +101,7 @@ pub(crate) static ALL: [Attack; 26] = [
         Act::Datagrams(datagrams::too_long),
         "lose datagrams above a shrinking size",
     ),
-    frames!("roam", coordinated::roam, "change path and lie for each block")
+    frames!("roam", roam, "change path and lie for each block")
         .needs(&[Need::AllPaths])
         .reach(Reach::Roaming),
     frames!("late-and-forge", coordinated::late_and_forge, "forge on one while T others are late")
@@ -114,11 +109,35 @@ pub(crate) static ALL: [Attack; 26] = [
         .reach(Reach::BeyondBudget),
 ];
 
+/// What `roam` draws from. They all lie, and none withholds: a path that lags from one block
+/// would spend one of the T in the next.
+const ROAMING: [&str; 7] =
+    ["flip", "substitute", "forge", "header", "truncate", "replay", "impersonate"];
+
 pub(crate) fn find(name: &str) -> Option<&'static Attack> {
     ALL.iter().find(|attack| attack.name == name)
 }
 
+/// It is here because it draws from the list.
+async fn roam(context: &mut Context<'_>, frame: Frame) -> Onward {
+    if let Frame::Packet(_) = frame
+        && let Some(attack) = context.shared.choice(ROAMING).and_then(find)
+        && let Act::Frames(act) = attack.act
+    {
+        context.attack = attack.name;
+        if attack.applies_to(context) {
+            return act(context, frame).await;
+        }
+    }
+    Ok(Some(frame))
+}
+
 impl Attack {
+    /// Whether it gets the frame. One that reads whole blocks gets those of honest paths too.
+    pub(super) fn applies_to(&self, context: &Context<'_>) -> bool {
+        context.targets.contains(context.path()) || self.needs.contains(&Need::AllPaths)
+    }
+
     pub(super) fn is_on_datagrams(&self) -> bool {
         matches!(self.act, Act::Datagrams(_))
     }
@@ -127,8 +146,9 @@ impl Attack {
     pub(super) fn ends_with_its_block(&self) -> bool {
         self.reach == Reach::Roaming
             || self.needs.contains(&Need::ChosenSource)
-            || coordinated::ROAMING.contains(&self.name)
+            || ROAMING.contains(&self.name)
     }
+
     const fn new(name: &'static str, act: Act, summary: &'static str) -> Self {
         Self { name, summary, needs: &[], reach: Reach::Budget, probability: 1.0, act }
     }

@@ -13,12 +13,16 @@ use tokio::task::block_in_place as on_disk;
 use tokio::time::timeout;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
-use super::link::Link;
-use super::schedule::OnBlock;
-use super::watch::Watch;
-use super::{Delivery, DrillError, Plan, Run};
+use super::compare::Delivery;
+use super::error::DrillError;
+use super::observations::Observations;
+use super::plan::Plan;
+use super::shaper::Shaper;
+use super::verdict::Run;
+use crate::chaos::adversary::Adversary;
 use crate::chaos::attacks::Need;
-use crate::chaos::{Adversary, Order, Proxy};
+use crate::chaos::proxy::Proxy;
+use crate::chaos::rules::Order;
 use crate::files::source::{Excludes, Roots};
 use crate::link::{DialSpec, ListenSpec, PublicKey, Tuning};
 use crate::service::Monitor;
@@ -40,17 +44,20 @@ const HANG: Duration = Duration::from_secs(60);
 /// The length of the transfer that goes first, for an attack that needs one.
 const EARLIER_BLOCKS: usize = 2;
 
+/// Tells of each block that arrives, by its length.
+pub(crate) type OnBlock = Arc<dyn Fn(usize) + Send + Sync>;
+
 /// It makes `folder`, and removes it again.
 pub(super) async fn run(plan: Plan, folder: PathBuf, on_block: OnBlock) -> Result<Run, DrillError> {
     let out = folder.join("received");
     let source = on_disk(|| fs::create_dir_all(&out).and_then(|()| plan.source(&folder)))?;
     let params = plan.code.params();
     let adversary = Adversary::new(params, params.all_paths(), plan.seed);
-    let watch = Arc::new(Mutex::new(Watch::default()));
+    let observed = Arc::new(Mutex::new(Observations::default()));
     let observer: Observer = {
-        let (watch, adversary) = (watch.clone(), adversary.clone());
+        let (observed, adversary) = (observed.clone(), adversary.clone());
         Arc::new(move |seen| {
-            watch.locked().see(&adversary, seen);
+            observed.locked().see(&adversary, seen);
             if let Some(decoded) = seen.decoded {
                 on_block(if seen.round == 0 { decoded.block.len() } else { 0 });
             }
@@ -64,14 +71,14 @@ pub(super) async fn run(plan: Plan, folder: PathBuf, on_block: OnBlock) -> Resul
         on_disk(|| fs::write(&earlier, vec![1; EARLIER_BLOCKS * plan.code.block_len()]))?;
         rig.transfer(&earlier, None).await?;
         on_disk(|| fs::remove_dir_all(&out).and_then(|()| fs::create_dir(&out)))?;
-        take(&mut *watch.locked());
+        take(&mut *observed.locked());
         adversary.rules.remove(|_| true);
     }
     let rules = plan.orders.iter().map(|order| adversary.take(*order));
     let rules = rules.collect::<Result<Vec<_>, _>>()?;
     let (sender, receiver) = tokio::select! {
         reports = rig.transfer(&source, plan.pace()) => reports.map(|(sent, got)| (Some(sent), got))?,
-        () = standstill(&watch, &plan) => (None, None),
+        () = standstill(&observed, &plan) => (None, None),
     };
     let is_receiving = rig.monitor.snapshot().transfers_active > 0;
     drop(rig);
@@ -81,21 +88,21 @@ pub(super) async fn run(plan: Plan, folder: PathBuf, on_block: OnBlock) -> Resul
     let _ = on_disk(|| fs::remove_dir_all(&folder));
     let (fired, liars) =
         (rules.iter().map(|rule| rule.fired()).collect(), adversary.record.liars());
-    let watch = take(&mut *watch.locked());
+    let observed = take(&mut *observed.locked());
     let is_hung = sender.is_none() || receiver.is_none() && is_receiving;
     let why = if is_hung { "nothing" } else { "nothing, since the transfer never began there" };
     let silence = || Report { receipt: Receipt::failed(why), ..Report::default() };
     let (sender, receiver) = (sender.unwrap_or_else(silence), receiver.unwrap_or_else(silence));
-    Ok(Run { plan, sender, receiver, is_hung, delivery, watch, fired, liars })
+    Ok(Run { plan, sender, receiver, is_hung, delivery, observed, fired, liars })
 }
 
 /// Returns once no block has been decoded for so long that both ends should have given up.
-async fn standstill(watch: &Mutex<Watch>, plan: &Plan) {
+async fn standstill(observed: &Mutex<Observations>, plan: &Plan) {
     let limit = plan.timeout.saturating_mul(2).saturating_add(plan.span().unwrap_or_default());
     let mut decoded = 0;
     loop {
         tokio::time::sleep(limit.saturating_add(HANG)).await;
-        let now = watch.locked().sightings.len();
+        let now = observed.locked().decodings.len();
         if std::mem::replace(&mut decoded, now) == now {
             return;
         }
@@ -106,7 +113,7 @@ struct Rig<'a> {
     plan: &'a Plan,
     sender: SenderConfig,
     _proxy: Proxy,
-    _links: Vec<Link>,
+    _shapers: Vec<Shaper>,
     /// The receiver's, and its latest report.
     monitor: Monitor,
     reports: watch::Receiver<Report>,
@@ -180,11 +187,12 @@ impl<'a> Rig<'a> {
             },
         )?;
 
-        let (mut addresses, mut links) = (receiver.addresses(), Vec::new());
+        let (mut addresses, mut shapers) = (receiver.addresses(), Vec::new());
         for ((address, shape), seed) in addresses.iter_mut().zip(&plan.links).zip(0..) {
-            let link = Link::to(*address, *shape, plan.seed ^ seed).map_err(DrillError::Link)?;
-            *address = link.address;
-            links.push(link);
+            let shaper =
+                Shaper::to(*address, *shape, plan.seed ^ seed).map_err(DrillError::Shaper)?;
+            *address = shaper.address;
+            shapers.push(shaper);
         }
         let relay = |(path, address): (usize, SocketAddr)| RelayConfig {
             path,
@@ -205,7 +213,7 @@ impl<'a> Rig<'a> {
             plan,
             sender: SenderConfig { params, secret, paths },
             _proxy: proxy,
-            _links: links,
+            _shapers: shapers,
             monitor,
             reports,
             _receiver: guard,

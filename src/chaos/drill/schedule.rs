@@ -11,15 +11,15 @@ use tokio::runtime::Handle;
 use tokio::task::JoinSet;
 use tokio::time::timeout;
 
-use super::{DrillError, Plan, Run, rig};
+use super::error::DrillError;
+use super::plan::Plan;
+use super::rig::{self, OnBlock};
+use super::verdict::Run;
 
 /// Runs count as waiting once this passes with no block decoded and little work done.
 const LULL: Duration = Duration::from_millis(250);
 const LITTLE_WORK: Duration = Duration::from_millis(50);
 const MAX_AT_ONCE: usize = 8;
-
-/// Tells of each block that arrives, by its length.
-pub(crate) type OnBlock = Arc<dyn Fn(usize) + Send + Sync>;
 
 /// Carries out the plans, and hands over each run in their order.
 pub(crate) async fn run_all(

@@ -5,10 +5,10 @@ use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use super::Plan;
+use super::plan::Plan;
 use crate::chaos::attacks::Need;
-use crate::chaos::rivals::worst_case_source;
-use crate::chaos::turn::noise;
+use crate::chaos::candidates::worst_case_source;
+use crate::chaos::random::noise;
 
 /// Enough blocks for a path to be cut off and to come back.
 const BLOCKS: u64 = 10;

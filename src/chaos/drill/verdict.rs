@@ -1,7 +1,8 @@
 //! Judges a run by the promises.
 
-use super::watch::{Sighting, Watch};
-use super::{Delivery, Plan};
+use super::compare::Delivery;
+use super::observations::{Decoding, Observations};
+use super::plan::Plan;
 use crate::chaos::attacks::Reach;
 use crate::code::PathSet;
 use crate::transfer::Report;
@@ -14,7 +15,7 @@ pub(crate) struct Run {
     /// Whether an end took part in the transfer, and then never gave a result.
     pub is_hung: bool,
     pub delivery: Delivery,
-    pub watch: Watch,
+    pub observed: Observations,
     /// For each order, how often it really did something.
     pub fired: Vec<u64>,
     /// The paths that really sent anything false.
@@ -70,7 +71,7 @@ impl Run {
         }
         // Beyond the budget, liars can outvote an honest path's header, and get it blamed.
         if self.is_within_budget() {
-            found.extend(self.watch.sightings.iter().find_map(|block| self.check_block(block)));
+            found.extend(self.observed.decodings.iter().find_map(|block| self.check_block(block)));
             found.extend(self.check_resends());
             found.extend(self.check_blame());
         }
@@ -81,9 +82,9 @@ impl Run {
     /// a path may stay out after its attack, and a flood leaves packets for later blocks.
     pub fn is_within_budget(&self) -> bool {
         let (attacked, budget) = (self.plan.paths(), self.plan.code.params().tolerate());
-        let faulty = |block: &Sighting| block.altered | block.injected | block.missing & attacked;
+        let faulty = |block: &Decoding| block.altered | block.injected | block.missing & attacked;
         self.plan.is_within_budget()
-            && self.watch.sightings.iter().all(|block| faulty(block).len() <= budget)
+            && self.observed.decodings.iter().all(|block| faulty(block).len() <= budget)
     }
 
     /// `--pure` promises nothing once more than T paths are faulty.
@@ -113,8 +114,8 @@ impl Run {
     }
 
     /// The paths that were, in any block, as `chosen` says.
-    pub fn ever(&self, chosen: impl Fn(&Sighting) -> PathSet) -> PathSet {
-        self.watch.sightings.iter().fold(PathSet::default(), |all, block| all | chosen(block))
+    pub fn ever(&self, chosen: impl Fn(&Decoding) -> PathSet) -> PathSet {
+        self.observed.decodings.iter().fold(PathSet::default(), |all, block| all | chosen(block))
     }
 
     /// The paths that either end listed as liars.
@@ -150,7 +151,7 @@ impl Run {
         if self.plan.pure { self.plan.code.max_erasure().share_of(len) } else { 0 }
     }
 
-    fn check_block(&self, block: &Sighting) -> Option<Breach> {
+    fn check_block(&self, block: &Decoding) -> Option<Breach> {
         let accused = block.liars - block.altered - block.injected;
         let allowed = if block.is_data && block.round == 0 { self.may_erase(block.len) } else { 0 };
         if !accused.is_empty() {
@@ -165,15 +166,15 @@ impl Run {
 
     /// An honest path that is late counts as faulty, so a refusal is judged by what was missing.
     fn check_resends(&self) -> Option<Breach> {
-        let Watch { sightings, refusals, .. } = &self.watch;
-        let is_needless = |block: &&Sighting| {
+        let Observations { decodings, refusals, .. } = &self.observed;
+        let is_needless = |block: &&Decoding| {
             (block.altered | block.injected | block.missing).len()
                 <= self.plan.code.params().tolerate()
         };
         if let Some(block) = refusals.iter().find(is_needless) {
             return Some(Breach::Refused(block.block));
         }
-        let had_cause = !refusals.is_empty() || sightings.iter().any(|block| block.erased > 0);
+        let had_cause = !refusals.is_empty() || decodings.iter().any(|block| block.erased > 0);
         let repairs = self.receiver.tally.repaired_blocks;
         (repairs > 0 && !had_cause).then_some(Breach::NeedlessRepairs(repairs))
     }

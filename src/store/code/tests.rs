@@ -220,7 +220,7 @@ fn beyond_t_the_fingerprint_finds_shares_that_span_or_nothing() {
     assert_eq!(case.stripe(&shares).sort(), None);
 }
 
-/// Helpers 0 and 1 agree with both the truth and the rival of helper 3.
+/// Helpers 0 and 1 agree with both the truth and the false candidate of helper 3.
 fn forged(fingerprint: Option<Fingerprint>, mixed: Option<Matrix>) -> (Case, Vec<Option<Share>>) {
     let bait = Bait { rows: 3 };
     let source = bait.source(&mut fastrand::Rng::with_seed(5));
@@ -231,10 +231,10 @@ fn forged(fingerprint: Option<Fingerprint>, mixed: Option<Matrix>) -> (Case, Vec
     let projection = Matrix::from_rows(2, [&[3, 7][..]]);
     let mut shares = case.sent(set(0..4), Some(&projection));
     let kept = shares[..2].iter().flatten().flat_map(|share| share.weights().rows());
-    let rival = bait.rival(&case.source, &bait.hidden_change(kept).unwrap());
-    assert_ne!(rival, case.source);
-    assert_eq!(case.code.encode(&rival, None).0[32..], case.summary[32..]);
-    shares[3] = Some(case.code.share(&rival, 3).project(&projection));
+    let candidate = bait.false_candidate(&case.source, &bait.hidden_change(kept).unwrap());
+    assert_ne!(candidate, case.source);
+    assert_eq!(case.code.encode(&candidate, None).0[32..], case.summary[32..]);
+    shares[3] = Some(case.code.share(&candidate, 3).project(&projection));
     (case, shares)
 }
 

@@ -27,7 +27,7 @@ pub(crate) enum Attack {
     Silence,
     /// Sends true data under weights of its own, or weights that its data does not have.
     Coefficients,
-    /// Sends the share of a rival stripe with the same inner products.
+    /// Sends the share of a false candidate with the same inner products.
     Forgery,
 }
 
@@ -68,7 +68,7 @@ impl Adversary {
         self.hold.locked().clone().filter(|hold| hold.nodes.contains(node))
     }
 
-    /// A share of a rival that d - 2T honest helpers agree with. The heaviest are tried first,
+    /// A share of a candidate that d - 2T honest helpers agree with. The heaviest are tried first,
     /// since they are what V\* will be, and mixing them grows the newcomer's share the most.
     fn forge(&self, hold: &Hold, node: usize, fetch: &Fetch, stored: &Share) -> Share {
         let (code, shape) = (&self.store.code, self.store.shape());
@@ -84,10 +84,11 @@ impl Adversary {
                 bait.hidden_change(set.iter().flat_map(|helper| sent[helper].rows()))
             })
         });
-        let rival = bait.rival(&hold.bait_source, &hidden.unwrap_or(vec![1; shape.rows()]));
+        let candidate =
+            bait.false_candidate(&hold.bait_source, &hidden.unwrap_or(vec![1; shape.rows()]));
         match stored.is_mixed() {
-            true => Share::with_weights(&rival, stored.weights().clone()),
-            false => code.share(&rival, node),
+            true => Share::with_weights(&candidate, stored.weights().clone()),
+            false => code.share(&candidate, node),
         }
     }
 

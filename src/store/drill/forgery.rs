@@ -1,4 +1,4 @@
-//! A stripe for which rivals with equal inner products are easy to make, and the making of them.
+//! A stripe for which false candidates with equal inner products are easy to make.
 //!
 //! Adding `change × pattern` to a source keeps its products exactly when twice the source times
 //! the pattern is `-change × |pattern|²`. The bait has a pair of columns for each bit of each row
@@ -49,7 +49,7 @@ impl Bait {
     }
 
     /// Another source with the products of `source`, differing from it by multiples of `change`.
-    pub fn rival(self, source: &[u8], change: &[i64]) -> Bytes {
+    pub fn false_candidate(self, source: &[u8], change: &[i64]) -> Bytes {
         let bits = change.iter().flat_map(|&part| {
             (0..CHANGE_BITS).map(move |bit| -part.signum() * (part.abs() >> bit & 1))
         });
@@ -57,15 +57,15 @@ impl Bait {
         let unused = pattern.iter().filter(|&&sign| sign == 0).count();
         pattern.extend(std::iter::repeat_n(1, unused));
 
-        let mut rival = source.to_vec();
-        for (row, part) in rival.chunks_exact_mut(self.symbols() * SYMBOL_BYTES).zip(change) {
+        let mut candidate = source.to_vec();
+        for (row, part) in candidate.chunks_exact_mut(self.symbols() * SYMBOL_BYTES).zip(change) {
             let signs = pattern.iter().flat_map(|&sign| [sign, -sign]);
             for (bytes, sign) in row.chunks_exact_mut(SYMBOL_BYTES).zip(signs) {
                 let symbol = bytes.iter().rfold(0, |symbol, &byte| symbol << 8 | i64::from(byte));
                 bytes.copy_from_slice(&(symbol + sign * part).to_le_bytes()[..SYMBOL_BYTES]);
             }
         }
-        rival.into()
+        candidate.into()
     }
 
     /// A change that rows with these weights cannot see, if one is small enough for the bait.

@@ -28,13 +28,13 @@ fn sound_run() -> Run {
     let mut report = Report::default();
     report.tally.paths[0].lies = 1;
     let (altered, liars) = (paths([0]), paths([0]));
-    let mut watch = Watch::default();
-    watch.sightings.push(Sighting {
+    let mut observed = Observations::default();
+    observed.decodings.push(Decoding {
         is_data: true,
         len: 900,
         altered,
         liars,
-        ..Sighting::default()
+        ..Decoding::default()
     });
     let delivery = Delivery { source_len: 900, is_named: true, ..Delivery::default() };
     Run {
@@ -43,7 +43,7 @@ fn sound_run() -> Run {
         receiver: report,
         is_hung: false,
         delivery,
-        watch,
+        observed,
         fired: vec![1],
         liars,
     }
@@ -59,7 +59,7 @@ fn erase(run: &mut Run, len: u64) {
     (run.plan.repair, run.delivery.is_named) = (false, false);
     run.delivery.gaps.push(0..len);
     (run.sender.receipt.erased_bytes, run.receiver.receipt.erased_bytes) = (len, len);
-    run.watch.sightings[0].erased = len as usize;
+    run.observed.decodings[0].erased = len as usize;
 }
 
 #[test]
@@ -89,7 +89,7 @@ fn only_the_pure_code_may_erase_and_only_up_to_its_bound() {
 
 #[test]
 fn blame_must_match_the_record() {
-    let accused = breaches(|run| run.watch.sightings[0].liars = paths([0, 2]));
+    let accused = breaches(|run| run.observed.decodings[0].liars = paths([0, 2]));
     assert_eq!(accused, [Breach::FalseAccusation(0, paths([2]))]);
     assert_eq!(
         breaches(|run| run.sender.tally.paths[1].lies = 1),
@@ -140,11 +140,12 @@ fn a_path_that_is_still_out_after_its_attack_spends_the_budget() {
         Order { paths: paths([1]), length: Some(Duration::from_secs(1)), ..run.plan.orders[0] };
     run.plan.orders[0].start = Duration::from_secs(1);
     run.plan.orders.push(earlier);
-    run.watch.sightings[0].missing = paths([2]);
+    run.observed.decodings[0].missing = paths([2]);
     assert!(run.is_within_budget(), "the proxy is not why that path was missing");
-    run.watch.sightings[0].missing = paths([1]);
+    run.observed.decodings[0].missing = paths([1]);
     assert!(!run.is_within_budget());
-    (run.watch.sightings[0].missing, run.watch.sightings[0].injected) = (paths([]), paths([1]));
+    (run.observed.decodings[0].missing, run.observed.decodings[0].injected) =
+        (paths([]), paths([1]));
     assert!(!run.is_within_budget());
 }
 
@@ -152,7 +153,7 @@ fn a_path_that_is_still_out_after_its_attack_spends_the_budget() {
 fn a_block_is_refused_or_sent_again_only_with_cause() {
     let refusal = |missing| {
         breaches(|run| {
-            run.watch.refusals.push(Sighting { missing, ..run.watch.sightings[0] });
+            run.observed.refusals.push(Decoding { missing, ..run.observed.decodings[0] });
             run.receiver.tally.repaired_blocks = 1;
         })
     };

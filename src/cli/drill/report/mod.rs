@@ -3,7 +3,7 @@
 mod pictures;
 
 use super::table;
-use crate::chaos::drill::{Run, Specimen};
+use crate::chaos::drill::{BlockGraph, Run};
 use crate::text::{count, escape};
 
 /// There is at least one run.
@@ -66,7 +66,7 @@ fn section((index, run): (usize, &Run)) -> String {
     let breaches = run.breaches().into_iter().map(|why| paragraph("broken", &why.to_string()));
     let notes: String =
         breaches.chain(table::failures(run).map(|why| paragraph("", &why))).collect();
-    let graph = run.watch.specimen.as_ref().map(|specimen| graph(run, specimen));
+    let graph = run.observed.example.as_ref().map(|example| graph(run, example));
     let gap = if run.has_stopped() { "not delivered" } else { "erased" };
     let beyond =
         "<p class=\"note\">More than T paths were attacked, so the bound does not apply.</p>";
@@ -84,7 +84,7 @@ even one who breaks the cryptography.</p>{beyond}</div></div>
         result = html(&table::result(run)),
         fired = count(run.fired.iter().sum(), "time"),
         repaired = count(run.receiver.tally.repaired_blocks, "block"),
-        blocks = pictures::paths_by_blocks(paths, &run.watch.sightings),
+        blocks = pictures::paths_by_blocks(paths, &run.observed.decodings),
         keys = keys(&[
             ("lie", "altered, or called a liar"),
             ("doubt", "repeated, losing datagrams, or suspect"),
@@ -103,8 +103,8 @@ even one who breaks the cryptography.</p>{beyond}</div></div>
     )
 }
 
-fn graph(run: &Run, specimen: &Specimen) -> String {
-    let meaning = match (specimen.is_ambiguous, specimen.sighting.erased) {
+fn graph(run: &Run, example: &BlockGraph) -> String {
+    let meaning = match (example.is_ambiguous, example.decoding.erased) {
         (false, _) => "The inner products alone determine this block.",
         (true, 0) => {
             "The inner products leave this block ambiguous, and the fingerprint settled it."
@@ -113,8 +113,8 @@ fn graph(run: &Run, specimen: &Specimen) -> String {
     };
     format!(
         "<div><h3>Syndrome graph of block {}</h3>{}{}{}</div>",
-        specimen.sighting.block,
-        pictures::syndrome_graph(run.plan.code.params().paths(), specimen),
+        example.decoding.block,
+        pictures::syndrome_graph(run.plan.code.params().paths(), example),
         keys(&[("certified", "V*, the certified packets"), ("lie", "ring: altered by the proxy")]),
         paragraph("note", &format!("Packets are joined where they fit each other. {meaning}")),
     )

@@ -4,7 +4,7 @@
 use std::f64::consts::TAU;
 use std::ops::Range;
 
-use crate::chaos::drill::{Sighting, Specimen};
+use crate::chaos::drill::{BlockGraph, Decoding};
 use crate::code::PathSet;
 
 const WIDTH: f64 = 1000.0;
@@ -28,8 +28,8 @@ fn text(anchor: &str, (x, y): (f64, f64), words: &str) -> String {
 }
 
 /// Two grids of paths by blocks: what the proxy did, and what the receiver made of it.
-pub(super) fn paths_by_blocks(paths: usize, sightings: &[Sighting]) -> String {
-    type Layer = (&'static str, &'static str, fn(&Sighting) -> PathSet);
+pub(super) fn paths_by_blocks(paths: usize, decodings: &[Decoding]) -> String {
+    type Layer = (&'static str, &'static str, fn(&Decoding) -> PathSet);
     let grids: [(&str, &[Layer]); 2] = [
         (
             "What the proxy did",
@@ -48,11 +48,11 @@ pub(super) fn paths_by_blocks(paths: usize, sightings: &[Sighting]) -> String {
             ],
         ),
     ];
-    let mut blocks: Vec<Sighting> = sightings.iter().copied().filter(|s| s.is_data).collect();
+    let mut blocks: Vec<Decoding> = decodings.iter().copied().filter(|s| s.is_data).collect();
     blocks.sort_by_key(|s| s.block);
-    let blocks: Vec<&[Sighting]> = blocks.chunk_by(|a, b| a.block == b.block).collect();
+    let blocks: Vec<&[Decoding]> = blocks.chunk_by(|a, b| a.block == b.block).collect();
     let per_column = blocks.len().div_ceil(MAX_COLUMNS).max(1);
-    let columns: Vec<Vec<Sighting>> = blocks.chunks(per_column).map(<[_]>::concat).collect();
+    let columns: Vec<Vec<Decoding>> = blocks.chunks(per_column).map(<[_]>::concat).collect();
 
     let (left, row) = (60.0, 16.0);
     let step = (WIDTH - left) / columns.len().max(1) as f64;
@@ -120,8 +120,8 @@ pub(super) fn share_against_bound(gap: &'static str, share: f64, bound: f64) -> 
 }
 
 /// The paths on a ring, joined where their packets have the stated inner product.
-pub(super) fn syndrome_graph(paths: usize, specimen: &Specimen) -> String {
-    let Specimen { graph, sighting, .. } = specimen;
+pub(super) fn syndrome_graph(paths: usize, example: &BlockGraph) -> String {
+    let BlockGraph { graph, decoding, .. } = example;
     let place = |path: usize, radius: f64| {
         let angle = TAU * path as f64 / paths as f64;
         (150.0 + radius * angle.sin(), 150.0 - radius * angle.cos())
@@ -138,7 +138,7 @@ pub(super) fn syndrome_graph(paths: usize, specimen: &Specimen) -> String {
             );
         }
         let fill = if certified.contains(path) { "certified" } else { "calm" };
-        let ring = if sighting.altered.contains(path) { " attacked" } else { "" };
+        let ring = if decoding.altered.contains(path) { " attacked" } else { "" };
         nodes += &format!(r#"<circle class="node {fill}{ring}" cx="{x:.1}" cy="{y:.1}" r="16"/>"#);
         nodes += &text("middle", (x, y + 4.5), &(path + 1).to_string());
     }

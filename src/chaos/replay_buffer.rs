@@ -6,7 +6,7 @@ use crate::wire::frame::{Frame, PacketFrame};
 const MAX_FRAMES: usize = 32;
 
 #[derive(Default)]
-pub(super) struct Tape {
+pub(super) struct ReplayBuffer {
     transfer: u64,
     current: Vec<Frame>,
     /// The start of the transfer before this one.
@@ -15,16 +15,16 @@ pub(super) struct Tape {
     pub last_control: Option<Frame>,
 }
 
-impl Tape {
+impl ReplayBuffer {
     /// Moves on to `transfer`, if it is a newer one.
-    pub fn wind_to(&mut self, transfer: u64) {
+    pub fn advance_to(&mut self, transfer: u64) {
         if transfer > self.transfer {
             *self =
                 Self { transfer, earlier: std::mem::take(&mut self.current), ..Self::default() };
         }
     }
 
-    pub fn record(&mut self, frame: &Frame) {
+    pub fn push(&mut self, frame: &Frame) {
         if self.current.len() < MAX_FRAMES {
             self.current.push(frame.clone());
         }

@@ -1,9 +1,13 @@
+use bytes::Bytes;
+
 use super::*;
-use crate::code::{Code, Decoded, Fingerprint, MAX_PATHS, Ratio, syndrome_graph};
+use crate::code::{
+    Code, Decoded, Fingerprint, MAX_PATHS, Params, PathSet, Ratio, decode, syndrome_graph,
+};
 
-type Scheme = fn(&Exposed, PathSet) -> Vec<Rival>;
+type Scheme = fn(&KnownBlock, PathSet) -> Vec<FalseCandidate>;
 
-fn forgery(block: &Exposed, liars: PathSet) -> Vec<Rival> {
+fn forgery(block: &KnownBlock, liars: PathSet) -> Vec<FalseCandidate> {
     forge(block, liars, liars, &mut fastrand::Rng::with_seed(1))
 }
 
@@ -19,7 +23,7 @@ fn some_liars(params: Params, rng: &mut fastrand::Rng) -> PathSet {
 fn attacked(code: &Code, source: &[u8], liars: PathSet, scheme: Scheme) -> Vec<Option<Bytes>> {
     let packets = code.encode(source.to_vec(), Some(Fingerprint::plain(0))).unwrap();
     let sent: Vec<Option<Bytes>> = packets.iter().map(|p| Some(p.to_vec().into())).collect();
-    let block = Exposed::new(code.params(), &sent).unwrap();
+    let block = KnownBlock::new(code.params(), &sent).unwrap();
     let lies = block.lies(scheme(&block, liars));
     let altered = (0..sent.len()).filter(|&path| lies[path].is_some() && lies[path] != sent[path]);
     assert_eq!(altered.collect::<PathSet>(), liars, "{:?}, {code}", code.params());
@@ -69,7 +73,7 @@ fn text_can_be_forged_and_zeros_cannot() {
 
         let zeros = code.encode(vec![0; code.block_len()], None).unwrap();
         let zeros: Vec<_> = zeros.iter().map(|packet| Some(packet.to_vec().into())).collect();
-        assert!(forgery(&Exposed::new(params, &zeros).unwrap(), liars).is_empty());
+        assert!(forgery(&KnownBlock::new(params, &zeros).unwrap(), liars).is_empty());
     }
 }
 

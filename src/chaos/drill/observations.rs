@@ -1,6 +1,6 @@
 //! Sets what the receiver concludes about each block beside what the proxy really did to it.
 
-use crate::chaos::Adversary;
+use crate::chaos::adversary::Adversary;
 use crate::chaos::record::{BlockId, Deed};
 use crate::code::{PathSet, SyndromeGraph, syndrome_graph};
 use crate::session::BlockSeen;
@@ -11,7 +11,7 @@ const MAX_GRAPHS: usize = 16;
 
 /// One decoding of a block. A block that was repaired has several.
 #[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Sighting {
+pub(crate) struct Decoding {
     pub block: u64,
     pub round: u8,
     pub is_data: bool,
@@ -33,31 +33,31 @@ pub(crate) struct Sighting {
 
 /// A block that was lied about, as the inner products alone show it.
 #[derive(Clone, Debug)]
-pub(crate) struct Specimen {
-    pub sighting: Sighting,
+pub(crate) struct BlockGraph {
+    pub decoding: Decoding,
     pub graph: SyndromeGraph,
     /// Whether V* is too small to determine the block.
     pub is_ambiguous: bool,
 }
 
 #[derive(Default)]
-pub(crate) struct Watch {
-    pub sightings: Vec<Sighting>,
+pub(crate) struct Observations {
+    pub decodings: Vec<Decoding>,
     /// The attempts that gave nothing.
-    pub refusals: Vec<Sighting>,
+    pub refusals: Vec<Decoding>,
     /// The first ambiguous block, or failing that the first with a lie.
-    pub specimen: Option<Specimen>,
+    pub example: Option<BlockGraph>,
     graphs: usize,
 }
 
-impl Watch {
+impl Observations {
     pub(super) fn see(&mut self, adversary: &Adversary, seen: BlockSeen<'_>) {
         let BlockSeen { block, kind, round, packets, decoded } = seen;
         let id = BlockId { transfer: adversary.latest_transfer(), block };
         let did = |deeds: &[Deed]| adversary.record.paths(id, round, deeds);
         let missing = adversary.params.all_paths() - PathSet::filled(packets);
         let waiting = adversary.record.blocked() - PathSet::filled(packets);
-        let sighting = Sighting {
+        let decoding = Decoding {
             block,
             round,
             is_data: kind == Kind::Data,
@@ -66,26 +66,26 @@ impl Watch {
             withheld: did(&[Deed::Delayed, Deed::Dropped]) | waiting,
             disturbed: did(&[Deed::Repeated]) | adversary.rules.losing_datagrams(),
             missing,
-            ..Sighting::default()
+            ..Decoding::default()
         };
-        let Some(decoded) = decoded else { return self.refusals.push(sighting) };
-        let sighting = Sighting {
+        let Some(decoded) = decoded else { return self.refusals.push(decoding) };
+        let decoding = Decoding {
             len: decoded.block.len(),
             liars: decoded.liars,
             suspects: decoded.suspects,
             erased: decoded.erased.iter().map(|range| range.len()).sum(),
-            ..sighting
+            ..decoding
         };
-        self.sightings.push(sighting);
+        self.decodings.push(decoding);
 
-        let has_lie = sighting.is_data && !(sighting.altered - sighting.missing).is_empty();
-        let is_wanted = !self.specimen.as_ref().is_some_and(|specimen| specimen.is_ambiguous);
+        let has_lie = decoding.is_data && !(decoding.altered - decoding.missing).is_empty();
+        let is_wanted = !self.example.as_ref().is_some_and(|example| example.is_ambiguous);
         if has_lie && is_wanted && self.graphs < MAX_GRAPHS {
             self.graphs += 1;
             let Ok(graph) = syndrome_graph(adversary.params, packets) else { return };
             let is_ambiguous = graph.certified().len() < adversary.params.quorum();
-            if is_ambiguous || self.specimen.is_none() {
-                self.specimen = Some(Specimen { sighting, graph, is_ambiguous });
+            if is_ambiguous || self.example.is_none() {
+                self.example = Some(BlockGraph { decoding, graph, is_ambiguous });
             }
         }
     }

@@ -19,19 +19,19 @@ use crate::link::shape::{Bottleneck, Shape};
 const READ_BUFFER: usize = 2048;
 
 /// What is sent to `address` comes out at the far end, and replies come back, until it is dropped.
-pub(super) struct Link {
+pub(super) struct Shaper {
     pub address: SocketAddr,
     _task: AbortOnDropHandle<io::Result<()>>,
 }
 
-/// A datagram, and where it is to go from which socket.
-struct Parcel {
+/// Its bytes, and where they are to go from which socket.
+struct Datagram {
     bytes: Vec<u8>,
     from: Arc<UdpSocket>,
     to: SocketAddr,
 }
 
-impl Link {
+impl Shaper {
     pub fn to(far_end: SocketAddr, shape: Shape, seed: u64) -> io::Result<Self> {
         let entrance = bind()?;
         let address = entrance.local_addr()?;
@@ -57,9 +57,9 @@ async fn serve(
 ) -> io::Result<()> {
     let (mut tasks, mut exits) = (JoinSet::new(), HashMap::new());
     let [outward, inward] = [seed, !seed].map(|seed| {
-        let (parcels, offered) = mpsc::unbounded_channel();
+        let (datagrams, offered) = mpsc::unbounded_channel();
         tasks.spawn(carry(offered, Bottleneck::new(shape, seed, Instant::now())));
-        parcels
+        datagrams
     });
     let mut buffer = [0; READ_BUFFER];
     loop {
@@ -72,8 +72,11 @@ async fn serve(
                 exit
             }
         };
-        let _ =
-            outward.send(Parcel { bytes: buffer[..len].to_vec(), from: exit.clone(), to: far_end });
+        let _ = outward.send(Datagram {
+            bytes: buffer[..len].to_vec(),
+            from: exit.clone(),
+            to: far_end,
+        });
     }
 }
 
@@ -81,11 +84,11 @@ async fn bring_back(
     exit: Arc<UdpSocket>,
     entrance: Arc<UdpSocket>,
     caller: SocketAddr,
-    inward: mpsc::UnboundedSender<Parcel>,
+    inward: mpsc::UnboundedSender<Datagram>,
 ) {
     let mut buffer = [0; READ_BUFFER];
     while let Ok(len) = exit.recv(&mut buffer).await {
-        let _ = inward.send(Parcel {
+        let _ = inward.send(Datagram {
             bytes: buffer[..len].to_vec(),
             from: entrance.clone(),
             to: caller,
@@ -94,17 +97,17 @@ async fn bring_back(
 }
 
 /// One direction. The router bounds what is on the way.
-async fn carry(mut offered: mpsc::UnboundedReceiver<Parcel>, mut router: Bottleneck) {
+async fn carry(mut offered: mpsc::UnboundedReceiver<Datagram>, mut router: Bottleneck) {
     let (passed, mut on_the_way) = mpsc::unbounded_channel();
     let admit = async move {
-        while let Some(parcel) = offered.recv().await {
-            if let Some(due) = router.offer(parcel.bytes.len(), Instant::now()) {
-                let _ = passed.send((due, parcel));
+        while let Some(datagram) = offered.recv().await {
+            if let Some(due) = router.offer(datagram.bytes.len(), Instant::now()) {
+                let _ = passed.send((due, datagram));
             }
         }
     };
     let deliver = async {
-        while let Some((due, Parcel { bytes, from, to })) = on_the_way.recv().await {
+        while let Some((due, Datagram { bytes, from, to })) = on_the_way.recv().await {
             if due > Instant::now() {
                 tokio::time::sleep_until(due.into()).await;
             }

@@ -1,11 +1,12 @@
-//! Forges a rival of a block that the attacker did not choose.
+//! Forges a false candidate for a block that the attacker did not choose.
 //!
 //! Reflecting every row of a layer in one vector v keeps all inner products. Where v is
 //! orthogonal to the rows of k − 1 honest paths, those paths vouch for the reflection too. Lattice
 //! reduction finds such vectors so short that about one in |v|² reflects to whole numbers.
 
+use super::block::{FalseCandidate, KnownBlock};
+use super::edit::{Rows, blind_change, fill_gap, segments};
 use super::lattice::Lattice;
-use super::{Exposed, Rival, Rows, blind_change, fill_gap, segments};
 use crate::code::linear::Linear;
 use crate::code::scheme::{Scheme, Segment};
 use crate::code::{PathSet, SYMBOL_BITS};
@@ -20,16 +21,16 @@ const SHORT_BLOCK: usize = 64 << 10;
 const TERMS: usize = 5;
 const SYMBOL_LIMIT: i128 = 1 << SYMBOL_BITS;
 
-/// A rival for `liars` to send, which as many paths vouch for as the code allows. These are
-/// chosen outside `attacked` where they can be.
+/// A false candidate for `liars` to send, which as many paths vouch for as the code allows. These
+/// are chosen outside `attacked` where they can be.
 ///
 /// There is none for some data: a row of zeros, for one, is the only row with its norm.
 pub(crate) fn forge(
-    block: &Exposed,
+    block: &KnownBlock,
     liars: PathSet,
     attacked: PathSet,
     rng: &mut fastrand::Rng,
-) -> Vec<Rival> {
+) -> Vec<FalseCandidate> {
     let mut witnesses: Vec<usize> = (block.params.all_paths() - attacked).iter().collect();
     rng.shuffle(&mut witnesses);
     witnesses.extend((attacked - liars).iter().chain(liars.iter()));
@@ -51,10 +52,10 @@ pub(crate) fn forge(
         }
         _ => false,
     };
-    Vec::from_iter(forged.then_some(Rival { source, paths: liars }))
+    Vec::from_iter(forged.then_some(FalseCandidate { source, paths: liars }))
 }
 
-fn is_fallback(block: &Exposed) -> bool {
+fn is_fallback(block: &KnownBlock) -> bool {
     matches!(block.layout.parts[..], [(Scheme::Correcting, len)] if len < SHORT_BLOCK)
 }
 

@@ -1,0 +1,48 @@
+//! What a drill is asked to do.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use crate::chaos::attacks::Need;
+use crate::chaos::rules::Order;
+use crate::code::{Code, PathSet};
+use crate::link::shape::Shape;
+
+/// One transfer under attack.
+#[derive(Clone)]
+pub(crate) struct Plan {
+    /// The attack's name, or "scenario".
+    pub name: &'static str,
+    pub orders: Vec<Order>,
+    /// Without one, the drill makes its own data.
+    pub file: Option<PathBuf>,
+    pub code: Code,
+    pub pure: bool,
+    pub repair: bool,
+    pub timeout: Duration,
+    pub seed: u64,
+    /// The link from the proxy to the receiver on each path, or none for plain loopback.
+    pub links: Vec<Shape>,
+}
+
+impl Plan {
+    /// Every path that is attacked at some time.
+    pub fn paths(&self) -> PathSet {
+        self.orders.iter().fold(PathSet::default(), |all, order| all | order.paths)
+    }
+
+    /// Whether at most T paths are attacked at any one time.
+    pub fn is_within_budget(&self) -> bool {
+        self.orders.iter().all(|starting| {
+            let active = self.orders.iter().filter(|order| order.covers(starting.start));
+            let (paths, width) = active.fold((PathSet::default(), 0), |(paths, width), order| {
+                (paths | order.paths, width + order.faulty_paths())
+            });
+            paths.len().min(width) <= self.code.params().tolerate()
+        })
+    }
+
+    pub(super) fn needing(&self, need: Need) -> Option<&Order> {
+        self.orders.iter().find(|order| order.attack.needs.contains(&need))
+    }
+}
