@@ -25,6 +25,17 @@ pub(super) fn next_data(file: &File, within: Range<u64>) -> Range<u64> {
     }
 }
 
+/// How much of a file is not holes. Its blocks do not tell, on a disk that compresses or that does
+/// not count them.
+pub(super) fn data_len(file: &File, size: u64) -> u64 {
+    let (mut total, mut at) = (0, 0);
+    while at < size {
+        let data = next_data(file, at..size);
+        (total, at) = (total + (data.end - data.start), data.end);
+    }
+    total
+}
+
 /// All of `within` that is not a hole, in pieces that fit in memory.
 pub(super) fn data_steps(file: &File, within: Range<u64>) -> impl Iterator<Item = Range<u64>> {
     let mut data = within.start..within.start;

@@ -5,6 +5,7 @@ use std::fs::File;
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::{Duration, Instant, SystemTime};
 
 use cap_fs_ext::{
     FollowSymlinks, OpenOptionsFollowExt, OpenOptionsMaybeDirExt, OpenOptionsSyncExt,
@@ -16,6 +17,12 @@ use crate::wire::records::Attributes;
 
 /// Beyond this no program could open the path, so it is cut short and only shown.
 const MAX_PATH: usize = 4096;
+/// Linux would wait 45 s for a lease to be given up, by when a transfer has timed out.
+const LEASE_WAIT: Duration = Duration::from_secs(10);
+const LEASE_POLL: Duration = Duration::from_millis(5);
+/// The coarsest steps in which a disk keeps times: FAT's, and those of Linux's own clock.
+const WHOLE_STEP: Duration = Duration::from_secs(2);
+const FINE_STEP: Duration = Duration::from_millis(20);
 
 pub(crate) struct Folder {
     pub dir: Dir,
@@ -46,7 +53,24 @@ impl Folder {
     }
 
     fn open_regular(&self, name: &OsStr, options: &OpenOptions) -> io::Result<(File, Metadata)> {
-        let file = self.dir.open_with(name, options)?;
+        let started = Instant::now();
+        let file = loop {
+            match self.dir.open_with(name, options) {
+                // Someone has a lease, as Samba and NFS take for their clients. They have now been
+                // asked to give it up.
+                Err(error)
+                    if error.kind() == io::ErrorKind::WouldBlock
+                        && started.elapsed() < LEASE_WAIT =>
+                {
+                    std::thread::sleep(LEASE_POLL);
+                }
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
+                    let why = "another program has a lease on it, and does not give it up";
+                    return Err(io::Error::new(error.kind(), why));
+                }
+                opened => break opened?,
+            }
+        };
         let metadata = file.metadata()?;
         match metadata.is_file() {
             true => Ok((file.into_std(), metadata)),
@@ -117,6 +141,19 @@ impl Stamp {
                 if self.links < earlier.links { earlier } else { self };
             Self { changed, links, ..self } == earlier
         })
+    }
+
+    /// How long a write may yet leave the stamp as it is, since a disk's times go in steps.
+    pub fn blind_time(self) -> Duration {
+        let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+        let left = |(seconds, nanoseconds): (i64, i64)| {
+            let step = if nanoseconds == 0 { WHOLE_STEP + FINE_STEP } else { FINE_STEP };
+            let time = Duration::new(seconds.try_into().ok()?, nanoseconds as u32);
+            // A time in the future is not from this clock, and a write would change it.
+            step.checked_sub(now.checked_sub(time)?)
+        };
+        // Programs set the first back, and some disks do not keep the second.
+        left(self.modified).max(left(self.changed)).unwrap_or_default()
     }
 
     pub fn of_file(file: &File) -> io::Result<Self> {

@@ -10,6 +10,7 @@ mod every_call;
 mod failed_sync;
 mod lacking;
 mod mounts;
+mod odd_mounts;
 mod own_files;
 mod pipes;
 mod restricted;

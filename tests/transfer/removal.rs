@@ -122,3 +122,15 @@ fn what_a_killed_sender_had_set_aside_gets_its_name_back() {
     assert_eq!([site.text("out/tree/a"), site.text("out/tree/b")], ["set aside", "newer"]);
     assert!(names_in(&site, "tree").is_empty());
 }
+
+#[test]
+fn a_receiver_that_hands_on_a_stream_lets_nothing_be_removed() {
+    let site = Site::direct(1, 0);
+    for contents in ["only", ""] {
+        site.write("file", contents);
+        let mut receiver = site.receive("--stdout");
+        site.send("file --remove-source-files").exits(1).says("cannot tell that it reaches a disk");
+        assert!(receiver.exits(1).stdout().is_empty());
+        assert_eq!(site.text("file"), contents);
+    }
+}

@@ -47,12 +47,16 @@ fn a_file_that_vanishes_is_an_error_only_without_allow_changes() {
 #[test]
 fn with_allow_changes_a_file_is_sent_as_read_and_named_and_never_removed() {
     let (site, data) = (Site::direct(3, 1), random_bytes(1, 100 * MB));
-    for new_len in [50 * MB, 101 * MB] {
+    for (new_len, is_stored) in [(50 * MB, false), (101 * MB, true)] {
         site.write("file", &data);
-        let mut receiver = site.receive("--stdout");
+        let mut receiver = site.receive(if is_stored { "--out out --once" } else { "--stdout" });
+        let remove = if is_stored { "--remove-source-files" } else { "" };
         // The sender can get no further than its window while the receiver is stopped.
-        let mut sender = site.send("file --allow-changes --remove-source-files --timeout 2m");
-        wait_for("the start", || (!receiver.stdout().is_empty()).then_some(()));
+        let mut sender = site.send(&format!("file --allow-changes --timeout 2m {remove}"));
+        match is_stored {
+            true => _ = wait_for_partial(&site, "file", 1),
+            false => wait_for("the start", || (!receiver.stdout().is_empty()).then_some(())),
+        }
         receiver.signal("STOP");
         File::options()
             .write(true)
@@ -62,7 +66,9 @@ fn with_allow_changes_a_file_is_sent_as_read_and_named_and_never_removed() {
             .unwrap();
         receiver.signal("CONT");
         sender.exits(0).says("file changed while it was being sent, and is sent as read");
-        assert!(receiver.exits(0).stdout() == data[..new_len.min(data.len())]);
+        receiver.exits(0);
+        let got = if is_stored { site.read("out/file") } else { receiver.stdout() };
+        assert!(got == data[..new_len.min(data.len())]);
         assert!(site.path("file").exists());
     }
 }
@@ -178,4 +184,13 @@ fn a_terminal_shows_the_file_and_each_paths_rate_and_state() {
         let has_all = shows("path 1: ", "/s  up") && shows("path 3: ", "/s  down");
         (has_all && screen.contains("KiB/s  up") && screen.contains("tree/large")).then_some(())
     });
+}
+
+#[test]
+fn a_link_to_a_device_arrives_as_a_link_with_a_warning() {
+    let site = Site::direct(1, 0);
+    std::os::unix::fs::symlink("/dev/null", site.path("volume")).unwrap();
+    let _receiver = site.receive("--out out");
+    site.send("volume").exits(0).says("only the link is sent").says("< volume");
+    assert!(site.path("out/volume").is_symlink());
 }

@@ -5,9 +5,7 @@ use std::os::fd::AsFd;
 use std::path::Path;
 use std::sync::LazyLock;
 
-use rustix::fs::{
-    Mode, Stat, Timespec, Timestamps, UTIME_OMIT, fchmod, fgetxattr, fstat, futimens,
-};
+use rustix::fs::{Mode, Stat, Timespec, Timestamps, UTIME_NOW, fchmod, fgetxattr, fstat, futimens};
 
 use super::place::{Place, Shared};
 use crate::sys::{Lack, Lacks};
@@ -102,8 +100,9 @@ pub(super) fn time(shared: &Shared, sent: Attributes) -> Option<Timespec> {
     (!shared.omitted().times).then_some(Timespec { tv_sec: sent.seconds, tv_nsec })
 }
 
+/// Mounts built on libfuse 2 silently ignore a call that leaves one of the two times out.
 pub(super) fn timestamps(modified: Timespec) -> Timestamps {
-    let last_access = Timespec { tv_sec: 0, tv_nsec: UTIME_OMIT };
+    let last_access = Timespec { tv_sec: 0, tv_nsec: UTIME_NOW };
     Timestamps { last_access, last_modification: modified }
 }
 

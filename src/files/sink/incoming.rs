@@ -20,6 +20,8 @@ use crate::wire::records::{Attributes, CHUNK};
 
 /// Up to this size a file is sent again after a crash, which spares it a resume record.
 const SMALL_FILE: u64 = 1 << 20;
+/// From this size on, a hole shows whether the disk has holes, whatever the size of its clusters.
+const TELLING_HOLE: u64 = 1 << 20;
 
 pub(super) struct Incoming {
     pub target: Target,
@@ -93,11 +95,19 @@ impl Incoming {
 
     pub fn hole(&mut self, len: u64) -> io::Result<()> {
         let range = self.position..self.position + len;
+        let is_telling = len >= TELLING_HOLE && !self.target.place.disk.is_native();
         let scratch = self.scratch()?;
         scratch.clear(range.clone())?;
-        scratch.reach(range.end)?;
+        let takes_room = match is_telling {
+            true => scratch.reach_and_measure(range.end)?,
+            false => scratch.reach(range.end).map(|()| false)?,
+        };
         scratch.note(|map| map.push(len, true))?;
         self.position += len;
+        if takes_room && let Some(size) = self.size {
+            self.room = Some(Room::new(size, Some(size)));
+            self.check_room()?;
+        }
         Ok(())
     }
 
@@ -211,10 +221,12 @@ impl Incoming {
         self.scratch()?.clear(range.clone())?;
         read_data(&existing, range.clone(), |bytes, at| self.put(bytes, at))?;
         self.scratch()?.reach(range.end)?;
-        match Stamp::of_file(&existing)?.is_still(self.target.existing) {
-            true => Ok(()),
-            false => Err(changed_meanwhile()),
-        }
+        let is_same = match (&self.target.described, Stamp::of_file(&existing)?) {
+            (_, stamp) if stamp.is_still(self.target.existing) => true,
+            (Some(described), _) => described.matches(&existing, range)?,
+            (None, _) => false,
+        };
+        if is_same { Ok(()) } else { Err(changed_meanwhile()) }
     }
 
     fn put(&mut self, bytes: &[u8], at: u64) -> io::Result<()> {

@@ -3,9 +3,11 @@
 mod attributes;
 mod claim;
 mod commit;
+mod described;
 mod finished;
 mod incoming;
 mod mapped;
+mod mounts;
 mod names;
 mod own_files;
 mod place;
@@ -70,6 +72,11 @@ pub(crate) enum SinkError {
          `send -`"
     )]
     NotOneStream,
+    #[error(
+        "this receiver hands on a stream, and cannot tell that it reaches a disk; send without \
+         --remove-source-files, or give the receiver --out"
+    )]
+    CannotKeep,
     #[error("{0}")]
     Abandoned(String),
     #[error("the transfer has ended")]

@@ -6,8 +6,8 @@ use std::path::{Component, Path, PathBuf};
 use rustix::fs::{Access, AtFlags, accessat, fsync};
 use rustix::io::Errno;
 
-use super::SinkError;
 use super::place::{open_below, open_named};
+use super::{SinkError, mounts};
 use crate::files::folder::Folder;
 use crate::sys::{Lack, make_folders, sync_name};
 use crate::text::escape_path;
@@ -23,7 +23,8 @@ pub(crate) fn prepare(out: &Path) -> Result<(), SinkError> {
 
 /// Opens a sender's `own` folder in `out`, and makes both if need be.
 pub(super) fn open_root(out: &Path, own: &Path) -> Result<Folder, SinkError> {
-    open_within(out, own).map_err(|source| cannot_write(&out.join(own), source))
+    let opened = open_within(out, own).map_err(|source| cannot_write(&out.join(own), source));
+    opened.inspect(|_| mounts::remember(out))
 }
 
 /// Why nothing new can be made in `root`. Folders within it may still take files.
@@ -39,6 +40,7 @@ pub(super) fn cannot_write(root: &Path, source: io::Error) -> SinkError {
 
 /// Below `out` it follows no link, since another sender may have put one there.
 fn open_within(out: &Path, own: &Path) -> io::Result<Folder> {
+    mounts::check_still_mounted(out)?;
     let mut names = own.components().filter(|name| *name != Component::CurDir);
     if !names.clone().all(|name| matches!(name, Component::Normal(_))) {
         return open_made(&out.join(own));

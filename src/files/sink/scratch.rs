@@ -6,9 +6,9 @@ use std::io;
 use std::num::NonZeroU64;
 use std::ops::Range;
 use std::os::fd::AsFd;
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
 
-use rustix::fs::{Advice, FallocateFlags, fadvise, fallocate};
+use rustix::fs::{Advice, FallocateFlags, fadvise, fallocate, fstatvfs};
 
 use super::claim::{Claim, make};
 use super::names::{PartialNames, first_usable, hidden_names};
@@ -16,7 +16,7 @@ use super::place::Place;
 use super::spelling;
 use crate::files::chunks::data_steps;
 use crate::files::map::MapWriter;
-use crate::sys::{self, sync_file};
+use crate::sys::{self, Lack, sync_file};
 
 /// The disk is set to work after this many bytes, so that little is left for the final sync.
 const WRITEBACK: u64 = 8 << 20;
@@ -56,6 +56,7 @@ impl Scratch {
     }
 
     pub fn write(&mut self, bytes: &[u8], position: u64) -> io::Result<()> {
+        self.reach(position)?;
         let file = &self.claim.file;
         file.write_all_at(bytes, position)?;
         self.len = self.len.max(position + bytes.len() as u64);
@@ -75,10 +76,7 @@ impl Scratch {
         if start >= end || fallocate(file, punch, start, end - start).is_ok() {
             return Ok(());
         }
-        let zero = |step: Range<u64>| {
-            file.write_all_at(&vec![0; (step.end - step.start) as usize], step.start)
-        };
-        data_steps(file, start..end).try_for_each(zero)
+        data_steps(file, start..end).try_for_each(|step| write_zeros(file, step))
     }
 
     /// Makes sure that the file has its first `len` bytes, before the map says that they are right.
@@ -86,9 +84,27 @@ impl Scratch {
         if self.len < len { self.set_len(len) } else { Ok(()) }
     }
 
+    /// As `reach`. Also tells whether the gap was seen to take room, as on a disk without holes.
+    pub fn reach_and_measure(&mut self, len: u64) -> io::Result<bool> {
+        let free =
+            |file: &File| fstatvfs(file).ok().map(|it| it.f_bfree.saturating_mul(it.f_frsize));
+        let (gap, before) = (len.saturating_sub(self.len), free(&self.claim.file));
+        self.reach(len)?;
+        let taken =
+            before.zip(free(&self.claim.file)).map_or(0, |(old, new)| old.saturating_sub(new));
+        // Others may have taken the room, and some mounts work out the blocks from the size.
+        Ok(taken > gap / 2 && self.claim.file.metadata()?.blocks().saturating_mul(512) >= len)
+    }
+
     pub fn set_len(&mut self, len: u64) -> io::Result<()> {
         if self.len != len {
-            sys::set_len(&self.claim.file, len)?;
+            match sys::set_len(&self.claim.file, len) {
+                // Mounts of object stores take a file only from its start to its end.
+                Err(error) if len > self.len && refuses_gaps(&error) => {
+                    write_zeros(&self.claim.file, self.len..len)?;
+                }
+                set => set?,
+            }
             self.len = len;
         }
         Ok(())
@@ -134,6 +150,17 @@ impl Scratch {
             remove(place, &self.claim, Some(map));
         }
     }
+}
+
+fn refuses_gaps(error: &io::Error) -> bool {
+    error.kind() == io::ErrorKind::NotSeekable || Lack::Modes.explains(error)
+}
+
+fn write_zeros(file: &File, range: Range<u64>) -> io::Result<()> {
+    static ZEROS: [u8; 128 << 10] = [0; 128 << 10];
+    range.clone().step_by(ZEROS.len()).try_for_each(|at| {
+        file.write_all_at(&ZEROS[..(range.end - at).min(ZEROS.len() as u64) as usize], at)
+    })
 }
 
 /// Removes an unfinished file and its map, unless the name has passed to another transfer's.

@@ -71,6 +71,8 @@ impl Sink for StreamSink {
             (Stage::Listed, Record::Begin { size, .. }) => {
                 (self.stage, self.size) = (Stage::Open, size);
             }
+            // The sender would remove its file, though whoever reads `out` may yet fail.
+            (Stage::Open, Record::Hole(0)) => return Err(SinkError::CannotKeep),
             (Stage::Open, Record::Hole(mut len)) => {
                 static ZEROS: [u8; 64 << 10] = [0; 64 << 10];
                 self.check_fits(len)?;

@@ -14,6 +14,7 @@ use cap_std::fs::MetadataExt;
 
 use super::attributes::{Wanted, time, working_mode};
 use super::claim::Claim;
+use super::described::Described;
 use super::finished::{Body, Finished};
 use super::names::{PartialNames, hidden_name};
 use super::own_files;
@@ -52,6 +53,7 @@ pub(super) struct Target {
     pub crowded: bool,
     /// The file that has the real name now, if it can be read.
     pub existing: Option<Stamp>,
+    pub described: Option<Arc<Described>>,
     pub old_mode: Option<u32>,
     pub partial: Option<(PartialNames, Stamp)>,
     /// An earlier run left its hidden name, so the existing file's own name may not be on disk.
@@ -150,6 +152,7 @@ impl Surveyor {
                     name: OsString::from_vec(name),
                     crowded,
                     existing: None,
+                    described: None,
                     old_mode: None,
                     partial: None,
                     has_leftover: false,
@@ -192,10 +195,14 @@ impl Surveyor {
         let existing_end = target.existing.map_or(0, |stamp| usable(stamp, size));
         target.known_end = existing_end.max(target.partial_end);
         let (partial_end, known_end) = (target.partial_end, target.known_end);
+        let described = Described::if_needed(target.place.disk, known_end);
+        target.described = described.clone();
         self.hand_over(Task::File(target))?;
-        for (file, range) in [(partial, 0..partial_end), (existing, partial_end..known_end)] {
+        let parts =
+            [(partial, 0..partial_end, None), (existing, partial_end..known_end, described)];
+        for (file, range, described) in parts {
             if let Some(file) = file
-                && !self.describe(&file, range)?
+                && !self.describe(&file, range, described.as_deref())?
             {
                 break;
             }
@@ -204,7 +211,12 @@ impl Surveyor {
     }
 
     /// Replies with the hashes of a range of chunks, and tells whether it could read them all.
-    fn describe(&mut self, file: &File, mut rest: Range<u64>) -> Result<bool, Stopped> {
+    fn describe(
+        &mut self,
+        file: &File,
+        mut rest: Range<u64>,
+        described: Option<&Described>,
+    ) -> Result<bool, Stopped> {
         let mut data_end = rest.start;
         while !rest.is_empty() {
             if rest.start >= data_end && rest.end - rest.start > CHUNK {
@@ -216,7 +228,8 @@ impl Surveyor {
             }
             let chunk = rest.start..rest.end.min(rest.start + CHUNK);
             rest.start = chunk.end;
-            let Ok(hash) = self.hasher.hash(file, chunk) else { return Ok(false) };
+            let Ok(hash) = self.hasher.hash(file, chunk.clone()) else { return Ok(false) };
+            described.inspect(|described| described.note(chunk.start, hash));
             self.replies.chunk(hash)?;
         }
         Ok(true)

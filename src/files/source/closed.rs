@@ -2,6 +2,7 @@
 
 use std::fs::File;
 use std::io::{self, ErrorKind};
+use std::os::fd::{AsFd, BorrowedFd};
 
 use rustix::fs::{fstat, fstatfs, major};
 
@@ -44,9 +45,7 @@ pub(crate) enum NotClosed {
 
 /// The proof holds for as long as the lease is unbroken. `file` must be open only for reading.
 pub(super) fn prove_closed(file: &File) -> Result<Lease<'_>, NotClosed> {
-    if has_unseen_writers(file).map_err(NotClosed::Unknown)? {
-        return Err(NotClosed::Remote);
-    }
+    check_local(file)?;
     Lease::take(file).map_err(|error| match error.kind() {
         ErrorKind::WouldBlock => NotClosed::Open,
         ErrorKind::PermissionDenied => NotClosed::NotOurs,
@@ -54,9 +53,17 @@ pub(super) fn prove_closed(file: &File) -> Result<Lease<'_>, NotClosed> {
     })
 }
 
+/// Fails where entries can change without this machine seeing it at once.
+pub(super) fn check_local(handle: impl AsFd) -> Result<(), NotClosed> {
+    match has_unseen_writers(handle.as_fd()).map_err(NotClosed::Unknown)? {
+        true => Err(NotClosed::Remote),
+        false => Ok(()),
+    }
+}
+
 /// A lease knows only of the writers that come through this mount. FUSE has no others if it is on
 /// a disk of its own, as with NTFS.
-fn has_unseen_writers(file: &File) -> io::Result<bool> {
+fn has_unseen_writers(file: BorrowedFd<'_>) -> io::Result<bool> {
     Ok(match fstatfs(file)?.f_type as u32 {
         FUSE => major(fstat(file)?.st_dev) == 0,
         other => SHARED_FILE_SYSTEMS.contains(&other),

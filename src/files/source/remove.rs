@@ -14,7 +14,7 @@ use cap_std::fs::Metadata;
 use rustix::fs::{RenameFlags, renameat_with};
 use rustix::io::Errno;
 
-use super::closed::{NotClosed, prove_closed};
+use super::closed::{NotClosed, check_local, prove_closed};
 use super::walk::is_gone;
 use super::{Cursor, Origin, Place, Roots, Selection, Walker};
 use crate::files::Stamp;
@@ -89,6 +89,8 @@ impl Sent {
         let found = folder.dir.symlink_metadata(name)?;
         self.check_same(&found, omitted)?;
         if found.is_symlink() {
+            // Such a mount may show the receiver's copy with the very stamp of this link.
+            check_local(&folder.dir)?;
             return self.remove_from_aside(&folder, || true);
         }
         let (file, _) = folder.read(name)?;

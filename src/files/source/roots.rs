@@ -79,6 +79,13 @@ impl Root {
         let real =
             if is_literal { path.to_owned() } else { path.canonicalize().map_err(unusable)? };
         let pipe = Pipe::named(&real).map_err(unusable)?.map(Arc::new);
+        if pipe.is_none() && is_link_to_stream(&real) {
+            let shown = escape_path(path);
+            tracing::warn!(
+                "{shown} is a link to a device or a pipe, and only the link is sent; to send what \
+                 it gives, use `send - --name NAME < {shown}`"
+            );
+        }
         let (parent, name) = real
             .parent()
             .zip(real.file_name())
@@ -90,4 +97,9 @@ impl Root {
             pipe,
         })
     }
+}
+
+/// As the names in `/dev/mapper` and `/dev/disk` are.
+fn is_link_to_stream(path: &Path) -> bool {
+    path.is_symlink() && path.metadata().is_ok_and(|found| !found.is_file() && !found.is_dir())
 }

@@ -14,7 +14,7 @@ use super::replies::Replies;
 use super::stream::copy_stream;
 use super::walk::is_gone;
 use super::{Cursor, Ledger, Origin, Outlet, Packer, Pipe, Place, Sent, Walker};
-use crate::files::chunks::ChunkHasher;
+use crate::files::chunks::{ChunkHasher, data_len};
 use crate::files::folder::attributes;
 use crate::files::{Stamp, Stopped};
 use crate::sync::Lock;
@@ -161,11 +161,14 @@ impl<O: Outlet> Tree<'_, O> {
                 place.show()
             );
         }
+        if self.ledger.is_some() {
+            // The stamp will stand for what is read, so every later write has to change it.
+            std::thread::sleep(stamp.blind_time());
+        }
         let mut sent = Sent::new(place.clone(), stamp, attributes);
-        let data_len = metadata.blocks().saturating_mul(512);
-        let is_sparse = data_len < stamp.size;
+        let is_sparse = metadata.blocks().saturating_mul(512) < stamp.size;
         if is_sparse && self.packer.outlet.capabilities().contains(Capabilities::ZERO_RUNS) {
-            self.packer.record(&Record::Sparse(data_len))?;
+            self.packer.record(&Record::Sparse(data_len(&file, stamp.size)))?;
         }
         self.packer.record(&Record::Begin { size: Some(stamp.size), attributes })?;
         if self.options.remove {
