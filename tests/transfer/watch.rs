@@ -1,10 +1,12 @@
 use std::fs::{self, File};
 use std::io::Write;
+use std::os::unix::fs::symlink;
 use std::os::unix::net::UnixListener;
 use std::thread::sleep;
 use std::time::Duration;
 
 use crate::common::{Process, Site, random_bytes, wait_for};
+use crate::status::admin;
 use crate::{MB, names_in, wait_for_partial};
 
 fn watch(site: &Site, words: &str) -> Process {
@@ -117,4 +119,33 @@ fn nothing_is_missed_or_taken_early_when_the_kernel_drops_events() {
     wait_for("the removals", || {
         (names_in(&site, "drop") == ["a.tmp", "b.tmp", "unseen"]).then_some(())
     });
+}
+
+#[test]
+fn a_file_that_never_comes_to_rest_grows_old_in_the_backlog() {
+    let site = Site::direct(1, 0);
+    let mut sender = watch(&site, "--admin 0");
+    let status = format!("status --admin {}", admin(&mut sender));
+    let mut log = File::create(site.path("drop/log")).unwrap();
+    wait_for("an old backlog", || {
+        log.write_all(b"a line\n").unwrap();
+        let mut asked = site.run(&status);
+        wait_for("the status", || asked.exited().then_some(()));
+        let status: serde_json::Value = serde_json::from_slice(&asked.stdout()).unwrap();
+        (status["backlog_seconds"].as_u64() >= Some(2)).then_some(())
+    });
+}
+
+#[test]
+fn the_watched_name_may_pass_to_another_folder() {
+    let site = Site::direct(1, 0);
+    site.write("old/first", "1");
+    site.write("new/second", "2");
+    symlink("old", site.path("drop")).unwrap();
+    let (_receiver, _sender) = (site.receive("--out out"), watch(&site, ""));
+    wait_for_file(&site, "first", b"1");
+    symlink("new", site.path("next")).unwrap();
+    fs::rename(site.path("next"), site.path("drop")).unwrap();
+    fs::remove_dir_all(site.path("old")).unwrap();
+    wait_for_file(&site, "second", b"2");
 }

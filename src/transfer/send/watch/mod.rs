@@ -53,7 +53,7 @@ pub(crate) struct Watcher {
 
 struct Seen {
     state: State,
-    /// When it was first seen in this state.
+    /// When it began to wait, however often it has changed since.
     since: Instant,
     /// When to send it. `None` once it is delivered.
     due: Option<Instant>,
@@ -71,7 +71,7 @@ fn state(metadata: &Metadata) -> State {
 
 impl Watcher {
     pub fn new(mut options: WatchOptions) -> io::Result<Self> {
-        options.folder = options.folder.canonicalize()?;
+        options.folder = std::path::absolute(&options.folder)?;
         options.folder.read_dir()?;
         let writers = Writers::watch(&options.folder);
         Ok(Self { writers, options, entries: HashMap::new(), unreadable: HashMap::new() })
@@ -137,6 +137,7 @@ impl Watcher {
     fn scan(&mut self) -> Vec<PathBuf> {
         let (now, mut known) = (Instant::now(), std::mem::take(&mut self.entries));
         let (mut ready, mut unreadable) = (Vec::new(), HashSet::new());
+        self.writers.follow(&self.options.folder);
         self.writers.forget_the_quiet();
         let (mut cursor, guessed) = (Cursor::new(), LazyCell::new(|| self.writers.open_files()));
         let mut is_being_written = |file: &Place| match file.check_closed(&mut cursor) {
@@ -162,10 +163,12 @@ impl Watcher {
                 }
                 _ => continue,
             };
-            let (since, later) = (Instant::now(), Some(Instant::now() + self.options.settle));
+            let old = known.remove(&place.relative);
+            let waiting_since = old.as_ref().filter(|old| old.due.is_some()).map(|old| old.since);
+            let since = waiting_since.unwrap_or_else(Instant::now);
+            let later = Some(Instant::now() + self.options.settle);
             let new = Seen { state, since, due: later, batch_limit: MAX_BATCH, failures: 0 };
-            let mut seen =
-                known.remove(&place.relative).filter(|seen| seen.state == state).unwrap_or(new);
+            let mut seen = old.filter(|seen| seen.state == state).unwrap_or(new);
             if seen.due.is_some_and(|due| due <= now) {
                 match matches!(origin, Origin::File(..)) && is_being_written(place) {
                     true => seen.due = later,

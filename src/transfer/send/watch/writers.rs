@@ -8,7 +8,7 @@ use std::fs;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 use notify::event::{AccessKind, AccessMode, ModifyKind, RenameMode};
 use notify::{Event, EventKind, RecommendedWatcher, RecursiveMode, Watcher};
@@ -22,9 +22,18 @@ const WRITER_MEMORY: Duration = Duration::from_secs(600);
 const MEMORY_AFTER_LOSS: Duration = Duration::from_secs(30);
 
 pub(super) struct Writers {
+    /// With no link in it, as `/proc` shows paths.
     folder: PathBuf,
+    /// The folder's device and inode, and the time of its birth, since inodes are used again.
+    identity: Option<Identity>,
     activity: Arc<(Mutex<Activity>, Notify)>,
     _watcher: Option<RecommendedWatcher>,
+}
+
+type Identity = (u64, u64, Option<SystemTime>);
+
+fn identity(folder: &Path) -> Option<Identity> {
+    folder.metadata().ok().map(|found| (found.dev(), found.ino(), found.created().ok()))
 }
 
 /// Each file has the time at which it is forgotten.
@@ -37,6 +46,8 @@ struct Activity {
 
 impl Writers {
     pub fn watch(folder: &Path) -> Self {
+        let folder = folder.canonicalize().unwrap_or_else(|_| folder.to_owned());
+        let identity = identity(&folder);
         let activity = Arc::<(Mutex<Activity>, Notify)>::default();
         let shared = activity.clone();
         let on_event = move |event: notify::Result<Event>| {
@@ -48,7 +59,7 @@ impl Writers {
             .with_follow_symlinks(false)
             .with_event_kinds(notify::EventKindMask::ALL);
         let watcher = RecommendedWatcher::new(on_event, config).and_then(|mut watcher| {
-            watcher.watch(folder, RecursiveMode::Recursive)?;
+            watcher.watch(&folder, RecursiveMode::Recursive)?;
             Ok(watcher)
         });
         let _watcher = watcher
@@ -56,7 +67,14 @@ impl Writers {
                 tracing::warn!("no notifications, so only scans will find files: {error}")
             })
             .ok();
-        Self { folder: folder.to_owned(), activity, _watcher }
+        Self { folder, identity, activity, _watcher }
+    }
+
+    /// Notifications stay with a folder, whose name may pass to a new one, a mount or a link.
+    pub fn follow(&mut self, name: &Path) {
+        if identity(name).is_some_and(|now| Some(now) != self.identity) {
+            *self = Self::watch(name);
+        }
     }
 
     /// Waits until something under the folder may have changed.
