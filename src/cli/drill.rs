@@ -13,6 +13,7 @@ use serde_json::{Value, json};
 
 use super::chaos::orders::{AttackArgs, Field, catalogue};
 use super::output::path_numbers;
+use super::output_file::{OutputFile, write_document};
 use super::store_drill::{self, StoreDrill};
 use super::{Exit, Failure, Outcome, Output, progress, services, summary, values};
 use crate::chaos::attacks::{self, Need};
@@ -73,7 +74,7 @@ pub(super) fn run(args: Args, output: &Output) -> Outcome {
     let passed = runs.iter().all(|run| run.breaches().is_empty());
     output.say(table::conclusion(&runs));
     if let Some(report) = &args.report {
-        fs::write(report, report::page(&runs)).map_err(|error| {
+        write_document(report, &report::page(&runs)).map_err(|error| {
             Failure::failed(format_args!("cannot write {}: {error}", escape_path(report)))
         })?;
         output.say(format_args!("The report is in {}.", escape_path(report)));
@@ -155,10 +156,7 @@ impl Args {
         {
             return Err(refuse(&"the drill reads that file; choose another name"));
         }
-        let is_new = report.symlink_metadata().is_err();
-        File::options().create(true).append(true).open(report).map_err(|error| refuse(&error))?;
-        // A drill that is interrupted must leave no empty page.
-        if is_new { fs::remove_file(report).map_err(|error| refuse(&error)) } else { Ok(()) }
+        OutputFile::document(report).map(drop).map_err(|error| refuse(&error))
     }
 }
 

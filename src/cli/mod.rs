@@ -11,6 +11,7 @@ mod keys;
 mod logging;
 mod manuals;
 mod output;
+mod output_file;
 mod ping;
 mod plan;
 mod progress;

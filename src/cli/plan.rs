@@ -8,6 +8,7 @@ use bytesize::ByteSize;
 use serde_json::json;
 
 use super::output::table;
+use super::output_file::write_document;
 use super::{Exit, Failure, Outcome, Output, values};
 use crate::code::{Code, MAX_PATHS, Params, Ratio};
 use crate::text::escape_path;
@@ -68,7 +69,7 @@ pub(super) fn run(args: Args, output: &Output) -> Outcome {
     let corners = corners(code.params());
     if let Some(file) = &args.plot {
         let svg = plot::draw(code, &corners).map_err(Failure::failed)?;
-        std::fs::write(file, svg).map_err(|error| {
+        write_document(file, &svg).map_err(|error| {
             Failure::failed(format_args!("cannot write {}: {error}", escape_path(file)))
         })?;
     }

@@ -1,12 +1,13 @@
 //! Files that hold one secret: the line `vpec-key 1`, a space, and 64 hexadecimal digits.
 
-use std::fs::{File, OpenOptions};
-use std::io::{self, Read, Write};
-use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
+use std::fs::File;
+use std::io::{self, Read};
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use zeroize::Zeroizing;
 
+use crate::sys::write_new;
 use crate::text::{self, escape, escape_path};
 use crate::wire::Secret;
 
@@ -35,19 +36,13 @@ enum Problem {
 
 /// Writes a new file that only its owner can read.
 pub(crate) fn create(path: &Path, secret: &Secret) -> Result<(), KeyFileError> {
-    let write = || -> Result<(), Problem> {
-        let mut file = match OpenOptions::new().write(true).create_new(true).mode(0o600).open(path)
-        {
-            Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {
-                return Err(Problem::Exists);
-            }
-            opened => opened?,
-        };
-        let digits = Zeroizing::new(hex::encode(secret.expose()));
-        writeln!(file, "{MAGIC} {VERSION} {}", digits.as_str())?;
-        Ok(file.sync_all()?)
-    };
-    write().map_err(|problem| KeyFileError { path: escape_path(path), problem })
+    let digits = Zeroizing::new(hex::encode(secret.expose()));
+    let line = Zeroizing::new([MAGIC, " ", VERSION, " ", &digits, "\n"].concat());
+    write_new(path, 0o600, line.as_bytes()).map_err(|error| {
+        let exists = error.kind() == io::ErrorKind::AlreadyExists;
+        let problem = if exists { Problem::Exists } else { error.into() };
+        KeyFileError { path: escape_path(path), problem }
+    })
 }
 
 pub(crate) fn load(path: &Path) -> Result<Secret, KeyFileError> {

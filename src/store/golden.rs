@@ -42,7 +42,7 @@ fn write_store(root: &Path) {
     for node in 0..5 {
         let disk =
             Disk::open(&root.join(format!("node-{}", node + 1)), store.clone(), node).unwrap();
-        let (mut file, path) = disk.begin_share().unwrap();
+        let mut file = disk.begin_share().unwrap();
         for (stripe, data) in (0..).zip(text.as_bytes().chunks(object.capacity(&store.code))) {
             let place = Place { store: &store, object: &object, stripe };
             let mut chunks = place.encode(&keys, data.to_vec()).swap_remove(node);
@@ -53,7 +53,7 @@ fn write_store(root: &Path) {
             }
             file.append(&chunks).unwrap();
         }
-        disk.publish(&object, &path).unwrap();
+        disk.publish(&object, file).unwrap();
         disk.commit(&record).unwrap();
         disk.commit(&removal).unwrap();
     }

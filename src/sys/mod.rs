@@ -14,4 +14,6 @@ pub(crate) use lacks::{Lack, Lacks};
 pub(crate) use pipe::Blocking;
 pub(crate) use replace::replace;
 pub(crate) use room::{NoRoom, Room};
-pub(crate) use staged::{Staged, folder_of, make_folders, sync_name};
+pub(crate) use staged::{
+    Staged, folder_of, make_folders, sync_name, sync_name_strictly, write_new,
+};

@@ -6,7 +6,10 @@ use std::os::fd::BorrowedFd;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
-use rustix::fs::{AtFlags, Mode, OFlags, openat, readlinkat, renameat, symlinkat, unlinkat};
+use rustix::fs::{
+    AtFlags, Mode, OFlags, RenameFlags, openat, readlinkat, renameat, renameat_with, symlinkat,
+    unlinkat,
+};
 use rustix::io::Errno;
 
 use super::{Disk, Lack, Lacks, sync_file};
@@ -42,6 +45,22 @@ pub(crate) fn replace(
     }
     lacks.warn(Lack::Rename, place, &refusal);
     Ok(())
+}
+
+/// As `replace`, but it fails if `to` exists. Some mounts, such as NFS, cannot rename on that
+/// condition. There the file is copied, and the caller must remove `from`.
+pub(super) fn move_to_free_name(
+    folder: BorrowedFd<'_>,
+    (from, to): (&Path, &Path),
+    place: &Path,
+    lacks: &Lacks,
+) -> io::Result<()> {
+    match renameat_with(folder, from, folder, to, RenameFlags::NOREPLACE) {
+        Err(errno) if errno == Errno::INVAL || Lack::Rename.explains(&errno.into()) => {
+            copy(folder, (from, to), place, lacks)
+        }
+        result => Ok(result?),
+    }
 }
 
 fn copy(

@@ -1,27 +1,36 @@
-//! A file that takes its name only once it is whole and on disk.
+//! The durable write: a file takes its name only once it is whole and on disk.
+//!
+//! Write a `Staged`, `sync` it, and `commit` it, which renames it and syncs its folder. The steps
+//! are apart so that a set of files can all be on disk before any of them replaces an old one.
 
 use std::fs::{self, File, Permissions};
-use std::io;
+use std::io::{self, Write};
 use std::os::unix::fs::{FileExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use rustix::fs::{CWD, Timespec, Timestamps, futimens};
-use tempfile::NamedTempFile;
+use tempfile::{NamedTempFile, TempPath};
 
-use super::{Disk, Lack, Lacks, replace, set_len, sync_file};
+use super::replace::{move_to_free_name, replace};
+use super::{Disk, Lack, Lacks, set_len, sync_file};
 
 /// Staged files are for commands that do one piece of work, so each lack is told once a process.
 static LACKS: Lacks = Lacks::new();
 
-/// Dropping it before it is committed removes it.
+/// Dropping it before it is committed removes it, unless it is `resumable`.
 pub(crate) struct Staged {
     file: NamedTempFile,
     /// What it is called in warnings.
     place: PathBuf,
     len: u64,
+    /// Whether a disk that cannot sync, or rename in one step, is an error and not a warning.
+    is_strict: bool,
 }
 
 impl Staged {
+    /// How temporary names begin.
+    pub const PREFIX: &str = ".vpec-tmp-";
+
     /// Makes it private.
     pub fn beside(name: &Path) -> io::Result<Self> {
         Self::with_mode(name, 0o600)
@@ -29,12 +38,33 @@ impl Staged {
 
     /// Makes it with what the umask leaves of `mode`.
     pub fn with_mode(name: &Path, mode: u32) -> io::Result<Self> {
+        let file = Self::temporary(folder_of(name), mode)?;
+        Ok(Self { file, place: name.to_owned(), len: 0, is_strict: false })
+    }
+
+    /// A private file in `folder`, for a service that tells others that the file is safe. It fails
+    /// on a disk that cannot promise that. Its name may be in any folder of the same disk.
+    pub fn strict(folder: &Path) -> io::Result<Self> {
+        let file = Self::temporary(folder, 0o600)?;
+        Ok(Self { file, place: folder.to_owned(), len: 0, is_strict: true })
+    }
+
+    /// As `strict`, but it is kept at `path` until it is committed, with what an earlier run wrote.
+    /// Read and write it through `file`.
+    pub fn resumable(path: &Path) -> io::Result<Self> {
+        let mut options = File::options();
+        options.read(true).write(true).create(true).truncate(false).mode(0o600);
+        let mut file =
+            NamedTempFile::from_parts(options.open(path)?, TempPath::try_from_path(path)?);
+        file.disable_cleanup(true);
+        Ok(Self { file, place: path.to_owned(), len: 0, is_strict: true })
+    }
+
+    fn temporary(folder: &Path, mode: u32) -> io::Result<NamedTempFile> {
         // Opening it here keeps the temporary name, which means nothing to users, out of errors.
         let create =
             |path: &Path| File::options().write(true).create_new(true).mode(mode).open(path);
-        let file =
-            tempfile::Builder::new().prefix(".vpec-tmp-").make_in(folder_of(name), create)?;
-        Ok(Self { file, place: name.to_owned(), len: 0 })
+        tempfile::Builder::new().prefix(Self::PREFIX).make_in(folder, create)
     }
 
     pub fn path(&self) -> &Path {
@@ -63,21 +93,43 @@ impl Staged {
 
     /// Waits until the contents are on disk.
     pub fn sync(&self) -> io::Result<()> {
+        if self.is_strict {
+            return self.file().sync_all();
+        }
         sync_file(self.file(), Disk::of(self.file()), &self.place, &LACKS)
     }
 
     /// Replaces whatever has that name, once this is synced. A link is never written through.
     pub fn commit(self, name: &Path) -> io::Result<()> {
+        if self.is_strict {
+            self.file.persist(name)?;
+            return sync_name_strictly(name);
+        }
         let is_taken = || name.symlink_metadata().is_ok();
         let (mut path, was_taken) = (self.file.into_temp_path(), is_taken());
         let replaced = replace(CWD, (&path, name), name, &LACKS);
         path.disable_cleanup(replaced.is_ok() || was_taken && !is_taken());
         replaced?;
-        LACKS.tolerate(Lack::FolderSync, folder_of(name), sync_folder_of(name)).map(drop)
+        sync_name_or_warn(name)
     }
 }
 
-impl io::Write for Staged {
+/// Writes a small file, with what the umask leaves of `mode`. If anything has that name, it is left
+/// alone and the error is `AlreadyExists`. After any other error, the name is free.
+pub(crate) fn write_new(name: &Path, mode: u32, bytes: &[u8]) -> io::Result<()> {
+    // This is only for the right error in a folder that cannot be written. The move decides.
+    if name.symlink_metadata().is_ok() {
+        return Err(io::ErrorKind::AlreadyExists.into());
+    }
+    let mut staged = Staged::with_mode(name, mode)?;
+    staged.write_all(bytes)?;
+    staged.sync()?;
+    move_to_free_name(CWD, (staged.path(), name), name, &LACKS)?;
+    drop(staged);
+    sync_name_or_warn(name).inspect_err(|_| drop(fs::remove_file(name)))
+}
+
+impl Write for Staged {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         self.file().write_at(bytes, self.len).inspect(|len| self.len += *len as u64)
     }
@@ -98,13 +150,18 @@ pub(crate) fn make_folders(path: &Path) -> io::Result<()> {
 
 /// Waits until the entry for `name` is on disk, if its folder can be opened and synced.
 pub(crate) fn sync_name(name: &Path) -> io::Result<()> {
-    match sync_folder_of(name) {
+    match sync_name_strictly(name) {
         Err(error) if Lack::FolderSync.explains(&error) => Ok(()),
         synced => synced,
     }
 }
 
-fn sync_folder_of(name: &Path) -> io::Result<()> {
+fn sync_name_or_warn(name: &Path) -> io::Result<()> {
+    LACKS.tolerate(Lack::FolderSync, folder_of(name), sync_name_strictly(name)).map(drop)
+}
+
+/// As `sync_name`, but a folder that cannot be synced is an error.
+pub(crate) fn sync_name_strictly(name: &Path) -> io::Result<()> {
     File::open(folder_of(name))?.sync_all()
 }
 

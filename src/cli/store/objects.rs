@@ -1,21 +1,21 @@
 //! `vpec store put`, `get`, `ls` and `rm`.
 
 use std::ffi::OsStr;
-use std::fs::{self, File, Metadata};
+use std::fs::{File, Metadata};
 use std::io::{self, Read};
 use std::os::unix::fs::MetadataExt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use bytesize::ByteSize;
 use serde_json::{Value, json};
 
 use super::{event, warn_about};
+use crate::cli::output_file::OutputFile;
 use crate::cli::{Exit, Failure, Outcome, Output, progress};
-use crate::files::outputs::{is_stdout, open_input, open_stream};
+use crate::files::outputs::{is_stdout, open_input};
 use crate::files::source::Pipe;
 use crate::store::client::{Client, Moved};
 use crate::store::{Blame, Name, StoreError, Writeback};
-use crate::sys::Staged;
 use crate::text::escape_path;
 
 pub(super) async fn put(client: &Client, source: Source, name: &Name, output: &Output) -> Outcome {
@@ -38,7 +38,8 @@ pub(super) async fn get(client: &Client, name: &Name, file: &Path, output: &Outp
     if !is_stdout(file) && file.is_dir() {
         return Err(Failure::usage(format_args!("{} is a folder: name a file", escape_path(file))));
     }
-    let (sink, pending) = open_output(file).map_err(failed)?;
+    let target = OutputFile::open(file).map_err(failed)?;
+    let sink = target.file().try_clone().map_err(failed)?;
     let bar = progress::bar(Some(0)).with_message(name.to_string());
     let show = |bytes, size| {
         bar.set_length(size);
@@ -50,7 +51,7 @@ pub(super) async fn get(client: &Client, name: &Name, file: &Path, output: &Outp
             StoreError::NotFound(_) => error.into(),
             other => Failure::failed(format_args!("cannot read {name}: {other}")),
         })?;
-    pending.map(Pending::finish).transpose().map_err(failed)?;
+    target.finish().map_err(failed)?;
     drop(bar);
     done(client, "read", name, &moved, output)
 }
@@ -155,29 +156,5 @@ impl Read for Source {
             }
             false => Ok(len),
         }
-    }
-}
-
-/// A file that takes its real name only when it is whole, and otherwise vanishes.
-struct Pending {
-    file: Staged,
-    target: PathBuf,
-}
-
-/// Where the bytes go. Devices and pipes are written directly.
-fn open_output(path: &Path) -> io::Result<(File, Option<Pending>)> {
-    if let Some(stream) = open_stream(path)? {
-        return Ok((stream, None));
-    }
-    let target = path.canonicalize().or_else(|_| std::path::absolute(path))?;
-    let mode = fs::metadata(path).map_or(0o666, |found| found.mode() & 0o777);
-    let file = Staged::with_mode(&target, mode)?;
-    Ok((file.file().try_clone()?, Some(Pending { file, target })))
-}
-
-impl Pending {
-    fn finish(self) -> io::Result<()> {
-        self.file.sync()?;
-        self.file.commit(&self.target)
     }
 }

@@ -139,7 +139,7 @@ impl Node {
     async fn stage(&self, stream: &mut Stream) -> Result<(), Refusal> {
         let limit = packet::max_len(&self.store, Object::max_symbols(&self.store.code));
         let begin = |disk: &Disk| disk.begin_share().map_err(|error| disk.failure(error));
-        let (mut file, path) = self.on_disk(begin).await?;
+        let mut file = self.on_disk(begin).await?;
         loop {
             // A stream also ends when its client gives up, so only an empty message means "whole".
             let packet = stream.reader.read(limit).await?.ok_or(Refusal::Malformed)?;
@@ -154,10 +154,7 @@ impl Node {
         }
         let bytes = stream.reader.read(MAX_MESSAGE_LEN).await?.ok_or(Refusal::Malformed)?;
         let object: Object = postcard::from_bytes(&bytes).map_err(|_| Refusal::Malformed)?;
-        let publish = move |disk: &Disk| {
-            file.finish().map_err(|error| disk.failure(error))?;
-            disk.publish(&object, &path)
-        };
+        let publish = move |disk: &Disk| disk.publish(&object, file);
         self.answer_from_disk(&mut stream.writer, publish).await
     }
 

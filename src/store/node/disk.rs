@@ -15,7 +15,6 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 
 use rustix::io::Errno;
-use tempfile::{NamedTempFile, TempPath};
 
 use super::share_file::{ShareReader, ShareWriter};
 use crate::store::FORMAT;
@@ -24,11 +23,11 @@ use crate::store::keys::Store;
 use crate::store::message::Entry;
 use crate::store::record::{MAX_RECORD_LEN, Object, ObjectId, Record, Version};
 use crate::sync::Lock;
+use crate::sys::{Staged, sync_name, sync_name_strictly};
 use crate::text::{escape, escape_path};
 
 const FORMAT_FILE: &str = "format";
 const INCOMING: &str = "incoming";
-const DRAFT_PREFIX: &str = ".vpec-tmp-";
 const MAGIC: &str = "vpec-store";
 const RECORD: &str = "record";
 const SHARE: &str = "share";
@@ -67,18 +66,14 @@ impl Disk {
 
     /// Removes only what a node leaves, since it may have been given a folder that is in use.
     fn clear_incoming(&self) -> io::Result<()> {
-        let is_draft = |file: &PathBuf| {
+        let is_staged = |file: &PathBuf| {
             let name = file.file_name().unwrap_or_default().as_encoded_bytes();
-            name.starts_with(DRAFT_PREFIX.as_bytes()) && file.is_file()
+            name.starts_with(Staged::PREFIX.as_bytes()) && file.is_file()
         };
         children(&self.root.join(INCOMING))?
             .into_iter()
-            .filter(is_draft)
+            .filter(is_staged)
             .try_for_each(fs::remove_file)
-    }
-
-    fn draft(&self) -> io::Result<NamedTempFile> {
-        NamedTempFile::with_prefix_in(DRAFT_PREFIX, self.root.join(INCOMING))
     }
 
     fn format_line(&self) -> String {
@@ -105,21 +100,18 @@ impl Disk {
         fs::create_dir_all(self.root.join(INCOMING))?;
         if !format.try_exists()? {
             fs::create_dir_all(self.root.join("objects"))?;
-            self.write_aside(self.format_line().as_bytes())?.persist(format)?;
-            File::open(&self.root)?.sync_all()?;
+            self.stage(self.format_line().as_bytes())?.commit(&format)?;
             // The node may be allowed to enter its parent folder but not to open it.
-            if let Some(Ok(parent)) = self.root.parent().map(File::open) {
-                let _ = parent.sync_all();
-            }
+            let _ = sync_name(&self.root);
         }
         Ok(())
     }
 
-    fn write_aside(&self, bytes: &[u8]) -> io::Result<TempPath> {
-        let mut file = self.draft()?;
-        file.as_file_mut().write_all(bytes)?;
-        file.as_file().sync_all()?;
-        Ok(file.into_temp_path())
+    fn stage(&self, bytes: &[u8]) -> io::Result<Staged> {
+        let mut file = Staged::strict(&self.root.join(INCOMING))?;
+        file.write_all(bytes)?;
+        file.sync()?;
+        Ok(file)
     }
 
     fn bucket(&self, first_byte: u8) -> PathBuf {
@@ -219,23 +211,21 @@ impl Disk {
     }
 
     /// A file for a share that is about to arrive. It vanishes unless it is published.
-    pub fn begin_share(&self) -> io::Result<(ShareWriter, TempPath)> {
+    pub fn begin_share(&self) -> io::Result<ShareWriter> {
         self.prepare()?;
-        let (file, path) = self.draft()?.into_parts();
-        Ok((ShareWriter::new(file), path))
+        ShareWriter::new(Staged::strict(&self.root.join(INCOMING))?)
     }
 
     /// The file in which a repair builds a share, and how many stripes an earlier one left in it.
-    pub fn resume_share(&self, object: &Object) -> io::Result<(ShareWriter, PathBuf, u64)> {
+    pub fn resume_share(&self, object: &Object) -> io::Result<(ShareWriter, u64)> {
         self.prepare()?;
         fs::create_dir_all(self.folder(object.id))?;
-        let path = self.file(object, PARTIAL);
-        let (writer, stripes) = ShareWriter::resume(&path)?;
-        Ok((writer, path, stripes))
+        ShareWriter::resume(&self.file(object, PARTIAL))
     }
 
-    /// Makes a finished and synced file the share of `object`.
-    pub fn publish(&self, object: &Object, file: &Path) -> Result<(), DiskError> {
+    /// Makes a finished file the share of `object`.
+    pub fn publish(&self, object: &Object, file: ShareWriter) -> Result<(), DiskError> {
+        let file = file.finish().map_err(|error| self.failure(error))?;
         let Object { id, put, .. } = *object;
         let _alone = self.locks[usize::from(id[0])].locked();
         if self.record(id)?.is_some_and(|record| record.supersedes(put)) {
@@ -252,10 +242,11 @@ impl Disk {
         let commit = || -> io::Result<()> {
             if newer.is_some() {
                 // The node may have been killed after the rename, and before it was durable.
-                self.sync_folders(id)?;
+                sync_name_strictly(&self.folder(id).join(RECORD))?;
+                self.sync_folder_names(id)?;
             } else {
                 self.prepare()?;
-                self.place(&self.write_aside(&record.bytes)?, id, &self.folder(id).join(RECORD))?;
+                self.place(self.stage(&record.bytes)?, id, &self.folder(id).join(RECORD))?;
             }
             let current = newer.as_ref().unwrap_or(record);
             let old =
@@ -278,15 +269,15 @@ impl Disk {
         Ok(())
     }
 
-    fn place(&self, file: &Path, id: ObjectId, target: &Path) -> io::Result<()> {
+    fn place(&self, file: Staged, id: ObjectId, target: &Path) -> io::Result<()> {
         fs::create_dir_all(self.folder(id))?;
-        fs::rename(file, target)?;
-        self.sync_folders(id)
+        file.commit(target)?;
+        self.sync_folder_names(id)
     }
 
-    /// The name's folder, its bucket and `objects`, any of which may be new.
-    fn sync_folders(&self, id: ObjectId) -> io::Result<()> {
-        self.folder(id).ancestors().take(3).try_for_each(|folder| File::open(folder)?.sync_all())
+    /// Those of the name's folder and of its bucket, either of which may be new.
+    fn sync_folder_names(&self, id: ObjectId) -> io::Result<()> {
+        self.folder(id).ancestors().take(2).try_for_each(sync_name_strictly)
     }
 }
 

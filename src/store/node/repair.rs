@@ -177,10 +177,10 @@ impl Repair<'_> {
     ) -> Result<(), StoreError> {
         let node = self.node;
         let resume = move |disk: &Disk| match disk.resume_share(&object) {
-            Ok((file, path, stripes)) => Ok(((file, turn), path, stripes)),
+            Ok((file, stripes)) => Ok(((file, turn), stripes)),
             Err(error) => Err(disk.failure(error)),
         };
-        let (mut file, path, done) = node.on_disk(resume).await?;
+        let (mut file, done) = node.on_disk(resume).await?;
         let kept = object.size.min(done * object.capacity(&node.store.code) as u64);
         self.tally.locked().bytes += kept;
 
@@ -206,8 +206,7 @@ impl Repair<'_> {
         }
         let publish = move |disk: &Disk| {
             let (file, _turn) = file;
-            file.finish().map_err(|error| disk.failure(error))?;
-            disk.publish(&object, &path)
+            disk.publish(&object, file)
         };
         Ok(node.on_disk(publish).await?)
     }

@@ -1,13 +1,13 @@
 //! A share on disk: one packet for each stripe, each after its length as a little-endian u32.
 
-use std::fs::{File, OpenOptions};
+use std::fs::File;
 use std::io::{self, ErrorKind, IoSlice, Read, Seek, SeekFrom, Write};
-use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 
 use bytes::Bytes;
 
 use crate::store::Writeback;
+use crate::sys::Staged;
 
 /// A share is synced after every so many stripes. That bounds the last sync, which the client
 /// waits for, and tells a resumed repair how much of its file is safe.
@@ -52,21 +52,21 @@ impl ShareReader {
 }
 
 pub(in crate::store) struct ShareWriter {
+    staged: Staged,
     out: Writeback,
     stripes: u64,
 }
 
 impl ShareWriter {
-    pub fn new(file: File) -> Self {
-        Self { out: Writeback::new(file, 0), stripes: 0 }
+    pub fn new(staged: Staged) -> io::Result<Self> {
+        Ok(Self { out: Writeback::new(staged.file().try_clone()?, 0), staged, stripes: 0 })
     }
 
     /// Opens a partial share, and cuts it back to the stripes that were surely synced. Those are
     /// the ones before the last sync point that a whole later packet follows.
     pub fn resume(path: &Path) -> io::Result<(Self, u64)> {
-        let mut options = OpenOptions::new();
-        let file =
-            options.read(true).write(true).create(true).truncate(false).mode(0o600).open(path)?;
+        let staged = Staged::resumable(path)?;
+        let file = staged.file().try_clone()?;
         let (len, mut reader) = (file.metadata()?.len(), ShareReader(file));
         let (mut start, mut safe) = (0, (0, 0));
         for stripe in 0.. {
@@ -80,7 +80,7 @@ impl ShareWriter {
         let (ShareReader(mut file), (stripes, offset)) = (reader, safe);
         file.set_len(offset)?;
         file.seek(SeekFrom::Start(offset))?;
-        Ok((Self { out: Writeback::new(file, offset), stripes }, stripes))
+        Ok((Self { staged, out: Writeback::new(file, offset), stripes }, stripes))
     }
 
     pub fn append(&mut self, packet: &[Bytes]) -> io::Result<()> {
@@ -111,8 +111,9 @@ impl ShareWriter {
         Ok(())
     }
 
-    pub fn finish(self) -> io::Result<()> {
-        self.out.file.sync_all()
+    /// The file, synced and ready to be committed.
+    pub fn finish(self) -> io::Result<Staged> {
+        self.staged.sync().map(|()| self.staged)
     }
 }
 
