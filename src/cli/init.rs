@@ -1,17 +1,15 @@
 //! `vpec init`: keys and configuration files for a sender, a receiver and any relays.
 
-use std::fs::{self, OpenOptions};
-use std::io::{self, Write};
 use std::net::IpAddr;
 use std::path::PathBuf;
 
 use serde_json::json;
 
+use super::setup_files::SetupFiles;
 use super::{Exit, Failure, Outcome, Output, summary, values};
 use crate::code::Params;
-use crate::link::{PublicKey, key_file};
+use crate::link::PublicKey;
 use crate::text::escape_path;
-use crate::wire::Secret;
 
 const SECRET_FILE: &str = "end-to-end.key";
 
@@ -41,26 +39,6 @@ pub(super) struct Args {
     relay: Vec<String>,
 }
 
-/// The files to write, in memory, so that none is written unless all can be.
-#[derive(Default)]
-struct Files {
-    keys: Vec<(String, Secret)>,
-    configs: Vec<(String, String)>,
-}
-
-impl Files {
-    fn key(&mut self, name: &str) -> PublicKey {
-        let secret = Secret::generate();
-        let public = PublicKey::of(&secret);
-        self.keys.push((name.to_owned(), secret));
-        public
-    }
-
-    fn names(&self) -> impl Iterator<Item = &String> {
-        self.configs.iter().map(|(name, _)| name).chain(self.keys.iter().map(|(name, _)| name))
-    }
-}
-
 pub(super) fn run(args: &Args, output: &Output) -> Outcome {
     let given = [args.path.len(), args.relay.len()].into_iter().find(|&count| count > 0);
     let paths = args.paths.or(given).unwrap_or(3);
@@ -71,10 +49,10 @@ pub(super) fn run(args: &Args, output: &Output) -> Outcome {
     let relays =
         has_relays.then(|| addresses(args, "--relay", &args.relay, params, paths)).transpose()?;
     let files = compose(params, &receivers, relays.as_deref());
-    write(args, &files)?;
+    files.write(&args.dir)?;
+    files.announce(&args.dir, json!({}), output);
 
     let dir = escape_path(&args.dir);
-    output.event("init", json!({ "dir": dir, "files": files.names().collect::<Vec<_>>() }));
     output.say(format_args!(
         "Wrote {paths} paths, of which {} may be faulty, to {dir}. Give each host only its own \
          files:\n\n\
@@ -138,16 +116,15 @@ fn listen_address(address: &str, neighbours: &[String]) -> String {
     if is_loopback || shares_port { address.to_owned() } else { format!("*:{port}") }
 }
 
-fn compose(params: Params, receivers: &[String], relays: Option<&[String]>) -> Files {
-    let mut files = Files::default();
-    files.key(SECRET_FILE);
-    let heading = |role: &str| format!("version = 1\nrole = \"{role}\"\n");
+fn compose(params: Params, receivers: &[String], relays: Option<&[String]>) -> SetupFiles {
+    let mut files = SetupFiles::default();
+    files.new_key(SECRET_FILE);
     let tolerate = format!(
         "# How many of the paths may lie, stall or die.\ntolerate = {}\n",
         params.tolerate()
     );
-    let mut sender = format!("{}{tolerate}secret = \"{SECRET_FILE}\"\n", heading("sender"));
-    let mut receiver = format!("{}{tolerate}", heading("receiver"));
+    let mut sender = format!("{tolerate}secret = \"{SECRET_FILE}\"\n");
+    let mut receiver = tolerate;
     let mut peers = String::new();
     let hop = |address: &str, key: &str, peer: PublicKey| {
         format!("address = \"{address}\"\nkey = \"{key}\"\npeer = \"{peer}\"\n")
@@ -156,19 +133,18 @@ fn compose(params: Params, receivers: &[String], relays: Option<&[String]>) -> F
         let [sender_key, relay_key, receiver_key] =
             ["sender", "relay", "receiver"].map(|role| format!("{role}-{i}.key"));
         let (mut last_hop, mut first_hop) =
-            (files.key(&sender_key), (address, files.key(&receiver_key)));
+            (files.new_key(&sender_key), (address, files.new_key(&receiver_key)));
         if let Some(relay) = relays.map(|relays| &relays[i - 1]) {
             let (listen, forward) =
                 (listen_address(relay, &[]), hop(address, &relay_key, first_hop.1));
             let text = format!(
-                "{}path = {i}\npaths = {}\ntolerate = {}\nlisten = \"{listen}\"\nkey = \
+                "path = {i}\npaths = {}\ntolerate = {}\nlisten = \"{listen}\"\nkey = \
                  \"{relay_key}\"\npeer = \"{last_hop}\"\n\n[forward]\n{forward}",
-                heading("relay"),
                 params.paths(),
                 params.tolerate()
             );
-            files.configs.push((format!("relay-{i}.toml"), text));
-            last_hop = files.key(&relay_key);
+            files.add_config(&format!("relay-{i}.toml"), "relay", &text);
+            last_hop = files.new_key(&relay_key);
             first_hop = (relay, last_hop);
         }
         sender += &format!("\n[[path]]\n{}", hop(first_hop.0, &sender_key, first_hop.1));
@@ -183,31 +159,8 @@ fn compose(params: Params, receivers: &[String], relays: Option<&[String]>) -> F
          # The key that this sender's traffic arrives under, on each path in turn.\npeers = [\n\
          {peers}]\n"
     );
+    files.add_config("sender.toml", "sender", &sender);
+    files.add_config("receiver.toml", "receiver", &receiver);
+    files.list_keys_last();
     files
-        .configs
-        .extend([("sender.toml".to_owned(), sender), ("receiver.toml".to_owned(), receiver)]);
-    files
-}
-
-fn write(args: &Args, files: &Files) -> Result<(), Failure> {
-    if let Some(taken) =
-        files.names().map(|name| args.dir.join(name)).find(|path| path.symlink_metadata().is_ok())
-    {
-        let taken = escape_path(taken);
-        return Err(Failure::usage(format_args!(
-            "{taken} already exists, and init overwrites nothing; choose another --dir"
-        )));
-    }
-    let unwritable = |error: io::Error| {
-        Failure::usage(format_args!("cannot write to {}: {error}", escape_path(&args.dir)))
-    };
-    fs::create_dir_all(&args.dir).map_err(unwritable)?;
-    for (name, secret) in &files.keys {
-        key_file::create(&args.dir.join(name), secret)?;
-    }
-    for (name, text) in &files.configs {
-        let created = OpenOptions::new().write(true).create_new(true).open(args.dir.join(name));
-        created.and_then(|mut file| file.write_all(text.as_bytes())).map_err(unwritable)?;
-    }
-    Ok(())
 }

@@ -20,6 +20,7 @@ mod relay;
 mod reload;
 mod send;
 mod services;
+mod setup_files;
 mod shares;
 mod status;
 mod store;

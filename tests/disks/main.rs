@@ -15,6 +15,7 @@ mod own_files;
 mod pipes;
 mod restricted;
 mod room;
+mod small_files;
 mod twins;
 mod watcher;
 

@@ -1,16 +1,15 @@
 //! `vpec store init`.
 
 use std::fmt::Write as _;
-use std::fs::{self, File};
-use std::io::Write as _;
 use std::path::PathBuf;
 
 use serde_json::json;
 
 use super::config::{CLIENT_ROLE, NODE_ROLE};
 use crate::cli::output::table;
+use crate::cli::setup_files::SetupFiles;
 use crate::cli::{Exit, Failure, Outcome, Output, values};
-use crate::link::{PublicKey, key_file};
+use crate::link::PublicKey;
 use crate::store::Keys;
 use crate::store::code::{Code, Counts, Shape};
 use crate::text::{count, escape_path};
@@ -52,17 +51,12 @@ pub(super) struct Args {
     addresses: Vec<String>,
 }
 
-enum Content {
-    Key(Secret),
-    Text(String),
-}
-
 pub(super) fn run(args: &Args, output: &Output) -> Outcome {
     let shape = args.shape()?;
     let addresses = args.addresses(shape.nodes())?;
     let code = Code::search(shape).map_err(Failure::usage)?;
     let files = files(&code, &addresses, args.addresses.is_empty());
-    args.write(&files)?;
+    files.write(&args.dir)?;
     describe(shape, args, &files, output);
     Ok(Exit::Complete)
 }
@@ -101,62 +95,34 @@ impl Args {
             None => Ok(given.clone()),
         }
     }
-
-    fn write(&self, files: &[(String, Content)]) -> Result<(), Failure> {
-        let paths = || files.iter().map(|(name, _)| self.dir.join(name));
-        if let Some(taken) = paths().find(|path| path.symlink_metadata().is_ok()) {
-            return Err(Failure::usage(format_args!(
-                "{} already exists, and init overwrites nothing; choose another --dir",
-                escape_path(taken)
-            )));
-        }
-        let failed = |error| {
-            Failure::usage(format_args!("cannot write in {}: {error}", escape_path(&self.dir)))
-        };
-        fs::create_dir_all(&self.dir).map_err(failed)?;
-        for (path, (_, content)) in paths().zip(files) {
-            match content {
-                Content::Key(secret) => key_file::create(&path, secret).map_err(Failure::failed)?,
-                Content::Text(text) => {
-                    let mut file = File::create_new(path).map_err(failed)?;
-                    file.write_all(text.as_bytes())
-                        .and_then(|()| file.sync_all())
-                        .map_err(failed)?;
-                }
-            }
-        }
-        File::open(&self.dir).and_then(|folder| folder.sync_all()).map_err(failed)
-    }
 }
 
-fn files(code: &Code, addresses: &[String], on_loopback: bool) -> Vec<(String, Content)> {
-    let (secret, client_key) = (Secret::generate(), Secret::generate());
+fn files(code: &Code, addresses: &[String], on_loopback: bool) -> SetupFiles {
+    let secret = Secret::generate();
     let node_keys: Vec<Secret> = addresses.iter().map(|_| Secret::generate()).collect();
     let mut shared = store_section(code, &Keys::new(&secret));
     for (address, key) in addresses.iter().zip(&node_keys) {
         let (address, key) = (toml::Value::from(address.as_str()), PublicKey::of(key));
         let _ = write!(shared, "\n[[node]]\naddress = {address}\npublic_key = \"{key}\"\n");
     }
-    let client = PublicKey::of(&client_key);
-    let client_file = format!(
-        "version = 1\nrole = \"{CLIENT_ROLE}\"\nkey = \"client.key\"\n\
+    let mut files = SetupFiles::default();
+    files.add_key(SECRET_FILE, secret);
+    let client = files.new_key("client.key");
+    let text = format!(
+        "key = \"client.key\"\n\
          # Back this file up. Without it nothing in the store can be read.\n\
          secret = \"{SECRET_FILE}\"\n{shared}"
     );
-    let mut files = vec![
-        (SECRET_FILE.to_owned(), Content::Key(secret)),
-        ("client.key".to_owned(), Content::Key(client_key)),
-        ("client.toml".to_owned(), Content::Text(client_file)),
-    ];
+    files.add_config("client.toml", CLIENT_ROLE, &text);
     for (number, (address, key)) in (1..).zip(addresses.iter().zip(node_keys)) {
         let port = address.rsplit(':').next().unwrap_or_default();
         let listen = if on_loopback { address.clone() } else { format!("*:{port}") };
         let text = format!(
-            "version = 1\nrole = \"{NODE_ROLE}\"\nnumber = {number}\nlisten = \"{listen}\"\n\
+            "number = {number}\nlisten = \"{listen}\"\n\
              key = \"node-{number}.key\"\ndata = \"node-{number}\"\nclient = \"{client}\"\n{shared}"
         );
-        files.push((format!("node-{number}.key"), Content::Key(key)));
-        files.push((format!("node-{number}.toml"), Content::Text(text)));
+        files.add_key(&format!("node-{number}.key"), key);
+        files.add_config(&format!("node-{number}.toml"), NODE_ROLE, &text);
     }
     files
 }
@@ -174,22 +140,21 @@ fn store_section(code: &Code, keys: &Keys) -> String {
     )
 }
 
-fn describe(shape: Shape, args: &Args, files: &[(String, Content)], output: &Output) {
+fn describe(shape: Shape, args: &Args, files: &SetupFiles, output: &Output) {
     let Counts { nodes, read, helpers, tolerate } = shape.counts();
     let usable = |rows: usize| rows as f64 / (nodes * shape.alpha()) as f64;
     let traffic = |rows: usize| (helpers * shape.beta()) as f64 / rows as f64;
     let (rows, bound) = (shape.rows(), shape.upper_bound());
-    output.event(
-        "init",
+    files.announce(
+        &args.dir,
         json!({
-            "dir": escape_path(&args.dir),
-            "files": files.iter().map(|(name, _)| name).collect::<Vec<_>>(),
             "nodes": nodes, "read": read, "helpers": helpers, "tolerate": tolerate,
             "alpha": shape.alpha(), "beta": shape.beta(), "rows": rows, "rows_bound": bound,
             "usable": usable(rows), "usable_bound": usable(bound),
             "repair_traffic": traffic(rows), "repair_traffic_bound": traffic(bound),
             "failures": shape.failures(), "write_quorum": shape.write_quorum(),
         }),
+        output,
     );
     let row =
         |what: &str, show: &dyn Fn(usize) -> String| vec![what.to_owned(), show(rows), show(bound)];
