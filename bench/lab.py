@@ -68,7 +68,16 @@ def links(shapes: Sequence[Shape]) -> Iterator[list[Link]]:
         for i, shape in enumerate(shapes, 1):
             figures = (shape.round_trip_ms, shape.mbit, shape.loss_percent, shape.queue_ms)
             # A link that waits for the processor would add a delay of its own.
-            words: Words = [*PLACES[0], "nice", "-n", "-20", wan, f"a{i}", f"b{i}", *map(str, figures)]
+            words: Words = [
+                *PLACES[0],
+                "nice",
+                "-n",
+                "-20",
+                wan,
+                f"a{i}",
+                f"b{i}",
+                *map(str, figures),
+            ]
             process = stack.enter_context(background(words, stdout=subprocess.PIPE))
             assert process.stdout and process.stdout.readline()
             inside(SEND, f"ip link set b{i} netns {RECEIVE}")

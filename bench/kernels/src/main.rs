@@ -2,12 +2,12 @@
 
 // The sources are built in, because the attacks are not part of the library's API.
 #[allow(dead_code, unused_imports)]
+#[path = "../../../src/chaos/candidates/mod.rs"]
+mod candidates;
+#[allow(dead_code, unused_imports)]
 #[path = "../../../src/code/mod.rs"]
 mod code;
 mod isal;
-#[allow(dead_code, unused_imports)]
-#[path = "../../../src/chaos/candidates/mod.rs"]
-mod candidates;
 
 use std::hint::black_box;
 use std::time::{Duration, Instant};
