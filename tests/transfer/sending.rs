@@ -54,7 +54,7 @@ fn with_allow_changes_a_file_is_sent_as_read_and_named_and_never_removed() {
         // The sender can get no further than its window while the receiver is stopped.
         let mut sender = site.send(&format!("file --allow-changes --timeout 2m {remove}"));
         match is_stored {
-            true => _ = wait_for_partial(&site, "file", 1),
+            true => wait_for_partial(&site, "file", 1),
             false => wait_for("the start", || (!receiver.stdout().is_empty()).then_some(())),
         }
         receiver.signal("STOP");

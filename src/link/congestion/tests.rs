@@ -25,11 +25,14 @@ struct End {
     read: u64,
 }
 
+/// A datagram, with the time at which it arrives and its flow.
+type InFlight = (Instant, usize, BytesMut);
+
 struct Network {
     now: Instant,
     flows: Vec<[End; 2]>,
-    /// Each direction's router, and the datagrams that are past it, each with its flow.
-    ways: [(Bottleneck, VecDeque<(Instant, usize, BytesMut)>); 2],
+    /// Each direction's router, and the datagrams that are past it.
+    ways: [(Bottleneck, VecDeque<InFlight>); 2],
 }
 
 /// What a stretch of time showed: each flow's share of the link, and the share that overflowed.
