@@ -1,10 +1,12 @@
 //! What commands that use the network share: the runtime, signals, and saying that they are ready.
 
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::net::{SocketAddr, UnixDatagram};
 use std::time::Duration;
 
 use axum::Router;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use sd_notify::NotifyState;
 use serde_json::json;
 use tokio::runtime::Builder;
 use tokio::signal::unix::{Signal, SignalKind, signal};
@@ -13,6 +15,7 @@ use tokio_util::sync::CancellationToken;
 use super::reload::Requests;
 use super::{Exit, Failure, Output};
 use crate::code::Params;
+use crate::files::source::release_interrupts;
 use crate::service::Monitor;
 use crate::service::admin::{self, Admin};
 use crate::transfer::cores;
@@ -57,6 +60,7 @@ pub(crate) fn stop_signal() -> Result<CancellationToken, Failure> {
     // With a handler, a write past `ulimit -f` is an error to report, and not the end of the
     // process.
     let _ = listen(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?;
+    release_interrupts();
     let stop = CancellationToken::new();
     let token = stop.clone();
     tokio::spawn(async move {
@@ -65,7 +69,7 @@ pub(crate) fn stop_signal() -> Result<CancellationToken, Failure> {
             if stop.is_cancelled() {
                 std::process::exit(Exit::Failed as i32);
             }
-            let _ = sd_notify::notify(&[NotifyState::Stopping]);
+            tell_manager("STOPPING=1");
             stop.cancel();
         }
     });
@@ -128,5 +132,22 @@ pub(crate) fn ready(output: &Output, doing: &str, addresses: &[String], admin: O
         .map_or(String::new(), |address| format!("; status at http://{address}/status"));
     tracing::info!("{doing} {}{status}", addresses.join(", "));
     output.event("ready", json!({ "addresses": addresses, "admin": admin }));
-    let _ = sd_notify::notify(&[NotifyState::Ready]);
+    tell_manager("READY=1");
+}
+
+/// As sd_notify(3). A manager that hears nothing ends the service, so a failure is logged.
+fn tell_manager(state: &str) {
+    let Some(name) = std::env::var_os("NOTIFY_SOCKET").filter(|name| !name.is_empty()) else {
+        return;
+    };
+    let tell = || {
+        let address = match name.as_bytes().strip_prefix(b"@") {
+            Some(name) => SocketAddr::from_abstract_name(name),
+            None => SocketAddr::from_pathname(&name),
+        };
+        UnixDatagram::unbound()?.send_to_addr(format!("{state}\n").as_bytes(), &address?)
+    };
+    if let Err(error) = tell() {
+        tracing::warn!("cannot send {state} to the service manager: {error}");
+    }
 }

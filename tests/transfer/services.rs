@@ -230,6 +230,22 @@ fn services_tell_systemd_and_log_json_without_secrets() {
 }
 
 #[test]
+fn a_service_manager_may_listen_on_an_abstract_socket() {
+    use std::os::linux::net::SocketAddrExt;
+    let site = Site::direct(1, 0);
+    let name = format!("vpec-test-{}", site.ip);
+    let address = std::os::unix::net::SocketAddr::from_abstract_name(&name).unwrap();
+    let manager = UnixDatagram::bind_addr(&address).unwrap();
+    manager.set_read_timeout(Some(PATIENCE)).unwrap();
+    let mut command = site.command("receive -c keys/receiver.toml --out out");
+    let mut service = Process::spawn(command.env("NOTIFY_SOCKET", format!("@{name}")));
+    let mut message = [0; 64];
+    let len = manager.recv(&mut message).unwrap();
+    assert_eq!(&message[..len], b"READY=1\n");
+    service.signal("TERM").exits(0);
+}
+
+#[test]
 fn a_link_that_one_sender_made_leads_neither_another_nor_the_map_outside() {
     let site = Site::direct(3, 1);
     add_sender(&site, "folder = \"guest\"");

@@ -22,6 +22,6 @@ pub(crate) use place::{Cursor, Place};
 pub(crate) use remove::{Kept, Ledger, Sent, restore_set_aside};
 pub(crate) use roots::Roots;
 pub(crate) use stream::send_stream;
-pub(crate) use sys::notice_interrupts;
+pub(crate) use sys::{notice_interrupts, release_interrupts};
 pub(crate) use tree::{FileOptions, send_tree};
 pub(crate) use walk::{Origin, Selection, Walker};

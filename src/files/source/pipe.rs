@@ -13,7 +13,7 @@ use std::time::Duration;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::Errno;
 
-use super::sys::{inherited, is_interrupted, tie_to_us};
+use super::sys::{inherited, is_interrupted, notice_interrupts, tie_to_us};
 use crate::sync::Lock;
 
 /// How often a command that has closed its output is asked whether it has exited.
@@ -42,8 +42,10 @@ impl Pipe {
         io::stdin().as_fd().try_clone_to_owned().map(Self::from)
     }
 
-    /// The output of `sh -c script`. Call it on the main thread, whose end also ends the command.
+    /// The output of `sh -c script`. Call it on the main thread, whose end also ends the command,
+    /// and before any other thread is started.
     pub fn from_command(script: &OsStr) -> io::Result<Self> {
+        notice_interrupts()?;
         let mut shell = Command::new("sh");
         let mut child = tie_to_us(shell.arg("-c").arg(script).stdout(Stdio::piped())).spawn()?;
         let input = child.stdout.take().ok_or(io::ErrorKind::BrokenPipe)?.into();

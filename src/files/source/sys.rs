@@ -61,6 +61,7 @@ impl Drop for Lease<'_> {
 static PENDING: OnceLock<OwnedFd> = OnceLock::new();
 /// Set before a pending signal is let through.
 static INTERRUPTED: AtomicBool = AtomicBool::new(false);
+static HAS_HANDLERS: OnceLock<()> = OnceLock::new();
 
 fn interrupts() -> libc::sigset_t {
     let mut set = MaybeUninit::uninit();
@@ -82,8 +83,11 @@ fn mask_interrupts(how: c_int) {
 ///
 /// Ctrl-C ends a pipe's producer too, and the end of the pipe can be read before a signal handler
 /// has run. So the signals are blocked, and stay pending until one thread has noted them. That
-/// thread then lets them through to their handlers.
+/// thread then lets them through, once `release_interrupts` has said that they have handlers.
 pub(crate) fn notice_interrupts() -> io::Result<()> {
+    if PENDING.get().is_some() {
+        return Ok(());
+    }
     // SAFETY: the set is valid.
     let pending = checked(unsafe { libc::signalfd(-1, &interrupts(), libc::SFD_CLOEXEC) })?;
     // SAFETY: the descriptor is new, so nothing else owns it.
@@ -91,12 +95,18 @@ pub(crate) fn notice_interrupts() -> io::Result<()> {
     mask_interrupts(libc::SIG_BLOCK);
     let note = move || {
         INTERRUPTED.store(is_readable(pending, None), Ordering::SeqCst);
+        HAS_HANDLERS.wait();
         mask_interrupts(libc::SIG_UNBLOCK);
         loop {
             std::thread::park();
         }
     };
     std::thread::Builder::new().name("signals".to_owned()).spawn(note).map(drop)
+}
+
+/// Call it once SIGINT and SIGTERM have handlers. One that came earlier has waited for them.
+pub(crate) fn release_interrupts() {
+    let _ = HAS_HANDLERS.set(());
 }
 
 /// Whether SIGINT or SIGTERM has been sent to this process, or is being sent to its group.
