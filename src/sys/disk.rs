@@ -7,7 +7,7 @@ use std::os::unix::fs::{FileExt, FileTypeExt};
 use std::path::Path;
 use std::sync::LazyLock;
 
-use rustix::fs::{Advice, fadvise, fstatfs, syncfs};
+use rustix::fs::{Advice, AtFlags, StatxAttributes, StatxFlags, fadvise, fstatfs, statx, syncfs};
 
 use super::{Lack, Lacks};
 
@@ -46,6 +46,12 @@ impl Disk {
         });
         self.is_native() && self.0 != OVERLAY && KERNEL[..] >= [5, 8][..]
     }
+}
+
+/// Whether `folder` has `chattr +a`, so that a name in it can never be changed or removed.
+pub(crate) fn is_append_only(folder: impl AsFd) -> bool {
+    statx(folder, "", AtFlags::EMPTY_PATH, StatxFlags::empty())
+        .is_ok_and(|found| found.stx_attributes.contains(StatxAttributes::APPEND))
 }
 
 /// Syncs a set of files or folders, with one call for each disk where they are many.

@@ -17,6 +17,7 @@ pub(crate) enum Lack {
     Sync,
     FolderSync,
     Rename,
+    Removal,
 }
 
 impl Lack {
@@ -31,6 +32,7 @@ impl Lack {
             Self::Rename => {
                 is_missing || is_forbidden || matches!(errno, Errno::EXIST | Errno::XDEV)
             }
+            Self::Removal => is_missing || is_forbidden || errno == Errno::BUSY,
             Self::Locks => errno != Errno::WOULDBLOCK,
             Self::Modes | Self::Times | Self::FolderSync => {
                 let is_unfit = matches!(errno, Errno::INVAL | Errno::BADF | Errno::OVERFLOW);
@@ -48,6 +50,7 @@ impl Lack {
             Self::Sync => ("sync", "a power cut may lose what was written"),
             Self::FolderSync => ("sync the folder", "a power cut may lose the newest names"),
             Self::Rename => ("rename to", "files are not replaced in one step"),
+            Self::Removal => ("remove", "such temporary files stay"),
         }
     }
 }
@@ -86,6 +89,10 @@ impl Lacks {
             tracing::warn!("{warning}");
             met.push((lack, warning));
         }
+    }
+
+    pub fn has_met(&self, lack: Lack) -> bool {
+        self.0.locked().iter().any(|(met, _)| *met == lack)
     }
 
     pub fn warnings(&self) -> Vec<String> {

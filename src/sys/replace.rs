@@ -5,6 +5,7 @@ use std::io;
 use std::os::fd::BorrowedFd;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
+use std::time::Duration;
 
 use rustix::fs::{
     AtFlags, Mode, OFlags, RenameFlags, openat, readlinkat, renameat, renameat_with, symlinkat,
@@ -13,6 +14,17 @@ use rustix::fs::{
 use rustix::io::Errno;
 
 use super::{Disk, Lack, Lacks, sync_file};
+
+/// FUSE tells its server of a close only after the call has returned. These are in milliseconds.
+const WAITS_FOR_CLOSE: [u64; 5] = [1, 4, 20, 100, 500];
+
+#[must_use]
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Placed {
+    Renamed,
+    /// The caller must remove the old name.
+    Copied,
+}
 
 /// Moves `from`, which is whole and on disk, to `to`, which is `place` in messages. Neither is
 /// followed if it is a link, and the old `to` is never written.
@@ -24,11 +36,11 @@ pub(crate) fn replace(
     (from, to): (&Path, &Path),
     place: &Path,
     lacks: &Lacks,
-) -> io::Result<()> {
+) -> io::Result<Placed> {
     let rename = || renameat(folder, from, folder, to).map_err(io::Error::from);
     let refusal = match rename() {
         Err(error) if Lack::Rename.explains(&error) => error,
-        result => return result,
+        result => return result.map(|()| Placed::Renamed),
     };
     // The old file must not go if another process has taken the new one away.
     rustix::fs::statat(folder, from, AtFlags::SYMLINK_NOFOLLOW)?;
@@ -36,15 +48,31 @@ pub(crate) fn replace(
         Ok(()) | Err(Errno::NOENT) => {}
         Err(_) => return Err(refusal),
     }
-    if rename().is_err() {
+    let placed = rename().map_or(Placed::Copied, |()| Placed::Renamed);
+    if placed == Placed::Copied {
         match readlinkat(folder, from, Vec::new()) {
             Ok(target) => symlinkat(&target, folder, to)?,
             Err(_) => copy(folder, (from, to), place, lacks)?,
         }
-        unlinkat(folder, from, AtFlags::empty())?;
     }
     lacks.warn(Lack::Rename, place, &refusal);
-    Ok(())
+    Ok(placed)
+}
+
+/// Removes a temporary file that has just been closed, or warns that it stays. A mount that cannot
+/// rename cannot remove an open file either, since libfuse hides such a file under another name.
+pub(crate) fn remove_closed(
+    mut remove: impl FnMut() -> io::Result<()>,
+    place: &Path,
+    lacks: &Lacks,
+) {
+    let mut waits = WAITS_FOR_CLOSE.iter().filter(|_| !lacks.has_met(Lack::Removal));
+    while let Some(error) = remove().err().filter(|error| error.kind() != io::ErrorKind::NotFound) {
+        match waits.next().filter(|_| Lack::Removal.explains(&error)) {
+            Some(wait) => std::thread::sleep(Duration::from_millis(*wait)),
+            None => return lacks.warn(Lack::Removal, place, &error),
+        }
+    }
 }
 
 /// As `replace`, but it fails if `to` exists. Some mounts, such as NFS, cannot rename on that

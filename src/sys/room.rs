@@ -5,6 +5,8 @@ use std::io;
 use std::os::unix::fs::MetadataExt;
 
 use bytesize::ByteSize;
+use rustix::fs::{SeekFrom, seek};
+use rustix::io::Errno;
 
 use super::Disk;
 
@@ -63,6 +65,21 @@ impl Room {
         }
         self.next_look = position.saturating_add((free / 4).min(MAX_STEP));
         Ok(())
+    }
+}
+
+/// Fails if no file on this disk can be so large, as with 4 GiB on FAT32. Linux refuses to seek
+/// beyond that limit. It leaves `file` at its start.
+pub(crate) fn check_size_is_possible(file: &File, size: u64) -> io::Result<()> {
+    match [size, 0].map(|position| seek(file, SeekFrom::Start(position))) {
+        [Err(Errno::INVAL), Ok(_)] => Err(io::Error::new(
+            io::ErrorKind::FileTooLarge,
+            format!(
+                "File too large: this file system cannot hold {} in one file",
+                ByteSize(size).display().si()
+            ),
+        )),
+        _ => Ok(()),
     }
 }
 

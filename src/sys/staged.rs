@@ -11,7 +11,7 @@ use std::path::{Path, PathBuf};
 use rustix::fs::{CWD, Timespec, Timestamps, futimens};
 use tempfile::{NamedTempFile, TempPath};
 
-use super::replace::{move_to_free_name, replace};
+use super::replace::{Placed, move_to_free_name, remove_closed, replace};
 use super::{Disk, Lack, Lacks, set_len, sync_file};
 
 /// Staged files are for commands that do one piece of work, so each lack is told once a process.
@@ -109,7 +109,9 @@ impl Staged {
         let (mut path, was_taken) = (self.file.into_temp_path(), is_taken());
         let replaced = replace(CWD, (&path, name), name, &LACKS);
         path.disable_cleanup(replaced.is_ok() || was_taken && !is_taken());
-        replaced?;
+        if replaced? == Placed::Copied {
+            remove_closed(|| fs::remove_file(&path), &path, &LACKS);
+        }
         sync_name_or_warn(name)
     }
 }
@@ -125,7 +127,9 @@ pub(crate) fn write_new(name: &Path, mode: u32, bytes: &[u8]) -> io::Result<()> 
     staged.write_all(bytes)?;
     staged.sync()?;
     move_to_free_name(CWD, (staged.path(), name), name, &LACKS)?;
+    let path = staged.path().to_owned();
     drop(staged);
+    remove_closed(|| fs::remove_file(&path), &path, &LACKS);
     sync_name_or_warn(name).inspect_err(|_| drop(fs::remove_file(name)))
 }
 

@@ -1,10 +1,11 @@
 """A FUSE mount of a folder that takes both Unicode forms of a name for one, as a Mac's share does.
 
-Usage: folding.py FOLDER MOUNTPOINT keep|decompose
+Usage: folding.py FOLDER MOUNTPOINT keep|decompose [REFUSED_CALL]...
 
 With `keep` it lists names as they were given. It keeps no extended attributes, modes or times.
 """
 
+import errno
 import os
 import sys
 from unicodedata import normalize
@@ -24,6 +25,11 @@ def real(path):
 
 
 class Folding(Operations):
+    def __call__(self, call, *arguments):
+        if call in sys.argv[4:]:
+            raise OSError(errno.EPERM, "refused")
+        return super().__call__(call, *arguments)
+
     def getattr(self, path, fh=None):
         found = os.lstat(real(path))
         return {key: getattr(found, key) for key in ("st_mode", "st_nlink", "st_size", "st_mtime")}

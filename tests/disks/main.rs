@@ -8,6 +8,7 @@ mod faults;
 
 mod every_call;
 mod failed_sync;
+mod fixed_names;
 mod lacking;
 mod mounts;
 mod odd_mounts;

@@ -38,6 +38,19 @@ fn a_file_that_cannot_fit_is_refused_before_its_first_byte() {
 }
 
 #[test]
+fn a_file_that_is_too_large_for_the_file_system_is_refused_before_its_first_byte() {
+    let site = Site::direct(1, 0);
+    // With blocks of this size, ext2 holds files of up to 16 GiB.
+    let script = "truncate -s 8M image; mkfs.ext2 -q -b 1024 image; mount -o loop image out";
+    let Some(_disk) = Mount::new(&site, "out", script) else { return };
+    write_sparse(&site, "large", 20_000_000_000);
+    site.write("small", "fits");
+    let _receiver = site.receive("--out out");
+    site.send("large small").exits(1).says("cannot hold 20.0 GB in one file");
+    assert_eq!(names_in(&site, "out"), ["lost+found", "small"]);
+}
+
+#[test]
 fn after_a_hole_that_could_not_be_written_no_map_marks_it() {
     let site = Site::direct(1, 0);
     write_sparse(&site, "file", 100_000_000);

@@ -4,12 +4,13 @@ use std::collections::BTreeSet;
 use std::ffi::{OsStr, OsString};
 use std::fs::{File, Permissions};
 use std::io::{self, ErrorKind};
+use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileExt, PermissionsExt};
 use std::path::PathBuf;
-use std::sync::Mutex;
+use std::sync::{Arc, Mutex, OnceLock};
 
 use cap_std::fs::MetadataExt;
-use rustix::fs::{FlockOperation, Mode, OFlags, flock, openat};
+use rustix::fs::{AtFlags, CWD, FlockOperation, Mode, OFlags, flock, linkat, openat};
 
 use super::names::hidden_name;
 use super::place::Place;
@@ -25,13 +26,25 @@ static CLAIMED: Mutex<BTreeSet<PathBuf>> = Mutex::new(BTreeSet::new());
 /// An open file that no other transfer is writing.
 pub(super) struct Claim {
     pub file: File,
+    /// It is empty for a file that has none.
     pub name: OsString,
     /// How it was when it was claimed.
     pub stamp: Stamp,
     /// It was there before, and could not be locked. So another process may still be writing it.
     is_exposed: bool,
+    /// This is dropped after `file`, and before the name is free for others.
+    leftover: OnceLock<Leftover>,
     reservation: Reservation,
     _descriptor: Descriptor,
+}
+
+/// A name that could not be removed while its file was open.
+struct Leftover(Arc<Place>, OsString);
+
+impl Drop for Leftover {
+    fn drop(&mut self) {
+        self.0.remove_closed(&self.1);
+    }
 }
 
 struct Reservation(PathBuf);
@@ -58,7 +71,35 @@ impl Claim {
             }
         })?;
         let (name, is_exposed) = (name.to_owned(), !is_locked && !is_new);
-        Ok(Self { file, name, stamp, is_exposed, reservation, _descriptor: Descriptor::hold() })
+        let (leftover, _descriptor) = (OnceLock::new(), Descriptor::hold());
+        Ok(Self { file, name, stamp, is_exposed, leftover, reservation, _descriptor })
+    }
+
+    /// A new file with no name. It leaves no trace, unless `link_as` gives it one.
+    pub fn unnamed(place: &Place) -> io::Result<Self> {
+        let (flags, mode) = (OFlags::WRONLY | OFlags::TMPFILE | OFlags::CLOEXEC, 0o600.into());
+        let file = File::from(place.attempt(|folder| Ok(openat(&folder.dir, ".", flags, mode)?))?);
+        Ok(Self {
+            stamp: Stamp::of_file(&file)?,
+            file,
+            name: OsString::new(),
+            is_exposed: false,
+            leftover: OnceLock::new(),
+            reservation: Reservation(PathBuf::new()),
+            _descriptor: Descriptor::hold(),
+        })
+    }
+
+    pub fn link_as(&self, folder: &Folder, name: &OsStr) -> io::Result<()> {
+        let handle = format!("/proc/self/fd/{}", self.file.as_raw_fd());
+        Ok(linkat(CWD, handle, &folder.dir, name, AtFlags::SYMLINK_FOLLOW)?)
+    }
+
+    /// Removes its name now or, where the disk refuses that, once it is closed.
+    pub fn remove(&self, place: &Arc<Place>) {
+        if place.try_remove(&self.name).is_err_and(|error| error.kind() != ErrorKind::NotFound) {
+            self.leftover.get_or_init(|| Leftover(place.clone(), self.name.clone()));
+        }
     }
 
     /// As `to_read`. A file that another process may be writing is first swapped for a copy, so

@@ -17,7 +17,7 @@ use super::place::Place;
 use super::scratch;
 use super::spelling::{self, Spelling};
 use crate::files::folder::Folder;
-use crate::sys::{Descriptor, Lack, replace};
+use crate::sys::{Descriptor, Lack, Placed, replace};
 
 pub(super) struct Finished {
     pub place: Arc<Place>,
@@ -68,7 +68,7 @@ impl Finished {
         let Body::Written { claim, map } = &self.body else { return taken };
         let is_taken = || self.place.attempt(|folder| Ok(folder.has(&self.name))).unwrap_or(false);
         match &taken {
-            Ok(()) => map.iter().for_each(|map| self.place.remove(map)),
+            Ok(()) => map.iter().for_each(|map| self.place.remove_closed(map)),
             // No later run would get further with a name that clashes.
             Err(error) if error.kind() == ErrorKind::AlreadyExists && is_taken() => {
                 scratch::remove(&self.place, claim, map.as_deref());
@@ -108,9 +108,25 @@ impl Finished {
         spelling::record(&self.place, folder, &self.name, self.file().map(File::as_fd));
         match &self.body {
             Body::Kept { .. } => Ok(()),
+            _ if self.place.is_append_only && spelling != Spelling::Absent => match is_same {
+                true => Ok(()),
+                false => {
+                    Err(io::Error::other("its folder is append-only, so it cannot be replaced"))
+                }
+            },
+            Body::Written { claim, .. } if claim.name.is_empty() => {
+                claim.link_as(folder, &self.name)
+            }
             Body::Written { claim, .. } => {
                 claim.confirm(folder)?;
-                self.rename(folder, &claim.name, spelling)
+                if self.rename(folder, &claim.name, spelling)? == Placed::Copied {
+                    claim.remove(&self.place);
+                }
+                Ok(())
+            }
+            Body::Link { target, time } if self.place.is_append_only => {
+                folder.dir.symlink_contents(target, &self.name)?;
+                self.set_link_time(folder, &self.name, *time)
             }
             Body::Link { target, time } => {
                 let link = |hidden: &OsString| self.link(folder, hidden, target, *time, spelling);
@@ -133,22 +149,32 @@ impl Finished {
         }
         folder.dir.symlink_contents(target, hidden)?;
         let finish = || {
-            if let Some(time) = time {
-                let set =
-                    utimensat(&folder.dir, hidden, &timestamps(time), AtFlags::SYMLINK_NOFOLLOW);
-                self.place.shared.lacks.tolerate(Lack::Times, &folder.path_of(&self.name), set)?;
-            }
+            self.set_link_time(folder, hidden, time)?;
             self.rename(folder, hidden, spelling)
         };
-        finish().inspect_err(|_| drop(folder.dir.remove_file(hidden)))
+        if finish().inspect_err(|_| drop(folder.dir.remove_file(hidden)))? == Placed::Copied {
+            self.place.remove_closed(hidden);
+        }
+        Ok(())
     }
 
-    fn rename(&self, folder: &Folder, from: &OsStr, spelling: Spelling) -> io::Result<()> {
+    fn set_link_time(
+        &self,
+        folder: &Folder,
+        link: &OsStr,
+        time: Option<Timespec>,
+    ) -> io::Result<()> {
+        let Some(time) = time else { return Ok(()) };
+        let set = utimensat(&folder.dir, link, &timestamps(time), AtFlags::SYMLINK_NOFOLLOW);
+        self.place.shared.lacks.tolerate(Lack::Times, &folder.path_of(&self.name), set).map(drop)
+    }
+
+    fn rename(&self, folder: &Folder, from: &OsStr, spelling: Spelling) -> io::Result<Placed> {
         let Self { place, name, .. } = self;
         if spelling == Spelling::Absent {
             // Another process may have taken the name, or the look-up may have come from a cache.
             match renameat_with(&folder.dir, from, &folder.dir, name, RenameFlags::NOREPLACE) {
-                Ok(()) => return Ok(()),
+                Ok(()) => return Ok(Placed::Renamed),
                 Err(Errno::EXIST) if spelling::check(place, folder, name)? != Spelling::Own => {
                     return Err(spelling::clash(None));
                 }
@@ -157,5 +183,15 @@ impl Finished {
         }
         let names = (Path::new(from), Path::new(name));
         replace(folder.dir.as_fd(), names, &folder.path_of(name), &place.shared.lacks)
+            .map_err(explain_busy)
     }
+}
+
+fn explain_busy(error: io::Error) -> io::Error {
+    if error.kind() != ErrorKind::ResourceBusy {
+        return error;
+    }
+    let why = "it is in use on its server, or is a mount point, so it cannot be replaced; close \
+               it, or mount the folder that holds it";
+    io::Error::new(error.kind(), why)
 }

@@ -15,7 +15,7 @@ use super::scratch::Scratch;
 use super::survey::Target;
 use crate::files::Stamp;
 use crate::files::chunks::read_data;
-use crate::sys::Room;
+use crate::sys::{Room, check_size_is_possible};
 use crate::wire::records::{Attributes, CHUNK};
 
 /// Up to this size a file is sent again after a crash, which spares it a resume record.
@@ -72,7 +72,7 @@ impl Incoming {
         if self.target.has_leftover
             && let Ok(leftover) = Claim::to_read(&place, &hidden_name(&self.target.name))
         {
-            place.remove(&leftover.name);
+            leftover.remove(&place);
         }
         Ok(())
     }
@@ -180,6 +180,7 @@ impl Incoming {
     fn scratch(&mut self) -> io::Result<&mut Scratch> {
         if self.scratch.is_none() {
             self.scratch = Some(match self.size.is_some_and(|size| size <= SMALL_FILE) {
+                _ if self.target.place.is_append_only => Scratch::unnamed(&self.target.place)?,
                 true => Scratch::hidden(&self.target.place, &self.target.name)?,
                 false => self.new_partial()?,
             });
@@ -243,6 +244,7 @@ impl Incoming {
     /// Refuses, before its first byte, a file that is known not to fit the disk or the quota.
     fn check_room(&mut self) -> io::Result<()> {
         let (Some(scratch), Some(room)) = (&self.scratch, &mut self.room) else { return Ok(()) };
+        check_size_is_possible(&scratch.claim.file, self.size.unwrap_or(0))?;
         if let (Some(quota), Some(len)) = (&self.target.place.shared.quota, self.data_len) {
             quota.check(len.saturating_sub(scratch.stale_end()))?;
         }

@@ -21,7 +21,9 @@ use super::spelling::{self, Listing};
 use crate::files::Stamp;
 use crate::files::folder::{Folder, show};
 use crate::sync::Lock;
-use crate::sys::{Descriptor, Disk, Lack, Lacks, descriptors_are_scarce};
+use crate::sys::{
+    Descriptor, Disk, Lack, Lacks, descriptors_are_scarce, is_append_only, remove_closed,
+};
 use crate::wire::records::Omitted;
 
 /// The most folders that stay open in case they are needed again.
@@ -84,6 +86,8 @@ pub(super) struct Place {
     /// The device and the inode.
     pub identity: (u64, u64),
     pub disk: Disk,
+    /// A temporary name would stay for good, so a file here has none.
+    pub is_append_only: bool,
     pub listing: Mutex<Option<Listing>>,
     pub shared: Arc<Shared>,
 }
@@ -106,8 +110,10 @@ impl Place {
             Origin::Within(parent, _) if parent.identity.0 == identity.0 => parent.disk,
             _ => Disk::of(&opened.dir),
         };
-        let (path, opened) = (opened.path.clone(), Arc::downgrade(opened).into());
-        Ok(Arc::new(Self { origin, opened, path, identity, disk, listing: None.into(), shared }))
+        let is_append_only = disk.is_native() && is_append_only(&opened.dir);
+        let (path, listing) = (opened.path.clone(), None.into());
+        let opened = Arc::downgrade(opened).into();
+        Ok(Arc::new(Self { origin, opened, path, identity, disk, is_append_only, listing, shared }))
     }
 
     /// Enters a folder, making it with `mode` if need be, and returns the mode of one that was there.
@@ -210,7 +216,16 @@ impl Place {
 
     /// Removes what we made. If that fails, the next run takes it over.
     pub fn remove(&self, name: &OsStr) {
-        let _ = self.attempt(|folder| folder.dir.remove_file(name));
+        let _ = self.try_remove(name);
+    }
+
+    pub fn try_remove(&self, name: &OsStr) -> io::Result<()> {
+        self.attempt(|folder| folder.dir.remove_file(name))
+    }
+
+    /// As `remove`, for what is no longer open. It warns of what stays.
+    pub fn remove_closed(&self, name: &OsStr) {
+        remove_closed(|| self.try_remove(name), &self.path.join(name), &self.shared.lacks);
     }
 
     pub fn show(&self, name: &OsStr) -> String {

@@ -7,6 +7,7 @@ use std::num::NonZeroU64;
 use std::ops::Range;
 use std::os::fd::AsFd;
 use std::os::unix::fs::{FileExt, MetadataExt};
+use std::sync::Arc;
 
 use rustix::fs::{Advice, FallocateFlags, fadvise, fallocate, fstatvfs};
 
@@ -37,6 +38,10 @@ impl Scratch {
     pub fn hidden(place: &Place, name: &OsStr) -> io::Result<Self> {
         let (_, claim) = first_usable(hidden_names(name), |name| Claim::to_write(place, name))?;
         Ok(Self::new(claim, None))
+    }
+
+    pub fn unnamed(place: &Place) -> io::Result<Self> {
+        Ok(Self::new(Claim::unnamed(place)?, None))
     }
 
     /// Takes a partial file, and starts its map afresh. The map claims nothing until it is
@@ -119,7 +124,7 @@ impl Scratch {
 
     /// Leaves a partial file, of which the last `missing` bytes have not come, with a true map.
     /// Returns the names that it has. A hidden file is not worth keeping.
-    pub fn suspend(mut self, place: &Place, missing: u64) -> io::Result<Option<String>> {
+    pub fn suspend(mut self, place: &Arc<Place>, missing: u64) -> io::Result<Option<String>> {
         let Some((map_name, mut map)) = self.map.take() else {
             remove(place, &self.claim, None);
             return Ok(None);
@@ -138,14 +143,14 @@ impl Scratch {
     }
 
     /// Gives up on the file. What earlier runs left is kept, under a map that vouches for none of it.
-    pub fn abandon(mut self, place: &Place) {
+    pub fn abandon(mut self, place: &Arc<Place>) {
         match self.map.take().map(|(name, _)| name) {
             Some(map) if self.stale_end() > 0 => self.empty_map(place, &map),
             map => remove(place, &self.claim, map.as_deref()),
         }
     }
 
-    fn empty_map(&self, place: &Place, map: &OsStr) {
+    fn empty_map(&self, place: &Arc<Place>, map: &OsStr) {
         if start_map(place, map).is_err() {
             remove(place, &self.claim, Some(map));
         }
@@ -164,10 +169,11 @@ fn write_zeros(file: &File, range: Range<u64>) -> io::Result<()> {
 }
 
 /// Removes an unfinished file and its map, unless the name has passed to another transfer's.
-pub(super) fn remove(place: &Place, claim: &Claim, map: Option<&OsStr>) {
+pub(super) fn remove(place: &Arc<Place>, claim: &Claim, map: Option<&OsStr>) {
     let confirmed = place.attempt(|folder| claim.confirm(folder));
     if !confirmed.is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock) {
-        [&*claim.name].into_iter().chain(map).for_each(|name| place.remove(name));
+        claim.remove(place);
+        map.into_iter().for_each(|map| place.remove_closed(map));
     }
 }
 

@@ -22,6 +22,7 @@ use super::place::{Place, open_below};
 use crate::files::Stamp;
 use crate::files::folder::Folder;
 use crate::sync::Lock;
+use crate::sys::remove_closed;
 use crate::text::escape_path;
 use crate::wire::records::MAX_NAME;
 
@@ -172,7 +173,7 @@ fn respells(place: &Place, folder: &Folder) -> bool {
         let made = [SAMPLE, &SAMPLE[..2]].into_iter().find(|it| probe.write(it.as_ref()).is_ok());
         let made = made.ok_or(ErrorKind::Unsupported)?;
         let names = probe.dir.entries().and_then(|all| all.collect::<io::Result<Vec<_>>>());
-        probe.dir.remove_file(made)?;
+        remove_closed(|| probe.dir.remove_file(made), &probe.path, &place.shared.lacks);
         Ok(names?.iter().any(|entry| entry.file_name() == made))
     });
     let _ = folder.dir.remove_dir(PROBE);
