@@ -87,7 +87,11 @@ impl Snapshot {
                 "When a transfer last ended whole, or 0 if none has.",
                 self.delivering.map(|_| self.last_success.unwrap_or(0)),
             ),
-            ("vpec_backlog", "Entries that the watcher has yet to deliver.", self.backlog),
+            (
+                "vpec_backlog",
+                "Entries that the watcher has yet to deliver or remove.",
+                self.backlog,
+            ),
             ("vpec_backlog_bytes", "The size of the backlog.", self.backlog_bytes),
             ("vpec_backlog_seconds", "How long its oldest entry has waited.", self.backlog_seconds),
         ] {

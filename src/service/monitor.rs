@@ -27,12 +27,12 @@ struct Counters {
     backlog: Option<Backlog>,
 }
 
-/// What a watcher has seen and has yet to deliver.
+/// What a watcher has seen and has yet to deliver, or to remove.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Backlog {
     pub entries: u64,
     pub bytes: u64,
-    /// When the entry that has waited longest was last seen to change.
+    /// When the entry that has waited longest began to wait.
     pub oldest: Option<Instant>,
 }
 

@@ -6,7 +6,8 @@ use std::os::fd::AsRawFd;
 use std::os::unix::fs::{OpenOptionsExt, symlink};
 use std::path::Path;
 use std::process::Command;
-use std::sync::mpsc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, mpsc};
 use std::thread;
 
 use crate::common::{Process, Site, wait_for};
@@ -15,6 +16,13 @@ use crate::faults::{Fault, Trial, spawn_faulty, with_each_fault};
 
 fn watch_command(site: &Site) -> Command {
     site.command("send -c keys/sender.toml --watch drop --settle 1ms --remove-source-files")
+}
+
+fn wait_for_backlog(site: &Site, watcher: &mut Process, entries: u64) {
+    let ask = format!("status --admin {}", watcher.event("ready")["admin"].as_str().unwrap());
+    wait_for("the backlog", || {
+        (site.run(&ask).event("status")["backlog"] == entries).then_some(())
+    });
 }
 
 /// Empties both folders. The receiver opens its own afresh for each transfer.
@@ -151,4 +159,24 @@ fn without_a_lease_a_file_is_delivered_and_kept_and_the_log_says_why() {
     assert_eq!([site.text("drop/dump"), site.text("out/dump")], ["part 1"; 2]);
     site.write("drop/dump", "part 1, part 2");
     wait_for("the rest", || (site.text("out/dump") == "part 1, part 2").then_some(()));
+}
+
+#[test]
+fn a_file_that_could_not_be_removed_waits_in_the_backlog_and_goes_once_it_can() {
+    let (site, is_mended) = (Site::direct(1, 0), Arc::new(AtomicBool::new(false)));
+    site.write("drop/file", "only");
+    let (_receiver, mended) = (site.receive("--out out"), is_mended.clone());
+    let mut command = watch_command(&site);
+    let mut watcher =
+        spawn_faulty(command.args(["--admin", "0"]), &site.path("drop"), move |call| {
+            (call.name == "rename" && !mended.load(Ordering::SeqCst))
+                .then_some(Fault::Fail(libc::EACCES))
+        });
+    watcher.says("drop/file: it cannot be removed").event("done");
+    wait_for_backlog(&site, &mut watcher, 1);
+    is_mended.store(true, Ordering::SeqCst);
+    crate::chmod(&site, "drop", 0o700);
+    wait_for_backlog(&site, &mut watcher, 0);
+    assert!(!site.path("drop/file").exists());
+    assert_eq!((site.text("out/file"), watcher.events("done").len()), ("only".to_owned(), 1));
 }

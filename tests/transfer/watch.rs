@@ -3,7 +3,7 @@ use std::io::Write;
 use std::os::unix::fs::symlink;
 use std::os::unix::net::UnixListener;
 use std::thread::sleep;
-use std::time::Duration;
+use std::time::{Duration, UNIX_EPOCH};
 
 use crate::common::{Process, Site, random_bytes, wait_for};
 use crate::status::admin;
@@ -148,4 +148,35 @@ fn the_watched_name_may_pass_to_another_folder() {
     fs::rename(site.path("next"), site.path("drop")).unwrap();
     fs::remove_dir_all(site.path("old")).unwrap();
     wait_for_file(&site, "second", b"2");
+}
+
+#[test]
+fn a_receivers_folder_within_the_watched_one_is_found_and_left_out() {
+    for (inbox, flags) in [("in", ""), ("deep/in", "--remove-source-files")] {
+        let site = Site::direct(1, 0);
+        site.write("drop/first", "1");
+        let _receiver = site.receive(&format!("--out drop/{inbox}"));
+        let mut sender = watch(&site, flags);
+        sender.says(&format!("drop/{inbox} is no longer sent"));
+        // An echo of the second would come no later than the third.
+        for name in ["second", "third"] {
+            site.write(format!("drop/{name}"), name);
+            wait_for(name, || site.path(format!("drop/{inbox}/{name}")).exists().then_some(()));
+        }
+        assert!(!site.path(format!("drop/{inbox}/{inbox}/second")).exists());
+    }
+}
+
+#[test]
+fn a_folder_that_holds_another_of_its_name_and_time_is_still_sent() {
+    let site = Site::direct(1, 0);
+    site.write("drop/a/a/file", "");
+    for folder in ["drop/a/a", "drop/a"] {
+        File::open(site.path(folder)).unwrap().set_modified(UNIX_EPOCH).unwrap();
+    }
+    let (_receiver, _sender) = (site.receive("--out out"), watch(&site, ""));
+    for round in 0..4 {
+        site.write("drop/a/a/file", [round]);
+        wait_for_file(&site, "a/a/file", &[round]);
+    }
 }

@@ -3,6 +3,7 @@
 //! Scans decide what to send, and notifications only say when to scan. So nothing is missed when
 //! they are lost, and at the start everything is offered and the receiver says what it lacks.
 
+mod echoes;
 mod writers;
 
 use std::cell::LazyCell;
@@ -16,6 +17,7 @@ use cap_std::fs::Metadata;
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
+use self::echoes::{Echoes, Visit};
 use self::writers::Writers;
 use super::{Sender, Source};
 use crate::files::Stamp;
@@ -46,6 +48,7 @@ pub(crate) struct WatchOptions {
 pub(crate) struct Watcher {
     options: WatchOptions,
     writers: Writers,
+    echoes: Echoes,
     entries: HashMap<PathBuf, Seen>,
     /// What the last scan could not read. Each is told once, and has the time of that.
     unreadable: HashMap<String, Instant>,
@@ -60,6 +63,20 @@ struct Seen {
     /// After a failure it goes in smaller and smaller batches, until the one at fault is alone.
     batch_limit: usize,
     failures: u32,
+    kept: Option<Stuck>,
+}
+
+/// A file that is delivered, and that should have been removed. It stays in the backlog.
+enum Stuck {
+    /// The disk refused, which may be mended with no change to the file.
+    Refused(Box<Sent>),
+    Unproved,
+}
+
+impl Seen {
+    fn is_waiting(&self) -> bool {
+        self.due.is_some() || self.kept.is_some()
+    }
 }
 
 /// A folder's own stamp changes with everything in it, so it has none and is sent once.
@@ -74,7 +91,8 @@ impl Watcher {
         options.folder = std::path::absolute(&options.folder)?;
         options.folder.read_dir()?;
         let writers = Writers::watch(&options.folder);
-        Ok(Self { writers, options, entries: HashMap::new(), unreadable: HashMap::new() })
+        let (echoes, entries, unreadable) = Default::default();
+        Ok(Self { writers, echoes, options, entries, unreadable })
     }
 
     pub async fn run(
@@ -91,7 +109,10 @@ impl Watcher {
         }
         while !stop.is_cancelled() {
             let started = Instant::now();
-            let mut ready = tokio::task::block_in_place(|| self.scan());
+            let mut ready = tokio::task::block_in_place(|| {
+                self.retry_removals(files);
+                self.scan()
+            });
             sender.monitor.set_backlog(self.backlog());
             // A large tree is not scanned for more than a fifth of the time.
             let pause = MIN_PAUSE.max(started.elapsed() * 4);
@@ -124,7 +145,7 @@ impl Watcher {
     }
 
     fn backlog(&self) -> Backlog {
-        let waiting = || self.entries.values().filter(|seen| seen.due.is_some());
+        let waiting = || self.entries.values().filter(|seen| seen.is_waiting());
         let sizes = waiting().filter_map(|seen| seen.state).map(|stamp| stamp.size);
         Backlog {
             entries: (waiting().count() + self.unreadable.len()) as u64,
@@ -137,6 +158,7 @@ impl Watcher {
     fn scan(&mut self) -> Vec<PathBuf> {
         let (now, mut known) = (Instant::now(), std::mem::take(&mut self.entries));
         let (mut ready, mut unreadable) = (Vec::new(), HashSet::new());
+        unreadable.extend(self.echoes.warnings(&self.options.folder));
         self.writers.follow(&self.options.folder);
         self.writers.forget_the_quiet();
         let (mut cursor, guessed) = (Cursor::new(), LazyCell::new(|| self.writers.open_files()));
@@ -145,9 +167,11 @@ impl Watcher {
             Err(NotClosed::Open) => true,
             Err(_) => guessed.contains(&file.relative),
         };
-        let walker = Walker::new(self.roots(), self.options.excludes.clone()).map_err(|error| {
-            unreadable.insert(format!("cannot read {}: {error}", escape_path(&self.options.folder)))
-        });
+        let walker = Walker::new(self.roots(), self.echoes.left_out_of(&self.options.excludes))
+            .map_err(|error| {
+                unreadable
+                    .insert(format!("cannot read {}: {error}", escape_path(&self.options.folder)))
+            });
         for (entry, origin) in walker.into_iter().flatten() {
             let (place, state) = match (&origin, entry) {
                 (
@@ -164,10 +188,11 @@ impl Watcher {
                 _ => continue,
             };
             let old = known.remove(&place.relative);
-            let waiting_since = old.as_ref().filter(|old| old.due.is_some()).map(|old| old.since);
+            let waiting_since = old.as_ref().filter(|old| old.is_waiting()).map(|old| old.since);
             let since = waiting_since.unwrap_or_else(Instant::now);
             let later = Some(Instant::now() + self.options.settle);
-            let new = Seen { state, since, due: later, batch_limit: MAX_BATCH, failures: 0 };
+            let new =
+                Seen { state, since, due: later, batch_limit: MAX_BATCH, failures: 0, kept: None };
             let mut seen = old.filter(|seen| seen.state == state).unwrap_or(new);
             if seen.due.is_some_and(|due| due <= now) {
                 match matches!(origin, Origin::File(..)) && is_being_written(place) {
@@ -201,7 +226,7 @@ impl Watcher {
             .collect();
         let folders =
             states.keys().flat_map(|path| path.ancestors().skip(1)).map(Path::to_owned).collect();
-        Some(Arc::new(Batch { states, folders, entered: Mutex::default() }))
+        Some(Arc::new(Batch { states, folders, visits: Mutex::default() }))
     }
 
     fn record(&mut self, batch: &Batch, report: &Report, ledger: Ledger, files: FileOptions) {
@@ -210,12 +235,13 @@ impl Watcher {
         for mut sent in ledger.delivered(&report.receipt).unwrap_or_default() {
             missed.remove(&sent.place.relative);
             let removal = if files.remove { sent.remove(&mut cursor, files.omit) } else { Ok(()) };
-            self.record_delivery(&sent, removal);
+            self.record_delivery(sent, removal);
         }
-        let entered = batch.entered.locked();
+        let visits = batch.visits.locked();
+        self.echoes.look(&self.options.folder, &visits);
         for path in missed {
             let Some(seen) = self.entries.get_mut(path) else { continue };
-            if report.receipt.is_whole() && entered.contains(path) {
+            if report.receipt.is_whole() && seen.state.is_none() && visits.contains_key(path) {
                 seen.due = None;
                 continue;
             }
@@ -231,9 +257,19 @@ impl Watcher {
         }
     }
 
-    fn record_delivery(&mut self, sent: &Sent, removal: Result<(), Kept>) {
+    fn retry_removals(&mut self, files: FileOptions) {
+        let mut cursor = Cursor::new();
+        for seen in self.entries.values_mut() {
+            let Some(Stuck::Refused(sent)) = &mut seen.kept else { continue };
+            if sent.remove(&mut cursor, files.omit).is_ok() {
+                seen.kept = None;
+            }
+        }
+    }
+
+    fn record_delivery(&mut self, sent: Sent, removal: Result<(), Kept>) {
         let Some(seen) = self.entries.get_mut(&sent.place.relative) else { return };
-        seen.due = None;
+        (seen.due, seen.kept) = (None, None);
         match removal {
             Ok(()) => {}
             // It is sent again once its writer has finished.
@@ -242,9 +278,13 @@ impl Watcher {
             }
             Err(why) => {
                 tracing::warn!("kept {}: {why}", sent.place.show());
-                // It has gone nowhere, and sending it again at once would only replace it again.
-                if let Kept::Replaced(stamp) = why {
-                    (seen.state, seen.due) = (Some(stamp), Some(Instant::now() + MAX_RETRY));
+                match why {
+                    // It has gone nowhere, and sending it again at once would only replace it again.
+                    Kept::Replaced(stamp) => {
+                        (seen.state, seen.due) = (Some(stamp), Some(Instant::now() + MAX_RETRY));
+                    }
+                    Kept::Io(_) => seen.kept = Some(Stuck::Refused(sent.into())),
+                    _ => seen.kept = Some(Stuck::Unproved),
                 }
             }
         }
@@ -255,16 +295,17 @@ impl Watcher {
 struct Batch {
     states: HashMap<PathBuf, State>,
     folders: HashSet<PathBuf>,
-    /// The folders of `states` that the transfer has come to.
-    entered: Mutex<HashSet<PathBuf>>,
+    /// The folders that the transfer has come to.
+    visits: Mutex<HashMap<PathBuf, Visit>>,
 }
 
 impl Selection for Batch {
     fn wants(&self, path: &Path, metadata: &Metadata) -> bool {
-        if self.states.get(path) == Some(&state(metadata)) {
-            self.entered.locked().extend(metadata.is_dir().then(|| path.to_owned()));
-            return true;
+        let is_wanted = self.states.get(path) == Some(&state(metadata))
+            || metadata.is_dir() && self.folders.contains(path);
+        if is_wanted && metadata.is_dir() {
+            self.visits.locked().insert(path.to_owned(), Visit::now(metadata));
         }
-        metadata.is_dir() && self.folders.contains(path)
+        is_wanted
     }
 }

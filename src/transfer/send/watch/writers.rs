@@ -21,6 +21,12 @@ const WRITER_MEMORY: Duration = Duration::from_secs(600);
 /// The same, once the kernel has dropped events, of which one may have been its close.
 const MEMORY_AFTER_LOSS: Duration = Duration::from_secs(30);
 
+const LIMIT: &str = "there are too many folders to watch; raise fs.inotify.max_user_watches";
+
+fn is_limit(error: &notify::Error) -> bool {
+    matches!(error.kind, notify::ErrorKind::MaxFilesWatch)
+}
+
 pub(super) struct Writers {
     /// With no link in it, as `/proc` shows paths.
     folder: PathBuf,
@@ -50,7 +56,11 @@ impl Writers {
         let identity = identity(&folder);
         let activity = Arc::<(Mutex<Activity>, Notify)>::default();
         let shared = activity.clone();
+        let mut has_warned = false;
         let on_event = move |event: notify::Result<Event>| {
+            if event.as_ref().is_err_and(is_limit) && !std::mem::replace(&mut has_warned, true) {
+                tracing::warn!("only scans will find the files in new folders: {LIMIT}");
+            }
             if event.map_or(true, |event| shared.0.locked().note(event)) {
                 shared.1.notify_one();
             }
@@ -64,7 +74,8 @@ impl Writers {
         });
         let _watcher = watcher
             .inspect_err(|error| {
-                tracing::warn!("no notifications, so only scans will find files: {error}")
+                let why = if is_limit(error) { LIMIT.to_owned() } else { error.to_string() };
+                tracing::warn!("no notifications, so only scans will find files: {why}")
             })
             .ok();
         Self { folder, identity, activity, _watcher }
