@@ -69,18 +69,6 @@ fn a_file_that_is_opened_or_replaced_after_it_was_read_is_kept() {
     assert_eq!([site.text("opened"), site.text("replaced")], ["old", "a newer one"]);
 }
 
-#[test]
-fn a_file_that_was_sent_as_read_is_named_as_kept() {
-    let site = Site::direct(1, 0);
-    site.write("file", random_bytes(1, 3 * MB));
-    let _receiver = site.receive("--out out");
-    let mut sender = site.send("file --remove-source-files --allow-changes --rate-limit 1MB");
-    wait_for_partial(&site, "file", 1);
-    File::options().append(true).open(site.path("file")).unwrap().write_all(b"more").unwrap();
-    sender.exits(1).says("is sent as read").says("kept file: it has changed");
-    assert!(site.read("file").ends_with(b"more"));
-}
-
 fn fill_shared_folder(site: &Site) -> Vec<u8> {
     let large = random_bytes(1, 2 * MB);
     site.write("out/shared/large", &large);

@@ -66,6 +66,7 @@ fn with_allow_changes_a_file_is_sent_as_read_and_named_and_never_removed() {
             .unwrap();
         receiver.signal("CONT");
         sender.exits(0).says("file changed while it was being sent, and is sent as read");
+        assert_eq!(sender.stderr().contains("so it is not removed"), is_stored);
         receiver.exits(0);
         let got = if is_stored { site.read("out/file") } else { receiver.stdout() };
         assert!(got == data[..new_len.min(data.len())]);

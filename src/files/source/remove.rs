@@ -46,8 +46,8 @@ pub(crate) struct Sent {
     pub place: Place,
     pub(super) stamp: Stamp,
     attributes: Attributes,
-    /// Why it must stay, as far as that was known when it was read.
-    pub(super) doubt: Option<Kept>,
+    /// Why it was not known to be closed before it was read.
+    pub(super) doubt: Option<NotClosed>,
 }
 
 /// Why a delivered file is not removed.
@@ -76,7 +76,7 @@ impl Sent {
     /// `FileOptions::remove` and these `omitted` attributes.
     pub fn remove(&mut self, cursor: &mut Cursor, omitted: Omitted) -> Result<(), Kept> {
         if let Some(doubt) = self.doubt.take() {
-            return Err(doubt);
+            return Err(doubt.into());
         }
         match self.remove_if_same(cursor, omitted) {
             Err(Kept::Io(error)) if is_gone(&error) => Ok(()),

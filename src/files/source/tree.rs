@@ -13,7 +13,7 @@ use super::contents::{Contents, FileError};
 use super::replies::Replies;
 use super::stream::copy_stream;
 use super::walk::is_gone;
-use super::{Cursor, Kept, Ledger, Origin, Outlet, Packer, Pipe, Place, Sent, Walker};
+use super::{Cursor, Ledger, Origin, Outlet, Packer, Pipe, Place, Sent, Walker};
 use crate::files::chunks::{ChunkHasher, data_len};
 use crate::files::folder::attributes;
 use crate::files::{Stamp, Stopped};
@@ -129,8 +129,9 @@ impl<O: Outlet> Tree<'_, O> {
                 Record::Vanished
             }
             (Err(FileError::Changed), true) => {
+                let fate = if self.options.remove { ", so it is not removed" } else { "" };
                 tracing::warn!(
-                    "{} changed while it was being sent, and is sent as read",
+                    "{} changed while it was being sent, and is sent as read{fate}",
                     place.show()
                 );
                 Record::CloseChanged
@@ -172,7 +173,7 @@ impl<O: Outlet> Tree<'_, O> {
         }
         self.packer.record(&Record::Begin { size: Some(stamp.size), attributes })?;
         if self.options.remove {
-            sent.doubt = prove_closed(&file).err().map(Kept::from);
+            sent.doubt = prove_closed(&file).err();
             // This has the receiver make a new file. If it writes to this very folder, that one
             // takes the place of ours, and so ours is not mistaken for a second copy.
             if sent.doubt.is_none() {
@@ -188,14 +189,7 @@ impl<O: Outlet> Tree<'_, O> {
             hasher: &mut self.hasher,
             kept: 0,
         };
-        match contents.send(theirs, &mut self.replies) {
-            Err(FileError::Changed) if self.options.allow_changes => {
-                sent.doubt = Some(Kept::Changed);
-                self.note_sent(sent);
-                return Err(FileError::Changed);
-            }
-            result => result?,
-        }
+        contents.send(theirs, &mut self.replies)?;
         match contents.kept {
             0 => tracing::debug!("sent {}", place.show()),
             kept if kept == stamp.size => tracing::debug!("reused {}", place.show()),
