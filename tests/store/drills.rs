@@ -2,11 +2,19 @@
 
 use serde_json::{Value, json};
 
-use crate::common::Site;
+use crate::common::{Site, wait_for};
 
 fn drill(flags: &str) -> Vec<Value> {
-    let runs =
-        Site::empty().run(&format!("drill --store --seed 1 {flags}")).exits(0).events("drill");
+    let site = Site::empty();
+    let mut process = site.run(&format!("drill --store --seed 1 {flags}"));
+    // Each attack is seconds of work, so a busy machine is told from a hang one attack at a time.
+    while !process.exited() {
+        let ended = process.events("drill").len();
+        wait_for("an attack to end", || {
+            (process.exited() || process.events("drill").len() > ended).then_some(())
+        });
+    }
+    let runs = process.exits(0).events("drill");
     for run in &runs {
         assert!(run["wrong_bytes"] == 0 && run["bytes"].as_u64().unwrap() > 100_000, "{run}");
         assert!(run["passed"] == true && run["breaches"] == json!([]), "{run}");
