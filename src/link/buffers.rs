@@ -6,7 +6,8 @@ use std::sync::Mutex;
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
-use quinn::Connection;
+use bytes::Bytes;
+use quinn::{Connection, SendStream, WriteError};
 
 use crate::sync::Lock;
 
@@ -23,6 +24,11 @@ const ROUND_TRIPS: u32 = 4;
 const BUSY_ROUND_TRIPS: u32 = 2;
 /// On shorter links it is the scheduler that the buffers must outlast.
 const MIN_ROUND_TRIP: Duration = Duration::from_millis(10);
+/// What one stream writes in its turn, while others wait.
+const TURN_BYTES: usize = 16 << 10;
+/// A turn ends after two round trips and this long. The other end may have stopped reading that one
+/// stream, and the rest must go on.
+const MAX_TURN: Duration = Duration::from_millis(100);
 
 pub(super) fn send_window(congestion_window: u64) -> u64 {
     congestion_window.saturating_mul(ROUND_TRIPS.into()).clamp(MIN_UNSENT, MAX_BYTES.into())
@@ -33,6 +39,8 @@ pub(super) fn send_window(congestion_window: u64) -> u64 {
 pub(super) struct Buffers {
     pub connection: Connection,
     send_window: AtomicU64,
+    /// QUIC gives new room to whichever stream asks first, so one could starve. This lock is fair.
+    turn: tokio::sync::Mutex<()>,
     /// The most unread bytes, which a listener lowers as it gains connections.
     ceiling: AtomicU32,
     unread: Mutex<Unread>,
@@ -58,15 +66,43 @@ impl Buffers {
     /// `floor` is the receive window that `connection` began with.
     pub fn new(connection: Connection, floor: u32) -> Self {
         let unread = Unread::new(floor, connection.rtt(), Instant::now()).into();
-        Self { connection, send_window: 0.into(), ceiling: MAX_BYTES.into(), unread }
+        let turn = tokio::sync::Mutex::default();
+        Self { connection, send_window: 0.into(), turn, ceiling: MAX_BYTES.into(), unread }
     }
 
     pub fn set_ceiling(&self, bytes: u32) {
         self.ceiling.store(bytes.min(MAX_BYTES), Ordering::Relaxed);
     }
 
-    pub fn before_write(&self) {
-        let wanted = send_window(self.connection.stats().path.cwnd);
+    /// Writes all of `chunks`, in turn with the connection's other streams. Not cancel-safe.
+    pub async fn write(
+        &self,
+        stream: &mut SendStream,
+        mut chunks: &mut [Bytes],
+    ) -> Result<(), WriteError> {
+        while !chunks.is_empty() {
+            let (turn, is_alone) = match self.turn.try_lock() {
+                Ok(turn) => (turn, true),
+                Err(_) => (self.turn.lock().await, false),
+            };
+            let path = self.connection.stats().path;
+            self.resize_send_window(path.cwnd);
+            let emptied = {
+                let mut writing = std::pin::pin!(write_some(stream, chunks, is_alone));
+                let in_turn = tokio::time::timeout(MAX_TURN + path.rtt * 2, &mut writing).await;
+                drop(turn);
+                match in_turn {
+                    Ok(written) => written?,
+                    Err(_) => writing.await?,
+                }
+            };
+            chunks = &mut chunks[emptied..];
+        }
+        Ok(())
+    }
+
+    fn resize_send_window(&self, congestion_window: u64) {
+        let wanted = send_window(congestion_window);
         if wanted.abs_diff(self.send_window.load(Ordering::Relaxed)) > wanted / 8 {
             self.send_window.store(wanted, Ordering::Relaxed);
             self.connection.set_send_window(wanted);
@@ -83,6 +119,30 @@ impl Buffers {
             self.connection.set_receive_window(wanted.into());
         }
     }
+}
+
+/// Writes one turn's bytes from the front of `chunks`, or all that fit if no other stream waits.
+/// Returns how many chunks that has emptied.
+async fn write_some(
+    stream: &mut SendStream,
+    chunks: &mut [Bytes],
+    is_alone: bool,
+) -> Result<usize, WriteError> {
+    if is_alone {
+        return Ok(stream.write_chunks(chunks).await?.chunks);
+    }
+    let (mut piece, mut left, mut emptied) = (Vec::new(), TURN_BYTES, 0);
+    for chunk in chunks {
+        let taken = chunk.len().min(left);
+        piece.push(chunk.split_to(taken));
+        left -= taken;
+        if !chunk.is_empty() {
+            break;
+        }
+        emptied += 1;
+    }
+    stream.write_all_chunks(&mut piece).await?;
+    Ok(emptied)
 }
 
 impl Unread {
@@ -131,7 +191,13 @@ impl Unread {
 
 #[cfg(test)]
 mod tests {
+    use std::sync::Arc;
+
+    use quinn::{ClientConfig, Endpoint, RecvStream, ServerConfig};
+
     use super::*;
+    use crate::link::{PublicKey, Service, tls};
+    use crate::wire::Secret;
 
     const ROUND_TRIP: Duration = Duration::from_millis(20);
 
@@ -155,5 +221,77 @@ mod tests {
         assert_eq!(settled_window(187_500.0), MIN_UNREAD_AT_RELAY);
         let in_round_trip = 125_000_000 / 50;
         assert!((in_round_trip..=4 * in_round_trip).contains(&settled_window(125e6)));
+    }
+
+    /// What the writers below send, again and again, in uneven chunks.
+    fn pattern() -> Bytes {
+        (0..251 * 1000).map(|at| (at % 251) as u8).collect()
+    }
+
+    /// Streams of one connection that each have a writer without end, to an end with these windows.
+    async fn busy_streams(count: usize, window: u32, stream_window: u32) -> Vec<RecvStream> {
+        let key = Secret::from([1; 32]);
+        let peers = [PublicKey::of(&key)];
+        let mut transport = quinn::TransportConfig::default();
+        transport.receive_window(window.into()).stream_receive_window(stream_window.into());
+        let mut server = ServerConfig::with_crypto(tls::server(&key, &peers, Service::Transfer));
+        server.transport_config(Arc::new(transport));
+        let endpoint = Endpoint::server(server, ([127, 0, 0, 1], 0).into()).unwrap();
+        let client = ClientConfig::new(tls::client(&key, &peers, Service::Transfer));
+        let dialling = endpoint.connect_with(client, endpoint.local_addr().unwrap(), "vpec");
+        let accepting = async { endpoint.accept().await.unwrap().await };
+        let (near, far) = tokio::try_join!(dialling.unwrap(), accepting).unwrap();
+        let buffers = Arc::new(Buffers::new(near, MIN_UNREAD));
+        for _ in 0..count {
+            let (mut stream, _) = buffers.connection.open_bi().await.unwrap();
+            let (buffers, all) = (buffers.clone(), pattern());
+            tokio::spawn(async move {
+                let chunks =
+                    || [0..4, 4..4, 4..100_000, 100_000..all.len()].map(|at| all.slice(at));
+                while buffers.write(&mut stream, &mut chunks()).await.is_ok() {}
+            });
+        }
+        let mut streams = Vec::new();
+        for _ in 0..count {
+            streams.push(far.accept_bi().await.unwrap().1);
+        }
+        streams
+    }
+
+    /// Reads and checks `patterns` of the pattern.
+    async fn read_patterns(stream: &mut RecvStream, patterns: usize) {
+        let (expected, mut read) = (pattern(), pattern().to_vec());
+        for _ in 0..patterns {
+            stream.read_exact(&mut read).await.unwrap();
+            assert!(read == expected);
+        }
+    }
+
+    #[tokio::test]
+    async fn streams_share_a_small_window_evenly() {
+        let counts = Arc::new(Mutex::new([0; 4]));
+        let mut readers = tokio::task::JoinSet::new();
+        let streams = busy_streams(4, MIN_UNREAD_AT_RELAY, MAX_BYTES).await;
+        for (index, mut stream) in streams.into_iter().enumerate() {
+            let counts = counts.clone();
+            readers.spawn(async move {
+                for _ in 0..20 {
+                    read_patterns(&mut stream, 1).await;
+                    counts.locked()[index] += 1;
+                }
+                *counts.locked()
+            });
+        }
+        let at_first_end = readers.join_next().await.unwrap().unwrap();
+        assert!(at_first_end.iter().all(|&count| count >= 16), "{at_first_end:?}");
+    }
+
+    #[tokio::test]
+    async fn a_stream_that_is_not_read_holds_up_no_other() {
+        let mut streams = busy_streams(3, MAX_BYTES, 64 << 10).await;
+        for stream in &mut streams {
+            let read = tokio::time::timeout(Duration::from_secs(60), read_patterns(stream, 8));
+            read.await.unwrap();
+        }
     }
 }

@@ -49,13 +49,8 @@ impl MessageWriter {
     }
 
     /// Writes bytes that need not be whole messages. Not cancel-safe.
-    pub async fn write_bytes(&mut self, mut chunks: &mut [Bytes]) -> Result<(), LinkError> {
-        while !chunks.is_empty() {
-            self.1.before_write();
-            let written = self.0.write_chunks(chunks).await?;
-            chunks = &mut chunks[written.chunks..];
-        }
-        Ok(())
+    pub async fn write_bytes(&mut self, chunks: &mut [Bytes]) -> Result<(), LinkError> {
+        Ok(self.1.write(&mut self.0, chunks).await?)
     }
 
     pub async fn write_frame(&mut self, frame: Frame) -> Result<usize, LinkError> {
