@@ -17,6 +17,9 @@ pub(super) const MAX_RECEIVED: u16 = 65_527;
 /// path QUIC itself raises this to three times its wait for an acknowledgement.
 const IDLE_TIMEOUT_MS: u32 = 4000;
 const KEEP_ALIVE: Duration = Duration::from_millis(500);
+/// A packet is lost once it has been overtaken and is this many round trips old. How many have
+/// overtaken it says nothing on a route that reorders.
+const LOST_AFTER_ROUND_TRIPS: f32 = 1.375;
 /// The most transfers that one connection carries at once.
 const MAX_STREAMS: u32 = 256;
 
@@ -43,6 +46,8 @@ pub(super) fn transport(
         .max_idle_timeout(Some(VarInt::from_u32(IDLE_TIMEOUT_MS).into()))
         .keep_alive_interval(Some(KEEP_ALIVE))
         .initial_rtt(Duration::from_millis(100))
+        .packet_threshold(u32::MAX)
+        .time_threshold(LOST_AFTER_ROUND_TRIPS)
         .max_concurrent_bidi_streams(MAX_STREAMS.into())
         .max_concurrent_uni_streams(0u32.into())
         .datagram_receive_buffer_size(None)

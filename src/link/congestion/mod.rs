@@ -5,6 +5,9 @@
 //! comes with no queue is taken for noise on the link, and ignored, unless there are more of them
 //! than this link is known to have at any speed.
 //!
+//! Jitter is no queue (`jitter`), a queue can be too short to show (`peaks`), and one can be too long
+//! ever to overflow (`bloat`).
+//!
 //! quinn's own BBR is not used: it never lowers its estimate of the rate, and so floods.
 //!
 //! | Phase | The window | Until |
@@ -12,6 +15,9 @@
 //! | starting | doubles each round trip, or grows faster while the link is plainly idle | a queue forms, or a loss counts |
 //! | steady | follows CUBIC's curve, or grows faster while no queue forms and TCP could not use the room | nearly a whole window is lost |
 
+mod bloat;
+mod jitter;
+mod peaks;
 mod signals;
 #[cfg(test)]
 mod tests;
@@ -24,6 +30,8 @@ use quinn::congestion::{Controller, ControllerFactory};
 use quinn_proto::RttEstimator;
 use serde::Deserialize;
 
+use self::bloat::Bloat;
+use self::peaks::Peaks;
 use self::signals::{Bursts, Delay, Losses};
 
 /// Windows in packets: the first, and the least.
@@ -42,6 +50,9 @@ const RENO_GROWTH: f64 = 3.0 * (1.0 - BETA) / (1.0 + BETA);
 /// is lost, and quinn closes a connection whose stream has more than 1,024 gaps.
 const MAX_GROWTH: f64 = 0.25;
 const MAX_GROWTH_PACKETS: f64 = 1000.0;
+/// The window grows to at most this many times what has lately been in flight.
+const MAX_LEAD: f64 = 2.0;
+const MAX_LEAD_AT_START: f64 = 16.0;
 /// The first step of a search for room, as a share of the window.
 const FIRST_SEARCH_STEP: f64 = 1.0 / 32.0;
 /// A link counts as noisy for this many round trips after a loss that was noise.
@@ -69,6 +80,9 @@ impl ControllerFactory for Congestion {
             phase: Phase::Starting(Bursts::default()),
             delay: Delay::new(now),
             losses: Losses::default(),
+            peaks: Peaks::default(),
+            bloat: Bloat::default(),
+            most_in_flight: [0.0; 2],
             cut: None,
             round_began: now,
             calm_rounds: 0,
@@ -88,6 +102,10 @@ struct Window {
     phase: Phase,
     delay: Delay,
     losses: Losses,
+    peaks: Peaks,
+    bloat: Bloat,
+    /// In this round, and in the one before.
+    most_in_flight: [f64; 2],
     cut: Option<Cut>,
     /// A round ends when a packet that was sent in it is acknowledged.
     round_began: Instant,
@@ -129,6 +147,14 @@ impl Window {
         MIN_PACKETS * self.packet
     }
 
+    fn is_starting(&self) -> bool {
+        matches!(self.phase, Phase::Starting(_))
+    }
+
+    fn is_noisy(&self) -> bool {
+        self.noisy_rounds > 0 && !self.peaks.explain_losses()
+    }
+
     /// Whether packets wait at the bottleneck. A few always do, behind each other.
     fn has_queue(&self) -> bool {
         let queued_share = 1.0 - self.delay.unqueued_share();
@@ -139,7 +165,7 @@ impl Window {
             }
             Phase::Steady(_) => self.bytes * queued_share > 2.0 * self.packet,
         };
-        self.delay.is_raised() && is_long
+        self.delay.is_raised(self.is_starting()) && is_long
     }
 
     /// Sets the window, and a curve that leads from there back to `plateau`.
@@ -157,12 +183,17 @@ impl Window {
         self.calm_rounds =
             if self.has_queue() { 0 } else { self.calm_rounds + u32::from(is_in_use) };
         self.losses.end_round(self.newest_acked);
+        let in_use = self.bytes.min(self.most_in_flight[0]);
+        self.most_in_flight = [0.0, self.most_in_flight[0]];
+        if let Some(bytes) = self.bloat.end_round(&self.delay, in_use, self.packet) {
+            self.settle(bytes, bytes);
+        }
     }
 
     /// The share of the window that it should grow by in a round trip, in which `acked` bytes are
     /// `rounds` of one.
     fn growth(&mut self, rounds: f64) -> f64 {
-        let (bytes, packet) = (self.bytes, self.packet);
+        let (bytes, packet, is_noisy) = (self.bytes, self.packet, self.is_noisy());
         let (has_queue, round_trip) = (self.has_queue(), self.delay.recent().as_secs_f64());
         let wanted = match &mut self.phase {
             Phase::Starting(bursts) => {
@@ -182,7 +213,7 @@ impl Window {
                     curve.plateau + STEEPNESS * (curve.seconds + round_trip).powi(3) * packet;
                 let cubic = (next.max(curve.reno) / bytes - 1.0).clamp(0.0, 0.5);
                 // Below the plateau of a clean link, the room may be what TCP has just given up.
-                let may_search = !has_queue && (self.noisy_rounds > 0 || bytes >= curve.plateau);
+                let may_search = !has_queue && (is_noisy || bytes >= curve.plateau);
                 let search = FIRST_SEARCH_STEP * 1.5f64.powi(self.calm_rounds.min(8) as i32 - 1);
                 if may_search { cubic.max(search.min(MAX_GROWTH)) } else { cubic }
             }
@@ -198,12 +229,13 @@ impl Window {
         self.settle(carried, carried);
     }
 
-    fn cut(&mut self, now: Instant, lost: f64) {
+    fn cut(&mut self, now: Instant, lost: f64, is_at_peak: bool) {
         let (from, has_queue) = (self.bytes, self.has_queue());
         self.cut = Some(Cut { at: now, from, lost });
-        self.losses.restart(now, !has_queue);
+        self.losses.restart(now, !has_queue && !is_at_peak);
+        self.bloat.note_cut();
         // On a noisy link this loss may be noise too, so giving up the queue is enough.
-        let is_doubtful = self.noisy_rounds > 0 && has_queue;
+        let is_doubtful = self.is_noisy() && has_queue;
         let kept = if is_doubtful { self.delay.unqueued_share().max(BETA) } else { BETA };
         let plateau = match &self.phase {
             Phase::Starting(_) => from * kept,
@@ -221,8 +253,9 @@ impl Controller for Window {
         self.newest_acked = self.newest_acked.max(sent);
         self.acked += bytes as f64;
         self.losses.note_ack(sent, bytes as f64 / self.packet);
-        if let Phase::Starting(bursts) = &mut self.phase {
-            bursts.note_ack(now, sent, bytes as f64, self.packet);
+        match &mut self.phase {
+            Phase::Starting(bursts) => bursts.note_ack(now, sent, bytes as f64, self.packet),
+            Phase::Steady(_) => self.delay.note_packet(now, sent),
         }
     }
 
@@ -237,19 +270,24 @@ impl Controller for Window {
             self.bytes = self.bytes.max(paced.min(LONG_INITIAL_PACKETS * self.packet));
         }
         self.delay.note(now, round_trip, acked);
+        self.peaks.note_acks(now, sent, acked / self.bytes);
         // A window that is not used has not been shown to fit.
         let is_in_use = !is_idle || in_flight as f64 + acked >= self.bytes * BETA;
+        self.most_in_flight[0] = self.most_in_flight[0].max(in_flight as f64 + acked);
         if sent >= self.round_began {
             self.end_round(now, is_in_use);
         }
-        if !is_in_use || self.losses.is_testing() || self.cut.is_some_and(|cut| sent <= cut.at) {
+        let is_testing = self.losses.is_testing() || self.bloat.is_testing();
+        if !is_in_use || is_testing || self.cut.is_some_and(|cut| sent <= cut.at) {
             return;
         }
-        if matches!(self.phase, Phase::Starting(_))
-            && self.has_queue()
-            && self.bytes > 32.0 * self.packet
-        {
+        if self.is_starting() && self.has_queue() && self.bytes > 32.0 * self.packet {
             return self.finish_starting(now);
+        }
+        // A socket that pushes back keeps the window from being used, though there is more to send.
+        let most = self.most_in_flight[0].max(self.most_in_flight[1]);
+        if self.bytes > most * if self.is_starting() { MAX_LEAD_AT_START } else { MAX_LEAD } {
+            return;
         }
         self.bytes += acked * self.growth(acked / self.bytes);
     }
@@ -262,21 +300,23 @@ impl Controller for Window {
         is_outage: bool,
         lost_bytes: u64,
     ) {
-        let lost = lost_bytes as f64;
+        let (lost, is_at_peak) = (lost_bytes as f64, self.peaks.note_loss(sent));
         match &mut self.cut {
             Some(cut) if sent <= cut.at => cut.lost += lost,
             _ => {
+                self.delay.note_loss();
                 let are_too_many = self.losses.note_loss(lost / self.packet);
                 if self.ignores_noise
                     && lost_bytes > 0
                     && !are_too_many
                     && !is_outage
+                    && !is_at_peak
                     && !self.has_queue()
                 {
                     self.noisy_rounds = NOISE_MEMORY;
                     return;
                 }
-                self.cut(now, lost);
+                self.cut(now, lost, is_at_peak);
             }
         }
         // Where the link has slowed down a lot, only what still arrived can stay in flight.

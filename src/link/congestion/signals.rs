@@ -2,9 +2,12 @@
 
 use std::time::{Duration, Instant};
 
-/// A round trip is raised once it is a sixteenth above the shortest, within these bounds. Less is
-/// the jitter of timers and hosts.
+use super::jitter::Jitter;
+
+/// A round trip is raised once it is this far above what jitter explains. Less comes from timers.
 const MIN_RAISE: Duration = Duration::from_millis(3);
+/// A start sends bursts and knows no jitter yet, so it allows a sixteenth of the round trip, up to
+/// this.
 const MAX_RAISE: Duration = Duration::from_millis(10);
 /// A slice lasts an eighth of a round trip and this many acknowledgements, so that one of them is
 /// likely not to have been held up on the way.
@@ -14,9 +17,11 @@ const SLICE_ACKS: u32 = 4;
 #[derive(Clone)]
 pub(super) struct Delay {
     base: Duration,
+    jitter: Jitter,
     slice: Slice,
     /// The slice before, and when it ended.
     last: Option<(Slice, Instant)>,
+    shortest_since_cut: Duration,
     /// A round trip that has stayed the same, and the largest window that was cut meanwhile.
     unmoved: (Duration, f64),
 }
@@ -38,28 +43,43 @@ impl Slice {
 impl Delay {
     pub fn new(now: Instant) -> Self {
         let unmoved = (Duration::ZERO, 0.0);
-        Self { base: Duration::MAX, slice: Slice::new(now), last: None, unmoved }
+        let (jitter, slice) = (Jitter::new(now), Slice::new(now));
+        let (base, shortest_since_cut) = (Duration::MAX, Duration::MAX);
+        Self { base, shortest_since_cut, jitter, slice, last: None, unmoved }
     }
 
     pub fn note(&mut self, now: Instant, round_trip: Duration, bytes: f64) {
         self.base = self.base.min(round_trip);
+        self.shortest_since_cut = self.shortest_since_cut.min(round_trip);
         let slice = &mut self.slice;
         slice.shortest = slice.shortest.min(round_trip);
         (slice.acks, slice.bytes) = (slice.acks + 1, slice.bytes + bytes);
         if slice.acks >= SLICE_ACKS && now >= slice.began + self.base / 8 {
-            if slice.shortest.abs_diff(self.unmoved.0) > margin(self.base) / 3 {
-                self.unmoved = (self.slice.shortest, 0.0);
-            }
             self.last = Some((std::mem::replace(&mut self.slice, Slice::new(now)), now));
         }
     }
 
-    /// A delay that stays exactly the same while the window is halved is no queue. The route has
-    /// become longer. On a short route a queue that others keep full looks the same, and CUBIC does
-    /// well enough there.
+    pub fn note_packet(&mut self, now: Instant, sent: Instant) {
+        self.jitter.note(now, sent, self.base);
+    }
+
+    pub fn note_loss(&mut self) {
+        self.jitter.note_loss();
+    }
+
+    /// A delay that stays the same, but for jitter, while the window is halved is no queue. The
+    /// route has become longer. On a short route a queue that others keep full looks the same, and
+    /// CUBIC does well enough there.
     pub fn note_cut(&mut self, window: f64) {
-        if window < self.unmoved.1 / 2.0 && self.recent() > MAX_RAISE {
-            self.base = self.recent();
+        self.jitter.note_cut();
+        let recent = self.recent();
+        let shortest = std::mem::replace(&mut self.shortest_since_cut, Duration::MAX).min(recent);
+        let moved = shortest.abs_diff(self.unmoved.0).max(recent - shortest);
+        if moved > margin(self.base) / 3 + self.jitter.measured() {
+            self.unmoved = (recent, 0.0);
+        }
+        if window < self.unmoved.1 / 2.0 && shortest > MAX_RAISE {
+            self.base = shortest;
         }
         self.unmoved.1 = self.unmoved.1.max(window);
     }
@@ -74,13 +94,18 @@ impl Delay {
             .max(self.base)
     }
 
-    pub fn is_raised(&self) -> bool {
-        self.recent() - self.base > margin(self.base)
+    /// The part of the round trip that is spent in a queue.
+    pub fn queued(&self) -> Duration {
+        (self.recent() - self.base).saturating_sub(self.jitter.allowance())
+    }
+
+    pub fn is_raised(&self, is_starting: bool) -> bool {
+        self.queued() > if is_starting { margin(self.base) } else { MIN_RAISE }
     }
 
     /// The part of the round trip that is not spent in a queue.
     pub fn unqueued_share(&self) -> f64 {
-        self.base.div_duration_f64(self.recent().max(Duration::from_nanos(1)))
+        1.0 - self.queued().div_duration_f64(self.recent().max(Duration::from_nanos(1)))
     }
 
     /// What the link holds with a very short queue, at the rate that it has had lately.

@@ -33,6 +33,45 @@ struct Network {
     flows: Vec<[End; 2]>,
     /// Each direction's router, and the datagrams that are past it.
     ways: [(Bottleneck, VecDeque<InFlight>); 2],
+    unrest: Unrest,
+    rng: fastrand::Rng,
+    /// Makes the sender's own interface the bottleneck. Its socket blocks with this much queued.
+    socket_holds: Option<Duration>,
+}
+
+/// What becomes of datagrams past the router, in both directions. Times are in milliseconds.
+#[derive(Clone, Copy, Debug)]
+enum Unrest {
+    None,
+    /// Each is held for up to this long, and holds up those behind it, as on a radio link.
+    Jitter(f64),
+    /// Each is held for up to this long, and others pass it.
+    Scatter(f64),
+    /// One in fifty comes this much late, or early if it is negative.
+    Strays(f64),
+    /// A host is busy, and now and then takes nothing for up to this long.
+    Stalls(f64),
+}
+
+impl Unrest {
+    /// When a datagram that was `due` arrives, if the last one before it does so at `last`.
+    fn arrival(self, due: Instant, last: Option<Instant>, rng: &mut fastrand::Rng) -> Instant {
+        let time = |ms: f64| Duration::from_secs_f64(ms.abs() / 1000.0);
+        match self {
+            Self::Jitter(ms) => (due + time(ms * rng.f64())).max(last.unwrap_or(due)),
+            Self::Scatter(ms) => due + time(ms * rng.f64()),
+            Self::Strays(ms) if rng.f64() < 0.02 => {
+                if ms < 0.0 {
+                    due - time(ms)
+                } else {
+                    due + time(ms)
+                }
+            }
+            Self::Stalls(ms) if rng.f64() < 0.03 => Self::Jitter(ms).arrival(due, last, rng),
+            Self::Stalls(_) => due.max(last.unwrap_or(due)),
+            Self::Strays(_) | Self::None => due,
+        }
+    }
 }
 
 /// What a stretch of time showed: each flow's share of the link, and the share that overflowed.
@@ -59,7 +98,9 @@ impl Network {
     fn new(shape: Shape, congestion: Congestion) -> Self {
         let now = Instant::now();
         let ways = [1, 2].map(|seed| (Bottleneck::new(shape, seed, now), VecDeque::new()));
-        let mut network = Self { now, flows: Vec::new(), ways };
+        let rng = fastrand::Rng::with_seed(3);
+        let mut network =
+            Self { now, flows: Vec::new(), ways, unrest: Unrest::None, rng, socket_holds: None };
         network.join(Arc::new(congestion));
         network
     }
@@ -84,6 +125,12 @@ impl Network {
         });
         ends[0].connection = ends[0].endpoint.connect(self.now, client, address(), "vpec").ok();
         self.flows.push(ends);
+    }
+
+    /// The first flow's sender's congestion window, in seconds of the link.
+    fn window_seconds(&self) -> f64 {
+        let window = self.flows[0][0].connection.as_ref().unwrap().1.stats().path.cwnd;
+        window as f64 / self.ways[0].0.shape.bytes_per_second.unwrap() as f64
     }
 
     fn reshape(&mut self, shape: Shape) {
@@ -116,10 +163,18 @@ impl Network {
             }
             for (flow, ends) in self.flows.iter_mut().enumerate() {
                 let Some(connection) = ends[side].work(now) else { continue };
-                while let Some(transmit) = connection.poll_transmit(now, 1, &mut buffer) {
-                    let (router, passed) = &mut self.ways[side];
-                    let at = router.offer(transmit.size, now);
-                    passed.extend(at.map(|at| (at, flow, buffer[..transmit.size].into())));
+                let (router, passed) = &mut self.ways[side];
+                let full_at =
+                    self.socket_holds.map(|time| now + time + router.shape.round_trip / 2);
+                while full_at.zip(passed.back()).is_none_or(|(full_at, last)| last.0 < full_at)
+                    && let Some(transmit) = connection.poll_transmit(now, 1, &mut buffer)
+                {
+                    if let Some(due) = router.offer(transmit.size, now) {
+                        let last = passed.back().map(|&(at, ..)| at);
+                        let at = self.unrest.arrival(due, last, &mut self.rng);
+                        let place = passed.partition_point(|&(other, ..)| other <= at);
+                        passed.insert(place, (at, flow, buffer[..transmit.size].into()));
+                    }
                     buffer.clear();
                 }
             }
@@ -225,11 +280,14 @@ fn every_setting_follows_a_link_that_slows_down_and_recovers() {
 
 #[test]
 fn a_lossy_route_that_becomes_longer_is_filled_again() {
-    let mut network = Network::new(shape(10.0, 100, 0.01, 50), Congestion::Adaptive);
-    network.run(5.0);
-    network.reshape(shape(10.0, 200, 0.01, 50));
-    network.run(10.0);
-    assert_fills(&network.run(10.0), 0.8, 0.02);
+    for unrest in [Unrest::None, Unrest::Jitter(5.0)] {
+        let mut network = Network::new(shape(10.0, 100, 0.01, 50), Congestion::Adaptive);
+        network.unrest = unrest;
+        network.run(5.0);
+        network.reshape(shape(10.0, 200, 0.01, 50));
+        network.run(10.0);
+        assert_fills(&network.run(10.0), 0.8, 0.02);
+    }
 }
 
 #[test]
@@ -242,6 +300,80 @@ fn a_cubic_flow_that_joins_gets_its_share() {
         let seen = network.run(15.0);
         assert!(seen.shares.iter().all(|&share| share > 0.25), "{link:?}: {seen:?}");
     }
+}
+
+#[test]
+fn a_cubic_flow_is_not_starved_behind_a_short_queue() {
+    for link in [shape(20.0, 200, 0.0, 8), shape(20.0, 100, 0.0, 5)] {
+        let mut network = Network::new(link, Congestion::Adaptive);
+        network.run(5.0);
+        network.join(Arc::new(CubicConfig::default()));
+        network.run(10.0);
+        let seen = network.run(30.0);
+        assert!(seen.shares[1] > 0.08 && seen.dropped < 0.015, "{link:?}: {seen:?}");
+    }
+}
+
+#[track_caller]
+fn assert_fills_despite(unrest: Unrest, link: Shape, dropped: f64) {
+    println!("{unrest:?} on {link:?}");
+    let mut network = Network { unrest, ..Network::new(link, Congestion::Adaptive) };
+    network.run(5.0);
+    assert_fills(&network.run(15.0), 0.7, dropped);
+}
+
+#[test]
+fn packets_out_of_order_are_not_taken_for_lost() {
+    for ms in [-10.0, -5.0, 10.0, 30.0] {
+        assert_fills_despite(Unrest::Strays(ms), shape(20.0, 40, 0.0, 50), 0.03);
+    }
+    assert_fills_despite(Unrest::Scatter(20.0), shape(20.0, 40, 0.0, 50), 0.03);
+}
+
+#[test]
+fn jitter_is_not_taken_for_a_queue() {
+    for unrest in [Unrest::Jitter(5.0), Unrest::Jitter(20.0), Unrest::Scatter(20.0)] {
+        for link in [shape(20.0, 40, 0.01, 50), shape(50.0, 100, 0.01, 50)] {
+            assert_fills_despite(unrest, link, 0.03);
+        }
+    }
+}
+
+#[test]
+fn a_queue_that_jitter_hides_is_not_flooded() {
+    assert_fills_despite(Unrest::Jitter(5.0), shape(20.0, 40, 0.0, 15), 0.01);
+    assert_fills_despite(Unrest::Jitter(20.0), shape(20.0, 40, 0.0, 15), 0.01);
+    assert_fills_despite(Unrest::Stalls(15.0), shape(20.0, 40, 0.0, 20), 0.01);
+}
+
+#[test]
+fn a_queue_that_never_overflows_is_kept_short() {
+    let mut network = Network::new(shape(20.0, 20, 0.0, 60_000), Congestion::Adaptive);
+    for mbit in [20.0, 2.0] {
+        network.reshape(shape(mbit, 20, 0.0, 60_000));
+        network.run(30.0);
+        assert_fills(&network.run(10.0), 0.9, 0.0);
+        assert!(network.window_seconds() < 0.4, "{}", network.window_seconds());
+    }
+}
+
+#[test]
+fn a_long_queue_that_cubic_fills_is_not_left_to_it() {
+    let mut network = Network::new(shape(10.0, 40, 0.0, 1000), Congestion::Adaptive);
+    network.run(5.0);
+    network.join(Arc::new(CubicConfig::default()));
+    network.run(60.0);
+    let seen = network.run(60.0);
+    assert!(seen.shares.iter().all(|&share| share > 0.2), "{seen:?}");
+}
+
+#[test]
+fn a_window_that_the_socket_holds_back_does_not_grow() {
+    let mut network = Network::new(shape(20.0, 20, 0.0, 60_000), Congestion::Adaptive);
+    network.socket_holds = Some(Duration::from_millis(30));
+    network.run(20.0);
+    assert_fills(&network.run(5.0), 0.9, 0.0);
+    assert!(network.window_seconds() < 0.15, "{}", network.window_seconds());
 }
 
 #[test]
