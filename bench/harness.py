@@ -119,13 +119,15 @@ class Setup:
             "receive", "-c", self.keys / "receiver.toml", "--out", self.out, place=self.places[1]
         )
 
-    def chaos(self, paths: int, attack: str) -> Any:
+    def chaos(self, paths: int, attack: str, on: int = 1) -> Any:
+        """One proxy in place of all the relays, since some attacks must see whole blocks."""
         configs = [
             word
             for path in range(1, paths + 1)
             for word in ("-c", str(self.keys / f"relay-{path}.toml"))
         ]
-        return self.service("chaos", *configs, "--attack", attack, "--on", "1")
+        words = ["chaos", *configs, "--attack", attack, "--on", str(on)]
+        return self.service(*words, place=self.places[1])
 
     def send(self, source: Path, *flags: str) -> float:
         """The seconds from command to exit. The copy is checked, and removed."""

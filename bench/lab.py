@@ -13,7 +13,7 @@ import subprocess
 import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from pathlib import Path
 
 from harness import Words, background, run
@@ -25,12 +25,15 @@ SIDES = ((SEND, "a", 1), (RECEIVE, "b", 2))
 
 @dataclass(frozen=True)
 class Shape:
-    """The same in both directions."""
+    """The same in both directions. wan.c explains the figures."""
 
     mbit: float
     round_trip_ms: float
     loss_percent: float = 0
     queue_ms: float = 50
+    jitter_ms: float = 0
+    stray_percent: float = 0
+    stray_ms: float = 0
 
 
 @dataclass(frozen=True)
@@ -66,18 +69,9 @@ def links(shapes: Sequence[Shape]) -> Iterator[list[Link]]:
             inside(namespace, "ip link set lo up")
         made = []
         for i, shape in enumerate(shapes, 1):
-            figures = (shape.round_trip_ms, shape.mbit, shape.loss_percent, shape.queue_ms)
+            figures = map(str, (shape.round_trip_ms, shape.mbit, *astuple(shape)[2:]))
             # A link that waits for the processor would add a delay of its own.
-            words: Words = [
-                *PLACES[0],
-                "nice",
-                "-n",
-                "-20",
-                wan,
-                f"a{i}",
-                f"b{i}",
-                *map(str, figures),
-            ]
+            words: Words = [*PLACES[0], "nice", "-n", "-20", wan, f"a{i}", f"b{i}", *figures]
             process = stack.enter_context(background(words, stdout=subprocess.PIPE))
             assert process.stdout and process.stdout.readline()
             inside(SEND, f"ip link set b{i} netns {RECEIVE}")

@@ -5,10 +5,13 @@ from __future__ import annotations
 import json
 import statistics
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import lab
 from harness import (
@@ -22,6 +25,7 @@ from harness import (
     random_file,
     run,
     spread,
+    wait_for,
 )
 from lab import Link, Shape
 
@@ -40,6 +44,14 @@ SHAPES: dict[str, list[Shape]] = {
         NEAR,
         Shape(20, 300, queue_ms=150),
     ],
+}
+RESTLESS_SHAPES: dict[str, list[Shape]] = {
+    f"3 × 20 Mbit/s, 40 ms, {trouble}": [shape] * 3
+    for trouble, shape in {
+        "2% of packets 10 ms early": Shape(20, 40, stray_percent=2, stray_ms=-10),
+        "2% of packets 10 ms late": Shape(20, 40, stray_percent=2, stray_ms=10),
+        "1% loss, jitter of 0 to 20 ms": Shape(20, 40, loss_percent=1, jitter_ms=20),
+    }.items()
 }
 
 
@@ -62,21 +74,63 @@ def setup_on(bench: Bench, paths: int, relays: bool = False) -> Setup:
     return Setup(bench, bench.memory / "out", *words, places=lab.PLACES)
 
 
-def sample(setup: Setup, links: Sequence[Link], source: Path) -> Sample:
+def timed_sample(links: Sequence[Link], send: Callable[[], list[dict[str, Any]]]) -> Sample:
+    """`send` returns the `done` event of each of its transfers."""
+
     def totals() -> tuple[int, int]:
         offered, dropped = zip(*(link.counts() for link in links))
         return sum(offered), sum(dropped)
 
     before, start = totals(), time.perf_counter()
-    done = json.loads(run(setup.sender(source)))
+    done = send()
     seconds, after = time.perf_counter() - start, totals()
-    check_and_remove(source, setup.out / source.name)
     return Sample(
-        source.stat().st_size * 8 / MB / seconds,
+        sum(one["bytes"] for one in done) * 8 / MB / seconds,
         (after[1] - before[1]) / (after[0] - before[0]),
-        done["short_blocks"] / done["blocks"],
-        done["liars"],
+        sum(one["short_blocks"] for one in done) / sum(one["blocks"] for one in done),
+        sorted({liar for one in done for liar in one["liars"]}),
     )
+
+
+def sample(setup: Setup, links: Sequence[Link], *sources: Path) -> Sample:
+    """Sends all the sources at once, each with a command of its own."""
+    with ThreadPoolExecutor(len(sources)) as pool:
+        outputs = partial(pool.map, run, map(setup.sender, sources))
+        result = timed_sample(links, lambda: [json.loads(text) for text in outputs()])
+    for source in sources:
+        check_and_remove(source, setup.out / source.name)
+    return result
+
+
+def sample_streams(setup: Setup, links: Sequence[Link], *sources: Path) -> Sample:
+    """Sends all the sources at once through one `send --listen`, so on one connection a path."""
+    address, log = setup.keys / f"socket-{time.monotonic_ns()}", setup.keys / "events"
+
+    def stream(source: Path) -> None:
+        with source.open("rb") as file:
+            run(["nc", "-NU", address], file)
+
+    def done() -> list[dict[str, Any]]:
+        events = map(json.loads, log.read_text().split("\n")[:-1])
+        return [event for event in events if event["event"] == "done"]
+
+    def send() -> list[dict[str, Any]]:
+        with ThreadPoolExecutor(len(sources)) as pool:
+            list(pool.map(stream, sources))
+        wait_for("the receipts", lambda: len(done()) == len(sources))
+        return done()
+
+    with (
+        log.open("wb") as file,
+        background(setup.sender("--listen", address), stdout=file.fileno()),
+    ):
+        wait_for("the sender", address.exists)
+        result = timed_sample(links, send)
+    copies = list(setup.out.iterdir())
+    assert sorted(map(Path.read_bytes, copies)) == sorted(map(Path.read_bytes, sources))
+    for copy in copies:
+        copy.unlink()
+    return result
 
 
 def report(work: str, samples: Sequence[Sample], peer: str, theirs: Sequence[float]) -> None:
@@ -104,8 +158,8 @@ def file_for(bench: Bench, shapes: Sequence[Shape]) -> Path:
     return random_file(bench.memory / "file", int(quorum * slowest * MB / 8 * SECONDS))
 
 
-def shapes(bench: Bench) -> None:
-    for work, each in SHAPES.items():
+def shapes(bench: Bench, table: dict[str, list[Shape]] = SHAPES) -> None:
+    for work, each in table.items():
         setup, source = setup_on(bench, len(each)), file_for(bench, each)
         quorum = len(each) - len(each) // 2
         with lab.links(each) as links, setup.receiver():
@@ -115,51 +169,77 @@ def shapes(bench: Bench) -> None:
         report(work, ours, f"{quorum} × TCP BBR", theirs)
 
 
+def restless_shapes(bench: Bench) -> None:
+    shapes(bench, RESTLESS_SHAPES)
+
+
+def several_transfers(bench: Bench) -> None:
+    setup, whole = setup_on(bench, 3), file_for(bench, [NEAR] * 3)
+    parts = [random_file(bench.memory / f"part-{i}", whole.stat().st_size // 4) for i in range(4)]
+    with lab.links([NEAR] * 3) as links, setup.receiver():
+        streams, commands, one = zip(
+            *(
+                (
+                    sample_streams(setup, links, *parts),
+                    sample(setup, links, *parts),
+                    sample(setup, links, whole).mbit,
+                )
+                for _ in range(bench.runs)
+            )
+        )
+    report("3 × 20 Mbit/s, 40 ms, four streams of one sender", streams, "one transfer", one)
+    report("3 × 20 Mbit/s, 40 ms, four senders", commands, "one transfer", one)
+
+
 def neighbour(bench: Bench) -> None:
+    join_with_tcp(bench, NEAR, "40 ms")
+    join_with_tcp(bench, Shape(20, 200, queue_ms=8), "200 ms, a queue of 8 ms")
+
+
+def join_with_tcp(bench: Bench, shape: Shape, name: str) -> None:
     """What a TCP Cubic flow gets when it joins a link that is full."""
     setup = setup_on(bench, 3)
     source = random_file(bench.memory / "file", 200 * MB)
     beside, alone = [], []
-    with lab.links([NEAR] * 3):
+    with lab.links([shape] * 3):
         for _ in range(bench.runs):
             with setup.receiver(), background(setup.sender(source)):
                 time.sleep(5)
                 beside.append(iperf("cubic"))
-            for partial in setup.out.iterdir():
-                partial.unlink()
+            for leftover in setup.out.iterdir():
+                leftover.unlink()
             alone.append(iperf("cubic"))
-    compare("TCP Cubic joins one of 3 × 20 Mbit/s, 40 ms", beside, "alone", alone, "Mbit/s", "")
+    compare(f"TCP Cubic joins one of 3 × 20 Mbit/s, {name}", beside, "alone", alone, "Mbit/s", "")
 
 
 @contextmanager
-def relays(setup: Setup, third: Words | None) -> Iterator[None]:
-    """Two honest relays, and a third that is run by these words, or is dead."""
+def relays(setup: Setup, count: int) -> Iterator[None]:
+    """Honest relays on the first `count` paths."""
     with ExitStack() as stack:
-        for path, words in enumerate((["relay"], ["relay"], third), 1):
-            if words:
-                config = setup.keys / f"relay-{path}.toml"
-                stack.enter_context(setup.service(*words, "-c", config, place=lab.PLACES[1]))
+        for path in range(1, count + 1):
+            config = setup.keys / f"relay-{path}.toml"
+            stack.enter_context(setup.service("relay", "-c", config, place=lab.PLACES[1]))
         yield
 
 
 def with_third_relay(
-    bench: Bench, each: Sequence[Shape], source: Path, attack: str, other: Words | None
+    bench: Bench, each: Sequence[Shape], source: Path, attack: str, honest: int
 ) -> tuple[list[Sample], list[float]]:
-    """Transfers while the third relay attacks, and the speeds with `other` in its place."""
+    """Transfers while the third relay attacks, and the speeds with `honest` relays alone."""
     setup, attacked, others = setup_on(bench, 3, relays=True), [], []
     with lab.links(each) as links, setup.receiver():
         for _ in range(bench.runs):
-            with relays(setup, ["chaos", "--attack", attack, "--on", "3"]):
+            with setup.chaos(3, attack, on=3):
                 attacked.append(sample(setup, links, source))
             assert attacked[-1].liars == [3]
-            with relays(setup, other):
+            with relays(setup, honest):
                 others.append(sample(setup, links, source).mbit)
     return attacked, others
 
 
 def slow_and_lying(bench: Bench) -> None:
     each = [Shape(8, 40), Shape(2, 40), Shape(8, 40)]
-    ours, theirs = with_third_relay(bench, each, file_for(bench, each), "flip", None)
+    ours, theirs = with_third_relay(bench, each, file_for(bench, each), "flip", honest=2)
     report("8, 2 and 8 Mbit/s, 40 ms, the last relay flipping bits", ours, "it is dead", theirs)
 
 
@@ -167,7 +247,7 @@ def forging_relay(bench: Bench) -> None:
     """The file is a real one: the Rust compiler's library."""
     libraries = Path(run(["rustc", "--print", "sysroot"]).strip()) / "lib"
     source = next(libraries.glob("librustc_driver-*.so"))
-    ours, theirs = with_third_relay(bench, [LOSSY] * 3, source, "forge", ["relay"])
+    ours, theirs = with_third_relay(bench, [LOSSY] * 3, source, "forge", honest=3)
     work = f"3 × 50 Mbit/s, 100 ms, 1% loss, a relay forging {source.stat().st_size // MB} MB"
     report(work, ours, "it is honest", theirs)
 

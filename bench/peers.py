@@ -32,8 +32,6 @@ def install() -> None:
     if subprocess.run(["dpkg", "-s", *PACKAGES], capture_output=True, check=False).returncode != 0:
         run(["apt-get", "update"])
         run(["env", "DEBIAN_FRONTEND=noninteractive", "apt-get", "install", "-y", *PACKAGES])
-    if not shutil.which("qcp"):
-        run(["cargo", "install", "--locked", "qcp"])
 
 
 @dataclass(frozen=True)
@@ -58,6 +56,8 @@ class Ssh:
         )
 
     def qcp(self, source: Path, out: Path) -> float:
+        if not shutil.which("qcp"):
+            run(["cargo", "install", "--locked", "qcp"])
         ssh = [
             "--ssh-config",
             str(self.config),

@@ -42,6 +42,8 @@ PARTS: dict[str, Callable[[Bench], None]] = {
     "small-files": loopback.small_files,
     "ten-gib": loopback.ten_gib,
     "links": links.shapes,
+    "restless-links": links.restless_shapes,
+    "shared-links": links.several_transfers,
     "black-hole": links.black_hole,
     "neighbour": links.neighbour,
     "slow-and-lying": links.slow_and_lying,
