@@ -45,7 +45,7 @@ need() {
 # Fails on warnings too, since an unknown setting is only that.
 verify_units() {
     local complaints
-    complaints=$(systemd-analyze verify --man=no "$1"/vpec-{send,receive,relay@1,store@1}.service 2>&1) ||
+    complaints=$(systemd-analyze verify --man=no "$1"/vpec-{send,receive,relay@1,store@1,tunnel@1}.service 2>&1) ||
         fail "systemd-analyze verify: $complaints"
     ! grep vpec <<<"$complaints" || fail "systemd-analyze verify has warnings"
 }

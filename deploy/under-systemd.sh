@@ -126,6 +126,16 @@ the_other_overrides_work() {
     vpec status --admin 9400 >/dev/null
 }
 
+a_tunnel_reaches_what_is_permitted() {
+    sed -i '/^\[\[sender/a permit = ["localhost:9400"]' /etc/vpec/receiver.toml
+    systemctl reload vpec-receive
+    echo "VPEC_OPTIONS=-L 9410:localhost:9400 --admin 9402" >/etc/vpec/tunnel-status.conf
+    systemctl start vpec-tunnel@status
+    [[ $(vpec status --admin 9410) == receiver:* ]] || fail "the receiver's status did not come through"
+    systemctl reload vpec-tunnel@status
+    [[ $(vpec status --admin 9402) == *"tunnels: 1 up"* ]] || fail "the tunnel does not say that it is up"
+}
+
 all_stop_cleanly() {
     systemctl stop 'vpec-*'
     [[ -z $(systemctl list-units --failed --no-legend 'vpec-*') ]] || fail "a unit failed as it stopped"
@@ -133,7 +143,7 @@ all_stop_cleanly() {
 
 for step in set_up members_fill_the_outbox_and_empty_the_inbox a_reload_fails_on_a_bad_file \
     levels_reach_the_journal a_slow_writer_loses_nothing_across_a_restart the_other_overrides_work \
-    all_stop_cleanly; do
+    a_tunnel_reaches_what_is_permitted all_stop_cleanly; do
     "$step"
     echo "ok: ${step//_/ }"
 done

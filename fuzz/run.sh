@@ -19,6 +19,7 @@ seed_lines() {
 
 case $target in
     wire) for prefix in 000007 000047 000087; do seed_lines proto/golden/wire.txt "$prefix"; done ;;
+    streams) seed_lines proto/golden/mux.txt 01 ;;
     records) seed_lines proto/golden/wire.txt 00 ;;
     text)
         cp proto/golden/store/client.secret "$corpus"

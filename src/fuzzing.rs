@@ -2,19 +2,26 @@
 //! The tests below give each some quick seeded input.
 
 use std::ops::ControlFlow;
+use std::pin::pin;
 use std::sync::OnceLock;
+use std::task::{Context, Poll, Waker};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
 use crate::code::{self, Code, Fingerprint, MAX_PATHS, Params, Ratio};
 use crate::files::sink::{Mapped, Sink, Surroundings, TreeSink, Unpacker};
-use crate::session::{Delivery, MAX_WINDOW_GROWTH, Machine, Receiver, Sender, max_window};
+use crate::mux::{Limits, Mux, Side};
+use crate::session::{
+    Application, Carriage, Delivery, MAX_MESSAGES, MAX_WINDOW_GROWTH, Session, max_window,
+};
 use crate::shares::{ShareSet, Target, share_name};
 use crate::wire::Secret;
-use crate::wire::control::{ReceiverMessage, SenderStatus};
+use crate::wire::control::{Flow, InboundMessage, OutboundStatus};
 use crate::wire::frame::{Frame, Kind};
 use crate::wire::handshake::{Grant, Initiator, Mode, Responder, Terms};
+use crate::wire::receipt::Receipt;
+use crate::wire::records::Reply;
 
 fn take(input: &mut &[u8]) -> usize {
     input.split_off_first().copied().unwrap_or(0).into()
@@ -78,84 +85,129 @@ pub fn decoder(mut input: &[u8]) {
     }
 }
 
-/// Gives frames to both state machines, and control messages that are sealed with the real keys.
-pub fn wire(mut input: &[u8]) {
+struct Fuzzed<const BOTH_WAYS: bool>;
+
+impl<const BOTH_WAYS: bool> Application for Fuzzed<BOTH_WAYS> {
+    type Note = Vec<Reply>;
+    type Receipt = Receipt;
+
+    const CARRIAGE: Carriage = if BOTH_WAYS { Carriage::Messages } else { Carriage::Sequence };
+}
+
+/// Gives frames to both ends of a session, and control messages that are sealed with the real keys.
+pub fn wire(input: &[u8]) {
+    session::<false>(input);
+    session::<true>(input);
+}
+
+fn session<const BOTH_WAYS: bool>(mut input: &[u8]) {
     let (input, secret, mut now) = (&mut input, Secret::from([1; 32]), Instant::now());
-    let params = Params::new(3, 1).expect("these are allowed");
-    let timeout = Duration::from_secs(30);
-    let terms = Terms {
-        paths: 3,
-        tolerate: 1,
-        mode: Mode::Pure,
-        repair: true,
-        timeout,
-        wishes: Default::default(),
-    };
+    let (params, timeout) =
+        (Params::new(3, 1).expect("these are allowed"), Duration::from_secs(30));
+    let terms = Terms { mode: Mode::Pure, ..Terms::new(params, timeout) };
     // Each end meets a peer that has the secret, and asks for anything at all.
     let their_terms = postcard::from_bytes(piece(input)).unwrap_or(terms);
-    let grant = postcard::from_bytes(piece(input)).unwrap_or(Grant {
-        limit: 4,
-        timeout,
-        accepted: Default::default(),
-    });
+    let usual = Grant { limit: 4, timeout, accepted: Default::default() };
+    let grant = postcard::from_bytes(piece(input)).unwrap_or(usual);
+    let read = |hello: &[u8]| Responder::read(&secret, hello).expect("it has the secret");
 
-    let mut sender = Sender::new(params, &secret, &terms, now);
+    let mut sender = Session::<Fuzzed<BOTH_WAYS>>::dial(params, &secret, terms, now);
     let Some(Frame::Open { hello, .. }) = sender.poll_frame(0) else {
         unreachable!("a stream starts with its hello")
     };
-    let (mut as_receiver, answer) =
-        Responder::read(&secret, &hello).expect("it has the secret").accept(grant);
+    let (mut as_receiver, answer) = read(&hello).accept(grant);
     (0..2).for_each(|path| sender.on_frame(path, Frame::Accept(answer.clone()), now));
 
     let (mut initiator, hello) = Initiator::start(&secret, &their_terms);
-    let mut receiver = Receiver::new(
-        params,
-        Responder::read(&secret, &hello).expect("it has the secret"),
-        timeout,
-        4,
-        now,
-    );
+    let mut receiver = Session::accept(params, read(&hello), timeout, 4, now);
     let Some(Frame::Accept(answer)) = receiver.poll_frame(0) else {
         unreachable!("a stream starts with its answer")
     };
     let (mut as_sender, _) = initiator.finish(&answer).expect("the answer is true");
 
+    let window = if BOTH_WAYS { MAX_MESSAGES } else { max_window(params) * MAX_WINDOW_GROWTH };
     while !input.is_empty() {
         let (choice, bytes) = (take(input), piece(input));
+        let flow = if BOTH_WAYS && bytes.len() % 2 == 1 { Flow::Backward } else { Flow::Forward };
+        let (inbound, outbound) = match flow {
+            Flow::Forward => (&mut as_receiver.control, &mut as_sender.control),
+            Flow::Backward => (&mut as_sender.control, &mut as_receiver.control),
+        };
         let control = |(number, sealed)| Frame::Control { number, sealed };
         let frame = match choice >> 6 {
-            0 => postcard::from_bytes::<ReceiverMessage>(bytes)
+            0 => postcard::from_bytes::<InboundMessage<Vec<Reply>, Receipt>>(bytes)
                 .ok()
-                .map(|m| control(as_receiver.control.seal(&m))),
-            1 => postcard::from_bytes::<SenderStatus>(bytes)
+                .map(|message| control(inbound.seal(flow, &message))),
+            1 => postcard::from_bytes::<OutboundStatus>(bytes)
                 .ok()
-                .map(|m| control(as_sender.control.seal(&m))),
+                .map(|status| control(outbound.seal(flow, &status))),
             _ => Frame::parse(Bytes::copy_from_slice(bytes)).ok(),
         };
         let Some(frame) = frame else { continue };
         if let Frame::Open { hello, .. } = &frame {
-            assert!(Responder::read(&secret, hello).is_none());
+            assert!(Responder::read(&secret, hello).is_err());
         }
         assert_eq!(Frame::parse(frame.clone().encode().concat().into()).as_ref(), Ok(&frame));
         now += Duration::from_millis(40 * (choice as u64 >> 3 & 7).pow(3));
-        for held in 1.. {
-            let Some((number, keys)) = sender.reserve() else { break };
-            assert!(held <= max_window(params) * MAX_WINDOW_GROWTH, "the sender has no bound");
-            sender.push(keys.seal(Code::polytope(params), number, Kind::Data, vec![1; 50]));
-        }
-        for machine in [&mut sender as &mut dyn Machine, &mut receiver] {
-            for path in (0..3).filter(|path| choice >> path & 1 == 1) {
-                machine.on_frame(path, frame.clone(), now);
-                assert!(machine.tick(now) > now);
-                while machine.poll_frame(path).is_some() {}
+        for session in [&mut sender, &mut receiver] {
+            for held in 1.. {
+                let Some((number, keys)) = session.reserve() else { break };
+                assert!(held <= window, "the window has no bound");
+                let len = if BOTH_WAYS { 8000 } else { 50 };
+                session
+                    .push(keys.seal(Code::polytope(params), number, Kind::Data, vec![1; len]), now);
             }
-            let _ = (machine.diagnosis(), machine.tally());
+            for path in (0..3).filter(|path| choice >> path & 1 == 1) {
+                session.on_frame(path, frame.clone(), now);
+                assert!(session.tick(now) > now);
+                while session.poll_frame(path).is_some() {}
+            }
+            while let Some(job) = session.poll_job() {
+                session.on_verdict(job.run(|_| ()), now);
+            }
+            let _ =
+                (session.diagnosis(), session.news(), session.poll_delivery(), session.take_note());
         }
-        while let Some(job) = receiver.poll_job() {
-            receiver.on_verdict(job.run(|_| ()), now);
-        }
-        let _ = (receiver.poll_delivery(), receiver.can_note(), sender.take_note());
     }
+}
+
+/// Gives messages to both ends of a multiplexer whose streams are in use, and the same bytes as
+/// records to a link over a pipe.
+pub fn streams(whole: &[u8]) {
+    let cx = &mut Context::from_waker(Waker::noop());
+    for side in [Side::Opening, Side::Accepting] {
+        let (mux, input) = (Mux::new(side, Limits { streams: 4, queue: 4096 }), &mut &whole[..]);
+        let mut open = Vec::new();
+        while !input.is_empty() {
+            let choice = take(input);
+            let stream = match side {
+                Side::Opening => pin!(mux.open(Bytes::new())).poll(cx),
+                Side::Accepting => pin!(mux.accept()).poll(cx).map_ok(|(_, to, from)| (to, from)),
+            };
+            if let Poll::Ready(Ok(halves)) = stream {
+                open.push(halves);
+            }
+            if mux.on_message(Bytes::copy_from_slice(piece(input))).is_err() {
+                mux.close("malformed");
+                break;
+            }
+            for (writer, reader) in &mut open {
+                let _ = reader.poll_read(cx, choice + 1);
+                if let Poll::Ready(Ok(room)) = writer.poll_room(cx) {
+                    writer.push(vec![0; room.min(choice * 20)].into());
+                }
+            }
+            match choice % 8 {
+                6 => drop(open.pop()),
+                7 => open.iter_mut().take(1).for_each(|(writer, _)| writer.finish()),
+                _ => {}
+            }
+            while let Some(message) = mux.take_message(2048) {
+                assert!(message.bytes.len() <= 2048);
+            }
+        }
+    }
+    crate::link::fuzz(whole);
 }
 
 /// Writes whatever records a sender with the secret might send. Nothing may land outside the
@@ -243,7 +295,14 @@ mod tests {
 
     #[test]
     fn no_seeded_input_finds_a_fault() {
-        for target in [super::decoder, super::wire, super::records, super::text, super::stored] {
+        for target in [
+            super::decoder,
+            super::wire,
+            super::streams,
+            super::records,
+            super::text,
+            super::stored,
+        ] {
             seeded_inputs(300).for_each(|input| target(&input));
         }
     }

@@ -18,6 +18,8 @@ pub(crate) struct Adversary {
     pub params: Params,
     /// The paths that it stands in for.
     pub paths: PathSet,
+    /// Those of them on which it listens for TCP.
+    on_tcp: PathSet,
     pub seed: u64,
     pub rules: Rules,
     pub record: Arc<Record>,
@@ -27,13 +29,14 @@ pub(crate) struct Adversary {
 }
 
 impl Adversary {
-    pub fn new(params: Params, paths: PathSet, seed: u64) -> Arc<Self> {
+    pub fn new(params: Params, paths: PathSet, on_tcp: PathSet, seed: u64) -> Arc<Self> {
         let (rules, record, barriers, transfers) = Default::default();
-        Arc::new(Self { params, paths, seed, rules, record, barriers, transfers })
+        Arc::new(Self { params, paths, on_tcp, seed, rules, record, barriers, transfers })
     }
 
     pub fn take(&self, order: Order) -> Result<Arc<Rule>, OrderError> {
         order.check(self.params, self.paths)?;
+        order.check_links(self.on_tcp)?;
         self.rules.add(order)
     }
 

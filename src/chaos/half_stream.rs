@@ -102,14 +102,14 @@ impl HalfStream {
 
     /// Sends bytes as they are, with no length before them.
     pub async fn send_unframed(&mut self, bytes: &[u8]) -> Result<(), LinkError> {
-        Ok(self.writer.0.write_all(bytes).await?)
+        self.writer.write_bytes(&mut [bytes.to_vec().into()]).await
     }
 
     pub fn finish(&mut self) {
-        let _ = self.writer.0.finish();
+        self.writer.finish();
     }
 
     pub fn reset(&mut self) {
-        let _ = self.writer.0.reset(0u32.into());
+        self.writer.reset();
     }
 }

@@ -1,6 +1,5 @@
 //! The proxy: a real relay on each path, whose streams pass through the attacks.
 
-use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
@@ -14,9 +13,10 @@ use super::adversary::Adversary;
 use super::forwarder::Forwarder;
 use super::half_stream::{Direction, Origin, ProxyPath, Stop};
 use super::socket::LossySocket;
+use crate::config::RelayConfig;
 use crate::link::{LinkError, Stream};
+use crate::runtime::relay::Relay;
 use crate::service::Monitor;
-use crate::transfer::relay::{Relay, RelayConfig};
 use crate::wire::frame::{Frame, MAX_FIRST_FRAME};
 
 const FIRST_FRAME_TIMEOUT: Duration = Duration::from_secs(10);
@@ -24,7 +24,7 @@ const FIRST_FRAME_TIMEOUT: Duration = Duration::from_secs(10);
 /// A running proxy. Dropping it closes every path.
 pub(crate) struct Proxy {
     /// Where each relay listens.
-    pub addresses: Vec<SocketAddr>,
+    pub addresses: Vec<String>,
     pub monitor: Monitor,
     _relays: JoinSet<()>,
 }
@@ -63,7 +63,7 @@ impl Proxy {
             let wrap = |socket| LossySocket::wrap(socket, adversary.clone(), index);
             let mut relay = Relay::bind_wrapped(config, wrap)?;
             (relay.monitor, relay.slot) = (monitor.clone(), slot);
-            addresses.push(relay.local_addr());
+            addresses.push(relay.address());
             relays.spawn(Arc::new(attacker).serve(relay));
         }
         Ok(Self { addresses, monitor, _relays: relays })

@@ -46,6 +46,8 @@ pub(crate) enum OrderError {
         "`{0}` has to choose the data, so only `vpec drill --attack {0}`, with no FILE, can run it"
     )]
     ChoosesSource(&'static str),
+    #[error("`{0}` acts on datagrams, and a path that it would attack is on TCP")]
+    NeedsUdp(&'static str),
     #[error("there are {MAX_RULES} attacks already; remove some")]
     TooMany,
 }
@@ -97,6 +99,12 @@ impl Order {
 
     fn period(&self) -> Range<Duration> {
         self.start..self.start.saturating_add(self.length.unwrap_or(Duration::MAX))
+    }
+
+    /// Checks that it can be carried out where the paths in `on_tcp` have no datagrams.
+    pub fn check_links(&self, on_tcp: PathSet) -> Result<(), OrderError> {
+        let is_idle = self.attack.is_on_datagrams() && !(self.paths & on_tcp).is_empty();
+        if is_idle { Err(OrderError::NeedsUdp(self.attack.name)) } else { Ok(()) }
     }
 
     /// Checks that a proxy for the paths in `available` can carry it out.

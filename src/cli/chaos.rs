@@ -11,12 +11,13 @@ use serde_json::{Value, json};
 use self::orders::{AttackArgs, Field, Settings, catalogue};
 use super::output::path_numbers;
 use super::services::{self, AdminArgs};
-use super::{Exit, Failure, Outcome, Output, config};
+use super::{Exit, Failure, Outcome, Output};
 use crate::chaos::attacks::Need;
 use crate::chaos::{Adversary, Order, OrderError, Proxy, Rule};
 use crate::code::PathSet;
+use crate::config::{self, RelayConfig};
+use crate::link::Transport;
 use crate::text::{count, escape_path};
-use crate::transfer::relay::RelayConfig;
 
 #[derive(clap::Args)]
 #[command(after_help = catalogue())]
@@ -39,7 +40,9 @@ pub(super) fn run(args: Args, output: &Output) -> Outcome {
             "name an --attack or a --scenario, or give only --admin and add attacks over HTTP",
         ));
     }
-    let adversary = Adversary::new(field.params, field.paths, args.attacks.seed);
+    let is_tcp = |relay: &&RelayConfig| Transport::of(&relay.listen.address).0 == Transport::Tcp;
+    let on_tcp = relays.iter().filter(is_tcp).map(|relay| relay.path).collect();
+    let adversary = Adversary::new(field.params, field.paths, on_tcp, args.attacks.seed);
     for order in orders {
         take(&adversary, order)?;
     }
@@ -47,8 +50,7 @@ pub(super) fn run(args: Args, output: &Output) -> Outcome {
         let stop = services::stop_signal()?;
         let proxy = Proxy::start(&adversary, relays).map_err(Failure::failed)?;
         let admin = args.admin.serve(&proxy.monitor, routes::routes(adversary.clone())).await?;
-        let addresses: Vec<String> = proxy.addresses.iter().map(ToString::to_string).collect();
-        services::ready(output, "standing in for relays on", &addresses, admin.as_ref());
+        services::ready(output, "standing in for relays on", &proxy.addresses, admin.as_ref());
         stop.cancelled().await;
         for rule in adversary.rules.list().iter() {
             output.event("attack", describe(rule));
@@ -116,7 +118,7 @@ pub(super) fn fuzz(file: &std::path::Path) {
     let body = std::fs::read(file).unwrap_or_default();
     let posted = serde_json::from_slice::<orders::Entry>(&body).ok();
     let posted = posted.and_then(|entry| entry.order(field).ok());
-    let adversary = Adversary::new(params, field.paths, 0);
+    let adversary = Adversary::new(params, field.paths, PathSet::default(), 0);
     for order in orders::scenario(file, field).unwrap_or_default().into_iter().chain(posted) {
         let _ = adversary.take(order).map(|rule| describe(&rule));
     }

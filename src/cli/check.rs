@@ -6,9 +6,9 @@ use std::path::PathBuf;
 use serde_json::json;
 
 use super::chaos::orders::check_scenario;
-use super::config::{self, ConfigFile, flaws};
 use super::{Exit, Outcome, Output, store, summary};
 use crate::code::Params;
+use crate::config::{self, ConfigFile, flaws};
 use crate::text::{count, escape, escape_path};
 
 #[derive(clap::Args)]
@@ -26,6 +26,9 @@ pub(super) fn run(args: &Args, output: &Output) -> Outcome {
         "sender" => {
             let sender = config::sender(&args.config)?;
             refuse(flaws::repeated_hop(&sender.paths))?;
+            refuse(
+                sender.paths.iter().find_map(|it| flaws::unusable_program("command", &it.command)),
+            )?;
             format!(
                 "a sender {}",
                 describe(sender.params, sender.paths.iter().map(|path| &path.address))
@@ -33,12 +36,13 @@ pub(super) fn run(args: &Args, output: &Output) -> Outcome {
         }
         "receiver" => {
             let receiver = config::read_receiver(&file)?;
-            refuse(flaws::unusable_program(&receiver.on_complete))?;
+            refuse(flaws::unusable_program("on_complete", &receiver.on_complete))?;
             let paths = describe(receiver.params, receiver.paths.iter().map(|path| &path.address));
             format!("a receiver for {} {paths}", count(receiver.senders.len() as u64, "sender"))
         }
         "relay" => {
             let relay = config::relay(&args.config)?;
+            refuse(flaws::unusable_program("command", &relay.forward.command))?;
             let (listen, forward) = (&relay.listen.address, &relay.forward.address);
             refuse(flaws::is_same_address(listen, forward).then(|| {
                 format!("{listen} is listed twice, so the relay would forward to itself")
@@ -56,7 +60,7 @@ pub(super) fn run(args: &Args, output: &Output) -> Outcome {
             return Err(file.invalid(
                 "it needs a `role`, such as \"sender\", \"receiver\", \"relay\" or \"scenario\", at \
                  the top of the file, above the first table",
-            ));
+            ).into());
         }
     };
     output.event("check", json!({ "role": role, "description": description }));

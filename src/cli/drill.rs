@@ -20,6 +20,7 @@ use crate::chaos::attacks::{self, Need};
 use crate::chaos::drill::{self, Plan, Run};
 use crate::chaos::{Order, OrderError};
 use crate::code::{Code, Params, Ratio};
+use crate::link::Transport;
 use crate::text::{escape, escape_path};
 use links::LinkArgs;
 use table::Table;
@@ -56,6 +57,9 @@ pub(super) struct Args {
     #[arg(long, conflicts_with_all = ["scenario", "Settings", "no_repair", "max_erasure", "Links"])]
     #[arg(conflicts_with = "timeout")]
     store: bool,
+    /// Run every hop over TLS and TCP, and leave out the attacks on datagrams
+    #[arg(long, conflicts_with_all = ["store", "Links"])]
+    tcp: bool,
     #[command(flatten)]
     links: LinkArgs,
 }
@@ -118,12 +122,18 @@ impl Args {
             timeout: self.timeout,
             seed: self.attacks.seed,
             links: links.clone(),
+            transport: if self.tcp { Transport::Tcp } else { Transport::Udp },
         };
+        let on_tcp = plan("", &[], false).paths_on_tcp();
         let field = Field { params, paths: params.all_paths() };
         if self.attacks.scenario.is_some()
             || self.attacks.attack.as_ref().is_some_and(|a| a != "all")
         {
             let orders = self.attacks.orders(field)?;
+            orders
+                .iter()
+                .try_for_each(|order| order.check_links(on_tcp))
+                .map_err(Failure::usage)?;
             if let Some(name) = chooser(&orders)
                 && (file.is_some() || self.attacks.scenario.is_some())
             {
@@ -137,7 +147,7 @@ impl Args {
         let mut plans = Vec::new();
         for attack in &attacks::ALL {
             let order = self.attacks.settings.unchecked(attack, field)?;
-            match order.check(params, field.paths) {
+            match order.check(params, field.paths).and_then(|()| order.check_links(on_tcp)) {
                 Ok(()) => plans.extend(modes.iter().map(|&pure| plan(attack.name, &[order], pure))),
                 Err(why) => output.say(format_args!("Left out: {why}.")),
             }

@@ -4,9 +4,9 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use super::chaos::orders::{Field, scenario};
-use super::config::{self, ConfigFile};
 use super::store;
 use crate::code::{Params, PathSet};
+use crate::config::{self, ConfigFile};
 use crate::link::{Congestion, DialSpec, ListenSpec, PublicKey, Tuning};
 use crate::wire::Secret;
 

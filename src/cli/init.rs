@@ -1,5 +1,6 @@
 //! `vpec init`: keys and configuration files for a sender, a receiver and any relays.
 
+use std::fmt;
 use std::net::IpAddr;
 use std::path::PathBuf;
 
@@ -11,6 +12,7 @@ use crate::code::Params;
 use crate::link::PublicKey;
 use crate::text::escape_path;
 
+const TCP_PREFIX: &str = "tcp://";
 const SECRET_FILE: &str = "end-to-end.key";
 
 #[derive(clap::Args)]
@@ -29,14 +31,55 @@ pub(super) struct Args {
     #[arg(value_parser = clap::value_parser!(u16).range(1..))]
     base_port: u16,
     /// The receiver's address on one path. Give it once for each [default: loopback]
-    #[arg(long, value_name = "HOST:PORT", value_parser = values::host_and_port)]
-    path: Vec<String>,
+    #[arg(long, value_name = "[tcp://]HOST:PORT", value_parser = Address::parse)]
+    path: Vec<Address>,
     /// Route each path through a relay
     #[arg(long)]
     relays: bool,
     /// A relay's address. Give it once for each path. It implies --relays [default: loopback]
-    #[arg(long, value_name = "HOST:PORT", value_parser = values::host_and_port)]
-    relay: Vec<String>,
+    #[arg(long, value_name = "[tcp://]HOST:PORT", value_parser = Address::parse)]
+    relay: Vec<Address>,
+}
+
+/// Where a receiver or a relay is dialled.
+#[derive(Clone, PartialEq, Eq)]
+struct Address {
+    is_tcp: bool,
+    host: String,
+    port: u16,
+}
+
+impl Address {
+    fn parse(text: &str) -> Result<Self, String> {
+        let after_prefix = text.trim().strip_prefix(TCP_PREFIX);
+        let checked = values::host_and_port(after_prefix.unwrap_or(text))
+            .map_err(|expected| format!("{expected}, with {TCP_PREFIX} before it for TCP"))?;
+        let (host, port) = checked.rsplit_once(':').unwrap_or_default();
+        let (host, port) = (host.to_owned(), port.parse().unwrap_or_default());
+        Ok(Self { is_tcp: after_prefix.is_some(), host, port })
+    }
+
+    fn loopback(port: u16) -> Self {
+        Self { is_tcp: false, host: "127.0.0.1".to_owned(), port }
+    }
+
+    /// A host behind NAT does not have its public address, so it listens on all that it has, unless
+    /// one of `neighbours` has the same port. TCP and UDP each have their own ports.
+    fn to_listen_on(&self, neighbours: &[Self]) -> Self {
+        let is_loopback = self.host == "localhost"
+            || self.host.trim_matches(['[', ']']).parse().is_ok_and(|ip: IpAddr| ip.is_loopback());
+        let shares_port = neighbours
+            .iter()
+            .any(|other| other != self && (other.is_tcp, other.port) == (self.is_tcp, self.port));
+        let host = if is_loopback || shares_port { &self.host } else { "*" };
+        Self { host: host.to_owned(), ..*self }
+    }
+}
+
+impl fmt::Display for Address {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}{}:{}", if self.is_tcp { TCP_PREFIX } else { "" }, self.host, self.port)
+    }
 }
 
 pub(super) fn run(args: &Args, output: &Output) -> Outcome {
@@ -68,27 +111,37 @@ pub(super) fn run(args: &Args, output: &Output) -> Outcome {
             format!("relay {i}")
         ));
     }
+    let relays = relays.unwrap_or_default();
+    if receivers.iter().chain(&relays).any(|address| address.is_tcp) {
+        output.say(format_args!("\nOpen these ports:\n\nreceiver  {}", ports(&receivers)));
+        for (i, relay) in (1..).zip(relays) {
+            output.say(format_args!("{:10}{}", format!("relay {i}"), ports(&[relay])));
+        }
+    }
     Ok(Exit::Complete)
+}
+
+fn ports(addresses: &[Address]) -> String {
+    let port = |at: &Address| format!("{} {}", if at.is_tcp { "TCP" } else { "UDP" }, at.port);
+    addresses.iter().map(port).collect::<Vec<_>>().join(", ")
 }
 
 /// The addresses that `flag` gave, or else loopback ports from `offset` past the base.
 fn addresses(
     args: &Args,
     flag: &str,
-    given: &[String],
+    given: &[Address],
     params: Params,
     offset: usize,
-) -> Result<Vec<String>, Failure> {
+) -> Result<Vec<Address>, Failure> {
     let (paths, first) = (params.paths(), usize::from(args.base_port) + offset);
-    let is_repeated = |&(index, address): &(usize, &String)| given[..index].contains(address);
+    let is_repeated = |&(index, address): &(usize, &Address)| given[..index].contains(address);
     if let Some((_, address)) = given.iter().enumerate().find(is_repeated) {
         return Err(Failure::usage(format_args!(
             "{flag} {address} is given twice; each path needs its own port or host"
         )));
     }
-    if let Some(address) =
-        given.iter().find(|address| address.starts_with('*') || address.ends_with(":0"))
-    {
+    if let Some(address) = given.iter().find(|address| address.host == "*" || address.port == 0) {
         return Err(Failure::usage(format_args!(
             "{flag} {address} cannot be dialled; give a host and a port"
         )));
@@ -97,7 +150,7 @@ fn addresses(
         0 if first + paths > 1 << 16 => {
             Err(Failure::usage("the ports would pass 65535; lower --base-port"))
         }
-        0 => Ok((first..first + paths).map(|port| format!("127.0.0.1:{port}")).collect()),
+        0 => Ok((first..first + paths).map(|port| Address::loopback(port as u16)).collect()),
         count if count == paths => Ok(given.to_vec()),
         count => Err(Failure::usage(format_args!(
             "{flag} is given {count} times; give it once for each of the {paths} paths"
@@ -105,18 +158,7 @@ fn addresses(
     }
 }
 
-/// Where to listen for those who dial `address`. A host behind NAT does not have its public
-/// address, so it listens on all that it has, unless `neighbours` share the port.
-fn listen_address(address: &str, neighbours: &[String]) -> String {
-    let (host, port) = address.rsplit_once(':').unwrap_or_default();
-    let is_loopback = host == "localhost"
-        || host.trim_matches(['[', ']']).parse().is_ok_and(|ip: IpAddr| ip.is_loopback());
-    let shares_port =
-        neighbours.iter().any(|other| other != address && other.ends_with(&format!(":{port}")));
-    if is_loopback || shares_port { address.to_owned() } else { format!("*:{port}") }
-}
-
-fn compose(params: Params, receivers: &[String], relays: Option<&[String]>) -> SetupFiles {
+fn compose(params: Params, receivers: &[Address], relays: Option<&[Address]>) -> SetupFiles {
     let mut files = SetupFiles::default();
     files.new_key(SECRET_FILE);
     let tolerate = format!(
@@ -126,7 +168,7 @@ fn compose(params: Params, receivers: &[String], relays: Option<&[String]>) -> S
     let mut sender = format!("{tolerate}secret = \"{SECRET_FILE}\"\n");
     let mut receiver = tolerate;
     let mut peers = String::new();
-    let hop = |address: &str, key: &str, peer: PublicKey| {
+    let hop = |address: &Address, key: &str, peer: PublicKey| {
         format!("address = \"{address}\"\nkey = \"{key}\"\npeer = \"{peer}\"\n")
     };
     for (i, address) in (1..).zip(receivers) {
@@ -136,7 +178,7 @@ fn compose(params: Params, receivers: &[String], relays: Option<&[String]>) -> S
             (files.new_key(&sender_key), (address, files.new_key(&receiver_key)));
         if let Some(relay) = relays.map(|relays| &relays[i - 1]) {
             let (listen, forward) =
-                (listen_address(relay, &[]), hop(address, &relay_key, first_hop.1));
+                (relay.to_listen_on(&[]), hop(address, &relay_key, first_hop.1));
             let text = format!(
                 "path = {i}\npaths = {}\ntolerate = {}\nlisten = \"{listen}\"\nkey = \
                  \"{relay_key}\"\npeer = \"{last_hop}\"\n\n[forward]\n{forward}",
@@ -150,7 +192,7 @@ fn compose(params: Params, receivers: &[String], relays: Option<&[String]>) -> S
         sender += &format!("\n[[path]]\n{}", hop(first_hop.0, &sender_key, first_hop.1));
         receiver += &format!(
             "\n[[path]]\nlisten = \"{}\"\nkey = \"{receiver_key}\"\n",
-            listen_address(address, receivers)
+            address.to_listen_on(receivers)
         );
         peers += &format!("    \"{last_hop}\",\n");
     }

@@ -2,7 +2,6 @@
 
 mod chaos;
 mod check;
-mod config;
 mod drill;
 #[cfg(test)]
 mod golden;
@@ -27,15 +26,18 @@ mod store;
 mod store_drill;
 mod summary;
 mod tips;
+mod tunnel;
 mod values;
 
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand};
 
+#[cfg(any(test, fuzzing))]
+use crate::config;
 use output::{Exit, Failure, Outcome, Output};
 
-/// Moves files and streams over N QUIC paths, and gets them right while T of them lie
+/// Moves files and streams over N paths, and gets them right while T of them lie
 #[derive(Parser)]
 #[command(name = "vpec", version, after_help = AFTER_HELP, max_term_width = 100)]
 struct Cli {
@@ -60,8 +62,10 @@ enum Command {
     Init(init::Args),
     /// Send files, folders or a stream
     Send(send::Args),
-    /// Receive into a folder, standard output or a socket
+    /// Receive into a folder, standard output or a socket, and end tunnels
     Receive(receive::Args),
+    /// Carry TCP connections both ways, to what the receiver permits
+    Tunnel(tunnel::Args),
     /// Pass one path on to its next hop
     Relay(relay::Args),
     /// Check a configuration file and its keys
@@ -98,6 +102,8 @@ impl Command {
     fn uses_stdout(&self) -> bool {
         match self {
             Self::Receive(args) => args.stdout,
+            Self::Tunnel(args) => args.uses_stdout(),
+            Self::Relay(args) => args.stdio,
             Self::Decode(args) => args.uses_stdout(),
             Self::Store(args) => args.uses_stdout(),
             _ => false,
@@ -127,6 +133,7 @@ fn run(command: Command, output: &Output) -> Outcome {
         Command::Init(args) => init::run(&args, output),
         Command::Send(args) => send::run(&args, output),
         Command::Receive(args) => receive::run(&args, output),
+        Command::Tunnel(args) => tunnel::run(&args, output),
         Command::Relay(args) => relay::run(&args, output),
         Command::Check(args) => check::run(&args, output),
         Command::Ping(args) => ping::run(&args, output),
@@ -157,11 +164,12 @@ pub(crate) fn fuzz(input: &[u8]) {
         Some("sender") => drop(config::sender(&file)),
         Some("receiver") => drop(config::receiver(&file)),
         Some("relay") => drop(config::relay(&file)),
-        Some(role) if role.starts_with("store") => drop(read.and_then(|file| store::check(&file))),
+        Some(role) if role.starts_with("store") => drop(read.map(|file| store::check(&file))),
         _ => chaos::fuzz(&file),
     }
     let text = String::from_utf8_lossy(input);
     let _ = (values::size(&text), values::timeout(&text), values::socket_address(&text));
+    let _ = (text.parse::<config::Permit>(), text.parse::<tunnel::Forward>());
     if let (Ok(share), Ok(params)) =
         (values::share(&text), crate::code::Params::new(input.len() % 16, 2))
     {

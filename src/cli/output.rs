@@ -9,6 +9,7 @@ use serde_json::{Value, json};
 
 use super::progress;
 use crate::code::{CodeError, PathSet};
+use crate::config::ConfigError;
 use crate::link::key_file::KeyFileError;
 use crate::text::escape;
 
@@ -48,6 +49,12 @@ impl Failure {
 
 impl From<CodeError> for Failure {
     fn from(error: CodeError) -> Self {
+        Self::usage(error)
+    }
+}
+
+impl From<ConfigError> for Failure {
+    fn from(error: ConfigError) -> Self {
         Self::usage(error)
     }
 }

@@ -6,11 +6,11 @@ use std::time::{Duration, Instant};
 use serde_json::json;
 use tokio::time::timeout;
 
-use super::config::{self, ConfigFile};
 use super::{Exit, Failure, Outcome, Output, services, values};
+use crate::config::{self, ConfigFile};
 use crate::link::{DialSpec, LinkError, Service};
+use crate::runtime::probe;
 use crate::text::{count, escape};
-use crate::transfer::send::probe;
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -91,12 +91,12 @@ fn tell(path: usize, address: &str, outcome: &Result<Duration, Trouble>, output:
 
 /// The round trip to the receiver itself, since a relay answers whether or not it can reach it.
 async fn ping(spec: DialSpec, limit: Duration) -> Result<Duration, Trouble> {
-    let peer = spec.dial(Service::Transfer).await?;
+    let link = spec.dial(Service::Transfer).await?;
     let round_trip = async {
         // The first probe also waits for each relay to dial onwards.
-        probe(&peer).await?;
+        probe(&*link).await?;
         let started = Instant::now();
-        probe(&peer).await.map(|()| started.elapsed())
+        probe(&*link).await.map(|()| started.elapsed())
     };
     match timeout(limit, round_trip).await {
         Ok(outcome) => Ok(outcome?),

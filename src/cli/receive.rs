@@ -6,13 +6,15 @@ use std::time::Duration;
 use axum::Router;
 
 use super::services::{self, AdminArgs};
-use super::{Exit, Failure, Outcome, Output, config, progress, summary, values};
+use super::{Exit, Failure, Outcome, Output, progress, summary, values};
+use crate::config::{self, Permit};
 use crate::files::sink;
-use crate::transfer::receive::{Destination, ReceiveOptions, Receiver};
+use crate::receiver::Receiver;
+use crate::transfer::receive::{Destination, ReceiveOptions};
 use crate::transfer::socket::SocketAddress;
 
 #[derive(clap::Args)]
-#[command(group = clap::ArgGroup::new("destination").required(true))]
+#[command(group = clap::ArgGroup::new("destination"))]
 pub(super) struct Args {
     /// The receiver's configuration
     #[arg(short, long, value_name = "FILE")]
@@ -26,11 +28,14 @@ pub(super) struct Args {
     /// Write each stream to a new connection to this TCP address or Unix socket
     #[arg(long, value_name = "ADDR", group = "destination", value_parser = values::socket_address)]
     connect: Option<SocketAddress>,
+    /// Let `vpec tunnel` reach this address. Either part may be *. It may be repeated
+    #[arg(long, value_name = "HOST:PORT")]
+    permit: Vec<Permit>,
     /// Exit after one transfer, with its result
-    #[arg(long)]
+    #[arg(long, requires = "destination")]
     once: bool,
     /// Write a ddrescue map of the file or stream here. Transfers are then taken one at a time
-    #[arg(long, value_name = "FILE")]
+    #[arg(long, value_name = "FILE", requires = "destination")]
     map: Option<PathBuf>,
     /// Let the group read and remove whatever arrives, whatever its mode was at the sender
     #[arg(long, requires = "out", conflicts_with_all = ["stdout", "connect"])]
@@ -44,34 +49,37 @@ pub(super) struct Args {
 
 pub(super) fn run(args: &Args, output: &Output) -> Outcome {
     let config = config::receiver(&args.config)?;
-    let (params, once) = (config.params, args.once || args.stdout);
+    let (params, once, destination) = (config.params, args.once || args.stdout, destination(args)?);
+    let has_permits =
+        !args.permit.is_empty() || config.senders.iter().any(|it| it.permit.is_some());
+    if matches!(destination, Destination::Nowhere(_)) && !has_permits {
+        return Err(Failure::usage("give at least one of --out, --stdout, --connect and --permit"));
+    }
     let options = ReceiveOptions {
-        destination: destination(args)?,
         once,
         map: args.map.clone(),
         share_with_group: args.share_with_group,
-        timeout: args.timeout,
-        observer: None,
+        ..ReceiveOptions::new(destination, args.timeout)
     };
     services::block_on_paths(params, async {
         let stop = services::stop_signal()?;
-        let receiver = Receiver::bind(config, options).map_err(Failure::failed)?;
-        let admin = args.admin.serve(receiver.monitor(), Router::new()).await?;
+        let receiver = Receiver::bind(config, options, &args.permit).map_err(Failure::failed)?;
+        let server = &receiver.server;
+        let admin = args.admin.serve(server.monitor(), Router::new()).await?;
         let reloading = services::on_hangup(|| {
-            receiver.reload(config::receiver(&args.config)?).map_err(Failure::usage)
+            server.reload(config::receiver(&args.config)?).map_err(Failure::usage)
         })?;
-        let addresses: Vec<String> = receiver.addresses().iter().map(ToString::to_string).collect();
-        services::ready(output, "listening on", &addresses, admin.as_ref());
+        services::ready(output, "listening on", &server.addresses(), admin.as_ref());
 
         let mut last = None;
         let serving = receiver
             .run(&stop, |report| last = Some(summary::tell(&report, params, !once, output)));
-        let counted = if once { receiver.progress() } else { Default::default() };
-        let bytes = move || counted.load(std::sync::atomic::Ordering::Relaxed);
-        let position =
-            || progress::Position { bytes: bytes(), total: None, file: receiver.newest_file() };
+        let position = || {
+            let (bytes, file) = receiver.intake.progress();
+            progress::Position { bytes: if once { bytes } else { 0 }, total: None, file }
+        };
         tokio::select! {
-            () = progress::follow(receiver.monitor(), position, serving) => {}
+            () = progress::follow(server.monitor(), position, serving) => {}
             () = reloading => {}
         }
         if once {
@@ -116,6 +124,9 @@ fn destination(args: &Args) -> Result<Destination, Failure> {
             }
             Ok(Destination::Connect(address.clone()))
         }
-        (None, None) => Ok(Destination::Stdout),
+        (None, None) if args.stdout => Ok(Destination::Stdout),
+        (None, None) => Ok(Destination::Nowhere(
+            "this receiver carries only tunnels; to take files, it needs --out".to_owned(),
+        )),
     }
 }

@@ -5,20 +5,28 @@ use std::path::PathBuf;
 use axum::Router;
 
 use super::services::{self, AdminArgs};
-use super::{Exit, Failure, Outcome, Output, config};
-use crate::transfer::relay::{self, Relay};
+use super::{Exit, Failure, Outcome, Output};
+use crate::config;
+use crate::runtime::relay::{self, Relay};
 
 #[derive(clap::Args)]
 pub(super) struct Args {
     /// The relay's configuration
     #[arg(short, long, value_name = "FILE")]
     config: PathBuf,
+    /// Serve one link on standard input and output, for a path's `command`, and do not listen
+    #[arg(long, conflicts_with = "admin")]
+    pub stdio: bool,
     #[command(flatten)]
     admin: AdminArgs,
 }
 
 pub(super) fn run(args: &Args, output: &Output) -> Outcome {
     let config = config::relay(&args.config)?;
+    if args.stdio {
+        let serving = async { relay::serve_stdio(config).await.map_err(Failure::failed) };
+        return services::block_on(serving).map(|()| Exit::Complete);
+    }
     let (path, doing) = (config.path + 1, format!("relaying to {} from", config.forward.address));
     services::block_on(async {
         let stop = services::stop_signal()?;
@@ -28,7 +36,7 @@ pub(super) fn run(args: &Args, output: &Output) -> Outcome {
         let reloading = services::on_hangup(|| {
             relay.reload(config::relay(&args.config)?).map_err(Failure::usage)
         })?;
-        services::ready(output, &doing, &[relay.local_addr().to_string()], admin.as_ref());
+        services::ready(output, &doing, &[relay.address()], admin.as_ref());
         tokio::select! {
             () = relay.run(&stop, relay::forward) => Ok(Exit::Complete),
             never = reloading => never,

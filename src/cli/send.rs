@@ -11,12 +11,14 @@ use axum::Router;
 use tokio_util::sync::CancellationToken;
 
 use super::services::{self, AdminArgs};
-use super::{Exit, Failure, Outcome, Output, config, progress, summary, values};
+use super::{Exit, Failure, Outcome, Output, progress, summary, values};
 use crate::code::{Code, Ratio};
+use crate::config;
 use crate::files::source::{
     Cursor, Excludes, FileOptions, Ledger, Pipe, Progress, Roots, Walker, misplaced_patterns,
     notice_interrupts, restore_set_aside,
 };
+use crate::runtime::Client;
 use crate::service::admin::Admin;
 use crate::text::{count, escape_path};
 use crate::transfer::Report;
@@ -129,10 +131,11 @@ pub(super) fn run(args: &Args, output: &Output) -> Outcome {
     }
 
     services::block_on_paths(params, async {
-        let (sender, stop) = (Sender::new(config, options), services::stop_signal()?);
-        let admin = args.admin.serve(&sender.monitor, Router::new()).await?;
-        let _watching =
-            (is_service || admin.is_some() || progress::is_shown()).then(|| sender.watch_paths());
+        let (sender, stop) =
+            (Sender::new(Client::new("sender", config), options), services::stop_signal()?);
+        let admin = args.admin.serve(&sender.client.monitor, Router::new()).await?;
+        let _watching = (is_service || admin.is_some() || progress::is_shown())
+            .then(|| sender.client.watch_paths());
         if let Some(source) = source {
             let advice = advice_after_interrupt(&source);
             let (report, ledger) = send_once(&sender, source, files, &stop).await;
@@ -144,7 +147,7 @@ pub(super) fn run(args: &Args, output: &Output) -> Outcome {
             return Ok(exit);
         }
         let reloading = services::on_hangup(|| {
-            sender.reload(config::sender(&args.config)?).map_err(Failure::usage)
+            sender.client.reload(config::sender(&args.config)?).map_err(Failure::usage)
         })?;
         let tell = |report: Report| _ = summary::tell(&report, params, true, output);
         let serving = serve(args, &sender, excludes, &stop, (output, admin.as_ref()), tell);
@@ -243,7 +246,7 @@ async fn send_once(
         let (report, ledger) = sender.send_noting(source, sent.clone(), stop).await;
         (report, Some(ledger))
     };
-    progress::follow(&sender.monitor, position, sending).await
+    progress::follow(&sender.client.monitor, position, sending).await
 }
 
 fn remove_delivered(ledger: Ledger, report: &Report, omitted: Omitted) -> Result<(), Failure> {
@@ -299,7 +302,7 @@ async fn serve(
                  less: {error}"
             );
         }
-        sender.monitor.set_backlog(Default::default());
+        sender.client.monitor.set_backlog(Default::default());
         services::ready(output, "watching", &[shown], admin);
         watcher.run(sender, stop, tell).await;
     }

@@ -16,9 +16,9 @@ use super::reload::Requests;
 use super::{Exit, Failure, Output};
 use crate::code::Params;
 use crate::files::source::release_interrupts;
+use crate::runtime::cores;
 use crate::service::Monitor;
 use crate::service::admin::{self, Admin};
-use crate::transfer::cores;
 
 /// Time for closing packets to leave, so that peers need not wait for a time-out.
 const LAST_PACKETS: Duration = Duration::from_millis(2);
@@ -102,7 +102,7 @@ pub(crate) fn on_hangup<T>(
     })
 }
 
-fn listen(kind: SignalKind) -> Result<Signal, Failure> {
+pub(crate) fn listen(kind: SignalKind) -> Result<Signal, Failure> {
     signal(kind).map_err(|error| Failure::failed(format_args!("cannot handle signals: {error}")))
 }
 

@@ -74,11 +74,12 @@ fn describe(snapshot: &Snapshot) -> String {
         "{}: {health}{trouble}\n\n{}\n\n\
          transfers: {transfers_active} active, {transfers_done} done, {transfers_failed} failed\n\
          blocks: {blocks_decoded} decoded, {blocks_repaired} repaired, {blocks_erased} with \
-         erasures{}{}",
+         erasures{}{}{}",
         escape(&snapshot.role),
         table(&rows),
         last_success(snapshot),
-        backlog(snapshot)
+        backlog(snapshot),
+        tunnel(snapshot)
     )
 }
 
@@ -92,6 +93,18 @@ fn last_success(snapshot: &Snapshot) -> String {
         None if snapshot.delivering.is_some() => "\nlast success: none since it started".to_owned(),
         None => String::new(),
     }
+}
+
+fn tunnel(snapshot: &Snapshot) -> String {
+    let Some(it) = snapshot.tunnel else { return String::new() };
+    let ended = it.closed + it.reset + it.not_permitted + it.unreachable;
+    if snapshot.role != "tunnel" && it.sessions + ended == 0 {
+        return String::new();
+    }
+    format!(
+        "\ntunnels: {} up\nconnections: {} open, {} closed, {} reset, {} not permitted, {} unreachable",
+        it.sessions, it.open, it.closed, it.reset, it.not_permitted, it.unreachable
+    )
 }
 
 fn backlog(snapshot: &Snapshot) -> String {

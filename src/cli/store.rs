@@ -14,10 +14,10 @@ use std::time::Duration;
 use clap::builder::{OsStringValueParser, TypedValueParser};
 use serde_json::{Value, json};
 
-use super::config::ConfigFile;
 use super::output::path_numbers;
 use super::services::{self, AdminArgs};
 use super::{Failure, Outcome, Output, values};
+use crate::config::ConfigFile;
 use crate::files::outputs::is_stdout;
 use crate::files::source::notice_interrupts;
 use crate::store::client::Client;

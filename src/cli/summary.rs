@@ -8,7 +8,8 @@ use super::{Exit, Output};
 use crate::code::Params;
 use crate::text::count;
 use crate::transfer::Report;
-use crate::wire::control::{PathTally, Receipt};
+use crate::wire::control::PathTally;
+use crate::wire::receipt::Receipt;
 
 pub(super) fn warn_without_floor(params: Params) {
     if !params.has_floor() {

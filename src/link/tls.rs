@@ -2,7 +2,6 @@
 
 use std::sync::Arc;
 
-use quinn::crypto::rustls::{QuicClientConfig, QuicServerConfig};
 use rustls::client::AlwaysResolvesClientRawPublicKeys;
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::crypto::ring::{self, cipher_suite};
@@ -15,7 +14,9 @@ use rustls::version::TLS13;
 use rustls::{DigitallySignedStruct, DistinguishedName, Error, SignatureScheme};
 use zeroize::Zeroizing;
 
-use super::{PublicKey, Service};
+use super::error::LinkError;
+use super::keys::PublicKey;
+use super::spec::Service;
 use crate::wire::Secret;
 
 /// The DER that precedes an Ed25519 seed in PKCS #8 (RFC 8410).
@@ -23,7 +24,7 @@ const PKCS8_PREFIX: [u8; 16] =
     [0x30, 0x2e, 2, 1, 0, 0x30, 5, 6, 3, 0x2b, 0x65, 0x70, 4, 0x22, 4, 0x20];
 const HAS_TLS13: &str = "the provider has TLS 1.3 with AES-128-GCM";
 
-pub(super) fn server(key: &Secret, peers: &[PublicKey], service: Service) -> Arc<QuicServerConfig> {
+pub(super) fn server(key: &Secret, peers: &[PublicKey], service: Service) -> rustls::ServerConfig {
     let mut config = rustls::ServerConfig::builder_with_provider(provider())
         .with_protocol_versions(&[&TLS13])
         .expect(HAS_TLS13)
@@ -32,10 +33,10 @@ pub(super) fn server(key: &Secret, peers: &[PublicKey], service: Service) -> Arc
     config.alpn_protocols = protocols(service);
     // A resumed session would skip the check against keys that may have changed since.
     config.send_tls13_tickets = 0;
-    Arc::new(config.try_into().expect(HAS_TLS13))
+    config
 }
 
-pub(super) fn client(key: &Secret, peers: &[PublicKey], service: Service) -> Arc<QuicClientConfig> {
+pub(super) fn client(key: &Secret, peers: &[PublicKey], service: Service) -> rustls::ClientConfig {
     let mut config = rustls::ClientConfig::builder_with_provider(provider())
         .with_protocol_versions(&[&TLS13])
         .expect(HAS_TLS13)
@@ -46,7 +47,13 @@ pub(super) fn client(key: &Secret, peers: &[PublicKey], service: Service) -> Arc
         ))));
     config.alpn_protocols = protocols(service);
     config.enable_sni = false;
-    Arc::new(config.try_into().expect(HAS_TLS13))
+    config
+}
+
+/// The key among what the other end offered in a handshake that has succeeded.
+pub(super) fn proved_key(offered: Option<&[CertificateDer<'_>]>) -> Result<PublicKey, LinkError> {
+    let key = offered.and_then(|chain| PublicKey::from_spki(chain.first()?));
+    key.ok_or_else(|| LinkError::Refused("the other end offered no key".to_owned()))
 }
 
 // The notice is that ring lacks post-quantum key exchange. The end-to-end keys mix in a shared

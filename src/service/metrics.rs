@@ -58,6 +58,7 @@ impl Collector for Snapshot {
             single(&mut encoder, name, help, ConstCounter::new(value))?;
         }
         self.encode_delivery(&mut encoder)?;
+        self.encode_tunnel(&mut encoder)?;
         self.encode_paths(&mut encoder)
     }
 }
@@ -65,8 +66,8 @@ impl Collector for Snapshot {
 type PathCounter = (&'static str, &'static str, fn(&PathSnapshot) -> u64);
 
 const PATH_COUNTERS: [PathCounter; 7] = [
-    ("vpec_path_sent_bytes", "UDP payload bytes sent.", |path| path.sent_bytes),
-    ("vpec_path_received_bytes", "UDP payload bytes received.", |path| path.received_bytes),
+    ("vpec_path_sent_bytes", "Bytes that the link has sent.", |path| path.sent_bytes),
+    ("vpec_path_received_bytes", "Bytes that the link has received.", |path| path.received_bytes),
     ("vpec_path_sent_packets", "QUIC packets sent.", |path| path.sent_packets),
     ("vpec_path_lost_packets", "QUIC packets sent and lost.", |path| path.lost_packets),
     ("vpec_path_lies", "Packets and messages proved false.", |path| path.lies),
@@ -98,6 +99,33 @@ impl Snapshot {
             if let Some(value) = value {
                 single(encoder, name, help, ConstGauge::new(value as i64))?;
             }
+        }
+        Ok(())
+    }
+
+    fn encode_tunnel(&self, encoder: &mut DescriptorEncoder<'_>) -> fmt::Result {
+        let Some(tunnel) = self.tunnel else { return Ok(()) };
+        for (name, help, value) in [
+            ("vpec_tunnel_sessions", "Tunnels that are up.", tunnel.sessions),
+            ("vpec_tunnel_connections_open", "Connections being carried.", tunnel.open),
+        ] {
+            single(encoder, name, help, ConstGauge::new(value as i64))?;
+        }
+        for (name, help, value) in [
+            ("vpec_tunnel_sent_bytes", "Bytes that connections put in.", tunnel.sent_bytes),
+            ("vpec_tunnel_received_bytes", "Bytes handed to connections.", tunnel.received_bytes),
+        ] {
+            single(encoder, name, help, ConstCounter::new(value))?;
+        }
+        let (name, help) = ("vpec_tunnel_connections_ended", "Connections, by how they ended.");
+        let mut family = encoder.encode_descriptor(name, help, None, MetricType::Counter)?;
+        for (how, count) in [
+            ("closed", tunnel.closed),
+            ("reset", tunnel.reset),
+            ("not_permitted", tunnel.not_permitted),
+            ("unreachable", tunnel.unreachable),
+        ] {
+            ConstCounter::new(count).encode(family.encode_family(&[("how", how)])?)?;
         }
         Ok(())
     }

@@ -1,11 +1,15 @@
 //! What every service has: counters for its paths, and the admin endpoint that shows them.
 
+#[cfg(feature = "cli")]
 pub(crate) mod admin;
+mod connections;
 mod group;
+#[cfg(feature = "cli")]
 mod metrics;
 mod monitor;
 mod snapshot;
 
+pub(crate) use connections::{Connection, ConnectionEnd};
 pub(crate) use group::share_new_entries;
 pub(crate) use monitor::{Active, Backlog, Monitor};
 pub(crate) use snapshot::Snapshot;

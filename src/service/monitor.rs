@@ -2,10 +2,9 @@ use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant, UNIX_EPOCH};
 
-use quinn::{Connection, ConnectionError};
-
+use super::connections::{Connection, Connections};
 use super::snapshot::{PathSnapshot, PathState, Snapshot};
-use crate::link::Peer;
+use crate::link::{Link, Stats};
 use crate::sync::Lock;
 use crate::wire::control::Tally;
 
@@ -25,6 +24,8 @@ struct Counters {
     totals: Snapshot,
     paths: Vec<PathWatch>,
     backlog: Option<Backlog>,
+    tunnels: u64,
+    connections: Arc<Connections>,
 }
 
 /// What a watcher has seen and has yet to deliver, or to remove.
@@ -38,7 +39,7 @@ pub(crate) struct Backlog {
 
 #[derive(Default)]
 struct PathWatch {
-    connections: HashMap<usize, Connection>,
+    connections: HashMap<usize, Arc<dyn Link>>,
     failing: bool,
     /// All of the latest blocks were decoded without it, and it has shown no sign of life since.
     /// Between senders, only this tells a receiver's dead path from an idle one.
@@ -52,17 +53,24 @@ impl Monitor {
     /// A monitor for one path at each of `addresses`.
     pub fn new(role: &str, addresses: impl IntoIterator<Item = String>, tolerate: usize) -> Self {
         let path = |(path, address)| PathSnapshot { path, address, ..PathSnapshot::default() };
-        let sees_transfers = !matches!(role, "relay" | "chaos");
+        let sees_transfers = !matches!(role, "relay" | "chaos" | "tunnel");
         let totals = Snapshot {
             role: role.to_owned(),
             version: env!("CARGO_PKG_VERSION").to_owned(),
             delivering: sees_transfers.then_some(true),
+            tunnel: matches!(role, "tunnel" | "receiver").then(Default::default),
             tolerate,
             paths: (1..).zip(addresses).map(path).collect(),
             ..Snapshot::default()
         };
         let paths = totals.paths.iter().map(|_| PathWatch::default()).collect();
-        Self(Arc::new(Mutex::new(Counters { totals, paths, backlog: None })))
+        Self(Arc::new(Mutex::new(Counters {
+            totals,
+            paths,
+            backlog: None,
+            tunnels: 0,
+            connections: Arc::default(),
+        })))
     }
 
     /// Calls the paths by these numbers, from 0, for a service that has only some of a set-up's.
@@ -74,10 +82,10 @@ impl Monitor {
     }
 
     /// Counts `path` as connected, and counts its traffic, until the guard is dropped.
-    pub fn track(&self, path: usize, peer: &Peer) -> Tracked {
-        let id = peer.connection.stable_id();
+    pub fn track(&self, path: usize, link: &Arc<dyn Link>) -> Tracked {
+        let id = Arc::as_ptr(link).addr();
         let watch = &mut self.0.locked().paths[path];
-        watch.connections.insert(id, peer.connection.clone());
+        watch.connections.insert(id, link.clone());
         (watch.failing, watch.missed) = (false, false);
         Tracked { monitor: self.clone(), path, id }
     }
@@ -104,7 +112,17 @@ impl Monitor {
     /// Counts a transfer as active until the guard is dropped, and then as failed or done.
     pub fn transfer(&self) -> Active {
         self.0.locked().totals.transfers_active += 1;
-        Active { monitor: self.clone(), seen: Tally::default(), done: false }
+        Active { monitor: self.clone(), seen: Tally::default(), is_tunnel: false, done: false }
+    }
+
+    /// Counts a tunnel's session until the guard is dropped.
+    pub fn tunnel(&self) -> Active {
+        self.0.locked().tunnels += 1;
+        Active { monitor: self.clone(), seen: Tally::default(), is_tunnel: true, done: false }
+    }
+
+    pub fn connection(&self) -> Connection {
+        self.0.locked().connections.clone().open()
     }
 
     pub fn snapshot(&self) -> Snapshot {
@@ -112,12 +130,14 @@ impl Monitor {
         let mut snapshot = counters.totals.clone();
         let in_use = counters.paths.iter().any(|path| !path.connections.is_empty());
         for (path, watch) in snapshot.paths.iter_mut().zip(&counters.paths) {
-            watch.connections.values().for_each(|connection| add_traffic(path, connection));
+            let links: Vec<Stats> = watch.connections.values().map(|link| link.stats()).collect();
+            links.iter().for_each(|stats| add_traffic(path, stats));
             path.connections = watch.connections.len();
             path.rtt_seconds =
-                watch.connections.values().map(Connection::rtt).max().map(|rtt| rtt.as_secs_f64());
-            path.state = watch.state(snapshot.transfers_active > 0, in_use);
+                links.iter().map(|stats| stats.round_trip).max().map(|rtt| rtt.as_secs_f64());
+            path.state = watch.state(snapshot.transfers_active + counters.tunnels > 0, in_use);
         }
+        snapshot.tunnel = snapshot.tunnel.map(|_| counters.connections.snapshot(counters.tunnels));
         if let Some(Backlog { entries, bytes, oldest }) = counters.backlog {
             (snapshot.backlog, snapshot.backlog_bytes) = (Some(entries), Some(bytes));
             snapshot.backlog_seconds = Some(oldest.map_or(0, |since| since.elapsed().as_secs()));
@@ -144,12 +164,11 @@ impl PathWatch {
     }
 }
 
-fn add_traffic(path: &mut PathSnapshot, connection: &Connection) {
-    let stats = connection.stats();
-    path.sent_bytes += stats.udp_tx.bytes;
-    path.received_bytes += stats.udp_rx.bytes;
-    path.sent_packets += stats.path.sent_packets;
-    path.lost_packets += stats.path.lost_packets;
+fn add_traffic(path: &mut PathSnapshot, stats: &Stats) {
+    path.sent_bytes += stats.sent_bytes;
+    path.received_bytes += stats.received_bytes;
+    path.sent_packets += stats.sent_packets;
+    path.lost_packets += stats.lost_packets;
 }
 
 pub(crate) struct Tracked {
@@ -162,12 +181,13 @@ impl Drop for Tracked {
     fn drop(&mut self) {
         let mut counters = self.monitor.0.locked();
         counters.paths[self.path].last_close = Some(Instant::now());
-        if let Some(connection) = counters.paths[self.path].connections.remove(&self.id) {
+        if let Some(link) = counters.paths[self.path].connections.remove(&self.id) {
+            let stats = link.stats();
             // A path that carried the sender's close was slow, and not dead.
-            if matches!(connection.close_reason(), Some(ConnectionError::ApplicationClosed(_))) {
+            if stats.was_closed_by_peer {
                 counters.paths[self.path].missed = false;
             }
-            add_traffic(&mut counters.totals.paths[self.path], &connection);
+            add_traffic(&mut counters.totals.paths[self.path], &stats);
         }
     }
 }
@@ -175,6 +195,7 @@ impl Drop for Tracked {
 pub(crate) struct Active {
     monitor: Monitor,
     seen: Tally,
+    is_tunnel: bool,
     pub done: bool,
 }
 
@@ -195,6 +216,15 @@ impl Active {
             let (now, before) = (tally.paths[index], seen.paths[index]);
             add(&mut path.suspicions, now.suspicions, before.suspicions);
             if add(&mut path.late_blocks, now.late_blocks, before.late_blocks) {
+                // A transfer tells of this in its summary, and a tunnel has none.
+                if self.is_tunnel && watch.last_late.is_none_or(|at| at.elapsed() > LIE_MEMORY) {
+                    tracing::warn!(
+                        path = path.path,
+                        "path {} ({}) is late or silent, so fewer faults are tolerated",
+                        path.path,
+                        path.address
+                    );
+                }
                 watch.last_late = Some(Instant::now());
             }
             if decoded > 0 {
@@ -217,7 +247,11 @@ impl Active {
 
 impl Drop for Active {
     fn drop(&mut self) {
-        let totals = &mut self.monitor.0.locked().totals;
+        let Counters { totals, tunnels, .. } = &mut *self.monitor.0.locked();
+        if self.is_tunnel {
+            *tunnels -= 1;
+            return;
+        }
         totals.transfers_active -= 1;
         totals.delivering = Some(self.done);
         if self.done {

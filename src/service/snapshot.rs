@@ -27,6 +27,24 @@ pub(crate) struct Snapshot {
     pub blocks_repaired: u64,
     pub blocks_erased: u64,
     pub paths: Vec<PathSnapshot>,
+    /// Only a service that can carry connections has this.
+    pub tunnel: Option<TunnelSnapshot>,
+}
+
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct TunnelSnapshot {
+    /// Those that are established.
+    pub sessions: u64,
+    /// Connections, by their state or by how they ended.
+    pub open: u64,
+    pub closed: u64,
+    pub reset: u64,
+    pub not_permitted: u64,
+    pub unreachable: u64,
+    /// The connections' own bytes, into the tunnel and out of it.
+    pub sent_bytes: u64,
+    pub received_bytes: u64,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]

@@ -3,22 +3,32 @@
 //! `VPEC_SEEDS=FROM..TO cargo test --lib random_schedules` runs other seeds, or replays one.
 
 mod adversary;
+mod one_way;
 mod pipe;
 mod schedule;
 mod situations;
+mod two_way;
 mod unequal;
+mod workload;
 mod world;
 
 use std::time::Duration;
 
+use self::one_way::OneWay;
 use self::schedule::Schedule;
-use self::world::{Outcome, World};
+use self::workload::Outcome;
+use self::world::World;
 use crate::code::PathSet;
 use crate::wire::handshake::Mode;
 
-/// Runs a schedule, and checks all that is promised about it.
+/// Runs a schedule as a transfer.
+fn run(schedule: &Schedule) -> Outcome {
+    World::<OneWay>::new(schedule).run()
+}
+
+/// Runs it, and checks all that is promised about it.
 fn check(schedule: &Schedule) -> Outcome {
-    let outcome = World::new(schedule).run();
+    let outcome = run(schedule);
     let Outcome { stored, tally, .. } = &outcome;
     let (params, in_budget) = (schedule.code.params(), schedule.is_in_budget());
 
@@ -66,6 +76,25 @@ fn check(schedule: &Schedule) -> Outcome {
 
 #[test]
 fn random_schedules_keep_the_promises() {
+    let reached = check_random_schedules(check);
+    assert!(
+        reached.is_none_or(|it| it.iter().all(|&count| count > 0)),
+        "the adversary is too tame"
+    );
+}
+
+#[test]
+fn random_schedules_keep_the_promises_in_both_directions() {
+    // Messages have no erasures.
+    let reached = check_random_schedules(two_way::check);
+    assert!(
+        reached.is_none_or(|it| it[1..].iter().all(|&count| count > 0)),
+        "the adversary is too tame"
+    );
+}
+
+/// After enough runs, returns how many had erasures, repairs, failures, restarts and liars.
+fn check_random_schedules(check: fn(&Schedule) -> Outcome) -> Option<[u64; 5]> {
     let seeds = std::env::var("VPEC_SEEDS").unwrap_or("0..400".to_owned());
     let (from, to) = seeds.split_once("..").expect("VPEC_SEEDS is FROM..TO");
     let (from, to): (u64, u64) = (from.parse().unwrap(), to.parse().unwrap());
@@ -91,7 +120,7 @@ fn random_schedules_keep_the_promises() {
         to - from
     );
     assert!(failed.is_empty(), "these seeds fail: {failed:?}");
-    assert!(to - from < 400 || reached.iter().all(|&count| count > 0), "the adversary is too tame");
+    (to - from >= 400).then_some(reached)
 }
 
 #[test]

@@ -16,6 +16,8 @@ pub(super) struct Schedule {
     pub repair: bool,
     pub window: u64,
     pub timeout: Duration,
+    /// The sender's own, if that differs.
+    pub sender_timeout: Option<Duration>,
     pub patience: Option<Duration>,
     pub blocks: Vec<Vec<u8>>,
     pub links: Vec<Link>,
@@ -91,6 +93,7 @@ impl Schedule {
             repair: true,
             window: 16,
             timeout: ms(30_000),
+            sender_timeout: None,
             patience: None,
             blocks: (0..blocks).map(|_| forgeable_block(&code, block_len, &mut rng)).collect(),
             links: vec![

@@ -4,9 +4,9 @@ use std::time::Duration;
 
 use super::adversary::Attack;
 use super::schedule::Schedule;
-use super::{check, ms};
+use super::{check, ms, run};
 use crate::code::PathSet;
-use crate::session::SendFailure;
+use crate::session::SessionError;
 use crate::wire::handshake::Mode;
 
 const FOR_EVER: Duration = Duration::from_secs(1 << 20);
@@ -42,7 +42,7 @@ fn an_endless_outage_fails_at_the_time_out_and_keeps_what_arrived() {
     schedule.faulty = PathSet::from_iter([1, 2]);
     schedule.links[1..].iter_mut().for_each(|link| link.outages.push(ms(2000)..FOR_EVER));
     let outcome = check(&schedule);
-    let Err(SendFailure::TimedOut { seen, .. }) = outcome.ending else {
+    let Err(SessionError::TimedOut { seen, .. }) = outcome.ending else {
         panic!("{:?}", outcome.ending)
     };
     assert!(seen.contains("path 2: no answer; path 3: no answer"), "{seen}");
@@ -103,7 +103,7 @@ fn a_slow_honest_path_is_waited_for_when_another_lies() {
     schedule.links[2].first.bytes_per_second = 1000;
     assert!(check(&schedule).tally.late().contains(2));
     (schedule.faulty, schedule.attacks) = (PathSet::from_iter([0]), vec![Attack::Flip]);
-    let outcome = super::World::new(&schedule).run();
+    let outcome = run(&schedule);
     assert!(outcome.stored.iter().map(|block| &block.bytes).eq(&schedule.blocks));
     assert_eq!(outcome.tally.liars(), schedule.faulty);
 }

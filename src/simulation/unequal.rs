@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use super::adversary::Attack;
 use super::schedule::{Hop, Link, Schedule};
-use super::world::{Outcome, World};
-use super::{check, ms};
+use super::workload::Outcome;
+use super::{check, ms, run};
 use crate::code::PathSet;
 use crate::wire::handshake::Mode;
 
@@ -119,8 +119,7 @@ fn a_liar_beside_a_slow_honest_path_costs_no_more_than_a_dead_path() {
     for attack in [Attack::Flip, Attack::Forge, Attack::Substitute, Attack::Truncate] {
         for (mode, zeal) in [(Mode::Default, 1.0), (Mode::Default, 0.2), (Mode::Pure, 1.0)] {
             let schedule = over([hop(8.0, 40), hop(2.0, 40), hop(8.0, 40)], 40);
-            let outcome =
-                World::new(&Schedule { mode, zeal, ..faulty(2, &[attack], schedule) }).run();
+            let outcome = run(&Schedule { mode, zeal, ..faulty(2, &[attack], schedule) });
             assert!(outcome.ending.is_ok() && outcome.stored.len() == 40, "{attack:?} in {mode:?}");
             assert!(mode == Mode::Pure || outcome.last_round == 0, "{attack:?} caused a repair");
             // A forgery in pure mode needs a repair, which is twice the size of a packet.
@@ -134,7 +133,7 @@ fn a_slow_relay_takes_over_from_a_path_that_dies() {
     let mut schedule = faulty(0, &[], over([hop(20.0, 20), hop(20.0, 20), hop(200.0, 1)], 110));
     schedule.links[2].onward = Some(hop(1.5, 20));
     schedule.links[0].outages.push(ms(10_000)..FOR_EVER);
-    let outcome = World::new(&schedule).run();
+    let outcome = run(&schedule);
     assert_eq!(outcome.stored.len(), 110);
     assert!(longest_gap(&outcome, ms(10_000)) < ms(4000), "a packet takes 1.4 s there");
 }
@@ -142,8 +141,7 @@ fn a_slow_relay_takes_over_from_a_path_that_dies() {
 #[test]
 fn a_path_that_withholds_a_few_blocks_cannot_hold_up_a_slow_one() {
     let schedule = over([hop(20.0, 20), hop(20.0, 20), hop(2.0, 20)], 200);
-    let outcome =
-        World::new(&Schedule { zeal: 0.03, seed: 1, ..faulty(0, &[Attack::Drop], schedule) }).run();
+    let outcome = run(&Schedule { zeal: 0.03, seed: 1, ..faulty(0, &[Attack::Drop], schedule) });
     assert_eq!(outcome.stored.len(), 200);
     assert_speed(&outcome, 2.0, 2.0);
 }
@@ -156,7 +154,7 @@ fn a_narrow_way_back_does_not_stop_a_transfer() {
             queue: 32 << 10,
             ..hop(20.0, 40)
         });
-        assert_speed(&World::new(&over(hops, 300)).run(), 20.0, 0.7);
+        assert_speed(&run(&over(hops, 300)), 20.0, 0.7);
     }
 }
 
@@ -176,7 +174,7 @@ fn a_liar_cannot_raise_the_rate_of_control_messages() {
     let calm = Schedule { source_pause: ms(1000), ..over([hop(20.0, 20); 3], 10) };
     let usual = check(&calm).statuses;
     let pestered = Schedule { pester_every: Some(ms(2)), ..faulty(2, &[], calm) };
-    let outcome = World::new(&pestered).run();
+    let outcome = run(&pestered);
     assert!(outcome.tally.paths[2].lies > 1000);
     assert_eq!(outcome.statuses, usual);
 }
@@ -193,4 +191,28 @@ fn a_given_patience_replaces_the_automatic_one() {
 
     let far = faulty(2, &[], over([hop(20.0, 20), hop(20.0, 20), hop(20.0, 600)], 100));
     assert!(check(&Schedule { patience: Some(ms(50)), ..far }).tally.short_blocks > 90);
+}
+
+#[test]
+fn a_given_patience_does_not_keep_a_receiver_waiting_for_a_dead_sender() {
+    let mut schedule = Schedule { patience: Some(ms(600_000)), ..over([hop(20.0, 20); 3], 100) };
+    schedule.links[2].outages.push(ms(3000)..FOR_EVER);
+    schedule.links[..2].iter_mut().for_each(|link| link.outages.push(ms(4000)..FOR_EVER));
+    // The sender gives up first, so a longer time-out there shows what the receiver does.
+    let outcome = run(&Schedule { sender_timeout: Some(ms(100_000)), ..schedule });
+    assert!(outcome.receiver_ended_at.is_some_and(|at| at < ms(35_000)));
+}
+
+#[test]
+fn one_far_path_grows_the_window_less_than_all_do() {
+    let (near, far) = (hop(500.0, 20), hop(500.0, 1200));
+    let window = |hops| run(&over(hops, 3000)).window;
+    assert!(window([near, near, far]) <= 3 * 42 && window([far; 3]) > 3 * 42);
+}
+
+#[test]
+fn a_far_path_that_keeps_falling_silent_costs_a_small_share() {
+    let mut schedule = over([hop(200.0, 20), hop(200.0, 20), hop(200.0, 1000)], 6000);
+    schedule.links[2].outages.extend((0..100).map(|n| ms(5000 * n + 2000)..ms(5000 * n + 5000)));
+    assert_speed(&run(&schedule), 200.0, 0.8);
 }

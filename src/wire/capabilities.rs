@@ -16,6 +16,7 @@ const KNOWN: &[(Capabilities, &str)] = &[
     (Capabilities::OMIT, "--no-perms and --no-times"),
     (Capabilities::CHANGES, "--allow-changes"),
     (Capabilities::ZERO_RUNS, "runs of zeros"),
+    (Capabilities::STREAMS, "tunnels"),
 ];
 
 impl Capabilities {
@@ -28,6 +29,8 @@ impl Capabilities {
     pub const CHANGES: Self = Self(1 << 2);
     /// The receiver takes the record `Sparse`, and may reply with `Zeros`.
     pub const ZERO_RUNS: Self = Self(1 << 3);
+    /// As a required one: the session carries streams both ways, and no files.
+    pub const STREAMS: Self = Self(1 << 4);
 
     pub fn known() -> Self {
         KNOWN.iter().fold(Self::NONE, |all, (one, _)| all | *one)

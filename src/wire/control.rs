@@ -5,18 +5,31 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use snow::StatelessTransportState;
 
-use super::records::Reply;
 use super::{Appended, Malformed, serialize};
 use crate::code::{MAX_PATHS, PathSet};
 use crate::text;
 
-/// The most bytes in one message for people, and the most such messages in a receipt.
+/// The most bytes in one message for people.
 const MAX_TEXT: usize = 1500;
-const MAX_NOTICES: usize = 16;
 const TAG_BYTES: usize = 16;
 
+/// Which way a flow of blocks goes. Forward is away from the end that dialled.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Flow {
+    Forward,
+    Backward,
+}
+
+impl Flow {
+    /// A control message's number is its nonce, so no path can move it to the other flow.
+    pub fn of_control(number: u64) -> Self {
+        if number >> 63 == 0 { Self::Forward } else { Self::Backward }
+    }
+}
+
+/// From the end that sends a flow's blocks.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct SenderStatus {
+pub(crate) struct OutboundStatus {
     /// Every block below this has been handed to the paths.
     pub sent: u64,
     /// Every note below these has arrived, and has been used.
@@ -29,24 +42,25 @@ pub(crate) struct SenderStatus {
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Farewell {
-    /// The receipt has arrived.
+    /// The receipt has arrived, or none is wanted.
     Done,
     /// The sender gives up, for this reason.
     Abort(String),
 }
 
+/// From the end that receives a flow's blocks. The application defines notes and the receipt.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) enum ReceiverMessage {
-    Status(Box<ReceiverStatus>),
-    /// What the receiver already has of the files on offer. Notes are used in order.
+pub(crate) enum InboundMessage<Note, Receipt> {
+    Status(Box<InboundStatus<Receipt>>),
+    /// Notes are used in order.
     Note {
         index: u64,
-        replies: Vec<Reply>,
+        note: Note,
     },
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct ReceiverStatus {
+pub(crate) struct InboundStatus<Receipt> {
     /// Every block below this is decoded, so the sender may drop its packets.
     pub confirmed: u64,
     /// The sender may send the blocks below this.
@@ -60,6 +74,8 @@ pub(crate) struct ReceiverStatus {
     pub receipt: Option<Receipt>,
     /// It rises while a packet is arriving or is waited for, though no block is decoded.
     pub pulse: Appended<u64>,
+    /// In a flow of messages, one past the newest block that N − T paths have delivered.
+    pub arrived: Appended<u64>,
 }
 
 /// What the decoder has seen so far.
@@ -85,6 +101,25 @@ impl Tally {
         (0..MAX_PATHS).filter(|&path| count(&self.paths[path]) > 0).collect()
     }
 
+    pub fn add(&mut self, other: &Self) {
+        let add = |total: &mut u64, more: u64| *total = total.saturating_add(more);
+        add(&mut self.blocks, other.blocks);
+        add(&mut self.repaired_blocks, other.repaired_blocks);
+        add(&mut self.erased_blocks, other.erased_blocks);
+        add(&mut self.short_blocks, other.short_blocks);
+        for (path, other) in self.paths.iter_mut().zip(&other.paths) {
+            add(&mut path.lies, other.lies);
+            add(&mut path.suspicions, other.suspicions);
+            add(&mut path.late_blocks, other.late_blocks);
+        }
+    }
+
+    /// A number that changes whenever the tally does.
+    pub fn revision(&self) -> u64 {
+        let counts = self.paths.iter().flat_map(|path| [path.lies, path.suspicions]);
+        counts.fold(self.blocks, u64::wrapping_add)
+    }
+
     pub fn liars(&self) -> PathSet {
         self.with(|path| path.lies)
     }
@@ -98,45 +133,6 @@ impl Tally {
     }
 }
 
-/// How the transfer ended at the receiver. What it counts as stored is on disk.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Receipt {
-    pub files: u64,
-    /// Source bytes, counting those that were already there and those that were erased.
-    pub bytes: u64,
-    pub reused_bytes: u64,
-    pub erased_bytes: u64,
-    /// How many entries could not be delivered.
-    pub failed_entries: u64,
-    pub first_failed_entry: Option<String>,
-    /// The first few things that the receiver has to tell the sender's user.
-    pub notices: Vec<String>,
-    /// Why the transfer stopped early, if it did.
-    pub failure: Option<String>,
-}
-
-impl Receipt {
-    pub fn failed(why: &str) -> Self {
-        Self { failure: Some(bounded(why)), ..Self::default() }
-    }
-
-    pub fn fail_entry(&mut self, why: &str) {
-        self.failed_entries += 1;
-        self.first_failed_entry.get_or_insert_with(|| bounded(why));
-    }
-
-    /// Whether everything was delivered, with no erasure.
-    pub fn is_whole(&self) -> bool {
-        self.failure.is_none() && self.failed_entries == 0 && self.erased_bytes == 0
-    }
-
-    pub fn notice(&mut self, text: &str) {
-        if self.notices.len() < MAX_NOTICES {
-            self.notices.push(bounded(text));
-        }
-    }
-}
-
 /// A message for people that fits a control message.
 pub(crate) fn bounded(text: &str) -> String {
     text::shorten(text, MAX_TEXT)
@@ -145,24 +141,26 @@ pub(crate) fn bounded(text: &str) -> String {
 /// Seals with one direction's Noise key, and opens with the other's. The number is the nonce.
 pub(crate) struct ControlCipher {
     transport: StatelessTransportState,
-    next_number: u64,
+    /// For each flow.
+    next_numbers: [u64; 2],
 }
 
 impl ControlCipher {
     pub fn new(transport: StatelessTransportState) -> Self {
-        Self { transport, next_number: 0 }
+        Self { transport, next_numbers: [0, 1 << 63] }
     }
 
-    pub fn seal(&mut self, message: &impl Serialize) -> (u64, Bytes) {
-        let number = self.next_number;
-        self.next_number += 1;
+    pub fn seal(&mut self, flow: Flow, message: &impl Serialize) -> (u64, Bytes) {
+        let number = self.next_numbers[flow as usize];
+        self.next_numbers[flow as usize] += 1;
         (number, self.seal_as(number, message))
     }
 
     /// Seals a message under a number that is newer than any that this end will use.
     #[cfg(test)]
-    pub fn seal_ahead(&self, message: &impl Serialize) -> (u64, Bytes) {
-        (1 << 40, self.seal_as(1 << 40, message))
+    pub fn seal_ahead(&self, flow: Flow, message: &impl Serialize) -> (u64, Bytes) {
+        let number = (flow as u64) << 63 | 1 << 40;
+        (number, self.seal_as(number, message))
     }
 
     /// No `number` may be used twice.

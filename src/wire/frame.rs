@@ -11,13 +11,13 @@ const MAGIC: &[u8; 4] = b"vpec";
 /// The longest first frame. Nothing longer is read before the peer has shown the secret.
 pub(crate) const MAX_FIRST_FRAME: usize = 1 << 10;
 
-/// The longest frame from a receiver, which sends no packets.
+/// The longest frame from an end that sends no packets.
 pub(crate) const MAX_CONTROL_FRAME: usize = 65 << 10;
 
 /// The longest packet of round 0: its target size, with room for carries and the header.
 pub(crate) const MAX_PACKET: usize = PACKET_TARGET + PACKET_TARGET / 4;
 
-/// The longest frame from a sender. A repair is longer than the packet that it replaces.
+/// The longest frame of all. A repair is longer than the packet that it replaces.
 pub(crate) fn max_frame(params: Params) -> usize {
     MAX_PACKET * params.quorum() / (params.quorum() - params.tolerate()) + 16
 }
@@ -34,7 +34,7 @@ pub(crate) enum Frame {
     Accept(Bytes),
     /// The receiver will not use this stream. Nothing authenticates it.
     Refuse(Refuse),
-    /// Starts a stream that only shows the path to be up. The receiver echoes it.
+    /// Starts a stream that only shows the path to be up, and is echoed. Elsewhere it is ignored.
     Probe,
     /// A control message, numbered and sealed once for all paths.
     Control {
@@ -52,14 +52,16 @@ pub(crate) enum Refuse {
     Secret,
     /// The receiver has no such transfer, most likely because it restarted.
     Forgotten,
+    /// The hello was made with the right secret, and its terms cannot be read.
+    Terms,
 }
 
 /// What a block holds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Kind {
-    /// The contents of files or of a stream.
+    /// Bulk, in the code that the sender chose.
     Data,
-    /// Records: names, sizes and ends.
+    /// Short, and in the (N, N − 2T) code: records of files, or a tunnel's prompt messages.
     Metadata,
 }
 
@@ -106,6 +108,7 @@ impl Frame {
             }
             Self::Refuse(Refuse::Secret) => head.put_slice(&[1, 1]),
             Self::Refuse(Refuse::Forgotten) => head.put_slice(&[1, 2]),
+            Self::Refuse(Refuse::Terms) => head.put_slice(&[1, 3]),
             Self::Accept(answer) => {
                 head.put_u8(2);
                 chunks.push(answer);
@@ -144,6 +147,7 @@ impl Frame {
                 0 => Refuse::Version(bytes.try_get_u16_le().ok()?),
                 1 => Refuse::Secret,
                 2 => Refuse::Forgotten,
+                3 => Refuse::Terms,
                 _ => return None,
             }),
             2 => Self::Accept(bytes),

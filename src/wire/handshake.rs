@@ -9,11 +9,12 @@ use snow::{Builder, HandshakeState};
 
 use super::blocks::BlockKeys;
 use super::control::ControlCipher;
-use super::frame::MAX_FIRST_FRAME;
+use super::frame::{MAX_FIRST_FRAME, Refuse};
 use super::{Appended, Capabilities, Malformed, Secret, serialize};
 use crate::code::Params;
 
 const PATTERN: &str = "Noise_NNpsk0_25519_ChaChaPoly_BLAKE2s";
+const HAS_PATTERN: &str = "the pattern is fixed and its parts are built in";
 const PROLOGUE: &[u8] = b"vpec wire 1";
 
 /// What protects file contents. Metadata always has both the cipher and the fingerprint.
@@ -49,6 +50,21 @@ pub(crate) struct Wishes {
 }
 
 impl Terms {
+    /// The usual terms. They offer all that this release can do, and require none of it.
+    pub fn new(params: Params, timeout: Duration) -> Self {
+        let wishes = Wishes { offered: Capabilities::known(), ..Wishes::default() }.into();
+        let (paths, tolerate) = (params.paths() as u8, params.tolerate() as u8);
+        Self { paths, tolerate, mode: Mode::Default, repair: true, timeout, wishes }
+    }
+
+    pub fn requiring(self, required: Capabilities) -> Self {
+        Self { wishes: Wishes { required, ..self.wishes() }.into(), ..self }
+    }
+
+    pub fn with_patience(self, patience: Option<Duration>) -> Self {
+        Self { wishes: Wishes { patience, ..self.wishes() }.into(), ..self }
+    }
+
     pub fn wishes(&self) -> Wishes {
         self.wishes.0.unwrap_or_default()
     }
@@ -56,6 +72,15 @@ impl Terms {
     /// The offered capabilities that this release has too.
     pub fn shared(&self) -> Capabilities {
         self.wishes().offered & Capabilities::known()
+    }
+
+    pub fn is_ciphered(&self) -> bool {
+        self.mode == Mode::Default
+    }
+
+    /// Whether the session is to carry streams both ways, and not files.
+    pub fn is_for_streams(&self) -> bool {
+        self.wishes().required.contains(Capabilities::STREAMS)
     }
 
     pub fn matches(&self, params: Params) -> bool {
@@ -73,22 +98,24 @@ pub(crate) struct Grant {
 }
 
 #[derive(Serialize, Deserialize)]
-struct Answer {
-    seed: [u8; 32],
-    grant: Grant,
+pub(super) struct Answer {
+    pub seed: [u8; 32],
+    pub grant: Grant,
 }
 
 /// The keys of one transfer.
 pub(crate) struct Keys {
     pub control: ControlCipher,
-    pub blocks: Arc<BlockKeys>,
+    /// Both flows number their blocks from 0, so each has keys of its own.
+    pub forward: Arc<BlockKeys>,
+    pub backward: Arc<BlockKeys>,
 }
 
-fn builder(secret: &Secret) -> Result<Builder<'_>, snow::Error> {
+pub(super) fn builder(secret: &Secret) -> Result<Builder<'_>, snow::Error> {
     Builder::new(PATTERN.parse()?).prologue(PROLOGUE)?.psk(0, secret.expose())
 }
 
-fn write(state: &mut HandshakeState, payload: &impl Serialize) -> Bytes {
+pub(super) fn write(state: &mut HandshakeState, payload: &impl Serialize) -> Bytes {
     let payload = serialize(payload);
     let mut message = vec![0; payload.len() + 64];
     let len =
@@ -100,16 +127,20 @@ fn write(state: &mut HandshakeState, payload: &impl Serialize) -> Bytes {
 fn read<T: for<'a> Deserialize<'a>>(
     state: &mut HandshakeState,
     message: &[u8],
-) -> Result<T, Malformed> {
+) -> Result<T, Refuse> {
     let mut payload = [0; MAX_FIRST_FRAME];
-    let len = state.read_message(message, &mut payload).map_err(|_| Malformed("handshake"))?;
-    postcard::from_bytes(&payload[..len]).map_err(|_| Malformed("handshake"))
+    let len = state.read_message(message, &mut payload).map_err(|_| Refuse::Secret)?;
+    postcard::from_bytes(&payload[..len]).map_err(|_| Refuse::Terms)
 }
 
 fn keys(state: HandshakeState, seed: [u8; 32], mode: Mode) -> Keys {
     let root = Secret::from(*blake3::keyed_hash(&seed, state.get_handshake_hash()).as_bytes());
     let transport = state.into_stateless_transport_mode().expect("both messages have passed");
-    Keys { control: ControlCipher::new(transport), blocks: Arc::new(BlockKeys::new(&root, mode)) }
+    Keys {
+        control: ControlCipher::new(transport),
+        forward: Arc::new(BlockKeys::new(&root, mode)),
+        backward: Arc::new(BlockKeys::new(&root.derive("vpec 1 backward flow"), mode)),
+    }
 }
 
 /// The sender's side, between its hello and the answer.
@@ -121,7 +152,7 @@ pub(crate) struct Initiator {
 impl Initiator {
     pub fn start(secret: &Secret, terms: &Terms) -> (Self, Bytes) {
         let state = builder(secret).and_then(Builder::build_initiator);
-        let mut state = state.expect("the pattern is fixed and its parts are built in");
+        let mut state = state.expect(HAS_PATTERN);
         let hello = write(&mut state, terms);
         (Self { state: Some(state), mode: terms.mode }, hello)
     }
@@ -131,9 +162,9 @@ impl Initiator {
         let mut state = self.state.take().ok_or(Malformed("handshake"))?;
         match read(&mut state, answer) {
             Ok(Answer { seed, grant }) => Ok((keys(state, seed, self.mode), grant)),
-            Err(error) => {
+            Err(_) => {
                 self.state = Some(state);
-                Err(error)
+                Err(Malformed("handshake"))
             }
         }
     }
@@ -148,10 +179,10 @@ pub(crate) struct Responder {
 
 impl Responder {
     /// Reads a hello, if it was made with `secret`.
-    pub fn read(secret: &Secret, hello: &[u8]) -> Option<Self> {
-        let mut state = builder(secret).and_then(Builder::build_responder).ok()?;
-        let terms = read(&mut state, hello).ok()?;
-        Some(Self { state, terms })
+    pub fn read(secret: &Secret, hello: &[u8]) -> Result<Self, Refuse> {
+        let mut state = builder(secret).and_then(Builder::build_responder).expect(HAS_PATTERN);
+        let terms = read(&mut state, hello)?;
+        Ok(Self { state, terms })
     }
 
     pub fn accept(mut self, grant: Grant) -> (Keys, Bytes) {

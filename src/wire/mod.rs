@@ -7,6 +7,7 @@ mod capabilities;
 pub(crate) mod control;
 pub(crate) mod frame;
 pub(crate) mod handshake;
+pub(crate) mod receipt;
 pub(crate) mod records;
 mod secret;
 #[cfg(test)]

@@ -6,6 +6,7 @@ use super::blocks::BlockKeys;
 use super::control::*;
 use super::frame::*;
 use super::handshake::*;
+use super::receipt::Receipt;
 use super::records::*;
 use super::*;
 use crate::code::{Code, Params};
@@ -66,7 +67,7 @@ fn vectors() -> Vec<(&'static str, Vec<u8>)> {
         notices,
         failure,
     });
-    let status = ReceiverStatus {
+    let status = InboundStatus {
         confirmed: 8,
         limit: 50,
         repairs: vec![(8, 1)],
@@ -75,6 +76,7 @@ fn vectors() -> Vec<(&'static str, Vec<u8>)> {
         tally,
         receipt,
         pulse: Appended(None),
+        arrived: Appended(None),
     };
     let farewell = Some(Farewell::Abort("why".to_owned()));
     let sealed = |mode, kind| {
@@ -98,7 +100,7 @@ fn vectors() -> Vec<(&'static str, Vec<u8>)> {
         ("grant", serialize(&GRANT)),
         (
             "sender-status",
-            serialize(&SenderStatus {
+            serialize(&OutboundStatus {
                 sent: 300,
                 notes_received: 2,
                 notes_taken: 1,
@@ -106,12 +108,12 @@ fn vectors() -> Vec<(&'static str, Vec<u8>)> {
                 round_trips: Appended(None),
             }),
         ),
-        ("receiver-status", serialize(&ReceiverMessage::Status(status.into()))),
+        ("receiver-status", serialize(&InboundMessage::<(), _>::Status(status.into()))),
         (
             "note",
-            serialize(&ReceiverMessage::Note {
+            serialize(&InboundMessage::<_, ()>::Note {
                 index: 1,
-                replies: vec![Reply::Chunk([3; 32]), Reply::Done],
+                note: vec![Reply::Chunk([3; 32]), Reply::Done],
             }),
         ),
         ("records", records.iter().flat_map(serialize).collect()),
@@ -128,6 +130,43 @@ fn the_golden_vectors_hold() {
         .map(|(name, bytes)| format!("{name} {}\n", hex::encode(bytes)))
         .collect();
     assert!(lines == include_str!("../../proto/golden/wire.txt"), "the format is now:\n{lines}");
+}
+
+#[test]
+fn the_golden_vectors_of_answers_and_keys_hold() {
+    let (all, root) = (postcard::from_bytes(&[31]).unwrap(), Secret::from([1; 32]));
+    let wishes = Wishes { offered: all, required: Capabilities::STREAMS, patience: None }.into();
+    let answer = Answer { seed: [2; 32], grant: Grant { accepted: all.into(), ..GRANT } };
+    let mut vectors = vec![
+        ("answer".to_owned(), serialize(&answer)),
+        ("terms-streams".to_owned(), serialize(&Terms { wishes, ..TERMS })),
+        ("frame-refuse-terms".to_owned(), Frame::Refuse(Refuse::Terms).encode().concat()),
+        ("key-root".to_owned(), root.expose().to_vec()),
+    ];
+    for name in [
+        "data cipher",
+        "data fingerprint",
+        "metadata cipher",
+        "metadata fingerprint",
+        "backward flow",
+    ] {
+        let key = root.derive(&format!("vpec 1 {name}"));
+        vectors.push((format!("key-{}", name.replace(' ', "-")), key.expose().to_vec()));
+    }
+    let line = |(name, bytes): &(String, Vec<u8>)| format!("{name} {}\n", hex::encode(bytes));
+    assert_eq!(
+        vectors.iter().map(line).collect::<String>(),
+        include_str!("../../proto/golden/session.txt")
+    );
+}
+
+#[test]
+fn a_hello_with_the_right_secret_and_unreadable_terms_is_not_blamed_on_the_secret() {
+    let secret = Secret::generate();
+    let mut state = builder(&secret).unwrap().build_initiator().unwrap();
+    let hello = write(&mut state, &[3u8, 1, 200]);
+    assert_eq!(Responder::read(&secret, &hello).err(), Some(Refuse::Terms));
+    assert_eq!(Responder::read(&Secret::generate(), &hello).err(), Some(Refuse::Secret));
 }
 
 /// Checks the bytes that `new` adds to `old`, and that either can be read.
@@ -148,23 +187,25 @@ fn later_fields_are_appended_to_the_first_releases_messages() {
     let wishes = Wishes { offered, required: Capabilities::NONE, patience }.into();
     assert_appends(TERMS, Terms { wishes, ..TERMS }, &[1, 0, 1, 2, 5]);
     assert_appends(GRANT, Grant { accepted: offered.into(), ..GRANT }, &[1]);
-    let status = SenderStatus { round_trips: vec![20, 0, 300].into(), ..SenderStatus::default() };
-    assert_appends(SenderStatus::default(), status, &[3, 20, 0, 0xac, 2]);
-    let status = ReceiverStatus { pulse: 7.into(), ..ReceiverStatus::default() };
-    assert_appends(ReceiverStatus::default(), status, &[7]);
+    let status =
+        OutboundStatus { round_trips: vec![20, 0, 300].into(), ..OutboundStatus::default() };
+    assert_appends(OutboundStatus::default(), status, &[3, 20, 0, 0xac, 2]);
+    let status = InboundStatus { pulse: 7.into(), ..InboundStatus::default() };
+    assert_appends(InboundStatus::<Receipt>::default(), status.clone(), &[7]);
+    assert_appends(status.clone(), InboundStatus { arrived: 9.into(), ..status }, &[9]);
 }
 
 #[test]
 fn a_recorded_hello_leads_to_keys_that_its_recorder_lacks() {
     let (secret, grant) = (Secret::generate(), GRANT);
     let (mut initiator, hello) = Initiator::start(&secret, &TERMS);
-    assert!(Responder::read(&Secret::generate(), &hello).is_none());
+    assert!(Responder::read(&Secret::generate(), &hello).is_err());
     let [(first, answer), (replayed, _)] =
         [(); 2].map(|()| Responder::read(&secret, &hello).unwrap().accept(grant));
     assert!(initiator.finish(&answer[1..]).is_err());
     let (mut ours, _) = initiator.finish(&answer).unwrap();
 
-    let (number, sealed) = ours.control.seal(&7u8);
+    let (number, sealed) = ours.control.seal(Flow::Forward, &7u8);
     assert_eq!(first.control.open(number, &sealed), Ok(7u8));
     for (cipher, number) in
         [(&replayed.control, number), (&first.control, number + 1), (&ours.control, number)]
@@ -173,15 +214,43 @@ fn a_recorded_hello_leads_to_keys_that_its_recorder_lacks() {
     }
 
     let params = Params::new(3, 1).unwrap();
-    let block = ours.blocks.seal(Code::polytope(params), 4, Kind::Data, vec![0; 5000]);
+    let block = ours.forward.seal(Code::polytope(params), 4, Kind::Data, vec![0; 5000]);
     assert!(block.ciphertext.iter().filter(|&&byte| byte == 0).count() < 100);
     let packets: Vec<_> = block.packets.iter().map(|packet| Some(packet.to_vec().into())).collect();
-    assert_eq!(first.blocks.open(params, 4, Kind::Data, &packets).unwrap().block, [0; 5000]);
+    assert_eq!(first.forward.open(params, 4, Kind::Data, &packets).unwrap().block, [0; 5000]);
     for (keys, number, kind) in
         [(&replayed, 4, Kind::Data), (&first, 5, Kind::Data), (&first, 4, Kind::Metadata)]
     {
-        assert!(keys.blocks.open(params, number, kind, &packets).is_err());
+        assert!(keys.forward.open(params, number, kind, &packets).is_err());
     }
+}
+
+#[test]
+fn no_two_blocks_or_control_messages_share_a_keystream() {
+    let (secret, code) = (Secret::generate(), Code::polytope(Params::new(3, 1).unwrap()));
+    let mut seen = std::collections::HashSet::new();
+    // The plaintext is zeros, so the ciphertext is the keystream.
+    let mut note = |keystream: &[u8]| {
+        assert!(keystream.as_chunks::<16>().0.iter().all(|piece| seen.insert(*piece)));
+    };
+    for _session in 0..2 {
+        let (mut initiator, hello) = Initiator::start(&secret, &TERMS);
+        let (mut theirs, answer) = Responder::read(&secret, &hello).unwrap().accept(GRANT);
+        let (mut ours, _) = initiator.finish(&answer).unwrap();
+        for keys in [&ours.forward, &theirs.backward] {
+            for number in [0, 1, 2, 1 << 32, 1 << 63, u64::MAX] {
+                for kind in [Kind::Data, Kind::Metadata] {
+                    note(&keys.seal(code, number, kind, vec![0; 5000]).ciphertext);
+                }
+            }
+        }
+        for cipher in [&mut ours.control, &mut theirs.control] {
+            for flow in [Flow::Forward, Flow::Backward, Flow::Forward, Flow::Backward] {
+                note(&cipher.seal(flow, &[0u8; 32]).1);
+            }
+        }
+    }
+    assert_eq!(seen.len(), 2 * (24 * 312 + 8 * 3));
 }
 
 #[test]
@@ -189,8 +258,10 @@ fn fields_that_a_later_release_adds_are_ignored() {
     let secret = Secret::generate();
     let (mut initiator, hello) = Initiator::start(&secret, &TERMS);
     let (theirs, answer) = Responder::read(&secret, &hello).unwrap().accept(GRANT);
-    let status = SenderStatus { sent: 5, round_trips: vec![1].into(), ..SenderStatus::default() };
-    let (number, sealed) = initiator.finish(&answer).unwrap().0.control.seal(&(&status, "more"));
+    let status =
+        OutboundStatus { sent: 5, round_trips: vec![1].into(), ..OutboundStatus::default() };
+    let (number, sealed) =
+        initiator.finish(&answer).unwrap().0.control.seal(Flow::Forward, &(&status, "more"));
     assert_eq!(theirs.control.open(number, &sealed), Ok(status));
 }
 

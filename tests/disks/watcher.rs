@@ -1,8 +1,10 @@
 //! A sender that removes its files meets a fault, a kill or a writer at each file-system call.
 
 use std::fs::{self, File};
+use std::io;
 use std::io::Write;
 use std::os::fd::AsRawFd;
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{OpenOptionsExt, symlink};
 use std::path::Path;
 use std::process::Command;
@@ -60,6 +62,12 @@ fn run(site: &Site, trial: &Trial) {
         let _watcher = Process::spawn(&mut watch_command(site));
         wait_for("the second run", || is_emptied(site).then_some(()));
     }
+    // The first run's transfer keeps its hidden file until the receiver gives up on it.
+    let is_hidden =
+        |entry: io::Result<fs::DirEntry>| entry.unwrap().file_name().as_bytes()[0] == b'.';
+    wait_for("the hidden file to go", || {
+        (!fs::read_dir(site.path("out/deep")).unwrap().any(is_hidden)).then_some(())
+    });
     assert_eq!(contents(&site.path("out")), source);
 }
 

@@ -7,7 +7,10 @@ use vpec::code::{Code, Fingerprint, MAX_PATHS, Params, Ratio, decode};
 use crate::golden_source;
 
 const SPEC: &str = include_str!("../../proto/block.md");
-const VECTORS: &str = include_str!("../../proto/golden/block.jsonl");
+const VECTORS: &str = concat!(
+    include_str!("../../proto/golden/block.jsonl"),
+    include_str!("../../proto/golden/block-tables.jsonl")
+);
 
 fn code_of(params: Params, tag: u8) -> Code {
     match tag {
@@ -29,7 +32,7 @@ fn segments_of(packet: &[u8]) -> Vec<(u8, usize)> {
 
 #[test]
 fn the_golden_vectors_encode_and_decode() {
-    assert_eq!(VECTORS.lines().count(), 17);
+    assert_eq!(VECTORS.lines().count(), 17 + 14);
     for line in VECTORS.lines() {
         let vector: Value = serde_json::from_str(line).unwrap();
         let number = |field: &str| vector[field].as_u64().unwrap();

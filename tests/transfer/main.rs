@@ -7,6 +7,7 @@ mod common;
 mod basics;
 mod configuration;
 mod forwarder;
+mod init;
 mod network;
 mod patience;
 mod ping;

@@ -8,11 +8,14 @@ use crate::chaos::context::{Context, Onward, payload};
 use crate::chaos::half_stream::{Direction, Stop};
 use crate::chaos::random::noise;
 use crate::chaos::record::Deed;
-use crate::wire::control::{Farewell, Receipt, ReceiverMessage, ReceiverStatus, SenderStatus};
+use crate::wire::control::{Farewell, InboundMessage, InboundStatus, OutboundStatus};
 use crate::wire::frame::{Frame, Kind, MAX_CONTROL_FRAME, MAX_PACKET, PacketFrame, Refuse};
+use crate::wire::receipt::Receipt;
 
 /// The length of the tag that a sealed message ends in.
 const TAG_BYTES: usize = 16;
+/// Newer than any true control message of the forward flow.
+const LATE_NUMBER: u64 = u64::MAX >> 1;
 /// The least that a flood sends for each true frame.
 const FLOOD_BURST: usize = 8;
 /// How far ahead a flood claims blocks that the receiver might find room for.
@@ -31,16 +34,16 @@ pub(super) async fn false_receipt(context: &mut Context<'_>, frame: Frame) -> On
             Ok(None)
         }
         (Frame::Control { .. }, Direction::ToSender) => {
-            let receipt = unsealed(&ReceiverMessage::Status(Box::new(ReceiverStatus {
+            let receipt = unsealed(&InboundMessage::<(), _>::Status(Box::new(InboundStatus {
                 confirmed: u64::MAX,
                 limit: u64::MAX,
                 receipt: Some(Receipt { files: 1, ..Receipt::default() }),
-                ..ReceiverStatus::default()
+                ..InboundStatus::default()
             })));
             // A sender that believed this number would take every true message for an old one.
             context
                 .stream
-                .send(Frame::Control { number: u64::MAX - 1, sealed: receipt.clone() })
+                .send(Frame::Control { number: LATE_NUMBER, sealed: receipt.clone() })
                 .await?;
             context.replace(frame, receipt)
         }
@@ -60,10 +63,10 @@ pub(super) async fn early_end(context: &mut Context<'_>, frame: Frame) -> Onward
     if let Frame::Packet(packet) = frame {
         context.note_about(None, Deed::Injected);
         let farewell = Some(Farewell::Done);
-        let status = SenderStatus { sent: packet.block, farewell, ..SenderStatus::default() };
+        let status = OutboundStatus { sent: packet.block, farewell, ..OutboundStatus::default() };
         context
             .stream
-            .send(Frame::Control { number: u64::MAX - 1, sealed: unsealed(&status) })
+            .send(Frame::Control { number: LATE_NUMBER, sealed: unsealed(&status) })
             .await?;
     }
     Err(Stop::Finish)

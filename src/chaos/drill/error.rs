@@ -4,7 +4,7 @@ use std::io;
 
 use crate::chaos::rules::OrderError;
 use crate::link::LinkError;
-use crate::transfer::PathError;
+use crate::runtime::PathError;
 
 /// The drill itself could not be carried out. This says nothing about the promises.
 #[derive(Debug, thiserror::Error)]

@@ -1,4 +1,4 @@
-//! Drills: a sender, the proxy and a receiver in one process, over real QUIC on loopback.
+//! Drills: a sender, the proxy and a receiver in one process, over real links on loopback.
 
 mod compare;
 mod error;

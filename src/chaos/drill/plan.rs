@@ -6,6 +6,7 @@ use std::time::Duration;
 use crate::chaos::attacks::Need;
 use crate::chaos::rules::Order;
 use crate::code::{Code, PathSet};
+use crate::link::Transport;
 use crate::link::shape::Shape;
 
 /// One transfer under attack.
@@ -23,12 +24,18 @@ pub(crate) struct Plan {
     pub seed: u64,
     /// The link from the proxy to the receiver on each path, or none for plain loopback.
     pub links: Vec<Shape>,
+    pub transport: Transport,
 }
 
 impl Plan {
     /// Every path that is attacked at some time.
     pub fn paths(&self) -> PathSet {
         self.orders.iter().fold(PathSet::default(), |all, order| all | order.paths)
+    }
+
+    pub fn paths_on_tcp(&self) -> PathSet {
+        let is_tcp = self.transport == Transport::Tcp;
+        if is_tcp { self.code.params().all_paths() } else { PathSet::default() }
     }
 
     /// Whether at most T paths are attacked at any one time.

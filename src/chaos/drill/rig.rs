@@ -3,7 +3,6 @@
 use std::fs;
 use std::io;
 use std::mem::take;
-use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
@@ -23,19 +22,20 @@ use crate::chaos::adversary::Adversary;
 use crate::chaos::attacks::Need;
 use crate::chaos::proxy::Proxy;
 use crate::chaos::rules::Order;
+use crate::config::{ReceiverConfig, RelayConfig, SenderConfig};
 use crate::files::source::{Excludes, Roots};
-use crate::link::{DialSpec, ListenSpec, PublicKey, Tuning};
+use crate::link::{DialSpec, ListenSpec, PublicKey, Transport, Tuning};
+use crate::receiver::Receiver;
+use crate::runtime::{Client, Observer};
 use crate::service::Monitor;
 use crate::sync::Lock;
 use crate::transfer::Report;
-use crate::transfer::receive::{
-    Account, Destination, Observer, ReceiveOptions, Receiver, ReceiverConfig,
-};
-use crate::transfer::relay::RelayConfig;
-use crate::transfer::send::{SendOptions, Sender, SenderConfig, Source};
+use crate::transfer::receive::{Destination, ReceiveOptions};
+use crate::transfer::send::{SendOptions, Sender, Source};
 use crate::wire::Secret;
-use crate::wire::control::{Receipt, Tally};
+use crate::wire::control::Tally;
 use crate::wire::handshake::Mode;
+use crate::wire::receipt::Receipt;
 
 /// How long after its time-out an end may take to give up.
 const GRACE: Duration = Duration::from_secs(5);
@@ -52,7 +52,7 @@ pub(super) async fn run(plan: Plan, folder: PathBuf, on_block: OnBlock) -> Resul
     let out = folder.join("received");
     let source = on_disk(|| fs::create_dir_all(&out).and_then(|()| plan.source(&folder)))?;
     let params = plan.code.params();
-    let adversary = Adversary::new(params, params.all_paths(), plan.seed);
+    let adversary = Adversary::new(params, params.all_paths(), plan.paths_on_tcp(), plan.seed);
     let observed = Arc::new(Mutex::new(Observations::default()));
     let observer: Observer = {
         let (observed, adversary) = (observed.clone(), adversary.clone());
@@ -131,21 +131,17 @@ impl Hop {
         Self { dialler: Secret::generate(), listener: Secret::generate() }
     }
 
-    fn listen(&self) -> ListenSpec {
+    fn listen(&self, transport: Transport) -> ListenSpec {
         ListenSpec {
-            address: "127.0.0.1:0".to_owned(),
+            address: transport.address("127.0.0.1:0"),
             key: self.listener.clone(),
             peers: vec![PublicKey::of(&self.dialler)],
             tuning: Tuning::default(),
         }
     }
 
-    fn dial(&self, address: SocketAddr) -> DialSpec {
-        DialSpec::new(
-            address.to_string(),
-            self.dialler.clone(),
-            vec![PublicKey::of(&self.listener)],
-        )
+    fn dial(&self, address: String) -> DialSpec {
+        DialSpec::new(address, self.dialler.clone(), vec![PublicKey::of(&self.listener)])
     }
 }
 
@@ -160,54 +156,39 @@ impl<'a> Rig<'a> {
         let hops = || -> Vec<Hop> { (0..params.paths()).map(|_| Hop::new()).collect() };
         let (near, far) = (hops(), hops());
 
-        let paths: Vec<ListenSpec> = far.iter().map(Hop::listen).collect();
-        let account = Account {
-            name: "drill".to_owned(),
-            secrets: vec![secret.clone()],
-            keys: paths.iter().map(|path| path.peers.clone()).collect(),
-            folder: PathBuf::new(),
-            quota: None,
-        };
+        let paths: Vec<ListenSpec> = far.iter().map(|hop| hop.listen(plan.transport)).collect();
+        let options = ReceiveOptions::new(Destination::Folder(out.to_owned()), plan.timeout);
         let receiver = Receiver::bind(
-            ReceiverConfig {
-                params,
-                paths,
-                senders: vec![account],
-                allow_pure: true,
-                on_complete: Vec::new(),
-                own_files: Vec::new(),
-            },
-            ReceiveOptions {
-                destination: Destination::Folder(out.to_owned()),
-                once: false,
-                map: None,
-                share_with_group: false,
-                timeout: plan.timeout,
-                observer: Some(observer),
-            },
+            ReceiverConfig::for_one_sender(params, paths, "drill", secret.clone()),
+            ReceiveOptions { observer: Some(observer), ..options },
+            &[],
         )?;
 
-        let (mut addresses, mut shapers) = (receiver.addresses(), Vec::new());
+        let (mut addresses, mut shapers) = (receiver.server.addresses(), Vec::new());
         for ((address, shape), seed) in addresses.iter_mut().zip(&plan.links).zip(0..) {
+            let socket = address.parse().map_err(io::Error::other)?;
             let shaper =
-                Shaper::to(*address, *shape, plan.seed ^ seed).map_err(DrillError::Shaper)?;
-            *address = shaper.address;
+                Shaper::to(socket, *shape, plan.seed ^ seed).map_err(DrillError::Shaper)?;
+            *address = shaper.address.to_string();
             shapers.push(shaper);
         }
-        let relay = |(path, address): (usize, SocketAddr)| RelayConfig {
+        let relay = |(path, address): (usize, String)| RelayConfig {
             path,
             params,
-            listen: near[path].listen(),
+            listen: near[path].listen(plan.transport),
             forward: far[path].dial(address),
         };
         let proxy =
             Proxy::start(adversary, addresses.into_iter().enumerate().map(relay).collect())?;
-        let paths =
-            near.iter().zip(&proxy.addresses).map(|(hop, address)| hop.dial(*address)).collect();
+        let paths = near
+            .iter()
+            .zip(&proxy.addresses)
+            .map(|(hop, address)| hop.dial(address.clone()))
+            .collect();
 
         let ((latest, reports), stop) =
             (watch::channel(Report::default()), CancellationToken::new());
-        let (guard, monitor) = (stop.clone().drop_guard(), receiver.monitor().clone());
+        let (guard, monitor) = (stop.clone().drop_guard(), receiver.server.monitor().clone());
         tokio::spawn(async move { receiver.run(&stop, |report| drop(latest.send(report))).await });
         Ok(Self {
             plan,
@@ -242,7 +223,7 @@ impl<'a> Rig<'a> {
 
         let mut reports = self.reports.clone();
         reports.mark_unchanged();
-        let sender = Sender::new(self.sender.clone(), options);
+        let sender = Sender::new(Client::new("sender", self.sender.clone()), options);
         let sent = sender.send(source, Arc::default(), &CancellationToken::new()).await;
         // Where the handshake never got through, the receiver has nothing to report.
         let wait = if sent.tally == Tally::default() { GRACE } else { patience + GRACE };

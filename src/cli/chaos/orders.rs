@@ -8,10 +8,10 @@ use serde::{Deserialize, Deserializer};
 
 use crate::chaos::Order;
 use crate::chaos::attacks::{self, Attack, Reach};
-use crate::cli::config::{ConfigFile, in_wrong_case, parsed};
 use crate::cli::output::table;
 use crate::cli::{Failure, values};
 use crate::code::{MAX_PATHS, Params, PathSet};
+use crate::config::{ConfigFile, in_wrong_case, parsed};
 use crate::text::count;
 
 #[derive(clap::Args)]
@@ -160,12 +160,12 @@ fn each_entry<T>(
 ) -> Result<Vec<T>, Failure> {
     let entries = file.parse_as::<Scenario>("scenario")?.attack;
     if entries.is_empty() {
-        return Err(file.invalid("it lists no attack; add an [[attack]] table with a name"));
+        return Err(file.invalid("it lists no attack; add an [[attack]] table with a name").into());
     }
     let placed = |(number, entry): (usize, Entry)| {
         read(entry).map_err(|why| file.invalid(format_args!("attack {number}: {}", why.message)))
     };
-    (1..).zip(entries).map(placed).collect()
+    Ok((1..).zip(entries).map(placed).collect::<Result<_, _>>()?)
 }
 
 fn named(name: &str) -> Result<&'static Attack, Failure> {

@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use serde::{Deserialize, Deserializer};
 
-use crate::cli::config::{Address, ConfigFile, OneOrMore, flaws, parsed};
-use crate::cli::{Failure, values};
+use crate::cli::values;
+use crate::config::{Address, ConfigError, ConfigFile, OneOrMore, flaws, parsed};
 use crate::link::PublicKey;
 use crate::store::client::Client;
 use crate::store::code::{Code, Counts, Shape};
@@ -79,7 +79,7 @@ impl<'de> Deserialize<'de> for Wait {
     }
 }
 
-pub(super) fn client(file: &ConfigFile, timeout: Option<Duration>) -> Result<Client, Failure> {
+pub(super) fn client(file: &ConfigFile, timeout: Option<Duration>) -> Result<Client, ConfigError> {
     let (mut roster, secret) = client_roster(file)?;
     roster.timing.timeout = timeout.unwrap_or(roster.timing.timeout);
     let keys = Arc::new(Keys::new(&file.secret(&secret)?));
@@ -87,14 +87,14 @@ pub(super) fn client(file: &ConfigFile, timeout: Option<Duration>) -> Result<Cli
 }
 
 /// The client's way to the nodes, and the name of its secret, which is not read.
-pub(in crate::cli) fn client_roster(file: &ConfigFile) -> Result<(Roster, PathBuf), Failure> {
+pub(in crate::cli) fn client_roster(file: &ConfigFile) -> Result<(Roster, PathBuf), ConfigError> {
     let parsed: ClientFile = file.parse_as(CLIENT_ROLE)?;
     let timing = timing(parsed.timeout, parsed.patience);
     let roster = roster(file, parsed.store, parsed.node, file.secret(&parsed.key)?, timing)?;
     Ok((roster, parsed.secret))
 }
 
-pub(in crate::cli) fn node(file: &ConfigFile) -> Result<Settings, Failure> {
+pub(in crate::cli) fn node(file: &ConfigFile) -> Result<Settings, ConfigError> {
     let parsed: NodeFile = file.parse_as(NODE_ROLE)?;
     let (number, timing) = (parsed.number, timing(parsed.timeout, parsed.patience));
     let roster = roster(file, parsed.store, parsed.node, file.secret(&parsed.key)?, timing)?;
@@ -119,7 +119,7 @@ pub(in crate::cli) fn node(file: &ConfigFile) -> Result<Settings, Failure> {
 }
 
 /// Loads either kind of file with its keys, and sums it up in a line.
-pub(in crate::cli) fn check(file: &ConfigFile) -> Result<String, Failure> {
+pub(in crate::cli) fn check(file: &ConfigFile) -> Result<String, ConfigError> {
     let (who, roster) = if file.role().as_deref() == Some(NODE_ROLE) {
         let settings = node(file)?;
         (format!("node {}", settings.index + 1), settings.roster)
@@ -152,7 +152,7 @@ fn roster(
     sections: Vec<NodeSection>,
     key: Secret,
     timing: Timing,
-) -> Result<Roster, Failure> {
+) -> Result<Roster, ConfigError> {
     let StoreSection { signing_key, nodes, read, helpers, tolerate, alpha, beta, parity } = store;
     let shape = Shape::new(Counts { nodes, read, helpers, tolerate }, alpha, beta);
     let code = Code::new(shape.map_err(|error| file.invalid(error))?, &parity);

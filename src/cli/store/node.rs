@@ -6,9 +6,9 @@ use std::sync::Arc;
 use axum::Router;
 
 use super::config;
-use crate::cli::config::ConfigFile;
 use crate::cli::services::{self, AdminArgs};
 use crate::cli::{Exit, Outcome, Output};
+use crate::config::ConfigFile;
 use crate::store::node::Node;
 
 pub(super) fn run(path: &Path, admin: &AdminArgs, output: &Output) -> Outcome {
@@ -20,7 +20,9 @@ pub(super) fn run(path: &Path, admin: &AdminArgs, output: &Output) -> Outcome {
         let reloads = services::on_hangup(|| {
             let file = ConfigFile::read(path)?;
             let fixed = "`number`, `listen`, `data` and [store] cannot change while the node runs";
-            node.reload(config::node(&file)?).then_some(()).ok_or_else(|| file.invalid(fixed))
+            node.reload(config::node(&file)?)
+                .then_some(())
+                .ok_or_else(|| file.invalid(fixed).into())
         })?;
         let admin = admin.serve(&node.monitor, Router::new()).await?;
         services::ready(output, &doing, &[node.local_addr().to_string()], admin.as_ref());

@@ -13,7 +13,7 @@ use crate::files::map::MapWriter;
 use crate::files::outputs::open_stream;
 use crate::sys::Blocking;
 use crate::text::escape_path;
-use crate::wire::control::Receipt;
+use crate::wire::receipt::Receipt;
 use crate::wire::records::Record;
 
 type Map = MapWriter<Blocking<File>>;

@@ -35,7 +35,7 @@ use std::ops::Range;
 
 use super::Stopped;
 use crate::wire::Malformed;
-use crate::wire::control::Receipt;
+use crate::wire::receipt::Receipt;
 use crate::wire::records::{Record, Reply};
 
 /// Sends replies to the sender, waiting for room.

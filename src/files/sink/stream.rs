@@ -4,7 +4,7 @@ use std::io::{self, Write};
 use std::ops::Range;
 
 use super::{MAX_SIZE, OUT_OF_ORDER, Replier, Sink, SinkError, TOO_LONG, TOO_SHORT, erased_len};
-use crate::wire::control::Receipt;
+use crate::wire::receipt::Receipt;
 use crate::wire::records::{Entry, Record, Reply};
 
 pub(crate) trait StreamOut: Write {

@@ -19,7 +19,7 @@ use super::{MAX_SIZE, OUT_OF_ORDER, Quota, Replier, Sink, SinkError, TOO_LONG, T
 use crate::sys::NoRoom;
 use crate::text::{escape, escape_path, shorten};
 use crate::wire::Malformed;
-use crate::wire::control::Receipt;
+use crate::wire::receipt::Receipt;
 use crate::wire::records::{
     Attributes, Entry, MAX_DEPTH, MAX_LINK_TARGET, MAX_NAME, MAX_UNSETTLED, MAX_UNSETTLED_FOLDERS,
     Record,

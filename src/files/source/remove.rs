@@ -19,8 +19,8 @@ use super::walk::is_gone;
 use super::{Cursor, Origin, Place, Roots, Selection, Walker};
 use crate::files::Stamp;
 use crate::files::folder::{Folder, attributes, with_suffix};
-use crate::wire::control::Receipt;
 use crate::wire::random_bytes;
+use crate::wire::receipt::Receipt;
 use crate::wire::records::{Attributes, Omitted};
 
 const ASIDE_SUFFIX: &str = ".vpec-removing";

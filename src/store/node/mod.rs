@@ -17,7 +17,7 @@ use super::cluster::Roster;
 use super::error::StoreError;
 use super::keys::Store;
 use super::message::Fetch;
-use crate::link::{ListenSpec, Listener, Peer, PublicKey, Service, Tuning};
+use crate::link::{Link, ListenSpec, Listener, PublicKey, Service, Tuning};
 use crate::service::Monitor;
 use crate::sync::Lock;
 pub(super) use disk::Disk;
@@ -131,8 +131,8 @@ impl Node {
     }
 
     /// Calls end with their connection, which QUIC closes when the caller falls silent.
-    async fn serve_peer(self: Arc<Self>, peer: Arc<Peer>) {
-        let Some(caller) = self.settings.locked().caller(peer.key) else { return };
+    async fn serve_peer(self: Arc<Self>, peer: Arc<dyn Link>) {
+        let Some(caller) = self.settings.locked().caller(peer.key()) else { return };
         let _tracked = self.monitor.track(0, &peer);
         let places = match caller {
             Caller::Client => &self.client_calls,

@@ -3,122 +3,151 @@
 use std::fs::File;
 use std::io;
 use std::os::fd::AsFd;
-use std::path::Path;
-use std::sync::Arc;
-use std::sync::atomic::Ordering;
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use super::session::Session;
-use super::{Context, Destination};
+use super::hooks;
+use super::incoming::{Transfer, Transfers};
 use crate::files::Stopped;
 use crate::files::sink::{
     Mapped, Replier, Sink, SinkError, StreamOut, StreamSink, Surroundings, TreeSink, Unpacker,
 };
-use crate::session::Receiver;
+use crate::runtime::Driver;
+use crate::session::{Event, Session, SessionError};
 use crate::sync::Lock;
 use crate::sys::{Admission, Blocking, sync_stream};
-use crate::transfer::driver::Driver;
-use crate::transfer::socket::Outgoing;
+use crate::transfer::report::Files;
+use crate::transfer::socket::{Outgoing, SocketAddress};
 use crate::wire::Capabilities;
-use crate::wire::control::{Receipt, bounded};
+use crate::wire::control::bounded;
 use crate::wire::frame::Kind;
+use crate::wire::receipt::Receipt;
 
 /// How often a sink that gets no blocks is given the time.
 const TICK: Duration = Duration::from_millis(200);
 
-pub(super) fn write(session: &Arc<Session>, context: &Arc<Context>) -> Receipt {
-    let driver = &session.driver;
-    let _admission = match wait_for_admission(session, context) {
-        Ok(admission) => admission,
-        Err(why) => return Receipt::failed(&why),
-    };
-    let mut sink = match open(session, context) {
-        Ok(sink) => sink,
-        Err(error) => return Receipt::failed(&error.to_string()),
-    };
-    let failure = drain(driver, context, &mut *sink).err().map(|error| {
-        // The machine's reason comes first, since it is what stopped the sink.
-        driver.update(|receiver, _| {
-            receiver.stop(error.to_string());
-            bounded(receiver.stopped().unwrap_or_default())
-        })
-    });
-    let receipt = sink.finish();
-    Receipt { failure: failure.or(receipt.failure.as_deref().map(bounded)), ..receipt }
+#[derive(Clone, Debug)]
+pub(crate) enum Destination {
+    Folder(PathBuf),
+    Stdout,
+    Connect(SocketAddress),
+    /// Every transfer is turned down, for this reason.
+    Nowhere(String),
 }
 
-/// Under a low limit on open files, transfers into a folder take turns.
-fn wait_for_admission(session: &Session, context: &Context) -> Result<Option<Admission>, String> {
-    while let Destination::Folder(_) = context.options.destination {
-        if let Some(admission) = Admission::ask() {
-            return Ok(Some(admission));
-        }
-        session.supersede_silent(context);
-        if let Some(why) = session.driver.wait(TICK, |r| r.stopped().map(str::to_owned)) {
-            return Err(format!(
-                "{why}; it was waiting, as the receiver's limit on open files is low"
-            ));
-        }
-    }
-    Ok(None)
-}
-
-fn drain(
-    driver: &Arc<Driver<Receiver>>,
-    context: &Context,
-    sink: &mut dyn Sink,
-) -> Result<(), SinkError> {
-    let mut unpacker = Unpacker::default();
-    loop {
-        if let Some(delivery) = driver.wait(TICK, Receiver::poll_delivery) {
-            let block = delivery.map_err(|_| SinkError::Stopped)?;
-            driver.update(|_, _| ());
-            if block.kind == Kind::Data {
-                context.progress.fetch_add(block.bytes.len() as u64, Ordering::Relaxed);
-            }
-            if unpacker.unpack(block, sink)? {
-                return Ok(());
-            }
-        }
-        sink.tick()?;
+impl Destination {
+    pub(super) fn objection(&self) -> Option<String> {
+        if let Self::Nowhere(why) = self { Some(why.clone()) } else { None }
     }
 }
 
-fn open(session: &Arc<Session>, context: &Arc<Context>) -> Result<Box<dyn Sink>, SinkError> {
-    let replier = replier(session.driver.clone());
-    let sink: Box<dyn Sink> = match &context.options.destination {
-        Destination::Folder(out) => {
-            let (contender, shared) = (session.clone(), context.clone());
-            let newest_file = context.newest_file.clone();
-            let surroundings = Surroundings {
-                folder: session.account().folder.clone(),
-                replier,
-                quota: session.policy.senders[session.sender].1.clone(),
-                own_files: session.policy.own_files.clone(),
-                share_with_group: context.options.share_with_group,
-                knows_holes: session.capabilities.contains(Capabilities::ZERO_RUNS),
-                on_contention: Box::new(move || contender.supersede_silent(&shared)),
-                on_begin: Box::new(move |shown| *newest_file.locked() = Some(shown)),
-                on_complete: context
-                    .hooks
-                    .caller(session.policy.on_complete.clone(), session.account().name.clone()),
-            };
-            Box::new(TreeSink::new(out, surroundings)?)
+pub(super) struct Output {
+    pub transfers: Arc<Transfers>,
+    pub destination: Destination,
+    /// No transfer will follow.
+    pub is_last: bool,
+    pub map: Option<PathBuf>,
+    pub share_with_group: bool,
+    pub written: AtomicU64,
+    pub newest_file: Arc<Mutex<Option<String>>>,
+}
+
+impl Output {
+    pub fn write(&self, transfer: &Arc<Transfer>) -> Receipt {
+        let _admission = match self.wait_for_admission(transfer) {
+            Ok(admission) => admission,
+            Err(why) => return Receipt::failed(&why),
+        };
+        let mut sink = match self.open(transfer) {
+            Ok(sink) => sink,
+            Err(error) => return Receipt::failed(&error.to_string()),
+        };
+        let failure = self.drain(&transfer.driver, &mut *sink).err().map(|error| {
+            // If the session has ended, its reason stands, since that is what stopped the sink.
+            transfer.driver.fail(SessionError::Aborted(error.to_string()));
+            bounded(&transfer.why_ended())
+        });
+        let receipt = sink.finish();
+        Receipt { failure: failure.or(receipt.failure.as_deref().map(bounded)), ..receipt }
+    }
+
+    /// Under a low limit on open files, transfers into a folder take turns.
+    fn wait_for_admission(&self, transfer: &Transfer) -> Result<Option<Admission>, String> {
+        while let Destination::Folder(_) = self.destination {
+            if let Some(admission) = Admission::ask() {
+                return Ok(Some(admission));
+            }
+            self.transfers.supersede_silent(transfer);
+            if transfer.driver.block(TICK, Event::Ended, |_, _| ()).is_some() {
+                let why = transfer.why_ended();
+                return Err(format!(
+                    "{why}; it was waiting, as the receiver's limit on open files is low"
+                ));
+            }
         }
-        Destination::Stdout => {
-            let stdout = io::stdout().as_fd().try_clone_to_owned().map(File::from).map(Blocking);
-            stream_sink(stdout, "standard output".to_owned(), replier)?
+        Ok(None)
+    }
+
+    fn drain(&self, driver: &Driver<Files>, sink: &mut dyn Sink) -> Result<(), SinkError> {
+        let mut unpacker = Unpacker::default();
+        loop {
+            if let Some(next) = driver.block(TICK, Event::BlockToRead, |it, _| it.poll_delivery()) {
+                let block = next.ok_or(SinkError::Stopped)?;
+                if block.kind == Kind::Data {
+                    self.written.fetch_add(block.bytes.len() as u64, Ordering::Relaxed);
+                }
+                if unpacker.unpack(block, sink)? {
+                    return Ok(());
+                }
+            }
+            sink.tick()?;
         }
-        Destination::Connect(address) => {
-            let driver = session.driver.clone();
-            let is_stopped = Box::new(move || driver.poll(|receiver| receiver.stopped().is_some()));
-            let out = Outgoing::connect(address, context.options.once, is_stopped);
-            stream_sink(out, address.to_string(), replier)?
+    }
+
+    fn open(&self, transfer: &Arc<Transfer>) -> Result<Box<dyn Sink>, SinkError> {
+        let replier = replier(transfer.driver.clone());
+        let sink: Box<dyn Sink> = match &self.destination {
+            Destination::Folder(out) => {
+                Box::new(TreeSink::new(out, self.surroundings(out, transfer, replier))?)
+            }
+            Destination::Stdout => {
+                let stdout =
+                    io::stdout().as_fd().try_clone_to_owned().map(File::from).map(Blocking);
+                stream_sink(stdout, "standard output".to_owned(), replier)?
+            }
+            Destination::Connect(address) => {
+                let driver = transfer.driver.clone();
+                let is_stopped = Box::new(move || driver.has(Event::Ended));
+                let out = Outgoing::connect(address, self.is_last, is_stopped);
+                stream_sink(out, address.to_string(), replier)?
+            }
+            Destination::Nowhere(why) => return Err(SinkError::Abandoned(why.clone())),
+        };
+        match &self.map {
+            Some(path) => Ok(Box::new(Mapped::new(sink, path.clone())?)),
+            None => Ok(sink),
         }
-    };
-    match &context.options.map {
-        Some(path) => Ok(Box::new(Mapped::new(sink, path.clone())?)),
-        None => Ok(sink),
+    }
+
+    fn surroundings(&self, out: &Path, transfer: &Arc<Transfer>, replier: Replier) -> Surroundings {
+        let (Transfer { config, account, driver, .. }, hooks) =
+            (&**transfer, &self.transfers.hooks);
+        let (transfers, contender) = (self.transfers.clone(), transfer.clone());
+        let (newest_file, accepted) = (self.newest_file.clone(), driver.look(Session::accepted));
+        let own_files = config.own_files.iter().cloned();
+        Surroundings {
+            folder: account.folder.clone(),
+            replier,
+            quota: account.quota.map(|limit| transfers.quota(out.join(&account.folder), limit)),
+            own_files: own_files.chain(hooks::files_of(&config.on_complete)).collect(),
+            share_with_group: self.share_with_group,
+            knows_holes: accepted.unwrap_or_default().contains(Capabilities::ZERO_RUNS),
+            on_contention: Box::new(move || transfers.supersede_silent(&contender)),
+            on_begin: Box::new(move |shown| *newest_file.locked() = Some(shown)),
+            on_complete: hooks.caller(config.on_complete.clone().into(), account.name.clone()),
+        }
     }
 }
 
@@ -131,18 +160,12 @@ fn stream_sink(
     Ok(Box::new(StreamSink::new(Box::new(out), place, replier)))
 }
 
-fn replier(driver: Arc<Driver<Receiver>>) -> Replier {
-    Box::new(move |replies| {
-        let has_room = |r: &mut Receiver| {
-            if r.stopped().is_some() { Some(false) } else { r.can_note().then_some(true) }
-        };
-        match driver.wait(Duration::MAX, has_room) {
-            Some(true) => {
-                driver.update(|receiver, _| receiver.note(replies));
-                Ok(())
-            }
-            _ => Err(Stopped),
-        }
+fn replier(driver: Arc<Driver<Files>>) -> Replier {
+    Box::new(move |mut replies| {
+        let sent = driver.block(Duration::MAX, Event::RoomForNote, |session, _| {
+            session.ending().is_none().then(|| session.send_note(std::mem::take(&mut replies)))
+        });
+        sent.flatten().ok_or(Stopped)
     })
 }
 

@@ -8,9 +8,10 @@ use tokio::sync::Semaphore;
 use crate::code::Code;
 use crate::files::Stopped;
 use crate::files::source::Outlet;
-use crate::session::Sender;
+use crate::runtime::{Driver, cores};
+use crate::session::{Event, Session};
 use crate::sync::Lock;
-use crate::transfer::driver::Driver;
+use crate::transfer::report::Files;
 use crate::wire::Capabilities;
 use crate::wire::frame::Kind;
 use crate::wire::records::Reply;
@@ -20,17 +21,13 @@ const BLOCKS_PER_SECOND: u64 = 10;
 /// Time lost to a late wake-up is made good, up to this much.
 const CATCH_UP: Duration = Duration::from_millis(20);
 
-pub(super) struct RateLimit {
+struct RateLimit {
     bytes_per_second: u64,
     /// When the bytes so far will have been paid for.
     paid_at: Mutex<Instant>,
 }
 
 impl RateLimit {
-    pub fn new(bytes_per_second: u64) -> Self {
-        Self { bytes_per_second, paid_at: Mutex::new(Instant::now()) }
-    }
-
     /// How long to wait before sending `bytes`.
     fn charge(&self, bytes: usize) -> Duration {
         let (now, mut paid_at) = (Instant::now(), self.paid_at.locked());
@@ -40,58 +37,55 @@ impl RateLimit {
     }
 }
 
-pub(super) struct BlockOutlet {
-    driver: Arc<Driver<Sender>>,
+/// What all of a sender's transfers share.
+pub(super) struct Sealing {
     code: Code,
-    rate_limit: Option<Arc<RateLimit>>,
+    rate_limit: Option<RateLimit>,
+    /// Places for blocks that are sealed beside the threads that read them.
     sealers: Arc<Semaphore>,
 }
 
+impl Sealing {
+    pub fn new(code: Code, bytes_per_second: Option<u64>) -> Self {
+        let limit =
+            |bytes_per_second| RateLimit { bytes_per_second, paid_at: Instant::now().into() };
+        let sealers = Arc::new(Semaphore::new(cores().saturating_sub(2)));
+        Self { code, rate_limit: bytes_per_second.map(limit), sealers }
+    }
+}
+
+/// The session's own time-out ends each of its waits.
+pub(super) struct BlockOutlet {
+    driver: Arc<Driver<Files>>,
+    sealing: Arc<Sealing>,
+}
+
 impl BlockOutlet {
-    pub fn new(
-        driver: Arc<Driver<Sender>>,
-        code: Code,
-        rate_limit: Option<Arc<RateLimit>>,
-        sealers: Arc<Semaphore>,
-    ) -> Self {
-        Self { driver, code, rate_limit, sealers }
+    pub fn new(driver: Arc<Driver<Files>>, sealing: Arc<Sealing>) -> Self {
+        Self { driver, sealing }
     }
 
     pub fn block_len(&self) -> usize {
-        let paced = self
-            .rate_limit
-            .as_ref()
-            .map_or(u64::MAX, |limit| limit.bytes_per_second.div_ceil(BLOCKS_PER_SECOND));
-        paced.min(self.code.block_len() as u64) as usize
-    }
-
-    /// Waits up to `limit` for `look` to find something. The machine's own time-out ends any wait.
-    fn wait<R: Send + 'static>(
-        &self,
-        limit: Duration,
-        look: fn(&mut Sender) -> Option<R>,
-    ) -> Result<Option<R>, Stopped> {
-        let look = move |sender: &mut Sender| {
-            if sender.ending().is_some() { Some(Err(Stopped)) } else { look(sender).map(Ok) }
-        };
-        if limit.is_zero() { self.driver.poll(look) } else { self.driver.wait(limit, look) }
-            .transpose()
+        let limit = self.sealing.rate_limit.as_ref();
+        let paced = limit.map_or(u64::MAX, |it| it.bytes_per_second.div_ceil(BLOCKS_PER_SECOND));
+        paced.min(self.sealing.code.block_len() as u64) as usize
     }
 }
 
 impl Outlet for BlockOutlet {
     fn send(&mut self, kind: Kind, block: Vec<u8>) -> Result<(), Stopped> {
-        if let Some(limit) = self.rate_limit.as_ref().filter(|_| kind == Kind::Data) {
-            self.wait(limit.charge(block.len()), |_| None::<()>)?;
+        if let Some(limit) = self.sealing.rate_limit.as_ref().filter(|_| kind == Kind::Data) {
+            self.driver.block(limit.charge(block.len()), Event::Ended, |_, _| ());
         }
-        let (number, keys) = self.wait(Duration::MAX, Sender::reserve)?.ok_or(Stopped)?;
-        let (driver, code) = (self.driver.clone(), self.code);
+        let reserved = self.driver.block(Duration::MAX, Event::RoomForBlock, |it, _| it.reserve());
+        let (number, keys) = reserved.flatten().ok_or(Stopped)?;
+        let (driver, code) = (self.driver.clone(), self.sealing.code);
         let seal = move || {
             let sealed = keys.seal(code, number, kind, block);
-            driver.update(|sender, _| sender.push(sealed));
+            driver.update(|session, now| session.push(sealed, now));
         };
         // With no core to spare it is done here, where the block is still in the cache.
-        match self.sealers.clone().try_acquire_owned() {
+        match self.sealing.sealers.clone().try_acquire_owned() {
             Ok(place) => drop(tokio::task::spawn_blocking(move || (seal(), place))),
             Err(_) => seal(),
         }
@@ -99,16 +93,16 @@ impl Outlet for BlockOutlet {
     }
 
     fn replies(&mut self, wait: bool) -> Result<Vec<Reply>, Stopped> {
-        let replies =
-            self.wait(if wait { Duration::MAX } else { Duration::ZERO }, Sender::take_note)?;
-        Ok(replies.inspect(|_| self.driver.update(|_, _| ())).unwrap_or_default())
+        let limit = if wait { Duration::MAX } else { Duration::ZERO };
+        let replies = self.driver.block(limit, Event::NoteToRead, |it, _| it.take_note());
+        self.check().map(|()| replies.flatten().unwrap_or_default())
     }
 
     fn capabilities(&self) -> Capabilities {
-        self.driver.poll(|sender| sender.accepted()).unwrap_or_default()
+        self.driver.look(Session::accepted).unwrap_or_default()
     }
 
     fn check(&self) -> Result<(), Stopped> {
-        self.wait(Duration::ZERO, |_| None::<()>).map(drop)
+        if self.driver.has(Event::Ended) { Err(Stopped) } else { Ok(()) }
     }
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::*;
 use crate::chaos::{Order, attacks};
 use crate::code::{Code, Params};
-use crate::wire::control::Receipt;
+use crate::wire::receipt::Receipt;
 
 fn paths<const LEN: usize>(paths: [usize; LEN]) -> PathSet {
     PathSet::from_iter(paths)
@@ -16,6 +16,7 @@ fn sound_run() -> Run {
     let params = Params::new(3, 1).unwrap();
     let plan = Plan {
         links: Vec::new(),
+        transport: crate::link::Transport::Udp,
         name: "flip",
         orders: vec![Order::new(attacks::find("flip").unwrap(), params, None, params.all_paths())],
         file: None,

@@ -113,14 +113,14 @@ impl Watcher {
                 self.retry_removals(files);
                 self.scan()
             });
-            sender.monitor.set_backlog(self.backlog());
+            sender.client.monitor.set_backlog(self.backlog());
             // A large tree is not scanned for more than a fifth of the time.
             let pause = MIN_PAUSE.max(started.elapsed() * 4);
             while let Some(batch) = self.take_batch(&mut ready).filter(|_| !stop.is_cancelled()) {
                 let source = Source::Tree { roots: self.roots(), selection: batch.clone() };
                 let (report, ledger) = sender.send_noting(source, Arc::default(), stop).await;
                 tokio::task::block_in_place(|| self.record(&batch, &report, ledger, files));
-                sender.monitor.set_backlog(self.backlog());
+                sender.client.monitor.set_backlog(self.backlog());
                 let failed = report.receipt.failure.is_some();
                 on_report(report);
                 if failed {

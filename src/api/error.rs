@@ -1,0 +1,90 @@
+use std::fmt::Display;
+
+use super::report::Report;
+use crate::session::SessionError;
+use crate::text::escape;
+use crate::transfer;
+use crate::tunnel::TunnelError;
+
+/// What went wrong. Its text names the cause, and is safe to print.
+#[derive(Debug, thiserror::Error)]
+#[error("{text}")]
+pub struct Error {
+    kind: ErrorKind,
+    text: String,
+    report: Option<Box<Report>>,
+}
+
+/// The kinds of [`Error`] that a program may want to tell apart.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum ErrorKind {
+    /// The configuration file, a key or an argument cannot be used.
+    Invalid,
+    /// A path's address cannot be listened on.
+    Bind,
+    /// The other end refused a key or the secret, or disagrees about the paths.
+    Refused,
+    /// The receiver's release lacks something that was asked for.
+    TooOld,
+    /// Too few paths worked, for as long as the time-out.
+    TimedOut,
+    /// The transfer or the session stopped early. Sending the same files again resumes.
+    Stopped,
+    /// The transfer ran to its end, but some entries were not delivered.
+    Incomplete,
+    /// Everything was delivered, but with erasures. Only a sender that forbids repair causes this.
+    Erased,
+}
+
+impl Error {
+    pub(super) fn new(kind: ErrorKind, text: impl Display) -> Self {
+        Self { kind, text: escape(text.to_string()), report: None }
+    }
+
+    /// Which kind it is.
+    pub fn kind(&self) -> ErrorKind {
+        self.kind
+    }
+
+    /// What a transfer that failed had done, and seen of the paths.
+    pub fn report(&self) -> Option<&Report> {
+        self.report.as_deref()
+    }
+}
+
+fn kind_of(error: &SessionError) -> ErrorKind {
+    match error {
+        &SessionError::FORGOTTEN => ErrorKind::Stopped,
+        SessionError::Refused(_) | SessionError::KeysRefused(_) => ErrorKind::Refused,
+        SessionError::TooOld(_) => ErrorKind::TooOld,
+        SessionError::TimedOut { .. } => ErrorKind::TimedOut,
+        SessionError::Aborted(_) | SessionError::PeerAborted(_) | SessionError::Closed => {
+            ErrorKind::Stopped
+        }
+    }
+}
+
+/// For a tunnel that was never established.
+pub(super) fn from_tunnel(error: TunnelError) -> Error {
+    let kind = match &error {
+        TunnelError::EndedByExit(_) => ErrorKind::Refused,
+        TunnelError::Session(error) => kind_of(error),
+    };
+    Error::new(kind, error)
+}
+
+/// Only a transfer that is whole is a success.
+pub(super) fn judge(ended: &transfer::Report) -> Result<Report, Error> {
+    let (receipt, report) = (&ended.receipt, Report::new(ended));
+    let error = match (&receipt.failure, &receipt.first_failed_entry) {
+        (Some(why), _) => Error::new(ended.error.as_ref().map_or(ErrorKind::Stopped, kind_of), why),
+        (None, Some(why)) => Error::new(ErrorKind::Incomplete, why),
+        _ if receipt.is_whole() => return Ok(report),
+        _ => Error::new(
+            ErrorKind::Erased,
+            format_args!("{} bytes were erased", receipt.erased_bytes),
+        ),
+    };
+    Err(Error { report: Some(report.into()), ..error })
+}

@@ -1,0 +1,109 @@
+use std::time::Duration;
+
+use tokio::time::sleep;
+
+use crate::code::PathSet;
+use crate::transfer;
+use crate::tunnel::Stream;
+use crate::wire::control::Tally;
+
+const PROGRESS_INTERVAL: Duration = Duration::from_millis(100);
+
+/// What a transfer of files did.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Report {
+    /// The files that are whole and on the receiver's disk.
+    pub files: u64,
+    /// The entries that could not be delivered.
+    pub failed_entries: u64,
+    /// The source's bytes, counting those that were reused or erased.
+    pub bytes: u64,
+    /// Those that the receiver already had.
+    pub reused_bytes: u64,
+    /// Those that are unknown. The receiver keeps such a file as a partial one, beside a map.
+    pub erased_bytes: u64,
+    /// What the paths did.
+    pub paths: PathReport,
+}
+
+/// What the decoder has seen of the paths. A [`PathSet`] counts them from 0.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct PathReport {
+    /// The paths that are proved to have lied.
+    pub liars: PathSet,
+    /// Those that may have.
+    pub suspects: PathSet,
+    /// Those without which some block was decoded.
+    pub late: PathSet,
+    /// The blocks that were decoded.
+    pub blocks: u64,
+    /// Those of them that had to do without a path, and so tolerated fewer liars.
+    pub short_blocks: u64,
+    /// Those of them that had to be sent again.
+    pub repaired_blocks: u64,
+}
+
+/// How far a transfer has come. It goes back to 0 if the transfer has to resume.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Progress {
+    /// The bytes that have been read at the sender, or written at the receiver.
+    pub bytes: u64,
+    /// The latest file's name, made safe to print.
+    pub file: Option<String>,
+}
+
+impl Report {
+    pub(super) fn new(transfer::Report { receipt, tally, .. }: &transfer::Report) -> Self {
+        Self {
+            files: receipt.files,
+            failed_entries: receipt.failed_entries,
+            bytes: receipt.bytes,
+            reused_bytes: receipt.reused_bytes,
+            erased_bytes: receipt.erased_bytes,
+            paths: PathReport::new(tally),
+        }
+    }
+}
+
+impl PathReport {
+    fn new(tally: &Tally) -> Self {
+        Self {
+            liars: tally.liars(),
+            suspects: tally.suspects(),
+            late: tally.late(),
+            blocks: tally.blocks,
+            short_blocks: tally.short_blocks,
+            repaired_blocks: tally.repaired_blocks,
+        }
+    }
+}
+
+impl Stream {
+    /// What both ends have seen so far, in the session that this stream shares with others.
+    pub fn paths(&self) -> PathReport {
+        PathReport::new(&self.tally())
+    }
+}
+
+/// Runs `work`, and tells `on_progress` now and then, and once at the end.
+pub(super) async fn with_progress<R>(
+    work: impl Future<Output = R>,
+    position: impl Fn() -> (u64, Option<String>),
+    mut on_progress: impl FnMut(Progress),
+) -> R {
+    let mut work = std::pin::pin!(work);
+    loop {
+        let result = tokio::select! {
+            result = &mut work => Some(result),
+            () = sleep(PROGRESS_INTERVAL) => None,
+        };
+        let (bytes, file) = position();
+        on_progress(Progress { bytes, file });
+        if let Some(result) = result {
+            return result;
+        }
+    }
+}

@@ -1,0 +1,145 @@
+//! `tunnel -L`: a local port whose connections go to one target.
+
+use std::io::{self, ErrorKind};
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::str::FromStr;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use socket2::SockRef;
+use tokio::net::{TcpListener, TcpSocket, lookup_host};
+
+use crate::cli::{Failure, values};
+use crate::config::Target;
+use crate::mux::Cause;
+use crate::sync::Lock;
+use crate::throttled_log::ThrottledLog;
+use crate::tunnel::{Entrance, join_socket};
+
+/// Connections beyond a session's limit wait here.
+const BACKLOG: u32 = 4096;
+/// The pause after `accept` has failed, as it does when no descriptor is free.
+const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Forward {
+    /// A name, an address, or `*` for all.
+    host: String,
+    port: u16,
+    target: Target,
+}
+
+impl FromStr for Forward {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        const EXPECTED: &str = "expected [BIND:]PORT:HOST:PORT, such as 8080:localhost:80, with \
+                                an IPv6 address in brackets";
+        let mut is_in_brackets = false;
+        let is_separator = |c: char| {
+            is_in_brackets = c == '[' || is_in_brackets && c != ']';
+            c == ':' && !is_in_brackets
+        };
+        let (host, port, target) = match text.trim().split(is_separator).collect::<Vec<_>>()[..] {
+            [port, to, to_port] => ("localhost", port, format!("{to}:{to_port}")),
+            ["", port, to, to_port] => ("*", port, format!("{to}:{to_port}")),
+            [host, port, to, to_port] => (host, port, format!("{to}:{to_port}")),
+            _ => return Err(EXPECTED.to_owned()),
+        };
+        values::host_and_port(&format!("{host}:{port}")).map_err(|_| EXPECTED)?;
+        let port = port.parse().map_err(|_| EXPECTED)?;
+        Ok(Self { host: host.to_owned(), port, target: target.parse()? })
+    }
+}
+
+impl Forward {
+    /// Listens on every address that the host has here, which is at least one.
+    pub(super) async fn bind(&self) -> Result<Vec<TcpListener>, Failure> {
+        let Self { host, port, .. } = self;
+        let failed =
+            |error| Failure::failed(format_args!("cannot listen on {host}:{port}: {error}"));
+        let mut addresses: Vec<SocketAddr> = match host.as_str() {
+            "*" => vec![(Ipv4Addr::UNSPECIFIED, 0).into(), (Ipv6Addr::UNSPECIFIED, 0).into()],
+            "localhost" => vec![(Ipv4Addr::LOCALHOST, 0).into(), (Ipv6Addr::LOCALHOST, 0).into()],
+            _ => lookup_host(format!("{host}:0")).await.map_err(failed)?.collect(),
+        };
+        addresses.sort();
+        addresses.dedup();
+        let (mut listeners, mut shared_port) = (Vec::new(), *port);
+        let mut failure = ErrorKind::AddrNotAvailable.into();
+        for mut address in addresses {
+            address.set_port(shared_port);
+            match listen(address) {
+                Ok(listener) => {
+                    shared_port = listener.local_addr().map_err(failed)?.port();
+                    listeners.push(listener);
+                }
+                // Otherwise another program would get some of the connections that are meant for us.
+                Err(error) if error.kind() == ErrorKind::AddrInUse && *port != 0 => {
+                    return Err(failed(error));
+                }
+                Err(error) if address.is_ipv4() || host.starts_with('[') => failure = error,
+                Err(_) => {}
+            }
+        }
+        if listeners.is_empty() { Err(failed(failure)) } else { Ok(listeners) }
+    }
+
+    pub(super) async fn serve(self, listener: TcpListener, entrance: Arc<Entrance>) {
+        let failures = Arc::new(Mutex::new(ThrottledLog::default()));
+        loop {
+            let socket = match listener.accept().await {
+                Ok((socket, _)) => socket,
+                Err(error) => {
+                    failures.locked().warn(format_args!("cannot accept a connection: {error}"));
+                    tokio::time::sleep(ACCEPT_PAUSE).await;
+                    continue;
+                }
+            };
+            let counted = entrance.client.monitor.connection();
+            let label = self.target.to_string().into();
+            let Ok(stream) = entrance.tunnel().mux.open(label).await else { continue };
+            let failures = failures.clone();
+            tokio::spawn(async move {
+                if let Err(why) = join_socket(socket, stream, counted).await
+                    && matches!(why.cause, Cause::NotPermitted | Cause::Unreachable)
+                {
+                    failures.locked().warn(format_args!("a connection failed: {why}"));
+                }
+            });
+        }
+    }
+}
+
+fn listen(address: SocketAddr) -> io::Result<TcpListener> {
+    let socket = if address.is_ipv4() { TcpSocket::new_v4()? } else { TcpSocket::new_v6()? };
+    if address.is_ipv6() {
+        SockRef::from(&socket).set_only_v6(true)?;
+    }
+    // Connections inherit it, as `join_socket` needs.
+    SockRef::from(&socket).set_linger(Some(Duration::ZERO))?;
+    socket.set_reuseaddr(true)?;
+    socket.bind(address)?;
+    socket.listen(BACKLOG)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_forward_is_written_as_in_ssh() {
+        for (text, host, port, target) in [
+            ("8080:db:80", "localhost", 8080, "db:80"),
+            (":1:db:80", "*", 1, "db:80"),
+            ("*:1:[::1]:80", "*", 1, "[::1]:80"),
+            ("[::1]:0:[2001:db8::1]:80", "[::1]", 0, "[2001:db8::1]:80"),
+        ] {
+            let expected = Forward { host: host.into(), port, target: target.parse().unwrap() };
+            assert_eq!(text.parse(), Ok(expected));
+        }
+        for bad in ["8080", "db:80", "x:db:80", "70000:db:80", "1:db:0", "1:*:80", "1:::1:80"] {
+            assert!(bad.parse::<Forward>().is_err(), "{bad}");
+        }
+    }
+}

@@ -1,0 +1,158 @@
+//! Reads a TOML file as people save them, and says where it is wrong.
+
+use std::fmt::{self, Display};
+use std::fs::File;
+use std::io::Read;
+use std::marker::PhantomData;
+use std::path::{Path, PathBuf};
+
+use serde::de::value::{SeqAccessDeserializer, StrDeserializer};
+use serde::de::{self, DeserializeOwned};
+use serde::{Deserialize, Deserializer};
+
+use super::mistakes;
+use crate::link::key_file;
+use crate::text::{self, escape_path};
+use crate::wire::Secret;
+
+const VERSION: u32 = 1;
+const ROLES: [&str; 6] = ["sender", "receiver", "relay", "scenario", "store-client", "store-node"];
+const MAX_LEN: u64 = 4 << 20;
+
+/// It names the file, and the line if there is one.
+#[derive(Debug, thiserror::Error)]
+#[error("{}", text::escape(.0))]
+pub(crate) struct ConfigError(String);
+
+pub(crate) struct ConfigFile {
+    path: PathBuf,
+    text: String,
+}
+
+/// The keys that every version has.
+#[derive(Deserialize)]
+struct Heading {
+    version: Option<u32>,
+    role: Option<String>,
+}
+
+impl ConfigFile {
+    pub fn read(path: &Path) -> Result<Self, ConfigError> {
+        let mut file = Self { path: path.to_owned(), text: String::new() };
+        let mut bytes = Vec::new();
+        let read =
+            File::open(path).and_then(|opened| opened.take(MAX_LEN + 1).read_to_end(&mut bytes));
+        read.map_err(|error| {
+            file.invalid(format_args!("{error}; check the name, or make the file with `vpec init`"))
+        })?;
+        if bytes.len() as u64 > MAX_LEN {
+            return Err(file.invalid("it is over 4 MiB, so it is not a configuration file"));
+        }
+        file.text = text::decode(&bytes)
+            .ok_or_else(|| file.invalid("it is neither UTF-8 nor UTF-16; save it as UTF-8"))?;
+        if file.text.trim_start().starts_with("vpec-key") {
+            return Err(file.invalid("it is a key; give the .toml file that names it"));
+        }
+        let Heading { version, role } = file.parse()?;
+        if let Some(role) = role
+            && let Some(valid) = ROLES.iter().find(|valid| valid.eq_ignore_ascii_case(&role))
+            && role != *valid
+        {
+            let cause = mistakes::in_wrong_case(&role, valid);
+            return Err(file.invalid(format_args!("the role {cause}")));
+        }
+        match version {
+            Some(VERSION) | None => Ok(file),
+            Some(other) => Err(file.invalid(format_args!(
+                "it has version {other}, and this vpec reads version {VERSION}"
+            ))),
+        }
+    }
+
+    pub fn role(&self) -> Option<String> {
+        self.parse::<Heading>().ok()?.role
+    }
+
+    /// Parses the file as `T`, after making sure that it was not written for another command.
+    pub fn parse_as<T: DeserializeOwned>(&self, role: &str) -> Result<T, ConfigError> {
+        match self.role() {
+            Some(other) if other != role => Err(self.invalid(format_args!(
+                "it is for the role \"{other}\", and this command needs \"{role}\""
+            ))),
+            _ => self.parse(),
+        }
+    }
+
+    pub fn parse<T: DeserializeOwned>(&self) -> Result<T, ConfigError> {
+        toml::from_str(&self.text).map_err(|error| {
+            let start = self.text.floor_char_boundary(error.span().map_or(0, |span| span.start));
+            let line = self.text[..start].matches('\n').count() + 1;
+            let cause = mistakes::explain::<T>(&self.text, &error);
+            ConfigError(format!("{}, line {line}: {cause}", escape_path(&self.path)))
+        })
+    }
+
+    /// A path inside the file is relative to the file.
+    pub fn resolve(&self, path: &Path) -> PathBuf {
+        self.path.parent().unwrap_or(Path::new("")).join(path)
+    }
+
+    /// A program that is named with a slash is relative to the file too.
+    pub fn command(&self, mut words: Vec<String>) -> Vec<String> {
+        if let Some(program) = words.first_mut().filter(|program| program.contains('/')) {
+            *program = self.resolve(Path::new(program)).to_string_lossy().into_owned();
+        }
+        words
+    }
+
+    pub fn secret(&self, key_file: &Path) -> Result<Secret, ConfigError> {
+        key_file::load(&self.resolve(key_file)).map_err(|error| self.invalid(error))
+    }
+
+    /// An error about this file.
+    pub fn invalid(&self, cause: impl Display) -> ConfigError {
+        ConfigError(format!("{}: {cause}", escape_path(&self.path)))
+    }
+}
+
+/// Reads a string or a number with one of the parsers in `values`, for `deserialize_with`.
+pub(crate) fn parsed<'de, D: Deserializer<'de>, T>(
+    input: D,
+    parse: fn(&str) -> Result<T, String>,
+) -> Result<T, D::Error> {
+    let text = match toml::Value::deserialize(input)? {
+        toml::Value::String(text) => text,
+        other => other.to_string(),
+    };
+    parse(&text).map_err(|cause| de::Error::custom(format_args!("\"{text}\": {cause}")))
+}
+
+/// One string, or a list of them. A list holds the old key and the new while they are rotated.
+pub(crate) struct OneOrMore<T>(pub Vec<T>);
+
+impl<'de, T: Deserialize<'de>> Deserialize<'de> for OneOrMore<T> {
+    fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
+        input.deserialize_any(OneOrMoreVisitor(PhantomData))
+    }
+}
+
+struct OneOrMoreVisitor<T>(PhantomData<T>);
+
+impl<'de, T: Deserialize<'de>> de::Visitor<'de> for OneOrMoreVisitor<T> {
+    type Value = OneOrMore<T>;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("a string, or a list of at least one")
+    }
+
+    fn visit_str<E: de::Error>(self, text: &str) -> Result<Self::Value, E> {
+        Ok(OneOrMore(vec![T::deserialize(StrDeserializer::new(text))?]))
+    }
+
+    fn visit_seq<A: de::SeqAccess<'de>>(self, list: A) -> Result<Self::Value, A::Error> {
+        match Vec::deserialize(SeqAccessDeserializer::new(list))? {
+            values if values.is_empty() => Err(de::Error::invalid_length(0, &self)),
+            values => Ok(OneOrMore(values)),
+        }
+    }
+}

@@ -1,0 +1,95 @@
+//! Where a tunnel's connection goes, and whether it may. Names are compared, never resolved.
+
+use std::fmt;
+use std::net::IpAddr;
+use std::str::FromStr;
+
+use super::values::host_and_port;
+
+/// `HOST:PORT`, in one spelling for each address.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Target {
+    host: String,
+    port: u16,
+}
+
+/// A target whose host or port may be `*`, for any.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Permit {
+    host: Option<String>,
+    port: Option<u16>,
+}
+
+fn plain_host(host: &str) -> String {
+    match host.trim_matches(['[', ']']).parse::<IpAddr>().map(|ip| ip.to_canonical()) {
+        Ok(IpAddr::V4(ip)) => ip.to_string(),
+        Ok(IpAddr::V6(ip)) => format!("[{ip}]"),
+        Err(_) => host.to_ascii_lowercase(),
+    }
+}
+
+impl FromStr for Permit {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let any_port = text.trim().strip_suffix(":*");
+        let checked = host_and_port(&any_port.map_or(text.to_owned(), |host| format!("{host}:1")))?;
+        let (host, port) = checked.rsplit_once(':').unwrap_or_default();
+        let port = port.parse().ok().filter(|&port| port > 0).ok_or("a port cannot be 0")?;
+        Ok(Self {
+            host: (host != "*").then(|| plain_host(host)),
+            port: any_port.is_none().then_some(port),
+        })
+    }
+}
+
+impl FromStr for Target {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        match text.parse()? {
+            Permit { host: Some(host), port: Some(port) } => Ok(Self { host, port }),
+            _ => Err("a target needs one host and one port, and * is neither".to_owned()),
+        }
+    }
+}
+
+impl Permit {
+    pub fn allows(&self, target: &Target) -> bool {
+        self.host.as_ref().is_none_or(|host| *host == target.host)
+            && self.port.is_none_or(|port| port == target.port)
+    }
+}
+
+impl fmt::Display for Target {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}:{}", self.host, self.port)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_permit_allows_only_other_spellings_of_what_it_names() {
+        for (permit, target, is_allowed) in [
+            ("db.example:5432", "DB.Example:5432", true),
+            ("[::1]:22", "[0:0::1]:22", true),
+            ("127.0.0.1:22", "[::ffff:127.0.0.1]:022", true),
+            ("db.example:*", "db.example:1", true),
+            ("*:22", "a.example:22", true),
+            ("*:22", "a.example:23", false),
+            ("db.example:*", "db.example.org:1", false),
+            ("127.0.0.1:22", "localhost:22", false),
+            ("127.0.0.1:22", "127.0.0.1:220", false),
+            ("127.0.0.1:22", "127.1:22", false),
+        ] {
+            let allows = permit.parse::<Permit>().unwrap().allows(&target.parse().unwrap());
+            assert_eq!(allows, is_allowed, "{permit} {target}");
+        }
+        for bad in ["*:22", "a:*", "a:0", "a", "a b:1", "a\n:1", ":1", ""] {
+            assert!(bad.parse::<Target>().is_err(), "{bad}");
+        }
+    }
+}

@@ -1,0 +1,140 @@
+//! Making links, and making them again.
+
+use std::net::SocketAddr;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use tokio::task::JoinSet;
+use tokio::time::{sleep, timeout};
+
+use super::error::LinkError;
+use super::interface::Link;
+use super::spec::{DialSpec, Service, Transport};
+use super::{command, quic, tcp};
+use crate::sync::Lock;
+
+const RESOLVE_TIMEOUT: Duration = Duration::from_secs(10);
+/// The head start that each of a name's addresses has over the next.
+const STAGGER: Duration = Duration::from_millis(30);
+
+impl DialSpec {
+    /// Makes a new link, trying every address that the name has.
+    pub async fn dial(&self, service: Service) -> Result<Arc<dyn Link>, LinkError> {
+        if !self.command.is_empty() {
+            return command::dial(self, service).await;
+        }
+        let lookup = tokio::net::lookup_host(Transport::of(&self.address).1);
+        let resolved = timeout(RESOLVE_TIMEOUT, lookup).await;
+        let addresses = resolved
+            .unwrap_or_else(|late| Err(late.into()))
+            .map_err(|error| LinkError::Resolve(error.to_string()))?;
+        let usable = |remote: &SocketAddr| {
+            self.local_address.is_none_or(|local| local.is_ipv4() == remote.is_ipv4())
+        };
+        let mut attempts = JoinSet::new();
+        for (index, remote) in (0..).zip(addresses.filter(usable)) {
+            attempts.spawn(self.clone().attempt(remote, service, STAGGER * index));
+        }
+        let mut failure =
+            LinkError::Resolve("it has none of the local address's family".to_owned());
+        while let Some(Ok(outcome)) = attempts.join_next().await {
+            match outcome {
+                Ok(link) => return Ok(link),
+                // A refusal says the most, so a silent address must not hide it.
+                Err(_) if matches!(failure, LinkError::Refused(_)) => {}
+                Err(error) => failure = error,
+            }
+        }
+        Err(failure)
+    }
+
+    async fn attempt(
+        self,
+        remote: SocketAddr,
+        service: Service,
+        delay: Duration,
+    ) -> Result<Arc<dyn Link>, LinkError> {
+        if !delay.is_zero() {
+            sleep(delay).await;
+        }
+        match Transport::of(&self.address).0 {
+            Transport::Udp => quic::dial(&self, remote, service).await,
+            Transport::Tcp => tcp::dial(&self, remote, service).await,
+        }
+    }
+}
+
+/// One link that its users share, and that is dialled again when it is needed and gone.
+pub(crate) struct Dialer {
+    service: Service,
+    state: Mutex<(DialSpec, Option<Arc<dyn Link>>)>,
+    dialling: tokio::sync::Mutex<()>,
+    is_known_down: AtomicBool,
+}
+
+impl Dialer {
+    pub fn new(spec: DialSpec, service: Service) -> Self {
+        Self {
+            service,
+            state: Mutex::new((spec, None)),
+            dialling: tokio::sync::Mutex::default(),
+            is_known_down: false.into(),
+        }
+    }
+
+    pub fn address(&self) -> String {
+        self.state.locked().0.address.clone()
+    }
+
+    /// Records whether the user has been told that this path is down, and returns whether that is
+    /// a change. All who share the link then tell of an outage once.
+    pub fn mark_down(&self, is_down: bool) -> bool {
+        self.is_known_down.swap(is_down, Ordering::Relaxed) != is_down
+    }
+
+    /// The open link, or the outcome of one attempt to make it. Cancel-safe.
+    pub async fn connect(&self) -> Result<Arc<dyn Link>, LinkError> {
+        let _turn = self.dialling.lock().await;
+        loop {
+            let (spec, current) = self.state.locked().clone();
+            if let Some(link) = current.filter(|link| link.is_open()) {
+                return Ok(link);
+            }
+            let link = spec.dial(self.service).await?;
+            let mut state = self.state.locked();
+            if state.0 == spec {
+                return Ok(state.1.insert(link).clone());
+            }
+        }
+    }
+
+    /// Takes on new settings. If they differ, the link is closed, and its users redial.
+    pub fn update(&self, spec: DialSpec) {
+        let mut state = self.state.locked();
+        if state.0 != spec
+            && let (_, Some(old)) = std::mem::replace(&mut *state, (spec, None))
+        {
+            old.close(&LinkError::Closed("the configuration was reloaded".to_owned()));
+        }
+    }
+}
+
+/// The pause between attempts. It doubles up to a second, and is jittered so that many senders
+/// do not return in step.
+#[derive(Default)]
+pub(crate) struct Backoff {
+    failures: u32,
+}
+
+impl Backoff {
+    pub async fn wait(&mut self) {
+        let pause = Duration::from_millis(30 << self.failures.min(5));
+        self.failures = self.failures.saturating_add(1);
+        sleep(pause.mul_f32(0.75 + fastrand::f32() / 4.0)).await;
+    }
+
+    pub fn reset(&mut self) {
+        self.failures = 0;
+    }
+}

@@ -1,0 +1,371 @@
+//! A link over any pipe of bytes: TLS with pinned keys, and within it [`Mux`] for the streams.
+//!
+//! One task owns the pipe. It runs until either end closes, the pipe breaks, or nothing has come
+//! for a few seconds. `proto/wire.md` gives the records that it exchanges.
+
+use std::future::poll_fn;
+use std::io;
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use bytes::{Buf, Bytes};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, ReadHalf, WriteHalf};
+use tokio::sync::watch;
+use tokio::time::{MissedTickBehavior, interval, timeout};
+use tokio_rustls::{TlsAcceptor, TlsConnector, TlsStream};
+
+use super::error::LinkError;
+use super::interface::{Link, Stats};
+use super::keys::PublicKey;
+use super::spec::{DialSpec, IDLE_TIMEOUT, KEEP_ALIVE, ListenSpec, MAX_STREAMS, Service};
+use super::stream::{BoxFuture, ReceiveHalf, SendHalf, Stream};
+use super::tls;
+use crate::mux::{Cause, Limits, Mux, Reader, Reset, Side, Writer};
+use crate::sync::Lock;
+use crate::text::escape;
+use crate::wire::Malformed;
+
+const MAX_RECORD: usize = 64 << 10;
+const STREAMS: u8 = 0;
+const PING: u8 = 1;
+const PONG: u8 = 2;
+const CLOSE: u8 = 3;
+/// A loss stops a pipe until it is sent again, which can take a few tries.
+const IDLE_ROUND_TRIPS: u32 = 4;
+/// How long the reason for a close has to get out, or to come in.
+const LINGER: Duration = Duration::from_secs(1);
+
+pub(super) trait Pipe: AsyncRead + AsyncWrite + Send + Unpin + 'static {}
+
+impl<P: AsyncRead + AsyncWrite + Send + Unpin + 'static> Pipe for P {}
+
+struct PipedLink {
+    shared: Arc<Shared>,
+    key: PublicKey,
+    remote: String,
+}
+
+struct Shared {
+    mux: Mux,
+    began: Instant,
+    /// The totals, and the shortest round trip.
+    stats: Mutex<(Stats, Duration)>,
+    /// The newest ping from the other end.
+    ping: watch::Sender<Bytes>,
+    ending: watch::Sender<Option<LinkError>>,
+}
+
+struct Sending(Writer, Arc<Shared>);
+
+struct Receiving(Reader, Arc<Shared>);
+
+pub(super) async fn connect(
+    pipe: impl Pipe,
+    spec: &DialSpec,
+    service: Service,
+) -> Result<Arc<dyn Link>, LinkError> {
+    let config = Arc::new(tls::client(&spec.key, &spec.peers, service));
+    let (began, name) = (Instant::now(), "vpec".try_into().expect("it is a valid name"));
+    let secured = TlsConnector::from(config).connect(name, pipe).await.map_err(from_io)?;
+    start(secured.into(), Side::Opening, began, spec.address.clone())
+}
+
+pub(super) async fn accept(
+    pipe: impl Pipe,
+    spec: &ListenSpec,
+    service: Service,
+    remote: String,
+) -> Result<Arc<dyn Link>, LinkError> {
+    let (began, config) = (Instant::now(), Arc::new(tls::server(&spec.key, &spec.peers, service)));
+    let secured = TlsAcceptor::from(config).accept(pipe).await.map_err(from_io)?;
+    start(secured.into(), Side::Accepting, began, remote)
+}
+
+fn start(
+    pipe: TlsStream<impl Pipe>,
+    side: Side,
+    began: Instant,
+    remote: String,
+) -> Result<Arc<dyn Link>, LinkError> {
+    let (key, round_trip) =
+        (tls::proved_key(pipe.get_ref().1.peer_certificates())?, began.elapsed());
+    let shared = Shared::new(side, began, round_trip);
+    tokio::spawn(shared.clone().run(pipe));
+    Ok(Arc::new(PipedLink { shared, key, remote }))
+}
+
+fn from_io(error: io::Error) -> LinkError {
+    match error.get_ref().and_then(|inner| inner.downcast_ref::<rustls::Error>()) {
+        Some(rustls::Error::General(why)) => LinkError::their_key_refused(why),
+        // This is the alert that the other end sends for that same error.
+        Some(rustls::Error::AlertReceived(rustls::AlertDescription::HandshakeFailure)) => {
+            LinkError::our_key_refused()
+        }
+        Some(other) => LinkError::Closed(format!("TLS failed: {}", escape(other.to_string()))),
+        None if error.kind() == io::ErrorKind::UnexpectedEof => LinkError::from_close(0, b""),
+        None => LinkError::Closed(error.to_string()),
+    }
+}
+
+/// Reads `input` as the records of a peer that has proved its key.
+#[cfg(any(test, fuzzing))]
+pub(crate) fn fuzz(input: &[u8]) {
+    let Ok(runtime) = tokio::runtime::Builder::new_current_thread().enable_time().build() else {
+        return;
+    };
+    let shared = Shared::new(Side::Accepting, Instant::now(), Duration::ZERO);
+    runtime.block_on(
+        shared.clone().run(tokio::io::join(io::Cursor::new(input.to_vec()), tokio::io::sink())),
+    );
+    assert!(shared.ending.borrow().is_some());
+}
+
+impl Shared {
+    fn new(side: Side, began: Instant, round_trip: Duration) -> Arc<Self> {
+        Arc::new(Self {
+            mux: Mux::new(side, Limits { streams: MAX_STREAMS as usize, queue: MAX_RECORD }),
+            began,
+            stats: Mutex::new((Stats { round_trip, ..Stats::default() }, round_trip)),
+            ping: watch::Sender::default(),
+            ending: watch::Sender::default(),
+        })
+    }
+
+    async fn run(self: Arc<Self>, pipe: impl Pipe) {
+        let (mut from, mut to) = tokio::io::split(pipe);
+        let reading = async {
+            let Err(error) = self.read(&mut from).await;
+            self.end(error);
+            // Closing a socket with bytes unread would reset it, and could destroy our last record.
+            let _ = tokio::io::copy(&mut from, &mut tokio::io::sink()).await;
+        };
+        // If a write fails, the reader finds out why.
+        let writing = async { drop(self.write(&mut to).await) };
+        let lingering = async {
+            self.ended().await;
+            tokio::time::sleep(LINGER).await;
+        };
+        tokio::select! {
+            _ = async { tokio::join!(reading, writing) } => {}
+            () = lingering => {}
+        }
+    }
+
+    async fn read(
+        &self,
+        from: &mut ReadHalf<impl Pipe>,
+    ) -> Result<std::convert::Infallible, LinkError> {
+        loop {
+            let mut head = self.read_exact(from, 5).await?;
+            let (len, kind) = (head.get_u32_le() as usize, head.get_u8());
+            if len > MAX_RECORD {
+                return Err(LinkError::TooLong { len, limit: MAX_RECORD });
+            }
+            let mut body = self.read_exact(from, len).await?;
+            match kind {
+                STREAMS => self.mux.on_message(body)?,
+                PING if len == 8 => drop(self.ping.send_replace(body)),
+                PONG if len == 8 => {
+                    let sent = Duration::from_micros(body.get_u64_le());
+                    let (stats, shortest) = &mut *self.stats.locked();
+                    stats.round_trip = self.began.elapsed().saturating_sub(sent);
+                    *shortest = stats.round_trip.min(*shortest);
+                }
+                CLOSE if len > 0 => {
+                    self.stats.locked().0.was_closed_by_peer = true;
+                    return Err(LinkError::from_close(body.get_u8().into(), &body));
+                }
+                PING | PONG | CLOSE => return Err(Malformed("record").into()),
+                // A later release may add kinds.
+                _ => {}
+            }
+        }
+    }
+
+    async fn read_exact(
+        &self,
+        from: &mut ReadHalf<impl Pipe>,
+        len: usize,
+    ) -> Result<Bytes, LinkError> {
+        let mut bytes = Vec::with_capacity(len);
+        while let missing @ 1.. = len - bytes.len() {
+            let patience =
+                IDLE_TIMEOUT + self.stats.locked().1.min(IDLE_TIMEOUT) * IDLE_ROUND_TRIPS;
+            let read = timeout(patience, from.take(missing as u64).read_buf(&mut bytes)).await;
+            match read.map_err(|_| LinkError::Closed("it has gone silent".to_owned()))? {
+                Ok(0) => return Err(LinkError::from_close(0, b"")),
+                Ok(count) => self.stats.locked().0.received_bytes += count as u64,
+                Err(error) => return Err(from_io(error)),
+            }
+        }
+        Ok(bytes.into())
+    }
+
+    async fn write(&self, to: &mut WriteHalf<impl Pipe>) -> io::Result<()> {
+        let (mut pings, mut keep_alive) = (self.ping.subscribe(), interval(KEEP_ALIVE));
+        keep_alive.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        loop {
+            let (kind, body) = tokio::select! {
+                biased;
+                error = self.ended() => {
+                    let (code, reason) = error.to_close();
+                    (CLOSE, [&[code], reason.as_bytes()].concat())
+                }
+                _ = keep_alive.tick() => {
+                    (PING, (self.began.elapsed().as_micros() as u64).to_le_bytes().into())
+                }
+                _ = pings.changed() => (PONG, pings.borrow_and_update().to_vec()),
+                () = self.mux.has_output() => {
+                    (STREAMS, self.mux.take_message(MAX_RECORD - 5).map_or(Vec::new(), |it| it.bytes))
+                }
+            };
+            let mut head = [kind; 5];
+            head[..4].copy_from_slice(&(body.len() as u32).to_le_bytes());
+            to.write_all_buf(&mut Buf::chain(&head[..], &body[..])).await?;
+            to.flush().await?;
+            self.stats.locked().0.sent_bytes += (head.len() + body.len()) as u64;
+            if kind == CLOSE {
+                return to.shutdown().await;
+            }
+        }
+    }
+
+    /// Only the first reason counts.
+    fn end(&self, why: LinkError) {
+        self.ending.send_if_modified(|ending| ending.is_none() && ending.replace(why).is_none());
+        self.mux.close("the link has closed");
+    }
+
+    async fn ended(&self) -> LinkError {
+        let mut ending = self.ending.subscribe();
+        let why = ending.wait_for(Option::is_some).await.ok().and_then(|why| why.clone());
+        why.unwrap_or(LinkError::StreamEnded)
+    }
+
+    fn explain(&self, reset: &Reset, otherwise: fn() -> LinkError) -> LinkError {
+        let ending = self.ending.borrow().clone();
+        ending.filter(|_| reset.cause == Cause::CarrierEnded).unwrap_or_else(otherwise)
+    }
+
+    fn stream(
+        self: &Arc<Self>,
+        halves: Result<(Writer, Reader), Reset>,
+    ) -> Result<Stream, LinkError> {
+        let (writer, reader) = halves.map_err(|why| self.explain(&why, LinkError::stream_reset))?;
+        Ok(Stream::new(Sending(writer, self.clone()), Receiving(reader, self.clone())))
+    }
+}
+
+impl Link for PipedLink {
+    fn key(&self) -> PublicKey {
+        self.key
+    }
+
+    fn remote(&self) -> String {
+        self.remote.clone()
+    }
+
+    fn open(&self) -> BoxFuture<'_, Result<Stream, LinkError>> {
+        Box::pin(async { self.shared.stream(self.shared.mux.open(Bytes::new()).await) })
+    }
+
+    fn accept(&self) -> BoxFuture<'_, Result<Stream, LinkError>> {
+        Box::pin(async {
+            let accepted = self.shared.mux.accept().await;
+            self.shared.stream(accepted.map(|(_, writer, reader)| (writer, reader)))
+        })
+    }
+
+    fn closed(&self) -> BoxFuture<'static, LinkError> {
+        let shared = self.shared.clone();
+        Box::pin(async move { shared.ended().await })
+    }
+
+    fn is_open(&self) -> bool {
+        self.shared.ending.borrow().is_none()
+    }
+
+    fn close(&self, why: &LinkError) {
+        self.shared.end(why.clone());
+    }
+
+    fn stats(&self) -> Stats {
+        self.shared.stats.locked().0
+    }
+
+    fn limit_unread(&self, bytes: u32) {
+        self.shared.mux.limit_windows(bytes as usize);
+    }
+}
+
+impl Drop for PipedLink {
+    fn drop(&mut self) {
+        self.shared.end(LinkError::Closed(String::new()));
+    }
+}
+
+impl SendHalf for Sending {
+    fn write<'a>(&'a mut self, chunks: &'a mut [Bytes]) -> BoxFuture<'a, Result<(), LinkError>> {
+        Box::pin(async move {
+            let written = self.0.write_all(chunks).await;
+            written.map_err(|why| self.1.explain(&why, LinkError::stopped_reading))
+        })
+    }
+
+    fn stopped(&mut self) -> BoxFuture<'_, ()> {
+        Box::pin(poll_fn(|cx| self.0.poll_stopped(cx).map(drop)))
+    }
+
+    fn finish(&mut self) {
+        self.0.finish();
+    }
+
+    fn reset(&mut self) {
+        self.0.reset(Reset::broken());
+    }
+}
+
+impl Drop for Sending {
+    fn drop(&mut self) {
+        self.0.finish();
+    }
+}
+
+impl Receiving {
+    async fn read(&mut self, limit: usize) -> Result<Bytes, LinkError> {
+        let read = self.0.read(limit).await;
+        Ok(read.map_err(|why| self.1.explain(&why, LinkError::stream_reset))?.unwrap_or_default())
+    }
+}
+
+impl ReceiveHalf for Receiving {
+    fn read_into<'a>(
+        &'a mut self,
+        bytes: &'a mut Vec<u8>,
+        limit: usize,
+    ) -> BoxFuture<'a, Result<usize, LinkError>> {
+        Box::pin(async move {
+            let piece = self.read(limit).await?;
+            bytes.extend_from_slice(&piece);
+            Ok(piece.len())
+        })
+    }
+
+    fn read_chunks<'a>(
+        &'a mut self,
+        chunks: &'a mut [Bytes],
+    ) -> BoxFuture<'a, Result<usize, LinkError>> {
+        Box::pin(async move {
+            chunks[0] = self.read(usize::MAX).await?;
+            Ok(usize::from(!chunks[0].is_empty()))
+        })
+    }
+
+    fn round_trip(&self) -> Duration {
+        self.1.stats.locked().1
+    }
+
+    fn arrivals(&self) -> u64 {
+        self.1.stats.locked().0.received_bytes
+    }
+}

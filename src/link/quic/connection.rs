@@ -1,0 +1,190 @@
+//! A QUIC connection as a link.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use quinn::{Connection, ConnectionError, ReadError, RecvStream, SendStream, WriteError};
+use rustls::pki_types::CertificateDer;
+use tokio::io::AsyncReadExt;
+
+use super::buffers::{Buffers, min_unread};
+use crate::link::error::LinkError;
+use crate::link::interface::{Link, Stats};
+use crate::link::keys::PublicKey;
+use crate::link::spec::Service;
+use crate::link::stream::{BoxFuture, ReceiveHalf, SendHalf, Stream};
+use crate::text::escape;
+
+pub(super) struct QuicLink {
+    connection: Connection,
+    key: PublicKey,
+    buffers: Arc<Buffers>,
+}
+
+struct Sending(SendStream, Arc<Buffers>);
+
+struct Receiving(RecvStream, Arc<Buffers>);
+
+impl QuicLink {
+    pub fn start(connection: Connection, service: Service) -> Result<Arc<dyn Link>, LinkError> {
+        let offered = connection
+            .peer_identity()
+            .and_then(|any| any.downcast::<Vec<CertificateDer<'_>>>().ok());
+        let key = crate::link::tls::proved_key(offered.as_deref().map(Vec::as_slice))?;
+        let buffers = Arc::new(Buffers::new(connection.clone(), min_unread(service)));
+        Ok(Arc::new(Self { connection, key, buffers }))
+    }
+
+    fn stream(&self, (send, receive): (SendStream, RecvStream)) -> Stream {
+        Stream::new(Sending(send, self.buffers.clone()), Receiving(receive, self.buffers.clone()))
+    }
+}
+
+impl Link for QuicLink {
+    fn key(&self) -> PublicKey {
+        self.key
+    }
+
+    fn remote(&self) -> String {
+        self.connection.remote_address().to_string()
+    }
+
+    fn open(&self) -> BoxFuture<'_, Result<Stream, LinkError>> {
+        Box::pin(async { Ok(self.stream(self.connection.open_bi().await?)) })
+    }
+
+    fn accept(&self) -> BoxFuture<'_, Result<Stream, LinkError>> {
+        Box::pin(async { Ok(self.stream(self.connection.accept_bi().await?)) })
+    }
+
+    fn closed(&self) -> BoxFuture<'static, LinkError> {
+        let connection = self.connection.clone();
+        Box::pin(async move { connection.closed().await.into() })
+    }
+
+    fn is_open(&self) -> bool {
+        self.connection.close_reason().is_none()
+    }
+
+    fn close(&self, why: &LinkError) {
+        let (code, reason) = why.to_close();
+        self.connection.close(code.into(), reason.as_bytes());
+    }
+
+    fn stats(&self) -> Stats {
+        let (stats, close) = (self.connection.stats(), self.connection.close_reason());
+        Stats {
+            sent_bytes: stats.udp_tx.bytes,
+            received_bytes: stats.udp_rx.bytes,
+            sent_packets: stats.path.sent_packets,
+            lost_packets: stats.path.lost_packets,
+            round_trip: stats.path.rtt,
+            was_closed_by_peer: matches!(close, Some(ConnectionError::ApplicationClosed(_))),
+        }
+    }
+
+    fn limit_unread(&self, bytes: u32) {
+        self.buffers.set_ceiling(bytes);
+    }
+}
+
+impl Drop for QuicLink {
+    fn drop(&mut self) {
+        self.connection.close(0u32.into(), b"");
+    }
+}
+
+impl SendHalf for Sending {
+    fn write<'a>(&'a mut self, chunks: &'a mut [Bytes]) -> BoxFuture<'a, Result<(), LinkError>> {
+        Box::pin(async { Ok(self.1.write(&mut self.0, chunks).await?) })
+    }
+
+    fn stopped(&mut self) -> BoxFuture<'_, ()> {
+        Box::pin(async { drop(self.0.stopped().await) })
+    }
+
+    fn finish(&mut self) {
+        let _ = self.0.finish();
+    }
+
+    fn reset(&mut self) {
+        let _ = self.0.reset(0u32.into());
+    }
+}
+
+impl ReceiveHalf for Receiving {
+    fn read_into<'a>(
+        &'a mut self,
+        bytes: &'a mut Vec<u8>,
+        limit: usize,
+    ) -> BoxFuture<'a, Result<usize, LinkError>> {
+        Box::pin(async move {
+            let asked = Instant::now();
+            let read = (&mut self.0).take(limit as u64).read_buf(bytes).await;
+            let len = read.map_err(|error| match error.downcast::<ReadError>() {
+                Ok(error) => error.into(),
+                Err(other) => LinkError::Closed(other.to_string()),
+            })?;
+            self.1.after_read(len, asked);
+            Ok(len)
+        })
+    }
+
+    fn read_chunks<'a>(
+        &'a mut self,
+        chunks: &'a mut [Bytes],
+    ) -> BoxFuture<'a, Result<usize, LinkError>> {
+        Box::pin(async move {
+            let asked = Instant::now();
+            let count = self.0.read_chunks(chunks).await?.unwrap_or(0);
+            self.1.after_read(chunks[..count].iter().map(Bytes::len).sum(), asked);
+            Ok(count)
+        })
+    }
+
+    fn round_trip(&self) -> Duration {
+        self.1.connection.stats().path.min_rtt
+    }
+
+    fn arrivals(&self) -> u64 {
+        self.1.connection.stats().frame_rx.stream
+    }
+}
+
+impl From<ConnectionError> for LinkError {
+    fn from(error: ConnectionError) -> Self {
+        let is_tls = |code: quinn::TransportErrorCode| u64::from(code) >> 8 == 1;
+        match error {
+            ConnectionError::TimedOut => Self::NoAnswer,
+            ConnectionError::TransportError(ours) if is_tls(ours.code) => {
+                Self::their_key_refused(&ours.reason)
+            }
+            ConnectionError::ConnectionClosed(theirs) if is_tls(theirs.error_code) => {
+                Self::our_key_refused()
+            }
+            ConnectionError::ApplicationClosed(close) => {
+                Self::from_close(close.error_code.into(), &close.reason)
+            }
+            other => Self::Closed(escape(other.to_string())),
+        }
+    }
+}
+
+impl From<ReadError> for LinkError {
+    fn from(error: ReadError) -> Self {
+        match error {
+            ReadError::ConnectionLost(cause) => cause.into(),
+            _ => Self::stream_reset(),
+        }
+    }
+}
+
+impl From<WriteError> for LinkError {
+    fn from(error: WriteError) -> Self {
+        match error {
+            WriteError::ConnectionLost(cause) => cause.into(),
+            _ => Self::stopped_reading(),
+        }
+    }
+}

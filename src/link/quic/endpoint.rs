@@ -1,0 +1,80 @@
+//! The QUIC settings that every connection has.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use quinn::TransportConfig;
+use quinn::crypto::rustls::{QuicClientConfig, QuicServerConfig};
+use quinn::{AsyncUdpSocket, Endpoint, EndpointConfig, TokioRuntime};
+use quinn_proto::HashedConnectionIdGenerator;
+
+use super::{buffers, route};
+use crate::link::keys::PublicKey;
+use crate::link::spec::{IDLE_TIMEOUT, KEEP_ALIVE, MAX_STREAMS, Service, Tuning};
+use crate::link::tls;
+use crate::wire::Secret;
+
+/// The most that QUIC lets an end take. No batch that the kernel joins is longer either.
+pub(super) const MAX_RECEIVED: u16 = 65_527;
+const HAS_AES: &str = "the provider has TLS 1.3 with AES-128-GCM";
+/// A packet is lost once it has been overtaken and is this many round trips old. How many have
+/// overtaken it says nothing on a route that reorders.
+const LOST_AFTER_ROUND_TRIPS: f32 = 1.375;
+
+pub(super) fn tls_server(
+    key: &Secret,
+    peers: &[PublicKey],
+    service: Service,
+) -> Arc<QuicServerConfig> {
+    Arc::new(tls::server(key, peers, service).try_into().expect(HAS_AES))
+}
+
+pub(super) fn tls_client(
+    key: &Secret,
+    peers: &[PublicKey],
+    service: Service,
+) -> Arc<QuicClientConfig> {
+    Arc::new(tls::client(key, peers, service).try_into().expect(HAS_AES))
+}
+
+pub(super) fn transport(
+    tuning: Tuning,
+    service: Service,
+    largest_datagram: u16,
+) -> TransportConfig {
+    let mut config = TransportConfig::default();
+    config
+        .max_idle_timeout(IDLE_TIMEOUT.try_into().ok())
+        .keep_alive_interval(Some(KEEP_ALIVE))
+        .initial_rtt(Duration::from_millis(100))
+        .packet_threshold(u32::MAX)
+        .time_threshold(LOST_AFTER_ROUND_TRIPS)
+        .max_concurrent_bidi_streams(MAX_STREAMS.into())
+        .max_concurrent_uni_streams(0u32.into())
+        .datagram_receive_buffer_size(None)
+        .stream_receive_window(buffers::MAX_BYTES.into())
+        .receive_window(buffers::min_unread(service).into())
+        .send_window(buffers::send_window(0))
+        .congestion_controller_factory(Arc::new(tuning.congestion))
+        .mtu_discovery_config(Some(route::search_up_to(largest_datagram)));
+    config
+}
+
+/// The reset key comes from the hop's own key. A restarted process can then tell its old peers
+/// at once that their connections are gone.
+pub(super) fn endpoint(
+    socket: Arc<dyn AsyncUdpSocket>,
+    key: &Secret,
+    server: Option<quinn::ServerConfig>,
+) -> io::Result<Endpoint> {
+    let place = socket.local_addr()?.port().to_le_bytes();
+    let derive = |purpose| *blake3::keyed_hash(key.derive(purpose).expose(), &place).as_bytes();
+    let reset_key =
+        ring::hmac::Key::new(ring::hmac::HMAC_SHA256, &derive("vpec 1 stateless reset"));
+    let id_key = u64::from_le_bytes(derive("vpec 1 connection ids").as_chunks().0[0]);
+    let mut config = EndpointConfig::new(Arc::new(reset_key));
+    config.cid_generator(move || Box::new(HashedConnectionIdGenerator::from_key(id_key)));
+    config.max_udp_payload_size(MAX_RECEIVED).map_err(io::Error::other)?;
+    Endpoint::new_with_abstract_socket(config, server, socket, Arc::new(TokioRuntime))
+}

@@ -1,0 +1,86 @@
+//! Links over TCP, for networks that block UDP.
+
+use std::collections::VecDeque;
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use socket2::{SockRef, Socket};
+use tokio::net::{TcpListener, TcpSocket, TcpStream};
+use tokio::sync::{mpsc, watch};
+use tokio::task::JoinHandle;
+use tokio::time::{sleep, timeout};
+use tokio_util::task::AbortOnDropHandle;
+
+use super::error::LinkError;
+use super::interface::{Handshake, Link};
+use super::piped;
+use super::spec::{
+    DIAL_TIMEOUT, DialSpec, HANDSHAKE_TIMEOUT, ListenSpec, MAX_HANDSHAKES, Service, Transport,
+};
+
+/// What the kernel may hold unsent. A path that holds many stale bytes never catches up.
+const MAX_UNSENT: u32 = 64 << 10;
+const BACKLOG: i32 = 256;
+/// The pause after `accept` has failed, as it does when no descriptor is free.
+const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
+
+pub(super) async fn dial(
+    spec: &DialSpec,
+    remote: SocketAddr,
+    service: Service,
+) -> Result<Arc<dyn Link>, LinkError> {
+    let bound = spec.bind_towards(remote).and_then(|it| it.set_nonblocking(true).map(|()| it));
+    let socket =
+        bound.map_err(|error| LinkError::bind(Transport::Tcp, &spec.way_out(remote), &error))?;
+    let silent = |_| LinkError::Connect("no answer".to_owned());
+    let connecting = TcpSocket::from_std_stream(socket.into()).connect(remote);
+    let connected = timeout(DIAL_TIMEOUT, connecting).await.map_err(silent)?;
+    let stream = connected.map_err(|error| LinkError::Connect(error.to_string()))?;
+    timeout(HANDSHAKE_TIMEOUT, piped::connect(tuned(stream), spec, service))
+        .await
+        .map_err(silent)?
+}
+
+/// Starts a task that runs handshakes on `socket`, with the newest keys in `specs`.
+pub(super) fn listen(
+    socket: Socket,
+    specs: watch::Receiver<ListenSpec>,
+    service: Service,
+    finished: mpsc::Sender<Handshake>,
+) -> io::Result<(SocketAddr, JoinHandle<()>)> {
+    socket.listen(BACKLOG)?;
+    socket.set_nonblocking(true)?;
+    let listener = TcpListener::from_std(socket.into())?;
+    let address = listener.local_addr()?;
+    let listening = async move {
+        let mut handshakes = VecDeque::<AbortOnDropHandle<()>>::new();
+        loop {
+            let Ok((stream, remote)) = listener.accept().await else {
+                sleep(ACCEPT_PAUSE).await;
+                continue;
+            };
+            handshakes.retain(|handshake| !handshake.is_finished());
+            // The oldest goes, so that idle connections cannot keep a real peer out.
+            if handshakes.len() == MAX_HANDSHAKES {
+                handshakes.pop_front();
+            }
+            let (spec, finished) = (specs.borrow().clone(), finished.clone());
+            handshakes.push_back(AbortOnDropHandle::new(tokio::spawn(async move {
+                let name = Transport::Tcp.address(remote);
+                let handshake = piped::accept(tuned(stream), &spec, service, name);
+                let outcome = timeout(HANDSHAKE_TIMEOUT, handshake).await;
+                let _ = finished.send((remote, outcome.unwrap_or(Err(LinkError::NoAnswer)))).await;
+            })));
+        }
+    };
+    Ok((address, tokio::spawn(listening)))
+}
+
+/// Neither option is needed to be right, so a kernel may refuse them.
+fn tuned(stream: TcpStream) -> TcpStream {
+    let _ = stream.set_nodelay(true);
+    let _ = SockRef::from(&stream).set_tcp_notsent_lowat(MAX_UNSENT);
+    stream
+}

@@ -1,0 +1,144 @@
+//! The end that dials. Its sessions share one link on each path.
+
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use tokio::sync::mpsc;
+use tokio::task::JoinSet;
+
+use super::clock::sleep_while_running;
+use super::driver::Driver;
+use super::error::NeedsRestart;
+use super::probe::{probe, warn_down, watch_path};
+use super::running::Running;
+use crate::code::Params;
+use crate::config::SenderConfig;
+use crate::link::{Backoff, Dialer, LinkError, Service};
+use crate::service::Monitor;
+use crate::session::{Application, Event, Session};
+use crate::sync::Lock;
+use crate::wire::Secret;
+use crate::wire::handshake::Terms;
+
+/// A stream that lasts this long was good, so the next attempt need not wait.
+const GOOD_STREAM: Duration = Duration::from_secs(1);
+
+pub(crate) struct Client {
+    pub params: Params,
+    secret: Mutex<Secret>,
+    dialers: Vec<Arc<Dialer>>,
+    pub monitor: Monitor,
+}
+
+impl Client {
+    /// It dials nothing until it is used. `role` is what the status calls it.
+    pub fn new(role: &str, SenderConfig { params, secret, paths }: SenderConfig) -> Arc<Self> {
+        let addresses = paths.iter().map(|path| path.address.clone());
+        let monitor = Monitor::new(role, addresses, params.tolerate());
+        let dialer = |path| Arc::new(Dialer::new(path, Service::Transfer));
+        let dialers = paths.into_iter().map(dialer).collect();
+        Arc::new(Self { params, secret: Mutex::new(secret), dialers, monitor })
+    }
+
+    /// Redials the paths whose settings have changed. Sessions go on over the others.
+    pub fn reload(&self, config: SenderConfig) -> Result<(), NeedsRestart> {
+        if config.params != self.params {
+            return Err(NeedsRestart("the number of paths and `tolerate`"));
+        }
+        *self.secret.locked() = config.secret;
+        for (path, spec) in config.paths.into_iter().enumerate() {
+            self.monitor.set_address(path, spec.address.clone());
+            self.dialers[path].update(spec);
+        }
+        Ok(())
+    }
+
+    /// Keeps every path connected and watched, for as long as the returned tasks are held.
+    pub fn watch_paths(&self) -> JoinSet<()> {
+        let watch = |(path, dialer): (usize, &Arc<Dialer>)| {
+            watch_path(path, dialer.clone(), self.monitor.clone())
+        };
+        self.dialers.iter().enumerate().map(watch).collect()
+    }
+
+    /// Waits until N − T paths have reached the receiver. It fails after `limit`, or once more than T
+    /// are refused, with what is wrong with each of the rest.
+    pub async fn reach(&self, limit: Duration) -> Result<(), Vec<(usize, LinkError)>> {
+        let (news, mut heard) = mpsc::channel(self.dialers.len());
+        let keep_trying = |(path, dialer): (usize, &Arc<Dialer>)| {
+            let (dialer, news, mut backoff) = (dialer.clone(), news.clone(), Backoff::default());
+            async move {
+                while let Err(error) = async { probe(&*dialer.connect().await?).await }.await {
+                    let _ = news.send((path, Some(error))).await;
+                    backoff.wait().await;
+                }
+                let _ = news.send((path, None)).await;
+            }
+        };
+        let _trying: JoinSet<()> = self.dialers.iter().enumerate().map(keep_trying).collect();
+        let (mut errors, tolerate) =
+            (vec![Some(LinkError::NoAnswer); self.dialers.len()], self.params.tolerate());
+        let mut deadline = std::pin::pin!(sleep_while_running(limit));
+        while errors.iter().filter(|it| matches!(it, Some(LinkError::Refused(_)))).count()
+            <= tolerate
+        {
+            tokio::select! {
+                Some((path, error)) = heard.recv() => errors[path] = error,
+                () = &mut deadline => break,
+            }
+            if errors.iter().flatten().count() <= tolerate {
+                return Ok(());
+            }
+        }
+        Err(errors
+            .into_iter()
+            .enumerate()
+            .filter_map(|(path, error)| Some((path, error?)))
+            .collect())
+    }
+
+    pub fn dial<A: Application>(&self, terms: Terms) -> Running<A> {
+        let now = Instant::now();
+        let session = Session::dial(self.params, &self.secret.locked(), terms, now);
+        let mut running = Running::start(session, now, None);
+        for (path, dialer) in self.dialers.iter().enumerate() {
+            let driver = Arc::clone(&running);
+            running.tasks.spawn(keep_stream(driver, path, dialer.clone()));
+        }
+        running
+    }
+
+    /// Names the paths that a session had to do without. A short one ends before a dial has failed.
+    pub fn warn_of_absent_paths<A: Application>(&self, driver: &Driver<A>) {
+        for path in
+            driver.look(Session::tally).late().iter().take_while(|&it| it < self.dialers.len())
+        {
+            if !driver.look(|session| session.has_answered(path)) {
+                warn_down(path, &self.dialers[path], &LinkError::NoAnswer);
+            }
+        }
+    }
+}
+
+/// Gives a session a stream on one path, and a new one whenever that fails.
+async fn keep_stream<A: Application>(driver: Arc<Driver<A>>, path: usize, dialer: Arc<Dialer>) {
+    let mut backoff = Backoff::default();
+    while !driver.has(Event::Ended) {
+        let started = Instant::now();
+        let carrying = async {
+            let mut stream = dialer.connect().await?.open().await?;
+            let error = driver.carry(path, &mut stream).await;
+            if started.elapsed() > GOOD_STREAM {
+                backoff.reset();
+            }
+            Ok(error)
+        };
+        let (Ok(error) | Err(error)) = carrying.await;
+        driver.stream_down(path, &dialer.address(), &error);
+        let is_needed = driver.look(|it| it.ending().is_none() && !it.has_answered(path));
+        if is_needed && !matches!(error, LinkError::StreamEnded) {
+            warn_down(path, &dialer, &error);
+        }
+        backoff.wait().await;
+    }
+}

@@ -1,0 +1,57 @@
+//! Whether each path reaches the receiver, apart from any session.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::time::timeout;
+
+use crate::link::{Backoff, Dialer, Link, LinkError};
+use crate::service::Monitor;
+use crate::wire::frame::{Frame, MAX_CONTROL_FRAME};
+
+const PROBE_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// Counts a path as up only once the receiver itself has answered on it, since a relay answers
+/// whether or not it can reach anything.
+pub(super) async fn watch_path(path: usize, dialer: Arc<Dialer>, monitor: Monitor) {
+    let mut backoff = Backoff::default();
+    loop {
+        let watch = async {
+            let link = dialer.connect().await?;
+            timeout(PROBE_TIMEOUT, probe(&*link)).await.map_err(|_| LinkError::NoAnswer)??;
+            if dialer.mark_down(false) {
+                tracing::info!(path = path + 1, "path {} ({}) is up", path + 1, dialer.address());
+            }
+            backoff.reset();
+            let _tracked = monitor.track(path, &link);
+            Ok(link.closed().await)
+        };
+        let (Ok(error) | Err(error)) = watch.await;
+        monitor.set_failing(path);
+        warn_down(path, &dialer, &error);
+        backoff.wait().await;
+    }
+}
+
+/// One exchange with the receiver itself, which starts no session.
+pub(crate) async fn probe(link: &dyn Link) -> Result<(), LinkError> {
+    let exchange = async {
+        let mut stream = link.open().await?;
+        stream.writer.write_frame(Frame::Probe).await?;
+        stream.reader.read_frame(MAX_CONTROL_FRAME).await
+    };
+    match exchange.await {
+        Ok(Some(Frame::Probe)) => Ok(()),
+        // A relay in trouble may end the stream first. Its reason comes with its close.
+        _ => Err(link.closed().await),
+    }
+}
+
+/// Says why a path is down and what to do about it, once for each outage.
+pub(super) fn warn_down(path: usize, dialer: &Dialer, error: &LinkError) {
+    if dialer.mark_down(true) {
+        let (path, cure) =
+            (path + 1, error.cure().map(|cure| format!("; {cure}")).unwrap_or_default());
+        tracing::warn!(path, "path {path} ({}) is down: {error}{cure}", dialer.address());
+    }
+}

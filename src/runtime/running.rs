@@ -1,0 +1,114 @@
+//! The tasks that every session has, whichever end dialled.
+
+use std::ops::Deref;
+use std::sync::{Arc, LazyLock};
+use std::time::{Duration, Instant};
+
+use tokio::sync::Semaphore;
+use tokio::task::{JoinSet, spawn_blocking};
+use tokio::time::{sleep, timeout};
+
+use super::driver::Driver;
+use crate::service::Active;
+use crate::session::{Application, BlockSeen, Event, Session, SessionError};
+
+/// Handing a block to another thread costs more than decoding this many bytes.
+const SMALL_JOB: usize = 64 << 10;
+/// The least time between two reports to the monitor.
+const NEWS_GAP: Duration = Duration::from_millis(100);
+/// How long to wait, beyond a round trip, for the other end to show that it has the farewell.
+const FAREWELL_TIMEOUT: Duration = Duration::from_secs(1);
+/// After a success on a longer link than this, the farewell only gets this head start. Should it be
+/// lost, the other end has everything all the same.
+const FAREWELL_HEAD_START: Duration = Duration::from_millis(200);
+
+/// All sessions of a process share the cores.
+static DECODERS: LazyLock<Semaphore> = LazyLock::new(|| Semaphore::new(cores()));
+
+/// Called on a decoding thread with each block that is decoded.
+pub(crate) type Observer = Arc<dyn Fn(BlockSeen<'_>) + Send + Sync>;
+
+/// Dropping it ends the session, and with it every wait on its driver.
+pub(crate) struct Running<A: Application> {
+    driver: Arc<Driver<A>>,
+    pub(super) tasks: JoinSet<()>,
+}
+
+pub(crate) fn cores() -> usize {
+    std::thread::available_parallelism().map_or(1, usize::from)
+}
+
+impl<A: Application> Running<A> {
+    pub(super) fn start(session: Session<A>, now: Instant, observer: Option<Observer>) -> Self {
+        let (driver, mut tasks) = (Driver::new(session, now), JoinSet::new());
+        tasks.spawn(driver.clone().keep_time());
+        tasks.spawn(decode(driver.clone(), observer));
+        Self { driver, tasks }
+    }
+
+    /// Runs `work`, and meanwhile feeds the monitor and says when the session stalls.
+    pub async fn observe<R>(&self, active: &mut Active, work: impl Future<Output = R>) -> R {
+        let watching = async {
+            let mut was_stalled = false;
+            loop {
+                let (news, tally, is_stalled) =
+                    self.look(|it| (it.news(), it.tally(), it.is_stalled()));
+                active.update(&tally);
+                if is_stalled && !was_stalled {
+                    tracing::warn!("waiting: {}", self.look(Session::diagnosis));
+                }
+                was_stalled = is_stalled;
+                sleep(NEWS_GAP).await;
+                self.until(news).await;
+            }
+        };
+        let result = tokio::select! { result = work => result, never = watching => never };
+        active.update(&self.look(Session::tally));
+        result
+    }
+
+    /// For the end that dialled, once the session has ended: gives its farewell time to arrive.
+    pub async fn say_farewell(&self) {
+        let wait = match self.look(|session| (session.error().is_none(), session.round_trip())) {
+            (true, round_trip) if round_trip > FAREWELL_HEAD_START => FAREWELL_HEAD_START,
+            (_, round_trip) => FAREWELL_TIMEOUT + round_trip,
+        };
+        let _ = timeout(wait, self.until(Event::Over)).await;
+    }
+}
+
+impl<A: Application> Deref for Running<A> {
+    type Target = Arc<Driver<A>>;
+
+    fn deref(&self) -> &Self::Target {
+        &self.driver
+    }
+}
+
+impl<A: Application> Drop for Running<A> {
+    fn drop(&mut self) {
+        self.fail(SessionError::interrupted());
+    }
+}
+
+/// Decodes blocks as they become ready, on as many cores as are free.
+async fn decode<A: Application>(driver: Arc<Driver<A>>, observer: Option<Observer>) {
+    loop {
+        let Some(job) = driver.when(Event::BlockToDecode, |it, _| it.poll_job()).await else {
+            continue;
+        };
+        let (is_small, driver, observer) =
+            (job.size() <= SMALL_JOB, driver.clone(), observer.clone());
+        let run = move || {
+            let verdict = job.run(|seen| observer.into_iter().for_each(|observe| observe(seen)));
+            driver.update(|session, now| session.on_verdict(verdict, now));
+        };
+        if is_small {
+            run();
+            tokio::task::coop::consume_budget().await;
+        } else {
+            let core = DECODERS.acquire().await;
+            spawn_blocking(move || (run(), drop(core)));
+        }
+    }
+}

@@ -1,0 +1,348 @@
+//! The end that accepts. It listens on every path, and feeds an [`Acceptor`] with new streams.
+
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use tokio::sync::{Notify, Semaphore, mpsc, oneshot};
+use tokio::task::JoinSet;
+use tokio::time::{sleep, timeout};
+use tokio_util::sync::CancellationToken;
+
+use super::driver::Driver;
+use super::error::{NeedsRestart, PathError};
+use super::running::{Observer, Running};
+use crate::code::MAX_PATHS;
+use crate::config::{Account, ReceiverConfig};
+use crate::link::{Link, LinkError, ListenSpec, Listener, Service, Stream};
+use crate::service::Monitor;
+use crate::session::{Acceptor, Admission, Application, Opening, STRAY_TIMEOUT, Session};
+use crate::sync::Lock;
+use crate::throttled_log::ThrottledLog;
+use crate::wire::Secret;
+use crate::wire::frame::{Frame, MAX_FIRST_FRAME};
+use crate::wire::handshake::{Responder, Terms};
+
+/// The most sessions at once. Further senders wait, up to their time-out.
+pub(crate) const MAX_SESSIONS: usize = 256;
+/// On each path, this many streams may be outside any session.
+const MAX_STRAYS: usize = 512;
+
+/// Dropping it closes every link.
+pub(crate) struct Server {
+    listeners: Vec<Arc<Listener>>,
+    shared: Arc<Shared>,
+    callers: tokio::sync::Mutex<mpsc::UnboundedReceiver<Caller>>,
+    _tasks: JoinSet<()>,
+}
+
+struct Shared {
+    config: Mutex<Arc<ReceiverConfig>>,
+    acceptor: Mutex<Acceptor<Arrival, Arc<Inbox>>>,
+    /// The acceptor bounds it.
+    callers: mpsc::UnboundedSender<Caller>,
+    monitor: Monitor,
+    refusals: Mutex<ThrottledLog>,
+    arrivals_so_far: AtomicU64,
+    has_caller: CancellationToken,
+    is_closed: AtomicBool,
+}
+
+/// A sender whose hello T + 1 paths have carried. The hello may yet be a recording.
+pub(crate) struct Caller {
+    /// The configuration that was in force then.
+    pub config: Arc<ReceiverConfig>,
+    pub account: Arc<Account>,
+    /// The one of its secrets that made the hello.
+    pub secret: Secret,
+    responder: Box<Responder>,
+    inbox: Arc<Inbox>,
+    entry: Entry,
+}
+
+/// Dropping it makes the acceptor forget a session.
+struct Entry(Arc<Shared>, Bytes);
+
+/// A stream that has given its hello.
+struct Arrival {
+    id: u64,
+    stream: Stream,
+    link: Arc<dyn Link>,
+    /// It is dropped when the stream is no longer held.
+    held: Option<oneshot::Sender<()>>,
+}
+
+/// For each path, a new stream that is to replace the one in use.
+#[derive(Default)]
+struct Inbox([(Mutex<Option<Arrival>>, Notify); MAX_PATHS]);
+
+impl Server {
+    pub fn bind(config: ReceiverConfig) -> Result<Self, PathError> {
+        let bind = |(path, spec): (usize, &ListenSpec)| {
+            let bound = Listener::bind(spec, Service::Transfer);
+            bound.map(Arc::new).map_err(|source| PathError { path, source })
+        };
+        let listeners: Vec<_> =
+            config.paths.iter().enumerate().map(bind).collect::<Result<_, _>>()?;
+        let addresses = listeners.iter().map(|listener| listener.address());
+        let (callers, waiting) = mpsc::unbounded_channel();
+        let shared = Arc::new(Shared {
+            monitor: Monitor::new("receiver", addresses, config.params.tolerate()),
+            acceptor: Mutex::new(Acceptor::new(config.params, MAX_SESSIONS)),
+            config: Mutex::new(Arc::new(config)),
+            callers,
+            refusals: Mutex::default(),
+            arrivals_so_far: 0.into(),
+            has_caller: CancellationToken::new(),
+            is_closed: false.into(),
+        });
+        let serve = |(path, listener)| shared.clone().accept_links(path, Arc::clone(listener));
+        let _tasks = listeners.iter().enumerate().map(serve).collect();
+        Ok(Self { listeners, shared, callers: waiting.into(), _tasks })
+    }
+
+    pub fn addresses(&self) -> Vec<String> {
+        self.listeners.iter().map(|listener| listener.address()).collect()
+    }
+
+    pub fn monitor(&self) -> &Monitor {
+        &self.shared.monitor
+    }
+
+    pub fn config(&self) -> Arc<ReceiverConfig> {
+        self.shared.config.locked().clone()
+    }
+
+    pub fn reload(&self, config: ReceiverConfig) -> Result<(), NeedsRestart> {
+        let old = self.config();
+        let mut pairs = config.paths.iter().zip(&old.paths);
+        if config.params != old.params || pairs.any(|(new, old)| new.address != old.address) {
+            return Err(NeedsRestart("the addresses to listen on, and `tolerate`,"));
+        }
+        self.listeners.iter().zip(&config.paths).for_each(|(listener, spec)| listener.update(spec));
+        *self.shared.config.locked() = Arc::new(config);
+        Ok(())
+    }
+
+    /// Cancel-safe.
+    pub async fn accept(&self) -> Caller {
+        self.callers.lock().await.recv().await.expect("the server holds the other end too")
+    }
+
+    /// Begins no more sessions. Those that run can still replace their streams.
+    pub fn close(&self) {
+        self.shared.is_closed.store(true, Ordering::Relaxed);
+    }
+
+    /// Waits until T + 1 paths have carried hellos, good or bad.
+    pub async fn first_call(&self) {
+        self.shared.has_caller.cancelled().await;
+    }
+
+    /// Why the latest hello did not become an established session.
+    pub fn last_trouble(&self) -> String {
+        self.shared.acceptor.locked().last_trouble.clone()
+    }
+}
+
+impl Shared {
+    async fn accept_links(self: Arc<Self>, path: usize, listener: Arc<Listener>) {
+        let (strays, mut links) = (Arc::new(Semaphore::new(MAX_STRAYS)), JoinSet::new());
+        while let Some(link) = listener.accept().await {
+            while links.try_join_next().is_some() {}
+            links.spawn(self.clone().accept_streams(path, link, strays.clone()));
+        }
+    }
+
+    async fn accept_streams(
+        self: Arc<Self>,
+        path: usize,
+        link: Arc<dyn Link>,
+        strays: Arc<Semaphore>,
+    ) {
+        let _tracked = self.monitor.track(path, &link);
+        while let Ok(stream) = link.accept().await {
+            let Ok(place) = strays.clone().acquire_owned().await else { return };
+            let (shared, link) = (self.clone(), link.clone());
+            tokio::spawn(async move {
+                if let Err(error) = shared.greet(path, link, stream).await {
+                    tracing::debug!(
+                        "path {}: a stream ended outside any session: {error}",
+                        path + 1
+                    );
+                }
+                drop(place);
+            });
+        }
+    }
+
+    async fn greet(
+        self: Arc<Self>,
+        path: usize,
+        link: Arc<dyn Link>,
+        mut stream: Stream,
+    ) -> Result<(), LinkError> {
+        let first = timeout(STRAY_TIMEOUT, stream.reader.read_frame(MAX_FIRST_FRAME)).await;
+        let answer = match first.map_err(|_| LinkError::NoAnswer)?? {
+            Some(Frame::Probe) => Frame::Probe,
+            Some(Frame::Open { version, rejoin, hello })
+                if rejoin || !self.is_closed.load(Ordering::Relaxed) =>
+            {
+                let opening = Opening { path, version, rejoin, hello };
+                let Some((refusal, refused)) = self.admit(opening, &link, stream).await else {
+                    return Ok(());
+                };
+                stream = refused;
+                refusal
+            }
+            _ => return Ok(()),
+        };
+        let written = timeout(STRAY_TIMEOUT, stream.writer.write_frame(answer)).await;
+        written.map_err(|_| LinkError::NoAnswer)?.map(drop)
+    }
+
+    /// Gives `stream` to its session, or holds it while the other paths' hellos may come. If it is
+    /// refused, it comes back with the frame that says so.
+    async fn admit(
+        self: &Arc<Self>,
+        opening: Opening,
+        link: &Arc<dyn Link>,
+        stream: Stream,
+    ) -> Option<(Frame, Stream)> {
+        let (path, rejoin, hello) = (opening.path, opening.rejoin, opening.hello.clone());
+        let (id, (held, released)) =
+            (self.arrivals_so_far.fetch_add(1, Ordering::Relaxed), oneshot::channel());
+        let arrival = Arrival { id, stream, link: link.clone(), held: Some(held) };
+        let config = self.config.locked().clone();
+        let allowed = config.senders.iter().filter(|it| it.keys[path].contains(&link.key()));
+        let secrets: Vec<_> = allowed
+            .flat_map(|it| it.secrets.iter().map(move |secret| ((it.clone(), secret), secret)))
+            .collect();
+        let (admission, trouble) = {
+            let (mut acceptor, now) = (self.acceptor.locked(), Instant::now());
+            let admission = acceptor.on_open(opening, arrival, secrets, now);
+            if acceptor.has_caller(now) {
+                self.has_caller.cancel();
+            }
+            (admission, acceptor.last_trouble.clone())
+        };
+        match admission {
+            Admission::Refused(refusal, arrival) => {
+                // After a restart, every sender that was here asks to go on.
+                if !rejoin {
+                    self.refusals.locked().warn(format_args!("{trouble} (from {})", link.remote()));
+                }
+                return Some((Frame::Refuse(refusal), arrival.stream));
+            }
+            Admission::Joins(inbox, arrival) => inbox.put(path, arrival),
+            Admission::Begins { session: inbox, who: (account, secret), responder, streams } => {
+                streams.into_iter().for_each(|(path, arrival)| inbox.put(path, arrival));
+                let entry = Entry(self.clone(), hello);
+                let _ = self.callers.send(Caller {
+                    config: config.clone(),
+                    account,
+                    secret: secret.clone(),
+                    responder,
+                    inbox,
+                    entry,
+                });
+            }
+            Admission::Held => {
+                tokio::select! {
+                    _ = released => return None,
+                    _ = link.closed() => {}
+                    () = sleep(STRAY_TIMEOUT) => {}
+                }
+                if self.acceptor.locked().withdraw(&hello, path, |arrival| arrival.id == id) {
+                    self.refusals.locked().warn(trouble);
+                }
+            }
+        }
+        None
+    }
+}
+
+impl Caller {
+    pub fn terms(&self) -> Terms {
+        self.responder.terms
+    }
+
+    /// Why no application can serve it, if that is so.
+    pub fn objection(&self) -> Option<String> {
+        let (terms, params) = (self.terms(), self.config.params);
+        if !terms.matches(params) {
+            let (Terms { paths, tolerate, .. }, n, t) = (terms, params.paths(), params.tolerate());
+            return Some(format!(
+                "the sender has {paths} paths and tolerates {tolerate}, but the receiver has {n} \
+                 and tolerates {t}; make them agree"
+            ));
+        }
+        let lacking = terms.wishes().required - terms.shared();
+        if !lacking.is_empty() {
+            return Some(format!("this receiver is too old for {lacking}; upgrade vpec here"));
+        }
+        let is_refused = !terms.is_ciphered() && !self.config.allow_pure;
+        is_refused.then(|| "this receiver has `allow_pure = false`; send without --pure".to_owned())
+    }
+
+    /// With a `window` of 0 the sender sends nothing, and can only be told why not.
+    pub fn answer<A: Application>(
+        self,
+        timeout: Duration,
+        window: u64,
+        observer: Option<Observer>,
+    ) -> Running<A> {
+        let (params, now) = (self.config.params, Instant::now());
+        let session = Session::accept(params, *self.responder, timeout, window, now);
+        let (mut running, entry) = (Running::start(session, now, observer), Arc::new(self.entry));
+        for path in 0..params.paths() {
+            let (driver, inbox, entry) = (Arc::clone(&running), self.inbox.clone(), entry.clone());
+            running.tasks.spawn(async move {
+                let _entry = entry;
+                inbox.keep_stream(path, &driver).await;
+            });
+        }
+        running
+    }
+}
+
+impl Drop for Entry {
+    fn drop(&mut self) {
+        self.0.acceptor.locked().remove(&self.1);
+    }
+}
+
+impl Inbox {
+    fn put(&self, path: usize, mut arrival: Arrival) {
+        let (newest, has_come) = &self.0[path];
+        drop(arrival.held.take());
+        *newest.locked() = Some(arrival);
+        has_come.notify_one();
+    }
+
+    async fn take(&self, path: usize) -> Arrival {
+        let (newest, has_come) = &self.0[path];
+        loop {
+            if let Some(arrival) = newest.locked().take() {
+                return arrival;
+            }
+            has_come.notified().await;
+        }
+    }
+
+    /// Carries `path` on its newest stream. An old one may be dead without knowing it yet.
+    async fn keep_stream<A: Application>(&self, path: usize, driver: &Driver<A>) {
+        let mut arrival = self.take(path).await;
+        loop {
+            arrival = tokio::select! {
+                error = driver.carry(path, &mut arrival.stream) => {
+                    driver.stream_down(path, &arrival.link.remote(), &error);
+                    drop(arrival);
+                    self.take(path).await
+                }
+                newer = self.take(path) => newer,
+            };
+        }
+    }
+}

@@ -1,0 +1,60 @@
+use std::time::Duration;
+
+use humantime::format_duration;
+
+use crate::wire::frame::Refuse;
+use crate::wire::{Capabilities, VERSION};
+
+/// How the text of a time-out begins, in every release.
+pub(crate) const NO_PROGRESS: &str = "no progress";
+
+/// Why a session ended without a receipt.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub(crate) enum SessionError {
+    /// More than T paths brought this refusal.
+    #[error("{}", describe_refusal(*.0))]
+    Refused(Refuse),
+    /// On more than T paths some hop refused a key. The text names them.
+    #[error("{0}")]
+    KeysRefused(String),
+    #[error("the receiver is too old for {0}; upgrade vpec there")]
+    TooOld(Capabilities),
+    #[error("{NO_PROGRESS} for {}: {seen}", format_duration(*after))]
+    TimedOut { after: Duration, seen: String },
+    /// This end's application gave up.
+    #[error("{0}")]
+    Aborted(String),
+    #[error("the sender stopped: {0}")]
+    PeerAborted(String),
+    /// Either end closed it on purpose.
+    #[error("the session was closed")]
+    Closed,
+}
+
+impl SessionError {
+    /// The receiver does not know the session, so a new one may well work.
+    pub const FORGOTTEN: Self = Self::Refused(Refuse::Forgotten);
+
+    pub fn interrupted() -> Self {
+        Self::Aborted("interrupted".to_owned())
+    }
+}
+
+pub(super) fn describe_refusal(refusal: Refuse) -> String {
+    match refusal {
+        Refuse::Version(theirs) => format!(
+            "the receiver speaks wire version {theirs}, and this sender speaks version \
+             {VERSION}; upgrade the older one"
+        ),
+        Refuse::Secret => {
+            "the receiver refused our end-to-end secret; both ends need the same secret file"
+                .to_owned()
+        }
+        Refuse::Forgotten => {
+            "the receiver has restarted, or has given up on this transfer".to_owned()
+        }
+        Refuse::Terms => {
+            "the receiver cannot read this sender's terms; upgrade vpec there".to_owned()
+        }
+    }
+}

@@ -1,0 +1,97 @@
+//! Each end's part in the handshake, and what it settles.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+
+use super::application::Carriage;
+use super::limits::{MAX_MESSAGES, heartbeat};
+use super::votes::Votes;
+use crate::code::Params;
+use crate::wire::blocks::BlockKeys;
+use crate::wire::control::Flow;
+use crate::wire::frame::Frame;
+use crate::wire::handshake::{Grant, Initiator, Keys, Terms};
+use crate::wire::{Malformed, Secret};
+
+pub(super) enum Handshake {
+    /// This end has dialled, and waits for T + 1 paths to carry the same answer.
+    Dialling {
+        hello: Bytes,
+        initiator: Box<Initiator>,
+        votes: Votes,
+    },
+    Answered {
+        hello: Bytes,
+        answer: Bytes,
+    },
+    /// The other end has dialled.
+    Accepted {
+        answer: Bytes,
+    },
+}
+
+/// What the handshake has settled for one flow.
+pub(super) struct FlowTerms {
+    pub params: Params,
+    pub flow: Flow,
+    pub carriage: Carriage,
+    pub keys: Arc<BlockKeys>,
+    pub terms: Terms,
+    pub grant: Grant,
+}
+
+impl Handshake {
+    pub fn dial(params: Params, secret: &Secret, terms: &Terms) -> Self {
+        let (initiator, hello) = Initiator::start(secret, terms);
+        Self::Dialling { hello, initiator: initiator.into(), votes: Votes::new(params) }
+    }
+
+    pub fn has_dialled(&self) -> bool {
+        !matches!(self, Self::Accepted { .. })
+    }
+
+    /// The first frame of each of this end's streams.
+    pub fn greeting(&self) -> Frame {
+        match self {
+            Self::Dialling { hello, .. } => Frame::open(false, hello.clone()),
+            Self::Answered { hello, .. } => Frame::open(true, hello.clone()),
+            Self::Accepted { answer } => Frame::Accept(answer.clone()),
+        }
+    }
+
+    /// Returns the keys when this answer completes the handshake, and an error if it is false.
+    pub fn on_answer(
+        &mut self,
+        path: usize,
+        answer: Bytes,
+    ) -> Result<Option<(Keys, Grant)>, Malformed> {
+        match self {
+            Self::Dialling { hello, initiator, votes } => {
+                if !votes.vote(path, 0, answer.clone()) {
+                    return Ok(None);
+                }
+                let settled = initiator.finish(&answer)?;
+                *self = Self::Answered { hello: hello.clone(), answer };
+                Ok(Some(settled))
+            }
+            Self::Answered { answer: taken, .. } if *taken == answer => Ok(None),
+            _ => Err(Malformed("handshake")),
+        }
+    }
+}
+
+impl FlowTerms {
+    pub fn heartbeat(&self) -> Duration {
+        heartbeat(self.terms.timeout, self.grant.timeout)
+    }
+
+    /// The blocks that may be sent before any status has come.
+    pub fn first_limit(&self) -> u64 {
+        match self.carriage {
+            Carriage::Messages if self.grant.limit > 0 => MAX_MESSAGES,
+            _ => self.grant.limit,
+        }
+    }
+}

@@ -1,0 +1,130 @@
+//! How far ahead the sender may go, and what it costs when a path holds that back.
+//!
+//! The window is a number of blocks beyond those that the sink has taken. It grows with the rate
+//! and the round trip, so that distance alone never stops the sender.
+//!
+//! A path that is far behind holds the window, and the others then keep its pace. To learn whether
+//! they could go faster, credit is given in steps of several blocks. They deliver a step at their
+//! own speed, and any extra gap before the next step is time that they stood idle.
+
+use std::collections::VecDeque;
+use std::time::{Duration, Instant};
+
+use crate::code::PathSet;
+use crate::session::limits::MAX_WINDOW_GROWTH;
+
+/// One round trip is in flight, up to three pass while a loss is made good, and the rest is for
+/// differences between the paths.
+const WINDOW_ROUND_TRIPS: f64 = 6.0;
+/// The least window is enough for this round trip at any speed.
+const SHORT_ROUND_TRIP: Duration = Duration::from_millis(25);
+/// T paths can pretend to be far away, so for them alone the window grows only this many times.
+const MAX_GROWTH_FOR_FEW: u64 = 3;
+const STEPS_IN_WINDOW: u64 = 6;
+/// How much of the window is kept each round trip in which less was needed, and how much of the
+/// usual gap with each block.
+const MEMORY: f64 = 7.0 / 8.0;
+
+pub(super) struct Credit {
+    /// The sender may send the blocks below this.
+    pub limit: u64,
+    /// The least window. It is smaller when transfers share a receiver.
+    pub base: u64,
+    may_grow: bool,
+    needed: f64,
+    /// When this round trip's count of blocks began, and the front then.
+    counted_from: (Instant, u64),
+    /// One past the newest block that k paths have delivered, and when they did.
+    pub front: u64,
+    front_at: Instant,
+    /// The seconds between blocks that did not wait for credit.
+    usual_gap: f64,
+    /// Who has held the present limit, and who holds it since when.
+    hold: Hold,
+    holders: (PathSet, Instant),
+    /// Earlier limits that were held, and that the front has yet to pass.
+    held_limits: VecDeque<(u64, Hold)>,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Hold {
+    paths: PathSet,
+    time: Duration,
+}
+
+impl Credit {
+    pub fn new(base: u64, may_grow: bool, now: Instant) -> Self {
+        Self {
+            limit: base,
+            base,
+            may_grow,
+            needed: 0.0,
+            counted_from: (now, 0),
+            front: 0,
+            front_at: now,
+            usual_gap: 0.0,
+            hold: Hold::default(),
+            holders: (PathSet::default(), now),
+            held_limits: VecDeque::new(),
+        }
+    }
+
+    pub fn window(&self) -> u64 {
+        (self.needed as u64).clamp(self.base, self.base * MAX_WINDOW_GROWTH)
+    }
+
+    /// A path that owes a block below this is far behind.
+    pub fn far_behind(&self) -> u64 {
+        self.front.saturating_sub((self.window() / 3).max(2))
+    }
+
+    /// Notes that k paths have delivered `block`. If it had to wait for credit, returns who held
+    /// that back, and for how many seconds the others stood idle.
+    pub fn advance(&mut self, block: u64, now: Instant) -> Option<(PathSet, f64)> {
+        if block < self.front {
+            return None;
+        }
+        let gap = (now - self.front_at).as_secs_f64();
+        (self.front, self.front_at) = (block + 1, now);
+        let passed = || self.held_limits.pop_front_if(|(limit, _)| *limit <= block);
+        let Some((_, hold)) = std::iter::from_fn(passed).last() else {
+            self.usual_gap = MEMORY * self.usual_gap + (1.0 - MEMORY) * gap;
+            return None;
+        };
+        Some((hold.paths, (gap - self.usual_gap).min(hold.time.as_secs_f64())))
+    }
+
+    /// Follows the blocks that arrive in the round trip of the `furthest` path. More than T paths
+    /// have a round trip of at least `certain`.
+    pub fn resize(&mut self, [furthest, certain]: [Duration; 2], now: Instant) {
+        let elapsed = now - self.counted_from.0;
+        if self.may_grow && elapsed >= furthest.max(SHORT_ROUND_TRIP) {
+            let rate = (self.front - self.counted_from.1) as f64 / elapsed.as_secs_f64();
+            let window_for = |round_trip: Duration| {
+                WINDOW_ROUND_TRIPS
+                    * rate
+                    * round_trip.saturating_sub(SHORT_ROUND_TRIP).as_secs_f64()
+            };
+            let asked = window_for(furthest).min((self.base * MAX_GROWTH_FOR_FEW) as f64);
+            self.needed = asked.max(window_for(certain)).max(self.needed * MEMORY);
+            self.counted_from = (now, self.front);
+        }
+    }
+
+    /// Raises the limit, now that the sink has `taken` blocks and `holders` are far behind.
+    pub fn grant(&mut self, taken: u64, holders: PathSet, now: Instant) {
+        let (were_holding, since) = std::mem::replace(&mut self.holders, (holders, now));
+        if !were_holding.is_empty() {
+            self.hold.paths |= were_holding;
+            self.hold.time += now - since;
+        }
+        let (window, is_held) = (self.window(), !self.hold.paths.is_empty());
+        let step = if is_held { (window / STEPS_IN_WINDOW).max(2).min(window) } else { 1 };
+        if taken + window >= self.limit + step.max(1) {
+            if is_held {
+                self.held_limits.push_back((self.limit, std::mem::take(&mut self.hold)));
+            }
+            self.limit = taken + window;
+        }
+    }
+}

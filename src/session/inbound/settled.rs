@@ -1,0 +1,67 @@
+//! Blocks that were settled early. Their late packets are still checked, so that a liar is named
+//! even when it is not among the fastest paths.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use super::round::Round;
+use crate::code::{Params, PathSet};
+use crate::wire::blocks::BlockKeys;
+use crate::wire::frame::Kind;
+
+const MAX_BLOCKS: usize = 64;
+const MAX_PACKET: usize = 32 << 10;
+
+pub(super) struct Settled {
+    params: Params,
+    keys: Arc<BlockKeys>,
+    blocks: VecDeque<Block>,
+}
+
+struct Block {
+    number: u64,
+    true_packets: Vec<Option<Bytes>>,
+    unchecked: PathSet,
+}
+
+impl Settled {
+    pub fn new(params: Params, keys: Arc<BlockKeys>) -> Self {
+        Self { params, keys, blocks: VecDeque::new() }
+    }
+
+    /// `round` was decoded from the packets that it has tried, and those of `liars` were false.
+    /// Returns the liars among the packets that have come since.
+    pub fn keep(&mut self, number: u64, round: &Round, liars: PathSet) -> PathSet {
+        let true_packet = |path| {
+            let (_, packet) =
+                round.packet(path).filter(|_| (round.tried - liars).contains(path))?;
+            Some(packet.clone())
+        };
+        let true_packets: Vec<_> = (0..self.params.paths()).map(true_packet).collect();
+        let unchecked = self.params.all_paths() - round.tried;
+        if unchecked.is_empty() || true_packets.iter().flatten().any(|it| it.len() > MAX_PACKET) {
+            return PathSet::default();
+        }
+        if self.blocks.len() == MAX_BLOCKS {
+            self.blocks.pop_front();
+        }
+        self.blocks.push_back(Block { number, true_packets, unchecked });
+        let has_lied = |&path: &usize| {
+            round.packet(path).is_some_and(|packet| self.is_false(number, path, packet.clone()))
+        };
+        unchecked.iter().filter(has_lied).collect()
+    }
+
+    /// Whether this is provably a false packet of such a block. Each path is checked only once.
+    pub fn is_false(&mut self, number: u64, path: usize, (kind, packet): (Kind, Bytes)) -> bool {
+        let is_it = |block: &&mut Block| block.number == number && block.unchecked.contains(path);
+        let Some(block) = self.blocks.iter_mut().rfind(is_it) else { return false };
+        block.unchecked.remove(path);
+        let mut packets = block.true_packets.clone();
+        packets[path] = Some(packet);
+        let decoded = self.keys.open(self.params, number, Kind::Metadata, &packets);
+        kind != Kind::Metadata || decoded.is_ok_and(|decoded| decoded.liars.contains(path))
+    }
+}

@@ -1,0 +1,534 @@
+//! One end of a session.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+
+use super::application::{Application, Carriage};
+use super::error::SessionError;
+use super::handshake::{FlowTerms, Handshake};
+use super::inbound::{Delivery, Inbound, Job, Verdict};
+use super::outbound::Outbound;
+use super::paths::{Outage, Paths, name_paths};
+use crate::code::{Params, PathSet};
+use crate::wire::blocks::{BlockKeys, Sealed};
+use crate::wire::control::{ControlCipher, Farewell, Flow, Tally, bounded};
+use crate::wire::frame::{Frame, MAX_CONTROL_FRAME, max_frame};
+use crate::wire::handshake::{Grant, Keys, Responder, Terms};
+use crate::wire::{Capabilities, Secret};
+
+/// How long bad news is offered to an end that does not answer.
+const FAILURE_LINGER: Duration = Duration::from_secs(1);
+/// A live end is heard more often than this.
+const SILENCE: Duration = Duration::from_millis(1500);
+/// Both of those are longer by this many round trips, in which a lost message is sent again.
+const SPARE_ROUND_TRIPS: u32 = 3;
+/// After this long and this many round trips without progress, a session counts as stalled.
+const STALL: Duration = Duration::from_secs(2);
+const STALL_ROUND_TRIPS: u32 = 5;
+/// Connections must outlive an outage that is shorter than the time-out. Redialling takes this long,
+/// and some round trips.
+const REDIAL: Duration = Duration::from_secs(3);
+const REDIAL_ROUND_TRIPS: u32 = 8;
+/// The longest that a sender's own time-out can make a receiver keep a session of messages.
+const MAX_BORROWED_TIMEOUT: Duration = Duration::from_secs(24 * 3600);
+
+/// Something that a caller can wait for. It holds for as long as [`Session::has`] says so.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Event {
+    /// `poll_frame` has one for this path.
+    FrameToSend(usize),
+    /// `poll_job` has one.
+    BlockToDecode,
+    /// The next six also hold once the session has ended, so that no wait lasts for ever.
+    /// `poll_delivery` has a block.
+    BlockToRead,
+    /// `reserve` will succeed.
+    RoomForBlock,
+    NoteToRead,
+    RoomForNote,
+    /// The other end has proved that it has the keys.
+    Established,
+    /// The other end has granted a window, which it does not if it turns the session down.
+    Admitted,
+    Ended,
+    /// The other end knows of the end, or never will. The session can be dropped.
+    Over,
+    /// The other end was heard, and has since been silent for too long to be alive.
+    PeerSilent,
+    /// The tally no longer has this revision, or `is_stalled` no longer has this value.
+    News {
+        revision: u64,
+        is_stalled: bool,
+    },
+}
+
+/// | State | Entered | Then |
+/// |---|---|---|
+/// | dialling | by [`Session::dial`] | T + 1 paths carry the same answer |
+/// | accepted | by [`Session::accept`] | T + 1 paths carry a status. Until then the hello may be a recording |
+/// | established | | blocks flow, until a receipt comes or goes, either end gives up, or time runs out |
+/// | ended | | the last word is repeated until the other end shows that it has it |
+/// | over | | |
+///
+/// To drive it:
+///
+/// 1. Tell it of each path's stream with `stream_up` and `stream_down`, and give it what arrives
+///    with `on_frame` and `on_part`.
+/// 2. Call `tick` after any call that takes `&mut self`, and again at the time that `tick` returns.
+/// 3. Act on each [`Event`] that holds. Write `poll_frame` to the path, and run each `poll_job` on any
+///    thread and bring its verdict back.
+pub(crate) struct Session<A: Application> {
+    params: Params,
+    terms: Terms,
+    timeout: Duration,
+    handshake: Handshake,
+    paths: Paths,
+    /// These three are there from the end of the handshake, and each flow only if it is wanted.
+    cipher: Option<ControlCipher>,
+    outbound: Option<Outbound<A>>,
+    inbound: Option<Inbound<A>>,
+    accepted: Option<Capabilities>,
+    /// When it dialled, and later when the handshake ended.
+    began: Instant,
+    /// The latest time that `tick` was given.
+    now: Instant,
+    /// The other end's receipt, or why there is none.
+    ending: Option<Result<A::Receipt, SessionError>>,
+    /// Until when this end's receipt is offered.
+    linger_until: Option<Instant>,
+}
+
+impl<A: Application> Session<A> {
+    pub fn dial(params: Params, secret: &Secret, terms: Terms, now: Instant) -> Self {
+        Self::new(params, terms, terms.timeout, Handshake::dial(params, secret, &terms), now)
+    }
+
+    /// Answers a hello that T + 1 paths have carried. With a `window` of 0 no block is sent.
+    pub fn accept(
+        params: Params,
+        responder: Responder,
+        mut timeout: Duration,
+        window: u64,
+        now: Instant,
+    ) -> Self {
+        let terms = responder.terms;
+        if A::CARRIAGE == Carriage::Messages {
+            timeout = timeout.max(terms.timeout.min(MAX_BORROWED_TIMEOUT));
+        }
+        let grant = Grant { limit: window, timeout, accepted: terms.shared().into() };
+        let (keys, answer) = responder.accept(grant);
+        let mut session = Self::new(params, terms, timeout, Handshake::Accepted { answer }, now);
+        session.begin_flows(keys, grant, Duration::ZERO, now);
+        session
+    }
+
+    fn new(
+        params: Params,
+        terms: Terms,
+        timeout: Duration,
+        handshake: Handshake,
+        now: Instant,
+    ) -> Self {
+        Self {
+            params,
+            terms,
+            timeout,
+            handshake,
+            paths: Paths::new(params),
+            cipher: None,
+            outbound: None,
+            inbound: None,
+            accepted: None,
+            began: now,
+            now,
+            ending: None,
+            linger_until: None,
+        }
+    }
+
+    fn begin_flows(&mut self, keys: Keys, grant: Grant, round_trip: Duration, now: Instant) {
+        let (params, terms, carriage) = (self.params, self.terms, A::CARRIAGE);
+        let accepted = grant.accepted.0.unwrap_or_default();
+        let lacking = terms.wishes().required - accepted;
+        let flow = |flow, keys| FlowTerms { params, flow, carriage, keys, terms, grant };
+        let forward = Some(flow(Flow::Forward, keys.forward));
+        let has_both = carriage == Carriage::Messages && lacking.is_empty();
+        let backward = has_both.then(|| flow(Flow::Backward, keys.backward));
+        let has_dialled = self.handshake.has_dialled();
+        let (sent, received) = if has_dialled { (forward, backward) } else { (backward, forward) };
+        self.outbound = sent.map(|flow| Outbound::new(&flow, now));
+        self.inbound = received.map(|flow| Inbound::new(&flow, round_trip, now));
+        (self.cipher, self.accepted, self.began) = (Some(keys.control), Some(accepted), now);
+        if let Some(inbound) = &mut self.inbound {
+            let up = self.paths.with(|path| path.up_since.is_some());
+            up.iter().for_each(|path| inbound.on_stream(path, now));
+        }
+        if has_dialled && !lacking.is_empty() {
+            self.fail(SessionError::TooOld(lacking));
+        }
+    }
+
+    pub fn has(&self, event: Event) -> bool {
+        let (outbound, inbound) = (self.outbound.as_ref(), self.inbound.as_ref());
+        let has_ended = self.ending.is_some();
+        match event {
+            Event::FrameToSend(path) => {
+                !self.paths[path].is_greeted
+                    || inbound.is_some_and(|flow| flow.has_frame(path))
+                    || outbound.is_some_and(|flow| flow.has_frame(path))
+            }
+            Event::BlockToDecode => inbound.and_then(Inbound::next_job).is_some(),
+            Event::BlockToRead => has_ended || inbound.is_some_and(Inbound::has_delivery),
+            Event::RoomForBlock => has_ended || outbound.is_some_and(Outbound::has_room),
+            Event::NoteToRead => has_ended || outbound.is_some_and(Outbound::has_note),
+            Event::RoomForNote => has_ended || inbound.is_some_and(Inbound::has_room_for_note),
+            Event::Established => has_ended || self.is_established(),
+            Event::Admitted => has_ended || outbound.is_some_and(|flow| flow.peer.limit > 0),
+            Event::Ended => has_ended,
+            Event::Over => has_ended && self.is_over(),
+            Event::PeerSilent => (inbound.and_then(Inbound::heard_at))
+                .is_some_and(|at| self.now > at + SILENCE + self.spare_time()),
+            Event::News { .. } => event != self.news(),
+        }
+    }
+
+    /// The event that holds once there is anything new to tell users.
+    pub fn news(&self) -> Event {
+        Event::News { revision: self.tally().revision(), is_stalled: self.is_stalled() }
+    }
+
+    pub fn is_established(&self) -> bool {
+        match self.handshake {
+            Handshake::Dialling { .. } => false,
+            Handshake::Answered { .. } => true,
+            Handshake::Accepted { .. } => {
+                self.inbound.as_ref().and_then(Inbound::heard_at).is_some()
+            }
+        }
+    }
+
+    fn is_over(&self) -> bool {
+        if self.handshake.has_dialled() {
+            // The other end hangs up once it has the farewell.
+            let up = self.paths.with(|path| path.up_since.is_some());
+            return self.cipher.is_none() || up.len() <= self.params.tolerate();
+        }
+        let has_farewell = self.inbound.as_ref().is_some_and(|flow| flow.peer.farewell.is_some());
+        self.linger_until.is_some_and(|until| has_farewell || self.now >= until)
+    }
+
+    /// The other end's receipt, or why the session ended without one.
+    pub fn ending(&self) -> Option<&Result<A::Receipt, SessionError>> {
+        self.ending.as_ref()
+    }
+
+    pub fn error(&self) -> Option<&SessionError> {
+        self.ending.as_ref()?.as_ref().err()
+    }
+
+    /// The capabilities that both ends have, once the handshake is done.
+    pub fn accepted(&self) -> Option<Capabilities> {
+        self.accepted
+    }
+
+    /// Whether the handshake's answer has ever come on `path`.
+    pub fn has_answered(&self, path: usize) -> bool {
+        self.paths[path].has_answered
+    }
+
+    pub fn never_connected(&self) -> PathSet {
+        self.inbound.as_ref().map(Inbound::never_connected).unwrap_or_default()
+    }
+
+    /// What both ends have seen, in both flows.
+    pub fn tally(&self) -> Tally {
+        let mut tally = self.inbound.as_ref().map(|flow| flow.tally.clone()).unwrap_or_default();
+        self.outbound.iter().for_each(|flow| tally.add(&flow.peer.tally));
+        for (total, path) in tally.paths.iter_mut().zip(self.paths.iter()) {
+            total.lies = total.lies.saturating_add(path.lies);
+        }
+        tally
+    }
+
+    /// A round trip that no T paths can lengthen, for waits to be measured in.
+    pub fn round_trip(&self) -> Duration {
+        match &self.inbound {
+            Some(inbound) => inbound.round_trip(),
+            None => self.paths.quorum_round_trip(self.params.all_paths()),
+        }
+    }
+
+    /// What to add to a wait that suits a short link.
+    pub fn spare_time(&self) -> Duration {
+        self.round_trip() * SPARE_ROUND_TRIPS
+    }
+
+    pub fn is_stalled(&self) -> bool {
+        let since = self.slowest_flow(|inbound| inbound.progress_at);
+        self.ending.is_none() && self.now > since + STALL + self.round_trip() * STALL_ROUND_TRIPS
+    }
+
+    /// When the flow that has waited longest last moved.
+    fn slowest_flow(&self, moved_at: fn(&Inbound<A>) -> Instant) -> Instant {
+        let outbound = self.outbound.as_ref().map(|flow| flow.progress_at);
+        self.inbound.iter().map(moved_at).chain(outbound).min().unwrap_or(self.began)
+    }
+
+    /// What the session is waiting for, in words.
+    pub fn diagnosis(&self) -> String {
+        let has_dialled = self.handshake.has_dialled();
+        let peer = if has_dialled { "receiver" } else { "sender" };
+        let mut seen = vec![match (&self.outbound, &self.inbound) {
+            (Some(outbound), Some(inbound)) if outbound.progress_at < inbound.progress_at => {
+                outbound.diagnosis(peer)
+            }
+            (_, Some(inbound)) => inbound.diagnosis(peer),
+            (Some(outbound), None) => outbound.diagnosis(peer),
+            _ => format!("the receiver must answer on {} paths", self.params.tolerate() + 1),
+        }];
+        seen.extend(match has_dialled {
+            true => self.paths.describe(self.params.all_paths(), self.cipher.is_none()),
+            false => self.paths.describe_absent(),
+        });
+        let lagging = self.outbound.as_ref().map(Outbound::lagging).unwrap_or_default();
+        for (paths, deed) in [(lagging, "fell behind"), (self.tally().liars(), "lied")] {
+            seen.extend((!paths.is_empty()).then(|| format!("{} {deed}", name_paths(paths))));
+        }
+        seen.join("; ")
+    }
+
+    /// The next block's number and the keys to seal it with, if the window has room.
+    pub fn reserve(&mut self) -> Option<(u64, Arc<BlockKeys>)> {
+        self.outbound.as_mut().filter(|_| self.ending.is_none())?.reserve()
+    }
+
+    /// Queues a reserved block on every path. Blocks of a sequence may come in any order.
+    pub fn push(&mut self, block: Sealed, now: Instant) {
+        if let Some(outbound) = &mut self.outbound {
+            outbound.push(block, now);
+        }
+    }
+
+    /// In a flow of messages, the length that suits the next block.
+    pub fn block_len(&self) -> Option<usize> {
+        self.outbound.as_ref()?.block_len()
+    }
+
+    /// Says that someone waits for short messages, so that bulk must not queue up ahead of them.
+    pub fn note_interactive(&mut self, now: Instant) {
+        self.outbound.iter_mut().for_each(|flow| flow.note_interactive(now));
+    }
+
+    pub fn take_note(&mut self) -> Option<A::Note> {
+        self.outbound.as_mut()?.take_note()
+    }
+
+    /// Call it only while [`Event::RoomForNote`] holds.
+    pub fn send_note(&mut self, note: A::Note) {
+        if let (Some(inbound), Some(cipher)) = (&mut self.inbound, &mut self.cipher) {
+            inbound.send_note(cipher, note);
+        }
+    }
+
+    /// Sets how many blocks of a sequence may be on their way or waiting, on short links. Credit
+    /// already given stands.
+    pub fn set_window(&mut self, blocks: u64) {
+        self.inbound.iter_mut().for_each(|flow| flow.set_window(blocks));
+    }
+
+    pub fn poll_job(&mut self) -> Option<Job> {
+        self.inbound.as_mut()?.poll_job()
+    }
+
+    pub fn on_verdict(&mut self, verdict: Verdict, now: Instant) {
+        if let Some(inbound) = &mut self.inbound {
+            inbound.on_verdict(verdict, now);
+        }
+    }
+
+    /// Blocks that were decoded before the end are still delivered after it.
+    pub fn poll_delivery(&mut self) -> Option<Delivery> {
+        self.inbound.as_mut()?.poll_delivery()
+    }
+
+    /// Ends the session, unless it has ended.
+    pub fn fail(&mut self, error: SessionError) {
+        self.end(Err(error));
+    }
+
+    /// Ends it with this end's receipt. Good news is offered for a whole time-out.
+    pub fn finish(&mut self, receipt: A::Receipt, is_good: bool, now: Instant) {
+        self.fail(SessionError::Closed);
+        let linger = if is_good { self.timeout } else { FAILURE_LINGER + self.spare_time() };
+        self.linger_until = Some(now + linger);
+        self.inbound.iter_mut().for_each(|flow| flow.receipt = Some(receipt.clone()));
+    }
+
+    fn end(&mut self, ending: Result<A::Receipt, SessionError>) {
+        let ending = self.ending.get_or_insert(ending);
+        self.inbound.iter_mut().for_each(Inbound::stop);
+        if let Some(outbound) = &mut self.outbound {
+            outbound.end(match ending {
+                Ok(_) | Err(SessionError::Closed) => Farewell::Done,
+                Err(error) => Farewell::Abort(bounded(&error.to_string())),
+            });
+        }
+    }
+
+    /// The longest frame that an honest path can bring.
+    pub fn frame_limit(&self) -> usize {
+        let gets_blocks = A::CARRIAGE == Carriage::Messages || !self.handshake.has_dialled();
+        if gets_blocks { max_frame(self.params) } else { MAX_CONTROL_FRAME }
+    }
+
+    /// A new stream carries `path`. Whatever was in the old one may have been lost.
+    pub fn stream_up(&mut self, path: usize, now: Instant) {
+        let state = &mut self.paths[path];
+        (state.up_since, state.is_greeted, state.is_heard) = (Some(now), false, false);
+        state.is_timed = false;
+        self.outbound.iter_mut().for_each(|flow| flow.on_stream(path));
+        self.inbound.iter_mut().for_each(|flow| flow.on_stream(path, now));
+    }
+
+    pub fn stream_down(&mut self, path: usize, outage: Outage) {
+        if matches!(outage, Outage::Garbled(_)) {
+            self.note_lie(path, self.now);
+        }
+        // A receiver that waits in vain for the other paths closes the stream of a sound one.
+        let is_sound = self.cipher.is_none() && matches!(outage, Outage::Ended(_));
+        let state = &mut self.paths[path];
+        (state.up_since, state.trouble) = (None, Some(outage).filter(|_| !is_sound));
+        self.count_refusals();
+    }
+
+    /// The shortest round trip so far of the hop at this end of `path`.
+    pub fn set_round_trip(&mut self, path: usize, time: Duration) {
+        self.paths[path].hop_round_trip = Some(time);
+        if let (Some(inbound), Some(whole)) = (&mut self.inbound, self.paths[path].round_trip()) {
+            inbound.set_round_trip(path, whole);
+        }
+    }
+
+    /// A frame that is slow to arrive has grown by `bytes`. They are none if data came that a lost
+    /// packet holds up.
+    pub fn on_part(&mut self, path: usize, bytes: usize, now: Instant) {
+        self.inbound.iter_mut().for_each(|flow| flow.on_part(path, bytes, now));
+    }
+
+    pub fn on_frame(&mut self, path: usize, frame: Frame, now: Instant) {
+        let is_honest = match frame {
+            Frame::Packet(packet) => {
+                self.inbound.as_mut().is_some_and(|flow| flow.on_packet(path, &packet, now))
+            }
+            Frame::Control { number, sealed } => self.on_control(path, (number, sealed), now),
+            Frame::Accept(answer) => self.on_answer(path, answer, now),
+            Frame::Refuse(refusal) => {
+                self.paths[path].refusal = Some(refusal);
+                self.count_refusals();
+                self.handshake.has_dialled()
+            }
+            Frame::Probe => true,
+            Frame::Open { .. } => false,
+        };
+        if !is_honest {
+            self.note_lie(path, now);
+        }
+    }
+
+    fn note_lie(&mut self, path: usize, now: Instant) {
+        match &mut self.inbound {
+            Some(inbound) => inbound.note_lie(path, now),
+            None => self.paths[path].lies += 1,
+        }
+    }
+
+    fn count_refusals(&mut self) {
+        if let Some(error) = self.paths.refusal().filter(|_| self.handshake.has_dialled()) {
+            self.fail(error);
+        }
+    }
+
+    /// Returns whether an honest path could have carried this.
+    fn on_answer(&mut self, path: usize, answer: Bytes, now: Instant) -> bool {
+        let state = &mut self.paths[path];
+        let up_since = state.up_since.unwrap_or(now);
+        state.has_answered = true;
+        let is_first = !std::mem::replace(&mut state.is_timed, true);
+        if is_first && matches!(self.handshake, Handshake::Answered { .. }) {
+            // A relay dials its next hop first, so an answer can take two round trips.
+            state.answer_delay = (now - up_since.max(self.began)) / 2;
+        }
+        let Ok(settled) = self.handshake.on_answer(path, answer) else { return false };
+        if let Some((keys, grant)) = settled {
+            // Of the T + 1 paths that have answered, the one that came up last has waited least.
+            let answered = self.paths.iter().filter(|path| path.has_answered);
+            let asked = answered.filter_map(|path| path.up_since).max().unwrap_or(now);
+            self.begin_flows(keys, grant, now - asked, now);
+        }
+        true
+    }
+
+    /// Returns whether an honest path could have carried this.
+    fn on_control(&mut self, path: usize, message: (u64, Bytes), now: Instant) -> bool {
+        // A fast path can be ahead of the vote on the handshake. Statuses come again, and there
+        // are no notes before the first block.
+        let Some(cipher) = &self.cipher else { return true };
+        let is_ours =
+            (Flow::of_control(message.0) == Flow::Forward) == self.handshake.has_dialled();
+        let ending = match (&mut self.outbound, &mut self.inbound) {
+            (Some(flow), _) if is_ours => flow
+                .on_control(cipher, path, message, now)
+                .map(|()| flow.peer.receipt.clone().map(Ok)),
+            (_, Some(flow)) if !is_ours => flow.on_control(cipher, path, message, now).map(|()| {
+                // The end that accepts says its last word in a receipt.
+                let farewell = flow.peer.farewell.clone().filter(|_| !self.handshake.has_dialled());
+                farewell.map(|farewell| match farewell {
+                    Farewell::Done => Err(SessionError::Closed),
+                    Farewell::Abort(why) => Err(SessionError::PeerAborted(why)),
+                })
+            }),
+            _ => return false,
+        };
+        let Ok(ending) = ending else { return false };
+        let state = &mut self.paths[path];
+        (state.trouble, state.refusal, state.is_heard) = (None, None, true);
+        ending.into_iter().for_each(|ending| self.end(ending));
+        true
+    }
+
+    pub fn poll_frame(&mut self, path: usize) -> Option<Frame> {
+        if !std::mem::replace(&mut self.paths[path].is_greeted, true) {
+            return Some(self.handshake.greeting());
+        }
+        let control = self.inbound.as_mut().and_then(|flow| flow.poll_frame(path));
+        control.or_else(|| self.outbound.as_mut()?.poll_frame(path))
+    }
+
+    /// Does what is due, and says when to call again.
+    pub fn tick(&mut self, now: Instant) -> Instant {
+        self.now = now;
+        let mut wake = now + self.timeout;
+        if let (Some(inbound), Some(cipher)) = (&mut self.inbound, &mut self.cipher) {
+            wake = wake.min(inbound.tick(cipher, now));
+        }
+        let mut deadline = self.slowest_flow(Inbound::excused_at) + self.timeout;
+        if A::CARRIAGE == Carriage::Messages && self.is_established() {
+            deadline += REDIAL + self.round_trip() * REDIAL_ROUND_TRIPS;
+        }
+        if now < deadline {
+            wake = wake.min(deadline);
+        } else if self.ending.is_none() {
+            self.fail(SessionError::TimedOut { after: self.timeout, seen: self.diagnosis() });
+        }
+        if let (Some(outbound), Some(cipher)) = (&mut self.outbound, &mut self.cipher) {
+            wake = wake.min(outbound.tick(cipher, &self.paths, now));
+        }
+        wake.min(self.linger_until.filter(|until| now < *until).unwrap_or(wake))
+    }
+}
+
+#[cfg(test)]
+#[path = "inspection.rs"]
+mod inspection;

@@ -1,0 +1,145 @@
+//! What one end knows about each path, apart from the blocks on it.
+
+use std::ops::{Index, IndexMut};
+use std::time::{Duration, Instant};
+
+use super::error::{SessionError, describe_refusal};
+use super::limits::MAX_ROUND_TRIP;
+use crate::code::{Params, PathSet};
+use crate::wire::frame::Refuse;
+
+/// Why a path has no stream.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Outage {
+    Down(String),
+    /// The other end closed the stream, and the connection stands.
+    Ended(String),
+    /// A key was refused.
+    Refused(String),
+    /// The path sent something that is not a frame, which no honest one does.
+    Garbled(String),
+}
+
+impl Outage {
+    fn text(&self) -> &str {
+        let (Self::Down(text) | Self::Ended(text) | Self::Refused(text) | Self::Garbled(text)) =
+            self;
+        text
+    }
+}
+
+/// "path 2" or "paths 1, 3".
+pub(crate) fn name_paths(paths: PathSet) -> String {
+    format!("path{} {paths}", if paths.len() == 1 { "" } else { "s" })
+}
+
+pub(super) struct Paths {
+    params: Params,
+    each: Vec<PathState>,
+}
+
+#[derive(Clone, Default)]
+pub(super) struct PathState {
+    /// Since when it has had its stream.
+    pub up_since: Option<Instant>,
+    /// Whether that stream has had its first frame.
+    pub is_greeted: bool,
+    /// What last went wrong, until the other end is heard on this path again.
+    pub trouble: Option<Outage>,
+    pub refusal: Option<Refuse>,
+    pub is_heard: bool,
+    /// Whether the handshake's answer has ever come on it.
+    pub has_answered: bool,
+    /// The round trip of the nearest hop, and what the answer's delay shows of the rest.
+    pub hop_round_trip: Option<Duration>,
+    pub answer_delay: Duration,
+    /// Whether this stream has had its answer. A repeated one must not lengthen the delay.
+    pub is_timed: bool,
+    /// Lies that no inbound flow has counted.
+    pub lies: u64,
+}
+
+impl PathState {
+    pub fn round_trip(&self) -> Option<Duration> {
+        Some(self.hop_round_trip?.max(self.answer_delay).min(MAX_ROUND_TRIP))
+    }
+}
+
+impl Paths {
+    pub fn new(params: Params) -> Self {
+        Self { params, each: vec![PathState::default(); params.paths()] }
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &PathState> {
+        self.each.iter()
+    }
+
+    pub fn with(&self, test: impl Fn(&PathState) -> bool) -> PathSet {
+        (0..self.each.len()).filter(|&path| test(&self.each[path])).collect()
+    }
+
+    /// The round trip within which N − T of `paths` answer. No T paths can lengthen it.
+    pub fn quorum_round_trip(&self, paths: PathSet) -> Duration {
+        let mut times: Vec<_> = paths.iter().map(|path| self.each[path].round_trip()).collect();
+        times.sort_unstable();
+        times.get(self.params.quorum() - 1).copied().flatten().unwrap_or_default()
+    }
+
+    /// The refusal that more than T paths give, if there is one. One of them is honest.
+    pub fn refusal(&self) -> Option<SessionError> {
+        let are_many = |paths: &PathSet| paths.len() > self.params.tolerate();
+        let mut refusals = self.each.iter().filter_map(|path| path.refusal);
+        if let Some(refusal) =
+            refusals.find(|&it| are_many(&self.with(|path| path.refusal == Some(it))))
+        {
+            return Some(SessionError::Refused(refusal));
+        }
+        let refused = self.with(|path| matches!(path.trouble, Some(Outage::Refused(_))));
+        are_many(&refused)
+            .then(|| SessionError::KeysRefused(self.describe(refused, false).join("; ")))
+    }
+
+    /// What is wrong with each of `paths`, as the end that dials sees it.
+    pub fn describe(&self, paths: PathSet, is_dialling: bool) -> Vec<String> {
+        // The other end answers no path until T + 1 have reached it.
+        let sound = self.with(|path| path.up_since.is_some() && path.trouble.is_none());
+        let are_too_few = is_dialling && sound.len() <= self.params.tolerate();
+        let describe = |number: usize| {
+            let path = &self.each[number];
+            let why = match (path.refusal, &path.trouble) {
+                (Some(refusal), _) => describe_refusal(refusal),
+                (_, Some(outage)) => outage.text().to_owned(),
+                _ if path.up_since.is_none() => "no answer yet".to_owned(),
+                _ if are_too_few => "connected, and waiting for the other paths".to_owned(),
+                _ if !path.is_heard => "connected, but nothing comes back".to_owned(),
+                _ => return None,
+            };
+            Some(format!("path {}: {why}", number + 1))
+        };
+        paths.iter().filter_map(describe).collect()
+    }
+
+    /// Why each path that has no stream has none, as the end that accepts sees it.
+    pub fn describe_absent(&self) -> Vec<String> {
+        let absent = (1..).zip(&self.each).filter(|(_, path)| path.up_since.is_none());
+        let describe = |(number, path): (usize, &PathState)| {
+            let why = path.trouble.as_ref().map_or("it has not connected", Outage::text);
+            format!("path {number}: {why}")
+        };
+        absent.map(describe).collect()
+    }
+}
+
+impl Index<usize> for Paths {
+    type Output = PathState;
+
+    fn index(&self, path: usize) -> &PathState {
+        &self.each[path]
+    }
+}
+
+impl IndexMut<usize> for Paths {
+    fn index_mut(&mut self, path: usize) -> &mut PathState {
+        &mut self.each[path]
+    }
+}

@@ -1,0 +1,97 @@
+//! What the two hosts do with their session.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::schedule::Schedule;
+use crate::code::PathSet;
+use crate::session::{Application, Delivery, Session, SessionError};
+use crate::wire::blocks::BlockKeys;
+use crate::wire::control::Tally;
+use crate::wire::frame::{Frame, Kind};
+use crate::wire::receipt::Receipt;
+
+pub(super) trait Workload: Application<Receipt = Receipt> + Sized {
+    fn new(now: Instant) -> Self;
+
+    /// The host's process is new, and knows only what is stored.
+    fn on_new_sender(&mut self, outcome: &mut Outcome, now: Instant);
+    fn on_new_receiver(&mut self, outcome: &mut Outcome, now: Instant);
+
+    /// Each takes one step if it can, and tells whether it did.
+    fn at_sender(&mut self, end: &mut End<Self>, step: Step<'_>) -> bool;
+    fn at_receiver(&mut self, end: &mut End<Self>, step: Step<'_>) -> bool;
+
+    /// When each host has finished its pause.
+    fn ready_at(&self) -> [Instant; 2];
+}
+
+pub(super) struct Step<'a> {
+    pub schedule: &'a Schedule,
+    pub outcome: &'a mut Outcome,
+    pub now: Instant,
+}
+
+/// One end's session, and what an attacker with the secret learns of it.
+pub(super) struct End<A: Application> {
+    pub session: Session<A>,
+    pub keys: Option<Arc<BlockKeys>>,
+    pub false_end: Option<Frame>,
+}
+
+pub(super) struct Outcome {
+    pub ending: Result<Receipt, SessionError>,
+    pub stored: Vec<Delivery>,
+    /// What the end that dialled was given.
+    pub returned: Vec<Delivery>,
+    pub tally: Tally,
+    pub meddled: PathSet,
+    pub last_round: u8,
+    pub restarts: usize,
+    pub elapsed: Duration,
+    pub receiver_ended_at: Option<Duration>,
+    /// Data blocks that were sealed, over all runs.
+    pub blocks_sent: usize,
+    /// For each decoded block, when that was and whether it had to do without a path.
+    pub history: Vec<(Duration, bool)>,
+    /// The control messages on the first path, in both directions.
+    pub statuses: usize,
+    /// The largest window that any receiver has given.
+    pub window: u64,
+}
+
+impl Outcome {
+    pub fn new(window: u64) -> Self {
+        Self {
+            ending: Err(SessionError::FORGOTTEN),
+            stored: Vec::new(),
+            returned: Vec::new(),
+            tally: Tally::default(),
+            meddled: PathSet::default(),
+            last_round: 0,
+            restarts: 0,
+            elapsed: Duration::ZERO,
+            receiver_ended_at: None,
+            blocks_sent: 0,
+            history: Vec::new(),
+            statuses: 0,
+            window,
+        }
+    }
+}
+
+impl<A: Application> End<A> {
+    pub fn new(session: Session<A>) -> Self {
+        Self { false_end: session.false_end(), session, keys: None }
+    }
+
+    /// Returns whether there was room.
+    pub fn send(&mut self, kind: Kind, bytes: &[u8], step: &mut Step<'_>) -> bool {
+        let Some((number, keys)) = self.session.reserve() else { return false };
+        self.session.push(keys.seal(step.schedule.code, number, kind, bytes.to_vec()), step.now);
+        self.false_end = self.false_end.take().or_else(|| self.session.false_end());
+        self.keys = Some(keys);
+        step.outcome.blocks_sent += usize::from(kind == Kind::Data);
+        true
+    }
+}

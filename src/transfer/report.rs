@@ -1,0 +1,40 @@
+//! What the two ends of a transfer share.
+
+use std::time::Duration;
+
+use crate::runtime::Driver;
+use crate::session::{Application, Carriage, Session};
+use crate::wire::control::Tally;
+use crate::wire::receipt::Receipt;
+use crate::wire::records::Reply;
+
+/// A transfer, as an application of a session.
+pub(super) struct Files;
+
+impl Application for Files {
+    type Note = Vec<Reply>;
+    type Receipt = Receipt;
+
+    const CARRIAGE: Carriage = Carriage::Sequence;
+}
+
+/// How one transfer ended, at either end.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Report {
+    pub receipt: Receipt,
+    pub tally: Tally,
+    /// The frames on all paths, in both directions, without the links' own bytes.
+    pub wire_bytes: u64,
+    pub elapsed: Duration,
+    /// At the receiver, the sender's name in its configuration.
+    pub sender: Option<String>,
+    /// At the sender, why there was no receipt.
+    pub error: Option<crate::session::SessionError>,
+}
+
+impl Report {
+    pub(super) fn new(driver: &Driver<Files>, receipt: Receipt) -> Self {
+        let (tally, wire_bytes) = (driver.look(Session::tally), driver.wire_bytes());
+        Self { receipt, tally, wire_bytes, elapsed: driver.started.elapsed(), ..Self::default() }
+    }
+}

@@ -1,0 +1,103 @@
+//! Joins a multiplexer to a session: each message is one block.
+
+use std::sync::Arc;
+
+use tokio_util::task::AbortOnDropHandle;
+
+use crate::code::{Code, Params};
+use crate::mux::{Limits, Message, Mux, Side};
+use crate::runtime::{Driver, Running};
+use crate::service::Monitor;
+use crate::session::{Application, Carriage, Event, SessionError};
+use crate::wire::frame::Kind;
+
+/// A stream's queue holds two whole blocks, so that one stream can keep the paths busy.
+const LIMITS: Limits = Limits { streams: 4096, queue: 1 << 20 };
+/// Below this, headers would take too much of a block.
+const MIN_BLOCK: usize = 8 << 10;
+
+/// A tunnel, as an application of a session. The receipt says why the exit ended it.
+pub(crate) struct Streams;
+
+impl Application for Streams {
+    type Note = ();
+    type Receipt = String;
+
+    const CARRIAGE: Carriage = Carriage::Messages;
+}
+
+/// One session and its streams. Clones share them.
+#[derive(Clone)]
+pub(crate) struct Tunnel {
+    pub mux: Mux,
+    pub(super) driver: Arc<Driver<Streams>>,
+}
+
+impl Tunnel {
+    pub(super) fn new(session: &Running<Streams>, side: Side) -> Self {
+        Self { mux: Mux::new(side, LIMITS), driver: Arc::clone(session) }
+    }
+
+    /// Carries messages until the session ends, and then fails the streams that are left.
+    pub(super) async fn carry(
+        &self,
+        session: &Running<Streams>,
+        params: Params,
+        monitor: &Monitor,
+    ) {
+        self.driver.until(Event::Admitted).await;
+        let carrying = async {
+            // A task of its own lets the two directions use two cores.
+            let sending = tokio::spawn(self.clone().send(Code::polytope(params)));
+            let _sending = AbortOnDropHandle::new(sending);
+            self.receive().await;
+        };
+        session.observe(&mut monitor.tunnel(), carrying).await;
+        self.mux.close(&self.why_ended());
+    }
+
+    pub(super) fn why_ended(&self) -> String {
+        self.driver.look(|session| match session.ending() {
+            Some(Ok(receipt)) => format!("the receiver says: {receipt}"),
+            Some(Err(error)) => error.to_string(),
+            None => SessionError::Closed.to_string(),
+        })
+    }
+
+    async fn send(self, code: Code) {
+        loop {
+            self.mux.has_output().await;
+            // The message is made only now, so that it holds all that came during the wait.
+            let len = self.driver.when(Event::RoomForBlock, |it, _| it.block_len()).await;
+            let Some((kind, message)) = next_block(&self.mux, code, len) else { continue };
+            let reserved = self.driver.when(Event::RoomForBlock, |it, _| it.reserve()).await;
+            let Some((number, keys)) = reserved else { return };
+            let sealed = keys.seal(code, number, kind, message.bytes);
+            self.driver.update(|session, now| {
+                if message.is_interactive {
+                    session.note_interactive(now);
+                }
+                session.push(sealed, now);
+            });
+            tokio::task::coop::consume_budget().await;
+        }
+    }
+
+    async fn receive(&self) {
+        while let Some(block) =
+            self.driver.when(Event::BlockToRead, |it, _| it.poll_delivery()).await
+        {
+            if let Err(error) = self.mux.on_message(block.bytes.into()) {
+                let why = format!("the other end broke the protocol: {error}");
+                return self.driver.fail(SessionError::Aborted(why));
+            }
+            tokio::task::coop::consume_budget().await;
+        }
+    }
+}
+
+/// A prompt message goes in the (N, N − 2T) code, which is certain as soon as N − T packets agree.
+fn next_block(mux: &Mux, code: Code, len: Option<usize>) -> Option<(Kind, Message)> {
+    let message = mux.take_message(len.unwrap_or(0).max(MIN_BLOCK).min(code.block_len()))?;
+    Some((if message.is_prompt { Kind::Metadata } else { Kind::Data }, message))
+}

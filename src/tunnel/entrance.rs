@@ -1,0 +1,123 @@
+//! The end of a tunnel that dials. It has one session at a time, and a new one when that has ended.
+
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use tokio::time::timeout;
+use tokio_util::task::TaskTracker;
+
+use super::carrier::{Streams, Tunnel};
+use crate::link::Backoff;
+use crate::mux::Side;
+use crate::runtime::Client;
+use crate::session::{Event, SessionError};
+use crate::sync::Lock;
+use crate::text::escape;
+use crate::wire::Capabilities;
+use crate::wire::handshake::Terms;
+
+/// Dropping it ends the session.
+pub(crate) struct Entrance {
+    pub client: Arc<Client>,
+    timeout: Duration,
+    current: Mutex<Option<Tunnel>>,
+    sessions: TaskTracker,
+}
+
+/// Why a tunnel's session ended.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub(crate) enum TunnelError {
+    #[error("the receiver says: {}", escape(.0))]
+    EndedByExit(String),
+    #[error(transparent)]
+    Session(SessionError),
+}
+
+impl Entrance {
+    pub fn new(client: Arc<Client>, timeout: Duration) -> Self {
+        Self { client, timeout, current: Mutex::default(), sessions: TaskTracker::new() }
+    }
+
+    /// Streams can be opened on it at once. They wait for its handshake, and fail if that does.
+    pub fn tunnel(&self) -> Tunnel {
+        let mut current = self.current.locked();
+        current.take_if(|tunnel| tunnel.driver.has(Event::Ended));
+        current.get_or_insert_with(|| self.dial()).clone()
+    }
+
+    fn dial(&self) -> Tunnel {
+        let terms = Terms::new(self.client.params, self.timeout).requiring(Capabilities::STREAMS);
+        let session = self.client.dial::<Streams>(terms);
+        let (tunnel, client) = (Tunnel::new(&session, Side::Opening), self.client.clone());
+        let carried = tunnel.clone();
+        self.sessions.spawn(async move {
+            carried.carry(&session, client.params, &client.monitor).await;
+            client.warn_of_absent_paths(&session);
+            session.say_farewell().await;
+        });
+        tunnel
+    }
+
+    /// Keeps a session ready, so that no connection waits for a handshake. It gives up only if it is
+    /// refused before any session has worked, since that shows a mistake in the set-up.
+    pub async fn stay_connected(&self) -> TunnelError {
+        let (mut backoff, mut has_worked, mut last) = (Backoff::default(), false, None);
+        loop {
+            let tunnel = self.tunnel();
+            if tunnel.established().await.is_ok() {
+                tracing::info!("the tunnel is up");
+                (has_worked, last) = (true, None);
+                backoff.reset();
+            }
+            let error = tunnel.ended().await;
+            if !has_worked && error.is_refusal() {
+                return error;
+            }
+            if last.replace(error.clone()).as_ref() != Some(&error) {
+                tracing::warn!("the tunnel is down, and its connections are reset: {error}");
+            }
+            backoff.wait().await;
+        }
+    }
+
+    /// Gives open streams up to `grace` to end, and then tells the exit that the session is over.
+    pub async fn close(&self, grace: Duration) {
+        let current = self.current.locked().take();
+        if let Some(tunnel) = current {
+            let _ = timeout(grace, tunnel.mux.drained()).await;
+            tunnel.driver.fail(SessionError::Closed);
+        }
+        self.sessions.close();
+        self.sessions.wait().await;
+    }
+}
+
+impl Drop for Entrance {
+    fn drop(&mut self) {
+        self.current.locked().iter().for_each(|it| it.driver.fail(SessionError::Closed));
+    }
+}
+
+impl Tunnel {
+    /// Waits until the exit will take streams.
+    pub async fn established(&self) -> Result<(), TunnelError> {
+        // An exit that turns the session down gives it no room.
+        let has_ended = self.driver.when(Event::Admitted, |it, _| it.has(Event::Ended)).await;
+        if has_ended { Err(self.ended().await) } else { Ok(()) }
+    }
+
+    pub async fn ended(&self) -> TunnelError {
+        match self.driver.when(Event::Ended, |it, _| it.ending().cloned()).await {
+            Some(Ok(receipt)) => TunnelError::EndedByExit(receipt),
+            Some(Err(error)) => TunnelError::Session(error),
+            None => TunnelError::Session(SessionError::Closed),
+        }
+    }
+}
+
+impl TunnelError {
+    /// Whether trying again will not help.
+    fn is_refusal(&self) -> bool {
+        !matches!(self, Self::Session(SessionError::TimedOut { .. } | SessionError::FORGOTTEN))
+    }
+}

@@ -1,0 +1,152 @@
+//! The end of a tunnel that accepts. It reaches nothing that is not permitted.
+
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use tokio::time::timeout;
+use tokio_util::sync::CancellationToken;
+
+use super::carrier::{Streams, Tunnel};
+use super::connect::connect;
+use super::copy::join_socket;
+use super::stream::Stream;
+use crate::config::{Account, Permit, Target};
+use crate::mux::{Cause, Reader, Reset, Side, Writer};
+use crate::runtime::{Caller, Server};
+use crate::service::ConnectionEnd;
+use crate::session::{Event, Session, SessionError, max_window};
+use crate::sync::Lock;
+use crate::text::escape;
+use crate::throttled_log::ThrottledLog;
+use crate::wire::Secret;
+use crate::wire::control::bounded;
+
+pub(crate) struct Exit {
+    server: Arc<Server>,
+    timeout: Duration,
+    /// How long open streams have to end when it is stopped.
+    grace: Duration,
+    failures: Mutex<ThrottledLog>,
+}
+
+/// A stream that the entrance has opened.
+pub(crate) struct Request {
+    /// As it is in the configuration now.
+    pub account: Arc<Account>,
+    /// Escaped.
+    pub label: String,
+    tunnel: Tunnel,
+    writer: Writer,
+    reader: Reader,
+}
+
+impl Exit {
+    pub fn new(server: Arc<Server>, timeout: Duration, grace: Duration) -> Self {
+        Self { server, timeout, grace, failures: Mutex::default() }
+    }
+
+    /// Runs one session, and gives each of its streams to `take`.
+    pub async fn serve(
+        &self,
+        caller: Caller,
+        stop: &CancellationToken,
+        mut take: impl FnMut(Request),
+    ) {
+        let (params, account, objection) =
+            (caller.config.params, caller.account.clone(), caller.objection());
+        let secret = caller.secret.clone();
+        let window = if objection.is_some() { 0 } else { max_window(params) };
+        let session = caller.answer::<Streams>(self.timeout, window, None);
+        stop.run_until_cancelled(session.until(Event::Established)).await;
+        if !session.look(Session::is_established) {
+            return;
+        }
+        let tunnel = Tunnel::new(&session, Side::Accepting);
+        let accepting = async {
+            let why = tokio::select! {
+                why = self.accept_streams(&tunnel, &secret, &mut take) => why,
+                () = stop.cancelled() => {
+                    let _ = timeout(self.grace, tunnel.mux.drained()).await;
+                    "it is shutting down"
+                }
+            };
+            session.fail(SessionError::Aborted(why.to_owned()));
+        };
+        match objection {
+            Some(why) => session.fail(SessionError::Aborted(why)),
+            None => {
+                tracing::debug!("a tunnel from {} is up", account.name);
+                tokio::join!(tunnel.carry(&session, params, self.server.monitor()), accepting);
+            }
+        }
+        let why = tunnel.why_ended();
+        if session.look(|it| it.error() != Some(&SessionError::Closed)) && !stop.is_cancelled() {
+            tracing::warn!("the tunnel from {} has ended: {why}", account.name);
+        }
+        session.update(|session, now| session.finish(bounded(&why), false, now));
+        session.until(Event::Over).await;
+    }
+
+    /// Returns why no more can come.
+    async fn accept_streams(
+        &self,
+        tunnel: &Tunnel,
+        secret: &Secret,
+        take: &mut impl FnMut(Request),
+    ) -> &'static str {
+        while let Ok((label, writer, reader)) = tunnel.mux.accept().await {
+            // A session can last for months, so each stream goes by the newest configuration.
+            let config = self.server.config();
+            let Some(account) = config.senders.iter().find(|it| it.secrets.contains(secret)) else {
+                return "this sender's secret is no longer listed";
+            };
+            let (account, tunnel) = (account.clone(), tunnel.clone());
+            take(Request { account, label: escape(label), tunnel, writer, reader });
+        }
+        "the session has ended"
+    }
+
+    /// Joins a stream to its target. `for_all` holds for a sender that has no list of its own.
+    pub async fn connect(&self, request: Request, for_all: &[Permit]) {
+        let mut counted = self.server.monitor().connection();
+        let (name, label) = (&request.account.name, &request.label);
+        let (cause, why) = match request.permitted_target(for_all) {
+            Err(why) => (Cause::NotPermitted, why),
+            Ok(target) => match connect(&target).await {
+                Ok(socket) => {
+                    tracing::debug!("{name} has connected to {label}");
+                    let _ = join_socket(socket, (request.writer, request.reader), counted).await;
+                    return;
+                }
+                Err(error) => {
+                    (Cause::Unreachable, format!("the receiver cannot connect to {label}: {error}"))
+                }
+            },
+        };
+        counted.end = ConnectionEnd::from(cause);
+        self.failures.locked().warn(format_args!("a connection from {name} failed: {why}"));
+        request.refuse(cause, &why);
+    }
+}
+
+impl Request {
+    pub fn permitted_target(&self, for_all: &[Permit]) -> Result<Target, String> {
+        let (label, own) = (&self.label, self.account.permit.as_deref());
+        let target = label.parse::<Target>().map_err(|cause| format!("\"{label}\": {cause}"))?;
+        match own {
+            _ if own.unwrap_or(for_all).iter().any(|permit| permit.allows(&target)) => Ok(target),
+            Some(_) => Err(format!(
+                "{label} is not permitted; the receiver's file must list it in this sender's `permit`"
+            )),
+            None => Err(format!("{label} is not permitted; the receiver needs --permit {label}")),
+        }
+    }
+
+    pub fn accept(self) -> Stream {
+        Stream::new(&self.tunnel, (self.writer, self.reader))
+    }
+
+    pub fn refuse(mut self, cause: Cause, why: &str) {
+        self.writer.reset(Reset::new(cause, why));
+    }
+}

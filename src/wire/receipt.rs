@@ -1,0 +1,46 @@
+//! The receipt of a transfer of files.
+
+use serde::{Deserialize, Serialize};
+
+use super::control::bounded;
+
+const MAX_NOTICES: usize = 16;
+
+/// How the transfer ended at the receiver. What it counts as stored is on disk.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Receipt {
+    pub files: u64,
+    /// Source bytes, counting those that were already there and those that were erased.
+    pub bytes: u64,
+    pub reused_bytes: u64,
+    pub erased_bytes: u64,
+    /// How many entries could not be delivered.
+    pub failed_entries: u64,
+    pub first_failed_entry: Option<String>,
+    /// The first few things that the receiver has to tell the sender's user.
+    pub notices: Vec<String>,
+    /// Why the transfer stopped early, if it did.
+    pub failure: Option<String>,
+}
+
+impl Receipt {
+    pub fn failed(why: &str) -> Self {
+        Self { failure: Some(bounded(why)), ..Self::default() }
+    }
+
+    pub fn fail_entry(&mut self, why: &str) {
+        self.failed_entries += 1;
+        self.first_failed_entry.get_or_insert_with(|| bounded(why));
+    }
+
+    /// Whether everything was delivered, with no erasure.
+    pub fn is_whole(&self) -> bool {
+        self.failure.is_none() && self.failed_entries == 0 && self.erased_bytes == 0
+    }
+
+    pub fn notice(&mut self, text: &str) {
+        if self.notices.len() < MAX_NOTICES {
+            self.notices.push(bounded(text));
+        }
+    }
+}

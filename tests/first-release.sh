@@ -1,0 +1,69 @@
+#!/usr/bin/env bash
+# Usage: tests/first-release.sh BINARY [FIRST_RELEASE_BINARY]
+# Puts the first release in each place of a set-up. Without its binary, builds it from git history.
+set -euo pipefail
+FIRST_RELEASE=dbbe1bc
+new=$(realpath "$1") root=$(realpath "${0%/*}/..")
+old=$(realpath -m "${2:-$root/target/first-release/target/debug/vpec}")
+if [[ ! -x $old ]]; then
+    mkdir -p "$root/target/first-release"
+    git -C "$root" archive $FIRST_RELEASE | tar -x -C "$root/target/first-release"
+    (cd "$root/target/first-release" && CARGO_TARGET_DIR=target cargo build --locked)
+fi
+# shellcheck source=tests/common/site.sh
+. "$root/tests/common/site.sh"
+
+init "$old"
+mkdir -p tree/folder
+head -c 30M /dev/urandom >tree/large
+truncate -s 20M tree/sparse
+ln -s large tree/link
+for number in {1..200}; do echo "$number" >"tree/folder/$number"; done
+
+# Usage: start_far_end RELAY RECEIVER [FLAG...]
+start_far_end() {
+    for path in 1 2 3; do start relay-$path relaying "$1" relay -c keys/relay-$path.toml; done
+    start receiver listening "$2" receive -c keys/receiver.toml --out out "${@:3}"
+}
+
+# Usage: fails_with TEXT COMMAND...
+fails_with() {
+    ! "${@:2}" </dev/null >sender.log 2>&1 || fail "${*:2} passed"
+    grep -q -- "$1" sender.log || fail "${*:2} did not say \"$1\""
+}
+
+for places in "old new new" "new old new" "new new old" "old old new" "new old old" "old new old"; do
+    read -r sender relay receiver <<<"$places"
+    send=("${!sender}" --json send -c keys/sender.toml)
+    start_far_end "${!relay}" "${!receiver}"
+    "${send[@]}" tree >sender.log 2>&1
+    grep -q '"liars":\[\]' sender.log || fail "an honest path was called a liar"
+    diff --recursive --no-dereference tree out/tree
+    "${send[@]}" tree >sender.log 2>&1
+    grep -q '"reused_bytes":[1-9]' sender.log || fail "nothing was reused"
+    "${send[@]}" --pure --name stream - <tree/large >sender.log 2>&1
+    cmp tree/large out/stream
+    stop 4
+    rm -r out
+    echo "ok: sender, relays and receiver are $places"
+done
+
+start_far_end "$old" "$new" --permit "$host:9400" --admin "$host:9400"
+"$new" ping -c keys/sender.toml >sender.log
+printf 'GET /status HTTP/1.0\r\n\r\n' >request
+{ cat request && sleep 1; } | "$new" tunnel -c keys/sender.toml -W "$host:9400" >reply
+grep -q '"role":"receiver"' reply || fail "no reply came through the tunnel"
+stop 4
+echo "ok: a tunnel passes old relays"
+
+start_far_end "$new" "$old"
+"$new" ping -c keys/sender.toml >sender.log
+fails_with "receiver is too old for tunnels; upgrade" "$new" tunnel -c keys/sender.toml -W a:1
+fails_with "receiver is too old for tunnels; upgrade" "$new" tunnel -c keys/sender.toml -L 0:a:1
+fails_with "receiver is too old for --no-perms" "$new" send -c keys/sender.toml --no-perms tree
+[[ -z $(ls -A out) ]] || fail "a refused sender wrote something"
+stop 4
+start_far_end "$old" "$new"
+sed -i 's|^address = "|&tcp://|' keys/sender.toml
+fails_with "which the first release cannot" "$new" ping -c keys/sender.toml
+echo "ok: what an old end lacks is named"

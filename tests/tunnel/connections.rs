@@ -1,0 +1,141 @@
+//! Each program must see what the other one did.
+
+use std::io::{ErrorKind, Read, Write};
+use std::net::{Shutdown, TcpStream};
+use std::sync::mpsc;
+use std::time::Duration;
+
+use crate::common::{PATIENCE, Process, Site, random_bytes, wait_for};
+use crate::{Tunnel, assert_echoes, assert_ends_cleanly, assert_reset, reset};
+
+/// Forward 0 leads to an echo server, and forward 1 to sockets that the test is given.
+fn set_up(words: &str) -> (Site, Process, Tunnel, impl Fn() -> TcpStream + use<>) {
+    let (site, (found, sockets)) = (Site::direct(3, 1), mpsc::channel());
+    let targets = [site.echo_server(), site.server(move |socket| found.send(socket).unwrap())];
+    let receiver = site.receive(&format!("--permit {}:* {words}", site.ip));
+    let tunnel = site.tunnel(&targets, words);
+    (site, receiver, tunnel, move || sockets.recv_timeout(PATIENCE).unwrap())
+}
+
+#[test]
+fn bytes_pass_both_ways_in_every_size() {
+    let (_site, _receiver, tunnel, _) = set_up("");
+    let socket = tunnel.connect(0);
+    for len in [1, 2, 4096, 4097, 16_385, 65_537, 20_000_000, 1] {
+        assert_echoes(&socket, len);
+    }
+    assert_ends_cleanly(&socket);
+}
+
+#[test]
+fn either_end_can_speak_first_and_half_close() {
+    let (_site, _receiver, tunnel, accept) = set_up("");
+    for server_is_first in [true, false] {
+        let (client, server) = (tunnel.connect(1), accept());
+        let order = if server_is_first { [&server, &client] } else { [&client, &server] };
+        for [mut from, mut to] in [order, [order[1], order[0]]] {
+            from.write_all(b"all of it").unwrap();
+            from.shutdown(Shutdown::Write).unwrap();
+            let mut got = String::new();
+            to.read_to_string(&mut got).unwrap();
+            assert_eq!(got, "all of it");
+        }
+    }
+}
+
+#[test]
+fn a_reset_passes_as_a_reset_after_the_bytes_before_it() {
+    let (_site, _receiver, tunnel, accept) = set_up("");
+    for server_resets in [true, false] {
+        let (client, server) = (tunnel.connect(1), accept());
+        let (mut from, mut to) = if server_resets { (server, client) } else { (client, server) };
+        from.write_all(b"part").unwrap();
+        reset(from);
+        let mut got = [0; 4];
+        to.read_exact(&mut got).unwrap();
+        assert_eq!(&got, b"part");
+        assert_reset(&to);
+    }
+}
+
+#[test]
+fn a_server_that_refuses_an_upload_is_heard_and_the_upload_fails() {
+    let (_site, _receiver, tunnel, accept) = set_up("");
+    let (mut client, mut server) = (tunnel.connect(1), accept());
+    let mut uploader = client.try_clone().unwrap();
+    let upload = std::thread::spawn(move || while uploader.write_all(&[0; 1 << 16]).is_ok() {});
+    server.read_exact(&mut [0; 1000]).unwrap();
+    server.write_all(b"too large").unwrap();
+    drop(server);
+    let mut got = [0; 9];
+    client.read_exact(&mut got).unwrap();
+    assert_eq!(&got, b"too large");
+    upload.join().unwrap();
+}
+
+#[test]
+fn a_stuck_connection_is_pushed_back_and_holds_up_no_other() {
+    let (_site, _receiver, tunnel, accept) = set_up("");
+    let (mut client, mut server) = (tunnel.connect(1), accept());
+    let piece = random_bytes(1, 1 << 16);
+    let mut written = [0, 0];
+    for (socket, written) in [&mut client, &mut server].into_iter().zip(&mut written) {
+        socket.set_write_timeout(Some(Duration::from_secs(1))).unwrap();
+        loop {
+            match socket.write(&piece[*written % piece.len()..]) {
+                Ok(len) => *written += len,
+                Err(error) => break assert_eq!(error.kind(), ErrorKind::WouldBlock),
+            }
+            assert!(*written < 64 << 20, "nothing pushes back");
+        }
+    }
+    assert_echoes(&tunnel.connect(0), 30_000_000);
+    for (socket, len) in [&mut server, &mut client].into_iter().zip(written) {
+        let mut got = vec![0; len];
+        socket.read_exact(&mut got).unwrap();
+        assert!(got.chunks(piece.len()).all(|chunk| piece.starts_with(chunk)));
+    }
+}
+
+#[test]
+fn many_connections_share_one_session_and_are_counted() {
+    let (site, _receiver, mut tunnel, _) = set_up("--admin 127.0.0.1:0");
+    let admin = tunnel.process.event("ready")["admin"].as_str().unwrap().to_owned();
+    let counters =
+        || site.run(&format!("status --admin {admin}")).event("status")["tunnel"].clone();
+    let sockets: Vec<_> = (0..300).map(|_| tunnel.connect(0)).collect();
+    sockets.iter().for_each(|socket| assert_echoes(socket, 100));
+    assert_eq!([&counters()["sessions"], &counters()["open"]], [1, 300]);
+    sockets.iter().for_each(assert_ends_cleanly);
+    let ended = wait_for("the ends", || Some(counters()).filter(|it| it["open"] == 0));
+    assert_eq!(
+        [&ended["closed"], &ended["sent_bytes"], &ended["received_bytes"]],
+        [300, 30_000, 30_000]
+    );
+
+    let (mut metrics, mut text) = (TcpStream::connect(&admin).unwrap(), String::new());
+    metrics.write_all(b"GET /metrics HTTP/1.0\r\n\r\n").unwrap();
+    metrics.read_to_string(&mut text).unwrap();
+    assert!(text.contains("vpec_tunnel_connections_ended_total{how=\"closed\"} 300\n"), "{text}");
+}
+
+#[test]
+fn the_end_of_either_process_is_never_a_clean_end() {
+    for (is_receiver, signal) in [(true, "TERM"), (true, "KILL"), (false, "TERM"), (false, "KILL")]
+    {
+        let (_site, mut receiver, mut tunnel, accept) = set_up("--timeout 3s");
+        let (client, server) = (tunnel.connect(1), accept());
+        if is_receiver { &mut receiver } else { &mut tunnel.process }.signal(signal);
+        assert_reset(&client);
+        assert_reset(&server);
+    }
+}
+
+#[test]
+fn a_port_that_is_taken_is_named() {
+    let site = Site::direct(3, 1);
+    let taken = site.echo_server();
+    let mut tunnel = site.run(&format!("tunnel -c keys/sender.toml -L {taken}:a:1"));
+    tunnel.exits(1).says(&format!("cannot listen on {taken}"));
+    site.run("tunnel -c keys/sender.toml -L 80").exits(2).says("[BIND:]PORT:HOST:PORT");
+}
