@@ -17,6 +17,7 @@ import links
 import loopback
 import peers
 import services
+import tunnels
 from harness import Bench, run
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -48,6 +49,9 @@ PARTS: dict[str, Callable[[Bench], None]] = {
     "neighbour": links.neighbour,
     "slow-and-lying": links.slow_and_lying,
     "forging-relay": links.forging_relay,
+    "tcp-links": tunnels.tcp_links,
+    "tunnel-delay": tunnels.delay,
+    "tunnel-loopback": tunnels.loopback,
     "many-transfers": services.many_transfers,
     "many-senders": services.many_senders,
     "flood": services.flood,
