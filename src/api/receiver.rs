@@ -18,7 +18,7 @@ use crate::tunnel::{Exit, Request, Stream};
 
 const TIMEOUT: Duration = Duration::from_secs(30);
 
-/// The end that listens. Dropping it stops its transfers, and ends its streams.
+/// The end that listens. Dropping it stops its transfers, and gives open streams 30 s to end.
 pub struct Receiver {
     addresses: Vec<String>,
     /// The limits on sessions and on their streams bound it.
@@ -34,7 +34,7 @@ struct Shared {
     stop: CancellationToken,
 }
 
-/// What a sender has begun. Dropping it refuses that.
+/// What a sender has begun. Dropping it refuses files, and resets a stream.
 #[derive(Debug)]
 #[non_exhaustive]
 pub enum Incoming {

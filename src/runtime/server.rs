@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use tokio::sync::{Notify, Semaphore, mpsc, oneshot};
+use tokio::sync::{Notify, Semaphore, mpsc, oneshot, watch};
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
@@ -46,6 +46,7 @@ struct Shared {
     refusals: Mutex<ThrottledLog>,
     arrivals_so_far: AtomicU64,
     has_caller: CancellationToken,
+    reloads: watch::Sender<()>,
     is_closed: AtomicBool,
 }
 
@@ -95,6 +96,7 @@ impl Server {
             refusals: Mutex::default(),
             arrivals_so_far: 0.into(),
             has_caller: CancellationToken::new(),
+            reloads: watch::Sender::default(),
             is_closed: false.into(),
         });
         let serve = |(path, listener)| shared.clone().accept_links(path, Arc::clone(listener));
@@ -122,7 +124,13 @@ impl Server {
         }
         self.listeners.iter().zip(&config.paths).for_each(|(listener, spec)| listener.update(spec));
         *self.shared.config.locked() = Arc::new(config);
+        self.shared.reloads.send_replace(());
         Ok(())
+    }
+
+    /// It changes with each reload.
+    pub fn reloads(&self) -> watch::Receiver<()> {
+        self.shared.reloads.subscribe()
     }
 
     /// Cancel-safe.

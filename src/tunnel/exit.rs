@@ -66,7 +66,12 @@ impl Exit {
             let why = tokio::select! {
                 why = self.accept_streams(&tunnel, &secret, &mut take) => why,
                 () = stop.cancelled() => {
-                    let _ = timeout(self.grace, tunnel.mux.drained()).await;
+                    let mut refuse =
+                        |it: Request| it.refuse(Cause::Unreachable, "the receiver is shutting down");
+                    tokio::select! {
+                        _ = timeout(self.grace, tunnel.mux.drained()) => {}
+                        _ = self.accept_streams(&tunnel, &secret, &mut refuse) => {}
+                    }
                     "it is shutting down"
                 }
             };
@@ -94,16 +99,22 @@ impl Exit {
         secret: &Secret,
         take: &mut impl FnMut(Request),
     ) -> &'static str {
-        while let Ok((label, writer, reader)) = tunnel.mux.accept().await {
-            // A session can last for months, so each stream goes by the newest configuration.
+        // A session can last for months, so it goes by the newest configuration.
+        let mut reloads = self.server.reloads();
+        loop {
             let config = self.server.config();
             let Some(account) = config.senders.iter().find(|it| it.secrets.contains(secret)) else {
                 return "this sender's secret is no longer listed";
             };
+            let accepted = tokio::select! {
+                biased;
+                Ok(()) = reloads.changed() => continue,
+                accepted = tunnel.mux.accept() => accepted,
+            };
+            let Ok((label, writer, reader)) = accepted else { return "the session has ended" };
             let (account, tunnel) = (account.clone(), tunnel.clone());
             take(Request { account, label: escape(label), tunnel, writer, reader });
         }
-        "the session has ended"
     }
 
     /// Joins a stream to its target. `for_all` holds for a sender that has no list of its own.

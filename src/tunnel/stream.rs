@@ -23,7 +23,7 @@ use crate::wire::control::Tally;
 /// | A read or write fails with | When |
 /// |---|---|
 /// | `PermissionDenied` | the receiver refused the stream |
-/// | `ConnectionRefused` | the receiver could not reach the target |
+/// | `ConnectionRefused` | the receiver could not reach the target, or is shutting down |
 /// | `ConnectionReset` | the other end broke it off |
 /// | `ConnectionAborted` | the session ended, as it does after an outage longer than the time-out |
 pub struct Stream {

@@ -105,6 +105,43 @@ async fn the_library_and_the_command_work_with_each_other() {
 }
 
 #[tokio::test]
+async fn a_stream_that_is_shut_down_and_dropped_reaches_a_slow_target_whole() {
+    let (site, (done, mut results)) = (Site::direct(3, 1), tokio::sync::mpsc::unbounded_channel());
+    let slow = site.server(move |mut socket| {
+        let (mut total, mut piece) = (0, [0; 10_000]);
+        let ending = loop {
+            std::thread::sleep(Duration::from_millis(20));
+            match std::io::Read::read(&mut socket, &mut piece) {
+                Ok(len @ 1..) => total += len,
+                ending => break ending.map_err(|error| error.kind()),
+            }
+        };
+        done.send((total, ending)).unwrap();
+    });
+    let _receiver = site.receive(&format!("--permit {slow}"));
+    let sender = Sender::connect(site.path("keys/sender.toml")).await.unwrap();
+    let mut stream = sender.open(&slow.to_string()).await.unwrap();
+    stream.write_all(&vec![0; 4_000_000]).await.unwrap();
+    stream.shutdown().await.unwrap();
+    drop(stream);
+    sender.close().await;
+    assert_eq!(results.recv().await, Some((4_000_000, Ok(0))));
+}
+
+#[tokio::test]
+async fn a_receiver_that_is_closing_refuses_new_streams_and_finishes_the_old() {
+    let site = Site::direct(3, 1);
+    let (receiver, sender) = both(&site).await;
+    let mut ours = sender.open("old").await.unwrap();
+    let mut theirs = next_stream(&receiver).await.accept();
+    drop(receiver);
+    let mut late = sender.open("new").await.unwrap();
+    assert_eq!(late.read_u8().await.unwrap_err().kind(), Io::ConnectionRefused);
+    ours.write_u8(7).await.unwrap();
+    assert_eq!(theirs.read_u8().await.unwrap(), 7);
+}
+
+#[tokio::test]
 async fn errors_have_kinds() {
     let site = Site::direct(3, 1);
     let connect = |timeout| {

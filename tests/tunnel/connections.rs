@@ -1,9 +1,12 @@
 //! Each program must see what the other one did.
 
 use std::io::{ErrorKind, Read, Write};
-use std::net::{Shutdown, TcpStream};
+use std::net::{Shutdown, SocketAddr, TcpStream};
 use std::sync::mpsc;
 use std::time::Duration;
+
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use socket2::SockRef;
 
 use crate::common::{PATIENCE, Process, Site, random_bytes, wait_for};
 use crate::{Tunnel, assert_echoes, assert_ends_cleanly, assert_reset, reset};
@@ -55,6 +58,67 @@ fn a_reset_passes_as_a_reset_after_the_bytes_before_it() {
         to.read_exact(&mut got).unwrap();
         assert_eq!(&got, b"part");
         assert_reset(&to);
+    }
+}
+
+#[test]
+fn a_program_that_reads_late_still_gets_the_bytes_before_a_reset() {
+    let (_site, _receiver, tunnel, accept) = set_up("");
+    let (mut client, mut server) = (tunnel.connect(1), accept());
+    // A reset destroys what its own kernel has not sent, so the server must have none of that.
+    SockRef::from(&server).set_tcp_notsent_lowat(1).unwrap();
+    let mut written = 0;
+    while is_writable_within(&server, 1) {
+        written += server.write(&[7; 1000]).unwrap();
+    }
+    reset(server);
+    std::thread::sleep(Duration::from_secs(4));
+    let mut got = Vec::new();
+    assert_eq!(client.read_to_end(&mut got).unwrap_err().kind(), ErrorKind::ConnectionReset);
+    assert!(got.len() + 1000 >= written, "{} of {written}", got.len());
+}
+
+fn is_writable_within(socket: &TcpStream, seconds: i64) -> bool {
+    let limit = Timespec { tv_sec: seconds, tv_nsec: 0 };
+    poll(&mut [PollFd::new(socket, PollFlags::OUT)], Some(&limit)).unwrap() == 1
+}
+
+#[test]
+fn a_program_that_only_writes_is_reset_even_with_a_reply_unread() {
+    let (_site, _receiver, tunnel, accept) = set_up("");
+    let (mut client, mut server) = (tunnel.connect(1), accept());
+    server.set_write_timeout(Some(Duration::from_secs(1))).unwrap();
+    while server.write(&[0; 1 << 16]).is_ok() {}
+    reset(server);
+    client.set_write_timeout(Some(PATIENCE)).unwrap();
+    let error = std::iter::repeat_with(|| client.write(&[0; 1 << 16])).find_map(Result::err);
+    assert_ne!(error.unwrap().kind(), ErrorKind::WouldBlock);
+}
+
+#[test]
+fn a_reset_after_a_half_close_is_passed_on() {
+    let (_site, _receiver, tunnel, accept) = set_up("");
+    let (client, mut server) = (tunnel.connect(1), accept());
+    client.shutdown(Shutdown::Write).unwrap();
+    assert_eq!(server.read(&mut [0]).unwrap(), 0);
+    reset(client);
+    wait_for("the reset", || server.take_error().unwrap());
+}
+
+#[test]
+fn the_kernel_watches_over_a_silent_program() {
+    const KEEP_ALIVE_TIMER: &str = "02:";
+    let (_site, _receiver, tunnel, accept) = set_up("");
+    for socket in [tunnel.connect(1), accept()].iter() {
+        let [theirs, ours] = [socket.peer_addr(), socket.local_addr()].map(|address| {
+            let SocketAddr::V4(address) = address.unwrap() else { panic!("not IPv4") };
+            format!("{:08X}:{:04X}", u32::from_ne_bytes(address.ip().octets()), address.port())
+        });
+        wait_for("the timer", || {
+            let table = std::fs::read_to_string("/proc/net/tcp").unwrap();
+            let line = table.lines().find(|line| line.contains(&format!("{theirs} {ours}")))?;
+            line.split_whitespace().nth(5)?.starts_with(KEEP_ALIVE_TIMER).then_some(())
+        });
     }
 }
 

@@ -73,7 +73,7 @@ fn a_senders_own_list_replaces_the_flags_and_follows_a_reload() {
 
     site.edit("keys/receiver.toml", "end-to-end.key", "sender-1.key");
     reload();
-    tunnel.assert_refused(1);
-    tunnel.process.says("no longer listed");
     assert_reset(&earlier);
+    tunnel.process.says("no longer listed");
+    tunnel.assert_refused(1);
 }

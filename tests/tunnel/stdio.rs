@@ -62,3 +62,24 @@ fn anything_but_a_clean_end_fails_with_its_cause() {
     assert_eq!(tunnel.exits(1).says("reset the connection").stdout(), b"part");
     start(&site, site.echo_server(), |_| ()).exits(1).says("is not permitted");
 }
+
+#[test]
+fn a_signal_that_the_parent_has_ignored_ends_nothing() {
+    let site = Site::direct(3, 1);
+    let echo = site.echo_server();
+    let _receiver = site.receive(&format!("--permit {echo}"));
+    let script = format!("trap '' INT HUP; exec \"$0\" tunnel -c keys/sender.toml -W {echo}");
+    let (ours, theirs) = UnixStream::pair().unwrap();
+    let [input, output] = [theirs.try_clone().unwrap(), theirs].map(OwnedFd::from);
+    let mut command = Command::new("sh");
+    command.args(["-c", &script, VPEC]).current_dir(site.dir.path());
+    let mut tunnel = Process::spawn_with(&mut command, |it| _ = it.stdin(input).stdout(output));
+    drop(command);
+    for signal in ["INT", "HUP", "TERM"] {
+        (&ours).write_all(b"x").unwrap();
+        (&ours).read_exact(&mut [0]).unwrap();
+        tunnel.signal(signal);
+        std::thread::sleep(std::time::Duration::from_millis(1500));
+    }
+    tunnel.exits(1);
+}

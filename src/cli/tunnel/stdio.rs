@@ -1,7 +1,7 @@
 //! `tunnel -W`: one connection, on standard input and output.
 
 use std::fs::File;
-use std::future::poll_fn;
+use std::future::{pending, poll_fn};
 use std::io::{self, Read, Write};
 use std::os::fd::AsFd;
 use std::time::Duration;
@@ -26,7 +26,8 @@ const LAST_WORDS: Duration = Duration::from_secs(1);
 
 /// Succeeds only if both directions ended cleanly, and the target was given all of the input.
 pub(super) async fn carry(entrance: &Entrance, target: &Target, limit: Duration) -> Outcome {
-    let (stop, mut hangup) = (services::stop_signal()?, services::listen(SignalKind::hangup())?);
+    let (hangup, interrupt) = (signal(SignalKind::hangup())?, signal(SignalKind::interrupt())?);
+    let terminate = signal(SignalKind::terminate())?;
     let tunnel = entrance.tunnel();
     let (writer, reader) =
         tunnel.mux.open(target.to_string().into()).await.map_err(Failure::failed)?;
@@ -44,14 +45,31 @@ pub(super) async fn carry(entrance: &Entrance, target: &Target, limit: Duration)
         Ok(Exit::Complete)
     };
     let has_hung_up = async {
-        hangup.recv().await;
+        hangup.await;
         sleep(LAST_WORDS).await;
     };
     tokio::select! {
         outcome = both => outcome,
         () = has_hung_up => Ok(Exit::Failed),
-        () = stop.cancelled() => Ok(Exit::Failed),
+        () = interrupt => Ok(Exit::Failed),
+        () = terminate => Ok(Exit::Failed),
     }
+}
+
+/// Waits for a signal, unless this process was started with it ignored. sftp does that so that
+/// Ctrl-C leaves the connection alone, and `nohup` so that a hang-up does.
+fn signal(kind: SignalKind) -> Result<impl Future<Output = ()>, Failure> {
+    let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
+    let mask = status.lines().find_map(|line| line.strip_prefix("SigIgn:"));
+    let ignored = mask.and_then(|mask| u128::from_str_radix(mask.trim(), 16).ok()).unwrap_or(0);
+    let is_heeded = ignored & (1 << (kind.as_raw_value() - 1)) == 0;
+    let signal = is_heeded.then(|| services::listen(kind)).transpose()?;
+    Ok(async move {
+        match signal {
+            Some(mut signal) => _ = signal.recv().await,
+            None => pending().await,
+        }
+    })
 }
 
 fn duplicate(stream: impl AsFd) -> Result<Blocking<File>, Failure> {
