@@ -16,6 +16,7 @@ use super::reload::Requests;
 use super::{Exit, Failure, Output};
 use crate::code::Params;
 use crate::files::source::release_interrupts;
+use crate::link::kill_commands;
 use crate::runtime::cores;
 use crate::service::Monitor;
 use crate::service::admin::{self, Admin};
@@ -50,6 +51,7 @@ fn block_on_threads<T>(
     std::thread::sleep(LAST_PACKETS);
     // A thread may be blocked on a pipe or a name server, and must not hold up the exit.
     runtime.shutdown_background();
+    kill_commands();
     outcome
 }
 
@@ -67,6 +69,7 @@ pub(crate) fn stop_signal() -> Result<CancellationToken, Failure> {
         loop {
             tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} }
             if stop.is_cancelled() {
+                kill_commands();
                 std::process::exit(Exit::Failed as i32);
             }
             tell_manager("STOPPING=1");

@@ -32,6 +32,11 @@ impl FromStr for Permit {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
+        // ssh's `[%h]:%p` puts any host in brackets.
+        let text = match text.trim().strip_prefix('[').and_then(|rest| rest.split_once("]:")) {
+            Some((host, port)) if !host.contains([':', '[']) => &format!("{host}:{port}"),
+            _ => text,
+        };
         let any_port = text.trim().strip_suffix(":*");
         let checked = host_and_port(&any_port.map_or(text.to_owned(), |host| format!("{host}:1")))?;
         let (host, port) = checked.rsplit_once(':').unwrap_or_default();
@@ -76,6 +81,8 @@ mod tests {
         for (permit, target, is_allowed) in [
             ("db.example:5432", "DB.Example:5432", true),
             ("[::1]:22", "[0:0::1]:22", true),
+            ("db.example:22", "[db.example]:22", true),
+            ("[127.0.0.1]:*", "127.0.0.1:22", true),
             ("127.0.0.1:22", "[::ffff:127.0.0.1]:022", true),
             ("db.example:*", "db.example:1", true),
             ("*:22", "a.example:22", true),
@@ -88,7 +95,7 @@ mod tests {
             let allows = permit.parse::<Permit>().unwrap().allows(&target.parse().unwrap());
             assert_eq!(allows, is_allowed, "{permit} {target}");
         }
-        for bad in ["*:22", "a:*", "a:0", "a", "a b:1", "a\n:1", ":1", ""] {
+        for bad in ["*:22", "a:*", "a:0", "a", "a b:1", "a\n:1", ":1", "", "[]:1", "[*]:1"] {
             assert!(bad.parse::<Target>().is_err(), "{bad}");
         }
     }

@@ -5,9 +5,11 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use tokio::sync::Notify;
 use tokio::task::JoinSet;
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, sleep_until, timeout};
 
+use super::command::Restarts;
 use super::error::LinkError;
 use super::interface::Link;
 use super::spec::{DialSpec, Service, Transport};
@@ -70,6 +72,8 @@ pub(crate) struct Dialer {
     service: Service,
     state: Mutex<(DialSpec, Option<Arc<dyn Link>>)>,
     dialling: tokio::sync::Mutex<()>,
+    restarts: Mutex<Restarts>,
+    updates: Notify,
     is_known_down: AtomicBool,
 }
 
@@ -79,6 +83,8 @@ impl Dialer {
             service,
             state: Mutex::new((spec, None)),
             dialling: tokio::sync::Mutex::default(),
+            restarts: Mutex::default(),
+            updates: Notify::new(),
             is_known_down: false.into(),
         }
     }
@@ -97,11 +103,15 @@ impl Dialer {
     pub async fn connect(&self) -> Result<Arc<dyn Link>, LinkError> {
         let _turn = self.dialling.lock().await;
         loop {
+            let updated = self.updates.notified();
             let (spec, current) = self.state.locked().clone();
             if let Some(link) = current.filter(|link| link.is_open()) {
                 return Ok(link);
             }
-            let link = spec.dial(self.service).await?;
+            let link = tokio::select! {
+                dialled = self.dial(&spec) => dialled?,
+                () = updated => continue,
+            };
             let mut state = self.state.locked();
             if state.0 == spec {
                 return Ok(state.1.insert(link).clone());
@@ -109,12 +119,26 @@ impl Dialer {
         }
     }
 
-    /// Takes on new settings. If they differ, the link is closed, and its users redial.
+    async fn dial(&self, spec: &DialSpec) -> Result<Arc<dyn Link>, LinkError> {
+        if !spec.command.is_empty() {
+            let next_start = self.restarts.locked().next_start();
+            if let Some(time) = next_start {
+                sleep_until(time).await;
+            }
+            self.restarts.locked().on_start(Instant::now());
+        }
+        spec.dial(self.service).await
+    }
+
+    /// Takes on new settings. If they differ, the link or the attempt is ended, and its users redial.
     pub fn update(&self, spec: DialSpec) {
         let mut state = self.state.locked();
-        if state.0 != spec
-            && let (_, Some(old)) = std::mem::replace(&mut *state, (spec, None))
-        {
+        if state.0 == spec {
+            return;
+        }
+        *self.restarts.locked() = Restarts::default();
+        self.updates.notify_waiters();
+        if let (_, Some(old)) = std::mem::replace(&mut *state, (spec, None)) {
             old.close(&LinkError::Closed("the configuration was reloaded".to_owned()));
         }
     }

@@ -25,7 +25,7 @@ mod tcp;
 mod tests;
 mod tls;
 
-pub(crate) use command::accept_on_stdio;
+pub(crate) use command::{accept_on_stdio, kill_commands};
 pub(crate) use dial::{Backoff, Dialer};
 pub(crate) use error::LinkError;
 pub(crate) use interface::{Link, Stats};

@@ -51,7 +51,7 @@ pub(super) fn describe_refusal(refusal: Refuse) -> String {
                 .to_owned()
         }
         Refuse::Forgotten => {
-            "the receiver has restarted, or has given up on this transfer".to_owned()
+            "the receiver has restarted, or has given up on this session".to_owned()
         }
         Refuse::Terms => {
             "the receiver cannot read this sender's terms; upgrade vpec there".to_owned()

@@ -70,7 +70,7 @@ impl Entrance {
                 backoff.reset();
             }
             let error = tunnel.ended().await;
-            if !has_worked && error.is_refusal() {
+            if !has_worked && !error.is_outage() {
                 return error;
             }
             if last.replace(error.clone()).as_ref() != Some(&error) {
@@ -116,8 +116,8 @@ impl Tunnel {
 }
 
 impl TunnelError {
-    /// Whether trying again will not help.
-    fn is_refusal(&self) -> bool {
-        !matches!(self, Self::Session(SessionError::TimedOut { .. } | SessionError::FORGOTTEN))
+    /// Whether trying again may help.
+    pub fn is_outage(&self) -> bool {
+        matches!(self, Self::Session(SessionError::TimedOut { .. } | SessionError::FORGOTTEN))
     }
 }

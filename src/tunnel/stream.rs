@@ -1,5 +1,6 @@
 //! One stream of a tunnel, as programs use it.
 
+use std::future::poll_fn;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
@@ -18,7 +19,7 @@ use crate::wire::control::Tally;
 ///
 /// `shutdown` ends this end's direction, and the other end then reads a clean end. Dropping it
 /// without that resets it, so the other end never takes a part for the whole. Writes leave at once,
-/// and `flush` has nothing to do.
+/// and `flush` has nothing to do. Only [`Stream::deliver`] says that they have arrived.
 ///
 /// | A read or write fails with | When |
 /// |---|---|
@@ -35,6 +36,13 @@ pub struct Stream {
 impl Stream {
     pub(crate) fn new(tunnel: &Tunnel, (writer, reader): (Writer, Reader)) -> Self {
         Self { writer, reader, driver: tunnel.driver.clone() }
+    }
+
+    /// As `shutdown`, and then waits until the other end has read to the end. An error means that it
+    /// may not have. Cancel-safe.
+    pub async fn deliver(&mut self) -> io::Result<()> {
+        self.writer.finish();
+        poll_fn(|cx| self.writer.poll_delivered(cx)).await.map_err(to_io)
     }
 
     pub(crate) fn tally(&self) -> Tally {

@@ -142,6 +142,24 @@ async fn a_receiver_that_is_closing_refuses_new_streams_and_finishes_the_old() {
 }
 
 #[tokio::test]
+async fn a_writer_learns_whether_the_other_end_read_it_all() {
+    let site = Site::direct(3, 1);
+    let (receiver, sender) = both(&site).await;
+    for reads_it_all in [true, false] {
+        let mut ours = sender.open("target").await.unwrap();
+        ours.write_all(b"two").await.unwrap();
+        let mut theirs = next_stream(&receiver).await.accept();
+        let reading = async move {
+            theirs.read_u8().await.unwrap();
+            if reads_it_all {
+                theirs.read_to_end(&mut Vec::new()).await.unwrap();
+            }
+        };
+        assert_eq!(tokio::join!(ours.deliver(), reading).0.is_ok(), reads_it_all);
+    }
+}
+
+#[tokio::test]
 async fn errors_have_kinds() {
     let site = Site::direct(3, 1);
     let connect = |timeout| {

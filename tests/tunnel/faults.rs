@@ -75,3 +75,14 @@ fn a_mistake_in_the_set_up_ends_the_tunnel_and_is_named() {
     site.edit("keys/sender.toml", "end-to-end.key", "sender-1.key");
     site.tunnel(&[echo], "").process.exits(1).says("refused our end-to-end secret");
 }
+
+#[test]
+fn a_connection_outlasts_a_session_that_never_began() {
+    let site = Site::direct(3, 1);
+    let echo = site.echo_server();
+    let mut tunnel = site.tunnel(&[echo], "--timeout 8s");
+    let client = tunnel.connect(0);
+    tunnel.process.says("the tunnel is down");
+    let _receiver = site.receive(&format!("--permit {echo}"));
+    assert_echoes(&client, 1);
+}

@@ -5,6 +5,7 @@
 mod common;
 
 mod api;
+mod commands;
 mod connections;
 mod faults;
 mod links;

@@ -6,6 +6,7 @@ use std::str::FromStr;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use bytes::Bytes;
 use socket2::SockRef;
 use tokio::net::{TcpListener, TcpSocket, lookup_host};
 
@@ -97,10 +98,16 @@ impl Forward {
                 }
             };
             let counted = entrance.client.monitor.connection();
-            let label = self.target.to_string().into();
-            let Ok(stream) = entrance.tunnel().mux.open(label).await else { continue };
-            let failures = failures.clone();
+            let (tunnel, label) = (entrance.tunnel(), Bytes::from(self.target.to_string()));
+            let Ok(mut stream) = tunnel.mux.open(label.clone()).await else { continue };
+            let (failures, entrance) = (failures.clone(), entrance.clone());
             tokio::spawn(async move {
+                // That session may have had little of its time-out left. Nothing has been read yet,
+                // so the connection can wait for the next one.
+                if tunnel.established().await.is_err_and(|error| error.is_outage()) {
+                    let Ok(next) = entrance.tunnel().mux.open(label).await else { return };
+                    stream = next;
+                }
                 if let Err(why) = join_socket(socket, stream, counted).await
                     && matches!(why.cause, Cause::NotPermitted | Cause::Unreachable)
                 {
