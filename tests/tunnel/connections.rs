@@ -5,7 +5,7 @@ use std::net::{Shutdown, SocketAddr, TcpStream};
 use std::sync::mpsc;
 use std::time::Duration;
 
-use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::event::{PollFd, PollFlags, poll};
 use socket2::SockRef;
 
 use crate::common::{PATIENCE, Process, Site, random_bytes, wait_for};
@@ -65,22 +65,17 @@ fn a_reset_passes_as_a_reset_after_the_bytes_before_it() {
 fn a_program_that_reads_late_still_gets_the_bytes_before_a_reset() {
     let (_site, _receiver, tunnel, accept) = set_up("");
     let (mut client, mut server) = (tunnel.connect(1), accept());
+    // It is more than the client's kernel takes, so the tunnel's kernel holds the rest.
+    let sent = random_bytes(1, 300_000);
+    server.write_all(&sent).unwrap();
     // A reset destroys what its own kernel has not sent, so the server must have none of that.
     SockRef::from(&server).set_tcp_notsent_lowat(1).unwrap();
-    let mut written = 0;
-    while is_writable_within(&server, 1) {
-        written += server.write(&[7; 1000]).unwrap();
-    }
+    poll(&mut [PollFd::new(&server, PollFlags::OUT)], Some(&PATIENCE.try_into().unwrap())).unwrap();
     reset(server);
     std::thread::sleep(Duration::from_secs(4));
     let mut got = Vec::new();
     assert_eq!(client.read_to_end(&mut got).unwrap_err().kind(), ErrorKind::ConnectionReset);
-    assert!(got.len() + 1000 >= written, "{} of {written}", got.len());
-}
-
-fn is_writable_within(socket: &TcpStream, seconds: i64) -> bool {
-    let limit = Timespec { tv_sec: seconds, tv_nsec: 0 };
-    poll(&mut [PollFd::new(socket, PollFlags::OUT)], Some(&limit)).unwrap() == 1
+    assert!(got == sent, "{} bytes came", got.len());
 }
 
 #[test]
@@ -96,12 +91,17 @@ fn a_program_that_only_writes_is_reset_even_with_a_reply_unread() {
 }
 
 #[test]
-fn a_reset_after_a_half_close_is_passed_on() {
-    let (_site, _receiver, tunnel, accept) = set_up("");
+fn a_reset_after_a_half_close_frees_the_connection_at_the_far_end() {
+    let (site, mut receiver, tunnel, accept) = set_up("--admin 127.0.0.1:0");
+    let admin = receiver.event("ready")["admin"].as_str().unwrap().to_owned();
+    let status = || site.run(&format!("status --admin {admin}")).event("status");
     let (client, mut server) = (tunnel.connect(1), accept());
     client.shutdown(Shutdown::Write).unwrap();
     assert_eq!(server.read(&mut [0]).unwrap(), 0);
+    assert_eq!(status()["tunnel"]["open"], 1);
     reset(client);
+    wait_for("the end", || (status()["tunnel"]["open"] == 0).then_some(()));
+    server.write_all(b"too late").unwrap();
     wait_for("the reset", || server.take_error().unwrap());
 }
 
