@@ -29,7 +29,7 @@ const MAX_GROWTH: usize = 8 << 20;
 /// Idle streams are looked for each time that writers have been blocked this often.
 const BLOCKS_BETWEEN_RELEASES: u32 = 8;
 /// Only a peer that means harm gets to these.
-const MAX_KNOWN_STREAMS: usize = 1 << 16;
+const KNOWN_PER_OPEN_STREAM: usize = 16;
 const MAX_EARLY_PARTS: usize = 1 << 19;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -404,8 +404,10 @@ impl Streams {
 
     /// Streams are numbered in order, so a frame of one shows that all before it exist too.
     fn learn_of(&mut self, id: u64) -> Result<(), Malformed> {
+        let most_known = self.limits.streams * KNOWN_PER_OPEN_STREAM;
         while id >= self.next_id {
-            if self.side == Side::Opening || self.all.len() >= MAX_KNOWN_STREAMS {
+            let room = most_known.saturating_sub(self.all.len()) as u64;
+            if self.side == Side::Opening || id - self.next_id >= room {
                 return Err(Malformed("number of a stream"));
             }
             // The opening end may hear that a stream is over before this end has let go of it.

@@ -237,3 +237,13 @@ fn the_golden_message_holds_and_a_breach_of_credit_is_refused() {
     let too_much = [&[0, 0, 0, 1, 0x81, 0x80, 4][..], &[0; FIRST_CREDIT + 1]].concat();
     assert_eq!(far.on_message(too_much.into()), Err(Malformed("use of credit")));
 }
+
+#[test]
+fn a_wild_stream_number_is_refused_before_it_costs_anything() {
+    for (stream, known) in [(127, 128), (128, 0), (u64::MAX, 0)] {
+        let (far, mut message) = (pair().1, Vec::new());
+        frame::Header { stream, body: frame::Body::Stop }.write(&mut message);
+        assert_eq!(far.on_message(message.into()).is_ok(), known > 0);
+        assert_eq!(far.0.locked().known_streams(), known);
+    }
+}
