@@ -9,10 +9,9 @@ use serde_json::json;
 use super::setup_files::SetupFiles;
 use super::{Exit, Failure, Outcome, Output, summary, values};
 use crate::code::Params;
-use crate::link::PublicKey;
+use crate::link::{PublicKey, Transport};
 use crate::text::escape_path;
 
-const TCP_PREFIX: &str = "tcp://";
 const SECRET_FILE: &str = "end-to-end.key";
 
 #[derive(clap::Args)]
@@ -44,23 +43,23 @@ pub(super) struct Args {
 /// Where a receiver or a relay is dialled.
 #[derive(Clone, PartialEq, Eq)]
 struct Address {
-    is_tcp: bool,
+    transport: Transport,
     host: String,
     port: u16,
 }
 
 impl Address {
     fn parse(text: &str) -> Result<Self, String> {
-        let after_prefix = text.trim().strip_prefix(TCP_PREFIX);
-        let checked = values::host_and_port(after_prefix.unwrap_or(text))
-            .map_err(|expected| format!("{expected}, with {TCP_PREFIX} before it for TCP"))?;
+        let (transport, place) = Transport::of(text.trim());
+        let checked = values::host_and_port(place)
+            .map_err(|expected| format!("{expected}, with tcp:// before it for TCP"))?;
         let (host, port) = checked.rsplit_once(':').unwrap_or_default();
         let (host, port) = (host.to_owned(), port.parse().unwrap_or_default());
-        Ok(Self { is_tcp: after_prefix.is_some(), host, port })
+        Ok(Self { transport, host, port })
     }
 
     fn loopback(port: u16) -> Self {
-        Self { is_tcp: false, host: "127.0.0.1".to_owned(), port }
+        Self { transport: Transport::Udp, host: "127.0.0.1".to_owned(), port }
     }
 
     /// A host behind NAT does not have its public address, so it listens on all that it has, unless
@@ -68,9 +67,9 @@ impl Address {
     fn to_listen_on(&self, neighbours: &[Self]) -> Self {
         let is_loopback = self.host == "localhost"
             || self.host.trim_matches(['[', ']']).parse().is_ok_and(|ip: IpAddr| ip.is_loopback());
-        let shares_port = neighbours
-            .iter()
-            .any(|other| other != self && (other.is_tcp, other.port) == (self.is_tcp, self.port));
+        let shares_port = neighbours.iter().any(|other| {
+            other != self && (other.transport, other.port) == (self.transport, self.port)
+        });
         let host = if is_loopback || shares_port { &self.host } else { "*" };
         Self { host: host.to_owned(), ..*self }
     }
@@ -78,7 +77,7 @@ impl Address {
 
 impl fmt::Display for Address {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}{}:{}", if self.is_tcp { TCP_PREFIX } else { "" }, self.host, self.port)
+        f.write_str(&self.transport.address(format_args!("{}:{}", self.host, self.port)))
     }
 }
 
@@ -112,7 +111,7 @@ pub(super) fn run(args: &Args, output: &Output) -> Outcome {
         ));
     }
     let relays = relays.unwrap_or_default();
-    if receivers.iter().chain(&relays).any(|address| address.is_tcp) {
+    if receivers.iter().chain(&relays).any(|address| address.transport == Transport::Tcp) {
         output.say(format_args!("\nOpen these ports:\n\nreceiver  {}", ports(&receivers)));
         for (i, relay) in (1..).zip(relays) {
             output.say(format_args!("{:10}{}", format!("relay {i}"), ports(&[relay])));
@@ -122,7 +121,7 @@ pub(super) fn run(args: &Args, output: &Output) -> Outcome {
 }
 
 fn ports(addresses: &[Address]) -> String {
-    let port = |at: &Address| format!("{} {}", if at.is_tcp { "TCP" } else { "UDP" }, at.port);
+    let port = |at: &Address| format!("{} {}", at.transport, at.port);
     addresses.iter().map(port).collect::<Vec<_>>().join(", ")
 }
 

@@ -135,9 +135,10 @@ impl Writer {
         self.mux.0.locked().poll_stopped(cx, self.id)
     }
 
-    /// After `finish`, waits until the other end has read everything.
-    pub fn poll_delivered(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Reset>> {
-        self.mux.0.locked().poll_delivered(cx, self.id)
+    /// As `finish`, and then waits until the other end has read everything. Cancel-safe.
+    pub async fn deliver(&mut self) -> Result<(), Reset> {
+        self.finish();
+        poll_fn(|cx| self.mux.0.locked().poll_delivered(cx, self.id)).await
     }
 }
 

@@ -177,13 +177,13 @@ fn a_writer_learns_whether_everything_was_read() {
         at_once(writer.write_all(&mut ["data".into()])).unwrap().unwrap();
         writer.finish();
         exchange(&near, &far);
-        assert!(writer.poll_delivered(&mut context()).is_pending());
+        assert!(at_once(writer.deliver()).is_none());
         if reads_all {
             drain(&mut reader);
         }
         drop(reader);
         exchange(&near, &far);
-        assert_eq!(writer.poll_delivered(&mut context()).map(|it| it.is_ok()), reads_all.into());
+        assert_eq!(at_once(writer.deliver()).map(|it| it.is_ok()), Some(reads_all));
     }
 }
 

@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 use tokio::sync::Semaphore;
 use tokio::task::{JoinSet, spawn_blocking};
 use tokio::time::{sleep, timeout};
+use tokio_util::sync::CancellationToken;
 
 use super::driver::Driver;
 use crate::service::Active;
@@ -65,6 +66,12 @@ impl<A: Application> Running<A> {
         let result = tokio::select! { result = work => result, never = watching => never };
         active.update(&self.look(Session::tally));
         result
+    }
+
+    /// For the end that accepted: whether the other end proves that it has the keys before `stop`.
+    pub async fn is_proved(&self, stop: &CancellationToken) -> bool {
+        stop.run_until_cancelled(self.until(Event::Established)).await;
+        self.look(Session::is_established)
     }
 
     /// For the end that dialled, once the session has ended: gives its farewell time to arrive.

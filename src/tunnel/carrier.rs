@@ -9,6 +9,7 @@ use crate::mux::{Limits, Message, Mux, Side};
 use crate::runtime::{Driver, Running};
 use crate::service::Monitor;
 use crate::session::{Application, Carriage, Event, SessionError};
+use crate::text::escape;
 use crate::wire::frame::Kind;
 
 /// A stream's queue holds two whole blocks, so that one stream can keep the paths busy.
@@ -33,6 +34,22 @@ pub(crate) struct Tunnel {
     pub(super) driver: Arc<Driver<Streams>>,
 }
 
+/// Why a tunnel's session ended.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub(crate) enum TunnelError {
+    #[error("the receiver says: {}", escape(.0))]
+    EndedByExit(String),
+    #[error(transparent)]
+    Session(SessionError),
+}
+
+impl TunnelError {
+    /// Whether trying again may help.
+    pub fn is_outage(&self) -> bool {
+        matches!(self, Self::Session(SessionError::TimedOut { .. } | SessionError::FORGOTTEN))
+    }
+}
+
 impl Tunnel {
     pub(super) fn new(session: &Running<Streams>, side: Side) -> Self {
         Self { mux: Mux::new(side, LIMITS), driver: Arc::clone(session) }
@@ -53,15 +70,27 @@ impl Tunnel {
             self.receive().await;
         };
         session.observe(&mut monitor.tunnel(), carrying).await;
-        self.mux.close(&self.why_ended());
+        self.mux.close(&self.why_ended().to_string());
     }
 
-    pub(super) fn why_ended(&self) -> String {
-        self.driver.look(|session| match session.ending() {
-            Some(Ok(receipt)) => format!("the receiver says: {receipt}"),
-            Some(Err(error)) => error.to_string(),
-            None => SessionError::Closed.to_string(),
-        })
+    /// Waits until the exit will take streams.
+    pub async fn established(&self) -> Result<(), TunnelError> {
+        // An exit that turns the session down gives it no room.
+        let has_ended = self.driver.when(Event::Admitted, |it, _| it.has(Event::Ended)).await;
+        if has_ended { Err(self.ended().await) } else { Ok(()) }
+    }
+
+    pub async fn ended(&self) -> TunnelError {
+        self.driver.until(Event::Ended).await;
+        self.why_ended()
+    }
+
+    pub(super) fn why_ended(&self) -> TunnelError {
+        match self.driver.look(|session| session.ending().cloned()) {
+            Some(Ok(receipt)) => TunnelError::EndedByExit(receipt),
+            Some(Err(error)) => TunnelError::Session(error),
+            None => TunnelError::Session(SessionError::Closed),
+        }
     }
 
     async fn send(self, code: Code) {

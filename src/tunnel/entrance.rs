@@ -6,13 +6,12 @@ use std::time::Duration;
 use tokio::time::timeout;
 use tokio_util::task::TaskTracker;
 
-use super::carrier::{Streams, Tunnel};
+use super::carrier::{Streams, Tunnel, TunnelError};
 use crate::link::Backoff;
 use crate::mux::Side;
 use crate::runtime::Client;
 use crate::session::{Event, SessionError};
 use crate::sync::Lock;
-use crate::text::escape;
 use crate::wire::Capabilities;
 use crate::wire::handshake::Terms;
 
@@ -22,15 +21,6 @@ pub(crate) struct Entrance {
     timeout: Duration,
     current: Mutex<Option<Tunnel>>,
     sessions: TaskTracker,
-}
-
-/// Why a tunnel's session ended.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-pub(crate) enum TunnelError {
-    #[error("the receiver says: {}", escape(.0))]
-    EndedByExit(String),
-    #[error(transparent)]
-    Session(SessionError),
 }
 
 impl Entrance {
@@ -95,29 +85,5 @@ impl Entrance {
 impl Drop for Entrance {
     fn drop(&mut self) {
         self.current.locked().iter().for_each(|it| it.driver.fail(SessionError::Closed));
-    }
-}
-
-impl Tunnel {
-    /// Waits until the exit will take streams.
-    pub async fn established(&self) -> Result<(), TunnelError> {
-        // An exit that turns the session down gives it no room.
-        let has_ended = self.driver.when(Event::Admitted, |it, _| it.has(Event::Ended)).await;
-        if has_ended { Err(self.ended().await) } else { Ok(()) }
-    }
-
-    pub async fn ended(&self) -> TunnelError {
-        match self.driver.when(Event::Ended, |it, _| it.ending().cloned()).await {
-            Some(Ok(receipt)) => TunnelError::EndedByExit(receipt),
-            Some(Err(error)) => TunnelError::Session(error),
-            None => TunnelError::Session(SessionError::Closed),
-        }
-    }
-}
-
-impl TunnelError {
-    /// Whether trying again may help.
-    pub fn is_outage(&self) -> bool {
-        matches!(self, Self::Session(SessionError::TimedOut { .. } | SessionError::FORGOTTEN))
     }
 }

@@ -14,7 +14,7 @@ use crate::config::{Account, Permit, Target};
 use crate::mux::{Cause, Reader, Reset, Side, Writer};
 use crate::runtime::{Caller, Server};
 use crate::service::ConnectionEnd;
-use crate::session::{Event, Session, SessionError, max_window};
+use crate::session::{Event, SessionError, max_window};
 use crate::sync::Lock;
 use crate::text::escape;
 use crate::throttled_log::ThrottledLog;
@@ -57,8 +57,7 @@ impl Exit {
         let secret = caller.secret.clone();
         let window = if objection.is_some() { 0 } else { max_window(params) };
         let session = caller.answer::<Streams>(self.timeout, window, None);
-        stop.run_until_cancelled(session.until(Event::Established)).await;
-        if !session.look(Session::is_established) {
+        if !session.is_proved(stop).await {
             return;
         }
         let tunnel = Tunnel::new(&session, Side::Accepting);
@@ -84,7 +83,7 @@ impl Exit {
                 tokio::join!(tunnel.carry(&session, params, self.server.monitor()), accepting);
             }
         }
-        let why = tunnel.why_ended();
+        let why = tunnel.why_ended().to_string();
         if session.look(|it| it.error() != Some(&SessionError::Closed)) && !stop.is_cancelled() {
             tracing::warn!("the tunnel from {} has ended: {why}", account.name);
         }

@@ -11,7 +11,8 @@ mod entrance;
 mod exit;
 mod stream;
 
+pub(crate) use carrier::TunnelError;
 pub(crate) use copy::join_socket;
-pub(crate) use entrance::{Entrance, TunnelError};
+pub(crate) use entrance::Entrance;
 pub(crate) use exit::{Exit, Request};
 pub use stream::Stream;

@@ -1,6 +1,5 @@
 //! One stream of a tunnel, as programs use it.
 
-use std::future::poll_fn;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
@@ -41,8 +40,7 @@ impl Stream {
     /// As `shutdown`, and then waits until the other end has read to the end. An error means that it
     /// may not have. Cancel-safe.
     pub async fn deliver(&mut self) -> io::Result<()> {
-        self.writer.finish();
-        poll_fn(|cx| self.writer.poll_delivered(cx)).await.map_err(to_io)
+        self.writer.deliver().await.map_err(to_io)
     }
 
     pub(crate) fn tally(&self) -> Tally {

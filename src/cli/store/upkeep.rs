@@ -155,21 +155,21 @@ pub(super) fn repair(file: &ConfigFile, args: &RepairArgs, output: &Output) -> O
 impl RepairArgs {
     /// A repair is ordered with the client's file or the node's own. Neither's secret is read.
     fn roster(&self, file: &ConfigFile) -> Result<Roster, Failure> {
-        let mut roster =
-            if file.role().as_deref() == Some(NODE_ROLE) {
-                let settings = config::node(file)?;
-                if settings.index + 1 != self.node {
-                    return Err(file.invalid(format_args!(
+        let mut roster = if file.role().as_deref() == Some(NODE_ROLE) {
+            let settings = config::node(file)?;
+            if settings.index + 1 != self.node {
+                let why = format!(
                     "it is the file of node {}, which can order no other node's repair; give \
                      the client's file, or that of node {}",
                     settings.index + 1,
                     self.node
-                )).into());
-                }
-                settings.roster
-            } else {
-                config::client_roster(file)?.0
-            };
+                );
+                return Err(file.invalid(why).into());
+            }
+            settings.roster
+        } else {
+            config::client_roster(file)?.0
+        };
         if !(1..=roster.members.len()).contains(&self.node) {
             return Err(Failure::usage(format_args!(
                 "--node must be from 1 to {}",

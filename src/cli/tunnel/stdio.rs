@@ -101,8 +101,7 @@ async fn send(mut input: Blocking<File>, mut writer: Writer) -> Result<(), Failu
         let failed = |error| Failure::failed(format_args!("cannot read standard input: {error}"));
         writer.write_all(&mut [piece.map_err(failed)?]).await.map_err(Failure::failed)?;
     }
-    writer.finish();
-    poll_fn(|cx| writer.poll_delivered(cx)).await.map_err(Failure::failed)
+    writer.deliver().await.map_err(Failure::failed)
 }
 
 /// Returns whether the output's reader stayed to the end. If it did not, it wants no message.

@@ -90,8 +90,7 @@ impl Intake {
         let objection = caller.objection().or_else(|| self.options.destination.objection());
         let window = if objection.is_some() { 0 } else { self.transfers.window_for_another() };
         let session = caller.answer(self.options.timeout, window, self.options.observer.clone());
-        stop.run_until_cancelled(session.until(Event::Established)).await;
-        if !session.look(Session::is_established) {
+        if !session.is_proved(stop).await {
             return;
         }
         self.has_begun.cancel();
