@@ -36,8 +36,8 @@ impl Workload for OneWay {
         *self = Self { sink_at: self.sink_at, ..Self::new(now) };
     }
 
-    fn on_new_receiver(&mut self, _: &mut Outcome, now: Instant) {
-        self.sink_at = now;
+    fn on_new_receiver(&mut self, step: Step<'_>) {
+        self.sink_at = step.now + step.schedule.sink_pause;
     }
 
     fn at_sender(&mut self, end: &mut End<Self>, mut step: Step<'_>) -> bool {

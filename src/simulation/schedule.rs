@@ -29,7 +29,7 @@ pub(super) struct Schedule {
     pub zeal: f64,
     /// How often it adds a frame of junk on each of its paths, whatever else passes.
     pub pester_every: Option<Duration>,
-    /// The pause before each block is read, and after each is written.
+    /// The pause before each block is read, and before each is written.
     pub source_pause: Duration,
     pub sink_pause: Duration,
     pub sender_crashes: Vec<Duration>,

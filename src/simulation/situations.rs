@@ -51,6 +51,20 @@ fn an_endless_outage_fails_at_the_time_out_and_keeps_what_arrived() {
 }
 
 #[test]
+fn the_sender_blames_the_liars_though_the_receiver_gave_up_first_and_has_not_said_why() {
+    let outcome = check(&Schedule {
+        faulty: PathSet::from_iter([0, 1]),
+        attacks: vec![Attack::Flip],
+        sender_timeout: Some(ms(31_000)),
+        sink_pause: ms(60_000),
+        ..Schedule::calm(3, 1, 5, 100)
+    });
+    assert!(outcome.receiver_ended_at.is_some_and(|at| at < outcome.elapsed));
+    let message = outcome.ending.unwrap_err().to_string();
+    assert!(message.contains("cannot decode block 0, so too many paths are faulty"), "{message}");
+}
+
+#[test]
 fn a_returning_path_is_taken_back() {
     for mode in [Mode::Default, Mode::Pure] {
         let schedule = with_faulty_path(Schedule { mode, ..long_transfer() }, |link| {

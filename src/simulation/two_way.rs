@@ -62,7 +62,7 @@ impl Workload for TwoWay {
         (self.next[0], outcome.returned) = ((0, now), Vec::new());
     }
 
-    fn on_new_receiver(&mut self, outcome: &mut Outcome, now: Instant) {
+    fn on_new_receiver(&mut self, Step { outcome, now, .. }: Step<'_>) {
         (self.next[1], self.is_finished, outcome.stored) = ((0, now), false, Vec::new());
     }
 

@@ -16,7 +16,7 @@ pub(super) trait Workload: Application<Receipt = Receipt> + Sized {
 
     /// The host's process is new, and knows only what is stored.
     fn on_new_sender(&mut self, outcome: &mut Outcome, now: Instant);
-    fn on_new_receiver(&mut self, outcome: &mut Outcome, now: Instant);
+    fn on_new_receiver(&mut self, step: Step<'_>);
 
     /// Each takes one step if it can, and tells whether it did.
     fn at_sender(&mut self, end: &mut End<Self>, step: Step<'_>) -> bool;

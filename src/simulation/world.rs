@@ -276,7 +276,8 @@ impl<'a, W: Workload> World<'a, W> {
                 if let Some((_, old)) = self.receiver.replace((End::new(session), hello)) {
                     self.acceptor.remove(&old);
                 }
-                self.workload.on_new_receiver(&mut self.outcome, now);
+                let (schedule, outcome) = (self.schedule, &mut self.outcome);
+                self.workload.on_new_receiver(Step { schedule, outcome, now });
                 self.streams.iter_mut().flatten().for_each(|stream| stream.is_attached = false);
                 streams
             }

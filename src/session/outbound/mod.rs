@@ -41,6 +41,9 @@ pub(super) struct Outbound<A: Application> {
     queues: Queues,
     retained: BTreeMap<u64, Sealed>,
     repairs: BTreeMap<u64, (u8, Vec<Packet>)>,
+    /// The oldest block to be repaired, if none has been decoded since. An end that has given up
+    /// lists no repairs, and its reason may come too late.
+    undecodable: Option<u64>,
     reserved: u64,
     /// What is left of a flow of messages' credit. A reserved block counts as the longest there is.
     byte_credit: isize,
@@ -71,6 +74,7 @@ impl<A: Application> Outbound<A> {
             queues: Queues::new(params),
             retained: BTreeMap::new(),
             repairs: BTreeMap::new(),
+            undecodable: None,
             reserved: 0,
             byte_credit: byte_credit(params, terms.grant.limit) as isize,
             backlog: (terms.carriage == Carriage::Messages).then(|| Backlog::new(now)),
@@ -176,11 +180,12 @@ impl<A: Application> Outbound<A> {
         status.confirmed = status.confirmed.min(self.reserved);
         let idle =
             status.confirmed >= self.status.sent && status.notes_sent <= self.status.notes_received;
-        let has_moved =
-            status.tally.blocks > self.peer.tally.blocks || status.pulse.0 > self.peer.pulse.0;
-        if idle || has_moved {
+        let has_decoded = status.tally.blocks > self.peer.tally.blocks;
+        if idle || has_decoded || status.pulse.0 > self.peer.pulse.0 {
             self.progress_at = now;
         }
+        let oldest_repair = status.repairs.first().map(|&(block, _)| block);
+        self.undecodable = oldest_repair.or(self.undecodable.filter(|_| !has_decoded));
         if let Some(backlog) = &mut self.backlog {
             backlog.on_arrived(status.confirmed.max(status.arrived.0.unwrap_or(0)), now);
         }
@@ -255,8 +260,8 @@ impl<A: Application> Outbound<A> {
 
     /// What the flow is waiting for, in words.
     pub fn diagnosis(&self, peer: &str) -> String {
-        match self.peer.repairs.first() {
-            Some((block, _)) => {
+        match self.undecodable {
+            Some(block) => {
                 format!("the {peer} cannot decode block {block}, so too many paths are faulty")
             }
             None => format!(
