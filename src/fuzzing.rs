@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 
 use crate::code::{self, Code, Fingerprint, MAX_PATHS, Params, Ratio};
-use crate::files::sink::{Mapped, Sink, Surroundings, TreeSink, Unpacker};
+use crate::files::sink::{Allowed, Mapped, Opener, Sink, Surroundings, Unpacker, open_folder};
 use crate::mux::{Limits, Mux, Side};
 use crate::session::{
     Application, Carriage, Delivery, MAX_MESSAGES, MAX_WINDOW_GROWTH, Session, max_window,
@@ -21,7 +21,8 @@ use crate::wire::control::{Flow, InboundMessage, OutboundStatus};
 use crate::wire::frame::{Frame, Kind};
 use crate::wire::handshake::{Grant, Initiator, Mode, Responder, Terms};
 use crate::wire::receipt::Receipt;
-use crate::wire::records::Reply;
+use crate::wire::records::{Record, Reply};
+use crate::wire::sync::{Comparison, Opening, SyncOptions};
 
 fn take(input: &mut &[u8]) -> usize {
     input.split_off_first().copied().unwrap_or(0).into()
@@ -215,10 +216,39 @@ pub fn streams(whole: &[u8]) {
 pub fn records(mut input: &[u8]) {
     let Ok(site) = tempfile::tempdir() else { return };
     let (out, map) = (site.path().join("out"), site.path().join("map"));
-    let tree = TreeSink::new(&out, Surroundings::default()).expect("the folder is ours");
-    let mut sink: Box<dyn Sink> =
-        Box::new(Mapped::new(Box::new(tree), map).expect("the folder is ours"));
-    let mut unpacker = Unpacker::default();
+    // Something to compare with, to copy pieces from, to delete, and a way out.
+    let _ = std::fs::create_dir_all(out.join("\x01/\x02"));
+    let _ = std::fs::write(out.join("\x02"), [0; 5000]);
+    let _ = std::os::unix::fs::symlink("../..", out.join("\x01/\x01"));
+    let (mut opener, choice) = (Opener::default(), take(&mut input));
+    let [is_opened, delete, dry_run, compress, quick, by_hash] =
+        [1, 2, 4, 8, 16, 32].map(|it| choice & it > 0);
+    if is_opened {
+        let comparison = match (quick, by_hash) {
+            (true, _) => Comparison::SizeAndTime,
+            (_, true) => Comparison::Hash,
+            _ => Comparison::Parts,
+        };
+        let options = SyncOptions {
+            delete,
+            dry_run,
+            compress,
+            comparison,
+            tells: true,
+            xattrs: true,
+            ..Default::default()
+        };
+        let mut bytes = piece(&mut input).to_vec();
+        Record::Open(Opening { options, ..Opening::default() }).write(&mut bytes);
+        let _ = opener.take(Delivery { kind: Kind::Metadata, bytes, erased: Vec::new() });
+    }
+    let Ok(order) = opener.for_service(Allowed { delete: true, owners: false, xattrs: true })
+    else {
+        return;
+    };
+    let mut unpacker = Unpacker::new(&order);
+    let Ok(tree) = open_folder(&out, order, Surroundings::default()) else { return };
+    let mut sink: Box<dyn Sink> = Box::new(Mapped::new(tree, map).expect("the folder is ours"));
     while !input.is_empty() {
         let (choice, bytes) = (take(&mut input), piece(&mut input).to_vec());
         let kind = if choice % 2 == 0 { Kind::Metadata } else { Kind::Data };

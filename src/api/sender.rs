@@ -12,7 +12,8 @@ use super::report::{Progress, Report, with_progress};
 use crate::code::Code;
 use crate::config;
 use crate::config::values::{MAX_TIMEOUT, MIN_TIMEOUT};
-use crate::files::source::{self, Excludes, Roots};
+use crate::files::Filter;
+use crate::files::source::{self, Roots};
 use crate::link::LinkError;
 use crate::runtime::Client;
 use crate::transfer::send::{self, Source};
@@ -106,9 +107,8 @@ impl Sender {
     ) -> Result<Report, Error> {
         let paths: Vec<PathBuf> = paths.into_iter().map(Into::into).collect();
         let roots = Roots::named(&paths).map_err(|it| Error::new(ErrorKind::Invalid, it))?;
-        let all = Excludes::new(&[]).map_err(|it| Error::new(ErrorKind::Invalid, it))?;
         let (read, never) = (Arc::<source::Progress>::default(), CancellationToken::new());
-        let source = Source::Tree { roots, selection: Arc::new(all) };
+        let source = Source::Tree { roots, selection: Arc::new(Filter::default()) };
         let sending = self.files.send(source, read.clone(), &never);
         let position = || (read.bytes.load(Ordering::Relaxed), read.file());
         judge(&with_progress(sending, position, on_progress).await)

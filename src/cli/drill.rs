@@ -44,6 +44,9 @@ pub(super) struct Args {
     /// Leave erased bytes erased
     #[arg(long)]
     no_repair: bool,
+    /// Compress, and give the receiver an older copy in which part of the data has moved
+    #[arg(long, conflicts_with_all = ["no_repair", "store"])]
+    sync: bool,
     /// Use the cheapest code that never erases more than this share: 0.25, 25% or 1/4
     #[arg(long, value_name = "D", value_parser = values::share)]
     max_erasure: Option<Ratio>,
@@ -118,6 +121,7 @@ impl Args {
             file: file.clone().filter(|_| chooser(orders).is_none()),
             code,
             pure,
+            sync: self.sync,
             repair: !self.no_repair,
             timeout: self.timeout,
             seed: self.attacks.seed,

@@ -18,9 +18,9 @@ use crate::text::escape;
 #[group(id = "logging")]
 #[command(next_help_heading = "Output")]
 pub(super) struct Args {
-    /// Log more
-    #[arg(short, long, global = true)]
-    verbose: bool,
+    /// Log more. With cp, list what changes, and log more if it is given twice
+    #[arg(short, long, global = true, action = clap::ArgAction::Count)]
+    pub verbose: u8,
     /// Log only warnings and errors, and show no progress
     #[arg(short, long, global = true, conflicts_with = "verbose")]
     quiet: bool,
@@ -35,20 +35,35 @@ enum Format {
     Json,
 }
 
+/// How much a command logs, where that differs.
+#[derive(Clone, Copy)]
+pub(super) enum Voice {
+    Usual,
+    /// It provokes warnings on purpose, and leaves them out.
+    Drill,
+    /// Its first `-v` is rsync's.
+    Copy,
+    /// The near end of `cp` tells the user of the transfer.
+    FarEnd,
+}
+
 /// `beside_events` makes the log JSON, so that every line of the stream that it shares parses.
-/// A drill provokes warnings on purpose, so `is_drill` leaves them out.
-pub(super) fn start(args: &Args, beside_events: bool, is_drill: bool) {
-    let level = match (args.quiet, args.verbose) {
-        (_, true) => Level::DEBUG,
-        _ if is_drill => Level::ERROR,
-        (true, _) => Level::WARN,
+pub(super) fn start(args: &Args, beside_events: bool, voice: Voice) {
+    let level = match (voice, args.verbose) {
+        (Voice::Copy, 1) => Level::INFO,
+        (_, 1..) => Level::DEBUG,
+        (Voice::Drill | Voice::FarEnd, _) => Level::ERROR,
+        _ if args.quiet => Level::WARN,
         _ => Level::INFO,
     };
     let format = if beside_events { Format::Json } else { args.log_format };
     if args.quiet || format == Format::Json {
         progress::hide();
     }
-    let ours = Targets::new().with_target("vpec", level);
+    let mut ours = Targets::new().with_target("vpec", level);
+    if let Voice::FarEnd = voice {
+        ours = ours.with_target("vpec::cli", Level::WARN);
+    }
     let _ = tracing::subscriber::set_global_default(
         tracing_subscriber::registry().with(format.with_filter(ours)),
     );

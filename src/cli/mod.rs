@@ -2,6 +2,7 @@
 
 mod chaos;
 mod check;
+mod cp;
 mod drill;
 #[cfg(test)]
 mod golden;
@@ -35,6 +36,8 @@ use clap::{CommandFactory, Parser, Subcommand};
 
 #[cfg(any(test, fuzzing))]
 use crate::config;
+use crate::copy::SERVER_COMMAND;
+use logging::Voice;
 use output::{Exit, Failure, Outcome, Output};
 
 /// Moves files and streams over N paths, and gets them right while T of them lie
@@ -51,13 +54,19 @@ struct Cli {
 }
 
 const AFTER_HELP: &str = "\
-To see it work, run `vpec drill`. To set up two hosts, start with `vpec init`.
+To copy to or from a host that you can reach with ssh, use `vpec cp` as you would rsync. To set up \
+services, start with `vpec init`. To see it under attack, run `vpec drill`.
 
 Exit codes: 0 complete and verified, 1 failed, 2 bad usage or configuration, \
 3 delivered with erasures.";
 
 #[derive(Subcommand)]
 enum Command {
+    /// Copy files to or from a host that ssh reaches, as rsync does
+    Cp(cp::Args),
+    /// The far end of `vpec cp`, which ssh starts
+    #[command(name = SERVER_COMMAND, hide = true)]
+    CpServer,
     /// Write keys and configuration for a sender, a receiver and any relays
     Init(init::Args),
     /// Send files, folders or a stream
@@ -124,12 +133,20 @@ pub fn main() -> ExitCode {
         }
     };
     let output = Output::new(cli.json, cli.command.uses_stdout());
-    logging::start(&cli.logging, output.shares_stderr(), matches!(cli.command, Command::Drill(_)));
-    output.conclude(run(cli.command, &output))
+    let voice = match cli.command {
+        Command::Drill(_) => Voice::Drill,
+        Command::Cp(_) => Voice::Copy,
+        Command::CpServer => Voice::FarEnd,
+        _ => Voice::Usual,
+    };
+    logging::start(&cli.logging, output.shares_stderr(), voice);
+    output.conclude(run(cli.command, cli.logging.verbose > 0, &output))
 }
 
-fn run(command: Command, output: &Output) -> Outcome {
+fn run(command: Command, is_verbose: bool, output: &Output) -> Outcome {
     match command {
+        Command::Cp(args) => cp::run(&args, is_verbose, output),
+        Command::CpServer => cp::serve(),
         Command::Init(args) => init::run(&args, output),
         Command::Send(args) => send::run(&args, output),
         Command::Receive(args) => receive::run(&args, output),
@@ -167,6 +184,8 @@ pub(crate) fn fuzz(input: &[u8]) {
         Some(role) if role.starts_with("store") => drop(read.map(|file| store::check(&file))),
         _ => chaos::fuzz(&file),
     }
+    crate::copy::fuzz(input);
+    let _ = crate::files::Filter::new(vec![crate::wire::sync::Rule::Exclude(input.to_vec())]);
     let text = String::from_utf8_lossy(input);
     let _ = (values::size(&text), values::timeout(&text), values::socket_address(&text));
     let _ = (text.parse::<config::Permit>(), text.parse::<tunnel::Forward>());

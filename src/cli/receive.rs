@@ -8,7 +8,7 @@ use axum::Router;
 use super::services::{self, AdminArgs};
 use super::{Exit, Failure, Outcome, Output, progress, summary, values};
 use crate::config::{self, Permit};
-use crate::files::sink;
+use crate::files::sink::{self, Allowed};
 use crate::receiver::Receiver;
 use crate::transfer::receive::{Destination, ReceiveOptions};
 use crate::transfer::socket::SocketAddress;
@@ -40,6 +40,15 @@ pub(super) struct Args {
     /// Let the group read and remove whatever arrives, whatever its mode was at the sender
     #[arg(long, requires = "out", conflicts_with_all = ["stdout", "connect"])]
     share_with_group: bool,
+    /// Let senders use --delete
+    #[arg(long, requires = "out")]
+    allow_delete: bool,
+    /// Let senders use --owners, and so give files to any user and group
+    #[arg(long, requires = "out")]
+    allow_owners: bool,
+    /// Let senders use --xattrs, for attributes that start with `user.`
+    #[arg(long, requires = "out")]
+    allow_xattrs: bool,
     /// How long a transfer may go without progress
     #[arg(long, value_name = "TIME", default_value = "30s", value_parser = values::timeout)]
     timeout: Duration,
@@ -59,6 +68,11 @@ pub(super) fn run(args: &Args, output: &Output) -> Outcome {
         once,
         map: args.map.clone(),
         share_with_group: args.share_with_group,
+        allowed: Allowed {
+            delete: args.allow_delete,
+            owners: args.allow_owners,
+            xattrs: args.allow_xattrs,
+        },
         ..ReceiveOptions::new(destination, args.timeout)
     };
     services::block_on_paths(params, async {
@@ -72,8 +86,12 @@ pub(super) fn run(args: &Args, output: &Output) -> Outcome {
         services::ready(output, "listening on", &server.addresses(), admin.as_ref());
 
         let mut last = None;
-        let serving = receiver
-            .run(&stop, |report| last = Some(summary::tell(&report, params, !once, output)));
+        let serving = receiver.run(&stop, |report| {
+            last = Some(summary::tell(&report, params, !once, output));
+            if summary::was_interrupted(&report) {
+                tracing::info!("to resume a file, send it again while this receiver is running");
+            }
+        });
         let position = || {
             let (bytes, file) = receiver.intake.progress();
             progress::Position { bytes: if once { bytes } else { 0 }, total: None, file }

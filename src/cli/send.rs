@@ -2,7 +2,7 @@
 
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
-use std::path::PathBuf;
+use std::path::{Component, PathBuf};
 use std::sync::atomic::Ordering;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
@@ -14,8 +14,9 @@ use super::services::{self, AdminArgs};
 use super::{Exit, Failure, Outcome, Output, progress, summary, values};
 use crate::code::{Code, Ratio};
 use crate::config;
+use crate::files::Filter;
 use crate::files::source::{
-    Cursor, Excludes, FileOptions, Ledger, Pipe, Progress, Roots, Walker, misplaced_patterns,
+    Aim, Cursor, FileOptions, Found, Ledger, Pipe, Progress, Roots, Walker, misplaced_patterns,
     notice_interrupts, restore_set_aside,
 };
 use crate::runtime::Client;
@@ -26,6 +27,7 @@ use crate::transfer::send::{SendOptions, Sender, Source, StreamListener, WatchOp
 use crate::transfer::socket::SocketAddress;
 use crate::wire::handshake::Mode;
 use crate::wire::records::{Entry, Omitted};
+use crate::wire::sync::{Comparison, Rule, SyncOptions};
 
 /// What a stream arrives as, unless it is given a name.
 const STREAM_NAME: &str = "stdin";
@@ -56,6 +58,27 @@ pub(super) struct Args {
     /// What a receiver that writes to a folder calls a stream [default: stdin]
     #[arg(long, conflicts_with_all = ["watch", "listen"])]
     name: Option<OsString>,
+    /// Write in this folder, within the one that the receiver gives this sender
+    #[arg(long, value_name = "FOLDER")]
+    to: Option<PathBuf>,
+    /// List what would be done, and change nothing
+    #[arg(long, conflicts_with_all = ["from_command", "listen", "watch"])]
+    dry_run: bool,
+    /// Delete what the folders that are sent do not have. The receiver needs --allow-delete
+    #[arg(long, conflicts_with_all = ["from_command", "listen", "watch"])]
+    delete: bool,
+    /// Skip files of the same size and time, unread
+    #[arg(long, conflicts_with_all = ["from_command", "listen", "remove_source_files"])]
+    quick_check: bool,
+    /// Compress what shrinks, with zstd
+    #[arg(long, conflicts_with = "no_repair")]
+    compress: bool,
+    /// Keep owners and groups, by name where the receiver knows it. The receiver needs --allow-owners
+    #[arg(long, conflicts_with_all = ["from_command", "listen"])]
+    owners: bool,
+    /// Keep extended attributes. The receiver needs --allow-xattrs
+    #[arg(long, conflicts_with_all = ["from_command", "listen"])]
+    xattrs: bool,
     /// Remove each file once the receiver has it on disk, if no program has it open for writing
     #[arg(long, conflicts_with_all = ["from_command", "listen"])]
     remove_source_files: bool,
@@ -97,6 +120,29 @@ pub(super) struct Args {
     admin: AdminArgs,
 }
 
+impl Args {
+    fn file_options(&self) -> FileOptions {
+        let sync = SyncOptions {
+            omitted: Omitted { perms: self.no_perms, times: self.no_times },
+            comparison: match (self.quick_check, self.dry_run && !self.remove_source_files) {
+                (true, _) => Comparison::SizeAndTime,
+                (false, true) => Comparison::Hash,
+                (false, false) => Comparison::Parts,
+            },
+            dry_run: self.dry_run,
+            tells: self.dry_run,
+            delete: self.delete,
+            compress: self.compress,
+            owners: self.owners,
+            groups: self.owners,
+            xattrs: self.xattrs,
+            ..SyncOptions::default()
+        };
+        let remove = self.remove_source_files && !self.dry_run;
+        FileOptions { sync, allow_changes: self.allow_changes, remove }
+    }
+}
+
 pub(super) fn run(args: &Args, output: &Output) -> Outcome {
     let config = config::sender(&args.config)?;
     let params = config.params;
@@ -105,14 +151,19 @@ pub(super) fn run(args: &Args, output: &Output) -> Outcome {
         summary::warn_without_floor(params);
     }
     let mode = if args.pure { Mode::Pure } else { Mode::Default };
-    let files = FileOptions {
-        omit: Omitted { perms: args.no_perms, times: args.no_times },
-        allow_changes: args.allow_changes,
-        remove: args.remove_source_files,
-    };
+    let rules = args.exclude.iter().cloned().map(Rule::Ignore).collect();
+    let excludes = Filter::new(rules)
+        .map_err(|error| Failure::usage(format_args!("bad --exclude: {error}")))?;
+    let (excludes, files) = (Arc::new(excludes), args.file_options());
+    let to = args.to.clone().unwrap_or_default();
+    if to.is_absolute() || to.components().any(|part| part == Component::ParentDir) {
+        return Err(Failure::usage(
+            "--to is a folder within the receiver's, so it has no leading / and no ..",
+        ));
+    }
     let options = SendOptions {
         files,
-        required: files.required(),
+        aim: Aim { to, filter: excludes.clone(), on_change: Some(summary::change_teller(*output)) },
         mode,
         repair: !args.no_repair,
         rate_limit: args.rate_limit,
@@ -120,9 +171,6 @@ pub(super) fn run(args: &Args, output: &Output) -> Outcome {
         patience: args.patience,
         ..SendOptions::new(code)
     };
-    let excludes = Excludes::new(&args.exclude)
-        .map_err(|error| Failure::usage(format_args!("bad --exclude: {error}")))?;
-    let excludes = Arc::new(excludes);
     warn_of_misplaced_excludes(args);
     let is_service = args.watch.is_some() || args.listen.is_some();
     let source = (!is_service).then(|| source(args, excludes.clone())).transpose()?;
@@ -138,12 +186,14 @@ pub(super) fn run(args: &Args, output: &Output) -> Outcome {
             .then(|| sender.client.watch_paths());
         if let Some(source) = source {
             let advice = advice_after_interrupt(&source);
-            let (report, ledger) = send_once(&sender, source, files, &stop).await;
+            let (report, ledger) = send_once(&sender, source, &stop).await;
             let exit = summary::tell(&report, params, false, output);
             if summary::was_interrupted(&report) {
                 tracing::info!("{advice}");
             }
-            ledger.map(|ledger| remove_delivered(ledger, &report, files.omit)).transpose()?;
+            ledger
+                .map(|ledger| remove_delivered(ledger, &report, files.sync.omitted))
+                .transpose()?;
             return Ok(exit);
         }
         let reloading = services::on_hangup(|| {
@@ -169,12 +219,15 @@ fn warn_of_misplaced_excludes(args: &Args) {
     }
 }
 
-fn source(args: &Args, excludes: Arc<Excludes>) -> Result<Source, Failure> {
+fn source(args: &Args, excludes: Arc<Filter>) -> Result<Source, Failure> {
     let dashes = args.paths.iter().filter(|path| path.as_os_str() == "-").count();
     let input = match (&args.from_command, dashes, args.paths.len()) {
         (None, 0, _) => return tree(args, excludes),
         (None, 1, 1) if args.remove_source_files => {
             return Err(Failure::usage("--remove-source-files is for files, and - is a stream"));
+        }
+        (None, 1, 1) if args.dry_run || args.delete => {
+            return Err(Failure::usage("--dry-run and --delete are for files, and - is a stream"));
         }
         (None, 1, 1) => Pipe::stdin().map_err(Failure::failed)?,
         (None, ..) => {
@@ -194,15 +247,12 @@ fn source(args: &Args, excludes: Arc<Excludes>) -> Result<Source, Failure> {
     Ok(Source::Stream { input: Arc::new(input), name })
 }
 
-fn tree(args: &Args, excludes: Arc<Excludes>) -> Result<Source, Failure> {
+fn tree(args: &Args, excludes: Arc<Filter>) -> Result<Source, Failure> {
     let mut roots = Roots::named(&args.paths).map_err(Failure::usage)?;
     if let Some(name) = args.name.clone() {
         roots = roots.with_stream_name(name).ok_or_else(|| {
             Failure::usage("--name is for standard input, one pipe, or --from-command")
         })?;
-    }
-    if args.remove_source_files {
-        restore_set_aside(roots.clone(), excludes.clone());
     }
     Ok(Source::Tree { roots, selection: excludes })
 }
@@ -215,12 +265,15 @@ fn advice_after_interrupt(source: &Source) -> &'static str {
 }
 
 /// There is a ledger only if files are to be removed.
-async fn send_once(
+pub(super) async fn send_once(
     sender: &Sender,
     source: Source,
-    files: FileOptions,
     stop: &CancellationToken,
 ) -> (Report, Option<Ledger>) {
+    let files = sender.options.files;
+    if let (Source::Tree { roots, selection }, true) = (source.clone(), files.remove) {
+        restore_set_aside(roots, selection);
+    }
     let (sent, total) = (Arc::<Progress>::default(), Arc::<OnceLock<u64>>::default());
     // Sending does not wait for the total, which takes a walk of its own.
     if let Source::Tree { roots, selection } = source.clone()
@@ -228,7 +281,8 @@ async fn send_once(
         && progress::is_shown()
     {
         let total = total.clone();
-        let size = |(entry, _)| if let Entry::File { size, .. } = entry { size } else { 0 };
+        let size =
+            |Found { entry, .. }| if let Entry::File { size, .. } = entry { size } else { 0 };
         std::thread::spawn(move || {
             let walker = Walker::new(roots, selection);
             walker.map(|walker| total.set(walker.map(size).fold(0, u64::saturating_add)))
@@ -249,7 +303,11 @@ async fn send_once(
     progress::follow(&sender.client.monitor, position, sending).await
 }
 
-fn remove_delivered(ledger: Ledger, report: &Report, omitted: Omitted) -> Result<(), Failure> {
+pub(super) fn remove_delivered(
+    ledger: Ledger,
+    report: &Report,
+    omitted: Omitted,
+) -> Result<(), Failure> {
     let Some(delivered) = ledger.delivered(&report.receipt) else {
         tracing::warn!("removed no file, since not all that was sent has been stored");
         return Ok(());
@@ -273,7 +331,7 @@ fn remove_delivered(ledger: Ledger, report: &Report, omitted: Omitted) -> Result
 async fn serve(
     args: &Args,
     sender: &Arc<Sender>,
-    excludes: Arc<Excludes>,
+    excludes: Arc<Filter>,
     stop: &CancellationToken,
     (output, admin): (&Output, Option<&Admin>),
     tell: impl FnMut(Report),

@@ -1,15 +1,19 @@
 //! How a transfer's result is told: the `done` event, the closing summary, and the exit code.
 
+use std::sync::Arc;
+
 use bytesize::ByteSize;
 use serde_json::{Value, json};
 
 use super::output::path_numbers;
 use super::{Exit, Output};
 use crate::code::Params;
-use crate::text::count;
+use crate::files::OnChange;
+use crate::text::{count, escape};
 use crate::transfer::Report;
 use crate::wire::control::PathTally;
 use crate::wire::receipt::Receipt;
+use crate::wire::sync::{Action, Change};
 
 pub(super) fn warn_without_floor(params: Params) {
     if !params.has_floor() {
@@ -44,6 +48,16 @@ pub(crate) fn done_fields(report: &Report) -> Value {
     })
 }
 
+/// Prints each change as rsync's `-v` does, or as an event.
+pub(super) fn change_teller(output: Output) -> OnChange {
+    Arc::new(move |Change { action, path }| {
+        let path = escape(path);
+        output
+            .say(format_args!("{}{path}", if action == Action::Delete { "deleting " } else { "" }));
+        output.event("change", json!({ "action": action.name(), "path": path }));
+    })
+}
+
 /// Tells the result. A service, which tells many, lists only the paths that gave trouble.
 pub(super) fn tell(report: &Report, params: Params, is_service: bool, output: &Output) -> Exit {
     let Report { receipt, tally, .. } = report;
@@ -51,6 +65,9 @@ pub(super) fn tell(report: &Report, params: Params, is_service: bool, output: &O
         let mut fields = done_fields(report);
         if let Some(sender) = &report.sender {
             fields["sender"] = sender.as_str().into();
+        }
+        if receipt.is_dry_run {
+            fields["dry_run"] = true.into();
         }
         output.event("done", fields);
         tracing::info!(
@@ -61,17 +78,15 @@ pub(super) fn tell(report: &Report, params: Params, is_service: bool, output: &O
             headline(report, is_service)
         );
     }
+    let lists_all = !is_service && receipt.failure.is_none() && params.paths() > 1;
     for (number, path) in (1..).zip(&tally.paths[..params.paths()]) {
-        if *path != PathTally::default() || !is_service && receipt.failure.is_none() {
+        if *path != PathTally::default() || lists_all {
             tracing::info!("  path {number}: {}", verdict(path, tally.blocks));
         }
     }
     match failure(receipt) {
         Some(message) => {
             output.error(&message);
-            if report.sender.is_some() && was_interrupted(report) {
-                tracing::info!("to resume a file, send it again while this receiver is running");
-            }
             Exit::Failed
         }
         None if receipt.erased_bytes > 0 => Exit::Erased,
@@ -102,6 +117,10 @@ fn headline(report: &Report, is_service: bool) -> String {
         None => "sent".to_owned(),
     };
     let moved = receipt.bytes.saturating_sub(receipt.reused_bytes);
+    if receipt.is_dry_run {
+        let (moved, files) = (size(moved), count(receipt.files, "file"));
+        return format!("dry run, so nothing was changed: of {files}, up to {moved} would be sent");
+    }
     let speed = size((moved as f64 / seconds) as u64);
     line += &format!(" {} in {seconds:.2} s ({speed}/s)", size(moved));
     if receipt.reused_bytes > 0 {

@@ -20,16 +20,38 @@ const ADVICE: [(&str, &str); 9] = [
         "--partial --partial-dir --append --append-verify",
         "an interrupted transfer always resumes when you run it again; leave the flag out",
     ),
-    ("--checksum", "files are always compared by their contents; leave the flag out"),
+    (
+        "--checksum",
+        "files are compared by their contents unless you ask otherwise; leave the flag out",
+    ),
     ("--bwlimit", "'--rate-limit' limits the speed, in bytes a second, such as 5MB"),
     ("--include --include-from --files-from", "name the files and folders that are to be sent"),
-    ("-z --compress", "vpec does not compress"),
-    (
-        "--owner -g --group -H --hard-links -X --xattrs --acls",
-        "owners, groups, hard links, extended attributes and access lists are not kept",
-    ),
+    ("-z -n -X --owner -g --group", "send has only long flags for these; its help lists them"),
+    ("-H --hard-links -u --update --ignore-existing", "`vpec cp` has this flag, and send does not"),
     ("-e --rsh --port", "addresses and keys come from the file that `vpec init` writes"),
 ];
+
+/// The flags of rsync 3.2.
+const FOREIGN: &str = "\
+    acls address append append-verify archive atimes backup backup-dir block-size blocking-io \
+    bwlimit checksum checksum-choice checksum-seed chmod chown compare-dest compress \
+    compress-choice compress-level contimeout copy-as copy-dest copy-devices copy-dirlinks \
+    copy-links copy-unsafe-links crtimes cvs-exclude daemon debug del delay-updates delete \
+    delete-after delete-before delete-delay delete-during delete-excluded delete-missing-args \
+    devices dirs dry-run early-input exclude exclude-from executability existing fake-super \
+    files-from filter force from0 fsync fuzzy group groupmap hard-links human-readable iconv \
+    ignore-errors ignore-existing ignore-missing-args ignore-times include include-from info \
+    inplace ipv4 ipv6 itemize-changes keep-dirlinks link-dest links list-only log-file \
+    log-file-format max-alloc max-delete max-size min-size mkpath modify-window munge-links \
+    no-detach no-group no-implied-dirs no-links no-motd no-owner no-p no-perms no-r \
+    no-recursive no-relative no-t no-times no-whole-file numeric-ids old-args old-dirs \
+    omit-dir-times omit-link-times one-file-system only-write-batch open-noatime out-format \
+    outbuf owner partial partial-dir password-file perms port preallocate progress protocol \
+    prune-empty-dirs read-batch recursive relative remote-option remove-sent-files \
+    remove-source-files rsh rsync-path safe-links secluded-args sender server size-only \
+    skip-compress sockopts sparse specials stats stderr stop-after stop-at suffix super \
+    temp-dir timeout times trust-sender update usermap whole-file write-batch write-devices \
+    xattrs";
 
 /// Replaces the tips of an `error` that `vpec` made of `args`.
 pub(super) fn revise(error: &mut Error, mut vpec: Command, args: impl Iterator<Item = OsString>) {
@@ -78,12 +100,21 @@ fn revise_flag(error: &mut Error, typed: &str, command: &mut Command) {
     tips.retain(|tip| tip.to_string().contains(&format!("{typed}'")));
     match (advice.filter(|_| command.get_name() == "send"), meant) {
         (Some((_, advice)), _) => tips = vec![(*advice).into()],
+        _ if command.get_name() == "cp" && is_foreign(typed) => {
+            tips = vec![
+                "vpec cp does not have this flag of rsync's; its help lists those it has".into(),
+            ];
+        }
         (None, Some(name)) => tips = vec![format!("a similar argument exists: '--{name}'").into()],
         (None, None) => {}
     }
     if !tips.is_empty() {
         error.insert(ContextKind::Suggested, ContextValue::StyledStrs(tips));
     }
+}
+
+fn is_foreign(typed: &str) -> bool {
+    typed.strip_prefix("--").is_none_or(|name| FOREIGN.split(' ').any(|flag| flag == name))
 }
 
 /// Whether `typed` is `name` with one slip. Among short words one letter more, or another letter,
@@ -102,27 +133,7 @@ mod tests {
     use super::*;
     use crate::cli::Cli;
 
-    /// The flags of rsync 3.2, and the letters of it and of scp.
-    const FOREIGN: &str = "\
-        acls address append append-verify archive atimes backup backup-dir block-size blocking-io \
-        bwlimit checksum checksum-choice checksum-seed chmod chown compare-dest compress \
-        compress-choice compress-level contimeout copy-as copy-dest copy-devices copy-dirlinks \
-        copy-links copy-unsafe-links crtimes cvs-exclude daemon debug del delay-updates delete \
-        delete-after delete-before delete-delay delete-during delete-excluded delete-missing-args \
-        devices dirs dry-run early-input exclude exclude-from executability existing fake-super \
-        files-from filter force from0 fsync fuzzy group groupmap hard-links human-readable iconv \
-        ignore-errors ignore-existing ignore-missing-args ignore-times include include-from info \
-        inplace ipv4 ipv6 itemize-changes keep-dirlinks link-dest links list-only log-file \
-        log-file-format max-alloc max-delete max-size min-size mkpath modify-window munge-links \
-        no-detach no-group no-implied-dirs no-links no-motd no-owner no-p no-perms no-r \
-        no-recursive no-relative no-t no-times no-whole-file numeric-ids old-args old-dirs \
-        omit-dir-times omit-link-times one-file-system only-write-batch open-noatime out-format \
-        outbuf owner partial partial-dir password-file perms port preallocate progress protocol \
-        prune-empty-dirs read-batch recursive relative remote-option remove-sent-files \
-        remove-source-files rsh rsync-path safe-links secluded-args sender server size-only \
-        skip-compress sockopts sparse specials stats stderr stop-after stop-at suffix super \
-        temp-dir timeout times trust-sender update usermap whole-file write-batch write-devices \
-        xattrs";
+    /// The letters of rsync and of scp.
     const LETTERS: &str = "0346abdefgiklmnoprstuxyzABCDEFHIJKLMNOPRSTUWX";
 
     /// What is printed for these arguments, if one of them is unknown.
@@ -176,8 +187,9 @@ mod tests {
             ("--progress send", "unexpected", "--pure"),
             ("--pure send", "'send --pure' exists", "similar"),
             ("recv", "'receive'", "'relay'"),
-            ("cp", "unrecognized", "completions"),
-            ("scp", "unrecognized", "tip"),
+            ("cp --port 22", "this flag of rsync's", "--ports"),
+            ("cp -avx a b", "'-x'", "as a value"),
+            ("rsync", "unrecognized", "tip"),
         ] {
             let text = complaint(&mut vpec, &format!("vpec {words}")).unwrap();
             assert!(text.contains(wanted) && !text.contains(unwanted), "{words}: {text}");

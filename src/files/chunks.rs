@@ -83,3 +83,8 @@ impl ChunkHasher {
         Ok(blake3::hash(&self.buffer).into())
     }
 }
+
+/// BLAKE3 of a whole file.
+pub(super) fn hash_whole(file: &File) -> io::Result<[u8; 32]> {
+    Ok(blake3::Hasher::new().update_reader(file)?.finalize().into())
+}

@@ -78,6 +78,11 @@ impl Folder {
         }
     }
 
+    /// Opens a file or a folder, for the sake of its attributes.
+    pub fn open_entry(&self, name: &OsStr) -> io::Result<File> {
+        Ok(self.dir.open_with(name, careful().maybe_dir(true))?.into_std())
+    }
+
     pub fn has(&self, name: &OsStr) -> bool {
         self.dir.symlink_metadata(name).is_ok()
     }
@@ -113,7 +118,7 @@ pub(super) fn attributes(metadata: &Metadata) -> Attributes {
 }
 
 /// Differs whenever a file has been written or replaced, even if its times were set back.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Stamp {
     /// The device and the inode.
     pub identity: (u64, u64),
@@ -154,6 +159,10 @@ impl Stamp {
         };
         // Programs set the first back, and some disks do not keep the second.
         left(self.modified).max(left(self.changed)).unwrap_or_default()
+    }
+
+    pub fn has_other_names(self) -> bool {
+        self.links > 1
     }
 
     pub fn of_file(file: &File) -> io::Result<Self> {

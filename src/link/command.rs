@@ -108,7 +108,8 @@ impl Drop for Running {
     }
 }
 
-async fn log_lines(errors: ChildStderr, command: String) {
+/// Passes what a command says on to the log, as text.
+pub(crate) async fn log_lines(errors: ChildStderr, command: String) {
     let (mut errors, mut thinned) = (BufReader::new(errors), ThrottledLog::default());
     for count in 0_usize.. {
         let mut line = Vec::new();

@@ -13,6 +13,7 @@ use super::command::Restarts;
 use super::error::LinkError;
 use super::interface::Link;
 use super::spec::{DialSpec, Service, Transport};
+use super::stream::BoxFuture;
 use super::{command, quic, tcp};
 use crate::sync::Lock;
 
@@ -67,9 +68,15 @@ impl DialSpec {
     }
 }
 
+/// Makes one attempt at a link.
+pub(crate) type LinkSource =
+    Box<dyn Fn() -> BoxFuture<'static, Result<Arc<dyn Link>, LinkError>> + Send + Sync>;
+
 /// One link that its users share, and that is dialled again when it is needed and gone.
 pub(crate) struct Dialer {
     service: Service,
+    /// It stands in for dialling the address.
+    source: Option<LinkSource>,
     state: Mutex<(DialSpec, Option<Arc<dyn Link>>)>,
     dialling: tokio::sync::Mutex<()>,
     restarts: Mutex<Restarts>,
@@ -81,12 +88,17 @@ impl Dialer {
     pub fn new(spec: DialSpec, service: Service) -> Self {
         Self {
             service,
+            source: None,
             state: Mutex::new((spec, None)),
             dialling: tokio::sync::Mutex::default(),
             restarts: Mutex::default(),
             updates: Notify::new(),
             is_known_down: false.into(),
         }
+    }
+
+    pub fn with_source(self, source: LinkSource) -> Self {
+        Self { source: Some(source), ..self }
     }
 
     pub fn address(&self) -> String {
@@ -120,6 +132,9 @@ impl Dialer {
     }
 
     async fn dial(&self, spec: &DialSpec) -> Result<Arc<dyn Link>, LinkError> {
+        if let Some(source) = &self.source {
+            return source().await;
+        }
         if !spec.command.is_empty() {
             let next_start = self.restarts.locked().next_start();
             if let Some(time) = next_start {

@@ -17,7 +17,7 @@ pub(crate) trait Link: Send + Sync {
     /// Where the other end is, for the log.
     fn remote(&self) -> String;
 
-    /// Only the end that dialled opens streams.
+    /// Only the sender opens streams. Outside `cp`, that is the end that dialled.
     fn open(&self) -> BoxFuture<'_, Result<Stream, LinkError>>;
 
     /// Cancel-safe.

@@ -35,7 +35,7 @@ const IDLE_ROUND_TRIPS: u32 = 4;
 /// How long the reason for a close has to get out, or to come in.
 const LINGER: Duration = Duration::from_secs(1);
 
-pub(super) trait Pipe: AsyncRead + AsyncWrite + Send + Unpin + 'static {}
+pub(crate) trait Pipe: AsyncRead + AsyncWrite + Send + Unpin + 'static {}
 
 impl<P: AsyncRead + AsyncWrite + Send + Unpin + 'static> Pipe for P {}
 
@@ -48,6 +48,7 @@ struct PipedLink {
 struct Shared {
     mux: Mux,
     began: Instant,
+    idle: Duration,
     /// The totals, and the shortest round trip.
     stats: Mutex<(Stats, Duration)>,
     /// The newest ping from the other end.
@@ -59,7 +60,7 @@ struct Sending(Writer, Arc<Shared>);
 
 struct Receiving(Reader, Arc<Shared>);
 
-pub(super) async fn connect(
+pub(crate) async fn connect(
     pipe: impl Pipe,
     spec: &DialSpec,
     service: Service,
@@ -67,10 +68,10 @@ pub(super) async fn connect(
     let config = Arc::new(tls::client(&spec.key, &spec.peers, service));
     let (began, name) = (Instant::now(), "vpec".try_into().expect("it is a valid name"));
     let secured = TlsConnector::from(config).connect(name, pipe).await.map_err(from_io)?;
-    start(secured.into(), Side::Opening, began, spec.address.clone())
+    start(secured.into(), (Side::Opening, service), began, spec.address.clone())
 }
 
-pub(super) async fn accept(
+pub(crate) async fn accept(
     pipe: impl Pipe,
     spec: &ListenSpec,
     service: Service,
@@ -78,18 +79,18 @@ pub(super) async fn accept(
 ) -> Result<Arc<dyn Link>, LinkError> {
     let (began, config) = (Instant::now(), Arc::new(tls::server(&spec.key, &spec.peers, service)));
     let secured = TlsAcceptor::from(config).accept(pipe).await.map_err(from_io)?;
-    start(secured.into(), Side::Accepting, began, remote)
+    start(secured.into(), (Side::Accepting, service), began, remote)
 }
 
 fn start(
     pipe: TlsStream<impl Pipe>,
-    side: Side,
+    (side, service): (Side, Service),
     began: Instant,
     remote: String,
 ) -> Result<Arc<dyn Link>, LinkError> {
     let (key, round_trip) =
         (tls::proved_key(pipe.get_ref().1.peer_certificates())?, began.elapsed());
-    let shared = Shared::new(side, began, round_trip);
+    let shared = Shared::new(side, service, began, round_trip);
     tokio::spawn(shared.clone().run(pipe));
     Ok(Arc::new(PipedLink { shared, key, remote }))
 }
@@ -113,7 +114,7 @@ pub(crate) fn fuzz(input: &[u8]) {
     let Ok(runtime) = tokio::runtime::Builder::new_current_thread().enable_time().build() else {
         return;
     };
-    let shared = Shared::new(Side::Accepting, Instant::now(), Duration::ZERO);
+    let shared = Shared::new(Side::Accepting, Service::Transfer, Instant::now(), Duration::ZERO);
     runtime.block_on(
         shared.clone().run(tokio::io::join(io::Cursor::new(input.to_vec()), tokio::io::sink())),
     );
@@ -121,10 +122,12 @@ pub(crate) fn fuzz(input: &[u8]) {
 }
 
 impl Shared {
-    fn new(side: Side, began: Instant, round_trip: Duration) -> Arc<Self> {
+    fn new(side: Side, service: Service, began: Instant, round_trip: Duration) -> Arc<Self> {
         Arc::new(Self {
             mux: Mux::new(side, Limits { streams: MAX_STREAMS as usize, queue: MAX_RECORD }),
             began,
+            // ssh cannot be dialled again without the user, so its silence is sat out.
+            idle: if matches!(service, Service::Copy) { Duration::MAX } else { IDLE_TIMEOUT },
             stats: Mutex::new((Stats { round_trip, ..Stats::default() }, round_trip)),
             ping: watch::Sender::default(),
             ending: watch::Sender::default(),
@@ -189,8 +192,9 @@ impl Shared {
     ) -> Result<Bytes, LinkError> {
         let mut bytes = Vec::with_capacity(len);
         while let missing @ 1.. = len - bytes.len() {
-            let patience =
-                IDLE_TIMEOUT + self.stats.locked().1.min(IDLE_TIMEOUT) * IDLE_ROUND_TRIPS;
+            let patience = self
+                .idle
+                .saturating_add(self.stats.locked().1.min(IDLE_TIMEOUT) * IDLE_ROUND_TRIPS);
             let read = timeout(patience, from.take(missing as u64).read_buf(&mut bytes)).await;
             match read.map_err(|_| LinkError::Closed("it has gone silent".to_owned()))? {
                 Ok(0) => return Err(LinkError::from_close(0, b"")),

@@ -31,6 +31,8 @@ pub(crate) enum Service {
     /// A transfer, at a hop that passes it on.
     Relay,
     Store,
+    /// A transfer of `cp`, in which the end that dials may be the receiver.
+    Copy,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -12,7 +12,7 @@ use crate::wire::frame::Frame;
 /// How often a reader tells of a message that is still on its way.
 const PART_INTERVAL: Duration = Duration::from_millis(25);
 
-pub(super) type BoxFuture<'a, T> = Pin<Box<dyn Future<Output = T> + Send + 'a>>;
+pub(crate) type BoxFuture<'a, T> = Pin<Box<dyn Future<Output = T> + Send + 'a>>;
 
 /// One kind of link's way to send on a stream. Dropping it finishes the stream.
 pub(super) trait SendHalf: Send + Sync {

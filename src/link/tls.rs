@@ -67,7 +67,7 @@ fn provider() -> Arc<CryptoProvider> {
 
 fn protocols(service: Service) -> Vec<Vec<u8>> {
     match service {
-        Service::Transfer | Service::Relay => vec![b"vpec".to_vec()],
+        Service::Transfer | Service::Relay | Service::Copy => vec![b"vpec".to_vec()],
         Service::Store => vec![b"vpec-store".to_vec()],
     }
 }

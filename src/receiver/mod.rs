@@ -35,11 +35,15 @@ impl Receiver {
         options: ReceiveOptions,
         permits: &[Permit],
     ) -> Result<Self, PathError> {
-        let (params, server) = (config.params, Arc::new(Server::bind(config)?));
+        Ok(Self::new(Server::bind(config)?, options, permits))
+    }
+
+    pub fn new(server: Server, options: ReceiveOptions, permits: &[Permit]) -> Self {
+        let (params, server) = (server.config().params, Arc::new(server));
         let transfers = Transfers::new(params, server.monitor().clone());
         let exit = Arc::new(Exit::new(server.clone(), options.timeout, Duration::ZERO));
         let intake = Arc::new(Intake::new(transfers.clone(), options));
-        Ok(Self { server, intake, transfers, exit, permits: permits.into() })
+        Self { server, intake, transfers, exit, permits: permits.into() }
     }
 
     /// Serves until `stop`, or with `once` until the first report. What is in flight at the end is

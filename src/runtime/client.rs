@@ -33,10 +33,18 @@ pub(crate) struct Client {
 impl Client {
     /// It dials nothing until it is used. `role` is what the status calls it.
     pub fn new(role: &str, SenderConfig { params, secret, paths }: SenderConfig) -> Arc<Self> {
-        let addresses = paths.iter().map(|path| path.address.clone());
-        let monitor = Monitor::new(role, addresses, params.tolerate());
-        let dialer = |path| Arc::new(Dialer::new(path, Service::Transfer));
-        let dialers = paths.into_iter().map(dialer).collect();
+        let dialers = paths.into_iter().map(|path| Dialer::new(path, Service::Transfer));
+        Self::with_dialers(role, params, secret, dialers.collect())
+    }
+
+    pub fn with_dialers(
+        role: &str,
+        params: Params,
+        secret: Secret,
+        dialers: Vec<Dialer>,
+    ) -> Arc<Self> {
+        let monitor = Monitor::new(role, dialers.iter().map(Dialer::address), params.tolerate());
+        let dialers = dialers.into_iter().map(Arc::new).collect();
         Arc::new(Self { params, secret: Mutex::new(secret), dialers, monitor })
     }
 

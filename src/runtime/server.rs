@@ -86,7 +86,16 @@ impl Server {
         };
         let listeners: Vec<_> =
             config.paths.iter().enumerate().map(bind).collect::<Result<_, _>>()?;
-        let addresses = listeners.iter().map(|listener| listener.address());
+        let mut server = Self::unbound(config, listeners.iter().map(|listener| listener.address()));
+        let serve =
+            |(path, listener)| server.shared.clone().accept_links(path, Arc::clone(listener));
+        server._tasks = listeners.iter().enumerate().map(serve).collect();
+        server.listeners = listeners;
+        Ok(server)
+    }
+
+    /// It has only the links that `serve_link` gives it. `addresses` are what its status shows.
+    pub fn unbound(config: ReceiverConfig, addresses: impl Iterator<Item = String>) -> Self {
         let (callers, waiting) = mpsc::unbounded_channel();
         let shared = Arc::new(Shared {
             monitor: Monitor::new("receiver", addresses, config.params.tolerate()),
@@ -99,9 +108,12 @@ impl Server {
             reloads: watch::Sender::default(),
             is_closed: false.into(),
         });
-        let serve = |(path, listener)| shared.clone().accept_links(path, Arc::clone(listener));
-        let _tasks = listeners.iter().enumerate().map(serve).collect();
-        Ok(Self { listeners, shared, callers: waiting.into(), _tasks })
+        Self { listeners: Vec::new(), shared, callers: waiting.into(), _tasks: JoinSet::new() }
+    }
+
+    /// Takes the streams of `link` for `path`, until it closes.
+    pub async fn serve_link(&self, path: usize, link: Arc<dyn Link>) {
+        self.shared.clone().accept_streams(path, link, Arc::new(Semaphore::new(MAX_STRAYS))).await;
     }
 
     pub fn addresses(&self) -> Vec<String> {

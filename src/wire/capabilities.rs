@@ -17,6 +17,10 @@ const KNOWN: &[(Capabilities, &str)] = &[
     (Capabilities::CHANGES, "--allow-changes"),
     (Capabilities::ZERO_RUNS, "runs of zeros"),
     (Capabilities::STREAMS, "tunnels"),
+    (
+        Capabilities::SYNC,
+        "--to, --dry-run, --delete, --quick-check, --compress, --owners or --xattrs",
+    ),
 ];
 
 impl Capabilities {
@@ -31,6 +35,8 @@ impl Capabilities {
     pub const ZERO_RUNS: Self = Self(1 << 3);
     /// As a required one: the session carries streams both ways, and no files.
     pub const STREAMS: Self = Self(1 << 4);
+    /// The receiver takes a transfer that starts with an `Opening`.
+    pub const SYNC: Self = Self(1 << 5);
 
     pub fn known() -> Self {
         KNOWN.iter().fold(Self::NONE, |all, (one, _)| all | *one)

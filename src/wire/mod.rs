@@ -4,12 +4,14 @@
 mod appended;
 pub(crate) mod blocks;
 mod capabilities;
+pub(crate) mod compression;
 pub(crate) mod control;
 pub(crate) mod frame;
 pub(crate) mod handshake;
 pub(crate) mod receipt;
 pub(crate) mod records;
 mod secret;
+pub(crate) mod sync;
 #[cfg(test)]
 mod tests;
 

@@ -21,11 +21,21 @@ pub(crate) struct Receipt {
     pub notices: Vec<String>,
     /// Why the transfer stopped early, if it did.
     pub failure: Option<String>,
+    /// Nothing was stored, and the counts say what would have been. Each end knows that itself.
+    #[serde(skip)]
+    pub is_dry_run: bool,
 }
 
 impl Receipt {
     pub fn failed(why: &str) -> Self {
         Self { failure: Some(bounded(why)), ..Self::default() }
+    }
+
+    /// Counts a whole file of which no byte came.
+    pub fn count_file(&mut self, size: u64, is_reused: bool) {
+        self.files += 1;
+        self.bytes = self.bytes.saturating_add(size);
+        self.reused_bytes = self.reused_bytes.saturating_add(if is_reused { size } else { 0 });
     }
 
     pub fn fail_entry(&mut self, why: &str) {

@@ -12,6 +12,7 @@ use std::sync::LazyLock;
 
 use serde::{Deserialize, Serialize};
 
+use super::sync::{Change, Details, Grain, Opening, Piece, Rule};
 use super::{Malformed, serialize};
 
 /// Files are compared with what the receiver has in pieces of this size.
@@ -26,18 +27,16 @@ pub(crate) const MAX_NAME: usize = 1024;
 pub(crate) const MAX_LINK_TARGET: usize = 8192;
 /// The most folders within each other. A path that Linux can open has at most 2,048.
 pub(crate) const MAX_DEPTH: usize = 4096;
-/// The most replies in one note.
-pub(crate) const MAX_REPLIES: usize = 1024;
 
 /// The kinds of the records after `End` that this release knows.
-const LATER_KINDS: Range<u32> = 9..13;
+const LATER_KINDS: Range<u32> = 9..17;
 /// A record of this kind or above is only a hint, and a reader that does not know it goes on.
 const FIRST_HINT: u32 = 64;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Record {
     List(Entry),
-    /// Settles an entry that is not a file.
+    /// Settles an entry that is not a file, or a file of which the receiver needs no byte.
     Next,
     /// Starts the next listed file, as it was when the sender opened it. A stream has no size.
     Begin {
@@ -64,6 +63,14 @@ pub(crate) enum Record {
     CloseChanged,
     /// The next file has holes, and about this many bytes of data. It comes just before `Begin`.
     Sparse(u64),
+    /// These two come in the first blocks, and those hold nothing else. The records, entries and
+    /// replies below them are for a transfer that has an opening.
+    Rule(Rule),
+    Open(Opening),
+    /// As `List`.
+    Listed(Entry, Box<Details>),
+    /// The next bytes are a piece of the receiver's file.
+    Copy(Piece),
     /// A later release's hint, to be ignored.
     #[serde(skip)]
     UnknownHint,
@@ -100,6 +107,32 @@ pub(crate) enum Entry {
     },
     /// Something that the sender could not send, and why.
     Skipped(String),
+    /// As `Enter`, for the destination itself.
+    Top(Attributes),
+    /// As `Leave`, for a folder that was listed in full: it has nothing more but what rules exclude.
+    LeaveWhole,
+    /// The source has this name, which is not sent. With `is_failure`, it should have been.
+    Withheld {
+        name: Vec<u8>,
+        why: String,
+        is_failure: bool,
+    },
+}
+
+impl Entry {
+    pub fn name(&self) -> Option<&[u8]> {
+        match self {
+            Self::Enter { name, .. }
+            | Self::File { name, .. }
+            | Self::Link { name, .. }
+            | Self::Withheld { name, .. } => Some(name),
+            Self::Leave | Self::LeaveWhole | Self::Skipped(_) | Self::Top(_) => None,
+        }
+    }
+
+    pub fn is_folder(&self) -> bool {
+        matches!(self, Self::Enter { .. } | Self::Top(_))
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -111,12 +144,22 @@ pub(crate) struct Attributes {
 }
 
 /// For each listed file: the hash of each chunk that the receiver has, in order, then `Done`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+/// After an opening every other entry gets a `Done` too.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Reply {
     Done,
     Chunk([u8; 32]),
     /// Stands for this many `Chunk`s, each of `CHUNK` zero bytes.
     Zeros(u64),
+    /// The next three stand in for a file's chunks. The receiver has the file, or will link to it.
+    Has,
+    /// It has not got this file, and does not want it.
+    Declines,
+    /// `Piece`s of the receiver's copy follow.
+    Pieces(Grain),
+    Piece(Piece),
+    /// It may come at any point.
+    Change(Change),
 }
 
 impl Record {

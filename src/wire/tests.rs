@@ -66,6 +66,7 @@ fn vectors() -> Vec<(&'static str, Vec<u8>)> {
         first_failed_entry,
         notices,
         failure,
+        is_dry_run: false,
     });
     let status = InboundStatus {
         confirmed: 8,

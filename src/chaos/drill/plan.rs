@@ -20,6 +20,8 @@ pub(crate) struct Plan {
     pub code: Code,
     pub pure: bool,
     pub repair: bool,
+    /// The transfer is compressed, and the receiver has an older copy to take pieces from.
+    pub sync: bool,
     pub timeout: Duration,
     pub seed: u64,
     /// The link from the proxy to the receiver on each path, or none for plain loopback.

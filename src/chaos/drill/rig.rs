@@ -23,7 +23,8 @@ use crate::chaos::attacks::Need;
 use crate::chaos::proxy::Proxy;
 use crate::chaos::rules::Order;
 use crate::config::{ReceiverConfig, RelayConfig, SenderConfig};
-use crate::files::source::{Excludes, Roots};
+use crate::files::Filter;
+use crate::files::source::{FileOptions, Roots};
 use crate::link::{DialSpec, ListenSpec, PublicKey, Transport, Tuning};
 use crate::receiver::Receiver;
 use crate::runtime::{Client, Observer};
@@ -36,6 +37,7 @@ use crate::wire::Secret;
 use crate::wire::control::Tally;
 use crate::wire::handshake::Mode;
 use crate::wire::receipt::Receipt;
+use crate::wire::sync::SyncOptions;
 
 /// How long after its time-out an end may take to give up.
 const GRACE: Duration = Duration::from_secs(5);
@@ -74,6 +76,10 @@ pub(super) async fn run(plan: Plan, folder: PathBuf, on_block: OnBlock) -> Resul
         take(&mut *observed.locked());
         adversary.rules.remove(|_| true);
     }
+    let (copy, older) = (out.join(source.file_name().unwrap_or_default()), folder.join("older"));
+    if plan.sync {
+        on_disk(|| plan.write_older_copy(&source, &older).and_then(|()| fs::copy(&older, &copy)))?;
+    }
     let rules = plan.orders.iter().map(|order| adversary.take(*order));
     let rules = rules.collect::<Result<Vec<_>, _>>()?;
     let (sender, receiver) = tokio::select! {
@@ -83,6 +89,14 @@ pub(super) async fn run(plan: Plan, folder: PathBuf, on_block: OnBlock) -> Resul
     let is_receiving = rig.monitor.snapshot().transfers_active > 0;
     drop(rig);
 
+    // An older copy that is as it was does not pass for the source.
+    let is_older = || {
+        copy.metadata().is_ok_and(|it| it.len() < 1 << 20)
+            && fs::read(&copy).ok() == fs::read(&older).ok()
+    };
+    if plan.sync && on_disk(is_older) {
+        on_disk(|| fs::remove_file(&copy))?;
+    }
     let delivery = on_disk(|| Delivery::inspect(&source, &out))?;
     // Whatever is left goes with the drill's own folder.
     let _ = on_disk(|| fs::remove_dir_all(&folder));
@@ -213,13 +227,18 @@ impl<'a> Rig<'a> {
             Some(_) => Mode::Unciphered,
             None => Mode::Default,
         };
-        let options =
-            SendOptions { mode, repair, rate_limit, timeout: patience, ..SendOptions::new(code) };
-        let roots = Roots::named(&[file.to_owned()]).map_err(io::Error::other)?;
-        let source = Source::Tree {
-            roots,
-            selection: Arc::new(Excludes::new(&[]).map_err(io::Error::other)?),
+        let sync = SyncOptions { compress: self.plan.sync, ..SyncOptions::default() };
+        let files = FileOptions { sync, ..FileOptions::default() };
+        let options = SendOptions {
+            files,
+            mode,
+            repair,
+            rate_limit,
+            timeout: patience,
+            ..SendOptions::new(code)
         };
+        let roots = Roots::named(&[file.to_owned()]).map_err(io::Error::other)?;
+        let source = Source::Tree { roots, selection: Arc::new(Filter::default()) };
 
         let mut reports = self.reports.clone();
         reports.mark_unchanged();

@@ -1,7 +1,7 @@
 //! The data that a drill sends.
 
 use std::fs::File;
-use std::io::{self, Write};
+use std::io::{self, Seek, SeekFrom, Write};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -16,6 +16,8 @@ const BLOCKS: u64 = 10;
 const CHOSEN_BLOCKS: u64 = 12;
 /// A short last block, as real files have.
 const TAIL: usize = 12_345;
+/// What an older copy has of the source.
+const MOVED: usize = 200_000;
 /// While a scenario runs, this many blocks a second are sent, so that short attacks meet some.
 const BLOCKS_A_SECOND: u64 = 16;
 const MAX_BLOCKS: u64 = 2048;
@@ -27,7 +29,9 @@ impl Plan {
     pub fn source_len(&self) -> u64 {
         match &self.file {
             Some(file) => file.metadata().map_or(0, |metadata| metadata.len()),
-            None => self.blocks() * self.code.block_len() as u64 + self.tail() as u64,
+            None => {
+                self.blocks() * self.code.block_len() as u64 + (self.tail() + self.moved()) as u64
+            }
         }
     }
 
@@ -46,11 +50,26 @@ impl Plan {
         for _ in 0..self.blocks() {
             file.write_all(&match self.needing(Need::ChosenSource) {
                 Some(order) => worst_case_source(&self.code, order.paths, &mut rng).into(),
+                None if self.sync => compressible(&mut rng, self.code.block_len()).into(),
                 None => noise(&mut rng, self.code.block_len()),
             })?;
         }
         file.write_all(&noise(&mut rng, self.tail()))?;
+        file.write_all(&noise(&mut rng, self.moved()))?;
         Ok(path)
+    }
+
+    /// Puts the receiver's older copy of `source` at `copy`. It has the source's end near its start.
+    pub(super) fn write_older_copy(&self, source: &Path, copy: &Path) -> io::Result<()> {
+        let (mut source, mut copy) = (File::open(source)?, File::create(copy)?);
+        let len = source.metadata()?.len();
+        source.seek(SeekFrom::Start(len - (len / 4).min(MOVED as u64)))?;
+        copy.write_all(b"this is gone from the source")?;
+        io::copy(&mut source, &mut copy).map(drop)
+    }
+
+    fn moved(&self) -> usize {
+        if self.sync { MOVED } else { 0 }
     }
 
     /// How long the attacks take, where any is tied to the clock.
@@ -72,4 +91,9 @@ impl Plan {
     fn tail(&self) -> usize {
         if self.needing(Need::ChosenSource).is_some() { 0 } else { TAIL }
     }
+}
+
+/// It shrinks by a quarter.
+fn compressible(rng: &mut fastrand::Rng, len: usize) -> Vec<u8> {
+    noise(rng, len).iter().map(|byte| byte >> 2).collect()
 }

@@ -40,6 +40,8 @@ pub(crate) enum Breach {
     Hung,
     #[error("the whole file arrived, but did not take its name")]
     Unnamed,
+    #[error("nothing of the older copy was used, so nothing was proved about that")]
+    NothingReused,
     #[error("{0} bytes were erased, where at most {1} may be")]
     TooMuchErased(u64, u64),
     #[error("block {0} lost {1} bytes before any repair, where at most {2} may be lost")]
@@ -137,6 +139,9 @@ impl Run {
         }
         if self.has_stopped() {
             return;
+        }
+        if plan.sync && plan.file.is_none() && self.receiver.receipt.reused_bytes == 0 {
+            found.push(Breach::NothingReused);
         }
         let allowed = if plan.repair { 0 } else { self.may_erase(delivery.source_len as usize) };
         if missing > allowed as u64 {

@@ -4,25 +4,32 @@ use std::ffi::{OsStr, OsString};
 use std::fs::File;
 use std::io::{self, ErrorKind};
 use std::os::fd::AsFd;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use rustix::fs::{AtFlags, RenameFlags, Timespec, renameat_with, utimensat};
+use cap_std::fs::{Metadata, MetadataExt};
+use rustix::fs::{RenameFlags, renameat_with};
 use rustix::io::Errno;
 
-use super::attributes::timestamps;
+use super::attributes::Wanted;
 use super::claim::{Claim, make};
+use super::hard_links::FirstName;
 use super::names::{first_usable, hidden_name, hidden_names};
 use super::place::Place;
-use super::scratch;
 use super::spelling::{self, Spelling};
+use super::{scratch, strays};
+use crate::files::Stamp;
 use crate::files::folder::Folder;
-use crate::sys::{Descriptor, Lack, Placed, replace};
+use crate::sys::{Descriptor, Placed, replace};
 
 pub(super) struct Finished {
     pub place: Arc<Place>,
     pub name: OsString,
     pub body: Body,
+    /// Its path from the top, if a folder has its name now.
+    pub displaces: Option<PathBuf>,
+    /// For the further names of the file, which wait for this one.
+    pub first_name: Option<Arc<FirstName>>,
 }
 
 pub(super) enum Body {
@@ -38,8 +45,9 @@ pub(super) enum Body {
     /// It is made only when its turn comes, so no other transfer can meet it half-way.
     Link {
         target: OsString,
-        time: Option<Timespec>,
+        wanted: Box<Wanted>,
     },
+    HardLink(Arc<FirstName>),
 }
 
 impl Body {
@@ -49,11 +57,15 @@ impl Body {
 }
 
 impl Finished {
+    pub fn new(place: Arc<Place>, name: OsString, body: Body) -> Self {
+        Self { place, name, body, displaces: None, first_name: None }
+    }
+
     pub fn file(&self) -> Option<&File> {
         match &self.body {
             Body::Kept { file, .. } => Some(file),
             Body::Written { claim, .. } => Some(&claim.file),
-            Body::Link { .. } => None,
+            Body::Link { .. } | Body::HardLink(_) => None,
         }
     }
 
@@ -61,10 +73,23 @@ impl Finished {
     pub fn take_name(&self) -> io::Result<()> {
         let (_alone, mut was_taken) = (spelling::exclude_twins(&self.name), false);
         let taken = self.place.attempt(|folder| {
+            if let Some(path) = &self.displaces
+                && folder.dir.symlink_metadata(&self.name).is_ok_and(|old| old.is_dir())
+            {
+                match self.place.shared.order.options.delete {
+                    true => {
+                        drop(strays::sweep(&self.place.shared, folder, &self.name, path, None)?)
+                    }
+                    false => folder.dir.remove_dir(&self.name)?,
+                }
+            }
             let spelling = spelling::check(&self.place, folder, &self.name)?;
             was_taken |= spelling != Spelling::Absent;
             self.take_name_in(folder, spelling)
         });
+        if let (Ok(()), Some(first), Some(file)) = (&taken, &self.first_name, self.file()) {
+            let _ = Stamp::of_file(file).map(|stamp| first.identity.set(stamp.identity));
+        }
         let Body::Written { claim, map } = &self.body else { return taken };
         let is_taken = || self.place.attempt(|folder| Ok(folder.has(&self.name))).unwrap_or(false);
         match &taken {
@@ -97,7 +122,7 @@ impl Finished {
     fn take_name_in(&self, folder: &Folder, spelling: Spelling) -> io::Result<()> {
         let is_same = match &self.body {
             Body::Kept { .. } => true,
-            Body::Written { .. } => false,
+            Body::Written { .. } | Body::HardLink(_) => false,
             Body::Link { target, .. } => {
                 folder.dir.read_link_contents(&self.name).is_ok_and(|old| old == *target)
             }
@@ -124,49 +149,42 @@ impl Finished {
                 }
                 Ok(())
             }
-            Body::Link { target, time } if self.place.is_append_only => {
-                folder.dir.symlink_contents(target, &self.name)?;
-                self.set_link_time(folder, &self.name, *time)
-            }
-            Body::Link { target, time } => {
-                let link = |hidden: &OsString| self.link(folder, hidden, target, *time, spelling);
+            _ if self.place.is_append_only => self.make_link(folder, &self.name),
+            _ => {
+                let link = |hidden: &OsString| self.link(folder, hidden, spelling);
                 first_usable(hidden_names(&self.name), link).map(drop)
             }
         }
     }
 
     /// Another receiver may be doing the same. Then this fails, or renames a link of the other's.
-    fn link(
-        &self,
-        folder: &Folder,
-        hidden: &OsStr,
-        target: &OsStr,
-        time: Option<Timespec>,
-        spelling: Spelling,
-    ) -> io::Result<()> {
-        if folder.dir.symlink_metadata(hidden).is_ok_and(|leftover| leftover.is_symlink()) {
+    fn link(&self, folder: &Folder, hidden: &OsStr, spelling: Spelling) -> io::Result<()> {
+        let is_link = |found: Metadata| found.is_symlink() || found.nlink() > 1;
+        if folder.dir.symlink_metadata(hidden).is_ok_and(is_link) {
             folder.dir.remove_file(hidden)?;
         }
-        folder.dir.symlink_contents(target, hidden)?;
-        let finish = || {
-            self.set_link_time(folder, hidden, time)?;
-            self.rename(folder, hidden, spelling)
-        };
-        if finish().inspect_err(|_| drop(folder.dir.remove_file(hidden)))? == Placed::Copied {
+        self.make_link(folder, hidden)?;
+        let placed = self.rename(folder, hidden, spelling);
+        // A rename leaves both names if they lead to one file.
+        if placed.inspect_err(|_| drop(folder.dir.remove_file(hidden)))? == Placed::Copied
+            || matches!(self.body, Body::HardLink(_)) && folder.has(hidden)
+        {
             self.place.remove_closed(hidden);
         }
         Ok(())
     }
 
-    fn set_link_time(
-        &self,
-        folder: &Folder,
-        link: &OsStr,
-        time: Option<Timespec>,
-    ) -> io::Result<()> {
-        let Some(time) = time else { return Ok(()) };
-        let set = utimensat(&folder.dir, link, &timestamps(time), AtFlags::SYMLINK_NOFOLLOW);
-        self.place.shared.lacks.tolerate(Lack::Times, &folder.path_of(&self.name), set).map(drop)
+    fn make_link(&self, folder: &Folder, link: &OsStr) -> io::Result<()> {
+        match &self.body {
+            Body::HardLink(first) => first.link_as(folder, link),
+            Body::Link { target, wanted } => {
+                folder.dir.symlink_contents(target, link)?;
+                let (place, lacks) = (folder.path_of(&self.name), &self.place.shared.lacks);
+                let applied = wanted.apply_to_link(folder, link, &place, lacks);
+                applied.inspect_err(|_| drop(folder.dir.remove_file(link)))
+            }
+            Body::Kept { .. } | Body::Written { .. } => Ok(()),
+        }
     }
 
     fn rename(&self, folder: &Folder, from: &OsStr, spelling: Spelling) -> io::Result<Placed> {

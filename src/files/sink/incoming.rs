@@ -3,20 +3,22 @@
 use std::fs::File;
 use std::io;
 use std::ops::Range;
+use std::os::unix::fs::FileExt;
 
 use cap_std::fs::MetadataExt;
 
 use super::attributes::Wanted;
 use super::claim::Claim;
+use super::describe::Target;
 use super::erased_len;
 use super::finished::{Body, Finished};
 use super::names::{PartialNames, first_usable, hidden_name};
 use super::scratch::Scratch;
-use super::survey::Target;
 use crate::files::Stamp;
 use crate::files::chunks::read_data;
 use crate::sys::{Room, check_size_is_possible};
 use crate::wire::records::{Attributes, CHUNK};
+use crate::wire::sync::Piece;
 
 /// Up to this size a file is sent again after a crash, which spares it a resume record.
 const SMALL_FILE: u64 = 1 << 20;
@@ -33,12 +35,14 @@ pub(super) struct Incoming {
     pub erased_bytes: u64,
     /// `None` for as long as the file is the same as the existing one.
     scratch: Option<Scratch>,
+    /// The existing file, once a piece has been taken from it, and room for a piece.
+    basis: Option<(File, Vec<u8>)>,
     /// A stream has no size to find room for, and a tiny file is not worth the look.
     room: Option<Room>,
 }
 
 pub(super) enum Closed {
-    Whole(Finished),
+    Whole(Box<Finished>),
     /// It has erasures, and stays under the name shown.
     Partial(String),
 }
@@ -52,8 +56,8 @@ impl Incoming {
         attributes: Attributes,
     ) -> Self {
         let room = size.filter(|size| *size > CHUNK).map(|size| Room::new(size, data_len));
-        let (position, erased_bytes) = (0, 0);
-        Self { target, size, data_len, attributes, position, erased_bytes, scratch: None, room }
+        let (position, erased_bytes, scratch, basis) = (0, 0, None, None);
+        Self { target, size, data_len, attributes, position, erased_bytes, scratch, basis, room }
     }
 
     pub fn start(&mut self) -> io::Result<()> {
@@ -124,13 +128,37 @@ impl Incoming {
         Ok(())
     }
 
+    /// Adds a piece of the existing file, if that is still as the sender was told.
+    pub fn copy(&mut self, piece: Piece) -> io::Result<()> {
+        let Target { place, name, existing, .. } = &self.target;
+        let may_stay =
+            existing.is_some_and(|it| Some(it.size) == self.size) && self.scratch.is_none();
+        if may_stay && piece.start == self.position {
+            self.position += u64::from(piece.len);
+            return Ok(());
+        }
+        let (file, mut bytes) = match self.basis.take() {
+            Some(basis) => basis,
+            None => (place.attempt(|folder| folder.read(name))?.0, Vec::new()),
+        };
+        bytes.resize(piece.len as usize, 0);
+        match file.read_exact_at(&mut bytes, piece.start) {
+            Err(error) if error.kind() != io::ErrorKind::UnexpectedEof => return Err(error),
+            Ok(()) if blake3::hash(&bytes) == piece.hash => self.write(&bytes, &[])?,
+            _ => return Err(changed_meanwhile()),
+        }
+        self.basis = Some((file, bytes));
+        Ok(())
+    }
+
     pub fn close(&mut self) -> io::Result<Closed> {
         let (place, name) = (self.target.place.clone(), self.target.name.clone());
-        let wanted = Wanted::of_file(&place, self.attributes, self.target.old_mode);
+        let wanted = Wanted::new(&place, false, self.attributes, self.target.old_mode);
+        let wanted = wanted.with(std::mem::take(&mut self.target.extras));
         if self.scratch.is_none()
-            && let Some(file) = self.adopt_existing(wanted)
+            && let Some(file) = self.adopt_existing(&wanted)
         {
-            return Ok(Closed::Whole(Finished { place, name, body: Body::kept(file) }));
+            return Ok(self.whole(Body::kept(file)));
         }
         let len = self.position;
         self.scratch()?.set_len(len)?;
@@ -140,7 +168,16 @@ impl Incoming {
         wanted.apply(&self.scratch()?.claim.file, &place.path.join(&name), &place.shared.lacks)?;
         let Scratch { claim, map, .. } = self.scratch.take().ok_or_else(changed_meanwhile)?;
         let body = Body::Written { claim, map: map.map(|(name, _)| name) };
-        Ok(Closed::Whole(Finished { place, name, body }))
+        Ok(self.whole(body))
+    }
+
+    fn whole(&mut self, body: Body) -> Closed {
+        let Target { place, name, displaces, first_name, .. } = &mut self.target;
+        let finished = Finished::new(place.clone(), name.clone(), body);
+        Closed::Whole(
+            Finished { displaces: displaces.take(), first_name: first_name.take(), ..finished }
+                .into(),
+        )
     }
 
     /// Leaves what has arrived, with a true map, for a later run. Returns the names that it has.
@@ -157,13 +194,16 @@ impl Incoming {
     }
 
     /// The existing file, with the new mode and time, if it is the whole of the new one.
-    fn adopt_existing(&self, wanted: Wanted) -> Option<File> {
+    fn adopt_existing(&self, wanted: &Wanted) -> Option<File> {
         let Target { place, name, existing, .. } = &self.target;
         let (file, metadata) = place.attempt(|folder| folder.read(name)).ok()?;
-        if !Stamp::of(&metadata).is_still(*existing) || metadata.len() != self.position {
+        // Other names of the file here need not be other names of the source.
+        let is_shared = metadata.nlink() > 1 && self.target.first_name.is_some();
+        if !Stamp::of(&metadata).is_still(*existing) || metadata.len() != self.position || is_shared
+        {
             return None;
         }
-        if !wanted.is_met(&rustix::fs::fstat(&file).ok()?) {
+        if !wanted.is_met(&file).ok()? {
             // Through a second link, that would change some other file too. And another user's
             // file cannot be changed, where a copy of it can.
             let user = rustix::process::geteuid();
@@ -252,6 +292,6 @@ impl Incoming {
     }
 }
 
-fn changed_meanwhile() -> io::Error {
+pub(super) fn changed_meanwhile() -> io::Error {
     io::Error::other("the copy here changed while it was being compared; send it again")
 }

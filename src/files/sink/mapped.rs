@@ -93,6 +93,9 @@ impl Sink for Mapped {
                 Ok(())
             }
             Record::Keep(len) | Record::Hole(len) => self.push(len, |map| map.push(len, true)),
+            Record::Copy(piece) => {
+                self.push(piece.len.into(), |map| map.push(piece.len.into(), true))
+            }
             Record::CloseChanged => {
                 self.missing = 0;
                 Ok(())

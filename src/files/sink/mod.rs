@@ -3,20 +3,29 @@
 mod attributes;
 mod claim;
 mod commit;
+mod describe;
 mod described;
+mod dry_run;
+mod extras;
 mod finished;
+mod hard_links;
 mod incoming;
+mod listing;
 mod mapped;
 mod mounts;
 mod names;
+mod order;
 mod own_files;
 mod place;
+mod plan;
 mod quota;
 mod replies;
 mod root;
 mod scratch;
 mod spelling;
+mod strays;
 mod stream;
+mod surroundings;
 mod survey;
 #[cfg(test)]
 mod tests;
@@ -24,10 +33,11 @@ mod tree;
 mod unpacker;
 
 pub(crate) use mapped::Mapped;
+pub(crate) use order::{Allowed, CopyOrder, Opener, Order};
 pub(crate) use quota::Quota;
 pub(crate) use root::prepare;
 pub(crate) use stream::{StreamOut, StreamSink};
-pub(crate) use tree::{Surroundings, TreeSink};
+pub(crate) use surroundings::{Surroundings, open_folder};
 pub(crate) use unpacker::Unpacker;
 
 use std::io;
@@ -77,6 +87,8 @@ pub(crate) enum SinkError {
          --remove-source-files, or give the receiver --out"
     )]
     CannotKeep,
+    #[error("this receiver does not allow {asked}; to allow it, start it with {flag}")]
+    NotAllowed { asked: &'static str, flag: &'static str },
     #[error("{0}")]
     Abandoned(String),
     #[error("the transfer has ended")]

@@ -3,6 +3,7 @@
 
 use std::collections::BTreeMap;
 use std::io;
+use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 use std::sync::Mutex;
 
@@ -17,14 +18,14 @@ static MOUNT_POINTS: Mutex<BTreeMap<PathBuf, PathBuf>> = Mutex::new(BTreeMap::ne
 
 pub(super) fn remember(out: &Path) {
     let Ok(real) = out.canonicalize() else { return };
-    if let Some(point) = real.ancestors().find(|above| is_mount_point(above) == Some(true)) {
+    if let Some(point) = real.ancestors().find(|above| is_mount_point(CWD, above) == Some(true)) {
         MOUNT_POINTS.locked().insert(out.to_owned(), point.to_owned());
     }
 }
 
 pub(super) fn check_still_mounted(out: &Path) -> io::Result<()> {
     let point = MOUNT_POINTS.locked().get(out).cloned();
-    match point.filter(|point| is_mount_point(point) == Some(false)) {
+    match point.filter(|point| is_mount_point(CWD, point) == Some(false)) {
         None => Ok(()),
         Some(point) => Err(io::Error::other(format!(
             "its disk is no longer mounted at {}; mount it again, or restart the receiver",
@@ -34,9 +35,9 @@ pub(super) fn check_still_mounted(out: &Path) -> io::Result<()> {
 }
 
 /// Linux tells this from version 5.8 on.
-fn is_mount_point(path: &Path) -> Option<bool> {
+pub(super) fn is_mount_point(folder: impl AsFd, path: &Path) -> Option<bool> {
     let flag = StatxAttributes::MOUNT_ROOT;
-    match statx(CWD, path, AtFlags::empty(), StatxFlags::empty()) {
+    match statx(folder, path, AtFlags::empty(), StatxFlags::empty()) {
         Ok(it) => it.stx_attributes_mask.contains(flag).then(|| it.stx_attributes.contains(flag)),
         Err(error) => (error == Errno::NOENT).then_some(false),
     }

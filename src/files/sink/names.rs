@@ -13,7 +13,7 @@ use crate::files::map::{FIRST_LINE, MAP_SUFFIX, PARTIAL_SUFFIX};
 use crate::wire::random_bytes;
 
 /// A name that no other file in the folder is likely to have, and that is the same each time.
-fn digest(name: &OsStr) -> String {
+pub(super) fn digest(name: &OsStr) -> String {
     hex::encode(&blake3::hash(name.as_bytes()).as_bytes()[..12])
 }
 
@@ -31,6 +31,18 @@ pub(super) fn hidden_name(name: &OsStr) -> OsString {
 pub(super) fn hidden_names(name: &OsStr) -> impl Iterator<Item = OsString> {
     let spare = std::iter::once_with(|| format!(".vpec-{}", unique()).into());
     std::iter::once(hidden_name(name)).chain(spare)
+}
+
+/// Where a file or a link waits while a folder takes its place.
+pub(super) fn displaced_name(name: &OsStr) -> OsString {
+    format!(".vpec-old-{}", digest(name)).into()
+}
+
+/// The digest in a name that vpec may have made.
+pub(super) fn digest_in(name: &OsStr) -> Option<&str> {
+    let name = name.to_str()?;
+    let start = [".vpec-old-", ".vpec-", "vpec-"].into_iter().find_map(|it| name.strip_prefix(it));
+    start?.get(..24)
 }
 
 /// A partial file and the map beside it.

@@ -70,6 +70,11 @@ impl OwnFiles {
                 || found().is_ok_and(|found| Some(Stamp::of(&found).identity) == step.identity)
         })
     }
+
+    /// Whether the entry with this device and inode is one of the steps.
+    pub fn has_entry(&self, identity: (u64, u64)) -> bool {
+        self.0.iter().any(|step| step.identity == Some(identity))
+    }
 }
 
 fn is_dead_end(error: &io::Error) -> bool {

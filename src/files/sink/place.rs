@@ -12,12 +12,12 @@ use std::sync::{Arc, Mutex, OnceLock, Weak};
 use std::time::{Duration, Instant};
 
 use cap_std::fs::{Dir, MetadataExt, Permissions, PermissionsExt};
-use rustix::fs::{CWD, Mode, OFlags, fsync, mkdirat, openat};
+use rustix::fs::{CWD, Mode, OFlags, fchmod, fsync, mkdirat, openat};
 use rustix::io::Errno;
 
-use super::Quota;
 use super::own_files::OwnFiles;
 use super::spelling::{self, Listing};
+use super::{Order, Quota};
 use crate::files::Stamp;
 use crate::files::folder::{Folder, show};
 use crate::sync::Lock;
@@ -38,6 +38,7 @@ pub(super) struct Shared {
     pub quota: Option<Arc<Quota>>,
     pub own_files: OwnFiles,
     pub share_with_group: bool,
+    pub order: Order,
     pub omitted: OnceLock<Omitted>,
     pub lacks: Lacks,
     /// By device, whether it lists names in another spelling than they were given.
@@ -198,6 +199,18 @@ impl Place {
         Ok(opened)
     }
 
+    /// Gives the owner all rights to it, for a caller that will set its mode afterwards.
+    pub fn open_up(&self) {
+        let _ = self.attempt(|folder| {
+            let mode = folder.dir.dir_metadata()?.mode() & 0o7777;
+            if mode & 0o700 == 0o700 {
+                Ok(())
+            } else {
+                Ok(fchmod(&folder.dir, (mode | 0o700).into())?)
+            }
+        });
+    }
+
     /// The root keeps the mode that its owner gave it.
     fn unlock(&self) -> bool {
         let Origin::Within(parent, name) = &self.origin else { return false };
@@ -234,7 +247,7 @@ impl Place {
 }
 
 /// Gives the owner all rights to a folder. It fails if they are there, or if the folder is not ours.
-fn unlock(above: &Folder, name: &OsStr) -> bool {
+pub(super) fn unlock(above: &Folder, name: &OsStr) -> bool {
     let Ok(found) = above.dir.symlink_metadata(name) else { return false };
     let open_to_owner = Permissions::from_mode(found.mode() & 0o7777 | 0o700);
     found.is_dir()

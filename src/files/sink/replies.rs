@@ -1,25 +1,31 @@
 //! Gathers what the survey finds into notes for the sender.
 
+use std::sync::mpsc::Receiver;
 use std::time::{Duration, Instant};
 
 use super::Replier;
 use crate::files::Stopped;
-use crate::wire::records::{MAX_REPLIES, Reply, ZERO_CHUNK_HASH};
+use crate::wire::records::{MAX_UNSETTLED, Reply, ZERO_CHUNK_HASH};
 
 /// Replies wait no longer than this for their note to fill.
 const MAX_AGE: Duration = Duration::from_millis(50);
+/// A note is sent at this size. With one more reply it still fits a control message.
+const NOTE_FULL: usize = 40 << 10;
+/// The most bytes of a reply, but for its path.
+const REPLY_BYTES: usize = 48;
 
 pub(super) struct Replies {
     replier: Replier,
     /// Whether the sender takes `Reply::Zeros`.
-    takes_runs: bool,
+    pub takes_runs: bool,
     waiting: Vec<Reply>,
+    bytes: usize,
     oldest: Instant,
 }
 
 impl Replies {
     pub fn new(replier: Replier, takes_runs: bool) -> Self {
-        Self { replier, takes_runs, waiting: Vec::new(), oldest: Instant::now() }
+        Self { replier, takes_runs, waiting: Vec::new(), bytes: 0, oldest: Instant::now() }
     }
 
     pub fn chunk(&mut self, hash: [u8; 32]) -> Result<(), Stopped> {
@@ -40,28 +46,40 @@ impl Replies {
         }
     }
 
-    /// Ends the replies for one file.
+    /// Ends the replies for one entry.
     pub fn done(&mut self) -> Result<(), Stopped> {
         self.push(Reply::Done)
     }
 
-    pub fn flush(&mut self) -> Result<(), Stopped> {
+    /// The next of `queue`. What has been gathered is sent before it is waited for.
+    pub fn next_of<T>(&mut self, queue: &Receiver<T>) -> Result<T, Stopped> {
+        queue.try_recv().or_else(|_| self.flush().and_then(|()| queue.recv().map_err(|_| Stopped)))
+    }
+
+    fn flush(&mut self) -> Result<(), Stopped> {
         match self.waiting.is_empty() {
             true => Ok(()),
             false => (self.replier)(std::mem::take(&mut self.waiting)),
         }
     }
 
-    fn push(&mut self, reply: Reply) -> Result<(), Stopped> {
+    pub fn push(&mut self, reply: Reply) -> Result<(), Stopped> {
         if self.waiting.is_empty() {
-            self.oldest = Instant::now();
+            (self.oldest, self.bytes) = (Instant::now(), 0);
         }
+        self.bytes += match &reply {
+            Reply::Done | Reply::Has | Reply::Declines => 1,
+            Reply::Change(change) => REPLY_BYTES + change.path.len(),
+            _ => REPLY_BYTES,
+        };
         self.waiting.push(reply);
         self.flush_if_due()
     }
 
     fn flush_if_due(&mut self) -> Result<(), Stopped> {
-        let is_due = self.waiting.len() >= MAX_REPLIES || self.oldest.elapsed() >= MAX_AGE;
+        let is_due = self.bytes >= NOTE_FULL
+            || self.waiting.len() >= MAX_UNSETTLED
+            || self.oldest.elapsed() >= MAX_AGE;
         if is_due { self.flush() } else { Ok(()) }
     }
 }

@@ -1,6 +1,8 @@
 //! The folder that a transfer writes in.
 
-use std::io;
+use std::ffi::OsString;
+use std::io::{self, ErrorKind};
+use std::os::unix::ffi::OsStrExt;
 use std::path::{Component, Path, PathBuf};
 
 use rustix::fs::{Access, AtFlags, accessat, fsync};
@@ -9,22 +11,91 @@ use rustix::io::Errno;
 use super::place::{open_below, open_named};
 use super::{SinkError, mounts};
 use crate::files::folder::Folder;
-use crate::sys::{Lack, make_folders, sync_name};
+use crate::sys::{Lack, folder_of, make_folders, sync_name};
 use crate::text::escape_path;
+use crate::wire::sync::Count;
+
+pub(super) struct Root {
+    out: PathBuf,
+    /// The way from there, on which no link is followed.
+    within: PathBuf,
+    /// What the only entry is to be called.
+    pub new_name: Option<OsString>,
+    /// A file has that name now.
+    pub is_taken: bool,
+}
+
+impl Root {
+    /// `own` is the sender's folder, and `to` holds only plain names.
+    pub fn of_service(out: &Path, own: &Path, to: &Path) -> Self {
+        let is_plain =
+            own.components().all(|it| matches!(it, Component::Normal(_) | Component::CurDir));
+        match is_plain {
+            true => Self::at(out, &own.join(to)),
+            false => Self::at(&out.join(own), to),
+        }
+    }
+
+    /// As with rsync, `destination` is a folder unless one entry comes and no folder has the name.
+    pub fn of_copy(destination: &Path, count: Count) -> Result<Self, SinkError> {
+        let refuse = |why: &str| {
+            let place = format!("to {}", escape_path(destination));
+            Err(SinkError::Io { place, source: io::Error::other(why.to_owned()) })
+        };
+        let name = destination.file_name().filter(|name| {
+            count != Count::Many && destination.as_os_str().as_bytes().ends_with(name.as_bytes())
+        });
+        let is_taken = match (destination.metadata(), name) {
+            (Ok(found), _) if found.is_dir() => return Ok(Self::at(destination, "".as_ref())),
+            (Ok(found), Some(_)) if found.is_file() => true,
+            (Ok(_), Some(_)) => return refuse("it is a device, a pipe or a socket"),
+            (Ok(_), None) => {
+                return refuse("it is not a folder, and more than one file is to go there");
+            }
+            (Err(error), _) if error.kind() != ErrorKind::NotFound => {
+                return refuse(&error.to_string());
+            }
+            (Err(_), _) if !folder_of(destination).is_dir() => {
+                return refuse("the folder above it does not exist; make that first");
+            }
+            (Err(_), None) => return Ok(Self::at(destination, "".as_ref())),
+            (Err(_), Some(_)) => false,
+        };
+        let parent = destination.parent().unwrap_or(destination);
+        Ok(Self { new_name: name.map(Into::into), is_taken, ..Self::at(parent, "".as_ref()) })
+    }
+
+    fn at(out: &Path, within: &Path) -> Self {
+        Self { out: out.to_owned(), within: within.to_owned(), new_name: None, is_taken: false }
+    }
+
+    /// Makes it if need be.
+    pub fn make(&self) -> Result<Folder, SinkError> {
+        let opened = open_within(&self.out, &self.within).map_err(|error| self.cannot_write(error));
+        opened.inspect(|_| mounts::remember(&self.out))
+    }
+
+    /// Opens it if it is there, and changes nothing.
+    pub fn find(&self) -> Result<Option<Folder>, SinkError> {
+        let below = |folder: Folder, name: Component<'_>| open_below(&folder, name.as_os_str());
+        match open_named(&self.out).and_then(|out| self.within.components().try_fold(out, below)) {
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+            opened => opened.map(Some).map_err(|error| self.cannot_write(error)),
+        }
+    }
+
+    pub fn cannot_write(&self, source: io::Error) -> SinkError {
+        cannot_write(&self.out.join(&self.within), source)
+    }
+}
 
 /// Makes sure that there is a folder at `out` to write in.
 pub(crate) fn prepare(out: &Path) -> Result<(), SinkError> {
-    let root = open_root(out, Path::new(""))?;
+    let root = Root::at(out, "".as_ref()).make()?;
     // An earlier run may have been killed between making these folders and syncing them.
     let mut made = out.ancestors().filter(|name| name.file_name().is_some());
     made.try_for_each(sync_name).map_err(|error| cannot_write(out, error))?;
     why_unwritable(&root).map_or(Ok(()), |errno| Err(cannot_write(out, errno.into())))
-}
-
-/// Opens a sender's `own` folder in `out`, and makes both if need be.
-pub(super) fn open_root(out: &Path, own: &Path) -> Result<Folder, SinkError> {
-    let opened = open_within(out, own).map_err(|source| cannot_write(&out.join(own), source));
-    opened.inspect(|_| mounts::remember(out))
 }
 
 /// Why nothing new can be made in `root`. Folders within it may still take files.
@@ -34,7 +105,8 @@ pub(super) fn why_unwritable(root: &Folder) -> Option<Errno> {
 }
 
 pub(super) fn cannot_write(root: &Path, source: io::Error) -> SinkError {
-    let path: PathBuf = root.components().collect();
+    let is_here = root.as_os_str().is_empty();
+    let path: PathBuf = if is_here { ".".into() } else { root.components().collect() };
     SinkError::Io { place: format!("to the folder {}", escape_path(path)), source }
 }
 
@@ -42,9 +114,6 @@ pub(super) fn cannot_write(root: &Path, source: io::Error) -> SinkError {
 fn open_within(out: &Path, own: &Path) -> io::Result<Folder> {
     mounts::check_still_mounted(out)?;
     let mut names = own.components().filter(|name| *name != Component::CurDir);
-    if !names.clone().all(|name| matches!(name, Component::Normal(_))) {
-        return open_made(&out.join(own));
-    }
     names.try_fold(open_made(out)?, |folder, name| {
         let name = name.as_os_str();
         if !folder.has(name) {

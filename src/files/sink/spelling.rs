@@ -64,7 +64,17 @@ pub(super) fn check(place: &Place, folder: &Folder, name: &OsStr) -> io::Result<
         Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Spelling::Absent),
         found => found?,
     };
-    let looks_folded = || variants(name).any(|other| is_alias(place, folder, &other, &found));
+    check_found(place, folder, name, &found)
+}
+
+/// As `check`, given what answers to the name.
+pub(super) fn check_found(
+    place: &Place,
+    folder: &Folder,
+    name: &OsStr,
+    found: &Metadata,
+) -> io::Result<Spelling> {
+    let looks_folded = || variants(name).any(|other| is_alias(place, folder, &other, found));
     // Linux's own disks fold only case and Unicode forms, so this spares nearly all a listing.
     if place.disk.is_native() && !looks_folded() {
         return Ok(Spelling::Own);
@@ -203,7 +213,7 @@ fn variants(name: &OsStr) -> impl Iterator<Item = OsString> {
 }
 
 /// The same for names that the usual disks take for one. FAT and SMB drop final dots and spaces.
-fn fold(name: &OsStr) -> OsString {
+pub(super) fn fold(name: &OsStr) -> OsString {
     let mut folded = Vec::new();
     for chunk in name.as_bytes().utf8_chunks() {
         let upper = chunk.valid().nfd().flat_map(char::to_uppercase);

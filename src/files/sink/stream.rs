@@ -56,14 +56,21 @@ impl StreamSink {
 impl Sink for StreamSink {
     fn record(&mut self, record: Record) -> Result<(), SinkError> {
         match (self.stage, record) {
-            (Stage::Waiting, Record::List(Entry::File { .. })) => {
+            (
+                Stage::Waiting,
+                Record::List(Entry::File { .. }) | Record::Listed(Entry::File { .. }, _),
+            ) => {
                 (self.replier)(vec![Reply::Done]).map_err(|_| SinkError::Stopped)?;
                 self.stage = Stage::Listed;
             }
-            (_, Record::List(Entry::Skipped(why)) | Record::Abandon(why)) => {
+            (
+                _,
+                Record::List(Entry::Skipped(why) | Entry::Withheld { why, .. })
+                | Record::Abandon(why),
+            ) => {
                 return Err(SinkError::Abandoned(format!("the sender {why}")));
             }
-            (_, Record::List(_)) => return Err(SinkError::NotOneStream),
+            (_, Record::List(_) | Record::Listed(..)) => return Err(SinkError::NotOneStream),
             (Stage::Waiting, Record::Omit(_)) | (Stage::Listed, Record::Sparse(_)) => {}
             (Stage::Listed, Record::Vanished) => {
                 return Err(SinkError::Abandoned("the file has vanished at the sender".to_owned()));

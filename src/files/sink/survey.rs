@@ -1,305 +1,309 @@
-//! Follows the listing on a thread of its own: it makes the folders, and tells the sender what is
-//! already here of each file.
+//! Follows the listing on a thread of its own: it makes the folders, replies to the sender, and
+//! leaves a task for each entry.
 
+use std::collections::HashMap;
 use std::ffi::{OsStr, OsString};
-use std::fs::File;
 use std::io;
-use std::ops::Range;
-use std::os::unix::ffi::OsStringExt;
+use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
-use std::sync::mpsc::{Receiver, Sender, TryRecvError};
-use std::time::Duration;
+use std::sync::mpsc::{Receiver, Sender};
 
 use cap_std::fs::MetadataExt;
 
-use super::attributes::{Wanted, time, working_mode};
-use super::claim::Claim;
-use super::described::Described;
+use super::attributes::{Wanted, working_mode};
+use super::describe::{Basis, Describer, Target};
 use super::finished::{Body, Finished};
-use super::names::{PartialNames, hidden_name};
+use super::hard_links::FirstName;
+use super::listing::Item;
+use super::names::displaced_name;
 use super::own_files;
 use super::place::Place;
+use super::plan::{Plan, Planner, Step};
 use super::replies::Replies;
 use super::spelling::{self, Spelling};
-use crate::files::chunks::{ChunkHasher, next_data};
+use super::strays::Strays;
 use crate::files::{Stamp, Stopped};
-use crate::sys::{Lack, forget_cached};
-use crate::wire::records::{Attributes, CHUNK, Entry};
-
-/// How long one transfer waits, in all, for partial files that another holds.
-const CONTENTION_WAIT: Duration = Duration::from_secs(3);
-const CONTENTION_POLL: Duration = Duration::from_millis(50);
+use crate::wire::records::{Attributes, Entry, Reply};
+use crate::wire::sync::Comparison;
 
 /// What is left to do for a listed entry when the sender settles it.
 pub(super) enum Task {
-    Entered,
+    Nothing,
     /// It cannot be delivered, and nor can anything in it.
     Refused {
         shown: String,
         error: io::Error,
     },
-    Leave(Arc<Place>, Wanted),
-    File(Target),
-    Link(Finished),
-    Skipped(String),
-    /// An entry within a folder that was refused.
-    Lost,
+    Leave(Box<Left>),
+    File(Box<Target>),
+    /// A file of this size that is here already.
+    Keep(u64),
+    /// The same, but for its attributes.
+    Touch {
+        place: Arc<Place>,
+        name: OsString,
+        stamp: Stamp,
+        wanted: Box<Wanted>,
+    },
+    /// A link of either kind, and the size of a hard link's file.
+    Link(Box<Finished>, u64),
+    /// The sender has not sent it.
+    Skipped {
+        why: String,
+        is_failure: bool,
+        is_named: bool,
+    },
 }
 
-/// Where a file goes, and what of it is there already.
-pub(super) struct Target {
+/// A folder that has changed, or will.
+pub(super) struct Left {
     pub place: Arc<Place>,
-    pub name: OsString,
-    pub crowded: bool,
-    /// The file that has the real name now, if it can be read.
-    pub existing: Option<Stamp>,
-    pub described: Option<Arc<Described>>,
-    pub old_mode: Option<u32>,
-    pub partial: Option<(PartialNames, Stamp)>,
-    /// An earlier run left its hidden name, so the existing file's own name may not be on disk.
-    pub has_leftover: bool,
-    /// The sender is told of the partial file's bytes up to the first, and of the existing
-    /// file's from there up to the second.
-    pub partial_end: u64,
-    pub known_end: u64,
+    pub wanted: Wanted,
+    pub strays: io::Result<Option<Strays>>,
+    /// The folder above, and the name there of what this one has taken the place of.
+    pub displaced: Option<(Arc<Place>, OsString)>,
 }
 
 pub(super) struct Surveyor {
-    root: Arc<Place>,
+    /// The first is the root. Nothing is written in one that is `None`.
     stack: Vec<Option<Level>>,
-    tasks: Sender<Task>,
-    replies: Replies,
-    hasher: ChunkHasher,
-    on_contention: Box<dyn Fn() + Send>,
-    contention_wait: Duration,
+    planner: Planner,
+    describer: Describer,
+    first_names: HashMap<u64, Arc<FirstName>>,
+    is_opened: bool,
 }
 
 struct Level {
     place: Arc<Place>,
-    wanted: Wanted,
     /// It was made just now, so there is nothing in it to look at.
     is_new: bool,
+    /// So far, neither it nor any name in it changes.
+    is_same: bool,
+    wanted: Option<Wanted>,
+    displaced: Option<OsString>,
 }
 
 impl Surveyor {
     pub fn new(
         root: Arc<Place>,
-        tasks: Sender<Task>,
+        is_new: bool,
         replies: Replies,
         on_contention: Box<dyn Fn() + Send>,
     ) -> Self {
         Self {
-            root,
-            stack: Vec::new(),
-            tasks,
-            replies,
-            hasher: ChunkHasher::default(),
-            on_contention,
-            contention_wait: CONTENTION_WAIT,
+            planner: Planner::new(root.shared.clone(), replies),
+            describer: Describer::new(on_contention),
+            first_names: HashMap::new(),
+            is_opened: root.shared.order.is_opened,
+            stack: vec![Some(Level {
+                place: root,
+                is_new,
+                is_same: false,
+                wanted: None,
+                displaced: None,
+            })],
         }
     }
 
-    /// Takes entries whose names and nesting have been checked, until the transfer ends.
-    pub fn run(mut self, listing: &Receiver<Entry>) -> Result<(), Stopped> {
+    /// Runs until the transfer ends.
+    pub fn run(mut self, listing: &Receiver<Item>, tasks: &Sender<Task>) -> Result<(), Stopped> {
         loop {
-            let entry = match listing.try_recv() {
-                Ok(entry) => entry,
-                Err(TryRecvError::Disconnected) => return Ok(()),
-                Err(TryRecvError::Empty) => {
-                    self.replies.flush()?;
-                    listing.recv().map_err(|_| Stopped)?
+            let item = self.planner.replies.next_of(listing)?;
+            let (task, basis) = self.visit(&item);
+            let verdict = match (&task, &item.entry) {
+                (Task::Keep(_) | Task::Touch { .. } | Task::Link(..), _) => Some(Reply::Has),
+                (Task::Nothing | Task::Refused { .. }, Entry::File { .. } | Entry::Link { .. }) => {
+                    Some(Reply::Declines)
                 }
+                _ => None,
             };
-            self.visit(entry)?;
+            tasks.send(task).map_err(|_| Stopped)?;
+            let replies = &mut self.planner.replies;
+            verdict.filter(|_| self.is_opened).map_or(Ok(()), |verdict| replies.push(verdict))?;
+            self.describer.describe(basis, replies)?;
+            if self.is_opened || matches!(item.entry, Entry::File { .. }) {
+                replies.done()?;
+            }
         }
     }
 
-    fn visit(&mut self, entry: Entry) -> Result<(), Stopped> {
-        let here = self.stack.last().map_or(Some((self.root.clone(), false)), |level| {
-            level.as_ref().map(|level| (level.place.clone(), level.is_new))
-        });
-        let task = match (entry, here) {
-            (Entry::Skipped(why), _) => Task::Skipped(why),
-            (Entry::Leave, _) => match self.stack.pop().flatten() {
-                Some(level) => Task::Leave(level.place, level.wanted),
-                None => Task::Lost,
-            },
-            (Entry::Enter { name, attributes }, Some((parent, _))) => {
-                let name = OsString::from_vec(name);
-                let (level, task) = match enter(&parent, &name, attributes) {
-                    Ok(level) => (Some(level), Task::Entered),
-                    Err(error) => (None, Task::Refused { shown: parent.show(&name), error }),
-                };
-                self.stack.push(level);
-                task
+    fn visit(&mut self, item: &Item) -> (Task, Basis) {
+        self.planner.note(&item.entry);
+        let here = self.stack.last().and_then(Option::as_ref);
+        let here = here.map(|level| (level.place.clone(), level.is_new));
+        let (name, mut basis, mut entered) =
+            (OsStr::from_bytes(item.entry.name().unwrap_or_default()), Basis::Nothing, None);
+        let task = match (&item.entry, here) {
+            (Entry::Skipped(why), _) => {
+                Task::Skipped { why: why.clone(), is_failure: true, is_named: false }
             }
-            (Entry::Enter { .. }, None) => {
-                self.stack.push(None);
-                Task::Lost
+            (Entry::Withheld { why, is_failure, .. }, _) => {
+                Task::Skipped { why: why.clone(), is_failure: *is_failure, is_named: true }
             }
-            (Entry::Link { name, target, attributes }, Some((place, _))) => {
-                let (name, target) = (OsString::from_vec(name), OsString::from_vec(target));
-                let body = Body::Link { target, time: time(&place.shared, attributes) };
-                match check_replaceable(&place, &name) {
-                    Ok(()) => Task::Link(Finished { place, name, body }),
-                    Err(error) => Task::Refused { shown: place.show(&name), error },
-                }
-            }
-            (Entry::Link { .. }, None) => Task::Lost,
-            (Entry::File { name, size, crowded }, Some((place, is_new))) => {
-                let target = Target {
-                    place,
-                    name: OsString::from_vec(name),
-                    crowded,
-                    existing: None,
-                    described: None,
-                    old_mode: None,
-                    partial: None,
-                    has_leftover: false,
-                    partial_end: 0,
-                    known_end: 0,
-                };
-                match is_new {
-                    true => self.hand_over(Task::File(target))?,
-                    false => self.survey(target, size)?,
-                }
-                return self.replies.done();
-            }
-            (Entry::File { .. }, None) => {
-                self.replies.done()?;
-                Task::Lost
+            (Entry::Leave | Entry::LeaveWhole, _) => self.leave(item.entry == Entry::LeaveWhole),
+            (_, None) => Task::Nothing,
+            (entry, Some((place, is_new))) => {
+                let task = self.plan(item, &place, is_new).and_then(|plan| match entry {
+                    _ if plan.step == Step::Decline => Ok(Task::Nothing),
+                    Entry::File { .. } => self.file(item, (&place, is_new), plan, &mut basis),
+                    Entry::Link { target, attributes, .. } => {
+                        Ok(link(&place, name, target, *attributes, plan))
+                    }
+                    Entry::Enter { attributes, .. } | Entry::Top(attributes) => {
+                        entered = Some(enter((&place, is_new), name, *attributes, plan)?);
+                        Ok(Task::Nothing)
+                    }
+                    _ => Ok(Task::Nothing),
+                });
+                task.unwrap_or_else(|error| Task::Refused { shown: place.show(name), error })
             }
         };
-        self.hand_over(task)
-    }
-
-    fn hand_over(&self, task: Task) -> Result<(), Stopped> {
-        self.tasks.send(task).map_err(|_| Stopped)
-    }
-
-    fn survey(&mut self, mut target: Target, size: u64) -> Result<(), Stopped> {
-        let existing = match find_existing(&mut target) {
-            Ok(found) => found,
-            Err(error) => {
-                let shown = target.place.show(&target.name);
-                return self.hand_over(Task::Refused { shown, error });
-            }
-        };
-        let mut partial = None;
-        if let Some((names, claim)) = self.find_partial(&target) {
-            let stamp = claim.stamp;
-            partial = from_disk(claim.release(), stamp);
-            target.partial = Some((names, stamp));
-            target.partial_end = partial.as_ref().map_or(0, |_| usable(stamp, size));
+        let adds_folder = entered.as_ref().is_some_and(|it| it.is_new || it.displaced.is_some());
+        if let Some(Some(level)) = self.stack.last_mut() {
+            level.is_same &= !adds_folder && !matches!(task, Task::File(_) | Task::Link(..));
         }
-        let existing_end = target.existing.map_or(0, |stamp| usable(stamp, size));
-        target.known_end = existing_end.max(target.partial_end);
-        let (partial_end, known_end) = (target.partial_end, target.known_end);
-        let described = Described::if_needed(target.place.disk, known_end);
-        target.described = described.clone();
-        self.hand_over(Task::File(target))?;
-        let parts =
-            [(partial, 0..partial_end, None), (existing, partial_end..known_end, described)];
-        for (file, range, described) in parts {
-            if let Some(file) = file
-                && !self.describe(&file, range, described.as_deref())?
+        if item.entry.is_folder() {
+            self.planner.descend(&item.entry);
+            self.stack.push(entered);
+        }
+        (task, basis)
+    }
+
+    fn plan(&mut self, item: &Item, place: &Place, is_new: bool) -> io::Result<Plan> {
+        let name = OsStr::from_bytes(item.entry.name().unwrap_or_default());
+        if !item.entry.is_folder() && place.shared.own_files.includes(place, name) {
+            return Err(own_files::refusal());
+        }
+        if is_new || !place.shared.order.needs_plan() {
+            return self.planner.plan(item, None);
+        }
+        place.attempt(|folder| {
+            let mut plan = self.planner.plan(item, Some(folder))?;
+            let relies_on_old = plan.step != Step::Write || plan.displaces.is_some();
+            if let Some(old) = plan.old.as_ref().filter(|_| relies_on_old && !name.is_empty())
+                && spelling::check_found(place, folder, name, old)? == Spelling::Unknown
             {
-                break;
-            }
-        }
-        Ok(())
-    }
-
-    /// Replies with the hashes of a range of chunks, and tells whether it could read them all.
-    fn describe(
-        &mut self,
-        file: &File,
-        mut rest: Range<u64>,
-        described: Option<&Described>,
-    ) -> Result<bool, Stopped> {
-        let mut data_end = rest.start;
-        while !rest.is_empty() {
-            if rest.start >= data_end && rest.end - rest.start > CHUNK {
-                let data = next_data(file, rest.clone());
-                let in_hole = (data.start - rest.start) / CHUNK;
-                self.replies.zeros(in_hole)?;
-                (rest.start, data_end) = (rest.start + in_hole * CHUNK, data.end);
-                continue;
-            }
-            let chunk = rest.start..rest.end.min(rest.start + CHUNK);
-            rest.start = chunk.end;
-            let Ok(hash) = self.hasher.hash(file, chunk.clone()) else { return Ok(false) };
-            described.inspect(|described| described.note(chunk.start, hash));
-            self.replies.chunk(hash)?;
-        }
-        Ok(true)
-    }
-
-    /// A partial file that no other transfer is writing. Its holder may be a transfer whose sender
-    /// has died and has now come back, so that one is given a moment to let go.
-    fn find_partial(&mut self, target: &Target) -> Option<(PartialNames, Claim)> {
-        let place = &target.place;
-        let names = PartialNames::known(&target.name, target.crowded)
-            .find(|names| names.are_ours(place))?;
-        while names.are_ours(place) {
-            match Claim::to_read(place, &names.partial) {
-                Ok(claim) => return Some((names, claim)),
-                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
-                    self.contention_wait = self.contention_wait.checked_sub(CONTENTION_POLL)?;
-                    (self.on_contention)();
-                    std::thread::sleep(CONTENTION_POLL);
+                match plan.step {
+                    _ if plan.displaces.is_some() => return Err(spelling::doubt()),
+                    Step::Keep | Step::Touch if !old.is_dir() => plan.step = Step::Write,
+                    _ => {}
                 }
-                Err(_) => break,
+            }
+            Ok(plan)
+        })
+    }
+
+    fn file(
+        &mut self,
+        item: &Item,
+        (place, is_new): (&Arc<Place>, bool),
+        plan: Plan,
+        basis: &mut Basis,
+    ) -> io::Result<Task> {
+        let Entry::File { name, size, crowded } = &item.entry else { return Ok(Task::Nothing) };
+        let (place, name) = (place.clone(), OsStr::from_bytes(name).to_owned());
+        let first_name = self.planner.link_group(item).map(|group| {
+            let new = || FirstName::new(place.clone(), name.clone());
+            self.first_names.entry(group).or_insert_with(new).clone()
+        });
+        let sent = item.details.as_ref().map(|details| details.attributes);
+        match (plan.step, plan.old.zip(sent), first_name) {
+            (Step::Link, _, Some(first)) => {
+                let link = Finished {
+                    displaces: plan.displaces,
+                    ..Finished::new(place, name, Body::HardLink(first))
+                };
+                Ok(Task::Link(link.into(), *size))
+            }
+            (step @ (Step::Keep | Step::Touch), Some((old, sent)), first) => {
+                let stamp = Stamp::of(&old);
+                first.inspect(|first| _ = first.identity.set(stamp.identity));
+                if step == Step::Keep {
+                    return Ok(Task::Keep(*size));
+                }
+                let wanted =
+                    Wanted::for_existing(&place.shared, sent, &old).with(plan.extras).into();
+                Ok(Task::Touch { place, name, stamp, wanted })
+            }
+            (_, _, first_name) => {
+                let target = Target::new(place, name, *crowded, plan.extras);
+                let mut target = Target { displaces: plan.displaces, first_name, ..target };
+                if !is_new {
+                    *basis = self.describer.look(&mut target, *size, sent)?;
+                }
+                Ok(Task::File(target.into()))
             }
         }
-        None
+    }
+
+    fn leave(&mut self, is_whole: bool) -> Task {
+        let level = self.stack.pop().flatten();
+        let found = level.as_ref().filter(|level| is_whole && !level.is_new);
+        let found = found.map(|level| level.place.attempt(|folder| self.planner.strays(folder)));
+        self.planner.ascend();
+        let Some(Level { place, is_same, wanted: Some(wanted), displaced, .. }) = level else {
+            return Task::Nothing;
+        };
+        let strays = found.transpose().map(|found| {
+            let (path, names) = found.filter(|(_, names)| !names.is_empty())?;
+            Some(Strays { place: place.clone(), path, names, wanted: wanted.clone() })
+        });
+        if is_same && matches!(strays, Ok(None)) {
+            return Task::Nothing;
+        }
+        let above = self.stack.last().and_then(Option::as_ref).map(|level| level.place.clone());
+        Task::Leave(Left { place, wanted, strays, displaced: above.zip(displaced) }.into())
     }
 }
 
-/// Notes what has the target's name now, and opens it if its bytes are of any use.
-fn find_existing(target: &mut Target) -> io::Result<Option<File>> {
-    let Target { place, name, .. } = &*target;
-    check_replaceable(place, name)?;
-    let (old, has_leftover) = place.attempt(|folder| {
-        let is_there = spelling::check(place, folder, name)? != Spelling::Absent;
-        let old = is_there.then(|| folder.dir.symlink_metadata(name).ok()).flatten();
-        Ok((old.filter(|old| old.is_file()), folder.has(&hidden_name(name))))
-    })?;
-    let opened = old.as_ref().and_then(|_| place.attempt(|folder| folder.read(name)).ok());
-    let (file, stamp) = opened
-        .map(|(file, metadata)| (file, Stamp::of(&metadata)))
-        .and_then(|(file, stamp)| Some((from_disk(file, stamp)?, stamp)))
-        .unzip();
-    (target.existing, target.old_mode) = (stamp, old.map(|old| old.mode()));
-    target.has_leftover = has_leftover;
-    Ok(file)
+fn link(place: &Arc<Place>, name: &OsStr, target: &[u8], sent: Attributes, plan: Plan) -> Task {
+    if plan.step == Step::Keep {
+        return Task::Nothing;
+    }
+    let wanted = Wanted::new(place, false, sent, Some(0)).with(plan.extras).into();
+    let body = Body::Link { target: OsStr::from_bytes(target).to_owned(), wanted };
+    let link = Finished {
+        displaces: plan.displaces,
+        ..Finished::new(place.clone(), name.to_owned(), body)
+    };
+    Task::Link(link.into(), 0)
 }
 
-/// Readies a file so that what is read from it is what the disk holds, if that can be done.
-fn from_disk(file: File, stamp: Stamp) -> Option<File> {
-    // A single chunk is kept whole or not at all, and a kept file is synced with its batch.
-    let synced = if stamp.size > CHUNK { file.sync_data() } else { Ok(()) };
-    let is_sound = synced.map_or_else(|error| Lack::Sync.explains(&error), |()| true);
-    (is_sound && forget_cached(&file).is_ok()).then_some(file)
-}
-
-/// How much of a file here can be compared with a source of `size` bytes: whole chunks only.
-fn usable(here: Stamp, size: u64) -> u64 {
-    if here.size >= size { size } else { here.size - here.size % CHUNK }
-}
-
-fn check_replaceable(place: &Place, name: &OsStr) -> io::Result<()> {
-    if place.shared.own_files.includes(place, name) { Err(own_files::refusal()) } else { Ok(()) }
-}
-
-/// A folder on the way to the receiver's own files takes new entries, but no new mode.
-fn enter(parent: &Arc<Place>, name: &OsStr, sent: Attributes) -> io::Result<Level> {
-    let is_own = parent.shared.own_files.includes(parent, name);
+/// With no name it is the root itself. A folder on the way to the receiver's own files takes new
+/// entries, but no new rights.
+fn enter(
+    (parent, is_new): (&Arc<Place>, bool),
+    name: &OsStr,
+    sent: Attributes,
+    plan: Plan,
+) -> io::Result<Level> {
+    let (order, is_own) = (&parent.shared.order, parent.shared.own_files.includes(parent, name));
     if is_own && !parent.attempt(|folder| Ok(folder.has(name)))? {
         return Err(own_files::refusal());
     }
-    let (place, old_mode) = parent.enter(name, working_mode(&parent.shared, sent))?;
-    let wanted = Wanted::of_folder(parent, sent, old_mode);
-    let wanted = old_mode.filter(|_| is_own).map_or(wanted, |mode| wanted.keeping_mode(mode));
-    Ok(Level { place, wanted, is_new: old_mode.is_none() })
+    let may_have_displaced = order.replaces_kinds() && !is_new && !name.is_empty();
+    let mut displaced = may_have_displaced.then(|| displaced_name(name));
+    if let Some(aside) = &displaced {
+        let is_there = parent.attempt(|folder| match plan.displaces {
+            Some(_) => folder.dir.rename(name, &folder.dir, aside).map(|()| true),
+            None => Ok(folder.has(aside)),
+        })?;
+        displaced = displaced.filter(|_| is_there);
+    }
+    let (place, old_mode) = match name.is_empty() {
+        true => (parent.clone(), plan.old.as_ref().map(MetadataExt::mode)),
+        false => parent.enter(name, working_mode(&parent.shared, sent))?,
+    };
+    if name.is_empty() {
+        place.open_up();
+    }
+    let wanted = Wanted::new(parent, true, sent, old_mode).with(plan.extras);
+    let wanted = match old_mode.filter(|_| is_own) {
+        Some(mode) => wanted.keeping_rights(mode),
+        None => wanted,
+    };
+    let was_open = old_mode.is_some_and(|mode| mode & 0o700 == 0o700);
+    let trusts_disk = order.options.comparison != Comparison::Parts;
+    let is_same = plan.step == Step::Keep && was_open && trusts_disk && displaced.is_none();
+    Ok(Level { place, is_new: old_mode.is_none(), is_same, wanted: Some(wanted), displaced })
 }

@@ -5,9 +5,11 @@ use std::path::Path;
 use tempfile::TempDir;
 
 use super::*;
+use crate::files::{Filter, Named};
 use crate::session::Delivery;
 use crate::wire::frame::Kind;
 use crate::wire::records::*;
+use crate::wire::sync::{Opening, Piece, Rule, SyncOptions};
 
 const PLAIN: Attributes = Attributes { mode: 0o755, seconds: 0, nanoseconds: 0 };
 
@@ -29,13 +31,14 @@ fn receive(
     records: &[Record],
     data: Option<Delivery>,
 ) -> (Result<bool, SinkError>, Receipt) {
-    let mut sink = Box::new(TreeSink::new(&site.join("out"), Surroundings::default()).unwrap());
+    let mut sink =
+        open_folder(&site.join("out"), Order::default(), Surroundings::default()).unwrap();
     let mut bytes = Vec::new();
     [file(b"first", 0), begin(0), Record::Close]
         .iter()
         .chain(records)
         .for_each(|record| record.write(&mut bytes));
-    let mut unpacker = Unpacker::default();
+    let mut unpacker = Unpacker::new(&Order::default());
     let mut outcome =
         unpacker.unpack(Delivery { kind: Kind::Metadata, bytes, erased: Vec::new() }, &mut *sink);
     if let (Ok(_), Some(data)) = (&outcome, data) {
@@ -198,7 +201,7 @@ fn a_long_reason_is_cut_after_it_is_escaped() {
     Record::Abandon(why.clone()).write(&mut bytes);
     Record::List(Entry::Skipped(why)).write(&mut bytes);
     let block = Delivery { kind: Kind::Metadata, bytes, erased: Vec::new() };
-    Unpacker::default().unpack(block, &mut heard).unwrap();
+    Unpacker::new(&Order::default()).unpack(block, &mut heard).unwrap();
     let is_tame = |why: &&String| why.len() <= 1500 && !why.contains('\x01');
     assert_eq!(heard.0.iter().filter(is_tame).count(), 2);
 }
@@ -215,4 +218,85 @@ fn a_changed_file_is_cut_where_it_ended_and_a_vanished_one_stays() {
     assert!(outcome.unwrap() && receipt.is_whole(), "{receipt:?}");
     let read = |name| std::fs::read_to_string(out.join(name)).unwrap();
     assert_eq!([read("cut"), read("gone")], ["1234", "123456789"]);
+}
+
+/// Pulls `sources` into `out`, which holds `mine/only`, from a far end that says `records`.
+fn pull(sources: &[&str], options: SyncOptions, records: &[Record]) -> Result<bool, SinkError> {
+    let site = TempDir::new().unwrap();
+    std::fs::create_dir_all(site.path().join("out/mine")).unwrap();
+    std::fs::write(site.path().join("out/mine/only"), [7; 5000]).unwrap();
+    let sources: Vec<_> = sources.iter().map(Into::into).collect();
+    let asked = Some((Named::from_paths(&sources, true).into(), true));
+    let filter = Filter::new(vec![Rule::Exclude("*.key".into())]).unwrap().into();
+    let ours = CopyOrder {
+        options: SyncOptions { as_owner: true, ..options },
+        filter,
+        asked,
+        on_change: None,
+    };
+    let block = |records: &[Record]| {
+        let mut bytes = Vec::new();
+        records.iter().for_each(|record| record.write(&mut bytes));
+        Delivery { kind: Kind::Metadata, bytes, erased: Vec::new() }
+    };
+    // The far end's own wishes count for nothing.
+    let (mut opener, options) = (Opener::default(), SyncOptions { delete: true, ..options });
+    opener.take(block(&[Record::Open(Opening {
+        options,
+        to: "..".into(),
+        ..Opening::default()
+    })]))?;
+    let order = opener.for_copy(ours)?;
+    let mut unpacker = Unpacker::new(&order);
+    let mut sink = open_folder(&site.path().join("out"), order, Surroundings::default())?;
+    let outcome = unpacker.unpack(block(records), &mut *sink);
+    sink.finish();
+    assert_eq!(std::fs::read(site.path().join("out/mine/only")).unwrap(), [7; 5000]);
+    assert_eq!(site.path().read_dir().unwrap().count(), 1, "nothing is outside the folder");
+    outcome
+}
+
+#[test]
+fn a_far_end_can_write_only_what_was_asked_for() {
+    let (top, whole) = (Record::List(Entry::Top(PLAIN)), Record::List(Entry::LeaveWhole));
+    let link =
+        Record::List(Entry::Link { name: "x".into(), target: "/".into(), attributes: PLAIN });
+    let options = SyncOptions { delete: true, no_links: true, ..SyncOptions::default() };
+    for (source, records) in [
+        ("x", vec![file(b".bashrc", 0)]),
+        ("x", vec![enter(b"mine")]),
+        ("x", vec![top.clone(), whole.clone()]),
+        ("x", vec![link]),
+        ("x", vec![enter(b"x"), file(b"a.key", 0)]),
+        ("logs/*", vec![file(b".profile", 0)]),
+        ("*.txt", vec![file(b"a.txt", 0), file(b"a.sh", 0)]),
+    ] {
+        let error = pull(&[source], options, &records).unwrap_err().to_string();
+        assert!(error.contains("it was not asked for"), "{source}: {error}");
+    }
+    let emptied = [top, Record::Next, whole, Record::Next, Record::End];
+    assert!(pull(&["x/"], SyncOptions::default(), &emptied).unwrap());
+}
+
+#[test]
+fn a_piece_that_is_not_as_it_was_said_to_be_is_never_used() {
+    let listed = Record::Listed(
+        Entry::File { name: "only".into(), size: 6000, crowded: false },
+        Box::default(),
+    );
+    let open = [enter(b"mine"), Record::Next, listed, begin(6000)];
+    let copy = |start, len| Record::Copy(Piece { start, len, hash: [0; 32] });
+    let pull = |rest: &[Record]| pull(&["mine"], SyncOptions::default(), &[&open, rest].concat());
+    assert!(pull(&[copy(1, 5000)]).unwrap_err().to_string().contains("not here"));
+    assert!(
+        pull(&[
+            copy(0, 3000),
+            copy(0, 3000),
+            Record::Close,
+            Record::List(Entry::Leave),
+            Record::Next,
+            Record::End
+        ])
+        .unwrap()
+    );
 }

@@ -1,80 +1,51 @@
 //! Writes a transfer's files, folders and links under the output folder.
 
-use std::collections::VecDeque;
+use std::ffi::OsString;
 use std::io::{self, ErrorKind};
 use std::ops::Range;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::{Arc, mpsc};
 
 use rustix::io::Errno;
 
+use super::attributes::Wanted;
 use super::commit::Batch;
-use super::incoming::{Closed, Incoming};
-use super::own_files::OwnFiles;
+use super::finished::{Body, Finished};
+use super::incoming::{Closed, Incoming, changed_meanwhile};
+use super::listing::{Item, Listed, Listing};
 use super::place::{Place, Shared};
 use super::replies::Replies;
-use super::root::{cannot_write, open_root, why_unwritable};
-use super::survey::{Surveyor, Task};
-use super::{MAX_SIZE, OUT_OF_ORDER, Quota, Replier, Sink, SinkError, TOO_LONG, TOO_SHORT};
+use super::root::{Root, cannot_write, why_unwritable};
+use super::strays::{self, Strays};
+use super::surroundings::Listeners;
+use super::survey::{Left, Surveyor, Task};
+use super::{MAX_SIZE, OUT_OF_ORDER, Sink, SinkError, TOO_LONG, TOO_SHORT};
+use crate::files::Stamp;
 use crate::sys::NoRoom;
-use crate::text::{escape, escape_path, shorten};
+use crate::text::escape_path;
 use crate::wire::Malformed;
 use crate::wire::receipt::Receipt;
-use crate::wire::records::{
-    Attributes, Entry, MAX_DEPTH, MAX_LINK_TARGET, MAX_NAME, MAX_UNSETTLED, MAX_UNSETTLED_FOLDERS,
-    Record,
-};
+use crate::wire::records::{Attributes, Entry, Record};
+use crate::wire::sync::{Details, Grain, Piece};
 
 /// What a quota is charged for each entry, until the folder is counted again.
 const ENTRY_COST: u64 = 4096;
 /// The most bytes of a file without room that are taken and dropped, to get to the files after it.
 const MAX_DROPPED: u64 = 1 << 30;
 
-/// What a transfer into a folder needs from the service around it.
-pub(crate) struct Surroundings {
-    /// The sender's own folder, relative to the output folder.
-    pub folder: PathBuf,
-    pub replier: Replier,
-    pub quota: Option<Arc<Quota>>,
-    /// The receiver's configuration, keys and commands.
-    pub own_files: Arc<[PathBuf]>,
-    pub share_with_group: bool,
-    /// Whether the sender announces sparse files, and takes runs of zeros in replies.
-    pub knows_holes: bool,
-    /// Called while another transfer holds a partial file that this one wants.
-    pub on_contention: Box<dyn Fn() + Send>,
-    /// Called with each file that starts to arrive, as it is to be shown.
-    pub on_begin: Box<dyn Fn(String)>,
-    /// Called with each file that has its real name and is on disk.
-    pub on_complete: Box<dyn FnMut(PathBuf)>,
-}
+const NOT_HERE: Malformed = Malformed("file, which keeps bytes that are not here");
 
-impl Default for Surroundings {
-    fn default() -> Self {
-        Self {
-            folder: PathBuf::new(),
-            replier: Box::new(|_| Ok(())),
-            quota: None,
-            own_files: Arc::default(),
-            share_with_group: false,
-            knows_holes: true,
-            on_contention: Box::new(|| ()),
-            on_begin: Box::new(drop),
-            on_complete: Box::new(drop),
-        }
-    }
-}
-
-pub(crate) struct TreeSink {
+pub(super) struct TreeSink {
     root: Arc<Place>,
     /// Why nothing new can be made in the root itself.
     unwritable: Option<Errno>,
-    listing: mpsc::Sender<Entry>,
+    /// Its limits bound both channels.
+    listing: Listing,
+    items: mpsc::Sender<Item>,
     tasks: mpsc::Receiver<Task>,
-    /// Its length bounds both channels.
-    unsettled: VecDeque<Listed>,
-    unsettled_folders: usize,
-    depth: usize,
+    /// For each folder that is open, whether something that was to go in it has not arrived.
+    has_gaps: Vec<bool>,
+    strays: Vec<Strays>,
     current: Current,
     batch: Batch,
     knows_holes: bool,
@@ -87,13 +58,6 @@ pub(crate) struct TreeSink {
     has_lost_bytes: bool,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Listed {
-    File,
-    Folder,
-    Other,
-}
-
 enum Current {
     Between,
     Writing(Box<Incoming>),
@@ -102,104 +66,170 @@ enum Current {
 }
 
 impl TreeSink {
-    pub fn new(path: &Path, surroundings: Surroundings) -> Result<Self, SinkError> {
-        let Surroundings { replier, quota, share_with_group, knows_holes, .. } = surroundings;
-        let failed = |source| cannot_write(path, source);
-        let folder = open_root(path, &surroundings.folder)?;
+    pub fn new(
+        root: Root,
+        shared: Shared,
+        replies: Replies,
+        listeners: Listeners,
+    ) -> Result<Self, SinkError> {
+        let is_new = shared.order.options.as_owner && root.find()?.is_none();
+        let (folder, knows_holes) = (root.make()?, replies.takes_runs);
         let unwritable = why_unwritable(&folder);
-        let own_files = OwnFiles::find(&surroundings.own_files).map_err(failed)?;
-        let shared = Shared { quota, own_files, share_with_group, ..Shared::default() };
-        let root = Place::root(folder, shared).map_err(failed)?;
-        let ((listing, entries), (surveyed, tasks)) = (mpsc::channel(), mpsc::channel());
-        let replies = Replies::new(replier, knows_holes);
-        let surveyor = Surveyor::new(root.clone(), surveyed, replies, surroundings.on_contention);
-        let spawned = std::thread::Builder::new()
-            .name("survey".to_owned())
-            .spawn(move || surveyor.run(&entries));
-        spawned.map_err(failed)?;
+        let place = Place::root(folder, shared).map_err(|error| root.cannot_write(error))?;
+        let ((items, listed), (surveyed, tasks)) = (mpsc::channel(), mpsc::channel());
+        let (Listeners { on_contention, on_begin, on_complete }, top) = (listeners, place.clone());
+        let survey =
+            move || Surveyor::new(top, is_new, replies, on_contention).run(&listed, &surveyed);
+        let spawned = std::thread::Builder::new().name("survey".to_owned()).spawn(survey);
+        spawned.map_err(|error| root.cannot_write(error))?;
         Ok(Self {
-            root,
+            listing: Listing::new(place.shared.clone(), root),
+            root: place,
             unwritable,
-            listing,
+            items,
             tasks,
-            unsettled: VecDeque::new(),
-            unsettled_folders: 0,
-            depth: 0,
+            has_gaps: Vec::new(),
+            strays: Vec::new(),
             current: Current::Between,
             batch: Batch::default(),
             knows_holes,
             sparse_data: None,
-            on_begin: surroundings.on_begin,
-            on_complete: surroundings.on_complete,
+            on_begin,
+            on_complete,
             receipt: Receipt::default(),
             has_lost_bytes: false,
         })
     }
 
-    fn list(&mut self, entry: Entry) -> Result<(), SinkError> {
+    fn list(&mut self, entry: Entry, details: Option<Box<Details>>) -> Result<(), SinkError> {
         if let (Some(errno), 0, Entry::File { .. } | Entry::Link { .. }) =
-            (self.unwritable, self.depth, &entry)
+            (self.unwritable, self.listing.depth, &entry)
         {
             return Err(cannot_write(&self.root.path, errno.into()));
         }
-        let listed = match &entry {
-            Entry::File { name, .. } => check_name(name).map(|()| Listed::File)?,
-            Entry::Enter { name, .. } if self.depth >= MAX_DEPTH => {
-                return Err(refuse(name, format!("it is more than {MAX_DEPTH} folders deep")));
-            }
-            Entry::Enter { name, .. } => check_name(name).map(|()| Listed::Folder)?,
-            Entry::Link { name, target, .. } if target.len() > MAX_LINK_TARGET => {
-                return Err(refuse(
-                    name,
-                    format!("its target is longer than {MAX_LINK_TARGET} bytes"),
-                ));
-            }
-            Entry::Link { name, .. } => check_name(name).map(|()| Listed::Other)?,
-            Entry::Leave => {
-                self.depth = self.depth.checked_sub(1).ok_or(OUT_OF_ORDER)?;
-                Listed::Other
-            }
-            Entry::Skipped(_) => Listed::Other,
-        };
-        if listed == Listed::Folder {
-            self.depth += 1;
-            self.unsettled_folders += 1;
-        }
-        self.unsettled.push_back(listed);
-        if self.unsettled.len() > MAX_UNSETTLED || self.unsettled_folders > MAX_UNSETTLED_FOLDERS {
-            return Err(Malformed("listing, which runs too far ahead").into());
-        }
+        let item = self.listing.admit(entry, details)?;
         if let Some(Err(error)) = self.root.shared.quota.as_ref().map(|it| it.charge(ENTRY_COST)) {
             self.fail(format!("to {}", escape_path(&self.root.path)), error)?;
         }
-        self.listing.send(entry).map_err(|_| SinkError::Stopped)
+        self.items.send(item).map_err(|_| SinkError::Stopped)
     }
 
-    /// The task for the oldest unsettled entry, which must or must not be a file.
-    fn settle(&mut self, is_file: bool) -> Result<Task, SinkError> {
-        let listed =
-            self.unsettled.pop_front().filter(|listed| (*listed == Listed::File) == is_file);
-        self.unsettled_folders -= usize::from(listed.ok_or(OUT_OF_ORDER)? == Listed::Folder);
-        self.tasks.recv().map_err(|_| SinkError::Stopped)
+    /// The task for the oldest unsettled entry, which must be a file.
+    fn settle_file(&mut self) -> Result<Task, SinkError> {
+        match self.listing.settle()? {
+            Listed::File => self.tasks.recv().map_err(|_| SinkError::Stopped),
+            _ => Err(OUT_OF_ORDER.into()),
+        }
     }
 
     fn next(&mut self) -> Result<(), SinkError> {
-        match self.settle(false)? {
+        let listed = self.listing.settle()?;
+        let had_gaps = listed == Listed::End && self.has_gaps.pop() != Some(false);
+        match self.tasks.recv().map_err(|_| SinkError::Stopped)? {
+            Task::File(_) => return Err(OUT_OF_ORDER.into()),
+            Task::Nothing => {}
             Task::Refused { shown, error } => self.fail(shown, error)?,
-            Task::Leave(place, wanted) => self.batch.leave(place, wanted),
-            Task::Link(link) => self.batch.add(link),
-            Task::Skipped(why) => self.skipped(&why),
-            Task::Entered | Task::Lost | Task::File(_) => {}
+            Task::Leave(left) => self.leave(*left, had_gaps)?,
+            Task::Keep(size) => self.receipt.count_file(size, true),
+            Task::Touch { place, name, stamp, wanted } => {
+                self.touch(place, name, stamp, &wanted)?
+            }
+            Task::Link(link, size) => {
+                if let Body::HardLink(_) = link.body {
+                    self.receipt.count_file(size, true);
+                }
+                self.batch.add(*link);
+            }
+            Task::Skipped { why, is_failure: false, .. } => tracing::warn!("the sender {why}"),
+            Task::Skipped { why, is_named, .. } => self.skipped(&why, !is_named),
         }
+        self.has_gaps.extend((listed == Listed::Folder).then_some(false));
         self.tick()
+    }
+
+    fn touch(
+        &mut self,
+        place: Arc<Place>,
+        name: OsString,
+        stamp: Stamp,
+        wanted: &Wanted,
+    ) -> Result<(), SinkError> {
+        let touched = place.attempt(|folder| folder.read(&name)).and_then(|(file, now)| {
+            if (Stamp::of(&now).identity, now.len()) != (stamp.identity, stamp.size) {
+                return Err(changed_meanwhile());
+            }
+            wanted.apply(&file, &place.path.join(&name), &place.shared.lacks).map(|()| file)
+        });
+        match touched {
+            Ok(file) => self.batch.add(Finished::new(place, name, Body::kept(file))),
+            Err(error) => return self.fail(place.show(&name), error),
+        }
+        self.receipt.bytes = self.receipt.bytes.saturating_add(stamp.size);
+        self.receipt.reused_bytes = self.receipt.reused_bytes.saturating_add(stamp.size);
+        Ok(())
+    }
+
+    /// What is missing from a folder may be a stray under a new name, so then the strays stay.
+    fn leave(&mut self, left: Left, had_gaps: bool) -> Result<(), SinkError> {
+        let shown = || escape_path(&left.place.path);
+        match left.strays {
+            Ok(Some(_)) if had_gaps => {
+                self.notice(&format!(
+                    "deleted nothing in {}, since not all of it arrived",
+                    shown()
+                ));
+            }
+            Ok(strays) => self.strays.extend(strays),
+            Err(error) => self.fail_entry(&format!("cannot delete in {}: {error}", shown())),
+        }
+        self.batch.leave(left.place.clone(), left.wanted);
+        if let Some((above, aside)) = left.displaced {
+            self.commit()?;
+            match had_gaps || self.has_lost_bytes {
+                true => self.notice(&format!(
+                    "what was at {} is kept as {}",
+                    shown(),
+                    above.show(&aside)
+                )),
+                false => above.remove_closed(&aside),
+            }
+        }
+        Ok(())
+    }
+
+    /// Nothing is deleted until all that came is on disk.
+    fn end(&mut self) -> Result<(), SinkError> {
+        self.commit()?;
+        if self.has_lost_bytes && !self.strays.is_empty() {
+            self.notice("deleted nothing, since not all that came could be stored");
+            return Ok(());
+        }
+        for Strays { place, path, names, wanted } in std::mem::take(&mut self.strays) {
+            place.open_up();
+            for name in names {
+                let sweep = |folder: &_| {
+                    strays::sweep(&place.shared, folder, &name, &path.join(&name), None)
+                };
+                match place.attempt(sweep) {
+                    Ok(true) => tracing::debug!("deleted {}", place.show(&name)),
+                    Ok(false) => self
+                        .notice(&format!("kept {}, for what is excluded in it", place.show(&name))),
+                    Err(error) => {
+                        self.fail_entry(&format!("cannot delete {}: {error}", place.show(&name)))
+                    }
+                }
+            }
+            self.batch.leave(place, wanted);
+        }
+        self.commit()
     }
 
     fn begin(&mut self, size: Option<u64>, attributes: Attributes) -> Result<(), SinkError> {
         self.current = Current::Dropping;
         let data_len = self.sparse_data.take().or(size).filter(|_| self.knows_holes);
-        match self.settle(true)? {
+        match self.settle_file()? {
             Task::File(target) => {
-                let file = Incoming::new(target, size, data_len, attributes);
+                let file = Incoming::new(*target, size, data_len, attributes);
                 (self.on_begin)(file.show());
                 self.current = Current::Writing(file.into());
                 self.extend(0, Incoming::start)
@@ -234,10 +264,22 @@ impl TreeSink {
         if let Current::Writing(file) = &self.current
             && file.position.saturating_add(len) > file.target.known_end
         {
-            return Err(Malformed("file, which keeps bytes that are not here").into());
+            return Err(NOT_HERE.into());
         }
         self.receipt.reused_bytes = self.receipt.reused_bytes.saturating_add(len);
         self.extend(len, |file| file.keep(len))
+    }
+
+    fn copy(&mut self, piece: Piece) -> Result<(), SinkError> {
+        let len = u64::from(piece.len);
+        if let Current::Writing(file) = &self.current {
+            let end = file.target.existing.filter(|_| file.target.is_cut).map_or(0, |it| it.size);
+            if piece.len > Grain::MAX_PIECE || piece.start.saturating_add(len) > end {
+                return Err(NOT_HERE.into());
+            }
+        }
+        self.receipt.reused_bytes = self.receipt.reused_bytes.saturating_add(len);
+        self.extend(len, |file| file.copy(piece))
     }
 
     fn close(&mut self) -> Result<(), SinkError> {
@@ -246,7 +288,7 @@ impl TreeSink {
                 return Err(TOO_SHORT.into());
             }
             match file.close() {
-                Ok(Closed::Whole(finished)) => self.batch.add(finished),
+                Ok(Closed::Whole(finished)) => self.batch.add(*finished),
                 Ok(Closed::Partial(names)) => {
                     let notice = format!(
                         "{} has {} erased bytes, so it is kept as {names}",
@@ -255,6 +297,7 @@ impl TreeSink {
                     );
                     self.receipt.erased_bytes += file.erased_bytes;
                     self.notice(&notice);
+                    self.note_gap();
                 }
                 Err(error) => self.fail_current(error)?,
             }
@@ -273,11 +316,11 @@ impl TreeSink {
 
     fn abandon(&mut self, why: &str) -> Result<(), SinkError> {
         match std::mem::replace(&mut self.current, Current::Between) {
-            Current::Between => drop(self.settle(true)?),
+            Current::Between => drop(self.settle_file()?),
             Current::Writing(mut file) => file.abandon(),
             Current::Dropping => {}
         }
-        self.skipped(why);
+        self.skipped(why, true);
         Ok(())
     }
 
@@ -315,7 +358,7 @@ impl TreeSink {
         }
         self.suspend();
         // The disk is not full, so other files may still fit.
-        if to_come.is_some_and(|len| len <= MAX_DROPPED) && self.unsettled.contains(&Listed::File) {
+        if to_come.is_some_and(|len| len <= MAX_DROPPED) && self.listing.has_unsettled_file() {
             return self.fail(place, io::Error::other(error.to_string()));
         }
         self.fail(place, error)
@@ -331,14 +374,26 @@ impl TreeSink {
         if is_fatal {
             return Err(error);
         }
-        self.receipt.fail_entry(&error.to_string());
-        self.notice(&error.to_string());
+        self.fail_entry(&error.to_string());
+        self.note_gap();
         Ok(())
     }
 
-    fn skipped(&mut self, why: &str) {
+    fn fail_entry(&mut self, why: &str) {
+        self.receipt.fail_entry(why);
+        self.notice(why);
+    }
+
+    fn note_gap(&mut self) {
+        self.has_gaps.last_mut().into_iter().for_each(|has_gaps| *has_gaps = true);
+    }
+
+    fn skipped(&mut self, why: &str, leaves_gap: bool) {
         tracing::warn!("the sender {why}");
         self.receipt.fail_entry(why);
+        if leaves_gap {
+            self.note_gap();
+        }
     }
 
     fn notice(&mut self, text: &str) {
@@ -350,14 +405,16 @@ impl TreeSink {
 impl Sink for TreeSink {
     fn record(&mut self, record: Record) -> Result<(), SinkError> {
         match (record, matches!(self.current, Current::Between)) {
-            (Record::List(entry), _) => self.list(entry),
+            (Record::List(entry), _) => self.list(entry, None),
+            (Record::Listed(entry, details), _) => self.list(entry, Some(details)),
             (Record::Next, true) => self.next(),
             (Record::Begin { size, attributes }, true) => self.begin(size, attributes),
             (Record::Keep(len), false) => self.keep(len),
+            (Record::Copy(piece), false) => self.copy(piece),
             (Record::Hole(len), false) => self.extend(len, |file| file.hole(len)),
             (Record::Close, false) => self.close(),
             (Record::CloseChanged, false) => self.close_changed(),
-            (Record::Vanished, true) => self.settle(true).map(drop),
+            (Record::Vanished, true) => self.settle_file().map(drop),
             (Record::Sparse(len), true) => {
                 self.sparse_data = Some(len);
                 Ok(())
@@ -366,7 +423,7 @@ impl Sink for TreeSink {
                 self.root.shared.omitted.set(omitted).map_err(|_| OUT_OF_ORDER.into())
             }
             (Record::Abandon(why), _) => self.abandon(&why),
-            (Record::End, true) if self.unsettled.is_empty() && self.depth == 0 => self.commit(),
+            (Record::End, true) if self.listing.may_end() => self.end(),
             _ => Err(OUT_OF_ORDER.into()),
         }
     }
@@ -391,18 +448,4 @@ impl Sink for TreeSink {
         warnings.iter().chain(&others).for_each(|text| self.receipt.notice(text));
         self.receipt
     }
-}
-
-fn check_name(name: &[u8]) -> Result<(), SinkError> {
-    if name.len() > MAX_NAME {
-        return Err(refuse(name, format!("it is longer than {MAX_NAME} bytes")));
-    }
-    if matches!(name, b"" | b"." | b"..") || name.contains(&b'/') || name.contains(&0) {
-        return Err(refuse(name, "it is not a plain name within its folder".to_owned()));
-    }
-    Ok(())
-}
-
-fn refuse(name: &[u8], why: String) -> SinkError {
-    SinkError::Name { name: shorten(&escape(name), 300), why }
 }

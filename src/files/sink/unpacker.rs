@@ -1,22 +1,36 @@
 //! Pairs each metadata block's records with the data block that follows it.
 
-use super::{MAX_SIZE, OUT_OF_ORDER, Sink, SinkError};
+use super::{MAX_SIZE, OUT_OF_ORDER, Order, Sink, SinkError};
 use crate::session::Delivery;
 use crate::text::escape;
 use crate::wire::Malformed;
+use crate::wire::compression::Decompressor;
 use crate::wire::control::bounded;
 use crate::wire::frame::Kind;
 use crate::wire::records::{Entry, Record};
 
-#[derive(Default)]
 pub(crate) struct Unpacker {
     /// The rest of a metadata block, from the first record that needs data.
     waiting: Vec<u8>,
+    decompressor: Option<Decompressor>,
 }
 
 impl Unpacker {
+    pub fn new(order: &Order) -> Self {
+        Self {
+            waiting: Vec::new(),
+            decompressor: order.options.compress.then(Decompressor::default),
+        }
+    }
+
     /// Gives a block to `sink`, and tells whether the transfer has ended.
-    pub fn unpack(&mut self, block: Delivery, sink: &mut dyn Sink) -> Result<bool, SinkError> {
+    pub fn unpack(&mut self, mut block: Delivery, sink: &mut dyn Sink) -> Result<bool, SinkError> {
+        if let Some(decompressor) = &mut self.decompressor {
+            if !block.erased.is_empty() {
+                return Err(Malformed("compressed block, which has erasures").into());
+            }
+            block.bytes = decompressor.unpack(block.kind, block.bytes)?;
+        }
         let (records, data) = match (block.kind, std::mem::take(&mut self.waiting)) {
             (Kind::Data, waiting) if waiting.is_empty() => {
                 return sink.data(&block.bytes, &block.erased).map(|()| false);
@@ -72,6 +86,12 @@ fn checked(record: Record) -> Result<Record, Malformed> {
         }
         Record::Abandon(why) => Ok(Record::Abandon(shown(&why))),
         Record::List(Entry::Skipped(why)) => Ok(Record::List(Entry::Skipped(shown(&why)))),
+        Record::List(Entry::Withheld { name, why, is_failure }) => {
+            Ok(Record::List(Entry::Withheld { name, why: shown(&why), is_failure }))
+        }
+        Record::Listed(entry @ (Entry::Skipped(_) | Entry::Withheld { .. }), _) => {
+            checked(Record::List(entry))
+        }
         other => Ok(other),
     }
 }

@@ -7,9 +7,11 @@ use std::os::unix::fs::FileExt;
 
 use rustix::buffer::spare_capacity;
 
-use super::replies::{Replies, Run};
+use super::delta::Pieces;
+use super::replies::{Basis, Replies, Run};
 use super::{Outlet, Packer};
 use crate::files::chunks::{ChunkHasher, next_data};
+use crate::files::pieces::Cutter;
 use crate::files::{Stamp, Stopped};
 use crate::wire::records::{CHUNK, Record, ZERO_CHUNK_HASH};
 
@@ -54,8 +56,44 @@ pub(super) struct Contents<'a, O> {
 }
 
 impl<O: Outlet> Contents<'_, O> {
+    pub fn send(&mut self, basis: Basis, replies: &mut Replies) -> Result<(), FileError> {
+        match basis {
+            Basis::Runs(first) => self.send_by_chunks(first, replies)?,
+            Basis::Pieces(theirs) => {
+                self.around_holes(0..self.stamp.size, |it, data| it.send_by_pieces(data, &theirs))?;
+            }
+        }
+        // Files such as those in /proc claim to be empty, and must not arrive so.
+        if self.file.read_at(&mut [0], self.stamp.size)? > 0 {
+            return Err(self.wrong_size());
+        }
+        self.check_unchanged()
+    }
+
+    fn send_by_pieces(&mut self, data: Range<u64>, theirs: &Pieces) -> Result<(), FileError> {
+        let mut cutter = Cutter::new(self.file, data, theirs.grain);
+        loop {
+            let (start, bytes) = match cutter.next() {
+                Ok(Some(piece)) => piece,
+                Ok(None) => return Ok(()),
+                Err(error) if error.kind() == ErrorKind::UnexpectedEof => {
+                    return Err(self.wrong_size());
+                }
+                Err(error) => return Err(error.into()),
+            };
+            self.check_may_go_on(start)?;
+            match theirs.find(start, bytes) {
+                Some(piece) => {
+                    self.kept += u64::from(piece.len);
+                    self.packer.record(&Record::Copy(piece))?;
+                }
+                None => self.packer.write(bytes)?,
+            }
+        }
+    }
+
     /// `theirs` is the first of the receiver's runs, and `replies` has the others.
-    pub fn send(
+    fn send_by_chunks(
         &mut self,
         mut theirs: Option<Run>,
         replies: &mut Replies,
@@ -69,12 +107,7 @@ impl<O: Outlet> Contents<'_, O> {
             }
             (compared, theirs) = (end, replies.next(self.packer)?);
         }
-        self.send_range(compared..size)?;
-        // Files such as those in /proc claim to be empty, and must not arrive so.
-        if self.file.read_at(&mut [0], size)? > 0 {
-            return Err(self.wrong_size());
-        }
-        self.check_unchanged()
+        self.send_range(compared..size)
     }
 
     /// Keeps each chunk of `range` that has this hash, and sends the others.
@@ -110,27 +143,43 @@ impl<O: Outlet> Contents<'_, O> {
         self.packer.keep(len)
     }
 
-    fn send_range(&mut self, mut rest: Range<u64>) -> Result<(), FileError> {
+    fn send_range(&mut self, range: Range<u64>) -> Result<(), FileError> {
+        self.around_holes(range, Self::send_data)
+    }
+
+    /// Sends the holes of `rest`, and leaves each stretch between them to `send`.
+    fn around_holes(
+        &mut self,
+        mut rest: Range<u64>,
+        send: impl Fn(&mut Self, Range<u64>) -> Result<(), FileError>,
+    ) -> Result<(), FileError> {
         while !rest.is_empty() {
-            let mut data =
+            let data =
                 if self.is_sparse { next_data(self.file, rest.clone()) } else { rest.clone() };
             if data.start > rest.start {
                 self.check_may_go_on(data.start)?;
                 self.packer.record(&Record::Hole(data.start - rest.start))?;
             }
-            while !data.is_empty() {
-                let read = |block: &mut Vec<u8>| read_into(block, self.file, data.clone());
-                let len = self.packer.read(data.end - data.start, read).map_err(io::Error::from)?;
-                self.packer.flush_if_due()?;
-                data.start += len as u64;
-                if len == 0 {
-                    return Err(self.wrong_size());
-                }
-                if !data.is_empty() && !self.allow_changes {
-                    self.check_unchanged()?;
-                }
-            }
             rest.start = data.end;
+            send(self, data)?;
+        }
+        Ok(())
+    }
+
+    fn send_data(&mut self, mut data: Range<u64>) -> Result<(), FileError> {
+        while !data.is_empty() {
+            let read = |block: &mut Vec<u8>, room: usize| {
+                read_into(block, self.file, data.start..data.end.min(data.start + room as u64))
+            };
+            let len = self.packer.read(read).map_err(io::Error::from)?;
+            self.packer.flush_if_due()?;
+            data.start += len as u64;
+            if len == 0 {
+                return Err(self.wrong_size());
+            }
+            if !data.is_empty() && !self.allow_changes {
+                self.check_unchanged()?;
+            }
         }
         Ok(())
     }
@@ -154,7 +203,7 @@ impl<O: Outlet> Contents<'_, O> {
     }
 }
 
-/// Appends the start of `range`, as far as `block` has room, and reads nothing beyond it.
+/// Appends the start of `range`, and reads nothing beyond it.
 fn read_into(block: &mut Vec<u8>, file: &File, range: Range<u64>) -> rustix::io::Result<()> {
     let (start, wanted) = (block.len(), range.end - range.start);
     if wanted >= (block.capacity() - start) as u64 {

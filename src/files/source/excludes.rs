@@ -3,26 +3,13 @@
 use std::path::{Path, PathBuf};
 
 use cap_std::fs::Metadata;
-use ignore::gitignore::{Gitignore, GitignoreBuilder};
 
 use super::Selection;
+use crate::files::Filter;
 
-/// Leaves out what matches patterns as in `.gitignore`.
-pub(crate) struct Excludes(Gitignore);
-
-impl Excludes {
-    pub fn new(patterns: &[String]) -> Result<Self, ignore::Error> {
-        let mut builder = GitignoreBuilder::new("");
-        for pattern in patterns {
-            builder.add_line(None, pattern)?;
-        }
-        builder.build().map(Self)
-    }
-}
-
-impl Selection for Excludes {
+impl Selection for Filter {
     fn wants(&self, path: &Path, metadata: &Metadata) -> bool {
-        !self.0.matched(path, metadata.is_dir()).is_ignore()
+        !self.excludes(path, metadata.is_dir())
     }
 }
 

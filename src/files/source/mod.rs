@@ -2,7 +2,11 @@
 
 mod closed;
 mod contents;
+mod delta;
+mod details;
 mod excludes;
+mod merge;
+mod options;
 mod packer;
 mod pipe;
 mod place;
@@ -15,13 +19,14 @@ mod tree;
 mod walk;
 
 pub(crate) use closed::NotClosed;
-pub(crate) use excludes::{Excludes, misplaced_patterns};
+pub(crate) use excludes::misplaced_patterns;
+pub(crate) use options::{Aim, FileOptions};
 pub(crate) use packer::{Outlet, Packer, Progress};
 pub(crate) use pipe::Pipe;
 pub(crate) use place::{Cursor, Place};
 pub(crate) use remove::{Kept, Ledger, Sent, restore_set_aside};
 pub(crate) use roots::Roots;
 pub(crate) use stream::send_stream;
-pub(crate) use sys::{notice_interrupts, release_interrupts};
-pub(crate) use tree::{FileOptions, send_tree};
-pub(crate) use walk::{Origin, Selection, Walker};
+pub(crate) use sys::{notice_interrupts, release_interrupts, tie_to_us};
+pub(crate) use tree::send_tree;
+pub(crate) use walk::{Found, Origin, Selection, Walker};

@@ -1,15 +1,18 @@
 //! Packs records and contents into blocks, so that small files share them.
 
+use std::os::unix::ffi::OsStrExt;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use super::Place;
+use super::{Aim, Place};
 use crate::files::Stopped;
 use crate::sync::Lock;
 use crate::wire::Capabilities;
+use crate::wire::compression::{Compressor, OVERHEAD};
 use crate::wire::frame::Kind;
 use crate::wire::records::{Omitted, Record, Reply};
+use crate::wire::sync::{Count, Opening, SyncOptions};
 
 /// A metadata block is sent at this size. With one more record it still fits a packet whole.
 const RECORDS_FULL: usize = 128 << 10;
@@ -24,7 +27,7 @@ pub(crate) trait Outlet {
     /// The receiver's next replies. Without `wait` there may be none.
     fn replies(&mut self, wait: bool) -> Result<Vec<Reply>, Stopped>;
 
-    /// What both ends can do. It is known once there has been a reply.
+    /// What both ends can do. It waits for the handshake.
     fn capabilities(&self) -> Capabilities;
 
     /// Fails if the transfer has ended.
@@ -40,6 +43,10 @@ pub(crate) struct Progress {
 }
 
 impl Progress {
+    pub(super) fn add(&self, bytes: u64) {
+        self.bytes.fetch_add(bytes, Ordering::Relaxed);
+    }
+
     /// The file that is being read, escaped.
     pub fn file(&self) -> Option<String> {
         self.file.locked().as_ref().map(Place::show)
@@ -49,6 +56,9 @@ impl Progress {
 pub(crate) struct Packer<O> {
     pub(super) outlet: O,
     block_len: usize,
+    /// Whether the transfer has an opening.
+    pub(super) is_opened: bool,
+    compressor: Option<Compressor>,
     records: Vec<u8>,
     data: Vec<u8>,
     /// How much of `data` the records announce.
@@ -64,6 +74,8 @@ impl<O: Outlet> Packer<O> {
         Self {
             outlet,
             block_len,
+            is_opened: false,
+            compressor: None,
             records: Vec::new(),
             data: Vec::new(),
             announced: 0,
@@ -73,7 +85,27 @@ impl<O: Outlet> Packer<O> {
         }
     }
 
-    /// Tells the receiver which attributes to leave alone. It comes before anything else.
+    /// Tells the receiver how to take the transfer, as far as it understands. Call it first.
+    pub fn open(&mut self, options: SyncOptions, aim: &Aim, count: Count) -> Result<(), Stopped> {
+        if !self.outlet.capabilities().contains(Capabilities::SYNC) {
+            self.omit(options.omitted);
+            return Ok(());
+        }
+        for rule in aim.filter.rules.iter().filter(|_| options.delete) {
+            self.record(&Record::Rule(rule.clone()))?;
+        }
+        let to = aim.to.as_os_str().as_bytes().to_vec();
+        self.record(&Record::Open(Opening { options, to, count }))?;
+        self.flush()?;
+        self.is_opened = true;
+        if options.compress {
+            self.compressor = Some(Compressor::default());
+            self.block_len = self.block_len.saturating_sub(OVERHEAD).max(1);
+        }
+        Ok(())
+    }
+
+    /// In place of `open`: tells the receiver only which attributes to leave alone.
     pub fn omit(&mut self, omitted: Omitted) {
         if omitted != Omitted::default() {
             Record::Omit(omitted).write(&mut self.records);
@@ -83,8 +115,10 @@ impl<O: Outlet> Packer<O> {
     pub(super) fn record(&mut self, record: &Record) -> Result<(), Stopped> {
         self.announce();
         record.write(&mut self.records);
-        if let Record::Hole(len) = record {
-            self.progress.bytes.fetch_add(*len, Ordering::Relaxed);
+        match record {
+            Record::Hole(len) => self.progress.add(*len),
+            Record::Copy(piece) => self.progress.add(piece.len.into()),
+            _ => {}
         }
         self.flush_if_due()
     }
@@ -94,27 +128,36 @@ impl<O: Outlet> Packer<O> {
             self.announce();
         }
         self.kept += len;
-        self.progress.bytes.fetch_add(len, Ordering::Relaxed);
+        self.progress.add(len);
         self.flush_if_due()
     }
 
-    /// Lets `read` fill the block's spare capacity, keeps at most `limit` of those bytes, and
-    /// returns how many. Follow it with `flush_if_due`.
+    /// Lets `read` add to the block, given how much room that has, and returns how much it added.
+    /// Follow it with `flush_if_due`.
     pub(super) fn read<E>(
         &mut self,
-        limit: u64,
-        read: impl FnOnce(&mut Vec<u8>) -> Result<(), E>,
+        read: impl FnOnce(&mut Vec<u8>, usize) -> Result<(), E>,
     ) -> Result<usize, E> {
         if self.kept > 0 {
             self.announce();
         }
-        let start = self.data.len();
-        self.data.reserve_exact(self.block_len - start);
-        read(&mut self.data)?;
-        let len = limit.min((self.data.len() - start) as u64);
-        self.data.truncate(start + len as usize);
-        self.progress.bytes.fetch_add(len, Ordering::Relaxed);
-        Ok(len as usize)
+        let (start, room) = (self.data.len(), self.block_len - self.data.len());
+        self.data.reserve_exact(room);
+        read(&mut self.data, room)?;
+        self.progress.add((self.data.len() - start) as u64);
+        Ok(self.data.len() - start)
+    }
+
+    pub(super) fn write(&mut self, mut bytes: &[u8]) -> Result<(), Stopped> {
+        while !bytes.is_empty() {
+            let len = self.read(|block, room| {
+                block.extend_from_slice(&bytes[..room.min(bytes.len())]);
+                Ok(())
+            })?;
+            bytes = &bytes[len..];
+            self.flush_if_due()?;
+        }
+        Ok(())
     }
 
     pub(super) fn is_empty(&self) -> bool {
@@ -133,13 +176,22 @@ impl<O: Outlet> Packer<O> {
         // A block that only continues the open file needs no record.
         if !self.records.is_empty() || self.kept > 0 {
             self.announce();
-            self.outlet.send(Kind::Metadata, std::mem::take(&mut self.records))?;
+            let records = std::mem::take(&mut self.records);
+            self.send(Kind::Metadata, records)?;
         }
         if !self.data.is_empty() {
-            self.outlet.send(Kind::Data, std::mem::take(&mut self.data))?;
+            let data = std::mem::take(&mut self.data);
+            self.send(Kind::Data, data)?;
         }
         (self.announced, self.oldest) = (0, None);
         Ok(())
+    }
+
+    fn send(&mut self, kind: Kind, block: Vec<u8>) -> Result<(), Stopped> {
+        match &mut self.compressor {
+            Some(compressor) => self.outlet.send(kind, compressor.pack(kind, block)),
+            None => self.outlet.send(kind, block),
+        }
     }
 
     pub(super) fn end(mut self) -> Result<(), Stopped> {

@@ -51,7 +51,8 @@ pub(crate) struct Place {
 
 impl Place {
     pub fn show(&self) -> String {
-        shorten(&escape_path(self.folder.path().join(&self.name)), 1000)
+        let name = if self.name == "." { "".as_ref() } else { self.name.as_os_str() };
+        shorten(&escape_path(self.folder.path().join(name)), 1000)
     }
 
     /// Whether, just now, no program has this file open for writing.

@@ -16,7 +16,7 @@ use rustix::io::Errno;
 
 use super::closed::{NotClosed, check_local, prove_closed};
 use super::walk::is_gone;
-use super::{Cursor, Origin, Place, Roots, Selection, Walker};
+use super::{Cursor, Found, Origin, Place, Roots, Selection, Walker};
 use crate::files::Stamp;
 use crate::files::folder::{Folder, attributes, with_suffix};
 use crate::wire::random_bytes;
@@ -165,8 +165,8 @@ pub(crate) fn restore_set_aside(roots: Roots, excludes: Arc<dyn Selection>) {
         true => excludes.wants(path, metadata),
         false => own_name(path.as_os_str()).is_some(),
     };
-    let (mut cursor, is_within) = (Cursor::new(), matches!(roots, Roots::Within(_)));
-    for (_, origin) in Walker::new(roots, Arc::new(wanted)).into_iter().flatten() {
+    let (mut cursor, is_within) = (Cursor::new(), !matches!(roots, Roots::Named(_)));
+    for Found { origin, .. } in Walker::new(roots, Arc::new(wanted)).into_iter().flatten() {
         // A file that the user named has to stay under that name.
         if let Origin::File(place, _) | Origin::Link(place, _) = origin
             && (is_within || place.folder.depth > 0)

@@ -1,8 +1,23 @@
 //! What the receiver already has of each file, as its replies tell it.
 
+use super::delta::Pieces;
 use super::{Outlet, Packer};
-use crate::files::Stopped;
+use crate::files::{OnChange, Stopped};
 use crate::wire::records::{Reply, ZERO_CHUNK_HASH};
+
+/// What the receiver says first of a file.
+pub(super) enum Answer {
+    Has,
+    Declines,
+    Wants(Basis),
+}
+
+/// What the receiver's copy is known by.
+pub(super) enum Basis {
+    /// The first run, if there is one. `Replies::next` has the others.
+    Runs(Option<Run>),
+    Pieces(Pieces),
+}
 
 /// Neighbouring chunks of the receiver's copy that all have one hash.
 pub(super) struct Run {
@@ -10,27 +25,64 @@ pub(super) struct Run {
     pub chunks: u64,
 }
 
-#[derive(Default)]
+impl Run {
+    fn of(reply: Reply) -> Option<Self> {
+        match reply {
+            Reply::Chunk(hash) => Some(Self { hash, chunks: 1 }),
+            Reply::Zeros(chunks) => Some(Self { hash: *ZERO_CHUNK_HASH, chunks }),
+            _ => None,
+        }
+    }
+}
+
 pub(super) struct Replies {
     unread: std::vec::IntoIter<Reply>,
-    /// Whether the receiver has more to say about the current file.
+    /// Whether the receiver has more to say about the current entry.
     are_owed: bool,
+    on_change: Option<OnChange>,
 }
 
 impl Replies {
-    pub fn start_file(&mut self) {
+    pub fn new(on_change: Option<OnChange>) -> Self {
+        Self { unread: Default::default(), are_owed: false, on_change }
+    }
+
+    /// Moves on to the next entry that the receiver replies to.
+    pub fn start(&mut self, packer: &mut Packer<impl Outlet>) -> Result<Answer, Stopped> {
         self.are_owed = true;
+        Ok(match self.take(packer)? {
+            Some(Reply::Has) => Answer::Has,
+            Some(Reply::Declines) => Answer::Declines,
+            Some(Reply::Pieces(grain)) => {
+                let mut pieces = Pieces::new(grain);
+                while let Some(Reply::Piece(piece)) = self.take(packer)? {
+                    pieces.add(piece);
+                }
+                Answer::Wants(Basis::Pieces(pieces))
+            }
+            first => Answer::Wants(Basis::Runs(first.and_then(Run::of))),
+        })
     }
 
     /// The current file's next run, if the receiver has one.
     pub fn next(&mut self, packer: &mut Packer<impl Outlet>) -> Result<Option<Run>, Stopped> {
+        Ok(self.take(packer)?.and_then(Run::of))
+    }
+
+    /// Passes over the rest of the current entry's.
+    pub fn finish(&mut self, packer: &mut Packer<impl Outlet>) -> Result<(), Stopped> {
+        while self.take(packer)?.is_some() {}
+        Ok(())
+    }
+
+    fn take(&mut self, packer: &mut Packer<impl Outlet>) -> Result<Option<Reply>, Stopped> {
         while self.are_owed {
             match self.unread.next() {
-                Some(Reply::Chunk(hash)) => return Ok(Some(Run { hash, chunks: 1 })),
-                Some(Reply::Zeros(chunks)) => {
-                    return Ok(Some(Run { hash: *ZERO_CHUNK_HASH, chunks }));
-                }
                 Some(Reply::Done) => self.are_owed = false,
+                Some(Reply::Change(change)) => {
+                    self.on_change.iter().for_each(|tell| tell(change.clone()))
+                }
+                Some(reply) => return Ok(Some(reply)),
                 None => {
                     let mut replies = packer.outlet.replies(false)?;
                     if replies.is_empty() {

@@ -8,6 +8,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::Pipe;
+use crate::files::Named;
 use crate::text::escape_path;
 
 #[derive(Clone, Debug)]
@@ -16,6 +17,8 @@ pub(crate) enum Roots {
     Named(Vec<Root>),
     /// What is in this folder arrives, without the folder.
     Within(PathBuf),
+    /// These arrive by rsync's rules.
+    Merged(Arc<Named>),
 }
 
 #[derive(Clone, Debug)]

@@ -48,7 +48,7 @@ pub(super) fn copy_stream(
     loop {
         let wait = if packer.is_empty() { IDLE } else { PAUSE };
         let read = input.wait(Some(wait)).and_then(|()| {
-            packer.read(u64::MAX, |block| rustix::io::read(input, spare_capacity(block)).map(drop))
+            packer.read(|block, _| rustix::io::read(input, spare_capacity(block)).map(drop))
         });
         match read {
             Ok(0) => break,

@@ -122,7 +122,7 @@ fn is_readable(descriptor: &OwnedFd, wait: Option<&Timespec>) -> bool {
 }
 
 /// Lets `command` be interrupted as usual, and ends it when the thread that starts it ends.
-pub(super) fn tie_to_us(command: &mut Command) -> &mut Command {
+pub(crate) fn tie_to_us(command: &mut Command) -> &mut Command {
     let prepare = || {
         mask_interrupts(libc::SIG_UNBLOCK);
         Ok(set_parent_process_death_signal(Some(Signal::TERM))?)

@@ -1,6 +1,6 @@
 //! Sends files and folders: the listing runs ahead, and each entry is then settled in its turn.
 
-use std::collections::VecDeque;
+use std::collections::{HashSet, VecDeque};
 use std::fs::File;
 use std::os::unix::fs::FileExt;
 use std::sync::Mutex;
@@ -10,117 +10,148 @@ use zeroize::Zeroizing;
 
 use super::closed::prove_closed;
 use super::contents::{Contents, FileError};
-use super::replies::Replies;
+use super::details::Describer;
+use super::replies::{Answer, Basis, Replies};
 use super::stream::copy_stream;
 use super::walk::is_gone;
-use super::{Cursor, Ledger, Origin, Outlet, Packer, Pipe, Place, Sent, Walker};
+use super::{Cursor, FileOptions, Ledger, Origin, Outlet, Packer, Pipe, Place, Sent, Walker};
 use crate::files::chunks::{ChunkHasher, data_len};
 use crate::files::folder::attributes;
-use crate::files::{Stamp, Stopped};
+use crate::files::{OnChange, Stamp, Stopped};
 use crate::sync::Lock;
 use crate::text;
 use crate::wire::Capabilities;
 use crate::wire::control::bounded;
-use crate::wire::records::{Entry, MAX_UNSETTLED, MAX_UNSETTLED_FOLDERS, Omitted, Record};
+use crate::wire::records::{Attributes, Entry, MAX_UNSETTLED, MAX_UNSETTLED_FOLDERS, Record};
 
 /// The sizes that a key file can have, in any encoding that vpec reads.
 const KEY_FILE_SIZES: std::ops::Range<u64> = 75..160;
-
-#[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct FileOptions {
-    pub omit: Omitted,
-    pub allow_changes: bool,
-    /// Whether files are sent so that they can be removed afterwards.
-    pub remove: bool,
-}
-
-impl FileOptions {
-    /// What these options need of the receiver.
-    pub fn required(self) -> Capabilities {
-        let needs = |is_set, capability| if is_set { capability } else { Capabilities::NONE };
-        needs(self.omit != Omitted::default(), Capabilities::OMIT)
-            | needs(self.allow_changes, Capabilities::CHANGES)
-    }
-}
 
 /// Sends all that `walker` finds, and notes it in `ledger`, if there is one.
 pub(crate) fn send_tree(
     walker: Walker,
     packer: Packer<impl Outlet>,
     options: FileOptions,
+    on_change: Option<OnChange>,
     ledger: Option<&Mutex<Ledger>>,
 ) -> Result<(), Stopped> {
     let mut tree = Tree {
         walker,
+        describer: packer.is_opened.then(|| Describer::new(options.sync)),
         packer,
         options,
         ledger,
         cursor: Cursor::new(),
         unsettled: VecDeque::new(),
-        unsettled_folders: 0,
-        replies: Replies::default(),
+        unsettled_heavy: 0,
+        replies: Replies::new(on_change),
+        proved: HashSet::new(),
         hasher: ChunkHasher::default(),
     };
     while let Some(next) = tree.list_ahead()? {
-        match next {
-            Origin::File(place, _) => tree.settle(place, Tree::send_file)?,
-            Origin::Pipe(place, pipe) => {
-                tree.settle(place, |tree, at| tree.send_pipe(at, &pipe))?
-            }
-            _ => tree.packer.record(&Record::Next)?,
-        }
+        tree.settle(next)?;
     }
     tree.packer.end()
 }
 
+struct Unsettled {
+    origin: Origin,
+    attributes: Attributes,
+    /// It is a folder, or counts as one.
+    is_heavy: bool,
+}
+
 struct Tree<'a, O> {
     walker: Walker,
+    /// There is none for a receiver that takes no opening.
+    describer: Option<Describer>,
     packer: Packer<O>,
     options: FileOptions,
     ledger: Option<&'a Mutex<Ledger>>,
     cursor: Cursor,
-    unsettled: VecDeque<Origin>,
-    unsettled_folders: usize,
+    unsettled: VecDeque<Unsettled>,
+    unsettled_heavy: usize,
+    /// Files with several names that were sent whole, and closed, as they were listed.
+    proved: HashSet<Stamp>,
     replies: Replies,
     hasher: ChunkHasher,
 }
 
 impl<O: Outlet> Tree<'_, O> {
     /// Lists as far ahead as is allowed, and returns the oldest unsettled entry.
-    fn list_ahead(&mut self) -> Result<Option<Origin>, Stopped> {
+    fn list_ahead(&mut self) -> Result<Option<Unsettled>, Stopped> {
         while self.unsettled.len() < MAX_UNSETTLED
-            && self.unsettled_folders < MAX_UNSETTLED_FOLDERS
-            && let Some((entry, origin)) = self.walker.next()
+            && self.unsettled_heavy < MAX_UNSETTLED_FOLDERS
+            && let Some(found) = self.walker.next()
         {
-            match (&entry, &origin) {
-                (_, Origin::Vanished(place)) if self.options.allow_changes => {
-                    tracing::warn!("{} has vanished", place.show());
-                    continue;
+            if let (Origin::Vanished(place), true) = (&found.origin, self.options.allow_changes) {
+                tracing::warn!("{} has vanished", place.show());
+                continue;
+            }
+            let attributes = found.metadata.as_ref().map(attributes).unwrap_or_default();
+            let (record, origin) = match &mut self.describer {
+                Some(describer) => describer.list(found, &mut self.walker.cursor),
+                None => (Record::List(found.entry), found.origin),
+            };
+            match &record {
+                Record::List(
+                    Entry::Skipped(why) | Entry::Withheld { why, is_failure: true, .. },
+                ) => {
+                    self.note_skipped(why);
                 }
-                (Entry::Skipped(why), _) => self.note_skipped(why),
-                (Entry::Link { attributes, .. }, Origin::Link(place, stamp)) => {
-                    tracing::debug!("sent the link {}", place.show());
-                    self.note_sent(Sent::new(place.clone(), *stamp, *attributes));
-                }
-                (_, Origin::Folder(_)) => self.unsettled_folders += 1,
+                Record::List(Entry::Withheld { why, .. }) => tracing::warn!("{why}"),
                 _ => {}
             }
-            self.unsettled.push_back(origin);
-            self.packer.record(&Record::List(entry))?;
+            let is_heavy = matches!(origin, Origin::Folder(_))
+                || matches!(&record, Record::Listed(_, details) if details.is_heavy());
+            self.unsettled_heavy += usize::from(is_heavy);
+            self.unsettled.push_back(Unsettled { origin, attributes, is_heavy });
+            self.packer.record(&record)?;
         }
         let next = self.unsettled.pop_front();
-        self.unsettled_folders -= usize::from(matches!(next, Some(Origin::Folder(_))));
+        self.unsettled_heavy -= usize::from(next.as_ref().is_some_and(|it| it.is_heavy));
         Ok(next)
     }
 
+    fn settle(&mut self, Unsettled { origin, attributes, .. }: Unsettled) -> Result<(), Stopped> {
+        let is_answered =
+            self.describer.is_some() || matches!(origin, Origin::File(..) | Origin::Pipe(..));
+        let answer = match is_answered {
+            true => self.replies.start(&mut self.packer)?,
+            false => Answer::Wants(Basis::Runs(None)),
+        };
+        match (origin, answer) {
+            (Origin::File(place, stamp), Answer::Wants(basis)) => {
+                return self.settle_file(place, |tree, at| tree.send_file(at, stamp, basis));
+            }
+            (Origin::Pipe(place, pipe), Answer::Wants(_)) => {
+                return self.settle_file(place, |tree, at| tree.send_pipe(at, &pipe));
+            }
+            (Origin::File(place, stamp), answer) => {
+                self.packer.progress.add(stamp.size);
+                // Only a copy that was made just now is known to be another file than this one.
+                let is_known = !self.options.remove || self.proved.contains(&stamp);
+                if matches!(answer, Answer::Has) && is_known {
+                    self.note_sent(Sent::new(place, stamp, attributes));
+                }
+            }
+            (Origin::Link(place, stamp), Answer::Wants(_) | Answer::Has) => {
+                tracing::debug!("sent the link {}", place.show());
+                self.note_sent(Sent::new(place, stamp, attributes));
+            }
+            _ => {}
+        }
+        self.replies.finish(&mut self.packer)?;
+        self.packer.record(&Record::Next)
+    }
+
     /// Settles a file, whose contents `send` sends.
-    fn settle(
+    fn settle_file(
         &mut self,
         place: Place,
         send: impl FnOnce(&mut Self, &Place) -> Result<(), FileError>,
     ) -> Result<(), Stopped> {
         *self.packer.progress.file.locked() = Some(place.clone());
-        self.replies.start_file();
         let record = match (send(self, &place), self.options.allow_changes) {
             (Ok(()), _) => Record::Close,
             (Err(FileError::Stopped), _) => return Err(Stopped),
@@ -142,7 +173,7 @@ impl<O: Outlet> Tree<'_, O> {
                 Record::Abandon(why)
             }
         };
-        while self.replies.next(&mut self.packer)?.is_some() {}
+        self.replies.finish(&mut self.packer)?;
         self.packer.record(&record)
     }
 
@@ -152,8 +183,7 @@ impl<O: Outlet> Tree<'_, O> {
         Ok(())
     }
 
-    fn send_file(&mut self, place: &Place) -> Result<(), FileError> {
-        let theirs = self.replies.next(&mut self.packer)?;
+    fn send_file(&mut self, place: &Place, listed: Stamp, basis: Basis) -> Result<(), FileError> {
         let (file, metadata) = self.open(place)?;
         let (stamp, attributes) = (Stamp::of(&metadata), attributes(&metadata));
         if is_key(&file, stamp.size) {
@@ -189,11 +219,15 @@ impl<O: Outlet> Tree<'_, O> {
             hasher: &mut self.hasher,
             kept: 0,
         };
-        contents.send(theirs, &mut self.replies)?;
+        contents.send(basis, &mut self.replies)?;
         match contents.kept {
             0 => tracing::debug!("sent {}", place.show()),
             kept if kept == stamp.size => tracing::debug!("reused {}", place.show()),
             kept => tracing::debug!("sent {}, reusing {kept} bytes", place.show()),
+        }
+        if self.options.remove && sent.doubt.is_none() && stamp == listed && stamp.has_other_names()
+        {
+            self.proved.insert(stamp);
         }
         self.note_sent(sent);
         Ok(())

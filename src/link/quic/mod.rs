@@ -37,7 +37,7 @@ pub(super) async fn dial(
     // A route that is missing now may appear while the dial lasts.
     let largest = route::largest_datagram(bind()?, remote).unwrap_or(USUAL_DATAGRAM);
     let largest = match service {
-        Service::Transfer | Service::Relay => largest,
+        Service::Transfer | Service::Relay | Service::Copy => largest,
         // Most of a store's commands are too short to repay a long search at every node.
         Service::Store => largest.min(USUAL_DATAGRAM),
     };
@@ -45,7 +45,9 @@ pub(super) async fn dial(
     let endpoint = endpoint::endpoint(socket, &spec.key, None).map_err(failed)?;
     let mut config = ClientConfig::new(endpoint::tls_client(&spec.key, &spec.peers, service));
     let mut transport = endpoint::transport(spec.tuning, service, largest);
-    transport.max_concurrent_bidi_streams(0u32.into());
+    if !matches!(service, Service::Copy) {
+        transport.max_concurrent_bidi_streams(0u32.into());
+    }
     config.transport_config(Arc::new(transport));
     let connecting = endpoint.connect_with(config, remote, "vpec");
     let connecting = connecting.map_err(|error| LinkError::Closed(error.to_string()))?;

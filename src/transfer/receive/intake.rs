@@ -12,6 +12,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::incoming::{Transfer, Transfers};
 use super::output::{Destination, Output};
+use crate::files::sink::{Allowed, CopyOrder};
 use crate::runtime::{Caller, MAX_SESSIONS, Observer, Running};
 use crate::session::{Event, Session, SessionError, name_paths};
 use crate::sync::Lock;
@@ -29,6 +30,9 @@ pub(crate) struct ReceiveOptions {
     pub map: Option<PathBuf>,
     /// Lets the group read and remove whatever arrives in a folder.
     pub share_with_group: bool,
+    pub allowed: Allowed,
+    /// It makes the folder the destination of `cp`.
+    pub copy: Option<CopyOrder>,
     pub timeout: Duration,
     pub observer: Option<Observer>,
 }
@@ -40,6 +44,8 @@ impl ReceiveOptions {
             once: false,
             map: None,
             share_with_group: false,
+            allowed: Allowed::default(),
+            copy: None,
             timeout,
             observer: None,
         }
@@ -59,7 +65,8 @@ pub(crate) struct Intake {
 
 impl Intake {
     pub fn new(transfers: Arc<Transfers>, options: ReceiveOptions) -> Self {
-        let ReceiveOptions { destination, once, map, share_with_group, .. } = options.clone();
+        let ReceiveOptions { destination, once, map, share_with_group, allowed, copy, .. } =
+            options.clone();
         let turns = Semaphore::new(if once || map.is_some() { 1 } else { MAX_SESSIONS });
         let output = Arc::new(Output {
             transfers: transfers.clone(),
@@ -67,6 +74,8 @@ impl Intake {
             is_last: once,
             map,
             share_with_group,
+            allowed,
+            copy,
             written: 0.into(),
             newest_file: Arc::default(),
         });
@@ -128,10 +137,12 @@ impl Intake {
         };
         let absent = session.look(|it| it.never_connected() & it.tally().late());
         if !absent.is_empty() {
-            tracing::warn!(
-                "{} never connected, so fewer faults were tolerated; `vpec ping` at the sender says why",
-                name_paths(absent)
-            );
+            let advice = match self.options.copy {
+                Some(_) => "check its --via, and that the UDP ports are open",
+                None => "`vpec ping` at the sender says why",
+            };
+            let paths = name_paths(absent);
+            tracing::warn!("{paths} never connected, so fewer faults were tolerated; {advice}");
         }
         active.done = receipt.is_whole();
         drop(active);

@@ -12,10 +12,11 @@ use super::hooks;
 use super::incoming::{Transfer, Transfers};
 use crate::files::Stopped;
 use crate::files::sink::{
-    Mapped, Replier, Sink, SinkError, StreamOut, StreamSink, Surroundings, TreeSink, Unpacker,
+    Allowed, CopyOrder, Mapped, Opener, Order, Replier, Sink, SinkError, StreamOut, StreamSink,
+    Surroundings, Unpacker, open_folder,
 };
 use crate::runtime::Driver;
-use crate::session::{Event, Session, SessionError};
+use crate::session::{Delivery, Event, Session, SessionError};
 use crate::sync::Lock;
 use crate::sys::{Admission, Blocking, sync_stream};
 use crate::transfer::report::Files;
@@ -50,6 +51,8 @@ pub(super) struct Output {
     pub is_last: bool,
     pub map: Option<PathBuf>,
     pub share_with_group: bool,
+    pub allowed: Allowed,
+    pub copy: Option<CopyOrder>,
     pub written: AtomicU64,
     pub newest_file: Arc<Mutex<Option<String>>>,
 }
@@ -60,15 +63,20 @@ impl Output {
             Ok(admission) => admission,
             Err(why) => return Receipt::failed(&why),
         };
-        let mut sink = match self.open(transfer) {
-            Ok(sink) => sink,
-            Err(error) => return Receipt::failed(&error.to_string()),
-        };
-        let failure = self.drain(&transfer.driver, &mut *sink).err().map(|error| {
+        let explain = |error: SinkError| {
             // If the session has ended, its reason stands, since that is what stopped the sink.
             transfer.driver.fail(SessionError::Aborted(error.to_string()));
             bounded(&transfer.why_ended())
+        };
+        let opened = self.read_order(&transfer.driver).and_then(|(order, first)| {
+            Ok((Unpacker::new(&order), self.open(transfer, order)?, first))
         });
+        let (unpacker, mut sink, first) = match opened {
+            Ok(opened) => opened,
+            Err(error) => return Receipt::failed(&explain(error)),
+        };
+        let failure =
+            self.drain(&transfer.driver, (unpacker, first), &mut *sink).err().map(explain);
         let receipt = sink.finish();
         Receipt { failure: failure.or(receipt.failure.as_deref().map(bounded)), ..receipt }
     }
@@ -90,10 +98,29 @@ impl Output {
         Ok(None)
     }
 
-    fn drain(&self, driver: &Driver<Files>, sink: &mut dyn Sink) -> Result<(), SinkError> {
-        let mut unpacker = Unpacker::default();
+    /// Reads the transfer's opening. If it has none, its first block comes back.
+    fn read_order(&self, driver: &Driver<Files>) -> Result<(Order, Option<Delivery>), SinkError> {
+        let (mut opener, mut first) = (Opener::default(), None);
+        while first.is_none() && !opener.is_done() {
+            let next = driver.block(Duration::MAX, Event::BlockToRead, |it, _| it.poll_delivery());
+            first = opener.take(next.flatten().ok_or(SinkError::Stopped)?)?;
+        }
+        let order = match &self.copy {
+            Some(ours) => opener.for_copy(ours.clone())?,
+            None => opener.for_service(self.allowed)?,
+        };
+        Ok((order, first))
+    }
+
+    fn drain(
+        &self,
+        driver: &Driver<Files>,
+        (mut unpacker, mut first): (Unpacker, Option<Delivery>),
+        sink: &mut dyn Sink,
+    ) -> Result<(), SinkError> {
         loop {
-            if let Some(next) = driver.block(TICK, Event::BlockToRead, |it, _| it.poll_delivery()) {
+            let wait = || driver.block(TICK, Event::BlockToRead, |it, _| it.poll_delivery());
+            if let Some(next) = first.take().map(Some).or_else(wait) {
                 let block = next.ok_or(SinkError::Stopped)?;
                 if block.kind == Kind::Data {
                     self.written.fetch_add(block.bytes.len() as u64, Ordering::Relaxed);
@@ -106,11 +133,17 @@ impl Output {
         }
     }
 
-    fn open(&self, transfer: &Arc<Transfer>) -> Result<Box<dyn Sink>, SinkError> {
+    fn open(&self, transfer: &Arc<Transfer>, order: Order) -> Result<Box<dyn Sink>, SinkError> {
         let replier = replier(transfer.driver.clone());
+        let map = self.map.as_ref().filter(|_| !order.options.dry_run);
         let sink: Box<dyn Sink> = match &self.destination {
             Destination::Folder(out) => {
-                Box::new(TreeSink::new(out, self.surroundings(out, transfer, replier))?)
+                open_folder(out, order, self.surroundings(out, transfer, replier))?
+            }
+            _ if order.needs_folder() => {
+                let why =
+                    "this receiver hands on a stream; send without --to, --dry-run and --delete";
+                return Err(SinkError::Abandoned(why.to_owned()));
             }
             Destination::Stdout => {
                 let stdout =
@@ -125,7 +158,7 @@ impl Output {
             }
             Destination::Nowhere(why) => return Err(SinkError::Abandoned(why.clone())),
         };
-        match &self.map {
+        match map {
             Some(path) => Ok(Box::new(Mapped::new(sink, path.clone())?)),
             None => Ok(sink),
         }

@@ -23,7 +23,8 @@ pub(super) async fn attempt(
     read: impl FnOnce(BlockOutlet) -> Result<io::Result<()>, Stopped> + Send + 'static,
     stop: &CancellationToken,
 ) -> (Report, bool) {
-    let SendOptions { mode, repair, timeout, patience, required, .. } = *options;
+    let SendOptions { mode, repair, timeout, patience, files, .. } = *options;
+    let required = files.required(&options.aim);
     let terms = Terms { mode, repair, ..Terms::new(client.params, timeout) };
     let session = client.dial::<Files>(terms.requiring(required).with_patience(patience));
     let (driver, outlet) = (Arc::clone(&session), BlockOutlet::new(Arc::clone(&session), sealing));
@@ -54,6 +55,7 @@ pub(super) async fn attempt(
     let receipt = match ending.clone() {
         Ok(receipt) => Receipt {
             failure: receipt.failure.map(|why| format!("the receiver says: {why}")),
+            is_dry_run: files.sync.dry_run,
             ..receipt
         },
         Err(error) => Receipt { failure: Some(error.to_string()), ..Receipt::default() },

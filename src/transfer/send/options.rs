@@ -4,11 +4,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::code::Code;
-use crate::files::source::{FileOptions, Pipe, Roots, Selection};
-use crate::wire::Capabilities;
+use crate::files::source::{Aim, FileOptions, Pipe, Roots, Selection};
 use crate::wire::handshake::Mode;
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone)]
 pub(crate) struct SendOptions {
     pub code: Code,
     pub mode: Mode,
@@ -18,9 +17,8 @@ pub(crate) struct SendOptions {
     pub timeout: Duration,
     /// How long the receiver waits for a late path, if that is not left to it.
     pub patience: Option<Duration>,
-    /// What the receiver must be able to do. An older one is refused by name.
-    pub required: Capabilities,
     pub files: FileOptions,
+    pub aim: Aim,
 }
 
 impl SendOptions {
@@ -32,8 +30,8 @@ impl SendOptions {
             rate_limit: None,
             timeout: Duration::from_secs(30),
             patience: None,
-            required: Capabilities::NONE,
             files: FileOptions::default(),
+            aim: Aim::default(),
         }
     }
 }

@@ -9,7 +9,7 @@ use crate::code::Code;
 use crate::files::Stopped;
 use crate::files::source::Outlet;
 use crate::runtime::{Driver, cores};
-use crate::session::{Event, Session};
+use crate::session::Event;
 use crate::sync::Lock;
 use crate::transfer::report::Files;
 use crate::wire::Capabilities;
@@ -99,7 +99,8 @@ impl Outlet for BlockOutlet {
     }
 
     fn capabilities(&self) -> Capabilities {
-        self.driver.look(Session::accepted).unwrap_or_default()
+        let accepted = self.driver.block(Duration::MAX, Event::Established, |it, _| it.accepted());
+        accepted.flatten().unwrap_or_default()
     }
 
     fn check(&self) -> Result<(), Stopped> {

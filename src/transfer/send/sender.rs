@@ -10,18 +10,21 @@ use super::attempt::attempt;
 use super::options::{SendOptions, Source};
 use super::outlet::{BlockOutlet, Sealing};
 use crate::files::Stopped;
-use crate::files::source::{FileOptions, Ledger, Packer, Progress, Walker, send_stream, send_tree};
+use crate::files::source::{Found, Ledger, Packer, Progress, Walker, send_stream, send_tree};
 use crate::runtime::Client;
 use crate::session::SessionError;
 use crate::sync::Lock;
 use crate::transfer::report::Report;
+use crate::wire::Capabilities;
+use crate::wire::records::Entry;
+use crate::wire::sync::Count;
 
 /// How many times one transfer starts again for a receiver that has restarted.
 const MAX_RESTARTS: usize = 20;
 
 pub(crate) struct Sender {
     pub client: Arc<Client>,
-    pub(super) options: SendOptions,
+    pub options: SendOptions,
     sealing: Arc<Sealing>,
 }
 
@@ -60,13 +63,14 @@ impl Sender {
     ) -> (Report, Ledger) {
         let (started, mut wire_bytes, mut restarts) = (Instant::now(), 0, 0);
         loop {
-            let (input, counted, files) = (source.clone(), progress.clone(), self.options.files);
+            let (input, counted, options) =
+                (source.clone(), progress.clone(), self.options.clone());
             // Each attempt has its own, since an earlier one's thread may not have ended yet.
             let ledger = Arc::<Mutex<Ledger>>::default();
             let noted = is_noting.then(|| ledger.clone());
             let reading = move |outlet: BlockOutlet| {
                 let block_len = outlet.block_len();
-                read(input, Packer::new(outlet, block_len, counted), files, noted.as_deref())
+                read(input, Packer::new(outlet, block_len, counted), &options, noted.as_deref())
             };
             let (report, is_forgotten) =
                 attempt(&self.client, (&self.options, self.sealing.clone()), reading, stop).await;
@@ -86,15 +90,36 @@ impl Sender {
 fn read(
     source: Source,
     mut packer: Packer<BlockOutlet>,
-    files: FileOptions,
+    SendOptions { files, aim, .. }: &SendOptions,
     ledger: Option<&Mutex<Ledger>>,
 ) -> Result<std::io::Result<()>, Stopped> {
-    packer.omit(files.omit);
     match source {
-        Source::Stream { input, name } => send_stream(&input, &name, packer),
-        Source::Tree { roots, selection } => match Walker::new(roots, selection) {
-            Ok(walker) => send_tree(walker, packer, files, ledger).map(Ok),
-            Err(error) => Ok(Err(error)),
-        },
+        Source::Stream { input, name } => {
+            match files.required(aim).contains(Capabilities::SYNC) {
+                true => packer.open(files.sync, aim, Count::Many)?,
+                false => packer.omit(files.sync.omitted),
+            }
+            send_stream(&input, &name, packer)
+        }
+        Source::Tree { roots, selection } => {
+            let walk = || Walker::new(roots.clone(), selection.clone());
+            let count = files.sync.as_owner.then(|| walk().ok().map(count)).flatten();
+            let walker = match walk() {
+                Ok(walker) => walker,
+                Err(error) => return Ok(Err(error)),
+            };
+            packer.open(files.sync, aim, count.unwrap_or_default())?;
+            send_tree(walker, packer, *files, aim.on_change.clone(), ledger).map(Ok)
+        }
+    }
+}
+
+fn count(walker: Walker) -> Count {
+    let is_entry = |found: &Found| found.metadata.is_some();
+    let first: Vec<Found> = walker.filter(is_entry).take(2).collect();
+    match &first[..] {
+        [] => Count::Nothing,
+        [Found { entry: Entry::Top(_), .. }] | [_, _, ..] => Count::Many,
+        [_] => Count::One,
     }
 }

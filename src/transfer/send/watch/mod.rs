@@ -22,8 +22,8 @@ use self::writers::Writers;
 use super::{Sender, Source};
 use crate::files::Stamp;
 use crate::files::source::{
-    Cursor, FileOptions, Kept, Ledger, NotClosed, Origin, Place, Roots, Selection, Sent, Walker,
-    restore_set_aside,
+    Cursor, FileOptions, Found, Kept, Ledger, NotClosed, Origin, Place, Roots, Selection, Sent,
+    Walker, restore_set_aside,
 };
 use crate::service::Backlog;
 use crate::sync::Lock;
@@ -172,7 +172,7 @@ impl Watcher {
                 unreadable
                     .insert(format!("cannot read {}: {error}", escape_path(&self.options.folder)))
             });
-        for (entry, origin) in walker.into_iter().flatten() {
+        for Found { entry, origin, .. } in walker.into_iter().flatten() {
             let (place, state) = match (&origin, entry) {
                 (
                     Origin::File(place, stamp)
@@ -234,7 +234,8 @@ impl Watcher {
         let mut cursor = Cursor::new();
         for mut sent in ledger.delivered(&report.receipt).unwrap_or_default() {
             missed.remove(&sent.place.relative);
-            let removal = if files.remove { sent.remove(&mut cursor, files.omit) } else { Ok(()) };
+            let removal =
+                if files.remove { sent.remove(&mut cursor, files.sync.omitted) } else { Ok(()) };
             self.record_delivery(sent, removal);
         }
         let visits = batch.visits.locked();
@@ -261,7 +262,7 @@ impl Watcher {
         let mut cursor = Cursor::new();
         for seen in self.entries.values_mut() {
             let Some(Stuck::Refused(sent)) = &mut seen.kept else { continue };
-            if sent.remove(&mut cursor, files.omit).is_ok() {
+            if sent.remove(&mut cursor, files.sync.omitted).is_ok() {
                 seen.kept = None;
             }
         }

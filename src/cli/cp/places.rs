@@ -1,0 +1,182 @@
+//! Reads the sources, the destination and the ways there, as rsync does.
+
+use std::ffi::{OsStr, OsString};
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::path::Path;
+
+use crate::copy::Via;
+use crate::sys::folder_of;
+use crate::text::{escape, escape_path};
+
+/// A user, if one is named, and a host.
+type Login = (Option<String>, String);
+
+#[derive(Debug, PartialEq, Eq)]
+pub(super) struct Places {
+    pub login: Option<Login>,
+    pub is_pull: bool,
+    pub sources: Vec<Vec<u8>>,
+    pub destination: Vec<u8>,
+}
+
+impl Places {
+    pub fn parse(operands: &[OsString]) -> Result<Self, String> {
+        let [first, others @ .., last] = operands else {
+            return Err("give at least one source, and then the destination".to_owned());
+        };
+        let ((from, path), (to, destination)) = (operand(first)?, operand(last)?);
+        let mut sources = vec![path];
+        for other in others {
+            let (login, path) = match other.as_bytes() {
+                [b':', path @ ..] if from.is_some() => (from.clone(), far_path(path)),
+                _ => operand(other)?,
+            };
+            if login != from {
+                return Err("all the sources must be on one host".to_owned());
+            }
+            sources.push(path);
+        }
+        if from.is_some() && to.is_some() {
+            return Err("one side must be this host; run vpec cp on one of the two".to_owned());
+        }
+        Ok(Self { is_pull: from.is_some(), login: from.or(to), sources, destination })
+    }
+
+    /// Within one host, a folder that is copied into itself would never end.
+    pub fn check_not_into_itself(&self) -> Result<(), String> {
+        let destination = Path::new(OsStr::from_bytes(&self.destination));
+        let real = destination.canonicalize().or_else(|_| {
+            folder_of(destination)
+                .canonicalize()
+                .map(|it| it.join(destination.file_name().unwrap_or_default()))
+        });
+        let Some(real) = real.ok().filter(|_| self.login.is_none()) else { return Ok(()) };
+        let holds_it = |source: &&Path| {
+            !source.is_symlink()
+                && source.is_dir()
+                && source.canonicalize().is_ok_and(|it| real.starts_with(it))
+        };
+        match self.sources.iter().map(|it| Path::new(OsStr::from_bytes(it))).find(holds_it) {
+            Some(source) => Err(format!("cannot copy {} into itself", escape_path(source))),
+            None => Ok(()),
+        }
+    }
+}
+
+/// A colon before any slash ends the name of a host.
+fn operand(text: &OsStr) -> Result<(Option<Login>, Vec<u8>), String> {
+    let (text, mut in_brackets) = (text.as_bytes(), false);
+    let end = text.iter().position(|&byte| {
+        in_brackets = byte == b'[' || in_brackets && byte != b']';
+        byte == b'/' || byte == b':' && !in_brackets
+    });
+    let refuse = |why: &str| Err(format!("\"{}\" {why}", escape(text)));
+    let (login, path) = match end.map(|end| text.split_at(end)) {
+        _ if text.is_empty() => return refuse("is no path; for this folder, write ."),
+        Some((b"rsync", [b':', b'/', b'/', ..]) | ([_, ..], [b':', b':', ..])) => {
+            return refuse("is for an rsync daemon; vpec goes over ssh, so write HOST:PATH");
+        }
+        Some((login @ [_, ..], [b':', path @ ..])) => (String::from_utf8_lossy(login), path),
+        // The far end would take it for a home folder.
+        _ if text.starts_with(b"~") => return Ok((None, [b"./", text].concat())),
+        _ => return Ok((None, text.to_vec())),
+    };
+    let (user, host) =
+        login.rsplit_once('@').map_or((None, &*login), |(user, host)| (Some(user), host));
+    let host = host.strip_prefix('[').and_then(|host| host.strip_suffix(']')).unwrap_or(host);
+    // ssh would take some for options, and passes others to a shell in a ProxyCommand.
+    let is_plain = |word: &str, more: &str| {
+        let is_allowed = |letter: char| {
+            letter.is_alphanumeric() || "._-".contains(letter) || more.contains(letter)
+        };
+        !word.is_empty() && !word.starts_with('-') && word.chars().all(is_allowed)
+    };
+    if !is_plain(host, ":%+") || user.is_some_and(|user| !is_plain(user, "@\\+=,%#:")) {
+        return refuse(
+            "does not start with a host; for a file with a colon in its name, put ./ before it",
+        );
+    }
+    Ok((Some((user.map(str::to_owned), host.to_owned())), far_path(path)))
+}
+
+fn far_path(path: &[u8]) -> Vec<u8> {
+    if path.is_empty() { b".".to_vec() } else { path.to_vec() }
+}
+
+/// Splits a command at spaces outside quotes. Within quotes, a doubled one stands for itself.
+pub(super) fn words(command: &OsStr) -> Result<Vec<OsString>, &'static str> {
+    let (mut words, mut word, mut quote) = (Vec::new(), None::<Vec<u8>>, None);
+    let mut bytes = command.as_bytes().iter().copied().peekable();
+    while let Some(byte) = bytes.next() {
+        match (quote, byte) {
+            (None, b' ') => words.extend(word.take()),
+            (None, b'"' | b'\'') => (quote, word) = (Some(byte), Some(word.unwrap_or_default())),
+            (Some(open), _) if byte == open && bytes.next_if_eq(&open).is_none() => quote = None,
+            _ => word.get_or_insert_default().push(byte),
+        }
+    }
+    words.extend(word);
+    match (quote, words.is_empty()) {
+        (Some(_), _) => Err("the command of -e has a quote that is not closed"),
+        (_, true) => Err("the command of -e is empty"),
+        _ => Ok(words.into_iter().map(OsString::from_vec).collect()),
+    }
+}
+
+pub(super) fn via(text: &str) -> Result<Via, String> {
+    let is_interface = |name: &str| {
+        let socket = rustix::net::socket(
+            rustix::net::AddressFamily::INET,
+            rustix::net::SocketType::DGRAM,
+            None,
+        );
+        socket.is_ok_and(|socket| rustix::net::netdevice::name_to_index(socket, name).is_ok())
+    };
+    let (host, interface) = match text.split_once('%') {
+        None if is_interface(text) => {
+            return Ok(Via { host: None, interface: Some(text.to_owned()) });
+        }
+        None => (text, None),
+        Some((host, name)) if is_interface(name) => (host, Some(name.to_owned())),
+        Some((_, name)) => {
+            return Err(format!("this host has no interface {name}; `ip link` lists them"));
+        }
+    };
+    let host = host.trim_matches(['[', ']']);
+    if host.is_empty() || host.contains(['/', '@']) || host.matches(':').count() == 1 {
+        return Err("write a host or an interface, with no user and no port; --ports names those"
+            .to_owned());
+    }
+    Ok(Via { host: Some(host.to_owned()), interface })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn parse(line: &str) -> Result<Places, String> {
+        Places::parse(&line.split(' ').map(OsString::from).collect::<Vec<_>>())
+    }
+
+    #[test]
+    fn a_colon_before_any_slash_names_a_host() {
+        let login =
+            |line| parse(line).unwrap().login.map(|(user, host)| (user.unwrap_or_default(), host));
+        assert_eq!(login("./a:b c/d:e"), None);
+        assert_eq!(login("a me@corp@[::1]:b"), Some(("me@corp".into(), "::1".into())));
+        let pull = parse("far: :b far:c d").unwrap();
+        assert!(pull.is_pull && pull.sources == [b".", b"b", b"c"]);
+        for line in
+            ["a", "a:b c:d", "a b:c d", "a -oProxyCommand=x:b", "a $(x):b", "a b::c", "a rsync://b"]
+        {
+            assert!(parse(line).is_err(), "{line}");
+        }
+    }
+
+    #[test]
+    fn a_command_is_split_as_rsync_splits_it() {
+        let split = words(r#"ssh  -o 'A "b" c''d' "" x\y"#.as_ref()).unwrap();
+        assert_eq!(split, ["ssh", "-o", r#"A "b" c'd"#, "", r"x\y"]);
+        assert!(words("ssh 'a".as_ref()).is_err() && words(" ".as_ref()).is_err());
+    }
+}

@@ -1,0 +1,63 @@
+//! The end that ssh starts. It listens, and learns all else from its standard input.
+
+use std::io;
+use std::net::IpAddr;
+use std::os::fd::{AsFd, OwnedFd};
+use std::time::Duration;
+
+use tokio::io::{AsyncWriteExt, join};
+use tokio::net::unix::pipe;
+use tokio::time::timeout;
+
+use super::job::Job;
+use super::meeting::{self, Answer, GREETING, MAX_REQUEST, Request};
+use super::paths::{Keys, Paths, Unjoined};
+use crate::code::Params;
+use crate::link::{Listener, Service};
+
+/// Long enough for a long list of files on a slow link. It bounds a wait on a dead connection.
+const MEETING_TIMEOUT: Duration = Duration::from_secs(600);
+
+pub(crate) async fn meet_near_end() -> io::Result<(Job, Paths)> {
+    timeout(MEETING_TIMEOUT, meet()).await?
+}
+
+async fn meet() -> io::Result<(Job, Paths)> {
+    // sshd gives pipes or sockets, and this type serves for both.
+    let mut input = pipe::Receiver::from_owned_fd_unchecked(unblocked(io::stdin())?)?;
+    let mut output = pipe::Sender::from_owned_fd_unchecked(unblocked(io::stdout())?)?;
+    output.write_all(GREETING).await?;
+    let request: Request = meeting::read(&mut input, MAX_REQUEST).await?;
+    let params =
+        Params::new(request.paths.into(), request.tolerate.into()).map_err(io::Error::other)?;
+    let (keys, mut paths) =
+        (Keys { seed: request.seed.into(), is_near: false }, Unjoined::default());
+    let (mut untried, mut ports) = (request.ports.into_iter().flatten(), Vec::new());
+    for path in 0..params.paths() {
+        let bind =
+            |port| Listener::bind(&keys.listening(path, format!("*:{port}")), Service::Copy).ok();
+        let listener = untried.find_map(bind);
+        ports.push(listener.as_ref().map(|listener| listener.local_addr().port()));
+        let supply = paths.add_path("the other end".to_owned());
+        let Some(listener) = listener else { continue };
+        paths.tasks.spawn(async move {
+            while let Some(link) = listener.accept().await {
+                supply.send_modify(|direct| direct.set(Ok(link)));
+            }
+        });
+    }
+    meeting::write(&mut output, &Answer { ports, address: own_address() }).await?;
+    let paths = paths.join(join(input, output), params, keys, request.job.is_pull).await;
+    Ok((request.job, paths.map_err(io::Error::other)?))
+}
+
+fn unblocked(stream: impl AsFd) -> io::Result<OwnedFd> {
+    let own = stream.as_fd().try_clone_to_owned()?;
+    rustix::io::ioctl_fionbio(&own, true)?;
+    Ok(own)
+}
+
+/// sshd gives the client's address and port, and then its own.
+fn own_address() -> Option<IpAddr> {
+    std::env::var("SSH_CONNECTION").ok()?.split(' ').nth(2)?.parse().ok()
+}

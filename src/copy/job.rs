@@ -1,0 +1,142 @@
+//! What is to be copied, and each end's part in that.
+
+use std::ffi::{OsStr, OsString};
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use uzers::os::unix::UserExt;
+
+use crate::code::{Code, Params, Ratio};
+use crate::files::filter::Glob;
+use crate::files::sink::CopyOrder;
+use crate::files::source::{Aim, FileOptions, Roots};
+use crate::files::{Filter, Named, OnChange};
+use crate::transfer::receive::{Destination, ReceiveOptions};
+use crate::transfer::send::{SendOptions, Source};
+use crate::wire::sync::{Rule, SyncOptions};
+
+/// Names reach the far end in here, and never through its shell.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Job {
+    pub is_pull: bool,
+    pub sources: Vec<Vec<u8>>,
+    /// The lines of `--files-from`. There is then one source.
+    pub list: Option<Vec<Vec<u8>>>,
+    pub destination: Vec<u8>,
+    pub is_recursive: bool,
+    pub rules: Vec<Rule>,
+    pub options: SyncOptions,
+    pub allow_changes: bool,
+    pub remove: bool,
+    pub rate_limit: Option<u64>,
+    pub timeout: Duration,
+}
+
+impl Job {
+    /// The sender's part. `on_change` is for a push.
+    pub fn sending(
+        &self,
+        params: Params,
+        on_change: Option<OnChange>,
+    ) -> Result<(Source, SendOptions), String> {
+        let sources = self.sources.iter().map(|source| to_path(source));
+        let sources: Vec<PathBuf> = match (self.is_pull, &self.list) {
+            (false, _) => sources.collect(),
+            (true, Some(_)) => sources.map(|base| at_home(&base)).collect(),
+            (true, None) => sources.flat_map(|pattern| expand(&at_home(&pattern))).collect(),
+        };
+        let (roots, filter) = (Roots::Merged(self.named(&sources)?), self.filter()?);
+        let remove = self.remove && !self.options.dry_run;
+        let options = SendOptions {
+            rate_limit: self.rate_limit,
+            timeout: self.timeout,
+            files: FileOptions { sync: self.options, allow_changes: self.allow_changes, remove },
+            aim: Aim { on_change, ..Aim::default() },
+            ..SendOptions::new(Code::cheapest(params, Ratio::ONE))
+        };
+        Ok((Source::Tree { roots, selection: filter }, options))
+    }
+
+    /// The receiver's part. `on_change` is for a pull.
+    pub fn receiving(&self, on_change: Option<OnChange>) -> Result<ReceiveOptions, String> {
+        let sources: Vec<PathBuf> = self.sources.iter().map(|source| to_path(source)).collect();
+        let (destination, asked) = match self.is_pull {
+            true => {
+                (to_path(&self.destination), Some((self.named(&sources)?, self.list.is_none())))
+            }
+            false => (at_home(&to_path(&self.destination)), None),
+        };
+        let order = CopyOrder { options: self.options, filter: self.filter()?, asked, on_change };
+        let options = ReceiveOptions::new(Destination::Folder(destination), self.timeout);
+        Ok(ReceiveOptions { once: true, copy: Some(order), ..options })
+    }
+
+    fn filter(&self) -> Result<Arc<Filter>, String> {
+        Filter::new(self.rules.clone()).map(Arc::new).map_err(|error| error.to_string())
+    }
+
+    fn named(&self, sources: &[PathBuf]) -> Result<Arc<Named>, String> {
+        let named = match (&self.list, sources) {
+            (None, _) => Named::from_paths(sources, self.is_recursive),
+            (Some(lines), [base]) => {
+                Named::from_list(base, lines, self.is_recursive).map_err(|it| it.to_string())?
+            }
+            (Some(_), _) => {
+                return Err("--files-from takes one source, which is a folder".to_owned());
+            }
+        };
+        Ok(Arc::new(named))
+    }
+}
+
+fn to_path(bytes: &[u8]) -> PathBuf {
+    OsStr::from_bytes(bytes).into()
+}
+
+/// No shell sees a far path, so `~` and `~user` are filled in here.
+fn at_home(path: &Path) -> PathBuf {
+    let Some(rest) = path.as_os_str().as_bytes().strip_prefix(b"~") else { return path.to_owned() };
+    let (user, rest) = rest.split_at(rest.iter().take_while(|byte| **byte != b'/').count());
+    let home = match user {
+        [] => std::env::home_dir(),
+        _ => uzers::get_user_by_name(OsStr::from_bytes(user)).map(|it| it.home_dir().to_owned()),
+    };
+    home.map_or(path.to_owned(), |home| to_path(&[home.as_os_str().as_bytes(), rest].concat()))
+}
+
+/// What a shell would make of a pattern. A name that exists as it is written is no pattern.
+fn expand(pattern: &Path) -> Vec<PathBuf> {
+    if pattern.symlink_metadata().is_ok() {
+        return vec![pattern.to_owned()];
+    }
+    let mut found = vec![OsString::new()];
+    for (index, part) in pattern.as_os_str().as_bytes().split(|byte| *byte == b'/').enumerate() {
+        let glob = Glob::new(part);
+        let extend = |mut start: OsString| {
+            start.push(if index > 0 { "/" } else { "" });
+            let names: Vec<OsString> = match &glob {
+                None => vec![OsStr::from_bytes(part).to_owned()],
+                Some(glob) => {
+                    let entries = Path::new(".").join(&start).read_dir().into_iter().flatten();
+                    entries
+                        .flatten()
+                        .map(|it| it.file_name())
+                        .filter(|it| glob.matches(it))
+                        .collect()
+                }
+            };
+            names.into_iter().map(move |name| OsString::from_iter([&*start, &name]))
+        };
+        found = found.into_iter().flat_map(extend).collect();
+    }
+    found.retain(|path| Path::new(path).symlink_metadata().is_ok());
+    found.sort();
+    if found.is_empty() {
+        vec![pattern.to_owned()]
+    } else {
+        found.into_iter().map(Into::into).collect()
+    }
+}

@@ -1,0 +1,27 @@
+//! `vpec cp`: one transfer between two ends that ssh has introduced. The near end is the user's, and
+//! either may be the sender. Each file uses only those before it.
+//!
+//! | File | Job |
+//! |---|---|
+//! | `job.rs` | what is to be copied, and each end's part in that |
+//! | `meeting.rs` | what the two ends say over ssh before the transfer |
+//! | `paths.rs` | a link for each path: QUIC where it answers, and otherwise ssh |
+//! | `far.rs` | the end that ssh starts |
+//! | `ssh.rs` | the user's ssh command |
+//! | `near.rs` | the user's end |
+
+mod far;
+mod job;
+mod meeting;
+mod near;
+mod paths;
+mod ssh;
+
+pub(crate) use far::meet_near_end;
+pub(crate) use job::Job;
+pub(crate) use near::{Route, Via};
+pub(crate) use paths::Paths;
+pub(crate) use ssh::{Remote, SERVER_COMMAND};
+
+#[cfg(any(test, fuzzing))]
+pub(crate) use meeting::fuzz;

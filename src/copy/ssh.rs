@@ -1,0 +1,146 @@
+//! The user's ssh command, with their configuration and their agent.
+
+use std::ffi::OsString;
+use std::io;
+use std::path::Path;
+use std::process::{ExitStatus, Stdio};
+use std::time::Duration;
+
+use tokio::io::BufReader;
+use tokio::process::{Child, ChildStdin, ChildStdout, Command};
+use tokio::task::JoinHandle;
+use tokio::time::timeout;
+
+use super::meeting::read_greeting;
+use crate::files::source::tie_to_us;
+use crate::link::log_lines;
+use crate::text::{escape, escape_path, shorten};
+
+/// The subcommand that the far end runs.
+pub(crate) const SERVER_COMMAND: &str = "cp-server";
+/// How long ssh has to end by itself, or to print its configuration.
+pub(super) const EXIT_TIMEOUT: Duration = Duration::from_secs(2);
+/// How long its last lines have to come. A shared connection may hold the pipe open for good.
+const LAST_LINES: Duration = Duration::from_millis(20);
+
+/// How to start vpec on another host.
+pub(crate) struct Remote {
+    /// A program and its first arguments.
+    pub ssh: Vec<OsString>,
+    pub user: Option<String>,
+    pub host: String,
+    pub vpec: String,
+}
+
+/// Dropping it kills the process.
+pub(super) struct Started {
+    child: Child,
+    log: JoinHandle<()>,
+}
+
+pub(super) type Pipes = (BufReader<ChildStdout>, ChildStdin);
+
+/// The host that ssh really connects to.
+pub(super) struct Resolved {
+    pub host: String,
+    /// It goes there through some other host.
+    pub is_proxied: bool,
+}
+
+impl Remote {
+    fn command(&self, flags: &[&str]) -> Command {
+        let mut command = Command::new(&self.ssh[0]);
+        command.args(&self.ssh[1..]).args(flags);
+        command.args(self.user.iter().flat_map(|user| ["-l", user])).arg(&self.host);
+        command
+    }
+
+    /// Returns once the far end has greeted.
+    pub(super) async fn start(&self) -> Result<(Started, Pipes), String> {
+        let (ssh, host) = (escape_path(&self.ssh[0]), &self.host);
+        let mut command = self.command(&[]);
+        command.arg(quote(&self.vpec)).arg(SERVER_COMMAND);
+        let (mut started, mut pipes) = Started::spawn(command, host).map_err(|error| {
+            format!("cannot run {ssh}: {error}; install it, or name another with -e")
+        })?;
+        let (text, has_greeted) = read_greeting(&mut pipes.0).await;
+        let printed = shorten(&escape(text.trim_ascii()), 200);
+        if has_greeted {
+            if !text.is_empty() {
+                tracing::warn!(
+                    "a login script on {host} prints text, which is ignored (\"{printed}\"); have it \
+                     print only in interactive shells"
+                );
+            }
+            return Ok((started, pipes));
+        }
+        drop(pipes);
+        let (vpec, elsewhere) = (&self.vpec, "or say where it is with --remote-vpec PATH");
+        Err(match started.exit(EXIT_TIMEOUT).await.and_then(|status| status.code()) {
+            Some(127) => format!("{vpec} was not found on {host}; install it there, {elsewhere}"),
+            Some(126) => format!("{vpec} cannot be run on {host}; make it executable, {elsewhere}"),
+            Some(2) => format!("{vpec} on {host} is too old for `vpec cp`; upgrade it there"),
+            Some(255) => format!("{ssh} could not log in to {host}; try `{ssh} {host} true`"),
+            _ if text.is_empty() => format!("{ssh} ended before vpec had started on {host}"),
+            _ => format!(
+                "{host} printed \"{printed}\", and did not start vpec; a login script or a forced \
+                 command there must let `{vpec} {SERVER_COMMAND}` run"
+            ),
+        })
+    }
+
+    /// Only OpenSSH is asked, since another program may take the flag for something else.
+    pub(super) async fn resolve(&self) -> Resolved {
+        let mut settings = String::new();
+        if Path::new(&self.ssh[0]).file_name().is_some_and(|name| name == "ssh") {
+            let mut command = self.command(&["-G"]);
+            let printing = command.stdin(Stdio::null()).kill_on_drop(true).output();
+            if let Ok(Ok(printed)) = timeout(EXIT_TIMEOUT, printing).await {
+                settings = String::from_utf8_lossy(&printed.stdout).into_owned();
+            }
+        }
+        let get =
+            |name: &str| settings.lines().find_map(|it| it.strip_prefix(name)?.strip_prefix(' '));
+        let is_proxied = get("proxyjump").or(get("proxycommand")).is_some();
+        Resolved { host: get("hostname").unwrap_or(&self.host).to_owned(), is_proxied }
+    }
+}
+
+impl Started {
+    /// The other end of a copy within this host.
+    pub async fn here() -> Result<(Self, Pipes), String> {
+        let mut command = Command::new("/proc/self/exe");
+        command.arg0("vpec").arg(SERVER_COMMAND);
+        let (started, mut pipes) =
+            Self::spawn(command, "vpec").map_err(|error| format!("cannot start vpec: {error}"))?;
+        read_greeting(&mut pipes.0).await;
+        Ok((started, pipes))
+    }
+
+    /// It stays in our process group, so that it may ask for a password.
+    fn spawn(mut command: Command, name: &str) -> io::Result<(Self, Pipes)> {
+        tie_to_us(command.as_std_mut());
+        command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
+        let mut child = command.kill_on_drop(true).spawn()?;
+        let Child { stdin, stdout, stderr, .. } = &mut child;
+        let ((output, input), errors) =
+            stdout.take().zip(stdin.take()).zip(stderr.take()).expect("all are piped");
+        let log = tokio::spawn(log_lines(errors, escape(name)));
+        Ok((Self { child, log }, (BufReader::new(output), input)))
+    }
+
+    pub async fn exit(&mut self, limit: Duration) -> Option<ExitStatus> {
+        let status = timeout(limit, self.child.wait()).await.ok()?.ok();
+        let _ = timeout(LAST_LINES, &mut self.log).await;
+        status
+    }
+}
+
+/// One word for the far shell. Only a leading `~/` keeps its meaning.
+fn quote(path: &str) -> String {
+    let (home, rest) = path.strip_prefix("~/").map_or(("", path), |rest| ("~/", rest));
+    match rest.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"/._-".contains(&byte)) {
+        true => path.to_owned(),
+        false => format!("{home}'{}'", rest.replace('\'', r"'\''")),
+    }
+}

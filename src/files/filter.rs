@@ -1,0 +1,209 @@
+//! Which entries a transfer leaves out. The sender asks before it lists one, and the receiver before
+//! it deletes one.
+
+use std::ffi::OsStr;
+use std::fmt::Write;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+
+use ignore::gitignore::{Gitignore, GitignoreBuilder};
+use regex::bytes::{Regex, RegexSet, RegexSetBuilder};
+
+use crate::text::{escape, shorten};
+use crate::wire::sync::{MAX_RULE, MAX_RULE_BYTES, Rule};
+
+/// Matches bytes, so that a name need not be text.
+const ON_BYTES: &str = "(?s-u)";
+/// Enough for tens of thousands of patterns.
+const MAX_COMPILED: usize = 32 << 20;
+
+#[derive(Debug)]
+pub(crate) struct Filter {
+    pub rules: Vec<Rule>,
+    ignored: Gitignore,
+    /// rsync's patterns. Each is matched against a slash, the path and, for a folder, a zero byte.
+    patterns: RegexSet,
+    is_exclusion: Vec<bool>,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum BadRule {
+    #[error(transparent)]
+    Ignore(#[from] ignore::Error),
+    #[error("the pattern \"{0}\" is malformed; for a plain [ write \\[")]
+    Pattern(String),
+    #[error("the patterns are too many or too long")]
+    TooLarge,
+}
+
+impl Default for Filter {
+    fn default() -> Self {
+        let (ignored, patterns) = (Gitignore::empty(), RegexSet::empty());
+        Self { rules: Vec::new(), ignored, patterns, is_exclusion: Vec::new() }
+    }
+}
+
+impl Filter {
+    pub fn new(rules: Vec<Rule>) -> Result<Self, BadRule> {
+        let lengths = || rules.iter().map(|rule| rule.text().len());
+        if lengths().any(|len| len > MAX_RULE) || lengths().sum::<usize>() > MAX_RULE_BYTES {
+            return Err(BadRule::TooLarge);
+        }
+        let (mut ignored, mut patterns, mut is_exclusion) =
+            (GitignoreBuilder::new(""), Vec::new(), Vec::new());
+        for rule in &rules {
+            if let Rule::Ignore(line) = rule {
+                ignored.add_line(None, line)?;
+                continue;
+            }
+            let malformed = || BadRule::Pattern(shorten(&escape(rule.text()), 200));
+            patterns.push(for_paths(rule.text()).ok_or_else(malformed)?);
+            is_exclusion.push(matches!(rule, Rule::Exclude(_)));
+        }
+        let patterns = RegexSetBuilder::new(patterns).size_limit(MAX_COMPILED).build();
+        let patterns = patterns.map_err(|_| BadRule::TooLarge)?;
+        Ok(Self { rules, ignored: ignored.build()?, patterns, is_exclusion })
+    }
+
+    pub fn excludes(&self, path: &Path, is_folder: bool) -> bool {
+        self.ignored.matched(path, is_folder).is_ignore() || self.rsync_excludes(path, is_folder)
+    }
+
+    /// As `excludes`, for a path from the top of the transfer. A line of a `.gitignore` starts one
+    /// step below that, within the folder that was sent.
+    pub fn protects(&self, path: &Path, is_folder: bool) -> bool {
+        let mut within = path.components();
+        within.next();
+        self.ignored.matched(within.as_path(), is_folder).is_ignore()
+            || self.rsync_excludes(path, is_folder)
+    }
+
+    fn rsync_excludes(&self, path: &Path, is_folder: bool) -> bool {
+        if self.patterns.is_empty() {
+            return false;
+        }
+        let text = [b"/", path.as_os_str().as_bytes(), &[0][..usize::from(is_folder)]].concat();
+        self.patterns.matches(&text).iter().next().is_some_and(|first| self.is_exclusion[first])
+    }
+}
+
+/// Matches one name, as a shell's pattern does.
+pub(crate) struct Glob {
+    expression: Regex,
+    takes_hidden: bool,
+}
+
+impl Glob {
+    /// There is none for a plain name.
+    pub fn new(pattern: &[u8]) -> Option<Self> {
+        let expression = translate(pattern).filter(|_| has_wildcards(pattern))?;
+        let expression = Regex::new(&format!("{ON_BYTES}^{expression}$")).ok()?;
+        Some(Self { expression, takes_hidden: pattern.starts_with(b".") })
+    }
+
+    pub fn matches(&self, name: &OsStr) -> bool {
+        let name = name.as_bytes();
+        (self.takes_hidden || !name.starts_with(b".")) && self.expression.is_match(name)
+    }
+}
+
+fn has_wildcards(pattern: &[u8]) -> bool {
+    pattern.iter().any(|byte| b"*?[".contains(byte))
+}
+
+fn for_paths(pattern: &[u8]) -> Option<String> {
+    let (pattern, end) = match (pattern.strip_suffix(b"/***"), pattern.strip_suffix(b"/")) {
+        (Some(folder), _) => (folder, r"(\x00|/.*)$"),
+        (_, Some(folder)) if !folder.is_empty() => (folder, r"\x00$"),
+        _ => (pattern, r"\x00?$"),
+    };
+    let start = match pattern {
+        [b'/', ..] | [b'*', b'*', ..] | [] => "^",
+        _ => "/",
+    };
+    Some(format!("{ON_BYTES}{start}{}{end}", translate(pattern)?))
+}
+
+/// A backslash escapes only in a pattern that has a wildcard.
+fn translate(mut rest: &[u8]) -> Option<String> {
+    let (mut expression, has_escapes) = (String::new(), has_wildcards(rest));
+    while let Some(&byte) = rest.split_off_first() {
+        match byte {
+            b'*' if rest.first() == Some(&b'*') => expression += r"[^\x00]*",
+            b'*' => expression += r"[^/\x00]*",
+            b'?' => expression += r"[^/\x00]",
+            b'[' => expression += &format!(r"[[{}]&&[^/\x00]]", class(&mut rest)?),
+            b'\\' if has_escapes => push_byte(&mut expression, *rest.split_off_first()?),
+            _ => push_byte(&mut expression, byte),
+        }
+    }
+    Some(expression)
+}
+
+/// Takes what follows a `[`, up to its `]`.
+fn class(rest: &mut &[u8]) -> Option<String> {
+    let is_negated = matches!(rest.first(), Some(b'!' | b'^'));
+    *rest = &rest[usize::from(is_negated)..];
+    let mut members = String::new();
+    let literal = |rest: &mut &[u8]| match *rest.split_off_first()? {
+        b'\\' => rest.split_off_first().copied(),
+        byte => Some(byte),
+    };
+    while rest.first() != Some(&b']') || members.is_empty() {
+        if let Some(name) = rest.strip_prefix(b"[:")
+            && let len = name.iter().take_while(|byte| byte.is_ascii_lowercase()).count()
+            && name[len..].starts_with(b":]")
+        {
+            members += str::from_utf8(rest.split_off(..len + 4)?).ok()?;
+            continue;
+        }
+        let low = literal(rest)?;
+        push_byte(&mut members, low);
+        if matches!(rest, [b'-', next, ..] if *next != b']') {
+            *rest = &rest[1..];
+            members.push('-');
+            push_byte(&mut members, literal(rest)?.max(low));
+        }
+    }
+    *rest = &rest[1..];
+    Some(if is_negated { format!("^{members}") } else { members })
+}
+
+fn push_byte(expression: &mut String, byte: u8) {
+    let _ = write!(expression, r"\x{byte:02x}");
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn patterns_mean_what_they_do_in_rsync() {
+        // A path that ends in a slash is a folder.
+        for (pattern, matching, others) in [
+            ("*.o", "a.o x/.o x/y.o/", "a.ox a.o/b"),
+            ("/top", "top top/", "x/top"),
+            ("cache/", "cache/ x/cache/", "cache xcache/"),
+            ("a/*", "a/b x/a/b/", "a/ a/b/c xa/b"),
+            ("a/**", "a/b a/b/c", "a/"),
+            ("a/***", "a/ a/b/c", "a"),
+            ("**/a", "a x/y/a", "xa"),
+            ("a**z", "az x/ab/cz", "xaz"),
+            ("[!a-c]?", "dd", "ad d"),
+            ("x[]-]", "x] x-", "xa"),
+            ("[[:digit:]]", "7", "d"),
+            (r"a\b", r"a\b", "ab"),
+            (r"\*?", "*a", "ba"),
+        ] {
+            let filter = Filter::new(vec![Rule::Exclude(pattern.into())]).unwrap();
+            let excludes = |path: &str| {
+                filter.excludes(path.trim_end_matches('/').as_ref(), path.ends_with('/'))
+            };
+            assert!(
+                matching.split(' ').all(excludes) && !others.split(' ').any(excludes),
+                "{pattern}"
+            );
+        }
+        assert!(matches!(Filter::new(vec![Rule::Exclude("a[b".into())]), Err(BadRule::Pattern(_))));
+    }
+}

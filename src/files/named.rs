@@ -1,0 +1,129 @@
+//! What a user of `cp` names, as the tree in which it arrives. rsync's rules decide where that is.
+
+use std::collections::BTreeMap;
+use std::ffi::{OsStr, OsString};
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+
+use super::filter::Glob;
+use crate::text::escape;
+
+/// One entry of that tree. The top one is the destination itself.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Named {
+    /// What arrives here. Folders merge, and otherwise the first wins.
+    pub(super) sources: Vec<NamedPath>,
+    pub(super) within: BTreeMap<OsString, Named>,
+}
+
+#[derive(Clone, Debug)]
+pub(super) struct NamedPath {
+    pub path: PathBuf,
+    /// It is the folder that the path leads to, even through a link.
+    pub is_folder: bool,
+    pub reach: Reach,
+}
+
+/// How much of a folder goes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Reach {
+    /// Not even the folder, as without `-r`.
+    Nothing,
+    Itself,
+    /// What is in it, but not what is in those.
+    Entries,
+    Everything,
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("--files-from lists \"{0}\", which leaves the source folder")]
+pub(crate) struct LeavesSource(String);
+
+impl Named {
+    /// `photos` arrives as `photos`, and `photos/` as what is in it.
+    pub fn from_paths(paths: &[PathBuf], is_recursive: bool) -> Self {
+        let mut top = Self::default();
+        let reach = if is_recursive { Reach::Everything } else { Reach::Nothing };
+        for path in paths {
+            let name = last_name(path.as_os_str().as_bytes());
+            let entry = match name {
+                Some(name) => top.within.entry(name.to_owned()).or_default(),
+                None => &mut top,
+            };
+            entry.sources.push(NamedPath { path: path.clone(), is_folder: name.is_none(), reach });
+        }
+        top
+    }
+
+    /// Each line arrives under its whole path from `base`, or under what follows a `/./` in it.
+    pub fn from_list(
+        base: &Path,
+        lines: &[Vec<u8>],
+        is_recursive: bool,
+    ) -> Result<Self, LeavesSource> {
+        let mut top = Self::default();
+        for line in lines {
+            let split = line.windows(3).position(|it| it == b"/./").unwrap_or(0);
+            if names(line).any(|name| name == "..") {
+                return Err(LeavesSource(escape(line)));
+            }
+            let (mut entry, mut path) = (&mut top, base.to_owned());
+            path.extend(names(&line[..split]));
+            let mut way = names(&line[split..]).peekable();
+            while let Some(name) = way.next() {
+                path.push(name);
+                entry = entry.within.entry(name.to_owned()).or_default();
+                if way.peek().is_some() && entry.sources.is_empty() {
+                    let (path, reach) = (path.clone(), Reach::Itself);
+                    entry.sources.push(NamedPath { path, is_folder: true, reach });
+                }
+            }
+            let is_folder = last_name(line).is_none();
+            let reach = match (is_recursive, is_folder) {
+                (true, _) => Reach::Everything,
+                (false, true) => Reach::Entries,
+                (false, false) => Reach::Itself,
+            };
+            entry.sources.push(NamedPath { path, is_folder, reach });
+        }
+        Ok(top)
+    }
+
+    /// How much of the entry at `path` was asked for, if any. With `has_patterns`, a name at the top
+    /// may stand for all that it matches.
+    pub(super) fn reach_of(&self, path: &Path, has_patterns: bool) -> Option<Reach> {
+        let own = self.sources.iter().map(|source| source.reach).max();
+        let mut way = path.components();
+        let Some(first) = way.next().map(|first| first.as_os_str()) else { return own };
+        let inherited = match own {
+            Some(Reach::Everything) => return own,
+            Some(Reach::Entries) if way.as_path().as_os_str().is_empty() => Some(Reach::Itself),
+            _ => None,
+        };
+        let stands_for = |(name, entry): &(&OsString, &Self)| {
+            let is_home = |source: &NamedPath| source.path == **name && name.as_bytes()[0] == b'~';
+            let pattern = if entry.sources.iter().any(is_home) { b"*" } else { name.as_bytes() };
+            Glob::new(pattern).is_some_and(|glob| glob.matches(first))
+        };
+        let matched = || self.within.iter().filter(|_| has_patterns).find(stands_for);
+        let entry = self.within.get(first).or_else(|| Some(matched()?.1));
+        entry.and_then(|entry| entry.reach_of(way.as_path(), false)).max(inherited)
+    }
+
+    /// Whether nothing but a folder was asked for at `path`, as on the way to a listed file.
+    pub(super) fn is_only_a_folder(&self, path: &Path) -> bool {
+        let entry = path.iter().try_fold(self, |entry, name| entry.within.get(name));
+        entry.is_some_and(|entry| entry.sources.iter().all(|source| source.is_folder))
+    }
+}
+
+/// A path that ends in a slash, `.` or `..` has none, and stands for what is in its folder.
+fn last_name(path: &[u8]) -> Option<&OsStr> {
+    let last = path.rsplit(|byte| *byte == b'/').next();
+    last.filter(|name| !matches!(*name, b"" | b"." | b"..")).map(OsStr::from_bytes)
+}
+
+fn names(path: &[u8]) -> impl Iterator<Item = &OsStr> {
+    let parts = path.split(|byte| *byte == b'/');
+    parts.filter(|name| !matches!(*name, b"" | b".")).map(OsStr::from_bytes)
+}

@@ -1,0 +1,121 @@
+//! The owner, the group and the extended attributes that an entry ends up with.
+
+use std::ffi::OsStr;
+use std::io;
+use std::os::fd::BorrowedFd;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+
+use rustix::fs::{Gid, Uid, fchmod, fstat};
+use rustix::process::{getegid, geteuid, getgroups};
+use uzers::{Groups, Users, UsersCache};
+
+use crate::files::xattrs;
+use crate::sys::{Lack, Lacks};
+use crate::wire::sync::{Details, Id, SyncOptions, Xattr};
+
+/// A sender could otherwise fill the cache with names.
+const MAX_CACHED: usize = 100_000;
+
+#[derive(Clone, Default)]
+pub(super) struct Extras {
+    pub owner: Option<u32>,
+    pub group: Option<u32>,
+    xattrs: Option<Vec<Xattr>>,
+    as_owner: bool,
+}
+
+/// Turns the sender's users and groups into this host's.
+pub(super) struct Accounts {
+    options: SyncOptions,
+    cache: UsersCache,
+    lookups: usize,
+    /// The only owner and groups that `cp` tries to give, unless it runs as root.
+    own: Option<(u32, Vec<u32>)>,
+}
+
+impl Accounts {
+    pub fn new(options: SyncOptions) -> Self {
+        let own = (options.as_owner && !geteuid().is_root()).then(|| {
+            let groups = getgroups().unwrap_or_default().into_iter().chain([getegid()]);
+            (geteuid().as_raw(), groups.map(Gid::as_raw).collect())
+        });
+        Self { options, cache: UsersCache::new(), lookups: 0, own }
+    }
+
+    /// Only what was asked for is taken.
+    pub fn extras(&mut self, details: &Details) -> Extras {
+        self.lookups += 1;
+        if self.lookups.is_multiple_of(MAX_CACHED) {
+            self.cache = UsersCache::new();
+        }
+        let SyncOptions { owners, groups, xattrs, as_owner, numeric_ids, .. } = self.options;
+        let resolve = |id: &Option<Id>, find: &dyn Fn(&OsStr) -> Option<u32>| {
+            let id = id.as_ref()?;
+            let named =
+                (!numeric_ids && !id.name.is_empty()).then(|| find(OsStr::from_bytes(&id.name)));
+            // To `chown` the largest number means "as it is".
+            Some(named.flatten().unwrap_or(id.number)).filter(|number| *number != u32::MAX)
+        };
+        let user = |name: &OsStr| Some(self.cache.get_user_by_name(name)?.uid());
+        let group = |name: &OsStr| Some(self.cache.get_group_by_name(name)?.gid());
+        let own = self.own.as_ref();
+        let kept = |all: &Vec<Xattr>| {
+            let mut kept = all.clone();
+            kept.retain(|(name, _)| xattrs::is_kept(name, as_owner));
+            kept
+        };
+        Extras {
+            owner: (owners.then(|| resolve(&details.owner, &user)).flatten())
+                .filter(|owner| own.is_none_or(|(user, _)| user == owner)),
+            group: (groups.then(|| resolve(&details.group, &group)).flatten())
+                .filter(|group| own.is_none_or(|(_, groups)| groups.contains(group))),
+            xattrs: details.xattrs.as_ref().filter(|_| xattrs).map(kept),
+            as_owner,
+        }
+    }
+}
+
+impl Extras {
+    /// What `chown` has to change in an entry that has this owner and group, if anything.
+    pub fn new_ids(&self, owner: u32, group: u32) -> Option<(Option<Uid>, Option<Gid>)> {
+        let owner = self.owner.filter(|wanted| *wanted != owner).map(Uid::from_raw);
+        let group = self.group.filter(|wanted| *wanted != group).map(Gid::from_raw);
+        (owner.is_some() || group.is_some()).then_some((owner, group))
+    }
+
+    pub fn has_xattrs(&self) -> bool {
+        self.xattrs.is_some()
+    }
+
+    pub fn xattrs_are_met(&self, handle: BorrowedFd<'_>) -> bool {
+        let is_met =
+            |new: &Vec<Xattr>| xattrs::read(handle, self.as_owner).is_ok_and(|old| old == *new);
+        self.xattrs.as_ref().is_none_or(is_met)
+    }
+
+    /// It may leave the entry with a mode that lets its owner write.
+    pub fn set_xattrs(
+        &self,
+        handle: BorrowedFd<'_>,
+        place: &Path,
+        lacks: &Lacks,
+    ) -> io::Result<()> {
+        let Some(new) = &self.xattrs else { return Ok(()) };
+        let old = xattrs::read(handle, self.as_owner)?;
+        if old == *new {
+            return Ok(());
+        }
+        let mode = fstat(handle)?.st_mode & 0o7777;
+        if mode & 0o200 == 0 {
+            let _ = fchmod(handle, (mode | 0o200).into());
+        }
+        match xattrs::write(handle, &old, new).map_err(io::Error::from) {
+            // The room that ran out is the entry's own, and the disk is not full.
+            Err(error) if error.kind() == io::ErrorKind::StorageFull => {
+                Err(io::Error::other("this disk has no room for so many extended attributes"))
+            }
+            written => lacks.tolerate(Lack::Xattrs, place, written).map(drop),
+        }
+    }
+}

@@ -1,0 +1,134 @@
+//! How a transfer is to be taken: what its opening asks for, as far as the receiver allows it.
+
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStringExt;
+use std::path::{Component, PathBuf};
+use std::sync::Arc;
+
+use super::{OUT_OF_ORDER, SinkError};
+use crate::files::{Filter, Named, OnChange};
+use crate::session::Delivery;
+use crate::text::{escape_path, shorten};
+use crate::wire::Malformed;
+use crate::wire::frame::Kind;
+use crate::wire::records::Record;
+use crate::wire::sync::{Comparison, Count, MAX_RULE_BYTES, Opening, Rule, SyncOptions};
+
+/// What a rule takes in memory, beside its text.
+const RULE_COST: usize = 32;
+
+/// What a receiver lets its senders do, beside writing files.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Allowed {
+    pub delete: bool,
+    pub owners: bool,
+    pub xattrs: bool,
+}
+
+/// What the user of `cp` asked for. Nothing that the sender says changes it.
+#[derive(Clone)]
+pub(crate) struct CopyOrder {
+    pub options: SyncOptions,
+    pub filter: Arc<Filter>,
+    /// In a pull, all that may come, and whether its names may be patterns.
+    pub asked: Option<(Arc<Named>, bool)>,
+    pub on_change: Option<OnChange>,
+}
+
+/// The default is for a transfer with no opening.
+#[derive(Default)]
+pub(crate) struct Order {
+    pub(super) is_opened: bool,
+    pub options: SyncOptions,
+    pub(super) filter: Arc<Filter>,
+    pub(super) to: PathBuf,
+    pub(super) count: Count,
+    pub(super) asked: Option<(Arc<Named>, bool)>,
+    /// Without it, changes are told to the sender.
+    pub(super) on_change: Option<OnChange>,
+}
+
+impl Order {
+    /// Whether an entry may replace one of another kind.
+    pub(super) fn replaces_kinds(&self) -> bool {
+        self.options.as_owner || self.options.delete
+    }
+
+    /// Whether anything depends on what an entry's name leads to now.
+    pub(super) fn needs_plan(&self) -> bool {
+        let SyncOptions { comparison, dry_run, update, ignore_existing, tells, .. } = self.options;
+        let compares = comparison != Comparison::Parts || update || ignore_existing;
+        compares || dry_run || tells || self.options.hard_links || self.replaces_kinds()
+    }
+
+    /// Whether it asks for what only a folder can give.
+    pub fn needs_folder(&self) -> bool {
+        self.options.dry_run || self.options.delete || !self.to.as_os_str().is_empty()
+    }
+}
+
+/// Reads the first blocks of a transfer.
+#[derive(Default)]
+pub(crate) struct Opener {
+    rules: Vec<Rule>,
+    rule_bytes: usize,
+    opening: Option<Opening>,
+}
+
+impl Opener {
+    /// Takes a block that is part of the opening, and gives any other back.
+    pub fn take(&mut self, block: Delivery) -> Result<Option<Delivery>, SinkError> {
+        let mut rest = &block.bytes[..];
+        let starts_opening =
+            || matches!(Record::take(&mut &block.bytes[..]), Ok(Record::Rule(_) | Record::Open(_)));
+        if block.kind == Kind::Data || !starts_opening() {
+            return if self.rules.is_empty() { Ok(Some(block)) } else { Err(OUT_OF_ORDER.into()) };
+        }
+        while !rest.is_empty() {
+            match (Record::take(&mut rest)?, &self.opening) {
+                (Record::Rule(rule), None) => {
+                    self.rule_bytes += rule.text().len() + RULE_COST;
+                    self.rules.push(rule);
+                }
+                (Record::Open(opening), None) => self.opening = Some(opening),
+                (Record::UnknownHint, _) => {}
+                _ => return Err(OUT_OF_ORDER.into()),
+            }
+        }
+        match self.rule_bytes > 2 * MAX_RULE_BYTES {
+            true => Err(Malformed("opening, which has too many rules").into()),
+            false => Ok(None),
+        }
+    }
+
+    pub fn is_done(&self) -> bool {
+        self.opening.is_some()
+    }
+
+    pub fn for_service(self, allowed: Allowed) -> Result<Order, SinkError> {
+        let Some(Opening { options, to, .. }) = self.opening else { return Ok(Order::default()) };
+        for (is_asked, is_allowed, asked, flag) in [
+            (options.delete, allowed.delete, "--delete", "--allow-delete"),
+            (options.owners || options.groups, allowed.owners, "--owners", "--allow-owners"),
+            (options.xattrs, allowed.xattrs, "--xattrs", "--allow-xattrs"),
+        ] {
+            if is_asked && !is_allowed {
+                return Err(SinkError::NotAllowed { asked, flag });
+            }
+        }
+        let to = PathBuf::from(OsString::from_vec(to));
+        if !to.components().all(|it| matches!(it, Component::Normal(_) | Component::CurDir)) {
+            let why = "--to must stay within the sender's folder".to_owned();
+            return Err(SinkError::Name { name: shorten(&escape_path(to), 300), why });
+        }
+        let filter = Filter::new(self.rules).map_err(|_| Malformed("rule"))?.into();
+        let options = SyncOptions { as_owner: false, hard_links: false, ..options };
+        Ok(Order { is_opened: true, options, filter, to, ..Order::default() })
+    }
+
+    pub fn for_copy(self, ours: CopyOrder) -> Result<Order, SinkError> {
+        let count = self.opening.ok_or(OUT_OF_ORDER)?.count;
+        let CopyOrder { options, filter, asked, on_change } = ours;
+        Ok(Order { is_opened: true, options, filter, to: PathBuf::new(), count, asked, on_change })
+    }
+}

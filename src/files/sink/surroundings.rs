@@ -1,0 +1,82 @@
+//! Starts a transfer into a folder.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use super::dry_run::DryRun;
+use super::own_files::OwnFiles;
+use super::place::Shared;
+use super::replies::Replies;
+use super::root::{Root, cannot_write};
+use super::tree::TreeSink;
+use super::{Order, Quota, Replier, Sink, SinkError};
+use crate::wire::sync::Count;
+
+/// What a transfer into a folder needs from the service around it.
+pub(crate) struct Surroundings {
+    /// The sender's own folder, relative to the output folder.
+    pub folder: PathBuf,
+    pub replier: Replier,
+    pub quota: Option<Arc<Quota>>,
+    /// The receiver's configuration, keys and commands.
+    pub own_files: Arc<[PathBuf]>,
+    pub share_with_group: bool,
+    /// Whether the sender announces sparse files, and takes runs of zeros in replies.
+    pub knows_holes: bool,
+    /// Called while another transfer holds a partial file that this one wants.
+    pub on_contention: Box<dyn Fn() + Send>,
+    /// Called with each file that starts to arrive, as it is to be shown.
+    pub on_begin: Box<dyn Fn(String)>,
+    /// Called with each file that has its real name and is on disk.
+    pub on_complete: Box<dyn FnMut(PathBuf)>,
+}
+
+impl Default for Surroundings {
+    fn default() -> Self {
+        Self {
+            folder: PathBuf::new(),
+            replier: Box::new(|_| Ok(())),
+            quota: None,
+            own_files: Arc::default(),
+            share_with_group: false,
+            knows_holes: true,
+            on_contention: Box::new(|| ()),
+            on_begin: Box::new(drop),
+            on_complete: Box::new(drop),
+        }
+    }
+}
+
+/// The sink that carries out `order` under the folder `out`, or for `cp` at the destination `out`.
+pub(crate) fn open_folder(
+    out: &Path,
+    order: Order,
+    surroundings: Surroundings,
+) -> Result<Box<dyn Sink>, SinkError> {
+    let Surroundings { replier, quota, share_with_group, knows_holes, .. } = surroundings;
+    let root = match order.options.as_owner {
+        true => Root::of_copy(out, order.count)?,
+        false => Root::of_service(out, &surroundings.folder, &order.to),
+    };
+    let own_files =
+        OwnFiles::find(&surroundings.own_files).map_err(|error| cannot_write(out, error))?;
+    let changes_nothing = order.options.dry_run || order.count == Count::Nothing;
+    let shared = Shared { quota, own_files, share_with_group, order, ..Shared::default() };
+    if shared.order.is_opened {
+        shared.omitted.get_or_init(|| shared.order.options.omitted);
+    }
+    let replies = Replies::new(replier, knows_holes);
+    if changes_nothing {
+        return Ok(Box::new(DryRun::new(root, shared, replies)?));
+    }
+    let Surroundings { on_contention, on_begin, on_complete, .. } = surroundings;
+    let listeners = Listeners { on_contention, on_begin, on_complete };
+    Ok(Box::new(TreeSink::new(root, shared, replies, listeners)?))
+}
+
+/// Those of the surroundings that hear how a transfer goes.
+pub(super) struct Listeners {
+    pub on_contention: Box<dyn Fn() + Send>,
+    pub on_begin: Box<dyn Fn(String)>,
+    pub on_complete: Box<dyn FnMut(PathBuf)>,
+}

@@ -1,0 +1,181 @@
+//! What a transfer says beyond the first release's records, to bring one tree in line with another.
+
+use serde::{Deserialize, Serialize};
+
+use super::records::{Attributes, Omitted};
+
+/// The most bytes in the names and values of one entry's extended attributes.
+pub(crate) const MAX_XATTR_BYTES: usize = 80 << 10;
+/// Details above this size count as a folder among the unsettled entries, which bounds their memory.
+const LIGHT_DETAILS: usize = 1 << 10;
+/// The most bytes in one rule, and in all of them.
+pub(crate) const MAX_RULE: usize = 8 << 10;
+pub(crate) const MAX_RULE_BYTES: usize = 4 << 20;
+/// The most bytes of a path that a `Change` carries.
+pub(crate) const MAX_TOLD_PATH: usize = 4096;
+
+/// It ends the last block of a transfer's opening, after any rules.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Opening {
+    pub options: SyncOptions,
+    /// The folder to write in, within the sender's own.
+    pub to: Vec<u8>,
+    pub count: Count,
+}
+
+/// How many entries the listing will have. As with `cp`, a single one may take a new name.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Count {
+    #[default]
+    Many,
+    One,
+    Nothing,
+}
+
+/// The default is what the first release does.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct SyncOptions {
+    pub omitted: Omitted,
+    pub comparison: Comparison,
+    pub dry_run: bool,
+    /// Removes what a folder that was listed in full does not have.
+    pub delete: bool,
+    /// Leaves a file that is newer at the receiver.
+    pub update: bool,
+    pub ignore_existing: bool,
+    pub no_links: bool,
+    pub hard_links: bool,
+    pub owners: bool,
+    pub groups: bool,
+    pub numeric_ids: bool,
+    pub xattrs: bool,
+    /// Every block after the opening is compressed.
+    pub compress: bool,
+    /// The receiver replies with each `Change`.
+    pub tells: bool,
+    /// For `cp`, which runs as one user at both ends: set-id bits and attributes outside `user.` are
+    /// kept, and an entry replaces one of another kind.
+    pub as_owner: bool,
+}
+
+/// What shows that the receiver's copy of a file needs nothing.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Comparison {
+    /// Nothing in the listing does. The two ends compare each file part by part.
+    #[default]
+    Parts,
+    SizeAndTime,
+    /// The listing has each file's hash.
+    Hash,
+}
+
+/// What is left out of a transfer, and so is never deleted.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Rule {
+    /// A line of a `.gitignore`.
+    Ignore(String),
+    /// Patterns of rsync's, of which the first that matches decides.
+    Exclude(Vec<u8>),
+    Include(Vec<u8>),
+}
+
+impl Rule {
+    pub fn text(&self) -> &[u8] {
+        match self {
+            Self::Ignore(line) => line.as_bytes(),
+            Self::Exclude(pattern) | Self::Include(pattern) => pattern,
+        }
+    }
+}
+
+/// What the listing says of a file, a link or a folder, beside its entry.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Details {
+    pub attributes: Attributes,
+    pub owner: Option<Id>,
+    pub group: Option<Id>,
+    /// Names and values. With `None` the receiver keeps its own.
+    pub xattrs: Option<Vec<Xattr>>,
+    /// BLAKE3 of the whole file.
+    pub hash: Option<[u8; 32]>,
+    /// Files with the same number are hard links to one another.
+    pub link_group: Option<u64>,
+}
+
+pub(crate) type Xattr = (Vec<u8>, Vec<u8>);
+
+/// A user or a group. The name decides where the receiver knows it.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Id {
+    pub number: u32,
+    pub name: Vec<u8>,
+}
+
+impl Details {
+    /// The bytes of all that has no fixed size.
+    pub fn weight(&self) -> usize {
+        let names = [&self.owner, &self.group].into_iter().flatten().map(|id| id.name.len());
+        let xattrs = self.xattrs.iter().flatten();
+        names.chain(xattrs.map(|(name, value)| name.len() + value.len() + 64)).sum()
+    }
+
+    pub fn is_heavy(&self) -> bool {
+        self.weight() > LIGHT_DETAILS
+    }
+}
+
+/// A stretch of the receiver's file, cut where its contents say so.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Piece {
+    pub start: u64,
+    pub len: u32,
+    pub hash: [u8; 32],
+}
+
+/// The usual length of a file's pieces, as a power of two.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Grain(u8);
+
+impl Grain {
+    const FINEST: u8 = 10;
+    const COARSEST: u8 = 22;
+    /// No piece is longer than this.
+    pub const MAX_PIECE: u32 = 4 << Self::COARSEST;
+
+    /// About twice the square root, so that the hashes and one changed piece both cost little.
+    pub fn for_size(size: u64) -> Self {
+        Self((size.max(1).ilog2() / 2 + 2) as u8)
+    }
+
+    pub fn usual_len(self) -> usize {
+        1 << self.0.clamp(Self::FINEST, Self::COARSEST)
+    }
+}
+
+/// Something that a transfer does at the receiver, or in a dry run would do.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Change {
+    pub action: Action,
+    /// From the top of the transfer. A folder's ends in a slash.
+    pub path: Vec<u8>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Action {
+    Create,
+    Update,
+    /// Only the mode, the time, the owner or the extended attributes change.
+    Attributes,
+    Delete,
+}
+
+impl Action {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Create => "create",
+            Self::Update => "update",
+            Self::Attributes => "attributes",
+            Self::Delete => "delete",
+        }
+    }
+}

@@ -1,0 +1,162 @@
+//! rsync and `vpec cp` get the same trees and flags, and must leave the same trees.
+
+use std::collections::BTreeSet;
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
+
+use fastrand::Rng;
+
+use crate::changes;
+use crate::common::{Process, wait_for};
+use crate::host::Host;
+use crate::trees::{NAMES, grow, snapshot};
+
+const PATTERNS: [&str; 14] = [
+    "*.o", "/a", "b/", "a/*", "a/**", "**/b/a", "/src/b", "[a-c]", "*/", ".*", "b/***", "?.t*",
+    "f g", "/*/a",
+];
+
+struct Case {
+    flags: Vec<String>,
+    sources: Vec<&'static str>,
+    destination: &'static str,
+    is_pull: bool,
+}
+
+impl Case {
+    fn new(host: &Host, rng: &mut Rng) -> Self {
+        let mut flags: Vec<String> = match rng.u8(..3) {
+            0 => "-r -r -l -p -t -o -g"
+                .split(' ')
+                .filter(|_| rng.u8(..3) > 0)
+                .map(Into::into)
+                .collect(),
+            _ => vec!["-a".into()],
+        };
+        let optional = "-u -z -P -H -H -X --checksum --ignore-existing --numeric-ids --bwlimit=50M";
+        flags.extend(optional.split(' ').filter(|_| rng.u8(..5) == 0).map(Into::into));
+        flags.extend((rng.u8(..12) == 0).then(|| "--remove-source-files".into()));
+        flags.extend(rng.bool().then(|| "--delete".into()));
+        let patterns =
+            (0..2).map(|_| ["- ", "+ ", ""][rng.usize(..3)].to_owned() + PATTERNS[rng.usize(..14)]);
+        host.write(
+            "patterns",
+            format!("# a remark\n\n{}\n", patterns.collect::<Vec<_>>().join("\r\n")),
+        );
+        for _ in 0..rng.u8(..4) {
+            flags.push(match rng.u8(..6) {
+                0 => "--exclude-from=patterns".into(),
+                1 | 2 => format!("--include={}", rng.choice(PATTERNS).unwrap()),
+                _ => format!("--exclude={}", rng.choice(PATTERNS).unwrap()),
+            });
+        }
+        let sources = [
+            "src/",
+            "src/",
+            "src/",
+            "src",
+            "src/.",
+            "src/ other/",
+            "src other/",
+            "src/a",
+            "src/[ab]",
+        ];
+        let mut sources: Vec<_> = rng.choice(sources).unwrap().split(' ').collect();
+        let is_pull = rng.bool() || sources == ["src/[ab]"];
+        if rng.u8(..6) == 0 {
+            flags.retain(|flag| !flag.starts_with("--exclude"));
+            flags.push("--files-from=list".into());
+            sources = vec!["src"];
+        }
+        let destination = rng
+            .choice(["dst", "dst", "dst/", "dst/", "dst", "dst/new", "dst/new/", "dst/b"])
+            .unwrap();
+        Self { flags, sources, destination, is_pull }
+    }
+
+    /// Runs in the folder `world`, and tells whether all went well.
+    fn run(&self, host: &Host, world: &str, more: &str) -> (bool, Process) {
+        let mut command =
+            if world == "rsync" { host.program("rsync") } else { host.cp_command(more) };
+        let place = |is_far, path| format!("{}{world}/{path}", if is_far { "far:" } else { "" });
+        command.args(&self.flags).args(self.sources.iter().map(|it| place(self.is_pull, it)));
+        let mut process = Process::spawn(command.arg(place(!self.is_pull, &self.destination)));
+        (wait_for("an exit", || process.child.try_wait().unwrap()).success(), process)
+    }
+}
+
+fn plant(host: &Host, world: &str, seed: u64) {
+    let _ = std::fs::remove_dir_all(host.path(world));
+    for (member, name) in (0..).zip(["src", "other", "dst", "dst/src"]) {
+        grow(&host.path(world).join(name), seed, member);
+    }
+}
+
+/// Some entries of the source, of which some folders end in a slash.
+fn write_list(host: &Host, rng: &mut Rng) {
+    let mut list = Vec::new();
+    for (path, look) in snapshot(&host.path("vpec/src")).iter().skip(1).filter(|_| rng.u8(..6) == 0)
+    {
+        let has_slash = look.contents.is_empty() && path.ends_with(OsStr::from_bytes(NAMES[1]));
+        list.extend([path.as_os_str().as_bytes(), if has_slash { b"/\n" } else { b"\n" }].concat());
+    }
+    host.write("list", list);
+}
+
+fn compare(host: &Host, seed: u64) {
+    let rng = &mut Rng::with_seed(seed);
+    let case = Case::new(host, rng);
+    let context = format!("seed {seed}: {:?} {:?} {}", case.flags, case.sources, case.destination);
+    ["rsync", "vpec"].into_iter().for_each(|world| plant(host, world, seed));
+    write_list(host, rng);
+
+    let before = snapshot(&host.path("vpec"));
+    let (_, dry) = case.run(host, "vpec", "-n");
+    assert!(snapshot(&host.path("vpec")) == before, "a dry run changed something: {context}");
+    let ((is_ok, real), (rsync_is_ok, rsync)) =
+        (case.run(host, "vpec", "-v"), case.run(host, "rsync", ""));
+    let context = format!("{context}\n{}{}", real.stderr(), rsync.stderr());
+    assert_eq!(changes(&dry), changes(&real), "{context}");
+
+    let [mut ours, mut theirs] = ["vpec", "rsync"].map(|world| snapshot(&host.path(world)));
+    let is_new = |path: &&PathBuf| !before.contains_key(*path) && path.starts_with("dst");
+    let told = |action| changes(&real).iter().filter(|it| it.starts_with(action)).count();
+    assert!(told("create") >= ours.keys().filter(is_new).count().saturating_sub(1), "{context}");
+    assert!(
+        told("delete")
+            >= before.keys().filter(|it| !ours.contains_key(*it) && it.starts_with("dst")).count()
+    );
+    if !case.flags.contains(&"-H".to_owned()) {
+        ours.values_mut().chain(theirs.values_mut()).for_each(|look| look.first_name.clear());
+    }
+    let paths: BTreeSet<_> = ours.keys().chain(theirs.keys()).collect();
+    for path in paths {
+        assert_eq!(
+            ours.get(path),
+            theirs.get(path),
+            "{path:?}, before {:?}: {context}",
+            before.get(path)
+        );
+    }
+    assert_eq!(is_ok, rsync_is_ok, "{context}");
+}
+
+fn compare_all(part: u64) {
+    let Some(host) = Host::start() else { return };
+    let count = std::env::var("VPEC_RSYNC_CASES").map_or(60, |count| count.parse().unwrap());
+    let fails = |seed: &u64| {
+        std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| compare(&host, *seed))).is_err()
+    };
+    assert_eq!((part..count).step_by(2).filter(fails).collect::<Vec<_>>(), [0; 0]);
+}
+
+#[test]
+fn even_seeds_leave_the_same_trees() {
+    compare_all(0);
+}
+
+#[test]
+fn odd_seeds_leave_the_same_trees() {
+    compare_all(1);
+}

@@ -1,0 +1,84 @@
+//! What `--delete` must leave alone.
+
+use crate::common::{Site, random_bytes, wait_for};
+use crate::{changes, is_root, paths_in, sh};
+
+#[test]
+fn what_is_excluded_stays_and_no_link_is_followed() {
+    let site = Site::empty();
+    sh(
+        &site,
+        "mkdir -p src/d dst/old/in dst/gone outside; touch outside/x dst/old/in/a.o dst/old/b dst/gone/c dst/e.o",
+    );
+    sh(&site, "ln -s ../outside dst/d; ln -s ../../outside dst/gone/door; touch src/d/new");
+    let mut cp = site.run("cp -av --delete --exclude *.o src/ dst");
+    cp.exits(0).says("kept dst/old, for what is excluded in it");
+    assert_eq!(paths_in(&site, "dst"), "d d/new e.o old old/in old/in/a.o");
+    assert_eq!(paths_in(&site, "outside"), "x");
+    let deleted: Vec<_> = changes(&cp).into_iter().filter(|it| it.starts_with("delete")).collect();
+    assert_eq!(
+        deleted,
+        ["d", "gone/c", "gone/door", "gone/", "old/b"].map(|it| format!("delete {it}"))
+    );
+}
+
+#[test]
+fn a_source_that_is_missing_keeps_its_folder_from_being_cleared() {
+    let site = Site::empty();
+    sh(&site, "mkdir -p one/sub dst/sub; touch dst/from-two dst/sub/stray");
+    for missing in ["two/", "two"] {
+        site.run(&format!("cp -a --delete one/ {missing} dst")).exits(1).says("skipped two");
+        assert_eq!(paths_in(&site, "dst"), "from-two sub");
+    }
+}
+
+#[test]
+fn a_folder_that_cannot_be_read_in_full_loses_nothing() {
+    let site = Site::empty();
+    sh(&site, "mkdir -p src/shut src/part/ok dst/shut dst/part/ok; touch src/part/renamed");
+    sh(
+        &site,
+        "touch dst/shut/only dst/part/old-name dst/part/ok/stray; chmod 0 src/shut src/part/renamed",
+    );
+    let as_user =
+        if is_root() { "chown -R 1:1 .; setpriv --reuid 1 --regid 1 --clear-groups" } else { "" };
+    std::fs::copy(crate::common::VPEC, site.path("vpec")).unwrap();
+    let said = sh(
+        &site,
+        &format!(
+            "{as_user} ./vpec cp -r --delete src/ dst 2>&1 || echo exit $?; chmod 700 src/shut"
+        ),
+    );
+    assert!(said.contains("deleted nothing in dst/part") && said.ends_with("exit 1\n"), "{said}");
+    assert_eq!(paths_in(&site, "dst"), "part part/ok part/old-name shut shut/only");
+}
+
+#[test]
+fn an_interrupted_copy_deletes_nothing_and_keeps_what_a_folder_displaces() {
+    let site = Site::empty();
+    site.write("src/was-a-file/big", random_bytes(1, 20 << 20));
+    sh(&site, "mkdir dst; echo only >dst/was-a-file; touch dst/stray");
+    let mut cp = site.run("cp -a --delete --bwlimit 1M src/ dst");
+    wait_for("a start", || site.path("dst/was-a-file/big.vpec-partial").exists().then_some(()));
+    cp.signal("TERM").exits(1);
+    assert_eq!(sh(&site, "cat dst/.vpec-old-* dst/stray"), "only\n");
+    site.run("cp -a --delete src/ dst").exits(0);
+    assert_eq!(paths_in(&site, "dst"), "was-a-file was-a-file/big");
+}
+
+#[test]
+fn a_mounted_disk_is_not_emptied() {
+    let site = Site::empty();
+    if is_root() {
+        sh(&site, "mkdir -p src dst/old/disk data; touch data/only");
+        let copy = format!(
+            "mount --bind data dst/old/disk; ! {} cp -a --delete src/ dst",
+            crate::common::VPEC
+        );
+        assert!(
+            sh(&site, &format!("unshare -m sh -ec '{copy}' 2>&1"))
+                .contains("a disk is mounted there")
+        );
+        assert_eq!(paths_in(&site, "data"), "only");
+    }
+}

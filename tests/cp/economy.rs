@@ -1,0 +1,57 @@
+//! What is not sent, and what is not read.
+
+use crate::common::{Process, Site, random_bytes};
+use crate::{is_root, sh};
+
+fn wire_bytes(mut cp: Process) -> u64 {
+    cp.exits(0).event("done")["wire_bytes"].as_u64().unwrap()
+}
+
+#[test]
+fn data_that_has_shifted_or_moved_is_not_sent_again() {
+    let (site, old) = (Site::empty(), random_bytes(1, 24 << 20));
+    let (start, end) = old.split_at(9_000_001);
+    for new in
+        [[&[7; 1000], &old[..]].concat(), [end, start].concat(), [start, b"x", &end[1..]].concat()]
+    {
+        site.write("copy", &old);
+        site.write("file", &new);
+        sh(&site, "touch -d 2001-01-01 copy");
+        assert!(wire_bytes(site.run("cp file copy")) < old.len() as u64 / 100);
+        assert!(site.read("copy") == new);
+    }
+}
+
+#[test]
+fn compression_shrinks_text_and_adds_next_to_nothing_to_noise() {
+    let site = Site::empty();
+    site.write("noise", random_bytes(1, 4 << 20));
+    site.write("text", (0..400_000).map(|line| format!("line {line}\n")).collect::<String>());
+    let [noise, text, plain] = ["-z noise a", "-z text b", "noise c"]
+        .map(|words| wire_bytes(site.run(&format!("cp {words}"))));
+    assert!(noise < plain + plain / 200 && text < plain / 5, "{noise} {text} {plain}");
+    assert!(site.read("a") == site.read("noise") && site.read("b") == site.read("text"));
+}
+
+#[test]
+fn a_file_of_the_same_size_and_time_is_not_opened_at_either_end() {
+    let site = Site::empty();
+    site.write("src/file", "true");
+    std::fs::copy(crate::common::VPEC, site.path("vpec")).unwrap();
+    sh(
+        &site,
+        "chmod 200 src/file; cp -a src dst 2>/dev/null || { chmod 600 src/file; cp -a src/. dst; chmod 200 */file; }",
+    );
+    let as_user =
+        if is_root() { "chown -R 1:1 .; setpriv --reuid 1 --regid 1 --clear-groups" } else { "" };
+    assert!(sh(&site, &format!("{as_user} ./vpec cp -a src/ dst 2>&1")).contains("reused 4 B"));
+}
+
+#[test]
+fn set_id_bits_come_only_with_their_owner() {
+    let site = Site::empty();
+    sh(&site, "mkdir src; touch src/tool; chmod 6755 src/tool; chmod 2755 src");
+    site.run("cp -a src/ all").exits(0);
+    site.run("cp -rp src/ modes").exits(0);
+    assert_eq!(sh(&site, "stat -c %a all all/tool modes modes/tool"), "2755\n6755\n2755\n755\n");
+}

@@ -1,0 +1,91 @@
+//! A real sshd on loopback, whose home folder is the site.
+
+use std::ops::Deref;
+use std::path::Path;
+use std::process::Command;
+
+use crate::common::{Process, Site, VPEC};
+use crate::{is_root, sh};
+
+pub struct Host {
+    _sshd: Process,
+    pub site: Site,
+}
+
+impl Deref for Host {
+    type Target = Site;
+
+    fn deref(&self) -> &Site {
+        &self.site
+    }
+}
+
+impl Host {
+    /// ssh knows it as `far`. It is `None`, and the test has nothing to work on, without the programs.
+    pub fn start() -> Option<Self> {
+        if !["/usr/sbin/sshd", "/usr/bin/ssh", "/usr/bin/rsync"]
+            .iter()
+            .all(|it| Path::new(it).exists())
+        {
+            eprintln!("left out: this test needs sshd, ssh and rsync");
+            return None;
+        }
+        let site = Site::empty();
+        let (ip, home) = (site.ip, site.dir.path().display());
+        sh(
+            &site,
+            "mkdir ssh; for key in host user; do ssh-keygen -q -t ed25519 -N '' -f ssh/$key; done",
+        );
+        site.write("ssh/known", format!("far {}", site.text("ssh/host.pub")));
+        // A test may put what a login script would do in `ssh/login`.
+        site.write("ssh/login", "");
+        let server = format!(
+            "ListenAddress {ip}:2222\nHostKey {home}/ssh/host\nAuthorizedKeysFile {home}/ssh/user.pub\n\
+             PidFile none\nStrictModes no\nUsePAM no\nSetEnv HOME={home}\n\
+             ForceCommand cd {home}; umask 022; . ssh/login; eval \"exec $SSH_ORIGINAL_COMMAND\"\n"
+        );
+        site.write("ssh/server", server);
+        let client = format!(
+            "Hostname {ip}\nPort 2222\nHostKeyAlias far\nIdentityFile {home}/ssh/user\n\
+             UserKnownHostsFile {home}/ssh/known\nBatchMode yes\nKexAlgorithms curve25519-sha256\n"
+        );
+        site.write("ssh/client", client);
+        if is_root() {
+            std::fs::create_dir_all("/run/sshd").unwrap();
+        }
+        let mut command = Command::new("/usr/sbin/sshd");
+        let mut sshd =
+            Process::spawn(command.args(["-D", "-e", "-f"]).arg(site.path("ssh/server")));
+        sshd.says("listening");
+        Some(Self { _sshd: sshd, site })
+    }
+
+    /// `program`, in the site, with the far end's umask and this host as its remote shell.
+    pub fn program(&self, program: &str) -> Command {
+        let mut command = Command::new("sh");
+        command.current_dir(self.path("")).args(["-c", "umask 022; exec \"$@\"", "sh", program]);
+        command.env("RSYNC_RSH", format!("ssh -F {}", self.path("ssh/client").display()));
+        command
+    }
+
+    pub fn cp_command(&self, words: &str) -> Command {
+        let mut command = self.program(VPEC);
+        command.args(["--json", "cp", "--remote-vpec", VPEC]).args(words.split_whitespace());
+        command
+    }
+
+    pub fn cp(&self, words: &str) -> Process {
+        Process::spawn(&mut self.cp_command(words))
+    }
+
+    /// The processes that this sshd has started for `vpec cp`.
+    pub fn far_ends(&self) -> Vec<u32> {
+        let is_far_end = |pid: &u32| {
+            let line = std::fs::read(format!("/proc/{pid}/cmdline")).unwrap_or_default();
+            let home = std::fs::read_link(format!("/proc/{pid}/cwd"));
+            line.ends_with(b"cp-server\0") && home.is_ok_and(|home| home == self.dir.path())
+        };
+        let names = std::fs::read_dir("/proc").unwrap().flatten().map(|it| it.file_name());
+        names.filter_map(|name| name.to_str()?.parse().ok()).filter(is_far_end).collect()
+    }
+}

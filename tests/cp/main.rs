@@ -1,0 +1,47 @@
+//! `vpec cp`, through a real sshd and beside real rsync.
+#![cfg(feature = "cli")]
+
+#[path = "../common/mod.rs"]
+mod common;
+
+mod beside_rsync;
+mod deleting;
+mod economy;
+mod host;
+mod paths;
+mod services;
+mod trees;
+mod trouble;
+
+use std::path::Path;
+use std::process::Command;
+
+use common::{Process, Site};
+
+fn is_root() -> bool {
+    std::fs::metadata("/proc/self").is_ok_and(|it| std::os::unix::fs::MetadataExt::uid(&it) == 0)
+}
+
+/// Runs a script in the site, and returns what it prints.
+#[track_caller]
+fn sh(site: &Site, script: &str) -> String {
+    let mut command = Command::new("sh");
+    let mut process = Process::spawn(command.current_dir(site.path("")).args(["-ec", script]));
+    String::from_utf8(process.exits(0).stdout()).unwrap()
+}
+
+/// Every path under `folder`, sorted and joined by spaces.
+fn paths_in(site: &Site, folder: &str) -> String {
+    let paths = trees::snapshot(&site.path(folder)).into_keys().filter(|it| it != Path::new(""));
+    paths.map(|path| path.to_str().unwrap().to_owned()).collect::<Vec<_>>().join(" ")
+}
+
+/// The `change` events, each as its action and its path.
+fn changes(process: &Process) -> Vec<String> {
+    let text = |value: &serde_json::Value| value.as_str().unwrap().to_owned();
+    process
+        .events("change")
+        .iter()
+        .map(|it| text(&it["action"]) + " " + &text(&it["path"]))
+        .collect()
+}
