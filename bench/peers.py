@@ -23,6 +23,7 @@ PACKAGES = [
     "iproute2",
     "gcc",
     "netcat-openbsd",
+    "nftables",
     "time",
 ]
 PORT = 4722

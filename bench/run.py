@@ -13,6 +13,7 @@ import tempfile
 from collections.abc import Callable
 from pathlib import Path
 
+import copies
 import links
 import loopback
 import peers
@@ -52,6 +53,7 @@ PARTS: dict[str, Callable[[Bench], None]] = {
     "tcp-links": tunnels.tcp_links,
     "tunnel-delay": tunnels.delay,
     "tunnel-loopback": tunnels.loopback,
+    **{f"copies:{row}": measure for row, measure in copies.ROWS.items()},
     "many-transfers": services.many_transfers,
     "many-senders": services.many_senders,
     "flood": services.flood,
@@ -63,7 +65,10 @@ PARTS: dict[str, Callable[[Bench], None]] = {
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)} (default: all)"
+        "parts",
+        nargs="*",
+        metavar="PART",
+        help=f"any of {', '.join(PARTS)}, or copies for all of its rows (default: all)",
     )
     parser.add_argument(
         "--vpec", type=Path, help="the binary to measure (default: a new release build)"
@@ -73,14 +78,16 @@ def main() -> None:
         "--disk", type=Path, default=Path("/var/tmp"), help="a folder on disk with 22 GiB free"
     )
     args = parser.parse_args()
-    if unknown := set(args.parts) - set(PARTS):
+    rows = [name for name in PARTS if name.startswith("copies:")]
+    parts = [name for word in args.parts for name in (rows if word == "copies" else [word])]
+    if unknown := set(parts) - set(PARTS):
         parser.error(f"no such part: {', '.join(sorted(unknown))}")
     peers.install()
     if not args.vpec:
         run(["cargo", "build", "--release", "--locked", "--manifest-path", ROOT / "Cargo.toml"])
     vpec = (args.vpec or ROOT / "target/release/vpec").resolve()
     print("| Work | vpec | Beside | Ratio | Target |\n|---|---|---|---|---|", flush=True)
-    for name in args.parts or PARTS:
+    for name in parts or PARTS:
         with (
             tempfile.TemporaryDirectory(dir="/dev/shm") as memory,
             tempfile.TemporaryDirectory(dir=args.disk) as disk,
