@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::PathBuf;
 
 use fastrand::Rng;
@@ -37,6 +38,11 @@ impl Case {
         let optional = "-u -z -P -H -H -X --checksum --ignore-existing --numeric-ids --bwlimit=50M";
         flags.extend(optional.split(' ').filter(|_| rng.u8(..5) == 0).map(Into::into));
         flags.extend((rng.u8(..12) == 0).then(|| "--remove-source-files".into()));
+        // Otherwise what rsync makes of a hard link depends on which of its names it meets first.
+        if flags.iter().any(|flag| flag == "-H") {
+            flags.retain(|flag| flag != "-u" && flag != "--ignore-existing");
+            flags.push("-p".into());
+        }
         flags.extend(rng.bool().then(|| "--delete".into()));
         let patterns =
             (0..2).map(|_| ["- ", "+ ", ""][rng.usize(..3)].to_owned() + PATTERNS[rng.usize(..14)]);
@@ -79,6 +85,8 @@ impl Case {
     fn run(&self, host: &Host, world: &str, more: &str) -> (bool, Process) {
         let mut command =
             if world == "rsync" { host.program("rsync") } else { host.cp_command(more) };
+        // Listing as it goes, rsync 3.5 drops some hard links, and trips over merged folders.
+        command.args((world == "rsync").then_some("--no-inc-recursive"));
         let place = |is_far, path| format!("{}{world}/{path}", if is_far { "far:" } else { "" });
         command.args(&self.flags).args(self.sources.iter().map(|it| place(self.is_pull, it)));
         let mut process = Process::spawn(command.arg(place(!self.is_pull, &self.destination)));
@@ -86,10 +94,11 @@ impl Case {
     }
 }
 
+/// rsync changes a file's attributes through any of its names, so the destination has no such files.
 fn plant(host: &Host, world: &str, seed: u64) {
     let _ = std::fs::remove_dir_all(host.path(world));
     for (member, name) in (0..).zip(["src", "other", "dst", "dst/src"]) {
-        grow(&host.path(world).join(name), seed, member);
+        grow(&host.path(world).join(name), seed, member, member < 2);
     }
 }
 
@@ -104,7 +113,8 @@ fn write_list(host: &Host, rng: &mut Rng) {
     host.write("list", list);
 }
 
-fn compare(host: &Host, seed: u64) {
+/// Tells whether the trees could be compared in full.
+fn compare(host: &Host, seed: u64) -> bool {
     let rng = &mut Rng::with_seed(seed);
     let case = Case::new(host, rng);
     let context = format!("seed {seed}: {:?} {:?} {}", case.flags, case.sources, case.destination);
@@ -127,8 +137,21 @@ fn compare(host: &Host, seed: u64) {
         told("delete")
             >= before.keys().filter(|it| !ours.contains_key(*it) && it.starts_with("dst")).count()
     );
-    if !case.flags.contains(&"-H".to_owned()) {
-        ours.values_mut().chain(theirs.values_mut()).for_each(|look| look.first_name.clear());
+    let has = |flag: &str| case.flags.iter().any(|it| it == flag);
+    // After a failure vpec removes less, on purpose. And rsync trips over a folder that it ignores.
+    if !rsync_is_ok
+        && ["--delete", "--remove-source-files", "--ignore-existing"].into_iter().any(has)
+    {
+        assert!(
+            is_ok || theirs.keys().all(|it| ours.contains_key(it) || !before.contains_key(it)),
+            "{context}"
+        );
+        assert!(!is_ok || has("--ignore-existing"), "{context}");
+        return false;
+    }
+    for look in ours.values_mut().chain(theirs.values_mut()) {
+        look.first_name = if has("-H") { look.first_name.clone() } else { PathBuf::new() };
+        look.xattrs = if has("-X") { look.xattrs.clone() } else { [None, None] };
     }
     let paths: BTreeSet<_> = ours.keys().chain(theirs.keys()).collect();
     for path in paths {
@@ -140,15 +163,16 @@ fn compare(host: &Host, seed: u64) {
         );
     }
     assert_eq!(is_ok, rsync_is_ok, "{context}");
+    true
 }
 
 fn compare_all(part: u64) {
     let Some(host) = Host::start() else { return };
     let count = std::env::var("VPEC_RSYNC_CASES").map_or(60, |count| count.parse().unwrap());
-    let fails = |seed: &u64| {
-        std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| compare(&host, *seed))).is_err()
-    };
-    assert_eq!((part..count).step_by(2).filter(fails).collect::<Vec<_>>(), [0; 0]);
+    let run = |seed| (seed, catch_unwind(AssertUnwindSafe(|| compare(&host, seed))).ok());
+    let outcomes: Vec<_> = (part..count).step_by(2).map(run).collect();
+    assert!(outcomes.iter().all(|(_, outcome)| outcome.is_some()), "{outcomes:?}");
+    assert!(outcomes.iter().filter(|it| it.1 == Some(true)).count() > outcomes.len() / 2);
 }
 
 #[test]

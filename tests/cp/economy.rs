@@ -55,3 +55,15 @@ fn set_id_bits_come_only_with_their_owner() {
     site.run("cp -rp src/ modes").exits(0);
     assert_eq!(sh(&site, "stat -c %a all all/tool modes modes/tool"), "2755\n6755\n2755\n755\n");
 }
+
+#[test]
+fn hard_links_are_sent_once_and_follow_the_source_when_it_changes() {
+    let site = Site::empty();
+    site.write("src/a", random_bytes(1, 1 << 20));
+    sh(&site, "ln src/a src/b; ln src/a src/c");
+    assert!(wire_bytes(site.run("cp -aH src/ dst")) < 1_100_000);
+    assert!(site.run("cp -aHv src/ dst").exits(0).events("change").is_empty());
+    sh(&site, "rm src/c; echo apart >src/c; echo more >>src/a; ln src/a src/d");
+    site.run("cp -aH src/ dst").exits(0);
+    assert_eq!(sh(&site, "diff -r src dst; stat -c %h dst/*"), "3\n3\n1\n3\n");
+}

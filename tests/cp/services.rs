@@ -7,8 +7,8 @@ use crate::{changes, paths_in, sh};
 #[test]
 fn deleting_owners_and_attributes_need_the_receivers_leave() {
     let site = Site::direct(3, 1);
-    grow(&site.path("tree"), 3, 0);
-    grow(&site.path("out/tree"), 3, 1);
+    grow(&site.path("tree"), 3, 0, true);
+    grow(&site.path("out/tree"), 3, 1, true);
     let (before, receiver) = (snapshot(&site.path("out")), site.receive("--out out"));
     for flag in ["delete", "owners", "xattrs"] {
         site.send(&format!("--{flag} tree"))

@@ -63,9 +63,13 @@ pub fn snapshot(root: &Path) -> BTreeMap<PathBuf, Look> {
 }
 
 /// Makes a tree at `root`. Trees of one `family` are alike, and `member` decides how this one differs.
-pub fn grow(root: &Path, family: u64, member: u64) {
-    let mut grower =
-        Grower { family, own: Rng::with_seed(family << 8 | member), files: Vec::new() };
+pub fn grow(root: &Path, family: u64, member: u64, has_hard_links: bool) {
+    let mut grower = Grower {
+        family,
+        has_hard_links,
+        own: Rng::with_seed(family << 8 | member),
+        files: Vec::new(),
+    };
     fs::create_dir_all(root.parent().unwrap()).unwrap();
     grower.folder(root, 1, 0);
     dress(root, &mut Rng::with_seed(member));
@@ -73,6 +77,7 @@ pub fn grow(root: &Path, family: u64, member: u64) {
 
 struct Grower {
     family: u64,
+    has_hard_links: bool,
     own: Rng,
     files: Vec<PathBuf>,
 }
@@ -88,7 +93,7 @@ impl Grower {
             match rng.u8(..12) {
                 0..3 if depth < 2 => self.folder(&path, place, depth + 1),
                 3 => symlink(rng.choice(["a", "..", "/nowhere"]).unwrap(), &path).unwrap(),
-                4 if !self.files.is_empty() => {
+                4 if self.has_hard_links && !self.files.is_empty() => {
                     fs::hard_link(&self.files[rng.usize(..self.files.len())], &path).unwrap();
                     continue;
                 }

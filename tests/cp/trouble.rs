@@ -70,7 +70,7 @@ fn bad_usage_is_named_and_changes_nothing() {
         ("a:x b:y", 2, "one side must be this host"),
         ("--files-from list src dst", 2, "leaves the source folder"),
         ("--exclude [a src dst", 2, "is malformed"),
-        ("--via lo --via lo --tolerate 1 file far:", 2, "3"),
+        ("--via lo --via lo --tolerate 1 file far:", 2, "cannot outvote"),
         ("-a src/a src/b file", 1, "it is not a folder"),
         ("-a src/d file", 1, "a file has it"),
         ("-a src no/such/folder", 1, "the folder above it does not exist"),

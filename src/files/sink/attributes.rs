@@ -11,6 +11,7 @@ use rustix::fs::{
     AtFlags, Mode, Stat, Timespec, Timestamps, UTIME_NOW, chownat, fchmod, fchown, fgetxattr,
     fstat, futimens, utimensat,
 };
+use rustix::process::{getegid, geteuid};
 
 use super::extras::Extras;
 use super::place::{Place, Shared};
@@ -100,6 +101,12 @@ impl Wanted {
         self.mode & 0o500 != 0o500
     }
 
+    /// Whether `old` would end up with the owner and the group that a new file would.
+    pub fn gives_ids_of_a_new_file(&self, old: &Metadata) -> bool {
+        (self.extras.owner.is_some() || old.uid() == geteuid().as_raw())
+            && (self.extras.group.is_some() || old.gid() == getegid().as_raw())
+    }
+
     pub fn is_met(&self, handle: impl AsFd) -> io::Result<bool> {
         let now = fstat(&handle)?.into();
         Ok(self.new_mode(now).is_none()
@@ -144,7 +151,7 @@ impl Wanted {
         Ok(())
     }
 
-    /// As `apply`, for a link that was made just now.
+    /// As `apply`, for a link.
     pub fn apply_to_link(
         &self,
         folder: &Folder,

@@ -78,7 +78,7 @@ impl Finished {
             {
                 match self.place.shared.order.options.delete {
                     true => {
-                        drop(strays::sweep(&self.place.shared, folder, &self.name, path, None)?)
+                        strays::sweep(&self.place.shared, folder, &self.name, path, None)?;
                     }
                     false => folder.dir.remove_dir(&self.name)?,
                 }

@@ -203,6 +203,9 @@ impl Incoming {
         {
             return None;
         }
+        if place.shared.order.options.as_owner && !wanted.gives_ids_of_a_new_file(&metadata) {
+            return None;
+        }
         if !wanted.is_met(&file).ok()? {
             // Through a second link, that would change some other file too. And another user's
             // file cannot be changed, where a copy of it can.

@@ -58,6 +58,9 @@ impl Root {
             (Err(_), _) if !folder_of(destination).is_dir() => {
                 return refuse("the folder above it does not exist; make that first");
             }
+            (Err(_), None) if destination.components().as_path().is_symlink() => {
+                return refuse("it is a link that leads nowhere");
+            }
             (Err(_), None) => return Ok(Self::at(destination, "".as_ref())),
             (Err(_), Some(_)) => false,
         };

@@ -147,7 +147,7 @@ impl Surveyor {
                     _ if plan.step == Step::Decline => Ok(Task::Nothing),
                     Entry::File { .. } => self.file(item, (&place, is_new), plan, &mut basis),
                     Entry::Link { target, attributes, .. } => {
-                        Ok(link(&place, name, target, *attributes, plan))
+                        link(&place, name, target, *attributes, plan)
                     }
                     Entry::Enter { attributes, .. } | Entry::Top(attributes) => {
                         entered = Some(enter((&place, is_new), name, *attributes, plan)?);
@@ -256,17 +256,29 @@ impl Surveyor {
     }
 }
 
-fn link(place: &Arc<Place>, name: &OsStr, target: &[u8], sent: Attributes, plan: Plan) -> Task {
+fn link(
+    place: &Arc<Place>,
+    name: &OsStr,
+    target: &[u8],
+    sent: Attributes,
+    plan: Plan,
+) -> io::Result<Task> {
     if plan.step == Step::Keep {
-        return Task::Nothing;
+        return Ok(Task::Nothing);
     }
-    let wanted = Wanted::new(place, false, sent, Some(0)).with(plan.extras).into();
+    let wanted = Box::new(Wanted::new(place, false, sent, Some(0)).with(plan.extras));
+    if plan.step == Step::Touch {
+        let (path, lacks) = (place.path.join(name), &place.shared.lacks);
+        return place
+            .attempt(|folder| wanted.apply_to_link(folder, name, &path, lacks))
+            .map(|()| Task::Nothing);
+    }
     let body = Body::Link { target: OsStr::from_bytes(target).to_owned(), wanted };
     let link = Finished {
         displaces: plan.displaces,
         ..Finished::new(place.clone(), name.to_owned(), body)
     };
-    Task::Link(link.into(), 0)
+    Ok(Task::Link(link.into(), 0))
 }
 
 /// With no name it is the root itself. A folder on the way to the receiver's own files takes new
