@@ -105,10 +105,11 @@ fn session<const BOTH_WAYS: bool>(mut input: &[u8]) {
     let (input, secret, mut now) = (&mut input, Secret::from([1; 32]), Instant::now());
     let (params, timeout) =
         (Params::new(3, 1).expect("these are allowed"), Duration::from_secs(30));
-    let terms = Terms { mode: Mode::Pure, ..Terms::new(params, timeout) };
+    let terms =
+        Terms { mode: Mode::Pure, ..Terms::new(params, timeout) }.bonded(input.len() % 2 == 1);
     // Each end meets a peer that has the secret, and asks for anything at all.
     let their_terms = postcard::from_bytes(piece(input)).unwrap_or(terms);
-    let usual = Grant { limit: 4, timeout, accepted: Default::default() };
+    let usual = Grant { limit: 4, timeout, accepted: terms.shared().into() };
     let grant = postcard::from_bytes(piece(input)).unwrap_or(usual);
     let read = |hello: &[u8]| Responder::read(&secret, hello).expect("it has the secret");
 
@@ -126,6 +127,10 @@ fn session<const BOTH_WAYS: bool>(mut input: &[u8]) {
     };
     let (mut as_sender, _) = initiator.finish(&answer).expect("the answer is true");
 
+    [&mut sender, &mut receiver]
+        .into_iter()
+        .filter(|it| it.is_bonded())
+        .for_each(Session::break_fingerprints);
     let window = if BOTH_WAYS { MAX_MESSAGES } else { max_window(params) * MAX_WINDOW_GROWTH };
     while !input.is_empty() {
         let (choice, bytes) = (take(input), piece(input));

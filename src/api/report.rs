@@ -43,6 +43,12 @@ pub struct PathReport {
     pub short_blocks: u64,
     /// Those of them that had to be sent again.
     pub repaired_blocks: u64,
+    /// Those that were not certain by their code, and that T + 1 paths have audited.
+    pub audited_blocks: u64,
+    /// Those that were neither. Only their fingerprints, if they had any, stood against liars.
+    pub unprotected_blocks: u64,
+    /// Whether a bonded session has at some time gone on with fewer than T + 1 paths.
+    pub quorum_lowered: bool,
 }
 
 /// How far a transfer has come. It goes back to 0 if the transfer has to resume.
@@ -77,6 +83,9 @@ impl PathReport {
             blocks: tally.blocks,
             short_blocks: tally.short_blocks,
             repaired_blocks: tally.repaired_blocks,
+            audited_blocks: tally.protection.audited_blocks,
+            unprotected_blocks: tally.protection.unprotected_blocks,
+            quorum_lowered: tally.protection.was_lowered,
         }
     }
 }

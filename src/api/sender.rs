@@ -41,11 +41,20 @@ pub struct SendOptions {
     pub pure: bool,
     /// Whether a file's block that has erasures is sent again. The default is true.
     pub repair: bool,
+    /// Whether the paths' rates are added together, as with `--bond`. The receiver's configuration must
+    /// have `allow_bond = true`. The default is false.
+    pub bond: bool,
 }
 
 impl Default for SendOptions {
     fn default() -> Self {
-        Self { timeout: Duration::from_secs(30), rate_limit: None, pure: false, repair: true }
+        Self {
+            timeout: Duration::from_secs(30),
+            rate_limit: None,
+            pure: false,
+            repair: true,
+            bond: false,
+        }
     }
 }
 
@@ -78,10 +87,11 @@ impl Sender {
             rate_limit: options.rate_limit.map(u64::from),
             mode: if options.pure { Mode::Pure } else { Mode::Default },
             repair: options.repair,
+            bond: options.bond,
             ..send::SendOptions::new(Code::polytope(client.params))
         };
         let files = send::Sender::new(client.clone(), files);
-        Ok(Self { entrance: Entrance::new(client, timeout), files, timeout })
+        Ok(Self { entrance: Entrance::new(client, timeout, options.bond), files, timeout })
     }
 
     /// Opens a stream. `vpec receive` takes `target` as the `HOST:PORT` to connect to, and a

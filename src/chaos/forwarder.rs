@@ -7,7 +7,7 @@ use tokio::time::Instant;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::adversary::Adversary;
-use super::attacks::Act;
+use super::attacks::{Act, is_piece};
 use super::barrier::WaitingPacket;
 use super::context::Context;
 use super::half_stream::{Arrival, Direction, HalfStream, Origin, ProxyPath, Stop};
@@ -147,7 +147,7 @@ impl Forwarder {
     }
 }
 
-/// Repairs join none: their code leaves nothing in doubt.
+/// Repairs join none, since their code leaves nothing in doubt, and nor do pieces.
 fn join_barrier(
     adversary: &Adversary,
     path: usize,
@@ -155,6 +155,9 @@ fn join_barrier(
     frame: &Frame,
 ) -> Option<WaitingPacket> {
     let Frame::Packet(packet @ PacketFrame { round: 0, .. }) = frame else { return None };
+    if is_piece(frame) {
+        return None;
+    }
     let id = BlockId { transfer: origin.transfer, block: packet.block };
     let waiting =
         adversary.barriers.join((adversary.params, adversary.paths), id, path, packet.packet());

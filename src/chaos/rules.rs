@@ -65,6 +65,7 @@ impl Order {
             Reach::Nowhere => PathSet::default(),
             Reach::Budget => available.iter().take(budget).collect(),
             Reach::BeyondBudget => available.iter().take(budget + 1).collect(),
+            Reach::TwiceBudget => available.iter().take(budget * 2).collect(),
             Reach::Roaming => available,
         });
         Self {
@@ -120,7 +121,9 @@ impl Order {
             Err(OrderError::TooWide(name))
         } else if needs(Need::ChosenSource) && self.width() < params.tolerate() {
             Err(OrderError::TooFewPaths(name, params.tolerate()))
-        } else if self.attack.reach == Reach::BeyondBudget && self.width() < 2 {
+        } else if matches!(self.attack.reach, Reach::BeyondBudget | Reach::TwiceBudget)
+            && self.width() < 2
+        {
             Err(OrderError::TooFewPaths(name, 2))
         } else {
             Ok(())

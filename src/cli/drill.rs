@@ -26,7 +26,7 @@ use links::LinkArgs;
 use table::Table;
 
 #[derive(clap::Args)]
-#[command(after_help = catalogue() + "\n\nWith no --attack, all are run, with and without --pure.")]
+#[command(after_help = catalogue() + "\n\nWith no --attack, all are run: by default, with --pure and with --bond.")]
 pub(super) struct Args {
     /// The file to send [default: a few megabytes of random data]
     file: Option<PathBuf>,
@@ -41,6 +41,9 @@ pub(super) struct Args {
     /// Use the paper's code alone, with no cipher and no fingerprint
     #[arg(long)]
     pure: bool,
+    /// Send each piece once, on one path
+    #[arg(long, conflicts_with_all = ["pure", "no_repair", "max_erasure", "store"])]
+    bond: bool,
     /// Leave erased bytes erased
     #[arg(long)]
     no_repair: bool,
@@ -115,12 +118,13 @@ impl Args {
         let code = self.max_erasure.map_or(Code::polytope(params), |d| Code::cheapest(params, d));
         let file = self.file.as_deref().map(readable).transpose()?;
         let links = self.links.shapes(params.paths())?;
-        let plan = |name, orders: &[Order], pure| Plan {
+        let plan = |name, orders: &[Order], (pure, bond)| Plan {
             name,
             orders: orders.to_vec(),
             file: file.clone().filter(|_| chooser(orders).is_none()),
             code,
             pure,
+            bond,
             sync: self.sync,
             repair: !self.no_repair,
             timeout: self.timeout,
@@ -128,7 +132,7 @@ impl Args {
             links: links.clone(),
             transport: if self.tcp { Transport::Tcp } else { Transport::Udp },
         };
-        let on_tcp = plan("", &[], false).paths_on_tcp();
+        let on_tcp = plan("", &[], (false, false)).paths_on_tcp();
         let field = Field { params, paths: params.all_paths() };
         if self.attacks.scenario.is_some()
             || self.attacks.attack.as_ref().is_some_and(|a| a != "all")
@@ -145,14 +149,19 @@ impl Args {
             }
             let name =
                 if self.attacks.scenario.is_some() { "scenario" } else { orders[0].attack.name };
-            return Ok(vec![plan(name, &orders, self.pure)]);
+            return Ok(vec![plan(name, &orders, (self.pure, self.bond))]);
         }
-        let modes: &[bool] = if self.pure { &[true] } else { &[false, true] };
+        let is_for_the_code = self.no_repair || self.max_erasure.is_some();
+        let modes: &[(bool, bool)] = match (self.pure, self.bond) {
+            (false, false) if is_for_the_code => &[(false, false), (true, false)],
+            (false, false) => &[(false, false), (true, false), (false, true)],
+            chosen => &[chosen],
+        };
         let mut plans = Vec::new();
         for attack in &attacks::ALL {
             let order = self.attacks.settings.unchecked(attack, field)?;
             match order.check(params, field.paths).and_then(|()| order.check_links(on_tcp)) {
-                Ok(()) => plans.extend(modes.iter().map(|&pure| plan(attack.name, &[order], pure))),
+                Ok(()) => plans.extend(modes.iter().map(|&mode| plan(attack.name, &[order], mode))),
                 Err(why) => output.say(format_args!("Left out: {why}.")),
             }
         }
@@ -199,6 +208,7 @@ fn event(run: &Run) -> Value {
         "attack": plan.name,
         "on": path_numbers(plan.paths()),
         "pure": plan.pure,
+        "bond": plan.bond,
         "wrong_bytes": run.delivery.wrong_bytes,
         "bound": plan.code.max_erasure().to_f64(),
         "fired": run.fired.iter().sum::<u64>(),

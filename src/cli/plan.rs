@@ -17,6 +17,9 @@ use crate::text::escape_path;
 pub(super) struct Args {
     #[command(flatten)]
     code: CodeArgs,
+    /// Each link's rate, such as 50Mbit,20Mbit,5Mbit. It shows what they carry, coded and bonded
+    #[arg(long, value_name = "RATE", value_delimiter = ',', value_parser = values::link_rate)]
+    link_rate: Vec<u64>,
     /// Draw the rate-distortion curve, with this choice marked
     #[arg(long, value_name = "FILE.svg")]
     plot: Option<PathBuf>,
@@ -25,12 +28,12 @@ pub(super) struct Args {
 /// The arguments that pick a code.
 #[derive(clap::Args)]
 pub(super) struct CodeArgs {
-    /// How many paths or shares there are
-    #[arg(long, value_name = "N", default_value_t = 3)]
-    paths: usize,
-    /// How many of them may be missing or false
-    #[arg(long, value_name = "T", default_value_t = 1)]
-    tolerate: usize,
+    /// How many paths or shares there are [default: 3]
+    #[arg(long, value_name = "N")]
+    paths: Option<usize>,
+    /// How many of them may be missing or false [default: 1]
+    #[arg(long, value_name = "T")]
+    tolerate: Option<usize>,
     /// The most that the strongest attacker may erase, as 0.25, 25% or 1/4 [default: whatever the
     /// lowest rate gives]
     #[arg(long, value_name = "D", value_parser = values::share)]
@@ -40,7 +43,7 @@ pub(super) struct CodeArgs {
 impl CodeArgs {
     /// The cheapest code that suits them. It warns if that has no floor.
     pub fn choose(&self) -> Result<Code, Failure> {
-        let params = Params::new(self.paths, self.tolerate)?;
+        let params = Params::new(self.paths.unwrap_or(3), self.tolerate.unwrap_or(1))?;
         let code = Code::cheapest(params, self.max_erasure.unwrap_or(Ratio::ONE));
         if code.max_erasure() == Ratio::ONE {
             tracing::warn!("{}", no_floor(params));
@@ -64,8 +67,13 @@ fn no_floor(params: Params) -> String {
     )
 }
 
-pub(super) fn run(args: Args, output: &Output) -> Outcome {
+pub(super) fn run(mut args: Args, output: &Output) -> Outcome {
+    if let count @ 2.. = args.link_rate.len() {
+        args.code.paths.get_or_insert(count);
+        args.code.tolerate.get_or_insert((count >= 3).into());
+    }
     let code = args.code.choose()?;
+    let rates = Rates::of(code, &args.link_rate)?;
     let corners = corners(code.params());
     if let Some(file) = &args.plot {
         let svg = plot::draw(code, &corners).map_err(Failure::failed)?;
@@ -85,9 +93,12 @@ pub(super) fn run(args: Args, output: &Output) -> Outcome {
             "bandwidth": bandwidth(code),
             "block_bytes": code.block_len(),
             "overhead": overhead(code),
+            "coded_bytes_per_second": rates.as_ref().map(|it| it.coded[0]),
+            "bonded_bytes_per_second": rates.as_ref().map(|it| it.bonded[0]),
         }),
     );
     output.say(describe(code));
+    rates.inspect(|rates| output.say(format_args!("\n{}", rates.describe(code.params()))));
     if corners.len() > 1 {
         output.say(format_args!(
             "\n--max-erasure picks any point between these:\n{}",
@@ -95,6 +106,49 @@ pub(super) fn run(args: Args, output: &Output) -> Outcome {
         ));
     }
     Ok(Exit::Complete)
+}
+
+/// The source bytes a second that links carry: with all of them, and without the T fastest.
+struct Rates {
+    coded: [f64; 2],
+    bonded: [f64; 2],
+}
+
+impl Rates {
+    fn of(code: Code, given: &[u64]) -> Result<Option<Self>, Failure> {
+        let params = code.params();
+        let mut rates: Vec<f64> = match given.len() {
+            0 => return Ok(None),
+            1 => vec![given[0] as f64; params.paths()],
+            count if count == params.paths() => given.iter().map(|rate| *rate as f64).collect(),
+            count => {
+                let paths = params.paths();
+                return Err(Failure::usage(format_args!(
+                    "--link-rate has {count} values for {paths} paths; give one, or one for each path"
+                )));
+            }
+        };
+        rates.sort_by(|a, b| b.total_cmp(a));
+        // A coded block needs N − T packets, so the slowest of the N − T fastest links sets the pace.
+        let cases = [0, params.tolerate()].map(|lost| &rates[lost..]);
+        let coded = cases.map(|left| left[params.quorum() - 1] / code.rate().to_f64());
+        Ok(Some(Self { coded, bonded: cases.map(|left| left.iter().sum()) }))
+    }
+
+    fn describe(&self, params: Params) -> String {
+        let row = |name: &str, rates: [f64; 2]| {
+            let cells = rates.map(|rate| format!("{:.1} Mbit/s", rate * 8.0 / 1e6));
+            Vec::from_iter([name.to_owned()].into_iter().chain(cells))
+        };
+        let headings = vec![
+            String::new(),
+            "ALL LINKS".into(),
+            format!("WITHOUT THE {} FASTEST", params.tolerate()),
+        ];
+        let mut rows = [headings, row("coded", self.coded), row("with --bond", self.bonded)];
+        rows.iter_mut().for_each(|row| row.truncate(if params.tolerate() > 0 { 3 } else { 2 }));
+        table(&rows)
+    }
 }
 
 /// The unmixed codes that nothing beats, from the lowest rate to the highest.

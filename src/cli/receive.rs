@@ -7,7 +7,7 @@ use axum::Router;
 
 use super::services::{self, AdminArgs};
 use super::{Exit, Failure, Outcome, Output, progress, summary, values};
-use crate::config::{self, Permit};
+use crate::config::{self, Permit, ReceiverConfig};
 use crate::files::sink::{self, Allowed};
 use crate::receiver::Receiver;
 use crate::transfer::receive::{Destination, ReceiveOptions};
@@ -40,6 +40,9 @@ pub(super) struct Args {
     /// Let the group read and remove whatever arrives, whatever its mode was at the sender
     #[arg(long, requires = "out", conflicts_with_all = ["stdout", "connect"])]
     share_with_group: bool,
+    /// Let senders use --bond, which goes on with fewer than T + 1 paths if it must
+    #[arg(long)]
+    allow_bond: bool,
     /// Let senders use --delete
     #[arg(long, requires = "out")]
     allow_delete: bool,
@@ -57,7 +60,14 @@ pub(super) struct Args {
 }
 
 pub(super) fn run(args: &Args, output: &Output) -> Outcome {
-    let config = config::receiver(&args.config)?;
+    let read_config = || {
+        let config = config::receiver(&args.config)?;
+        Ok::<_, Failure>(ReceiverConfig {
+            allow_bond: config.allow_bond || args.allow_bond,
+            ..config
+        })
+    };
+    let config = read_config()?;
     let (params, once, destination) = (config.params, args.once || args.stdout, destination(args)?);
     let has_permits =
         !args.permit.is_empty() || config.senders.iter().any(|it| it.permit.is_some());
@@ -80,9 +90,8 @@ pub(super) fn run(args: &Args, output: &Output) -> Outcome {
         let receiver = Receiver::bind(config, options, &args.permit).map_err(Failure::failed)?;
         let server = &receiver.server;
         let admin = args.admin.serve(server.monitor(), Router::new()).await?;
-        let reloading = services::on_hangup(|| {
-            server.reload(config::receiver(&args.config)?).map_err(Failure::usage)
-        })?;
+        let reloading =
+            services::on_hangup(|| server.reload(read_config()?).map_err(Failure::usage))?;
         services::ready(output, "listening on", &server.addresses(), admin.as_ref());
 
         let mut last = None;

@@ -98,6 +98,9 @@ pub(super) struct Args {
     #[arg(long, value_name = "TIME", default_value = "1s", value_parser = values::duration)]
     #[arg(conflicts_with_all = ["paths", "from_command", "listen"])]
     settle: Duration,
+    /// Add the paths' rates together: each piece goes once, on one path. The receiver needs --allow-bond
+    #[arg(long, conflicts_with_all = ["pure", "no_repair", "max_erasure"])]
+    bond: bool,
     /// Use the polytope code alone: contents get no fingerprint, and relays can read them
     #[arg(long)]
     pure: bool,
@@ -147,7 +150,7 @@ pub(super) fn run(args: &Args, output: &Output) -> Outcome {
     let config = config::sender(&args.config)?;
     let params = config.params;
     let code = Code::cheapest(params, args.max_erasure.unwrap_or(Ratio::ONE));
-    if code.max_erasure() == Ratio::ONE {
+    if code.max_erasure() == Ratio::ONE && !args.bond {
         summary::warn_without_floor(params);
     }
     let mode = if args.pure { Mode::Pure } else { Mode::Default };
@@ -166,6 +169,7 @@ pub(super) fn run(args: &Args, output: &Output) -> Outcome {
         aim: Aim { to, filter: excludes.clone(), on_change: Some(summary::change_teller(*output)) },
         mode,
         repair: !args.no_repair,
+        bond: args.bond,
         rate_limit: args.rate_limit,
         timeout: args.timeout,
         patience: args.patience,
@@ -308,6 +312,11 @@ pub(super) fn remove_delivered(
     report: &Report,
     omitted: Omitted,
 ) -> Result<(), Failure> {
+    if !report.is_trusted() {
+        return Err(Failure::failed(
+            "removed no file, since too few paths agreed for a while; send again when they are back",
+        ));
+    }
     let Some(delivered) = ledger.delivered(&report.receipt) else {
         tracing::warn!("removed no file, since not all that was sent has been stored");
         return Ok(());

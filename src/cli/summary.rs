@@ -11,7 +11,7 @@ use crate::code::Params;
 use crate::files::OnChange;
 use crate::text::{count, escape};
 use crate::transfer::Report;
-use crate::wire::control::PathTally;
+use crate::wire::control::{PathTally, Tally};
 use crate::wire::receipt::Receipt;
 use crate::wire::sync::{Action, Change};
 
@@ -41,6 +41,9 @@ pub(crate) fn done_fields(report: &Report) -> Value {
         "blocks": tally.blocks,
         "repaired_blocks": tally.repaired_blocks,
         "short_blocks": tally.short_blocks,
+        "audited_blocks": tally.protection.audited_blocks,
+        "unprotected_blocks": tally.protection.unprotected_blocks,
+        "quorum_lowered": tally.protection.was_lowered,
         "liars": path_numbers(tally.liars()),
         "suspects": path_numbers(tally.suspects()),
         "late": path_numbers(tally.late()),
@@ -81,8 +84,18 @@ pub(super) fn tell(report: &Report, params: Params, is_service: bool, output: &O
     let lists_all = !is_service && receipt.failure.is_none() && params.paths() > 1;
     for (number, path) in (1..).zip(&tally.paths[..params.paths()]) {
         if *path != PathTally::default() || lists_all {
-            tracing::info!("  path {number}: {}", verdict(path, tally.blocks));
+            let share = report.is_bonded.then(|| share_carried(tally, number - 1)).flatten();
+            tracing::info!(
+                "  path {number}: {}{}",
+                verdict(path, tally.blocks),
+                share.unwrap_or_default()
+            );
         }
+    }
+    if let Some(gain) = gain_by_bonding(report, params) {
+        tracing::info!(
+            "the paths' rates differ, and --bond would have been about {gain:.1} times as fast"
+        );
     }
     match failure(receipt) {
         Some(message) => {
@@ -127,9 +140,11 @@ fn headline(report: &Report, is_service: bool) -> String {
         line += &format!(", and reused {} that was already there", size(receipt.reused_bytes));
     }
     line += &format!(": {} whole", count(receipt.files, "file"));
+    let unprotected = tally.protection.unprotected_blocks;
     let remarks = [
         (receipt.erased_bytes, format!("{} ERASED", size(receipt.erased_bytes))),
         (tally.repaired_blocks, format!("{} repaired", count(tally.repaired_blocks, "block"))),
+        (unprotected, format!("{} UNPROTECTED", count(unprotected, "block"))),
         (
             tally.short_blocks,
             format!("{} decoded without every path", count(tally.short_blocks, "block")),
@@ -139,6 +154,31 @@ fn headline(report: &Report, is_service: bool) -> String {
         .iter()
         .filter(|(amount, _)| *amount > 0)
         .fold(line, |line, (_, remark)| format!("{line}, {remark}"))
+}
+
+fn share_carried(tally: &Tally, path: usize) -> Option<String> {
+    let total: f64 = tally.carried.iter().map(|it| it.bytes as f64).sum();
+    (total > 0.0)
+        .then(|| format!(", carried {:.0}%", 100.0 * tally.carried[path].bytes as f64 / total))
+}
+
+/// A packet arrives at its link's full rate, even where the link is idle between packets. So there is an
+/// estimate, if it was the links that set the pace.
+fn gain_by_bonding(report: &Report, params: Params) -> Option<f64> {
+    let (seconds, carried) =
+        (report.elapsed.as_secs_f64(), &report.tally.carried[..params.paths()]);
+    let mut links: Vec<(f64, f64)> =
+        carried.iter().map(|it| (it.bytes as f64, it.micros.max(1) as f64 / 1e6)).collect();
+    let rate = |(bytes, busy): &(f64, f64)| bytes / busy;
+    links.sort_by(|a, b| rate(b).total_cmp(&rate(a)));
+    // The slowest of the N − T fastest paths carries one part of every block.
+    let pacing @ (bytes, busy) = links[params.quorum() - 1];
+    let gain = links.iter().map(rate).sum::<f64>() / (bytes * params.quorum() as f64 / seconds);
+    let is_clear = seconds > 2.0
+        && busy > 0.6 * seconds
+        && rate(&links[0]) > 1.5 * rate(&pacing)
+        && gain > 1.4;
+    (is_clear && !report.is_bonded && report.receipt.failure.is_none()).then_some(gain)
 }
 
 fn verdict(path: &PathTally, blocks: u64) -> String {

@@ -66,6 +66,17 @@ pub(crate) fn socket_address(text: &str) -> Result<SocketAddress, String> {
     }
 }
 
+/// Links are sold in bits, so those are taken too.
+pub(crate) fn link_rate(text: &str) -> Result<u64, String> {
+    /// Below this a block takes so long that a drill would count it as hung.
+    const MIN_BYTES_PER_SECOND: u64 = 12_500;
+    let lower = text.trim().to_lowercase();
+    let in_bits = ["bit/s", "bit", "bps"].iter().find_map(|unit| lower.strip_suffix(unit));
+    let bytes = in_bits.map_or_else(|| size(text), |bits| Ok(size(bits)? / 8));
+    let expected = "expected a rate of at least 100kbit, such as 20Mbit or 2.5MB";
+    bytes.ok().filter(|&bytes| bytes >= MIN_BYTES_PER_SECOND).ok_or_else(|| expected.to_owned())
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

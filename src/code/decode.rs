@@ -51,6 +51,15 @@ pub fn decode<P: AsRef<[u8]>>(
     Received::agree(params, &slices(params, packets))?.decode(fingerprint)
 }
 
+/// What `decode` gives where an attacker can give any block the fingerprint. It is for drills.
+#[cfg(feature = "net")]
+pub(crate) fn decode_with_broken_fingerprint<P: AsRef<[u8]>>(
+    params: Params,
+    packets: &[Option<P>],
+) -> Result<Decoded, Refusal> {
+    Received::agree(params, &slices(params, packets))?.decode_with(Some(&|_| true))
+}
+
 /// The syndrome graph of the packets that share the agreed header, for study and reports.
 pub fn syndrome_graph<P: AsRef<[u8]>>(
     params: Params,

@@ -30,6 +30,11 @@ impl Layout {
         self.parts.iter().map(|(_, len)| len).sum()
     }
 
+    /// Whether N − T packets that agree fix the block, even if T of them lie. Of those, N − 2T are honest.
+    pub fn is_certain(&self) -> bool {
+        self.parts.iter().all(|(scheme, _)| *scheme == Scheme::Correcting)
+    }
+
     /// Where the fingerprint starts. The inner products follow it.
     pub fn fingerprint_offset(&self) -> usize {
         1 + 5 * self.parts.len()

@@ -23,6 +23,8 @@ mod tests;
 pub(crate) mod weights;
 mod window;
 
+#[cfg(feature = "net")]
+pub(crate) use decode::decode_with_broken_fingerprint;
 pub use decode::{Decoded, Refusal, decode, syndrome_graph};
 pub use encode::{Code, Packet};
 pub use fingerprint::Fingerprint;

@@ -52,6 +52,8 @@ struct ReceiverFile {
     tolerate: usize,
     allow_pure: Option<bool>,
     #[serde(default)]
+    allow_bond: bool,
+    #[serde(default)]
     on_complete: Vec<String>,
     #[serde(default)]
     network: Network,
@@ -237,6 +239,7 @@ pub(crate) fn read_receiver(file: &ConfigFile) -> Result<ReceiverConfig, ConfigE
         paths,
         senders,
         allow_pure: receiver.allow_pure.unwrap_or(true),
+        allow_bond: receiver.allow_bond,
         on_complete: file.command(receiver.on_complete),
         own_files,
     })

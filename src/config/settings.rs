@@ -22,6 +22,7 @@ pub(crate) struct ReceiverConfig {
     pub paths: Vec<ListenSpec>,
     pub senders: Vec<Arc<Account>>,
     pub allow_pure: bool,
+    pub allow_bond: bool,
     /// A program and its first arguments, to run for each complete file.
     pub on_complete: Vec<String>,
     /// The files that all this was read from, which no sender may replace.
@@ -68,6 +69,7 @@ impl ReceiverConfig {
             paths,
             senders: vec![account.into()],
             allow_pure: true,
+            allow_bond: true,
             on_complete,
             own_files,
         }

@@ -33,6 +33,7 @@ pub(crate) struct Job {
     pub remove: bool,
     pub rate_limit: Option<u64>,
     pub timeout: Duration,
+    pub bond: bool,
 }
 
 impl Job {
@@ -53,6 +54,7 @@ impl Job {
         let options = SendOptions {
             rate_limit: self.rate_limit,
             timeout: self.timeout,
+            bond: self.bond,
             files: FileOptions { sync: self.options, allow_changes: self.allow_changes, remove },
             aim: Aim { on_change, ..Aim::default() },
             ..SendOptions::new(Code::cheapest(params, Ratio::ONE))

@@ -84,3 +84,34 @@ pub(crate) fn fuzz(input: &[u8]) {
         let _ = job.receiving(None);
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::wire::golden;
+    use crate::wire::sync::Rule;
+
+    #[test]
+    fn the_golden_vectors_hold() {
+        let job = Job {
+            is_pull: true,
+            sources: vec![b"s".to_vec()],
+            list: Some(vec![b"l".to_vec()]),
+            destination: b"d".to_vec(),
+            is_recursive: false,
+            rules: vec![Rule::Exclude(b"x".to_vec())],
+            options: golden::options(),
+            allow_changes: true,
+            remove: false,
+            rate_limit: Some(300),
+            timeout: std::time::Duration::from_secs(60),
+            bond: true,
+        };
+        let request =
+            Request { seed: [1; 32], paths: 3, tolerate: 1, ports: Some(60_000..=61_000), job };
+        let answer =
+            Answer { ports: vec![Some(60_000), None], address: Some([192, 0, 2, 1].into()) };
+        let vectors = [("request", serialize(&request)), ("answer", serialize(&answer))];
+        golden::check(include_str!("../../proto/golden/sync.txt"), &vectors);
+    }
+}

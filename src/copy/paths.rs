@@ -137,10 +137,11 @@ impl Unjoined {
 }
 
 impl Paths {
-    pub fn client(&self) -> Arc<Client> {
+    pub fn client(&self, is_bonded: bool) -> Arc<Client> {
+        let needed = if is_bonded { self.params.tolerate() + 1 } else { self.params.quorum() };
         let wait = UDP_WAIT + self.ssh.stats().round_trip.min(UDP_WAIT) * HANDSHAKE_ROUND_TRIPS;
         let dialer = |(path, lane): (usize, &Arc<dyn Link>)| {
-            let (direct, lane, needed) = (self.direct.clone(), lane.clone(), self.params.quorum());
+            let (direct, lane) = (self.direct.clone(), lane.clone());
             let source: LinkSource = Box::new(move || {
                 Box::pin(choose(direct.clone(), path, lane.clone(), needed, wait))
             });

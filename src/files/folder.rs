@@ -10,7 +10,7 @@ use std::time::{Duration, Instant, SystemTime};
 use cap_fs_ext::{
     FollowSymlinks, OpenOptionsFollowExt, OpenOptionsMaybeDirExt, OpenOptionsSyncExt,
 };
-use cap_std::fs::{Dir, Metadata, MetadataExt, OpenOptions, OpenOptionsExt};
+use cap_std::fs::{Dir, DirEntry, Metadata, MetadataExt, OpenOptions, OpenOptionsExt};
 
 use crate::text::{escape_path, shorten};
 use crate::wire::records::Attributes;
@@ -89,6 +89,29 @@ impl Folder {
 
     pub fn show(&self, name: &OsStr) -> String {
         show(&self.path, name)
+    }
+}
+
+/// Spares a folder a look-up for each of many files, of a name that it hardly ever has.
+#[derive(Default)]
+pub(super) struct RareNames {
+    asked: usize,
+    are_absent: bool,
+}
+
+impl RareNames {
+    /// Reading a whole folder is worth it after this many look-ups.
+    const READ_AFTER: usize = 8;
+
+    /// `folder` and `is_rare` must be the same each time.
+    pub fn may_be_in(&mut self, folder: &Folder, is_rare: impl Fn(&OsStr) -> bool) -> bool {
+        self.asked += 1;
+        if self.asked == Self::READ_AFTER {
+            let is_usual =
+                |entry: io::Result<DirEntry>| entry.is_ok_and(|it| !is_rare(&it.file_name()));
+            self.are_absent = folder.dir.entries().is_ok_and(|mut all| all.all(is_usual));
+        }
+        !self.are_absent
     }
 }
 

@@ -58,11 +58,15 @@ pub(crate) struct Stream {
 /// Dropping it ends the stream cleanly, so a clean end must never mean success.
 pub(crate) struct MessageWriter(Box<dyn SendHalf>);
 
-pub(crate) struct MessageReader(Box<dyn ReceiveHalf>);
+/// It also knows how long its last message took to arrive, from its first byte.
+pub(crate) struct MessageReader(Box<dyn ReceiveHalf>, Duration);
 
 impl Stream {
     pub(super) fn new(send: impl SendHalf + 'static, receive: impl ReceiveHalf + 'static) -> Self {
-        Self { writer: MessageWriter(Box::new(send)), reader: MessageReader(Box::new(receive)) }
+        Self {
+            writer: MessageWriter(Box::new(send)),
+            reader: MessageReader(Box::new(receive), Duration::ZERO),
+        }
     }
 }
 
@@ -104,6 +108,10 @@ impl MessageReader {
         self.0.round_trip()
     }
 
+    pub fn last_transit(&self) -> Duration {
+        self.1
+    }
+
     /// Reads one message of at most `limit` bytes, or `None` at a clean end. Not cancel-safe.
     pub async fn read(&mut self, limit: usize) -> Result<Option<Bytes>, LinkError> {
         self.read_in_parts(limit, |_| ()).await
@@ -129,7 +137,7 @@ impl MessageReader {
         if len > limit {
             return Err(LinkError::TooLong { len, limit });
         }
-        let mut message = Vec::with_capacity(len);
+        let (mut message, began) = (Vec::with_capacity(len), Instant::now());
         let mut told = (0, self.0.arrivals());
         let mut interval = std::pin::pin!(sleep(PART_INTERVAL));
         while let missing @ 1.. = len - message.len() {
@@ -147,6 +155,7 @@ impl MessageReader {
                 }
             }
         }
+        self.1 = began.elapsed();
         Ok(Some(message.into()))
     }
 

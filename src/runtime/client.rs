@@ -105,6 +105,12 @@ impl Client {
             .collect())
     }
 
+    /// Waits until each path has its first link, or has failed to get it.
+    pub async fn connect_all(&self) {
+        let connect = |dialer: Arc<Dialer>| async move { drop(dialer.connect().await) };
+        self.dialers.iter().cloned().map(connect).collect::<JoinSet<()>>().join_all().await;
+    }
+
     pub fn dial<A: Application>(&self, terms: Terms) -> Running<A> {
         let now = Instant::now();
         let session = Session::dial(self.params, &self.secret.locked(), terms, now);

@@ -173,10 +173,14 @@ impl<A: Application> Driver<A> {
         let on_part = |bytes| self.update(|session, now| session.on_part(path, bytes, now));
         let reading = async {
             while let Some(bytes) = reader.read_in_parts(limit, on_part).await? {
-                count(bytes.len() + 4);
+                let (len, transit) = (bytes.len(), reader.last_transit());
+                count(len + 4);
                 let (frame, round_trip) = (Frame::parse(bytes)?, reader.round_trip());
                 self.update(|session, now| {
                     session.set_round_trip(path, round_trip);
+                    if let Frame::Packet(_) = frame {
+                        session.on_carried(path, len, transit);
+                    }
                     session.on_frame(path, frame, now);
                 });
                 // A path that always has more must not keep the thread from the others.

@@ -98,10 +98,10 @@ impl<A: Application> Drop for Running<A> {
     }
 }
 
-/// Decodes blocks as they become ready, on as many cores as are free.
+/// Decodes and hashes blocks as they become ready, on as many cores as are free.
 async fn decode<A: Application>(driver: Arc<Driver<A>>, observer: Option<Observer>) {
     loop {
-        let Some(job) = driver.when(Event::BlockToDecode, |it, _| it.poll_job()).await else {
+        let Some(job) = driver.when(Event::JobToRun, |it, _| it.poll_job()).await else {
             continue;
         };
         let (is_small, driver, observer) =

@@ -20,9 +20,9 @@ use crate::service::Monitor;
 use crate::session::{Acceptor, Admission, Application, Opening, STRAY_TIMEOUT, Session};
 use crate::sync::Lock;
 use crate::throttled_log::ThrottledLog;
-use crate::wire::Secret;
 use crate::wire::frame::{Frame, MAX_FIRST_FRAME};
-use crate::wire::handshake::{Responder, Terms};
+use crate::wire::handshake::{Mode, Responder, Terms};
+use crate::wire::{Capabilities, Secret};
 
 /// The most sessions at once. Further senders wait, up to their time-out.
 pub(crate) const MAX_SESSIONS: usize = 256;
@@ -301,6 +301,17 @@ impl Caller {
         let lacking = terms.wishes().required - terms.shared();
         if !lacking.is_empty() {
             return Some(format!("this receiver is too old for {lacking}; upgrade vpec here"));
+        }
+        if terms.is_bonded() && !self.config.allow_bond {
+            return Some(
+                "this receiver does not allow --bond; to allow it, start it with --allow-bond"
+                    .to_owned(),
+            );
+        }
+        if terms.is_bonded()
+            && (terms.mode == Mode::Pure || !terms.shared().contains(Capabilities::AUDITS))
+        {
+            return Some("a bonded session needs fingerprints and audits".to_owned());
         }
         let is_refused = !terms.is_ciphered() && !self.config.allow_pure;
         is_refused.then(|| "this receiver has `allow_pure = false`; send without --pure".to_owned())

@@ -54,6 +54,17 @@ impl Collector for Snapshot {
             ("vpec_blocks_decoded", "Blocks decoded.", self.blocks_decoded),
             ("vpec_blocks_repaired", "Blocks that had to be sent again.", self.blocks_repaired),
             ("vpec_blocks_erased", "Blocks delivered with erasures.", self.blocks_erased),
+            ("vpec_audited_blocks", "Blocks that T + 1 paths have audited.", self.audited_blocks),
+            (
+                "vpec_unprotected_blocks",
+                "Blocks neither certain nor audited.",
+                self.unprotected_blocks,
+            ),
+            (
+                "vpec_quorums_lowered",
+                "Sessions that went on with too few paths.",
+                self.quorums_lowered,
+            ),
         ] {
             single(&mut encoder, name, help, ConstCounter::new(value))?;
         }

@@ -212,6 +212,23 @@ impl Active {
         add(&mut totals.blocks_decoded, tally.blocks, seen.blocks);
         add(&mut totals.blocks_repaired, tally.repaired_blocks, seen.repaired_blocks);
         add(&mut totals.blocks_erased, tally.erased_blocks, seen.erased_blocks);
+        let (now, before) = (tally.protection, seen.protection);
+        add(&mut totals.audited_blocks, now.audited_blocks, before.audited_blocks);
+        if add(&mut totals.quorums_lowered, now.was_lowered.into(), before.was_lowered.into()) {
+            tracing::warn!(
+                "fewer than {} paths agree, so this session goes on with a lowered quorum: a liar who has \
+                 the secret could now alter data, and no file will be removed or deleted",
+                totals.tolerate + 1
+            );
+        }
+        let is_unprotected =
+            add(&mut totals.unprotected_blocks, now.unprotected_blocks, before.unprotected_blocks);
+        if is_unprotected && before.unprotected_blocks == 0 && !now.was_lowered {
+            tracing::warn!(
+                "blocks are unprotected: they were decoded without every path, and not audited, since \
+                 --pure is in use or the other end is the first release"
+            );
+        }
         for (index, (path, watch)) in totals.paths.iter_mut().zip(paths).enumerate() {
             let (now, before) = (tally.paths[index], seen.paths[index]);
             add(&mut path.suspicions, now.suspicions, before.suspicions);

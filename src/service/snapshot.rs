@@ -26,6 +26,10 @@ pub(crate) struct Snapshot {
     pub blocks_decoded: u64,
     pub blocks_repaired: u64,
     pub blocks_erased: u64,
+    pub audited_blocks: u64,
+    pub unprotected_blocks: u64,
+    /// Bonded sessions that have gone on with fewer than T + 1 paths.
+    pub quorums_lowered: u64,
     pub paths: Vec<PathSnapshot>,
     /// Only a service that can carry connections has this.
     pub tunnel: Option<TunnelSnapshot>,

@@ -12,8 +12,12 @@ use crate::code::Params;
 use crate::wire::blocks::BlockKeys;
 use crate::wire::control::Flow;
 use crate::wire::frame::Frame;
-use crate::wire::handshake::{Grant, Initiator, Keys, Terms};
-use crate::wire::{Malformed, Secret};
+use crate::wire::handshake::{Grant, Initiator, Keys, Mode, Terms};
+use crate::wire::{Capabilities, Malformed, Secret};
+
+/// Several heartbeats, and time for a message that is lost, or queued behind data, to come.
+const LOWERING_WAIT: Duration = Duration::from_secs(2);
+const LOWERING_ROUND_TRIPS: u32 = 6;
 
 pub(super) enum Handshake {
     /// This end has dialled, and waits for T + 1 paths to carry the same answer.
@@ -87,11 +91,42 @@ impl FlowTerms {
         heartbeat(self.terms.timeout, self.grant.timeout)
     }
 
+    /// Whether statuses have their later fields.
+    pub fn has_later_fields(&self) -> bool {
+        self.grant.accepted.0.unwrap_or_default().contains(Capabilities::AUDITS)
+    }
+
+    /// `--pure` is the paper's code alone.
+    pub fn has_audits(&self) -> bool {
+        self.has_later_fields() && self.terms.mode != Mode::Pure
+    }
+
+    pub fn lowering(&self) -> Option<Lowering> {
+        let longest = self.terms.timeout.min(self.grant.timeout) / 2;
+        let least = self.terms.wishes().patience.unwrap_or_default();
+        self.terms.is_bonded().then_some(Lowering { longest, least })
+    }
+
     /// The blocks that may be sent before any status has come.
     pub fn first_limit(&self) -> u64 {
         match self.carriage {
             Carriage::Messages if self.grant.limit > 0 => MAX_MESSAGES,
             _ => self.grant.limit,
         }
+    }
+}
+
+/// When a bonded session lowers its quorum.
+#[derive(Clone, Copy)]
+pub(super) struct Lowering {
+    longest: Duration,
+    /// The sender's `--patience`.
+    least: Duration,
+}
+
+impl Lowering {
+    /// For how long single copies must have come, with no T + 1 that agree, before they are taken.
+    pub fn wait(self, round_trip: Duration) -> Duration {
+        (LOWERING_WAIT + round_trip * LOWERING_ROUND_TRIPS).min(self.longest).max(self.least)
     }
 }

@@ -1,7 +1,8 @@
 //! What only the simulation may see and do.
 
 use super::*;
-use crate::wire::control::{InboundMessage, InboundStatus, OutboundStatus};
+use crate::wire::audit::Answer;
+use crate::wire::control::{InboundMessage, InboundStatus, OutboundLater, OutboundStatus};
 
 impl<A: Application> Session<A> {
     /// The validly sealed last word that an attacker who has this end's keys could make.
@@ -9,12 +10,32 @@ impl<A: Application> Session<A> {
         let cipher = self.cipher.as_ref()?;
         let (number, sealed) = if self.handshake.has_dialled() {
             let farewell = Some(Farewell::Abort("false".to_owned()));
-            cipher.seal_ahead(Flow::Forward, &OutboundStatus { farewell, ..Default::default() })
+            cipher.seal_ahead(Flow::Forward, 0, &OutboundStatus { farewell, ..Default::default() })
         } else {
             let receipt = Some(A::Receipt::default());
             let status = InboundStatus { receipt, ..self.inbound.as_ref()?.status() };
-            cipher.seal_ahead(Flow::Forward, &InboundMessage::<(), _>::Status(status.into()))
+            cipher.seal_ahead(Flow::Forward, 0, &InboundMessage::<(), _>::Status(status.into()))
         };
+        Some(Frame::Control { number, sealed })
+    }
+
+    /// The answers that would pass this end's audits.
+    pub fn awaited_answers(&self) -> Vec<Answer> {
+        self.inbound.iter().flat_map(Inbound::awaited_answers).collect()
+    }
+
+    /// A validly sealed status that gives those, as an attacker with this end's keys could make it.
+    pub fn false_answers(&self, answers: Vec<Answer>, count: &mut u64) -> Option<Frame> {
+        let flow = if self.handshake.has_dialled() { Flow::Forward } else { Flow::Backward };
+        let later = OutboundLater { answers, was_lowered: false }.into();
+        let status = OutboundStatus {
+            sent: u64::MAX,
+            round_trips: Vec::new().into(),
+            later,
+            ..Default::default()
+        };
+        *count += 1;
+        let (number, sealed) = self.cipher.as_ref()?.seal_ahead(flow, *count, &status);
         Some(Frame::Control { number, sealed })
     }
 

@@ -8,7 +8,8 @@ use bytes::Bytes;
 use super::application::{Application, Carriage};
 use super::error::SessionError;
 use super::handshake::{FlowTerms, Handshake};
-use super::inbound::{Delivery, Inbound, Job, Verdict};
+use super::inbound::{Delivery, Inbound};
+use super::job::{Done, Job, Verdict, Work};
 use super::outbound::Outbound;
 use super::paths::{Outage, Paths, name_paths};
 use crate::code::{Params, PathSet};
@@ -40,7 +41,7 @@ pub(crate) enum Event {
     /// `poll_frame` has one for this path.
     FrameToSend(usize),
     /// `poll_job` has one.
-    BlockToDecode,
+    JobToRun,
     /// The next six also hold once the session has ended, so that no wait lasts for ever.
     /// `poll_delivery` has a block.
     BlockToRead,
@@ -158,12 +159,18 @@ impl<A: Application> Session<A> {
         let backward = has_both.then(|| flow(Flow::Backward, keys.backward));
         let has_dialled = self.handshake.has_dialled();
         let (sent, received) = if has_dialled { (forward, backward) } else { (backward, forward) };
-        self.outbound = sent.map(|flow| Outbound::new(&flow, now));
+        self.outbound = sent.map(|flow| Outbound::new(&flow, round_trip, now));
         self.inbound = received.map(|flow| Inbound::new(&flow, round_trip, now));
         (self.cipher, self.accepted, self.began) = (Some(keys.control), Some(accepted), now);
         if let Some(inbound) = &mut self.inbound {
             let up = self.paths.with(|path| path.up_since.is_some());
             up.iter().for_each(|path| inbound.on_stream(path, now));
+        }
+        if let Some(outbound) = &mut self.outbound {
+            self.paths
+                .with(|path| path.up_since.is_some())
+                .iter()
+                .for_each(|path| outbound.on_stream(path));
         }
         if has_dialled && !lacking.is_empty() {
             self.fail(SessionError::TooOld(lacking));
@@ -179,7 +186,9 @@ impl<A: Application> Session<A> {
                     || inbound.is_some_and(|flow| flow.has_frame(path))
                     || outbound.is_some_and(|flow| flow.has_frame(path))
             }
-            Event::BlockToDecode => inbound.and_then(Inbound::next_job).is_some(),
+            Event::JobToRun => {
+                inbound.is_some_and(Inbound::has_job) || outbound.is_some_and(Outbound::has_job)
+            }
             Event::BlockToRead => has_ended || inbound.is_some_and(Inbound::has_delivery),
             Event::RoomForBlock => has_ended || outbound.is_some_and(Outbound::has_room),
             Event::NoteToRead => has_ended || outbound.is_some_and(Outbound::has_note),
@@ -233,6 +242,10 @@ impl<A: Application> Session<A> {
         self.accepted
     }
 
+    pub fn is_bonded(&self) -> bool {
+        self.terms.is_bonded()
+    }
+
     /// Whether the handshake's answer has ever come on `path`.
     pub fn has_answered(&self, path: usize) -> bool {
         self.paths[path].has_answered
@@ -244,8 +257,8 @@ impl<A: Application> Session<A> {
 
     /// What both ends have seen, in both flows.
     pub fn tally(&self) -> Tally {
-        let mut tally = self.inbound.as_ref().map(|flow| flow.tally.clone()).unwrap_or_default();
-        self.outbound.iter().for_each(|flow| tally.add(&flow.peer.tally));
+        let mut tally = self.inbound.as_ref().map(Inbound::tally).unwrap_or_default();
+        self.outbound.iter().for_each(|flow| tally.add(&flow.tally()));
         for (total, path) in tally.paths.iter_mut().zip(self.paths.iter()) {
             total.lies = total.lies.saturating_add(path.lies);
         }
@@ -339,13 +352,21 @@ impl<A: Application> Session<A> {
     }
 
     pub fn poll_job(&mut self) -> Option<Job> {
-        self.inbound.as_mut()?.poll_job()
+        let answer = self.outbound.as_mut().and_then(Outbound::poll_job).map(Work::Answer);
+        answer.or_else(|| self.inbound.as_mut()?.poll_job().map(Work::Decode)).map(Job)
     }
 
     pub fn on_verdict(&mut self, verdict: Verdict, now: Instant) {
-        if let Some(inbound) = &mut self.inbound {
-            inbound.on_verdict(verdict, now);
+        match (verdict.0, &mut self.inbound, &mut self.outbound) {
+            (Done::Decoded(outcome), Some(inbound), _) => inbound.on_outcome(outcome, now),
+            (Done::Answered(answer), _, Some(outbound)) => outbound.on_answer(answer),
+            _ => {}
         }
+    }
+
+    /// For a drill: from now on, whatever a path sends has the fingerprint that it claims.
+    pub fn break_fingerprints(&mut self) {
+        self.inbound.iter_mut().for_each(|flow| flow.is_fingerprint_broken = true);
     }
 
     /// Blocks that were decoded before the end are still delivered after it.
@@ -396,6 +417,7 @@ impl<A: Application> Session<A> {
         if matches!(outage, Outage::Garbled(_)) {
             self.note_lie(path, self.now);
         }
+        self.outbound.iter_mut().for_each(|flow| flow.on_stream_down(path));
         // A receiver that waits in vain for the other paths closes the stream of a sound one.
         let is_sound = self.cipher.is_none() && matches!(outage, Outage::Ended(_));
         let state = &mut self.paths[path];
@@ -415,6 +437,11 @@ impl<A: Application> Session<A> {
     /// packet holds up.
     pub fn on_part(&mut self, path: usize, bytes: usize, now: Instant) {
         self.inbound.iter_mut().for_each(|flow| flow.on_part(path, bytes, now));
+    }
+
+    /// A packet of `bytes` took `time` to arrive, from its first byte.
+    pub fn on_carried(&mut self, path: usize, bytes: usize, time: Duration) {
+        self.inbound.iter_mut().for_each(|flow| flow.on_carried(path, bytes, time));
     }
 
     pub fn on_frame(&mut self, path: usize, frame: Frame, now: Instant) {

@@ -9,6 +9,7 @@ mod application;
 mod error;
 mod handshake;
 mod inbound;
+mod job;
 mod limits;
 mod machine;
 mod outbound;

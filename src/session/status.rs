@@ -1,4 +1,7 @@
 //! Statuses: each is sealed once, sent on all paths, and believed once T + 1 have carried it.
+//!
+//! A bonded session *lowers* that quorum when single copies keep coming and no T + 1 agree. It then takes
+//! the first copy of each. The next that T + 1 paths carry ends that, whatever its number.
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
@@ -6,8 +9,8 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use serde::Serialize;
 
+use super::handshake::{FlowTerms, Lowering};
 use super::votes::Votes;
-use crate::code::Params;
 use crate::wire::control::{ControlCipher, Flow};
 use crate::wire::frame::Frame;
 
@@ -22,14 +25,31 @@ pub(super) struct Statuses<S> {
     announced: Option<(S, Frame, Instant)>,
     queues: Vec<VecDeque<Frame>>,
     votes: Votes,
-    /// The number of the newest status believed, and when it came.
+    /// The number of the newest status that T + 1 paths have carried.
+    agreed: Option<u64>,
+    /// The number of the last status believed, and when it came.
     heard: Option<(u64, Instant)>,
+    /// There is none where the quorum is never lowered.
+    lowering: Option<Lowering>,
+    /// When the first and the last copy came, of those that have not been backed since.
+    unbacked: Option<(Instant, Instant)>,
+    pub was_lowered: bool,
 }
 
 impl<S: Serialize> Statuses<S> {
-    pub fn new(params: Params, flow: Flow, heartbeat: Duration) -> Self {
-        let (queues, votes) = (vec![VecDeque::new(); params.paths()], Votes::new(params));
-        Self { flow, heartbeat, announced: None, queues, votes, heard: None }
+    pub fn new(terms: &FlowTerms) -> Self {
+        Self {
+            flow: terms.flow,
+            heartbeat: terms.heartbeat(),
+            announced: None,
+            queues: vec![VecDeque::new(); terms.params.paths()],
+            votes: Votes::new(terms.params),
+            agreed: None,
+            heard: None,
+            lowering: terms.lowering(),
+            unbacked: None,
+            was_lowered: false,
+        }
     }
 
     pub fn seal(&self, cipher: &mut ControlCipher, message: &impl Serialize) -> Frame {
@@ -37,11 +57,11 @@ impl<S: Serialize> Statuses<S> {
         Frame::Control { number, sealed }
     }
 
-    /// When the next status is due: at the next heartbeat or, if there is news since the last one,
-    /// `gap` after that. Nothing that one path can change at will may count as news.
-    pub fn due(&self, gap: Duration, is_news: impl FnOnce(&S) -> bool) -> Option<Instant> {
+    /// When the next status is due: at the next heartbeat or, if there is news since the last one, after
+    /// the gap that suits that news. Nothing that one path can change at will may count as news.
+    pub fn due(&self, gap_for_news: impl FnOnce(&S) -> Option<Duration>) -> Option<Instant> {
         let (last, _, at) = self.announced.as_ref()?;
-        Some(*at + if is_news(last) { gap.min(self.heartbeat) } else { self.heartbeat })
+        Some(*at + gap_for_news(last).map_or(self.heartbeat, |gap| gap.min(self.heartbeat)))
     }
 
     /// Queues `status` on every path, and returns the time of the next heartbeat.
@@ -70,15 +90,44 @@ impl<S: Serialize> Statuses<S> {
         self.queues[path].pop_front()
     }
 
-    /// Counts a path's vote for a status of the other end's, and tells whether to act on it now.
-    pub fn believe(&mut self, path: usize, number: u64, sealed: Bytes, now: Instant) -> bool {
-        let believed = self.heard.is_none_or(|(newest, _)| number > newest)
-            && self.votes.vote(path, number, sealed);
-        if believed {
-            self.heard = Some((number, now));
-            self.votes.forget_through(number);
+    /// Counts a path's vote for a status of the other end's, and tells whether to act on it now. No T
+    /// paths may be able to shorten `round_trip`.
+    pub fn believe(
+        &mut self,
+        path: usize,
+        (number, sealed): (u64, Bytes),
+        round_trip: Duration,
+        now: Instant,
+    ) -> bool {
+        if self.agreed.is_some_and(|newest| number <= newest) {
+            return false;
         }
-        believed
+        if self.votes.vote(path, number, sealed) {
+            (self.agreed, self.unbacked) = (Some(number), None);
+            self.votes.forget_through(number);
+        } else if self.has_waited_in_vain(round_trip, now)
+            && self.heard.is_some_and(|(last, _)| number > last)
+        {
+            self.was_lowered = true;
+        } else {
+            return false;
+        }
+        self.heard = Some((number, now));
+        true
+    }
+
+    /// The first status is part of the handshake, and is never taken from one path.
+    fn has_waited_in_vain(&mut self, round_trip: Duration, now: Instant) -> bool {
+        let Some(wait) = self.lowering.map(|it| it.wait(round_trip)) else { return false };
+        // After an outage of all paths, the first to return must wait for the others afresh.
+        let recent = self.unbacked.filter(|(_, last)| now - *last < wait || self.is_lowered());
+        let (first, _) = *self.unbacked.insert((recent.map_or(now, |(first, _)| first), now));
+        now - first >= wait
+    }
+
+    /// Whether the last status believed came on too few paths.
+    pub fn is_lowered(&self) -> bool {
+        self.heard.map(|(number, _)| number) != self.agreed
     }
 
     pub fn heard_at(&self) -> Option<Instant> {

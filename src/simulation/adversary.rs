@@ -8,6 +8,7 @@ use crate::code::scheme::Segment;
 use crate::code::{PathSet, SYMBOL_BYTES};
 use crate::wire::blocks::BlockKeys;
 use crate::wire::frame::{Frame, Kind, MAX_PACKET, PacketFrame, Refuse};
+use crate::wire::piece::{MAX_BONDED_BLOCK, PIECE_LEN, Piece};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Attack {
@@ -29,6 +30,8 @@ pub(super) enum Attack {
     Refuse,
     /// Sends a false receipt or a false abort. Within the budget it is validly sealed.
     FalseEnd,
+    /// Answers audits as the receiver would like, in place of the sender.
+    FalseAnswers,
 }
 
 impl Attack {
@@ -54,6 +57,7 @@ impl Attack {
 pub(super) struct Stolen<'a> {
     pub keys: Option<&'a BlockKeys>,
     pub false_end: Option<Frame>,
+    pub false_answers: Option<Frame>,
 }
 
 pub(super) struct Adversary<'a> {
@@ -93,6 +97,14 @@ impl<'a> Adversary<'a> {
         self.meddled.insert(path);
         self.recorded.push(frame.clone());
         match (attack, frame) {
+            (Attack::FalseAnswers, frame @ Frame::Control { .. }) => {
+                vec![stolen.false_answers.unwrap_or(frame)]
+            }
+            (attack, Frame::Packet(packet))
+                if self.schedule.bond && (attack.is_on_one_packet() || attack == Attack::Flood) =>
+            {
+                self.spoil_piece(attack, packet)
+            }
             (Attack::Drop, _) => Vec::new(),
             (Attack::Duplicate, frame) => vec![frame.clone(), frame],
             (Attack::Replay, frame) => {
@@ -131,6 +143,36 @@ impl<'a> Adversary<'a> {
             })
         };
         blocks.map(junk).collect()
+    }
+
+    fn spoil_piece(&mut self, attack: Attack, frame: PacketFrame) -> Vec<Frame> {
+        let (mut piece, mut kind) = (Piece::parse(frame.kind, frame.packet()).unwrap(), frame.kind);
+        let (mut bytes, mut blocks) = (piece.bytes.to_vec(), frame.block..frame.block + 1);
+        match attack {
+            Attack::SwapKind => kind = if kind == Kind::Data { Kind::Metadata } else { Kind::Data },
+            // The start of a longer block, of which no more will come.
+            Attack::Substitute => {
+                (piece.shape.len, piece.index, bytes) = (MAX_BONDED_BLOCK, 0, vec![0; PIECE_LEN])
+            }
+            Attack::Truncate if piece.shape.pieces() == 1 => {
+                bytes.truncate(self.rng.usize(..=bytes.len()));
+                piece.shape.len = bytes.len();
+            }
+            Attack::Flood => blocks.end += 24,
+            _ if self.rng.u8(..8) == 0 => piece.serial = self.rng.u64(..) >> self.rng.u8(..64),
+            _ => bytes.iter_mut().take(1).for_each(|byte| *byte ^= 1),
+        }
+        let chunks = Piece { bytes: bytes.into(), ..piece }.encode();
+        blocks
+            .map(|block| {
+                Frame::Packet(PacketFrame {
+                    block,
+                    kind,
+                    round: frame.round,
+                    chunks: chunks.clone(),
+                })
+            })
+            .collect()
     }
 
     fn spoil(

@@ -3,6 +3,8 @@
 //! `VPEC_SEEDS=FROM..TO cargo test --lib random_schedules` runs other seeds, or replays one.
 
 mod adversary;
+mod audits;
+mod bonded;
 mod one_way;
 mod pipe;
 mod schedule;
@@ -12,6 +14,7 @@ mod unequal;
 mod workload;
 mod world;
 
+use std::ops::Range;
 use std::time::Duration;
 
 use self::one_way::OneWay;
@@ -68,7 +71,8 @@ fn check(schedule: &Schedule) -> Outcome {
         assert_eq!(outcome.last_round, 0, "the fingerprint must spare every resend");
         assert_eq!(tally.suspects(), PathSet::default());
     }
-    if !schedule.roams {
+    // A bonded transfer spends no protection on a path that is late.
+    if !schedule.roams && !schedule.bond {
         assert!(tally.late().len() <= params.tolerate() && tally.late().is_subset(schedule.faulty));
     }
     outcome
@@ -93,11 +97,15 @@ fn random_schedules_keep_the_promises_in_both_directions() {
     );
 }
 
-/// After enough runs, returns how many had erasures, repairs, failures, restarts and liars.
-fn check_random_schedules(check: fn(&Schedule) -> Outcome) -> Option<[u64; 5]> {
+fn seeds() -> Range<u64> {
     let seeds = std::env::var("VPEC_SEEDS").unwrap_or("0..400".to_owned());
     let (from, to) = seeds.split_once("..").expect("VPEC_SEEDS is FROM..TO");
-    let (from, to): (u64, u64) = (from.parse().unwrap(), to.parse().unwrap());
+    from.parse().unwrap()..to.parse().unwrap()
+}
+
+/// After enough runs, returns how many had erasures, repairs, failures, restarts and liars.
+fn check_random_schedules(check: fn(&Schedule) -> Outcome) -> Option<[u64; 5]> {
+    let Range { start: from, end: to } = seeds();
     let (mut reached, mut failed) = ([0; 5], Vec::new());
     for seed in from..to {
         let Ok(outcome) = std::panic::catch_unwind(|| check(&Schedule::random(seed))) else {

@@ -65,8 +65,17 @@ impl Workload for OneWay {
             return false;
         }
         let is_unprotected = schedule.mode == Mode::Pure && !schedule.is_in_budget();
+        // As the sink does, it learns of a lowering before it gets what that has let through.
+        let is_distrusted = session.tally().protection.was_lowered;
         let receipt = match session.poll_delivery() {
             None => Receipt::failed(&session.error().unwrap().to_string()),
+            Some(block)
+                if is_distrusted
+                    && block.kind == Kind::Metadata
+                    && ![START, END].contains(&&block.bytes[..]) =>
+            {
+                Receipt::failed("false metadata")
+            }
             // Nothing is promised of pure mode beyond the budget, where false data can take the
             // place of the end and leave both ends idle.
             Some(block)
@@ -77,6 +86,8 @@ impl Workload for OneWay {
                 Receipt::failed("a false block")
             }
             Some(block) if block.kind == Kind::Data => {
+                outcome.trusted_blocks +=
+                    usize::from(!is_distrusted && outcome.trusted_blocks == outcome.stored.len());
                 outcome.stored.push(block);
                 self.sink_at = now + schedule.sink_pause;
                 return true;

@@ -14,6 +14,13 @@ pub(super) struct Schedule {
     pub code: Code,
     pub mode: Mode,
     pub repair: bool,
+    pub bond: bool,
+    /// Without them the sender offers what the first release does.
+    pub has_audits: bool,
+    /// Whatever the adversary sends has the fingerprint that it claims.
+    pub is_hash_broken: bool,
+    /// Honest paths whose frames it holds back, by way of their links.
+    pub held: PathSet,
     pub window: u64,
     pub timeout: Duration,
     /// The sender's own, if that differs.
@@ -91,6 +98,10 @@ impl Schedule {
             code,
             mode: Mode::Default,
             repair: true,
+            bond: false,
+            has_audits: true,
+            is_hash_broken: false,
+            held: PathSet::default(),
             window: 16,
             timeout: ms(30_000),
             sender_timeout: None,

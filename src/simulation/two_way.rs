@@ -29,7 +29,7 @@ impl Application for TwoWay {
 }
 
 /// The way back has other bytes, so that a packet that is turned round would show.
-fn message(schedule: &Schedule, side: usize, index: usize) -> Vec<u8> {
+pub(super) fn message(schedule: &Schedule, side: usize, index: usize) -> Vec<u8> {
     schedule.blocks[index].iter().map(|byte| byte ^ (0x55 * side as u8)).collect()
 }
 

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::schedule::Schedule;
-use crate::code::PathSet;
+use crate::code::{MAX_PATHS, PathSet};
 use crate::session::{Application, Delivery, Session, SessionError};
 use crate::wire::blocks::BlockKeys;
 use crate::wire::control::Tally;
@@ -42,11 +42,17 @@ pub(super) struct End<A: Application> {
 pub(super) struct Outcome {
     pub ending: Result<Receipt, SessionError>,
     pub stored: Vec<Delivery>,
+    /// So many of those came before any lowering of the quorum.
+    pub trusted_blocks: usize,
     /// What the end that dialled was given.
     pub returned: Vec<Delivery>,
     pub tally: Tally,
     pub meddled: PathSet,
     pub last_round: u8,
+    /// At either end, in any of the run's sessions.
+    pub was_lowered: bool,
+    /// On each path, in both directions.
+    pub sent_bytes: [usize; MAX_PATHS],
     pub restarts: usize,
     pub elapsed: Duration,
     pub receiver_ended_at: Option<Duration>,
@@ -65,10 +71,13 @@ impl Outcome {
         Self {
             ending: Err(SessionError::FORGOTTEN),
             stored: Vec::new(),
+            trusted_blocks: 0,
             returned: Vec::new(),
             tally: Tally::default(),
             meddled: PathSet::default(),
             last_round: 0,
+            was_lowered: false,
+            sent_bytes: [0; MAX_PATHS],
             restarts: 0,
             elapsed: Duration::ZERO,
             receiver_ended_at: None,

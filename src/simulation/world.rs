@@ -15,7 +15,8 @@ use crate::session::{
 };
 use crate::wire::Secret;
 use crate::wire::frame::{Frame, MAX_PACKET};
-use crate::wire::handshake::Terms;
+use crate::wire::handshake::{Mode, Terms};
+use crate::wire::piece::MAX_BONDED_BLOCK;
 
 const MAX_RESTARTS: usize = 20;
 
@@ -34,6 +35,8 @@ pub(super) struct World<'a, W: Workload> {
     start: Instant,
     now: Instant,
     pester_at: Instant,
+    /// How many control messages the adversary has sealed.
+    forged: u64,
     workload: W,
     sender: End<W>,
     acceptor: Acceptor<(), ()>,
@@ -48,7 +51,10 @@ fn dial<W: Workload>(schedule: &Schedule, secret: &Secret, now: Instant) -> End<
         (schedule.code.params(), schedule);
     let terms =
         Terms { mode, repair, ..Terms::new(params, schedule.sender_timeout.unwrap_or(timeout)) }
-            .with_patience(patience);
+            .with_patience(patience)
+            .bonded(schedule.bond);
+    let terms =
+        if schedule.has_audits { terms } else { Terms { wishes: Default::default(), ..terms } };
     End::new(Session::dial(params, secret, terms, now))
 }
 
@@ -66,6 +72,7 @@ impl<'a, W: Workload> World<'a, W> {
             secret,
             start: now,
             pester_at: now,
+            forged: 0,
             now,
             outcome: Outcome::new(schedule.window),
         }
@@ -83,6 +90,7 @@ impl<'a, W: Workload> World<'a, W> {
                 Some(ending) => {
                     let (tally, elapsed) = (self.sender.session.tally(), self.now - self.start);
                     let meddled = self.adversary.meddled;
+                    self.outcome.was_lowered |= self.has_lowered();
                     return Outcome { ending, tally, elapsed, meddled, ..self.outcome };
                 }
                 None => self.now = wake,
@@ -105,6 +113,7 @@ impl<'a, W: Workload> World<'a, W> {
     fn step(&mut self) -> Instant {
         let (elapsed, now) = (self.now - self.start, self.now);
         if self.schedule.receiver_crashes.contains(&elapsed) {
+            self.outcome.was_lowered |= self.has_lowered();
             (self.receiver, self.acceptor) = (None, Acceptor::new(self.schedule.code.params(), 2));
             (0..self.streams.len()).for_each(|path| self.disconnect(path));
         }
@@ -114,6 +123,9 @@ impl<'a, W: Workload> World<'a, W> {
         }
         self.pester();
         let mut wakes = loop {
+            if self.schedule.is_hash_broken {
+                self.sessions().for_each(Session::break_fingerprints);
+            }
             let mut is_busy = self.work();
             let wakes: Vec<Instant> = self.sessions().map(|session| session.tick(now)).collect();
             is_busy |= self.decode();
@@ -169,16 +181,24 @@ impl<'a, W: Workload> World<'a, W> {
             window = self.outcome.window.max(self.sessions().map(|it| it.window()).max().unwrap());
             assert!(window <= schedule.window * MAX_WINDOW_GROWTH, "the window has no bound");
             self.outcome.window = window;
+            // As many blocks again may wait for their audits.
+            window *= if schedule.has_audits && schedule.mode != Mode::Pure { 2 } else { 1 };
         }
-        // Each block has a first round and at most one repair, with a packet from each path.
-        let bytes = self.outcome.window as usize * schedule.links.len() * 2 * (MAX_PACKET + 1);
+        // Each block has a first round and at most one repair, with a packet or a copy from each path.
+        let longest = if schedule.bond { MAX_BONDED_BLOCK } else { MAX_PACKET + 1 };
+        let bytes = self.outcome.window as usize * schedule.links.len() * 2 * longest;
         for session in self.sessions() {
             assert!(session.held_blocks() as u64 <= window, "an end keeps more than its window");
             assert!(session.held_bytes() <= bytes, "an end gathers too much");
         }
     }
 
+    fn has_lowered(&mut self) -> bool {
+        self.sessions().any(|session| session.tally().protection.was_lowered)
+    }
+
     fn restart_sender(&mut self) {
+        self.outcome.was_lowered |= self.has_lowered();
         (0..self.streams.len()).for_each(|path| self.disconnect(path));
         self.sender = dial(self.schedule, &self.secret, self.now);
         self.workload.on_new_sender(&mut self.outcome, self.now);
@@ -227,15 +247,29 @@ impl<'a, W: Workload> World<'a, W> {
         let mut receiver =
             self.receiver.as_mut().map(|(end, _)| end).filter(|_| stream.is_attached);
         let mut is_busy = false;
+        // The adversary has the secret, so it reads the receiver's audits, and knows what would pass them.
+        let wishes = [
+            self.sender.session.awaited_answers(),
+            receiver.as_ref().map(|it| it.session.awaited_answers()).unwrap_or_default(),
+        ];
         let ends = [Some(&mut self.sender), receiver.as_deref_mut()];
-        for (end, pipe) in ends.into_iter().zip([&mut stream.forward, &mut stream.backward]) {
+        let pipes =
+            [&mut stream.forward, &mut stream.backward].into_iter().zip(wishes.into_iter().rev());
+        for (end, (pipe, wish)) in ends.into_iter().zip(pipes) {
             let Some(end) = end.filter(|_| pipe.room_at(now) <= now) else { continue };
             let Some(frame) = end.session.poll_frame(path) else { continue };
             let len: usize = frame.clone().encode().iter().map(Bytes::len).sum();
+            self.outcome.sent_bytes[path] += len;
             self.outcome.statuses +=
                 usize::from(path == 0 && matches!(frame, Frame::Control { .. }));
             let stolen = match self.schedule.is_in_budget() {
-                true => Stolen { keys: end.keys.as_deref(), false_end: end.false_end.clone() },
+                true => Stolen {
+                    keys: end.keys.as_deref(),
+                    false_end: end.false_end.clone(),
+                    false_answers: (self.schedule.faulty.contains(path) && !wish.is_empty())
+                        .then(|| end.session.false_answers(wish, &mut self.forged))
+                        .flatten(),
+                },
                 false => Stolen::default(),
             };
             pipe.send(len, self.adversary.pass(path, frame, stolen), now);

@@ -23,6 +23,7 @@ impl Application for Files {
 pub(crate) struct Report {
     pub receipt: Receipt,
     pub tally: Tally,
+    pub is_bonded: bool,
     /// The frames on all paths, in both directions, without the links' own bytes.
     pub wire_bytes: u64,
     pub elapsed: Duration,
@@ -35,6 +36,12 @@ pub(crate) struct Report {
 impl Report {
     pub(super) fn new(driver: &Driver<Files>, receipt: Receipt) -> Self {
         let (tally, wire_bytes) = (driver.look(Session::tally), driver.wire_bytes());
-        Self { receipt, tally, wire_bytes, elapsed: driver.started.elapsed(), ..Self::default() }
+        let (is_bonded, elapsed) = (driver.look(Session::is_bonded), driver.started.elapsed());
+        Self { receipt, tally, is_bonded, wire_bytes, elapsed, ..Self::default() }
+    }
+
+    /// Whether a source file may be removed on its word.
+    pub fn is_trusted(&self) -> bool {
+        !self.tally.protection.was_lowered
     }
 }

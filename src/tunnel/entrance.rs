@@ -19,13 +19,14 @@ use crate::wire::handshake::Terms;
 pub(crate) struct Entrance {
     pub client: Arc<Client>,
     timeout: Duration,
+    is_bonded: bool,
     current: Mutex<Option<Tunnel>>,
     sessions: TaskTracker,
 }
 
 impl Entrance {
-    pub fn new(client: Arc<Client>, timeout: Duration) -> Self {
-        Self { client, timeout, current: Mutex::default(), sessions: TaskTracker::new() }
+    pub fn new(client: Arc<Client>, timeout: Duration, is_bonded: bool) -> Self {
+        Self { client, timeout, is_bonded, current: Mutex::default(), sessions: TaskTracker::new() }
     }
 
     /// Streams can be opened on it at once. They wait for its handshake, and fail if that does.
@@ -37,7 +38,7 @@ impl Entrance {
 
     fn dial(&self) -> Tunnel {
         let terms = Terms::new(self.client.params, self.timeout).requiring(Capabilities::STREAMS);
-        let session = self.client.dial::<Streams>(terms);
+        let session = self.client.dial::<Streams>(terms.bonded(self.is_bonded));
         let (tunnel, client) = (Tunnel::new(&session, Side::Opening), self.client.clone());
         let carried = tunnel.clone();
         self.sessions.spawn(async move {

@@ -7,7 +7,8 @@ use ctr::cipher::{KeyIvInit, StreamCipher};
 
 use super::Secret;
 use super::frame::Kind;
-use super::handshake::Mode;
+use super::handshake::{Mode, Terms};
+use super::piece::{Piece, Shape};
 use crate::code::{self, Code, Decoded, Fingerprint, Packet, Params, Refusal};
 
 /// A block that is ready to send.
@@ -16,13 +17,37 @@ pub(crate) struct Sealed {
     pub kind: Kind,
     /// Kept for repairs, which must not encrypt anything again.
     pub ciphertext: Bytes,
+    /// One for each path. In a bonded session there are none.
     pub packets: Vec<Packet>,
+    /// In a bonded session, each piece's.
+    fingerprints: Vec<[u8; 32]>,
+    /// N − T packets that agree fix it, whatever the other paths do.
+    pub is_certain: bool,
+}
+
+impl Sealed {
+    pub fn shape(&self) -> Shape {
+        Shape { kind: self.kind, len: self.ciphertext.len() }
+    }
+
+    pub fn piece(&self, index: usize, serial: u64) -> Piece {
+        let (shape, fingerprint) = (self.shape(), self.fingerprints[index]);
+        Piece {
+            serial,
+            shape,
+            index,
+            fingerprint,
+            bytes: self.ciphertext.slice(shape.range(index)),
+        }
+    }
 }
 
 /// Each kind of block has its own keys, so that one cannot pass for the other.
 pub(crate) struct BlockKeys {
     data: KindKeys,
     metadata: KindKeys,
+    /// Only a bonded session has it.
+    pieces: Option<Secret>,
 }
 
 struct KindKeys {
@@ -46,7 +71,8 @@ impl KindKeys {
 }
 
 impl BlockKeys {
-    pub fn new(root: &Secret, mode: Mode) -> Self {
+    pub fn new(root: &Secret, terms: &Terms) -> Self {
+        let mode = terms.mode;
         let data = KindKeys {
             cipher: (mode == Mode::Default).then(|| root.derive("vpec 1 data cipher")),
             fingerprint: (mode != Mode::Pure).then(|| root.derive("vpec 1 data fingerprint")),
@@ -55,7 +81,11 @@ impl BlockKeys {
             cipher: Some(root.derive("vpec 1 metadata cipher")),
             fingerprint: Some(root.derive("vpec 1 metadata fingerprint")),
         };
-        Self { data, metadata }
+        Self {
+            data,
+            metadata,
+            pieces: terms.is_bonded().then(|| root.derive("vpec 1 piece fingerprint")),
+        }
     }
 
     fn of(&self, kind: Kind) -> &KindKeys {
@@ -71,8 +101,35 @@ impl BlockKeys {
         keys.apply_cipher(number, &mut block);
         let code = if kind == Kind::Data { code } else { Code::correcting(code.params()) };
         let ciphertext = Bytes::from(block);
-        let packets = code.encode_shared(&ciphertext, keys.fingerprint(number));
-        Sealed { number, kind, ciphertext, packets }
+        let shape = Shape { kind, len: ciphertext.len() };
+        let fingerprint =
+            |index| self.of_piece(number, shape, index, &ciphertext[shape.range(index)]);
+        let (packets, fingerprints) = match self.pieces {
+            Some(_) => {
+                (Vec::new(), (0..shape.pieces()).filter_map(fingerprint).map(Into::into).collect())
+            }
+            None => (code.encode_shared(&ciphertext, keys.fingerprint(number)), Vec::new()),
+        };
+        let is_certain = self.pieces.is_none() && code.layout(shape.len).is_certain();
+        Sealed { number, kind, ciphertext, packets, fingerprints, is_certain }
+    }
+
+    /// Whether `piece` has the fingerprint that it should have in block `number`.
+    pub fn vouches_for(&self, number: u64, piece: &Piece) -> bool {
+        self.of_piece(number, piece.shape, piece.index, &piece.bytes)
+            .is_some_and(|it| it == piece.fingerprint)
+    }
+
+    fn of_piece(
+        &self,
+        number: u64,
+        shape: Shape,
+        index: usize,
+        bytes: &[u8],
+    ) -> Option<blake3::Hash> {
+        let mut hasher = blake3::Hasher::new_keyed(self.pieces.as_ref()?.expose());
+        hasher.update(bytes).update(&number.to_le_bytes()).update(&shape.number().to_le_bytes());
+        Some(hasher.update(&[index as u8]).finalize())
     }
 
     /// The packets of a repair.
@@ -81,21 +138,26 @@ impl BlockKeys {
         Code::correcting(params).encode_shared(&block.ciphertext, fingerprint)
     }
 
-    /// Decodes and decrypts a block.
-    pub fn open(
+    /// Decodes a block's ciphertext. With `is_broken`, every candidate has the fingerprint.
+    pub fn decode(
         &self,
         params: Params,
-        number: u64,
-        kind: Kind,
+        (number, kind): (u64, Kind),
         packets: &[Option<Bytes>],
+        is_broken: bool,
     ) -> Result<Decoded, Refusal> {
-        let keys = self.of(kind);
-        let mut decoded = code::decode(params, packets, keys.fingerprint(number))?;
-        if kind == Kind::Metadata && !decoded.erased.is_empty() {
-            return Err(Refusal::NoCandidate);
+        let decoded = match self.of(kind).fingerprint(number) {
+            Some(_) if is_broken => code::decode_with_broken_fingerprint(params, packets)?,
+            fingerprint => code::decode(params, packets, fingerprint)?,
+        };
+        match kind == Kind::Metadata && !decoded.erased.is_empty() {
+            true => Err(Refusal::NoCandidate),
+            false => Ok(decoded),
         }
-        keys.apply_cipher(number, &mut decoded.block);
+    }
+
+    pub fn decrypt(&self, number: u64, kind: Kind, decoded: &mut Decoded) {
+        self.of(kind).apply_cipher(number, &mut decoded.block);
         decoded.erased.iter().for_each(|range| decoded.block[range.clone()].fill(0));
-        Ok(decoded)
     }
 }

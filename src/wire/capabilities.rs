@@ -21,6 +21,8 @@ const KNOWN: &[(Capabilities, &str)] = &[
         Capabilities::SYNC,
         "--to, --dry-run, --delete, --quick-check, --compress, --owners or --xattrs",
     ),
+    (Capabilities::AUDITS, "audits"),
+    (Capabilities::BOND, "--bond"),
 ];
 
 impl Capabilities {
@@ -37,6 +39,10 @@ impl Capabilities {
     pub const STREAMS: Self = Self(1 << 4);
     /// The receiver takes a transfer that starts with an `Opening`.
     pub const SYNC: Self = Self(1 << 5);
+    /// Statuses have their later fields, and the sending end of a flow answers audits.
+    pub const AUDITS: Self = Self(1 << 6);
+    /// As a required one: blocks go in pieces, each on one path, and the quorum may be lowered.
+    pub const BOND: Self = Self(1 << 7);
 
     pub fn known() -> Self {
         KNOWN.iter().fold(Self::NONE, |all, (one, _)| all | *one)

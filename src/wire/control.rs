@@ -5,6 +5,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use snow::StatelessTransportState;
 
+use super::audit::{Answer, Question};
 use super::{Appended, Malformed, serialize};
 use crate::code::{MAX_PATHS, PathSet};
 use crate::text;
@@ -38,6 +39,14 @@ pub(crate) struct OutboundStatus {
     pub farewell: Option<Farewell>,
     /// Each path's round trip in milliseconds as the sender has measured it, or 0 until it has.
     pub round_trips: Appended<Vec<u16>>,
+    pub later: Appended<OutboundLater>,
+}
+
+/// The fields that come with audits.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct OutboundLater {
+    pub answers: Vec<Answer>,
+    pub was_lowered: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -76,6 +85,46 @@ pub(crate) struct InboundStatus<Receipt> {
     pub pulse: Appended<u64>,
     /// In a flow of messages, one past the newest block that N − T paths have delivered.
     pub arrived: Appended<u64>,
+    pub later: Appended<InboundLater>,
+}
+
+/// The fields that come with audits.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct InboundLater {
+    pub questions: Vec<Question>,
+    pub protection: Protection,
+    /// Only beside a receipt.
+    pub carried: Vec<Carried>,
+    /// In a bonded session: what has come of the blocks from `confirmed` on, and the serial number of
+    /// the last piece on each path.
+    pub held: Vec<Held>,
+    pub serials: Vec<u64>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Held {
+    pub block: u64,
+    /// The number of the shape that these pieces claim. With none, the block needs no more.
+    pub shape: Option<u32>,
+    /// A bit for each.
+    pub pieces: u32,
+}
+
+/// What became of the blocks that were not certain by their code.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Protection {
+    /// By T + 1 paths.
+    pub audited_blocks: u64,
+    pub unprotected_blocks: u64,
+    /// Some message was taken from fewer than T + 1 paths.
+    pub was_lowered: bool,
+}
+
+/// The packets that came on one path, and how long they took from their first byte to their last.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Carried {
+    pub bytes: u64,
+    pub micros: u64,
 }
 
 /// What the decoder has seen so far.
@@ -87,6 +136,11 @@ pub(crate) struct Tally {
     /// Blocks decoded without all N packets.
     pub short_blocks: u64,
     pub paths: [PathTally; MAX_PATHS],
+    /// These two travel among a status's later fields.
+    #[serde(skip)]
+    pub protection: Protection,
+    #[serde(skip)]
+    pub carried: [Carried; MAX_PATHS],
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -107,6 +161,13 @@ impl Tally {
         add(&mut self.repaired_blocks, other.repaired_blocks);
         add(&mut self.erased_blocks, other.erased_blocks);
         add(&mut self.short_blocks, other.short_blocks);
+        add(&mut self.protection.audited_blocks, other.protection.audited_blocks);
+        add(&mut self.protection.unprotected_blocks, other.protection.unprotected_blocks);
+        self.protection.was_lowered |= other.protection.was_lowered;
+        for (carried, other) in self.carried.iter_mut().zip(&other.carried) {
+            add(&mut carried.bytes, other.bytes);
+            add(&mut carried.micros, other.micros);
+        }
         for (path, other) in self.paths.iter_mut().zip(&other.paths) {
             add(&mut path.lies, other.lies);
             add(&mut path.suspicions, other.suspicions);
@@ -117,7 +178,7 @@ impl Tally {
     /// A number that changes whenever the tally does.
     pub fn revision(&self) -> u64 {
         let counts = self.paths.iter().flat_map(|path| [path.lies, path.suspicions]);
-        counts.fold(self.blocks, u64::wrapping_add)
+        counts.chain([self.protection.was_lowered.into()]).fold(self.blocks, u64::wrapping_add)
     }
 
     pub fn liars(&self) -> PathSet {
@@ -158,8 +219,8 @@ impl ControlCipher {
 
     /// Seals a message under a number that is newer than any that this end will use.
     #[cfg(test)]
-    pub fn seal_ahead(&self, flow: Flow, message: &impl Serialize) -> (u64, Bytes) {
-        let number = (flow as u64) << 63 | 1 << 40;
+    pub fn seal_ahead(&self, flow: Flow, count: u64, message: &impl Serialize) -> (u64, Bytes) {
+        let number = (flow as u64) << 63 | 1 << 40 | count;
         (number, self.seal_as(number, message))
     }
 

@@ -61,6 +61,11 @@ impl Terms {
         Self { wishes: Wishes { required, ..self.wishes() }.into(), ..self }
     }
 
+    pub fn bonded(self, is_bonded: bool) -> Self {
+        let bond = if is_bonded { Capabilities::BOND } else { Capabilities::NONE };
+        self.requiring(self.wishes().required | bond)
+    }
+
     pub fn with_patience(self, patience: Option<Duration>) -> Self {
         Self { wishes: Wishes { patience, ..self.wishes() }.into(), ..self }
     }
@@ -81,6 +86,10 @@ impl Terms {
     /// Whether the session is to carry streams both ways, and not files.
     pub fn is_for_streams(&self) -> bool {
         self.wishes().required.contains(Capabilities::STREAMS)
+    }
+
+    pub fn is_bonded(&self) -> bool {
+        self.wishes().required.contains(Capabilities::BOND)
     }
 
     pub fn matches(&self, params: Params) -> bool {
@@ -133,20 +142,20 @@ fn read<T: for<'a> Deserialize<'a>>(
     postcard::from_bytes(&payload[..len]).map_err(|_| Refuse::Terms)
 }
 
-fn keys(state: HandshakeState, seed: [u8; 32], mode: Mode) -> Keys {
+fn keys(state: HandshakeState, seed: [u8; 32], terms: &Terms) -> Keys {
     let root = Secret::from(*blake3::keyed_hash(&seed, state.get_handshake_hash()).as_bytes());
     let transport = state.into_stateless_transport_mode().expect("both messages have passed");
     Keys {
         control: ControlCipher::new(transport),
-        forward: Arc::new(BlockKeys::new(&root, mode)),
-        backward: Arc::new(BlockKeys::new(&root.derive("vpec 1 backward flow"), mode)),
+        forward: Arc::new(BlockKeys::new(&root, terms)),
+        backward: Arc::new(BlockKeys::new(&root.derive("vpec 1 backward flow"), terms)),
     }
 }
 
 /// The sender's side, between its hello and the answer.
 pub(crate) struct Initiator {
     state: Option<HandshakeState>,
-    mode: Mode,
+    terms: Terms,
 }
 
 impl Initiator {
@@ -154,14 +163,14 @@ impl Initiator {
         let state = builder(secret).and_then(Builder::build_initiator);
         let mut state = state.expect(HAS_PATTERN);
         let hello = write(&mut state, terms);
-        (Self { state: Some(state), mode: terms.mode }, hello)
+        (Self { state: Some(state), terms: *terms }, hello)
     }
 
     /// After a false answer it can be tried again.
     pub fn finish(&mut self, answer: &[u8]) -> Result<(Keys, Grant), Malformed> {
         let mut state = self.state.take().ok_or(Malformed("handshake"))?;
         match read(&mut state, answer) {
-            Ok(Answer { seed, grant }) => Ok((keys(state, seed, self.mode), grant)),
+            Ok(Answer { seed, grant }) => Ok((keys(state, seed, &self.terms), grant)),
             Err(_) => {
                 self.state = Some(state);
                 Err(Malformed("handshake"))
@@ -188,6 +197,6 @@ impl Responder {
     pub fn accept(mut self, grant: Grant) -> (Keys, Bytes) {
         let seed = super::random_bytes();
         let answer = write(&mut self.state, &Answer { seed, grant });
-        (keys(self.state, seed, self.terms.mode), answer)
+        (keys(self.state, seed, &self.terms), answer)
     }
 }

@@ -2,12 +2,16 @@
 //! `proto/wire.md` gives the bytes.
 
 mod appended;
+pub(crate) mod audit;
 pub(crate) mod blocks;
 mod capabilities;
 pub(crate) mod compression;
 pub(crate) mod control;
 pub(crate) mod frame;
+#[cfg(test)]
+pub(crate) mod golden;
 pub(crate) mod handshake;
+pub(crate) mod piece;
 pub(crate) mod receipt;
 pub(crate) mod records;
 mod secret;

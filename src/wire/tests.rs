@@ -78,11 +78,12 @@ fn vectors() -> Vec<(&'static str, Vec<u8>)> {
         receipt,
         pulse: Appended(None),
         arrived: Appended(None),
+        later: Appended(None),
     };
     let farewell = Some(Farewell::Abort("why".to_owned()));
     let sealed = |mode, kind| {
         let code = Code::polytope(Params::new(3, 1).unwrap());
-        BlockKeys::new(&Secret::from([1; 32]), mode)
+        BlockKeys::new(&Secret::from([1; 32]), &Terms { mode, ..TERMS })
             .seal(code, 7, kind, b"attack at dawn".to_vec())
             .packets[0]
             .to_vec()
@@ -107,6 +108,7 @@ fn vectors() -> Vec<(&'static str, Vec<u8>)> {
                 notes_taken: 1,
                 farewell,
                 round_trips: Appended(None),
+                later: Appended(None),
             }),
         ),
         ("receiver-status", serialize(&InboundMessage::<(), _>::Status(status.into()))),
@@ -218,11 +220,13 @@ fn a_recorded_hello_leads_to_keys_that_its_recorder_lacks() {
     let block = ours.forward.seal(Code::polytope(params), 4, Kind::Data, vec![0; 5000]);
     assert!(block.ciphertext.iter().filter(|&&byte| byte == 0).count() < 100);
     let packets: Vec<_> = block.packets.iter().map(|packet| Some(packet.to_vec().into())).collect();
-    assert_eq!(first.forward.open(params, 4, Kind::Data, &packets).unwrap().block, [0; 5000]);
+    let mut decoded = first.forward.decode(params, (4, Kind::Data), &packets, false).unwrap();
+    first.forward.decrypt(4, Kind::Data, &mut decoded);
+    assert_eq!(decoded.block, [0; 5000]);
     for (keys, number, kind) in
         [(&replayed, 4, Kind::Data), (&first, 5, Kind::Data), (&first, 4, Kind::Metadata)]
     {
-        assert!(keys.forward.open(params, number, kind, &packets).is_err());
+        assert!(keys.forward.decode(params, (number, kind), &packets, false).is_err());
     }
 }
 

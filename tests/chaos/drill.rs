@@ -46,17 +46,27 @@ fn attack_names() -> Vec<String> {
 }
 
 #[test]
-fn every_attack_on_t_paths_ends_in_an_identical_file_in_both_modes() {
+fn every_attack_on_t_paths_ends_in_an_identical_file_in_every_mode() {
     let (events, names) = (drills("--paths 5 --tolerate 2"), attack_names());
-    let ran: Vec<_> =
-        events.iter().map(|e| (e["attack"].as_str().unwrap(), e["pure"] == true)).collect();
-    let expected: Vec<_> =
-        names.iter().flat_map(|name| [(&name[..], false), (name, true)]).collect();
+    let ran: Vec<_> = events
+        .iter()
+        .map(|e| (e["attack"].as_str().unwrap(), e["pure"] == true, e["bond"] == true))
+        .collect();
+    let expected: Vec<_> = names
+        .iter()
+        .flat_map(|name| [(&name[..], false, false), (name, true, false), (name, false, true)])
+        .collect();
     assert_eq!(ran, expected);
     for event in &events {
         assert!(event["failure"].is_null() && event["files"] == 1, "{event}");
         assert_eq!(number(event, "fired") > 0, event["attack"] != "none", "{event}");
-        assert_eq!(event["within_budget"], event["attack"] != "late-and-forge");
+        assert_eq!(
+            event["within_budget"],
+            event["attack"] != "late-and-forge" && event["attack"] != "broken-hash"
+        );
+        if event["bond"] == true {
+            assert_eq!(event["audited_blocks"], event["blocks"], "{event}");
+        }
         let on = event["on"].as_array().unwrap();
         assert!(event["liars"].as_array().unwrap().iter().all(|path| on.contains(path)), "{event}");
     }
@@ -78,15 +88,33 @@ fn beyond_t_paths_every_attack_ends_in_an_identical_file_or_a_clear_failure() {
     let site = Site::empty();
     let mut events = events_of(&mut site.run("drill --on 1,3 --at-once 2 --timeout 5s"));
     events.retain(|event| event["pure"] == false && event["attack"] != "none");
-    assert_eq!(events.len(), attack_names().len() - 1);
+    assert_eq!(events.len(), 2 * (attack_names().len() - 1));
     for event in events {
         assert!(event["passed"] == true && event["wrong_bytes"] == 0, "{event}");
         assert_eq!(event["within_budget"], false);
         match event["failure"].as_str() {
             Some(why) => assert!(why.contains("no progress for 5s: "), "{event}"),
-            None => assert!(event["files"] == 1 && event["attack"] != "flip", "{event}"),
+            // A bonded transfer needs only one true path.
+            None => assert!(
+                event["files"] == 1 && (event["attack"] != "flip" || event["bond"] == true),
+                "{event}"
+            ),
         }
     }
+}
+
+#[test]
+fn with_the_hash_broken_and_a_path_late_the_audit_alone_stops_a_forgery() {
+    let coded = drill("--attack broken-hash");
+    assert!(
+        number(&coded, "repaired_blocks") > 0 && number(&coded, "unprotected_blocks") == 0,
+        "{coded}"
+    );
+    assert_eq!(drill("--attack broken-hash --bond")["liars"], json!([1]));
+    // The same attack, with no audit.
+    let pure =
+        Site::empty().run("drill --attack broken-hash --pure --delay 7s").exits(0).event("drill");
+    assert!(number(&pure, "wrong_bytes") > 0 && number(&pure, "unprotected_blocks") > 0, "{pure}");
 }
 
 #[test]
@@ -236,6 +264,6 @@ fn the_table_fits_80_columns_and_gives_each_run_its_own_blame() {
 #[test]
 fn the_manual_describes_every_attack() {
     let (manual, names) = (include_str!("../../docs/drills.md"), attack_names());
-    assert!(names.len() >= 26);
+    assert!(names.len() >= 27);
     assert!(names.iter().all(|name| manual.contains(&format!("\n| `{name}` | "))));
 }

@@ -103,3 +103,17 @@ fn a_copy_over_three_paths_outlives_its_ssh_connection() {
 fn is_vpec(pid: u32) -> bool {
     std::fs::read_link(format!("/proc/{pid}/exe")).is_ok_and(|program| program.ends_with("vpec"))
 }
+
+#[test]
+fn two_paths_are_bonded_and_either_is_enough() {
+    let Some(host) = Host::start() else { return };
+    host.write("file", random_bytes(1, 3 << 20));
+    for (vias, operands) in
+        [("lo --via 127.0.0.1", "file far:a"), ("fe80::1%lo --via lo", "far:file b")]
+    {
+        let mut cp = host.cp(&format!("--via {vias} {operands}"));
+        assert!(cp.exits(0).says("carried").event("done")["audited_blocks"].as_u64() > Some(6));
+        assert!(!cp.stderr().contains("over ssh"));
+    }
+    sh(&host, "cmp file a; cmp file b");
+}

@@ -5,6 +5,7 @@
 mod common;
 
 mod basics;
+mod bonding;
 mod configuration;
 mod forwarder;
 mod init;

@@ -86,3 +86,34 @@ fn a_connection_outlasts_a_session_that_never_began() {
     let _receiver = site.receive(&format!("--permit {echo}"));
     assert_echoes(&client, 1);
 }
+
+#[test]
+fn a_bonded_tunnel_stays_right_while_one_path_attacks() {
+    for attack in ["none", "flip", "garbage", "reset", "stall"] {
+        let site = Site::relayed(3, 1);
+        let echo = site.echo_server();
+        let _receiver = site.receive(&format!("--permit {echo} --allow-bond"));
+        let _chaos = site.chaos(&format!("--attack {attack} --on 1"));
+        let tunnel = site.tunnel(&[echo], "--bond");
+        let socket = tunnel.connect(0);
+        for len in [1, 100, 3_000_000, 1, 500_000] {
+            assert_echoes(&socket, len);
+        }
+        assert_ends_cleanly(&socket);
+        assert!(!tunnel.process.stderr().contains("lowered"), "{attack}");
+    }
+}
+
+#[test]
+fn a_bonded_connection_goes_on_over_the_last_path() {
+    let site = Site::relayed(3, 1);
+    let echo = site.echo_server();
+    let _receiver = site.receive(&format!("--permit {echo} --allow-bond"));
+    let [first, second, _third] = [1, 2, 3].map(|path| site.relay(path));
+    let mut tunnel = site.tunnel(&[echo], "--bond");
+    let socket = tunnel.connect(0);
+    assert_echoes(&socket, 1_000_000);
+    drop((first, second));
+    assert_echoes(&socket, 1_000_000);
+    tunnel.process.says("lowered quorum");
+}

@@ -2,6 +2,7 @@
 
 use fastrand::Rng;
 
+use super::pieces::{self, is_piece};
 use crate::chaos::barrier::{Packets, Release};
 use crate::chaos::candidates::{self, FalseCandidate, KnownBlock};
 use crate::chaos::context::{Context, Onward};
@@ -9,6 +10,9 @@ use crate::code::PathSet;
 use crate::wire::frame::{Frame, Kind};
 
 pub(super) async fn forge(context: &mut Context<'_>, frame: Frame) -> Onward {
+    if is_piece(&frame) {
+        return pieces::alter(context, frame);
+    }
     let liars = context.targets;
     let find = move |block: &KnownBlock, rng: &mut Rng| candidates::forge(block, liars, liars, rng);
     let release = lie_with_candidates(context, &frame, find).await;
@@ -16,6 +20,9 @@ pub(super) async fn forge(context: &mut Context<'_>, frame: Frame) -> Onward {
 }
 
 pub(super) async fn worst_case(context: &mut Context<'_>, frame: Frame) -> Onward {
+    if is_piece(&frame) {
+        return pieces::alter(context, frame);
+    }
     let liars = context.targets;
     let release =
         lie_with_candidates(context, &frame, move |block, _| candidates::worst_case(block, liars))
@@ -25,7 +32,24 @@ pub(super) async fn worst_case(context: &mut Context<'_>, frame: Frame) -> Onwar
 
 /// The first path forges, so that the N − T packets that arrive in time are a false codeword.
 pub(super) async fn late_and_forge(context: &mut Context<'_>, frame: Frame) -> Onward {
-    let (forger, all): (PathSet, _) = (context.targets.iter().take(1).collect(), context.targets);
+    forge_while_late(context, frame, 1).await
+}
+
+/// As that, on T paths while T others are late. The drill has the receiver take any fingerprint.
+pub(super) async fn broken_hash(context: &mut Context<'_>, frame: Frame) -> Onward {
+    forge_while_late(context, frame, context.targets.len() / 2).await
+}
+
+async fn forge_while_late(context: &mut Context<'_>, frame: Frame, forgers: usize) -> Onward {
+    let (forger, all): (PathSet, _) =
+        (context.targets.iter().take(forgers).collect(), context.targets);
+    if is_piece(&frame) {
+        if (all - forger).contains(context.path()) {
+            context.hold(Some(context.arrival.at + context.delay)).await;
+            return Ok(Some(frame));
+        }
+        return pieces::alter(context, frame);
+    }
     let find = move |block: &KnownBlock, rng: &mut Rng| candidates::forge(block, forger, all, rng);
     let release = lie_with_candidates(context, &frame, find).await;
     if let Some(release) = &release
@@ -38,6 +62,9 @@ pub(super) async fn late_and_forge(context: &mut Context<'_>, frame: Frame) -> O
 }
 
 pub(super) async fn impersonate(context: &mut Context<'_>, frame: Frame) -> Onward {
+    if is_piece(&frame) {
+        return pieces::impersonate(context, frame);
+    }
     let liars = context.targets;
     let make_lies = move |packets: Packets| {
         let present = PathSet::filled(&packets);

@@ -4,6 +4,7 @@ mod control;
 mod coordinated;
 mod datagrams;
 mod packets;
+mod pieces;
 mod timing;
 
 use std::pin::Pin;
@@ -12,6 +13,7 @@ use super::context::{Context, Onward};
 use crate::wire::frame::Frame;
 
 pub(super) use datagrams::Datagram;
+pub(super) use pieces::is_piece;
 
 pub(crate) struct Attack {
     pub name: &'static str,
@@ -34,6 +36,9 @@ pub(crate) enum Need {
     ChosenSource,
     /// It is at its worst once an earlier transfer has passed.
     EarlierTransfer,
+    /// The receiver must take every fingerprint for right, as if the attacker had the secret and could
+    /// break the hash.
+    BrokenFingerprint,
 }
 
 /// The paths that an attack takes where none are named.
@@ -44,6 +49,8 @@ pub(crate) enum Reach {
     Budget,
     /// T + 1 of them.
     BeyondBudget,
+    /// 2T of them.
+    TwiceBudget,
     /// All of them, T at a time.
     Roaming,
 }
@@ -67,7 +74,7 @@ macro_rules! frames {
     };
 }
 
-pub(crate) static ALL: [Attack; 26] = [
+pub(crate) static ALL: [Attack; 27] = [
     Attack::new("none", Act::Nothing, "forward faithfully").reach(Reach::Nowhere),
     frames!("flip", packets::flip, "change bits of each packet's symbols"),
     frames!("substitute", packets::substitute, "agree on a codeword of another block"),
@@ -107,6 +114,9 @@ pub(crate) static ALL: [Attack; 26] = [
     frames!("late-and-forge", coordinated::late_and_forge, "forge on one while T others are late")
         .needs(&[Need::AllPaths, Need::Lattice])
         .reach(Reach::BeyondBudget),
+    frames!("broken-hash", coordinated::broken_hash, "forge the hash too, while T others are late")
+        .needs(&[Need::AllPaths, Need::Lattice, Need::BrokenFingerprint])
+        .reach(Reach::TwiceBudget),
 ];
 
 /// What `roam` draws from. They all lie, and none withholds: a path that lags from one block

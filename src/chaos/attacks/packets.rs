@@ -5,6 +5,7 @@ use std::time::Duration;
 use bytes::{Bytes, BytesMut};
 use tokio::time::timeout;
 
+use super::pieces::{self, is_piece};
 use crate::chaos::context::{Context, Onward, payload};
 use crate::chaos::random::noise;
 use crate::chaos::record::Deed;
@@ -31,6 +32,9 @@ fn laid_out(context: &Context<'_>, frame: &Frame) -> Option<(Bytes, Layout)> {
 }
 
 pub(super) async fn flip(context: &mut Context<'_>, mut frame: Frame) -> Onward {
+    if is_piece(&frame) {
+        return pieces::alter(context, frame);
+    }
     if let Some((bytes, layout)) = laid_out(context, &frame)
         && let Frame::Packet(packet) = &mut frame
         && bytes.len() > layout.header_len()
@@ -51,6 +55,9 @@ pub(super) async fn flip(context: &mut Context<'_>, mut frame: Frame) -> Onward 
 
 /// The other block has its own inner products, and claims the true one's fingerprint.
 pub(super) async fn substitute(context: &mut Context<'_>, frame: Frame) -> Onward {
+    if is_piece(&frame) {
+        return pieces::substitute(context, frame);
+    }
     let Some((packet, layout)) = laid_out(context, &frame) else { return Ok(Some(frame)) };
     let fingerprint = packet[layout.fingerprint_offset()..].first_chunk().copied();
     let other = noise(&mut context.shared, layout.source_len());
@@ -60,6 +67,9 @@ pub(super) async fn substitute(context: &mut Context<'_>, frame: Frame) -> Onwar
 
 /// All attacked paths state the same falsehood, to gather as many votes for it as they can.
 pub(super) async fn header(context: &mut Context<'_>, frame: Frame) -> Onward {
+    if is_piece(&frame) {
+        return pieces::header(context, frame);
+    }
     let Some((packet, layout)) = laid_out(context, &frame) else { return Ok(Some(frame)) };
     let (mut lie, rng) = (packet.to_vec(), &mut context.shared);
     let fingerprint = layout.fingerprint_offset();

@@ -55,8 +55,8 @@ impl Observations {
         let BlockSeen { block, kind, round, packets, decoded } = seen;
         let id = BlockId { transfer: adversary.latest_transfer(), block };
         let did = |deeds: &[Deed]| adversary.record.paths(id, round, deeds);
-        let missing = adversary.params.all_paths() - PathSet::filled(packets);
-        let waiting = adversary.record.blocked() - PathSet::filled(packets);
+        let missing: PathSet = (0..packets.len()).filter(|&path| packets[path].is_none()).collect();
+        let waiting = adversary.record.blocked() & missing;
         let decoding = Decoding {
             block,
             round,
@@ -80,7 +80,7 @@ impl Observations {
 
         let has_lie = decoding.is_data && !(decoding.altered - decoding.missing).is_empty();
         let is_wanted = !self.example.as_ref().is_some_and(|example| example.is_ambiguous);
-        if has_lie && is_wanted && self.graphs < MAX_GRAPHS {
+        if has_lie && is_wanted && !packets.is_empty() && self.graphs < MAX_GRAPHS {
             self.graphs += 1;
             let Ok(graph) = syndrome_graph(adversary.params, packets) else { return };
             let is_ambiguous = graph.certified().len() < adversary.params.quorum();

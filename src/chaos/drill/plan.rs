@@ -19,6 +19,7 @@ pub(crate) struct Plan {
     pub file: Option<PathBuf>,
     pub code: Code,
     pub pure: bool,
+    pub bond: bool,
     pub repair: bool,
     /// The transfer is compressed, and the receiver has an older copy to take pieces from.
     pub sync: bool,
@@ -30,6 +31,11 @@ pub(crate) struct Plan {
 }
 
 impl Plan {
+    /// The flag that gives its kind of transfer, if it needs one.
+    pub fn flag(&self) -> Option<&'static str> {
+        self.pure.then_some("--pure").or(self.bond.then_some("--bond"))
+    }
+
     /// Every path that is attacked at some time.
     pub fn paths(&self) -> PathSet {
         self.orders.iter().fold(PathSet::default(), |all, order| all | order.paths)

@@ -43,6 +43,8 @@ use crate::wire::sync::SyncOptions;
 const GRACE: Duration = Duration::from_secs(5);
 /// How long after both time-outs an end counts as hung. Syncing a large file may take a while.
 const HANG: Duration = Duration::from_secs(60);
+/// How long a bonded transfer waits for its links. Some attacks keep one from ever coming up.
+const CONNECTING: Duration = Duration::from_secs(1);
 /// The length of the transfer that goes first, for an attack that needs one.
 const EARLIER_BLOCKS: usize = 2;
 
@@ -174,7 +176,11 @@ impl<'a> Rig<'a> {
         let options = ReceiveOptions::new(Destination::Folder(out.to_owned()), plan.timeout);
         let receiver = Receiver::bind(
             ReceiverConfig::for_one_sender(params, paths, "drill", secret.clone()),
-            ReceiveOptions { observer: Some(observer), ..options },
+            ReceiveOptions {
+                observer: Some(observer),
+                breaks_fingerprints: plan.needing(Need::BrokenFingerprint).is_some(),
+                ..options
+            },
             &[],
         )?;
 
@@ -221,7 +227,7 @@ impl<'a> Rig<'a> {
         file: &Path,
         rate_limit: Option<u64>,
     ) -> Result<(Report, Option<Report>), DrillError> {
-        let Plan { code, repair, timeout: patience, .. } = *self.plan;
+        let Plan { code, repair, bond, timeout: patience, .. } = *self.plan;
         let mode = match self.plan.needing(Need::ChosenSource) {
             _ if self.plan.pure => Mode::Pure,
             Some(_) => Mode::Unciphered,
@@ -231,6 +237,7 @@ impl<'a> Rig<'a> {
         let files = FileOptions { sync, ..FileOptions::default() };
         let options = SendOptions {
             files,
+            bond,
             mode,
             repair,
             rate_limit,
@@ -243,6 +250,10 @@ impl<'a> Rig<'a> {
         let mut reports = self.reports.clone();
         reports.mark_unchanged();
         let sender = Sender::new(Client::new("sender", self.sender.clone()), options);
+        if bond {
+            // A path that is up late would get no piece to attack.
+            let _ = timeout(CONNECTING, sender.client.connect_all()).await;
+        }
         let sent = sender.send(source, Arc::default(), &CancellationToken::new()).await;
         // Where the handshake never got through, the receiver has nothing to report.
         let wait = if sent.tally == Tally::default() { GRACE } else { patience + GRACE };

@@ -3,7 +3,7 @@
 use super::compare::Delivery;
 use super::observations::{Decoding, Observations};
 use super::plan::Plan;
-use crate::chaos::attacks::Reach;
+use crate::chaos::attacks::{Need, Reach};
 use crate::code::PathSet;
 use crate::transfer::Report;
 
@@ -42,6 +42,10 @@ pub(crate) enum Breach {
     Unnamed,
     #[error("nothing of the older copy was used, so nothing was proved about that")]
     NothingReused,
+    #[error("no forgery got past the fingerprint, so nothing was proved about audits")]
+    NothingCaught,
+    #[error("{0} blocks were neither certain nor audited, with at most T paths attacked")]
+    Unprotected(u64),
     #[error("{0} bytes were erased, where at most {1} may be")]
     TooMuchErased(u64, u64),
     #[error("block {0} lost {1} bytes before any repair, where at most {2} may be lost")]
@@ -143,6 +147,16 @@ impl Run {
         if plan.sync && plan.file.is_none() && self.receiver.receipt.reused_bytes == 0 {
             found.push(Breach::NothingReused);
         }
+        let tally = &self.receiver.tally;
+        let must_catch =
+            plan.needing(Need::BrokenFingerprint).is_some() && plan.repair && !plan.pure;
+        found.extend((must_catch && tally.repaired_blocks == 0).then_some(Breach::NothingCaught));
+        if let unprotected @ 1.. = tally.protection.unprotected_blocks
+            && !plan.pure
+            && self.is_within_budget()
+        {
+            found.push(Breach::Unprotected(unprotected));
+        }
         let allowed = if plan.repair { 0 } else { self.may_erase(delivery.source_len as usize) };
         if missing > allowed as u64 {
             found.push(Breach::TooMuchErased(missing, allowed as u64));
@@ -192,7 +206,8 @@ impl Run {
         }
         let lied = self.ever(|block| block.altered - block.missing);
         let unblamed = lied - self.receiver.tally.liars() - self.receiver.tally.suspects();
-        (!unblamed.is_empty()).then_some(Breach::Unblamed(unblamed))
+        // What stands in for a piece may be another true one, or may come after the end.
+        (!unblamed.is_empty() && !self.plan.bond).then_some(Breach::Unblamed(unblamed))
     }
 }
 

@@ -99,6 +99,9 @@ pub(in crate::cli) struct Args {
     /// How many paths may be faulty [default: 1 with three or more, and otherwise 0]
     #[arg(long, value_name = "T", help_heading = "Paths")]
     tolerate: Option<usize>,
+    /// Add the paths' rates together: each piece goes once, on one path [default with two paths]
+    #[arg(long, help_heading = "Paths")]
+    bond: bool,
     /// The UDP ports at the far host, of which each path takes one
     #[arg(long, value_name = "A-B", default_value = "60000-61000", value_parser = ports)]
     #[arg(help_heading = "Paths")]
@@ -147,6 +150,7 @@ impl Args {
             remove: self.remove_source_files,
             rate_limit: self.bwlimit.filter(|rate| *rate > 0),
             timeout: self.give_up_after,
+            bond: self.bond || self.via.len() == 2,
         };
         Ok((job, route))
     }

@@ -121,7 +121,7 @@ impl Part {
             AbortOnDropHandle::new(tokio::spawn(async move { (gone.await, stopper.cancel()) }));
         match self {
             Self::Send(source, options) => {
-                let sender = Sender::new(paths.client(), options);
+                let sender = Sender::new(paths.client(options.bond), options);
                 let _shown = progress::is_shown().then(|| sender.client.watch_paths());
                 send_once(&sender, source, &stop).await
             }

@@ -5,8 +5,6 @@ use std::time::Duration;
 use crate::cli::{Failure, values};
 use crate::link::shape::Shape;
 
-/// Below this a block takes so long that a drill would count it as hung.
-const MIN_BYTES_PER_SECOND: u64 = 12_500;
 const MAX_TIME: Duration = Duration::from_secs(2);
 const USUAL_QUEUE: Duration = Duration::from_millis(50);
 
@@ -15,7 +13,7 @@ const USUAL_QUEUE: Duration = Duration::from_millis(50);
 #[command(next_help_heading = "Links (one value for all paths, or one for each: 20ms,40ms,300ms)")]
 pub(super) struct LinkArgs {
     /// Each link's rate, such as 20Mbit or 2.5MB [default: no limit]
-    #[arg(long, value_name = "RATE", value_delimiter = ',', value_parser = rate)]
+    #[arg(long, value_name = "RATE", value_delimiter = ',', value_parser = values::link_rate)]
     link_rate: Vec<u64>,
     /// Each link's round trip [default: none]
     #[arg(long, value_name = "TIME", value_delimiter = ',', value_parser = time)]
@@ -59,15 +57,6 @@ impl LinkArgs {
 
 fn of_path<T: Copy>(values: &[T], path: usize) -> Option<T> {
     values.get(path).or(values.first()).copied()
-}
-
-/// Links are sold in bits, so those are taken too.
-fn rate(text: &str) -> Result<u64, String> {
-    let lower = text.trim().to_lowercase();
-    let in_bits = ["bit/s", "bit", "bps"].iter().find_map(|unit| lower.strip_suffix(unit));
-    let bytes = in_bits.map_or_else(|| values::size(text), |bits| Ok(values::size(bits)? / 8));
-    let expected = "expected a rate of at least 100kbit, such as 20Mbit or 2.5MB";
-    bytes.ok().filter(|&bytes| bytes >= MIN_BYTES_PER_SECOND).ok_or_else(|| expected.to_owned())
 }
 
 fn time(text: &str) -> Result<Duration, String> {

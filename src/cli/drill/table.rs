@@ -39,7 +39,7 @@ impl Table {
         attack.extend(wrap(&doing, WIDTHS[0] - 2).iter().map(|line| format!("  {line}")));
         let (mut modes, mut results, mut blamed) = (Vec::new(), Vec::new(), Vec::new());
         for run in runs {
-            modes.push(if run.plan.pure { "--pure" } else { "default" }.to_owned());
+            modes.push(run.plan.flag().unwrap_or("default").to_owned());
             results.push(result(run));
             blamed.extend(seen(run).split("; ").flat_map(|kind| wrap(kind, WIDTHS[3])));
             modes.resize(blamed.len(), String::new());
@@ -114,8 +114,11 @@ fn list(paths: PathSet) -> String {
 /// Whom the two ends blamed. Each path is named once, for the worst that it did.
 pub(super) fn seen(run: &Run) -> String {
     let liars = run.named_liars();
-    let suspects = run.ever(|block| block.suspects) - liars;
-    let late = run.ever(|block| block.missing) - liars - suspects;
+    let suspects = (run.ever(|block| block.suspects) | run.receiver.tally.suspects()) - liars;
+    let late = (run.ever(|block| block.missing)
+        | run.receiver.tally.late().iter().filter(|_| run.plan.bond).collect())
+        - liars
+        - suspects;
     let kinds = [(liars, "lied"), (suspects, "suspect"), (late, "late")];
     let named = kinds.iter().filter(|(paths, _)| !paths.is_empty());
     let words: Vec<_> = named.map(|(paths, kind)| format!("{} {kind}", list(*paths))).collect();
@@ -136,7 +139,11 @@ pub(super) fn result(run: &Run) -> String {
 
 /// "flip", or "flip with --pure".
 pub(super) fn title(run: &Run) -> String {
-    format!("{}{}", run.plan.name, if run.plan.pure { " with --pure" } else { "" })
+    format!(
+        "{}{}",
+        run.plan.name,
+        run.plan.flag().map(|flag| format!(" with {flag}")).unwrap_or_default()
+    )
 }
 
 /// Why each end failed, if it did.
@@ -150,7 +157,7 @@ pub(super) fn legend(runs: &[Run]) -> Vec<String> {
     let erased =
         format!("left out, with a true map of the gaps; the code allows up to {bound:.1}%");
     let meanings = [
-        ("identical", "the same as the source, byte for byte, with nothing sent twice"),
+        ("identical", "the same as the source, byte for byte, with no block sent twice"),
         ("repaired", "identical too, after the blocks that were in doubt were sent again"),
         ("erased", &erased),
         ("stopped", "more than T paths were attacked, so the transfer gave up and said why"),
@@ -162,6 +169,12 @@ pub(super) fn legend(runs: &[Run]) -> Vec<String> {
     if runs.iter().any(|run| run.plan.pure) {
         lines.push(
             "--pure: the polytope code alone, with no cipher and no hash to help it.".to_owned(),
+        );
+    }
+    if runs.iter().any(|run| run.plan.bond) {
+        lines.push(
+            "--bond: no code. Each piece goes on one path, and again if it is false or late."
+                .to_owned(),
         );
     }
     lines

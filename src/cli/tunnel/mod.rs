@@ -29,6 +29,9 @@ pub(super) struct Args {
     /// Join standard input and output to HOST:PORT at the receiver, as for ssh's ProxyCommand
     #[arg(short = 'W', value_name = "HOST:PORT", group = "way")]
     target: Option<Target>,
+    /// Add the paths' rates together: each piece goes once, on one path. The receiver needs --allow-bond
+    #[arg(long)]
+    bond: bool,
     /// How long connections outlive an outage of the paths
     #[arg(long, value_name = "TIME", default_value = "30s", value_parser = values::timeout)]
     timeout: Duration,
@@ -45,7 +48,8 @@ impl Args {
 pub(super) fn run(args: &Args, output: &Output) -> Outcome {
     let config = config::sender(&args.config)?;
     services::block_on_paths(config.params, async {
-        let entrance = Arc::new(Entrance::new(Client::new("tunnel", config), args.timeout));
+        let entrance =
+            Arc::new(Entrance::new(Client::new("tunnel", config), args.timeout, args.bond));
         let outcome = match &args.target {
             Some(target) => {
                 let _admin = args.admin.serve(&entrance.client.monitor, Router::new()).await?;
@@ -60,7 +64,9 @@ pub(super) fn run(args: &Args, output: &Output) -> Outcome {
 
 async fn listen(args: &Args, entrance: &Arc<Entrance>, output: &Output) -> Outcome {
     let (client, stop) = (&entrance.client, services::stop_signal()?);
-    summary::warn_without_floor(client.params);
+    if !args.bond {
+        summary::warn_without_floor(client.params);
+    }
     let (mut addresses, mut listening) = (Vec::new(), JoinSet::new());
     for forward in &args.forwards {
         let listeners = forward.bind().await?;

@@ -76,6 +76,7 @@ impl Finished {
             if let Some(path) = &self.displaces
                 && folder.dir.symlink_metadata(&self.name).is_ok_and(|old| old.is_dir())
             {
+                self.place.shared.check_may_delete()?;
                 match self.place.shared.order.options.delete {
                     true => {
                         strays::sweep(&self.place.shared, folder, &self.name, path, None)?;

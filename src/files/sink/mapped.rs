@@ -109,6 +109,10 @@ impl Sink for Mapped {
         self.push(bytes.len() as u64, |map| map.push_block(bytes.len(), erased))
     }
 
+    fn distrust(&mut self) {
+        self.inner.distrust();
+    }
+
     fn tick(&mut self) -> Result<(), SinkError> {
         self.inner.tick()
     }

@@ -41,6 +41,8 @@ pub(super) struct Shared {
     pub order: Order,
     pub omitted: OnceLock<Omitted>,
     pub lacks: Lacks,
+    /// The quorum has been lowered, so nothing more is deleted.
+    pub is_distrusted: OnceLock<()>,
     /// By device, whether it lists names in another spelling than they were given.
     pub respelling: Mutex<HashMap<u64, bool>>,
     pub recent: Mutex<VecDeque<Arc<Opened>>>,
@@ -49,6 +51,15 @@ pub(super) struct Shared {
 impl Shared {
     pub fn omitted(&self) -> Omitted {
         self.omitted.get().copied().unwrap_or_default()
+    }
+
+    pub fn check_may_delete(&self) -> io::Result<()> {
+        match self.is_distrusted.get() {
+            None => Ok(()),
+            Some(()) => Err(io::Error::other(
+                "too few paths agreed for a while, so nothing is deleted; send again when they are back",
+            )),
+        }
     }
 
     /// Closes the folders that have been open longest, as far as need be.
@@ -90,6 +101,8 @@ pub(super) struct Place {
     /// A temporary name would stay for good, so a file here has none.
     pub is_append_only: bool,
     pub listing: Mutex<Option<Listing>>,
+    /// It has been seen to tell capitals from small letters.
+    pub tells_names_apart: OnceLock<()>,
     pub shared: Arc<Shared>,
 }
 
@@ -114,7 +127,17 @@ impl Place {
         let is_append_only = disk.is_native() && is_append_only(&opened.dir);
         let (path, listing) = (opened.path.clone(), None.into());
         let opened = Arc::downgrade(opened).into();
-        Ok(Arc::new(Self { origin, opened, path, identity, disk, is_append_only, listing, shared }))
+        Ok(Arc::new(Self {
+            origin,
+            opened,
+            path,
+            identity,
+            disk,
+            is_append_only,
+            listing,
+            tells_names_apart: OnceLock::new(),
+            shared,
+        }))
     }
 
     /// Enters a folder, making it with `mode` if need be, and returns the mode of one that was there.

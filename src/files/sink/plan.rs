@@ -20,7 +20,7 @@ use super::replies::Replies;
 use super::strays;
 use crate::files::Stamp;
 use crate::files::chunks::hash_whole;
-use crate::files::folder::Folder;
+use crate::files::folder::{Folder, RareNames};
 use crate::wire::records::{Attributes, Entry, Reply};
 use crate::wire::sync::{Action, Change, Comparison, Details, MAX_TOLD_PATH};
 
@@ -54,6 +54,8 @@ pub(super) struct Planner {
     path: PathBuf,
     /// For each folder that is open, the names listed in it, while it may yet have strays deleted.
     listed: Vec<Option<HashSet<OsString>>>,
+    /// For the root and each of those.
+    leftovers: Vec<RareNames>,
     /// For each group of hard links that has a first file: its inode, if it is kept.
     link_groups: HashMap<u64, Option<(u64, u64)>>,
 }
@@ -62,7 +64,15 @@ impl Planner {
     pub fn new(shared: Arc<Shared>, replies: Replies) -> Self {
         let (accounts, (path, listed, link_groups)) =
             (Accounts::new(shared.order.options), Default::default());
-        Self { shared, replies, accounts, path, listed, link_groups }
+        Self {
+            shared,
+            replies,
+            accounts,
+            path,
+            listed,
+            leftovers: vec![RareNames::default()],
+            link_groups,
+        }
     }
 
     /// Call it first, for every entry.
@@ -80,6 +90,7 @@ impl Planner {
     pub fn descend(&mut self, entry: &Entry) {
         self.path.extend(entry.name().map(OsStr::from_bytes));
         self.listed.push(self.shared.order.options.delete.then(HashSet::new));
+        self.leftovers.push(RareNames::default());
     }
 
     /// The path of the folder that the listing is in, and what is to be deleted from it.
@@ -96,6 +107,7 @@ impl Planner {
     pub fn ascend(&mut self) {
         self.path.pop();
         self.listed.pop();
+        self.leftovers.pop();
     }
 
     /// For a file, a link or a folder. `here` is the folder that holds it, unless that is new.
@@ -112,6 +124,12 @@ impl Planner {
         };
         if let (Some(folder), Some(old)) = (here, &plan.old) {
             plan.step = self.compare(item, (folder, name, old), &plan.extras);
+            if matches!(plan.step, Step::Keep | Step::Touch)
+                && old.is_file()
+                && self.has_leftover(folder, name)
+            {
+                plan.step = Step::Write;
+            }
             if plan.step == Step::Write && old.is_dir() != item.entry.is_folder() {
                 plan.displaces = Some(self.make_way(folder, name, old)?);
             }
@@ -197,8 +215,14 @@ impl Planner {
             }),
             _ => has_time(old, seconds, nanoseconds.into()),
         };
-        // A leftover says that an earlier run may not have got the name onto the disk.
-        old.is_file() && old.len() == size && is_same() && !folder.has(&hidden_name(name))
+        old.is_file() && old.len() == size && is_same()
+    }
+
+    /// A leftover says that an earlier run may not have got the name onto the disk.
+    fn has_leftover(&mut self, folder: &Folder, name: &OsStr) -> bool {
+        let is_hidden = |name: &OsStr| name.as_bytes().starts_with(b".vpec-");
+        self.leftovers.last_mut().is_none_or(|it| it.may_be_in(folder, is_hidden))
+            && folder.has(&hidden_name(name))
     }
 
     /// Fails unless `old` may go, so that an entry of another kind can have its name.

@@ -76,7 +76,12 @@ pub(super) fn check_found(
 ) -> io::Result<Spelling> {
     let looks_folded = || variants(name).any(|other| is_alias(place, folder, &other, found));
     // Linux's own disks fold only case and Unicode forms, so this spares nearly all a listing.
-    if place.disk.is_native() && !looks_folded() {
+    let is_known = name.is_ascii() && place.tells_names_apart.get().is_some();
+    if place.disk.is_native() && (is_known || !looks_folded()) {
+        // They fold the case of all of a folder's names, or of none.
+        if name.as_bytes().iter().any(u8::is_ascii_alphabetic) && name.is_ascii() {
+            place.tells_names_apart.get_or_init(|| ());
+        }
         return Ok(Spelling::Own);
     }
     let respells = respells(place, folder);

@@ -185,7 +185,7 @@ impl TreeSink {
         self.batch.leave(left.place.clone(), left.wanted);
         if let Some((above, aside)) = left.displaced {
             self.commit()?;
-            match had_gaps || self.has_lost_bytes {
+            match had_gaps || self.has_lost_bytes || self.root.shared.check_may_delete().is_err() {
                 true => self.notice(&format!(
                     "what was at {} is kept as {}",
                     shown(),
@@ -200,6 +200,10 @@ impl TreeSink {
     /// Nothing is deleted until all that came is on disk.
     fn end(&mut self) -> Result<(), SinkError> {
         self.commit()?;
+        if let (Err(why), false) = (self.root.shared.check_may_delete(), self.strays.is_empty()) {
+            self.fail_entry(&why.to_string());
+            return Ok(());
+        }
         if self.has_lost_bytes && !self.strays.is_empty() {
             self.notice("deleted nothing, since not all that came could be stored");
             return Ok(());
@@ -430,6 +434,10 @@ impl Sink for TreeSink {
 
     fn data(&mut self, bytes: &[u8], erased: &[Range<usize>]) -> Result<(), SinkError> {
         self.extend(bytes.len() as u64, |file| file.write(bytes, erased))
+    }
+
+    fn distrust(&mut self) {
+        self.root.shared.is_distrusted.get_or_init(|| ());
     }
 
     fn tick(&mut self) -> Result<(), SinkError> {

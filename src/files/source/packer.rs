@@ -16,6 +16,8 @@ use crate::wire::sync::{Count, Opening, SyncOptions};
 
 /// A metadata block is sent at this size. With one more record it still fits a packet whole.
 const RECORDS_FULL: usize = 128 << 10;
+/// Records are also sent once they stand for this many bytes, so that the receiver copies meanwhile.
+const COPIES_FULL: u64 = 4 << 20;
 /// Nothing waits longer than this for its block to fill.
 const MAX_AGE: Duration = Duration::from_millis(250);
 
@@ -65,6 +67,8 @@ pub(crate) struct Packer<O> {
     announced: usize,
     /// Bytes to keep that have no record yet, so that neighbouring chunks share one.
     kept: u64,
+    /// What the records have the receiver copy.
+    copied: u64,
     oldest: Option<Instant>,
     pub(super) progress: Arc<Progress>,
 }
@@ -80,6 +84,7 @@ impl<O: Outlet> Packer<O> {
             data: Vec::new(),
             announced: 0,
             kept: 0,
+            copied: 0,
             oldest: None,
             progress,
         }
@@ -117,7 +122,10 @@ impl<O: Outlet> Packer<O> {
         record.write(&mut self.records);
         match record {
             Record::Hole(len) => self.progress.add(*len),
-            Record::Copy(piece) => self.progress.add(piece.len.into()),
+            Record::Copy(piece) => {
+                self.progress.add(piece.len.into());
+                self.copied += u64::from(piece.len);
+            }
             _ => {}
         }
         self.flush_if_due()
@@ -166,7 +174,8 @@ impl<O: Outlet> Packer<O> {
 
     pub(super) fn flush_if_due(&mut self) -> Result<(), Stopped> {
         let stale = self.oldest.get_or_insert_with(Instant::now).elapsed() >= MAX_AGE;
-        match stale || self.data.len() >= self.block_len || self.records.len() >= RECORDS_FULL {
+        let has_records = self.records.len() >= RECORDS_FULL || self.copied >= COPIES_FULL;
+        match stale || has_records || self.data.len() >= self.block_len {
             true => self.flush(),
             false => Ok(()),
         }
@@ -183,7 +192,7 @@ impl<O: Outlet> Packer<O> {
             let data = std::mem::take(&mut self.data);
             self.send(Kind::Data, data)?;
         }
-        (self.announced, self.oldest) = (0, None);
+        (self.announced, self.copied, self.oldest) = (0, 0, None);
         Ok(())
     }
 

@@ -15,7 +15,7 @@ use super::roots::Root;
 use super::stream::stream_entry;
 use super::{Cursor, Pipe, Place, Roots};
 use crate::files::Stamp;
-use crate::files::folder::{attributes, with_suffix};
+use crate::files::folder::{RareNames, attributes, with_suffix};
 use crate::files::map::{MAP_SUFFIX, PARTIAL_SUFFIX};
 use crate::files::named::Reach;
 use crate::text::escape_path;
@@ -96,6 +96,7 @@ struct Reading {
     names: VecDeque<io::Result<OsString>>,
     /// That of its entries.
     reach: Reach,
+    partials: RareNames,
 }
 
 impl Reading {
@@ -155,7 +156,13 @@ impl Walker {
             let Some(reach) = member.reach.below() else { continue };
             let folder = member.as_folder();
             let open = Some(self.cursor.open(&folder)?.dir.entries()?);
-            let mut reading = Reading { folder, open, names: VecDeque::new(), reach };
+            let mut reading = Reading {
+                folder,
+                open,
+                names: VecDeque::new(),
+                reach,
+                partials: RareNames::default(),
+            };
             level.is_whole = true;
             if group.members.len() == 1 && level.groups.is_empty() {
                 level.reading = Some(reading);
@@ -235,9 +242,11 @@ impl Walker {
         let folder = self.cursor.open(&place.folder)?;
         let (name, attributes) = (arrives_as.as_bytes().to_vec(), attributes(metadata));
         if metadata.is_file() {
-            let crowded = [PARTIAL_SUFFIX, MAP_SUFFIX]
-                .iter()
-                .any(|end| folder.has(&with_suffix(&place.name, end)));
+            let reading = self.stack.last_mut().and_then(|level| level.reading.as_mut());
+            let crowded = reading.is_none_or(|it| it.partials.may_be_in(&folder, is_partial_name))
+                && [PARTIAL_SUFFIX, MAP_SUFFIX]
+                    .iter()
+                    .any(|end| folder.has(&with_suffix(&place.name, end)));
             return Ok((Entry::File { name, size: metadata.len(), crowded }, Origin::File));
         }
         if metadata.is_symlink() {
@@ -299,6 +308,15 @@ impl Walker {
         }
         true
     }
+}
+
+/// The source's disk may take capitals for the same.
+fn is_partial_name(name: &OsStr) -> bool {
+    let ends_with = |end: &str| {
+        let start = name.len().checked_sub(end.len());
+        start.is_some_and(|start| name.as_bytes()[start..].eq_ignore_ascii_case(end.as_bytes()))
+    };
+    ends_with(PARTIAL_SUFFIX) || ends_with(MAP_SUFFIX)
 }
 
 /// Whether `error` says that an entry, or a folder above it, is no longer there.

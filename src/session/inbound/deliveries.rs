@@ -33,6 +33,12 @@ impl Deliveries {
         block < self.taken || self.waiting.contains_key(&block) || self.taken_early.contains(&block)
     }
 
+    /// The blocks beyond `confirmed` that are decoded.
+    pub fn decoded_ahead(&self) -> impl Iterator<Item = u64> {
+        let waiting = self.waiting.range(self.confirmed..).map(|(block, _)| block);
+        waiting.chain(self.taken_early.range(self.confirmed..)).copied()
+    }
+
     pub fn add(&mut self, block: u64, delivery: Delivery) {
         self.waiting.insert(block, delivery);
         while self.is_decoded(self.confirmed) {

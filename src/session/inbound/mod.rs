@@ -1,26 +1,34 @@
 //! The receiving end of a flow.
 //!
 //! A block is *gathering* from its first packet, and *due* once N − T paths have delivered it. It is
-//! handed out as a [`Job`] when every awaited path has too. If the job's verdict is bad, more packets
-//! or a repair give it another try. Once decoded it waits for the application, and earns new credit.
+//! handed out to be decoded when every awaited path has too. If that fails, more packets or a repair give
+//! it another try. One that is not certain by its code then waits for an audit. Once accepted it waits for
+//! the application, and earns new credit. A bonded flow gathers pieces instead, in `assembly.rs`.
 
+mod assembly;
 mod credit;
+mod decoding;
 mod deliveries;
 mod messages;
 mod motion;
 mod notes;
 mod patience;
+mod report;
 mod round;
 mod settled;
 mod slot;
+mod verdicts;
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
+use self::assembly::Assembly;
 use self::credit::Credit;
+pub(crate) use self::decoding::BlockSeen;
+use self::decoding::{Decoder, Material};
+pub(super) use self::decoding::{Decoding, Outcome};
 use self::deliveries::Deliveries;
 pub(crate) use self::deliveries::Delivery;
 use self::messages::Messages;
@@ -28,23 +36,19 @@ use self::motion::Motion;
 use self::notes::Notes;
 use self::patience::{Debt, Patience};
 use self::round::Round;
-pub(crate) use self::round::{BlockSeen, Job, Verdict};
 use self::slot::Slot;
+use self::verdicts::Candidate;
 use super::application::{Application, Carriage};
 use super::handshake::FlowTerms;
-use super::limits::{MAX_ROUND_TRIP, NOTE_WINDOW, max_repairs};
-use super::paths::name_paths;
+use super::limits::{MAX_ROUND_TRIP, NOTE_WINDOW, byte_credit, max_repairs};
 use super::status::Statuses;
-use crate::code::{Decoded, MAX_PATHS, Params, PathSet};
-use crate::wire::blocks::BlockKeys;
-use crate::wire::control::{ControlCipher, InboundMessage, InboundStatus, OutboundStatus, Tally};
+use crate::code::{MAX_PATHS, Params, PathSet};
+use crate::wire::audit::Answer;
+use crate::wire::control::{ControlCipher, InboundMessage, OutboundStatus, Tally};
 use crate::wire::frame::{Frame, MAX_PACKET, PacketFrame};
-use crate::wire::{Appended, Capabilities, Malformed};
+use crate::wire::piece::Piece;
+use crate::wire::{Capabilities, Malformed};
 
-/// The least time between statuses is an eighth of a round trip, within these bounds. It gathers a
-/// few blocks' news, which spares a slow way back.
-const MIN_STATUS_GAP: Duration = Duration::from_millis(4);
-const MAX_STATUS_GAP: Duration = Duration::from_millis(50);
 /// Blocks are sealed side by side, so this many may overtake one that is not lost.
 const MAX_OVERTAKING: u64 = 8;
 
@@ -53,20 +57,26 @@ type Message<A> = InboundMessage<<A as Application>::Note, <A as Application>::R
 pub(super) struct Inbound<A: Application> {
     params: Params,
     repair: bool,
-    keys: Arc<BlockKeys>,
+    decoder: Decoder,
+    pub is_fingerprint_broken: bool,
+    has_later_fields: bool,
     statuses: Statuses<Message<A>>,
     patience: Patience,
     credit: Credit,
     motion: Motion,
     /// Blocks that have any packet, and are not decoded.
     gathering: BTreeMap<u64, Slot>,
+    /// In a bonded flow it stands in for those.
+    assembly: Option<Assembly>,
+    /// Decoded blocks, each with the answer that the sender must give.
+    audits: BTreeMap<u64, (Answer, Candidate)>,
     deliveries: Deliveries,
     notes: Notes,
     /// Only a flow of messages has these.
     messages: Option<Messages>,
     /// The other end's newest status.
     pub peer: OutboundStatus,
-    pub tally: Tally,
+    tally: Tally,
     began: Instant,
     /// When the flow last moved, or was known to have nothing to move.
     pub progress_at: Instant,
@@ -82,18 +92,28 @@ impl<A: Application> Inbound<A> {
         let FlowTerms { params, terms, grant, .. } = *flow;
         let is_sequence = flow.carriage == Carriage::Sequence;
         let may_grow = is_sequence && terms.shared().contains(Capabilities::PATH_TIMING);
+        let bytes = if is_sequence { usize::MAX } else { byte_credit(params, grant.limit) };
         let mut patience = Patience::new(params, &terms, &grant, now);
         patience.shared_round_trip = round_trip.min(MAX_ROUND_TRIP);
         Self {
             params,
             // A message with a hole in it is of no use.
             repair: terms.repair || !is_sequence,
-            keys: flow.keys.clone(),
-            statuses: Statuses::new(params, flow.flow, flow.heartbeat()),
+            decoder: Decoder {
+                params,
+                flow: flow.flow,
+                keys: flow.keys.clone(),
+                has_audits: flow.has_audits(),
+            },
+            is_fingerprint_broken: false,
+            has_later_fields: flow.has_later_fields(),
+            statuses: Statuses::new(flow),
             patience,
             credit: Credit::new(flow.first_limit(), may_grow, now),
             motion: Motion::new(params),
             gathering: BTreeMap::new(),
+            assembly: terms.is_bonded().then(|| Assembly::new(params.paths(), bytes, now)),
+            audits: BTreeMap::new(),
             deliveries: Deliveries::new(is_sequence),
             notes: Notes::new(params.paths()),
             messages: (!is_sequence).then(|| Messages::new(flow)),
@@ -126,8 +146,12 @@ impl<A: Application> Inbound<A> {
         self.credit.base = blocks;
     }
 
+    pub fn has_job(&self) -> bool {
+        self.assembly.as_ref().map_or_else(|| self.next_round().is_some(), Assembly::has_trial)
+    }
+
     /// The first block that is ready to be decoded, and its round.
-    pub fn next_job(&self) -> Option<(u64, u8)> {
+    fn next_round(&self) -> Option<(u64, u8)> {
         let (params, lagging) = (self.params, self.params.all_paths() - self.patience.awaited());
         let ready = |round: &&Round| {
             round.untried_since().is_some() && round.owed_by(params).is_subset(lagging)
@@ -136,62 +160,28 @@ impl<A: Application> Inbound<A> {
         idle.find_map(|(&block, slot)| Some((block, slot.rounds().find(ready)?.number)))
     }
 
-    pub fn poll_job(&mut self) -> Option<Job> {
-        let (block, number) = self.next_job()?;
-        let slot = self.gathering.get_mut(&block)?;
-        slot.decoding = true;
-        let round = slot.rounds_mut().find(|round| round.number == number)?;
-        if let Some(due) = round.quorum_at.filter(|_| round.present() != self.params.all_paths()) {
-            self.patience.went_without(Debt { block, due });
-        }
-        Some(round.job(self.params, block, self.keys.clone()))
-    }
-
-    pub fn on_verdict(&mut self, verdict: Verdict, now: Instant) {
-        let Verdict { block, round, kind, mut missing, outcome } = verdict;
-        let Some(slot) = self.gathering.get_mut(&block) else { return };
-        slot.decoding = false;
-        let Ok(Decoded { block: bytes, erased, mut liars, suspects, .. }) = outcome else {
-            return slot.note_setback(round, false, now);
-        };
-        if erased.is_empty() || !self.repair {
-            if let Some(messages) = &mut self.messages {
-                messages.on_decoded(block, &slot.first);
-                if round == 0 && slot.first.settles_early(self.params) {
-                    liars |= messages.settled.keep(block, &slot.first, liars);
-                    missing = PathSet::default();
-                }
+    pub fn poll_job(&mut self) -> Option<Decoding> {
+        let (block, round, kind, material) = match &mut self.assembly {
+            Some(assembly) => {
+                let (block, round, kind, pieces) = assembly.begin_trial()?;
+                (block, round, kind, Material::Pieces(pieces))
             }
-            self.accept(block, Delivery { kind, bytes, erased }, round > 0, missing, now);
-        } else {
-            slot.note_setback(round, true, now);
-        }
-        liars.iter().for_each(|path| self.note_lie(path, now));
-        suspects.iter().for_each(|path| self.tally.paths[path].suspicions += 1);
-    }
-
-    pub fn note_lie(&mut self, path: usize, now: Instant) {
-        self.tally.paths[path].lies += 1;
-        self.patience.on_lie(path, now);
-    }
-
-    fn accept(
-        &mut self,
-        block: u64,
-        delivery: Delivery,
-        repaired: bool,
-        missing: PathSet,
-        now: Instant,
-    ) {
-        self.tally.blocks += 1;
-        self.tally.repaired_blocks += u64::from(repaired);
-        self.tally.erased_blocks += u64::from(!delivery.erased.is_empty());
-        self.tally.short_blocks += u64::from(!missing.is_empty());
-        missing.iter().for_each(|path| self.tally.paths[path].late_blocks += 1);
-        self.gathering.remove(&block);
-        self.deliveries.add(block, delivery);
-        self.motion.on_block();
-        self.progress_at = now;
+            None => {
+                let (block, number) = self.next_round()?;
+                let slot = self.gathering.get_mut(&block)?;
+                slot.decoding = true;
+                let round = slot.rounds_mut().find(|round| round.number == number)?;
+                if let Some(due) =
+                    round.quorum_at.filter(|_| round.present() != self.params.all_paths())
+                {
+                    self.patience.went_without(Debt { block, due });
+                }
+                let (kind, packets) = round.attempt(self.params);
+                (block, number, kind, Material::Packets(packets))
+            }
+        };
+        let (decoder, is_fingerprint_broken) = (self.decoder.clone(), self.is_fingerprint_broken);
+        Some(Decoding { decoder, is_fingerprint_broken, block, round, kind, material })
     }
 
     pub fn has_delivery(&self) -> bool {
@@ -215,6 +205,8 @@ impl<A: Application> Inbound<A> {
     pub fn stop(&mut self) {
         self.is_stopped = true;
         self.gathering.clear();
+        self.audits.clear();
+        self.assembly.iter_mut().for_each(Assembly::clear);
     }
 
     #[cfg(test)]
@@ -223,8 +215,15 @@ impl<A: Application> Inbound<A> {
     }
 
     #[cfg(test)]
+    pub fn awaited_answers(&self) -> impl Iterator<Item = Answer> {
+        self.audits.values().map(|(answer, _)| *answer)
+    }
+
+    #[cfg(test)]
     pub fn held_bytes(&self) -> usize {
         self.gathering.values().flat_map(Slot::rounds).map(Round::held_bytes).sum::<usize>()
+            + self.assembly.as_ref().map_or(0, Assembly::held_bytes)
+            + self.audits.values().map(|(_, it)| it.delivery.bytes.len()).sum::<usize>()
             + self.deliveries.held_bytes()
     }
 
@@ -250,6 +249,11 @@ impl<A: Application> Inbound<A> {
         }
     }
 
+    pub fn on_carried(&mut self, path: usize, bytes: usize, time: Duration) {
+        self.tally.carried[path].bytes += bytes as u64;
+        self.tally.carried[path].micros += time.as_micros() as u64;
+    }
+
     /// Returns whether an honest path could have carried this.
     pub fn on_packet(&mut self, path: usize, frame: &PacketFrame, now: Instant) -> bool {
         let (params, block, packet) = (self.params, frame.block, frame.packet());
@@ -257,7 +261,10 @@ impl<A: Application> Inbound<A> {
             return false;
         }
         let open = !self.deliveries.is_decoded(block) && !self.is_stopped;
-        self.patience.on_packet(path, block, open, now);
+        if self.assembly.is_some() {
+            return self.on_piece(path, frame, open, now).is_some();
+        }
+        self.patience.on_packet(path, block, open && !self.audits.contains_key(&block), now);
         if !open {
             let messages = self.messages.as_mut().filter(|_| frame.round == 0);
             return !messages
@@ -286,6 +293,25 @@ impl<A: Application> Inbound<A> {
         frame.round <= slot.newest().number
     }
 
+    /// Returns `None` if no honest path could have carried this.
+    fn on_piece(
+        &mut self,
+        path: usize,
+        frame: &PacketFrame,
+        is_open: bool,
+        now: Instant,
+    ) -> Option<()> {
+        let (assembly, piece) =
+            (self.assembly.as_mut()?, Piece::parse(frame.kind, frame.packet())?);
+        assembly.on_heard(path, piece.serial, now);
+        (self.is_fingerprint_broken || self.decoder.keys.vouches_for(frame.block, &piece))
+            .then_some(())?;
+        if is_open && assembly.add(path, (frame.block, frame.round), piece, now)? {
+            self.progress_at = now;
+        }
+        Some(())
+    }
+
     pub fn on_control(
         &mut self,
         cipher: &ControlCipher,
@@ -294,8 +320,10 @@ impl<A: Application> Inbound<A> {
         now: Instant,
     ) -> Result<(), Malformed> {
         let status: OutboundStatus = cipher.open(number, &sealed)?;
-        let is_first = self.statuses.heard_at().is_none();
-        if self.statuses.believe(path, number, sealed, now) {
+        let (is_first, [_, round_trip]) =
+            (self.statuses.heard_at().is_none(), self.patience.longest_round_trips());
+        self.assembly.iter_mut().for_each(|assembly| assembly.on_heard(path, 0, now));
+        if self.statuses.believe(path, (number, sealed), round_trip, now) {
             if is_first {
                 let waited = (now - self.began).min(MAX_ROUND_TRIP);
                 self.patience.shared_round_trip = self.round_trip().max(waited);
@@ -307,6 +335,10 @@ impl<A: Application> Inbound<A> {
                 && status.notes_received >= self.notes.sent;
             if idle || status.notes_received > self.peer.notes_received {
                 self.progress_at = now;
+            }
+            if let Some(later) = &status.later.0 {
+                self.tally.protection.was_lowered |= later.was_lowered;
+                later.answers.iter().for_each(|answer| self.on_answer(answer, now));
             }
             self.peer = status;
         }
@@ -327,35 +359,18 @@ impl<A: Application> Inbound<A> {
         let patience_due = self.review_paths(now);
         self.credit.resize(self.patience.longest_round_trips(), now);
         let holders = self.patience.owing_below(self.credit.far_behind());
-        self.credit.grant(self.deliveries.taken, holders, now);
+        // An audit takes a round trip more, during which the paths must not stand idle.
+        let waiting = (self.audits.len() as u64).min(self.credit.window());
+        self.credit.grant(self.deliveries.taken + waiting, holders, now);
+        if let Some(assembly) = &mut self.assembly {
+            self.credit.advance(self.deliveries.confirmed.saturating_sub(1), now);
+            assembly.open_repairs(max_repairs(self.params), self.deliveries.confirmed);
+        }
         let repair_due = self.open_repairs(now);
         [patience_due, repair_due]
             .into_iter()
             .flatten()
             .fold(self.announce(cipher, now), Instant::min)
-    }
-
-    fn announce(&mut self, cipher: &mut ControlCipher, now: Instant) -> Instant {
-        let new = self.status();
-        let is_news = |last: &Message<A>| {
-            let InboundMessage::Status(old) = last else { return true };
-            let has_moved = match &self.messages {
-                Some(messages) => messages.has_news(),
-                None => (new.confirmed, new.limit) != (old.confirmed, old.limit),
-            };
-            has_moved
-                || (new.lagging, new.notes_sent, &new.repairs, &new.receipt)
-                    != (old.lagging, old.notes_sent, &old.repairs, &old.receipt)
-        };
-        let gap = match self.receipt {
-            Some(_) => Duration::ZERO,
-            None => (self.round_trip() / 8).clamp(MIN_STATUS_GAP, MAX_STATUS_GAP),
-        };
-        if let Some(due) = self.statuses.due(gap, is_news).filter(|due| now < *due) {
-            return due;
-        }
-        self.messages.iter_mut().for_each(Messages::on_reported);
-        self.statuses.announce(cipher, InboundMessage::Status(new.into()), now)
     }
 
     /// Gives up on the paths whose time has run out, and returns when the next one's may.
@@ -414,50 +429,5 @@ impl<A: Application> Inbound<A> {
     /// The time-out counts from here.
     pub fn excused_at(&self) -> Instant {
         self.progress_at.max(self.waited_at)
-    }
-
-    pub fn status(&self) -> InboundStatus<A::Receipt> {
-        let repairs = self
-            .gathering
-            .iter()
-            .filter_map(|(&block, slot)| Some((block, slot.repair.as_ref()?.number)));
-        InboundStatus {
-            confirmed: self.deliveries.confirmed,
-            limit: self.credit.limit,
-            repairs: repairs.collect(),
-            lagging: self.free_to_skip().0,
-            notes_sent: self.notes.sent,
-            tally: self.tally.clone(),
-            receipt: self.receipt.clone(),
-            pulse: ((self.excused_at() - self.began).as_millis() as u64).into(),
-            arrived: Appended(self.messages.as_ref().map(|messages| messages.arrived)),
-        }
-    }
-
-    /// What the flow is waiting for, in words.
-    pub fn diagnosis(&self, peer: &str) -> String {
-        let (block, needed) = (self.deliveries.confirmed, self.params.quorum());
-        match self.gathering.get(&block).map(|slot| &slot.first) {
-            Some(round)
-                if round.quorum_at.is_some()
-                    && !self.patience.owing_below(block + 1).is_empty() =>
-            {
-                format!(
-                    "block {block} has enough packets, but is safer with {}",
-                    name_paths(self.patience.owing_below(block + 1))
-                )
-            }
-            Some(round) if !round.tried.is_empty() => format!(
-                "block {block} came on {}, but too few of the packets agree, so more than {} of \
-                 the paths are faulty",
-                name_paths(round.present()),
-                self.params.tolerate()
-            ),
-            Some(round) => format!(
-                "block {block} needs {needed} paths, and is waiting for {}",
-                name_paths(self.params.all_paths() - round.present())
-            ),
-            None => format!("too few paths carry anything from the {peer}"),
-        }
     }
 }

@@ -1,12 +1,10 @@
 //! The packets of one block, as they arrive and until it is decoded.
 
-use std::sync::Arc;
 use std::time::Instant;
 
 use bytes::Bytes;
 
-use crate::code::{Decoded, Params, PathSet, Refusal};
-use crate::wire::blocks::BlockKeys;
+use crate::code::{Params, PathSet};
 use crate::wire::frame::Kind;
 
 /// One sending of a block: the first, or a repair.
@@ -73,7 +71,8 @@ impl Round {
         if is_waiting { params.all_paths() - self.present() } else { PathSet::default() }
     }
 
-    pub fn job(&mut self, params: Params, block: u64, keys: Arc<BlockKeys>) -> Job {
+    /// The block's kind, and its packets for an attempt to decode.
+    pub fn attempt(&mut self, params: Params) -> (Kind, Vec<Option<Bytes>>) {
         self.tried = self.present();
         let data = self.packets.iter().flatten().filter(|(kind, _)| *kind == Kind::Data).count();
         let kind = if data >= params.quorum() { Kind::Data } else { Kind::Metadata };
@@ -81,67 +80,11 @@ impl Round {
         let of_kind = |(own, packet): &(Kind, Bytes)| {
             if *own == kind { packet.clone() } else { Bytes::new() }
         };
-        let packets = self.packets.iter().map(|slot| slot.as_ref().map(of_kind)).collect();
-        Job { params, block, round: self.number, kind, packets, keys }
+        (kind, self.packets.iter().map(|slot| slot.as_ref().map(of_kind)).collect())
     }
 
     #[cfg(test)]
     pub fn held_bytes(&self) -> usize {
         self.packets.iter().flatten().map(|(_, packet)| packet.len()).sum()
-    }
-}
-
-/// A block to decode. It is handed out so that it can run on any thread.
-pub(crate) struct Job {
-    params: Params,
-    block: u64,
-    round: u8,
-    kind: Kind,
-    packets: Vec<Option<Bytes>>,
-    keys: Arc<BlockKeys>,
-}
-
-pub(crate) struct Verdict {
-    pub(super) block: u64,
-    pub(super) round: u8,
-    pub(super) kind: Kind,
-    pub(super) missing: PathSet,
-    pub(super) outcome: Result<Decoded, Refusal>,
-}
-
-/// One attempt to decode, for drills to check and to draw.
-#[derive(Clone, Copy)]
-pub(crate) struct BlockSeen<'a> {
-    pub block: u64,
-    pub kind: Kind,
-    pub round: u8,
-    pub packets: &'a [Option<Bytes>],
-    /// `None` if the block was refused.
-    pub decoded: Option<&'a Decoded>,
-}
-
-impl Job {
-    /// The bytes of its packets.
-    pub fn size(&self) -> usize {
-        self.packets.iter().flatten().map(Bytes::len).sum()
-    }
-
-    pub fn run(self, observe: impl FnOnce(BlockSeen<'_>)) -> Verdict {
-        let Self { params, block, round, kind, packets, keys } = self;
-        let outcome = keys.open(params, block, kind, &packets);
-        observe(BlockSeen {
-            block,
-            kind,
-            round,
-            packets: &packets,
-            decoded: outcome.as_ref().ok(),
-        });
-        Verdict {
-            block,
-            round,
-            kind,
-            missing: params.all_paths() - PathSet::filled(&packets),
-            outcome,
-        }
     }
 }

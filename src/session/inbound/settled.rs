@@ -61,7 +61,7 @@ impl Settled {
         block.unchecked.remove(path);
         let mut packets = block.true_packets.clone();
         packets[path] = Some(packet);
-        let decoded = self.keys.open(self.params, number, Kind::Metadata, &packets);
+        let decoded = self.keys.decode(self.params, (number, Kind::Metadata), &packets, false);
         kind != Kind::Metadata || decoded.is_ok_and(|decoded| decoded.liars.contains(path))
     }
 }

@@ -12,6 +12,7 @@ const REPAIR_PAUSE: Duration = Duration::from_millis(500);
 pub(super) struct Slot {
     pub first: Round,
     pub repair: Option<Round>,
+    /// An attempt is under way, or its result waits for an audit.
     pub decoding: bool,
     /// How the newest round last failed.
     setback: Option<Setback>,
@@ -20,8 +21,8 @@ pub(super) struct Slot {
 #[derive(Clone, Copy)]
 struct Setback {
     at: Instant,
-    /// It was decoded with erasures, which a repair is sure to fill.
-    was_erased: bool,
+    /// It was decoded with erasures, or failed its audit. A repair is sure to mend either.
+    needs_repair: bool,
 }
 
 impl Slot {
@@ -46,9 +47,9 @@ impl Slot {
         self.repair.as_ref().unwrap_or(&self.first)
     }
 
-    pub fn note_setback(&mut self, round: u8, was_erased: bool, now: Instant) {
+    pub fn note_setback(&mut self, round: u8, needs_repair: bool, now: Instant) {
         if round == self.newest().number {
-            self.setback = Some(Setback { at: now, was_erased });
+            self.setback = Some(Setback { at: now, needs_repair });
         }
     }
 
@@ -63,9 +64,9 @@ impl Slot {
     pub fn repair_at(&self, params: Params, patience: &Patience) -> Option<Instant> {
         let is_settled =
             !self.decoding && self.rounds().all(|round| round.untried_since().is_none());
-        let Setback { at, was_erased } = self.setback.filter(|_| is_settled)?;
+        let Setback { at, needs_repair } = self.setback.filter(|_| is_settled)?;
         let earliest = match self.repair {
-            None if was_erased => return Some(at),
+            None if needs_repair => return Some(at),
             None => at,
             Some(_) => at + REPAIR_PAUSE,
         };

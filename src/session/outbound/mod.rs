@@ -2,9 +2,13 @@
 //!
 //! Each block is *reserved*, which gives it a number, then *sealed* by the caller on any thread, and
 //! then *pushed*, which queues its packets. It is *retained*, for new streams and for repairs, until
-//! the other end has confirmed it.
+//! the other end has confirmed it. In a bonded flow `dispatch.rs` shares its pieces out among the paths.
 
+mod answers;
 mod backlog;
+mod dispatch;
+mod lane;
+mod pace;
 mod queues;
 
 use std::collections::BTreeMap;
@@ -13,32 +17,50 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
+use self::answers::Answers;
+pub(super) use self::answers::Hashing;
 use self::backlog::Backlog;
+use self::dispatch::Dispatch;
 use self::queues::Queues;
 use super::application::{Application, Carriage};
 use super::handshake::FlowTerms;
 use super::limits::{
-    MAX_MESSAGES, MAX_WINDOW_GROWTH, NOTE_WINDOW, byte_credit, max_repairs, max_window,
+    MAX_MESSAGES, MAX_ROUND_TRIP, MAX_WINDOW_GROWTH, NOTE_WINDOW, byte_credit, max_repairs,
+    max_window,
 };
 use super::paths::{PathState, Paths};
 use super::status::Statuses;
 use super::votes::Votes;
 use crate::code::{Packet, Params, PathSet};
-use crate::wire::Malformed;
+use crate::wire::audit::Answer;
 use crate::wire::blocks::{BlockKeys, Sealed};
 use crate::wire::control::{
-    ControlCipher, Farewell, InboundMessage, InboundStatus, OutboundStatus,
+    ControlCipher, Farewell, Flow, InboundMessage, InboundStatus, OutboundLater, OutboundStatus,
+    Tally,
 };
 use crate::wire::frame::{Frame, MAX_PACKET, PacketFrame};
+use crate::wire::piece::MAX_BONDED_BLOCK;
+use crate::wire::{Appended, Malformed};
 
 /// The least time between statuses. Nothing but the flow of notes waits for them.
 const STATUS_GAP: Duration = Duration::from_millis(20);
+/// But blocks wait for the answers to audits.
+const ANSWER_GAP: Duration = Duration::from_millis(2);
 
 pub(super) struct Outbound<A: Application> {
     params: Params,
+    flow: Flow,
     keys: Arc<BlockKeys>,
     statuses: Statuses<OutboundStatus>,
     queues: Queues,
+    /// In a bonded flow it stands in for the queues.
+    dispatch: Option<Dispatch>,
+    /// There are none for an end that does not know audits.
+    answers: Option<Answers>,
+    /// The blocks so far that are not certain by their code.
+    uncertain_blocks: u64,
+    /// The handshake's round trip, or one that T + 1 paths have shown since.
+    round_trip: Duration,
     retained: BTreeMap<u64, Sealed>,
     repairs: BTreeMap<u64, (u8, Vec<Packet>)>,
     /// The oldest block to be repaired, if none has been decoded since. An end that has given up
@@ -52,6 +74,8 @@ pub(super) struct Outbound<A: Application> {
     note_votes: Votes,
     /// Notes that have arrived and are not yet used.
     notes: BTreeMap<u64, A::Note>,
+    /// The first copy of each that too few paths have carried, for when the quorum is lowered.
+    unbacked_notes: BTreeMap<u64, A::Note>,
     status: OutboundStatus,
     /// The other end's newest status.
     pub peer: InboundStatus<A::Receipt>,
@@ -59,18 +83,25 @@ pub(super) struct Outbound<A: Application> {
     pub progress_at: Instant,
 }
 
+/// The most of a block that one path may have to hold.
 fn longest_packet(block: &Sealed) -> isize {
     let len = |packet: &Packet| packet.chunks().map(<[u8]>::len).sum::<usize>();
-    block.packets.iter().map(len).max().unwrap_or(0) as isize
+    block.packets.iter().map(len).max().unwrap_or(block.ciphertext.len()) as isize
 }
 
 impl<A: Application> Outbound<A> {
-    pub fn new(terms: &FlowTerms, now: Instant) -> Self {
+    pub fn new(terms: &FlowTerms, round_trip: Duration, now: Instant) -> Self {
         let params = terms.params;
         Self {
             params,
             keys: terms.keys.clone(),
-            statuses: Statuses::new(params, terms.flow, terms.heartbeat()),
+            flow: terms.flow,
+            statuses: Statuses::new(terms),
+            dispatch: terms.terms.is_bonded().then(|| Dispatch::new(params.paths())),
+            answers: terms.has_later_fields().then(Answers::default),
+            uncertain_blocks: 0,
+            round_trip: round_trip.min(MAX_ROUND_TRIP),
+            unbacked_notes: BTreeMap::new(),
             queues: Queues::new(params),
             retained: BTreeMap::new(),
             repairs: BTreeMap::new(),
@@ -97,7 +128,9 @@ impl<A: Application> Outbound<A> {
 
     /// The length that suits the next block, if the flow cares.
     pub fn block_len(&self) -> Option<usize> {
-        self.backlog.as_ref().map(Backlog::block_len)
+        // A reserved block counts as one packet, and a bonded one may all go on one path.
+        let longest = if self.dispatch.is_some() { MAX_BONDED_BLOCK / 2 } else { usize::MAX };
+        self.backlog.as_ref().map(|backlog| backlog.block_len().min(longest))
     }
 
     pub fn note_interactive(&mut self, now: Instant) {
@@ -113,13 +146,51 @@ impl<A: Application> Outbound<A> {
     }
 
     pub fn push(&mut self, block: Sealed, now: Instant) {
-        self.queues.add_block(block.number);
+        match &mut self.dispatch {
+            Some(dispatch) => dispatch.add_block(block.number, block.shape()),
+            None => self.queues.add_block(block.number),
+        }
+        self.uncertain_blocks += u64::from(!block.is_certain);
         self.byte_credit += MAX_PACKET as isize - longest_packet(&block);
         if let Some(backlog) = &mut self.backlog {
             backlog.on_sent(block.number, block.ciphertext.len(), now);
         }
         self.status.sent = self.status.sent.max(block.number + 1);
         self.retained.insert(block.number, block);
+    }
+
+    pub fn has_job(&self) -> bool {
+        self.answers.as_ref().is_some_and(|answers| answers.next(&self.retained).is_some())
+    }
+
+    pub fn poll_job(&mut self) -> Option<Hashing> {
+        let answers = self.answers.as_mut()?;
+        answers.begin(self.flow, answers.next(&self.retained)?)
+    }
+
+    pub fn on_answer(&mut self, answer: Answer) {
+        self.answers.iter_mut().for_each(|answers| answers.on_answer(answer));
+    }
+
+    /// What the other end has seen. A lowering counts whichever end it was at.
+    pub fn tally(&self) -> Tally {
+        let mut tally = self.peer.tally.clone();
+        match &self.peer.later.0 {
+            Some(later) => {
+                tally.protection = later.protection;
+                tally
+                    .carried
+                    .iter_mut()
+                    .zip(&later.carried)
+                    .for_each(|(ours, theirs)| *ours = *theirs);
+            }
+            // The first release does not say which blocks were short, so this may be too many.
+            None => {
+                tally.protection.unprotected_blocks = tally.short_blocks.min(self.uncertain_blocks)
+            }
+        }
+        tally.protection.was_lowered |= self.statuses.was_lowered;
+        tally
     }
 
     pub fn has_note(&self) -> bool {
@@ -144,8 +215,15 @@ impl<A: Application> Outbound<A> {
 
     pub fn on_stream(&mut self, path: usize) {
         let (blocks, repairs) = (self.retained.keys().copied(), self.repairs.keys().copied());
-        self.queues.refill(path, blocks.collect(), repairs.collect());
+        match &mut self.dispatch {
+            Some(dispatch) => dispatch.on_stream(path, true),
+            None => self.queues.refill(path, blocks.collect(), repairs.collect()),
+        }
         self.statuses.rejoin(path);
+    }
+
+    pub fn on_stream_down(&mut self, path: usize) {
+        self.dispatch.iter_mut().for_each(|dispatch| dispatch.on_stream(path, false));
     }
 
     pub fn on_control(
@@ -157,20 +235,31 @@ impl<A: Application> Outbound<A> {
     ) -> Result<(), Malformed> {
         match cipher.open(number, &sealed)? {
             InboundMessage::Status(status) => {
-                if self.statuses.believe(path, number, sealed, now) {
+                if self.statuses.believe(path, (number, sealed), self.round_trip, now) {
                     self.on_status(*status, now);
                 }
             }
             InboundMessage::Note { index, note } => {
-                let wanted = self.status.notes_received..self.status.notes_taken + NOTE_WINDOW;
-                if wanted.contains(&index) && self.note_votes.vote(path, number, sealed) {
-                    self.notes.insert(index, note);
-                    while self.notes.contains_key(&self.status.notes_received) {
-                        self.status.notes_received += 1;
-                        self.progress_at = now;
+                // One that was taken from a single path gives way, if it has not been used yet.
+                if (self.status.notes_taken..self.status.notes_taken + NOTE_WINDOW).contains(&index)
+                {
+                    if self.note_votes.vote(path, number, sealed) {
+                        self.notes.insert(index, note);
+                    } else if self.dispatch.is_some() {
+                        self.unbacked_notes.entry(index).or_insert(note);
                     }
                 }
             }
+        }
+        self.unbacked_notes.retain(|index, _| {
+            *index >= self.status.notes_taken && !self.notes.contains_key(index)
+        });
+        if self.statuses.is_lowered() {
+            self.notes.append(&mut self.unbacked_notes);
+        }
+        while self.notes.contains_key(&self.status.notes_received) {
+            self.status.notes_received += 1;
+            self.progress_at = now;
         }
         Ok(())
     }
@@ -192,6 +281,31 @@ impl<A: Application> Outbound<A> {
         let unconfirmed = self.retained.split_off(&status.confirmed);
         let confirmed = std::mem::replace(&mut self.retained, unconfirmed);
         self.byte_credit += confirmed.values().map(longest_packet).sum::<isize>();
+        if let (Some(answers), Some(later)) = (&mut self.answers, &status.later.0) {
+            answers.on_questions(&later.questions);
+        }
+        match (&mut self.dispatch, &status.later.0) {
+            (None, _) => self.queue_repairs(&status),
+            (Some(dispatch), Some(later)) => {
+                let (old, new) = (&self.peer.tally.paths, &status.tally.paths);
+                let liars =
+                    self.params.all_paths().iter().filter(|&it| new[it].lies > old[it].lies);
+                let repairs =
+                    status.repairs.iter().take(max_repairs(self.params) + 1).map(|it| it.0);
+                dispatch.on_status(
+                    status.confirmed,
+                    later,
+                    repairs.collect(),
+                    liars.collect(),
+                    now,
+                );
+            }
+            (Some(_), None) => {}
+        }
+        self.peer = status;
+    }
+
+    fn queue_repairs(&mut self, status: &InboundStatus<A::Receipt>) {
         self.repairs.retain(|&block, (round, _)| status.repairs.contains(&(block, *round)));
         for &(number, round) in status.repairs.iter().take(max_repairs(self.params) + 1) {
             if let Some(block) = self.retained.get(&number)
@@ -203,18 +317,24 @@ impl<A: Application> Outbound<A> {
         }
         self.repairs.retain(|block, _| self.retained.contains_key(block));
         self.queues.prune(status.confirmed, |block| self.repairs.contains_key(block));
-        self.peer = status;
     }
 
     pub fn has_frame(&self, path: usize) -> bool {
-        self.statuses.has_frame(path)
-            || self.status.farewell.is_none() && !self.queues.is_empty(path)
+        let has_packet =
+            self.dispatch.as_ref().map_or(!self.queues.is_empty(path), |it| it.has_piece(path));
+        self.statuses.has_frame(path) || self.status.farewell.is_none() && has_packet
     }
 
     pub fn poll_frame(&mut self, path: usize) -> Option<Frame> {
         let status = self.statuses.poll_frame(path);
         if status.is_some() || self.status.farewell.is_some() {
             return status;
+        }
+        if let Some(dispatch) = &mut self.dispatch {
+            let ((block, index), round, serial) = dispatch.next_piece(path)?;
+            let piece = self.retained.get(&block)?.piece(index, serial);
+            let kind = piece.shape.kind;
+            return Some(Frame::Packet(PacketFrame { block, kind, round, chunks: piece.encode() }));
         }
         let (block, round, packets) = match self.queues.next_repair(path) {
             Some(block) => {
@@ -234,28 +354,50 @@ impl<A: Application> Outbound<A> {
         PathSet(self.peer.lagging) & self.params.all_paths()
     }
 
-    /// Sends a status if one is due, and returns when the next will be.
+    /// Does what is due, and returns when something next will be.
     pub fn tick(&mut self, cipher: &mut ControlCipher, paths: &Paths, now: Instant) -> Instant {
-        let awaited = self.params.all_paths() - self.lagging();
+        let quorum_round_trip = paths.quorum_round_trip(self.params.all_paths() - self.lagging());
+        self.round_trip = self.round_trip.max(quorum_round_trip);
         if let Some(backlog) = &mut self.backlog {
-            backlog.least_round_trip = paths.quorum_round_trip(awaited);
+            backlog.least_round_trip = quorum_round_trip;
         }
+        let round_trip =
+            |path: usize| paths[path].round_trip().unwrap_or_default().max(self.round_trip);
+        let dispatch_due = self.dispatch.as_mut().and_then(|it| it.tick(round_trip, now));
+        let status_due = self.announce(cipher, paths, now);
+        dispatch_due.map_or(status_due, |due| due.min(status_due))
+    }
+
+    fn announce(&mut self, cipher: &mut ControlCipher, paths: &Paths, now: Instant) -> Instant {
         let (status, measured) = (&self.status, paths.with(|path| path.round_trip().is_some()));
-        let is_news = |last: &OutboundStatus| {
+        let answers = || self.answers.iter().flat_map(Answers::ready);
+        let gap = |last: &OutboundStatus| {
             let were_measured = last.round_trips.0.iter().flatten().filter(|&&ms| ms > 0).count();
+            let is_new =
+                |answer| !last.later.0.as_ref().is_some_and(|it| it.answers.contains(&answer));
             // Each packet more can be lost and hold up a keystroke, so `sent` waits for a heartbeat.
-            status.sent != last.sent && self.backlog.is_none()
-                || (status.notes_received, status.notes_taken, &status.farewell, measured.len())
-                    != (last.notes_received, last.notes_taken, &last.farewell, were_measured)
+            let is_news = status.sent != last.sent && self.backlog.is_none()
+                || (status.notes_received, status.notes_taken, measured.len())
+                    != (last.notes_received, last.notes_taken, were_measured);
+            match status.farewell != last.farewell {
+                true => Some(Duration::ZERO),
+                false if answers().any(is_new) => Some(ANSWER_GAP),
+                false => is_news.then_some(STATUS_GAP),
+            }
         };
-        let gap = if status.farewell.is_some() { Duration::ZERO } else { STATUS_GAP };
-        if let Some(due) = self.statuses.due(gap, is_news).filter(|due| now < *due) {
+        if let Some(due) = self.statuses.due(gap).filter(|due| now < *due) {
             return due;
         }
         let millis =
             |path: &PathState| path.round_trip().map_or(0, |time| time.as_millis().max(1) as u16);
         let round_trips = paths.iter().map(millis).collect::<Vec<_>>().into();
-        self.statuses.announce(cipher, OutboundStatus { round_trips, ..status.clone() }, now)
+        let was_lowered = self.statuses.was_lowered;
+        let later = Appended(
+            self.answers
+                .is_some()
+                .then(|| OutboundLater { answers: answers().collect(), was_lowered }),
+        );
+        self.statuses.announce(cipher, OutboundStatus { round_trips, later, ..status.clone() }, now)
     }
 
     /// What the flow is waiting for, in words.
@@ -263,6 +405,9 @@ impl<A: Application> Outbound<A> {
         match self.undecodable {
             Some(block) => {
                 format!("the {peer} cannot decode block {block}, so too many paths are faulty")
+            }
+            None if self.dispatch.is_some() => {
+                format!("the {peer} has not confirmed block {}", self.peer.confirmed)
             }
             None => format!(
                 "the {peer} has not confirmed block {}, which needs {} paths",

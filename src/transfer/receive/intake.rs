@@ -35,6 +35,8 @@ pub(crate) struct ReceiveOptions {
     pub copy: Option<CopyOrder>,
     pub timeout: Duration,
     pub observer: Option<Observer>,
+    /// For a drill, in which the attacker can give anything the right fingerprint.
+    pub breaks_fingerprints: bool,
 }
 
 impl ReceiveOptions {
@@ -48,6 +50,7 @@ impl ReceiveOptions {
             copy: None,
             timeout,
             observer: None,
+            breaks_fingerprints: false,
         }
     }
 }
@@ -99,6 +102,9 @@ impl Intake {
         let objection = caller.objection().or_else(|| self.options.destination.objection());
         let window = if objection.is_some() { 0 } else { self.transfers.window_for_another() };
         let session = caller.answer(self.options.timeout, window, self.options.observer.clone());
+        if self.options.breaks_fingerprints {
+            session.update(|session, _| session.break_fingerprints());
+        }
         if !session.is_proved(stop).await {
             return;
         }

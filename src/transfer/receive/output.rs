@@ -122,6 +122,9 @@ impl Output {
             let wait = || driver.block(TICK, Event::BlockToRead, |it, _| it.poll_delivery());
             if let Some(next) = first.take().map(Some).or_else(wait) {
                 let block = next.ok_or(SinkError::Stopped)?;
+                if driver.look(|session| session.tally().protection.was_lowered) {
+                    sink.distrust();
+                }
                 if block.kind == Kind::Data {
                     self.written.fetch_add(block.bytes.len() as u64, Ordering::Relaxed);
                 }

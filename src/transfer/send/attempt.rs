@@ -23,10 +23,11 @@ pub(super) async fn attempt(
     read: impl FnOnce(BlockOutlet) -> Result<io::Result<()>, Stopped> + Send + 'static,
     stop: &CancellationToken,
 ) -> (Report, bool) {
-    let SendOptions { mode, repair, timeout, patience, files, .. } = *options;
+    let SendOptions { mode, repair, bond, timeout, patience, files, .. } = *options;
     let required = files.required(&options.aim);
     let terms = Terms { mode, repair, ..Terms::new(client.params, timeout) };
-    let session = client.dial::<Files>(terms.requiring(required).with_patience(patience));
+    let session =
+        client.dial::<Files>(terms.requiring(required).bonded(bond).with_patience(patience));
     let (driver, outlet) = (Arc::clone(&session), BlockOutlet::new(Arc::clone(&session), sealing));
     tokio::task::spawn_blocking(move || {
         if let Ok(Err(error)) = read(outlet) {

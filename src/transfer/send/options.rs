@@ -12,6 +12,8 @@ pub(crate) struct SendOptions {
     pub code: Code,
     pub mode: Mode,
     pub repair: bool,
+    /// Each piece goes once, on one path, and the code only sets the size of blocks.
+    pub bond: bool,
     /// Source bytes a second, over all transfers.
     pub rate_limit: Option<u64>,
     pub timeout: Duration,
@@ -27,6 +29,7 @@ impl SendOptions {
             code,
             mode: Mode::Default,
             repair: true,
+            bond: false,
             rate_limit: None,
             timeout: Duration::from_secs(30),
             patience: None,

@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use tokio::sync::Semaphore;
 
+use super::options::SendOptions;
 use crate::code::Code;
 use crate::files::Stopped;
 use crate::files::source::Outlet;
@@ -14,6 +15,7 @@ use crate::sync::Lock;
 use crate::transfer::report::Files;
 use crate::wire::Capabilities;
 use crate::wire::frame::Kind;
+use crate::wire::piece::MAX_BONDED_BLOCK;
 use crate::wire::records::Reply;
 
 /// A limited transfer sends at least this many blocks a second, so that its rate is even.
@@ -40,17 +42,21 @@ impl RateLimit {
 /// What all of a sender's transfers share.
 pub(super) struct Sealing {
     code: Code,
+    block_len: usize,
     rate_limit: Option<RateLimit>,
     /// Places for blocks that are sealed beside the threads that read them.
     sealers: Arc<Semaphore>,
 }
 
 impl Sealing {
-    pub fn new(code: Code, bytes_per_second: Option<u64>) -> Self {
+    pub fn new(
+        &SendOptions { code, bond, rate_limit: bytes_per_second, .. }: &SendOptions,
+    ) -> Self {
+        let block_len = if bond { MAX_BONDED_BLOCK } else { code.block_len() };
         let limit =
             |bytes_per_second| RateLimit { bytes_per_second, paid_at: Instant::now().into() };
         let sealers = Arc::new(Semaphore::new(cores().saturating_sub(2)));
-        Self { code, rate_limit: bytes_per_second.map(limit), sealers }
+        Self { code, block_len, rate_limit: bytes_per_second.map(limit), sealers }
     }
 }
 
@@ -68,7 +74,7 @@ impl BlockOutlet {
     pub fn block_len(&self) -> usize {
         let limit = self.sealing.rate_limit.as_ref();
         let paced = limit.map_or(u64::MAX, |it| it.bytes_per_second.div_ceil(BLOCKS_PER_SECOND));
-        paced.min(self.sealing.code.block_len() as u64) as usize
+        paced.min(self.sealing.block_len as u64) as usize
     }
 }
 

@@ -30,7 +30,7 @@ pub(crate) struct Sender {
 
 impl Sender {
     pub fn new(client: Arc<Client>, options: SendOptions) -> Arc<Self> {
-        let sealing = Arc::new(Sealing::new(options.code, options.rate_limit));
+        let sealing = Arc::new(Sealing::new(&options));
         Arc::new(Self { client, options, sealing })
     }
 

@@ -22,6 +22,7 @@ fn sound_run() -> Run {
         file: None,
         code: Code::polytope(params),
         pure: false,
+        bond: false,
         sync: false,
         repair: true,
         timeout: Duration::from_secs(1),

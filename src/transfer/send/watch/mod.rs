@@ -232,7 +232,10 @@ impl Watcher {
     fn record(&mut self, batch: &Batch, report: &Report, ledger: Ledger, files: FileOptions) {
         let mut missed: HashSet<&PathBuf> = batch.states.keys().collect();
         let mut cursor = Cursor::new();
-        for mut sent in ledger.delivered(&report.receipt).unwrap_or_default() {
+        // What came under a lowered quorum is sent again before its source goes.
+        let delivered =
+            ledger.delivered(&report.receipt).filter(|_| report.is_trusted() || !files.remove);
+        for mut sent in delivered.unwrap_or_default() {
             missed.remove(&sent.place.relative);
             let removal =
                 if files.remove { sent.remove(&mut cursor, files.sync.omitted) } else { Ok(()) };

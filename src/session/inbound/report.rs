@@ -1,0 +1,130 @@
+//! What the receiving end of a flow says: its statuses, and what it is waiting for.
+
+use std::time::{Duration, Instant};
+
+use super::messages::Messages;
+use super::{Inbound, Message};
+use crate::session::{Application, name_paths};
+use crate::wire::Appended;
+use crate::wire::audit::MAX_AUDITS;
+use crate::wire::control::{
+    ControlCipher, Held, InboundLater, InboundMessage, InboundStatus, Tally,
+};
+
+/// The least time between statuses is an eighth of a round trip, within these bounds. It gathers a
+/// few blocks' news, which spares a slow way back.
+const MIN_STATUS_GAP: Duration = Duration::from_millis(4);
+const MAX_STATUS_GAP: Duration = Duration::from_millis(50);
+/// News of single pieces waits at least this long.
+const PIECE_NEWS_GAP: Duration = Duration::from_millis(15);
+/// With the rest of a status, this many fit a control message.
+const MAX_HELD: usize = 2560;
+
+impl<A: Application> Inbound<A> {
+    pub(super) fn announce(&mut self, cipher: &mut ControlCipher, now: Instant) -> Instant {
+        let new = self.status();
+        let usual = (self.round_trip() / 8).clamp(MIN_STATUS_GAP, MAX_STATUS_GAP);
+        let gap = |last: &Message<A>| {
+            let InboundMessage::Status(old) = last else { return Some(usual) };
+            let has_moved = match &self.messages {
+                Some(messages) => messages.has_news(),
+                None => (new.confirmed, new.limit) != (old.confirmed, old.limit),
+            };
+            let later = new.later.0.as_ref().zip(old.later.0.as_ref());
+            let is_news = has_moved
+                || later.is_some_and(|(new, old)| new.questions != old.questions)
+                || (new.lagging, new.notes_sent, &new.repairs)
+                    != (old.lagging, old.notes_sent, &old.repairs);
+            match later.is_some_and(|(new, old)| new.held != old.held) {
+                _ if new.receipt != old.receipt => Some(Duration::ZERO),
+                _ if is_news => Some(usual),
+                has_pieces => has_pieces.then_some(usual.max(PIECE_NEWS_GAP)),
+            }
+        };
+        if let Some(due) = self.statuses.due(gap).filter(|due| now < *due) {
+            return due;
+        }
+        self.messages.iter_mut().for_each(Messages::on_reported);
+        self.statuses.announce(cipher, InboundMessage::Status(new.into()), now)
+    }
+
+    pub fn status(&self) -> InboundStatus<A::Receipt> {
+        let coded = self
+            .gathering
+            .iter()
+            .filter_map(|(&block, slot)| Some((block, slot.repair.as_ref()?.number)));
+        let arrived = self.messages.as_ref().map(|messages| messages.arrived);
+        InboundStatus {
+            confirmed: self.deliveries.confirmed,
+            limit: self.credit.limit,
+            repairs: coded.chain(self.assembly.iter().flat_map(|it| it.repairs())).collect(),
+            lagging: self.free_to_skip().0,
+            notes_sent: self.notes.sent,
+            tally: self.tally.clone(),
+            receipt: self.receipt.clone(),
+            pulse: ((self.excused_at() - self.began).as_millis() as u64).into(),
+            arrived: Appended(arrived.or(self.has_later_fields.then_some(0))),
+            later: Appended(self.has_later_fields.then(|| self.later_fields())),
+        }
+    }
+
+    fn later_fields(&self) -> InboundLater {
+        let questions = self.audits.values().map(|(expected, _)| expected.question);
+        let carried =
+            self.tally.carried.iter().take(self.params.paths()).filter(|_| self.receipt.is_some());
+        let mut later = InboundLater {
+            questions: questions.take(MAX_AUDITS).collect(),
+            protection: self.tally.protection,
+            carried: carried.copied().collect(),
+            ..InboundLater::default()
+        };
+        later.protection.was_lowered |= self.statuses.was_lowered;
+        if let Some(assembly) = &self.assembly {
+            let decoded =
+                self.deliveries.decoded_ahead().map(|block| Held { block, shape: None, pieces: 0 });
+            later.held = decoded.chain(assembly.held()).take(MAX_HELD).collect();
+            later.serials = assembly.serials();
+        }
+        later
+    }
+
+    /// What this end has seen. A lowering counts whichever end it was at.
+    pub fn tally(&self) -> Tally {
+        let mut tally = self.tally.clone();
+        tally.protection.was_lowered |= self.statuses.was_lowered;
+        tally
+    }
+
+    /// What the flow is waiting for, in words.
+    pub fn diagnosis(&self, peer: &str) -> String {
+        let (block, needed) = (self.deliveries.confirmed, self.params.quorum());
+        if self.audits.contains_key(&block) {
+            let needed = self.params.tolerate() + 1;
+            return format!(
+                "block {block} waits for its audit, on which {needed} paths must agree"
+            );
+        }
+        match self.gathering.get(&block).map(|slot| &slot.first) {
+            Some(round)
+                if round.quorum_at.is_some()
+                    && !self.patience.owing_below(block + 1).is_empty() =>
+            {
+                format!(
+                    "block {block} has enough packets, but is safer with {}",
+                    name_paths(self.patience.owing_below(block + 1))
+                )
+            }
+            Some(round) if !round.tried.is_empty() => format!(
+                "block {block} came on {}, but too few of the packets agree, so more than {} of \
+                 the paths are faulty",
+                name_paths(round.present()),
+                self.params.tolerate()
+            ),
+            Some(round) => format!(
+                "block {block} needs {needed} paths, and is waiting for {}",
+                name_paths(self.params.all_paths() - round.present())
+            ),
+            None => format!("too few paths carry anything from the {peer}"),
+        }
+    }
+}

@@ -1,0 +1,123 @@
+//! What becomes of a block once it is decoded: it is accepted, waits for its audit, or is tried again.
+//!
+//! Nothing of a block that waits is delivered or confirmed, and no path is blamed for it.
+
+use std::time::Instant;
+
+use super::decoding::{Backing, Outcome};
+use super::{Delivery, Inbound};
+use crate::code::{Decoded, PathSet};
+use crate::session::Application;
+use crate::wire::audit::Answer;
+
+/// A block that is decoded, and what the decoder has made of the paths.
+pub(super) struct Candidate {
+    pub delivery: Delivery,
+    round: u8,
+    missing: PathSet,
+    liars: PathSet,
+    suspects: PathSet,
+}
+
+impl<A: Application> Inbound<A> {
+    pub fn on_outcome(&mut self, outcome: Outcome, now: Instant) {
+        let Outcome { block, round, kind, missing, result, backing } = outcome;
+        if self.is_stopped {
+            return;
+        }
+        let Ok(Decoded { block: bytes, erased, liars, suspects }) = result else {
+            return self.set_back(block, round, false, now);
+        };
+        // Bytes that are erased cannot be audited.
+        if !erased.is_empty() && (self.repair || matches!(backing, Backing::Audit(_))) {
+            self.set_back(block, round, true, now);
+            if !matches!(backing, Backing::Audit(_)) {
+                self.blame(liars, suspects, now);
+            }
+            return;
+        }
+        let candidate = Candidate {
+            delivery: Delivery { kind, bytes, erased },
+            round,
+            missing,
+            liars,
+            suspects,
+        };
+        match backing {
+            Backing::Audit(expected) => drop(self.audits.insert(block, (expected, candidate))),
+            Backing::Certain => self.accept(block, candidate, now),
+            Backing::Nothing => {
+                self.tally.protection.unprotected_blocks += 1;
+                self.accept(block, candidate, now);
+            }
+        }
+    }
+
+    /// `answer` is from the status that was believed last.
+    pub(super) fn on_answer(&mut self, answer: &Answer, now: Instant) {
+        let block = answer.question.block;
+        if self.audits.get(&block).is_none_or(|(expected, _)| expected.question != answer.question)
+        {
+            return;
+        }
+        let Some((expected, candidate)) = self.audits.remove(&block) else { return };
+        let (is_proved, protection) = (!self.statuses.is_lowered(), &mut self.tally.protection);
+        if expected == *answer {
+            protection.audited_blocks += u64::from(is_proved);
+            protection.unprotected_blocks += u64::from(!is_proved);
+            return self.accept(block, candidate, now);
+        }
+        match &mut self.assembly {
+            Some(assembly) => assembly.fail_trial(block, is_proved),
+            None => {
+                // One of the paths that it was decoded from has lied, and nothing says which.
+                self.blame(PathSet::default(), self.params.all_paths() - candidate.missing, now);
+                self.set_back(block, candidate.round, true, now);
+            }
+        }
+    }
+
+    /// With `needs_repair`, more packets of this round are not worth waiting for.
+    fn set_back(&mut self, block: u64, round: u8, needs_repair: bool, now: Instant) {
+        if let Some(slot) = self.gathering.get_mut(&block) {
+            slot.decoding = false;
+            slot.note_setback(round, needs_repair, now);
+        }
+    }
+
+    fn accept(&mut self, block: u64, candidate: Candidate, now: Instant) {
+        let Candidate { delivery, round, mut missing, mut liars, suspects } = candidate;
+        if let (Some(slot), Some(messages)) = (self.gathering.remove(&block), &mut self.messages) {
+            messages.on_decoded(block, &slot.first);
+            if round == 0 && slot.first.settles_early(self.params) {
+                liars |= messages.settled.keep(block, &slot.first, liars);
+                missing = PathSet::default();
+            }
+        }
+        self.tally.short_blocks += u64::from(!missing.is_empty());
+        if let Some(assembly) = &mut self.assembly {
+            let differing = assembly.pass_trial(block);
+            liars = if self.statuses.is_lowered() { PathSet::default() } else { differing };
+            liars.iter().for_each(|path| assembly.distrust(path, now));
+            missing = assembly.silent_paths(self.patience.shared_round_trip, now);
+        }
+        self.tally.blocks += 1;
+        self.tally.repaired_blocks += u64::from(round > 0);
+        self.tally.erased_blocks += u64::from(!delivery.erased.is_empty());
+        missing.iter().for_each(|path| self.tally.paths[path].late_blocks += 1);
+        self.deliveries.add(block, delivery);
+        self.motion.on_block();
+        self.progress_at = now;
+        self.blame(liars, suspects, now);
+    }
+
+    fn blame(&mut self, liars: PathSet, suspects: PathSet, now: Instant) {
+        liars.iter().for_each(|path| self.note_lie(path, now));
+        suspects.iter().for_each(|path| self.tally.paths[path].suspicions += 1);
+    }
+
+    pub fn note_lie(&mut self, path: usize, now: Instant) {
+        self.tally.paths[path].lies += 1;
+        self.patience.on_lie(path, now);
+    }
+}

@@ -1,0 +1,37 @@
+//! Work that a session hands out, so that it can run on any thread.
+
+use super::inbound::{BlockSeen, Decoding, Outcome};
+use super::outbound::Hashing;
+use crate::wire::audit::Answer;
+
+pub(crate) struct Job(pub(super) Work);
+
+pub(super) enum Work {
+    Decode(Decoding),
+    Answer(Hashing),
+}
+
+pub(crate) struct Verdict(pub(super) Done);
+
+pub(super) enum Done {
+    Decoded(Outcome),
+    Answered(Answer),
+}
+
+impl Job {
+    /// The bytes that it works through.
+    pub fn size(&self) -> usize {
+        match &self.0 {
+            Work::Decode(decoding) => decoding.size(),
+            Work::Answer(hashing) => hashing.size(),
+        }
+    }
+
+    /// `observe` sees each attempt to decode.
+    pub fn run(self, observe: impl FnOnce(BlockSeen<'_>)) -> Verdict {
+        Verdict(match self.0 {
+            Work::Decode(decoding) => Done::Decoded(decoding.run(observe)),
+            Work::Answer(hashing) => Done::Answered(hashing.run()),
+        })
+    }
+}

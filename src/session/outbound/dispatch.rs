@@ -1,0 +1,228 @@
+//! Which path carries each piece of a bonded flow: the one that will deliver it soonest.
+//!
+//! A piece is *waiting* while the other end does not hold it and no path is relied on for it. The other
+//! end's newest status is the only word on what it holds, so a piece that it has lost waits again.
+
+use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
+
+use super::lane::{Lane, PieceId};
+use crate::code::PathSet;
+use crate::wire::control::InboundLater;
+use crate::wire::piece::{PIECE_LEN, Shape};
+
+/// How many pieces a path that is not in use is tried with.
+const TRIAL_PIECES: usize = 2;
+
+pub(super) struct Dispatch {
+    blocks: BTreeMap<u64, Block>,
+    lanes: Vec<Lane>,
+    /// The blocks that every path is to carry in full.
+    repairs: Vec<u64>,
+    /// When to look again. There is none if something has changed since the last look.
+    settled_until: Option<Option<Instant>>,
+}
+
+/// Each of the numbers has a bit for each piece.
+struct Block {
+    shape: Shape,
+    held: u32,
+    relied_on: u32,
+}
+
+impl Block {
+    fn waiting(&self) -> u32 {
+        self.shape.all() & !self.held & !self.relied_on
+    }
+}
+
+impl Dispatch {
+    pub fn new(paths: usize) -> Self {
+        let lanes = (0..paths).map(|_| Lane::default()).collect();
+        Self { blocks: BTreeMap::new(), lanes, repairs: Vec::new(), settled_until: None }
+    }
+
+    pub fn add_block(&mut self, number: u64, shape: Shape) {
+        self.blocks.insert(number, Block { shape, held: 0, relied_on: 0 });
+        self.settled_until = None;
+    }
+
+    pub fn on_stream(&mut self, path: usize, is_up: bool) {
+        let pieces = self.lanes[path].restart(is_up);
+        self.release(pieces);
+        self.lanes[path].repairs = self.pieces_of(&self.repairs).filter(|_| is_up).collect();
+    }
+
+    /// `liars` are the paths that the status newly blames.
+    pub fn on_status(
+        &mut self,
+        confirmed: u64,
+        later: &InboundLater,
+        repairs: Vec<u64>,
+        liars: PathSet,
+        now: Instant,
+    ) {
+        self.blocks = self.blocks.split_off(&confirmed);
+        self.blocks.values_mut().for_each(|block| block.held = 0);
+        for held in &later.held {
+            match (self.blocks.get_mut(&held.block), held.shape) {
+                (Some(block), None) => block.held = u32::MAX,
+                (Some(block), Some(shape)) if shape == block.shape.number() => {
+                    block.held = held.pieces
+                }
+                _ => {}
+            }
+        }
+        self.set_repairs(repairs);
+        for (path, serial) in later.serials.iter().enumerate().take(self.lanes.len()) {
+            let mut pieces = self.lanes[path].on_serial(*serial, now);
+            if liars.contains(path) || pieces.iter().any(|piece| self.is_needed(*piece)) {
+                pieces.extend(self.lanes[path].punish(now));
+            }
+            self.release(pieces);
+        }
+        self.settled_until = None;
+    }
+
+    fn set_repairs(&mut self, mut repairs: Vec<u64>) {
+        repairs.retain(|number| self.blocks.contains_key(number));
+        let new: Vec<u64> =
+            repairs.iter().copied().filter(|it| !self.repairs.contains(it)).collect();
+        let pieces: Vec<PieceId> = self.pieces_of(&new).collect();
+        for lane in self.lanes.iter_mut().filter(|lane| lane.is_up) {
+            lane.repairs.retain(|(block, _)| repairs.contains(block));
+            lane.repairs.extend(&pieces);
+        }
+        for number in &repairs {
+            self.blocks.entry(*number).and_modify(|block| block.held = u32::MAX);
+        }
+        self.repairs = repairs;
+    }
+
+    fn pieces_of(&self, blocks: &[u64]) -> impl Iterator<Item = PieceId> {
+        let known = blocks.iter().filter_map(|number| self.blocks.get_key_value(number));
+        known.flat_map(|(&number, block)| {
+            (0..block.shape.pieces()).map(move |index| (number, index))
+        })
+    }
+
+    fn is_needed(&self, (number, index): PieceId) -> bool {
+        self.blocks.get(&number).is_some_and(|block| block.held >> index & 1 == 0)
+    }
+
+    /// No path is relied on for these any more.
+    fn release(&mut self, pieces: Vec<PieceId>) {
+        for (number, index) in pieces {
+            self.blocks.entry(number).and_modify(|block| block.relied_on &= !(1 << index));
+        }
+        self.settled_until = None;
+    }
+
+    pub fn has_piece(&self, path: usize) -> bool {
+        self.lanes[path].has_unwritten()
+    }
+
+    /// The next piece for `path`, its round, and its serial number.
+    pub fn next_piece(&mut self, path: usize) -> Option<(PieceId, u8, u64)> {
+        let (lane, blocks) = (&mut self.lanes[path], &self.blocks);
+        match lane.repairs.pop_front() {
+            Some(piece) => Some((piece, 1, 0)),
+            None => lane
+                .next_unwritten(|(number, _)| blocks.contains_key(&number))
+                .map(|(piece, serial)| (piece, 0, serial)),
+        }
+    }
+
+    /// Gives out what it can, and returns when to look again. `round_trip` gives each path's.
+    pub fn tick(
+        &mut self,
+        round_trip: impl Fn(usize) -> Duration,
+        now: Instant,
+    ) -> Option<Instant> {
+        if let Some(until) = self.settled_until.filter(|until| until.is_none_or(|at| now < at)) {
+            return until;
+        }
+        self.lanes
+            .iter_mut()
+            .enumerate()
+            .for_each(|(path, lane)| lane.pace.guess = round_trip(path));
+        let mut is_waiting = self.give_out(now);
+        let is_due = |deadline: Option<Instant>| deadline.is_some_and(|at| at <= now);
+        while let Some(path) = self.deadlines(is_waiting, now).into_iter().position(is_due) {
+            let pieces = self.lanes[path].stall();
+            self.release(pieces);
+            is_waiting = self.give_out(now);
+        }
+        let mut wakes: Vec<Instant> =
+            self.deadlines(is_waiting, now).into_iter().flatten().collect();
+        if is_waiting {
+            self.begin_trials(now);
+            let others =
+                self.lanes.iter().flat_map(|lane| [lane.trial_at(now), lane.resting_until(now)]);
+            wakes.extend(others.flatten().filter(|at| now < *at));
+        }
+        *self.settled_until.insert(wakes.into_iter().min())
+    }
+
+    /// A path that rests is used only where there is no other.
+    fn usable(&self, now: Instant) -> PathSet {
+        let sound: PathSet =
+            (0..self.lanes.len()).filter(|&path| self.lanes[path].is_sound()).collect();
+        let trusted: PathSet =
+            sound.iter().filter(|&path| self.lanes[path].resting_until(now).is_none()).collect();
+        if trusted.is_empty() { sound } else { trusted }
+    }
+
+    fn deadlines(&self, is_waiting: bool, now: Instant) -> Vec<Option<Instant>> {
+        let can_help =
+            |lane: &Lane| lane.is_sound() && lane.is_idle() && lane.resting_until(now).is_none();
+        let helpers = self.lanes.iter().filter(|lane| !is_waiting && can_help(lane));
+        let quickest = helpers.map(|lane| lane.time_for(PIECE_LEN)).min();
+        let has_helper = |lane: &Lane| quickest.is_some_and(|time| time <= lane.time_for(0) * 2);
+        self.lanes.iter().map(|lane| lane.overdue_at(has_helper(lane))).collect()
+    }
+
+    /// Tells whether any piece is left waiting.
+    fn give_out(&mut self, now: Instant) -> bool {
+        let usable = self.usable(now);
+        let rate: f64 = usable.iter().map(|path| self.lanes[path].pace.bytes_per_second()).sum();
+        let share =
+            |block: &Block| block.waiting().count_ones() as usize * block.shape.range(0).len();
+        let mut waiting: usize = self.blocks.values().map(share).sum();
+        for (&number, block) in &mut self.blocks {
+            while block.waiting() != 0 {
+                let index = block.waiting().trailing_zeros() as usize;
+                let len = block.shape.range(index).len();
+                let times = usable.iter().map(|path| (self.lanes[path].time_for(len), path));
+                let with_room =
+                    times.clone().filter(|(_, path)| self.lanes[*path].has_room()).min();
+                let Some(((time, path), (best, _))) = with_room.zip(times.min()) else {
+                    return true;
+                };
+                // A slower path gets a piece only if it will be done well before the work is.
+                if (time - best).as_secs_f64() > waiting as f64 / rate / 2.0 {
+                    return true;
+                }
+                self.lanes[path].give((number, index), len, true, now);
+                block.relied_on |= 1 << index;
+                waiting = waiting.saturating_sub(len);
+            }
+        }
+        false
+    }
+
+    /// The last pieces in line are the least likely to be sent twice.
+    fn begin_trials(&mut self, now: Instant) {
+        let last = self.blocks.iter().rev().flat_map(|(&number, block)| {
+            let waiting =
+                (0..block.shape.pieces()).rev().filter(|index| block.waiting() >> index & 1 == 1);
+            waiting.map(move |index| ((number, index), block.shape.range(index).len()))
+        });
+        let pieces: Vec<_> = last.take(TRIAL_PIECES).collect();
+        for lane in
+            self.lanes.iter_mut().filter(|lane| lane.trial_at(now).is_some_and(|at| at <= now))
+        {
+            pieces.iter().for_each(|(piece, len)| lane.give(*piece, *len, false, now));
+        }
+    }
+}

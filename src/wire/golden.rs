@@ -1,0 +1,121 @@
+//! The golden vectors of openings, audits and pieces.
+
+use std::time::Duration;
+
+use super::audit::Question;
+use super::blocks::BlockKeys;
+use super::control::*;
+use super::frame::Kind;
+use super::handshake::Terms;
+use super::records::*;
+use super::sync::*;
+use super::{Secret, serialize};
+use crate::code::{Code, Params};
+
+pub(crate) fn check(golden: &str, vectors: &[(&str, Vec<u8>)]) {
+    for (name, bytes) in vectors {
+        let line = format!("{name} {}", hex::encode(bytes));
+        assert!(golden.lines().any(|known| known == line), "the format is now:\n{line}");
+    }
+}
+
+/// Neighbouring fields differ, so that a change of order shows.
+pub(crate) fn options() -> SyncOptions {
+    SyncOptions {
+        omitted: Omitted { perms: true, times: false },
+        comparison: Comparison::Hash,
+        delete: true,
+        ignore_existing: true,
+        hard_links: true,
+        groups: true,
+        xattrs: true,
+        tells: true,
+        ..SyncOptions::default()
+    }
+}
+
+#[test]
+fn the_vectors_of_openings_hold() {
+    let attributes = Attributes { mode: 0o644, seconds: -1, nanoseconds: 5 };
+    let details = Details {
+        attributes,
+        owner: Some(Id { number: 300, name: b"u".to_vec() }),
+        group: None,
+        xattrs: Some(vec![(b"user.a".to_vec(), vec![7])]),
+        hash: Some([3; 32]),
+        link_group: Some(2),
+    };
+    let piece = Piece { start: 300, len: 5, hash: [4; 32] };
+    let rules =
+        [Rule::Ignore("a".into()), Rule::Exclude(b"b".to_vec()), Rule::Include(b"c".to_vec())];
+    let withheld = Entry::Withheld { name: b"n".to_vec(), why: "w".into(), is_failure: true };
+    let mut records = Vec::new();
+    for record in rules.map(Record::Rule).into_iter().chain([
+        Record::Open(Opening { options: options(), to: b"t".to_vec(), count: Count::One }),
+        Record::Listed(Entry::Top(attributes), details.into()),
+        Record::List(withheld),
+        Record::List(Entry::LeaveWhole),
+        Record::Copy(piece),
+    ]) {
+        let start = records.len();
+        record.write(&mut records);
+        assert_eq!(Record::take(&mut &records[start..]), Ok(record));
+    }
+    let change = Reply::Change(Change { action: Action::Delete, path: b"d/".to_vec() });
+    let replies = [
+        Reply::Has,
+        Reply::Declines,
+        Reply::Pieces(Grain::for_size(100_000_000)),
+        Reply::Piece(piece),
+        change,
+    ];
+    check(
+        include_str!("../../proto/golden/sync.txt"),
+        &[("records", records), ("replies", serialize(&replies.to_vec()))],
+    );
+}
+
+#[test]
+fn the_vectors_of_audits_and_pieces_hold() {
+    let (params, question) = (Params::new(3, 1).unwrap(), Question { block: 7, key: [5; 16] });
+    let terms = Terms::new(params, Duration::from_secs(30)).bonded(true);
+    let keys = BlockKeys::new(&Secret::from([1; 32]), &terms);
+    let sealed = keys.seal(Code::polytope(params), 7, Kind::Data, b"attack at dawn".to_vec());
+    let answer = question.answer(Flow::Forward, Kind::Data, &sealed.ciphertext);
+    let inbound = InboundLater {
+        questions: vec![question],
+        protection: Protection { audited_blocks: 1, unprotected_blocks: 2, was_lowered: true },
+        carried: vec![Carried { bytes: 3, micros: 4 }],
+        held: vec![Held { block: 7, shape: Some(sealed.shape().number()), pieces: 1 }],
+        serials: vec![9, 0, 300],
+    };
+    check(
+        include_str!("../../proto/golden/bond.txt"),
+        &[
+            ("piece", sealed.piece(0, 9).encode().concat()),
+            ("receiver-later", serialize(&inbound)),
+            (
+                "sender-later",
+                serialize(&OutboundLater { answers: vec![answer], was_lowered: false }),
+            ),
+        ],
+    );
+}
+
+#[test]
+fn an_audit_tells_apart_all_that_names_a_block() {
+    let hash = |block, flow, kind, bytes: &[u8]| {
+        Question { block, key: [5; 16] }.answer(flow, kind, bytes).hash
+    };
+    let hashes = std::collections::HashSet::from([
+        hash(1, Flow::Forward, Kind::Data, &[0; 16]),
+        hash(2, Flow::Forward, Kind::Data, &[0; 16]),
+        hash(1, Flow::Backward, Kind::Data, &[0; 16]),
+        hash(1, Flow::Forward, Kind::Metadata, &[0; 16]),
+        hash(1, Flow::Forward, Kind::Data, &[0; 15]),
+        hash(1, Flow::Forward, Kind::Data, &[0; 32]),
+        hash(1, Flow::Forward, Kind::Data, &[1; 16]),
+    ]);
+    assert_eq!(hashes.len(), 7);
+    assert_ne!(Question::fresh(1), Question::fresh(1));
+}
