@@ -48,8 +48,16 @@ pub(super) async fn read_greeting(input: impl AsyncBufRead + Unpin) -> (Vec<u8>,
         if let Some(before) = text.strip_suffix(GREETING) {
             return (before.to_vec(), true);
         }
+        if has_met_a_terminal(&text) {
+            break;
+        }
     }
     (text, false)
+}
+
+/// A terminal changes line ends, and would garble all that follows.
+pub(super) fn has_met_a_terminal(text: &[u8]) -> bool {
+    text.strip_suffix(b"\r\n").is_some_and(|line| line.ends_with(GREETING.trim_ascii_end()))
 }
 
 pub(super) async fn write(

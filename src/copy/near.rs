@@ -43,7 +43,7 @@ impl Route {
         let (started, resolved) = match &self.remote {
             None => (Started::here().await, None),
             Some(remote) => {
-                let (started, resolved) = tokio::join!(remote.start(), remote.resolve());
+                let (started, resolved) = tokio::join!(remote.start(job.timeout), remote.resolve());
                 (started, Some(resolved))
             }
         };

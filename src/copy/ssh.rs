@@ -1,6 +1,7 @@
 //! The user's ssh command, with their configuration and their agent.
 
 use std::ffi::OsString;
+use std::fs::File;
 use std::io;
 use std::path::Path;
 use std::process::{ExitStatus, Stdio};
@@ -11,7 +12,7 @@ use tokio::process::{Child, ChildStdin, ChildStdout, Command};
 use tokio::task::JoinHandle;
 use tokio::time::timeout;
 
-use super::meeting::read_greeting;
+use super::meeting::{has_met_a_terminal, read_greeting};
 use crate::files::source::tie_to_us;
 use crate::link::log_lines;
 use crate::text::{escape, escape_path, shorten};
@@ -20,6 +21,8 @@ use crate::text::{escape, escape_path, shorten};
 pub(crate) const SERVER_COMMAND: &str = "cp-server";
 /// How long ssh has to end by itself, or to print its configuration.
 pub(super) const EXIT_TIMEOUT: Duration = Duration::from_secs(2);
+/// As long as sshd allows, unless it is told otherwise.
+const TIME_TO_LOG_IN: Duration = Duration::from_secs(120);
 /// How long its last lines have to come. A shared connection may hold the pipe open for good.
 const LAST_LINES: Duration = Duration::from_millis(20);
 
@@ -56,14 +59,26 @@ impl Remote {
     }
 
     /// Returns once the far end has greeted.
-    pub(super) async fn start(&self) -> Result<(Started, Pipes), String> {
+    pub(super) async fn start(&self, patience: Duration) -> Result<(Started, Pipes), String> {
         let (ssh, host) = (escape_path(&self.ssh[0]), &self.host);
         let mut command = self.command(&[]);
         command.arg(quote(&self.vpec)).arg(SERVER_COMMAND);
         let (mut started, mut pipes) = Started::spawn(command, host).map_err(|error| {
             format!("cannot run {ssh}: {error}; install it, or name another with -e")
         })?;
-        let (text, has_greeted) = read_greeting(&mut pipes.0).await;
+        // Where there is a terminal, ssh may be waiting for a password.
+        let patience =
+            if File::open("/dev/tty").is_ok() { patience + TIME_TO_LOG_IN } else { patience };
+        let late = |_| {
+            format!("vpec had not started on {host} after {}", humantime::format_duration(patience))
+        };
+        let (text, has_greeted) =
+            timeout(patience, read_greeting(&mut pipes.0)).await.map_err(late)?;
+        if has_met_a_terminal(&text) {
+            return Err(format!(
+                "{ssh} gives vpec a terminal on {host}, which would garble its data; use -e '{ssh} -T'"
+            ));
+        }
         let printed = shorten(&escape(text.trim_ascii()), 200);
         if has_greeted {
             if !text.is_empty() {

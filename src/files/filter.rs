@@ -1,6 +1,7 @@
 //! Which entries a transfer leaves out. The sender asks before it lists one, and the receiver before
 //! it deletes one.
 
+use std::collections::HashMap;
 use std::ffi::OsStr;
 use std::fmt::Write;
 use std::os::unix::ffi::OsStrExt;
@@ -14,16 +15,20 @@ use crate::wire::sync::{MAX_RULE, MAX_RULE_BYTES, Rule};
 
 /// Matches bytes, so that a name need not be text.
 const ON_BYTES: &str = "(?s-u)";
-/// Enough for tens of thousands of patterns.
+/// What the patterns with wildcards may take: in all their text, and once compiled.
+const MAX_WILD_BYTES: usize = 64 << 10;
 const MAX_COMPILED: usize = 32 << 20;
 
 #[derive(Debug)]
 pub(crate) struct Filter {
     pub rules: Vec<Rule>,
     ignored: Gitignore,
-    /// rsync's patterns. Each is matched against a slash, the path and, for a folder, a zero byte.
+    /// rsync's patterns with wildcards, and the number of each one's rule. Each is matched against a slash,
+    /// the path and, for a folder, a zero byte.
     patterns: RegexSet,
-    is_exclusion: Vec<bool>,
+    numbers: Vec<usize>,
+    /// The others, of which lists can be long, with the number of the first rule that has each.
+    plain: HashMap<Vec<u8>, usize>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -32,14 +37,16 @@ pub(crate) enum BadRule {
     Ignore(#[from] ignore::Error),
     #[error("the pattern \"{0}\" is malformed; for a plain [ write \\[")]
     Pattern(String),
-    #[error("the patterns are too many or too long")]
+    #[error(
+        "the patterns are too long: those with wildcards may have 64 KiB in all, and the others 4 MiB"
+    )]
     TooLarge,
 }
 
 impl Default for Filter {
     fn default() -> Self {
         let (ignored, patterns) = (Gitignore::empty(), RegexSet::empty());
-        Self { rules: Vec::new(), ignored, patterns, is_exclusion: Vec::new() }
+        Self { rules: Vec::new(), ignored, patterns, numbers: Vec::new(), plain: HashMap::new() }
     }
 }
 
@@ -49,20 +56,28 @@ impl Filter {
         if lengths().any(|len| len > MAX_RULE) || lengths().sum::<usize>() > MAX_RULE_BYTES {
             return Err(BadRule::TooLarge);
         }
-        let (mut ignored, mut patterns, mut is_exclusion) =
+        let (mut ignored, mut patterns, mut numbers) =
             (GitignoreBuilder::new(""), Vec::new(), Vec::new());
-        for rule in &rules {
+        let (mut plain, mut wild_bytes) = (HashMap::new(), 0);
+        for (number, rule) in rules.iter().enumerate() {
             if let Rule::Ignore(line) = rule {
                 ignored.add_line(None, line)?;
                 continue;
             }
+            if !has_wildcards(rule.text()) {
+                plain.entry(rule.text().to_vec()).or_insert(number);
+                continue;
+            }
+            wild_bytes = Some(wild_bytes + rule.text().len())
+                .filter(|it| *it <= MAX_WILD_BYTES)
+                .ok_or(BadRule::TooLarge)?;
             let malformed = || BadRule::Pattern(shorten(&escape(rule.text()), 200));
             patterns.push(for_paths(rule.text()).ok_or_else(malformed)?);
-            is_exclusion.push(matches!(rule, Rule::Exclude(_)));
+            numbers.push(number);
         }
         let patterns = RegexSetBuilder::new(patterns).size_limit(MAX_COMPILED).build();
         let patterns = patterns.map_err(|_| BadRule::TooLarge)?;
-        Ok(Self { rules, ignored: ignored.build()?, patterns, is_exclusion })
+        Ok(Self { rules, ignored: ignored.build()?, patterns, numbers, plain })
     }
 
     pub fn excludes(&self, path: &Path, is_folder: bool) -> bool {
@@ -79,11 +94,22 @@ impl Filter {
     }
 
     fn rsync_excludes(&self, path: &Path, is_folder: bool) -> bool {
-        if self.patterns.is_empty() {
+        if self.patterns.is_empty() && self.plain.is_empty() {
             return false;
         }
-        let text = [b"/", path.as_os_str().as_bytes(), &[0][..usize::from(is_folder)]].concat();
-        self.patterns.matches(&text).iter().next().is_some_and(|first| self.is_exclusion[first])
+        let mut text = [b"/", path.as_os_str().as_bytes(), &[0][..usize::from(is_folder)]].concat();
+        let wild = self.patterns.matches(&text).iter().next().map(|first| self.numbers[first]);
+        // A plain pattern is the whole path after a slash, or its last few names, and for a folder may end in one.
+        text.last_mut().filter(|_| is_folder).into_iter().for_each(|last| *last = b'/');
+        let starts = (0..text.len() - 1).filter(|at| text[*at] == b'/').map(|at| at + 1).chain([0]);
+        let ends = [text.len(), text.len() - usize::from(is_folder)];
+        let plain =
+            starts.flat_map(|start| ends.map(|end| self.plain.get(&text[start..end]).copied()));
+        plain
+            .flatten()
+            .chain(wild)
+            .min()
+            .is_some_and(|first| matches!(self.rules[first], Rule::Exclude(_)))
     }
 }
 
@@ -112,7 +138,8 @@ fn has_wildcards(pattern: &[u8]) -> bool {
 }
 
 fn for_paths(pattern: &[u8]) -> Option<String> {
-    let (pattern, end) = match (pattern.strip_suffix(b"/***"), pattern.strip_suffix(b"/")) {
+    let with_all_in_it = pattern.strip_suffix(b"/***").or(pattern.strip_suffix(b"/***/"));
+    let (pattern, end) = match (with_all_in_it, pattern.strip_suffix(b"/")) {
         (Some(folder), _) => (folder, r"(\x00|/.*)$"),
         (_, Some(folder)) if !folder.is_empty() => (folder, r"\x00$"),
         _ => (pattern, r"\x00?$"),
@@ -187,6 +214,8 @@ mod tests {
             ("a/*", "a/b x/a/b/", "a/ a/b/c xa/b"),
             ("a/**", "a/b a/b/c", "a/"),
             ("a/***", "a/ a/b/c", "a"),
+            ("a/***/", "a/", "a"),
+            ("a/b", "a/b x/a/b/", "xa/b a/b/c b"),
             ("**/a", "a x/y/a", "xa"),
             ("a**z", "az x/ab/cz", "xaz"),
             ("[!a-c]?", "dd", "ad d"),

@@ -29,6 +29,8 @@ pub(super) struct NamedPath {
 pub(super) enum Reach {
     /// Not even the folder, as without `-r`.
     Nothing,
+    /// Itself, on the way to something that was listed. No rule leaves it out.
+    Way,
     Itself,
     /// What is in it, but not what is in those.
     Entries,
@@ -36,7 +38,7 @@ pub(super) enum Reach {
 }
 
 #[derive(Debug, thiserror::Error)]
-#[error("--files-from lists \"{0}\", which leaves the source folder")]
+#[error("--files-from lists \"{0}\", in which .. could leave the source folder")]
 pub(crate) struct LeavesSource(String);
 
 impl Named {
@@ -73,8 +75,8 @@ impl Named {
             while let Some(name) = way.next() {
                 path.push(name);
                 entry = entry.within.entry(name.to_owned()).or_default();
-                if way.peek().is_some() && entry.sources.is_empty() {
-                    let (path, reach) = (path.clone(), Reach::Itself);
+                if way.peek().is_some() && !entry.sources.iter().any(|it| it.is_folder) {
+                    let (path, reach) = (path.clone(), Reach::Way);
                     entry.sources.push(NamedPath { path, is_folder: true, reach });
                 }
             }
@@ -100,20 +102,31 @@ impl Named {
             Some(Reach::Entries) if way.as_path().as_os_str().is_empty() => Some(Reach::Itself),
             _ => None,
         };
-        let stands_for = |(name, entry): &(&OsString, &Self)| {
-            let is_home = |source: &NamedPath| source.path == **name && name.as_bytes()[0] == b'~';
-            let pattern = if entry.sources.iter().any(is_home) { b"*" } else { name.as_bytes() };
-            Glob::new(pattern).is_some_and(|glob| glob.matches(first))
+        let stands_for = |(name, _): &(&OsString, _)| {
+            Glob::new(name.as_bytes()).is_some_and(|glob| glob.matches(first))
         };
         let matched = || self.within.iter().filter(|_| has_patterns).find(stands_for);
         let entry = self.within.get(first).or_else(|| Some(matched()?.1));
         entry.and_then(|entry| entry.reach_of(way.as_path(), false)).max(inherited)
     }
 
+    /// Whether the destination is a folder, however little there turns out to be.
+    pub fn is_many(&self) -> bool {
+        !self.sources.is_empty()
+            || self.within.values().map(|it| it.sources.len()).sum::<usize>() > 1
+    }
+
+    pub(super) fn is_on_the_way(&self, path: &Path) -> bool {
+        self.at(path).is_some_and(|entry| !entry.within.is_empty())
+    }
+
+    fn at(&self, path: &Path) -> Option<&Self> {
+        path.iter().try_fold(self, |entry, name| entry.within.get(name))
+    }
+
     /// Whether nothing but a folder was asked for at `path`, as on the way to a listed file.
     pub(super) fn is_only_a_folder(&self, path: &Path) -> bool {
-        let entry = path.iter().try_fold(self, |entry, name| entry.within.get(name));
-        entry.is_some_and(|entry| entry.sources.iter().all(|source| source.is_folder))
+        self.at(path).is_some_and(|entry| entry.sources.iter().all(|source| source.is_folder))
     }
 }
 

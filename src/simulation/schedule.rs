@@ -27,6 +27,8 @@ pub(super) struct Schedule {
     pub sender_timeout: Option<Duration>,
     pub patience: Option<Duration>,
     pub blocks: Vec<Vec<u8>>,
+    /// Blocks and rates are this many times smaller than real ones, and so the statuses beside them are too.
+    pub shrink: usize,
     pub links: Vec<Link>,
     /// The paths that the adversary holds. If it roams, it holds as many others for each block.
     pub faulty: PathSet,
@@ -115,6 +117,7 @@ impl Schedule {
                 };
                 paths
             ],
+            shrink: 1,
             faulty: PathSet::default(),
             roams: false,
             attacks: Vec::new(),

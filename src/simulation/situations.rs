@@ -13,7 +13,7 @@ const FOR_EVER: Duration = Duration::from_secs(1 << 20);
 
 /// About 20 s of blocks, each of which takes 20 ms on a path.
 fn long_transfer() -> Schedule {
-    let mut schedule = Schedule::calm(3, 1, 1000, 2100);
+    let mut schedule = Schedule { shrink: 200, ..Schedule::calm(3, 1, 1000, 2100) };
     schedule.links.iter_mut().for_each(|link| link.first.bytes_per_second = 62_500);
     schedule
 }
@@ -99,7 +99,7 @@ fn a_poor_path_does_not_slow_the_others() {
 #[test]
 fn a_slower_path_does_not_set_the_pace_where_a_window_passes_within_the_patience() {
     let fast = || {
-        let mut schedule = Schedule::calm(3, 1, 10_000, 420);
+        let mut schedule = Schedule { shrink: 1000, ..Schedule::calm(3, 1, 10_000, 420) };
         schedule
             .links
             .iter_mut()

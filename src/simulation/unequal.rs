@@ -29,7 +29,12 @@ fn hop(mbit: f64, round_trip_ms: u64) -> Hop {
 /// (3, 1), with the usual window.
 fn over(hops: [Hop; 3], blocks: usize) -> Schedule {
     let links = hops.map(|first| Link { first, onward: None, outages: Vec::new() }).into();
-    Schedule { links, window: 42, ..Schedule::calm(3, 1, blocks, (2 * PACKET / SHRINK) as usize) }
+    Schedule {
+        links,
+        window: 42,
+        shrink: SHRINK as usize,
+        ..Schedule::calm(3, 1, blocks, (2 * PACKET / SHRINK) as usize)
+    }
 }
 
 fn faulty(path: usize, attacks: &[Attack], schedule: Schedule) -> Schedule {

@@ -259,6 +259,8 @@ impl<'a, W: Workload> World<'a, W> {
             let Some(end) = end.filter(|_| pipe.room_at(now) <= now) else { continue };
             let Some(frame) = end.session.poll_frame(path) else { continue };
             let len: usize = frame.clone().encode().iter().map(Bytes::len).sum();
+            let is_shrunk = end.keys.is_some() && matches!(frame, Frame::Control { .. });
+            let len = if is_shrunk { len.div_ceil(self.schedule.shrink) } else { len };
             self.outcome.sent_bytes[path] += len;
             self.outcome.statuses +=
                 usize::from(path == 0 && matches!(frame, Frame::Control { .. }));

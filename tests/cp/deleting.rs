@@ -23,12 +23,12 @@ fn what_is_excluded_stays_and_no_link_is_followed() {
 }
 
 #[test]
-fn a_source_that_is_missing_keeps_its_folder_from_being_cleared() {
+fn with_a_source_missing_nothing_is_deleted() {
     let site = Site::empty();
     sh(&site, "mkdir -p one/sub dst/sub; touch dst/from-two dst/sub/stray");
     for missing in ["two/", "two"] {
         site.run(&format!("cp -a --delete one/ {missing} dst")).exits(1).says("skipped two");
-        assert_eq!(paths_in(&site, "dst"), "from-two sub");
+        assert_eq!(paths_in(&site, "dst"), "from-two sub sub/stray");
     }
 }
 
@@ -49,8 +49,8 @@ fn a_folder_that_cannot_be_read_in_full_loses_nothing() {
             "{as_user} ./vpec cp -r --delete src/ dst 2>&1 || echo exit $?; chmod 700 src/shut"
         ),
     );
-    assert!(said.contains("deleted nothing in dst/part") && said.ends_with("exit 1\n"), "{said}");
-    assert_eq!(paths_in(&site, "dst"), "part part/ok part/old-name shut shut/only");
+    assert!(said.contains("deleted nothing") && said.ends_with("exit 1\n"), "{said}");
+    assert_eq!(paths_in(&site, "dst"), "part part/ok part/ok/stray part/old-name shut shut/only");
 }
 
 #[test]
@@ -81,4 +81,28 @@ fn a_mounted_disk_is_not_emptied() {
         );
         assert_eq!(paths_in(&site, "data"), "only");
     }
+}
+
+#[test]
+fn a_folder_that_a_file_displaces_is_kept_until_all_has_arrived() {
+    let site = Site::empty();
+    sh(&site, "mkdir -p dst/x/sub; echo only >dst/x/sub/f; touch x");
+    site.run("cp -a --delete x missing dst")
+        .exits(1)
+        .says("what was at x is kept as dst/.vpec-old-");
+    assert_eq!(sh(&site, "cat dst/.vpec-old-*/sub/f"), "only\n");
+    sh(&site, "mkdir src; mv x src");
+    site.run("cp -a --delete --exclude x src/ dst").exits(0);
+    assert_eq!(sh(&site, "cat dst/.vpec-old-*/sub/f"), "only\n");
+    site.run("cp -a --delete src/ dst").exits(0);
+    assert_eq!(paths_in(&site, "dst"), "x");
+}
+
+#[test]
+fn a_copy_may_be_within_its_source_only_if_it_is_excluded() {
+    let site = Site::empty();
+    sh(&site, "mkdir -p top/sub; touch top/sub/f");
+    site.run("cp -a --delete top/sub/ top").exits(2).says("would delete top/sub/ itself");
+    site.run("cp -a --delete --exclude /copy top/ top/copy").exits(0);
+    assert_eq!(paths_in(&site, "top"), "copy copy/sub copy/sub/f sub sub/f");
 }

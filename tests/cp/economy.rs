@@ -1,7 +1,7 @@
 //! What is not sent, and what is not read.
 
 use crate::common::{Process, Site, random_bytes};
-use crate::{is_root, sh};
+use crate::{is_root, paths_in, sh};
 
 fn wire_bytes(mut cp: Process) -> u64 {
     cp.exits(0).event("done")["wire_bytes"].as_u64().unwrap()
@@ -66,4 +66,27 @@ fn hard_links_are_sent_once_and_follow_the_source_when_it_changes() {
     sh(&site, "rm src/c; echo apart >src/c; echo more >>src/a; ln src/a src/d");
     site.run("cp -aH src/ dst").exits(0);
     assert_eq!(sh(&site, "diff -r src dst; stat -c %h dst/*"), "3\n3\n1\n3\n");
+}
+
+#[test]
+fn new_attributes_do_not_reach_a_snapshot_through_its_hard_links() {
+    let site = Site::empty();
+    sh(&site, "mkdir src; echo 1 >src/a; ln src/a src/b; chmod 644 src/a");
+    site.run("cp -aH src/ dst").exits(0);
+    sh(&site, "cp -al dst snapshot; chmod 600 src/a");
+    site.run("cp -aH src/ dst").exits(0);
+    assert_eq!(sh(&site, "stat -c '%a %h' dst/b snapshot/b"), "600 2\n644 2\n");
+}
+
+#[test]
+fn a_listed_file_goes_whatever_lies_on_the_way_to_it() {
+    let site = Site::empty();
+    sh(&site, "mkdir -p src/a/b real; touch src/a/b/h real/g; ln -s ../real src/l");
+    site.write("list", "l\nl/g\na/b/h");
+    site.write(
+        "many",
+        (0..50_000).map(|it| format!("/some/long/path/number/{it}\n")).collect::<String>(),
+    );
+    site.run("cp -a --files-from list --exclude b --exclude-from many src dst").exits(0);
+    assert_eq!(paths_in(&site, "dst"), "a a/b a/b/h l l/g");
 }

@@ -21,6 +21,10 @@ fn a_far_end_that_does_not_start_is_explained() {
         host.cp(&format!("{flags} file far:copy")).exits(1).says(message);
     }
     host.cp("file no-such-user@far:copy").exits(1).says("could not log in to far");
+    let with_terminal = format!("ssh -tt -F {}", host.path("ssh/client").display());
+    Process::spawn(host.cp_command("file far:copy -e").arg(with_terminal))
+        .exits(1)
+        .says("a terminal on far");
     host.write("ssh/login", "echo This account is closed; exit");
     host.cp("file far:copy")
         .exits(1)
@@ -67,8 +71,9 @@ fn bad_usage_is_named_and_changes_nothing() {
         ("-aL src dst", 2, "'-L'"),
         ("--delete src/ dst", 2, "--delete needs -r"),
         ("-a src src/d", 2, "into itself"),
+        ("far:~root here", 2, "write ~root/"),
         ("a:x b:y", 2, "one side must be this host"),
-        ("--files-from list src dst", 2, "leaves the source folder"),
+        ("--files-from list src dst", 2, "could leave the source folder"),
         ("--exclude [a src dst", 2, "is malformed"),
         ("--via lo --via lo --tolerate 1 file far:", 2, "cannot outvote"),
         ("-a src/a src/b file", 1, "it is not a folder"),

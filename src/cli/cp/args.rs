@@ -10,6 +10,7 @@ use super::rules::{RuleArgs, read_lines};
 use crate::cli::{Failure, values};
 use crate::code::Params;
 use crate::copy::{Job, Remote, Route, Via};
+use crate::files::Filter;
 use crate::wire::records::Omitted;
 use crate::wire::sync::{Comparison, SyncOptions};
 
@@ -132,8 +133,10 @@ impl Args {
         if self.delete && !is_recursive && self.files_from.is_none() {
             return Err(Failure::usage("--delete needs -r or -a"));
         }
-        if is_recursive && self.files_from.is_none() {
-            places.check_not_into_itself().map_err(Failure::usage)?;
+        let rules = self.rules.read()?;
+        if is_recursive && self.files_from.is_none() && places.login.is_none() {
+            let filter = Filter::new(rules.clone()).map_err(Failure::usage)?;
+            places.check_apart(&filter, self.delete).map_err(Failure::usage)?;
         }
         let list =
             self.files_from.as_deref().map(|file| read_lines("--files-from", file)).transpose()?;
@@ -144,7 +147,7 @@ impl Args {
             list,
             destination: places.destination,
             is_recursive,
-            rules: self.rules.read()?,
+            rules,
             options: self.options(is_verbose),
             allow_changes: self.allow_changes,
             remove: self.remove_source_files,

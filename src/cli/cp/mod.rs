@@ -41,7 +41,7 @@ pub(super) fn run(args: &Args, is_verbose: bool, output: &Output) -> Outcome {
         let (far, paths) = met.unwrap_or(Err("interrupted".to_owned())).map_err(Failure::failed)?;
         let (mut report, ledger) = part.play(paths, host, &stop).await;
         let was_interrupted = summary::was_interrupted(&report);
-        let far_removes = job.is_pull && job.remove && !was_interrupted;
+        let far_removes = job.is_pull && job.remove && report.receipt.failure.is_none();
         let far_is_done = stop.run_until_cancelled(far.finish(far_removes)).await == Some(true);
         if was_interrupted && !stop.is_cancelled() {
             report.receipt.failure = Some(format!("the connection to {host} has ended"));

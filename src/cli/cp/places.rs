@@ -5,6 +5,7 @@ use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::Path;
 
 use crate::copy::Via;
+use crate::files::Filter;
 use crate::sys::folder_of;
 use crate::text::{escape, escape_path};
 
@@ -36,14 +37,19 @@ impl Places {
             }
             sources.push(path);
         }
+        // The far end would choose the name that it arrives under.
+        if let Some(home) = sources.iter().find(|it| it.starts_with(b"~") && !it.contains(&b'/')) {
+            return Err(format!("for what is in the home folder {0}, write {0}/", escape(home)));
+        }
         if from.is_some() && to.is_some() {
             return Err("one side must be this host; run vpec cp on one of the two".to_owned());
         }
         Ok(Self { is_pull: from.is_some(), login: from.or(to), sources, destination })
     }
 
-    /// Within one host, a folder that is copied into itself would never end.
-    pub fn check_not_into_itself(&self) -> Result<(), String> {
+    /// Within one host, a folder that is copied into itself would never end, and one within the folder
+    /// that it is copied to would be deleted as a stray.
+    pub fn check_apart(&self, filter: &Filter, deletes: bool) -> Result<(), String> {
         let destination = Path::new(OsStr::from_bytes(&self.destination));
         let real = destination.canonicalize().or_else(|_| {
             folder_of(destination)
@@ -51,15 +57,34 @@ impl Places {
                 .map(|it| it.join(destination.file_name().unwrap_or_default()))
         });
         let Some(real) = real.ok().filter(|_| self.login.is_none()) else { return Ok(()) };
-        let holds_it = |source: &&Path| {
-            !source.is_symlink()
-                && source.is_dir()
-                && source.canonicalize().is_ok_and(|it| real.starts_with(it))
-        };
-        match self.sources.iter().map(|it| Path::new(OsStr::from_bytes(it))).find(holds_it) {
-            Some(source) => Err(format!("cannot copy {} into itself", escape_path(source))),
-            None => Ok(()),
+        for given in self.sources.iter().map(|it| Path::new(OsStr::from_bytes(it))) {
+            let Some(source) =
+                given.canonicalize().ok().filter(|_| given.is_dir() && !given.is_symlink())
+            else {
+                continue;
+            };
+            let is_named = |name: &&OsStr| given.as_os_str().as_bytes().ends_with(name.as_bytes());
+            let name = Path::new(given.file_name().filter(is_named).unwrap_or_default());
+            let is_left_out = |within: &Path| {
+                within
+                    .ancestors()
+                    .any(|it| !it.as_os_str().is_empty() && filter.excludes(&name.join(it), true))
+            };
+            if real.strip_prefix(&source).is_ok_and(|within| !is_left_out(within)) {
+                return Err(format!(
+                    "cannot copy {} into itself, unless --exclude leaves the copy out",
+                    escape_path(given)
+                ));
+            }
+            if deletes && source.parent().is_some_and(|parent| parent.starts_with(real.join(name)))
+            {
+                return Err(format!(
+                    "--delete would delete {} itself, which is within its copy",
+                    escape_path(given)
+                ));
+            }
         }
+        Ok(())
     }
 }
 

@@ -15,7 +15,7 @@ use rustix::process::{getegid, geteuid};
 
 use super::extras::Extras;
 use super::place::{Place, Shared};
-use crate::files::folder::Folder;
+use crate::files::folder::{Folder, attributes};
 use crate::sys::{Lack, Lacks};
 use crate::wire::records::Attributes;
 
@@ -62,6 +62,15 @@ impl Wanted {
     /// For an entry that is there already.
     pub fn for_existing(shared: &Shared, sent: Attributes, old: &Metadata) -> Self {
         Self::with_mode(shared, old.is_dir(), sent, || old.mode())
+    }
+
+    /// Puts a folder's mode back, and its time if times are kept.
+    pub fn as_it_was(shared: &Shared, old: &Metadata) -> Self {
+        let set_id = Some(old.mode() & (SET_UID | SET_GID));
+        Self {
+            set_id,
+            ..Self::for_existing(shared, attributes(old), old).keeping_rights(old.mode())
+        }
     }
 
     fn with_mode(

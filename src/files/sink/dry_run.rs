@@ -21,6 +21,7 @@ pub(super) struct DryRun {
     items: mpsc::Sender<Item>,
     outcomes: mpsc::Receiver<Outcome>,
     receipt: Receipt,
+    deletes: bool,
 }
 
 enum Outcome {
@@ -63,7 +64,13 @@ impl DryRun {
         let spawned = std::thread::Builder::new().name("survey".to_owned()).spawn(run);
         spawned.map_err(|error| root.cannot_write(error))?;
         let receipt = Receipt { is_dry_run: shared.order.options.dry_run, ..Receipt::default() };
-        Ok(Self { listing: Listing::new(shared, root), items, outcomes, receipt })
+        Ok(Self {
+            deletes: shared.order.options.delete,
+            listing: Listing::new(shared, root),
+            items,
+            outcomes,
+            receipt,
+        })
     }
 
     fn settle(&mut self) -> Result<(), SinkError> {
@@ -133,7 +140,14 @@ impl Sink for DryRun {
             Record::List(entry) => self.listing.admit(entry, None)?,
             Record::Listed(entry, details) => self.listing.admit(entry, Some(details))?,
             Record::Next => return self.settle(),
-            Record::End if self.listing.may_end() => return Ok(()),
+            Record::End if self.listing.may_end() => {
+                if self.deletes && self.receipt.failed_entries > 0 {
+                    let text = "a real run deletes nothing while files or folders fail to arrive";
+                    tracing::warn!("{text}");
+                    self.receipt.notice(text);
+                }
+                return Ok(());
+            }
             _ => return Err(OUT_OF_ORDER.into()),
         };
         self.items.send(item).map_err(|_| SinkError::Stopped)

@@ -16,6 +16,7 @@ use crate::wire::sync::{Details, Id, SyncOptions, Xattr};
 
 /// A sender could otherwise fill the cache with names.
 const MAX_CACHED: usize = 100_000;
+const MAX_NAME: usize = 256;
 
 #[derive(Clone, Default)]
 pub(super) struct Extras {
@@ -52,8 +53,8 @@ impl Accounts {
         let SyncOptions { owners, groups, xattrs, as_owner, numeric_ids, .. } = self.options;
         let resolve = |id: &Option<Id>, find: &dyn Fn(&OsStr) -> Option<u32>| {
             let id = id.as_ref()?;
-            let named =
-                (!numeric_ids && !id.name.is_empty()).then(|| find(OsStr::from_bytes(&id.name)));
+            let named = (!numeric_ids && (1..=MAX_NAME).contains(&id.name.len()))
+                .then(|| find(OsStr::from_bytes(&id.name)));
             // To `chown` the largest number means "as it is".
             Some(named.flatten().unwrap_or(id.number)).filter(|number| *number != u32::MAX)
         };

@@ -16,8 +16,8 @@ use super::claim::{Claim, make};
 use super::hard_links::FirstName;
 use super::names::{first_usable, hidden_name, hidden_names};
 use super::place::Place;
+use super::scratch;
 use super::spelling::{self, Spelling};
-use super::{scratch, strays};
 use crate::files::Stamp;
 use crate::files::folder::Folder;
 use crate::sys::{Descriptor, Placed, replace};
@@ -76,13 +76,7 @@ impl Finished {
             if let Some(path) = &self.displaces
                 && folder.dir.symlink_metadata(&self.name).is_ok_and(|old| old.is_dir())
             {
-                self.place.shared.check_may_delete()?;
-                match self.place.shared.order.options.delete {
-                    true => {
-                        strays::sweep(&self.place.shared, folder, &self.name, path, None)?;
-                    }
-                    false => folder.dir.remove_dir(&self.name)?,
-                }
+                self.place.displace(folder, &self.name, path)?;
             }
             let spelling = spelling::check(&self.place, folder, &self.name)?;
             was_taken |= spelling != Spelling::Absent;

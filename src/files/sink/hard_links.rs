@@ -34,7 +34,13 @@ impl FirstName {
         let identity = *self.identity.get().ok_or_else(|| lost("did not arrive"))?;
         let make =
             |from: &Folder| Ok(linkat(&from.dir, &self.name, &folder.dir, link, AtFlags::empty())?);
-        self.place.attempt(make)?;
+        let explain = |error: io::Error| {
+            io::Error::new(
+                error.kind(),
+                format!("cannot make a hard link ({error}); copy without -H"),
+            )
+        };
+        self.place.attempt(make).map_err(explain)?;
         if !self.place.disk.is_native()
             || Stamp::of(&folder.dir.symlink_metadata(link)?).identity == identity
         {

@@ -143,7 +143,8 @@ impl Listing {
             Entry::LeaveWhole => reach >= Some(Reach::Entries),
             Entry::Top(_) => reach >= Some(Reach::Itself),
             Entry::Enter { .. } => {
-                reach >= Some(Reach::Itself) && !order.filter.excludes(&path, true)
+                reach >= Some(Reach::Way)
+                    && (asked.is_on_the_way(&path) || !order.filter.excludes(&path, true))
             }
             Entry::Link { .. } if order.options.no_links => false,
             _ => {

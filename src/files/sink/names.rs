@@ -33,15 +33,22 @@ pub(super) fn hidden_names(name: &OsStr) -> impl Iterator<Item = OsString> {
     std::iter::once(hidden_name(name)).chain(spare)
 }
 
-/// Where a file or a link waits while a folder takes its place.
-pub(super) fn displaced_name(name: &OsStr) -> OsString {
-    format!(".vpec-old-{}", digest(name)).into()
+const DISPLACED: &str = ".vpec-old-";
+
+/// Where an entry waits while one of another kind takes its place, in order.
+pub(super) fn displaced_names(name: &OsStr) -> impl Iterator<Item = OsString> {
+    let usual = format!("{DISPLACED}{}", digest(name));
+    [usual.clone(), format!("{usual}-{}", unique())].into_iter().map(Into::into)
+}
+
+pub(super) fn is_displaced(name: &OsStr) -> bool {
+    name.as_bytes().starts_with(DISPLACED.as_bytes()) && digest_in(name).is_some()
 }
 
 /// The digest in a name that vpec may have made.
 pub(super) fn digest_in(name: &OsStr) -> Option<&str> {
     let name = name.to_str()?;
-    let start = [".vpec-old-", ".vpec-", "vpec-"].into_iter().find_map(|it| name.strip_prefix(it));
+    let start = [DISPLACED, ".vpec-", "vpec-"].into_iter().find_map(|it| name.strip_prefix(it));
     start?.get(..24)
 }
 

@@ -121,7 +121,9 @@ impl Opener {
             let why = "--to must stay within the sender's folder".to_owned();
             return Err(SinkError::Name { name: shorten(&escape_path(to), 300), why });
         }
-        let filter = Filter::new(self.rules).map_err(|_| Malformed("rule"))?.into();
+        let filter = Filter::new(if options.delete { self.rules } else { Vec::new() })
+            .map_err(|_| Malformed("rule"))?
+            .into();
         let options = SyncOptions { as_owner: false, hard_links: false, ..options };
         Ok(Order { is_opened: true, options, filter, to, ..Order::default() })
     }
@@ -129,6 +131,10 @@ impl Opener {
     pub fn for_copy(self, ours: CopyOrder) -> Result<Order, SinkError> {
         let count = self.opening.ok_or(OUT_OF_ORDER)?.count;
         let CopyOrder { options, filter, asked, on_change } = ours;
+        // One entry takes the destination's own name, so a far end must not pass off a link as that.
+        let is_many =
+            count == Count::One && asked.as_ref().is_some_and(|(named, _)| named.is_many());
+        let count = if is_many { Count::Many } else { count };
         Ok(Order { is_opened: true, options, filter, to: PathBuf::new(), count, asked, on_change })
     }
 }

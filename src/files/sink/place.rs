@@ -1,7 +1,7 @@
 //! The folders that a transfer writes in. Each is opened when it is needed, so that a transfer can
 //! know of more of them than it may hold open.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::ffi::{OsStr, OsString};
 use std::fs::File;
 use std::io::{self, ErrorKind};
@@ -17,6 +17,7 @@ use rustix::io::Errno;
 
 use super::own_files::OwnFiles;
 use super::spelling::{self, Listing};
+use super::strays::Strays;
 use super::{Order, Quota};
 use crate::files::Stamp;
 use crate::files::folder::{Folder, show};
@@ -41,6 +42,9 @@ pub(super) struct Shared {
     pub order: Order,
     pub omitted: OnceLock<Omitted>,
     pub lacks: Lacks,
+    /// By folder, what is to be deleted once the whole transfer is on disk.
+    pub condemned: Mutex<BTreeMap<(u64, u64), Strays>>,
+    pub is_stopped: Option<Box<dyn Fn() -> bool + Send + Sync>>,
     /// The quorum has been lowered, so nothing more is deleted.
     pub is_distrusted: OnceLock<()>,
     /// By device, whether it lists names in another spelling than they were given.
@@ -53,13 +57,8 @@ impl Shared {
         self.omitted.get().copied().unwrap_or_default()
     }
 
-    pub fn check_may_delete(&self) -> io::Result<()> {
-        match self.is_distrusted.get() {
-            None => Ok(()),
-            Some(()) => Err(io::Error::other(
-                "too few paths agreed for a while, so nothing is deleted; send again when they are back",
-            )),
-        }
+    pub fn is_stopped(&self) -> bool {
+        self.is_stopped.as_ref().is_some_and(|is_stopped| is_stopped())
     }
 
     /// Closes the folders that have been open longest, as far as need be.

@@ -14,15 +14,19 @@ use rustix::process::geteuid;
 use super::attributes::{Wanted, has_time};
 use super::extras::{Accounts, Extras};
 use super::listing::Item;
-use super::names::hidden_name;
+use super::names::{hidden_name, is_displaced};
 use super::place::{Shared, open_below};
 use super::replies::Replies;
 use super::strays;
 use crate::files::Stamp;
 use crate::files::chunks::hash_whole;
 use crate::files::folder::{Folder, RareNames};
+use crate::text::escape_path;
 use crate::wire::records::{Attributes, Entry, Reply};
 use crate::wire::sync::{Action, Change, Comparison, Details, MAX_TOLD_PATH};
+
+/// The most names of one folder that are kept in memory, to tell its strays by.
+const MAX_LISTED: usize = 1 << 22;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Step {
@@ -54,10 +58,12 @@ pub(super) struct Planner {
     path: PathBuf,
     /// For each folder that is open, the names listed in it, while it may yet have strays deleted.
     listed: Vec<Option<HashSet<OsString>>>,
+    has_gaps: bool,
     /// For the root and each of those.
     leftovers: Vec<RareNames>,
     /// For each group of hard links that has a first file: its inode, if it is kept.
     link_groups: HashMap<u64, Option<(u64, u64)>>,
+    kept_inodes: HashSet<(u64, u64)>,
 }
 
 impl Planner {
@@ -72,13 +78,22 @@ impl Planner {
             listed,
             leftovers: vec![RareNames::default()],
             link_groups,
+            kept_inodes: HashSet::new(),
+            has_gaps: false,
         }
     }
 
     /// Call it first, for every entry.
     pub fn note(&mut self, entry: &Entry) {
         match (entry, self.listed.last_mut()) {
-            (Entry::Skipped(_), Some(names)) => *names = None,
+            (Entry::Skipped(_), _) => self.has_gaps = true,
+            (_, Some(names)) if names.as_ref().is_some_and(|it| it.len() == MAX_LISTED) => {
+                tracing::warn!(
+                    "nothing is deleted in {}, which has too many entries",
+                    escape_path(&self.path)
+                );
+                *names = None;
+            }
             (_, Some(Some(names))) => {
                 names.extend(entry.name().map(|it| OsStr::from_bytes(it).into()))
             }
@@ -93,15 +108,17 @@ impl Planner {
         self.leftovers.push(RareNames::default());
     }
 
-    /// The path of the folder that the listing is in, and what is to be deleted from it.
-    pub fn strays(&mut self, folder: &Folder) -> io::Result<(PathBuf, Vec<OsString>)> {
-        let Some(Some(listed)) = self.listed.last() else { return Ok(Default::default()) };
-        let names = strays::find(&self.shared, folder, &self.path, listed)?;
-        let tells = self.shared.order.options.tells;
-        for name in names.iter().filter(|_| tells) {
-            let _ = self.foresee_deleting(folder, name, &self.path.join(name));
+    /// What is to be deleted from the folder that the listing is in, each with its path from the top.
+    pub fn strays(&mut self, folder: &Folder) -> io::Result<Vec<(OsString, PathBuf)>> {
+        let Some(Some(listed)) = self.listed.last() else { return Ok(Vec::new()) };
+        let names = strays::find(&self.shared, folder, &self.path, listed)?.into_iter();
+        let strays: Vec<_> = names.map(|name| (name.clone(), self.path.join(name))).collect();
+        // After a gap in the listing nothing will be deleted.
+        let tells = self.shared.order.options.tells && !self.has_gaps;
+        for (name, path) in strays.iter().filter(|(name, _)| tells && !is_displaced(name)) {
+            let _ = self.foresee_deleting(folder, name, path);
         }
-        Ok((self.path.clone(), names))
+        Ok(strays)
     }
 
     pub fn ascend(&mut self) {
@@ -136,9 +153,14 @@ impl Planner {
         }
         if let Some(group) = self.link_group(item).filter(|_| plan.step != Step::Decline) {
             let inode = plan.old.as_ref().map(|old| Stamp::of(old).identity);
-            let kept = inode.filter(|_| plan.step != Step::Write);
             match self.link_groups.get(&group) {
-                None => drop(self.link_groups.insert(group, kept)),
+                None => {
+                    // One file here cannot stand for two of the source's.
+                    let kept =
+                        inode.filter(|it| plan.step != Step::Write && self.kept_inodes.insert(*it));
+                    plan.step = kept.map_or(Step::Write, |_| plan.step);
+                    self.link_groups.insert(group, kept);
+                }
                 Some(first) if first.is_some() && *first == inode => plan.step = Step::Keep,
                 Some(_) => plan.step = Step::Link,
             }
@@ -188,9 +210,7 @@ impl Planner {
                 if self.has_contents(there, *size, details) =>
             {
                 match by_attributes(details.attributes) {
-                    Step::Touch if !can_touch(there, self.link_group(item).is_some()) => {
-                        Step::Write
-                    }
+                    Step::Touch if !can_touch(there) => Step::Write,
                     step => step,
                 }
             }
@@ -269,8 +289,8 @@ impl Planner {
 
 /// Through a second link, new attributes would change some other file too. And another user's file
 /// cannot be changed, where a copy of it can.
-fn can_touch((folder, name, old): (&Folder, &OsStr, &Metadata), is_linked_at_source: bool) -> bool {
-    (old.nlink() <= 1 || is_linked_at_source)
+fn can_touch((folder, name, old): (&Folder, &OsStr, &Metadata)) -> bool {
+    old.nlink() <= 1
         && (geteuid().is_root() || old.uid() == geteuid().as_raw())
         && folder.read(name).is_ok()
 }

@@ -1,7 +1,7 @@
 //! What the receiver has and the source has not, and deleting it. No link is ever followed.
 
 use std::cell::LazyCell;
-use std::collections::HashSet;
+use std::collections::{BTreeMap, HashSet};
 use std::ffi::{OsStr, OsString};
 use std::io::{self, ErrorKind};
 use std::os::unix::ffi::OsStrExt;
@@ -13,24 +13,84 @@ use rustix::fs::fchmod;
 
 use super::attributes::Wanted;
 use super::mounts::is_mount_point;
-use super::names::{digest, digest_in};
+use super::names::{digest, digest_in, displaced_names, is_displaced};
 use super::place::{Place, Shared, open_below, unlock};
 use super::spelling::fold;
 use crate::files::Stamp;
 use crate::files::folder::Folder;
 use crate::files::map::{MAP_SUFFIX, PARTIAL_SUFFIX};
+use crate::sync::Lock;
+use crate::text::escape_path;
 
 /// Each level holds a descriptor and some of the stack.
 const MAX_DEPTH: usize = 1024;
 
-/// What is deleted from one folder, once the whole transfer is on disk.
+pub(super) const NOT_ALL_ARRIVED: &str = "deleted nothing, since not all of the source has arrived";
+
+/// What is to be deleted from one folder.
 pub(super) struct Strays {
-    pub place: Arc<Place>,
-    /// The folder's, from the top.
-    pub path: PathBuf,
-    pub names: Vec<OsString>,
-    /// Deleting changes the folder's time, so it is set again.
-    pub wanted: Wanted,
+    place: Arc<Place>,
+    /// Each with the path from the top that the rules know it by.
+    names: BTreeMap<OsString, PathBuf>,
+}
+
+impl Place {
+    /// Has `name` deleted, once the whole transfer is on disk.
+    pub(super) fn condemn(self: &Arc<Self>, name: OsString, path: PathBuf) {
+        let mut condemned = self.shared.condemned.locked();
+        let new = || Strays { place: self.clone(), names: BTreeMap::new() };
+        condemned.entry(self.identity).or_insert_with(new).names.entry(name).or_insert(path);
+    }
+
+    /// Frees `name` for an entry of another kind. What has it now is kept until then.
+    pub(super) fn displace(
+        self: &Arc<Self>,
+        folder: &Folder,
+        name: &OsStr,
+        path: &Path,
+    ) -> io::Result<()> {
+        let free = displaced_names(name).find(|aside| !folder.has(aside));
+        let aside = free.ok_or(ErrorKind::AlreadyExists)?;
+        folder.dir.rename(name, &folder.dir, &aside)?;
+        self.condemn(aside, path.to_owned());
+        Ok(())
+    }
+}
+
+impl Strays {
+    /// `tell` gets each remark, and each failure. The folder keeps its mode and, if times are kept, its time.
+    pub fn delete(self, tell: &mut dyn FnMut(Result<String, String>)) {
+        let Self { place, names } = self;
+        let (shared, before) = (&place.shared, place.attempt(|folder| folder.dir.dir_metadata()));
+        place.open_up();
+        for (name, path) in names.iter().take_while(|_| !shared.is_stopped()) {
+            match place.attempt(|folder| sweep(shared, folder, name, path, None)) {
+                Ok(true) => tracing::debug!("deleted {}", place.show(name)),
+                Ok(false) => {
+                    tell(Ok(format!("kept {}, for what is excluded in it", place.show(name))))
+                }
+                Err(error) => tell(Err(format!("cannot delete {}: {error}", place.show(name)))),
+            }
+        }
+        let restore = |before: Metadata| {
+            let wanted = Wanted::as_it_was(shared, &before);
+            place.attempt(|folder| {
+                wanted.apply(&folder.dir, &place.path, &shared.lacks)?;
+                place.sync(folder)
+            })
+        };
+        if let Err(error) = before.and_then(restore) {
+            tell(Err(format!("cannot write to {}: {error}", escape_path(&place.path))));
+        }
+    }
+
+    /// Says where each displaced entry is, for when they are not deleted after all.
+    pub fn set_aside(&self) -> impl Iterator<Item = String> {
+        let displaced = self.names.iter().filter(|(name, path)| path.file_name() != Some(name));
+        displaced.map(|(name, path)| {
+            format!("what was at {} is kept as {}", escape_path(path), self.place.show(name))
+        })
+    }
 }
 
 /// The names in `folder`, which is at `path`, that belong to none of those `listed`.
@@ -42,7 +102,15 @@ pub(super) fn find(
 ) -> io::Result<Vec<OsString>> {
     let present = read_names(folder)?;
     let digests = LazyCell::new(|| listed.iter().map(|name| digest(name)).collect::<HashSet<_>>());
+    let is_excluded = |name: &OsString| {
+        [true, false].iter().any(|it| shared.order.filter.protects(&path.join(name), *it))
+    };
     let is_unfinished = |name: &OsStr| {
+        if is_displaced(name) {
+            return present
+                .iter()
+                .any(|it| is_excluded(it) && digest_in(name) == Some(&digest(it)));
+        }
         let stem = |end: &str| name.as_bytes().strip_suffix(end.as_bytes()).map(OsStr::from_bytes);
         let is_kept =
             |stem| listed.contains(stem) || shared.order.filter.protects(&path.join(stem), false);
@@ -108,6 +176,9 @@ impl Sweep<'_, '_> {
             Err(error) if error.kind() == ErrorKind::NotFound => return Ok(true),
             found => found?,
         };
+        if self.shared.is_stopped() {
+            return Err(io::Error::other("the transfer has ended"));
+        }
         if is_protected(self.shared, path, &found) {
             return Ok(false);
         }
@@ -117,7 +188,15 @@ impl Sweep<'_, '_> {
             }
             let was_locked = self.foresee.is_none() && unlock(folder, name);
             let inner = open_below(folder, name)?;
-            let emptied = self.contents(&inner, path, depth + 1);
+            let emptied = match self.contents(&inner, path, depth + 1) {
+                // Only the real sweep opens a folder up, and finds what is in it.
+                Err(error)
+                    if self.foresee.is_some() && error.kind() == ErrorKind::PermissionDenied =>
+                {
+                    Ok(true)
+                }
+                emptied => emptied,
+            };
             if !matches!(emptied, Ok(true)) {
                 let _ = was_locked.then(|| fchmod(&inner.dir, (found.mode() & 0o7777).into()));
                 return emptied;

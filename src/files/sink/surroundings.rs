@@ -23,6 +23,8 @@ pub(crate) struct Surroundings {
     pub share_with_group: bool,
     /// Whether the sender announces sparse files, and takes runs of zeros in replies.
     pub knows_holes: bool,
+    /// Whether the transfer has ended, for work that takes long.
+    pub is_stopped: Option<Box<dyn Fn() -> bool + Send + Sync>>,
     /// Called while another transfer holds a partial file that this one wants.
     pub on_contention: Box<dyn Fn() + Send>,
     /// Called with each file that starts to arrive, as it is to be shown.
@@ -40,6 +42,7 @@ impl Default for Surroundings {
             own_files: Arc::default(),
             share_with_group: false,
             knows_holes: true,
+            is_stopped: None,
             on_contention: Box::new(|| ()),
             on_begin: Box::new(drop),
             on_complete: Box::new(drop),
@@ -53,7 +56,8 @@ pub(crate) fn open_folder(
     order: Order,
     surroundings: Surroundings,
 ) -> Result<Box<dyn Sink>, SinkError> {
-    let Surroundings { replier, quota, share_with_group, knows_holes, .. } = surroundings;
+    let Surroundings { replier, quota, share_with_group, knows_holes, is_stopped, .. } =
+        surroundings;
     let root = match order.options.as_owner {
         true => Root::of_copy(out, order.count)?,
         false => Root::of_service(out, &surroundings.folder, &order.to),
@@ -61,7 +65,8 @@ pub(crate) fn open_folder(
     let own_files =
         OwnFiles::find(&surroundings.own_files).map_err(|error| cannot_write(out, error))?;
     let changes_nothing = order.options.dry_run || order.count == Count::Nothing;
-    let shared = Shared { quota, own_files, share_with_group, order, ..Shared::default() };
+    let shared =
+        Shared { quota, own_files, share_with_group, order, is_stopped, ..Shared::default() };
     if shared.order.is_opened {
         shared.omitted.get_or_init(|| shared.order.options.omitted);
     }

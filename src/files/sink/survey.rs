@@ -5,6 +5,7 @@ use std::collections::HashMap;
 use std::ffi::{OsStr, OsString};
 use std::io;
 use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::mpsc::{Receiver, Sender};
 
@@ -15,13 +16,12 @@ use super::describe::{Basis, Describer, Target};
 use super::finished::{Body, Finished};
 use super::hard_links::FirstName;
 use super::listing::Item;
-use super::names::displaced_name;
+use super::names::displaced_names;
 use super::own_files;
 use super::place::Place;
 use super::plan::{Plan, Planner, Step};
 use super::replies::Replies;
 use super::spelling::{self, Spelling};
-use super::strays::Strays;
 use crate::files::{Stamp, Stopped};
 use crate::wire::records::{Attributes, Entry, Reply};
 use crate::wire::sync::Comparison;
@@ -59,9 +59,8 @@ pub(super) enum Task {
 pub(super) struct Left {
     pub place: Arc<Place>,
     pub wanted: Wanted,
-    pub strays: io::Result<Option<Strays>>,
-    /// The folder above, and the name there of what this one has taken the place of.
-    pub displaced: Option<(Arc<Place>, OsString)>,
+    /// Each with its path from the top.
+    pub strays: io::Result<Vec<(OsString, PathBuf)>>,
 }
 
 pub(super) struct Surveyor {
@@ -80,7 +79,6 @@ struct Level {
     /// So far, neither it nor any name in it changes.
     is_same: bool,
     wanted: Option<Wanted>,
-    displaced: Option<OsString>,
 }
 
 impl Surveyor {
@@ -95,13 +93,7 @@ impl Surveyor {
             describer: Describer::new(on_contention),
             first_names: HashMap::new(),
             is_opened: root.shared.order.is_opened,
-            stack: vec![Some(Level {
-                place: root,
-                is_new,
-                is_same: false,
-                wanted: None,
-                displaced: None,
-            })],
+            stack: vec![Some(Level { place: root, is_new, is_same: false, wanted: None })],
         }
     }
 
@@ -158,7 +150,7 @@ impl Surveyor {
                 task.unwrap_or_else(|error| Task::Refused { shown: place.show(name), error })
             }
         };
-        let adds_folder = entered.as_ref().is_some_and(|it| it.is_new || it.displaced.is_some());
+        let adds_folder = entered.as_ref().is_some_and(|it| it.is_new);
         if let Some(Some(level)) = self.stack.last_mut() {
             level.is_same &= !adds_folder && !matches!(task, Task::File(_) | Task::Link(..));
         }
@@ -241,18 +233,13 @@ impl Surveyor {
         let found = level.as_ref().filter(|level| is_whole && !level.is_new);
         let found = found.map(|level| level.place.attempt(|folder| self.planner.strays(folder)));
         self.planner.ascend();
-        let Some(Level { place, is_same, wanted: Some(wanted), displaced, .. }) = level else {
+        let Some(Level { place, is_same, wanted: Some(wanted), .. }) = level else {
             return Task::Nothing;
         };
-        let strays = found.transpose().map(|found| {
-            let (path, names) = found.filter(|(_, names)| !names.is_empty())?;
-            Some(Strays { place: place.clone(), path, names, wanted: wanted.clone() })
-        });
-        if is_same && matches!(strays, Ok(None)) {
-            return Task::Nothing;
+        match found.unwrap_or(Ok(Vec::new())) {
+            Ok(strays) if is_same && strays.is_empty() => Task::Nothing,
+            strays => Task::Leave(Left { place, wanted, strays }.into()),
         }
-        let above = self.stack.last().and_then(Option::as_ref).map(|level| level.place.clone());
-        Task::Leave(Left { place, wanted, strays, displaced: above.zip(displaced) }.into())
     }
 }
 
@@ -293,14 +280,15 @@ fn enter(
     if is_own && !parent.attempt(|folder| Ok(folder.has(name)))? {
         return Err(own_files::refusal());
     }
-    let may_have_displaced = order.replaces_kinds() && !is_new && !name.is_empty();
-    let mut displaced = may_have_displaced.then(|| displaced_name(name));
-    if let Some(aside) = &displaced {
-        let is_there = parent.attempt(|folder| match plan.displaces {
-            Some(_) => folder.dir.rename(name, &folder.dir, aside).map(|()| true),
-            None => Ok(folder.has(aside)),
-        })?;
-        displaced = displaced.filter(|_| is_there);
+    if let Some(path) = &plan.displaces {
+        parent.attempt(|folder| parent.displace(folder, name, path))?;
+    } else if let Some(aside) =
+        displaced_names(name).next().filter(|_| order.replaces_kinds() && !is_new)
+    {
+        // An earlier run that was cut short may have left it.
+        if parent.attempt(|folder| Ok(folder.has(&aside)))? {
+            parent.condemn(aside.clone(), aside.into());
+        }
     }
     let (place, old_mode) = match name.is_empty() {
         true => (parent.clone(), plan.old.as_ref().map(MetadataExt::mode)),
@@ -316,6 +304,6 @@ fn enter(
     };
     let was_open = old_mode.is_some_and(|mode| mode & 0o700 == 0o700);
     let trusts_disk = order.options.comparison != Comparison::Parts;
-    let is_same = plan.step == Step::Keep && was_open && trusts_disk && displaced.is_none();
-    Ok(Level { place, is_new: old_mode.is_none(), is_same, wanted: Some(wanted), displaced })
+    let is_same = plan.step == Step::Keep && was_open && trusts_disk;
+    Ok(Level { place, is_new: old_mode.is_none(), is_same, wanted: Some(wanted) })
 }

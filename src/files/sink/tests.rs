@@ -9,7 +9,7 @@ use crate::files::{Filter, Named};
 use crate::session::Delivery;
 use crate::wire::frame::Kind;
 use crate::wire::records::*;
-use crate::wire::sync::{Opening, Piece, Rule, SyncOptions};
+use crate::wire::sync::{Count, Opening, Piece, Rule, SyncOptions};
 
 const PLAIN: Attributes = Attributes { mode: 0o755, seconds: 0, nanoseconds: 0 };
 
@@ -276,6 +276,22 @@ fn a_far_end_can_write_only_what_was_asked_for() {
     }
     let emptied = [top, Record::Next, whole, Record::Next, Record::End];
     assert!(pull(&["x/"], SyncOptions::default(), &emptied).unwrap());
+}
+
+#[test]
+fn a_far_end_cannot_make_the_destination_a_link() {
+    let mut bytes = Vec::new();
+    Record::Open(Opening { count: Count::One, ..Opening::default() }).write(&mut bytes);
+    let mut opener = Opener::default();
+    opener.take(Delivery { kind: Kind::Metadata, bytes, erased: Vec::new() }).unwrap();
+    let asked = Some((Named::from_paths(&["folder/".into()], true).into(), true));
+    let ours = CopyOrder {
+        options: SyncOptions::default(),
+        filter: Default::default(),
+        asked,
+        on_change: None,
+    };
+    assert_eq!(opener.for_copy(ours).unwrap().count, Count::Many);
 }
 
 #[test]

@@ -16,11 +16,12 @@ use super::listing::{Item, Listed, Listing};
 use super::place::{Place, Shared};
 use super::replies::Replies;
 use super::root::{Root, cannot_write, why_unwritable};
-use super::strays::{self, Strays};
+use super::strays::NOT_ALL_ARRIVED;
 use super::surroundings::Listeners;
 use super::survey::{Left, Surveyor, Task};
 use super::{MAX_SIZE, OUT_OF_ORDER, Sink, SinkError, TOO_LONG, TOO_SHORT};
 use crate::files::Stamp;
+use crate::sync::Lock;
 use crate::sys::NoRoom;
 use crate::text::escape_path;
 use crate::wire::Malformed;
@@ -43,9 +44,8 @@ pub(super) struct TreeSink {
     listing: Listing,
     items: mpsc::Sender<Item>,
     tasks: mpsc::Receiver<Task>,
-    /// For each folder that is open, whether something that was to go in it has not arrived.
-    has_gaps: Vec<bool>,
-    strays: Vec<Strays>,
+    /// Some file or folder of the source has not arrived.
+    has_gaps: bool,
     current: Current,
     batch: Batch,
     knows_holes: bool,
@@ -88,8 +88,7 @@ impl TreeSink {
             unwritable,
             items,
             tasks,
-            has_gaps: Vec::new(),
-            strays: Vec::new(),
+            has_gaps: false,
             current: Current::Between,
             batch: Batch::default(),
             knows_holes,
@@ -123,13 +122,12 @@ impl TreeSink {
     }
 
     fn next(&mut self) -> Result<(), SinkError> {
-        let listed = self.listing.settle()?;
-        let had_gaps = listed == Listed::End && self.has_gaps.pop() != Some(false);
+        self.listing.settle()?;
         match self.tasks.recv().map_err(|_| SinkError::Stopped)? {
             Task::File(_) => return Err(OUT_OF_ORDER.into()),
             Task::Nothing => {}
             Task::Refused { shown, error } => self.fail(shown, error)?,
-            Task::Leave(left) => self.leave(*left, had_gaps)?,
+            Task::Leave(left) => self.leave(*left),
             Task::Keep(size) => self.receipt.count_file(size, true),
             Task::Touch { place, name, stamp, wanted } => {
                 self.touch(place, name, stamp, &wanted)?
@@ -143,7 +141,6 @@ impl TreeSink {
             Task::Skipped { why, is_failure: false, .. } => tracing::warn!("the sender {why}"),
             Task::Skipped { why, is_named, .. } => self.skipped(&why, !is_named),
         }
-        self.has_gaps.extend((listed == Listed::Folder).then_some(false));
         self.tick()
     }
 
@@ -169,63 +166,37 @@ impl TreeSink {
         Ok(())
     }
 
-    /// What is missing from a folder may be a stray under a new name, so then the strays stay.
-    fn leave(&mut self, left: Left, had_gaps: bool) -> Result<(), SinkError> {
-        let shown = || escape_path(&left.place.path);
-        match left.strays {
-            Ok(Some(_)) if had_gaps => {
-                self.notice(&format!(
-                    "deleted nothing in {}, since not all of it arrived",
-                    shown()
-                ));
-            }
-            Ok(strays) => self.strays.extend(strays),
-            Err(error) => self.fail_entry(&format!("cannot delete in {}: {error}", shown())),
-        }
-        self.batch.leave(left.place.clone(), left.wanted);
-        if let Some((above, aside)) = left.displaced {
-            self.commit()?;
-            match had_gaps || self.has_lost_bytes || self.root.shared.check_may_delete().is_err() {
-                true => self.notice(&format!(
-                    "what was at {} is kept as {}",
-                    shown(),
-                    above.show(&aside)
-                )),
-                false => above.remove_closed(&aside),
+    fn leave(&mut self, Left { place, wanted, strays }: Left) {
+        match strays {
+            Ok(names) => names.into_iter().for_each(|(name, path)| place.condemn(name, path)),
+            Err(error) => {
+                self.fail_entry(&format!("cannot delete in {}: {error}", escape_path(&place.path)))
             }
         }
-        Ok(())
+        self.batch.leave(place, wanted);
     }
 
-    /// Nothing is deleted until all that came is on disk.
+    /// Nothing is deleted until all is on disk. What has not arrived may be a stray under a new name.
     fn end(&mut self) -> Result<(), SinkError> {
         self.commit()?;
-        if let (Err(why), false) = (self.root.shared.check_may_delete(), self.strays.is_empty()) {
-            self.fail_entry(&why.to_string());
+        let shared = self.root.shared.clone();
+        if shared.condemned.locked().is_empty() {
             return Ok(());
         }
-        if self.has_lost_bytes && !self.strays.is_empty() {
-            self.notice("deleted nothing, since not all that came could be stored");
-            return Ok(());
-        }
-        for Strays { place, path, names, wanted } in std::mem::take(&mut self.strays) {
-            place.open_up();
-            for name in names {
-                let sweep = |folder: &_| {
-                    strays::sweep(&place.shared, folder, &name, &path.join(&name), None)
-                };
-                match place.attempt(sweep) {
-                    Ok(true) => tracing::debug!("deleted {}", place.show(&name)),
-                    Ok(false) => self
-                        .notice(&format!("kept {}, for what is excluded in it", place.show(&name))),
-                    Err(error) => {
-                        self.fail_entry(&format!("cannot delete {}: {error}", place.show(&name)))
-                    }
-                }
+        if self.has_gaps || self.has_lost_bytes {
+            self.notice(NOT_ALL_ARRIVED);
+        } else if shared.is_distrusted.get().is_some() {
+            self.fail_entry("too few paths agreed for a while, so nothing is deleted; send again when they are back");
+        } else {
+            let condemned = std::mem::take(&mut *shared.condemned.locked());
+            for strays in condemned.into_values() {
+                strays.delete(&mut |outcome| match outcome {
+                    Ok(remark) => self.notice(&remark),
+                    Err(failure) => self.fail_entry(&failure),
+                });
             }
-            self.batch.leave(place, wanted);
         }
-        self.commit()
+        if shared.is_stopped() { Err(SinkError::Stopped) } else { Ok(()) }
     }
 
     fn begin(&mut self, size: Option<u64>, attributes: Attributes) -> Result<(), SinkError> {
@@ -301,7 +272,7 @@ impl TreeSink {
                     );
                     self.receipt.erased_bytes += file.erased_bytes;
                     self.notice(&notice);
-                    self.note_gap();
+                    self.has_gaps = true;
                 }
                 Err(error) => self.fail_current(error)?,
             }
@@ -379,7 +350,7 @@ impl TreeSink {
             return Err(error);
         }
         self.fail_entry(&error.to_string());
-        self.note_gap();
+        self.has_gaps = true;
         Ok(())
     }
 
@@ -388,16 +359,10 @@ impl TreeSink {
         self.notice(why);
     }
 
-    fn note_gap(&mut self) {
-        self.has_gaps.last_mut().into_iter().for_each(|has_gaps| *has_gaps = true);
-    }
-
     fn skipped(&mut self, why: &str, leaves_gap: bool) {
         tracing::warn!("the sender {why}");
         self.receipt.fail_entry(why);
-        if leaves_gap {
-            self.note_gap();
-        }
+        self.has_gaps |= leaves_gap;
     }
 
     fn notice(&mut self, text: &str) {
@@ -451,6 +416,12 @@ impl Sink for TreeSink {
         if self.has_lost_bytes && self.receipt.failed_entries == 0 {
             self.receipt.fail_entry("the transfer ended before all that came was stored");
         }
+        // Each of these holds the folders that hold it, so they must not be left here.
+        let condemned = std::mem::take(&mut *self.root.shared.condemned.locked());
+        condemned
+            .values()
+            .flat_map(|strays| strays.set_aside())
+            .for_each(|text| self.notice(&text));
         let others = std::mem::take(&mut self.receipt.notices);
         let warnings = self.root.shared.lacks.warnings();
         warnings.iter().chain(&others).for_each(|text| self.receipt.notice(text));

@@ -64,7 +64,7 @@ impl Reach {
         match self {
             Self::Everything => Some(self),
             Self::Entries => Some(Self::Itself),
-            Self::Itself | Self::Nothing => None,
+            Self::Itself | Self::Way | Self::Nothing => None,
         }
     }
 }

@@ -200,8 +200,10 @@ impl Walker {
                     has_failed = true;
                     self.fail(place, &error);
                 }
-                Ok(it) if !arrives_as.is_empty() && !self.selection.wants(&place.relative, &it) => {
-                }
+                Ok(it)
+                    if !arrives_as.is_empty()
+                        && member.reach != Reach::Way
+                        && !self.selection.wants(&place.relative, &it) => {}
                 Ok(it) if it.is_dir() && member.reach == Reach::Nothing => {
                     let why =
                         bounded(&format!("skipped the folder {}; -r copies it", place.show()));

@@ -164,7 +164,8 @@ impl Intake {
             return Some(turn);
         }
         // What has gone down a pipe cannot be taken back, so only files can start again.
-        let can_restart = matches!(self.options.destination, Destination::Folder(_));
+        let can_restart = matches!(self.options.destination, Destination::Folder(_))
+            && self.options.copy.is_none();
         let supersede = |other: Arc<Transfer>| async move {
             other.driver.until(Event::PeerSilent).await;
             other.supersede_if_silent();

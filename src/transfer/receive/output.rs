@@ -172,6 +172,7 @@ impl Output {
             (&**transfer, &self.transfers.hooks);
         let (transfers, contender) = (self.transfers.clone(), transfer.clone());
         let (newest_file, accepted) = (self.newest_file.clone(), driver.look(Session::accepted));
+        let session = driver.clone();
         let own_files = config.own_files.iter().cloned();
         Surroundings {
             folder: account.folder.clone(),
@@ -180,6 +181,7 @@ impl Output {
             own_files: own_files.chain(hooks::files_of(&config.on_complete)).collect(),
             share_with_group: self.share_with_group,
             knows_holes: accepted.unwrap_or_default().contains(Capabilities::ZERO_RUNS),
+            is_stopped: Some(Box::new(move || session.has(Event::Ended))),
             on_contention: Box::new(move || transfers.supersede_silent(&contender)),
             on_begin: Box::new(move |shown| *newest_file.locked() = Some(shown)),
             on_complete: hooks.caller(config.on_complete.clone().into(), account.name.clone()),

@@ -10,13 +10,14 @@ use super::attempt::attempt;
 use super::options::{SendOptions, Source};
 use super::outlet::{BlockOutlet, Sealing};
 use crate::files::Stopped;
-use crate::files::source::{Found, Ledger, Packer, Progress, Walker, send_stream, send_tree};
+use crate::files::source::{
+    Found, Ledger, Packer, Progress, Roots, Walker, send_stream, send_tree,
+};
 use crate::runtime::Client;
 use crate::session::SessionError;
 use crate::sync::Lock;
 use crate::transfer::report::Report;
 use crate::wire::Capabilities;
-use crate::wire::records::Entry;
 use crate::wire::sync::Count;
 
 /// How many times one transfer starts again for a receiver that has restarted.
@@ -104,6 +105,8 @@ fn read(
         Source::Tree { roots, selection } => {
             let walk = || Walker::new(roots.clone(), selection.clone());
             let count = files.sync.as_owner.then(|| walk().ok().map(count)).flatten();
+            let is_many = matches!(&roots, Roots::Merged(named) if named.is_many());
+            let count = count.filter(|count| !is_many || *count == Count::Nothing);
             let walker = match walk() {
                 Ok(walker) => walker,
                 Err(error) => return Ok(Err(error)),
@@ -119,7 +122,7 @@ fn count(walker: Walker) -> Count {
     let first: Vec<Found> = walker.filter(is_entry).take(2).collect();
     match &first[..] {
         [] => Count::Nothing,
-        [Found { entry: Entry::Top(_), .. }] | [_, _, ..] => Count::Many,
         [_] => Count::One,
+        _ => Count::Many,
     }
 }
