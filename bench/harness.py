@@ -14,6 +14,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any
 
+ROOT = Path(__file__).resolve().parent.parent
 MIB = 1 << 20
 Words = Sequence[str | Path]
 
@@ -114,10 +115,9 @@ class Setup:
             )
             yield process
 
-    def receiver(self) -> Any:
-        return self.service(
-            "receive", "-c", self.keys / "receiver.toml", "--out", self.out, place=self.places[1]
-        )
+    def receiver(self, *flags: str) -> Any:
+        words: Words = ["-c", self.keys / "receiver.toml", "--out", self.out, *flags]
+        return self.service("receive", *words, place=self.places[1])
 
     def chaos(self, paths: int, attack: str, on: int = 1) -> Any:
         """One proxy in place of all the relays, since some attacks must see whole blocks."""

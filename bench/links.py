@@ -144,11 +144,11 @@ def report(work: str, samples: Sequence[Sample], peer: str, theirs: Sequence[flo
     )
 
 
-def iperf(congestion: str) -> float:
-    """The first link's Mbit/s over TCP."""
+def iperf(congestion: str, link: int = 1, seconds: int = SECONDS) -> float:
+    """One link's Mbit/s over TCP."""
     with background([*lab.PLACES[1], "iperf3", "--server", "--one-off"]):
         time.sleep(0.3)
-        client = ["iperf3", "-c", "10.77.1.2", "-t", str(SECONDS), "-C", congestion, "--json"]
+        client = ["iperf3", "-c", f"10.77.{link}.2", "-t", str(seconds), "-C", congestion, "--json"]
         result = json.loads(run([*lab.PLACES[0], *client]))
         return float(result["end"]["sum_received"]["bits_per_second"] / MB)
 

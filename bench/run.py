@@ -13,15 +13,14 @@ import tempfile
 from collections.abc import Callable
 from pathlib import Path
 
+import bonding
 import copies
 import links
 import loopback
 import peers
 import services
 import tunnels
-from harness import Bench, run
-
-ROOT = Path(__file__).resolve().parent.parent
+from harness import ROOT, Bench, run
 
 
 def kernels(_: Bench) -> None:
@@ -50,6 +49,11 @@ PARTS: dict[str, Callable[[Bench], None]] = {
     "neighbour": links.neighbour,
     "slow-and-lying": links.slow_and_lying,
     "forging-relay": links.forging_relay,
+    "bonded": bonding.unequal,
+    "bonded-cut": bonding.two_cut,
+    "bonded-return": bonding.link_returns,
+    "bonded-liar": bonding.liar,
+    "audits": bonding.audits,
     "tcp-links": tunnels.tcp_links,
     "tunnel-delay": tunnels.delay,
     "tunnel-loopback": tunnels.loopback,

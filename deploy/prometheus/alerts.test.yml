@@ -52,6 +52,20 @@ tests:
               summary: Path 1 of r may be lying
               description: It or another suspected path sent a forgery. Check the relays of all of them.
 
+  - name: an unprotected block warns
+    interval: 1m
+    input_series:
+      - { series: 'vpec_unprotected_blocks_total{instance="r"}', values: "0 0 3" }
+    alert_rule_test:
+      - { eval_time: 1m, alertname: VpecUnprotected }
+      - eval_time: 2m
+        alertname: VpecUnprotected
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: r }
+            exp_annotations:
+              summary: Blocks went unprotected at r
+              description: They lacked a path, and were not audited. Its log says why.
+
   - name: no redundancy warns if it lasts, and only where there was some
     interval: 1m
     input_series:

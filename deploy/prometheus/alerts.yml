@@ -21,6 +21,14 @@ groups:
           summary: "Path {{ $labels.path }} of {{ $labels.instance }} may be lying"
           description: "It or another suspected path sent a forgery. Check the relays of all of them."
 
+      - alert: VpecUnprotected
+        expr: increase(vpec_unprotected_blocks_total[15m]) > 0
+        labels:
+          severity: warning
+        annotations:
+          summary: "Blocks went unprotected at {{ $labels.instance }}"
+          description: "They lacked a path, and were not audited. Its log says why."
+
       - alert: VpecNoRedundancy
         # With T = 0 there never was any.
         expr: vpec_spare_paths == 0 and vpec_tolerated_paths > 0
