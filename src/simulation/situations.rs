@@ -92,7 +92,8 @@ fn a_poor_path_does_not_slow_the_others() {
             link.first.bytes_per_second /= slowdown;
             link.outages.extend((1..4).map(|n| ms(5000 * n)..ms(5000 * n + 2000)));
         });
-        assert!(check(&schedule).elapsed < calm.mul_f64(1.05), "{slowdown} times slower");
+        let elapsed = check(&schedule).elapsed;
+        assert!(elapsed < calm.mul_f64(1.05), "{slowdown} times slower: {elapsed:?}, not {calm:?}");
     }
 }
 

@@ -130,6 +130,11 @@ fn compare(host: &Host, seed: u64) -> bool {
     assert_eq!(changes(&dry), changes(&real), "{context}");
 
     let [mut ours, mut theirs] = ["vpec", "rsync"].map(|world| snapshot(&host.path(world)));
+    // After a failure vpec keeps what an entry of another kind has replaced, and says where.
+    for (path, _) in ours.extract_if(.., |path, _| path.to_string_lossy().contains(".vpec-old-")) {
+        let aside = path.iter().map(OsStr::to_string_lossy).find(|it| it.starts_with(".vpec-old-"));
+        assert!(!is_ok && real.stderr().contains(&*aside.unwrap()), "{path:?}: {context}");
+    }
     let is_new = |path: &&PathBuf| !before.contains_key(*path) && path.starts_with("dst");
     let told = |action| changes(&real).iter().filter(|it| it.starts_with(action)).count();
     assert!(told("create") >= ours.keys().filter(is_new).count().saturating_sub(1), "{context}");
@@ -151,6 +156,8 @@ fn compare(host: &Host, seed: u64) -> bool {
     }
     for look in ours.values_mut().chain(theirs.values_mut()) {
         look.first_name = if has("-H") { look.first_name.clone() } else { PathBuf::new() };
+        // When a file's first name fails, rsync writes the next anew though it is up to date.
+        look.time = look.time.filter(|_| rsync_is_ok || !has("-H") || has("-t") || has("-a"));
         look.xattrs = if has("-X") { look.xattrs.clone() } else { [None, None] };
     }
     let paths: BTreeSet<_> = ours.keys().chain(theirs.keys()).collect();
