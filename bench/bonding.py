@@ -66,7 +66,9 @@ def unequal(bench: Bench) -> None:
         for _ in range(bench.runs):
             before = sum(link.counts()[0] for link in links)
             sample = timed_sample(links, lambda: [send(setup, source, "--bond")])
-            offered.append((sum(link.counts()[0] for link in links) - before) / source.stat().st_size)
+            offered.append(
+                (sum(link.counts()[0] for link in links) - before) / source.stat().st_size
+            )
             check_and_remove(source, setup.out / source.name)
             ours.append(sample.mbit)
             dropped.append(sample.dropped)

@@ -25,6 +25,9 @@ PACKAGES = [
     "netcat-openbsd",
     "nftables",
     "time",
+    "srt-tools",
+    "ffmpeg",
+    "libfaketime",
 ]
 PORT = 4722
 

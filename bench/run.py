@@ -15,6 +15,7 @@ from pathlib import Path
 
 import bonding
 import copies
+import forwards
 import links
 import loopback
 import peers
@@ -57,6 +58,11 @@ PARTS: dict[str, Callable[[Bench], None]] = {
     "tcp-links": tunnels.tcp_links,
     "tunnel-delay": tunnels.delay,
     "tunnel-loopback": tunnels.loopback,
+    "live": forwards.lossy,
+    "live-faults": forwards.faults,
+    "live-video": forwards.video,
+    "live-loopback": forwards.loopback,
+    "live-drift": forwards.drift,
     **{f"copies:{row}": measure for row, measure in copies.ROWS.items()},
     "many-transfers": services.many_transfers,
     "many-senders": services.many_senders,

@@ -177,6 +177,11 @@ fn session<const BOTH_WAYS: bool>(mut input: &[u8]) {
     }
 }
 
+/// Gives packets to the receiving end of a flow of live datagrams.
+pub fn live(input: &[u8]) {
+    crate::live::fuzz::live(input);
+}
+
 /// Gives messages to both ends of a multiplexer whose streams are in use, and the same bytes as
 /// records to a link over a pipe.
 pub fn streams(whole: &[u8]) {
@@ -334,6 +339,7 @@ mod tests {
             super::decoder,
             super::wire,
             super::streams,
+            super::live,
             super::records,
             super::text,
             super::stored,

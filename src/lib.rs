@@ -60,6 +60,8 @@ mod copy;
 #[doc(hidden)]
 pub mod fuzzing;
 #[cfg(feature = "cli")]
+mod live;
+#[cfg(feature = "cli")]
 mod receiver;
 #[cfg(feature = "cli")]
 mod shares;

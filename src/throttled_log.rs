@@ -11,9 +11,15 @@ pub(crate) struct ThrottledLog {
 
 impl ThrottledLog {
     pub fn warn(&mut self, message: impl std::fmt::Display) {
-        if self.last.is_none_or(|at| at.elapsed() > INTERVAL) {
-            self.last = Some(Instant::now());
+        if self.is_due() {
             tracing::warn!("{message}");
         }
+    }
+
+    /// For a caller that gives the warning itself, if this says so.
+    pub fn is_due(&mut self) -> bool {
+        let is_due = self.last.is_none_or(|at| at.elapsed() > INTERVAL);
+        self.last = if is_due { Some(Instant::now()) } else { self.last };
+        is_due
     }
 }

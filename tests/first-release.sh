@@ -56,10 +56,24 @@ grep -q '"role":"receiver"' reply || fail "no reply came through the tunnel"
 stop 4
 echo "ok: a tunnel passes old relays"
 
+start_far_end "$old" "$new" --permit "udp:$host:9401"
+start tunnel "carrying datagrams" "$new" tunnel -c keys/sender.toml -L "udp:$host:9402:$host:9401" --latency 2s
+python3 -c '
+import socket, sys
+target, client = (socket.socket(type=socket.SOCK_DGRAM) for _ in range(2))
+target.bind((sys.argv[1], 9401))
+target.settimeout(30)
+client.sendto(bytes(5000), (sys.argv[1], 9402))
+assert target.recv(9000) == bytes(5000)
+' "$host"
+stop 5
+echo "ok: datagrams pass old relays"
+
 start_far_end "$new" "$old"
 "$new" ping -c keys/sender.toml >sender.log
 fails_with "receiver is too old for tunnels; upgrade" "$new" tunnel -c keys/sender.toml -W a:1
 fails_with "receiver is too old for tunnels; upgrade" "$new" tunnel -c keys/sender.toml -L 0:a:1
+fails_with "UDP tunnels; upgrade" "$new" tunnel -c keys/sender.toml -L udp:0:a:1
 fails_with "receiver is too old for --no-perms" "$new" send -c keys/sender.toml --no-perms tree
 [[ -z $(ls -A out) ]] || fail "a refused sender wrote something"
 stop 4

@@ -115,6 +115,9 @@ impl Shared {
             }
             let (exit, stop, found) = (exit.clone(), self.stop.clone(), found.clone());
             let offer = move |request: Request| match request.permitted_target(&[]) {
+                _ if request.latency.is_some() => {
+                    request.refuse(Cause::NotPermitted, "this receiver takes no datagrams")
+                }
                 Err(why) if request.account.permit.is_some() => {
                     request.refuse(Cause::NotPermitted, &why)
                 }

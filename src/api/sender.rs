@@ -19,6 +19,7 @@ use crate::runtime::Client;
 use crate::transfer::send::{self, Source};
 use crate::tunnel::{Entrance, Stream};
 use crate::wire::handshake::Mode;
+use crate::wire::handshake::Terms;
 
 /// The end that dials. It sends files and opens streams, any number at once, over one link on
 /// each path. Dropping it resets its streams.
@@ -91,7 +92,8 @@ impl Sender {
             ..send::SendOptions::new(Code::polytope(client.params))
         };
         let files = send::Sender::new(client.clone(), files);
-        Ok(Self { entrance: Entrance::new(client, timeout, options.bond), files, timeout })
+        let terms = Terms::new(client.params, timeout).bonded(options.bond);
+        Ok(Self { entrance: Entrance::new(client, terms), files, timeout })
     }
 
     /// Opens a stream. `vpec receive` takes `target` as the `HOST:PORT` to connect to, and a

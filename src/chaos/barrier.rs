@@ -3,6 +3,8 @@
 //! Honest paths wait here too. Otherwise the time spent on a forgery would make the forger late,
 //! and the receiver would go on without it. Paths may carry blocks in different orders, so a packet
 //! joins its barrier as soon as it is read, while those ahead of it may still be waiting.
+//!
+//! Honest live packets do not wait, since that would make every path late. A copy of each stays.
 
 use std::collections::{HashMap, VecDeque};
 use std::sync::{Arc, Mutex};
@@ -12,9 +14,10 @@ use bytes::Bytes;
 use tokio::sync::{OnceCell, watch};
 use tokio::time::{Instant, timeout};
 
-use super::record::BlockId;
+use super::record::{BlockId, Direction};
 use crate::code::{Params, PathSet};
 use crate::sync::Lock;
+use crate::wire::frame::Kind;
 
 /// More blocks than a few senders have under way, so that a lagging path still finds its lie.
 const MAX_BARRIERS: usize = 256;
@@ -24,9 +27,12 @@ const QUORUM_TIMEOUT: Duration = Duration::from_secs(2);
 /// One slot for each path.
 pub(super) type Packets = Vec<Option<Bytes>>;
 
+/// Each direction numbers its blocks from 0, and its live blocks too.
+type Key = (BlockId, Direction, Kind);
+
 /// One for each recent block.
 #[derive(Default)]
-pub(super) struct Barriers(Mutex<VecDeque<(BlockId, Arc<Barrier>)>>);
+pub(super) struct Barriers(Mutex<VecDeque<(Key, Arc<Barrier>)>>);
 
 /// A path's packet is *expected* at first, *present* from `Barriers::join` on, and *gone* once its
 /// `WaitingPacket` is dropped. For each rule, the barrier is:
@@ -58,6 +64,7 @@ struct Decision {
 pub(super) struct WaitingPacket {
     barrier: Arc<Barrier>,
     path: usize,
+    pub is_live: bool,
 }
 
 /// What one path is told when the barrier opens.
@@ -74,7 +81,7 @@ impl Barriers {
     pub fn join(
         &self,
         (params, paths): (Params, PathSet),
-        id: BlockId,
+        id: Key,
         path: usize,
         packet: Bytes,
     ) -> WaitingPacket {
@@ -98,7 +105,7 @@ impl Barriers {
             presence.packets[path] = Some(packet);
             presence.gone.remove(path);
         });
-        WaitingPacket { barrier, path }
+        WaitingPacket { barrier, path, is_live: id.2 == Kind::Live }
     }
 }
 
@@ -133,6 +140,9 @@ impl WaitingPacket {
 
 impl Drop for WaitingPacket {
     fn drop(&mut self) {
+        if self.is_live {
+            return;
+        }
         self.barrier.presence.send_modify(|presence| {
             presence.packets[self.path] = None;
             presence.gone.insert(self.path);

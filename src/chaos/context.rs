@@ -117,7 +117,9 @@ impl Context<'_> {
         &self,
         make_lies: impl FnOnce(Packets) -> Packets + Send + 'static,
     ) -> Option<Release> {
-        Some(self.arrival.waiting.as_ref()?.wait(self.rule_id, make_lies).await)
+        let is_target = self.targets.contains(self.path());
+        let waiting = self.arrival.waiting.as_ref().filter(|it| is_target || !it.is_live)?;
+        Some(waiting.wait(self.rule_id, make_lies).await)
     }
 }
 

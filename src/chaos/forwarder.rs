@@ -1,4 +1,4 @@
-//! Forwards one direction of one stream: frames come in, pass the attacks, and go out.
+//! Forwards one direction of one stream and its datagrams: frames come in, pass the attacks, and go out.
 
 use std::sync::Arc;
 
@@ -14,7 +14,7 @@ use super::half_stream::{Arrival, Direction, HalfStream, Origin, ProxyPath, Stop
 use super::random::seeded;
 use super::record::BlockId;
 use super::rules::Rule;
-use crate::link::{MessageReader, MessageWriter};
+use crate::link::{DatagramReader, DatagramWriter, MessageReader, MessageWriter};
 use crate::wire::frame::{Frame, PacketFrame, max_frame};
 
 /// Frames are read this far ahead, so that a delay adds latency and does not set the rate.
@@ -37,26 +37,40 @@ impl Forwarder {
     pub fn new(
         (adversary, path): (Arc<Adversary>, Arc<ProxyPath>),
         (direction, origin): (Direction, Origin),
-        (first, mut reader): (Option<Frame>, MessageReader),
-        writer: MessageWriter,
+        (first, mut reader, datagrams): (Option<Frame>, MessageReader, Option<DatagramReader>),
+        writer: (MessageWriter, Option<DatagramWriter>),
     ) -> Self {
         let (arrivals, inbox) = mpsc::channel(READ_AHEAD);
         let (shared, index, limit) = (adversary.clone(), path.index, max_frame(path.params));
         let reading = AbortOnDropHandle::new(tokio::spawn(async move {
-            let mut next = first;
-            loop {
-                if let Some(frame) = next {
-                    let waiting = join_barrier(&shared, index, origin, &frame);
-                    let arrival = Arrival { at: Instant::now(), waiting };
-                    if arrivals.send((frame, arrival)).await.is_err() {
+            let hand_over = async |frame: Frame, at: Instant| {
+                let waiting = join_barrier(&shared, index, (direction, origin), &frame);
+                arrivals.send((frame, Arrival { at, waiting })).await.is_ok()
+            };
+            let from_stream = async {
+                let mut next = first;
+                loop {
+                    if let Some(frame) = next
+                        && !hand_over(frame, Instant::now()).await
+                    {
                         return false;
                     }
+                    match reader.read_frame(limit).await {
+                        Ok(Some(frame)) => next = Some(frame),
+                        end => return end.is_ok(),
+                    }
                 }
-                match reader.read_frame(limit).await {
-                    Ok(Some(frame)) => next = Some(frame),
-                    end => return end.is_ok(),
+            };
+            let from_datagrams = async {
+                let Some(mut datagrams) = datagrams else { return std::future::pending().await };
+                loop {
+                    let (message, waited) = datagrams.read().await;
+                    if let Ok(frame) = Frame::parse(message) {
+                        hand_over(frame, Instant::now() - waited).await;
+                    }
                 }
-            }
+            };
+            tokio::select! { biased; ended = from_stream => ended, never = from_datagrams => never }
         }));
         let stream = HalfStream::new(path, (direction, origin), inbox, writer);
         Self { adversary, stream, reading }
@@ -151,14 +165,14 @@ impl Forwarder {
 fn join_barrier(
     adversary: &Adversary,
     path: usize,
-    origin: Origin,
+    (direction, origin): (Direction, Origin),
     frame: &Frame,
 ) -> Option<WaitingPacket> {
     let Frame::Packet(packet @ PacketFrame { round: 0, .. }) = frame else { return None };
     if is_piece(frame) {
         return None;
     }
-    let id = BlockId { transfer: origin.transfer, block: packet.block };
+    let id = (BlockId { transfer: origin.transfer, block: packet.block }, direction, packet.kind);
     let waiting =
         adversary.barriers.join((adversary.params, adversary.paths), id, path, packet.packet());
     // A packet that leaves at once still tells an attack added later not to wait for it.

@@ -8,10 +8,11 @@ use tokio::sync::mpsc;
 use tokio::time::Instant;
 
 use super::barrier::WaitingPacket;
+pub(super) use super::record::Direction;
 use super::record::Record;
 use super::replay_buffer::ReplayBuffer;
 use crate::code::Params;
-use crate::link::{DialSpec, LinkError, MessageWriter};
+use crate::link::{DatagramWriter, DialSpec, LinkError, MessageWriter};
 use crate::wire::frame::Frame;
 
 pub(super) struct HalfStream {
@@ -27,6 +28,7 @@ pub(super) struct HalfStream {
     /// Whether an attack has delayed or dropped the frame in hand.
     pub has_withheld: AtomicBool,
     writer: MessageWriter,
+    datagrams: Option<DatagramWriter>,
 }
 
 /// What all streams of one path share.
@@ -38,12 +40,6 @@ pub(super) struct ProxyPath {
     pub receiver: DialSpec,
     /// One for each direction.
     pub replay_buffers: [Mutex<ReplayBuffer>; 2],
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Direction {
-    ToReceiver,
-    ToSender,
 }
 
 /// Why forwarding stops before its stream ends.
@@ -85,10 +81,10 @@ impl HalfStream {
         path: Arc<ProxyPath>,
         (direction, origin): (Direction, Origin),
         inbox: mpsc::Receiver<(Frame, Arrival)>,
-        writer: MessageWriter,
+        (writer, datagrams): (MessageWriter, Option<DatagramWriter>),
     ) -> Self {
         let (count, held, has_withheld) = Default::default();
-        Self { path, direction, origin, inbox, count, held, has_withheld, writer }
+        Self { path, direction, origin, inbox, count, held, has_withheld, writer, datagrams }
     }
 
     pub fn replay_buffer(&self) -> &Mutex<ReplayBuffer> {
@@ -97,7 +93,12 @@ impl HalfStream {
 
     /// Sends a frame now, ahead of the one in hand.
     pub async fn send(&mut self, frame: Frame) -> Result<(), LinkError> {
-        self.writer.write_frame(frame).await.map(drop)
+        let message = match self.datagrams.as_ref().filter(|_| frame.is_live()) {
+            Some(datagrams) => datagrams.send(frame.encode()).await.err(),
+            None => Some(frame.encode()),
+        };
+        let Some(message) = message else { return Ok(()) };
+        self.writer.write(message).await.map(drop)
     }
 
     /// Sends bytes as they are, with no length before them.

@@ -102,8 +102,18 @@ impl AttackingRelay {
                 to,
             )
         };
-        let mut onward = forwarder(Direction::ToReceiver, (Some(first), down.reader), up.writer);
-        let mut back = forwarder(Direction::ToSender, (None, up.reader), down.writer);
+        let ((to_sender, from_sender), (to_receiver, from_receiver)) =
+            (down.datagrams(), up.datagrams());
+        let mut onward = forwarder(
+            Direction::ToReceiver,
+            (Some(first), down.reader, from_sender),
+            (up.writer, to_receiver),
+        );
+        let mut back = forwarder(
+            Direction::ToSender,
+            (None, up.reader, from_receiver),
+            (down.writer, to_sender),
+        );
         match tokio::try_join!(onward.run(), back.run()) {
             Err(Stop::Reset) => [onward, back].iter_mut().for_each(Forwarder::reset),
             Err(Stop::GoDown(time)) => drop(self.outage.send_replace(time)),

@@ -6,6 +6,12 @@ use std::sync::Mutex;
 use crate::code::PathSet;
 use crate::sync::Lock;
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Direction {
+    ToReceiver,
+    ToSender,
+}
+
 /// Older blocks are forgotten. No sender has nearly this many under way.
 const MAX_BLOCKS: usize = 16_384;
 

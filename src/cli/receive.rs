@@ -28,8 +28,9 @@ pub(super) struct Args {
     /// Write each stream to a new connection to this TCP address or Unix socket
     #[arg(long, value_name = "ADDR", group = "destination", value_parser = values::socket_address)]
     connect: Option<SocketAddress>,
-    /// Let `vpec tunnel` reach this address. Either part may be *. It may be repeated
-    #[arg(long, value_name = "HOST:PORT")]
+    /// Let `vpec tunnel` reach this address, by TCP or with udp: by UDP. Either part may be *. It may
+    /// be repeated
+    #[arg(long, value_name = "[udp:]HOST:PORT")]
     permit: Vec<Permit>,
     /// Exit after one transfer, with its result
     #[arg(long, requires = "destination")]
@@ -92,6 +93,7 @@ pub(super) fn run(args: &Args, output: &Output) -> Outcome {
         let admin = args.admin.serve(server.monitor(), Router::new()).await?;
         let reloading =
             services::on_hangup(|| server.reload(read_config()?).map_err(Failure::usage))?;
+        let _gaps = services::print_gaps(server.monitor(), output);
         services::ready(output, "listening on", &server.addresses(), admin.as_ref());
 
         let mut last = None;

@@ -10,7 +10,10 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use serde_json::json;
 use tokio::runtime::Builder;
 use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio::sync::broadcast::error::RecvError;
+use tokio::task::spawn_blocking;
 use tokio_util::sync::CancellationToken;
+use tokio_util::task::AbortOnDropHandle;
 
 use super::reload::Requests;
 use super::{Exit, Failure, Output};
@@ -136,6 +139,22 @@ pub(crate) fn ready(output: &Output, doing: &str, addresses: &[String], admin: O
     tracing::info!("{doing} {}{status}", addresses.join(", "));
     output.event("ready", json!({ "addresses": addresses, "admin": admin }));
     tell_manager("READY=1");
+}
+
+/// Prints a `gap` event for each run of live datagrams that is left out, until it is dropped.
+pub(crate) fn print_gaps(monitor: &Monitor, output: &Output) -> AbortOnDropHandle<()> {
+    let (mut gaps, output) = (monitor.gaps(), *output);
+    AbortOnDropHandle::new(tokio::spawn(async move {
+        loop {
+            let gap = match gaps.recv().await {
+                Ok(gap) => gap,
+                Err(RecvError::Lagged(_)) => continue,
+                Err(RecvError::Closed) => return,
+            };
+            // Nobody may be reading the events, and that must not hold up the datagrams.
+            let _ = spawn_blocking(move || output.event("gap", json!(gap))).await;
+        }
+    }))
 }
 
 /// As sd_notify(3). A manager that hears nothing ends the service, so a failure is logged.

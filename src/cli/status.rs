@@ -79,7 +79,7 @@ fn describe(snapshot: &Snapshot) -> String {
         table(&rows),
         last_success(snapshot),
         backlog(snapshot),
-        tunnel(snapshot)
+        tunnel(snapshot) + &live(snapshot)
     )
 }
 
@@ -105,6 +105,25 @@ fn tunnel(snapshot: &Snapshot) -> String {
         "\ntunnels: {} up\nconnections: {} open, {} closed, {} reset, {} not permitted, {} unreachable",
         it.sessions, it.open, it.closed, it.reset, it.not_permitted, it.unreachable
     )
+}
+
+fn live(snapshot: &Snapshot) -> String {
+    let Some(it) = &snapshot.live else { return String::new() };
+    let mut text = format!(
+        "\ndatagrams: {} sent, {} delivered, {} lost, {} dropped here; {} blocks unprotected",
+        it.sent_datagrams,
+        it.delivered_datagrams,
+        it.lost_datagrams,
+        it.dropped_datagrams,
+        it.unprotected_blocks
+    );
+    for (number, path) in (1..).zip(&it.paths) {
+        text += &format!(
+            "\nlive packets on path {number}: {} delivered, {} lost, {} late, {} false",
+            path.delivered_packets, path.lost_packets, path.late_packets, path.false_packets
+        );
+    }
+    text
 }
 
 fn backlog(snapshot: &Snapshot) -> String {

@@ -6,9 +6,12 @@ use std::str::FromStr;
 
 use super::values::host_and_port;
 
-/// `HOST:PORT`, in one spelling for each address.
+const UDP: &str = "udp:";
+
+/// `[udp:]HOST:PORT`, in one spelling for each address.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Target {
+    pub is_udp: bool,
     host: String,
     port: u16,
 }
@@ -16,6 +19,7 @@ pub(crate) struct Target {
 /// A target whose host or port may be `*`, for any.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Permit {
+    is_udp: bool,
     host: Option<String>,
     port: Option<u16>,
 }
@@ -32,6 +36,9 @@ impl FromStr for Permit {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
+        // With only a port after it, "udp" is a host.
+        let for_udp = text.trim().strip_prefix(UDP).filter(|rest| rest.contains(':'));
+        let text = for_udp.unwrap_or(text);
         // ssh's `[%h]:%p` puts any host in brackets.
         let text = match text.trim().strip_prefix('[').and_then(|rest| rest.split_once("]:")) {
             Some((host, port)) if !host.contains([':', '[']) => &format!("{host}:{port}"),
@@ -42,6 +49,7 @@ impl FromStr for Permit {
         let (host, port) = checked.rsplit_once(':').unwrap_or_default();
         let port = port.parse().ok().filter(|&port| port > 0).ok_or("a port cannot be 0")?;
         Ok(Self {
+            is_udp: for_udp.is_some(),
             host: (host != "*").then(|| plain_host(host)),
             port: any_port.is_none().then_some(port),
         })
@@ -53,7 +61,9 @@ impl FromStr for Target {
 
     fn from_str(text: &str) -> Result<Self, String> {
         match text.parse()? {
-            Permit { host: Some(host), port: Some(port) } => Ok(Self { host, port }),
+            Permit { is_udp, host: Some(host), port: Some(port) } => {
+                Ok(Self { is_udp, host, port })
+            }
             _ => Err("a target needs one host and one port, and * is neither".to_owned()),
         }
     }
@@ -61,14 +71,22 @@ impl FromStr for Target {
 
 impl Permit {
     pub fn allows(&self, target: &Target) -> bool {
-        self.host.as_ref().is_none_or(|host| *host == target.host)
+        self.is_udp == target.is_udp
+            && self.host.as_ref().is_none_or(|host| *host == target.host)
             && self.port.is_none_or(|port| port == target.port)
+    }
+}
+
+impl Target {
+    /// `HOST:PORT`.
+    pub fn address(&self) -> String {
+        format!("{}:{}", self.host, self.port)
     }
 }
 
 impl fmt::Display for Target {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}:{}", self.host, self.port)
+        write!(f, "{}{}", if self.is_udp { UDP } else { "" }, self.address())
     }
 }
 
@@ -86,6 +104,10 @@ mod tests {
             ("127.0.0.1:22", "[::ffff:127.0.0.1]:022", true),
             ("db.example:*", "db.example:1", true),
             ("*:22", "a.example:22", true),
+            ("udp:*:53", "udp:[::1]:53", true),
+            ("*:53", "udp:53", true),
+            ("*:*", "udp:a.example:53", false),
+            ("udp:*:*", "a.example:53", false),
             ("*:22", "a.example:23", false),
             ("db.example:*", "db.example.org:1", false),
             ("127.0.0.1:22", "localhost:22", false),

@@ -34,5 +34,6 @@ pub(crate) use keys::PublicKey;
 pub(crate) use listener::Listener;
 #[cfg(any(test, fuzzing))]
 pub(crate) use piped::fuzz;
+pub(crate) use quic::{DatagramReader, DatagramWriter, MAX_DATAGRAM_MESSAGE};
 pub(crate) use spec::{Congestion, DialSpec, ListenSpec, Service, Transport, Tuning};
 pub(crate) use stream::{MessageReader, MessageWriter, Stream};

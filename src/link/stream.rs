@@ -7,6 +7,7 @@ use bytes::Bytes;
 use tokio::time::{Instant, sleep};
 
 use super::error::LinkError;
+use super::quic::{DatagramReader, DatagramWriter};
 use crate::wire::frame::Frame;
 
 /// How often a reader tells of a message that is still on its way.
@@ -47,6 +48,10 @@ pub(super) trait ReceiveHalf: Send + Sync {
 
     /// A count that rises whenever data reaches the link, even if it cannot be read yet.
     fn arrivals(&self) -> u64;
+
+    fn datagrams(&self) -> Option<(DatagramWriter, DatagramReader)> {
+        None
+    }
 }
 
 /// Both directions of a stream.
@@ -67,6 +72,11 @@ impl Stream {
             writer: MessageWriter(Box::new(send)),
             reader: MessageReader(Box::new(receive), Duration::ZERO),
         }
+    }
+
+    /// A way beside the stream for messages that may be lost, if the link has one. Ask only once.
+    pub fn datagrams(&self) -> (Option<DatagramWriter>, Option<DatagramReader>) {
+        self.reader.0.datagrams().unzip()
     }
 }
 

@@ -14,10 +14,11 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use crate::config::{Permit, ReceiverConfig};
+use crate::live;
 use crate::runtime::{Caller, PathError, Server, sleep_while_running};
 use crate::transfer::Report;
 use crate::transfer::receive::{GRACE, Intake, ReceiveOptions, Transfers};
-use crate::tunnel::Exit;
+use crate::tunnel::{Exit, Request};
 use crate::wire::receipt::Receipt;
 
 pub(crate) struct Receiver {
@@ -93,17 +94,25 @@ impl Receiver {
         stop: CancellationToken,
         reporter: mpsc::UnboundedSender<Report>,
     ) -> impl Future<Output = ()> + use<> {
-        let (intake, exit, permits) =
-            (self.intake.clone(), self.exit.clone(), self.permits.clone());
+        let (intake, exit, permits, server) =
+            (self.intake.clone(), self.exit.clone(), self.permits.clone(), self.server.clone());
         async move {
             if !caller.terms().is_for_streams() {
                 return intake.take(caller, &stop, |report| drop(reporter.send(report))).await;
             }
             // A tunnel is no sign that a transfer is overdue.
             intake.has_begun.cancel();
-            let connect = |request| {
-                let (exit, permits) = (exit.clone(), permits.clone());
-                tokio::spawn(async move { exit.connect(request, &permits).await });
+            let connect = |request: Request| {
+                let (exit, permits, server) = (exit.clone(), permits.clone(), server.clone());
+                tokio::spawn(async move {
+                    let Some(latency) = request.latency else {
+                        return exit.connect(request, &permits).await;
+                    };
+                    let name = request.account.name.clone();
+                    if let Some(why) = live::serve(request, latency, &server, &permits).await {
+                        exit.warn(format_args!("datagrams from {name} are refused: {why}"));
+                    }
+                });
             };
             exit.serve(caller, &stop, connect).await;
         }

@@ -1,6 +1,6 @@
 //! A session that tasks and threads share. Each waits for one [`Event`], and only that wakes it.
 
-use std::future::poll_fn;
+use std::future::{pending, poll_fn};
 use std::pin::pin;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard};
@@ -8,11 +8,13 @@ use std::task::{Context, Poll, Wake, Waker};
 use std::thread::{self, Thread};
 use std::time::{Duration, Instant};
 
-use tokio::sync::Notify;
+use bytes::Bytes;
+use tokio::sync::{Notify, mpsc};
 use tokio::time::{sleep, timeout_at};
 
 use super::clock::Clock;
-use crate::link::{LinkError, Stream};
+use super::live_packets::LivePackets;
+use crate::link::{DatagramReader, DatagramWriter, LinkError, Stream};
 use crate::session::{Application, Event, Outage, Session, SessionError};
 use crate::sync::Lock;
 use crate::wire::frame::Frame;
@@ -23,6 +25,8 @@ pub(crate) struct Driver<A: Application> {
     alarm_moved: Notify,
     wire_bytes: AtomicU64,
     pub started: Instant,
+    /// Only a live session has them.
+    pub live: Option<Box<LivePackets>>,
 }
 
 struct State<A: Application> {
@@ -49,9 +53,10 @@ struct Wait<'a, A: Application> {
 impl<A: Application> Driver<A> {
     pub(super) fn new(session: Session<A>, started: Instant) -> Arc<Self> {
         let (clock, waiters) = (Clock::new(started), Vec::new());
+        let live = session.is_live().then(Box::default);
         let state =
             Mutex::new(State { session, clock, timer_at: started, waiters, waits_so_far: 0 });
-        Arc::new(Self { state, alarm_moved: Notify::new(), wire_bytes: 0.into(), started })
+        Arc::new(Self { state, alarm_moved: Notify::new(), wire_bytes: 0.into(), started, live })
     }
 
     pub fn look<R>(&self, look: impl FnOnce(&Session<A>) -> R) -> R {
@@ -162,6 +167,8 @@ impl<A: Application> Driver<A> {
 
     /// Carries `path` on `stream` until it ends, and says why it did.
     pub(super) async fn carry(&self, path: usize, stream: &mut Stream) -> LinkError {
+        let datagrams = if self.live.is_some() { stream.datagrams() } else { (None, None) };
+        let (for_stream, mut unsuited) = mpsc::channel(1);
         let Stream { writer, reader } = stream;
         let round_trip = reader.round_trip();
         let limit = self.update(|session, now| {
@@ -176,13 +183,19 @@ impl<A: Application> Driver<A> {
                 let (len, transit) = (bytes.len(), reader.last_transit());
                 count(len + 4);
                 let (frame, round_trip) = (Frame::parse(bytes)?, reader.round_trip());
-                self.update(|session, now| {
-                    session.set_round_trip(path, round_trip);
-                    if let Frame::Packet(_) = frame {
-                        session.on_carried(path, len, transit);
-                    }
-                    session.on_frame(path, frame, now);
-                });
+                let frame = match &self.live {
+                    Some(live) => live.take(path, frame),
+                    None => Some(frame),
+                };
+                if let Some(frame) = frame {
+                    self.update(|session, now| {
+                        session.set_round_trip(path, round_trip);
+                        if let Frame::Packet(_) = frame {
+                            session.on_carried(path, len, transit);
+                        }
+                        session.on_frame(path, frame, now);
+                    });
+                }
                 // A path that always has more must not keep the thread from the others.
                 tokio::task::coop::consume_budget().await;
             }
@@ -190,18 +203,60 @@ impl<A: Application> Driver<A> {
         };
         let writing = async {
             loop {
-                let next = self.when(Event::FrameToSend(path), |it, _| it.poll_frame(path)).await;
-                let Some(frame) = next else { continue };
-                let Ok(len) = writer.write_frame(frame).await else { break };
+                let next = tokio::select! {
+                    biased;
+                    frame = self.when(Event::FrameToSend(path), |it, _| it.poll_frame(path)) => {
+                        frame.map(Frame::encode)
+                    }
+                    live = unsuited.recv(), if self.live.is_some() => live,
+                };
+                let Some(message) = next else { continue };
+                let Ok(len) = writer.write(message).await else { break };
                 count(len);
             }
             // The other end may have said why it stopped reading, so let the reader find out.
             sleep(Duration::from_secs(1) + round_trip * 2).await;
             Ok(LinkError::stopped_reading())
         };
-        let (Ok(error) | Err(error)) =
-            tokio::select! { ended = reading => ended, ended = writing => ended };
+        let (Ok(error) | Err(error)) = tokio::select! {
+            ended = reading => ended,
+            ended = writing => ended,
+            never = self.carry_live(path, datagrams, &for_stream) => never,
+        };
         error
+    }
+
+    /// Sends and receives live packets as datagrams. Those that cannot go so are `for_stream`.
+    async fn carry_live<Never>(
+        &self,
+        path: usize,
+        (writer, reader): (Option<DatagramWriter>, Option<DatagramReader>),
+        for_stream: &mpsc::Sender<Vec<Bytes>>,
+    ) -> Never {
+        let Some(live) = &self.live else { return pending().await };
+        let sending = async {
+            loop {
+                let message = live.next(path).await;
+                let sent = match &writer {
+                    Some(writer) => writer.send(message).await,
+                    None => Err(message),
+                };
+                if let Err(message) = sent {
+                    let _ = for_stream.send(message).await;
+                }
+                tokio::task::coop::consume_budget().await;
+            }
+        };
+        let receiving = async {
+            let Some(mut reader) = reader else { return pending().await };
+            loop {
+                let frame = Frame::parse(reader.read().await.0);
+                if frame.map(|frame| live.take(path, frame)) != Ok(None) {
+                    self.update(|session, now| session.note_lie(path, now));
+                }
+            }
+        };
+        tokio::select! { never = sending => never, never = receiving => never }
     }
 
     /// Tells the session that `path`, which leads to `address`, has no stream.

@@ -8,6 +8,8 @@ mod client;
 mod clock;
 mod driver;
 mod error;
+mod forwarding;
+mod live_packets;
 mod probe;
 pub(crate) mod relay;
 mod running;

@@ -3,18 +3,15 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::Bytes;
 use quinn::AsyncUdpSocket;
 use tokio::sync::watch;
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
 use super::error::NeedsRestart;
+pub(crate) use super::forwarding::forward;
 use crate::config::RelayConfig;
-use crate::link::{
-    DialSpec, Link, LinkError, Listener, MessageReader, MessageWriter, Service, Stream,
-    accept_on_stdio,
-};
+use crate::link::{DialSpec, Link, LinkError, Listener, Service, Stream, accept_on_stdio};
 use crate::service::Monitor;
 use crate::throttled_log::ThrottledLog;
 
@@ -147,25 +144,4 @@ where
     monitor.set_failing(slot);
     from.close(&error);
     Err(error)
-}
-
-/// Passes bytes both ways without looking at them.
-pub(crate) async fn forward(from: Stream, onward: Stream) {
-    tokio::join!(pipe(from.reader, onward.writer), pipe(onward.reader, from.writer));
-}
-
-/// Whatever ends it, dropping both halves passes the end on. Nothing takes an end for success.
-async fn pipe(mut reader: MessageReader, mut writer: MessageWriter) {
-    let mut chunks = vec![Bytes::new(); 64];
-    loop {
-        let read = tokio::select! {
-            biased;
-            read = reader.read_bytes(&mut chunks) => read,
-            _ = writer.stopped() => return,
-        };
-        let Ok(Some(count)) = read else { return };
-        if writer.write_bytes(&mut chunks[..count]).await.is_err() {
-            return;
-        }
-    }
 }

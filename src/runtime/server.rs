@@ -313,6 +313,9 @@ impl Caller {
         {
             return Some("a bonded session needs fingerprints and audits".to_owned());
         }
+        if terms.is_live() && (terms.is_bonded() || !terms.is_for_streams()) {
+            return Some("live datagrams need a tunnel that is not bonded".to_owned());
+        }
         let is_refused = !terms.is_ciphered() && !self.config.allow_pure;
         is_refused.then(|| "this receiver has `allow_pure = false`; send without --pure".to_owned())
     }

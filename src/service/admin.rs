@@ -9,7 +9,7 @@ use axum::extract::State;
 use axum::http::{StatusCode, header};
 use axum::response::IntoResponse;
 use axum::routing::get;
-use axum::{Json, Router};
+use axum::{Extension, Json, Router};
 use hyper_util::rt::TokioIo;
 use hyper_util::service::TowerToHyperService;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
@@ -31,7 +31,8 @@ pub(crate) struct Admin {
     _server: AbortOnDropHandle<()>,
 }
 
-/// Serves `monitor`, and any `more` routes, at `HOST:PORT`.
+/// Serves `monitor`, and any `more` routes, at `HOST:PORT`. Each request has its peer's address
+/// as an extension.
 pub(crate) async fn serve(address: &str, monitor: Monitor, more: Router) -> io::Result<Admin> {
     let listener = TcpListener::bind(address).await?;
     let routes = Router::new()
@@ -47,15 +48,16 @@ pub(crate) async fn serve(address: &str, monitor: Monitor, more: Router) -> io::
 async fn accept(listener: TcpListener, routes: Router) {
     let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));
     while let Ok(place) = places.clone().acquire_owned().await {
-        let Ok((stream, _)) = listener.accept().await else {
+        let Ok((stream, peer)) = listener.accept().await else {
             // Most likely the process is out of descriptors, and will have some again soon.
             sleep(Duration::from_millis(100)).await;
             continue;
         };
+        let routes = routes.clone().layer(Extension(peer));
         let connection = hyper::server::conn::http1::Builder::new()
             .keep_alive(false)
             .max_buf_size(MAX_MESSAGE)
-            .serve_connection(TokioIo::new(stream), TowerToHyperService::new(routes.clone()));
+            .serve_connection(TokioIo::new(stream), TowerToHyperService::new(routes));
         tokio::spawn(async move {
             let _ = timeout(REQUEST_TIMEOUT, connection).await;
             drop(place);

@@ -70,6 +70,7 @@ impl Collector for Snapshot {
         }
         self.encode_delivery(&mut encoder)?;
         self.encode_tunnel(&mut encoder)?;
+        self.encode_live(&mut encoder)?;
         self.encode_paths(&mut encoder)
     }
 }
@@ -137,6 +138,37 @@ impl Snapshot {
             ("unreachable", tunnel.unreachable),
         ] {
             ConstCounter::new(count).encode(family.encode_family(&[("how", how)])?)?;
+        }
+        Ok(())
+    }
+
+    fn encode_live(&self, encoder: &mut DescriptorEncoder<'_>) -> fmt::Result {
+        let Some(live) = &self.live else { return Ok(()) };
+        let help = "Live blocks that rest on their fingerprint alone.";
+        let unprotected = ConstCounter::new(live.unprotected_blocks);
+        single(encoder, "vpec_live_unprotected_blocks", help, unprotected)?;
+        let (name, help) = ("vpec_live_datagrams", "Datagrams, by what became of them.");
+        let mut family = encoder.encode_descriptor(name, help, None, MetricType::Counter)?;
+        for (fate, count) in [
+            ("sent", live.sent_datagrams),
+            ("delivered", live.delivered_datagrams),
+            ("lost", live.lost_datagrams),
+            ("dropped", live.dropped_datagrams),
+        ] {
+            ConstCounter::new(count).encode(family.encode_family(&[("fate", fate)])?)?;
+        }
+        let (name, help) = ("vpec_live_packets", "Live packets, by what this path did with them.");
+        let mut family = encoder.encode_descriptor(name, help, None, MetricType::Counter)?;
+        for (path, counts) in self.paths.iter().map(|it| it.path.to_string()).zip(&live.paths) {
+            for (fate, count) in [
+                ("delivered", counts.delivered_packets),
+                ("lost", counts.lost_packets),
+                ("late", counts.late_packets),
+                ("false", counts.false_packets),
+            ] {
+                let labels = [("path", path.as_str()), ("fate", fate)];
+                ConstCounter::new(count).encode(family.encode_family(&labels)?)?;
+            }
         }
         Ok(())
     }

@@ -4,6 +4,7 @@
 pub(crate) mod admin;
 mod connections;
 mod group;
+mod live;
 #[cfg(feature = "cli")]
 mod metrics;
 mod monitor;
@@ -11,5 +12,6 @@ mod snapshot;
 
 pub(crate) use connections::{Connection, ConnectionEnd};
 pub(crate) use group::share_new_entries;
+pub(crate) use live::{Gap, LiveSnapshot};
 pub(crate) use monitor::{Active, Backlog, Monitor};
 pub(crate) use snapshot::Snapshot;

@@ -2,7 +2,10 @@ use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant, UNIX_EPOCH};
 
+use tokio::sync::broadcast;
+
 use super::connections::{Connection, Connections};
+use super::live::{Gap, LiveSnapshot};
 use super::snapshot::{PathSnapshot, PathState, Snapshot};
 use crate::link::{Link, Stats};
 use crate::sync::Lock;
@@ -15,6 +18,9 @@ const LATE_MEMORY: Duration = Duration::from_secs(5);
 /// A sender that leaves closes its paths one by one, and a lost close takes this long to notice.
 const CLOSING: Duration = Duration::from_secs(5);
 
+/// A reader of gaps that falls further behind than this misses some. It never holds up a flow.
+const UNREAD_GAPS: usize = 1024;
+
 /// A service's counters. Clones share them.
 #[derive(Clone)]
 pub(crate) struct Monitor(Arc<Mutex<Counters>>);
@@ -26,6 +32,7 @@ struct Counters {
     backlog: Option<Backlog>,
     tunnels: u64,
     connections: Arc<Connections>,
+    gaps: Option<broadcast::Sender<Gap>>,
 }
 
 /// What a watcher has seen and has yet to deliver, or to remove.
@@ -70,6 +77,7 @@ impl Monitor {
             backlog: None,
             tunnels: 0,
             connections: Arc::default(),
+            gaps: None,
         })))
     }
 
@@ -123,6 +131,24 @@ impl Monitor {
 
     pub fn connection(&self) -> Connection {
         self.0.locked().connections.clone().open()
+    }
+
+    pub fn count_live(&self, count: impl FnOnce(&mut LiveSnapshot)) {
+        let totals = &mut self.0.locked().totals;
+        let paths = || vec![Default::default(); totals.paths.len()];
+        count(
+            totals
+                .live
+                .get_or_insert_with(|| LiveSnapshot { paths: paths(), ..Default::default() }),
+        );
+    }
+
+    pub fn note_gap(&self, gap: Gap) {
+        let _ = self.0.locked().gaps.as_ref().map(|gaps| gaps.send(gap));
+    }
+
+    pub fn gaps(&self) -> broadcast::Receiver<Gap> {
+        self.0.locked().gaps.get_or_insert_with(|| broadcast::Sender::new(UNREAD_GAPS)).subscribe()
     }
 
     pub fn snapshot(&self) -> Snapshot {

@@ -1,5 +1,7 @@
 use serde::{Deserialize, Serialize};
 
+use super::live::LiveSnapshot;
+
 /// A service's state at one moment. It is the body of `/status`, and feeds the metrics.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
@@ -33,6 +35,8 @@ pub(crate) struct Snapshot {
     pub paths: Vec<PathSnapshot>,
     /// Only a service that can carry connections has this.
     pub tunnel: Option<TunnelSnapshot>,
+    /// Only a service that has had a forward of datagrams has this.
+    pub live: Option<LiveSnapshot>,
 }
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]

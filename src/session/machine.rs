@@ -90,6 +90,8 @@ pub(crate) struct Session<A: Application> {
     cipher: Option<ControlCipher>,
     outbound: Option<Outbound<A>>,
     inbound: Option<Inbound<A>>,
+    /// To send and to receive live blocks with, until they are taken.
+    live_keys: Option<[Arc<BlockKeys>; 2]>,
     accepted: Option<Capabilities>,
     /// When it dialled, and later when the handshake ended.
     began: Instant,
@@ -141,6 +143,7 @@ impl<A: Application> Session<A> {
             cipher: None,
             outbound: None,
             inbound: None,
+            live_keys: None,
             accepted: None,
             began: now,
             now,
@@ -159,6 +162,9 @@ impl<A: Application> Session<A> {
         let backward = has_both.then(|| flow(Flow::Backward, keys.backward));
         let has_dialled = self.handshake.has_dialled();
         let (sent, received) = if has_dialled { (forward, backward) } else { (backward, forward) };
+        if let (Some(sent), Some(received), true) = (&sent, &received, terms.is_live()) {
+            self.live_keys = Some([sent.keys.clone(), received.keys.clone()]);
+        }
         self.outbound = sent.map(|flow| Outbound::new(&flow, round_trip, now));
         self.inbound = received.map(|flow| Inbound::new(&flow, round_trip, now));
         (self.cipher, self.accepted, self.began) = (Some(keys.control), Some(accepted), now);
@@ -244,6 +250,16 @@ impl<A: Application> Session<A> {
 
     pub fn is_bonded(&self) -> bool {
         self.terms.is_bonded()
+    }
+
+    pub fn is_live(&self) -> bool {
+        self.terms.is_live()
+    }
+
+    /// The keys to send and to receive live blocks with. They are given out once, since whoever has
+    /// them numbers the blocks, and no number may be used twice.
+    pub fn take_live_keys(&mut self) -> Option<[Arc<BlockKeys>; 2]> {
+        self.live_keys.take()
     }
 
     /// Whether the handshake's answer has ever come on `path`.
@@ -446,6 +462,8 @@ impl<A: Application> Session<A> {
 
     pub fn on_frame(&mut self, path: usize, frame: Frame, now: Instant) {
         let is_honest = match frame {
+            // Those of a live session never come here.
+            _ if frame.is_live() => false,
             Frame::Packet(packet) => {
                 self.inbound.as_mut().is_some_and(|flow| flow.on_packet(path, &packet, now))
             }
@@ -464,7 +482,7 @@ impl<A: Application> Session<A> {
         }
     }
 
-    fn note_lie(&mut self, path: usize, now: Instant) {
+    pub fn note_lie(&mut self, path: usize, now: Instant) {
         match &mut self.inbound {
             Some(inbound) => inbound.note_lie(path, now),
             None => self.paths[path].lies += 1,

@@ -31,7 +31,7 @@ impl Application for Streams {
 #[derive(Clone)]
 pub(crate) struct Tunnel {
     pub mux: Mux,
-    pub(super) driver: Arc<Driver<Streams>>,
+    pub driver: Arc<Driver<Streams>>,
 }
 
 /// Why a tunnel's session ended.

@@ -18,7 +18,7 @@ const STAGGER: Duration = Duration::from_millis(250);
 /// Takes whichever of the target's addresses answers first.
 pub(super) async fn connect(target: &Target) -> io::Result<TcpStream> {
     let connecting = async {
-        let mut addresses = tokio::net::lookup_host(target.to_string()).await?.peekable();
+        let mut addresses = tokio::net::lookup_host(target.address()).await?.peekable();
         let (mut attempts, mut failure) = (JoinSet::new(), io::ErrorKind::AddrNotAvailable.into());
         while addresses.peek().is_some() || !attempts.is_empty() {
             attempts.extend(addresses.next().map(attempt));

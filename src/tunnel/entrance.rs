@@ -3,6 +3,7 @@
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use tokio::sync::Notify;
 use tokio::time::timeout;
 use tokio_util::task::TaskTracker;
 
@@ -18,15 +19,29 @@ use crate::wire::handshake::Terms;
 /// Dropping it ends the session.
 pub(crate) struct Entrance {
     pub client: Arc<Client>,
-    timeout: Duration,
-    is_bonded: bool,
+    terms: Terms,
     current: Mutex<Option<Tunnel>>,
+    has_come_up: Notify,
     sessions: TaskTracker,
 }
 
 impl Entrance {
-    pub fn new(client: Arc<Client>, timeout: Duration, is_bonded: bool) -> Self {
-        Self { client, timeout, is_bonded, current: Mutex::default(), sessions: TaskTracker::new() }
+    pub fn new(client: Arc<Client>, terms: Terms) -> Self {
+        let terms = terms.requiring(terms.wishes().required | Capabilities::STREAMS);
+        let (current, has_come_up, sessions) = Default::default();
+        Self { client, terms, current, has_come_up, sessions }
+    }
+
+    /// Waits for `stay_connected` to have a session that is up.
+    pub async fn established(&self) -> Tunnel {
+        loop {
+            let has_come_up = self.has_come_up.notified();
+            let current = self.current.locked().clone();
+            match current {
+                Some(tunnel) if tunnel.established().await.is_ok() => return tunnel,
+                _ => has_come_up.await,
+            }
+        }
     }
 
     /// Streams can be opened on it at once. They wait for its handshake, and fail if that does.
@@ -37,8 +52,7 @@ impl Entrance {
     }
 
     fn dial(&self) -> Tunnel {
-        let terms = Terms::new(self.client.params, self.timeout).requiring(Capabilities::STREAMS);
-        let session = self.client.dial::<Streams>(terms.bonded(self.is_bonded));
+        let session = self.client.dial::<Streams>(self.terms);
         let (tunnel, client) = (Tunnel::new(&session, Side::Opening), self.client.clone());
         let carried = tunnel.clone();
         self.sessions.spawn(async move {
@@ -53,10 +67,15 @@ impl Entrance {
     /// refused before any session has worked, since that shows a mistake in the set-up.
     pub async fn stay_connected(&self) -> TunnelError {
         let (mut backoff, mut has_worked, mut last) = (Backoff::default(), false, None);
+        let (name, loss) = match self.terms.is_live() {
+            true => ("the UDP tunnel", "datagrams are dropped"),
+            false => ("the tunnel", "connections are reset"),
+        };
         loop {
             let tunnel = self.tunnel();
             if tunnel.established().await.is_ok() {
-                tracing::info!("the tunnel is up");
+                tracing::info!("{name} is up");
+                self.has_come_up.notify_waiters();
                 (has_worked, last) = (true, None);
                 backoff.reset();
             }
@@ -65,7 +84,7 @@ impl Entrance {
                 return error;
             }
             if last.replace(error.clone()).as_ref() != Some(&error) {
-                tracing::warn!("the tunnel is down, and its connections are reset: {error}");
+                tracing::warn!("{name} is down, and its {loss}: {error}");
             }
             backoff.wait().await;
         }

@@ -35,9 +35,11 @@ pub(crate) struct Request {
     pub account: Arc<Account>,
     /// Escaped.
     pub label: String,
-    tunnel: Tunnel,
-    writer: Writer,
-    reader: Reader,
+    /// Only on a live session.
+    pub latency: Option<Duration>,
+    pub tunnel: Tunnel,
+    pub writer: Writer,
+    pub reader: Reader,
 }
 
 impl Exit {
@@ -54,7 +56,9 @@ impl Exit {
     ) {
         let (params, account, objection) =
             (caller.config.params, caller.account.clone(), caller.objection());
-        let secret = caller.secret.clone();
+        let (secret, terms) = (caller.secret.clone(), caller.terms());
+        let latency = terms.is_live().then(|| terms.wishes().patience.unwrap_or_default());
+        let mut take = |request| take(Request { latency, ..request });
         let window = if objection.is_some() { 0 } else { max_window(params) };
         let session = caller.answer::<Streams>(self.timeout, window, None);
         if !session.is_proved(stop).await {
@@ -112,7 +116,7 @@ impl Exit {
             };
             let Ok((label, writer, reader)) = accepted else { return "the session has ended" };
             let (account, tunnel) = (account.clone(), tunnel.clone());
-            take(Request { account, label: escape(label), tunnel, writer, reader });
+            take(Request { account, label: escape(label), latency: None, tunnel, writer, reader });
         }
     }
 
@@ -134,8 +138,13 @@ impl Exit {
             },
         };
         counted.end = ConnectionEnd::from(cause);
-        self.failures.locked().warn(format_args!("a connection from {name} failed: {why}"));
+        self.warn(format_args!("a connection from {name} failed: {why}"));
         request.refuse(cause, &why);
+    }
+
+    /// Logs a failure that a sender can cause at will.
+    pub fn warn(&self, failure: impl std::fmt::Display) {
+        self.failures.locked().warn(failure);
     }
 }
 
@@ -144,6 +153,9 @@ impl Request {
         let (label, own) = (&self.label, self.account.permit.as_deref());
         let target = label.parse::<Target>().map_err(|cause| format!("\"{label}\": {cause}"))?;
         match own {
+            _ if target.is_udp != self.latency.is_some() => {
+                Err(format!("{label} needs a tunnel of its own kind; for UDP, use -L udp:"))
+            }
             _ if own.unwrap_or(for_all).iter().any(|permit| permit.allows(&target)) => Ok(target),
             Some(_) => Err(format!(
                 "{label} is not permitted; the receiver's file must list it in this sender's `permit`"

@@ -11,7 +11,7 @@ mod entrance;
 mod exit;
 mod stream;
 
-pub(crate) use carrier::TunnelError;
+pub(crate) use carrier::{Tunnel, TunnelError};
 pub(crate) use copy::join_socket;
 pub(crate) use entrance::Entrance;
 pub(crate) use exit::{Exit, Request};

@@ -46,6 +46,7 @@ impl Sealed {
 pub(crate) struct BlockKeys {
     data: KindKeys,
     metadata: KindKeys,
+    live: KindKeys,
     /// Only a bonded session has it.
     pieces: Option<Secret>,
 }
@@ -81,9 +82,14 @@ impl BlockKeys {
             cipher: Some(root.derive("vpec 1 metadata cipher")),
             fingerprint: Some(root.derive("vpec 1 metadata fingerprint")),
         };
+        let live = KindKeys {
+            cipher: Some(root.derive("vpec 1 live cipher")),
+            fingerprint: Some(root.derive("vpec 1 live fingerprint")),
+        };
         Self {
             data,
             metadata,
+            live,
             pieces: terms.is_bonded().then(|| root.derive("vpec 1 piece fingerprint")),
         }
     }
@@ -92,6 +98,7 @@ impl BlockKeys {
         match kind {
             Kind::Data => &self.data,
             Kind::Metadata => &self.metadata,
+            Kind::Live => &self.live,
         }
     }
 
@@ -99,7 +106,7 @@ impl BlockKeys {
     pub fn seal(&self, code: Code, number: u64, kind: Kind, mut block: Vec<u8>) -> Sealed {
         let keys = self.of(kind);
         keys.apply_cipher(number, &mut block);
-        let code = if kind == Kind::Data { code } else { Code::correcting(code.params()) };
+        let code = if kind == Kind::Metadata { Code::correcting(code.params()) } else { code };
         let ciphertext = Bytes::from(block);
         let shape = Shape { kind, len: ciphertext.len() };
         let fingerprint =
@@ -150,7 +157,7 @@ impl BlockKeys {
             Some(_) if is_broken => code::decode_with_broken_fingerprint(params, packets)?,
             fingerprint => code::decode(params, packets, fingerprint)?,
         };
-        match kind == Kind::Metadata && !decoded.erased.is_empty() {
+        match kind != Kind::Data && !decoded.erased.is_empty() {
             true => Err(Refusal::NoCandidate),
             false => Ok(decoded),
         }

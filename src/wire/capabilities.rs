@@ -23,6 +23,7 @@ const KNOWN: &[(Capabilities, &str)] = &[
     ),
     (Capabilities::AUDITS, "audits"),
     (Capabilities::BOND, "--bond"),
+    (Capabilities::LIVE, "UDP tunnels"),
 ];
 
 impl Capabilities {
@@ -43,6 +44,8 @@ impl Capabilities {
     pub const AUDITS: Self = Self(1 << 6);
     /// As a required one: blocks go in pieces, each on one path, and the quorum may be lowered.
     pub const BOND: Self = Self(1 << 7);
+    /// As a required one, beside `STREAMS`: the session carries live datagrams both ways.
+    pub const LIVE: Self = Self(1 << 8);
 
     pub fn known() -> Self {
         KNOWN.iter().fold(Self::NONE, |all, (one, _)| all | *one)

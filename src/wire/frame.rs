@@ -63,6 +63,8 @@ pub(crate) enum Kind {
     Data,
     /// Short, and in the (N, N − 2T) code: records of files, or a tunnel's prompt messages.
     Metadata,
+    /// Datagrams. These blocks have numbers of their own, and are never sent again.
+    Live,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -88,6 +90,10 @@ impl PacketFrame {
 impl Frame {
     pub fn open(rejoin: bool, hello: Bytes) -> Self {
         Self::Open { version: VERSION, rejoin, hello }
+    }
+
+    pub fn is_live(&self) -> bool {
+        matches!(self, Self::Packet(PacketFrame { kind: Kind::Live, .. }))
     }
 
     /// The frame's bytes in pieces, without the length that precedes them on a stream.
@@ -120,7 +126,11 @@ impl Frame {
                 chunks.push(sealed);
             }
             Self::Packet(packet) => {
-                head.put_u8(if packet.kind == Kind::Data { 5 } else { 6 });
+                head.put_u8(match packet.kind {
+                    Kind::Data => 5,
+                    Kind::Metadata => 6,
+                    Kind::Live => 7,
+                });
                 head.put_u64_le(packet.block);
                 head.put_u8(packet.round);
                 chunks.extend(packet.chunks);
@@ -153,8 +163,8 @@ impl Frame {
             2 => Self::Accept(bytes),
             3 => Self::Probe,
             4 => Self::Control { number: bytes.try_get_u64_le().ok()?, sealed: bytes },
-            tag @ (5 | 6) => Self::Packet(PacketFrame {
-                kind: if tag == 5 { Kind::Data } else { Kind::Metadata },
+            tag @ 5..=7 => Self::Packet(PacketFrame {
+                kind: [Kind::Data, Kind::Metadata, Kind::Live][usize::from(tag - 5)],
                 block: bytes.try_get_u64_le().ok()?,
                 round: bytes.try_get_u8().ok()?,
                 chunks: vec![bytes],

@@ -88,6 +88,10 @@ impl Terms {
         self.wishes().required.contains(Capabilities::STREAMS)
     }
 
+    pub fn is_live(&self) -> bool {
+        self.wishes().required.contains(Capabilities::LIVE)
+    }
+
     pub fn is_bonded(&self) -> bool {
         self.wishes().required.contains(Capabilities::BOND)
     }

@@ -11,6 +11,7 @@ pub(crate) mod frame;
 #[cfg(test)]
 pub(crate) mod golden;
 pub(crate) mod handshake;
+pub(crate) mod live;
 pub(crate) mod piece;
 pub(crate) mod receipt;
 pub(crate) mod records;

@@ -57,7 +57,7 @@ fn with_a_path_dead_coded_blocks_are_audited_and_pure_ones_are_said_to_be_unprot
         .unwrap()
         .to_owned();
     wait_for("the counts", || {
-        let status = site.run(&format!("status {admin}")).event("status");
+        let status = site.run(&format!("status --admin {admin}")).event("status");
         (status["audited_blocks"] == done["audited_blocks"]
             && status["unprotected_blocks"] == pure["unprotected_blocks"])
             .then_some(())

@@ -7,7 +7,7 @@ use crate::assert_echoes;
 use crate::common::{Site, VPEC, random_bytes};
 
 /// Each path has the schemes of its hop to the relay and of its hop to the receiver.
-fn site_with(paths: [[&str; 2]; 3]) -> Site {
+pub fn site_with(paths: [[&str; 2]; 3]) -> Site {
     let site = Site { paths: 3, ..Site::empty() };
     let hops = |(path, [near, far]): (usize, [&str; 2])| {
         format!(" --relay {near}{0}:450{path} --path {far}{0}:440{path}", site.ip)
@@ -93,5 +93,5 @@ fn every_attack_that_applies_to_tcp_is_drilled_on_it() {
     let runs = drill.events("drill");
     let failed: Vec<_> = runs.iter().filter(|run| run["passed"] != true).collect();
     assert!(status.success() && failed.is_empty(), "{failed:?}");
-    assert_eq!(runs.len(), 2 * 23);
+    assert_eq!(runs.len(), 2 * 24);
 }

@@ -9,6 +9,7 @@ mod commands;
 mod connections;
 mod faults;
 mod links;
+mod live;
 mod permits;
 mod stdio;
 

@@ -78,13 +78,13 @@ pub(super) async fn impersonate(context: &mut Context<'_>, frame: Frame) -> Onwa
     pass_on(context, frame, release)
 }
 
-/// Only file contents can be put in doubt: metadata travels in a code that never erases.
+/// Metadata cannot be put in doubt: it travels in a code that never erases.
 async fn lie_with_candidates(
     context: &mut Context<'_>,
     frame: &Frame,
     find: impl FnOnce(&KnownBlock, &mut Rng) -> Vec<FalseCandidate> + Send + 'static,
 ) -> Option<Release> {
-    if !matches!(frame, Frame::Packet(packet) if packet.kind == Kind::Data) {
+    if !matches!(frame, Frame::Packet(packet) if packet.kind != Kind::Metadata) {
         return None;
     }
     let (params, mut rng) = (context.params(), context.shared.fork());

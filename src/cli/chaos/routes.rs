@@ -1,12 +1,15 @@
 //! The proxy's own admin routes: its attacks, and its record.
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 
 use axum::extract::rejection::JsonRejection;
-use axum::extract::{Path, State};
+use axum::extract::{Path, Request, State};
 use axum::http::StatusCode;
+use axum::middleware::{Next, from_fn};
+use axum::response::{IntoResponse, Response};
 use axum::routing::{delete, get};
-use axum::{Json, Router};
+use axum::{Extension, Json, Router};
 use serde_json::{Value, json};
 
 use super::orders::Entry;
@@ -25,6 +28,19 @@ pub(super) fn routes(adversary: Arc<Adversary>) -> Router {
         .route("/record", get(record))
         .route("/liars", get(liars))
         .with_state(adversary)
+        .layer(from_fn(changes_only_from_loopback))
+}
+
+/// There is no password, and the address may be open for the sake of `/metrics`.
+async fn changes_only_from_loopback(
+    Extension(peer): Extension<SocketAddr>,
+    request: Request,
+    next: Next,
+) -> Response {
+    if request.method().is_safe() || peer.ip().to_canonical().is_loopback() {
+        return next.run(request).await;
+    }
+    error(StatusCode::FORBIDDEN, "attacks can be changed only from loopback").into_response()
 }
 
 async fn list(State(adversary): Shared) -> Json<Value> {
@@ -75,4 +91,33 @@ async fn liars(State(adversary): Shared) -> Json<Value> {
 
 fn error(status: StatusCode, message: &str) -> Reply {
     (status, Json(json!({ "message": message })))
+}
+
+#[cfg(test)]
+mod tests {
+    use axum::body::Body;
+    use hyper::service::Service;
+    use hyper_util::service::TowerToHyperService;
+
+    use super::*;
+    use crate::code::{Params, PathSet};
+
+    #[tokio::test]
+    async fn another_host_may_look_but_not_change() {
+        let params = Params::new(3, 1).unwrap();
+        let routes = routes(Adversary::new(params, params.all_paths(), PathSet::default(), 0));
+        for (method, peer, status) in [
+            ("DELETE", "127.0.0.1:1", 200),
+            ("DELETE", "[::ffff:127.0.0.1]:1", 200),
+            ("DELETE", "192.0.2.1:1", 403),
+            ("POST", "192.0.2.1:1", 403),
+            ("GET", "192.0.2.1:1", 200),
+        ] {
+            let request = Request::builder().method(method).uri("/attacks");
+            let request =
+                request.extension(peer.parse::<SocketAddr>().unwrap()).body(Body::empty());
+            let response = TowerToHyperService::new(routes.clone()).call(request.unwrap()).await;
+            assert_eq!(response.unwrap().status(), status, "{method} from {peer}");
+        }
+    }
 }

@@ -1,4 +1,4 @@
-//! `tunnel -L`: a local port whose connections go to one target.
+//! `tunnel -L`: a local port whose connections or datagrams go to one target.
 
 use std::io::{self, ErrorKind};
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
@@ -27,24 +27,26 @@ pub(crate) struct Forward {
     /// A name, an address, or `*` for all.
     host: String,
     port: u16,
-    target: Target,
+    pub target: Target,
 }
 
 impl FromStr for Forward {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        const EXPECTED: &str = "expected [BIND:]PORT:HOST:PORT, such as 8080:localhost:80, with \
+        const EXPECTED: &str = "expected [udp:][BIND:]PORT:HOST:PORT, such as 8080:localhost:80, with \
                                 an IPv6 address in brackets";
         let mut is_in_brackets = false;
         let is_separator = |c: char| {
             is_in_brackets = c == '[' || is_in_brackets && c != ']';
             c == ':' && !is_in_brackets
         };
-        let (host, port, target) = match text.trim().split(is_separator).collect::<Vec<_>>()[..] {
-            [port, to, to_port] => ("localhost", port, format!("{to}:{to_port}")),
-            ["", port, to, to_port] => ("*", port, format!("{to}:{to_port}")),
-            [host, port, to, to_port] => (host, port, format!("{to}:{to_port}")),
+        let text = text.trim();
+        let (kind, text) = text.strip_prefix("udp:").map_or(("", text), |rest| ("udp:", rest));
+        let (host, port, target) = match text.split(is_separator).collect::<Vec<_>>()[..] {
+            [port, to, to_port] => ("localhost", port, format!("{kind}{to}:{to_port}")),
+            ["", port, to, to_port] => ("*", port, format!("{kind}{to}:{to_port}")),
+            [host, port, to, to_port] => (host, port, format!("{kind}{to}:{to_port}")),
             _ => return Err(EXPECTED.to_owned()),
         };
         values::host_and_port(&format!("{host}:{port}")).map_err(|_| EXPECTED)?;
@@ -54,8 +56,12 @@ impl FromStr for Forward {
 }
 
 impl Forward {
-    /// Listens on every address that the host has here, which is at least one.
-    pub(super) async fn bind(&self) -> Result<Vec<TcpListener>, Failure> {
+    /// Listens on every address that the host has here, and returns the first. `listen` returns the
+    /// address with its port.
+    pub(super) async fn bind(
+        &self,
+        mut listen: impl FnMut(SocketAddr) -> io::Result<SocketAddr>,
+    ) -> Result<SocketAddr, Failure> {
         let Self { host, port, .. } = self;
         let failed =
             |error| Failure::failed(format_args!("cannot listen on {host}:{port}: {error}"));
@@ -66,15 +72,12 @@ impl Forward {
         };
         addresses.sort();
         addresses.dedup();
-        let (mut listeners, mut shared_port) = (Vec::new(), *port);
+        let mut first = None::<SocketAddr>;
         let mut failure = ErrorKind::AddrNotAvailable.into();
         for mut address in addresses {
-            address.set_port(shared_port);
+            address.set_port(first.map_or(*port, |first| first.port()));
             match listen(address) {
-                Ok(listener) => {
-                    shared_port = listener.local_addr().map_err(failed)?.port();
-                    listeners.push(listener);
-                }
+                Ok(bound) => first = first.or(Some(bound)),
                 // Otherwise another program would get some of the connections that are meant for us.
                 Err(error) if error.kind() == ErrorKind::AddrInUse && *port != 0 => {
                     return Err(failed(error));
@@ -83,7 +86,7 @@ impl Forward {
                 Err(_) => {}
             }
         }
-        if listeners.is_empty() { Err(failed(failure)) } else { Ok(listeners) }
+        first.ok_or_else(|| failed(failure))
     }
 
     pub(super) async fn serve(self, listener: TcpListener, entrance: Arc<Entrance>) {
@@ -118,7 +121,7 @@ impl Forward {
     }
 }
 
-fn listen(address: SocketAddr) -> io::Result<TcpListener> {
+pub(super) fn listen(address: SocketAddr) -> io::Result<TcpListener> {
     let socket = if address.is_ipv4() { TcpSocket::new_v4()? } else { TcpSocket::new_v6()? };
     if address.is_ipv6() {
         SockRef::from(&socket).set_only_v6(true)?;
@@ -139,6 +142,8 @@ mod tests {
         for (text, host, port, target) in [
             ("8080:db:80", "localhost", 8080, "db:80"),
             (":1:db:80", "*", 1, "db:80"),
+            ("udp:53:db:53", "localhost", 53, "udp:db:53"),
+            ("udp::53:[::1]:53", "*", 53, "udp:[::1]:53"),
             ("*:1:[::1]:80", "*", 1, "[::1]:80"),
             ("[::1]:0:[2001:db8::1]:80", "[::1]", 0, "[2001:db8::1]:80"),
         ] {

@@ -9,13 +9,20 @@ use std::time::Duration;
 
 use axum::Router;
 use tokio::task::JoinSet;
+use tokio::time::{Instant, timeout_at};
 
 pub(super) use self::forward::Forward;
 use super::services::{self, AdminArgs};
 use super::{Exit, Failure, Outcome, Output, summary, values};
 use crate::config::{self, Target};
+use crate::live::{LATENCIES, LiveEntrance};
 use crate::runtime::Client;
 use crate::tunnel::Entrance;
+use crate::wire::handshake::Terms;
+
+const USUAL_LATENCY: Duration = Duration::from_millis(120);
+/// Datagrams that come before the receiver has answered are dropped, so `ready` waits this long for it.
+const FIRST_ANSWER: Duration = Duration::from_secs(3);
 
 #[derive(clap::Args)]
 #[command(group = clap::ArgGroup::new("way").required(true))]
@@ -23,12 +30,16 @@ pub(super) struct Args {
     /// The sender's configuration
     #[arg(short, long, value_name = "FILE")]
     config: PathBuf,
-    /// Listen on PORT here, and have the receiver connect to HOST:PORT. It may be repeated
-    #[arg(short = 'L', value_name = "[BIND:]PORT:HOST:PORT", group = "way")]
+    /// Listen on PORT here, and have the receiver connect to HOST:PORT. With udp: it carries datagrams,
+    /// which are never sent again. It may be repeated
+    #[arg(short = 'L', value_name = "[udp:][BIND:]PORT:HOST:PORT", group = "way")]
     forwards: Vec<Forward>,
     /// Join standard input and output to HOST:PORT at the receiver, as for ssh's ProxyCommand
     #[arg(short = 'W', value_name = "HOST:PORT", group = "way")]
     target: Option<Target>,
+    /// How long a datagram may wait for its slower paths, before it is left out [default: 120ms]
+    #[arg(long, value_name = "TIME", value_parser = latency)]
+    latency: Option<Duration>,
     /// Add the paths' rates together: each piece goes once, on one path. The receiver needs --allow-bond
     #[arg(long)]
     bond: bool,
@@ -45,45 +56,98 @@ impl Args {
     }
 }
 
+fn latency(text: &str) -> Result<Duration, String> {
+    let time = values::duration(text).ok().filter(|time| LATENCIES.contains(time));
+    time.ok_or_else(|| "expected a time from 1ms to 10s, such as 40ms".to_owned())
+}
+
+fn check(args: &Args) -> Result<(), Failure> {
+    let has_udp = args.forwards.iter().any(|forward| forward.target.is_udp);
+    Err(Failure::usage(match () {
+        () if args.target.as_ref().is_some_and(|target| target.is_udp) => {
+            "-W carries a stream; for datagrams use -L udp:PORT:HOST:PORT"
+        }
+        () if args.latency.is_some() && !has_udp => "--latency is for -L udp:PORT:HOST:PORT",
+        () if args.bond && has_udp => {
+            "--bond relies on sending again, for which -L udp: has no time; leave out one of them"
+        }
+        () => return Ok(()),
+    }))
+}
+
 pub(super) fn run(args: &Args, output: &Output) -> Outcome {
+    check(args)?;
     let config = config::sender(&args.config)?;
     services::block_on_paths(config.params, async {
-        let entrance =
-            Arc::new(Entrance::new(Client::new("tunnel", config), args.timeout, args.bond));
+        let terms = Terms::new(config.params, args.timeout).bonded(args.bond);
+        let entrance = Arc::new(Entrance::new(Client::new("tunnel", config), terms));
+        let mut live = Vec::new();
         let outcome = match &args.target {
             Some(target) => {
                 let _admin = args.admin.serve(&entrance.client.monitor, Router::new()).await?;
                 stdio::carry(&entrance, target, args.timeout).await
             }
-            None => listen(args, &entrance, output).await,
+            None => listen(args, &entrance, &mut live, output).await,
         };
-        entrance.close(Duration::ZERO).await;
+        let close = async |it: Arc<LiveEntrance>| it.sessions.close(Duration::ZERO).await;
+        let closing: JoinSet<()> = live.into_iter().map(close).collect();
+        tokio::join!(entrance.close(Duration::ZERO), closing.join_all());
         outcome
     })
 }
 
-async fn listen(args: &Args, entrance: &Arc<Entrance>, output: &Output) -> Outcome {
+/// It adds the forwards of datagrams to `live`, for the caller to close.
+async fn listen(
+    args: &Args,
+    entrance: &Arc<Entrance>,
+    live: &mut Vec<Arc<LiveEntrance>>,
+    output: &Output,
+) -> Outcome {
     let (client, stop) = (&entrance.client, services::stop_signal()?);
-    if !args.bond {
-        summary::warn_without_floor(client.params);
-    }
-    let (mut addresses, mut listening) = (Vec::new(), JoinSet::new());
+    let (mut addresses, mut listeners) = (Vec::new(), Vec::new());
     for forward in &args.forwards {
-        let listeners = forward.bind().await?;
-        addresses.push(listeners[0].local_addr().map_err(Failure::failed)?.to_string());
-        listening
-            .extend(listeners.into_iter().map(|it| forward.clone().serve(it, entrance.clone())));
+        let address = if forward.target.is_udp {
+            let latency = args.latency.unwrap_or(USUAL_LATENCY);
+            let mut it = LiveEntrance::new(client.clone(), &forward.target, latency, args.timeout);
+            let address = forward.bind(|address| it.listen(address)).await?;
+            live.push(Arc::new(it));
+            address
+        } else {
+            let listen = |at| listeners.push_mut((forward, forward::listen(at)?)).1.local_addr();
+            forward.bind(listen).await?
+        };
+        addresses.push(address.to_string());
+    }
+    if !args.bond && !listeners.is_empty() {
+        summary::warn_without_floor(client.params);
     }
     let admin = args.admin.serve(&client.monitor, Router::new()).await?;
     let reloading = services::on_hangup(|| {
         client.reload(config::sender(&args.config)?).map_err(Failure::usage)
     })?;
-    let _watching = client.watch_paths();
-    services::ready(output, "carrying connections from", &addresses, admin.as_ref());
-    output.say("ready");
+    let (_watching, _gaps) = (client.watch_paths(), services::print_gaps(&client.monitor, output));
+    let mut sessions: JoinSet<_> = live.iter().cloned().map(LiveEntrance::run).collect();
+    let doing =
+        if listeners.is_empty() { "carrying datagrams from" } else { "carrying connections from" };
+    if !listeners.is_empty() {
+        let entrance = entrance.clone();
+        sessions.spawn(async move { entrance.stay_connected().await });
+    }
+    let serve =
+        |(forward, listener): (&Forward, _)| forward.clone().serve(listener, entrance.clone());
+    let _listening: JoinSet<()> = listeners.into_iter().map(serve).collect();
+    let serving = async {
+        let deadline = Instant::now() + FIRST_ANSWER;
+        for forward in live.iter() {
+            let _ = timeout_at(deadline, forward.answered()).await;
+        }
+        services::ready(output, doing, &addresses, admin.as_ref());
+        output.say("ready");
+        reloading.await
+    };
     tokio::select! {
-        refusal = entrance.stay_connected() => Err(Failure::failed(refusal)),
+        Some(Ok(refusal)) = sessions.join_next() => Err(Failure::failed(refusal)),
         () = stop.cancelled() => Ok(Exit::Complete),
-        never = reloading => never,
+        never = serving => never,
     }
 }

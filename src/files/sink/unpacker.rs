@@ -37,7 +37,7 @@ impl Unpacker {
             }
             (Kind::Data, waiting) => (waiting, Some(block.bytes)),
             (Kind::Metadata, waiting) if waiting.is_empty() => (block.bytes, None),
-            (Kind::Metadata, _) => return Err(OUT_OF_ORDER.into()),
+            (Kind::Metadata | Kind::Live, _) => return Err(OUT_OF_ORDER.into()),
         };
         let (mut rest, mut at) = (&records[..], 0);
         let mut ended = false;

@@ -9,6 +9,7 @@ use rustls::pki_types::CertificateDer;
 use tokio::io::AsyncReadExt;
 
 use super::buffers::{Buffers, min_unread};
+use super::datagrams::{DatagramReader, DatagramWriter, Datagrams};
 use crate::link::error::LinkError;
 use crate::link::interface::{Link, Stats};
 use crate::link::keys::PublicKey;
@@ -20,11 +21,12 @@ pub(super) struct QuicLink {
     connection: Connection,
     key: PublicKey,
     buffers: Arc<Buffers>,
+    datagrams: Option<Arc<Datagrams>>,
 }
 
 struct Sending(SendStream, Arc<Buffers>);
 
-struct Receiving(RecvStream, Arc<Buffers>);
+struct Receiving(RecvStream, Arc<Buffers>, Option<Arc<Datagrams>>);
 
 impl QuicLink {
     pub fn start(connection: Connection, service: Service) -> Result<Arc<dyn Link>, LinkError> {
@@ -33,11 +35,13 @@ impl QuicLink {
             .and_then(|any| any.downcast::<Vec<CertificateDer<'_>>>().ok());
         let key = crate::link::tls::proved_key(offered.as_deref().map(Vec::as_slice))?;
         let buffers = Arc::new(Buffers::new(connection.clone(), min_unread(service)));
-        Ok(Arc::new(Self { connection, key, buffers }))
+        let datagrams = Datagrams::start(&connection);
+        Ok(Arc::new(Self { connection, key, buffers, datagrams }))
     }
 
     fn stream(&self, (send, receive): (SendStream, RecvStream)) -> Stream {
-        Stream::new(Sending(send, self.buffers.clone()), Receiving(receive, self.buffers.clone()))
+        let receiving = Receiving(receive, self.buffers.clone(), self.datagrams.clone());
+        Stream::new(Sending(send, self.buffers.clone()), receiving)
     }
 }
 
@@ -149,6 +153,10 @@ impl ReceiveHalf for Receiving {
 
     fn arrivals(&self) -> u64 {
         self.1.connection.stats().frame_rx.stream
+    }
+
+    fn datagrams(&self) -> Option<(DatagramWriter, DatagramReader)> {
+        Some(self.2.as_ref()?.of_stream(self.0.id()))
     }
 }
 

@@ -9,7 +9,7 @@ use quinn::crypto::rustls::{QuicClientConfig, QuicServerConfig};
 use quinn::{AsyncUdpSocket, Endpoint, EndpointConfig, TokioRuntime};
 use quinn_proto::HashedConnectionIdGenerator;
 
-use super::{buffers, route};
+use super::{buffers, datagrams, route};
 use crate::link::keys::PublicKey;
 use crate::link::spec::{IDLE_TIMEOUT, KEEP_ALIVE, MAX_STREAMS, Service, Tuning};
 use crate::link::tls;
@@ -43,6 +43,7 @@ pub(super) fn transport(
     service: Service,
     largest_datagram: u16,
 ) -> TransportConfig {
+    let has_datagrams = matches!(service, Service::Transfer | Service::Relay);
     let mut config = TransportConfig::default();
     config
         .max_idle_timeout(IDLE_TIMEOUT.try_into().ok())
@@ -52,7 +53,8 @@ pub(super) fn transport(
         .time_threshold(LOST_AFTER_ROUND_TRIPS)
         .max_concurrent_bidi_streams(MAX_STREAMS.into())
         .max_concurrent_uni_streams(0u32.into())
-        .datagram_receive_buffer_size(None)
+        .datagram_receive_buffer_size(has_datagrams.then_some(datagrams::MAX_UNSORTED))
+        .datagram_send_buffer_size(datagrams::MAX_UNSENT)
         .stream_receive_window(buffers::MAX_BYTES.into())
         .receive_window(buffers::min_unread(service).into())
         .send_window(buffers::send_window(0))

@@ -3,6 +3,7 @@
 mod buffers;
 mod congestion;
 mod connection;
+mod datagrams;
 mod endpoint;
 mod route;
 mod socket;
@@ -18,6 +19,7 @@ use tokio::task::{JoinHandle, JoinSet};
 use tokio::time::timeout;
 
 use self::connection::QuicLink;
+pub(crate) use self::datagrams::{DatagramReader, DatagramWriter, MAX_DATAGRAM_MESSAGE};
 use self::route::USUAL_DATAGRAM;
 use super::error::LinkError;
 use super::interface::{Handshake, Link};

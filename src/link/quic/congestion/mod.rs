@@ -6,7 +6,7 @@
 //! than this link is known to have at any speed.
 //!
 //! Jitter is no queue (`jitter`), a queue can be too short to show (`peaks`), and one can be too long
-//! ever to overflow (`bloat`).
+//! ever to overflow (`bloat`). Live datagrams cannot wait for the window (`allowance`).
 //!
 //! quinn's own BBR is not used: it never lowers its estimate of the rate, and so floods.
 //!
@@ -15,6 +15,7 @@
 //! | starting | doubles each round trip, or grows faster while the link is plainly idle | a queue forms, or a loss counts |
 //! | steady | follows CUBIC's curve, or grows faster while no queue forms and TCP could not use the room | nearly a whole window is lost |
 
+mod allowance;
 mod bloat;
 mod jitter;
 mod peaks;
@@ -29,6 +30,8 @@ use std::time::{Duration, Instant};
 use quinn::congestion::{Controller, ControllerFactory};
 use quinn_proto::RttEstimator;
 
+use self::allowance::Allowance;
+pub(super) use self::allowance::DatagramCount;
 use self::bloat::Bloat;
 use self::peaks::Peaks;
 use self::signals::{Bursts, Delay, Losses};
@@ -69,6 +72,7 @@ impl ControllerFactory for Congestion {
             losses: Losses::default(),
             peaks: Peaks::default(),
             bloat: Bloat::default(),
+            allowance: Allowance::new(now),
             most_in_flight: [0.0; 2],
             cut: None,
             round_began: now,
@@ -91,6 +95,7 @@ struct Window {
     losses: Losses,
     peaks: Peaks,
     bloat: Bloat,
+    allowance: Allowance,
     /// In this round, and in the one before.
     most_in_flight: [f64; 2],
     cut: Option<Cut>,
@@ -257,6 +262,7 @@ impl Controller for Window {
             self.bytes = self.bytes.max(paced.min(LONG_INITIAL_PACKETS * self.packet));
         }
         self.delay.note(now, round_trip, acked);
+        self.allowance.note_acks(now, acked, round_trip, self.delay.base());
         self.peaks.note_acks(now, sent, acked / self.bytes);
         // A window that is not used has not been shown to fit.
         let is_in_use = !is_idle || in_flight as f64 + acked >= self.bytes * BETA;
@@ -288,6 +294,7 @@ impl Controller for Window {
         lost_bytes: u64,
     ) {
         let (lost, is_at_peak) = (lost_bytes as f64, self.peaks.note_loss(sent));
+        self.allowance.note_loss(lost);
         match &mut self.cut {
             Some(cut) if sent <= cut.at => cut.lost += lost,
             _ => {
@@ -323,7 +330,7 @@ impl Controller for Window {
     }
 
     fn window(&self) -> u64 {
-        self.bytes as u64
+        self.allowance.bytes().max(self.bytes as u64)
     }
 
     fn initial_window(&self) -> u64 {

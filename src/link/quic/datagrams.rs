@@ -1,0 +1,106 @@
+//! QUIC datagrams. Each starts with the number of the stream that it belongs to.
+
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use bytes::{Buf, BufMut, Bytes};
+use quinn::{Connection, StreamId};
+use tokio::sync::mpsc;
+
+use super::congestion::DatagramCount;
+use crate::sync::Lock;
+
+/// The longest message that fits a datagram on every route that QUIC can use.
+pub(crate) const MAX_DATAGRAM_MESSAGE: usize = 1150;
+/// What QUIC may hold unsent. It cannot drop what has gone stale, so the rest waits outside.
+pub(super) const MAX_UNSENT: usize = 16 << 10;
+pub(super) const MAX_UNSORTED: usize = 2 << 20;
+/// How many may wait for one stream's reader.
+const MAX_UNREAD: usize = 2048;
+
+type Arrival = (Instant, Bytes);
+
+/// One connection's datagrams.
+pub(super) struct Datagrams {
+    connection: Connection,
+    readers: Mutex<HashMap<u32, mpsc::Sender<Arrival>>>,
+    sent: DatagramCount,
+}
+
+pub(crate) struct DatagramWriter {
+    all: Arc<Datagrams>,
+    stream: u32,
+}
+
+/// A stream's datagrams are dropped while it has no reader.
+pub(crate) struct DatagramReader {
+    all: Arc<Datagrams>,
+    stream: u32,
+    unread: mpsc::Receiver<Arrival>,
+}
+
+impl Datagrams {
+    /// There are none unless both ends take them, which the first release does not.
+    pub fn start(connection: &Connection) -> Option<Arc<Self>> {
+        connection.max_datagram_size()?;
+        let sent = DatagramCount::of(connection);
+        let all =
+            Arc::new(Self { connection: connection.clone(), readers: Mutex::default(), sent });
+        tokio::spawn(all.clone().sort());
+        Some(all)
+    }
+
+    pub fn of_stream(self: &Arc<Self>, id: StreamId) -> (DatagramWriter, DatagramReader) {
+        let (stream, (arrivals, unread)) = (u64::from(id) as u32, mpsc::channel(MAX_UNREAD));
+        self.readers.locked().insert(stream, arrivals);
+        (
+            DatagramWriter { all: self.clone(), stream },
+            DatagramReader { all: self.clone(), stream, unread },
+        )
+    }
+
+    async fn sort(self: Arc<Self>) {
+        while let Ok(mut datagram) = self.connection.read_datagram().await {
+            if let Ok(stream) = datagram.try_get_u32_le()
+                && datagram.len() <= MAX_DATAGRAM_MESSAGE
+                && let Some(reader) = self.readers.locked().get(&stream)
+            {
+                // A copy, since the original keeps a whole batch of packets in memory.
+                let _ = reader.try_send((Instant::now(), Bytes::copy_from_slice(&datagram)));
+            }
+            tokio::task::coop::consume_budget().await;
+        }
+    }
+}
+
+impl DatagramWriter {
+    /// Sends a message that may be lost. One that no datagram can carry comes back, for the stream.
+    pub async fn send(&self, message: Vec<Bytes>) -> Result<(), Vec<Bytes>> {
+        let len: usize = message.iter().map(Bytes::len).sum();
+        if len > MAX_DATAGRAM_MESSAGE {
+            return Err(message);
+        }
+        let mut datagram = Vec::with_capacity(4 + len);
+        datagram.put_u32_le(self.stream);
+        message.iter().for_each(|chunk| datagram.put_slice(chunk));
+        self.all.sent.add(datagram.len());
+        self.all.connection.send_datagram_wait(datagram.into()).await.map_err(|_| message)
+    }
+}
+
+impl DatagramReader {
+    /// The next message, and how long it has waited. Once the link has closed, none comes. Cancel-safe.
+    pub async fn read(&mut self) -> (Bytes, Duration) {
+        match self.unread.recv().await {
+            Some((at, message)) => (message, at.elapsed()),
+            None => std::future::pending().await,
+        }
+    }
+}
+
+impl Drop for DatagramReader {
+    fn drop(&mut self) {
+        self.all.readers.locked().remove(&self.stream);
+    }
+}

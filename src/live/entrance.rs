@@ -1,0 +1,174 @@
+//! The end of a forward that clients write to.
+
+use std::collections::HashMap;
+use std::io;
+use std::net::SocketAddr;
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use tokio::sync::watch;
+use tokio::time::sleep;
+
+use super::MAX_CLIENTS;
+use super::flow::{Flow, FlowTerms};
+use super::socket::{Datagram, Peer, Socket};
+use crate::config::Target;
+use crate::mux::{Cause, Reader, Reset};
+use crate::runtime::Client;
+use crate::session::SessionError;
+use crate::sync::Lock;
+use crate::text::escape;
+use crate::throttled_log::ThrottledLog;
+use crate::tunnel::{Entrance, Tunnel, TunnelError};
+use crate::wire::Capabilities;
+use crate::wire::handshake::Terms;
+
+/// How soon a target that was refused is asked for again.
+const RETRY: Duration = Duration::from_secs(1);
+const MAX_LINE: usize = 2 << 10;
+
+pub(crate) struct LiveEntrance {
+    pub sessions: Entrance,
+    terms: FlowTerms,
+    ports: Vec<Socket>,
+    clients: Mutex<Clients>,
+    /// `None` until the exit has first answered. Then the flow, while there is one.
+    flow: watch::Sender<Option<Option<Arc<Flow>>>>,
+}
+
+/// A client is known by its port's index and its address. Its number is never given to another.
+#[derive(Default)]
+struct Clients {
+    numbers: HashMap<(usize, Peer), (u32, Instant)>,
+    peers: HashMap<u32, (usize, Peer)>,
+    last_number: u32,
+}
+
+impl LiveEntrance {
+    pub fn new(client: Arc<Client>, target: &Target, latency: Duration, timeout: Duration) -> Self {
+        let (params, monitor) = (client.params, client.monitor.clone());
+        let terms = Terms::new(params, timeout).requiring(Capabilities::LIVE);
+        Self {
+            sessions: Entrance::new(client, terms.with_patience(Some(latency))),
+            terms: FlowTerms { params, latency, monitor, label: target.to_string(), sender: None },
+            ports: Vec::new(),
+            clients: Mutex::default(),
+            flow: watch::Sender::default(),
+        }
+    }
+
+    /// Listens at one more address, and returns it with its port.
+    pub fn listen(&mut self, address: SocketAddr) -> io::Result<SocketAddr> {
+        self.ports.push_mut(Socket::bind(address)?).address()
+    }
+
+    /// Waits until the exit has taken the target, or has refused it.
+    pub async fn answered(&self) {
+        let _ = self.flow.subscribe().wait_for(Option::is_some).await;
+    }
+
+    /// Runs until a session is refused in a way that shows a mistake in the set-up.
+    pub async fn run(self: Arc<Self>) -> TunnelError {
+        let reading = (0..self.ports.len()).map(|port| self.clone().read(port));
+        let _reading: tokio::task::JoinSet<()> = reading.collect();
+        let carrying = async {
+            let mut last_refusal = None;
+            loop {
+                let tunnel = self.sessions.established().await;
+                let Err(why) = self.carry(&tunnel).await;
+                let had_flow = self.flow.send_replace(Some(None)).flatten().is_some();
+                if had_flow {
+                    // Its keys are spent.
+                    tunnel.driver.fail(SessionError::Closed);
+                    last_refusal = None;
+                }
+                if matches!(why.cause, Cause::NotPermitted | Cause::Unreachable) {
+                    if last_refusal.replace(why.to_string()) != last_refusal {
+                        tracing::warn!("datagrams are dropped: {why}");
+                    }
+                    sleep(RETRY).await;
+                }
+            }
+        };
+        tokio::select! { refusal = self.sessions.stay_connected() => refusal, never = carrying => never }
+    }
+
+    /// Nothing is kept for a flow that is to come, since it would be stale by then.
+    async fn read(self: Arc<Self>, port: usize) {
+        let take = |it: Datagram<'_>| match &*self.flow.borrow() {
+            Some(Some(flow)) => flow.send(self.clients.locked().number((port, it.from)), &it),
+            _ => self.terms.monitor.count_live(|counts| counts.dropped_datagrams += 1),
+        };
+        loop {
+            let _ = self.ports[port].receive(take).await;
+        }
+    }
+
+    async fn carry(&self, tunnel: &Tunnel) -> Result<std::convert::Infallible, Reset> {
+        let label = &self.terms.label;
+        let (_writer, mut reader) = tunnel.mux.open(label.clone().into()).await?;
+        // An empty line says that the exit is ready.
+        read_line(&mut reader).await?;
+        let flow = Flow::start(tunnel, self.terms.clone()).ok_or_else(Reset::broken)?;
+        self.flow.send_replace(Some(Some(flow.clone())));
+        let mut failures = ThrottledLog::default();
+        let deliver = |client, datagram: &[u8]| {
+            let Some((port, peer)) = self.clients.locked().peer(client) else { return false };
+            let sent = self.ports[port].send_to(peer, datagram);
+            sent.map_err(|error| {
+                failures.warn(format_args!("{label}: a reply was dropped: {error}"))
+            })
+            .is_ok()
+        };
+        let hearing = async {
+            loop {
+                let line = read_line(&mut reader).await?;
+                tracing::warn!("{label}: the receiver says: {line}");
+            }
+        };
+        tokio::select! {
+            ended = hearing => ended,
+            never = flow.run(deliver, |text| tracing::warn!("{label}: on the way back: {text}")) => never,
+        }
+    }
+}
+
+async fn read_line(reader: &mut Reader) -> Result<String, Reset> {
+    let mut line = Vec::new();
+    loop {
+        match reader.read(1).await?.as_deref() {
+            Some(b"\n") => return Ok(escape(line)),
+            Some(byte) if line.len() < MAX_LINE => line.extend(byte),
+            _ => return Err(Reset::broken()),
+        }
+    }
+}
+
+impl Clients {
+    fn number(&mut self, client: (usize, Peer)) -> u32 {
+        let now = Instant::now();
+        if let Some((number, active_at)) = self.numbers.get_mut(&client) {
+            *active_at = now;
+            return *number;
+        }
+        if self.numbers.len() == MAX_CLIENTS
+            && let Some((&idlest, &(number, _))) = self.numbers.iter().min_by_key(|(_, it)| it.1)
+        {
+            self.numbers.remove(&idlest);
+            self.peers.remove(&number);
+        }
+        self.last_number = self.last_number.wrapping_add(1);
+        while self.peers.contains_key(&self.last_number) {
+            self.last_number = self.last_number.wrapping_add(1);
+        }
+        self.numbers.insert(client, (self.last_number, now));
+        self.peers.insert(self.last_number, client);
+        self.last_number
+    }
+
+    fn peer(&mut self, number: u32) -> Option<(usize, Peer)> {
+        let client = *self.peers.get(&number)?;
+        self.numbers.insert(client, (number, Instant::now()));
+        Some(client)
+    }
+}

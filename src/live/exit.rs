@@ -1,0 +1,167 @@
+//! The end of a forward that writes to the target, from a socket of its own for each client.
+
+use std::collections::HashMap;
+use std::io;
+use std::net::SocketAddr;
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use tokio::sync::mpsc;
+use tokio_util::task::AbortOnDropHandle;
+
+use super::flow::{Flow, FlowTerms};
+use super::socket::Socket;
+use super::{LATENCIES, MAX_CLIENTS};
+use crate::config::{Permit, Target};
+use crate::mux::{Cause, Reset};
+use crate::runtime::Server;
+use crate::sync::Lock;
+use crate::throttled_log::ThrottledLog;
+use crate::tunnel::Request;
+
+/// A client's socket is closed after this long with no datagram either way, as RFC 4787 advises for
+/// address translators.
+const IDLE: Duration = Duration::from_secs(300);
+
+struct Clients {
+    target: SocketAddr,
+    flow: Arc<Flow>,
+    sockets: HashMap<u32, Client>,
+    failures: Arc<Failures>,
+}
+
+struct Client {
+    shared: Arc<(Socket, Mutex<Instant>)>,
+    replies: AbortOnDropHandle<()>,
+}
+
+struct Failures {
+    log: Mutex<ThrottledLog>,
+    warnings: mpsc::Sender<String>,
+}
+
+/// Carries the datagrams of the forward that `request` asks for, while that is permitted. `for_all`
+/// holds for a sender that has no list of its own. It returns why it ended the forward, if it did.
+pub(crate) async fn serve(
+    mut request: Request,
+    latency: Duration,
+    server: &Server,
+    for_all: &[Permit],
+) -> Option<Reset> {
+    let why = carry(&mut request, latency, server, for_all).await.err()?;
+    request.writer.reset(why.clone());
+    Some(why)
+}
+
+async fn carry(
+    request: &mut Request,
+    latency: Duration,
+    server: &Server,
+    for_all: &[Permit],
+) -> Result<(), Reset> {
+    let not_permitted = |why: String| Reset::new(Cause::NotPermitted, &why);
+    let mut reloads = server.reloads();
+    let target = request.permitted_target(for_all).map_err(not_permitted)?;
+    let (label, name) = (target.to_string(), request.account.name.clone());
+    let address = resolve(&target).await.map_err(|error| {
+        Reset::new(Cause::Unreachable, &format!("the receiver cannot reach {label}: {error}"))
+    })?;
+    let terms = FlowTerms {
+        params: server.config().params,
+        latency: latency.clamp(*LATENCIES.start(), *LATENCIES.end()),
+        monitor: server.monitor().clone(),
+        label: label.clone(),
+        sender: Some(name.clone()),
+    };
+    let flow = Flow::start(&request.tunnel, terms);
+    let flow = flow.ok_or_else(|| not_permitted("a session has one forward".to_owned()))?;
+    request.writer.push(Bytes::from_static(b"\n"));
+
+    let (warnings, mut to_tell) = mpsc::channel(4);
+    let failures = Arc::new(Failures { log: Mutex::default(), warnings: warnings.clone() });
+    let mut clients =
+        Clients { target: address, flow: flow.clone(), sockets: HashMap::new(), failures };
+    let deliver = |client, datagram: &[u8]| clients.deliver(client, datagram);
+    let mut running = std::pin::pin!(flow.run(deliver, |text| drop(warnings.try_send(text))));
+    loop {
+        tokio::select! {
+            never = &mut running => return never,
+            _ = request.reader.read(1) => return Ok(()),
+            Some(text) = to_tell.recv() => {
+                tracing::warn!("{label}, from {name}: {text}");
+                // Whoever chose the latency reads the log at the other end.
+                let mut line = [format!("{text}\n").into()];
+                let _ = tokio::time::timeout(Duration::ZERO, request.writer.write_all(&mut line)).await;
+            }
+            // A forward can last for months, so it goes by the newest configuration.
+            Ok(()) = reloads.changed() => {
+                let config = server.config();
+                let account = config.senders.iter().find(|account| account.name == name);
+                request.account = account.unwrap_or(&request.account).clone();
+                request.permitted_target(for_all).map_err(not_permitted)?;
+            }
+        }
+    }
+}
+
+/// UDP cannot tell which of a name's addresses is listened on. IPv4 is the likelier.
+async fn resolve(target: &Target) -> io::Result<SocketAddr> {
+    let addresses = tokio::net::lookup_host(target.address()).await?;
+    addresses.min_by_key(SocketAddr::is_ipv6).ok_or(io::ErrorKind::AddrNotAvailable.into())
+}
+
+impl Clients {
+    fn deliver(&mut self, number: u32, datagram: &[u8]) -> bool {
+        let sent = self.client(number).and_then(|client| {
+            *client.shared.1.locked() = Instant::now();
+            client.shared.0.send(datagram)
+        });
+        sent.map_err(|error| self.failures.note(&error)).is_ok()
+    }
+
+    fn client(&mut self, number: u32) -> io::Result<&Client> {
+        if self.sockets.get(&number).is_none_or(|client| client.replies.is_finished()) {
+            self.sockets.retain(|_, client| !client.replies.is_finished());
+            let idlest = self.sockets.iter().min_by_key(|(_, client)| *client.shared.1.locked());
+            if let Some((&idlest, _)) = idlest.filter(|_| self.sockets.len() >= MAX_CLIENTS) {
+                self.sockets.remove(&idlest);
+            }
+            let shared = Arc::new((Socket::connect(self.target)?, Instant::now().into()));
+            let replying = reply(number, shared.clone(), self.flow.clone(), self.failures.clone());
+            let replies = AbortOnDropHandle::new(tokio::spawn(replying));
+            self.sockets.insert(number, Client { shared, replies });
+        }
+        Ok(&self.sockets[&number])
+    }
+}
+
+/// Sends back what the target says to one client, until that is idle.
+async fn reply(
+    client: u32,
+    shared: Arc<(Socket, Mutex<Instant>)>,
+    flow: Arc<Flow>,
+    failures: Arc<Failures>,
+) {
+    let (socket, active_at) = &*shared;
+    let idle_at = || *active_at.locked() + IDLE;
+    while Instant::now() < idle_at() {
+        let receiving = socket.receive(|datagram| flow.send(client, &datagram));
+        match tokio::time::timeout_at(idle_at().into(), receiving).await {
+            Ok(Ok(())) => *active_at.locked() = Instant::now(),
+            Ok(Err(error)) => failures.note(&error),
+            Err(_) => {}
+        }
+    }
+}
+
+impl Failures {
+    fn note(&self, error: &io::Error) {
+        if self.log.locked().is_due() {
+            let _ = self.warnings.try_send(match error.kind() {
+                io::ErrorKind::ConnectionRefused => "nothing listens at the target".to_owned(),
+                _ => format!("cannot send to the target: {error}"),
+            });
+        }
+    }
+}

@@ -1,0 +1,34 @@
+//! When a block could have come by the fastest path. The two ends share no clock.
+
+use std::time::{Duration, Instant};
+
+/// The least lag of the last one or two periods counts. So it follows clocks that drift, and routes
+/// that grow longer. A period starts with its first sample, so a backlog that comes in one rush after
+/// an outage is still judged by the time before it.
+const PERIOD: Duration = Duration::from_secs(1);
+
+/// This end's clock on arrival less the other's on sending, in microseconds.
+pub(super) struct Lag {
+    zero: Instant,
+    period_began: Option<Instant>,
+    /// In this period, and in the one before.
+    least: [i128; 2],
+}
+
+impl Lag {
+    pub fn new(zero: Instant) -> Self {
+        Self { zero, period_began: None, least: [i128::MAX; 2] }
+    }
+
+    /// Takes in a block's first true packet, and returns when that could have come at the earliest.
+    pub fn earliest(&mut self, sent_at: u64, arrived: Instant) -> Instant {
+        let elapsed = arrived.saturating_duration_since(self.zero);
+        let lag = elapsed.as_micros() as i128 - i128::from(sent_at);
+        if self.period_began.is_none_or(|began| arrived >= began + PERIOD) {
+            (self.period_began, self.least) = (Some(arrived), [lag, self.least[0]]);
+        }
+        self.least[0] = self.least[0].min(lag);
+        let excess = lag - self.least[0].min(self.least[1]);
+        arrived - Duration::from_micros(excess.try_into().unwrap_or(u64::MAX)).min(elapsed)
+    }
+}

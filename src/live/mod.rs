@@ -1,0 +1,39 @@
+//! Live datagrams: the application that carries UDP both ways, with no time to ask again.
+//!
+//! Each `-L udp:` has a tunnel's session to itself. Its one stream names the target, and its packets
+//! pass the session by. Each line uses only those above it.
+//!
+//! ```text
+//! packer       puts datagrams into blocks                       no I/O
+//! lag          tells when a block could have come               no I/O
+//! playout      holds packets until a block is whole, or due     no I/O
+//! unpacker     takes datagrams out of blocks, and finds gaps    no I/O
+//! socket       UDP sockets
+//! flow         drives the first four on a session
+//! entrance, exit
+//! ```
+
+mod entrance;
+mod exit;
+mod flow;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod fuzz;
+mod lag;
+mod packer;
+mod playout;
+mod socket;
+#[cfg(test)]
+mod tests;
+mod unpacker;
+
+use std::ops::RangeInclusive;
+use std::time::Duration;
+
+pub(crate) use entrance::LiveEntrance;
+pub(crate) use exit::serve;
+
+pub(crate) const LATENCIES: RangeInclusive<Duration> =
+    Duration::from_millis(1)..=Duration::from_secs(10);
+
+/// One forward keeps this many clients apart. A further one takes the place of the longest idle.
+const MAX_CLIENTS: usize = 1024;

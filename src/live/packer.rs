@@ -1,0 +1,139 @@
+//! Puts datagrams into blocks whose packets each fit one QUIC datagram.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use crate::code::scheme::Scheme;
+use crate::code::{Code, Params};
+use crate::link::MAX_DATAGRAM_MESSAGE;
+use crate::wire::blocks::{BlockKeys, Sealed};
+use crate::wire::frame::Kind;
+use crate::wire::live::{Contents, MAX_HEAD, MAX_SLICE_HEAD, Place, Slice};
+use crate::wire::serialize;
+
+const FRAME_HEAD: usize = 10;
+const MAX_BLOCK: usize = 8 << 10;
+/// Where the code's header leaves less room than this in a datagram, blocks go by the stream.
+const MIN_BLOCK: usize = 512;
+/// A small datagram waits for others for this share of the latency, within these bounds.
+const GATHER_SHARE: u32 = 10;
+const MIN_GATHER: Duration = Duration::from_millis(1);
+const MAX_GATHER: Duration = Duration::from_millis(2);
+/// An idle flow sends an empty block this often. It shows a gap at the end of a burst, and lets the
+/// other end follow this clock.
+pub(super) const BEAT: Duration = Duration::from_millis(400);
+
+pub(super) struct Packer {
+    code: Code,
+    keys: Arc<BlockKeys>,
+    latency: Duration,
+    /// The bytes for slices in one block.
+    room: usize,
+    began: Instant,
+    number: u64,
+    sealed_at: Instant,
+    /// The place after the latest datagram.
+    end: Place,
+    open: Option<OpenBlock>,
+    sealed: VecDeque<Sealed>,
+}
+
+struct OpenBlock {
+    contents: Contents,
+    since: Instant,
+    /// That of its first datagram, then.
+    age: Duration,
+    room: usize,
+}
+
+impl Packer {
+    pub fn new(params: Params, keys: Arc<BlockKeys>, latency: Duration, now: Instant) -> Self {
+        let code = Code::polytope(params);
+        let fits = |len: &usize| {
+            let layout = code.layout(padded_len(code, *len));
+            (0..params.paths()).all(|it| FRAME_HEAD + layout.packet_len(it) <= MAX_DATAGRAM_MESSAGE)
+        };
+        let longest = (MIN_BLOCK..=MAX_BLOCK).step_by(32).take_while(fits).last();
+        Self {
+            code,
+            keys,
+            latency,
+            room: longest.unwrap_or(MAX_BLOCK) - MAX_HEAD,
+            began: now,
+            number: 0,
+            sealed_at: now,
+            end: Place::default(),
+            open: None,
+            sealed: VecDeque::new(),
+        }
+    }
+
+    /// Returns whether a datagram of this `age` is still worth sending. If not, the other end sees a gap.
+    pub fn push(&mut self, client: u32, datagram: &[u8], age: Duration, now: Instant) -> bool {
+        let (start, need) = (self.end, datagram.len() + MAX_SLICE_HEAD);
+        let is_fresh = age < self.latency;
+        // A datagram that is split is lost with either block, so none is split that need not be.
+        if self.open.as_ref().is_some_and(|block| block.room < need || !is_fresh) {
+            self.seal(now);
+        }
+        self.end = start.after(datagram.len());
+        if !is_fresh {
+            return false;
+        }
+        let part_len = self.room - MAX_SLICE_HEAD;
+        for skipped in (0..datagram.len().max(1)).step_by(part_len) {
+            let bytes = datagram[skipped..datagram.len().min(skipped + part_len)].to_vec();
+            let contents = Contents { start, skipped: skipped as u16, ..Contents::default() };
+            let block = OpenBlock { contents, since: now, age, room: self.room };
+            let block = self.open.get_or_insert(block);
+            block.room -= bytes.len() + MAX_SLICE_HEAD;
+            block.contents.slices.push(Slice { client, len: datagram.len() as u16, bytes });
+            // The next datagram is most likely as long as this one.
+            if block.room < need {
+                self.seal(now);
+            }
+        }
+        true
+    }
+
+    /// When `tick` must next be called.
+    pub fn alarm(&self) -> Instant {
+        let gather = Some(self.latency / GATHER_SHARE).filter(|time| *time >= MIN_GATHER);
+        match &self.open {
+            Some(block) => block.since + gather.unwrap_or_default().min(MAX_GATHER),
+            None => self.sealed_at + BEAT,
+        }
+    }
+
+    pub fn tick(&mut self, now: Instant) {
+        if now >= self.alarm() {
+            self.seal(now);
+        }
+    }
+
+    pub fn poll_block(&mut self) -> Option<Sealed> {
+        self.sealed.pop_front()
+    }
+
+    fn seal(&mut self, now: Instant) {
+        let (mut contents, waited) = match self.open.take() {
+            Some(block) => (block.contents, block.age + (now - block.since)),
+            None => (Contents { start: self.end, ..Contents::default() }, Duration::ZERO),
+        };
+        contents.sent_at = (now - self.began).as_micros() as u64;
+        contents.waited = waited.as_micros().try_into().unwrap_or(u32::MAX);
+        let mut block = serialize(&contents);
+        block.resize(padded_len(self.code, block.len()), 0);
+        self.sealed.push_back(self.keys.seal(self.code, self.number, Kind::Live, block));
+        (self.number, self.sealed_at) = (self.number + 1, now);
+    }
+}
+
+/// What is left over from whole columns would need a code and a header of its own.
+fn padded_len(code: Code, len: usize) -> usize {
+    match code.layout(len).is_certain() {
+        true => len,
+        false => len.next_multiple_of(Scheme::Polytope.column_len(code.params())),
+    }
+}

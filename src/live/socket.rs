@@ -1,0 +1,133 @@
+//! The UDP sockets at the two ends. Neither waits to send: a datagram that finds no room is dropped.
+
+use std::cell::RefCell;
+use std::io::{self, ErrorKind, IoSlice, IoSliceMut};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::os::fd::AsRawFd;
+use std::time::{Duration, UNIX_EPOCH};
+
+use nix::sys::socket::{
+    ControlMessage, ControlMessageOwned, MsgFlags, SockaddrStorage, recvmsg, sendmsg, setsockopt,
+    sockopt,
+};
+use socket2::{Domain, SockRef, Type};
+use tokio::io::Interest;
+use tokio::net::UdpSocket;
+
+/// Room for a burst, as far as the kernel grants it.
+const BUFFER: usize = 4 << 20;
+
+thread_local! {
+    /// For a datagram and what the kernel says of it. There may be a socket for each of many clients.
+    static SCRATCH: RefCell<(Vec<u8>, Vec<u8>)> = RefCell::new((vec![0; 64 << 10], vec![0; 128]));
+}
+
+pub(super) struct Socket(UdpSocket);
+
+pub(super) struct Datagram<'a> {
+    pub bytes: &'a [u8],
+    pub from: Peer,
+    /// How long the kernel has held it, which is long if this process was stopped.
+    pub age: Duration,
+}
+
+/// Where a client is, and which of this host's addresses it wrote to. Replies must come from that.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(super) struct Peer {
+    address: Option<SockaddrStorage>,
+    local: Option<IpAddr>,
+}
+
+impl Socket {
+    pub fn bind(address: SocketAddr) -> io::Result<Self> {
+        if address.ip().is_multicast() {
+            return Err(io::Error::other("a tunnel does not join multicast groups"));
+        }
+        Self::new(address, |socket| {
+            if address.is_ipv6() {
+                socket.set_only_v6(true)?;
+                setsockopt(socket, sockopt::Ipv6RecvPacketInfo, &true)?;
+            } else {
+                setsockopt(socket, sockopt::Ipv4PacketInfo, &true)?;
+            }
+            socket.bind(&address.into())
+        })
+    }
+
+    pub fn connect(target: SocketAddr) -> io::Result<Self> {
+        Self::new(target, |socket| socket.connect(&target.into()))
+    }
+
+    fn new(
+        address: SocketAddr,
+        attach: impl FnOnce(&socket2::Socket) -> io::Result<()>,
+    ) -> io::Result<Self> {
+        let (domain, kind) = (Domain::for_address(address), Type::DGRAM.nonblocking());
+        let socket = socket2::Socket::new(domain, kind, None)?;
+        let _ = (socket.set_recv_buffer_size(BUFFER), socket.set_send_buffer_size(BUFFER));
+        setsockopt(&socket, sockopt::ReceiveTimestampns, &true)?;
+        attach(&socket)?;
+        Ok(Self(UdpSocket::from_std(socket.into())?))
+    }
+
+    pub fn address(&self) -> io::Result<SocketAddr> {
+        self.0.local_addr()
+    }
+
+    /// Waits for one datagram. An error is the network's word on one that was sent.
+    pub async fn receive(&self, mut take: impl FnMut(Datagram<'_>)) -> io::Result<()> {
+        let mut read = |(bytes, control): &mut (Vec<u8>, Vec<u8>)| {
+            let (fd, slices) = (self.0.as_raw_fd(), &mut [IoSliceMut::new(bytes)]);
+            let message = recvmsg(fd, slices, Some(control), MsgFlags::empty())?;
+            let (len, mut age) = (message.bytes, Duration::ZERO);
+            let mut from = Peer { address: message.address, local: None };
+            for note in message.cmsgs().into_iter().flatten() {
+                match note {
+                    ControlMessageOwned::ScmTimestampns(time) => {
+                        age = (UNIX_EPOCH + Duration::from(time)).elapsed().unwrap_or_default();
+                    }
+                    ControlMessageOwned::Ipv4PacketInfo(info) => {
+                        from.local = Some(info.ipi_spec_dst.s_addr.to_ne_bytes().into());
+                    }
+                    ControlMessageOwned::Ipv6PacketInfo(info) => {
+                        from.local = Some(info.ipi6_addr.s6_addr.into());
+                    }
+                    _ => {}
+                }
+            }
+            take(Datagram { bytes: &bytes[..len], from, age });
+            Ok(())
+        };
+        let attempt = || SCRATCH.with_borrow_mut(&mut read);
+        self.0.async_io(Interest::READABLE | Interest::ERROR, attempt).await
+    }
+
+    pub fn send_to(&self, peer: Peer, datagram: &[u8]) -> io::Result<()> {
+        let send = |notes: &[ControlMessage<'_>]| {
+            let (fd, slices) = (self.0.as_raw_fd(), [IoSlice::new(datagram)]);
+            sendmsg(fd, &slices, notes, MsgFlags::empty(), peer.address.as_ref())
+        };
+        let raw = |ip: Ipv4Addr| libc::in_addr { s_addr: u32::from_ne_bytes(ip.octets()) };
+        match peer.local.filter(|ip| !ip.is_multicast()) {
+            Some(IpAddr::V4(ip)) => send(&[ControlMessage::Ipv4PacketInfo(&libc::in_pktinfo {
+                ipi_ifindex: 0,
+                ipi_spec_dst: raw(ip),
+                ipi_addr: raw(Ipv4Addr::UNSPECIFIED),
+            })]),
+            Some(IpAddr::V6(ip)) => send(&[ControlMessage::Ipv6PacketInfo(&libc::in6_pktinfo {
+                ipi6_addr: libc::in6_addr { s6_addr: ip.octets() },
+                ipi6_ifindex: 0,
+            })]),
+            None => send(&[]),
+        }?;
+        Ok(())
+    }
+
+    /// For a socket that is connected.
+    pub fn send(&self, datagram: &[u8]) -> io::Result<()> {
+        let send = || SockRef::from(&self.0).send(datagram).map(drop);
+        // A refusal is of an earlier datagram, and must not cost this one.
+        send()
+            .or_else(|it| if it.kind() == ErrorKind::ConnectionRefused { send() } else { Err(it) })
+    }
+}

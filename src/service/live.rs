@@ -1,0 +1,75 @@
+//! Counters for live datagrams. Each end counts what it receives.
+
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct LiveSnapshot {
+    pub sent_datagrams: u64,
+    pub delivered_datagrams: u64,
+    /// Those in gaps.
+    pub lost_datagrams: u64,
+    /// Those that this end had, and could not pass on.
+    pub dropped_datagrams: u64,
+    /// Blocks that were given out without every path, and are not certain by their code.
+    pub unprotected_blocks: u64,
+    /// In the order of the paths.
+    pub paths: Vec<LivePath>,
+}
+
+/// A path has one packet of each block, and that counts as one of these.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct LivePath {
+    pub delivered_packets: u64,
+    pub lost_packets: u64,
+    pub late_packets: u64,
+    pub false_packets: u64,
+}
+
+/// Datagrams in a row that were left out. Both counts start from 0 with each session.
+#[derive(Clone, Debug, Serialize)]
+pub(crate) struct Gap {
+    pub target: String,
+    /// Only at a receiver.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub sender: Option<String>,
+    pub first: u64,
+    pub datagrams: u64,
+    pub offset: u64,
+    pub bytes: u64,
+}
+
+impl LiveSnapshot {
+    pub fn path(&mut self, path: usize) -> &mut LivePath {
+        self.paths.resize(self.paths.len().max(path + 1), LivePath::default());
+        &mut self.paths[path]
+    }
+
+    pub fn add(&mut self, other: &Self) {
+        let add = |total: &mut u64, more: u64| *total = total.saturating_add(more);
+        add(&mut self.sent_datagrams, other.sent_datagrams);
+        add(&mut self.delivered_datagrams, other.delivered_datagrams);
+        add(&mut self.lost_datagrams, other.lost_datagrams);
+        add(&mut self.dropped_datagrams, other.dropped_datagrams);
+        add(&mut self.unprotected_blocks, other.unprotected_blocks);
+        for (index, other) in other.paths.iter().enumerate() {
+            let path = self.path(index);
+            add(&mut path.delivered_packets, other.delivered_packets);
+            add(&mut path.lost_packets, other.lost_packets);
+            add(&mut path.late_packets, other.late_packets);
+            add(&mut path.false_packets, other.false_packets);
+        }
+    }
+}
+
+impl LivePath {
+    /// Counts a packet that has come.
+    pub fn count(&mut self, is_false: bool, is_late: bool) {
+        *match (is_false, is_late) {
+            (true, _) => &mut self.false_packets,
+            (_, true) => &mut self.late_packets,
+            _ => &mut self.delivered_packets,
+        } += 1;
+    }
+}
