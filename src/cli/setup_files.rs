@@ -18,7 +18,8 @@ pub(super) struct SetupFiles(Vec<(String, Content)>);
 
 enum Content {
     Key(Secret),
-    Config(String),
+    /// With its mode.
+    Config(String, u32),
 }
 
 impl SetupFiles {
@@ -35,7 +36,16 @@ impl SetupFiles {
     /// `body` is what follows the version and the role.
     pub fn add_config(&mut self, name: &str, role: &str, body: &str) {
         let text = format!("version = 1\nrole = \"{role}\"\n{body}");
-        self.0.push((name.to_owned(), Content::Config(text)));
+        self.0.push((name.to_owned(), Content::Config(text, 0o666)));
+    }
+
+    /// For files that users will add credentials to.
+    pub fn make_private(&mut self) {
+        for (_, content) in &mut self.0 {
+            if let Content::Config(_, mode) = content {
+                *mode = 0o600;
+            }
+        }
     }
 
     /// Otherwise files are listed in the order in which they were added.
@@ -59,8 +69,8 @@ impl SetupFiles {
         for (written, (path, (_, content))) in paths().zip(&self.0).enumerate() {
             let result = match content {
                 Content::Key(secret) => key_file::create(&path, secret).map_err(Failure::from),
-                Content::Config(text) => {
-                    write_new(&path, 0o666, text.as_bytes()).map_err(unwritable)
+                Content::Config(text, mode) => {
+                    write_new(&path, *mode, text.as_bytes()).map_err(unwritable)
                 }
             };
             // Half a set is of no use, and would make the next run refuse this folder.

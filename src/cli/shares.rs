@@ -1,5 +1,6 @@
 //! `vpec encode` and `vpec decode`.
 
+use std::ffi::OsString;
 use std::ops::ControlFlow;
 use std::path::PathBuf;
 use std::time::Duration;
@@ -20,11 +21,15 @@ use crate::text::{count, escape_path};
 
 /// How long a write to a stream may go on after Ctrl-C.
 const STREAM_GRACE: Duration = Duration::from_secs(2);
+const RENAME: &str = "rename each share to the name that it is labelled with, and run this again";
 
 #[derive(clap::Args)]
 pub(super) struct EncodeArgs {
     /// The file to split, or - for standard input
     file: PathBuf,
+    /// With -, split the output of `sh -c CMD`, which counts only if CMD exits 0
+    #[arg(long, value_name = "CMD")]
+    from_command: Option<OsString>,
     /// The folder to write share-1 to share-N in
     #[arg(long, value_name = "DIR")]
     out: PathBuf,
@@ -74,10 +79,14 @@ impl From<ShareError> for Failure {
 
 pub(super) fn encode(args: EncodeArgs, output: &Output) -> Outcome {
     let code = args.code.choose()?;
-    let source = Source::open(&args.file)?;
+    let source = match &args.from_command {
+        None => Source::open(&args.file)?,
+        Some(script) if args.file == *"-" => Source::from_command(script)?,
+        Some(_) => return Err(Failure::usage("with --from-command, write - for the file")),
+    };
     notice_interrupts().map_err(Failure::failed)?;
     let encoding = Encoding { code, pure: args.pure, dir: &args.out, replace: args.force };
-    let encoded = watched(source.known_len(), false, |progress| encoding.run(&source, progress))?;
+    let encoded = watched(source.known_len(), false, |progress| encoding.run(source, progress))?;
 
     let (paths, tolerate) = (code.params().paths(), code.params().tolerate());
     output.event(
@@ -115,6 +124,9 @@ pub(super) fn decode(args: DecodeArgs, output: &Output) -> Outcome {
 
     let bad = report.shares(Health::is_bad);
     bad.iter().for_each(|path| tracing::warn!("{} {}", share_name(path), report.health[path]));
+    if report.erased_bytes > 0 && !report.shares(Health::is_misnamed).is_empty() && output.json {
+        tracing::warn!("{RENAME}");
+    }
     let repairing = args.repair && report.erased_bytes == 0 && !bad.is_empty();
     let repair =
         repairing.then(|| watched(len, false, |progress| shares.repair(&report, progress)));
@@ -188,7 +200,10 @@ fn describe(args: &DecodeArgs, report: &Report, rewritten: PathSet) -> String {
         )
     }));
     if report.erased_bytes > 0 {
-        lines.push("find other copies of the shares, and run this again".to_owned());
+        lines.push(match report.shares(Health::is_misnamed).is_empty() {
+            true => "find other copies of the shares, and run this again".to_owned(),
+            false => RENAME.to_owned(),
+        });
         lines.extend(args.repair.then(|| "no share was rewritten".to_owned()));
     } else if !rewritten.is_empty() {
         let names: Vec<String> = rewritten.iter().map(share_name).collect();

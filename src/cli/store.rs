@@ -1,9 +1,14 @@
 //! `vpec store`: its arguments, and the command that each leads to.
 
 pub(super) mod config;
+mod folders;
 mod init;
+mod init_backends;
 mod node;
 mod objects;
+mod recover;
+mod serve;
+mod source;
 mod upkeep;
 
 use std::ffi::OsString;
@@ -16,12 +21,11 @@ use serde_json::{Value, json};
 
 use super::output::path_numbers;
 use super::services::{self, AdminArgs};
-use super::{Failure, Outcome, Output, values};
+use super::{Exit, Failure, Outcome, Output, values};
 use crate::config::ConfigFile;
 use crate::files::outputs::is_stdout;
 use crate::files::source::notice_interrupts;
-use crate::store::client::Client;
-use crate::store::{Blame, DiskError, Name, StoreError};
+use crate::store::{Blame, Client, DiskError, Name, StoreError, Wanted};
 pub(super) use config::check;
 
 #[derive(clap::Args)]
@@ -37,11 +41,13 @@ pub(super) struct Args {
 enum Command {
     /// Make the keys and configuration files of a new store
     Init(init::Args),
+    /// Make a store's configuration again, from its secret and what its back ends or nodes hold
+    Recover(recover::Args),
     /// Run one storage node
     Node(AdminArgs),
-    /// Store a file, replacing any object of that name
+    /// Store a file, replacing any object of that name, or every file in a folder as NAME/PATH
     Put {
-        /// The file to store, or - for standard input
+        /// The file or folder to store, or - for standard input
         file: PathBuf,
         #[arg(value_parser = name())]
         name: Name,
@@ -51,12 +57,21 @@ enum Command {
         #[command(flatten)]
         limit: Limit,
     },
-    /// Read an object into a file
+    /// Read an object into a file, or every object NAME/PATH into a folder
     Get {
         #[arg(value_parser = name())]
         name: Name,
-        /// The file to write, or - for standard output
+        /// The file or folder to write, or - for standard output
         file: PathBuf,
+        /// Read this version, as `ls --versions` shows it
+        #[arg(long, value_name = "NUMBER")]
+        version: Option<u64>,
+        /// Start this many bytes into the object
+        #[arg(long, value_name = "SIZE", value_parser = offset)]
+        offset: Option<u64>,
+        /// Read at most this many bytes
+        #[arg(long, value_name = "SIZE", value_parser = values::size)]
+        length: Option<u64>,
         #[command(flatten)]
         limit: Limit,
     },
@@ -64,6 +79,9 @@ enum Command {
     Ls {
         /// List only the names that start with this
         prefix: Option<OsString>,
+        /// List the earlier versions too, and each version's number
+        #[arg(long)]
+        versions: bool,
         #[command(flatten)]
         limit: Limit,
     },
@@ -74,21 +92,29 @@ enum Command {
         #[command(flatten)]
         limit: Limit,
     },
-    /// Check every share on every node
+    /// Let restic back up to the store
+    Serve(serve::Args),
+    /// Delete from back ends the earlier versions whose time is up
+    Prune(upkeep::PruneArgs),
+    /// Check every share on every back end or node
     Scrub(upkeep::ScrubArgs),
-    /// Have a new or stale node rebuild its shares from the others
+    /// Rebuild the shares that a new or stale back end or node lacks
     Repair(upkeep::RepairArgs),
 }
 
 #[derive(clap::Args, Clone, Copy)]
 struct Limit {
-    /// How long to wait for a node that is needed [default: 30s]
+    /// How long to wait for a back end or node that is needed [default: 30s]
     #[arg(long, value_parser = values::timeout)]
     timeout: Option<Duration>,
 }
 
 fn name() -> impl TypedValueParser<Value = Name> {
     OsStringValueParser::new().try_map(|text| Name::new(text.into_vec()))
+}
+
+fn offset(text: &str) -> Result<u64, String> {
+    if text.trim() == "0" { Ok(0) } else { values::size(text) }
 }
 
 impl Args {
@@ -106,19 +132,37 @@ pub(super) fn run(args: Args, output: &Output) -> Outcome {
         Command::Init(args) => init::run(&args, output),
         Command::Node(admin) => node::run(path?, &admin, output),
         Command::Repair(args) => upkeep::repair(&ConfigFile::read(path?)?, &args, output),
+        Command::Recover(args) => recover::run(&args, output),
+        Command::Serve(args) => serve::run(&ConfigFile::read(path?)?, &args, output),
+        Command::Put { file, name, from_command: None, limit } if file != *"-" && file.is_dir() => {
+            with_client(path?, limit, async |client| {
+                folders::put(client, &file, &name, output).await
+            })
+        }
         Command::Put { file, name, from_command, limit } => {
             let client = config::client(&ConfigFile::read(path?)?, limit.timeout)?;
-            let source = objects::Source::open(&file, from_command.as_deref())?;
+            let source = source::Source::open(&file, from_command.as_deref())?;
             notice_interrupts().map_err(Failure::failed)?;
-            until_signal(async move { objects::put(&client, source, &name, output).await })
+            run_with(client, async |client| objects::put(client, source, &name, output).await)
         }
-        Command::Get { name, file, limit } => with_client(path?, limit, async |client| {
-            objects::get(client, &name, &file, output).await
+        Command::Get { name, file, version, offset, length, limit } => {
+            let start = offset.unwrap_or(0);
+            let wanted =
+                Wanted { version, bytes: start..start.saturating_add(length.unwrap_or(u64::MAX)) };
+            with_client(path?, limit, async |client| {
+                let may_be_folder = wanted == Wanted::default() && !is_stdout(&file);
+                match may_be_folder && folders::is_folder(client, &name).await? {
+                    true => folders::get(client, &name, &file, output).await,
+                    false => objects::get(client, (&name, &wanted), &file, output).await,
+                }
+            })
+        }
+        Command::Ls { prefix, versions, limit } => with_client(path?, limit, async |client| {
+            objects::list(client, &prefix.unwrap_or_default().into_vec(), versions, output).await
         }),
-        Command::Ls { prefix, limit } => {
-            let prefix = prefix.unwrap_or_default().into_vec();
-            with_client(path?, limit, async |client| objects::list(client, &prefix, output).await)
-        }
+        Command::Prune(args) => with_client(path?, args.limit, async |client| {
+            upkeep::prune(client, &args, output).await
+        }),
         Command::Rm { name, limit } => {
             with_client(path?, limit, async |client| objects::remove(client, &name, output).await)
         }
@@ -133,9 +177,16 @@ fn with_client(
     limit: Limit,
     command: impl AsyncFnOnce(&Client) -> Outcome,
 ) -> Outcome {
-    let client = config::client(&ConfigFile::read(path)?, limit.timeout)?;
+    run_with(config::client(&ConfigFile::read(path)?, limit.timeout)?, command)
+}
+
+fn run_with(client: Client, command: impl AsyncFnOnce(&Client) -> Outcome) -> Outcome {
     // The client is dropped inside the runtime, so that its connections are closed politely.
-    until_signal(async move { command(&client).await })
+    until_signal(async move {
+        let outcome = command(&client).await;
+        client.remember().await;
+        outcome
+    })
 }
 
 /// Every operation can be dropped at any moment, so a signal does just that.
@@ -168,20 +219,27 @@ fn event(output: &Output, name: &str, mut fields: Value, blame: Blame) {
     output.event(name, fields);
 }
 
+/// Ends a command that has succeeded.
+fn conclude(client: &Client, fields: Value, blame: Blame, output: &Output) -> Outcome {
+    warn_about(blame, client.noun(), |node| client.reason(node));
+    event(output, "done", fields, blame);
+    Ok(Exit::Complete)
+}
+
 /// Tells the user about each node that needs attention. `reason` is why one failed, if known.
-fn warn_about(blame: Blame, reason: impl Fn(usize) -> Option<String>) {
-    for node in (blame.liars | blame.suspects | blame.stale | blame.down).iter() {
+fn warn_about(blame: Blame, noun: &str, reason: impl Fn(usize) -> Option<String>) {
+    for node in blame.nodes().iter() {
         let (number, mend) = (node + 1, "run `vpec store scrub --mend`");
         let cause = reason(node).map_or(String::new(), |reason| format!(" ({reason})"));
         if blame.liars.contains(node) {
-            tracing::warn!("node {number} sent false data; {mend}");
+            tracing::warn!("{noun} {number} sent false data; {mend}");
         } else if blame.suspects.contains(node) {
-            tracing::warn!("node {number} may have sent false data; {mend}");
+            tracing::warn!("{noun} {number} may have sent false data; {mend}");
         } else if blame.down.contains(node) {
-            tracing::warn!("node {number} is down{cause}");
+            tracing::warn!("{noun} {number} is down{cause}");
         } else {
             tracing::warn!(
-                "node {number} is behind{cause}; run `vpec store repair --node {number}`"
+                "{noun} {number} is behind{cause}; run `vpec store repair --node {number}`"
             );
         }
     }

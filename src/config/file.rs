@@ -69,6 +69,13 @@ impl ConfigFile {
         }
     }
 
+    /// Whether every user may read it.
+    #[cfg(feature = "cli")]
+    pub fn is_public(&self) -> bool {
+        use std::os::unix::fs::MetadataExt;
+        self.path.metadata().is_ok_and(|found| found.mode() & 0o004 != 0)
+    }
+
     pub fn role(&self) -> Option<String> {
         self.parse::<Heading>().ok()?.role
     }

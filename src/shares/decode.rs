@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 
 use super::format::{self, Summary, VERSION};
 use super::reader::{Health, ShareReader};
+use super::salvage::{Packet, salvage};
 use super::target::{Partial, Target};
 use super::writer::ShareWriter;
 use super::{Progress, ShareError, advance, share_file, share_name};
@@ -160,14 +161,30 @@ impl ShareSet {
         let Self { summary, readers, .. } = self;
         let packets: Vec<_> = readers.iter_mut().map(|r| r.packet(summary, number)).collect();
         let fingerprint = summary.coding.fingerprint(number);
-        let decoded = code::decode(summary.coding.params, &packets, fingerprint).ok()?;
+        let decoded = code::decode(summary.coding.params, &packets, fingerprint).ok();
+        let decoded = decoded.or_else(|| salvaged(summary, number, &packets))?;
         if decoded.block.len() != summary.layout(number).source_len() {
             return None;
         }
-        decoded.liars.iter().for_each(|path| readers[path].health.false_blocks += 1);
+        decoded.liars.iter().for_each(|path| readers[path].health.note_false(number));
         decoded.suspects.iter().for_each(|path| readers[path].health.suspect_blocks += 1);
         Some(decoded)
     }
+}
+
+/// More than T packets are bad, so the block is pieced together. It counts if its header, with the
+/// fingerprint and the inner products, is that of some share.
+fn salvaged(summary: &Summary, number: u64, packets: &[Option<Packet>]) -> Option<Decoded> {
+    let layout = summary.layout(number);
+    let block = salvage(layout, packets)?;
+    let true_ones = summary.coding.packets(layout, number, &block.clone().into());
+    let true_ones: Vec<Vec<u8>> = true_ones.iter().map(code::Packet::to_vec).collect();
+    let header = &true_ones[0][..layout.header_len()];
+    let is_false =
+        |&path: &usize| packets[path].as_ref().is_some_and(|it| it.bytes != true_ones[path]);
+    let (liars, suspects) = ((0..packets.len()).filter(is_false).collect(), PathSet::default());
+    let is_stated = packets.iter().flatten().any(|it| it.bytes.starts_with(header));
+    is_stated.then_some(Decoded { block, erased: Vec::new(), liars, suspects })
 }
 
 /// The next bytes of the source.

@@ -1,5 +1,6 @@
 //! From a source to N shares, in one pass.
 
+use std::ffi::OsStr;
 use std::fs::{self, File, Metadata};
 use std::io::Read;
 use std::os::unix::fs::MetadataExt;
@@ -19,8 +20,13 @@ use crate::sys::make_folders;
 /// A file or a stream to encode.
 pub(crate) struct Source {
     name: PathBuf,
-    file: File,
-    opened: Metadata,
+    input: Input,
+}
+
+enum Input {
+    /// A regular file, and how it was when it was opened.
+    File(File, Metadata),
+    Pipe(Pipe),
 }
 
 /// How to encode, and where to.
@@ -45,37 +51,46 @@ impl Source {
         let name = if name == Path::new("-") { "standard input".into() } else { name.to_owned() };
         let file = file.map_err(ShareError::opening(&name))?;
         let opened = file.metadata().map_err(ShareError::reading(&name))?;
-        match opened.is_dir() {
-            true => Err(ShareError::SourceIsFolder(name)),
-            false => Ok(Self { name, file, opened }),
-        }
+        let input = match () {
+            () if opened.is_dir() => return Err(ShareError::SourceIsFolder(name)),
+            () if opened.is_file() => Input::File(file, opened),
+            () => Input::Pipe(file.into()),
+        };
+        Ok(Self { name, input })
+    }
+
+    /// The output of `sh -c script`, which counts only if that exits 0.
+    pub fn from_command(script: &OsStr) -> Result<Self, ShareError> {
+        let name = PathBuf::from("the source");
+        let input = Input::Pipe(Pipe::from_command(script).map_err(ShareError::opening(&name))?);
+        Ok(Self { name, input })
     }
 
     /// The length, unless it is a stream.
     pub fn known_len(&self) -> Option<u64> {
-        self.opened.is_file().then_some(self.opened.len())
+        if let Input::File(_, opened) = &self.input { Some(opened.len()) } else { None }
     }
 
     /// Reads `len` bytes, or fewer at the end.
-    fn read_block(&self, len: usize) -> Result<Bytes, ShareError> {
-        let mut block = Vec::with_capacity(len);
-        let mut fill = |input: &mut dyn Read| input.take(len as u64).read_to_end(&mut block);
-        let read = match self.opened.is_file() {
-            true => fill(&mut &self.file),
-            false => self.file.try_clone().and_then(|pipe| fill(&mut Pipe::from(pipe))),
+    fn read_block(&mut self, len: usize) -> Result<Bytes, ShareError> {
+        let input: &mut dyn Read = match &mut self.input {
+            Input::File(file, _) => file,
+            Input::Pipe(pipe) => pipe,
         };
+        let mut block = Vec::with_capacity(len);
+        let read = input.take(len as u64).read_to_end(&mut block);
         read.map(|_| block.into()).map_err(ShareError::reading(&self.name))
     }
 
     /// Call it after the last read: it fails if a file has changed since it was opened.
     fn attributes(&self) -> Result<Attributes, ShareError> {
-        if !self.opened.is_file() {
+        let Input::File(file, opened) = &self.input else {
             let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
             return Ok(Attributes { mode: 0o600, modified: (now.as_secs() as i64, 0) });
-        }
+        };
         let state = |file: &Metadata| (file.len(), (file.mtime(), file.mtime_nsec() as u32));
-        let now = self.file.metadata().map_err(ShareError::reading(&self.name))?;
-        match state(&now) == state(&self.opened) {
+        let now = file.metadata().map_err(ShareError::reading(&self.name))?;
+        match state(&now) == state(opened) {
             true => Ok(Attributes { mode: now.mode() & 0o777, modified: state(&now).1 }),
             false => Err(ShareError::SourceChanged(self.name.clone())),
         }
@@ -83,7 +98,7 @@ impl Source {
 }
 
 impl Encoding<'_> {
-    pub fn run(&self, source: &Source, progress: Progress<'_>) -> Result<Encoded, ShareError> {
+    pub fn run(&self, mut source: Source, progress: Progress<'_>) -> Result<Encoded, ShareError> {
         let params = self.code.params();
         let exists = |path: &usize| share_file(self.dir, *path).symlink_metadata().is_ok();
         let old: Vec<usize> = (0..MAX_PATHS).filter(exists).collect();
@@ -95,7 +110,7 @@ impl Encoding<'_> {
         let mut id = [0; 32];
         getrandom::fill(&mut id).map_err(ShareError::Random)?;
         let full = self.code.layout(self.code.block_len());
-        let coding = Coding { params, pure: self.pure, id, full };
+        let coding = Coding { has_hints: true, params, pure: self.pure, id, full };
         let mut writer = ShareWriter::create(self.dir, &coding, params.all_paths())?;
         writer.check_room(source.known_len().unwrap_or(0))?;
         let mut hasher = blake3::Hasher::new();
@@ -147,7 +162,7 @@ mod tests {
                 ControlFlow::Continue(())
             };
             let encoding = Encoding { code, pure: false, dir, replace: false };
-            let result = encoding.run(&Source::open(&name).unwrap(), &rewrite);
+            let result = encoding.run(Source::open(&name).unwrap(), &rewrite);
             assert!(matches!(result, Err(ShareError::SourceChanged(_))));
             assert_eq!(fs::read_dir(dir).unwrap().count(), 0);
         }

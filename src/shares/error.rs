@@ -20,7 +20,7 @@ pub(crate) enum ShareError {
 
     #[error(
         "{} is a folder, and encode takes one file: pack it first, as in \
-         `tar c FOLDER | vpec encode - --out DIR`",
+         `vpec encode - --from-command 'tar c FOLDER' --out DIR`",
         escape_path(.0)
     )]
     SourceIsFolder(PathBuf),

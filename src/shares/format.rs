@@ -1,12 +1,14 @@
-//! The bytes of a share file: a summary, a labelled packet for each block, and the summary again.
+//! The bytes of a share file: a summary, a labelled packet and its hints for each block, and the summary again.
 //! `proto/shares.md` is the specification.
 
 use bytes::{Buf, BufMut, Bytes};
 
+use super::hints::hints_len;
 use crate::code::header::Layout;
 use crate::code::{Fingerprint, Packet, Params};
 
-pub(super) const VERSION: u16 = 1;
+/// Version 1 has no hints. It is read, and repaired as it was.
+pub(super) const VERSION: u16 = 2;
 pub(super) const SUMMARY_LEN: usize = 165;
 pub(super) const LABEL_LEN: usize = 41;
 
@@ -21,6 +23,7 @@ pub(super) type FileId = [u8; 32];
 /// What is known about a set of shares before its first block is written.
 #[derive(Clone)]
 pub(super) struct Coding {
+    pub has_hints: bool,
     pub params: Params,
     pub pure: bool,
     pub id: FileId,
@@ -73,7 +76,13 @@ impl Coding {
 
     /// The distance between labels in the share for `path`.
     pub fn stride(&self, path: usize) -> usize {
-        LABEL_LEN + self.full.packet_len(path)
+        self.record_len(&self.full, path)
+    }
+
+    /// The bytes of a label, its packet and their hints.
+    pub fn record_len(&self, layout: &Layout, path: usize) -> usize {
+        let len = LABEL_LEN + layout.packet_len(path);
+        len + if self.has_hints { hints_len(len) } else { 0 }
     }
 
     /// Where the label of `block` is in an undamaged share. Any block number fits.
@@ -99,15 +108,15 @@ impl Summary {
     pub fn share_len(&self, path: usize) -> i128 {
         let rest = match self.rest.source_len() {
             0 => 0,
-            _ => LABEL_LEN + self.rest.packet_len(path),
+            _ => self.coding.record_len(&self.rest, path),
         };
         self.coding.offset(path, self.full_blocks()) + (rest + SUMMARY_LEN) as i128
     }
 
     pub fn to_bytes(&self) -> Vec<u8> {
-        let Coding { params, pure, id, full } = &self.coding;
+        let Coding { has_hints, params, pure, id, full } = &self.coding;
         let mut out = MAGIC.to_vec();
-        out.put_u16_le(VERSION);
+        out.put_u16_le(if *has_hints { VERSION } else { 1 });
         out.extend([params.paths() as u8, params.tolerate() as u8, if *pure { PURE } else { 0 }]);
         out.extend(id);
         out.put_u64_le(self.len);
@@ -124,7 +133,7 @@ impl Summary {
         out
     }
 
-    /// Reads a summary of this version, or `None` where it is damaged or no encoder would write it.
+    /// Reads a summary of either version, or `None` where it is damaged or no encoder would write it.
     pub fn parse(bytes: &[u8; SUMMARY_LEN]) -> Option<Self> {
         // The length is fixed, so none of these reads can run out.
         let mut fields = &bytes[MAGIC.len() + 2..];
@@ -137,8 +146,10 @@ impl Summary {
         let full = Layout::parse(params, &take::<LAYOUT_LEN>(&mut fields))?;
         let rest = Layout::parse(params, &take::<LAYOUT_LEN>(&mut fields))?;
         let lengths_fit = len.checked_rem(full.source_len() as u64)? == rest.source_len() as u64;
-        let (coding, attributes) =
-            (Coding { params, pure, id, full }, Attributes { mode, modified });
+        let (coding, attributes) = (
+            Coding { has_hints: version(bytes) == Some(VERSION), params, pure, id, full },
+            Attributes { mode, modified },
+        );
         // Writing it again checks the magic, the version, the checksum and every unused bit.
         Some(Self { coding, len, hash, attributes, rest })
             .filter(|summary| lengths_fit && summary.to_bytes() == bytes)

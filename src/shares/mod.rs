@@ -4,7 +4,9 @@ mod decode;
 mod encode;
 mod error;
 mod format;
+mod hints;
 mod reader;
+mod salvage;
 mod target;
 mod writer;
 

@@ -3,10 +3,13 @@
 use std::fmt;
 use std::fs::{self, File, Metadata};
 use std::io;
+use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 
 use super::format::{self, Coding, LABEL_LEN, Label, SUMMARY_LEN, Summary, VERSION};
+use super::hints::mend;
+use super::salvage::Packet;
 use super::{share_file, share_name};
 use crate::text::count;
 
@@ -29,7 +32,8 @@ pub(crate) struct Health {
     cut_short: bool,
     /// Whether a summary or the length is wrong, or a packet is out of place.
     bad_framing: bool,
-    pub(super) false_blocks: u64,
+    false_blocks: u64,
+    last_false_block: Option<u64>,
     pub(super) suspect_blocks: u64,
 }
 
@@ -83,15 +87,20 @@ impl ShareReader {
         (2 * self.len() / coding.stride(self.path) as i128 + 2) as u64
     }
 
-    /// This share's packet for `block`, if it has one under the right label.
-    pub fn packet(&mut self, summary: &Summary, block: u64) -> Option<Vec<u8>> {
+    /// This share's packet for `block`, if it has one under the right label, or with the right hints.
+    pub fn packet(&mut self, summary: &Summary, block: u64) -> Option<Packet> {
         let wanted = Label { id: summary.coding.id, block, path: self.path };
-        let place = summary.coding.offset(self.path, block);
+        let (place, shift) = (summary.coding.offset(self.path, block), self.shift);
         let found = self.label_at(place);
         if found == Some(wanted) {
             self.shift = 0;
         } else if !self.has_moved(&summary.coding, wanted, place) {
-            self.health.false_blocks += u64::from(found.is_some());
+            if let Some((packet, true)) = self.record_at(summary, wanted, place + shift) {
+                return Some(packet);
+            }
+            if found.is_some() {
+                self.health.note_false(block);
+            }
             // Only the first label is at the same place in every share.
             if let Some(label) = found.filter(|l| block == 0 && (l.id, l.block) == (wanted.id, 0)) {
                 self.health.other_path = Some(label.path);
@@ -99,9 +108,30 @@ impl ShareReader {
             return None;
         }
         self.health.bad_framing |= self.shift != 0;
-        let mut packet = vec![0; summary.layout(block).packet_len(self.path)];
-        self.read_at(place + self.shift + LABEL_LEN as i128, &mut packet)?;
-        Some(packet)
+        Some(self.record_at(summary, wanted, place + self.shift)?.0)
+    }
+
+    /// The packet after the label at `offset`, and whether its hints are those of that label.
+    fn record_at(
+        &mut self,
+        summary: &Summary,
+        label: Label,
+        offset: i128,
+    ) -> Option<(Packet, bool)> {
+        let layout = summary.layout(label.block);
+        let mut bytes = vec![0; summary.coding.record_len(layout, self.path)];
+        self.read_at(offset, &mut bytes)?;
+        let hints = bytes.split_off(LABEL_LEN + layout.packet_len(self.path));
+        let findings = mend(&label.to_bytes(), &mut bytes, &hints);
+        let is_recognised = findings.is_recognised || bytes.starts_with(&label.to_bytes());
+        if findings.was_damaged && is_recognised {
+            self.health.note_false(label.block);
+        }
+        bytes.drain(..LABEL_LEN);
+        let in_packet =
+            |it: Range<usize>| it.start.saturating_sub(LABEL_LEN)..it.end.saturating_sub(LABEL_LEN);
+        let doubtful = findings.doubtful.into_iter().map(in_packet).collect();
+        Some((Packet { bytes, doubtful }, is_recognised))
     }
 
     /// Looks for a label that is not in its place, and sets `shift` by the best one near it.
@@ -145,6 +175,15 @@ impl ShareReader {
 }
 
 impl Health {
+    pub(super) fn note_false(&mut self, block: u64) {
+        self.false_blocks += u64::from(self.last_false_block.replace(block) != Some(block));
+    }
+
+    /// Whether it says that it is another share of this set.
+    pub fn is_misnamed(&self) -> bool {
+        self.other_path.is_some() && self.other_set.is_none()
+    }
+
     /// Whether it holds bytes that are surely false.
     pub fn lied(&self) -> bool {
         self.false_blocks > 0 || self.bad_framing

@@ -7,13 +7,14 @@ use std::path::{Path, PathBuf};
 use bytes::Bytes;
 
 use super::format::{Coding, Label, SUMMARY_LEN, Summary};
+use super::hints::hints;
 use super::{ShareError, share_file};
 use crate::code::PathSet;
 use crate::code::header::Layout;
 use crate::sys::{Room, Staged};
 use crate::text::escape_path;
 
-/// Gathers the short pieces of a packet. Long ones pass straight through.
+/// Gathers short writes. Long ones pass straight through.
 const BUFFER_LEN: usize = 16 << 10;
 
 pub(super) struct ShareWriter<'a> {
@@ -54,8 +55,14 @@ impl<'a> ShareWriter<'a> {
         let packets = self.coding.packets(layout, self.blocks, block);
         for Draft { path, name, out } in &mut self.drafts {
             let label = Label { id: self.coding.id, block: self.blocks, path: *path }.to_bytes();
-            let mut pieces = [&label[..]].into_iter().chain(packets[*path].chunks());
-            pieces.try_for_each(|piece| out.write_all(piece)).map_err(ShareError::writing(name))?;
+            let record = [&label[..]]
+                .into_iter()
+                .chain(packets[*path].chunks())
+                .collect::<Vec<_>>()
+                .concat();
+            let hints = if self.coding.has_hints { hints(&label, &record) } else { Vec::new() };
+            let written = out.write_all(&record).and_then(|()| out.write_all(&hints));
+            written.map_err(ShareError::writing(name))?;
         }
         self.blocks += 1;
         Ok(())

@@ -10,11 +10,13 @@ use crate::link::LinkError;
 pub(crate) enum StoreError {
     #[error("there is no object named {0}")]
     NotFound(Name),
-    #[error("{needed} nodes must {must}, and only {got} did. The others: {reasons}")]
-    Quorum { must: &'static str, got: usize, needed: usize, reasons: String },
+    #[error("{0} has no version {1}; `vpec store ls --versions` lists those that are kept")]
+    NoVersion(Name, u64),
+    #[error("{needed} {noun}s must {must}, and only {got} did. The others: {reasons}")]
+    Quorum { noun: &'static str, must: &'static str, got: usize, needed: usize, reasons: String },
     #[error(
         "stripe {stripe} cannot be rebuilt, because too few nodes hold true shares of it \
-         (answered: {answered}); bring back the nodes that are down, or store the object again"
+         (answered: {answered}); bring back those that are down, or store the object again"
     )]
     Unreadable { stripe: u64, answered: PathSet },
     #[error(
@@ -32,17 +34,43 @@ pub(crate) enum StoreError {
     Node { node: usize, fault: Fault },
     #[error("this secret is not the store's: it does not match `signing_key`")]
     WrongSecret,
+    #[error(
+        "the back ends have lost a write of {time}, which this client has seen on them, so too many \
+         have been rolled back or emptied; bring them back or, to accept them as they are, remove {file}"
+    )]
+    RolledBack { time: String, file: String },
+    #[error("a prune or a sweep began meanwhile, and may have taken this for an interrupted write")]
+    Overtaken,
+    #[error("another prune is running; try again when it has ended")]
+    OtherPrune,
+    #[error("{0}")]
+    Backend(String),
     #[error(transparent)]
     Disk(#[from] DiskError),
     #[error(transparent)]
     Net(#[from] LinkError),
 }
 
+impl StoreError {
+    /// Whether other objects may fare better.
+    pub fn concerns_one_object(&self) -> bool {
+        matches!(
+            self,
+            Self::NotFound(_) | Self::Unreadable { .. } | Self::Source(_) | Self::Output(_)
+        )
+    }
+}
+
 /// Why one node did not do what it was asked.
-#[derive(Debug, thiserror::Error)]
+#[derive(Clone, Debug, thiserror::Error)]
 pub(crate) enum Fault {
     #[error(transparent)]
     Net(#[from] LinkError),
+    /// A back end's two: no connection, and a refusal that may pass. The words are escaped.
+    #[error("{0}")]
+    Unreachable(String),
+    #[error("{0}")]
+    Busy(String),
     #[error("it did not answer in time")]
     Late,
     #[error("its repair makes no progress")]
@@ -52,6 +80,13 @@ pub(crate) enum Fault {
     Declined(String),
     #[error("its answer was malformed")]
     Garbled,
+}
+
+impl Fault {
+    /// Whether there was no answer at all.
+    pub(super) fn is_silence(&self) -> bool {
+        !matches!(self, Self::Declined(_) | Self::Garbled)
+    }
 }
 
 /// Why a node cannot use its folder.

@@ -10,7 +10,7 @@ use super::keys::Signed;
 use super::message::{self, Call, Entry, RepairTally, Request};
 use super::node::share_file::ShareReader;
 use super::packet::{self, Place};
-use super::reader::{self, Decoded};
+use super::packet::{Decoded, decode};
 use super::record::{Record, Version};
 use super::survey::Survey;
 use super::{Keys, Object, Store};
@@ -26,6 +26,7 @@ static STORE: LazyLock<(Store, Keys)> = LazyLock::new(|| {
 
 /// Nothing may panic, and one lying node may not change what is decoded.
 pub(crate) fn fuzz(input: &[u8]) {
+    super::backends::fuzz::backends(&STORE.1, input);
     messages(input);
     share_file(input);
     one_liar(input);
@@ -93,7 +94,7 @@ fn one_liar(input: &[u8]) {
         Finding::Source(source) => Ok(Some(decoded.place.open(&STORE.1, source))),
         Finding::Certified(_) => Ok(None),
     };
-    match reader::decode(place, &packets, projection.as_ref(), &open).unwrap() {
+    match decode(place, &packets, projection.as_ref(), &open).unwrap() {
         Some((data, blame)) => {
             assert_eq!(data.as_deref(), Some(&DATA[..]));
             assert!(blame.liars.iter().all(|node| node == liar));

@@ -54,8 +54,8 @@ fn write_store(root: &Path) {
             file.append(&chunks).unwrap();
         }
         disk.publish(&object, file).unwrap();
-        disk.commit(&record).unwrap();
-        disk.commit(&removal).unwrap();
+        disk.commit(&record, false).unwrap();
+        disk.commit(&removal, false).unwrap();
     }
     fs::write(root.join("messages.txt"), messages(&store, object, &record)).unwrap();
 }
@@ -67,7 +67,8 @@ fn messages(store: &Store, object: Object, record: &Record) -> String {
     let tally =
         RepairTally { finished: true, bytes: 300, rebuilt: 1, liars: 2, ..Default::default() };
     let order = RepairOrder { only: Some(vec![id]), again: true, whole: false };
-    let fetch = Fetch { object, first_stripe: 1, projection: Some(vec![1, 0]) };
+    let fetch =
+        Fetch { object, first_stripe: 1, projection: Some(vec![1, 0]), end: Default::default() };
     let messages = [
         ("lookup", request(Call::Lookup(id))),
         ("list", request(Call::List)),

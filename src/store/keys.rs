@@ -24,13 +24,14 @@ pub(super) type StoreId = [u8; 16];
 
 /// The public key that checks the client's signatures.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct SigningKey([u8; 32]);
+pub(crate) struct SigningKey(pub(super) [u8; 32]);
 
 /// What is signed. The kind comes first in the message, so one cannot pass for the other.
 #[derive(Clone, Copy)]
 pub(super) enum Signed {
     Record = 0,
     Stripe = 1,
+    Label = 2,
 }
 
 /// What every party knows about a store. It never changes.
@@ -71,6 +72,7 @@ pub(crate) struct Keys {
     signing: Ed25519KeyPair,
     naming: Secret,
     sealing: Secret,
+    tagging: Secret,
 }
 
 impl Keys {
@@ -81,6 +83,7 @@ impl Keys {
                 .expect("any 32 bytes are a seed"),
             naming: secret.derive("vpec store 1 naming"),
             sealing: secret.derive("vpec store 1 sealing"),
+            tagging: secret.derive("vpec store 1 tagging"),
         }
     }
 
@@ -94,6 +97,11 @@ impl Keys {
 
     pub(super) fn id(&self, name: &Name) -> ObjectId {
         blake3::keyed_hash(self.naming.expose(), name.as_bytes()).into()
+    }
+
+    /// What stands for `text`, or vouches for it, in a back end's keys.
+    pub(super) fn tag(&self, text: &[u8]) -> [u8; 10] {
+        blake3::keyed_hash(self.tagging.expose(), text).as_bytes().as_chunks().0[0]
     }
 
     /// The cipher of one `put`. Its salt makes the key new, so nonces can simply count.

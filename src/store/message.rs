@@ -10,7 +10,7 @@ use super::keys::StoreId;
 use super::record::{Object, ObjectId};
 use crate::link::{LinkError, MessageReader, MessageWriter};
 use crate::text::{escape, shorten};
-use crate::wire::serialize;
+use crate::wire::{Appended, serialize};
 
 pub(super) const MAX_MESSAGE_LEN: usize = 64 << 10;
 /// One bucket of a listing. It bounds a store at about ten million names.
@@ -45,6 +45,11 @@ pub(super) enum Call {
     Commit(Vec<u8>),
     /// Answered by a [`RepairTally`] every so often, until one is finished.
     Repair(RepairOrder),
+    /// Goes on with a `Stage` whose connection was lost, and whose first packet starts with these
+    /// bytes. Answered by the number of packets that the node has, and then as `Stage`.
+    Continue(StageTag),
+    /// Answered by the records of the earlier versions that are kept, of the ids with this first byte.
+    Earlier(u8),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -53,6 +58,15 @@ pub(super) struct Fetch {
     pub first_stripe: u64,
     /// β × α weights, row by row. Without them the node sends its whole share.
     pub projection: Option<Vec<u64>>,
+    /// The stripe before which to stop. The first release goes on to the last.
+    pub end: Appended<u64>,
+}
+
+/// The start of a signature, and so different for every put.
+pub(super) type StageTag = [u8; 16];
+
+pub(super) fn stage_tag(packet: &[u8]) -> StageTag {
+    packet.first_chunk().copied().unwrap_or_default()
 }
 
 /// What a node says it holds under one name.

@@ -1,16 +1,23 @@
-//! Objects on N nodes of which T lie. `proto/store.md` gives the bytes and the reasoning.
+//! Objects in N places of which T lie. The places are vpec's own *nodes*, or *back ends*: buckets and
+//! folders that only keep what they are given. `proto/store.md` and `proto/backends.md` give the bytes
+//! and the reasoning.
 //!
 //! Each module uses only those above it:
 //!
 //! - `code`: shares, the syndrome graph and mixing
-//! - `keys`, `record`, `packet`, `message`: what is signed, sealed, stored and sent
-//! - `cluster`, `survey`, `reader`: asking many nodes, and believing what they prove
-//! - `node`, `client`: the two roles
-//! - `drill`: both of them under attack
+//! - `keys`, `record`, `packet`, `description`, `report`, `sink`: what is signed, sealed, stored and told
+//! - `rounds`: asking many places, so that none can hold up the rest
+//! - `message`, `cluster`, `survey`, `reader`, `node`, `node_client`: nodes, and their client
+//! - `backends`: the client of back ends
+//! - `client`: either of the two clients
+//! - `restic`: restic's REST protocol over that
+//! - `drill`: nodes and their client under attack
 
-pub(crate) mod client;
+pub(crate) mod backends;
+mod client;
 mod cluster;
 pub(crate) mod code;
+mod description;
 pub(crate) mod drill;
 mod error;
 #[cfg(any(test, fuzzing))]
@@ -20,19 +27,27 @@ mod golden;
 mod keys;
 mod message;
 pub(crate) mod node;
+pub(crate) mod node_client;
 mod packet;
 mod reader;
 mod record;
+mod report;
+pub(crate) mod restic;
+mod rounds;
+mod sink;
 mod survey;
 mod writeback;
 
-pub(crate) use cluster::{Blame, Member, Roster, Timing};
+pub(crate) use client::{Client, Wanted};
+pub(crate) use cluster::{Member, Roster};
 pub(crate) use error::{DiskError, StoreError};
 #[cfg(any(test, fuzzing))]
 pub(crate) use fuzz::fuzz;
 pub(crate) use keys::{Keys, SigningKey, Store};
 pub(crate) use message::{RepairOrder, RepairTally};
 pub(crate) use record::{Name, Object};
+pub(crate) use report::{Blame, Damage, Listed, Moved, ScrubOptions, Scrubbed};
+pub(crate) use rounds::Timing;
 pub(crate) use writeback::Writeback;
 
 /// The version of the node's folder, the records and the messages.

@@ -4,9 +4,12 @@ use std::cmp::Reverse;
 
 use bytes::Bytes;
 
-use super::code::{Matrix, Share};
+use super::code::{Finding, Matrix, Share, Sorted, Stripe};
+use super::error::StoreError;
 use super::keys::{Cipher, Keys, SIGNATURE_LEN, Signed, Store, TAG_LEN};
 use super::record::Object;
+use super::report::Blame;
+use crate::code::PathSet;
 
 /// The signature and the summary, which are the same at every node.
 pub(super) fn header_len(store: &Store) -> usize {
@@ -88,4 +91,48 @@ impl Place<'_> {
         let Object { id, put, .. } = self.object;
         [&id[..], &put.to_bytes(), &self.stripe.to_le_bytes(), summary].concat()
     }
+}
+
+/// A stripe that has been sorted.
+pub(super) struct Decoded<'a> {
+    pub place: Place<'a>,
+    pub header: Bytes,
+    pub shares: &'a Stripe<'a>,
+    pub finding: Finding,
+}
+
+impl Decoded<'_> {
+    /// The object's bytes in this stripe, if the shares settle them.
+    pub fn open(self, keys: &Keys) -> Option<Vec<u8>> {
+        let Finding::Source(source) = self.finding else { return None };
+        self.place.open(keys, source)
+    }
+}
+
+/// Turns a sorted stripe into what the caller wants. `Ok(None)` asks for more shares.
+pub(super) type Finish<T> = dyn Fn(Decoded<'_>) -> Result<Option<T>, StoreError> + Send + Sync;
+
+/// Sorts what came of one stripe, by node, and gives that to `finish`.
+pub(super) fn decode<T>(
+    place: Place<'_>,
+    packets: &[Option<Bytes>],
+    projection: Option<&Matrix>,
+    finish: &Finish<T>,
+) -> Result<Option<(T, Blame)>, StoreError> {
+    let Some(header) = place.agree(packets) else { return Ok(None) };
+    let share = |(node, packet): (usize, &Option<Bytes>)| {
+        place.share(node, projection, packet.as_ref().filter(|packet| packet.starts_with(&header))?)
+    };
+    let shares: Vec<Option<Share>> = packets.iter().enumerate().map(share).collect();
+    let shares = Stripe {
+        code: &place.store.code,
+        symbols: place.symbols(),
+        summary: &header[SIGNATURE_LEN..],
+        fingerprint: place.object.fingerprint(place.stripe),
+        shares: &shares,
+        answered: PathSet::filled(packets),
+    };
+    let Some(Sorted { finding, liars, suspects }) = shares.sort() else { return Ok(None) };
+    let value = finish(Decoded { place, header: header.clone(), shares: &shares, finding })?;
+    Ok(value.map(|value| (value, Blame { liars, suspects, ..Blame::default() })))
 }

@@ -9,14 +9,15 @@ use std::sync::Arc;
 use bytes::Bytes;
 use tokio::task::{JoinHandle, spawn_blocking};
 
-use super::cluster::{Blame, Cluster, Wait};
-use super::code::{Finding, Matrix, Share, Sorted, Stripe};
+use super::cluster::Cluster;
+use super::code::Matrix;
 use super::error::{Fault, StoreError};
 use super::joined;
-use super::keys::SIGNATURE_LEN;
 use super::message::{self, Call, Fetch, MAX_MESSAGE_LEN};
-use super::packet::{self, Place};
+use super::packet::{self, Decoded, Finish, Place, decode};
 use super::record::Object;
+use super::report::Blame;
+use super::rounds::{Retries, Wait};
 use crate::code::PathSet;
 use crate::link::Stream;
 
@@ -36,17 +37,6 @@ pub(super) enum Plan {
     LastResort,
 }
 
-/// A stripe that has been sorted.
-pub(super) struct Decoded<'a> {
-    pub place: Place<'a>,
-    pub header: Bytes,
-    pub shares: &'a Stripe<'a>,
-    pub finding: Finding,
-}
-
-/// Turns a sorted stripe into what the caller wants. `Ok(None)` asks for more shares.
-type Finish<T> = dyn Fn(Decoded<'_>) -> Result<Option<T>, StoreError> + Send + Sync;
-
 struct Attempt<T> {
     answered: PathSet,
     outcome: Result<Option<(T, Blame)>, StoreError>,
@@ -62,6 +52,7 @@ pub(super) struct Reader<'a, T> {
     /// The nodes that this plan has turned to, whether or not they are still feeding.
     asked: PathSet,
     next_stripe: u64,
+    end: u64,
     decoding: VecDeque<JoinHandle<Attempt<T>>>,
     pub blame: Blame,
     pub wire_bytes: u64,
@@ -88,6 +79,7 @@ impl<'a, T: Send + 'static> Reader<'a, T> {
             feeds: Vec::new(),
             asked: PathSet::default(),
             next_stripe: 0,
+            end: object.stripes(&cluster.store.code),
             decoding: VecDeque::new(),
             blame: Blame::default(),
             wire_bytes: 0,
@@ -98,11 +90,14 @@ impl<'a, T: Send + 'static> Reader<'a, T> {
         Self { next_stripe: stripe, ..self }
     }
 
+    pub fn ending_before(self, end: u64) -> Self {
+        Self { end, ..self }
+    }
+
     /// The next stripe, or `None` after the last.
     pub async fn next(&mut self) -> Result<Option<T>, StoreError> {
-        let stripes = self.object.stripes(&self.cluster.store.code);
         loop {
-            let wanted = stripes.min(self.next_stripe + DEPTH as u64);
+            let wanted = self.end.min(self.next_stripe + DEPTH as u64);
             for stripe in self.next_stripe + self.decoding.len() as u64..wanted {
                 self.start(stripe).await;
             }
@@ -143,7 +138,8 @@ impl<'a, T: Send + 'static> Reader<'a, T> {
     async fn gather(&mut self, stripe: u64) -> Vec<Option<Bytes>> {
         let (cluster, counts) = (self.cluster, self.cluster.shape().counts());
         let projection = self.projection().map(|matrix| matrix.cells().to_vec());
-        let fetch = Fetch { object: self.object, first_stripe: stripe, projection };
+        let fetch =
+            Fetch { object: self.object, first_stripe: stripe, projection, end: self.end.into() };
         let mut packets = vec![None; counts.nodes];
         loop {
             let holders = self.holders & cluster.prompt();
@@ -185,7 +181,7 @@ impl<'a, T: Send + 'static> Reader<'a, T> {
         match fault {
             Fault::Garbled => blame.liars.insert(node),
             Fault::Declined(_) => blame.stale.insert(node),
-            Fault::Net(_) | Fault::Late | Fault::Stuck => blame.down.insert(node),
+            _ => blame.down.insert(node),
         }
         self.blame |= blame;
     }
@@ -200,6 +196,17 @@ impl<'a, T: Send + 'static> Reader<'a, T> {
 
 impl Feed {
     async fn next(&mut self, cluster: &Cluster, fetch: &Fetch) -> Result<Bytes, Fault> {
+        let mut retries = Retries::default();
+        loop {
+            match self.attempt(cluster, fetch).await {
+                Ok(packet) => return Ok(packet),
+                Err(fault) => cluster.retry(self.node, fault, &mut retries).await?,
+            }
+            self.stream = None;
+        }
+    }
+
+    async fn attempt(&mut self, cluster: &Cluster, fetch: &Fetch) -> Result<Bytes, Fault> {
         let stream = match &mut self.stream {
             Some(stream) => stream,
             None => {
@@ -212,28 +219,4 @@ impl Feed {
         let packet = message::receive_bytes(&mut stream.reader, limit).await?;
         if packet.is_empty() { Err(Fault::Garbled) } else { Ok(packet) }
     }
-}
-
-pub(super) fn decode<T>(
-    place: Place<'_>,
-    packets: &[Option<Bytes>],
-    projection: Option<&Matrix>,
-    finish: &Finish<T>,
-) -> Result<Option<(T, Blame)>, StoreError> {
-    let Some(header) = place.agree(packets) else { return Ok(None) };
-    let share = |(node, packet): (usize, &Option<Bytes>)| {
-        place.share(node, projection, packet.as_ref().filter(|packet| packet.starts_with(&header))?)
-    };
-    let shares: Vec<Option<Share>> = packets.iter().enumerate().map(share).collect();
-    let shares = Stripe {
-        code: &place.store.code,
-        symbols: place.symbols(),
-        summary: &header[SIGNATURE_LEN..],
-        fingerprint: place.object.fingerprint(place.stripe),
-        shares: &shares,
-        answered: PathSet::filled(packets),
-    };
-    let Some(Sorted { finding, liars, suspects }) = shares.sort() else { return Ok(None) };
-    let value = finish(Decoded { place, header: header.clone(), shares: &shares, finding })?;
-    Ok(value.map(|value| (value, Blame { liars, suspects, ..Blame::default() })))
 }

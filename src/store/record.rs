@@ -1,13 +1,14 @@
 //! Names, versions, and the signed record that says which version of an object is current.
 
 use std::fmt;
+use std::ops::Range;
 use std::time::{Duration, SystemTime};
 
 use serde::{Deserialize, Serialize};
 
 use super::FORMAT;
 use super::code::{Code, GROUP};
-use super::keys::{Keys, NAME_PART, SIGNATURE_LEN, Signed, Store, TAG_LEN};
+use super::keys::{Cipher, Keys, NAME_PART, SIGNATURE_LEN, Signed, Store, TAG_LEN};
 use crate::code::{Fingerprint, MAX_BLOCK_LEN, kernel::TILE};
 use crate::text::escape;
 use crate::wire::serialize;
@@ -44,10 +45,23 @@ impl Name {
     }
 
     pub(super) fn seal(&self, keys: &Keys, object: &Object) -> Vec<u8> {
+        self.seal_with(&keys.cipher(object.id, object.put))
+    }
+
+    pub(super) fn seal_with(&self, cipher: &Cipher) -> Vec<u8> {
         let mut padded = self.0.clone();
         padded.resize(self.0.len().next_multiple_of(NAME_STEP), 0);
-        keys.cipher(object.id, object.put).seal(NAME_PART, &mut padded);
+        cipher.seal(NAME_PART, &mut padded);
         padded
+    }
+
+    pub(super) fn open_with(cipher: &Cipher, sealed: &[u8]) -> Option<Self> {
+        Self::unpadded(cipher.open(NAME_PART, sealed.to_vec())?)
+    }
+
+    pub(super) fn unpadded(mut padded: Vec<u8>) -> Option<Self> {
+        padded.retain(|&byte| byte != 0);
+        Self::new(padded).ok()
     }
 }
 
@@ -58,7 +72,7 @@ impl fmt::Display for Name {
 }
 
 /// Orders the writes to one name. The salt breaks ties.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub(super) struct Version {
     /// Microseconds since 1970, or more where the clock is behind an earlier write.
     pub number: u64,
@@ -68,8 +82,17 @@ pub(super) struct Version {
 impl Version {
     /// A version above `floor`.
     pub fn after(floor: u64, salt: [u8; 16]) -> Self {
-        let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as u64;
-        Self { number: now.max(floor.saturating_add(1)), salt }
+        Self { number: Self::now().max(floor.saturating_add(1)), salt }
+    }
+
+    pub fn now() -> u64 {
+        SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as u64
+    }
+
+    pub fn time(self) -> SystemTime {
+        // The last second that a date with four digits can show.
+        const LATEST: Duration = Duration::from_secs(253_402_300_799);
+        SystemTime::UNIX_EPOCH + Duration::from_micros(self.number).min(LATEST)
     }
 
     pub fn to_bytes(self) -> Vec<u8> {
@@ -110,9 +133,18 @@ impl Object {
 
     /// When the `put` began, by the client's clock.
     pub fn stored_at(&self) -> SystemTime {
-        // The last second that a date with four digits can show.
-        const LATEST: Duration = Duration::from_secs(253_402_300_799);
-        SystemTime::UNIX_EPOCH + Duration::from_micros(self.put.number).min(LATEST)
+        self.put.time()
+    }
+
+    /// The number that users know this version by.
+    pub fn version(&self) -> u64 {
+        self.put.number
+    }
+
+    /// The stripes that hold any of `bytes`, which lie within the object.
+    pub(super) fn stripes_of(&self, code: &Code, bytes: &Range<u64>) -> Range<u64> {
+        let capacity = self.capacity(code) as u64;
+        if bytes.is_empty() { 0..0 } else { bytes.start / capacity..bytes.end.div_ceil(capacity) }
     }
 
     /// The object's bytes in a full stripe. The rest of it is the tag.
@@ -148,10 +180,7 @@ pub(super) struct Content {
 
 impl Content {
     pub fn name(&self, keys: &Keys) -> Option<Name> {
-        let cipher = keys.cipher(self.object.id, self.object.put);
-        let mut name = cipher.open(NAME_PART, self.sealed_name.clone())?;
-        name.retain(|&byte| byte != 0);
-        Name::new(name).ok()
+        Name::open_with(&keys.cipher(self.object.id, self.object.put), &self.sealed_name)
     }
 }
 

@@ -3,11 +3,13 @@
 
 use std::collections::BTreeMap;
 
-use super::cluster::{Blame, Cluster, Wait};
+use super::cluster::Cluster;
 use super::error::{Fault, StoreError};
 use super::keys::Store;
 use super::message::{self, Call, Entry, MAX_BUCKET_LEN};
 use super::record::{Object, ObjectId, Record};
+use super::report::Blame;
+use super::rounds::{Retries, Wait};
 use crate::code::PathSet;
 use crate::link::Stream;
 
@@ -103,8 +105,9 @@ impl Cluster {
             self.reachable().iter().map(|node| (node, None)).collect();
         let mut surveys = Vec::new();
         for bucket in 0..=u8::MAX {
-            let steps =
-                listings.iter_mut().map(|(node, stream)| (*node, self.bucket(*node, stream)));
+            let steps = listings
+                .iter_mut()
+                .map(|(node, stream)| (*node, self.bucket(*node, bucket, stream)));
             let answers = self.round(steps.collect(), Wait::Brisk(self.worth_waiting_for())).await;
             self.expect_all(&answers);
             let answered = answers.nodes();
@@ -130,12 +133,50 @@ impl Cluster {
         Ok(surveys)
     }
 
-    async fn bucket(&self, node: usize, stream: &mut Option<Stream>) -> Result<Vec<Entry>, Fault> {
-        let stream = match stream {
-            Some(stream) => stream,
-            None => stream.insert(self.open(node, Call::List).await?),
-        };
-        message::receive(&mut stream.reader, MAX_BUCKET_LEN).await
+    async fn bucket(
+        &self,
+        node: usize,
+        bucket: u8,
+        listing: &mut Option<Stream>,
+    ) -> Result<Vec<Entry>, Fault> {
+        let mut retries = Retries::default();
+        loop {
+            let attempt = async {
+                let (mut stream, passed) = match listing.take() {
+                    Some(stream) => (stream, 0),
+                    None => (self.open(node, Call::List).await?, bucket),
+                };
+                for _ in 0..passed {
+                    message::receive_bytes(&mut stream.reader, MAX_BUCKET_LEN).await?;
+                }
+                message::receive(&mut listing.insert(stream).reader, MAX_BUCKET_LEN).await
+            };
+            match attempt.await {
+                Ok(entries) => return Ok(entries),
+                Err(fault) => self.retry(node, fault, &mut retries).await?,
+            }
+            *listing = None;
+        }
+    }
+
+    /// The earlier versions of the ids that start with `bucket`, each with the nodes that keep it.
+    pub async fn earlier(&self, bucket: u8) -> Result<Vec<(Record, PathSet)>, StoreError> {
+        let (call, wait) = (Call::Earlier(bucket), Wait::Brisk(self.worth_waiting_for()));
+        let ask = |node| self.call::<Vec<Vec<u8>>>(node, &call, MAX_BUCKET_LEN);
+        let answers = self.each(self.reachable(), wait, ask).await;
+        self.require(answers.nodes(), self.shape().spanning(), "list earlier versions")?;
+        let mut keepers = BTreeMap::<Vec<u8>, PathSet>::new();
+        for (node, records) in answers.values.into_iter().enumerate() {
+            records
+                .into_iter()
+                .flatten()
+                .for_each(|it| keepers.entry(it).or_default().insert(node));
+        }
+        let readable =
+            keepers.into_iter().filter(|(_, nodes)| nodes.len() >= self.shape().spanning());
+        let verify =
+            |(bytes, nodes): (Vec<u8>, _)| Some((Record::verify(&self.store, &bytes)?, nodes));
+        Ok(readable.filter_map(verify).collect())
     }
 
     fn lookup_quorum(&self) -> usize {

@@ -4,19 +4,22 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
+use serde::de::IgnoredAny;
 use serde::{Deserialize, Deserializer};
 
 use crate::cli::values;
 use crate::config::{Address, ConfigError, ConfigFile, OneOrMore, flaws, parsed};
 use crate::link::PublicKey;
-use crate::store::client::Client;
+use crate::store::backends::{self, BackendClient, Credentials, Location};
 use crate::store::code::{Code, Counts, Shape};
 use crate::store::node::Settings;
-use crate::store::{Keys, Member, Roster, SigningKey, Store, Timing};
+use crate::store::node_client::NodeClient;
+use crate::store::{Client, Keys, Member, Roster, SigningKey, Store, Timing};
 use crate::wire::Secret;
 
 pub(super) const CLIENT_ROLE: &str = "store-client";
 pub(super) const NODE_ROLE: &str = "store-node";
+pub(super) const USUAL_KEEP: Duration = Duration::from_secs(7 * 24 * 3600);
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -33,6 +36,47 @@ struct ClientFile {
     node: Vec<NodeSection>,
 }
 
+/// A client's file is of this kind if it has any `[[backend]]`.
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct BackendsFile {
+    #[serde(rename = "version")]
+    _version: Option<u32>,
+    #[serde(rename = "role")]
+    _role: Option<String>,
+    secret: PathBuf,
+    seen: Option<PathBuf>,
+    keep: Option<Keep>,
+    timeout: Option<Wait>,
+    patience: Option<Wait>,
+    store: BackendStoreSection,
+    backend: Vec<BackendSection>,
+}
+
+#[derive(Deserialize)]
+struct AnyFile {
+    backend: Option<IgnoredAny>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct BackendStoreSection {
+    signing_key: SigningKey,
+    backends: usize,
+    tolerate: usize,
+    parity: Vec<Vec<u64>>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct BackendSection {
+    #[serde(deserialize_with = "location")]
+    url: Location,
+    access_key_id: Option<String>,
+    secret_access_key: Option<String>,
+    session_token: Option<String>,
+}
+
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct NodeFile {
@@ -45,6 +89,7 @@ struct NodeFile {
     key: PathBuf,
     data: Option<PathBuf>,
     client: OneOrMore<PublicKey>,
+    keep: Option<Keep>,
     timeout: Option<Wait>,
     patience: Option<Wait>,
     store: StoreSection,
@@ -79,11 +124,87 @@ impl<'de> Deserialize<'de> for Wait {
     }
 }
 
+struct Keep(Duration);
+
+impl<'de> Deserialize<'de> for Keep {
+    fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
+        parsed(input, values::duration).map(Self)
+    }
+}
+
+fn location<'de, D: Deserializer<'de>>(input: D) -> Result<Location, D::Error> {
+    parsed(input, str::parse)
+}
+
 pub(super) fn client(file: &ConfigFile, timeout: Option<Duration>) -> Result<Client, ConfigError> {
+    if let Some(client) = backend_client(file, timeout)? {
+        return Ok(Client::Backends(client));
+    }
     let (mut roster, secret) = client_roster(file)?;
     roster.timing.timeout = timeout.unwrap_or(roster.timing.timeout);
     let keys = Arc::new(Keys::new(&file.secret(&secret)?));
-    Client::new(&roster, keys).map_err(|error| file.invalid(error))
+    NodeClient::new(&roster, keys).map(Client::Nodes).map_err(|error| file.invalid(error))
+}
+
+/// `None` says that the store is one of nodes.
+pub(super) fn backend_client(
+    file: &ConfigFile,
+    timeout: Option<Duration>,
+) -> Result<Option<BackendClient>, ConfigError> {
+    if file.parse::<AnyFile>()?.backend.is_none() {
+        return Ok(None);
+    }
+    let parsed: BackendsFile = file.parse_as(CLIENT_ROLE)?;
+    let BackendStoreSection { signing_key, backends: count, tolerate, parity } = parsed.store;
+    let shape = Shape::passive(count, tolerate).map_err(|error| file.invalid(error))?;
+    let code = Code::new(shape, &parity).map_err(|error| file.invalid(error))?;
+    if parsed.backend.len() != count {
+        let found = parsed.backend.len();
+        return Err(file.invalid(format_args!(
+            "the store has {count} back ends, and {found} [[backend]] entries"
+        )));
+    }
+    if let Some((first, second)) =
+        flaws::first_clash(&parsed.backend, |a, b| a.url.overlaps(&b.url))
+    {
+        return Err(
+            file.invalid(format_args!("back ends {first} and {second} are in the same place"))
+        );
+    }
+    if parsed.backend.iter().any(|it| it.secret_access_key.is_some()) && file.is_public() {
+        tracing::warn!(
+            "{}",
+            file.invalid("other users can read its credentials; run chmod 600 on it")
+        );
+    }
+    let backends = (1..).zip(parsed.backend).map(|(number, section)| {
+        section.with_credentials().ok_or_else(|| {
+            let cause =
+                "needs both `access_key_id` and `secret_access_key`, in plain ASCII, or neither";
+            file.invalid(format_args!("back end {number} {cause}"))
+        })
+    });
+    let timing = timing(parsed.timeout, parsed.patience);
+    let settings = backends::Settings {
+        store: Arc::new(Store::new(code, signing_key)),
+        backends: backends.collect::<Result<_, _>>()?,
+        timing: Timing { timeout: timeout.unwrap_or(timing.timeout), ..timing },
+        keep: parsed.keep.map_or(USUAL_KEEP, |keep| keep.0),
+        seen_file: file
+            .resolve(&parsed.seen.unwrap_or_else(|| parsed.secret.with_extension("seen"))),
+    };
+    let keys = Arc::new(Keys::new(&file.secret(&parsed.secret)?));
+    BackendClient::new(settings, keys).map(Some).map_err(|error| file.invalid(error))
+}
+
+impl BackendSection {
+    fn with_credentials(self) -> Option<(Location, Option<Credentials>)> {
+        let credentials = match (self.access_key_id, self.secret_access_key, self.session_token) {
+            (None, None, None) => Credentials::from_environment(),
+            (id, secret, token) => Some(Credentials::new(&id?, &secret?, token.as_deref())?),
+        };
+        Some((self.url, credentials))
+    }
 }
 
 /// The client's way to the nodes, and the name of its secret, which is not read.
@@ -115,11 +236,15 @@ pub(in crate::cli) fn node(file: &ConfigFile) -> Result<Settings, ConfigError> {
         return Err(file.invalid("the client and a node have the same key; each needs its own"));
     }
     let folder = file.resolve(&parsed.data.unwrap_or_else(|| format!("node-{number}").into()));
-    Ok(Settings { roster, index, listen: parsed.listen.0, folder, client_keys })
+    let keep = parsed.keep.map_or(Duration::ZERO, |keep| keep.0);
+    Ok(Settings { roster, index, listen: parsed.listen.0, folder, client_keys, keep })
 }
 
 /// Loads either kind of file with its keys, and sums it up in a line.
 pub(in crate::cli) fn check(file: &ConfigFile) -> Result<String, ConfigError> {
+    if let Some(client) = backend_client(file, None)? {
+        return Ok(format!("the client of a store with {} back ends", client.count()));
+    }
     let (who, roster) = if file.role().as_deref() == Some(NODE_ROLE) {
         let settings = node(file)?;
         (format!("node {}", settings.index + 1), settings.roster)
@@ -140,10 +265,8 @@ pub(in crate::cli) fn check(file: &ConfigFile) -> Result<String, ConfigError> {
 
 fn timing(timeout: Option<Wait>, patience: Option<Wait>) -> Timing {
     let usual = Timing::default();
-    Timing {
-        timeout: timeout.map_or(usual.timeout, |wait| wait.0),
-        patience: patience.map_or(usual.patience, |wait| wait.0),
-    }
+    let usual = Timing { timeout: timeout.map_or(usual.timeout, |wait| wait.0), ..usual };
+    patience.map_or(usual, |wait| usual.with_patience(wait.0))
 }
 
 fn roster(

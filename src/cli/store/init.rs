@@ -1,28 +1,40 @@
-//! `vpec store init`.
+//! `vpec store init`, and the files of a store of nodes.
 
 use std::fmt::Write as _;
 use std::path::PathBuf;
+use std::time::Duration;
 
+use humantime::format_duration;
 use serde_json::json;
 
 use super::config::{CLIENT_ROLE, NODE_ROLE};
+use super::init_backends;
 use crate::cli::output::table;
 use crate::cli::setup_files::SetupFiles;
 use crate::cli::{Exit, Failure, Outcome, Output, values};
 use crate::link::PublicKey;
 use crate::store::Keys;
+use crate::store::backends::Location;
 use crate::store::code::{Code, Counts, Shape};
 use crate::text::{count, escape_path};
 use crate::wire::Secret;
 
 const DEFAULT_NODES: usize = 8;
-const SECRET_FILE: &str = "client.secret";
+pub(super) const SECRET_FILE: &str = "client.secret";
 
 #[derive(clap::Args)]
 pub(super) struct Args {
     /// The folder for the new files
     #[arg(long)]
     dir: PathBuf,
+    /// A bucket or a folder to keep shares in, as s3://BUCKET/PREFIX?endpoint=URL or file:///FOLDER. Give
+    /// at least 3T + 1. Without any, the store is one of vpec's own nodes
+    #[arg(long = "backend", value_name = "URL")]
+    #[arg(conflicts_with_all = ["nodes", "read", "helpers", "alpha", "beta", "base_port", "addresses"])]
+    backends: Vec<Location>,
+    /// How long to keep a version that is replaced or removed [default: 7d on back ends, 0 on nodes]
+    #[arg(long, value_name = "TIME", value_parser = values::duration)]
+    keep: Option<Duration>,
     /// How many nodes there are [default: 8, or one for each --node]
     #[arg(long, value_name = "N")]
     nodes: Option<usize>,
@@ -32,7 +44,7 @@ pub(super) struct Args {
     /// How many nodes help in a repair [default: N - 1]
     #[arg(long, value_name = "D")]
     helpers: Option<usize>,
-    /// How many nodes may lie
+    /// How many back ends or nodes may lie
     #[arg(long, value_name = "T", default_value_t = 1)]
     tolerate: usize,
     /// The rows of a stripe on each node [default: the least storage]
@@ -41,6 +53,12 @@ pub(super) struct Args {
     /// The rows of a stripe that each helper sends
     #[arg(long, requires = "alpha")]
     beta: Option<usize>,
+    #[command(flatten)]
+    addresses: Addresses,
+}
+
+#[derive(clap::Args)]
+pub(super) struct Addresses {
     /// The first of N UDP ports on loopback
     #[arg(long, value_name = "P", default_value_t = 4500)]
     #[arg(value_parser = clap::value_parser!(u16).range(1..))]
@@ -52,10 +70,12 @@ pub(super) struct Args {
 }
 
 pub(super) fn run(args: &Args, output: &Output) -> Outcome {
+    if !args.backends.is_empty() {
+        return init_backends::run(&args.dir, &args.backends, args.tolerate, args.keep, output);
+    }
     let shape = args.shape()?;
-    let addresses = args.addresses(shape.nodes())?;
     let code = Code::search(shape).map_err(Failure::usage)?;
-    let files = files(&code, &addresses, args.addresses.is_empty());
+    let files = node_files(&code, Secret::generate(), &args.addresses, args.keep, &[])?;
     files.write(&args.dir)?;
     describe(shape, args, &files, output);
     Ok(Exit::Complete)
@@ -63,7 +83,7 @@ pub(super) fn run(args: &Args, output: &Output) -> Outcome {
 
 impl Args {
     fn shape(&self) -> Result<Shape, Failure> {
-        let listed = Some(self.addresses.len()).filter(|&listed| listed > 0);
+        let listed = Some(self.addresses.addresses.len()).filter(|&listed| listed > 0);
         let nodes = self.nodes.or(listed).unwrap_or(DEFAULT_NODES);
         let helpers = self.helpers.unwrap_or(nodes.saturating_sub(1));
         let counts =
@@ -74,8 +94,10 @@ impl Args {
         };
         shape.map_err(Failure::usage)
     }
+}
 
-    fn addresses(&self, nodes: usize) -> Result<Vec<String>, Failure> {
+impl Addresses {
+    fn of(&self, nodes: usize) -> Result<Vec<String>, Failure> {
         let given = &self.addresses;
         if given.is_empty() {
             let port = |node: usize| self.base_port.checked_add(node as u16);
@@ -97,8 +119,16 @@ impl Args {
     }
 }
 
-fn files(code: &Code, addresses: &[String], on_loopback: bool) -> SetupFiles {
-    let secret = Secret::generate();
+/// `folders` are those of the nodes that have one already.
+pub(super) fn node_files(
+    code: &Code,
+    secret: Secret,
+    given: &Addresses,
+    keep: Option<Duration>,
+    folders: &[Option<&str>],
+) -> Result<SetupFiles, Failure> {
+    let (addresses, on_loopback) = (given.of(code.shape().nodes())?, given.addresses.is_empty());
+    let keep = keep.map_or(String::new(), |it| format!("keep = \"{}\"\n", format_duration(it)));
     let node_keys: Vec<Secret> = addresses.iter().map(|_| Secret::generate()).collect();
     let mut shared = store_section(code, &Keys::new(&secret));
     for (address, key) in addresses.iter().zip(&node_keys) {
@@ -117,14 +147,16 @@ fn files(code: &Code, addresses: &[String], on_loopback: bool) -> SetupFiles {
     for (number, (address, key)) in (1..).zip(addresses.iter().zip(node_keys)) {
         let port = address.rsplit(':').next().unwrap_or_default();
         let listen = if on_loopback { address.clone() } else { format!("*:{port}") };
+        let data = folders.get(number - 1).copied().flatten().map(str::to_owned);
+        let data = toml::Value::from(data.unwrap_or_else(|| format!("node-{number}")));
         let text = format!(
             "number = {number}\nlisten = \"{listen}\"\n\
-             key = \"node-{number}.key\"\ndata = \"node-{number}\"\nclient = \"{client}\"\n{shared}"
+             key = \"node-{number}.key\"\ndata = {data}\nclient = \"{client}\"\n{keep}{shared}"
         );
         files.add_key(&format!("node-{number}.key"), key);
         files.add_config(&format!("node-{number}.toml"), NODE_ROLE, &text);
     }
-    files
+    Ok(files)
 }
 
 fn store_section(code: &Code, keys: &Keys) -> String {

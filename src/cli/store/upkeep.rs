@@ -1,21 +1,25 @@
 //! `vpec store scrub` and `repair`.
 
+use std::time::Duration;
+
 use bytesize::ByteSize;
 use serde_json::json;
 
 use super::config::{self, NODE_ROLE};
 use super::objects::named;
-use super::{Limit, event, until_signal, warn_about};
+use super::{Limit, event, run_with, until_signal, warn_about};
 use crate::cli::output::path_numbers;
-use crate::cli::{Exit, Failure, Outcome, Output, progress};
+use crate::cli::{Exit, Failure, Outcome, Output, progress, values};
 use crate::config::ConfigFile;
-use crate::store::client::{self, Client, Damage, ScrubOptions, Scrubbed};
-use crate::store::{Blame, RepairOrder, RepairTally, Roster};
+use crate::store::backends::Pruned;
+use crate::store::{
+    Blame, Client, Damage, RepairOrder, RepairTally, Roster, ScrubOptions, Scrubbed, node_client,
+};
 use crate::text::count;
 
 #[derive(clap::Args)]
 pub(super) struct ScrubArgs {
-    /// Have nodes rebuild the shares that are wrong or missing
+    /// Rebuild the shares that are wrong or missing
     #[arg(long)]
     mend: bool,
     /// Drop what interrupted puts left behind. Run it only while nothing else writes
@@ -27,9 +31,9 @@ pub(super) struct ScrubArgs {
 
 #[derive(clap::Args)]
 pub(super) struct RepairArgs {
-    /// The node to repair, counting from 1. It must be running
-    #[arg(long, value_name = "I")]
-    node: usize,
+    /// The node or back end to repair, counting from 1. A node must be running [default: every back end]
+    #[arg(long, visible_alias = "backend", value_name = "I")]
+    node: Option<usize>,
     /// Rebuild the shares that it has too, and not only those that it lacks
     #[arg(long)]
     all: bool,
@@ -38,6 +42,45 @@ pub(super) struct RepairArgs {
     whole: bool,
     #[command(flatten)]
     limit: Limit,
+}
+
+#[derive(clap::Args)]
+pub(super) struct PruneArgs {
+    /// Keep earlier versions for this long, in place of the store's `keep`. With 0, all of them go
+    #[arg(long, value_name = "TIME", value_parser = values::duration)]
+    keep: Option<Duration>,
+    /// Also drop what puts have left in the last week. Any that are still under way then fail
+    #[arg(long)]
+    sweep: bool,
+    #[command(flatten)]
+    pub limit: Limit,
+}
+
+pub(super) async fn prune(client: &Client, args: &PruneArgs, output: &Output) -> Outcome {
+    let Client::Backends(backends) = client else {
+        return Err(Failure::usage(
+            "nodes need no prune: each drops versions by the `keep` in its file",
+        ));
+    };
+    let Pruned { versions, removals, swept, unfinished, freed_bytes, down } =
+        backends.prune(args.keep, args.sweep).await?;
+    output.say(format_args!(
+        "deleted {}, {} and {}, which frees {}",
+        count(versions, "earlier version"),
+        count(removals, "removed name"),
+        count(swept, "unfinished put"),
+        ByteSize(freed_bytes).display().si()
+    ));
+    let fields = json!({
+        "versions": versions, "removals": removals, "swept": swept, "unfinished": unfinished,
+        "freed_bytes": freed_bytes,
+    });
+    super::conclude(
+        client,
+        fields,
+        Blame { down: down | client.take_down(), ..Blame::default() },
+        output,
+    )
 }
 
 pub(super) async fn scrub(client: &Client, args: &ScrubArgs, output: &Output) -> Outcome {
@@ -50,9 +93,9 @@ pub(super) async fn scrub(client: &Client, args: &ScrubArgs, output: &Output) ->
     drop(bar);
     let Scrubbed { objects, bytes, damage, unfinished, swept, down, failures } = found;
     let mut blame = Blame { down, ..Blame::default() };
-    warn_about(blame, |node| client.reason(node));
+    warn_about(blame, client.noun(), |node| client.reason(node));
     for damage in &damage {
-        describe(damage, output);
+        describe(damage, client.noun(), output);
         blame |= damage.blame;
     }
     failures.iter().for_each(|failure| tracing::warn!("{failure}"));
@@ -86,7 +129,8 @@ pub(super) async fn scrub(client: &Client, args: &ScrubArgs, output: &Output) ->
         )))
     } else if !blame.down.is_empty() {
         Err(Failure::failed(format_args!(
-            "these nodes were not checked, because they did not answer: {}",
+            "these {}s were not checked, because they did not answer: {}",
+            client.noun(),
             blame.down
         )))
     } else {
@@ -94,7 +138,7 @@ pub(super) async fn scrub(client: &Client, args: &ScrubArgs, output: &Output) ->
     }
 }
 
-fn describe(damage: &Damage, output: &Output) {
+fn describe(damage: &Damage, noun: &str, output: &Output) {
     let Blame { liars, suspects, stale, .. } = damage.blame;
     let kinds = [
         ("false", liars),
@@ -104,7 +148,7 @@ fn describe(damage: &Damage, output: &Output) {
     ];
     let found = kinds.iter().filter(|(_, nodes)| !nodes.is_empty());
     let mut notes: Vec<String> =
-        found.map(|(kind, nodes)| format!("{kind} on node {nodes}")).collect();
+        found.map(|(kind, nodes)| format!("{kind} on {noun} {nodes}")).collect();
     notes.extend(damage.unreadable.iter().map(ToString::to_string));
     notes.extend(damage.mended.then(|| "mended".to_owned()));
     let name = damage.name.as_ref().map_or("a removed object".to_owned(), ToString::to_string);
@@ -120,49 +164,66 @@ fn describe(damage: &Damage, output: &Output) {
 }
 
 pub(super) fn repair(file: &ConfigFile, args: &RepairArgs, output: &Output) -> Outcome {
-    let (roster, number) = (args.roster(file)?, args.node);
-    until_signal(async {
-        let bar = progress::bar(Some(0)).with_message(format!("node {number}"));
-        let show = |tally: &RepairTally| {
-            bar.set_length(tally.total_bytes);
-            bar.set_position(tally.bytes);
-        };
-        let order = RepairOrder::everything(args.all, args.whole);
-        let tally = client::repair(&roster, number - 1, order, show).await?;
-        drop(bar);
-        warn_about(tally.blame(), |_| None);
+    let bar = progress::bar(Some(0));
+    let show = |tally: &RepairTally| {
+        bar.set_length(tally.total_bytes);
+        bar.set_position(tally.bytes);
+    };
+    let tell = |who: String, tally: RepairTally| {
+        bar.finish_and_clear();
         output.say(format_args!(
-            "node {number} rebuilt its share of {} ({}), and fetched {}",
+            "{who} rebuilt its share of {} ({}), and fetched {}",
             count(tally.rebuilt, "object"),
             ByteSize(tally.bytes).display().si(),
             ByteSize(tally.wire_bytes).display().si()
         ));
         let fields = json!({
-            "node": number, "rebuilt": tally.rebuilt, "failed": tally.failed, "bytes": tally.bytes,
+            "node": args.node, "rebuilt": tally.rebuilt, "failed": tally.failed, "bytes": tally.bytes,
             "wire_bytes": tally.wire_bytes, "mixed_stripes": tally.mixed_stripes,
         });
         event(output, "done", fields, tally.blame());
-        match &tally.first_failure {
-            None => Ok(Exit::Complete),
-            Some(why) => Err(Failure::failed(format_args!(
-                "node {number} could not rebuild {}: {why}",
-                count(tally.failed, "object")
-            ))),
-        }
+        let Some(why) = &tally.first_failure else { return Ok(Exit::Complete) };
+        let failed = count(tally.failed, "object");
+        Err(Failure::failed(format_args!("{who} could not rebuild {failed}: {why}")))
+    };
+    if let Some(client) = config::backend_client(file, args.limit.timeout)? {
+        let index = args.index(client.count())?;
+        return run_with(Client::Backends(client.clone()), async |any| {
+            let tally = client.repair(index, args.all, show).await?;
+            warn_about(tally.blame(), any.noun(), |node| any.reason(node));
+            tell(args.node.map_or("each back end".to_owned(), |it| format!("back end {it}")), tally)
+        });
+    }
+    let roster = args.roster(file)?;
+    let index = args.index(roster.members.len())?;
+    let index = index.ok_or_else(|| Failure::usage("name the node to repair, with --node I"))?;
+    until_signal(async {
+        let order = RepairOrder::everything(args.all, args.whole);
+        let tally = node_client::repair(&roster, index, order, show).await?;
+        warn_about(tally.blame(), "node", |_| None);
+        tell(format!("node {}", index + 1), tally)
     })
 }
 
 impl RepairArgs {
+    fn index(&self, count: usize) -> Result<Option<usize>, Failure> {
+        match self.node {
+            Some(number) if !(1..=count).contains(&number) => {
+                Err(Failure::usage(format_args!("--node must be from 1 to {count}")))
+            }
+            number => Ok(number.map(|number| number - 1)),
+        }
+    }
+
     /// A repair is ordered with the client's file or the node's own. Neither's secret is read.
     fn roster(&self, file: &ConfigFile) -> Result<Roster, Failure> {
         let mut roster = if file.role().as_deref() == Some(NODE_ROLE) {
             let settings = config::node(file)?;
-            if settings.index + 1 != self.node {
+            if let Some(other) = self.node.filter(|it| *it != settings.index + 1) {
                 let why = format!(
                     "it is the file of node {}, which can order no other node's repair; give \
-                     the client's file, or that of node {}",
+                     the client's file, or that of node {other}",
                     settings.index + 1,
-                    self.node
                 );
                 return Err(file.invalid(why).into());
             }
@@ -170,12 +231,6 @@ impl RepairArgs {
         } else {
             config::client_roster(file)?.0
         };
-        if !(1..=roster.members.len()).contains(&self.node) {
-            return Err(Failure::usage(format_args!(
-                "--node must be from 1 to {}",
-                roster.members.len()
-            )));
-        }
         roster.timing.timeout = self.limit.timeout.unwrap_or(roster.timing.timeout);
         Ok(roster)
     }

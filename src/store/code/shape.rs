@@ -18,7 +18,7 @@ pub(crate) struct Counts {
     pub tolerate: usize,
 }
 
-/// Parameters that store something. Only [`Shape::new`] and [`Shape::minimum_storage`] make one.
+/// Parameters that store something. Only its own functions make one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Shape {
     counts: Counts,
@@ -28,6 +28,12 @@ pub(crate) struct Shape {
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub(crate) enum ShapeError {
+    #[error(
+        "tolerating {tolerate} takes at least 3T + 1 = {} back ends, and a store has at most \
+         {MAX_PATHS}; there are {count}",
+        .tolerate.saturating_mul(3).saturating_add(1)
+    )]
+    Backends { count: usize, tolerate: usize },
     #[error("a store has from 2 to {MAX_PATHS} nodes. The nearest that works is {0}")]
     NodeCount(Counts),
     #[error(
@@ -59,6 +65,10 @@ impl Counts {
             && self.read <= self.helpers
             && self.helpers < self.nodes
             && self.nodes <= MAX_PATHS
+    }
+
+    pub fn usual_shape(self) -> Option<Shape> {
+        self.works().then(|| Shape::minimum_storage(self).ok())?
     }
 
     fn check(self) -> Result<(), ShapeError> {
@@ -106,6 +116,15 @@ impl Shape {
         shape.fits().then_some(shape).ok_or(ShapeError::Rows { alpha, beta, nearest })
     }
 
+    /// For back ends, which the client reads all of, and repairs itself. It needs N ≥ 3T + 1, or one
+    /// outage would stop all writes.
+    pub fn passive(nodes: usize, tolerate: usize) -> Result<Self, ShapeError> {
+        let counts = Counts { nodes, read: nodes, helpers: nodes, tolerate };
+        let works = (1..=MAX_PATHS).contains(&nodes) && tolerate <= (nodes - 1) / 3;
+        let shape = Self { counts, alpha: 1, beta: 1 };
+        works.then_some(shape).ok_or(ShapeError::Backends { count: nodes, tolerate })
+    }
+
     /// The point that stores least, and among those the one whose repairs send least.
     pub fn minimum_storage(counts: Counts) -> Result<Self, ShapeError> {
         counts.check()?;
@@ -122,6 +141,11 @@ impl Shape {
             }
         }
         Ok(best)
+    }
+
+    /// The same counts at another point.
+    pub fn with_rows(self, alpha: usize, beta: usize) -> Option<Self> {
+        Some(Self { alpha, beta, ..self }).filter(|shape| shape.fits())
     }
 
     fn fits(self) -> bool {

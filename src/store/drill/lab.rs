@@ -11,14 +11,17 @@ use tokio::task::JoinSet;
 use super::DrillError;
 use super::forgery::Bait;
 use crate::link::PublicKey;
-use crate::store::client::{Client, Layout};
 use crate::store::code::{Finding, Matrix};
 use crate::store::keys::TAG_LEN;
 use crate::store::node::{Corruption, Node, Settings};
+use crate::store::node_client::{Layout, NodeClient};
+use crate::store::packet::Decoded;
 use crate::store::packet::{self, Place};
-use crate::store::reader::{Decoded, Plan, Reader};
+use crate::store::reader::{Plan, Reader};
 use crate::store::record::Version;
-use crate::store::{Blame, Keys, Member, Name, Object, Roster, Store, StoreError, Timing};
+use crate::store::{
+    Blame, Client, Keys, Member, Name, Object, Roster, Store, StoreError, Timing, Wanted,
+};
 use crate::sync::Lock;
 use crate::wire::{Secret, random_bytes};
 
@@ -48,6 +51,7 @@ impl Lab {
         let members = secrets.iter().map(member).collect();
         let mut roster = Roster { store, members, key: Secret::generate(), timing };
         let settings = |roster: &Roster, index: usize| Settings {
+            keep: std::time::Duration::ZERO,
             roster: Roster { key: secrets[index].clone(), ..roster.clone() },
             index,
             listen: "127.0.0.1:0".to_owned(),
@@ -75,19 +79,19 @@ impl Lab {
     }
 
     /// A client that has no opinion of any node yet.
-    pub fn client(&self) -> Result<Client, StoreError> {
-        Client::new(&self.roster, self.keys.clone())
+    pub fn client(&self) -> Result<NodeClient, StoreError> {
+        NodeClient::new(&self.roster, self.keys.clone())
     }
 
     /// A client for the times when the adversary is away, and every node is worth waiting for.
-    pub fn patient_client(&self) -> Result<Client, StoreError> {
-        let timing = Timing { patience: self.roster.timing.timeout, ..self.roster.timing };
-        Client::new(&Roster { timing, ..self.roster.clone() }, self.keys.clone())
+    pub fn patient_client(&self) -> Result<NodeClient, StoreError> {
+        let timing = self.roster.timing.with_patience(self.roster.timing.timeout);
+        NodeClient::new(&Roster { timing, ..self.roster.clone() }, self.keys.clone())
     }
 
     pub async fn put(
         &self,
-        client: &Client,
+        client: &NodeClient,
         name: &Name,
         data: Bytes,
     ) -> Result<Blame, StoreError> {
@@ -97,9 +101,15 @@ impl Lab {
     }
 
     /// What a `get` wrote, even if it then failed.
-    pub async fn get(&self, client: &Client, name: &Name) -> (Vec<u8>, Result<Blame, StoreError>) {
+    pub async fn get(
+        &self,
+        client: &NodeClient,
+        name: &Name,
+    ) -> (Vec<u8>, Result<Blame, StoreError>) {
         let output = Collected::default();
-        let outcome = client.get(name, output.clone(), |_, _| {}).await;
+        let outcome = Client::Nodes(client.clone())
+            .get(name, &Wanted::default(), output.clone(), |_, _| {})
+            .await;
         let written = std::mem::take(&mut *output.0.locked());
         (written, outcome.map(|moved| moved.blame))
     }

@@ -15,9 +15,10 @@ use std::{fs, io};
 
 use bytes::Bytes;
 
-use super::client::{self, Client, ScrubOptions};
+use super::ScrubOptions;
 use super::code::{Code, Counts, Shape};
-use super::{Blame, Keys, Name, Object, RepairOrder, Store, StoreError, Timing};
+use super::node_client::{self, NodeClient};
+use super::{Blame, Client, Keys, Name, Object, RepairOrder, Store, StoreError, Timing};
 use crate::code::{MAX_PATHS, PathSet};
 use crate::sync::Lock;
 use crate::wire::Secret;
@@ -101,7 +102,7 @@ impl Drill {
         // Where no node is silent, a busy machine must not make an honest one look so.
         let patience =
             Duration::from_millis(if self.attack == Attack::Silence { 50 } else { 10_000 });
-        let timing = Timing { patience, ..Timing::default() };
+        let timing = Timing::default().with_patience(patience);
         let mut run = Run {
             drill: self,
             lab: Lab::start((store, keys), timing, self.pure, adversary.clone())?,
@@ -188,13 +189,18 @@ impl Run<'_> {
         Ok(())
     }
 
-    async fn put_note(&mut self, client: &Client, called: &str) -> Result<(), StoreError> {
+    async fn put_note(&mut self, client: &NodeClient, called: &str) -> Result<(), StoreError> {
         let mut note = vec![0; self.rng.usize(1..4000)];
         self.rng.fill(&mut note);
         self.put(client, name(called), note.into()).await
     }
 
-    async fn put(&mut self, client: &Client, name: Name, data: Bytes) -> Result<(), StoreError> {
+    async fn put(
+        &mut self,
+        client: &NodeClient,
+        name: Name,
+        data: Bytes,
+    ) -> Result<(), StoreError> {
         let blame = self.lab.put(client, &name, data.clone()).await?;
         self.truth.insert(name, Some(data));
         self.note(blame);
@@ -202,10 +208,10 @@ impl Run<'_> {
     }
 
     /// Compares `ls`, and `get` of every name, with what was written.
-    async fn read_all(&mut self, client: &Client) -> Result<(), StoreError> {
-        let (listed, blame) = client.list().await?;
+    async fn read_all(&mut self, client: &NodeClient) -> Result<(), StoreError> {
+        let (listed, blame) = Client::Nodes(client.clone()).list(b"", false).await?;
         self.note(blame);
-        let listed = listed.iter().map(|(name, object)| (name, object.size));
+        let listed = listed.iter().map(|it| (&it.name, it.object.size));
         let stored =
             self.truth.iter().filter_map(|(name, data)| Some((name, data.as_ref()?.len() as u64)));
         if !listed.eq(stored) {
@@ -232,7 +238,7 @@ impl Run<'_> {
     async fn repair(&mut self, node: usize, heaviest_helper: usize) -> Result<(), StoreError> {
         for whole in [false, true] {
             let order = RepairOrder::everything(false, whole);
-            let tally = client::repair(&self.lab.roster, node, order, |_| {}).await?;
+            let tally = node_client::repair(&self.lab.roster, node, order, |_| {}).await?;
             self.note(tally.blame());
             self.report.wire_bytes += tally.wire_bytes;
             if tally.mixed_stripes > 0 {

@@ -9,18 +9,18 @@ use tokio::time::timeout;
 
 use super::share_file::ShareReader;
 use super::{Caller, Corruption, Disk, Node};
-use crate::link::{LinkError, MessageWriter, Stream};
+use crate::link::{Link, LinkError, MessageWriter, Stream};
 use crate::store::code::Matrix;
 use crate::store::error::DiskError;
 use crate::store::message::{self, Call, Fetch, MAX_MESSAGE_LEN, Request};
 use crate::store::packet::{self, Place};
-use crate::store::record::{Object, Record};
+use crate::store::record::Record;
 use crate::store::{FORMAT, Store, blocking};
 use crate::sync::Lock;
 
 /// Why a call is not carried out. The caller is told, unless it is gone.
 #[derive(Debug, thiserror::Error)]
-enum Refusal {
+pub(super) enum Refusal {
     #[error(transparent)]
     Net(#[from] LinkError),
     #[error(transparent)]
@@ -38,7 +38,7 @@ enum Refusal {
 }
 
 impl Node {
-    pub(super) async fn serve_call(&self, caller: Caller, mut stream: Stream) {
+    pub(super) async fn serve_call(&self, caller: (Caller, &dyn Link), mut stream: Stream) {
         if self.corruption.as_ref().is_some_and(|corruption| corruption.is_silent(self.index)) {
             return std::future::pending().await;
         }
@@ -55,11 +55,17 @@ impl Node {
         }
     }
 
-    async fn carry_out(&self, caller: Caller, stream: &mut Stream) -> Result<(), Refusal> {
+    async fn carry_out(
+        &self,
+        (caller, link): (Caller, &dyn Link),
+        stream: &mut Stream,
+    ) -> Result<(), Refusal> {
         let call = self.read_call(stream).await?;
         let allowed = match call {
-            Call::Lookup(_) | Call::List | Call::Fetch(_) => true,
-            Call::Stage | Call::Discard(..) | Call::Commit(_) => caller == Caller::Client,
+            Call::Lookup(_) | Call::List | Call::Fetch(_) | Call::Earlier(_) => true,
+            Call::Stage | Call::Continue(_) | Call::Discard(..) | Call::Commit(_) => {
+                caller == Caller::Client
+            }
             Call::Repair(_) => caller == Caller::Client || caller == Caller::Node(self.index),
         };
         if !allowed {
@@ -70,13 +76,18 @@ impl Node {
             Call::Lookup(id) => self.answer_from_disk(writer, move |disk| disk.entry(id)).await,
             Call::List => self.list(writer).await,
             Call::Fetch(fetch) => self.counted(self.fetch(fetch, writer)).await,
-            Call::Stage => self.counted(self.stage(stream)).await,
+            Call::Stage => self.counted(self.stage(None, link, stream)).await,
+            Call::Continue(tag) => self.counted(self.stage(Some(tag), link, stream)).await,
+            Call::Earlier(bucket) => {
+                self.answer_from_disk(writer, move |disk| disk.earlier_records(bucket)).await
+            }
             Call::Discard(object) => {
                 self.answer_from_disk(writer, move |disk| disk.discard(&object)).await
             }
             Call::Commit(bytes) => {
                 let record = Record::verify(&self.store, &bytes).ok_or(Refusal::Malformed)?;
-                self.answer_from_disk(writer, move |disk| disk.commit(&record)).await
+                let keeps = !self.settings.locked().keep.is_zero();
+                self.answer_from_disk(writer, move |disk| disk.commit(&record, keeps)).await
             }
             Call::Repair(order) => Ok(self.repair(order, writer).await?),
         }
@@ -96,7 +107,7 @@ impl Node {
         }
     }
 
-    async fn answer_from_disk<T: Serialize + Send + 'static>(
+    pub(super) async fn answer_from_disk<T: Serialize + Send + 'static>(
         &self,
         writer: &mut MessageWriter,
         work: impl FnOnce(&Disk) -> Result<T, DiskError> + Send + 'static,
@@ -136,28 +147,6 @@ impl Node {
         Ok(())
     }
 
-    async fn stage(&self, stream: &mut Stream) -> Result<(), Refusal> {
-        let limit = packet::max_len(&self.store, Object::max_symbols(&self.store.code));
-        let begin = |disk: &Disk| disk.begin_share().map_err(|error| disk.failure(error));
-        let mut file = self.on_disk(begin).await?;
-        loop {
-            // A stream also ends when its client gives up, so only an empty message means "whole".
-            let packet = stream.reader.read(limit).await?.ok_or(Refusal::Malformed)?;
-            if packet.is_empty() {
-                break;
-            }
-            let append = move |disk: &Disk| match file.append(&[packet]) {
-                Ok(()) => Ok(file),
-                Err(error) => Err(disk.failure(error)),
-            };
-            file = self.on_disk(append).await?;
-        }
-        let bytes = stream.reader.read(MAX_MESSAGE_LEN).await?.ok_or(Refusal::Malformed)?;
-        let object: Object = postcard::from_bytes(&bytes).map_err(|_| Refusal::Malformed)?;
-        let publish = move |disk: &Disk| disk.publish(&object, file);
-        self.answer_from_disk(&mut stream.writer, publish).await
-    }
-
     async fn fetch(&self, fetch: Fetch, writer: &mut MessageWriter) -> Result<(), Refusal> {
         let Fetch { object, first_stripe, .. } = fetch;
         let matrix =
@@ -169,8 +158,9 @@ impl Node {
         let file = self.on_disk(move |disk| disk.read_share(&object)).await?;
         message::answer(writer, Ok(())).await?;
         let (store, node, corruption) = (self.store.clone(), self.index, self.corruption.clone());
+        let end = object.stripes(&store.code).min(fetch.end.0.unwrap_or(u64::MAX));
         let mut sending = Box::new(Sending { store, node, corruption, fetch, projection, file });
-        for stripe in first_stripe..object.stripes(&self.store.code) {
+        for stripe in first_stripe..end {
             let packet;
             (packet, sending) = blocking(move || (sending.packet(stripe), sending)).await;
             match packet {

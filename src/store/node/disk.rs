@@ -3,9 +3,11 @@
 //!
 //! ```text
 //! format                      the version, the store and the node
+//! description                 the store's parameters
 //! objects/AB/ID/record        the current record of a name
 //! objects/AB/ID/PUT.share     a whole share, staged or current
 //! objects/AB/ID/PUT.partial   a share that a repair has begun
+//! earlier/AB/                 versions that are kept for a time
 //! incoming/                   files that are still being written
 //! ```
 
@@ -13,6 +15,7 @@ use std::fs::{self, File, TryLockError};
 use std::io::{self, ErrorKind, Read, Write};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
 use rustix::io::Errno;
 
@@ -26,9 +29,10 @@ use crate::sync::Lock;
 use crate::sys::{Staged, sync_name, sync_name_strictly};
 use crate::text::{escape, escape_path};
 
-const FORMAT_FILE: &str = "format";
+pub(super) const FORMAT_FILE: &str = "format";
+pub(super) const DESCRIPTION: &str = "description";
 const INCOMING: &str = "incoming";
-const MAGIC: &str = "vpec-store";
+pub(super) const MAGIC: &str = "vpec-store";
 const RECORD: &str = "record";
 const SHARE: &str = "share";
 const PARTIAL: &str = "partial";
@@ -38,7 +42,7 @@ const MAX_LISTED_SHARES: usize = 256;
 const LISTED_AT_ONCE: usize = 256;
 
 pub(in crate::store) struct Disk {
-    root: PathBuf,
+    pub(super) root: PathBuf,
     store: Arc<Store>,
     node: usize,
     /// By an id's first byte. It keeps a share from arriving while a record sweeps its folder.
@@ -70,10 +74,19 @@ impl Disk {
             let name = file.file_name().unwrap_or_default().as_encoded_bytes();
             name.starts_with(Staged::PREFIX.as_bytes()) && file.is_file()
         };
-        children(&self.root.join(INCOMING))?
-            .into_iter()
-            .filter(is_staged)
-            .try_for_each(fs::remove_file)
+        children(&self.incoming())?.into_iter().filter(is_staged).try_for_each(fs::remove_file)
+    }
+
+    pub(super) fn incoming(&self) -> PathBuf {
+        self.root.join(INCOMING)
+    }
+
+    /// Only a recovery needs it, so a disk that is full does without.
+    pub(super) fn describe(&self) {
+        let (path, description) = (self.root.join(DESCRIPTION), self.store.describe());
+        if fs::read(&path).ok().as_ref() != Some(&description) {
+            let _ = self.stage(&description).and_then(|file| file.commit(&path));
+        }
     }
 
     fn format_line(&self) -> String {
@@ -95,9 +108,9 @@ impl Disk {
     }
 
     /// Makes the folder ready for writing, even if it was emptied while the node ran.
-    fn prepare(&self) -> io::Result<()> {
+    pub(super) fn prepare(&self) -> io::Result<()> {
         let format = self.root.join(FORMAT_FILE);
-        fs::create_dir_all(self.root.join(INCOMING))?;
+        fs::create_dir_all(self.incoming())?;
         if !format.try_exists()? {
             fs::create_dir_all(self.root.join("objects"))?;
             self.stage(self.format_line().as_bytes())?.commit(&format)?;
@@ -107,8 +120,8 @@ impl Disk {
         Ok(())
     }
 
-    fn stage(&self, bytes: &[u8]) -> io::Result<Staged> {
-        let mut file = Staged::strict(&self.root.join(INCOMING))?;
+    pub(super) fn stage(&self, bytes: &[u8]) -> io::Result<Staged> {
+        let mut file = Staged::strict(&self.incoming())?;
         file.write_all(bytes)?;
         file.sync()?;
         Ok(file)
@@ -206,14 +219,16 @@ impl Disk {
     }
 
     pub fn read_share(&self, object: &Object) -> Result<ShareReader, DiskError> {
-        let file = absent_is_none(File::open(self.share_path(object)));
+        let file = File::open(self.share_path(object))
+            .or_else(|error| File::open(self.earlier_share(object)).map_err(|_| error));
+        let file = absent_is_none(file);
         Ok(ShareReader::new(file.map_err(|error| self.failure(error))?.ok_or(DiskError::NoShare)?))
     }
 
     /// A file for a share that is about to arrive. It vanishes unless it is published.
     pub fn begin_share(&self) -> io::Result<ShareWriter> {
         self.prepare()?;
-        ShareWriter::new(Staged::strict(&self.root.join(INCOMING))?)
+        ShareWriter::new(Staged::strict(&self.incoming())?)
     }
 
     /// The file in which a repair builds a share, and how many stripes an earlier one left in it.
@@ -234,11 +249,13 @@ impl Disk {
         self.place(file, id, &self.share_path(object)).map_err(|error| self.failure(error))
     }
 
-    /// Makes `record` current unless a newer one is, and drops the shares that it supersedes.
-    pub fn commit(&self, record: &Record) -> Result<(), DiskError> {
+    /// Makes `record` current unless a newer one is, and drops the shares that it supersedes. If
+    /// it `keeps`, the one that was current becomes an earlier version.
+    pub fn commit(&self, record: &Record, keeps: bool) -> Result<(), DiskError> {
         let id = record.id;
         let _alone = self.locks[usize::from(id[0])].locked();
-        let newer = self.record(id)?.filter(|held| held.version >= record.version);
+        let mut older = self.record(id)?;
+        let newer = older.take_if(|held| held.version >= record.version);
         let commit = || -> io::Result<()> {
             if newer.is_some() {
                 // The node may have been killed after the rename, and before it was durable.
@@ -247,6 +264,11 @@ impl Disk {
             } else {
                 self.prepare()?;
                 self.place(self.stage(&record.bytes)?, id, &self.folder(id).join(RECORD))?;
+            }
+            if let Some(older) = older.as_ref().filter(|_| keeps)
+                && let Some(object) = older.object().filter(|it| record.supersedes(it.put))
+            {
+                self.set_aside(older, &object)?;
             }
             let current = newer.as_ref().unwrap_or(record);
             let old =
@@ -288,22 +310,28 @@ fn failure(root: &Path, source: io::Error) -> DiskError {
     }
 }
 
-fn absent_is_none<T>(outcome: io::Result<T>) -> io::Result<Option<T>> {
+pub(super) fn absent_is_none<T>(outcome: io::Result<T>) -> io::Result<Option<T>> {
     match outcome {
         Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
         other => other.map(Some),
     }
 }
 
-fn children(folder: &Path) -> io::Result<Vec<PathBuf>> {
+pub(super) fn children(folder: &Path) -> io::Result<Vec<PathBuf>> {
     let listing = absent_is_none(fs::read_dir(folder))?.into_iter().flatten();
     listing.map(|child| Ok(child?.path())).collect()
 }
 
 /// A record or the format file. One that is too long is cut, and then fails its check.
-fn read_small(path: &Path) -> io::Result<Option<Vec<u8>>> {
+pub(super) fn read_small(path: &Path) -> io::Result<Option<Vec<u8>>> {
     let Some(file) = absent_is_none(File::open(path))? else { return Ok(None) };
     let mut bytes = Vec::with_capacity(512);
     file.take(MAX_RECORD_LEN as u64).read_to_end(&mut bytes)?;
     Ok(Some(bytes))
+}
+
+/// Whether `path` was last written at least `time` ago.
+pub(super) fn has_aged(path: &Path, time: Duration) -> bool {
+    let written = path.metadata().and_then(|found| found.modified());
+    written.is_ok_and(|at| at.elapsed().unwrap_or_default() >= time)
 }

@@ -2,12 +2,17 @@
 
 mod calls;
 mod disk;
+mod earlier;
+mod identity;
 mod repair;
 pub(super) mod share_file;
+mod staging;
 
 use std::net::SocketAddr;
+use std::ops::RangeInclusive;
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
 use bytes::Bytes;
 use tokio::sync::Semaphore;
@@ -21,11 +26,13 @@ use crate::link::{Link, ListenSpec, Listener, PublicKey, Service, Tuning};
 use crate::service::Monitor;
 use crate::sync::Lock;
 pub(super) use disk::Disk;
+pub(crate) use identity::identify;
 
 /// The most calls that are served at once for the client, and for each other node. A lying node
 /// can use up only its own.
 const CLIENT_CALLS: usize = 256;
 const NODE_CALLS: usize = 16;
+const TIDY_INTERVALS: RangeInclusive<Duration> = Duration::from_secs(1)..=Duration::from_secs(300);
 
 #[derive(Clone, Debug)]
 pub(crate) struct Settings {
@@ -35,6 +42,8 @@ pub(crate) struct Settings {
     pub listen: String,
     pub folder: PathBuf,
     pub client_keys: Vec<PublicKey>,
+    /// How long to keep a version that has been replaced or removed.
+    pub keep: Duration,
 }
 
 /// How a drill makes a node lie.
@@ -87,6 +96,7 @@ impl Node {
     pub fn bind(settings: Settings) -> Result<Self, StoreError> {
         let (store, index) = (settings.roster.store.clone(), settings.index);
         let disk = Arc::new(Disk::open(&settings.folder, store.clone(), index)?);
+        disk.describe();
         let listener = Listener::bind(&settings.listen_spec(), Service::Store)?;
         let calls = |count| Arc::new(Semaphore::new(count));
         Ok(Self {
@@ -124,9 +134,26 @@ impl Node {
     /// Serves until the future is dropped.
     pub async fn serve(self: Arc<Self>) {
         let mut connections = JoinSet::new();
+        connections.spawn(self.clone().keep_tidy());
         while let Some(peer) = self.listener.accept().await {
             while connections.try_join_next().is_some() {}
             connections.spawn(self.clone().serve_peer(peer));
+        }
+    }
+
+    /// Drops what has been kept for long enough.
+    async fn keep_tidy(self: Arc<Self>) {
+        loop {
+            let keep = self.settings.locked().keep;
+            let tidy = move |disk: &Disk| {
+                let tidied = disk.drop_interrupted(staging::WAIT).and(disk.drop_earlier(keep));
+                tidied.map_err(|error| disk.failure(error))
+            };
+            if let Err(error) = self.on_disk(tidy).await {
+                tracing::warn!("{error}");
+            }
+            let pause = if keep.is_zero() { *TIDY_INTERVALS.end() } else { keep / 10 };
+            tokio::time::sleep(pause.clamp(*TIDY_INTERVALS.start(), *TIDY_INTERVALS.end())).await;
         }
     }
 
@@ -141,10 +168,10 @@ impl Node {
         let mut calls = JoinSet::new();
         while let Ok(stream) = peer.accept().await {
             while calls.try_join_next().is_some() {}
-            let (node, places) = (self.clone(), places.clone());
+            let (node, places, peer) = (self.clone(), places.clone(), peer.clone());
             calls.spawn(async move {
                 let _place = places.acquire().await;
-                node.serve_call(caller, stream).await;
+                node.serve_call((caller, &*peer), stream).await;
             });
         }
         calls.shutdown().await;

@@ -10,13 +10,14 @@ use tokio::time::timeout;
 use super::{Disk, Node};
 use crate::code::PathSet;
 use crate::link::{LinkError, MessageWriter};
-use crate::store::cluster::{Blame, Cluster};
+use crate::store::cluster::Cluster;
 use crate::store::code::{Finding, Matrix, MixError, random_projection};
 use crate::store::error::{DiskError, StoreError};
 use crate::store::message::{self, RepairOrder, RepairTally};
-use crate::store::packet;
-use crate::store::reader::{Decoded, Plan, Reader};
+use crate::store::packet::{self, Decoded};
+use crate::store::reader::{Plan, Reader};
 use crate::store::record::{Object, ObjectId, Record};
+use crate::store::report::Blame;
 use crate::store::survey::Survey;
 use crate::sync::Lock;
 use crate::wire::random_bytes;
@@ -76,8 +77,13 @@ impl Repair<'_> {
             unfinished.extend(survey.unfinished.iter().copied());
             let Some(record) = &survey.record else { continue };
             // What cannot be looked at fails again below, and is counted there.
-            let lack = self.lack(record).await.unwrap_or(Lack { share: None, record: true });
+            let lack = self.lack(record).await.unwrap_or(Lack { record: true, ..Lack::default() });
             self.tally.locked().total_bytes += lack.share.map_or(0, |object| object.size);
+            if lack.has_superseded {
+                // Space is freed before any is needed. A record proves that others have its shares.
+                let record = record.clone();
+                let _ = self.node.on_disk(move |disk| disk.commit(&record, false)).await;
+            }
             if lack.share.is_some() || lack.record {
                 wanted.push(survey);
             }
@@ -121,13 +127,14 @@ impl Repair<'_> {
         let other = entry.record.as_ref().filter(|&bytes| *bytes != record.bytes);
         let other = other.and_then(|bytes| Record::verify(&self.node.store, bytes));
         if other.is_some_and(|held| held.id == id && held.version > record.version) {
-            return Ok(Lack { share: None, record: false });
+            return Ok(Lack::default());
         }
         let is_wanted = |object: &Object| self.order.again || !entry.shares.contains(object);
         // A node that was killed in the middle of a commit still has the share that it replaced.
         let unswept = entry.shares.iter().any(|held| record.supersedes(held.put));
         let record_differs = entry.record.as_ref() != Some(&record.bytes);
-        Ok(Lack { share: record.object().filter(is_wanted), record: record_differs || unswept })
+        let share = record.object().filter(is_wanted);
+        Ok(Lack { share, record: record_differs || unswept, has_superseded: unswept })
     }
 
     /// Brings one name up to date. A write that overtakes the repair is followed.
@@ -146,7 +153,7 @@ impl Repair<'_> {
             self.rebuild(object, survey.holders, turn).await?;
             self.tally.locked().rebuilt += 1;
         }
-        Ok(self.node.on_disk(move |disk| disk.commit(&record)).await?)
+        Ok(self.node.on_disk(move |disk| disk.commit(&record, false)).await?)
     }
 
     /// Rebuilds the share of an unfinished put. If it were left out, each repair would lose one
@@ -230,9 +237,11 @@ impl Repair<'_> {
     }
 }
 
+#[derive(Default)]
 struct Lack {
     share: Option<Object>,
     record: bool,
+    has_superseded: bool,
 }
 
 /// The lost share itself where one candidate is left, and otherwise a mix of V\*.

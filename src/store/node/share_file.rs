@@ -1,6 +1,6 @@
 //! A share on disk: one packet for each stripe, each after its length as a little-endian u32.
 
-use std::fs::File;
+use std::fs::{File, TryLockError};
 use std::io::{self, ErrorKind, IoSlice, Read, Seek, SeekFrom, Write};
 use std::path::Path;
 
@@ -65,14 +65,33 @@ impl ShareWriter {
     /// Opens a partial share, and cuts it back to the stripes that were surely synced. Those are
     /// the ones before the last sync point that a whole later packet follows.
     pub fn resume(path: &Path) -> io::Result<(Self, u64)> {
+        Self::cut(Staged::resumable(path)?, false)
+    }
+
+    /// As `resume`, for a file whose every whole packet is safe. It gives `None` while another writer has it.
+    pub fn resume_unsynced(path: &Path) -> io::Result<Option<Self>> {
         let staged = Staged::resumable(path)?;
+        match staged.file().try_lock() {
+            Ok(()) => Ok(Some(Self::cut(staged, true)?.0)),
+            Err(TryLockError::WouldBlock) => Ok(None),
+            Err(TryLockError::Error(error)) => Err(error),
+        }
+    }
+
+    pub fn stripes(&self) -> u64 {
+        self.stripes
+    }
+
+    fn cut(staged: Staged, is_all_safe: bool) -> io::Result<(Self, u64)> {
         let file = staged.file().try_clone()?;
         let (len, mut reader) = (file.metadata()?.len(), ShareReader(file));
         let (mut start, mut safe) = (0, (0, 0));
         for stripe in 0.. {
             let end = reader.skip(1).and_then(|()| reader.0.stream_position());
             let Some(end) = end.ok().filter(|&end| end <= len) else { break };
-            if stripe % SYNC_STRIPES == 0 {
+            if is_all_safe {
+                safe = (stripe + 1, end);
+            } else if stripe % SYNC_STRIPES == 0 {
                 safe = (stripe, start);
             }
             start = end;

@@ -8,17 +8,15 @@ use tokio::runtime::Handle;
 use tokio::sync::mpsc;
 use tokio::task::JoinHandle;
 
-use super::{Client, Moved};
-use crate::code::PathSet;
-use crate::link::Stream;
-use crate::store::cluster::{Cluster, Wait};
-use crate::store::error::{Fault, StoreError};
+use super::NodeClient;
+use super::upload::Uploads;
+use crate::store::error::StoreError;
 use crate::store::joined;
 use crate::store::keys::TAG_LEN;
-use crate::store::message::{self, Call, MAX_MESSAGE_LEN};
 use crate::store::packet::Place;
 use crate::store::record::{Content, Name, Object, Version};
-use crate::wire::{random_bytes, serialize};
+use crate::store::report::Moved;
+use crate::wire::random_bytes;
 
 /// Stripes that are being encoded while one is sent.
 const DEPTH: usize = 2;
@@ -33,13 +31,7 @@ pub(in crate::store) struct Layout {
 /// A stripe's length in the object, and its packet for each node once that is ready.
 type Encoding = (usize, JoinHandle<Vec<Vec<Bytes>>>);
 
-/// A share on its way to one node.
-struct Upload {
-    node: usize,
-    stream: Option<Stream>,
-}
-
-impl Client {
+impl NodeClient {
     /// Stores all of `source` as `name`. `progress` gets the bytes of each stripe that is sent.
     pub async fn put(
         &self,
@@ -62,16 +54,15 @@ impl Client {
         let survey = self.survey_for_writing(name).await?;
         let put = Version::after(survey.floor(), salt);
         let mut object = Object { id: survey.id, put, size: 0, symbols, pure };
-        let mut uploads: Vec<Upload> =
-            survey.answered.iter().map(|node| Upload { node, stream: None }).collect();
+        let mut uploads = Uploads::new(&self.cluster, survey.answered);
         let (mut stripes, mut wire_bytes) = (self.encode(object, source), 0);
         while let Some(stripe) = stripes.recv().await {
             let (len, packets) = stripe.map_err(StoreError::Source)?;
-            wire_bytes += self.send(&mut uploads, joined(packets.await).await).await?;
+            wire_bytes += uploads.send(joined(packets.await).await).await?;
             object.size += len as u64;
             progress(len as u64);
         }
-        let staged = self.finish(&object, uploads).await?;
+        let staged = uploads.finish(&object).await?;
         let content = Content { object, sealed_name: name.seal(&self.keys, &object) };
         let committed = self.commit(&survey, put, Some(content)).await?;
         let blame = self.after_write(&survey, staged & committed);
@@ -106,66 +97,5 @@ impl Client {
             }
         });
         receiver
-    }
-
-    /// Sends one stripe, and gives up on the nodes that do not take it. It returns the bytes sent.
-    async fn send(
-        &self,
-        uploads: &mut Vec<Upload>,
-        mut packets: Vec<Vec<Bytes>>,
-    ) -> Result<u64, StoreError> {
-        let (cluster, quorum) = (&*self.cluster, self.cluster.shape().write_quorum());
-        let steps = uploads.iter_mut().map(|upload| {
-            let packet = std::mem::take(&mut packets[upload.node]);
-            (upload.node, upload.write(cluster, packet))
-        });
-        let answers = cluster.round(steps.collect(), Wait::Thorough(quorum)).await;
-        uploads.retain(|upload| answers.nodes().contains(upload.node));
-        cluster.require(answers.nodes(), quorum, "take the data")?;
-        Ok(answers.values.iter().flatten().map(|&len| len as u64).sum())
-    }
-
-    /// Ends the shares, and returns the nodes that have them on disk.
-    async fn finish(
-        &self,
-        object: &Object,
-        mut uploads: Vec<Upload>,
-    ) -> Result<PathSet, StoreError> {
-        let (cluster, quorum) = (&*self.cluster, self.cluster.shape().write_quorum());
-        let steps = uploads.iter_mut().map(|upload| (upload.node, upload.finish(cluster, object)));
-        let staged = cluster.round(steps.collect(), Wait::Thorough(quorum)).await.nodes();
-        let outcome = cluster.require(staged, quorum, "store the data");
-        if outcome.is_err() {
-            cluster.ask::<()>(staged, &Call::Discard(*object), Wait::Brisk(0)).await;
-        }
-        outcome.map(|()| staged)
-    }
-}
-
-impl Upload {
-    async fn stream(&mut self, cluster: &Cluster) -> Result<&mut Stream, Fault> {
-        let stream = match self.stream.take() {
-            Some(stream) => stream,
-            None => cluster.open(self.node, Call::Stage).await?,
-        };
-        Ok(self.stream.insert(stream))
-    }
-
-    async fn write(&mut self, cluster: &Cluster, packet: Vec<Bytes>) -> Result<usize, Fault> {
-        let stream = self.stream(cluster).await?;
-        match stream.writer.write(packet).await {
-            Ok(len) => Ok(len),
-            // A node that stops reading says why, as when its disk is full.
-            Err(error) => match message::receive::<()>(&mut stream.reader, MAX_MESSAGE_LEN).await {
-                Err(reason @ Fault::Declined(_)) => Err(reason),
-                _ => Err(error.into()),
-            },
-        }
-    }
-
-    async fn finish(&mut self, cluster: &Cluster, object: &Object) -> Result<(), Fault> {
-        self.write(cluster, Vec::new()).await?;
-        self.write(cluster, vec![serialize(object).into()]).await?;
-        message::receive(&mut self.stream(cluster).await?.reader, MAX_MESSAGE_LEN).await
     }
 }

@@ -3,9 +3,10 @@
 use tokio::time::{Instant, timeout};
 
 use crate::code::PathSet;
-use crate::store::cluster::{Blame, Cluster, Roster};
+use crate::store::cluster::{Cluster, Roster};
 use crate::store::error::{Fault, StoreError};
 use crate::store::message::{self, Call, MAX_MESSAGE_LEN, RepairOrder, RepairTally};
+use crate::store::report::Blame;
 
 /// A node may itself wait a time-out for a helper, and another for those that replace it.
 const STUCK_TIMEOUTS: u32 = 4;
@@ -30,8 +31,10 @@ impl Cluster {
         let limit = self.timing.timeout;
         // Listing a whole store moves no counter, and takes as long as the store is large.
         let may_idle = order.only.is_none();
-        let follow = async {
-            let opened = timeout(limit, self.open(node, Call::Repair(order))).await;
+        let (order, progress) = (&order, &progress);
+        // A repair that is ordered again goes on where it stopped.
+        let follow = || async move {
+            let opened = timeout(limit, self.open(node, Call::Repair(order.clone()))).await;
             let mut stream = opened.map_err(|_| Fault::Late)??;
             let (mut counters, mut moved_at) = (None, Instant::now());
             loop {
@@ -50,7 +53,7 @@ impl Cluster {
                 }
             }
         };
-        follow.await.map_err(|fault| StoreError::Node { node, fault })
+        self.persist(node, follow).await.map_err(|fault| StoreError::Node { node, fault })
     }
 }
 

@@ -1,41 +1,34 @@
-//! The client: the only party that can read or write objects.
+//! The client of vpec's own nodes.
 
-mod get;
 mod put;
+mod read;
 mod repair;
 mod scrub;
+mod upload;
 
 use std::sync::Arc;
 
-use super::cluster::{Blame, Cluster, Roster, Wait};
+use super::cluster::{Cluster, Roster};
 use super::error::StoreError;
 use super::keys::Keys;
 use super::message::Call;
-use super::record::{Content, Name, Object, Record, Version};
+use super::record::{Content, Name, Record, Version};
+use super::report::{Blame, Listed};
+use super::rounds::Wait;
 use super::survey::Survey;
 use crate::code::PathSet;
 use crate::wire::random_bytes;
 pub(super) use put::Layout;
 pub(crate) use repair::repair;
-pub(crate) use scrub::{Damage, ScrubOptions, Scrubbed};
 
 /// One command's view of the store.
 #[derive(Clone)]
-pub(crate) struct Client {
+pub(crate) struct NodeClient {
     pub(super) cluster: Arc<Cluster>,
     keys: Arc<Keys>,
 }
 
-/// What a `put` or a `get` did.
-#[derive(Debug, Default)]
-pub(crate) struct Moved {
-    pub bytes: u64,
-    /// The bytes of the packets, without QUIC's own.
-    pub wire_bytes: u64,
-    pub blame: Blame,
-}
-
-impl Client {
+impl NodeClient {
     pub fn new(roster: &Roster, keys: Arc<Keys>) -> Result<Self, StoreError> {
         if keys.signing_key() != roster.store.signing_key {
             return Err(StoreError::WrongSecret);
@@ -43,18 +36,24 @@ impl Client {
         Ok(Self { cluster: Arc::new(Cluster::new(roster, roster.store.shape().all_nodes())), keys })
     }
 
-    /// Every object, in the order of their names.
-    pub async fn list(&self) -> Result<(Vec<(Name, Object)>, Blame), StoreError> {
-        let (mut objects, mut blame) = (Vec::new(), Blame::default());
+    /// Every object, and perhaps every earlier version. Nodes know no names, so they list them all.
+    pub async fn list(&self, with_earlier: bool) -> Result<(Vec<Listed>, Blame), StoreError> {
+        let (mut listed, mut blame) = (Vec::new(), Blame::default());
+        let mut add = |record: Option<Record>, is_current| {
+            let Some(content) = record.and_then(|record| record.content) else { return };
+            let object = content.object;
+            listed.extend(content.name(&self.keys).map(|name| Listed { name, object, is_current }));
+        };
         for survey in self.cluster.list().await? {
             self.settle(&survey).await;
             blame |= survey.blame();
-            if let Some(content) = survey.record.and_then(|record| record.content) {
-                objects.extend(content.name(&self.keys).map(|name| (name, content.object)));
-            }
+            add(survey.record, true);
         }
-        objects.sort_by(|a, b| a.0.cmp(&b.0));
-        Ok((objects, self.with_down(blame)))
+        for bucket in (0..=u8::MAX).filter(|_| with_earlier) {
+            let earlier = self.cluster.earlier(bucket).await?;
+            earlier.into_iter().for_each(|(record, _)| add(Some(record), false));
+        }
+        Ok((listed, self.cluster.with_down(blame)))
     }
 
     /// Removes a name by giving it a record without content, which stays.
@@ -67,11 +66,6 @@ impl Client {
         let version = Version::after(survey.floor(), random_bytes());
         let holders = self.commit(&survey, version, None).await?;
         Ok(self.after_write(&survey, holders))
-    }
-
-    /// What last went wrong at `node`, if anything did.
-    pub fn reason(&self, node: usize) -> Option<String> {
-        self.cluster.reason(node)
     }
 
     async fn survey_for_writing(&self, name: &Name) -> Result<Survey, StoreError> {
@@ -110,11 +104,6 @@ impl Client {
 
     fn after_write(&self, survey: &Survey, holders: PathSet) -> Blame {
         let stale = self.cluster.prompt() - holders - survey.liars;
-        self.with_down(Blame { liars: survey.liars, stale, ..Blame::default() })
-    }
-
-    fn with_down(&self, mut blame: Blame) -> Blame {
-        blame.down |= self.cluster.down();
-        blame
+        self.cluster.with_down(Blame { liars: survey.liars, stale, ..Blame::default() })
     }
 }

@@ -2,65 +2,23 @@
 
 use tokio::task::JoinSet;
 
-use super::Client;
+use super::NodeClient;
 use crate::code::PathSet;
-use crate::store::cluster::Blame;
 use crate::store::code::Finding;
 use crate::store::error::StoreError;
 use crate::store::joined;
 use crate::store::message::{MAX_ORDERED, RepairOrder};
-use crate::store::reader::{Decoded, Plan, Reader};
-use crate::store::record::{Name, ObjectId, Record, Version};
+use crate::store::packet::Decoded;
+use crate::store::reader::{Plan, Reader};
+use crate::store::record::{ObjectId, Record, Version};
+use crate::store::report::{Damage, ScrubOptions, Scrubbed};
 use crate::store::survey::Survey;
 use crate::wire::random_bytes;
 
 /// Objects that are checked at once, so that small ones do not each cost a round trip.
 const AT_ONCE: usize = 4;
 
-#[derive(Clone, Copy, Default)]
-pub(crate) struct ScrubOptions {
-    pub mend: bool,
-    /// Also drop what interrupted puts left. It writes to those names.
-    pub sweep: bool,
-}
-
-/// What is wrong with one name.
-#[derive(Debug)]
-pub(crate) struct Damage {
-    id: ObjectId,
-    /// A removed object has no name any more.
-    pub name: Option<Name>,
-    pub blame: Blame,
-    /// Nodes whose share is true, but has grown by mixing.
-    pub mixed: PathSet,
-    pub unreadable: Option<StoreError>,
-    pub mended: bool,
-}
-
-#[derive(Debug, Default)]
-pub(crate) struct Scrubbed {
-    pub objects: u64,
-    pub bytes: u64,
-    pub damage: Vec<Damage>,
-    /// Interrupted puts whose shares still take up space, and those that were swept away.
-    pub unfinished: u64,
-    pub swept: u64,
-    pub down: PathSet,
-    /// Why nodes could not mend themselves.
-    pub failures: Vec<String>,
-}
-
-impl Damage {
-    pub fn nodes(&self) -> PathSet {
-        self.blame.liars | self.blame.suspects | self.blame.stale | self.mixed
-    }
-
-    fn is_none(&self) -> bool {
-        self.nodes().is_empty() && self.unreadable.is_none()
-    }
-}
-
-impl Client {
+impl NodeClient {
     /// `progress` gets the bytes of the objects that are checked, and of them all.
     pub async fn scrub(
         &self,
@@ -119,9 +77,7 @@ impl Client {
             id: survey.id,
             name: content.and_then(|content| content.name(&self.keys)),
             blame: survey.blame(),
-            mixed: PathSet::default(),
-            unreadable: None,
-            mended: false,
+            ..Damage::default()
         };
         let Some(content) = content else { return damage };
         let keys = self.keys.clone();

@@ -1,0 +1,227 @@
+//! What a back end keeps under which key. Every key vouches for itself, so a listing can be believed
+//! without reading anything, and a liar can only leave keys out.
+//!
+//! ```text
+//! label                                  the store's parameters, and the back end's number
+//! names/FOLDER/.../ID/VERSION-SEALED     a record. Its body is the sealed name
+//! shares/AB/VERSION-SEGMENT-TAG          some packets of one put
+//! marks/KIND/VERSION-SEALED              a fence, or a checkpoint
+//! ```
+
+use std::ops::Range;
+
+use bytes::{Buf, BufMut, Bytes};
+use data_encoding::BASE32_DNSSEC as BASE32;
+
+use crate::code::SYMBOL_BYTES;
+use crate::code::kernel::row_len;
+use crate::store::code::{Code, GROUP};
+use crate::store::keys::{Cipher, Keys, SIGNATURE_LEN};
+use crate::store::record::{Name, Object, ObjectId, Version};
+
+pub(super) const LABEL: &str = "label";
+pub(super) const NAMES: &str = "names";
+pub(super) const SHARES: &str = "shares";
+pub(super) const MARKS: &str = "marks";
+const FENCES: &str = "marks/fence";
+pub(super) const CHECKPOINTS: &str = "marks/checkpoint";
+pub(super) const FOLDERS: [&str; 3] = [NAMES, SHARES, MARKS];
+
+/// A listing by prefix is narrowed by this many of its folders.
+const MAX_DEPTH: usize = 8;
+/// A name of up to this length is in its record's key too. A folder's entry has at most 255 bytes.
+const SHORT_NAME: usize = 88;
+/// The parts that are sealed under a key's cipher, beside the name.
+const KEY_PART: u64 = 0;
+pub(super) const BODY_PART: u64 = 1;
+
+/// Stripes are short, so that a short read fetches little, but not so short that headers count.
+const MIN_SYMBOLS: usize = 4608;
+const ROW_PER_HEADER: usize = 64;
+const SEGMENT_BYTES: usize = 8 << 20;
+/// An empty segment with this number says that a put has begun, and has nothing to write yet.
+pub(super) const PLACEHOLDER: u64 = u64::MAX;
+
+/// One version of one name.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(super) struct Record {
+    /// All the records of a name, and no others, are in it.
+    pub folder: String,
+    pub id: ObjectId,
+    pub version: Version,
+    /// `None` says that the name was removed.
+    pub size: Option<u64>,
+    /// When it took effect, in seconds since 1970.
+    pub written: u64,
+    /// A long one is unknown until the body has been read.
+    pub name: Option<Name>,
+}
+
+/// A clean-up's word on the versions below its own.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Mark {
+    pub floor: Version,
+    /// Otherwise it is the fence that goes before one.
+    pub is_checkpoint: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Segment {
+    pub put: Version,
+    pub number: u64,
+}
+
+/// The folder of every name that starts with `prefix`.
+pub(super) fn folder_of_prefix(keys: &Keys, prefix: &[u8]) -> String {
+    let ends = (0..prefix.len()).filter(|&at| prefix[at] == b'/').take(MAX_DEPTH);
+    let tags = ends.map(|end| BASE32.encode(&keys.tag(&[b"/", &prefix[..end]].concat())));
+    tags.fold(NAMES.to_owned(), |folder, tag| folder + "/" + &tag)
+}
+
+pub(super) fn folder_of(keys: &Keys, name: &Name) -> String {
+    format!("{}/{}", folder_of_prefix(keys, name.as_bytes()), hex::encode(keys.id(name)))
+}
+
+pub(super) fn cipher(keys: &Keys, folder: &str, version: Version) -> Cipher {
+    keys.cipher(blake3::hash(folder.as_bytes()).into(), version)
+}
+
+fn seal_key(keys: &Keys, folder: &str, version: Version, mut fields: Vec<u8>) -> String {
+    cipher(keys, folder, version).seal(KEY_PART, &mut fields);
+    format!("{folder}/{}-{}", BASE32.encode(&version.to_bytes()), BASE32.encode(&fields))
+}
+
+fn open_key<'a>(keys: &Keys, key: &'a str) -> Option<(&'a str, Version, Vec<u8>)> {
+    // The decoder takes capitals too, and one record must have one key.
+    let (folder, file) = key.rsplit_once('/').filter(|_| !key.contains(char::is_uppercase))?;
+    let (version, sealed) = file.split_once('-')?;
+    let version = Version::from_bytes(&BASE32.decode(version.as_bytes()).ok()?)?;
+    let sealed = BASE32.decode(sealed.as_bytes()).ok()?;
+    Some((folder, version, cipher(keys, folder, version).open(KEY_PART, sealed)?))
+}
+
+impl Record {
+    pub fn new(keys: &Keys, name: &Name, version: Version, size: Option<u64>) -> Self {
+        let (folder, id, written) =
+            (folder_of(keys, name), keys.id(name), Version::now() / 1_000_000);
+        Self { folder, id, version, size, written, name: Some(name.clone()) }
+    }
+
+    pub fn key(&self, keys: &Keys) -> String {
+        let mut fields = vec![self.size.is_some().into()];
+        fields.put_u64_le(self.size.unwrap_or(0));
+        fields.put_u64_le(self.written);
+        let (end, name) = (fields.len() + SHORT_NAME, self.name.as_ref().map(Name::as_bytes));
+        fields.extend(name.filter(|name| name.len() <= SHORT_NAME).unwrap_or_default());
+        fields.resize(end, 0);
+        seal_key(keys, &self.folder, self.version, fields)
+    }
+
+    pub fn parse(keys: &Keys, key: &str) -> Option<Self> {
+        let (folder, version, fields) = open_key(keys, key)?;
+        let id = hex::FromHex::from_hex(folder.rsplit_once('/')?.1).ok()?;
+        let mut fields = &fields[..];
+        let is_live = fields.try_get_u8().ok()? == 1;
+        let size = Some(fields.try_get_u64_le().ok()?).filter(|_| is_live);
+        let (written, name) = (fields.try_get_u64_le().ok()?, Name::unpadded(fields.to_vec()));
+        Some(Self { folder: folder.to_owned(), id, version, size, written, name })
+    }
+
+    pub fn body(&self, keys: &Keys) -> Bytes {
+        let cipher = cipher(keys, &self.folder, self.version);
+        self.name.as_ref().map(|name| name.seal_with(&cipher)).unwrap_or_default().into()
+    }
+
+    pub fn name_in(&self, keys: &Keys, body: &[u8]) -> Option<Name> {
+        Name::open_with(&cipher(keys, &self.folder, self.version), body)
+    }
+
+    pub fn object(&self, code: &Code) -> Option<Object> {
+        Some(object(code, self.id, self.version, self.size?))
+    }
+}
+
+pub(super) fn object(code: &Code, id: ObjectId, put: Version, size: u64) -> Object {
+    let for_header = (SIGNATURE_LEN + code.summary_len()) * ROW_PER_HEADER / SYMBOL_BYTES;
+    Object {
+        id,
+        put,
+        size,
+        symbols: for_header.next_multiple_of(GROUP).max(MIN_SYMBOLS),
+        pure: false,
+    }
+}
+
+impl Mark {
+    pub fn key(self, keys: &Keys) -> String {
+        seal_key(keys, Self::folder(self.is_checkpoint), self.floor, Vec::new())
+    }
+
+    pub fn parse(keys: &Keys, key: &str) -> Option<Self> {
+        let (folder, floor, _) = open_key(keys, key)?;
+        let is_checkpoint = [false, true].into_iter().find(|it| Self::folder(*it) == folder)?;
+        Some(Self { floor, is_checkpoint })
+    }
+
+    fn folder(is_checkpoint: bool) -> &'static str {
+        if is_checkpoint { CHECKPOINTS } else { FENCES }
+    }
+}
+
+impl Segment {
+    pub fn key(self, keys: &Keys) -> String {
+        let (bucket, put) = (self.put.salt[0], BASE32.encode(&self.put.to_bytes()));
+        let start = format!("{SHARES}/{bucket:02x}/{put}-{}", self.number);
+        format!("{start}-{}", BASE32.encode(&keys.tag(start.as_bytes())))
+    }
+
+    pub fn parse(keys: &Keys, key: &str) -> Option<Self> {
+        let mut fields = key.rsplit_once('/')?.1.split('-');
+        let put = Version::from_bytes(&BASE32.decode(fields.next()?.as_bytes()).ok()?)?;
+        Some(Self { put, number: fields.next()?.parse().ok()? }).filter(|it| it.key(keys) == key)
+    }
+}
+
+/// Where an object's packets are.
+#[derive(Clone, Copy)]
+pub(super) struct Geometry<'a> {
+    pub code: &'a Code,
+    pub object: Object,
+}
+
+impl Geometry<'_> {
+    pub fn stripes_in_segment(self) -> u64 {
+        (SEGMENT_BYTES / (self.object.symbols * SYMBOL_BYTES)) as u64
+    }
+
+    pub fn segment_of(self, stripe: u64) -> Segment {
+        Segment { put: self.object.put, number: stripe / self.stripes_in_segment() }
+    }
+
+    /// Cuts `stripes` into runs of at most `most` that each lie in one segment.
+    pub fn runs(self, stripes: Range<u64>, most: u64) -> impl Iterator<Item = Range<u64>> + use<> {
+        let (in_segment, Range { mut start, end }) = (self.stripes_in_segment(), stripes);
+        std::iter::from_fn(move || {
+            let stop =
+                end.min(start.saturating_add(most)).min((start / in_segment + 1) * in_segment);
+            Some(std::mem::replace(&mut start, stop)..stop).filter(|run| !run.is_empty())
+        })
+    }
+
+    /// The stripes of each segment.
+    pub fn segments(self) -> impl Iterator<Item = Range<u64>> + use<> {
+        self.runs(0..self.object.stripes(self.code), u64::MAX)
+    }
+
+    /// Where the packets of a run are, in the segment at `node`.
+    pub fn bytes(self, node: usize, run: &Range<u64>) -> Range<u64> {
+        let carry_bits = self.code.weights(node).carry_bits();
+        let len = |symbols| {
+            (SIGNATURE_LEN + self.code.summary_len() + 1 + row_len(symbols, carry_bits)) as u64
+        };
+        let (full, last) =
+            (self.object.symbols, self.object.stripe_symbols(self.code, run.end - 1));
+        let start = run.start % self.stripes_in_segment() * len(full);
+        start..start + (run.end - 1 - run.start) * len(full) + len(last)
+    }
+}

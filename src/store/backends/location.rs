@@ -1,0 +1,175 @@
+//! Where a back end is: `file:///FOLDER`, or `s3://BUCKET/PREFIX?endpoint=URL&region=REGION`.
+
+use std::fmt;
+use std::path::PathBuf;
+use std::str::FromStr;
+
+use object_store::path::Path;
+use reqwest::Url;
+
+const EXPECTED: &str = "expected file:///FOLDER or s3://BUCKET/PREFIX?endpoint=URL";
+
+#[derive(Clone, Debug)]
+pub(crate) struct Location {
+    url: Url,
+    pub(super) kind: Kind,
+}
+
+#[derive(Clone, Debug)]
+pub(super) enum Kind {
+    Folder(PathBuf),
+    Bucket(Bucket),
+}
+
+#[derive(Clone, Debug)]
+pub(super) struct Bucket {
+    pub name: String,
+    pub prefix: Path,
+    /// Without one it is Amazon's.
+    pub endpoint: Option<String>,
+    pub region: String,
+}
+
+#[derive(Clone)]
+pub(crate) struct Credentials {
+    pub(super) access_key_id: String,
+    pub(super) secret_access_key: String,
+    pub(super) session_token: Option<String>,
+}
+
+impl Credentials {
+    /// They go into HTTP headers, so only plain ASCII will do.
+    pub fn new(id: &str, secret: &str, token: Option<&str>) -> Option<Self> {
+        let plain = |text: &str| {
+            let is_plain = |it: &&str| !it.is_empty() && it.bytes().all(|c| c.is_ascii_graphic());
+            Some(text.trim()).filter(is_plain).map(str::to_owned)
+        };
+        let session_token = token.map_or(Some(None), |token| plain(token).map(Some))?;
+        Some(Self { access_key_id: plain(id)?, secret_access_key: plain(secret)?, session_token })
+    }
+
+    pub fn from_environment() -> Option<Self> {
+        let var = |name| std::env::var(name).ok().filter(|it| !it.is_empty());
+        let token = var("AWS_SESSION_TOKEN");
+        Self::new(&var("AWS_ACCESS_KEY_ID")?, &var("AWS_SECRET_ACCESS_KEY")?, token.as_deref())
+    }
+}
+
+impl FromStr for Location {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let url = Url::parse(text.trim()).map_err(|_| EXPECTED)?;
+        if !url.username().is_empty() || url.password().is_some() {
+            return Err("credentials belong in client.toml, and not in a URL".to_owned());
+        }
+        if url.fragment().is_some() || url.scheme() == "file" && url.query().is_some() {
+            return Err("in a name, write # as %23 and ? as %3F".to_owned());
+        }
+        let kind = match url.scheme() {
+            "file" if text.trim().starts_with("file:/") => Kind::Folder(
+                url.to_file_path()
+                    .map_err(|()| "a folder's path is absolute, as in file:///mnt/a")?,
+            ),
+            "s3" => Kind::Bucket(Bucket::at(&url)?),
+            _ => return Err(EXPECTED.to_owned()),
+        };
+        Ok(Self { url, kind })
+    }
+}
+
+impl Bucket {
+    fn at(url: &Url) -> Result<Self, String> {
+        let is_plain =
+            |it: &str| it.bytes().all(|c| c.is_ascii_alphanumeric() || b"-._".contains(&c));
+        let name = url.host_str().filter(|name| is_plain(name) && url.port().is_none());
+        let mut bucket = Self {
+            name: name
+                .ok_or("s3:// is followed by a bucket; give the server as ?endpoint=URL")?
+                .into(),
+            prefix: Path::from_url_path(url.path()).map_err(|error| error.to_string())?,
+            endpoint: None,
+            region: "us-east-1".to_owned(),
+        };
+        for (key, value) in url.query_pairs() {
+            match &*key {
+                "endpoint" => bucket.endpoint = Some(endpoint(&value)?),
+                "region" if is_plain(&value) && !value.is_empty() => bucket.region = value.into(),
+                _ => return Err(format!("\"{key}={value}\" is neither an endpoint nor a region")),
+            }
+        }
+        Ok(bucket)
+    }
+}
+
+fn endpoint(text: &str) -> Result<String, String> {
+    let is_sound = |url: &Url| {
+        let has_extras = !url.username().is_empty() || url.query().is_some();
+        matches!(url.scheme(), "http" | "https") && url.has_host() && !has_extras
+    };
+    let url = Url::parse(text).ok().filter(is_sound);
+    let url = url.ok_or("an endpoint is https://HOST[:PORT], or the same with http")?;
+    Ok(url.as_str().trim_end_matches('/').to_owned())
+}
+
+impl Location {
+    pub fn folder(&self) -> Option<&std::path::Path> {
+        if let Kind::Folder(folder) = &self.kind { Some(folder) } else { None }
+    }
+
+    /// Whether one of the two lies within the other, so that they are one place.
+    pub fn overlaps(&self, other: &Self) -> bool {
+        match (&self.kind, &other.kind) {
+            (Kind::Folder(a), Kind::Folder(b)) => {
+                let [a, b] = [a, b].map(|it| it.canonicalize().unwrap_or(it.clone()));
+                a.starts_with(&b) || b.starts_with(&a)
+            }
+            (Kind::Bucket(a), Kind::Bucket(b)) => {
+                (&a.endpoint, &a.name) == (&b.endpoint, &b.name)
+                    && (a.prefix.prefix_matches(&b.prefix) || b.prefix.prefix_matches(&a.prefix))
+            }
+            _ => false,
+        }
+    }
+}
+
+impl fmt::Display for Location {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.url.fmt(f)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn urls_are_read_strictly() {
+        let at = |text: &str| text.parse::<Location>();
+        assert_eq!(at("file:///mnt/my%20disk").unwrap().folder(), Some("/mnt/my disk".as_ref()));
+        let Kind::Bucket(it) = at("s3://b/x/y/?endpoint=http://h:9/&region=r").unwrap().kind else {
+            panic!()
+        };
+        assert_eq!((&*it.name, it.prefix.as_ref(), &*it.region), ("b", "x/y", "r"));
+        assert_eq!(it.endpoint.unwrap(), "http://h:9");
+        for bad in [
+            "/mnt/a",
+            "file://mnt/a",
+            "file:a",
+            "file:///a#b",
+            "gs://b",
+            "s3://",
+            "s3://h:9000/b",
+            "s3://k:s@b",
+            "s3://b?endpoint=h:9",
+            "s3://b?endpiont=http://h",
+        ] {
+            assert!(at(bad).is_err(), "{bad}");
+        }
+        let overlap = |a, b| at(a).unwrap().overlaps(&at(b).unwrap());
+        assert!(overlap("s3://b", "s3://b/x") && overlap("file:///a/b", "file:///a/"));
+        assert!(
+            !overlap("s3://b/x", "s3://b/xy") && !overlap("s3://b", "s3://b?endpoint=http://h")
+        );
+    }
+}

@@ -1,0 +1,143 @@
+//! The client of back ends: buckets and folders, which only keep what they are given.
+//!
+//! They cannot refuse an older record or help with a repair, so every key is written once, and the
+//! client does the rest. Each module uses only those above it:
+//!
+//! - `location`, `http`, `backend`: one back end, and the four requests that it takes
+//! - `layout`, `label`, `checkpoint`: what is kept under which key
+//! - `survey`, `readiness`: which versions there are, and which back ends can be used
+//! - `read`, `write`, `prune`, `upkeep`: the operations
+
+mod backend;
+mod checkpoint;
+#[cfg(any(test, fuzzing))]
+pub(super) mod fuzz;
+mod http;
+mod label;
+mod layout;
+mod location;
+mod prune;
+mod read;
+mod readiness;
+mod survey;
+mod upkeep;
+mod write;
+
+use std::ops::Deref;
+use std::path::PathBuf;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use bytes::Bytes;
+
+use self::backend::Backend;
+use self::checkpoint::Checkpoint;
+pub(crate) use self::label::read_label;
+use self::layout::Record;
+pub(crate) use self::location::{Credentials, Location};
+pub(crate) use self::prune::Pruned;
+use self::readiness::Readiness;
+use super::code::Shape;
+use super::error::StoreError;
+use super::keys::{Keys, Store};
+use super::rounds::{Rounds, Timing, Wait};
+use crate::code::PathSet;
+
+/// Each request has a time-out of its own, and a listing takes as long as the store is large.
+const NO_LIMIT: Duration = Duration::from_secs(1 << 30);
+
+pub(crate) struct Settings {
+    pub store: Arc<Store>,
+    pub backends: Vec<(Location, Option<Credentials>)>,
+    pub timing: Timing,
+    /// How long to keep a version that has been replaced or removed.
+    pub keep: Duration,
+    /// Where this client notes the newest write that it has seen.
+    pub seen_file: PathBuf,
+}
+
+#[derive(Clone)]
+pub(crate) struct BackendClient(Arc<Shared>);
+
+pub(crate) struct Shared {
+    pub(super) store: Arc<Store>,
+    pub(super) rounds: Rounds,
+    keys: Arc<Keys>,
+    backends: Vec<Backend>,
+    keep: Duration,
+    seen_file: PathBuf,
+    readiness: tokio::sync::Mutex<Option<Readiness>>,
+    /// The newest that has been read.
+    checkpoint: Mutex<Arc<Checkpoint>>,
+    /// The newest record that a write quorum is known to have, unless `seen_file` has it already.
+    newest: Mutex<Option<Record>>,
+}
+
+impl Deref for BackendClient {
+    type Target = Shared;
+
+    fn deref(&self) -> &Shared {
+        &self.0
+    }
+}
+
+impl BackendClient {
+    pub fn new(settings: Settings, keys: Arc<Keys>) -> Result<Self, StoreError> {
+        let Settings { store, backends, timing, keep, seen_file } = settings;
+        if keys.signing_key() != store.signing_key {
+            return Err(StoreError::WrongSecret);
+        }
+        let addresses = backends.iter().map(|(location, _)| location.to_string()).collect();
+        // A far provider takes several round trips to answer at all, and a dead one refuses at once.
+        let (nodes, timing) = (store.shape().all_nodes(), timing.with_patience(timing.patience));
+        let backend = |(location, credentials)| Backend::new(location, credentials, timing.timeout);
+        Ok(Self(Arc::new(Shared {
+            rounds: Rounds::new(("back end", addresses), nodes, timing, NO_LIMIT),
+            backends: backends.into_iter().map(backend).collect(),
+            readiness: Default::default(),
+            checkpoint: Mutex::default(),
+            newest: Mutex::default(),
+            store,
+            keys,
+            keep,
+            seen_file,
+        })))
+    }
+
+    pub fn count(&self) -> usize {
+        self.backends.len()
+    }
+
+    fn shape(&self) -> Shape {
+        self.store.shape()
+    }
+
+    /// As many as answer when T are silent.
+    fn brisk(&self) -> Wait {
+        Wait::Brisk(self.shape().write_quorum())
+    }
+
+    /// Writes one key at each of `nodes`, and returns those that have it.
+    async fn put_each(
+        &self,
+        nodes: PathSet,
+        wait: Wait,
+        key: &str,
+        body: impl Fn(usize) -> Vec<Bytes>,
+    ) -> PathSet {
+        let put = |node| {
+            let body = body(node);
+            self.rounds.persist(node, move || self.backends[node].put(key, body.clone()))
+        };
+        self.rounds.each(nodes, wait, put).await.nodes()
+    }
+
+    /// Deletes keys at each of `nodes`, and returns those where all have gone.
+    async fn delete_each(&self, nodes: PathSet, keys: impl Fn(usize) -> Vec<String>) -> PathSet {
+        let delete = |node| {
+            let keys = keys(node);
+            self.rounds.persist(node, move || self.backends[node].delete(keys.clone()))
+        };
+        self.rounds.each(nodes & self.rounds.reachable(), Wait::All, delete).await.nodes()
+    }
+}

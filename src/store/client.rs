@@ -1,0 +1,226 @@
+//! The client: the only party that can read or write objects, whether nodes or back ends keep them.
+
+use std::io::{Read, Write};
+use std::ops::Range;
+
+use tokio::sync::mpsc;
+use tokio::task::spawn_blocking;
+
+use super::backends::BackendClient;
+use super::code::Code;
+use super::error::StoreError;
+use super::joined;
+use super::node_client::NodeClient;
+use super::record::Name;
+use super::report::{Blame, Found, Listed, Moved, ScrubOptions, Scrubbed};
+use super::rounds::Rounds;
+use super::sink::Sink;
+use crate::code::PathSet;
+
+/// How often to start again because a `put` replaced the object before its first stripe arrived.
+const RESTARTS: usize = 8;
+
+/// Clones share their connections.
+#[derive(Clone)]
+pub(crate) enum Client {
+    Nodes(NodeClient),
+    Backends(BackendClient),
+}
+
+/// What to read of a name.
+#[derive(Clone, PartialEq, Eq)]
+pub(crate) struct Wanted {
+    /// Without one, the current version.
+    pub version: Option<u64>,
+    /// It is cut off at the end of the object.
+    pub bytes: Range<u64>,
+}
+
+impl Default for Wanted {
+    fn default() -> Self {
+        Self { version: None, bytes: 0..u64::MAX }
+    }
+}
+
+impl Client {
+    /// Stores all of `source` as `name`. `progress` gets the bytes of each part that is sent.
+    pub async fn put(
+        &self,
+        name: &Name,
+        source: impl Read + Send + 'static,
+        progress: impl Fn(u64) + Send + Sync,
+    ) -> Result<Moved, StoreError> {
+        let source: Box<dyn Read + Send> = Box::new(source);
+        let progress: &(dyn Fn(u64) + Sync) = &progress;
+        match self {
+            Self::Nodes(client) => Box::pin(client.put(name, source, progress)).await,
+            Self::Backends(client) => Box::pin(client.put(name, source, progress)).await,
+        }
+    }
+
+    /// Writes to `output` only bytes that the client's key has authenticated. `progress` gets the bytes
+    /// so far, and how many there will be.
+    pub async fn get(
+        &self,
+        name: &Name,
+        wanted: &Wanted,
+        mut output: impl Write + Send + 'static,
+        progress: impl Fn(u64, u64) + Send + Sync,
+    ) -> Result<Moved, StoreError> {
+        let (sender, mut stripes) = mpsc::channel::<Vec<u8>>(2);
+        let writer = spawn_blocking(move || {
+            while let Some(data) = stripes.blocking_recv() {
+                output.write_all(&data)?;
+            }
+            output.flush()
+        });
+        let outcome = self.read_latest(name, wanted, sender, &progress).await;
+        joined(writer.await).await.map_err(StoreError::Output)?;
+        outcome
+    }
+
+    async fn read_latest(
+        &self,
+        name: &Name,
+        wanted: &Wanted,
+        output: mpsc::Sender<Vec<u8>>,
+        progress: &(dyn Fn(u64, u64) + Sync),
+    ) -> Result<Moved, StoreError> {
+        let (mut found, mut restarts) = (self.find(name, wanted.version).await?, 0);
+        loop {
+            let (moved, outcome) = self.read(&found, &wanted.bytes, &output, progress).await;
+            let Err(error) = outcome else { return Ok(moved) };
+            if moved.bytes > 0 || restarts == RESTARTS {
+                return Err(error);
+            }
+            match self.find(name, wanted.version).await {
+                Ok(later) if later.object != found.object => found = later,
+                Err(gone @ (StoreError::NotFound(_) | StoreError::NoVersion(..))) => {
+                    return Err(gone);
+                }
+                _ => return Err(error),
+            }
+            restarts += 1;
+        }
+    }
+
+    pub(super) async fn find(
+        &self,
+        name: &Name,
+        version: Option<u64>,
+    ) -> Result<Found, StoreError> {
+        let found = match self {
+            Self::Nodes(client) => Box::pin(client.find(name, version)).await?,
+            Self::Backends(client) => Box::pin(client.find(name, version)).await?,
+        };
+        found.ok_or_else(|| match version {
+            Some(version) => StoreError::NoVersion(name.clone(), version),
+            None => StoreError::NotFound(name.clone()),
+        })
+    }
+
+    pub async fn has(&self, name: &Name) -> Result<bool, StoreError> {
+        match self.find(name, None).await {
+            Err(StoreError::NotFound(_)) => Ok(false),
+            found => found.map(|_| true),
+        }
+    }
+
+    /// Fetches only the stripes that hold `bytes`.
+    pub(super) async fn read(
+        &self,
+        found: &Found,
+        bytes: &Range<u64>,
+        output: &mpsc::Sender<Vec<u8>>,
+        progress: &(dyn Fn(u64, u64) + Sync),
+    ) -> (Moved, Result<(), StoreError>) {
+        let (object, code) = (found.object, self.code());
+        let bytes = bytes.start..bytes.end.min(object.size);
+        let mut sink = Sink {
+            output,
+            progress,
+            skip: (bytes.start % object.capacity(code) as u64) as usize,
+            len: bytes.end.saturating_sub(bytes.start),
+            moved: Moved { blame: found.blame, ..Moved::default() },
+        };
+        let stripes = object.stripes_of(code, &bytes);
+        let outcome = match self {
+            Self::Nodes(client) => Box::pin(client.read(found, stripes, &mut sink)).await,
+            Self::Backends(client) => Box::pin(client.read(object, stripes, &mut sink)).await,
+        };
+        (Moved { blame: self.rounds().with_down(sink.moved.blame), ..sink.moved }, outcome)
+    }
+
+    /// The objects whose names start with `prefix`, by name and then from the oldest version.
+    pub async fn list(
+        &self,
+        prefix: &[u8],
+        with_earlier: bool,
+    ) -> Result<(Vec<Listed>, Blame), StoreError> {
+        let (mut listed, blame) = match self {
+            Self::Nodes(client) => client.list(with_earlier).await?,
+            Self::Backends(client) => client.list(prefix, with_earlier).await?,
+        };
+        listed.retain(|it| it.name.as_bytes().starts_with(prefix));
+        listed.sort_by(|a, b| {
+            (&a.name, a.object.put, !a.is_current).cmp(&(&b.name, b.object.put, !b.is_current))
+        });
+        listed.dedup_by_key(|it| it.object);
+        Ok((listed, blame))
+    }
+
+    pub async fn remove(&self, name: &Name) -> Result<Blame, StoreError> {
+        match self {
+            Self::Nodes(client) => client.remove(name).await,
+            Self::Backends(client) => client.remove(name).await,
+        }
+    }
+
+    /// `progress` gets the bytes of the objects that are checked, and of them all.
+    pub async fn scrub(
+        &self,
+        options: ScrubOptions,
+        progress: impl Fn(u64, u64),
+    ) -> Result<Scrubbed, StoreError> {
+        match self {
+            Self::Nodes(client) => client.scrub(options, progress).await,
+            Self::Backends(client) => client.scrub(options, progress).await,
+        }
+    }
+
+    /// Notes on this machine what the store has been seen to hold. Call it after writes.
+    pub async fn remember(&self) {
+        if let Self::Backends(client) = self {
+            client.remember().await;
+        }
+    }
+
+    /// What users know one of the store's places as.
+    pub fn noun(&self) -> &'static str {
+        self.rounds().noun
+    }
+
+    /// What last went wrong at `node`, if anything did.
+    pub fn reason(&self, node: usize) -> Option<String> {
+        self.rounds().reason(node)
+    }
+
+    /// Those that have failed to answer since the last call.
+    pub fn take_down(&self) -> PathSet {
+        self.rounds().take_down()
+    }
+
+    fn rounds(&self) -> &Rounds {
+        match self {
+            Self::Nodes(client) => &client.cluster,
+            Self::Backends(client) => &client.rounds,
+        }
+    }
+
+    fn code(&self) -> &Code {
+        match self {
+            Self::Nodes(client) => &client.cluster.store.code,
+            Self::Backends(client) => &client.store.code,
+        }
+    }
+}

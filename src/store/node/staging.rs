@@ -1,0 +1,143 @@
+//! Takes in a share. If its connection is lost or the node is restarted, what has come waits a while
+//! for the client to go on.
+
+use std::fs::{self, File};
+use std::io;
+use std::path::PathBuf;
+use std::sync::LazyLock;
+use std::time::Duration;
+
+use tokio::time::{Instant, sleep};
+
+use super::Node;
+use super::calls::Refusal;
+use super::disk::{Disk, children, has_aged};
+use super::share_file::ShareWriter;
+use crate::link::{Link, LinkError, Stream};
+use crate::store::error::DiskError;
+use crate::store::message::{self, MAX_MESSAGE_LEN, StageTag, stage_tag};
+use crate::store::packet;
+use crate::store::record::Object;
+use crate::wire::random_bytes;
+
+/// How long an interrupted share is kept.
+pub(super) const WAIT: Duration = Duration::from_secs(600);
+const PREFIX: &str = ".vpec-put-";
+/// The call that had the file before may take this long to notice that its connection is gone.
+const HANDOVER: Duration = Duration::from_secs(20);
+
+/// What was written but not synced can be trusted only until the machine restarts.
+static BOOT: LazyLock<String> = LazyLock::new(|| {
+    let id = fs::read("/proc/sys/kernel/random/boot_id").unwrap_or(random_bytes::<16>().into());
+    hex::encode(&blake3::hash(&id).as_bytes()[..8])
+});
+
+/// Removes the file, unless the client may yet go on with it.
+struct Leftover<'a> {
+    path: Option<PathBuf>,
+    link: &'a dyn Link,
+    has_failed: bool,
+}
+
+impl Node {
+    /// With a `tag`, it goes on with an earlier call's share.
+    pub(super) async fn stage(
+        &self,
+        tag: Option<StageTag>,
+        link: &dyn Link,
+        stream: &mut Stream,
+    ) -> Result<(), Refusal> {
+        let mut leftover = Leftover { path: None, link, has_failed: false };
+        let outcome = self.take_share(tag, &mut leftover.path, stream).await;
+        leftover.has_failed = outcome.is_err() && link.is_open();
+        if let Err(Refusal::Disk(DiskError::Full(_))) = outcome {
+            let _ = self.on_disk(|disk| Ok(disk.drop_interrupted(Duration::ZERO))).await;
+        }
+        outcome
+    }
+
+    async fn take_share(
+        &self,
+        tag: Option<StageTag>,
+        path: &mut Option<PathBuf>,
+        stream: &mut Stream,
+    ) -> Result<(), Refusal> {
+        let limit = packet::max_len(&self.store, Object::max_symbols(&self.store.code));
+        let mut file = None;
+        if let Some(tag) = tag {
+            let stripes = file.insert(self.open_share(tag, path).await?).stripes();
+            message::answer(&mut stream.writer, Ok(stripes)).await?;
+        }
+        let file = loop {
+            // A stream also ends when its client gives up, so only an empty message means "whole".
+            let packet = stream.reader.read(limit).await?.ok_or(Refusal::Malformed)?;
+            let mut open = match file {
+                Some(file) => file,
+                None if packet.is_empty() => {
+                    self.on_disk(|disk| disk.begin_share().map_err(|it| disk.failure(it))).await?
+                }
+                None => self.open_share(stage_tag(&packet), path).await?,
+            };
+            if packet.is_empty() {
+                break open;
+            }
+            let append = move |disk: &Disk| match open.append(&[packet]) {
+                Ok(()) => Ok(open),
+                Err(error) => Err(disk.failure(error)),
+            };
+            file = Some(self.on_disk(append).await?);
+        };
+        let bytes = stream.reader.read(MAX_MESSAGE_LEN).await?.ok_or(Refusal::Malformed)?;
+        let object: Object = postcard::from_bytes(&bytes).map_err(|_| Refusal::Malformed)?;
+        let publish = move |disk: &Disk| disk.publish(&object, file);
+        self.answer_from_disk(&mut stream.writer, publish).await
+    }
+
+    async fn open_share(
+        &self,
+        tag: StageTag,
+        opened: &mut Option<PathBuf>,
+    ) -> Result<ShareWriter, Refusal> {
+        let path = self.disk.incoming().join(format!("{PREFIX}{}-{}", *BOOT, hex::encode(tag)));
+        let deadline = Instant::now() + HANDOVER;
+        while Instant::now() < deadline {
+            let name = path.clone();
+            let open = move |disk: &Disk| {
+                let file = disk.prepare().and_then(|()| ShareWriter::resume_unsynced(&name));
+                file.map_err(|error| disk.failure(error))
+            };
+            if let Some(file) = self.on_disk(open).await? {
+                *opened = Some(path);
+                return Ok(file);
+            }
+            sleep(Duration::from_millis(50)).await;
+        }
+        Err(LinkError::NoAnswer.into())
+    }
+}
+
+impl Drop for Leftover<'_> {
+    fn drop(&mut self) {
+        if self.has_failed || self.link.stats().was_closed_by_peer {
+            let _ = self.path.as_ref().map(fs::remove_file);
+        }
+    }
+}
+
+impl Disk {
+    /// Drops the shares that no call has written to for `time`.
+    pub(super) fn drop_interrupted(&self, time: Duration) -> io::Result<()> {
+        for path in children(&self.incoming())? {
+            if path
+                .file_name()
+                .is_some_and(|it| it.as_encoded_bytes().starts_with(PREFIX.as_bytes()))
+                && let Ok(file) = File::open(&path)
+                && has_aged(&path, time)
+                && file.try_lock().is_ok()
+            {
+                let _ = fs::remove_file(path);
+            }
+        }
+        Ok(())
+    }
+}
