@@ -53,15 +53,19 @@ impl SetupFiles {
         self.0.sort_by_key(|(_, content)| matches!(content, Content::Key(_)));
     }
 
+    pub fn check_names_are_free(&self, dir: &Path) -> Result<(), Failure> {
+        let mut paths = self.0.iter().map(|(name, _)| dir.join(name));
+        let Some(taken) = paths.find(|path| path.symlink_metadata().is_ok()) else { return Ok(()) };
+        Err(Failure::usage(format_args!(
+            "{} already exists, and init overwrites nothing; choose another --dir",
+            escape_path(taken)
+        )))
+    }
+
     /// Makes `dir` if need be, and overwrites nothing in it.
     pub fn write(&self, dir: &Path) -> Result<(), Failure> {
+        self.check_names_are_free(dir)?;
         let paths = || self.0.iter().map(|(name, _)| dir.join(name));
-        if let Some(taken) = paths().find(|path| path.symlink_metadata().is_ok()) {
-            return Err(Failure::usage(format_args!(
-                "{} already exists, and init overwrites nothing; choose another --dir",
-                escape_path(taken)
-            )));
-        }
         let unwritable = |error: io::Error| {
             Failure::usage(format_args!("cannot write to {}: {error}", escape_path(dir)))
         };

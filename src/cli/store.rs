@@ -150,11 +150,7 @@ pub(super) fn run(args: Args, output: &Output) -> Outcome {
             let wanted =
                 Wanted { version, bytes: start..start.saturating_add(length.unwrap_or(u64::MAX)) };
             with_client(path?, limit, async |client| {
-                let may_be_folder = wanted == Wanted::default() && !is_stdout(&file);
-                match may_be_folder && folders::is_folder(client, &name).await? {
-                    true => folders::get(client, &name, &file, output).await,
-                    false => objects::get(client, (&name, &wanted), &file, output).await,
-                }
+                objects::get(client, (&name, &wanted), &file, output).await
             })
         }
         Command::Ls { prefix, versions, limit } => with_client(path?, limit, async |client| {
@@ -237,9 +233,12 @@ fn warn_about(blame: Blame, noun: &str, reason: impl Fn(usize) -> Option<String>
             tracing::warn!("{noun} {number} may have sent false data; {mend}");
         } else if blame.down.contains(node) {
             tracing::warn!("{noun} {number} is down{cause}");
+        } else if cause.contains("run `vpec") {
+            tracing::warn!("{noun} {number} is behind{cause}");
         } else {
+            let flag = noun.replace(' ', "");
             tracing::warn!(
-                "{noun} {number} is behind{cause}; run `vpec store repair --node {number}`"
+                "{noun} {number} is behind{cause}; run `vpec store repair --{flag} {number}`"
             );
         }
     }

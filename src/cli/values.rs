@@ -7,14 +7,32 @@ use crate::config::values::{MAX_TIMEOUT, MIN_TIMEOUT};
 pub(crate) use crate::config::values::{host_and_port, size};
 use crate::transfer::socket::SocketAddress;
 
+pub(crate) const DAY: u64 = 24 * 3600;
+
 /// `90s`, `2m`, `1h 30m`, `250ms`, or a bare number of seconds.
-pub(crate) fn duration(text: &str) -> Result<Duration, String> {
+fn any_duration(text: &str) -> Option<Duration> {
     let text = text.trim();
     let seconds = text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
-    let duration = seconds.or_else(|| humantime::parse_duration(text).ok());
-    duration
+    seconds.or_else(|| humantime::parse_duration(text).ok())
+}
+
+pub(crate) fn duration(text: &str) -> Result<Duration, String> {
+    any_duration(text)
         .filter(|d| *d <= MAX_TIMEOUT)
         .ok_or_else(|| "expected a duration of up to a year, such as 90s or 2m".to_owned())
+}
+
+/// How long something is kept, which may be years.
+pub(crate) fn retention(text: &str) -> Result<Duration, String> {
+    any_duration(text).ok_or_else(|| "expected a duration, such as 12h, 30d or 2y".to_owned())
+}
+
+/// Whole days stay days, where the library would make months of 30.44 days of them.
+pub(crate) fn show_retention(time: Duration) -> String {
+    match time.as_secs() / DAY {
+        days @ 1.. if time == Duration::from_secs(days * DAY) => format!("{days}d"),
+        _ => humantime::format_duration(time).to_string(),
+    }
 }
 
 pub(crate) fn timeout(text: &str) -> Result<Duration, String> {
@@ -97,6 +115,13 @@ mod tests {
                 .iter()
                 .all(|text| size(text).is_err())
         );
+    }
+
+    #[test]
+    fn a_retention_is_shown_as_it_was_given() {
+        for text in ["0s", "12h", "365d", "2years"] {
+            assert_eq!(show_retention(retention(text).unwrap()), text);
+        }
     }
 
     #[test]

@@ -13,19 +13,31 @@ use super::packet::{self, Place};
 use super::record::{Content, Record, Version};
 use super::{FORMAT, Keys, Name, Object, RepairOrder, RepairTally, Store};
 use crate::link::key_file;
-use crate::wire::{Secret, serialize};
+use crate::wire::{Appended, Secret, serialize};
 
 const PARITY: [[u64; 3]; 7] =
     [[1, 1, 1], [1, 2, 3], [1, 3, 2], [2, 1, 4], [3, 1, 2], [1, 5, 9], [4, 7, 2]];
 
-fn write_store(root: &Path) {
-    let secret = Secret::from(std::array::from_fn(|at| at as u8));
+pub(super) fn secret() -> Secret {
+    Secret::from(std::array::from_fn(|at| at as u8))
+}
+
+fn store() -> (Arc<Store>, Keys) {
     let shape = Shape::new(Counts { nodes: 5, read: 4, helpers: 4, tolerate: 1 }, 2, 1).unwrap();
-    let (code, keys) = (Code::new(shape, &PARITY.map(Vec::from)).unwrap(), Keys::new(&secret));
-    let store = Arc::new(Store::new(code, keys.signing_key()));
+    let (code, keys) = (Code::new(shape, &PARITY.map(Vec::from)).unwrap(), Keys::new(&secret()));
+    (Arc::new(Store::new(code, keys.signing_key())), keys)
+}
+
+/// Writes the secret, and a text to be stored.
+pub(super) fn write_inputs(root: &Path) -> String {
     let text: String = (1..=30).map(|line| format!("This is line {line}.\n")).collect();
-    key_file::create(&root.join("client.secret"), &secret).unwrap();
+    key_file::create(&root.join("client.secret"), &secret()).unwrap();
     fs::write(root.join("lines.txt"), &text).unwrap();
+    text
+}
+
+fn write_store(root: &Path) {
+    let ((store, keys), text) = (store(), write_inputs(root));
     let section = format!(
         "[store]\nsigning_key = \"{}\"\nnodes = 5\nread = 4\nhelpers = 4\ntolerate = 1\n\
          alpha = 2\nbeta = 1\nparity = {PARITY:?}\n",
@@ -81,26 +93,51 @@ fn messages(store: &Store, object: Object, record: &Record) -> String {
         ("tally", serialize(&Ok::<_, String>(tally))),
         ("refusal", serialize(&Err::<(), _>("no"))),
     ];
+    in_hex(&messages)
+}
+
+fn in_hex(messages: &[(&str, Vec<u8>)]) -> String {
     messages.iter().fold(String::new(), |mut text, (name, bytes)| {
         writeln!(text, "{name} {}", hex::encode(bytes)).unwrap();
         text
     })
 }
 
-#[test]
-fn this_version_writes_the_golden_store() {
+/// Fails unless `write` fills a folder with the files of `proto/golden/NAME`.
+pub(super) fn compare(name: &str, write: impl FnOnce(&Path)) {
     let written = tempfile::tempdir().unwrap();
-    write_store(written.path());
+    write(written.path());
     let contents = |root: &Path| {
-        let files = files_in(root).unwrap().into_iter();
+        let files = files_in(root).unwrap_or_default().into_iter();
         let mut files: Vec<_> = files
             .map(|(path, bytes)| (path.strip_prefix(root).unwrap().to_owned(), bytes))
             .collect();
         files.sort();
         files
     };
-    let golden = Path::new(env!("CARGO_MANIFEST_DIR")).join("proto/golden/store");
+    let golden = Path::new(env!("CARGO_MANIFEST_DIR")).join("proto/golden").join(name);
     if contents(written.path()) != contents(&golden) {
         panic!("the format has changed: compare {:?} with {golden:?}", written.keep());
     }
+}
+
+#[test]
+fn this_version_writes_the_golden_store() {
+    compare("store", write_store);
+}
+
+#[test]
+fn what_nodes_gained_after_the_first_release_keeps_its_bytes() {
+    let (store, _) = store();
+    let request = |call| serialize(&Request { format: FORMAT, store: store.id, node: 2, call });
+    let put = Version { number: 1_700_000_000_000_000, salt: [7; 16] };
+    let object = Object { id: [9; 32], put, size: 501, symbols: 16, pure: false };
+    let fetch = Fetch { object, first_stripe: 1, projection: None, end: Appended(Some(2)) };
+    let messages = [
+        ("fetch-range", request(Call::Fetch(fetch))),
+        ("continue", request(Call::Continue([5; 16]))),
+        ("earlier", request(Call::Earlier(0xbc))),
+        ("description", store.describe()),
+    ];
+    assert_eq!(in_hex(&messages), include_str!("../../proto/golden/store-calls.txt"));
 }

@@ -58,13 +58,26 @@ impl Store {
     }
 
     pub(super) fn verify(&self, kind: Signed, body: &[u8], signature: &[u8]) -> bool {
-        let key = UnparsedPublicKey::new(&ED25519, self.signing_key.0);
-        key.verify(&self.message(kind, body), signature).is_ok()
+        self.signing_key.verify(&message(&self.id, kind, body), signature)
+    }
+}
+
+impl SigningKey {
+    fn verify(self, message: &[u8], signature: &[u8]) -> bool {
+        UnparsedPublicKey::new(&ED25519, self.0).verify(message, signature).is_ok()
     }
 
-    fn message(&self, kind: Signed, body: &[u8]) -> Vec<u8> {
-        [&[kind as u8], &self.id[..], body].concat()
+    /// For a store of which only the id is known.
+    pub(super) fn has_signed_record(self, store: &[u8], record: &[u8]) -> bool {
+        let parts = record.split_last_chunk::<SIGNATURE_LEN>();
+        parts.is_some_and(|(body, signature)| {
+            self.verify(&message(store, Signed::Record, body), signature)
+        })
     }
+}
+
+fn message(store: &[u8], kind: Signed, body: &[u8]) -> Vec<u8> {
+    [&[kind as u8], store, body].concat()
 }
 
 /// The client's keys.
@@ -92,7 +105,7 @@ impl Keys {
     }
 
     pub(super) fn sign(&self, store: &Store, kind: Signed, body: &[u8]) -> [u8; SIGNATURE_LEN] {
-        self.signing.sign(&store.message(kind, body)).as_ref().as_chunks().0[0]
+        self.signing.sign(&message(&store.id, kind, body)).as_ref().as_chunks().0[0]
     }
 
     pub(super) fn id(&self, name: &Name) -> ObjectId {

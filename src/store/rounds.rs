@@ -91,6 +91,8 @@ struct Health {
     late: PathSet,
     /// Unreachable, or silent for the whole time-out.
     gone: PathSet,
+    /// Their hosts have said that nothing listens there.
+    absent: PathSet,
     /// When each stops being late or gone.
     pardons: Vec<Option<Instant>>,
     /// Every node that the command has had to do without, even if it answered again later.
@@ -157,13 +159,16 @@ impl Rounds {
     }
 
     pub fn note_up(&self, node: usize) {
-        self.health().up.insert(node);
+        let mut health = self.health();
+        health.up.insert(node);
+        health.absent.remove(node);
     }
 
     /// Stops waiting for `node` unless it is needed.
     pub fn note_absent(&self, node: usize) {
         let mut health = self.health();
         health.late.insert(node);
+        health.absent.insert(node);
         health.pardons[node].get_or_insert(Instant::now() + MIN_PARDON);
     }
 
@@ -181,7 +186,8 @@ impl Rounds {
         let may_pass = match fault {
             Fault::Net(LinkError::Refused(_) | LinkError::TooLong { .. }) => false,
             Fault::Net(_) | Fault::Unreachable(_) => self.is_up(node),
-            Fault::Busy(_) => true,
+            // HTTP has tried again already.
+            Fault::Busy(_) => false,
             Fault::Late | Fault::Stuck | Fault::Declined(_) | Fault::Garbled => false,
         };
         let since = *state.first_failure.get_or_insert_with(Instant::now);
@@ -284,7 +290,10 @@ impl Rounds {
 
     fn note_fault(&self, node: usize, fault: &Fault, was_hurried: bool, began: Instant) {
         let mut health = self.health();
-        health.last_faults[node] = Some(fault.to_string());
+        health.last_faults[node] = Some(match fault {
+            Fault::Late if health.absent.contains(node) => "nothing listens there".to_owned(),
+            _ => fault.to_string(),
+        });
         let was_shunned = (health.late | health.gone).contains(node);
         match fault {
             _ if !fault.is_silence() => return,

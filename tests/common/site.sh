@@ -5,14 +5,17 @@ work=$(mktemp -d)
 host=127.$((1 + RANDOM % 254)).$((RANDOM % 256)).$((1 + RANDOM % 254))
 started=()
 
+# Usage: finish STATUS [PID]...    Those processes get no time to tidy up.
 finish() {
-    local status=$?
+    local status=$1
+    kill -KILL "${@:2}" 2>/dev/null || true
     kill "${started[@]}" 2>/dev/null || true
     wait
-    [[ $status == 0 ]] || tail -n 20 "$work"/*.log >&2
+    [[ $status == 0 ]] || tail -n 20 "$work"/*.log >&2 || true
     rm -rf "$work"
 }
-trap finish EXIT
+trap 'finish $?' EXIT
+trap 'echo "failed at line $LINENO: $BASH_COMMAND" >&2' ERR
 cd "$work" || exit
 
 fail() {

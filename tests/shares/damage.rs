@@ -4,7 +4,7 @@
 use std::fs;
 
 use crate::common::VPEC;
-use crate::set::{LABEL_LEN, Run, SUMMARY_LEN, Set, block_len, vpec};
+use crate::set::{LABEL_LEN, Run, SUMMARY_LEN, Set, block_len, vpec, with_hints};
 use crate::{CURVE, golden_source};
 
 /// The start of the `vpec` executable, repeated if need be.
@@ -132,7 +132,8 @@ fn beyond_the_budget_only_the_damaged_blocks_are_erased() {
         let set = Set::new(paths, tolerate, &real_file(3 * block + 1), "");
         let sound = set.read_all();
         for share in 1..=tolerate + 1 {
-            set.edit(share, |bytes| bytes[set.packet(1).start + 9000 + share] ^= 0x10);
+            let at = set.packet(1).start + 9000;
+            set.edit(share, |bytes| bytes[at..at + 3000].fill(share as u8));
         }
         assert_eq!(set.decode_partial().1, [block..2 * block]);
 
@@ -149,6 +150,26 @@ fn beyond_the_budget_only_the_damaged_blocks_are_erased() {
 }
 
 #[test]
+fn rot_that_is_scattered_over_every_share_is_mended() {
+    let mut rng = fastrand::Rng::with_seed(3);
+    let set = Set::new(5, 1, &real_file(4_000_000), "");
+    let sound = set.read_all();
+    for _ in 0..300 {
+        set.edit(rng.usize(1..=5), |bytes| {
+            let at = rng.usize(SUMMARY_LEN..bytes.len());
+            bytes[at] ^= 1 << rng.u8(..8);
+        });
+    }
+    // Whole sectors too, in the same block but in other columns.
+    for share in 1..=5 {
+        let at = set.packet(1).start + 30_000 * share;
+        set.edit(share, |bytes| bytes[at..at + 4096].fill(0));
+    }
+    assert_eq!(set.decode_whole("--repair").list("liars"), [1, 2, 3, 4, 5]);
+    assert!(set.read_all() == sound);
+}
+
+#[test]
 fn losing_the_start_or_the_end_of_every_share_costs_only_those_blocks() {
     let (block, source) = (block_len(3, 1), golden_source(1_700_000));
     let set = Set::new(3, 1, &source, "");
@@ -157,7 +178,7 @@ fn losing_the_start_or_the_end_of_every_share_costs_only_those_blocks() {
     assert_eq!(set.decode_partial().1, [0..block]);
 
     set.write_all(&sound);
-    (1..=3).for_each(|share| set.edit(share, |bytes| bytes.truncate(set.packet(1).end - 1)));
+    (1..=3).for_each(|share| set.edit(share, |bytes| bytes.truncate(set.packet(1).end - 100)));
     let (run, erased) = set.decode_partial();
     assert_eq!(
         (erased, run.list("late"), run.list("liars")),
@@ -226,8 +247,14 @@ fn a_perfect_forgery_erases_a_little_in_pure_mode_and_nothing_otherwise() {
     for flags in ["", "--pure"] {
         let set = Set::new(3, 1, &source([2, 1]), flags);
         let rival = Set::new(3, 1, &source([1, 2]), flags).read(1);
-        let rows = SUMMARY_LEN + LABEL_LEN + 38..rival.len() - SUMMARY_LEN;
-        set.edit(1, |bytes| bytes[rows.clone()].copy_from_slice(&rival[rows]));
+        let end = rival.len() - SUMMARY_LEN;
+        let hints_len = (end - SUMMARY_LEN).div_ceil(1028) * 4;
+        let rows = SUMMARY_LEN + LABEL_LEN + 38..end - hints_len;
+        set.edit(1, |bytes| {
+            bytes[rows.clone()].copy_from_slice(&rival[rows.clone()]);
+            let forged = with_hints(&bytes[SUMMARY_LEN..rows.end]);
+            bytes[SUMMARY_LEN..end].copy_from_slice(&forged);
+        });
         if flags.is_empty() {
             assert_eq!(set.decode_whole("").list("liars"), [1]);
         } else {
@@ -273,6 +300,7 @@ fn shares_are_never_put_back_in_order_by_what_they_claim() {
     let (run, erased) = set.decode_partial();
     assert_eq!(erased, [0..5000]);
     assert!(run.log.contains("share-1 is labelled share-2"), "{}", run.log);
+    assert!(run.log.contains("rename each share"), "{}", run.log);
 }
 
 #[test]

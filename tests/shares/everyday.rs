@@ -15,12 +15,14 @@ use crate::set::{Run, SUMMARY_LEN, Set, block_len, erased_in_map, vpec};
 use crate::{CURVE, golden_source};
 
 #[test]
-fn shares_are_within_four_percent_of_the_promised_size() {
+fn shares_are_within_four_percent_of_the_promised_size_and_their_hints() {
     let source = golden_source(4_000_000);
     for (paths, tolerate, bearable, rate) in CURVE {
         let set = Set::new(paths, tolerate, &source, &format!("--max-erasure {bearable}"));
         let bytes: usize = set.read_all().iter().map(Vec::len).sum();
-        let excess = bytes as f64 / (paths as f64 * rate * source.len() as f64) - 1.0;
+        // Each KiB has a hint of four bytes.
+        let excess =
+            bytes as f64 * 1024.0 / 1028.0 / (paths as f64 * rate * source.len() as f64) - 1.0;
         println!("N = {paths}, T = {tolerate}, D = {bearable}: {:.2}%", 100.0 * excess);
         assert!((0.0..0.04).contains(&excess), "N = {paths}, D = {bearable}: {excess}");
         assert_eq!(set.decode_whole("").event["wire_bytes"], bytes);
@@ -170,7 +172,7 @@ fn links_are_read_through_but_never_written_through() {
 #[test]
 fn a_partial_file_takes_other_names_where_the_usual_ones_cannot_be_used() {
     let set = Set::new(3, 1, &golden_source(5000), "");
-    (1..=2).for_each(|share| set.edit(share, |bytes| bytes[999] ^= 1));
+    (1..=2).for_each(|share| set.edit(share, |bytes| bytes[990..999].fill(0)));
     fs::write(set.at("out"), b"an older file").unwrap();
     fs::write(set.at("out.vpec-map"), b"somebody's notes").unwrap();
     let long = "长".repeat(85);
@@ -188,7 +190,8 @@ fn a_run_on_other_copies_keeps_what_the_first_saved() {
     let set = Set::new(3, 1, &golden_source(2 * block_len(3, 1)), "");
     let flip = |block: usize| {
         (1..=2).for_each(|share| {
-            set.edit(share, |bytes| bytes[set.packet(block).start + 9000] ^= share as u8)
+            let at = set.packet(block).start + 9000;
+            set.edit(share, |bytes| bytes[at..at + 9].iter_mut().for_each(|it| *it ^= share as u8))
         });
     };
     flip(0);
@@ -205,8 +208,7 @@ fn a_run_on_other_copies_keeps_what_the_first_saved() {
 fn a_repair_keeps_a_share_of_a_later_format() {
     let set = Set::new(3, 1, b"a file", "");
     let mut later = fs::read(set.file(2)).unwrap()[..SUMMARY_LEN].to_vec();
-    let version = later.iter().position(|&byte| byte == 1).unwrap();
-    later[version] = 2;
+    later[8] = 3;
     fs::write(set.file(2), &later).unwrap();
     assert_eq!(set.decode_whole("--repair").list("rewritten"), [2]);
     let kept = set.listing("shares").into_iter().find(|name| name.starts_with("share-2."));

@@ -156,7 +156,8 @@ impl Set {
     pub fn packet(&self, block: usize) -> Range<usize> {
         let code = Code::polytope(self.params);
         let len = code.coded_len(code.block_len()) / self.params.paths();
-        let start = SUMMARY_LEN + block * (LABEL_LEN + len) + LABEL_LEN;
+        let stride = LABEL_LEN + len + (LABEL_LEN + len).div_ceil(1024) * 4;
+        let start = SUMMARY_LEN + block * stride + LABEL_LEN;
         start..start + len
     }
 
@@ -167,6 +168,16 @@ impl Set {
         names.sort();
         names
     }
+}
+
+/// A label and its packet, followed by their hints.
+pub fn with_hints(record: &[u8]) -> Vec<u8> {
+    let step = |sum: u32, _| (sum >> 1) ^ (0xedb8_8320 * (sum & 1));
+    let hint = |chunk: &[u8]| {
+        let bytes = record[..LABEL_LEN].iter().chain(chunk);
+        (!bytes.fold(!0, |sum, &byte| (0..8).fold(sum ^ u32::from(byte), step))).to_le_bytes()
+    };
+    record.iter().copied().chain(record.chunks(1024).flat_map(hint)).collect()
 }
 
 pub fn block_len(paths: usize, tolerate: usize) -> usize {

@@ -10,10 +10,11 @@ use vpec::code::{Code, Fingerprint, Params, Ratio};
 
 use crate::common::Process;
 use crate::golden_source;
-use crate::set::{SUMMARY_LEN, Set};
+use crate::set::{SUMMARY_LEN, Set, with_hints};
 
 /// A second encoder, which follows the specification.
 struct Spec {
+    version: u8,
     code: Code,
     pure: bool,
     block_len: usize,
@@ -27,7 +28,15 @@ impl Spec {
         let params = Params::new(paths, tolerate).unwrap();
         let code = Code::cheapest(params, Ratio::new(bearable.0, bearable.1).unwrap());
         let id = std::array::from_fn(|i| i as u8);
-        Self { code, pure, block_len: 3360, id, mode: 0o644, modified: (1_000_000_000, 0) }
+        Self {
+            version: 1,
+            code,
+            pure,
+            block_len: 3360,
+            id,
+            mode: 0o644,
+            modified: (1_000_000_000, 0),
+        }
     }
 
     /// The layout is the start of any packet.
@@ -42,7 +51,7 @@ impl Spec {
         let params = self.code.params();
         let fields = [
             &b"vpecshr\n"[..],
-            &[1, 0, params.paths() as u8, params.tolerate() as u8, self.pure.into()],
+            &[self.version, 0, params.paths() as u8, params.tolerate() as u8, self.pure.into()],
             &self.id,
             &len.to_le_bytes(),
             hash.as_bytes(),
@@ -63,9 +72,9 @@ impl Spec {
             let fingerprint = (!self.pure).then(|| Fingerprint::keyed(&self.id, number));
             let packets = self.code.encode(block.to_vec(), fingerprint).unwrap();
             for ((path, share), packet) in (0u8..).zip(&mut shares).zip(packets) {
-                share.extend(
-                    [&self.id[..], &number.to_le_bytes(), &[path], &packet.to_vec()].concat(),
-                );
+                let record =
+                    [&self.id[..], &number.to_le_bytes(), &[path], &packet.to_vec()].concat();
+                share.extend(if self.version == 1 { record } else { with_hints(&record) });
             }
         }
         shares.iter_mut().for_each(|share| share.extend(&summary));
@@ -78,6 +87,7 @@ fn the_golden_shares_decode_and_are_rewritten_byte_for_byte() {
     for (name, spec, len) in [
         ("polytope", Spec::golden(3, 1, (2, 3), false), 7000),
         ("mixed-pure", Spec::golden(5, 2, (3, 5), true), 6720),
+        ("hinted", Spec { version: 2, ..Spec::golden(3, 1, (2, 3), false) }, 7000),
         ("empty", Spec::golden(3, 1, (0, 1), false), 0),
     ] {
         let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("proto/golden/shares").join(name);
@@ -102,6 +112,7 @@ fn encode_writes_what_the_specification_says() {
         let (source, spec) =
             (set.at("source").metadata().unwrap(), Spec::golden(5, 2, (1, 2), pure));
         let spec = Spec {
+            version: 2,
             block_len: spec.code.block_len(),
             id: set.read(1)[13..45].try_into().unwrap(),
             mode: source.mode() & 0o777,
@@ -115,10 +126,10 @@ fn encode_writes_what_the_specification_says() {
 #[test]
 fn a_newer_version_is_refused_unless_the_claim_is_only_damage() {
     let set = Set::new(3, 1, b"a file", "");
-    set.edit(1, |bytes| bytes[8] = 2);
+    set.edit(1, |bytes| bytes[8] = 3);
     assert_eq!(set.decode_whole("").list("liars"), [1]);
-    (2..=3).for_each(|share| set.edit(share, |bytes| bytes[8] = 2));
-    set.decode("").assert_fails(1, "version 2, and this vpec reads up to version 1");
+    (2..=3).for_each(|share| set.edit(share, |bytes| bytes[8] = 3));
+    set.decode("").assert_fails(1, "version 3, and this vpec reads up to version 2");
 }
 
 #[test]

@@ -39,7 +39,16 @@ pub fn is_share(path: &Path) -> bool {
     path.extension().is_some_and(|kind| kind == "share")
 }
 
-/// Nodes count from 1.
+pub fn in_project(path: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join(path)
+}
+
+pub fn backend_flags(site: &Site, folders: impl IntoIterator<Item = usize>) -> String {
+    let flag = |n| format!(" --backend file://{}", site.path(format!("folder-{n}")).display());
+    folders.into_iter().map(flag).collect()
+}
+
+/// Nodes and back ends count from 1.
 pub struct Lab {
     running: BTreeMap<usize, Process>,
     pub site: Site,
@@ -69,6 +78,19 @@ impl Lab {
             site.edit(&file, "*:", &format!("{}:", site.ip));
         }
         Self { running: BTreeMap::new(), site, nodes, init }
+    }
+
+    /// A store of back ends, which are `folder-1` and so on.
+    pub fn of_folders(nodes: usize, flags: &str) -> Self {
+        let site = Site::empty();
+        let words = format!("store init --dir . {flags} {}", backend_flags(&site, 1..=nodes));
+        let init = site.run(&words).exits(0).event("init");
+        site.edit("client.toml", "\nrole", "\npatience = \"30s\"\nrole");
+        Self { running: BTreeMap::new(), site, nodes, init }
+    }
+
+    pub fn has_backends(&self) -> bool {
+        !self.init["backends"].is_null()
     }
 
     pub fn start(&mut self, node: usize) {
@@ -131,7 +153,10 @@ impl Lab {
     }
 
     pub fn objects_folder(&self, node: usize) -> PathBuf {
-        self.site.path(format!("node-{node}/objects"))
+        match self.has_backends() {
+            true => self.site.path(format!("folder-{node}")),
+            false => self.site.path(format!("node-{node}/objects")),
+        }
     }
 
     pub fn files(&self, node: usize) -> Files {

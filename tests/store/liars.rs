@@ -26,19 +26,19 @@ fn a_read_turns_to_another_node_when_one_dies_halfway() {
     let mut lab = Lab::new(4, "");
     let data = random_bytes(1, 24_000_000);
     lab.put("a", &data);
-    let mut get =
-        Process::spawn_with(&mut lab.site.command("store get a - -c client.toml"), |get| {
+    let mut get = Process::spawn_with(
+        &mut lab.site.command("store get a - -c client.toml --timeout 10s"),
+        |get| {
             get.stdout(Stdio::piped());
-        });
+        },
+    );
     let (mut output, mut received) = (get.child.stdout.take().unwrap(), vec![0; 1]);
     output.read_exact(&mut received).unwrap();
-    for node in [1, 2] {
-        lab.kill(node);
-        lab.start(node);
-    }
+    [1, 2].into_iter().for_each(|node| lab.kill(node));
+    lab.start(2);
     output.read_to_end(&mut received).unwrap();
     assert!(received == data);
-    assert_eq!(get.exits(0).event("done")["late"], json!([1, 2]));
+    assert_eq!(get.exits(0).event("done")["late"], json!([1]));
 }
 
 /// Node 5 misses the writes, so the liar has an honest node on its side.

@@ -1,14 +1,19 @@
-//! The store, with real nodes and clients as processes on loopback.
+//! The store, with real nodes and clients as processes on loopback, and real folders as back ends.
 //!
-//! `VPEC_FULL_SIZE=1` runs the long tests at the sizes that `docs/storage.md` reports.
+//! `VPEC_FULL_SIZE=1` runs the long tests at the sizes that `docs/performance.md` reports.
 #![cfg(feature = "cli")]
 
+mod backends;
+mod buckets;
 #[path = "../common/mod.rs"]
 mod common;
 mod crashes;
 mod drills;
+mod either;
 mod lab;
 mod liars;
 mod objects;
+mod outages;
 mod repair;
+mod restic;
 mod setup;

@@ -132,7 +132,6 @@ fn bad_sources_and_targets_are_named_and_nothing_is_lost() {
     let lab = Lab::new(5, SMALL);
     lab.put("a", "kept");
     lab.run("put nowhere a").exits(2).says("cannot read nowhere");
-    lab.run("put node-1 a").exits(2).says("it is a folder");
     lab.run("get a nowhere/out").exits(1).says("cannot write nowhere/out");
     lab.run("get a node-1").exits(2).says("node-1 is a folder");
     lab.site.write("target/file", "mine");

@@ -3,16 +3,11 @@
 use std::fs;
 use std::io::{Read, Write};
 use std::net::TcpStream;
-use std::path::Path;
 
 use serde_json::json;
 
 use crate::common::{Site, wait_for};
-use crate::lab::{Lab, PAPER, SMALL, read_files};
-
-fn in_project(path: &str) -> std::path::PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR")).join(path)
-}
+use crate::lab::{Lab, PAPER, SMALL, in_project, read_files};
 
 /// The quoted value of each line that starts with `key`.
 fn values<'a>(text: &'a str, key: &str) -> Vec<&'a str> {
@@ -154,6 +149,42 @@ fn the_golden_store_is_read_and_repaired() {
     assert_eq!(lab.files(1), read_files(&golden.join("node-1/objects")));
     assert_eq!(lab.run("scrub").exits(1).event("damage")["mixed"], json!([5]));
     assert_eq!(lab.done("scrub --mend")["mended"], 1);
+}
+
+#[test]
+fn the_secret_and_the_disks_are_enough_even_without_a_description() {
+    let mut lab = Lab::new(5, &format!("{SMALL} --keep 1h"));
+    ["earlier", "current"].iter().for_each(|text| drop(lab.put("a", text)));
+    let data = [5, 3, 1, 2].map(|n| format!(" --data node-{n}")).concat();
+    let nodes: String = (1..=5).map(|n| format!(" --node {}:{}", lab.site.ip, 4500 + n)).collect();
+    for dir in ["described", "undescribed"] {
+        (1..=5).for_each(|node| lab.kill(node));
+        for node in (1..=5).filter(|_| dir == "undescribed") {
+            fs::remove_file(lab.site.path(format!("node-{node}/description"))).unwrap();
+        }
+        let words = format!("store recover --dir {dir} {data} {nodes} --secret");
+        lab.site.run(&format!("{words} client.key")).exits(1).says("not the store's");
+        lab.site.run(&format!("{words} client.secret")).exits(0);
+        for node in 1..=5 {
+            let file = format!("{dir}/node-{node}.toml");
+            lab.site.edit(&file, "*:", &format!("{}:", lab.site.ip));
+            lab.adopt(node, lab.site.run(&format!("store node -c {file}")));
+        }
+        let run = |words: &str| lab.site.run(&format!("store {words} -c {dir}/client.toml"));
+        assert_eq!(run("get a -").exits(0).stdout(), b"current");
+        assert_eq!(run("ls --versions").exits(0).event("done")["objects"], 2);
+    }
+}
+
+#[test]
+fn the_example_file_for_back_ends_loads_once_it_has_a_real_key() {
+    let lab = Lab::of_folders(4, "");
+    let text = fs::read_to_string(in_project("config/store-backends.toml")).unwrap();
+    let real = lab.site.text("client.toml");
+    let text = text.replace(values(&text, "signing_key")[0], values(&real, "signing_key")[0]);
+    lab.site.write("example.toml", text);
+    let output = lab.site.run("check -c example.toml").exits(0).stdout();
+    assert!(String::from_utf8(output).unwrap().contains("4 back ends"));
 }
 
 #[test]

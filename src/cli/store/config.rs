@@ -19,7 +19,7 @@ use crate::wire::Secret;
 
 pub(super) const CLIENT_ROLE: &str = "store-client";
 pub(super) const NODE_ROLE: &str = "store-node";
-pub(super) const USUAL_KEEP: Duration = Duration::from_secs(7 * 24 * 3600);
+pub(super) const USUAL_KEEP: Duration = Duration::from_secs(7 * values::DAY);
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -128,7 +128,7 @@ struct Keep(Duration);
 
 impl<'de> Deserialize<'de> for Keep {
     fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
-        parsed(input, values::duration).map(Self)
+        parsed(input, values::retention).map(Self)
     }
 }
 

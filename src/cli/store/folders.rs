@@ -40,9 +40,9 @@ fn prefix_of(name: &Name) -> Vec<u8> {
     [&name.as_bytes()[..end], b"/"].concat()
 }
 
-/// Whether `name` is no object itself, and others start with it and a slash.
-pub(super) async fn is_folder(client: &Client, name: &Name) -> Result<bool, StoreError> {
-    Ok(!client.has(name).await? && !client.list(&prefix_of(name), false).await?.0.is_empty())
+/// Whether any names start with `name` and a slash.
+pub(super) async fn has_files(client: &Client, name: &Name) -> Result<bool, StoreError> {
+    Ok(!client.list(&prefix_of(name), false).await?.0.is_empty())
 }
 
 pub(super) async fn put(client: &Client, folder: &Path, name: &Name, output: &Output) -> Outcome {

@@ -4,7 +4,6 @@ use std::fmt::Write as _;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use humantime::format_duration;
 use serde_json::json;
 
 use super::config::{CLIENT_ROLE, NODE_ROLE};
@@ -33,7 +32,7 @@ pub(super) struct Args {
     #[arg(conflicts_with_all = ["nodes", "read", "helpers", "alpha", "beta", "base_port", "addresses"])]
     backends: Vec<Location>,
     /// How long to keep a version that is replaced or removed [default: 7d on back ends, 0 on nodes]
-    #[arg(long, value_name = "TIME", value_parser = values::duration)]
+    #[arg(long, value_name = "TIME", value_parser = values::retention)]
     keep: Option<Duration>,
     /// How many nodes there are [default: 8, or one for each --node]
     #[arg(long, value_name = "N")]
@@ -128,7 +127,8 @@ pub(super) fn node_files(
     folders: &[Option<&str>],
 ) -> Result<SetupFiles, Failure> {
     let (addresses, on_loopback) = (given.of(code.shape().nodes())?, given.addresses.is_empty());
-    let keep = keep.map_or(String::new(), |it| format!("keep = \"{}\"\n", format_duration(it)));
+    let keep =
+        keep.map_or(String::new(), |it| format!("keep = \"{}\"\n", values::show_retention(it)));
     let node_keys: Vec<Secret> = addresses.iter().map(|_| Secret::generate()).collect();
     let mut shared = store_section(code, &Keys::new(&secret));
     for (address, key) in addresses.iter().zip(&node_keys) {

@@ -1,17 +1,16 @@
 //! `vpec store init --backend`, and the files of a store of back ends.
 
 use std::fmt::Write as _;
-use std::path::Path;
+use std::path::{Component, Path, PathBuf};
 use std::time::Duration;
 
-use humantime::format_duration;
 use serde_json::json;
 
 use super::config::{self, CLIENT_ROLE, USUAL_KEEP};
 use super::init::SECRET_FILE;
 use super::run_with;
 use crate::cli::setup_files::SetupFiles;
-use crate::cli::{Exit, Failure, Outcome, Output, services};
+use crate::cli::{Exit, Failure, Outcome, Output, services, values};
 use crate::config::{ConfigFile, flaws};
 use crate::store::backends::{Credentials, Location, read_label};
 use crate::store::code::{Code, Shape};
@@ -41,19 +40,9 @@ pub(super) fn run(
             )));
         }
     }
-    for folder in backends.iter().filter_map(Location::folder) {
-        let (shown, inside) = (escape_path(folder), std::path::absolute(dir).unwrap_or_default());
-        if inside.starts_with(folder) {
-            return Err(Failure::usage(format_args!(
-                "--dir would put the secret on the back end {shown}"
-            )));
-        }
-        make_folders(folder)
-            .map_err(|error| Failure::usage(format_args!("cannot make {shown}: {error}")))?;
-    }
-    let (files, client_file) =
-        (files(&code, Secret::generate(), backends, keep), dir.join(CLIENT_FILE));
-    files.write(dir)?;
+    let files = files(&code, Secret::generate(), backends, keep);
+    write(&files, dir, backends)?;
+    let client_file = dir.join(CLIENT_FILE);
     run_with(config::client(&ConfigFile::read(&client_file)?, None)?, async |client| {
         let Client::Backends(backends) = client else { return Ok(Exit::Complete) };
         for node in backends.initialize().await.iter() {
@@ -79,11 +68,40 @@ pub(super) fn run(
          Back up {}: without it nothing in the store can be read.",
         count(nodes as u64, "back end"),
         nodes as f64 / rows as f64,
-        format_duration(keep),
+        values::show_retention(keep),
         escape_path(client_file),
         escape_path(dir.join(SECRET_FILE)),
     ));
     Ok(Exit::Complete)
+}
+
+/// Writes the files to `dir`, and makes the folders among the back ends.
+pub(super) fn write(files: &SetupFiles, dir: &Path, backends: &[Location]) -> Result<(), Failure> {
+    let mut folders = backends.iter().filter_map(Location::folder);
+    if let Some(folder) = folders.clone().find(|it| resolved(dir).starts_with(resolved(it))) {
+        let shown = escape_path(folder);
+        return Err(Failure::usage(format_args!(
+            "--dir would put the secret on the back end {shown}"
+        )));
+    }
+    files.check_names_are_free(dir)?;
+    folders.try_for_each(|folder| {
+        let failed = |error| format!("cannot make {}: {error}", escape_path(folder));
+        make_folders(folder).map_err(|error| Failure::usage(failed(error)))
+    })?;
+    files.write(dir)
+}
+
+/// Where `path` is, or will be once its folders are made.
+fn resolved(path: &Path) -> PathBuf {
+    let absolute = std::path::absolute(path).unwrap_or_default();
+    absolute.components().fold(PathBuf::new(), |mut above, part| {
+        match part {
+            Component::ParentDir => _ = above.pop(),
+            _ => above.push(part),
+        }
+        above.canonicalize().unwrap_or(above)
+    })
 }
 
 /// It uses the credentials in the environment, since there is no file yet.
@@ -113,7 +131,7 @@ pub(super) fn files(
          # How long a version that is replaced or removed can still be read.\nkeep = \"{}\"\n\n\
          # This section never changes.\n[store]\nsigning_key = \"{signing_key}\"\n\
          backends = {}\ntolerate = {}\nparity = [\n{parity}]\n",
-        format_duration(keep.unwrap_or(USUAL_KEEP)),
+        values::show_retention(keep.unwrap_or(USUAL_KEEP)),
         shape.nodes(),
         shape.tolerate(),
     );

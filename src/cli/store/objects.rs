@@ -1,12 +1,13 @@
 //! `vpec store put`, `get`, `ls` and `rm`.
 
+use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use bytesize::ByteSize;
 use serde_json::{Value, json};
 
-use super::conclude;
 use super::source::Source;
+use super::{conclude, folders};
 use crate::cli::output_file::OutputFile;
 use crate::cli::{Failure, Outcome, Output, progress};
 use crate::files::outputs::is_stdout;
@@ -35,8 +36,15 @@ pub(super) async fn get(
 ) -> Outcome {
     let failed =
         |error| Failure::failed(format_args!("cannot write {}: {error}", escape_path(file)));
-    if !is_stdout(file) && file.is_dir() {
-        return Err(Failure::usage(format_args!("{} is a folder: name a file", escape_path(file))));
+    let may_be_folder = *wanted == Wanted::default() && !is_stdout(file);
+    if !is_stdout(file) && (file.is_dir() || file.as_os_str().as_bytes().ends_with(b"/")) {
+        if may_be_folder && folders::has_files(client, name).await? {
+            return folders::get(client, name, file, output).await;
+        }
+        return Err(match client.has(name).await? {
+            true => Failure::usage(format_args!("{} is a folder: name a file", escape_path(file))),
+            false => StoreError::NotFound(name.clone()).into(),
+        });
     }
     let target = OutputFile::open(file).map_err(failed)?;
     let sink = target.file().try_clone().map_err(failed)?;
@@ -45,14 +53,20 @@ pub(super) async fn get(
         bar.set_length(size);
         bar.set_position(bytes);
     };
-    let moved =
-        client.get(name, wanted, Writeback::new(sink, 0), show).await.map_err(
-            |error| match error {
-                StoreError::Output(error) => failed(error),
-                StoreError::NotFound(_) | StoreError::NoVersion(..) => error.into(),
-                other => Failure::failed(format_args!("cannot read {name}: {other}")),
-            },
-        )?;
+    let moved = match client.get(name, wanted, Writeback::new(sink, 0), show).await {
+        Ok(moved) => moved,
+        Err(StoreError::NotFound(_))
+            if may_be_folder && folders::has_files(client, name).await? =>
+        {
+            drop((target, bar));
+            return folders::get(client, name, file, output).await;
+        }
+        Err(StoreError::Output(error)) => return Err(failed(error)),
+        Err(absent @ (StoreError::NotFound(_) | StoreError::NoVersion(..))) => {
+            return Err(absent.into());
+        }
+        Err(other) => return Err(Failure::failed(format_args!("cannot read {name}: {other}"))),
+    };
     target.finish().map_err(failed)?;
     drop(bar);
     done(client, "read", name, &moved, output)

@@ -15,6 +15,8 @@ use crate::store::{Keys, node};
 use crate::text::escape_path;
 use crate::wire::Secret;
 
+const FOR_EVER: Duration = Duration::from_secs(36_500 * values::DAY);
+
 #[derive(clap::Args)]
 #[command(group = clap::ArgGroup::new("places").required(true))]
 pub(super) struct Args {
@@ -31,8 +33,8 @@ pub(super) struct Args {
     /// The folder of each node that is left, in any order
     #[arg(long = "data", value_name = "FOLDER", group = "places")]
     folders: Vec<PathBuf>,
-    /// How long to keep a version that is replaced or removed, which only the old files knew
-    #[arg(long, value_name = "TIME", value_parser = values::duration)]
+    /// How long to keep a version that is replaced or removed, which only the old files knew [default: for ever]
+    #[arg(long, value_name = "TIME", value_parser = values::retention)]
     keep: Option<Duration>,
     #[command(flatten)]
     addresses: Addresses,
@@ -42,7 +44,12 @@ pub(super) fn run(args: &Args, output: &Output) -> Outcome {
     let secret = key_file::load(&args.secret)?;
     let files =
         if args.folders.is_empty() { args.of_backends(secret)? } else { args.of_nodes(secret)? };
-    files.write(&args.dir)?;
+    init_backends::write(&files, &args.dir, &args.backends)?;
+    if args.keep.is_none() {
+        tracing::warn!(
+            "only the old files knew `keep`, so every earlier version stays until you set it in the new ones"
+        );
+    }
     files.announce(&args.dir, json!({}), output);
     let first =
         if args.folders.is_empty() { "Check the store" } else { "Start the nodes, and check it" };
@@ -81,7 +88,7 @@ impl Args {
             &store.code,
             secret,
             &ordered.cloned().collect::<Vec<_>>(),
-            self.keep,
+            self.keep.or(Some(FOR_EVER)),
         ))
     }
 
@@ -100,7 +107,7 @@ impl Args {
         }
         let slots = in_order(&folders, &indexes, store.shape().nodes())?;
         let slots: Vec<_> = slots.into_iter().map(|it| it.map(String::as_str)).collect();
-        node_files(&store.code, secret, &self.addresses, self.keep, &slots)
+        node_files(&store.code, secret, &self.addresses, self.keep.or(Some(FOR_EVER)), &slots)
     }
 }
 

@@ -47,7 +47,7 @@ pub(super) struct RepairArgs {
 #[derive(clap::Args)]
 pub(super) struct PruneArgs {
     /// Keep earlier versions for this long, in place of the store's `keep`. With 0, all of them go
-    #[arg(long, value_name = "TIME", value_parser = values::duration)]
+    #[arg(long, value_name = "TIME", value_parser = values::retention)]
     keep: Option<Duration>,
     /// Also drop what puts have left in the last week. Any that are still under way then fail
     #[arg(long)]

@@ -48,6 +48,10 @@ impl Backend {
         Self { location, credentials, timeout, objects: OnceCell::new(), places }
     }
 
+    pub fn is_folder(&self) -> bool {
+        self.location.folder().is_some()
+    }
+
     async fn open(&self) -> Result<Objects, Fault> {
         let folder = match &self.location.kind {
             Kind::Bucket(bucket) => return self.open_bucket(bucket),
@@ -75,7 +79,7 @@ impl Backend {
             .with_access_key_id(&credentials.access_key_id)
             .with_secret_access_key(&credentials.secret_access_key)
             .with_http_connector(Http::new(uses_tls, self.timeout)?)
-            // Rounds decide what is worth trying again. Not every provider deletes in bulk.
+            // `Http` decides what is worth trying again. Not every provider deletes in bulk.
             .with_retry(RetryConfig { max_retries: 0, ..RetryConfig::default() })
             .with_disable_bulk_delete(true);
         if let Some(endpoint) = &bucket.endpoint {

@@ -12,8 +12,9 @@ use object_store::client::{
     HttpClient, HttpConnector, HttpError, HttpErrorKind, HttpRequest, HttpResponse, HttpService,
 };
 use reqwest::redirect::Policy;
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 
+use crate::link::Backoff;
 use crate::store::error::Fault;
 use crate::store::message::printable;
 
@@ -42,6 +43,22 @@ impl Http {
         let builder = if uses_tls { builder } else { builder.tls_certs_only([]) };
         let client = builder.build().map_err(|error| Fault::Declined(root_cause(&error)))?;
         Ok(Self { client, silence })
+    }
+
+    /// Each request is tried again by itself, or a long listing would never get past a server that throttles.
+    async fn persist(&self, request: HttpRequest) -> Result<HttpResponse, Fault> {
+        let (mut backoff, mut first_refusal) = (Backoff::default(), None);
+        loop {
+            match self.exchange(request.clone()).await {
+                Err(Fault::Busy(_))
+                    if first_refusal.get_or_insert_with(Instant::now).elapsed()
+                        < self.silence / 2 =>
+                {
+                    backoff.wait().await;
+                }
+                outcome => return outcome,
+            }
+        }
     }
 
     async fn exchange(&self, request: HttpRequest) -> Result<HttpResponse, Fault> {
@@ -94,7 +111,7 @@ impl HttpService for Http {
         request: HttpRequest,
     ) -> Pin<Box<dyn Future<Output = Result<HttpResponse, HttpError>> + Send + 'b>> {
         let wrap = |fault| HttpError::new(HttpErrorKind::Unknown, fault);
-        Box::pin(async move { self.exchange(request).await.map_err(wrap) })
+        Box::pin(async move { self.persist(request).await.map_err(wrap) })
     }
 }
 

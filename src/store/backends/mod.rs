@@ -12,6 +12,8 @@ mod backend;
 mod checkpoint;
 #[cfg(any(test, fuzzing))]
 pub(super) mod fuzz;
+#[cfg(test)]
+mod golden;
 mod http;
 mod label;
 mod layout;

@@ -20,7 +20,7 @@ use crate::text::escape_path;
 const RECHECK: Duration = Duration::from_secs(10);
 const SEEN_MAGIC: &str = "vpec-seen 1 ";
 const NO_LABEL: &str =
-    "it has no label, so it is empty or not mounted; to fill it, run `vpec store repair`";
+    "it has no label, so it is empty or not mounted; if it is new, run `vpec store repair`";
 const BAD_LABEL: &str = "its label is damaged; run `vpec store scrub --mend`";
 
 #[derive(Clone, Copy)]
@@ -41,15 +41,17 @@ impl BackendClient {
         if let Some(ready) = known.filter(|it| it.checked_at.elapsed() < RECHECK && is_enough(it)) {
             return Ok(ready);
         }
-        Ok(*known.insert(Box::pin(self.check(self.brisk())).await?))
+        // Unlike an empty folder, an empty bucket cannot be a disk that is not mounted.
+        let buckets = self.rounds.nodes.iter().filter(|&node| !self.backends[node].is_folder());
+        Ok(*known.insert(Box::pin(self.check(self.brisk(), buckets.collect())).await?))
     }
 
-    async fn check(&self, wait: Wait) -> Result<Readiness, StoreError> {
+    /// If the store is new, it labels those of `to_label` that `init` could not reach.
+    async fn check(&self, wait: Wait, to_label: PathSet) -> Result<Readiness, StoreError> {
         let (mut ready, seen) = (self.read_labels(wait).await, self.read_seen());
-        let is_new = seen.is_none() && !ready.unlabelled.is_empty();
-        // `init` may not have had the credentials, or the bucket may not have been there.
-        if is_new && self.survey(ready.readable, NAMES, wait).await?.floor() == 0 {
-            ready = self.label(ready, ready.unlabelled).await;
+        let may_be_new = seen.is_none() && !(ready.unlabelled & to_label).is_empty();
+        if may_be_new && self.survey(ready.readable, NAMES, wait).await?.floor() == 0 {
+            ready = self.label(ready, ready.unlabelled & to_label).await;
         }
         self.rounds.require(
             ready.writable,
@@ -66,7 +68,7 @@ impl BackendClient {
 
     /// As `ready`, for upkeep: it waits for every back end, and labels those of `nodes` that need it.
     pub(super) async fn ready_with(&self, nodes: PathSet) -> Result<Readiness, StoreError> {
-        let ready = self.check(Wait::Thorough(self.shape().write_quorum())).await?;
+        let ready = self.check(self.thorough(), nodes).await?;
         let ready = self.label(ready, ready.unlabelled & nodes).await;
         Ok(*self.readiness.lock().await.insert(ready))
     }

@@ -227,7 +227,8 @@ impl BackendClient {
         version: Option<u64>,
     ) -> Result<Option<Found>, StoreError> {
         let (mut survey, writable) = self.lookup(name).await?;
-        let history = survey.histories.pop().unwrap_or_default();
+        let mut history = survey.histories.pop().unwrap_or_default();
+        history.0.iter_mut().for_each(|shown| shown.record.name = Some(name.clone()));
         let Some(current) = history.current() else { return Ok(None) };
         self.settle(current, writable).await;
         let mut kept = history.earlier(self.keep, self.shape().tolerate()).chain([current]);
@@ -257,7 +258,11 @@ impl BackendClient {
 
     async fn list_one(&self, history: History, keep: Duration, writable: PathSet) -> Vec<Listed> {
         let Some(current) = history.current() else { return Vec::new() };
-        self.settle(current, writable).await;
+        // A copy of the record without its name could replace a whole one.
+        let current = &Shown { record: self.named(current).await, ..*current };
+        if current.record.name.is_some() {
+            self.settle(current, writable).await;
+        }
         let mut kept: Vec<&Shown> = history.earlier(keep, self.shape().tolerate()).collect();
         kept.push(current);
         let mut listed = Vec::new();

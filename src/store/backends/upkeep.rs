@@ -106,7 +106,9 @@ impl BackendClient {
             let pruned = self.prune(None, true).await?;
             (report.swept, report.unfinished) = (pruned.swept, pruned.unfinished);
         }
-        report.down = self.rounds.down() | inventory.unlabelled;
+        // One that lacks its label alone has no damage to be named for.
+        let damaged = report.damage.iter().flat_map(|it| it.nodes().iter()).collect::<PathSet>();
+        report.down = self.rounds.down() | (inventory.unlabelled - damaged);
         Ok(report)
     }
 

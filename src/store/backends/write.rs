@@ -187,8 +187,9 @@ impl BackendClient {
         };
         let holders = confirmed.await.map_err(|error| StoreError::InDoubt(error.into()))?;
         self.note_seen(record);
-        let stale = self.rounds.nodes - holders - self.rounds.down();
-        Ok(self.rounds.with_down(Blame { stale, ..Blame::default() }))
+        let (lacking, prompt) = (self.rounds.nodes - holders, self.rounds.prompt());
+        let (stale, down) = ((lacking & prompt) - self.rounds.down(), lacking - prompt);
+        Ok(self.rounds.with_down(Blame { stale, down, ..Blame::default() }))
     }
 
     /// A checkpoint is its own fence.

@@ -33,7 +33,7 @@ pub(super) const FORMAT_FILE: &str = "format";
 pub(super) const DESCRIPTION: &str = "description";
 const INCOMING: &str = "incoming";
 pub(super) const MAGIC: &str = "vpec-store";
-const RECORD: &str = "record";
+pub(super) const RECORD: &str = "record";
 const SHARE: &str = "share";
 const PARTIAL: &str = "partial";
 

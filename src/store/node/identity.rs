@@ -1,8 +1,8 @@
 //! Tells from nodes' folders alone which store they hold.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
-use super::disk::{DESCRIPTION, FORMAT_FILE, MAGIC};
+use super::disk::{DESCRIPTION, FORMAT_FILE, MAGIC, RECORD, children, read_small};
 use crate::store::keys::{SigningKey, Store};
 use crate::store::{FORMAT, StoreError};
 use crate::text::escape_path;
@@ -38,6 +38,11 @@ pub(crate) fn identify(
         (store.id == id[..]).then_some(store)
     };
     let store = folders.iter().find_map(described).or_else(|| {
+        // The search would take hours to fail.
+        let records: Vec<Vec<u8>> = folders.iter().filter_map(|it| any_record(it)).collect();
+        if !records.is_empty() && !records.iter().any(|it| signing_key.has_signed_record(id, it)) {
+            return None;
+        }
         tracing::info!(
             "the folders do not describe their store, so all parameters are being tried"
         );
@@ -45,4 +50,10 @@ pub(crate) fn identify(
     });
     let store = store.filter(|store| store.signing_key == signing_key);
     Ok((store.ok_or(StoreError::WrongSecret)?, nodes))
+}
+
+fn any_record(folder: &Path) -> Option<Vec<u8>> {
+    let within = |folder: PathBuf| children(&folder).unwrap_or_default();
+    let mut names = within(folder.join("objects")).into_iter().flat_map(within);
+    names.find_map(|name| read_small(&name.join(RECORD)).ok()?)
 }

@@ -1,0 +1,54 @@
+//! Writes the files of `proto/golden/backends` again, and compares them byte for byte.
+
+use std::fs;
+use std::path::Path;
+
+use super::checkpoint::Checkpoint;
+use super::label::Label;
+use super::layout::{self, LABEL, Record, Segment};
+use crate::store::code::{Code, Shape};
+use crate::store::golden::{compare, secret, write_inputs};
+use crate::store::packet::Place;
+use crate::store::record::Version;
+use crate::store::{Keys, Name, Store};
+
+fn write_backends(root: &Path) {
+    let (keys, text) = (Keys::new(&secret()), write_inputs(root));
+    let code = Code::new(Shape::passive(4, 1).unwrap(), &[vec![1, 1], vec![1, 2]]).unwrap();
+    let store = Store::new(code, keys.signing_key());
+    let write = |key: &str, body: &dyn Fn(usize) -> Vec<u8>| {
+        for node in 0..4 {
+            let path = root.join(format!("folder-{}/{key}", node + 1));
+            fs::create_dir_all(path.parent().unwrap()).unwrap();
+            fs::write(path, body(node)).unwrap();
+        }
+    };
+    write(LABEL, &|node| Label::write(&store, &keys, node).into());
+
+    let version = |n: u8| Version { number: 1_700_000_000_000_000 + u64::from(n), salt: [n; 16] };
+    for (number, name, data) in [
+        (1, "texts/lines.txt", Some("earlier")),
+        (2, "texts/lines.txt", Some(&text)),
+        (4, &"x".repeat(100), Some("a long name")),
+        (5, "gone", None),
+    ] {
+        let (put, size) = (version(number), data.map(|it| it.len() as u64));
+        let record = Record::new(&keys, &Name::new(name).unwrap(), put, size);
+        let record = Record { written: 1_700_000_001, ..record };
+        write(&record.key(&keys), &|_| record.body(&keys).into());
+        if let Some(data) = data {
+            let object = layout::object(&store.code, record.id, put, 0);
+            let packets =
+                Place { store: &store, object: &object, stripe: 0 }.encode(&keys, data.into());
+            write(&Segment { put, number: 0 }.key(&keys), &|node| packets[node].concat());
+        }
+    }
+    let (key, body) =
+        Checkpoint::new(version(3), &[version(2)], &[version(1)]).seal(&keys).unwrap();
+    write(&key, &|_| body.to_vec());
+}
+
+#[test]
+fn this_version_writes_the_golden_back_ends() {
+    compare("backends", write_backends);
+}
