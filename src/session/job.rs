@@ -1,7 +1,8 @@
 //! Work that a session hands out, so that it can run on any thread.
 
 use super::inbound::{BlockSeen, Decoding, Outcome};
-use super::outbound::Hashing;
+use super::outbound::{Encoding, Hashing};
+use crate::code::Packet;
 use crate::wire::audit::Answer;
 
 pub(crate) struct Job(pub(super) Work);
@@ -9,6 +10,7 @@ pub(crate) struct Job(pub(super) Work);
 pub(super) enum Work {
     Decode(Decoding),
     Answer(Hashing),
+    Repair(Encoding),
 }
 
 pub(crate) struct Verdict(pub(super) Done);
@@ -16,6 +18,7 @@ pub(crate) struct Verdict(pub(super) Done);
 pub(super) enum Done {
     Decoded(Outcome),
     Answered(Answer),
+    Repaired((u64, Vec<Packet>)),
 }
 
 impl Job {
@@ -24,6 +27,7 @@ impl Job {
         match &self.0 {
             Work::Decode(decoding) => decoding.size(),
             Work::Answer(hashing) => hashing.size(),
+            Work::Repair(encoding) => encoding.size(),
         }
     }
 
@@ -32,6 +36,7 @@ impl Job {
         Verdict(match self.0 {
             Work::Decode(decoding) => Done::Decoded(decoding.run(observe)),
             Work::Answer(hashing) => Done::Answered(hashing.run()),
+            Work::Repair(encoding) => Done::Repaired(encoding.run()),
         })
     }
 }

@@ -368,14 +368,17 @@ impl<A: Application> Session<A> {
     }
 
     pub fn poll_job(&mut self) -> Option<Job> {
-        let answer = self.outbound.as_mut().and_then(Outbound::poll_job).map(Work::Answer);
-        answer.or_else(|| self.inbound.as_mut()?.poll_job().map(Work::Decode)).map(Job)
+        let outbound = self.outbound.as_mut().and_then(Outbound::poll_job);
+        outbound.or_else(|| self.inbound.as_mut()?.poll_job().map(Work::Decode)).map(Job)
     }
 
     pub fn on_verdict(&mut self, verdict: Verdict, now: Instant) {
         match (verdict.0, &mut self.inbound, &mut self.outbound) {
             (Done::Decoded(outcome), Some(inbound), _) => inbound.on_outcome(outcome, now),
             (Done::Answered(answer), _, Some(outbound)) => outbound.on_answer(answer),
+            (Done::Repaired((block, packets)), _, Some(outbound)) => {
+                outbound.on_repair(block, packets)
+            }
             _ => {}
         }
     }

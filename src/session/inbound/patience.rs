@@ -248,9 +248,11 @@ impl Patience {
     }
 
     fn send_to_rest(&mut self, path: usize, now: Instant) {
-        let probation = self.allowance(path).as_secs_f64() / 2.0;
+        let allowance = self.allowance(path).as_secs_f64();
         let timing = &mut self.paths[path];
         let has_relapsed = timing.taken_back_at.is_some_and(|at| now < at + RELAPSE);
+        // Each further chance stalls the other paths, so it is a shorter one.
+        let probation = allowance * if has_relapsed { 0.75 } else { 0.5 };
         timing.rest =
             if has_relapsed { (timing.rest * 2).clamp(MIN_REST, MAX_REST) } else { Duration::ZERO };
         (timing.resting_until, timing.cost) = (now + timing.rest, probation);

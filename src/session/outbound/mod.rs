@@ -10,6 +10,7 @@ mod dispatch;
 mod lane;
 mod pace;
 mod queues;
+mod repairs;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -22,8 +23,11 @@ pub(super) use self::answers::Hashing;
 use self::backlog::Backlog;
 use self::dispatch::Dispatch;
 use self::queues::Queues;
+pub(super) use self::repairs::Encoding;
+use self::repairs::Repairs;
 use super::application::{Application, Carriage};
 use super::handshake::FlowTerms;
+use super::job::Work;
 use super::limits::{
     MAX_MESSAGES, MAX_ROUND_TRIP, MAX_WINDOW_GROWTH, NOTE_WINDOW, byte_credit, max_repairs,
     max_window,
@@ -62,7 +66,7 @@ pub(super) struct Outbound<A: Application> {
     /// The handshake's round trip, or one that T + 1 paths have shown since.
     round_trip: Duration,
     retained: BTreeMap<u64, Sealed>,
-    repairs: BTreeMap<u64, (u8, Vec<Packet>)>,
+    repairs: Repairs,
     /// The oldest block to be repaired, if none has been decoded since. An end that has given up
     /// lists no repairs, and its reason may come too late.
     undecodable: Option<u64>,
@@ -104,7 +108,7 @@ impl<A: Application> Outbound<A> {
             unbacked_notes: BTreeMap::new(),
             queues: Queues::new(params),
             retained: BTreeMap::new(),
-            repairs: BTreeMap::new(),
+            repairs: Repairs::default(),
             undecodable: None,
             reserved: 0,
             byte_credit: byte_credit(params, terms.grant.limit) as isize,
@@ -160,12 +164,23 @@ impl<A: Application> Outbound<A> {
     }
 
     pub fn has_job(&self) -> bool {
-        self.answers.as_ref().is_some_and(|answers| answers.next(&self.retained).is_some())
+        self.repairs.next().is_some()
+            || self.answers.as_ref().is_some_and(|answers| answers.next(&self.retained).is_some())
     }
 
-    pub fn poll_job(&mut self) -> Option<Hashing> {
+    pub fn poll_job(&mut self) -> Option<Work> {
+        if let Some(block) = self.repairs.next() {
+            let block = self.retained.get(&block)?;
+            return self.repairs.begin(self.params, self.keys.clone(), block).map(Work::Repair);
+        }
         let answers = self.answers.as_mut()?;
-        answers.begin(self.flow, answers.next(&self.retained)?)
+        answers.begin(self.flow, answers.next(&self.retained)?).map(Work::Answer)
+    }
+
+    pub fn on_repair(&mut self, block: u64, packets: Vec<Packet>) {
+        if self.repairs.on_encoded(block, packets) {
+            self.queues.add_repair(block);
+        }
     }
 
     pub fn on_answer(&mut self, answer: Answer) {
@@ -214,7 +229,7 @@ impl<A: Application> Outbound<A> {
     }
 
     pub fn on_stream(&mut self, path: usize) {
-        let (blocks, repairs) = (self.retained.keys().copied(), self.repairs.keys().copied());
+        let (blocks, repairs) = (self.retained.keys().copied(), self.repairs.encoded());
         match &mut self.dispatch {
             Some(dispatch) => dispatch.on_stream(path, true),
             None => self.queues.refill(path, blocks.collect(), repairs.collect()),
@@ -306,17 +321,9 @@ impl<A: Application> Outbound<A> {
     }
 
     fn queue_repairs(&mut self, status: &InboundStatus<A::Receipt>) {
-        self.repairs.retain(|&block, (round, _)| status.repairs.contains(&(block, *round)));
-        for &(number, round) in status.repairs.iter().take(max_repairs(self.params) + 1) {
-            if let Some(block) = self.retained.get(&number)
-                && !self.repairs.contains_key(&number)
-            {
-                self.repairs.insert(number, (round, self.keys.reseal(self.params, block)));
-                self.queues.add_repair(number);
-            }
-        }
-        self.repairs.retain(|block, _| self.retained.contains_key(block));
-        self.queues.prune(status.confirmed, |block| self.repairs.contains_key(block));
+        let asked = status.repairs.iter().take(max_repairs(self.params) + 1).copied();
+        self.repairs.on_requests(asked.filter(|(block, _)| self.retained.contains_key(block)));
+        self.queues.prune(status.confirmed, |&block| self.repairs.packets(block).is_some());
     }
 
     pub fn has_frame(&self, path: usize) -> bool {
@@ -338,7 +345,7 @@ impl<A: Application> Outbound<A> {
         }
         let (block, round, packets) = match self.queues.next_repair(path) {
             Some(block) => {
-                self.repairs.get(&block).map(|(round, packets)| (block, *round, packets))?
+                self.repairs.packets(block).map(|(round, packets)| (block, round, packets))?
             }
             None => {
                 let block = self.queues.next_block(path, self.lagging().contains(path))?;
