@@ -1,16 +1,23 @@
 //! A file's holes, and the hashes by which the two ends compare it.
 
+use std::collections::VecDeque;
 use std::fs::File;
 use std::io;
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
+use std::sync::LazyLock;
+use std::thread;
 
 use rustix::fs::{SeekFrom, seek};
 use rustix::io::Errno;
 
+use super::Stamp;
 use crate::wire::records::{CHUNK, ZERO_CHUNK_HASH};
 
 const COPY_STEP: u64 = 1 << 20;
+/// Beyond four, it is the one read that takes the time.
+static CHUNKS_AT_ONCE: LazyLock<u64> =
+    LazyLock::new(|| thread::available_parallelism().map_or(1, |cores| cores.get().min(4) as u64));
 
 /// The first stretch of `within` that is not a hole. It is empty, at the end, if there is none.
 pub(super) fn next_data(file: &File, within: Range<u64>) -> Range<u64> {
@@ -63,28 +70,85 @@ pub(super) fn read_data(
     })
 }
 
+/// While a file is hashed from start to end, it reads a few chunks in one go and hashes each on a core.
 #[derive(Default)]
 pub(super) struct ChunkHasher {
     buffer: Vec<u8>,
+    /// The file of the last whole chunk as it was then, and where that chunk ended.
+    last: Option<(Stamp, u64)>,
+    /// The hashes of the chunks that follow it.
+    ahead: VecDeque<[u8; 32]>,
 }
 
 impl ChunkHasher {
     pub fn hash(&mut self, file: &File, chunk: Range<u64>) -> io::Result<[u8; 32]> {
-        let len = chunk.end - chunk.start;
-        // Looking only for data, and not for its end, keeps this cheap on a long dense file.
-        let data_at = || seek(file, SeekFrom::Data(chunk.start));
-        if len == CHUNK
-            && data_at().map_or_else(|error| error == Errno::NXIO, |start| start >= chunk.end)
-        {
-            return Ok(*ZERO_CHUNK_HASH);
+        let (len, last) = (chunk.end - chunk.start, self.last.take());
+        let stamp = (len == CHUNK).then(|| Stamp::of_file(file)).transpose()?;
+        let goes_on = stamp.is_some_and(|stamp| last == Some((stamp, chunk.start)));
+        if !goes_on {
+            self.ahead.clear();
         }
+        if self.ahead.is_empty() {
+            // Looking only for data, and not for its end, keeps this cheap on a long dense file.
+            let data_at = || seek(file, SeekFrom::Data(chunk.start));
+            if len == CHUNK
+                && data_at().map_or_else(|error| error == Errno::NXIO, |start| start >= chunk.end)
+            {
+                return Ok(*ZERO_CHUNK_HASH);
+            }
+            let left =
+                stamp.filter(|_| goes_on).map_or(0, |it| it.size.saturating_sub(chunk.start));
+            let count = (left / CHUNK).clamp(1, *CHUNKS_AT_ONCE);
+            // A bad sector further on must not cost this chunk.
+            self.hash_run(file, chunk.start, count * len).or_else(|error| {
+                if count > 1 { self.hash_run(file, chunk.start, len) } else { Err(error) }
+            })?;
+        }
+        self.last = stamp.map(|stamp| (stamp, chunk.end));
+        self.ahead.pop_front().ok_or_else(|| io::ErrorKind::UnexpectedEof.into())
+    }
+
+    fn hash_run(&mut self, file: &File, start: u64, len: u64) -> io::Result<()> {
         self.buffer.resize(len as usize, 0);
-        file.read_exact_at(&mut self.buffer, chunk.start)?;
-        Ok(blake3::hash(&self.buffer).into())
+        file.read_exact_at(&mut self.buffer, start)?;
+        let (first, rest) = self.buffer.split_at(len.min(CHUNK) as usize);
+        self.ahead = thread::scope(|scope| {
+            let spawn = |chunk| {
+                thread::Builder::new().spawn_scoped(scope, move || blake3::hash(chunk)).ok()
+            };
+            let others: Vec<_> = rest.chunks(CHUNK as usize).map_while(spawn).collect();
+            let others = others.into_iter().map_while(|other| other.join().ok());
+            [blake3::hash(first)].into_iter().chain(others).map(Into::into).collect()
+        });
+        Ok(())
     }
 }
 
 /// BLAKE3 of a whole file.
 pub(super) fn hash_whole(file: &File) -> io::Result<[u8; 32]> {
     Ok(blake3::Hasher::new().update_reader(file)?.finalize().into())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_hash_that_was_made_ahead_is_given_only_for_its_own_chunk() {
+        let (mut rng, len) = (fastrand::Rng::with_seed(1), 6 * CHUNK + 5);
+        let files = [0, 1].map(|_| {
+            let (file, mut bytes) = (tempfile::tempfile().unwrap(), vec![0; len as usize]);
+            rng.fill(&mut bytes);
+            file.write_all_at(&bytes, 0).unwrap();
+            (file, bytes)
+        });
+        let mut hasher = ChunkHasher::default();
+        let whole = (0..7).map(|index| (0, index));
+        for (file, index) in whole.chain([(0, 0), (0, 1), (1, 2), (1, 3), (1, 5), (0, 6)]) {
+            let ((file, bytes), chunk) =
+                (&files[file], index * CHUNK..len.min((index + 1) * CHUNK));
+            let wanted = blake3::hash(&bytes[chunk.start as usize..chunk.end as usize]);
+            assert_eq!(wanted, hasher.hash(file, chunk).unwrap());
+        }
+    }
 }

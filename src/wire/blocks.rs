@@ -1,14 +1,11 @@
 //! The cipher and the fingerprint of a transfer's blocks.
 
-use aes::Aes256;
 use bytes::Bytes;
-use ctr::Ctr128BE;
-use ctr::cipher::{KeyIvInit, StreamCipher};
 
-use super::Secret;
 use super::frame::Kind;
 use super::handshake::{Mode, Terms};
 use super::piece::{Piece, Shape};
+use super::{Secret, counter_mode};
 use crate::code::{self, Code, Decoded, Fingerprint, Packet, Params, Refusal};
 
 /// A block that is ready to send.
@@ -60,9 +57,7 @@ impl KindKeys {
     /// AES-256 in counter mode keeps every byte in its place, and so every erasure.
     fn apply_cipher(&self, number: u64, block: &mut [u8]) {
         if let Some(key) = &self.cipher {
-            let start = (u128::from(number) << 64).to_be_bytes();
-            // The low half never wraps. The crate's 64-bit counter gives the same bytes, more slowly.
-            Ctr128BE::<Aes256>::new(key.expose().into(), &start.into()).apply_keystream(block);
+            counter_mode::apply(key.expose(), u128::from(number) << 64, block);
         }
     }
 
@@ -140,9 +135,13 @@ impl BlockKeys {
     }
 
     /// The packets of a repair.
-    pub fn reseal(&self, params: Params, block: &Sealed) -> Vec<Packet> {
-        let fingerprint = self.of(block.kind).fingerprint(block.number);
-        Code::correcting(params).encode_shared(&block.ciphertext, fingerprint)
+    pub fn reseal(
+        &self,
+        params: Params,
+        (number, kind): (u64, Kind),
+        ciphertext: &Bytes,
+    ) -> Vec<Packet> {
+        Code::correcting(params).encode_shared(ciphertext, self.of(kind).fingerprint(number))
     }
 
     /// Decodes a block's ciphertext. With `is_broken`, every candidate has the fingerprint.

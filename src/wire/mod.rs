@@ -7,6 +7,7 @@ pub(crate) mod blocks;
 mod capabilities;
 pub(crate) mod compression;
 pub(crate) mod control;
+mod counter_mode;
 pub(crate) mod frame;
 #[cfg(test)]
 pub(crate) mod golden;

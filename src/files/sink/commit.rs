@@ -3,7 +3,8 @@
 
 use std::collections::HashSet;
 use std::io;
-use std::sync::Arc;
+use std::sync::{Arc, mpsc};
+use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
 use super::SinkError;
@@ -33,6 +34,19 @@ pub(super) struct Committed {
     pub failures: Vec<(String, io::Error)>,
 }
 
+/// A batch that is being committed while the next is written.
+pub(super) struct Committing(JoinHandle<Result<Committed, SinkError>>);
+
+impl Committing {
+    pub fn has_ended(&self) -> bool {
+        self.0.is_finished()
+    }
+
+    pub fn wait(self) -> Result<Committed, SinkError> {
+        self.0.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+    }
+}
+
 impl Batch {
     pub fn add(&mut self, entry: Finished) {
         self.started.get_or_insert_with(Instant::now);
@@ -48,6 +62,18 @@ impl Batch {
         self.entries.len() + self.left.len() >= MAX_BATCH
             || self.started.is_some_and(|at| at.elapsed() >= MAX_AGE)
             || !self.entries.is_empty() && descriptors_are_scarce()
+    }
+
+    /// Hands its entries to a thread, where that is worth it and one can be had.
+    pub fn begin_commit(&mut self, root: &Arc<Place>) -> Option<Committing> {
+        // Other mounts mostly take one call at a time.
+        if !root.disk.is_native() || descriptors_are_scarce() {
+            return None;
+        }
+        let (root, (sender, batch)) = (root.clone(), mpsc::channel::<Self>());
+        let commit = move || batch.recv().unwrap_or_default().commit(&root);
+        let thread = thread::Builder::new().name("commit".to_owned()).spawn(commit).ok()?;
+        sender.send(std::mem::take(self)).ok().map(|()| Committing(thread))
     }
 
     pub fn commit(self, root: &Place) -> Result<Committed, SinkError> {

@@ -4,6 +4,7 @@ use std::fs::File;
 use std::io;
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
+use std::time::{Duration, Instant};
 
 use cap_std::fs::MetadataExt;
 
@@ -22,6 +23,10 @@ use crate::wire::sync::Piece;
 
 /// Up to this size a file is sent again after a crash, which spares it a resume record.
 const SMALL_FILE: u64 = 1 << 20;
+/// Up to this size a file gets that record only if it is interrupted or slow to come. The record needs
+/// a sync of its own, which takes longer than a fast link needs for the file.
+const MIDDLING_FILE: u64 = 8 << 20;
+const SLOW_TO_COME: Duration = Duration::from_millis(200);
 /// From this size on, a hole shows whether the disk has holes, whatever the size of its clusters.
 const TELLING_HOLE: u64 = 1 << 20;
 
@@ -39,6 +44,7 @@ pub(super) struct Incoming {
     basis: Option<(File, Vec<u8>)>,
     /// A stream has no size to find room for, and a tiny file is not worth the look.
     room: Option<Room>,
+    began: Instant,
 }
 
 pub(super) enum Closed {
@@ -57,7 +63,19 @@ impl Incoming {
     ) -> Self {
         let room = size.filter(|size| *size > CHUNK).map(|size| Room::new(size, data_len));
         let (position, erased_bytes, scratch, basis) = (0, 0, None, None);
-        Self { target, size, data_len, attributes, position, erased_bytes, scratch, basis, room }
+        let began = Instant::now();
+        Self {
+            target,
+            size,
+            data_len,
+            attributes,
+            position,
+            erased_bytes,
+            scratch,
+            basis,
+            room,
+            began,
+        }
     }
 
     pub fn start(&mut self) -> io::Result<()> {
@@ -79,6 +97,16 @@ impl Incoming {
             leftover.remove(&place);
         }
         Ok(())
+    }
+
+    pub fn tick(&mut self) -> io::Result<()> {
+        let is_due = self.began.elapsed() >= SLOW_TO_COME && self.is_worth_a_map();
+        if is_due { self.become_partial() } else { Ok(()) }
+    }
+
+    fn is_worth_a_map(&self) -> bool {
+        self.size.is_some_and(|size| size > SMALL_FILE)
+            && self.scratch.as_ref().is_some_and(|it| it.map.is_none() && !it.claim.name.is_empty())
     }
 
     pub fn show(&self) -> String {
@@ -166,6 +194,7 @@ impl Incoming {
             return Ok(Closed::Partial(self.suspend()?.unwrap_or_default()));
         }
         wanted.apply(&self.scratch()?.claim.file, &place.path.join(&name), &place.shared.lacks)?;
+        self.scratch()?.write_back_rest();
         let Scratch { claim, map, .. } = self.scratch.take().ok_or_else(changed_meanwhile)?;
         let body = Body::Written { claim, map: map.map(|(name, _)| name) };
         Ok(self.whole(body))
@@ -182,6 +211,10 @@ impl Incoming {
 
     /// Leaves what has arrived, with a true map, for a later run. Returns the names that it has.
     pub fn suspend(&mut self) -> io::Result<Option<String>> {
+        if self.is_worth_a_map() && self.position > 0 {
+            // A full disk may have no room for one.
+            let _ = self.become_partial();
+        }
         let missing = self.size.map_or(0, |size| size - self.position);
         self.scratch.take().map_or(Ok(None), |it| it.suspend(&self.target.place, missing))
     }
@@ -222,7 +255,7 @@ impl Incoming {
     /// The file being written. It is made at the first difference from the existing one.
     fn scratch(&mut self) -> io::Result<&mut Scratch> {
         if self.scratch.is_none() {
-            self.scratch = Some(match self.size.is_some_and(|size| size <= SMALL_FILE) {
+            self.scratch = Some(match self.size.is_some_and(|size| size <= MIDDLING_FILE) {
                 _ if self.target.place.is_append_only => Scratch::unnamed(&self.target.place)?,
                 true => Scratch::hidden(&self.target.place, &self.target.name)?,
                 false => self.new_partial()?,
@@ -243,7 +276,7 @@ impl Incoming {
         first_usable(usable, |names| Scratch::partial(place, names)).map(|(_, scratch)| scratch)
     }
 
-    /// Gives a small file a partial file's name and a map, at its first erasure.
+    /// Gives a hidden file a partial file's name and a map.
     fn become_partial(&mut self) -> io::Result<()> {
         if self.scratch()?.map.is_some() {
             return Ok(());

@@ -21,6 +21,8 @@ use crate::sys::{self, Lack, sync_file};
 
 /// The disk is set to work after this many bytes, so that little is left for the final sync.
 const WRITEBACK: u64 = 8 << 20;
+/// Files below this are better written together, by the sync.
+const LAST_WRITEBACK: u64 = 256 << 10;
 
 pub(super) struct Scratch {
     pub claim: Claim,
@@ -65,13 +67,26 @@ impl Scratch {
         let file = &self.claim.file;
         file.write_all_at(bytes, position)?;
         self.len = self.len.max(position + bytes.len() as u64);
-        if position - self.written_back >= WRITEBACK {
-            let len = NonZeroU64::new(position - self.written_back);
-            // Only a hint: it starts the writing of dirty pages, and does not wait.
-            let _ = fadvise(file, self.written_back, len, Advice::DontNeed);
-            self.written_back = position;
-        }
+        self.write_back(position, WRITEBACK);
         Ok(())
+    }
+
+    /// For a file that is whole, and waits for the sync of its batch.
+    pub fn write_back_rest(&mut self) {
+        self.write_back(self.len, LAST_WRITEBACK);
+    }
+
+    fn write_back(&mut self, end: u64, least: u64) {
+        if let Some(len) = end.checked_sub(self.written_back).filter(|&len| len >= least) {
+            // Only a hint: it starts the writing of dirty pages, and does not wait.
+            let _ = fadvise(
+                &self.claim.file,
+                self.written_back,
+                NonZeroU64::new(len),
+                Advice::DontNeed,
+            );
+            self.written_back = end;
+        }
     }
 
     /// Makes a hole where an earlier run may have written.

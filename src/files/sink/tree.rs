@@ -9,7 +9,7 @@ use std::sync::{Arc, mpsc};
 use rustix::io::Errno;
 
 use super::attributes::Wanted;
-use super::commit::Batch;
+use super::commit::{Batch, Committed, Committing};
 use super::finished::{Body, Finished};
 use super::incoming::{Closed, Incoming, changed_meanwhile};
 use super::listing::{Item, Listed, Listing};
@@ -22,7 +22,7 @@ use super::survey::{Left, Surveyor, Task};
 use super::{MAX_SIZE, OUT_OF_ORDER, Sink, SinkError, TOO_LONG, TOO_SHORT};
 use crate::files::Stamp;
 use crate::sync::Lock;
-use crate::sys::NoRoom;
+use crate::sys::{NoRoom, descriptors_are_scarce};
 use crate::text::escape_path;
 use crate::wire::Malformed;
 use crate::wire::receipt::Receipt;
@@ -48,6 +48,8 @@ pub(super) struct TreeSink {
     has_gaps: bool,
     current: Current,
     batch: Batch,
+    /// The batch before it. Names are given in order, so there is at most one.
+    committing: Option<Committing>,
     knows_holes: bool,
     /// How much of the next file is not holes, if it has any.
     sparse_data: Option<u64>,
@@ -91,6 +93,7 @@ impl TreeSink {
             has_gaps: false,
             current: Current::Between,
             batch: Batch::default(),
+            committing: None,
             knows_holes,
             sparse_data: None,
             on_begin,
@@ -300,7 +303,16 @@ impl TreeSink {
     }
 
     fn commit(&mut self) -> Result<(), SinkError> {
+        let earlier = self.await_commit();
         let committed = std::mem::take(&mut self.batch).commit(&self.root);
+        earlier.and(self.count(committed))
+    }
+
+    fn await_commit(&mut self) -> Result<(), SinkError> {
+        self.committing.take().map_or(Ok(()), |earlier| self.count(earlier.wait()))
+    }
+
+    fn count(&mut self, committed: Result<Committed, SinkError>) -> Result<(), SinkError> {
         let committed = committed.inspect_err(|_| self.has_lost_bytes = true)?;
         for entry in committed.stored.into_iter().filter(|entry| entry.file().is_some()) {
             self.receipt.files += 1;
@@ -407,7 +419,19 @@ impl Sink for TreeSink {
 
     fn tick(&mut self) -> Result<(), SinkError> {
         self.root.shared.trim();
-        if self.batch.is_due() { self.commit() } else { Ok(()) }
+        if let Current::Writing(_) = self.current {
+            self.extend(0, Incoming::tick)?;
+        }
+        let is_due = self.batch.is_due();
+        let must_free = descriptors_are_scarce();
+        if self.committing.as_ref().is_some_and(|it| is_due || must_free || it.has_ended()) {
+            self.await_commit()?;
+        }
+        if !is_due {
+            return Ok(());
+        }
+        self.committing = self.batch.begin_commit(&self.root);
+        if self.committing.is_some() { Ok(()) } else { self.commit() }
     }
 
     fn finish(mut self: Box<Self>) -> Receipt {

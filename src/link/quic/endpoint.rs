@@ -6,9 +6,10 @@ use std::time::Duration;
 
 use quinn::TransportConfig;
 use quinn::crypto::rustls::{QuicClientConfig, QuicServerConfig};
-use quinn::{AsyncUdpSocket, Endpoint, EndpointConfig, TokioRuntime};
+use quinn::{AsyncUdpSocket, Endpoint, EndpointConfig};
 use quinn_proto::HashedConnectionIdGenerator;
 
+use super::gather::Gathering;
 use super::{buffers, datagrams, route};
 use crate::link::keys::PublicKey;
 use crate::link::spec::{IDLE_TIMEOUT, KEEP_ALIVE, MAX_STREAMS, Service, Tuning};
@@ -78,5 +79,6 @@ pub(super) fn endpoint(
     let mut config = EndpointConfig::new(Arc::new(reset_key));
     config.cid_generator(move || Box::new(HashedConnectionIdGenerator::from_key(id_key)));
     config.max_udp_payload_size(MAX_RECEIVED).map_err(io::Error::other)?;
-    Endpoint::new_with_abstract_socket(config, server, socket, Arc::new(TokioRuntime))
+    let gathering = Arc::new(Gathering(socket));
+    Endpoint::new_with_abstract_socket(config, server, gathering.clone(), gathering)
 }

@@ -5,6 +5,7 @@ mod congestion;
 mod connection;
 mod datagrams;
 mod endpoint;
+mod gather;
 mod route;
 mod socket;
 
