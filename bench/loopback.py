@@ -14,6 +14,7 @@ from functools import partial
 from pathlib import Path
 
 import lab
+from copies import Copier
 from harness import (
     MIB,
     Bench,
@@ -26,6 +27,7 @@ from harness import (
     random_file,
     spread,
     state,
+    timed,
 )
 from peers import ssh_server
 
@@ -68,17 +70,26 @@ def large_file(bench: Bench) -> None:
 
 def ethernet_mtu(bench: Bench) -> None:
     source, out = random_file(bench.memory / "file", GIB), bench.memory / "out"
+    out.mkdir()
     with lab.loopback(mtu=1500) as places:
-        setup = Setup(bench, out, places=places)
-        with ssh_server(bench, places=places) as ssh, setup.receiver():
+        quic = Setup(bench, out, places=places)
+        tcp = Setup(
+            bench, out, *(f"--path=tcp://127.0.0.1:{4500 + n}" for n in range(3)), places=places
+        )
+        with ssh_server(bench, places=places) as ssh, quic.receiver(), tcp.receiver():
             copiers: dict[str, Callable[[Path], float]] = {
-                "vpec": setup.send,
+                "over QUIC at (3, 1)": quic.send,
                 "scp": partial(ssh.scp, out=out),
+                "over TCP links at (3, 1)": tcp.send,
                 "qcp": partial(ssh.qcp, out=out),
+                "by cp, one path": partial(Copier(bench.vpec, ssh, out).seconds, "vpec"),
             }
             speeds = race(bench, source, copiers)
-    for peer in ("scp", "qcp"):
-        compare("1 GiB at (3, 1), MTU 1500", speeds["vpec"], peer, speeds[peer], "MB/s", "")
+        memory = peaks(quic.measure(source))
+    for way in (way for way in speeds if way not in ("scp", "qcp")):
+        for peer in ("scp", "qcp"):
+            compare(f"1 GiB {way}, MTU 1500", speeds[way], peer, speeds[peer], "MB/s", "")
+    state("1 GiB over QUIC at (3, 1), MTU 1500: peak memory", memory)
 
 
 def overhead(bench: Bench) -> None:
@@ -167,12 +178,12 @@ def relays(bench: Bench) -> None:
     state("the same: the pause", spread(pauses, "s"), "< 0.5 s")
 
 
-def small_tree(root: Path, files: int) -> Path:
+def small_tree(root: Path, files: int, size: int = 4096) -> Path:
     shutil.rmtree(root, ignore_errors=True)
     for index in range(files):
         folder = root / str(index // 500)
         folder.mkdir(parents=True, exist_ok=True)
-        random_file(folder / str(index), 4096)
+        random_file(folder / str(index), size)
     return root
 
 
@@ -182,25 +193,42 @@ def synced(copy: Callable[[], float]) -> float:
     return copy()
 
 
-def small_files(bench: Bench) -> None:
-    out, tree = bench.disk / "out", small_tree(bench.memory / "tree", 20_000)
-    setup = Setup(bench, out)
-    with ssh_server(bench) as ssh, setup.receiver():
-        copiers = {
-            "vpec": partial(setup.send, tree),
-            "fsync": partial(ssh.rsync, tree, out, "--fsync"),
-            "plain": partial(ssh.rsync, tree, out),
-        }
-        times = interleave(
-            bench.runs, {name: partial(synced, copy) for name, copy in copiers.items()}
-        )
-    compare(
-        "20,000 files of 4 KiB, to disk", times["vpec"], "rsync --fsync", times["fsync"], "s", "≤ 1"
-    )
-    compare("20,000 files of 4 KiB, to disk", times["vpec"], "rsync", times["plain"], "s", "")
+def to_disk(bench: Bench) -> None:
+    out = bench.disk / "out"
+    with lab.loopback(mtu=1500) as places, ssh_server(bench, places=places) as ssh:
+        setup, copier = Setup(bench, out, places=places), Copier(bench.vpec, ssh, out)
+
+        def rsync_and_sync(tree: Path) -> float:
+            seconds = timed(copier.command("rsync", tree)) + timed(["sync"])
+            check_and_remove(tree, out / tree.name)
+            return seconds
+
+        with setup.receiver():
+            for work, files, size in (
+                ("500 files of 2 MiB", 500, 2 * MIB),
+                ("20,000 files of 4 KiB", 20_000, 4096),
+            ):
+                tree = small_tree(bench.memory / "tree", files, size)
+                peer = "rsync, then sync" if size > MIB else "rsync"
+                rsync = rsync_and_sync if size > MIB else partial(copier.seconds, "rsync")
+                copiers = {
+                    "send": partial(setup.send, tree),
+                    peer: partial(rsync, tree),
+                    "cp": partial(copier.seconds, "vpec", tree),
+                }
+                times = interleave(
+                    bench.runs, {name: partial(synced, copy) for name, copy in copiers.items()}
+                )
+                for way in ("send", "cp"):
+                    compare(f"{work}, to disk, by {way}", times[way], peer, times[peer], "s", "")
+
+
+def many_files(bench: Bench) -> None:
+    tree, setup = bench.memory / "tree", Setup(bench, bench.disk / "out")
+    fewer = setup.measure(small_tree(tree, 20_000))
     os.sync()
     done = setup.measure(small_tree(tree, 200_000))
-    growth = done["seconds"] / statistics.median(times["vpec"])
+    growth = done["seconds"] / fewer["seconds"]
     state(
         "200,000 files, one run",
         f"{done['seconds']:.1f} s, {growth:.1f} times as long; {peaks(done)}",

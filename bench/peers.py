@@ -17,6 +17,7 @@ PACKAGES = [
     "openssh-server",
     "openssh-client",
     "rsync",
+    "restic",
     "iperf3",
     "mptcpize",
     "libisal-dev",

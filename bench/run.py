@@ -13,6 +13,7 @@ import tempfile
 from collections.abc import Callable
 from pathlib import Path
 
+import backups
 import bonding
 import copies
 import forwards
@@ -41,7 +42,8 @@ PARTS: dict[str, Callable[[Bench], None]] = {
     "overhead": loopback.overhead,
     "relays": loopback.relays,
     "latency": loopback.latency,
-    "small-files": loopback.small_files,
+    "to-disk": loopback.to_disk,
+    "many-files": loopback.many_files,
     "ten-gib": loopback.ten_gib,
     "links": links.shapes,
     "restless-links": links.restless_shapes,
@@ -69,6 +71,8 @@ PARTS: dict[str, Callable[[Bench], None]] = {
     "flood": services.flood,
     "kernels": kernels,
     "store": store,
+    "restic": backups.restic,
+    "small-objects": backups.small_files,
 }
 
 
