@@ -67,7 +67,7 @@ def restic(bench: Bench) -> None:
 
     speeds = interleave(bench.runs, {"store": to_store, "local": to_folder})
     work = "restic backs up 512 MiB to four folders"
-    compare(work, speeds["store"], "to one local repository", speeds["local"], "MB/s", "")
+    compare(work, speeds["store"], "to one local repository", speeds["local"], "MB/s")
 
 
 def small_files(bench: Bench) -> None:

@@ -3,12 +3,10 @@
 from __future__ import annotations
 
 import json
-import shutil
 import subprocess
 import time
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -16,7 +14,6 @@ from typing import Any
 import lab
 from harness import (
     MIB,
-    ROOT,
     Bench,
     Setup,
     background,
@@ -33,7 +30,6 @@ from links import MB, SECONDS, iperf, setup_on, timed_sample
 
 UNEQUAL = [Shape(50, 20), Shape(20, 40), Shape(5, 60)]
 NAME = "50, 20 and 5 Mbit/s at 20, 40 and 60 ms"
-BEFORE_AUDITS = "938285c"
 
 
 def file_for(bench: Bench, shapes: Sequence[Shape]) -> Path:
@@ -74,8 +70,8 @@ def unequal(bench: Bench) -> None:
             dropped.append(sample.dropped)
             multipath.append(multipath_tcp(source, setup.out / source.name))
             sums.append(sum(iperf("cubic", link, seconds=8) for link in (1, 2, 3)))
-    compare(f"{NAME}, bonded", ours, "the sum of their TCP rates", sums, "Mbit/s", "")
-    compare("the same", ours, "Multipath TCP", multipath, "Mbit/s", "")
+    compare(f"{NAME}, bonded", ours, "the sum of their TCP rates", sums, "Mbit/s")
+    compare("the same", ours, "Multipath TCP", multipath, "Mbit/s")
     state("the same: on the links, with all headers", f"{max(offered):.3f} times the source")
     state("the same: dropped", f"{max(dropped):.1%}")
 
@@ -137,43 +133,29 @@ def liar(bench: Bench) -> None:
             assert sample.liars == [1]
             ours.append(sample.mbit)
             sums.append(sum(iperf("cubic", link, seconds=8) for link in (2, 3)))
-    compare(f"{NAME}, the first relay flipping bits", ours, "TCP on the others", sums, "Mbit/s", "")
-
-
-def earlier_build(bench: Bench) -> Path:
-    """The last commit that had no audits, built once."""
-    folder = ROOT / "target" / BEFORE_AUDITS
-    if not (folder / "vpec").exists():
-        source = bench.disk / "source"
-        source.mkdir()
-        script = 'git -C "$0" archive "$1" | tar x -C "$2"'
-        run(["sh", "-c", script, ROOT, BEFORE_AUDITS, source])
-        run(["cargo", "build", "--release", "--locked", "--manifest-path", source / "Cargo.toml"])
-        folder.mkdir(parents=True, exist_ok=True)
-        shutil.copy(source / "target/release/vpec", folder)
-    return folder / "vpec"
-
-
-def with_a_dead_path(setup: Setup, source: Path) -> float:
-    """The third path has no relay, so every block goes without it."""
-    with ExitStack() as stack:
-        stack.enter_context(setup.receiver())
-        for path in (1, 2):
-            config = setup.keys / f"relay-{path}.toml"
-            stack.enter_context(setup.service("relay", "-c", config, place=setup.places[1]))
-        return source.stat().st_size * 8 / MB / setup.send(source)
+    compare(f"{NAME}, the first relay flipping bits", ours, "TCP on the others", sums, "Mbit/s")
 
 
 def audits(bench: Bench) -> None:
-    builds = {"now": bench, "before": replace(bench, vpec=earlier_build(bench))}
+    """With all three paths no block is audited, and without the third relay every block is."""
 
-    def measure(work: str, size: int, setup: Callable[[Bench], Setup]) -> None:
+    def send(setup: Setup, source: Path, relays: int) -> float:
+        with ExitStack() as stack:
+            stack.enter_context(setup.receiver())
+            for path in range(1, relays + 1):
+                config = setup.keys / f"relay-{path}.toml"
+                stack.enter_context(setup.service("relay", "-c", config, place=setup.places[1]))
+            return source.stat().st_size * 8 / MB / setup.send(source)
+
+    def measure(work: str, size: int, setup: Setup) -> None:
         source = random_file(bench.memory / "file", size)
-        sends = {name: partial(with_a_dead_path, setup(it), source) for name, it in builds.items()}
-        now, before = interleave(bench.runs, dict(sends)).values()
-        compare(f"{work}, one path dead", now, "without audits", before, "Mbit/s", "")
+        sends: dict[str, Callable[[], float]] = {
+            str(relays): partial(send, setup, source, relays) for relays in (2, 3)
+        }
+        audited, certain = interleave(bench.runs, sends).values()
+        compare(f"{work}, one path dead", audited, "none dead", certain, "Mbit/s")
 
     hops = [f"--relay=127.0.0.1:{port}" for port in (4501, 4502, 4503)]
-    measure("loopback", 512 * MIB, lambda it: Setup(it, it.memory / "out", *hops))
+    measure("loopback", 512 * MIB, Setup(bench, bench.memory / "out", *hops))
     with lab.links([Shape(100, 20)] * 3):
-        measure("3 × 100 Mbit/s, 20 ms", 250 * MB, lambda it: setup_on(it, 3, relays=True))
+        measure("3 × 100 Mbit/s, 20 ms", 250 * MB, setup_on(bench, 3, relays=True))

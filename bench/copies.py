@@ -87,7 +87,7 @@ def race(runs: int, measure: Callable[[str], float]) -> dict[str, list[float]]:
 
 
 def report(work: str, results: dict[str, list[float]], unit: str) -> None:
-    compare(work, results["vpec"], "rsync", results["rsync"], unit, "")
+    compare(work, results["vpec"], "rsync", results["rsync"], unit)
 
 
 def on_the_wire(copy: Callable[[], float]) -> tuple[int, float]:
@@ -179,7 +179,7 @@ def incompressible(bench: Bench) -> None:
         times = interleave(bench.runs, copies)
     for tool in TOOLS:
         work = f"500 MB of random data, {tool} with -z"
-        compare(work, times[f"{tool}-az"], f"{tool} without", times[f"{tool}-a"], "s", "")
+        compare(work, times[f"{tool}-az"], f"{tool} without", times[f"{tool}-a"], "s")
 
 
 def small_file(bench: Bench) -> None:
@@ -204,7 +204,7 @@ def lossy(bench: Bench) -> None:
         f"rsync over Cubic, one run, stopped after {RSYNC_SECONDS} s at {len(arrived) / MB:.1f} MB"
     )
     theirs = [len(arrived) * 8 / MB / RSYNC_SECONDS]
-    compare("100 MB over 50 Mbit/s, 100 ms, 1% loss", ours, peer, theirs, "Mbit/s", "")
+    compare("100 MB over 50 Mbit/s, 100 ms, 1% loss", ours, peer, theirs, "Mbit/s")
 
 
 def udp_blocked(bench: Bench) -> None:

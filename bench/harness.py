@@ -164,17 +164,17 @@ def spread(values: Sequence[float], unit: str) -> str:
 
 
 def compare(
-    work: str, ours: Sequence[float], peer: str, theirs: Sequence[float], unit: str, target: str
+    work: str, ours: Sequence[float], peer: str, theirs: Sequence[float], unit: str
 ) -> None:
     ratio = statistics.median(ours) / statistics.median(theirs)
     print(
-        f"| {work} | {spread(ours, unit)} | {peer}: {spread(theirs, unit)} | {ratio:.2f} | {target} |",
+        f"| {work} | {spread(ours, unit)} | {peer}: {spread(theirs, unit)} | {ratio:.2f} |",
         flush=True,
     )
 
 
-def state(work: str, figure: str, target: str = "") -> None:
-    print(f"| {work} | {figure} | | | {target} |", flush=True)
+def state(work: str, figure: str) -> None:
+    print(f"| {work} | {figure} | | |", flush=True)
 
 
 class Watcher:

@@ -209,7 +209,7 @@ def join_with_tcp(bench: Bench, shape: Shape, name: str) -> None:
             for leftover in setup.out.iterdir():
                 leftover.unlink()
             alone.append(iperf("cubic"))
-    compare(f"TCP Cubic joins one of 3 × 20 Mbit/s, {name}", beside, "alone", alone, "Mbit/s", "")
+    compare(f"TCP Cubic joins one of 3 × 20 Mbit/s, {name}", beside, "alone", alone, "Mbit/s")
 
 
 @contextmanager
@@ -287,4 +287,4 @@ def black_hole(bench: Bench) -> None:
         )
     for index, (work, unit) in enumerate((("the stall", "s"), ("the rate after", "Mbit/s"))):
         mine, peer = [run[index] for run in ours], [run[index] for run in theirs]
-        compare(f"3 × 100 Mbit/s, 20 ms, one cut: {work}", mine, "Multipath TCP", peer, unit, "")
+        compare(f"3 × 100 Mbit/s, 20 ms, one cut: {work}", mine, "Multipath TCP", peer, unit)

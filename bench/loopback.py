@@ -62,10 +62,10 @@ def large_file(bench: Bench) -> None:
             "pure": lambda source: coded.send(source, "--pure"),
         }
         speeds = race(bench, source, copiers)
-    compare("1 GiB at (3, 1)", speeds["coded"], "scp", speeds["scp"], "MB/s", "≥ 1.25")
-    compare("1 GiB at (3, 1), --pure", speeds["pure"], "scp", speeds["scp"], "MB/s", "")
-    compare("1 GiB at (3, 1)", speeds["coded"], "qcp", speeds["qcp"], "MB/s", "≥ 0.75")
-    compare("1 GiB at (1, 0)", speeds["plain"], "qcp", speeds["qcp"], "MB/s", "≥ 1.1")
+    compare("1 GiB at (3, 1)", speeds["coded"], "scp", speeds["scp"], "MB/s")
+    compare("1 GiB at (3, 1), --pure", speeds["pure"], "scp", speeds["scp"], "MB/s")
+    compare("1 GiB at (3, 1)", speeds["coded"], "qcp", speeds["qcp"], "MB/s")
+    compare("1 GiB at (1, 0)", speeds["plain"], "qcp", speeds["qcp"], "MB/s")
 
 
 def ethernet_mtu(bench: Bench) -> None:
@@ -88,7 +88,7 @@ def ethernet_mtu(bench: Bench) -> None:
         memory = peaks(quic.measure(source))
     for way in (way for way in speeds if way not in ("scp", "qcp")):
         for peer in ("scp", "qcp"):
-            compare(f"1 GiB {way}, MTU 1500", speeds[way], peer, speeds[peer], "MB/s", "")
+            compare(f"1 GiB {way}, MTU 1500", speeds[way], peer, speeds[peer], "MB/s")
     state("1 GiB over QUIC at (3, 1), MTU 1500: peak memory", memory)
 
 
@@ -102,9 +102,8 @@ def overhead(bench: Bench) -> None:
         state(
             f"1 GiB at ({paths}, {tolerate}): wire bytes over N/(N − T)",
             f"{excess:+.1%}, late paths {done['late']}",
-            "≤ 3%",
         )
-        state(f"1 GiB at ({paths}, {tolerate}): peak memory", peaks(done), "< 128 MiB")
+        state(f"1 GiB at ({paths}, {tolerate}): peak memory", peaks(done))
 
 
 def ten_gib(bench: Bench) -> None:
@@ -116,7 +115,6 @@ def ten_gib(bench: Bench) -> None:
         state(
             f"{size} GiB, disk to disk, one run",
             f"{done['seconds'] / size:.2f} s/GiB; {peaks(done)}",
-            "in line",
         )
 
 
@@ -160,22 +158,12 @@ def relays(bench: Bench) -> None:
             {"stopped": partial(through_relays, True), "up": partial(through_relays, False)},
         )
     compare(
-        "512 MiB, one relay flipping bits",
-        attacks["flip"],
-        "no attack",
-        attacks["none"],
-        "MB/s",
-        "≥ 0.85",
+        "512 MiB, one relay flipping bits", attacks["flip"], "no attack", attacks["none"], "MB/s"
     )
     compare(
-        "512 MiB, one relay stopped midway",
-        stops["stopped"],
-        "none stopped",
-        stops["up"],
-        "MB/s",
-        "≥ 0.9",
+        "512 MiB, one relay stopped midway", stops["stopped"], "none stopped", stops["up"], "MB/s"
     )
-    state("the same: the pause", spread(pauses, "s"), "< 0.5 s")
+    state("the same: the pause", spread(pauses, "s"))
 
 
 def small_tree(root: Path, files: int, size: int = 4096) -> Path:
@@ -220,7 +208,7 @@ def to_disk(bench: Bench) -> None:
                     bench.runs, {name: partial(synced, copy) for name, copy in copiers.items()}
                 )
                 for way in ("send", "cp"):
-                    compare(f"{work}, to disk, by {way}", times[way], peer, times[peer], "s", "")
+                    compare(f"{work}, to disk, by {way}", times[way], peer, times[peer], "s")
 
 
 def many_files(bench: Bench) -> None:
@@ -232,7 +220,6 @@ def many_files(bench: Bench) -> None:
     state(
         "200,000 files, one run",
         f"{done['seconds']:.1f} s, {growth:.1f} times as long; {peaks(done)}",
-        "about 10; < 256 MiB",
     )
 
 
@@ -244,7 +231,7 @@ def latency(bench: Bench) -> None:
             bench.runs * 5,
             {"vpec": lambda: setup.send(source) * 1e3, "scp": lambda: ssh.scp(source, out) * 1e3},
         )
-    compare("one small file, command to exit", times["vpec"], "scp", times["scp"], "ms", "< 1")
+    compare("one small file, command to exit", times["vpec"], "scp", times["scp"], "ms")
 
     delays = []
     receive = [str(bench.vpec), "receive", "-c", str(setup.keys / "receiver.toml"), "--stdout"]

@@ -100,7 +100,7 @@ def main() -> None:
     if not args.vpec:
         run(["cargo", "build", "--release", "--locked", "--manifest-path", ROOT / "Cargo.toml"])
     vpec = (args.vpec or ROOT / "target/release/vpec").resolve()
-    print("| Work | vpec | Beside | Ratio | Target |\n|---|---|---|---|---|", flush=True)
+    print("| Work | vpec | Beside | Ratio |\n|---|---|---|---|", flush=True)
     for name in parts or PARTS:
         with (
             tempfile.TemporaryDirectory(dir="/dev/shm") as memory,

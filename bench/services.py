@@ -39,7 +39,7 @@ def many_transfers(bench: Bench) -> None:
                 f"{name} {status_mib(process.pid, 'VmRSS'):.0f} MiB and {len(os.listdir(f'/proc/{process.pid}/fd'))} open files"
                 for name, process in (("receiver", receiver), ("sender", sender))
             ]
-            state(f"after {total:,} transfers", "; ".join(usage), "level")
+            state(f"after {total:,} transfers", "; ".join(usage))
 
 
 def many_senders(bench: Bench) -> None:
@@ -55,7 +55,6 @@ def many_senders(bench: Bench) -> None:
     state(
         "32 senders of 64 MiB at once",
         f"receiver {peak:.0f} MiB; each took {min(seconds):.1f} to {max(seconds):.1f} s",
-        "< 512 MiB",
     )
 
 
@@ -69,5 +68,4 @@ def flood(bench: Bench) -> None:
     state(
         "256 MiB, one relay flooding",
         f"receiver {done['peaks'][1]:.0f} MiB; {256 * MIB / 1e6 / done['seconds']:.0f} MB/s",
-        "< 128 MiB",
     )

@@ -75,7 +75,7 @@ def delay(bench: Bench) -> None:
     ):
         for how, work in (("time", "a one-byte echo"), ("connect", "the same on a new connection")):
             ours, theirs = echoes(how, 200), echoes(how, 200, is_direct=True)
-            compare(f"20, 40 and 300 ms: {work}", ours, "TCP at 40 ms", theirs, "ms", "")
+            compare(f"20, 40 and 300 ms: {work}", ours, "TCP at 40 ms", theirs, "ms")
 
     with lab.links([links.LOSSY] * 3), tunnel(links.setup_on(bench, 3)):
         tails = interleave(
@@ -86,7 +86,7 @@ def delay(bench: Bench) -> None:
             },
         )
     work = "3 × 100 ms, 1% loss: the echo's 99th percentile"
-    compare(work, tails["ours"], "TCP", tails["tcp"], "ms", "")
+    compare(work, tails["ours"], "TCP", tails["tcp"], "ms")
 
     with lab.links([links.NEAR] * 3), tunnel(links.setup_on(bench, 3)):
         alone = echoes("time", 100)
@@ -97,7 +97,7 @@ def delay(bench: Bench) -> None:
             assert sending.stdout and sending.poll() is None
             mbit = 100 * MIB * 8 / links.MB / float(sending.stdout.readline())
     work = f"3 × 20 Mbit/s, 40 ms: the echo beside a stream of {mbit:.0f} Mbit/s"
-    compare(work, beside, "alone", alone, "ms", "")
+    compare(work, beside, "alone", alone, "ms")
 
 
 def loopback(bench: Bench) -> None:
@@ -113,7 +113,7 @@ def loopback(bench: Bench) -> None:
                 got = interleave(
                     bench.runs, {"ours": lambda: speed(VPEC), "ssh": lambda: speed(SSH)}
                 )
-            compare("1 GiB through a tunnel on loopback", got["ours"], peer, got["ssh"], "MB/s", "")
+            compare("1 GiB through a tunnel on loopback", got["ours"], peer, got["ssh"], "MB/s")
     with tunnel(setup) as ends, until_ready(client("hold", VPEC, 1000)):
         peaks = " and ".join(f"{status_mib(pid, 'VmHWM'):.0f}" for pid in ends)
     state("1,000 open connections: peak memory at each end", f"{peaks} MiB")
@@ -130,4 +130,4 @@ def tcp_links(bench: Bench) -> None:
             made[1].heal()
         theirs = [2 * links.iperf("cubic")]
     work = "3 × 20 Mbit/s, 40 ms over TCP, one cut after 5 s"
-    compare(work, speeds, "2 × TCP Cubic", theirs, "Mbit/s", "")
+    compare(work, speeds, "2 × TCP Cubic", theirs, "Mbit/s")

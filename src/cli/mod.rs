@@ -73,7 +73,7 @@ enum Command {
     Send(send::Args),
     /// Receive into a folder, standard output or a socket, and end tunnels
     Receive(receive::Args),
-    /// Carry TCP connections both ways, to what the receiver permits
+    /// Carry TCP connections or UDP datagrams both ways, to what the receiver permits
     Tunnel(tunnel::Args),
     /// Pass one path on to its next hop
     Relay(relay::Args),

@@ -88,6 +88,7 @@ pub(crate) fn socket_address(text: &str) -> Result<SocketAddress, String> {
 pub(crate) fn link_rate(text: &str) -> Result<u64, String> {
     /// Below this a block takes so long that a drill would count it as hung.
     const MIN_BYTES_PER_SECOND: u64 = 12_500;
+    let text = &text.replace("Bps", "B/s");
     let lower = text.trim().to_lowercase();
     let in_bits = ["bit/s", "bit", "bps"].iter().find_map(|unit| lower.strip_suffix(unit));
     let bytes = in_bits.map_or_else(|| size(text), |bits| Ok(size(bits)? / 8));
@@ -115,6 +116,12 @@ mod tests {
                 .iter()
                 .all(|text| size(text).is_err())
         );
+    }
+
+    #[test]
+    fn a_link_rate_is_in_bytes_only_with_a_capital() {
+        let rates = ["8Mbps", "8Mbit", "1MBps", "1MB/s"].map(|text| link_rate(text).unwrap());
+        assert_eq!(rates, [1_000_000; 4]);
     }
 
     #[test]

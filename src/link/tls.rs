@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use rustls::client::AlwaysResolvesClientRawPublicKeys;
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
-use rustls::crypto::ring::{self, cipher_suite, kx_group};
+use rustls::crypto::ring::{self, cipher_suite};
 use rustls::crypto::{CryptoProvider, verify_tls13_signature_with_raw_key};
 use rustls::pki_types::{CertificateDer, PrivatePkcs8KeyDer, ServerName, UnixTime};
 use rustls::server::AlwaysResolvesServerRawPublicKeys;
@@ -37,7 +37,7 @@ pub(super) fn server(key: &Secret, peers: &[PublicKey], service: Service) -> rus
 }
 
 pub(super) fn client(key: &Secret, peers: &[PublicKey], service: Service) -> rustls::ClientConfig {
-    let mut config = rustls::ClientConfig::builder_with_provider(provider())
+    let mut config = rustls::ClientConfig::builder_with_provider(client_provider(service))
         .with_protocol_versions(&[&TLS13])
         .expect(HAS_TLS13)
         .dangerous()
@@ -62,9 +62,17 @@ pub(super) fn proved_key(offered: Option<&[CertificateDer<'_>]>) -> Result<Publi
 fn provider() -> Arc<CryptoProvider> {
     let cipher_suites =
         vec![cipher_suite::TLS13_AES_128_GCM_SHA256, cipher_suite::TLS13_CHACHA20_POLY1305_SHA256];
-    // The first is the one that a client computes, and X25519 takes a tenth of the time of P-384.
-    let kx_groups = vec![kx_group::X25519, kx_group::SECP256R1, kx_group::SECP384R1];
-    Arc::new(CryptoProvider { cipher_suites, kx_groups, ..ring::default_provider() })
+    Arc::new(CryptoProvider { cipher_suites, ..ring::default_provider() })
+}
+
+/// A client computes the first key exchange that it offers. A store's commands are short and dial
+/// every node, and X25519 takes a tenth of the time of the provider's own first choice.
+fn client_provider(service: Service) -> Arc<CryptoProvider> {
+    let mut provider = Arc::unwrap_or_clone(provider());
+    if matches!(service, Service::Store) {
+        provider.kx_groups.sort_by_key(|group| group.name() != rustls::NamedGroup::X25519);
+    }
+    Arc::new(provider)
 }
 
 fn protocols(service: Service) -> Vec<Vec<u8>> {

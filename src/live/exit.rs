@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use tokio::sync::mpsc;
+use tokio::sync::{mpsc, watch};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::flow::{Flow, FlowTerms};
@@ -17,15 +17,17 @@ use crate::config::{Permit, Target};
 use crate::mux::{Cause, Reset};
 use crate::runtime::Server;
 use crate::sync::Lock;
+use crate::sys::{Descriptor, descriptors_are_scarce};
 use crate::throttled_log::ThrottledLog;
 use crate::tunnel::Request;
 
 /// A client's socket is closed after this long with no datagram either way, as RFC 4787 advises for
 /// address translators.
 const IDLE: Duration = Duration::from_secs(300);
+const LOOKUP_INTERVAL: Duration = Duration::from_secs(10);
 
 struct Clients {
-    target: SocketAddr,
+    target: watch::Receiver<SocketAddr>,
     flow: Arc<Flow>,
     sockets: HashMap<u32, Client>,
     failures: Arc<Failures>,
@@ -34,6 +36,7 @@ struct Clients {
 struct Client {
     shared: Arc<(Socket, Mutex<Instant>)>,
     replies: AbortOnDropHandle<()>,
+    _descriptor: Descriptor,
 }
 
 struct Failures {
@@ -64,7 +67,7 @@ async fn carry(
     let mut reloads = server.reloads();
     let target = request.permitted_target(for_all).map_err(not_permitted)?;
     let (label, name) = (target.to_string(), request.account.name.clone());
-    let address = resolve(&target).await.map_err(|error| {
+    let address = resolve(&target, None).await.map_err(|error| {
         Reset::new(Cause::Unreachable, &format!("the receiver cannot reach {label}: {error}"))
     })?;
     let terms = FlowTerms {
@@ -80,13 +83,20 @@ async fn carry(
 
     let (warnings, mut to_tell) = mpsc::channel(4);
     let failures = Arc::new(Failures { log: Mutex::default(), warnings: warnings.clone() });
-    let mut clients =
-        Clients { target: address, flow: flow.clone(), sockets: HashMap::new(), failures };
+    let address = watch::Sender::new(address);
+    let mut following = std::pin::pin!(follow(&target, &address));
+    let mut clients = Clients {
+        target: address.subscribe(),
+        flow: flow.clone(),
+        sockets: HashMap::new(),
+        failures,
+    };
     let deliver = |client, datagram: &[u8]| clients.deliver(client, datagram);
     let mut running = std::pin::pin!(flow.run(deliver, |text| drop(warnings.try_send(text))));
     loop {
         tokio::select! {
             never = &mut running => return never,
+            never = &mut following => return never,
             _ = request.reader.read(1) => return Ok(()),
             Some(text) = to_tell.recv() => {
                 tracing::warn!("{label}, from {name}: {text}");
@@ -106,9 +116,22 @@ async fn carry(
 }
 
 /// UDP cannot tell which of a name's addresses is listened on. IPv4 is the likelier.
-async fn resolve(target: &Target) -> io::Result<SocketAddr> {
+async fn resolve(target: &Target, in_use: Option<SocketAddr>) -> io::Result<SocketAddr> {
     let addresses = tokio::net::lookup_host(target.address()).await?;
-    addresses.min_by_key(SocketAddr::is_ipv6).ok_or(io::ErrorKind::AddrNotAvailable.into())
+    let best = addresses.min_by_key(|address| (Some(*address) != in_use, address.is_ipv6()));
+    best.ok_or(io::ErrorKind::AddrNotAvailable.into())
+}
+
+/// Changes `address` when the target's name no longer has it.
+async fn follow<Never>(target: &Target, address: &watch::Sender<SocketAddr>) -> Never {
+    loop {
+        tokio::time::sleep(LOOKUP_INTERVAL).await;
+        let old = *address.borrow();
+        if let Some(new) = resolve(target, Some(old)).await.ok().filter(|new| *new != old) {
+            tracing::info!("{target} has moved to {new}");
+            address.send_replace(new);
+        }
+    }
 }
 
 impl Clients {
@@ -121,16 +144,22 @@ impl Clients {
     }
 
     fn client(&mut self, number: u32) -> io::Result<&Client> {
+        if self.target.has_changed().unwrap_or(false) {
+            self.sockets.clear();
+        }
         if self.sockets.get(&number).is_none_or(|client| client.replies.is_finished()) {
             self.sockets.retain(|_, client| !client.replies.is_finished());
             let idlest = self.sockets.iter().min_by_key(|(_, client)| *client.shared.1.locked());
-            if let Some((&idlest, _)) = idlest.filter(|_| self.sockets.len() >= MAX_CLIENTS) {
+            let is_full = self.sockets.len() >= MAX_CLIENTS || descriptors_are_scarce();
+            if let Some((&idlest, _)) = idlest.filter(|_| is_full) {
                 self.sockets.remove(&idlest);
             }
-            let shared = Arc::new((Socket::connect(self.target)?, Instant::now().into()));
+            let target = *self.target.borrow_and_update();
+            let shared = Arc::new((Socket::connect(target)?, Instant::now().into()));
             let replying = reply(number, shared.clone(), self.flow.clone(), self.failures.clone());
             let replies = AbortOnDropHandle::new(tokio::spawn(replying));
-            self.sockets.insert(number, Client { shared, replies });
+            self.sockets
+                .insert(number, Client { shared, replies, _descriptor: Descriptor::hold() });
         }
         Ok(&self.sockets[&number])
     }

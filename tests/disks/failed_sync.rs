@@ -84,7 +84,7 @@ fn a_name_whose_folder_failed_to_sync_is_made_again() {
 fn no_map_vouches_for_bytes_that_failed_to_sync() {
     let site = Site::direct(1, 0);
     site.write("small", "contents");
-    site.write("large", random_bytes(1, 2_000_000));
+    site.write("large", random_bytes(1, 9_000_000));
     let is_data =
         |path: &Path| path.is_file() && path.extension().is_none_or(|it| it != "vpec-map");
     let _receiver = receive_failing(&site, is_data);

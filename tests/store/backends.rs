@@ -1,11 +1,14 @@
 //! Folders as back ends, of which T lie, fall behind or vanish.
 
+use std::ffi::OsStr;
 use std::fs;
+use std::os::unix::ffi::OsStrExt;
+use std::process::Command;
 use std::time::Instant;
 
 use serde_json::json;
 
-use crate::common::{Site, random_bytes};
+use crate::common::{Process, Site, VPEC, random_bytes};
 use crate::lab::{Files, Lab, backend_flags, in_project, read_files, sized};
 
 fn everywhere(lab: &Lab) -> Vec<Files> {
@@ -277,4 +280,56 @@ fn the_golden_store_is_recovered_from_its_secret_read_and_repaired() {
         files.retain(|key, _| key.starts_with("shares") || key.starts_with("label"));
     }
     assert!(repaired == wanted);
+}
+
+#[test]
+fn disks_that_go_in_the_middle_of_a_put_fail_it_and_are_not_made_again() {
+    let lab = Lab::of_folders(4, "");
+    lab.put("a", "old");
+    let script = "head -c 1000000 /dev/zero; mkdir away; mv folder-1 folder-2 away";
+    let mut put = lab.site.command("store -c client.toml put - a --from-command");
+    Process::spawn(put.arg(script)).exits(1).says("not mounted");
+    for node in [1, 2] {
+        assert!(!lab.objects_folder(node).exists());
+        fs::rename(lab.site.path(format!("away/folder-{node}")), lab.objects_folder(node)).unwrap();
+    }
+    lab.holds("a", "old");
+}
+
+#[test]
+fn other_programs_files_are_passed_over_and_left() {
+    let lab = Lab::of_folders(4, "");
+    ["old", "new"].iter().for_each(|text| drop(lab.put("a", text)));
+    let strays =
+        [&b"names/Icon\r"[..], b"marks/\xff", b"shares/ab/.DS_Store"].map(OsStr::from_bytes);
+    let strays = || (1..=4).flat_map(|node| strays.map(|it| lab.objects_folder(node).join(it)));
+    strays().for_each(|path| lab.site.write(path, "theirs"));
+    assert_eq!(lab.done("prune --keep 0s")["versions"], 1);
+    lab.done("scrub");
+    lab.holds("a", "new");
+    assert!(strays().all(|path| path.exists()));
+}
+
+#[test]
+fn small_files_leave_room_to_remove_them() {
+    let site = Site::empty();
+    (0..400).for_each(|file| site.write(format!("tree/{file}"), "x"));
+    let script = format!(
+        "for n in 1 2 3 4; do mkdir folder-$n; mount -t tmpfs -o size=2m none folder-$n; done
+         store() {{ \"$0\" store \"$@\" -c client.toml; }}
+         store init --dir . {}
+         store put tree t && exit 9
+         store rm t/0; store prune --keep 0s",
+        backend_flags(&site, 1..=4)
+    );
+    let mut command = Command::new("unshare");
+    command.args(["-rm", "sh", "-ec", &script, VPEC]).current_dir(site.dir.path());
+    Process::spawn(&mut command).exits(0).says("its disk is full");
+}
+
+#[test]
+fn a_note_of_the_last_write_that_cannot_be_read_is_not_passed_over() {
+    let lab = Lab::of_folders(4, "");
+    fs::create_dir(lab.site.path("client.seen")).unwrap();
+    lab.run("ls").exits(1).says("cannot read client.seen");
 }

@@ -93,5 +93,5 @@ fn every_attack_that_applies_to_tcp_is_drilled_on_it() {
     let runs = drill.events("drill");
     let failed: Vec<_> = runs.iter().filter(|run| run["passed"] != true).collect();
     assert!(status.success() && failed.is_empty(), "{failed:?}");
-    assert_eq!(runs.len(), 2 * 24);
+    assert_eq!(runs.len(), 3 * 24);
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use serde_json::Value;
 
-use crate::common::{PATIENCE, Process, Site, random_bytes, wait_for};
+use crate::common::{PATIENCE, Process, Site, VPEC, random_bytes, wait_for};
 use crate::links::site_with;
 use crate::{Tunnel, assert_echoes};
 
@@ -109,7 +109,10 @@ fn none_is_lost_or_wrong_while_one_path_attacks() {
             tunnel.says("is lying");
             let lies =
                 |status: Value| [0, 1, 2].map(|at| status["paths"][at]["false_packets"] != 0);
-            assert_eq!(lies(site.live_status(&mut receiver)), [false, true, false]);
+            // The counts are published a few times a second.
+            let named =
+                || Some(lies(site.live_status(&mut receiver))).filter(|it| it.contains(&true));
+            assert_eq!(wait_for("a false packet to be counted", named), [false, true, false]);
         }
         assert!(chaos.signal("TERM").event("attack")["fired"].as_u64().unwrap() > 0, "{attack}");
     };
@@ -200,4 +203,31 @@ fn flags_that_cannot_hold_for_datagrams_are_refused() {
             site.run(&format!("tunnel -c keys/sender.toml {words}")).exits(2).event("error");
         assert!(error["message"].as_str().unwrap().contains(cause), "{error}");
     }
+}
+
+#[test]
+fn many_clients_leave_the_receiver_files_to_open() {
+    let site = Site::direct(3, 1);
+    let echo = site.udp_echo_server();
+    let mut command = std::process::Command::new("prlimit");
+    command.args([
+        "--nofile=100",
+        VPEC,
+        "--json",
+        "receive",
+        "-c",
+        "keys/receiver.toml",
+        "--out=out",
+    ]);
+    let permit = format!("--permit=udp:{echo}");
+    let _receiver = Process::spawn(command.arg(permit).current_dir(site.dir.path())).ready();
+    let (_tunnel, port) = site.udp_tunnel(echo, LATENCY);
+    let mut clients = vec![site.udp_client(port)];
+    for _ in 0..120 {
+        let client = clients.push_mut(site.udp_socket());
+        client.connect(port).unwrap();
+        assert_datagrams_echo(client, &[10]);
+    }
+    site.write("file", "contents");
+    site.send("file").exits(0);
 }

@@ -46,13 +46,9 @@ fn speed(len: usize, times: &[f64]) -> String {
     format!("{middle:.1} GB/s ({low:.1} to {high:.1})")
 }
 
-fn compare(work: &str, len: usize, peer: &str, [ours, theirs]: [Vec<f64>; 2], target: &str) {
+fn compare(work: &str, len: usize, peer: &str, [ours, theirs]: [Vec<f64>; 2]) {
     let ratio = theirs[RUNS / 2] / ours[RUNS / 2];
-    println!(
-        "| {work} | {} | {peer}: {} | {ratio:.2} | {target} |",
-        speed(len, &ours),
-        speed(len, &theirs)
-    );
+    println!("| {work} | {} | {peer}: {} | {ratio:.2} |", speed(len, &ours), speed(len, &theirs));
 }
 
 fn packets(code: &Code, block: &Bytes, fingerprint: Option<Fingerprint>) -> Vec<Option<Bytes>> {
@@ -62,7 +58,7 @@ fn packets(code: &Code, block: &Bytes, fingerprint: Option<Fingerprint>) -> Vec<
         .collect()
 }
 
-fn beside_peers(params: Params, encode_target: &str) {
+fn beside_peers(params: Params) {
     let (code, k, t) = (Code::polytope(params), params.quorum(), params.tolerate());
     let (len, name) = (code.block_len(), format!("({}, {t})", params.paths()));
     let block: Bytes = std::iter::repeat_with(|| fastrand::u8(..)).take(len).collect();
@@ -72,7 +68,7 @@ fn beside_peers(params: Params, encode_target: &str) {
     let times =
         race([&mut || drop(black_box(code.encode_shared(&block, None))), &mut || isal.encode()]);
     isal.check();
-    compare(&format!("encode at {name}"), len, "ISA-L", times, encode_target);
+    compare(&format!("encode at {name}"), len, "ISA-L", times);
 
     let mut ours = packets(&code, &block, None);
     ours[..t].fill(None);
@@ -89,7 +85,7 @@ fn beside_peers(params: Params, encode_target: &str) {
     // case.
     assert!(decode(params, &ours, None).unwrap().block == block);
     let times = race([&mut || drop(black_box(decode(params, &ours, None))), &mut theirs]);
-    compare(&format!("decode at {name}, T missing"), len, "reed-solomon-simd", times, "≥ 1.5");
+    compare(&format!("decode at {name}, T missing"), len, "reed-solomon-simd", times);
 }
 
 /// The packets of the detecting code, of which T come from blocks that differ at the very end.
@@ -168,8 +164,8 @@ fn growth(params: Params) {
 
 fn main() {
     let params = |(paths, tolerate)| Params::new(paths, tolerate).unwrap();
-    for (shape, target) in [((3, 1), "≥ 0.35"), ((5, 2), ""), ((8, 3), "≥ 0.7")] {
-        beside_peers(params(shape), target);
+    for shape in [(3, 1), (5, 2), (8, 3)] {
+        beside_peers(params(shape));
     }
     println!(
         "\n| (N, T) | Block | Encode | Clean | T missing | Worst attack | Bound | Detect only | \

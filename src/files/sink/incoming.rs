@@ -255,7 +255,7 @@ impl Incoming {
     /// The file being written. It is made at the first difference from the existing one.
     fn scratch(&mut self) -> io::Result<&mut Scratch> {
         if self.scratch.is_none() {
-            self.scratch = Some(match self.size.is_some_and(|size| size <= MIDDLING_FILE) {
+            self.scratch = Some(match self.may_be_hidden() {
                 _ if self.target.place.is_append_only => Scratch::unnamed(&self.target.place)?,
                 true => Scratch::hidden(&self.target.place, &self.target.name)?,
                 false => self.new_partial()?,
@@ -267,6 +267,21 @@ impl Incoming {
             self.scratch()?.note(|map| map.push(kept, true))?;
         }
         self.scratch.as_mut().ok_or_else(changed_meanwhile)
+    }
+
+    fn may_be_hidden(&self) -> bool {
+        let Target { place, name, crowded, .. } = &self.target;
+        // What a crash has left under those names is used, and so cleared away.
+        let is_left = |names: PartialNames| {
+            place.attempt(|folder| Ok(folder.has(&names.partial) || folder.has(&names.map)))
+        };
+        match self.size {
+            Some(..=SMALL_FILE) => true,
+            Some(..=MIDDLING_FILE) => {
+                !PartialNames::known(name, *crowded).any(|it| is_left(it).unwrap_or(true))
+            }
+            _ => false,
+        }
     }
 
     fn new_partial(&self) -> io::Result<Scratch> {

@@ -3,20 +3,23 @@
 use std::collections::HashSet;
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
+use futures_util::stream::BoxStream;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use object_store::aws::AmazonS3Builder;
 use object_store::local::LocalFileSystem;
 use object_store::path::Path;
-use object_store::{GetOptions, ObjectStore, ObjectStoreExt, RetryConfig};
+use object_store::{GetOptions, ObjectMeta, ObjectStore, ObjectStoreExt, RetryConfig};
 use tokio::sync::{OnceCell, Semaphore};
 use tokio::time::timeout;
 
-use super::NO_LIMIT;
 use super::http::{Http, MAX_BODY, causes, root_cause};
+use super::layout::{LABEL, SHARES};
 use super::location::{Bucket, Credentials, Kind, Location};
+use super::{NO_LIMIT, folder};
 use crate::store::error::Fault;
 use crate::store::{blocking, joined};
 
@@ -25,12 +28,11 @@ const MAX_REQUESTS: usize = 32;
 const DELETES_AT_ONCE: usize = 8;
 /// A listing may have this many keys that the client never wrote.
 const MAX_STRAY_KEYS: usize = 100_000;
-/// Shares leave this much of a disk free, so that there is room to remove them.
-const RESERVE: u64 = 4 << 20;
-/// What is longer than this is no record.
-const SMALL: u64 = 2 << 10;
 /// A disk that is busy with a sync can be this slow.
 const SLOWEST_DISK_BYTES_PER_SECOND: u32 = 50_000;
+
+pub(super) const NO_LABEL: &str =
+    "it has no label, so it is empty or not mounted; if it is new, run `vpec store repair`";
 
 type Objects = Arc<dyn ObjectStore>;
 
@@ -40,12 +42,20 @@ pub(super) struct Backend {
     timeout: Duration,
     objects: OnceCell<Objects>,
     places: Arc<Semaphore>,
+    had_label: AtomicBool,
 }
 
 impl Backend {
     pub fn new(location: Location, credentials: Option<Credentials>, timeout: Duration) -> Self {
         let places = Arc::new(Semaphore::new(MAX_REQUESTS));
-        Self { location, credentials, timeout, objects: OnceCell::new(), places }
+        Self {
+            location,
+            credentials,
+            timeout,
+            objects: OnceCell::new(),
+            places,
+            had_label: false.into(),
+        }
     }
 
     pub fn is_folder(&self) -> bool {
@@ -72,13 +82,12 @@ impl Backend {
                     .to_owned(),
             ));
         };
-        let uses_tls = bucket.endpoint.as_ref().is_none_or(|it| it.starts_with("https"));
         let mut builder = AmazonS3Builder::new()
             .with_bucket_name(&bucket.name)
             .with_region(&bucket.region)
             .with_access_key_id(&credentials.access_key_id)
             .with_secret_access_key(&credentials.secret_access_key)
-            .with_http_connector(Http::new(uses_tls, self.timeout)?)
+            .with_http_connector(Http::new(bucket.endpoint.as_deref(), self.timeout)?)
             // `Http` decides what is worth trying again. Not every provider deletes in bulk.
             .with_retry(RetryConfig { max_retries: 0, ..RetryConfig::default() })
             .with_disable_bulk_delete(true);
@@ -119,21 +128,41 @@ impl Backend {
         timeout(limit, running).await.map_err(|_| Fault::Late)?.map_err(fault)
     }
 
+    /// A disk can be unmounted at any moment, and the library would then fill its mount point.
+    async fn check_is_mounted(&self) -> Result<(), Fault> {
+        let Some(label) = self.location.folder().map(|root| root.join(LABEL)) else {
+            return Ok(());
+        };
+        let look = |_| async { Ok(blocking(move || label.exists()).await) };
+        self.run(0, look).await?.then_some(()).ok_or_else(|| Fault::Declined(NO_LABEL.to_owned()))
+    }
+
     /// Returns once it is durable.
     pub async fn put(&self, key: &str, body: Vec<Bytes>) -> Result<(), Fault> {
         let (path, len) = (self.path(key), body.iter().map(|it| it.len() as u64).sum());
-        let is_share = key.starts_with(super::layout::SHARES) && len > SMALL;
-        let folder = self.location.folder().filter(|_| is_share).map(std::path::Path::to_owned);
+        let root =
+            self.location.folder().filter(|_| key.starts_with(SHARES)).map(ToOwned::to_owned);
         let put = |objects: Objects| async move {
-            if let Some(folder) = folder
-                && blocking(move || lacks_room(&folder, len)).await
+            if let Some(root) = root
+                && blocking(move || folder::lacks_room_for_share(&root, len)).await
             {
                 return Ok(false);
             }
             objects.put(&path, body.into_iter().collect()).await.map(|_| true)
         };
-        let full = || Fault::Declined("its disk is full".to_owned());
-        self.run(len, put).await?.then_some(()).ok_or_else(full)
+        if key != LABEL {
+            self.check_is_mounted().await?;
+        }
+        if !self.run(len, put).await? {
+            return Err(Fault::Declined("its disk is full".to_owned()));
+        }
+        self.check_is_mounted().await
+    }
+
+    pub async fn get_label(&self) -> Result<Option<Bytes>, Fault> {
+        let label = self.get(LABEL, None).await?;
+        self.had_label.store(label.is_some(), Ordering::Relaxed);
+        Ok(label)
     }
 
     /// What there is of `range`, which may be less, or all of a key. `None` says that the key is absent.
@@ -155,22 +184,40 @@ impl Backend {
         folder: &str,
         parse: impl Fn(&str, u64) -> Option<T>,
     ) -> Result<Vec<T>, Fault> {
-        let objects = self.objects.get_or_try_init(|| self.open()).await?;
-        let (mut keys, top) =
-            (objects.list(Some(&self.path(folder))), self.path("").as_ref().len());
+        let mut keys = self.keys(folder).await?;
         let (mut found, mut known, mut strays) = (Vec::new(), HashSet::new(), 0);
         while let Some(key) = timeout(self.timeout, keys.next()).await.map_err(|_| Fault::Late)? {
-            let key = key.map_err(fault)?;
-            let name = key.location.as_ref().get(top..).unwrap_or_default().trim_start_matches('/');
+            let (key, size) = key?;
             let parsed =
-                Some(name).filter(|it| it.starts_with(folder)).and_then(|it| parse(it, key.size));
-            match parsed.filter(|_| known.insert(*blake3::hash(name.as_bytes()).as_bytes())) {
+                Some(&key).filter(|it| it.starts_with(folder)).and_then(|it| parse(it, size));
+            match parsed.filter(|_| known.insert(*blake3::hash(key.as_bytes()).as_bytes())) {
                 Some(item) => found.push(item),
                 None if strays < MAX_STRAY_KEYS => strays += 1,
                 None => return Err(Fault::Garbled),
             }
         }
+        if found.is_empty() && self.had_label.load(Ordering::Relaxed) {
+            self.check_is_mounted().await?;
+        }
         Ok(found)
+    }
+
+    async fn keys(
+        &self,
+        below: &str,
+    ) -> Result<BoxStream<'static, Result<(String, u64), Fault>>, Fault> {
+        let objects = self.objects.get_or_try_init(|| self.open()).await?;
+        if let Some(root) = self.location.folder() {
+            let mut files = folder::list(root, below);
+            let files = stream::poll_fn(move |context| files.poll_recv(context));
+            return Ok(files.map_err(|error| Fault::Declined(root_cause(&error))).boxed());
+        }
+        let top = self.path("").as_ref().len();
+        let key = move |found: ObjectMeta| {
+            let key = found.location.as_ref().get(top..).unwrap_or_default();
+            (key.trim_start_matches('/').to_owned(), found.size)
+        };
+        Ok(objects.list(Some(&self.path(below))).map_ok(key).map_err(fault).boxed())
     }
 
     /// A key that is absent is as good as deleted.
@@ -187,34 +234,11 @@ impl Backend {
         stream::iter(keys).map(delete).buffer_unordered(DELETES_AT_ONCE).try_collect().await
     }
 
-    /// A write to a folder that is killed leaves `KEY#N`, which no listing shows.
     pub async fn drop_unfinished_files(&self, before: SystemTime) {
-        let Some(root) = self.location.folder() else { return };
-        let mut folders = super::layout::FOLDERS.map(|it| root.join(it)).to_vec();
-        let sweep = move || {
-            while let Some(folder) = folders.pop() {
-                for entry in std::fs::read_dir(folder).into_iter().flatten().flatten() {
-                    let name = entry.file_name().to_string_lossy().into_owned();
-                    let is_old = || entry.metadata()?.modified().map(|at| at < before);
-                    if entry.file_type().is_ok_and(|it| it.is_dir()) {
-                        folders.push(entry.path());
-                    } else if name.rsplit_once('#').is_some_and(|it| it.1.parse::<u32>().is_ok())
-                        && is_old().unwrap_or(false)
-                    {
-                        let _ = std::fs::remove_file(entry.path());
-                    }
-                }
-            }
-        };
-        let _ = timeout(self.timeout, blocking(sweep)).await;
+        let Some(root) = self.location.folder().map(ToOwned::to_owned) else { return };
+        let sweep = blocking(move || folder::drop_unfinished_files(&root, before));
+        let _ = timeout(self.timeout, sweep).await;
     }
-}
-
-fn lacks_room(folder: &std::path::Path, len: u64) -> bool {
-    // Some file systems report no sizes at all.
-    rustix::fs::statvfs(folder).is_ok_and(|space| {
-        space.f_blocks > 0 && space.f_bavail.saturating_mul(space.f_frsize) < len + RESERVE
-    })
 }
 
 fn fault(error: object_store::Error) -> Fault {

@@ -2,6 +2,7 @@
 //! hold an endless answer.
 
 use std::error::Error;
+use std::net::IpAddr;
 use std::pin::Pin;
 use std::time::Duration;
 
@@ -11,6 +12,7 @@ use object_store::ClientOptions;
 use object_store::client::{
     HttpClient, HttpConnector, HttpError, HttpErrorKind, HttpRequest, HttpResponse, HttpService,
 };
+use reqwest::Url;
 use reqwest::redirect::Policy;
 use tokio::time::{Instant, timeout};
 
@@ -31,7 +33,13 @@ pub(super) struct Http {
 }
 
 impl Http {
-    pub fn new(uses_tls: bool, silence: Duration) -> Result<Self, Fault> {
+    pub fn new(endpoint: Option<&str>, silence: Duration) -> Result<Self, Fault> {
+        let endpoint = endpoint.and_then(|it| Url::parse(it).ok());
+        let uses_tls = endpoint.as_ref().is_none_or(|it| it.scheme() == "https");
+        let is_here = endpoint.as_ref().and_then(Url::host_str).is_some_and(|host| {
+            let address = host.trim_matches(['[', ']']).parse::<IpAddr>();
+            host == "localhost" || address.is_ok_and(|it| it.is_loopback())
+        });
         // The notice is about post-quantum key exchange. All that is stored is sealed apart from TLS.
         #[allow(deprecated)]
         let _ = rustls::crypto::ring::default_provider().install_default();
@@ -41,6 +49,7 @@ impl Http {
             .connect_timeout(silence)
             .http1_only();
         let builder = if uses_tls { builder } else { builder.tls_certs_only([]) };
+        let builder = if is_here { builder.no_proxy() } else { builder };
         let client = builder.build().map_err(|error| Fault::Declined(root_cause(&error)))?;
         Ok(Self { client, silence })
     }

@@ -3,13 +3,14 @@
 //! They cannot refuse an older record or help with a repair, so every key is written once, and the
 //! client does the rest. Each module uses only those above it:
 //!
-//! - `location`, `http`, `backend`: one back end, and the four requests that it takes
+//! - `location`, `http`, `folder`, `backend`: one back end, and the four requests that it takes
 //! - `layout`, `label`, `checkpoint`: what is kept under which key
 //! - `survey`, `readiness`: which versions there are, and which back ends can be used
 //! - `read`, `write`, `prune`, `upkeep`: the operations
 
 mod backend;
 mod checkpoint;
+mod folder;
 #[cfg(any(test, fuzzing))]
 pub(super) mod fuzz;
 #[cfg(test)]

@@ -82,6 +82,7 @@ impl BackendClient {
         let swept = orphans.iter().filter(|put| put.number < floor.number).count() as u64;
         let mut pruned =
             Pruned { swept, unfinished: orphans.len() as u64 - swept, ..Pruned::default() };
+        pruned.down = self.rounds.nodes - PathSet::filled(&holdings);
         let verdict = self.judge(&survey, keep, floor);
         if swept == 0 && verdict.expired.is_empty() && verdict.removals.is_empty() {
             return Ok(pruned);
@@ -114,7 +115,7 @@ impl BackendClient {
         let marks = survey.marks.iter().chain([&fence]).filter(|it| it.floor <= floor);
         let marks: Vec<String> = marks.map(|it| it.key(&self.keys)).collect();
         let last = |node| [keys_at(node, &verdict.removals), marks.clone()].concat();
-        pruned.down = self.rounds.nodes - self.delete_each(cleared & checkpointed, last).await;
+        pruned.down |= self.rounds.nodes - self.delete_each(cleared & checkpointed, last).await;
         pruned.freed_bytes =
             cleared.iter().flat_map(segments).map(|(_, size)| *size).fold(0, u64::saturating_add);
         pruned.versions =

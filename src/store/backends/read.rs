@@ -85,7 +85,11 @@ impl BackendClient {
                 Err(unsettled) => stripe = unsettled,
             }
         }
-        Err(StoreError::Unreadable { stripe: stripe + 1, answered: PathSet::filled(&bodies) })
+        let answered = PathSet::filled(&bodies);
+        for node in (self.rounds.nodes - answered).iter() {
+            self.rounds.reason(node).inspect(|why| tracing::warn!("back end {}: {why}", node + 1));
+        }
+        Err(StoreError::Unreadable { stripe: stripe + 1, answered })
     }
 
     /// It fails with the first stripe that the `bodies` do not settle.

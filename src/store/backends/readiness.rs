@@ -1,11 +1,12 @@
 //! Which back ends are what they should be, and whether all have gone back in time together.
 
-use std::io::Write;
+use std::io::{self, Write};
 use std::time::Duration;
 
 use tokio::time::Instant;
 
 use super::BackendClient;
+use super::backend::NO_LABEL;
 use super::label::Label;
 use super::layout::{LABEL, NAMES, Record};
 use crate::code::PathSet;
@@ -19,8 +20,6 @@ use crate::text::escape_path;
 /// A service looks again this often.
 const RECHECK: Duration = Duration::from_secs(10);
 const SEEN_MAGIC: &str = "vpec-seen 1 ";
-const NO_LABEL: &str =
-    "it has no label, so it is empty or not mounted; if it is new, run `vpec store repair`";
 const BAD_LABEL: &str = "its label is damaged; run `vpec store scrub --mend`";
 
 #[derive(Clone, Copy)]
@@ -49,6 +48,9 @@ impl BackendClient {
     /// If the store is new, it labels those of `to_label` that `init` could not reach.
     async fn check(&self, wait: Wait, to_label: PathSet) -> Result<Readiness, StoreError> {
         let (mut ready, seen) = (self.read_labels(wait).await, self.read_seen());
+        let seen = seen.map_err(|error| {
+            StoreError::Backend(format!("cannot read {}: {error}", escape_path(&self.seen_file)))
+        })?;
         let may_be_new = seen.is_none() && !(ready.unlabelled & to_label).is_empty();
         if may_be_new && self.survey(ready.readable, NAMES, wait).await?.floor() == 0 {
             ready = self.label(ready, ready.unlabelled & to_label).await;
@@ -80,8 +82,7 @@ impl BackendClient {
     }
 
     async fn read_labels(&self, wait: Wait) -> Readiness {
-        let get =
-            |node: usize| self.rounds.persist(node, move || self.backends[node].get(LABEL, None));
+        let get = |node: usize| self.rounds.persist(node, move || self.backends[node].get_label());
         let answers = self.rounds.each(self.rounds.reachable(), wait, get).await;
         let (none, checked_at) = (PathSet::default(), Instant::now());
         let mut ready = Readiness { readable: none, writable: none, unlabelled: none, checked_at };
@@ -121,18 +122,23 @@ impl BackendClient {
         }
     }
 
-    fn read_seen(&self) -> Option<Record> {
-        let text = std::fs::read_to_string(&self.seen_file).ok()?;
-        Record::parse(&self.keys, text.strip_prefix(SEEN_MAGIC)?.trim_end())
+    fn read_seen(&self) -> io::Result<Option<Record>> {
+        let bytes = match std::fs::read(&self.seen_file) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
+            read => read?,
+        };
+        let text = String::from_utf8_lossy(&bytes);
+        Ok(text.strip_prefix(SEEN_MAGIC).and_then(|key| Record::parse(&self.keys, key.trim_end())))
     }
 
     pub(in crate::store) async fn remember(&self) {
         let (Some(newest), client) = (self.newest.locked().take(), self.clone()) else { return };
         let write = move || {
-            if client.read_seen().is_some_and(|seen| seen.version >= newest.version) {
+            if client.read_seen()?.is_some_and(|seen| seen.version >= newest.version) {
                 return Ok(());
             }
-            let mut file = Staged::beside(&client.seen_file)?;
+            // It holds no secret, and root's run must not shut the store's owner out.
+            let mut file = Staged::with_mode(&client.seen_file, 0o644)?;
             writeln!(file, "{SEEN_MAGIC}{}", newest.key(&client.keys))?;
             file.sync()?;
             file.commit(&client.seen_file)

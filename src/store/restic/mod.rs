@@ -30,11 +30,13 @@ pub(crate) struct Server {
     client: Client,
     options: Options,
     blame: Mutex<Blame>,
+    /// Of two requests to make a repository, only one may succeed.
+    configuring: tokio::sync::Mutex<()>,
 }
 
 impl Server {
     pub fn new(client: Client, options: Options) -> Arc<Self> {
-        Arc::new(Self { client, options, blame: Mutex::default() })
+        Arc::new(Self { client, options, blame: Mutex::default(), configuring: Default::default() })
     }
 
     /// What requests have learned of the nodes since the last call.

@@ -153,6 +153,7 @@ impl Server {
 
     /// Any other file that exists has the same contents, so only the configuration could be replaced.
     async fn write(&self, file: File, body: Body) -> Answer {
+        let _alone = if file.hash.is_none() { Some(self.configuring.lock().await) } else { None };
         if file.hash.is_none() && self.client.has(&file.name).await? {
             return refuse(StatusCode::FORBIDDEN, "this repository has a configuration already");
         }

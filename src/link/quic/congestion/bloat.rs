@@ -25,6 +25,8 @@ pub(super) struct Bloat {
     rounds_left: u32,
     /// The window and the round trip before the test that is under way.
     before: Option<(f64, Duration)>,
+    /// The round trip at which the queue was last found to be filled by others.
+    shared_at: Option<Duration>,
 }
 
 impl Bloat {
@@ -41,13 +43,17 @@ impl Bloat {
     /// Returns a new window, if one is called for after a round that used `window`.
     pub fn end_round(&mut self, delay: &Delay, window: f64, packet: f64) -> Option<f64> {
         self.rounds_left = self.rounds_left.saturating_sub(1);
-        if self.rounds_left > 0 {
+        // A link that slows down during a test looks shared, but its queue then grows with the window.
+        let has_grown =
+            self.shared_at.is_some_and(|then| delay.recent().mul_f64(OWN_SHRINK) > then);
+        if self.rounds_left > 0 && !has_grown {
             return None;
         }
+        (self.rounds_left, self.shared_at) = (0, None);
         if let Some((window, round_trip)) = self.before.take()
             && delay.recent() > round_trip.mul_f64(OWN_SHRINK)
         {
-            self.rounds_left = SHARED_ROUNDS;
+            (self.rounds_left, self.shared_at) = (SHARED_ROUNDS, Some(delay.recent()));
             return Some(window);
         }
         let is_long = delay.queued() > delay.base().max(LONG_QUEUE)

@@ -349,6 +349,17 @@ fn a_queue_that_jitter_hides_is_not_flooded() {
 }
 
 #[test]
+fn a_link_that_slows_down_at_any_moment_is_not_taken_for_a_shared_one() {
+    for seconds in (4..=24).map(|halves| f64::from(halves) / 2.0) {
+        let mut network = Network::new(shape(20.0, 20, 0.0, 60_000), Congestion::Adaptive);
+        network.run(seconds);
+        network.reshape(shape(2.0, 20, 0.0, 60_000));
+        network.run(40.0);
+        assert!(network.window_seconds() < 0.4, "{seconds}: {}", network.window_seconds());
+    }
+}
+
+#[test]
 fn a_queue_that_never_overflows_is_kept_short() {
     let mut network = Network::new(shape(20.0, 20, 0.0, 60_000), Congestion::Adaptive);
     for mbit in [20.0, 2.0] {
