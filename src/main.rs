@@ -7,7 +7,7 @@ use std::ffi::{c_int, c_long};
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 /// Bytes pile up now in QUIC's buffers and now in blocks, and the allocator keeps what each size has
-/// freed for a second. That made the peak the sum of both.
+/// freed for a second, so the peak is the sum of both. A much shorter time costs page faults.
 #[expect(unsafe_code, reason = "the allocator's crate does not offer its options")]
 fn return_free_memory_sooner() {
     const PURGE_DELAY_IN_MS: c_int = 15;
@@ -17,7 +17,7 @@ fn return_free_memory_sooner() {
     }
     // Any other value is the user's choice.
     if mi_option_get(PURGE_DELAY_IN_MS) == 1000 {
-        mi_option_set(PURGE_DELAY_IN_MS, 50);
+        mi_option_set(PURGE_DELAY_IN_MS, 300);
     }
 }
 
