@@ -3,7 +3,7 @@
 use std::panic::catch_unwind;
 
 use super::adversary::Attack;
-use super::schedule::Schedule;
+use super::schedule::{Hop, Schedule};
 use super::two_way::{TwoWay, message};
 use super::workload::Outcome;
 use super::world::World;
@@ -18,6 +18,10 @@ const LONGEST_HOLD: u64 = 4000;
 fn schedule(seed: u64, bond: bool) -> Schedule {
     let (mut schedule, rng) = (Schedule::random(seed), &mut fastrand::Rng::with_seed(!seed >> 1));
     let (paths, tolerate) = (schedule.links.len(), schedule.code.params().tolerate());
+    // A path that is beyond the budget becomes honest, so it gets a working link.
+    for path in schedule.faulty.iter().skip(tolerate) {
+        (schedule.links[path].first, schedule.links[path].outages) = (Hop::random(rng), Vec::new());
+    }
     schedule.faulty = schedule.faulty.iter().take(tolerate).collect();
     let honest = schedule.code.params().all_paths() - schedule.faulty;
     // With all honest paths cut for long enough, the liars alone set off a lowering.

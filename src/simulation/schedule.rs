@@ -70,7 +70,7 @@ impl Hop {
         Self { latency, bytes_per_second, bytes_per_second_back: None, queue: 0 }
     }
 
-    fn random(rng: &mut fastrand::Rng) -> Self {
+    pub fn random(rng: &mut fastrand::Rng) -> Self {
         Self {
             bytes_per_second_back: rng.bool().then(|| rng.u64(20_000..2_000_000)),
             queue: rng.usize(..2) * rng.usize(..20_000),
