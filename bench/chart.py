@@ -45,8 +45,10 @@ def main() -> None:
     cells = ([cell.strip() for cell in line.split("|")[1:-1]] for line in lines)
     rows, height = [row for row in cells if len(row) >= 4], TOP + ROW * len(BARS) + 8
     parts = [
-        f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {WIDTH} {height}" width="{WIDTH}" '
-        'font-family="sans-serif" font-size="14" fill="#222">',
+        (
+            f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {WIDTH} {height}" width="{WIDTH}" '
+            'font-family="sans-serif" font-size="14" fill="#222">'
+        ),
         f'<rect width="{WIDTH}" height="{height}" rx="6" fill="#fff"/>',
         '<text x="16" y="26" font-weight="bold">How many times as fast vpec is (log scale)</text>',
         *(
