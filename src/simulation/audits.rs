@@ -18,9 +18,11 @@ const LONGEST_HOLD: u64 = 4000;
 fn schedule(seed: u64, bond: bool) -> Schedule {
     let (mut schedule, rng) = (Schedule::random(seed), &mut fastrand::Rng::with_seed(!seed >> 1));
     let (paths, tolerate) = (schedule.links.len(), schedule.code.params().tolerate());
-    // A path that is beyond the budget becomes honest, so it gets a working link.
-    for path in schedule.faulty.iter().skip(tolerate) {
-        (schedule.links[path].first, schedule.links[path].outages) = (Hop::random(rng), Vec::new());
+    // With T = 0 every path is needed, so none may be late for the whole time-out.
+    for path in schedule.faulty.iter().filter(|_| tolerate == 0) {
+        let (link, sound) = (&mut schedule.links[path], Hop::random(&mut rng.clone()));
+        link.first.bytes_per_second = link.first.bytes_per_second.max(sound.bytes_per_second / 64);
+        link.outages.retain(|outage| outage.end < ms(60_000));
     }
     schedule.faulty = schedule.faulty.iter().take(tolerate).collect();
     let honest = schedule.code.params().all_paths() - schedule.faulty;

@@ -53,6 +53,20 @@ fn one_dead_path_of_three_is_named_and_not_replaced_by_ssh() {
 }
 
 #[test]
+fn a_push_that_is_run_again_at_once_waits_for_the_old_far_end_and_resumes() {
+    let (Some(host), bytes) = (Host::start(), random_bytes(1, 24 << 20)) else { return };
+    host.write("file", &bytes);
+    let (words, partial) =
+        (format!("{} file far:a", three_vias(&host)), host.path("a.vpec-partial"));
+    let mut cp = host.cp(&format!("--bwlimit 2M {words}"));
+    wait_for("a start", || partial.metadata().ok().filter(|it| it.len() > 2 << 20));
+    cp.kill();
+    let done = host.cp(&words).exits(0).event("done");
+    assert!(done["reused_bytes"].as_u64().unwrap() >= 2 << 20, "{done}");
+    assert!(host.read("a") == bytes && !partial.exists());
+}
+
+#[test]
 fn a_kill_leaves_no_process_and_the_same_command_resumes() {
     let (Some(host), bytes) = (Host::start(), random_bytes(1, 24 << 20)) else { return };
     host.write("file", &bytes);

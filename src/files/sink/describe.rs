@@ -28,6 +28,8 @@ use crate::wire::sync::{Grain, Piece};
 
 /// How long one transfer waits, in all, for partial files that another holds.
 const CONTENTION_WAIT: Duration = Duration::from_secs(3);
+/// The far end of a `cp` that was killed holds them until its links have timed out, and cannot be told.
+const COPY_CONTENTION_WAIT: Duration = Duration::from_secs(12);
 const CONTENTION_POLL: Duration = Duration::from_millis(50);
 /// A file below this size is not worth cutting into pieces.
 const MIN_DELTA: u64 = 4 << 10;
@@ -93,8 +95,9 @@ impl Target {
 }
 
 impl Describer {
-    pub fn new(on_contention: Box<dyn Fn() + Send>) -> Self {
-        Self { hasher: ChunkHasher::default(), on_contention, contention_wait: CONTENTION_WAIT }
+    pub fn new(on_contention: Box<dyn Fn() + Send>, is_copy: bool) -> Self {
+        let contention_wait = if is_copy { COPY_CONTENTION_WAIT } else { CONTENTION_WAIT };
+        Self { hasher: ChunkHasher::default(), on_contention, contention_wait }
     }
 
     /// Notes in `target` what is here of a source that has this size and, if known, these attributes.

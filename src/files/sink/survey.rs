@@ -90,7 +90,7 @@ impl Surveyor {
     ) -> Self {
         Self {
             planner: Planner::new(root.shared.clone(), replies),
-            describer: Describer::new(on_contention),
+            describer: Describer::new(on_contention, root.shared.order.options.as_owner),
             first_names: HashMap::new(),
             is_opened: root.shared.order.is_opened,
             stack: vec![Some(Level { place: root, is_new, is_same: false, wanted: None })],
