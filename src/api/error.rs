@@ -59,9 +59,10 @@ fn kind_of(error: &SessionError) -> ErrorKind {
         SessionError::Refused(_) | SessionError::KeysRefused(_) => ErrorKind::Refused,
         SessionError::TooOld(_) => ErrorKind::TooOld,
         SessionError::TimedOut { .. } => ErrorKind::TimedOut,
-        SessionError::Aborted(_) | SessionError::PeerAborted(_) | SessionError::Closed => {
-            ErrorKind::Stopped
-        }
+        SessionError::Aborted(_)
+        | SessionError::PeerAborted(_)
+        | SessionError::Deceived
+        | SessionError::Closed => ErrorKind::Stopped,
     }
 }
 

@@ -21,6 +21,11 @@ pub(crate) enum SessionError {
     TooOld(Capabilities),
     #[error("{NO_PROGRESS} for {}: {seen}", format_duration(*after))]
     TimedOut { after: Duration, seen: String },
+    #[error(
+        "a path that has the end-to-end secret lied while the quorum was lowered, so what came \
+         meanwhile may be false; change the secret, and send again"
+    )]
+    Deceived,
     /// This end's application gave up.
     #[error("{0}")]
     Aborted(String),

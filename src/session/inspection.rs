@@ -27,7 +27,7 @@ impl<A: Application> Session<A> {
     /// A validly sealed status that gives those, as an attacker with this end's keys could make it.
     pub fn false_answers(&self, answers: Vec<Answer>, count: &mut u64) -> Option<Frame> {
         let flow = if self.handshake.has_dialled() { Flow::Forward } else { Flow::Backward };
-        let later = OutboundLater { answers, was_lowered: false }.into();
+        let later = OutboundLater { answers, ..Default::default() }.into();
         let status = OutboundStatus {
             sent: u64::MAX,
             round_trips: Vec::new().into(),

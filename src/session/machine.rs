@@ -530,6 +530,9 @@ impl<A: Application> Session<A> {
                 .on_control(cipher, path, message, now)
                 .map(|()| flow.peer.receipt.clone().map(Ok)),
             (_, Some(flow)) if !is_ours => flow.on_control(cipher, path, message, now).map(|()| {
+                if flow.is_deceived() {
+                    return Some(Err(SessionError::Deceived));
+                }
                 // The end that accepts says its last word in a receipt.
                 let farewell = flow.peer.farewell.clone().filter(|_| !self.handshake.has_dialled());
                 farewell.map(|farewell| match farewell {

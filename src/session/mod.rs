@@ -6,6 +6,7 @@
 
 mod accept;
 mod application;
+mod books;
 mod error;
 mod handshake;
 mod inbound;

@@ -9,6 +9,7 @@ use super::workload::Outcome;
 use super::world::World;
 use super::{ms, run, seeds};
 use crate::code::PathSet;
+use crate::session::SessionError;
 use crate::wire::handshake::Mode;
 use crate::wire::piece::PIECE_LEN;
 
@@ -88,6 +89,8 @@ fn check(seed: u64) -> [bool; 3] {
     assert!(schedule.bond || !outcome.was_lowered, "a coded session has lowered its quorum");
     let (protection, is_done) =
         (outcome.tally.protection, outcome.ending.as_ref().is_ok_and(|it| it.failure.is_none()));
+    let blames_a_liar = format!("{:?}", outcome.ending).contains("lied while");
+    assert!(!blames_a_liar || !outcome.meddled.is_empty(), "a false alarm");
     if !outcome.was_lowered {
         assert!(!has_won, "a wrong byte");
         assert!(is_done, "no progress: {:?}", outcome.ending);
@@ -125,6 +128,15 @@ fn random_schedules_with_a_broken_hash_and_late_paths_keep_the_first_promise() {
         seeds().count() < 400 || reached.iter().all(|count| *count > 0),
         "the adversary is too tame"
     );
+}
+
+#[test]
+fn ends_that_a_liar_has_set_at_odds_find_out_once_the_quorum_is_back() {
+    for seed in [4675, 7498, 500_227, 502_897, 506_272] {
+        let outcome = run(&schedule(seed, true));
+        let failure = outcome.ending.map(|receipt| receipt.failure);
+        assert_eq!(failure, Ok(Some(SessionError::Deceived.to_string())), "seed {seed}");
+    }
 }
 
 #[test]

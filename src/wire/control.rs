@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 use snow::StatelessTransportState;
 
 use super::audit::{Answer, Question};
+use super::ledger::Ledger;
 use super::{Appended, Malformed, serialize};
 use crate::code::{MAX_PATHS, PathSet};
 use crate::text;
@@ -47,6 +48,8 @@ pub(crate) struct OutboundStatus {
 pub(crate) struct OutboundLater {
     pub answers: Vec<Answer>,
     pub was_lowered: bool,
+    /// Only once either end has lowered its quorum.
+    pub ledger: Appended<Ledger>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -7,6 +7,7 @@ use super::blocks::BlockKeys;
 use super::control::*;
 use super::frame::Kind;
 use super::handshake::Terms;
+use super::ledger::{Account, Ledger, block_mark, note_mark};
 use super::records::*;
 use super::sync::*;
 use super::{Secret, serialize};
@@ -89,15 +90,18 @@ fn the_vectors_of_audits_and_pieces_hold() {
         held: vec![Held { block: 7, shape: Some(sealed.shape().number()), pieces: 1 }],
         serials: vec![9, 0, 300],
     };
+    let outbound = OutboundLater { answers: vec![answer], ..Default::default() };
+    let ledger = Ledger {
+        blocks: Account { count: 300, sum: block_mark(&answer) },
+        notes: Account { count: 1, sum: note_mark(b"sealed") },
+    };
     check(
         include_str!("../../proto/golden/bond.txt"),
         &[
             ("piece", sealed.piece(0, 9).encode().concat()),
             ("receiver-later", serialize(&inbound)),
-            (
-                "sender-later",
-                serialize(&OutboundLater { answers: vec![answer], was_lowered: false }),
-            ),
+            ("sender-later", serialize(&outbound)),
+            ("ledger", serialize(&ledger)),
         ],
     );
 }

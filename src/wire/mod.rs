@@ -12,6 +12,7 @@ pub(crate) mod frame;
 #[cfg(test)]
 pub(crate) mod golden;
 pub(crate) mod handshake;
+pub(crate) mod ledger;
 pub(crate) mod live;
 pub(crate) mod piece;
 pub(crate) mod receipt;

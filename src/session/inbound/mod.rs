@@ -39,6 +39,7 @@ use self::round::Round;
 use self::slot::Slot;
 use self::verdicts::Candidate;
 use super::application::{Application, Carriage};
+use super::books::Books;
 use super::handshake::FlowTerms;
 use super::limits::{MAX_ROUND_TRIP, NOTE_WINDOW, byte_credit, max_repairs};
 use super::status::Statuses;
@@ -46,6 +47,7 @@ use crate::code::{MAX_PATHS, Params, PathSet};
 use crate::wire::audit::Answer;
 use crate::wire::control::{ControlCipher, InboundMessage, OutboundStatus, Tally};
 use crate::wire::frame::{Frame, MAX_PACKET, PacketFrame};
+use crate::wire::ledger::note_mark;
 use crate::wire::piece::Piece;
 use crate::wire::{Capabilities, Malformed};
 
@@ -68,6 +70,8 @@ pub(super) struct Inbound<A: Application> {
     gathering: BTreeMap<u64, Slot>,
     /// In a bonded flow it stands in for those.
     assembly: Option<Assembly>,
+    /// Only a bonded flow has them.
+    books: Option<Books>,
     /// Decoded blocks, each with the answer that the sender must give.
     audits: BTreeMap<u64, (Answer, Candidate)>,
     deliveries: Deliveries,
@@ -113,6 +117,7 @@ impl<A: Application> Inbound<A> {
             motion: Motion::new(params),
             gathering: BTreeMap::new(),
             assembly: terms.is_bonded().then(|| Assembly::new(params.paths(), bytes, now)),
+            books: terms.is_bonded().then(Books::default),
             audits: BTreeMap::new(),
             deliveries: Deliveries::new(is_sequence),
             notes: Notes::new(params.paths()),
@@ -198,7 +203,18 @@ impl<A: Application> Inbound<A> {
 
     pub fn send_note(&mut self, cipher: &mut ControlCipher, note: A::Note) {
         let message = Message::<A>::Note { index: self.notes.sent, note };
-        self.notes.push(self.statuses.seal(cipher, &message));
+        let frame = self.statuses.seal(cipher, &message);
+        if let (Some(books), Frame::Control { sealed, .. }) = (&mut self.books, &frame) {
+            books.on_note(note_mark(sealed));
+        }
+        self.notes.push(frame);
+    }
+
+    /// Whether T + 1 paths have shown that something taken under a lowered quorum was false.
+    pub fn is_deceived(&self) -> bool {
+        let theirs = self.peer.later.0.as_ref().and_then(|later| later.ledger.0);
+        let both = theirs.zip(self.books.as_ref()).filter(|_| !self.statuses.is_lowered());
+        both.is_some_and(|(theirs, ours)| !theirs.can_follow(&ours.ledger))
     }
 
     /// Takes no more packets. Blocks that are decoded are still delivered.

@@ -65,6 +65,7 @@ impl<A: Application> Inbound<A> {
         if expected == *answer {
             protection.audited_blocks += u64::from(is_proved);
             protection.unprotected_blocks += u64::from(!is_proved);
+            self.books.iter_mut().for_each(|books| books.on_audit(answer));
             return self.accept(block, candidate, now);
         }
         match &mut self.assembly {
@@ -106,6 +107,7 @@ impl<A: Application> Inbound<A> {
         self.tally.erased_blocks += u64::from(!delivery.erased.is_empty());
         missing.iter().for_each(|path| self.tally.paths[path].late_blocks += 1);
         self.deliveries.add(block, delivery);
+        self.books.iter_mut().for_each(|books| books.on_confirmed(self.deliveries.confirmed));
         self.motion.on_block();
         self.progress_at = now;
         self.blame(liars, suspects, now);

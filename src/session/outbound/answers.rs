@@ -53,9 +53,10 @@ impl Answers {
         })
     }
 
-    pub fn on_answer(&mut self, answer: Answer) {
+    /// Returns whether its question is still open.
+    pub fn on_answer(&mut self, answer: Answer) -> bool {
         let asked = self.0.get_mut(&answer.question.block).filter(|it| it.0 == answer.question);
-        asked.into_iter().for_each(|(_, state)| *state = State::Answered(answer));
+        asked.map(|(_, state)| *state = State::Answered(answer)).is_some()
     }
 
     pub fn ready(&self) -> impl Iterator<Item = Answer> {

@@ -26,6 +26,7 @@ use self::queues::Queues;
 pub(super) use self::repairs::Encoding;
 use self::repairs::Repairs;
 use super::application::{Application, Carriage};
+use super::books::Books;
 use super::handshake::FlowTerms;
 use super::job::Work;
 use super::limits::{
@@ -43,6 +44,7 @@ use crate::wire::control::{
     Tally,
 };
 use crate::wire::frame::{Frame, MAX_PACKET, PacketFrame};
+use crate::wire::ledger::{Mark, note_mark};
 use crate::wire::piece::MAX_BONDED_BLOCK;
 use crate::wire::{Appended, Malformed};
 
@@ -59,6 +61,8 @@ pub(super) struct Outbound<A: Application> {
     queues: Queues,
     /// In a bonded flow it stands in for the queues.
     dispatch: Option<Dispatch>,
+    /// Only a bonded flow has them.
+    books: Option<Books>,
     /// There are none for an end that does not know audits.
     answers: Option<Answers>,
     /// The blocks so far that are not certain by their code.
@@ -77,9 +81,9 @@ pub(super) struct Outbound<A: Application> {
     backlog: Option<Backlog>,
     note_votes: Votes,
     /// Notes that have arrived and are not yet used.
-    notes: BTreeMap<u64, A::Note>,
+    notes: BTreeMap<u64, (A::Note, Mark)>,
     /// The first copy of each that too few paths have carried, for when the quorum is lowered.
-    unbacked_notes: BTreeMap<u64, A::Note>,
+    unbacked_notes: BTreeMap<u64, (A::Note, Mark)>,
     status: OutboundStatus,
     /// The other end's newest status.
     pub peer: InboundStatus<A::Receipt>,
@@ -102,6 +106,7 @@ impl<A: Application> Outbound<A> {
             flow: terms.flow,
             statuses: Statuses::new(terms),
             dispatch: terms.terms.is_bonded().then(|| Dispatch::new(params.paths())),
+            books: terms.terms.is_bonded().then(Books::default),
             answers: terms.has_later_fields().then(Answers::default),
             uncertain_blocks: 0,
             round_trip: round_trip.min(MAX_ROUND_TRIP),
@@ -184,7 +189,9 @@ impl<A: Application> Outbound<A> {
     }
 
     pub fn on_answer(&mut self, answer: Answer) {
-        self.answers.iter_mut().for_each(|answers| answers.on_answer(answer));
+        if self.answers.as_mut().is_some_and(|answers| answers.on_answer(answer)) {
+            self.books.iter_mut().for_each(|books| books.on_audit(&answer));
+        }
     }
 
     /// What the other end has seen. A lowering counts whichever end it was at.
@@ -213,7 +220,8 @@ impl<A: Application> Outbound<A> {
     }
 
     pub fn take_note(&mut self) -> Option<A::Note> {
-        let note = self.notes.remove(&self.status.notes_taken)?;
+        let (note, mark) = self.notes.remove(&self.status.notes_taken)?;
+        self.books.iter_mut().for_each(|books| books.on_note(mark));
         self.status.notes_taken += 1;
         Some(note)
     }
@@ -258,6 +266,7 @@ impl<A: Application> Outbound<A> {
                 // One that was taken from a single path gives way, if it has not been used yet.
                 if (self.status.notes_taken..self.status.notes_taken + NOTE_WINDOW).contains(&index)
                 {
+                    let note = (note, note_mark(&sealed));
                     if self.note_votes.vote(path, number, sealed) {
                         self.notes.insert(index, note);
                     } else if self.dispatch.is_some() {
@@ -280,6 +289,7 @@ impl<A: Application> Outbound<A> {
     }
 
     fn on_status(&mut self, mut status: InboundStatus<A::Receipt>, now: Instant) {
+        self.books.iter_mut().for_each(|books| books.on_confirmed(status.confirmed));
         // Confirming blocks that do not exist yet must not widen the window.
         status.confirmed = status.confirmed.min(self.reserved);
         let idle =
@@ -399,11 +409,12 @@ impl<A: Application> Outbound<A> {
             |path: &PathState| path.round_trip().map_or(0, |time| time.as_millis().max(1) as u16);
         let round_trips = paths.iter().map(millis).collect::<Vec<_>>().into();
         let was_lowered = self.statuses.was_lowered;
-        let later = Appended(
-            self.answers
-                .is_some()
-                .then(|| OutboundLater { answers: answers().collect(), was_lowered }),
-        );
+        let books = self.books.as_ref().filter(|_| self.tally().protection.was_lowered);
+        let later = Appended(self.answers.is_some().then(|| OutboundLater {
+            answers: answers().collect(),
+            was_lowered,
+            ledger: Appended(books.map(|books| books.ledger)),
+        }));
         self.statuses.announce(cipher, OutboundStatus { round_trips, later, ..status.clone() }, now)
     }
 
