@@ -94,7 +94,7 @@ enum Command {
     },
     /// Let restic back up to the store
     Serve(serve::Args),
-    /// Delete from back ends the earlier versions whose time is up
+    /// Delete the records of removed names and, from back ends, the earlier versions whose time is up
     Prune(upkeep::PruneArgs),
     /// Check every share on every back end or node
     Scrub(upkeep::ScrubArgs),

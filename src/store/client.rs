@@ -2,6 +2,7 @@
 
 use std::io::{Read, Write};
 use std::ops::Range;
+use std::time::Duration;
 
 use tokio::sync::mpsc;
 use tokio::task::spawn_blocking;
@@ -12,7 +13,7 @@ use super::error::StoreError;
 use super::joined;
 use super::node_client::NodeClient;
 use super::record::Name;
-use super::report::{Blame, Found, Listed, Moved, ScrubOptions, Scrubbed};
+use super::report::{Blame, Found, Listed, Moved, Pruned, ScrubOptions, Scrubbed};
 use super::rounds::Rounds;
 use super::sink::Sink;
 use crate::code::PathSet;
@@ -158,7 +159,7 @@ impl Client {
         with_earlier: bool,
     ) -> Result<(Vec<Listed>, Blame), StoreError> {
         let (mut listed, blame) = match self {
-            Self::Nodes(client) => client.list(with_earlier).await?,
+            Self::Nodes(client) => client.list(prefix, with_earlier).await?,
             Self::Backends(client) => client.list(prefix, with_earlier).await?,
         };
         listed.retain(|it| it.name.as_bytes().starts_with(prefix));
@@ -185,6 +186,14 @@ impl Client {
         match self {
             Self::Nodes(client) => client.scrub(options, progress).await,
             Self::Backends(client) => client.scrub(options, progress).await,
+        }
+    }
+
+    /// `keep` replaces that of back ends. Each node goes by its own.
+    pub async fn prune(&self, keep: Option<Duration>, sweep: bool) -> Result<Pruned, StoreError> {
+        match self {
+            Self::Nodes(client) => Box::pin(client.prune(sweep)).await,
+            Self::Backends(client) => Box::pin(client.prune(keep, sweep)).await,
         }
     }
 

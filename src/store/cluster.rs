@@ -5,18 +5,22 @@ use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::ops::Deref;
 use std::sync::Arc;
 
+use futures_util::stream::{self, StreamExt, TryStreamExt};
 use serde::de::DeserializeOwned;
 use tokio::io::Interest;
 use tokio::net::{UdpSocket, lookup_host};
 
-use super::error::Fault;
+use super::error::{Fault, StoreError};
 use super::keys::Store;
-use super::message::{self, Call, MAX_MESSAGE_LEN, Request};
+use super::message::{self, Call, MAX_BUCKET_LEN, MAX_MESSAGE_LEN, NOT_UNDERSTOOD, Request};
 use super::rounds::{Answers, Rounds, Timing, Wait};
 use super::{FORMAT, code::Shape};
 use crate::code::PathSet;
 use crate::link::{DialSpec, Dialer, PublicKey, Service, Stream, Transport};
 use crate::wire::Secret;
+
+/// So many buckets are asked about at once, so that each does not cost a round trip.
+const BUCKETS_AT_ONCE: usize = 16;
 
 /// A store and the way to its nodes, as one party sees them.
 #[derive(Clone, Debug)]
@@ -100,6 +104,26 @@ impl Cluster {
             message::receive(&mut stream.reader, limit).await
         };
         self.persist(node, attempt).await
+    }
+
+    /// Asks for something of which a node of the first release has none, and does not know the call.
+    pub async fn call_if_known<T: DeserializeOwned + Default>(
+        &self,
+        node: usize,
+        call: &Call,
+    ) -> Result<T, Fault> {
+        match self.call(node, call, MAX_BUCKET_LEN).await {
+            Err(Fault::Declined(why)) if why == NOT_UNDERSTOOD => Ok(T::default()),
+            answer => answer,
+        }
+    }
+
+    /// Does `work` for each first byte of an id.
+    pub async fn in_every_bucket<T, F>(&self, work: impl Fn(u8) -> F) -> Result<Vec<T>, StoreError>
+    where
+        F: Future<Output = Result<T, StoreError>>,
+    {
+        stream::iter(0..=u8::MAX).map(work).buffered(BUCKETS_AT_ONCE).try_collect().await
     }
 
     /// Makes a call that has one short answer at each of `nodes`.

@@ -109,6 +109,10 @@ pub(crate) enum DiskError {
     Foreign(String),
     #[error("it holds a newer version of the object")]
     Superseded,
+    #[error("a prune has ended the puts that began as early as this one; store it again")]
+    Fenced,
+    #[error("it is taking a put that a prune would end; try again when that has finished")]
+    Busy,
     #[error("it has no share of that version")]
     NoShare,
 }

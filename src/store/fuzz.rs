@@ -5,9 +5,10 @@ use std::sync::LazyLock;
 
 use bytes::Bytes;
 
+use super::checkpoint::{Checkpoint, Fence};
 use super::code::{Code, Counts, Finding, Matrix, Shape};
 use super::keys::Signed;
-use super::message::{self, Call, Entry, RepairTally, Request};
+use super::message::{self, Call, Entry, RepairTally, Request, Shelf};
 use super::node::share_file::ShareReader;
 use super::packet::{self, Place};
 use super::packet::{Decoded, decode};
@@ -41,7 +42,7 @@ fn messages(input: &[u8]) {
     let _ = postcard::from_bytes::<Result<RepairTally, String>>(input);
     for entry in postcard::from_bytes::<Vec<Entry>>(input).into_iter().flatten().take(4) {
         let (id, entries) = (entry.id, vec![Some(entry); 5]);
-        let survey = Survey::of(store, id, store.shape().all_nodes(), &entries);
+        let survey = Survey::of((store, None), id, store.shape().all_nodes(), &entries);
         Version::after(survey.floor(), [0; 16]);
     }
     // Only a signed record gets as far as its parser.
@@ -50,6 +51,10 @@ fn messages(input: &[u8]) {
         content.name(keys);
         measure(&content.object);
     }
+    Record::claimed_folders(input);
+    let _ = postcard::from_bytes::<Result<Shelf, String>>(input);
+    Fence::verify(store, &[input, &keys.sign(store, Signed::Fence, input)].concat());
+    Checkpoint::verify(store, &[input, &keys.sign(store, Signed::Checkpoint, input)].concat());
     Version::from_bytes(input);
 }
 

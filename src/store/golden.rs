@@ -5,12 +5,13 @@ use std::fs;
 use std::path::Path;
 use std::sync::Arc;
 
+use super::checkpoint::{Checkpoint, Fence};
 use super::code::{Code, Counts, Matrix, Shape, Share};
 use super::drill::adversary::files_in;
-use super::message::{Call, Entry, Fetch, Request};
-use super::node::Disk;
+use super::message::{Call, Entry, Fetch, Request, Shelf};
+use super::node::{Disk, Source};
 use super::packet::{self, Place};
-use super::record::{Content, Record, Version};
+use super::record::{Content, Record, Version, folders_of};
 use super::{FORMAT, Keys, Name, Object, RepairOrder, RepairTally, Store};
 use crate::link::key_file;
 use crate::wire::{Appended, Secret, serialize};
@@ -22,7 +23,7 @@ pub(super) fn secret() -> Secret {
     Secret::from(std::array::from_fn(|at| at as u8))
 }
 
-fn store() -> (Arc<Store>, Keys) {
+pub(super) fn store() -> (Arc<Store>, Keys) {
     let shape = Shape::new(Counts { nodes: 5, read: 4, helpers: 4, tolerate: 1 }, 2, 1).unwrap();
     let (code, keys) = (Code::new(shape, &PARITY.map(Vec::from)).unwrap(), Keys::new(&secret()));
     (Arc::new(Store::new(code, keys.signing_key())), keys)
@@ -49,8 +50,9 @@ fn write_store(root: &Path) {
     let (id, put) = (keys.id(&name), Version { number: 1_700_000_000_000_000, salt: [7; 16] });
     let object = Object { id, put, size: text.len() as u64, symbols: 16, pure: false };
     let content = Content { object, sealed_name: name.seal(&keys, &object) };
-    let record = Record::sign(&store, &keys, id, put, Some(content));
-    let removal = Record::sign(&store, &keys, keys.id(&Name::new("gone").unwrap()), put, None);
+    let record = Record::sign((&store, &keys), (id, None), put, Some(content));
+    let removal =
+        Record::sign((&store, &keys), (keys.id(&Name::new("gone").unwrap()), None), put, None);
     for node in 0..5 {
         let disk =
             Disk::open(&root.join(format!("node-{}", node + 1)), store.clone(), node).unwrap();
@@ -65,7 +67,7 @@ fn write_store(root: &Path) {
             }
             file.append(&chunks).unwrap();
         }
-        disk.publish(&object, file).unwrap();
+        disk.publish(&object, file, Source::Client).unwrap();
         disk.commit(&record, false).unwrap();
         disk.commit(&removal, false).unwrap();
     }
@@ -83,7 +85,7 @@ fn messages(store: &Store, object: Object, record: &Record) -> String {
         Fetch { object, first_stripe: 1, projection: Some(vec![1, 0]), end: Default::default() };
     let messages = [
         ("lookup", request(Call::Lookup(id))),
-        ("list", request(Call::List)),
+        ("list", request(Call::List(Appended(None)))),
         ("fetch", request(Call::Fetch(fetch))),
         ("stage", request(Call::Stage)),
         ("discard", request(Call::Discard(object))),
@@ -128,16 +130,27 @@ fn this_version_writes_the_golden_store() {
 
 #[test]
 fn what_nodes_gained_after_the_first_release_keeps_its_bytes() {
-    let (store, _) = store();
+    let (store, keys) = store();
     let request = |call| serialize(&Request { format: FORMAT, store: store.id, node: 2, call });
     let put = Version { number: 1_700_000_000_000_000, salt: [7; 16] };
     let object = Object { id: [9; 32], put, size: 501, symbols: 16, pure: false };
     let fetch = Fetch { object, first_stripe: 1, projection: None, end: Appended(Some(2)) };
+    let folders = folders_of(&keys, b"2026/may/report.pdf");
+    let record = Record::sign((&store, &keys), (object.id, Some(folders.clone())), put, None);
+    let fence = Fence::sign(&store, &keys, put.number + 1);
+    let checkpoint = Checkpoint::sign((&store, &keys), (9, fence.floor), [object].into_iter());
     let messages = [
         ("fetch-range", request(Call::Fetch(fetch))),
         ("continue", request(Call::Continue([5; 16]))),
         ("earlier", request(Call::Earlier(0xbc))),
         ("description", store.describe()),
+        ("shelf", serialize(&Shelf { keep: 600, versions: vec![(vec![1, 2], 3)] })),
+        ("list-folder", request(Call::List(folders[1].into()))),
+        ("record", record.bytes),
+        ("fence", request(Call::Fence(fence.bytes))),
+        ("prune", request(Call::Prune)),
+        ("ask-checkpoint", request(Call::Checkpoint(9))),
+        ("checkpoint", checkpoint.bytes),
     ];
     assert_eq!(in_hex(&messages), include_str!("../../proto/golden/store-calls.txt"));
 }

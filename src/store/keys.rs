@@ -7,17 +7,21 @@ use std::fmt;
 
 use ring::aead::{AES_256_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
 use ring::signature::{ED25519, Ed25519KeyPair, KeyPair, UnparsedPublicKey};
-use serde::{Deserialize, Deserializer};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Deserializer, Serialize};
 
 use super::code::{Code, Shape};
 use super::record::{Name, ObjectId, Version};
-use crate::wire::Secret;
+use crate::wire::{Secret, serialize};
 
 pub(super) const SIGNATURE_LEN: usize = 64;
 pub(super) const TAG_LEN: usize = 16;
 
 /// The part of an object that is its name. Stripes count up from zero.
 pub(super) const NAME_PART: u64 = u64::MAX;
+
+/// So many of a name's folders can be listed by themselves.
+const MAX_DEPTH: usize = 8;
 
 /// Names the store in every request, signature and folder.
 pub(super) type StoreId = [u8; 16];
@@ -32,6 +36,8 @@ pub(super) enum Signed {
     Record = 0,
     Stripe = 1,
     Label = 2,
+    Fence = 3,
+    Checkpoint = 4,
 }
 
 /// What every party knows about a store. It never changes.
@@ -59,6 +65,12 @@ impl Store {
 
     pub(super) fn verify(&self, kind: Signed, body: &[u8], signature: &[u8]) -> bool {
         self.signing_key.verify(&message(&self.id, kind, body), signature)
+    }
+
+    /// What `Keys::signed` was given, if it made `bytes`.
+    pub(super) fn open<T: DeserializeOwned>(&self, kind: Signed, bytes: &[u8]) -> Option<T> {
+        let (body, signature) = bytes.split_last_chunk::<SIGNATURE_LEN>()?;
+        self.verify(kind, body, signature).then(|| postcard::from_bytes(body).ok())?
     }
 }
 
@@ -108,6 +120,13 @@ impl Keys {
         self.signing.sign(&message(&store.id, kind, body)).as_ref().as_chunks().0[0]
     }
 
+    /// `body` in postcard, and then its signature.
+    pub(super) fn signed(&self, store: &Store, kind: Signed, body: &impl Serialize) -> Vec<u8> {
+        let mut bytes = serialize(body);
+        bytes.extend(self.sign(store, kind, &bytes));
+        bytes
+    }
+
     pub(super) fn id(&self, name: &Name) -> ObjectId {
         blake3::keyed_hash(self.naming.expose(), name.as_bytes()).into()
     }
@@ -115,6 +134,12 @@ impl Keys {
     /// What stands for `text`, or vouches for it, in a back end's keys.
     pub(super) fn tag(&self, text: &[u8]) -> [u8; 10] {
         blake3::keyed_hash(self.tagging.expose(), text).as_bytes().as_chunks().0[0]
+    }
+
+    /// The tag of each folder that a name, or the start of one, lies in. The outermost comes first.
+    pub(super) fn folder_tags(&self, name: &[u8]) -> impl Iterator<Item = [u8; 10]> {
+        let ends = (0..name.len()).filter(|&at| name[at] == b'/').take(MAX_DEPTH);
+        ends.map(|end| self.tag(&[b"/", &name[..end]].concat()))
     }
 
     /// The cipher of one `put`. Its salt makes the key new, so nonces can simply count.

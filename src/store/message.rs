@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::code::{MAX_MIX_WEIGHT, Matrix, Shape};
 use super::error::Fault;
 use super::keys::StoreId;
-use super::record::{Object, ObjectId};
+use super::record::{Folder, Object, ObjectId};
 use crate::link::{LinkError, MessageReader, MessageWriter};
 use crate::text::{escape, shorten};
 use crate::wire::{Appended, serialize};
@@ -18,6 +18,8 @@ pub(super) const MAX_BUCKET_LEN: usize = 16 << 20;
 /// The most objects that one repair order can name.
 pub(super) const MAX_ORDERED: usize = 1024;
 const MAX_REASON_LEN: usize = 400;
+/// What a node of any release says to a call that it does not know.
+pub(super) const NOT_UNDERSTOOD: &str = "it did not understand the request";
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(super) struct Request {
@@ -30,10 +32,11 @@ pub(super) struct Request {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(super) enum Call {
-    /// Answered by one [`Entry`].
+    /// Answered by a [`Looked`].
     Lookup(ObjectId),
-    /// Answered by 256 lists of entries, one for each first byte of an id.
-    List,
+    /// Answered by 256 lists of entries, one for each first byte of an id. Given a folder, a node may
+    /// leave out the records that are known to lie outside it.
+    List(Appended<Folder>),
     /// Answered by `()`, and then by one packet for each stripe. An empty one ends a damaged share.
     Fetch(Fetch),
     /// Followed by the packets, an empty message and their [`Object`], whose size is known only
@@ -48,8 +51,25 @@ pub(super) enum Call {
     /// Goes on with a `Stage` whose connection was lost, and whose first packet starts with these
     /// bytes. Answered by the number of packets that the node has, and then as `Stage`.
     Continue(StageTag),
-    /// Answered by the records of the earlier versions that are kept, of the ids with this first byte.
+    /// Answered by a [`Shelf`] of the ids with this first byte.
     Earlier(u8),
+    /// Answered by `()` once it is on disk, and no put below it can be staged.
+    Fence(Vec<u8>),
+    /// Followed by a checkpoint. Answered by the bytes that it has freed, once it is on disk.
+    Prune,
+    /// Answered by the newest checkpoint of the ids with this first byte, if there is one.
+    Checkpoint(u8),
+}
+
+/// A name's entry, and the node's fence if it has one.
+pub(super) type Looked = (Entry, Appended<Vec<u8>>);
+
+/// The earlier versions at one node. Times are in seconds.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(super) struct Shelf {
+    pub keep: u64,
+    /// Each record, and how long ago it was replaced.
+    pub versions: Vec<(Vec<u8>, u64)>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -5,20 +5,22 @@
 //! Each module uses only those above it:
 //!
 //! - `code`: shares, the syndrome graph and mixing
-//! - `keys`, `record`, `packet`, `description`, `report`, `sink`: what is signed, sealed, stored and told
+//! - `keys`, `record`, `checkpoint`, `packet`, `description`, `report`, `sink`: what is signed, sealed, stored and told
 //! - `rounds`: asking many places, so that none can hold up the rest
-//! - `message`, `cluster`, `survey`, `reader`, `node`, `node_client`: nodes, and their client
+//! - `message`, `cluster`, `survey`, `earlier`, `reader`, `node`, `node_client`: nodes, and their client
 //! - `backends`: the client of back ends
 //! - `client`: either of the two clients
 //! - `restic`: restic's REST protocol over that
 //! - `drill`: nodes and their client under attack
 
 pub(crate) mod backends;
+mod checkpoint;
 mod client;
 mod cluster;
 pub(crate) mod code;
 mod description;
 pub(crate) mod drill;
+mod earlier;
 mod error;
 #[cfg(any(test, fuzzing))]
 mod fuzz;
@@ -46,7 +48,7 @@ pub(crate) use fuzz::fuzz;
 pub(crate) use keys::{Keys, SigningKey, Store};
 pub(crate) use message::{RepairOrder, RepairTally};
 pub(crate) use record::{Name, Object};
-pub(crate) use report::{Blame, Damage, Listed, Moved, ScrubOptions, Scrubbed};
+pub(crate) use report::{Blame, Damage, Listed, Moved, Pruned, ScrubOptions, Scrubbed};
 pub(crate) use rounds::Timing;
 pub(crate) use writeback::Writeback;
 

@@ -11,7 +11,7 @@ use super::code::{Code, GROUP};
 use super::keys::{Cipher, Keys, NAME_PART, SIGNATURE_LEN, Signed, Store, TAG_LEN};
 use crate::code::{Fingerprint, MAX_BLOCK_LEN, kernel::TILE};
 use crate::text::escape;
-use crate::wire::serialize;
+use crate::wire::Appended;
 
 const MAX_NAME_LEN: usize = 1024;
 /// Names are padded with zeroes to a multiple of this, which hides their exact length.
@@ -24,6 +24,14 @@ const MIN_SYMBOLS: usize = 1 << 14;
 
 /// The keyed hash of a name. It is all that nodes know of it.
 pub(super) type ObjectId = [u8; 32];
+
+/// Stands for a folder at nodes. Two folders may share one, since the client looks at the names too.
+pub(super) type Folder = [u8; 4];
+
+/// Those of a name, or of the start of one, from the outermost.
+pub(super) fn folders_of(keys: &Keys, name: &[u8]) -> Vec<Folder> {
+    keys.folder_tags(name).map(|tag| tag.as_chunks().0[0]).collect()
+}
 
 /// From 1 to 1,024 bytes, none of them zero.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -83,6 +91,11 @@ impl Version {
     /// A version above `floor`.
     pub fn after(floor: u64, salt: [u8; 16]) -> Self {
         Self { number: Self::now().max(floor.saturating_add(1)), salt }
+    }
+
+    /// The least version above this one, which no other write can come between.
+    pub fn next(self) -> Self {
+        Self { salt: u128::from_be_bytes(self.salt).saturating_add(1).to_be_bytes(), ..self }
     }
 
     pub fn now() -> u64 {
@@ -192,34 +205,38 @@ pub(super) struct Record {
     pub version: Version,
     /// `None` says that the name was removed.
     pub content: Option<Content>,
+    /// The first release does not say.
+    pub folders: Option<Vec<Folder>>,
     pub bytes: Vec<u8>,
 }
 
-type Body = (u8, ObjectId, Version, Option<Content>);
+type Body = (u8, ObjectId, Version, Option<Content>, Appended<Vec<Folder>>);
 
 impl Record {
     pub fn sign(
-        store: &Store,
-        keys: &Keys,
-        id: ObjectId,
+        (store, keys): (&Store, &Keys),
+        (id, folders): (ObjectId, Option<Vec<Folder>>),
         version: Version,
         content: Option<Content>,
     ) -> Self {
-        let mut bytes = serialize(&(FORMAT, id, version, &content));
-        bytes.extend(keys.sign(store, Signed::Record, &bytes));
-        Self { id, version, content, bytes }
+        let body = (FORMAT, id, version, &content, Appended(folders.as_ref()));
+        let bytes = keys.signed(store, Signed::Record, &body);
+        Self { id, version, content, folders, bytes }
     }
 
     /// The record in `bytes`, if the client signed it.
     pub fn verify(store: &Store, bytes: &[u8]) -> Option<Self> {
-        let (body, signature) = bytes.split_last_chunk::<SIGNATURE_LEN>()?;
-        if bytes.len() > MAX_RECORD_LEN || !store.verify(Signed::Record, body, signature) {
-            return None;
-        }
-        let (format, id, version, content): Body = postcard::from_bytes(body).ok()?;
+        let body = (bytes.len() <= MAX_RECORD_LEN).then(|| store.open(Signed::Record, bytes));
+        let (format, id, version, content, Appended(folders)): Body = body??;
         let fits = |content: &Content| content.object.is_well_formed(&store.code);
         let sound = format == FORMAT && content.as_ref().is_none_or(fits);
-        sound.then(|| Self { id, version, content, bytes: bytes.to_vec() })
+        sound.then(|| Self { id, version, content, folders, bytes: bytes.to_vec() })
+    }
+
+    /// The folders that `bytes` claim, for a node's index. It is no worse for trusting its own disk.
+    pub fn claimed_folders(bytes: &[u8]) -> Option<Vec<Folder>> {
+        let (body, _) = bytes.split_last_chunk::<SIGNATURE_LEN>()?;
+        postcard::from_bytes::<Body>(body).ok()?.4.0
     }
 
     pub fn object(&self) -> Option<Object> {

@@ -57,6 +57,8 @@ pub(crate) struct Damage {
     pub(super) id: ObjectId,
     /// On nodes, a removed object has no name any more.
     pub name: Option<Name>,
+    /// The earlier version on nodes that this is about, if it is not about the current one.
+    pub(super) earlier: Option<Object>,
     pub blame: Blame,
     /// Nodes whose share is true, but has grown by mixing.
     pub mixed: PathSet,
@@ -77,6 +79,20 @@ pub(crate) struct Scrubbed {
     pub failures: Vec<String>,
 }
 
+#[derive(Debug, Default)]
+pub(crate) struct Pruned {
+    /// Earlier versions, and records of removals.
+    pub versions: u64,
+    pub removals: u64,
+    /// Puts whose shares have no record: those that were deleted, and those that may be under way.
+    pub swept: u64,
+    pub unfinished: u64,
+    /// In all places together.
+    pub freed_bytes: u64,
+    /// Those where something could not be deleted.
+    pub down: PathSet,
+}
+
 impl Blame {
     pub fn nodes(self) -> PathSet {
         self.liars | self.suspects | self.stale | self.down
@@ -93,6 +109,10 @@ impl BitOrAssign for Blame {
 }
 
 impl Damage {
+    pub fn earlier_version(&self) -> Option<u64> {
+        self.earlier.map(|object| object.version())
+    }
+
     pub fn nodes(&self) -> PathSet {
         self.blame.liars | self.blame.suspects | self.blame.stale | self.mixed
     }

@@ -3,15 +3,17 @@
 
 use std::collections::BTreeMap;
 
+use super::checkpoint::{Checkpoint, Fence};
 use super::cluster::Cluster;
 use super::error::{Fault, StoreError};
 use super::keys::Store;
-use super::message::{self, Call, Entry, MAX_BUCKET_LEN};
-use super::record::{Object, ObjectId, Record};
+use super::message::{self, Call, Entry, Looked, MAX_BUCKET_LEN};
+use super::record::{Folder, Object, ObjectId, Record};
 use super::report::Blame;
 use super::rounds::{Retries, Wait};
 use crate::code::PathSet;
 use crate::link::Stream;
+use crate::wire::Appended;
 
 /// No clock reaches this. More than T liars could otherwise use up a name's versions.
 const IMPLAUSIBLE_VERSION: u64 = 1 << 62;
@@ -20,7 +22,7 @@ const IMPLAUSIBLE_VERSION: u64 = 1 << 62;
 #[derive(Clone, Debug)]
 pub(super) struct Survey {
     pub id: ObjectId,
-    /// The newest record that any node showed.
+    /// The newest record that any node showed, of those that no checkpoint has voided.
     pub record: Option<Record>,
     pub answered: PathSet,
     /// The nodes that showed that record.
@@ -32,11 +34,18 @@ pub(super) struct Survey {
     /// The puts above the record that more than T nodes have staged, and those nodes. Each is
     /// under way or was interrupted, perhaps after its record reached only a liar.
     pub unfinished: Vec<(Object, PathSet)>,
+    /// The floor of the highest fence. Only a lookup learns it.
+    pub fence: u64,
 }
 
 impl Survey {
     /// `entries` are by node. One that `answered` without an entry has nothing.
-    pub fn of(store: &Store, id: ObjectId, answered: PathSet, entries: &[Option<Entry>]) -> Self {
+    pub fn of(
+        (store, checkpoint): (&Store, Option<&Checkpoint>),
+        id: ObjectId,
+        answered: PathSet,
+        entries: &[Option<Entry>],
+    ) -> Self {
         let shown = |node: usize| entries[node].as_ref()?.record.as_ref();
         let showing = |bytes: &Vec<u8>| -> PathSet {
             answered.iter().filter(|&node| shown(node) == Some(bytes)).collect()
@@ -44,9 +53,12 @@ impl Survey {
         let mut distinct: Vec<&Vec<u8>> = answered.iter().filter_map(shown).collect();
         distinct.sort();
         distinct.dedup();
-        let (mut record, mut liars) = (None::<Record>, PathSet::default());
+        let (mut record, [mut liars, mut void]) = (None::<Record>, [PathSet::default(); 2]);
         for bytes in distinct {
             match Record::verify(store, bytes).filter(|found| found.id == id) {
+                Some(found) if checkpoint.is_some_and(|it| it.voids(&found)) => {
+                    void |= showing(bytes)
+                }
                 Some(found) => record = record.into_iter().chain([found]).max_by_key(|r| r.version),
                 None => liars |= showing(bytes),
             }
@@ -62,19 +74,29 @@ impl Survey {
             nodes.len() > store.shape().tolerate()
                 && record.as_ref().is_none_or(|record| record.version < object.put)
                 && object.id == id
+                && checkpoint.is_none_or(|it| !it.voids_put(object))
                 && object.put.number < IMPLAUSIBLE_VERSION
                 && object.is_well_formed(&store.code)
         });
-        let current = record.as_ref().map_or(answered, |record| showing(&record.bytes));
+        let current = record.as_ref().map_or(answered - void, |record| showing(&record.bytes));
         let unfinished = shares.into_iter().collect();
-        Self { id, record, answered, current, holders, liars, unfinished }
+        Self { id, record, answered, current, holders, liars, unfinished, fence: 0 }
+    }
+
+    /// Whether it may have been pruned from the nodes that lack it.
+    fn is_disputed(&self) -> bool {
+        self.record.is_some() && self.current != self.answered
+    }
+
+    fn is_void_under(&self, checkpoint: Option<&Checkpoint>) -> bool {
+        checkpoint.zip(self.record.as_ref()).is_some_and(|(it, record)| it.voids(record))
     }
 
     /// The next write must have a higher version number than this.
     pub fn floor(&self) -> u64 {
         let staged = self.unfinished.iter().map(|(object, _)| object.put);
         let known = staged.chain(self.record.as_ref().map(|record| record.version));
-        known.max().map_or(0, |version| version.number)
+        known.map(|version| version.number).fold(self.fence, u64::max)
     }
 
     pub fn blame(&self) -> Blame {
@@ -92,51 +114,103 @@ impl Cluster {
     /// Surveys one name. It waits for the `wanted` nodes that the caller will need, if they are
     /// more than a read needs.
     pub async fn lookup(&self, id: ObjectId, wanted: usize) -> Result<Survey, StoreError> {
-        let wait = Wait::Brisk(self.worth_waiting_for().max(wanted));
-        let answers = self.ask::<Entry>(self.reachable(), &Call::Lookup(id), wait).await;
-        self.expect_all(&answers);
-        self.require(answers.nodes(), self.lookup_quorum(), "answer")?;
-        Ok(Survey::of(&self.store, id, answers.nodes(), &answers.values))
-    }
-
-    /// Surveys every name, removed ones included.
-    pub async fn list(&self) -> Result<Vec<Survey>, StoreError> {
-        let mut listings: Vec<(usize, Option<Stream>)> =
-            self.reachable().iter().map(|node| (node, None)).collect();
-        let mut surveys = Vec::new();
-        for bucket in 0..=u8::MAX {
-            let steps = listings
-                .iter_mut()
-                .map(|(node, stream)| (*node, self.bucket(*node, bucket, stream)));
-            let answers = self.round(steps.collect(), Wait::Brisk(self.worth_waiting_for())).await;
+        let mut known = None;
+        loop {
+            let wait = Wait::Brisk(self.worth_waiting_for().max(wanted));
+            let answers = self.ask::<Looked>(self.reachable(), &Call::Lookup(id), wait).await;
             self.expect_all(&answers);
             let answered = answers.nodes();
             self.require(answered, self.lookup_quorum(), "answer")?;
-            listings.retain(|(node, _)| answered.contains(*node));
-
-            let mut by_id: BTreeMap<ObjectId, Vec<(usize, Entry)>> = BTreeMap::new();
-            for (node, entries) in answers.values.into_iter().enumerate() {
-                for entry in entries.into_iter().flatten().filter(|entry| entry.id[0] == bucket) {
-                    by_id.entry(entry.id).or_default().push((node, entry));
+            let (entries, mut fences): (Vec<_>, Vec<_>) =
+                answers.values.into_iter().map(Option::unzip).unzip();
+            let survey = Survey::of((&self.store, known.as_ref()), id, answered, &entries);
+            if survey.is_disputed() {
+                // It may speak of writes that came after the answers, so they are asked for again.
+                let shown = self.checkpoint(id[0], answered).await?;
+                known = shown.into_iter().chain(known).max_by_key(|it| it.floor);
+                if survey.is_void_under(known.as_ref()) {
+                    continue;
                 }
             }
-            let found = by_id.into_iter().map(|(id, listed)| {
-                let mut entries = vec![None; self.shape().nodes()];
-                listed.into_iter().for_each(|(node, entry)| entries[node] = Some(entry));
-                Survey::of(&self.store, id, answered, &entries)
-            });
-            // What T nodes can make up is dropped here, so it cannot fill the memory.
-            surveys.extend(
-                found.filter(|found| found.record.is_some() || !found.unfinished.is_empty()),
-            );
+            fences.dedup();
+            let verify = |fence: Option<Appended<Vec<u8>>>| Fence::verify(&self.store, &fence?.0?);
+            let fence = fences.into_iter().filter_map(verify).map(|it| it.floor).max();
+            return Ok(Survey { fence: fence.unwrap_or(0), ..survey });
+        }
+    }
+
+    /// The newest checkpoint at `nodes`. A lookup quorum of them must answer.
+    pub async fn checkpoint(
+        &self,
+        bucket: u8,
+        nodes: PathSet,
+    ) -> Result<Option<Checkpoint>, StoreError> {
+        let call = Call::Checkpoint(bucket);
+        let ask = |node| self.call_if_known::<Option<Vec<u8>>>(node, &call);
+        let answers = self.each(nodes, Wait::Brisk(self.worth_waiting_for()), ask).await;
+        self.require(answers.nodes(), self.lookup_quorum(), "answer")?;
+        let mut shown: Vec<Vec<u8>> = answers.values.into_iter().flatten().flatten().collect();
+        shown.dedup();
+        let signed = shown.iter().filter_map(|bytes| Checkpoint::verify(&self.store, bytes));
+        Ok(signed.filter(|it| it.bucket == bucket).max_by_key(|it| it.floor))
+    }
+
+    /// Surveys every name, removed ones included, and waits for `wanted` nodes as a lookup does. With a
+    /// `folder`, names outside it may be missing, or be shown as they once were.
+    pub async fn list(
+        &self,
+        folder: Option<Folder>,
+        wanted: usize,
+    ) -> Result<Vec<Survey>, StoreError> {
+        let mut listings: Vec<(usize, Option<Stream>)> =
+            self.reachable().iter().map(|node| (node, None)).collect();
+        let (call, mut surveys) = (Call::List(Appended(folder)), Vec::new());
+        for bucket in 0..=u8::MAX {
+            let steps = listings
+                .iter_mut()
+                .map(|(node, stream)| (*node, self.bucket(*node, (&call, bucket), stream)));
+            let wait = Wait::Brisk(self.worth_waiting_for().max(wanted));
+            let answers = self.round(steps.collect(), wait).await;
+            self.expect_all(&answers);
+            let answered = answers.nodes();
+            self.require(answered, self.lookup_quorum().max(wanted), "answer")?;
+            listings.retain(|(node, _)| answered.contains(*node));
+
+            let mut found = self.survey_bucket(bucket, answers.values);
+            if found.iter().any(Survey::is_disputed) {
+                let checkpoint = self.checkpoint(bucket, answered).await?;
+                for survey in found.iter_mut().filter(|it| it.is_void_under(checkpoint.as_ref())) {
+                    *survey = self.lookup(survey.id, wanted).await?;
+                    self.require(survey.answered, wanted, "answer")?;
+                }
+            }
+            surveys.append(&mut found);
         }
         Ok(surveys)
+    }
+
+    /// `listed` is by node.
+    fn survey_bucket(&self, bucket: u8, listed: Vec<Option<Vec<Entry>>>) -> Vec<Survey> {
+        let answered = PathSet::filled(&listed);
+        let mut by_id: BTreeMap<ObjectId, Vec<(usize, Entry)>> = BTreeMap::new();
+        for (node, entries) in listed.into_iter().enumerate() {
+            for entry in entries.into_iter().flatten().filter(|entry| entry.id[0] == bucket) {
+                by_id.entry(entry.id).or_default().push((node, entry));
+            }
+        }
+        let found = by_id.into_iter().map(|(id, listed)| {
+            let mut entries = vec![None; self.shape().nodes()];
+            listed.into_iter().for_each(|(node, entry)| entries[node] = Some(entry));
+            Survey::of((&self.store, None), id, answered, &entries)
+        });
+        // What T nodes can make up is dropped here, so it cannot fill the memory.
+        found.filter(|found| found.record.is_some() || !found.unfinished.is_empty()).collect()
     }
 
     async fn bucket(
         &self,
         node: usize,
-        bucket: u8,
+        (call, bucket): (&Call, u8),
         listing: &mut Option<Stream>,
     ) -> Result<Vec<Entry>, Fault> {
         let mut retries = Retries::default();
@@ -144,7 +218,7 @@ impl Cluster {
             let attempt = async {
                 let (mut stream, passed) = match listing.take() {
                     Some(stream) => (stream, 0),
-                    None => (self.open(node, Call::List).await?, bucket),
+                    None => (self.open(node, call.clone()).await?, bucket),
                 };
                 for _ in 0..passed {
                     message::receive_bytes(&mut stream.reader, MAX_BUCKET_LEN).await?;
@@ -159,32 +233,12 @@ impl Cluster {
         }
     }
 
-    /// The earlier versions of the ids that start with `bucket`, each with the nodes that keep it.
-    pub async fn earlier(&self, bucket: u8) -> Result<Vec<(Record, PathSet)>, StoreError> {
-        let (call, wait) = (Call::Earlier(bucket), Wait::Brisk(self.worth_waiting_for()));
-        let ask = |node| self.call::<Vec<Vec<u8>>>(node, &call, MAX_BUCKET_LEN);
-        let answers = self.each(self.reachable(), wait, ask).await;
-        self.require(answers.nodes(), self.shape().spanning(), "list earlier versions")?;
-        let mut keepers = BTreeMap::<Vec<u8>, PathSet>::new();
-        for (node, records) in answers.values.into_iter().enumerate() {
-            records
-                .into_iter()
-                .flatten()
-                .for_each(|it| keepers.entry(it).or_default().insert(node));
-        }
-        let readable =
-            keepers.into_iter().filter(|(_, nodes)| nodes.len() >= self.shape().spanning());
-        let verify =
-            |(bytes, nodes): (Vec<u8>, _)| Some((Record::verify(&self.store, &bytes)?, nodes));
-        Ok(readable.filter_map(verify).collect())
-    }
-
     fn lookup_quorum(&self) -> usize {
         self.shape().lookup_quorum().min(self.nodes.len())
     }
 
     /// As many as answer when the stated number have failed and T are silent.
-    fn worth_waiting_for(&self) -> usize {
+    pub fn worth_waiting_for(&self) -> usize {
         self.lookup_quorum().max(self.shape().counts().read - self.shape().tolerate())
     }
 }

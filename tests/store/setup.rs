@@ -149,6 +149,9 @@ fn the_golden_store_is_read_and_repaired() {
     assert_eq!(lab.files(1), read_files(&golden.join("node-1/objects")));
     assert_eq!(lab.run("scrub").exits(1).event("damage")["mixed"], json!([5]));
     assert_eq!(lab.done("scrub --mend")["mended"], 1);
+    assert_eq!(lab.done("prune")["removals"], 1);
+    lab.holds("lines.txt", lab.site.read("lines.txt"));
+    assert_eq!(lab.done("scrub")["objects"], 1);
 }
 
 #[test]

@@ -98,7 +98,6 @@ async fn report(server: &Server, client: &Client) {
 }
 
 async fn prune(client: &Client) {
-    let Client::Backends(client) = client else { return std::future::pending().await };
     sleep(FIRST_PRUNE).await;
     loop {
         if let Err(error) = client.prune(None, false).await {

@@ -11,9 +11,9 @@ use super::{Limit, event, run_with, until_signal, warn_about};
 use crate::cli::output::path_numbers;
 use crate::cli::{Exit, Failure, Outcome, Output, progress, values};
 use crate::config::ConfigFile;
-use crate::store::backends::Pruned;
 use crate::store::{
-    Blame, Client, Damage, RepairOrder, RepairTally, Roster, ScrubOptions, Scrubbed, node_client,
+    Blame, Client, Damage, Pruned, RepairOrder, RepairTally, Roster, ScrubOptions, Scrubbed,
+    node_client,
 };
 use crate::text::count;
 
@@ -57,13 +57,13 @@ pub(super) struct PruneArgs {
 }
 
 pub(super) async fn prune(client: &Client, args: &PruneArgs, output: &Output) -> Outcome {
-    let Client::Backends(backends) = client else {
+    if args.keep.is_some() && matches!(client, Client::Nodes(_)) {
         return Err(Failure::usage(
-            "nodes need no prune: each drops versions by the `keep` in its file",
+            "nodes take no --keep: each drops versions by the `keep` in its file",
         ));
-    };
+    }
     let Pruned { versions, removals, swept, unfinished, freed_bytes, down } =
-        backends.prune(args.keep, args.sweep).await?;
+        client.prune(args.keep, args.sweep).await?;
     output.say(format_args!(
         "deleted {}, {} and {}, which frees {}",
         count(versions, "earlier version"),
@@ -152,7 +152,8 @@ fn describe(damage: &Damage, noun: &str, output: &Output) {
     notes.extend(damage.unreadable.iter().map(ToString::to_string));
     notes.extend(damage.mended.then(|| "mended".to_owned()));
     let name = damage.name.as_ref().map_or("a removed object".to_owned(), ToString::to_string);
-    output.say(format_args!("{name}: {}", notes.join("; ")));
+    let version = damage.earlier_version().map(|it| format!(", version {it}")).unwrap_or_default();
+    output.say(format_args!("{name}{version}: {}", notes.join("; ")));
     let mut fields = json!({
         "name": null, "mixed": path_numbers(damage.mixed), "mended": damage.mended,
         "readable": damage.unreadable.is_none(),

@@ -27,8 +27,6 @@ const FENCES: &str = "marks/fence";
 pub(super) const CHECKPOINTS: &str = "marks/checkpoint";
 pub(super) const FOLDERS: [&str; 3] = [NAMES, SHARES, MARKS];
 
-/// A listing by prefix is narrowed by this many of its folders.
-const MAX_DEPTH: usize = 8;
 /// A name of up to this length is in its record's key too. A folder's entry has at most 255 bytes.
 const SHORT_NAME: usize = 88;
 /// The parts that are sealed under a key's cipher, beside the name.
@@ -73,8 +71,7 @@ pub(super) struct Segment {
 
 /// The folder of every name that starts with `prefix`.
 pub(super) fn folder_of_prefix(keys: &Keys, prefix: &[u8]) -> String {
-    let ends = (0..prefix.len()).filter(|&at| prefix[at] == b'/').take(MAX_DEPTH);
-    let tags = ends.map(|end| BASE32.encode(&keys.tag(&[b"/", &prefix[..end]].concat())));
+    let tags = keys.folder_tags(prefix).map(|tag| BASE32.encode(&tag));
     tags.fold(NAMES.to_owned(), |folder, tag| folder + "/" + &tag)
 }
 

@@ -38,7 +38,6 @@ use self::checkpoint::Checkpoint;
 pub(crate) use self::label::read_label;
 use self::layout::Record;
 pub(crate) use self::location::{Credentials, Location};
-pub(crate) use self::prune::Pruned;
 use self::readiness::Readiness;
 use super::code::Shape;
 use super::error::StoreError;

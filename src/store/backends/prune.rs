@@ -15,6 +15,7 @@ use super::survey::{Shown, Survey};
 use crate::code::PathSet;
 use crate::store::error::StoreError;
 use crate::store::record::Version;
+use crate::store::report::Pruned;
 use crate::store::rounds::Wait;
 use crate::wire::random_bytes;
 
@@ -26,20 +27,6 @@ const LONGEST_PUT: u64 = 7 * 24 * MARGIN;
 
 /// By back end, the size of each segment that it holds.
 pub(super) type Holdings = Vec<Option<BTreeMap<Segment, u64>>>;
-
-#[derive(Debug, Default)]
-pub(crate) struct Pruned {
-    /// Earlier versions, and records of removals.
-    pub versions: u64,
-    pub removals: u64,
-    /// Puts whose shares have no record: those that were deleted, and those that may be under way.
-    pub swept: u64,
-    pub unfinished: u64,
-    /// On all back ends together.
-    pub freed_bytes: u64,
-    /// Those where something could not be deleted.
-    pub down: PathSet,
-}
 
 /// What stays and what goes, given a floor.
 #[derive(Default)]

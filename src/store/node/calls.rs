@@ -10,13 +10,17 @@ use tokio::time::timeout;
 use super::share_file::ShareReader;
 use super::{Caller, Corruption, Disk, Node};
 use crate::link::{Link, LinkError, MessageWriter, Stream};
+use crate::store::checkpoint::{Checkpoint, Fence};
 use crate::store::code::Matrix;
 use crate::store::error::DiskError;
-use crate::store::message::{self, Call, Fetch, MAX_MESSAGE_LEN, Request};
+use crate::store::message::{
+    self, Call, Fetch, Looked, MAX_BUCKET_LEN, MAX_MESSAGE_LEN, NOT_UNDERSTOOD, Request,
+};
 use crate::store::packet::{self, Place};
-use crate::store::record::Record;
+use crate::store::record::{Folder, Record};
 use crate::store::{FORMAT, Store, blocking};
 use crate::sync::Lock;
+use crate::wire::Appended;
 
 /// Why a call is not carried out. The caller is told, unless it is gone.
 #[derive(Debug, thiserror::Error)]
@@ -33,7 +37,7 @@ pub(super) enum Refusal {
     OtherNode(usize),
     #[error("only the client may write, and only the client or the node itself may order a repair")]
     Forbidden,
-    #[error("it did not understand the request")]
+    #[error("{NOT_UNDERSTOOD}")]
     Malformed,
 }
 
@@ -62,10 +66,17 @@ impl Node {
     ) -> Result<(), Refusal> {
         let call = self.read_call(stream).await?;
         let allowed = match call {
-            Call::Lookup(_) | Call::List | Call::Fetch(_) | Call::Earlier(_) => true,
-            Call::Stage | Call::Continue(_) | Call::Discard(..) | Call::Commit(_) => {
-                caller == Caller::Client
-            }
+            Call::Lookup(_)
+            | Call::List(_)
+            | Call::Fetch(_)
+            | Call::Earlier(_)
+            | Call::Checkpoint(_) => true,
+            Call::Stage
+            | Call::Continue(_)
+            | Call::Discard(..)
+            | Call::Commit(_)
+            | Call::Fence(_)
+            | Call::Prune => caller == Caller::Client,
             Call::Repair(_) => caller == Caller::Client || caller == Caller::Node(self.index),
         };
         if !allowed {
@@ -73,13 +84,33 @@ impl Node {
         }
         let writer = &mut stream.writer;
         match call {
-            Call::Lookup(id) => self.answer_from_disk(writer, move |disk| disk.entry(id)).await,
-            Call::List => self.list(writer).await,
+            Call::Lookup(id) => {
+                let look = move |disk: &Disk| -> Result<Looked, DiskError> {
+                    Ok((disk.entry(id)?, Appended(disk.fence_bytes()?)))
+                };
+                self.answer_from_disk(writer, look).await
+            }
+            Call::List(folder) => self.list(folder.0, writer).await,
             Call::Fetch(fetch) => self.counted(self.fetch(fetch, writer)).await,
             Call::Stage => self.counted(self.stage(None, link, stream)).await,
             Call::Continue(tag) => self.counted(self.stage(Some(tag), link, stream)).await,
             Call::Earlier(bucket) => {
-                self.answer_from_disk(writer, move |disk| disk.earlier_records(bucket)).await
+                let keep = self.settings.locked().keep;
+                self.answer_from_disk(writer, move |disk| disk.shelf(bucket, keep)).await
+            }
+            Call::Fence(bytes) => {
+                let fence = Fence::verify(&self.store, &bytes).ok_or(Refusal::Malformed)?;
+                self.answer_from_disk(writer, move |disk| disk.raise_fence(&fence)).await
+            }
+            Call::Prune => {
+                let bytes = stream.reader.read(MAX_BUCKET_LEN).await?.unwrap_or_default();
+                let checkpoint =
+                    Checkpoint::verify(&self.store, &bytes).ok_or(Refusal::Malformed)?;
+                self.answer_from_disk(writer, move |disk| disk.prune(checkpoint)).await
+            }
+            Call::Checkpoint(bucket) => {
+                let read = move |disk: &Disk| Ok(disk.checkpoint(bucket)?.map(|it| it.bytes));
+                self.answer_from_disk(writer, read).await
             }
             Call::Discard(object) => {
                 self.answer_from_disk(writer, move |disk| disk.discard(&object)).await
@@ -135,10 +166,14 @@ impl Node {
         outcome
     }
 
-    async fn list(&self, writer: &mut MessageWriter) -> Result<(), Refusal> {
+    async fn list(
+        &self,
+        folder: Option<Folder>,
+        writer: &mut MessageWriter,
+    ) -> Result<(), Refusal> {
         let mut next = 0;
         while let Ok(first) = u8::try_from(next) {
-            let buckets = self.on_disk(move |disk| disk.buckets_from(first)).await?;
+            let buckets = self.on_disk(move |disk| disk.buckets_from(first, folder)).await?;
             next += buckets.len();
             for entries in buckets {
                 message::answer(writer, Ok(entries)).await?;

@@ -8,17 +8,19 @@
 //! objects/AB/ID/PUT.share     a whole share, staged or current
 //! objects/AB/ID/PUT.partial   a share that a repair has begun
 //! earlier/AB/                 versions that are kept for a time
+//! fence, checkpoints/AB       what prunes have left
 //! incoming/                   files that are still being written
 //! ```
 
 use std::fs::{self, File, TryLockError};
 use std::io::{self, ErrorKind, Read, Write};
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
 use rustix::io::Errno;
 
+use super::listing::Index;
 use super::share_file::{ShareReader, ShareWriter};
 use crate::store::FORMAT;
 use crate::store::error::DiskError;
@@ -39,15 +41,28 @@ const PARTIAL: &str = "partial";
 
 /// The most shares that an entry lists. Only interrupted puts leave more than two.
 const MAX_LISTED_SHARES: usize = 256;
-const LISTED_AT_ONCE: usize = 256;
 
 pub(in crate::store) struct Disk {
     pub(super) root: PathBuf,
-    store: Arc<Store>,
+    pub(super) store: Arc<Store>,
     node: usize,
     /// By an id's first byte. It keeps a share from arriving while a record sweeps its folder.
-    locks: [Mutex<()>; 256],
+    buckets: [Mutex<Bucket>; 256],
     _exclusive: File,
+}
+
+#[derive(Default)]
+pub(super) struct Bucket {
+    /// It is made when a folder is first listed.
+    pub index: Option<Index>,
+    /// The last name whose folder's entry this process has synced, and with it the bucket's own.
+    synced: Option<ObjectId>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(in crate::store) enum Source {
+    Client,
+    Repair,
 }
 
 impl Disk {
@@ -60,8 +75,8 @@ impl Disk {
             TryLockError::WouldBlock => DiskError::InUse(escape_path(&root)),
             TryLockError::Error(source) => failed(source),
         })?;
-        let locks = std::array::from_fn(|_| Mutex::default());
-        let disk = Self { root, store, node, locks, _exclusive: exclusive };
+        let buckets = std::array::from_fn(|_| Mutex::default());
+        let disk = Self { root, store, node, buckets, _exclusive: exclusive };
         disk.check_format()?;
         disk.clear_incoming().map_err(failed)?;
         disk.prepare().map_err(failed)?;
@@ -127,11 +142,22 @@ impl Disk {
         Ok(file)
     }
 
+    pub(super) fn lock(&self, first_byte: u8) -> MutexGuard<'_, Bucket> {
+        self.buckets[usize::from(first_byte)].locked()
+    }
+
+    /// The names that have a folder in one bucket.
+    pub(super) fn ids(&self, first_byte: u8) -> io::Result<Vec<ObjectId>> {
+        let id = |folder: &PathBuf| hex::FromHex::from_hex(folder.file_name()?.to_str()?).ok();
+        let folders = children(&self.bucket(first_byte))?;
+        Ok(folders.iter().filter_map(id).filter(|id: &ObjectId| id[0] == first_byte).collect())
+    }
+
     fn bucket(&self, first_byte: u8) -> PathBuf {
         self.root.join("objects").join(hex::encode([first_byte]))
     }
 
-    fn folder(&self, id: ObjectId) -> PathBuf {
+    pub(super) fn folder(&self, id: ObjectId) -> PathBuf {
         self.bucket(id[0]).join(hex::encode(id))
     }
 
@@ -151,7 +177,7 @@ impl Disk {
 
     pub fn entry(&self, id: ObjectId) -> Result<Entry, DiskError> {
         let read = || -> io::Result<Entry> {
-            let _steady = self.locks[usize::from(id[0])].locked();
+            let _steady = self.lock(id[0]);
             let files = self.files(id)?.into_iter();
             let whole =
                 files.filter(|(_, path)| path.extension().is_some_and(|kind| kind == SHARE));
@@ -166,29 +192,8 @@ impl Disk {
         read().map_err(|error| self.failure(error))
     }
 
-    /// The entries of the next few buckets. Small ones come together, to save changing threads.
-    pub fn buckets_from(&self, first: u8) -> Result<Vec<Vec<Entry>>, DiskError> {
-        let (mut buckets, mut listed) = (Vec::new(), 0);
-        for first_byte in first..=u8::MAX {
-            let entries = self.entries(first_byte)?;
-            listed += entries.len();
-            buckets.push(entries);
-            if listed >= LISTED_AT_ONCE {
-                break;
-            }
-        }
-        Ok(buckets)
-    }
-
-    /// The entries whose id starts with `first_byte`. One that cannot be read is left out.
-    fn entries(&self, first_byte: u8) -> Result<Vec<Entry>, DiskError> {
-        let folders = children(&self.bucket(first_byte)).map_err(|error| self.failure(error))?;
-        let id = |folder: &PathBuf| hex::FromHex::from_hex(folder.file_name()?.to_str()?).ok();
-        Ok(folders.iter().filter_map(id).filter_map(|id| self.entry(id).ok()).collect())
-    }
-
     /// The shares and partial shares of a name.
-    fn files(&self, id: ObjectId) -> io::Result<Vec<(Object, PathBuf)>> {
+    pub(super) fn files(&self, id: ObjectId) -> io::Result<Vec<(Object, PathBuf)>> {
         let described = |path: PathBuf| {
             let fields: Vec<&str> = path.file_stem()?.to_str()?.split('-').collect();
             let [put, size, symbols, pure] = fields[..] else { return None };
@@ -200,7 +205,7 @@ impl Disk {
     }
 
     /// The current record. A damaged one counts as none, so that it can be replaced.
-    fn record(&self, id: ObjectId) -> Result<Option<Record>, DiskError> {
+    pub(super) fn record(&self, id: ObjectId) -> Result<Option<Record>, DiskError> {
         let bytes = self.record_bytes(id).map_err(|error| self.failure(error))?;
         let record = bytes.and_then(|bytes| Record::verify(&self.store, &bytes));
         Ok(record.filter(|record| record.id == id))
@@ -208,7 +213,7 @@ impl Disk {
 
     /// A record that the disk has lost counts as none. A passing error must not, or an older
     /// record could replace it.
-    fn record_bytes(&self, id: ObjectId) -> io::Result<Option<Vec<u8>>> {
+    pub(super) fn record_bytes(&self, id: ObjectId) -> io::Result<Option<Vec<u8>>> {
         const LOST: [Errno; 4] = [Errno::IO, Errno::BADMSG, Errno::UCLEAN, Errno::LOOP];
         match read_small(&self.folder(id).join(RECORD)) {
             Err(error) if Errno::from_io_error(&error).is_some_and(|e| LOST.contains(&e)) => {
@@ -234,36 +239,50 @@ impl Disk {
     /// The file in which a repair builds a share, and how many stripes an earlier one left in it.
     pub fn resume_share(&self, object: &Object) -> io::Result<(ShareWriter, u64)> {
         self.prepare()?;
-        fs::create_dir_all(self.folder(object.id))?;
+        self.make_folder(&mut self.lock(object.id[0]), object.id)?;
         ShareWriter::resume(&self.file(object, PARTIAL))
     }
 
-    /// Makes a finished file the share of `object`.
-    pub fn publish(&self, object: &Object, file: ShareWriter) -> Result<(), DiskError> {
+    /// Makes a finished file the share of `object`. Only a `Source::Repair` passes a fence.
+    pub fn publish(
+        &self,
+        object: &Object,
+        file: ShareWriter,
+        source: Source,
+    ) -> Result<(), DiskError> {
         let file = file.finish().map_err(|error| self.failure(error))?;
         let Object { id, put, .. } = *object;
-        let _alone = self.locks[usize::from(id[0])].locked();
+        let mut bucket = self.lock(id[0]);
         if self.record(id)?.is_some_and(|record| record.supersedes(put)) {
             return Err(DiskError::Superseded);
         }
-        self.place(file, id, &self.share_path(object)).map_err(|error| self.failure(error))
+        if source == Source::Client && self.fence()?.is_some_and(|fence| put.number < fence.floor) {
+            return Err(DiskError::Fenced);
+        }
+        self.place(&mut bucket, file, id, &self.share_path(object)).map_err(|it| self.failure(it))
     }
 
     /// Makes `record` current unless a newer one is, and drops the shares that it supersedes. If
     /// it `keeps`, the one that was current becomes an earlier version.
     pub fn commit(&self, record: &Record, keeps: bool) -> Result<(), DiskError> {
         let id = record.id;
-        let _alone = self.locks[usize::from(id[0])].locked();
+        let mut bucket = self.lock(id[0]);
+        if self.checkpoint(id[0])?.is_some_and(|checkpoint| checkpoint.voids(record)) {
+            // The checkpoint says all that a void removal does.
+            return record.content.as_ref().map_or(Ok(()), |_| Err(DiskError::Superseded));
+        }
         let mut older = self.record(id)?;
         let newer = older.take_if(|held| held.version >= record.version);
-        let commit = || -> io::Result<()> {
+        let mut commit = || -> io::Result<()> {
             if newer.is_some() {
                 // The node may have been killed after the rename, and before it was durable.
                 sync_name_strictly(&self.folder(id).join(RECORD))?;
-                self.sync_folder_names(id)?;
+                self.sync_folder_names(&mut bucket, id)?;
             } else {
                 self.prepare()?;
-                self.place(self.stage(&record.bytes)?, id, &self.folder(id).join(RECORD))?;
+                let file = self.stage(&record.bytes)?;
+                bucket.index.iter_mut().for_each(|index| index.add(id, record.folders.clone()));
+                self.place(&mut bucket, file, id, &self.folder(id).join(RECORD))?;
             }
             if let Some(older) = older.as_ref().filter(|_| keeps)
                 && let Some(object) = older.object().filter(|it| record.supersedes(it.put))
@@ -281,7 +300,7 @@ impl Disk {
     /// Drops a staged share, unless the current record names it.
     pub fn discard(&self, object: &Object) -> Result<(), DiskError> {
         let Object { id, put, .. } = *object;
-        let _alone = self.locks[usize::from(id[0])].locked();
+        let _alone = self.lock(id[0]);
         if self.record(id)?.and_then(|record| record.object()).is_none_or(|held| held.put != put) {
             absent_is_none(fs::remove_file(self.share_path(object)))
                 .map_err(|e| self.failure(e))?;
@@ -291,15 +310,33 @@ impl Disk {
         Ok(())
     }
 
-    fn place(&self, file: Staged, id: ObjectId, target: &Path) -> io::Result<()> {
-        fs::create_dir_all(self.folder(id))?;
+    fn place(
+        &self,
+        bucket: &mut Bucket,
+        file: Staged,
+        id: ObjectId,
+        target: &Path,
+    ) -> io::Result<()> {
+        self.make_folder(bucket, id)?;
         file.commit(target)?;
-        self.sync_folder_names(id)
+        self.sync_folder_names(bucket, id)
+    }
+
+    fn make_folder(&self, bucket: &mut Bucket, id: ObjectId) -> io::Result<()> {
+        if !self.folder(id).try_exists()? {
+            let is_bucket_there = self.bucket(id[0]).try_exists()?;
+            bucket.synced.take_if(|synced| *synced == id || !is_bucket_there);
+            fs::create_dir_all(self.folder(id))?;
+        }
+        Ok(())
     }
 
     /// Those of the name's folder and of its bucket, either of which may be new.
-    fn sync_folder_names(&self, id: ObjectId) -> io::Result<()> {
-        self.folder(id).ancestors().take(2).try_for_each(sync_name_strictly)
+    fn sync_folder_names(&self, bucket: &mut Bucket, id: ObjectId) -> io::Result<()> {
+        let unsynced = bucket.synced.map_or(2, |synced| usize::from(synced != id));
+        self.folder(id).ancestors().take(unsynced).try_for_each(sync_name_strictly)?;
+        bucket.synced = Some(id);
+        Ok(())
     }
 }
 
@@ -332,6 +369,9 @@ pub(super) fn read_small(path: &Path) -> io::Result<Option<Vec<u8>>> {
 
 /// Whether `path` was last written at least `time` ago.
 pub(super) fn has_aged(path: &Path, time: Duration) -> bool {
-    let written = path.metadata().and_then(|found| found.modified());
-    written.is_ok_and(|at| at.elapsed().unwrap_or_default() >= time)
+    age(path).is_some_and(|age| age >= time)
+}
+
+pub(super) fn age(path: &Path) -> Option<Duration> {
+    Some(path.metadata().ok()?.modified().ok()?.elapsed().unwrap_or_default())
 }

@@ -3,18 +3,21 @@
 //! Each is a share and its record, in `earlier/AB/`. The record's time is when it was replaced.
 
 use std::fs;
-use std::io;
+use std::io::{self, Write};
 use std::path::PathBuf;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
-use super::disk::{Disk, absent_is_none, children, has_aged, read_small};
+use super::disk::{Disk, absent_is_none, age, children, has_aged, read_small};
+use super::share_file::ShareWriter;
 use crate::store::error::DiskError;
+use crate::store::message::Shelf;
 use crate::store::record::{Object, Record};
-use crate::sys::{make_folders, sync_name_strictly};
+use crate::sys::{Staged, make_folders, sync_name_strictly};
 
 const EARLIER: &str = "earlier";
 const RECORD: &str = "record";
 const SHARE: &str = "share";
+const PARTIAL: &str = "partial";
 
 impl Disk {
     fn earlier_bucket(&self, first_byte: u8) -> PathBuf {
@@ -38,18 +41,46 @@ impl Disk {
         sync_name_strictly(&to)
     }
 
-    pub(super) fn earlier_records(&self, first_byte: u8) -> Result<Vec<Vec<u8>>, DiskError> {
+    /// As `resume_share`, for an earlier version.
+    pub(super) fn resume_earlier(&self, object: &Object) -> io::Result<(ShareWriter, u64)> {
+        self.prepare()?;
+        make_folders(&self.earlier_bucket(object.id[0]))?;
+        ShareWriter::resume(&self.earlier_share(object).with_extension(PARTIAL))
+    }
+
+    /// Keeps a share that a repair has built, for what is left of its time.
+    pub(super) fn publish_earlier(
+        &self,
+        (record, age): (&Record, Duration),
+        object: &Object,
+        file: ShareWriter,
+    ) -> io::Result<()> {
+        let (to, mut staged) = (self.earlier_share(object), Staged::strict(&self.incoming())?);
+        staged.write_all(&record.bytes)?;
+        staged.file().set_modified(SystemTime::now() - age)?;
+        staged.sync()?;
+        staged.commit(&to.with_extension(RECORD))?;
+        file.finish()?.commit(&to)
+    }
+
+    pub(super) fn shelf(&self, first_byte: u8, keep: Duration) -> Result<Shelf, DiskError> {
         let files = children(&self.earlier_bucket(first_byte)).map_err(|it| self.failure(it))?;
         let shares = files.iter().filter(|path| path.extension().is_some_and(|it| it == SHARE));
-        Ok(shares.filter_map(|path| read_small(&path.with_extension(RECORD)).ok()?).collect())
+        let describe = |path: PathBuf| Some((read_small(&path).ok()??, age(&path)?.as_secs()));
+        let versions =
+            shares.map(|path| path.with_extension(RECORD)).filter_map(describe).collect();
+        Ok(Shelf { keep: keep.as_secs(), versions })
     }
 
     pub(super) fn drop_earlier(&self, keep: Duration) -> io::Result<()> {
         for bucket in children(&self.root.join(EARLIER))? {
             for path in children(&bucket)? {
-                if path.extension().is_some_and(|it| it == RECORD) && has_aged(&path, keep) {
-                    absent_is_none(fs::remove_file(path.with_extension(SHARE)))?;
-                    fs::remove_file(path)?;
+                let kind = path.extension().unwrap_or_default();
+                if (kind == RECORD || kind == PARTIAL) && has_aged(&path, keep) {
+                    if kind == RECORD {
+                        absent_is_none(fs::remove_file(path.with_extension(SHARE)))?;
+                    }
+                    absent_is_none(fs::remove_file(path))?;
                 }
             }
         }

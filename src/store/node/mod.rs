@@ -4,6 +4,8 @@ mod calls;
 mod disk;
 mod earlier;
 mod identity;
+mod listing;
+mod pruning;
 mod repair;
 pub(super) mod share_file;
 mod staging;
@@ -25,7 +27,7 @@ use super::message::Fetch;
 use crate::link::{Link, ListenSpec, Listener, PublicKey, Service, Tuning};
 use crate::service::Monitor;
 use crate::sync::Lock;
-pub(super) use disk::Disk;
+pub(super) use disk::{Disk, Source};
 pub(crate) use identity::identify;
 
 /// The most calls that are served at once for the client, and for each other node. A lying node

@@ -1,5 +1,7 @@
 //! A node rebuilds its own shares from helpers that it does not trust, without the client's key.
 
+use std::collections::BTreeSet;
+use std::io;
 use std::sync::Mutex;
 use std::time::Duration;
 
@@ -7,11 +9,13 @@ use bytes::Bytes;
 use tokio::sync::OwnedMutexGuard;
 use tokio::time::timeout;
 
-use super::{Disk, Node};
+use super::share_file::ShareWriter;
+use super::{Disk, Node, Source};
 use crate::code::PathSet;
 use crate::link::{LinkError, MessageWriter};
 use crate::store::cluster::Cluster;
 use crate::store::code::{Finding, Matrix, MixError, random_projection};
+use crate::store::earlier::{Earlier, is_due};
 use crate::store::error::{DiskError, StoreError};
 use crate::store::message::{self, RepairOrder, RepairTally};
 use crate::store::packet::{self, Decoded};
@@ -72,7 +76,12 @@ impl Node {
 impl Repair<'_> {
     async fn run(&self) -> Result<(), StoreError> {
         let (mut wanted, mut unfinished) = (Vec::new(), Vec::new());
-        for survey in self.surveys().await? {
+        let surveys = self.surveys().await?;
+        // A helper has a checkpoint before it drops the removals that the surveys may lack.
+        self.helpers.in_every_bucket(|bucket| self.take_checkpoint(bucket)).await?;
+        let earlier = self.lacking_earlier().await?;
+        self.tally.locked().total_bytes += earlier.iter().map(|it| it.object.size).sum::<u64>();
+        for survey in surveys {
             self.note(Blame { liars: survey.liars, ..Blame::default() });
             unfinished.extend(survey.unfinished.iter().copied());
             let Some(record) = &survey.record else { continue };
@@ -89,35 +98,92 @@ impl Repair<'_> {
             }
         }
         for survey in wanted {
-            let mended = self.mend(&survey).await;
-            self.tally.locked().steps += 1;
-            match mended {
-                Ok(()) => {}
-                Err(error @ StoreError::Disk(DiskError::Full(_))) => return Err(error),
-                // One object that is beyond repair must not keep the node from having the rest.
-                Err(error) => {
-                    tracing::warn!("cannot rebuild the object {}: {error}", hex::encode(survey.id));
-                    let mut tally = self.tally.locked();
-                    tally.failed += 1;
-                    tally.over_limit += u64::from(matches!(error, StoreError::Growth(_)));
-                    tally.first_failure.get_or_insert(error.to_string());
-                }
-            }
+            self.count(survey.id, self.mend(&survey).await)?;
         }
         for (object, holders) in unfinished {
             self.keep_staged(object, holders).await?;
+        }
+        for version in earlier {
+            self.count(version.object.id, self.mend_earlier(version).await)?;
+        }
+        Ok(())
+    }
+
+    /// One object that is beyond repair must not keep the node from having the rest.
+    fn count(&self, id: ObjectId, mended: Result<(), StoreError>) -> Result<(), StoreError> {
+        let mut tally = self.tally.locked();
+        tally.steps += 1;
+        match mended {
+            Ok(()) => {}
+            Err(error @ StoreError::Disk(DiskError::Full(_))) => return Err(error),
+            Err(error) => {
+                tracing::warn!("cannot rebuild the object {}: {error}", hex::encode(id));
+                tally.failed += 1;
+                tally.over_limit += u64::from(matches!(error, StoreError::Growth(_)));
+                tally.first_failure.get_or_insert(error.to_string());
+            }
         }
         Ok(())
     }
 
     async fn surveys(&self) -> Result<Vec<Survey>, StoreError> {
-        let Some(ids) = &self.order.only else { return self.helpers.list().await };
+        let Some(ids) = &self.order.only else { return self.helpers.list(None, 0).await };
         let mut surveys = Vec::new();
         for &id in ids {
             surveys.push(self.helpers.lookup(id, 0).await?);
             self.tally.locked().steps += 1;
         }
         Ok(surveys)
+    }
+
+    fn concerns(&self, bucket: u8) -> bool {
+        self.order.only.as_ref().is_none_or(|ids| ids.iter().any(|id| id[0] == bucket))
+    }
+
+    async fn take_checkpoint(&self, bucket: u8) -> Result<(), StoreError> {
+        if self.concerns(bucket)
+            && let Some(checkpoint) =
+                self.helpers.checkpoint(bucket, self.helpers.reachable()).await?
+        {
+            self.node.on_disk(move |disk| disk.prune(checkpoint)).await?;
+            self.tally.locked().steps += 1;
+        }
+        Ok(())
+    }
+
+    /// The earlier versions that the order covers, and that the node should have.
+    async fn lacking_earlier(&self) -> Result<Vec<Earlier>, StoreError> {
+        let keep = self.node.settings.locked().keep;
+        let lacking = |bucket| async move {
+            if keep.is_zero() || !self.concerns(bucket) {
+                return Ok(Vec::new());
+            }
+            let mut versions = self.helpers.earlier(bucket).await?;
+            let own = self.node.on_disk(move |disk| disk.shelf(bucket, keep)).await?.versions;
+            let own: BTreeSet<Vec<u8>> = own.into_iter().map(|(record, _)| record).collect();
+            versions.retain(|it| {
+                is_due(it.age, keep.as_secs())
+                    && (self.order.again || !own.contains(&it.record.bytes))
+                    && self.order.only.as_ref().is_none_or(|ids| ids.contains(&it.object.id))
+            });
+            Ok(versions)
+        };
+        Ok(self.helpers.in_every_bucket(lacking).await?.into_iter().flatten().collect())
+    }
+
+    async fn mend_earlier(
+        &self,
+        Earlier { record, object, age, holders, .. }: Earlier,
+    ) -> Result<(), StoreError> {
+        let turn = self.turn(object.id).await;
+        let built = self.build(object, holders, turn, Disk::resume_earlier).await?;
+        let publish = move |disk: &Disk| {
+            let (file, _turn) = built;
+            disk.publish_earlier((&record, age), &object, file).map_err(|error| disk.failure(error))
+        };
+        self.node.on_disk(publish).await?;
+        self.tally.locked().rebuilt += 1;
+        Ok(())
     }
 
     /// What the node needs before it is as current as `record`.
@@ -182,8 +248,24 @@ impl Repair<'_> {
         holders: PathSet,
         turn: OwnedMutexGuard<()>,
     ) -> Result<(), StoreError> {
+        let built = self.build(object, holders, turn, Disk::resume_share).await?;
+        let publish = move |disk: &Disk| {
+            let (file, _turn) = built;
+            disk.publish(&object, file, Source::Repair)
+        };
+        Ok(self.node.on_disk(publish).await?)
+    }
+
+    /// Fills the file that `resume` opens with the node's share.
+    async fn build(
+        &self,
+        object: Object,
+        holders: PathSet,
+        turn: OwnedMutexGuard<()>,
+        resume: fn(&Disk, &Object) -> io::Result<(ShareWriter, u64)>,
+    ) -> Result<(ShareWriter, OwnedMutexGuard<()>), StoreError> {
         let node = self.node;
-        let resume = move |disk: &Disk| match disk.resume_share(&object) {
+        let resume = move |disk: &Disk| match resume(disk, &object) {
             Ok((file, stripes)) => Ok(((file, turn), stripes)),
             Err(error) => Err(disk.failure(error)),
         };
@@ -211,11 +293,7 @@ impl Repair<'_> {
             tally.mixed_stripes += u64::from(growth_bits.is_some());
             tally.growth_bits = tally.growth_bits.max(growth_bits.unwrap_or(0));
         }
-        let publish = move |disk: &Disk| {
-            let (file, _turn) = file;
-            disk.publish(&object, file)
-        };
-        Ok(node.on_disk(publish).await?)
+        Ok(file)
     }
 
     fn plan(&self, object: &Object, holders: PathSet) -> Plan {

@@ -5,13 +5,13 @@ use std::fs::{self, File};
 use std::io;
 use std::path::PathBuf;
 use std::sync::LazyLock;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use tokio::time::{Instant, sleep};
 
 use super::Node;
 use super::calls::Refusal;
-use super::disk::{Disk, children, has_aged};
+use super::disk::{Disk, Source, children, has_aged};
 use super::share_file::ShareWriter;
 use crate::link::{Link, LinkError, Stream};
 use crate::store::error::DiskError;
@@ -89,7 +89,7 @@ impl Node {
         };
         let bytes = stream.reader.read(MAX_MESSAGE_LEN).await?.ok_or(Refusal::Malformed)?;
         let object: Object = postcard::from_bytes(&bytes).map_err(|_| Refusal::Malformed)?;
-        let publish = move |disk: &Disk| disk.publish(&object, file);
+        let publish = move |disk: &Disk| disk.publish(&object, file, Source::Client);
         self.answer_from_disk(&mut stream.writer, publish).await
     }
 
@@ -127,17 +127,26 @@ impl Drop for Leftover<'_> {
 impl Disk {
     /// Drops the shares that no call has written to for `time`.
     pub(super) fn drop_interrupted(&self, time: Duration) -> io::Result<()> {
-        for path in children(&self.incoming())? {
-            if path
-                .file_name()
-                .is_some_and(|it| it.as_encoded_bytes().starts_with(PREFIX.as_bytes()))
-                && let Ok(file) = File::open(&path)
-                && has_aged(&path, time)
-                && file.try_lock().is_ok()
-            {
+        for (path, file) in self.arriving()? {
+            if has_aged(&path, time) && file.try_lock().is_ok() {
                 let _ = fs::remove_file(path);
             }
         }
         Ok(())
+    }
+
+    /// Whether a call is writing a share that it began before `time`, as far as the disk can tell.
+    pub(super) fn is_taking_share_since(&self, time: SystemTime) -> io::Result<bool> {
+        let is_older =
+            |file: &File| file.metadata().and_then(|it| it.created()).is_ok_and(|it| it < time);
+        Ok(self.arriving()?.any(|(_, file)| is_older(&file) && file.try_lock().is_err()))
+    }
+
+    fn arriving(&self) -> io::Result<impl Iterator<Item = (PathBuf, File)>> {
+        let is_share = |path: &PathBuf| {
+            path.file_name().is_some_and(|it| it.as_encoded_bytes().starts_with(PREFIX.as_bytes()))
+        };
+        let open = |path: PathBuf| File::open(&path).ok().map(|file| (path, file));
+        Ok(children(&self.incoming())?.into_iter().filter(is_share).filter_map(open))
     }
 }

@@ -1,5 +1,6 @@
 //! The client of vpec's own nodes.
 
+mod prune;
 mod put;
 mod read;
 mod repair;
@@ -12,7 +13,7 @@ use super::cluster::{Cluster, Roster};
 use super::error::StoreError;
 use super::keys::Keys;
 use super::message::Call;
-use super::record::{Content, Name, Record, Version};
+use super::record::{Content, Name, Record, Version, folders_of};
 use super::report::{Blame, Listed};
 use super::rounds::Wait;
 use super::survey::Survey;
@@ -36,27 +37,42 @@ impl NodeClient {
         Ok(Self { cluster: Arc::new(Cluster::new(roster, roster.store.shape().all_nodes())), keys })
     }
 
-    /// Every object, and perhaps every earlier version. Nodes know no names, so they list them all.
-    pub async fn list(&self, with_earlier: bool) -> Result<(Vec<Listed>, Blame), StoreError> {
+    /// The objects whose names start with `prefix`, and perhaps their earlier versions.
+    pub async fn list(
+        &self,
+        prefix: &[u8],
+        with_earlier: bool,
+    ) -> Result<(Vec<Listed>, Blame), StoreError> {
         let (mut listed, mut blame) = (Vec::new(), Blame::default());
-        let mut add = |record: Option<Record>, is_current| {
-            let Some(content) = record.and_then(|record| record.content) else { return };
-            let object = content.object;
-            listed.extend(content.name(&self.keys).map(|name| Listed { name, object, is_current }));
+        let describe = |record: &Record, is_current| {
+            let content = record.content.as_ref()?;
+            let name = content.name(&self.keys).filter(|it| it.as_bytes().starts_with(prefix))?;
+            Some(Listed { name, object: content.object, is_current })
         };
-        for survey in self.cluster.list().await? {
-            self.settle(&survey).await;
-            blame |= survey.blame();
-            add(survey.record, true);
+        let folder = folders_of(&self.keys, prefix).pop();
+        for survey in self.cluster.list(folder, 0).await? {
+            let found = survey.record.as_ref().and_then(|record| describe(record, true));
+            let folders = survey.record.as_ref().and_then(|record| record.folders.as_ref());
+            let is_inside = |folder| folders.map(|folders| folders.contains(&folder));
+            let is_inside =
+                folder.map_or(Some(true), is_inside).or(found.is_some().then_some(true));
+            // A node is right to leave out a name that lies elsewhere.
+            if is_inside != Some(false) {
+                self.settle(&survey).await;
+            }
+            if is_inside == Some(true) {
+                blame |= survey.blame();
+            }
+            listed.extend(found);
         }
-        for bucket in (0..=u8::MAX).filter(|_| with_earlier) {
-            let earlier = self.cluster.earlier(bucket).await?;
-            earlier.into_iter().for_each(|(record, _)| add(Some(record), false));
+        if with_earlier {
+            let earlier = self.cluster.all_earlier().await?;
+            listed.extend(earlier.iter().filter_map(|it| describe(&it.record, false)));
         }
         Ok((listed, self.cluster.with_down(blame)))
     }
 
-    /// Removes a name by giving it a record without content, which stays.
+    /// Removes a name by giving it a record without content, which stays until a prune.
     pub async fn remove(&self, name: &Name) -> Result<Blame, StoreError> {
         let survey = self.survey_for_writing(name).await?;
         if survey.record.as_ref().and_then(Record::object).is_none() {
@@ -64,7 +80,7 @@ impl NodeClient {
             return Err(StoreError::NotFound(name.clone()));
         }
         let version = Version::after(survey.floor(), random_bytes());
-        let holders = self.commit(&survey, version, None).await?;
+        let holders = self.commit(self.sign(name, version, None)).await?;
         Ok(self.after_write(&survey, holders))
     }
 
@@ -75,15 +91,29 @@ impl NodeClient {
         Ok(survey)
     }
 
-    /// Signs a record and hands it to the nodes. It returns those that have it on disk.
-    async fn commit(
-        &self,
-        survey: &Survey,
-        version: Version,
-        content: Option<Content>,
-    ) -> Result<PathSet, StoreError> {
+    fn sign(&self, name: &Name, version: Version, content: Option<Content>) -> Record {
+        let place = (self.keys.id(name), Some(folders_of(&self.keys, name.as_bytes())));
+        Record::sign((&self.cluster.store, &self.keys), place, version, content)
+    }
+
+    /// A record that says what the current one of `survey` does, under another version.
+    fn sign_again(&self, survey: &Survey, version: Version) -> Record {
+        let (content, folders) =
+            survey.record.clone().map_or((None, None), |it| (it.content, it.folders));
+        match content.as_ref().and_then(|content| content.name(&self.keys)) {
+            Some(name) => self.sign(&name, version, content),
+            None => Record::sign(
+                (&self.cluster.store, &self.keys),
+                (survey.id, folders),
+                version,
+                content,
+            ),
+        }
+    }
+
+    /// Hands a record to the nodes. It returns those that have it on disk.
+    async fn commit(&self, record: Record) -> Result<PathSet, StoreError> {
         let (cluster, quorum) = (&self.cluster, self.cluster.shape().write_quorum());
-        let record = Record::sign(&cluster.store, &self.keys, survey.id, version, content);
         let call = Call::Commit(record.bytes);
         let nodes =
             cluster.ask::<()>(cluster.reachable(), &call, Wait::Thorough(quorum)).await.nodes();

@@ -64,7 +64,7 @@ impl NodeClient {
         }
         let staged = uploads.finish(&object).await?;
         let content = Content { object, sealed_name: name.seal(&self.keys, &object) };
-        let committed = self.commit(&survey, put, Some(content)).await?;
+        let committed = self.commit(self.sign(name, put, Some(content))).await?;
         let blame = self.after_write(&survey, staged & committed);
         Ok(Moved { bytes: object.size, wire_bytes, blame })
     }

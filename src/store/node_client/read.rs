@@ -25,9 +25,12 @@ impl NodeClient {
             let (holders, blame) = (survey.holders, survey.blame());
             return Ok(current.map(|object| Found { object, holders, blame }));
         }
-        Ok(self.cluster.earlier(survey.id[0]).await?.into_iter().find_map(|(record, holders)| {
-            let object = record.object().filter(is_wanted)?;
-            Some(Found { object, holders, blame: Blame::default() })
+        let mut earlier = self.cluster.earlier(survey.id[0]).await?.into_iter();
+        let found = earlier.find(|it| is_wanted(&it.object));
+        Ok(found.map(|it| Found {
+            object: it.object,
+            holders: it.holders,
+            blame: Blame::default(),
         }))
     }
 

@@ -1,22 +1,64 @@
 //! Reads every share of every object, and has nodes rebuild those that are wrong.
 
+use std::collections::BTreeSet;
+
 use tokio::task::JoinSet;
 
 use super::NodeClient;
 use crate::code::PathSet;
 use crate::store::code::Finding;
+use crate::store::earlier::Earlier;
 use crate::store::error::StoreError;
 use crate::store::joined;
 use crate::store::message::{MAX_ORDERED, RepairOrder};
 use crate::store::packet::Decoded;
 use crate::store::reader::{Plan, Reader};
-use crate::store::record::{ObjectId, Record, Version};
-use crate::store::report::{Damage, ScrubOptions, Scrubbed};
+use crate::store::record::{Content, Object, ObjectId, Version};
+use crate::store::report::{Blame, Damage, ScrubOptions, Scrubbed};
 use crate::store::survey::Survey;
 use crate::wire::random_bytes;
 
 /// Objects that are checked at once, so that small ones do not each cost a round trip.
 const AT_ONCE: usize = 4;
+
+/// A name's current version or an earlier one, as the nodes have listed it.
+#[derive(Default, PartialEq)]
+struct Subject {
+    id: ObjectId,
+    earlier: Option<Object>,
+    content: Option<Content>,
+    answered: PathSet,
+    holders: PathSet,
+    blame: Blame,
+}
+
+impl From<Survey> for Subject {
+    fn from(survey: Survey) -> Self {
+        let (&Survey { id, answered, holders, .. }, blame) = (&survey, survey.blame());
+        Self {
+            id,
+            earlier: None,
+            content: survey.record.and_then(|it| it.content),
+            answered,
+            holders,
+            blame,
+        }
+    }
+}
+
+impl From<Earlier> for Subject {
+    fn from(Earlier { record, object, answered, holders, lacking, .. }: Earlier) -> Self {
+        let blame = Blame { stale: lacking, ..Blame::default() };
+        Self {
+            id: record.id,
+            earlier: Some(object),
+            content: record.content,
+            answered,
+            holders,
+            blame,
+        }
+    }
+}
 
 impl NodeClient {
     /// `progress` gets the bytes of the objects that are checked, and of them all.
@@ -25,20 +67,23 @@ impl NodeClient {
         options: ScrubOptions,
         progress: impl Fn(u64, u64),
     ) -> Result<Scrubbed, StoreError> {
-        let surveys = self.cluster.list().await?;
-        let size = |survey: &Survey| Some(survey.record.as_ref()?.object()?.size);
-        let mut report = Scrubbed {
-            objects: surveys.iter().filter_map(size).count() as u64,
-            bytes: surveys.iter().filter_map(size).sum(),
-            ..Scrubbed::default()
-        };
+        let surveys = self.cluster.list(None, 0).await?;
         let unfinished: Vec<ObjectId> =
             surveys.iter().filter(|survey| !survey.unfinished.is_empty()).map(|s| s.id).collect();
-        let (mut waiting, mut checking, mut done) = (surveys.into_iter(), JoinSet::new(), 0);
+        let mut subjects: Vec<Subject> = surveys.into_iter().map(Subject::from).collect();
+        subjects.extend(self.cluster.all_earlier().await?.into_iter().map(Subject::from));
+        let size = |subject: &Subject| Some(subject.content.as_ref()?.object.size);
+        let mut report = Scrubbed {
+            objects: subjects.iter().filter_map(size).count() as u64,
+            bytes: subjects.iter().filter_map(size).sum(),
+            ..Scrubbed::default()
+        };
+        let (mut waiting, mut checking, mut done) = (subjects.into_iter(), JoinSet::new(), 0);
         loop {
-            for survey in waiting.by_ref().take(AT_ONCE - checking.len()) {
+            for subject in waiting.by_ref().take(AT_ONCE - checking.len()) {
                 let client = self.clone();
-                checking.spawn(async move { (size(&survey), client.check_current(survey).await) });
+                checking
+                    .spawn(async move { (size(&subject), client.check_steadily(subject).await) });
             }
             let Some(checked) = checking.join_next().await else { break };
             let (size, damage) = joined(checked).await;
@@ -60,23 +105,31 @@ impl NodeClient {
         Ok(report)
     }
 
-    /// As `check`, but an object that was replaced since the listing is not taken for damaged.
-    async fn check_current(&self, survey: Survey) -> Result<Damage, StoreError> {
-        let damage = self.check(&survey).await;
+    /// As `check`, but what was replaced or has expired since the listing is not taken for damaged.
+    async fn check_steadily(&self, subject: Subject) -> Result<Damage, StoreError> {
+        let damage = self.check(&subject).await;
         if damage.is_none() {
             return Ok(damage);
         }
-        let later = self.cluster.lookup(survey.id, 0).await?;
-        let is_unchanged = later.record == survey.record && later.blame() == survey.blame();
-        Ok(if is_unchanged { damage } else { self.check(&later).await })
+        let later = self.look_again(&damage).await?;
+        Ok(if later == subject { damage } else { self.check(&later).await })
     }
 
-    async fn check(&self, survey: &Survey) -> Damage {
-        let content = survey.record.as_ref().and_then(|record| record.content.as_ref());
+    async fn look_again(&self, damage: &Damage) -> Result<Subject, StoreError> {
+        let Some(object) = damage.earlier else {
+            return Ok(self.cluster.lookup(damage.id, 0).await?.into());
+        };
+        let mut kept = self.cluster.earlier(damage.id[0]).await?.into_iter();
+        Ok(kept.find(|it| it.object == object).map(Subject::from).unwrap_or_default())
+    }
+
+    async fn check(&self, subject: &Subject) -> Damage {
+        let content = subject.content.as_ref();
         let mut damage = Damage {
-            id: survey.id,
+            id: subject.id,
             name: content.and_then(|content| content.name(&self.keys)),
-            blame: survey.blame(),
+            earlier: subject.earlier,
+            blame: subject.blame,
             ..Damage::default()
         };
         let Some(content) = content else { return damage };
@@ -88,7 +141,7 @@ impl NodeClient {
             let mixed: PathSet = (0..shares.len()).filter(is_mixed).collect();
             Ok(decoded.place.open(&keys, source).map(|_| mixed))
         };
-        let source = (content.object, survey.holders);
+        let source = (content.object, subject.holders);
         let mut reader = Reader::new(&self.cluster, source, Plan::Every, mixed_nodes);
         damage.unreadable = loop {
             match reader.next().await {
@@ -108,14 +161,15 @@ impl NodeClient {
         for node in self.cluster.prompt().iter() {
             let wrong =
                 report.damage.iter().filter(|d| d.unreadable.is_none() && d.nodes().contains(node));
-            orders.spawn(self.clone().mend_node(node, wrong.map(|damage| damage.id).collect()));
+            let ids: BTreeSet<ObjectId> = wrong.map(|damage| damage.id).collect();
+            orders.spawn(self.clone().mend_node(node, ids.into_iter().collect()));
         }
         report.failures = orders.join_all().await.concat();
         report.failures.sort();
         for damage in report.damage.iter_mut().filter(|damage| damage.unreadable.is_none()) {
-            let survey = self.cluster.lookup(damage.id, 0).await?;
-            let is_sound = self.check(&survey).await.is_none();
-            let checked = survey.answered & self.cluster.prompt();
+            let later = self.look_again(damage).await?;
+            let is_sound = self.check(&later).await.is_none();
+            let checked = later.answered & self.cluster.prompt();
             damage.mended = is_sound && damage.nodes().is_subset(checked);
         }
         Ok(())
@@ -142,14 +196,14 @@ impl NodeClient {
 
     /// Signs the current content again, above the unfinished put, so that nodes drop its shares.
     /// Simply deleting them would not do: a liar may be holding a record of them back.
-    async fn sweep(&self, id: ObjectId) -> Result<bool, StoreError> {
+    pub(super) async fn sweep(&self, id: ObjectId) -> Result<bool, StoreError> {
         let nodes = self.cluster.shape().nodes();
         let survey = self.cluster.lookup(id, nodes).await?;
         // A node that is down may have committed the put, and dropped the share that it replaced.
         self.cluster.require(survey.answered, nodes, "answer a sweep")?;
         if !survey.unfinished.is_empty() {
-            let content = survey.record.clone().and_then(|record: Record| record.content);
-            self.commit(&survey, Version::after(survey.floor(), random_bytes()), content).await?;
+            let version = Version::after(survey.floor(), random_bytes());
+            self.commit(self.sign_again(&survey, version)).await?;
         }
         Ok(!survey.unfinished.is_empty())
     }

@@ -1,0 +1,87 @@
+//! A node's part in a prune: it keeps the fence and the checkpoints, and drops what they void.
+
+use std::fs;
+use std::io;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+use super::disk::{Disk, RECORD, absent_is_none, read_small};
+use crate::store::checkpoint::{Checkpoint, Fence};
+use crate::store::error::DiskError;
+use crate::store::record::{Record, Version};
+use crate::sys::{folder_of, make_folders};
+
+const FENCE: &str = "fence";
+const CHECKPOINTS: &str = "checkpoints";
+
+impl Disk {
+    pub(super) fn fence_bytes(&self) -> Result<Option<Vec<u8>>, DiskError> {
+        read_small(&self.root.join(FENCE)).map_err(|error| self.failure(error))
+    }
+
+    /// A damaged one counts as none, so that it can be replaced.
+    pub(super) fn fence(&self) -> Result<Option<Fence>, DiskError> {
+        Ok(self.fence_bytes()?.and_then(|bytes| Fence::verify(&self.store, &bytes)))
+    }
+
+    pub(super) fn raise_fence(&self, fence: &Fence) -> Result<(), DiskError> {
+        let began = Version { number: fence.floor, salt: [0; 16] }.time();
+        if self.is_taking_share_since(began).map_err(|error| self.failure(error))? {
+            return Err(DiskError::Busy);
+        }
+        // No share may be between its check of the fence and its place.
+        let _all: Vec<_> = (0..=u8::MAX).map(|first_byte| self.lock(first_byte)).collect();
+        let highest = self.fence()?.filter(|held| held.floor > fence.floor);
+        self.write(&self.root.join(FENCE), &highest.as_ref().unwrap_or(fence).bytes)
+    }
+
+    fn checkpoint_path(&self, first_byte: u8) -> PathBuf {
+        self.root.join(CHECKPOINTS).join(hex::encode([first_byte]))
+    }
+
+    pub(super) fn checkpoint(&self, first_byte: u8) -> Result<Option<Checkpoint>, DiskError> {
+        let bytes = absent_is_none(fs::read(self.checkpoint_path(first_byte)));
+        let bytes = bytes.map_err(|error| self.failure(error))?;
+        let checkpoint = bytes.and_then(|bytes| Checkpoint::verify(&self.store, &bytes));
+        Ok(checkpoint.filter(|checkpoint| checkpoint.bucket == first_byte))
+    }
+
+    /// Keeps `checkpoint` unless it has a newer one, and then drops what is void. Returns the bytes freed.
+    pub(super) fn prune(&self, checkpoint: Checkpoint) -> Result<u64, DiskError> {
+        let first_byte = checkpoint.bucket;
+        let mut bucket = self.lock(first_byte);
+        let newest = self.checkpoint(first_byte)?.filter(|held| held.floor > checkpoint.floor);
+        let newest = newest.unwrap_or(checkpoint);
+        self.write(&self.checkpoint_path(first_byte), &newest.bytes)?;
+        let mut freed = 0;
+        for id in self.ids(first_byte).map_err(|error| self.failure(error))? {
+            if let Some(record) = self.record(id)?.filter(|record| newest.voids(record)) {
+                freed += self.forget(&record, &newest).map_err(|error| self.failure(error))?;
+                bucket.index.iter_mut().for_each(|index| index.remove(&id));
+            }
+        }
+        Ok(freed)
+    }
+
+    /// The record goes last, so that a prune that is killed leaves a trace for the next.
+    fn forget(&self, record: &Record, checkpoint: &Checkpoint) -> io::Result<u64> {
+        let (folder, mut freed) = (self.folder(record.id), 0);
+        let void = self.files(record.id)?.into_iter().filter(|(it, _)| checkpoint.voids_put(it));
+        for path in void.map(|(_, path)| path).chain([folder.join(RECORD)]) {
+            freed += path.metadata()?.blocks() * 512;
+            fs::remove_file(path)?;
+        }
+        // This fails, as it should, where a new put has staged a share.
+        let _ = fs::remove_dir(folder);
+        Ok(freed)
+    }
+
+    fn write(&self, path: &Path, bytes: &[u8]) -> Result<(), DiskError> {
+        let write = || {
+            self.prepare()?;
+            make_folders(folder_of(path))?;
+            self.stage(bytes)?.commit(path)
+        };
+        write().map_err(|error| self.failure(error))
+    }
+}

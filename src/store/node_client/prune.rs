@@ -1,0 +1,102 @@
+//! Has the nodes forget removed names. `proto/store.md` says why each step is safe.
+
+use std::time::Duration;
+
+use super::NodeClient;
+use crate::code::PathSet;
+use crate::store::checkpoint::{Checkpoint, Fence};
+use crate::store::error::{Fault, StoreError};
+use crate::store::message::{self, Call, MAX_MESSAGE_LEN};
+use crate::store::record::{Record, Version};
+use crate::store::report::Pruned;
+use crate::store::rounds::Wait;
+use crate::store::survey::Survey;
+
+/// Puts that have only just begun, or whose clock is behind, stay above the floor by this much.
+const MARGIN: Duration = Duration::from_secs(3600);
+
+fn is_spent(survey: &Survey, floor: u64) -> bool {
+    let is_old_removal = |it: &Record| it.content.is_none() && it.version.number < floor;
+    survey.record.as_ref().is_some_and(is_old_removal) && survey.unfinished.is_empty()
+}
+
+impl NodeClient {
+    /// A `sweep` also drops unfinished puts, and spares no removal for being recent.
+    pub async fn prune(&self, sweep: bool) -> Result<Pruned, StoreError> {
+        let (cluster, shape) = (&self.cluster, self.cluster.shape());
+        let (surveys, mut pruned) = (cluster.list(None, shape.nodes()).await?, Pruned::default());
+        for survey in &surveys {
+            match survey.unfinished.is_empty() {
+                true => self.file_under_folders(survey).await?,
+                false if sweep => pruned.swept += u64::from(self.sweep(survey.id).await?),
+                false => pruned.unfinished += 1,
+            }
+        }
+        let margin = if sweep { 0 } else { MARGIN.as_micros() as u64 };
+        let past = cluster.lookup([0; 32], shape.nodes()).await?.fence;
+        let floor = Version::now().saturating_sub(margin).max(past + 1);
+        if pruned.swept == 0 && !surveys.iter().any(|it| is_spent(it, floor)) {
+            return Ok(pruned);
+        }
+
+        let fence = Call::Fence(Fence::sign(&cluster.store, &self.keys, floor).bytes);
+        let fenced = cluster.ask::<()>(shape.all_nodes(), &fence, Wait::All).await.nodes();
+        cluster.require(fenced, shape.nodes(), "agree to a prune")?;
+        let surveys = cluster.list(None, shape.nodes()).await?;
+        // The checkpoint will void what each record has replaced, so a write quorum must have it first.
+        let unsettled = surveys.iter().filter(|it| it.current.len() < shape.write_quorum());
+        for record in unsettled.filter_map(|it| it.record.clone()).collect::<Vec<_>>() {
+            self.commit(record).await?;
+        }
+        pruned.removals = surveys.iter().filter(|it| is_spent(it, floor)).count() as u64;
+        let outcomes = cluster.in_every_bucket(|bucket| {
+            let named = &surveys[surveys.partition_point(|it| it.id[0] < bucket)..];
+            self.hand_over(bucket, floor, &named[..named.partition_point(|it| it.id[0] == bucket)])
+        });
+        for (freed_bytes, takers) in outcomes.await? {
+            pruned.freed_bytes = pruned.freed_bytes.saturating_add(freed_bytes);
+            pruned.down |= shape.all_nodes() - takers;
+        }
+        Ok(pruned)
+    }
+
+    /// A record of the first release names no folders, and so is part of every listing until this.
+    async fn file_under_folders(&self, survey: &Survey) -> Result<(), StoreError> {
+        let unfiled =
+            survey.record.as_ref().filter(|it| it.folders.is_none() && it.content.is_some());
+        let Some(record) = unfiled else { return Ok(()) };
+        self.commit(self.sign_again(survey, record.version.next())).await.map(drop)
+    }
+
+    /// Signs one bucket's checkpoint. Returns the bytes that it freed, and the nodes that took it.
+    async fn hand_over(
+        &self,
+        bucket: u8,
+        floor: u64,
+        surveys: &[Survey],
+    ) -> Result<(u64, PathSet), StoreError> {
+        let cluster = &self.cluster;
+        let current = surveys.iter().filter_map(|it| it.record.as_ref()?.object());
+        let staged = surveys.iter().flat_map(|it| &it.unfinished).map(|(object, _)| *object);
+        let checkpoint =
+            &Checkpoint::sign((&cluster.store, &self.keys), (bucket, floor), current.chain(staged));
+        let send = |node| {
+            cluster.persist(node, move || async move {
+                let mut stream = cluster.open(node, Call::Prune).await?;
+                stream
+                    .writer
+                    .write(vec![checkpoint.bytes.clone().into()])
+                    .await
+                    .map_err(Fault::Net)?;
+                message::receive::<u64>(&mut stream.reader, MAX_MESSAGE_LEN).await
+            })
+        };
+        let quorum = cluster.shape().write_quorum();
+        let answers = cluster.each(cluster.reachable(), Wait::Thorough(quorum), send).await;
+        cluster.require(answers.nodes(), quorum, "take the checkpoint")?;
+        Ok((
+            answers.values.iter().flatten().fold(0, |sum, it| it.saturating_add(sum)),
+            answers.nodes(),
+        ))
+    }
+}
