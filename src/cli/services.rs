@@ -20,9 +20,9 @@ use super::{Exit, Failure, Output};
 use crate::code::Params;
 use crate::files::source::release_interrupts;
 use crate::link::kill_commands;
-use crate::runtime::cores;
 use crate::service::Monitor;
 use crate::service::admin::{self, Admin};
+use crate::sys::cores;
 
 /// Time for closing packets to leave, so that peers need not wait for a time-out.
 const LAST_PACKETS: Duration = Duration::from_millis(2);

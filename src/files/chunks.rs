@@ -5,19 +5,18 @@ use std::fs::File;
 use std::io;
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
-use std::sync::LazyLock;
 use std::thread;
 
 use rustix::fs::{SeekFrom, seek};
 use rustix::io::Errno;
 
 use super::Stamp;
+use crate::sys::cores;
 use crate::wire::records::{CHUNK, ZERO_CHUNK_HASH};
 
 const COPY_STEP: u64 = 1 << 20;
 /// Beyond four, it is the one read that takes the time.
-static CHUNKS_AT_ONCE: LazyLock<u64> =
-    LazyLock::new(|| thread::available_parallelism().map_or(1, |cores| cores.get().min(4) as u64));
+const MAX_CHUNKS_AT_ONCE: usize = 4;
 
 /// The first stretch of `within` that is not a hole. It is empty, at the end, if there is none.
 pub(super) fn next_data(file: &File, within: Range<u64>) -> Range<u64> {
@@ -98,7 +97,7 @@ impl ChunkHasher {
             }
             let left =
                 stamp.filter(|_| goes_on).map_or(0, |it| it.size.saturating_sub(chunk.start));
-            let count = (left / CHUNK).clamp(1, *CHUNKS_AT_ONCE);
+            let count = (left / CHUNK).clamp(1, cores().min(MAX_CHUNKS_AT_ONCE) as u64);
             // A bad sector further on must not cost this chunk.
             self.hash_run(file, chunk.start, count * len).or_else(|error| {
                 if count > 1 { self.hash_run(file, chunk.start, len) } else { Err(error) }

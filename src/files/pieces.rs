@@ -28,10 +28,21 @@ impl<'a> Cutter<'a> {
 
     /// The next piece and where it starts. A file that has shrunk gives `UnexpectedEof`.
     pub fn next(&mut self) -> io::Result<Option<(u64, &[u8])>> {
+        let (usual, start, held) = (self.usual, self.rest.start, self.ahead()?);
+        let (_, len) = FastCDC::new(held, usual / 2, usual, usual * 4).cut(0, held.len());
+        let piece = self.held.start..self.held.start + len;
+        self.pass(len);
+        Ok((len > 0).then(|| (start, &self.buffer[piece])))
+    }
+
+    /// Where the next piece starts.
+    pub fn position(&self) -> u64 {
+        self.rest.start
+    }
+
+    /// The bytes from there on: all that are left, or at least the longest piece.
+    pub fn ahead(&mut self) -> io::Result<&[u8]> {
         let (longest, left) = (self.usual * 4, self.rest.end - self.rest.start);
-        if left == 0 {
-            return Ok(None);
-        }
         if (self.held.len() as u64) < left.min(longest as u64) {
             let (kept, len) =
                 (self.held.len(), left.min((longest * 2 + READ_STEP) as u64) as usize);
@@ -40,10 +51,12 @@ impl<'a> Cutter<'a> {
             self.file.read_exact_at(&mut self.buffer[kept..], self.rest.start + kept as u64)?;
             self.held = 0..len;
         }
-        let held = &self.buffer[self.held.clone()];
-        let (_, len) = FastCDC::new(held, self.usual / 2, self.usual, longest).cut(0, held.len());
+        Ok(&self.buffer[self.held.clone()])
+    }
+
+    /// Takes `len` of the bytes `ahead` for a piece.
+    pub fn pass(&mut self, len: usize) {
         self.held.start += len;
         self.rest.start += len as u64;
-        Ok(Some((self.rest.start - len as u64, &held[..len])))
     }
 }

@@ -20,5 +20,5 @@ pub(crate) use clock::sleep_while_running;
 pub(crate) use driver::Driver;
 pub(crate) use error::PathError;
 pub(crate) use probe::probe;
-pub(crate) use running::{Observer, Running, cores};
+pub(crate) use running::{Observer, Running};
 pub(crate) use server::{Caller, MAX_SESSIONS, Server};

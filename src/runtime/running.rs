@@ -12,6 +12,7 @@ use tokio_util::sync::CancellationToken;
 use super::driver::Driver;
 use crate::service::Active;
 use crate::session::{Application, BlockSeen, Event, Session, SessionError};
+use crate::sys::cores;
 
 /// Handing a block to another thread costs more than decoding this many bytes.
 const SMALL_JOB: usize = 64 << 10;
@@ -33,10 +34,6 @@ pub(crate) type Observer = Arc<dyn Fn(BlockSeen<'_>) + Send + Sync>;
 pub(crate) struct Running<A: Application> {
     driver: Arc<Driver<A>>,
     pub(super) tasks: JoinSet<()>,
-}
-
-pub(crate) fn cores() -> usize {
-    std::thread::available_parallelism().map_or(1, usize::from)
 }
 
 impl<A: Application> Running<A> {

@@ -19,3 +19,10 @@ pub(crate) use room::{NoRoom, Room, check_size_is_possible};
 pub(crate) use staged::{
     Staged, folder_of, make_folders, sync_name, sync_name_strictly, write_new,
 };
+
+/// Those that this process may use.
+pub(crate) fn cores() -> usize {
+    static CORES: std::sync::LazyLock<usize> =
+        std::sync::LazyLock::new(|| std::thread::available_parallelism().map_or(1, usize::from));
+    *CORES
+}

@@ -8,7 +8,7 @@ use crate::files::Stopped;
 use crate::wire::records::{MAX_UNSETTLED, Reply, ZERO_CHUNK_HASH};
 
 /// Replies wait no longer than this for their note to fill.
-const MAX_AGE: Duration = Duration::from_millis(50);
+const MAX_AGE: Duration = Duration::from_millis(20);
 /// A note is sent at this size. With one more reply it still fits a control message.
 const NOTE_FULL: usize = 40 << 10;
 /// The most bytes of a reply, but for its path.

@@ -15,6 +15,11 @@ use crate::files::pieces::Cutter;
 use crate::files::{Stamp, Stopped};
 use crate::wire::records::{CHUNK, Record, ZERO_CHUNK_HASH};
 
+/// The receiver's pieces are awaited to this far beyond the one in hand.
+const LOOK_AHEAD: u64 = 1 << 20;
+/// One part in so many of a file may be sent before all the receiver's pieces are known.
+const UNPROVED_SHARE: u64 = 500;
+
 #[derive(Debug, thiserror::Error)]
 pub(super) enum FileError {
     #[error("the transfer has ended")]
@@ -59,8 +64,19 @@ impl<O: Outlet> Contents<'_, O> {
     pub fn send(&mut self, basis: Basis, replies: &mut Replies) -> Result<(), FileError> {
         match basis {
             Basis::Runs(first) => self.send_by_chunks(first, replies)?,
-            Basis::Pieces(theirs) => {
-                self.around_holes(0..self.stamp.size, |it, data| it.send_by_pieces(data, &theirs))?;
+            Basis::Pieces(grain) => {
+                let (size, mut theirs) = (self.stamp.size, Pieces::new(grain));
+                let mut unproved = size / UNPROVED_SHARE;
+                self.around_holes(0..size, |it, data| {
+                    it.send_by_pieces(data, (&mut theirs, &mut unproved), replies).map_err(
+                        |error| match error {
+                            FileError::Io(error) if error.kind() == ErrorKind::UnexpectedEof => {
+                                it.wrong_size()
+                            }
+                            other => other,
+                        },
+                    )
+                })?;
             }
         }
         // Files such as those in /proc claim to be empty, and must not arrive so.
@@ -70,25 +86,36 @@ impl<O: Outlet> Contents<'_, O> {
         self.check_unchanged()
     }
 
-    fn send_by_pieces(&mut self, data: Range<u64>, theirs: &Pieces) -> Result<(), FileError> {
+    /// It keeps pace with the receiver's list, so that both ends work at once. Up to `unproved` more
+    /// bytes may be sent that the rest of that list might have spared.
+    fn send_by_pieces(
+        &mut self,
+        data: Range<u64>,
+        (theirs, unproved): (&mut Pieces, &mut u64),
+        replies: &mut Replies,
+    ) -> Result<(), FileError> {
         let mut cutter = Cutter::new(self.file, data, theirs.grain);
         loop {
-            let (start, bytes) = match cutter.next() {
-                Ok(Some(piece)) => piece,
-                Ok(None) => return Ok(()),
-                Err(error) if error.kind() == ErrorKind::UnexpectedEof => {
-                    return Err(self.wrong_size());
-                }
-                Err(error) => return Err(error.into()),
-            };
+            let start = cutter.position();
+            replies.learn(theirs, start + LOOK_AHEAD, self.packer)?;
             self.check_may_go_on(start)?;
-            match theirs.find(start, bytes) {
-                Some(piece) => {
-                    self.kept += u64::from(piece.len);
-                    self.packer.record(&Record::Copy(piece))?;
+            let piece = if let Some(piece) = theirs.follow(start, cutter.ahead()?) {
+                cutter.pass(piece.len as usize);
+                piece
+            } else {
+                let Some((_, bytes)) = cutter.next()? else { return Ok(()) };
+                if bytes.len() as u64 > *unproved {
+                    replies.learn(theirs, u64::MAX, self.packer)?;
                 }
-                None => self.packer.write(bytes)?,
-            }
+                let Some(piece) = theirs.find(start, bytes) else {
+                    *unproved = unproved.saturating_sub(bytes.len() as u64);
+                    self.packer.write(bytes)?;
+                    continue;
+                };
+                piece
+            };
+            self.kept += u64::from(piece.len);
+            self.packer.record(&Record::Copy(piece))?;
         }
     }
 
@@ -151,7 +178,7 @@ impl<O: Outlet> Contents<'_, O> {
     fn around_holes(
         &mut self,
         mut rest: Range<u64>,
-        send: impl Fn(&mut Self, Range<u64>) -> Result<(), FileError>,
+        mut send: impl FnMut(&mut Self, Range<u64>) -> Result<(), FileError>,
     ) -> Result<(), FileError> {
         while !rest.is_empty() {
             let data =

@@ -4,6 +4,7 @@ use super::delta::Pieces;
 use super::{Outlet, Packer};
 use crate::files::{OnChange, Stopped};
 use crate::wire::records::{Reply, ZERO_CHUNK_HASH};
+use crate::wire::sync::Grain;
 
 /// What the receiver says first of a file.
 pub(super) enum Answer {
@@ -16,7 +17,8 @@ pub(super) enum Answer {
 pub(super) enum Basis {
     /// The first run, if there is one. `Replies::next` has the others.
     Runs(Option<Run>),
-    Pieces(Pieces),
+    /// `Replies::learn` has them.
+    Pieces(Grain),
 }
 
 /// Neighbouring chunks of the receiver's copy that all have one hash.
@@ -53,13 +55,7 @@ impl Replies {
         Ok(match self.take(packer)? {
             Some(Reply::Has) => Answer::Has,
             Some(Reply::Declines) => Answer::Declines,
-            Some(Reply::Pieces(grain)) => {
-                let mut pieces = Pieces::new(grain);
-                while let Some(Reply::Piece(piece)) = self.take(packer)? {
-                    pieces.add(piece);
-                }
-                Answer::Wants(Basis::Pieces(pieces))
-            }
+            Some(Reply::Pieces(grain)) => Answer::Wants(Basis::Pieces(grain)),
             first => Answer::Wants(Basis::Runs(first.and_then(Run::of))),
         })
     }
@@ -67,6 +63,22 @@ impl Replies {
     /// The current file's next run, if the receiver has one.
     pub fn next(&mut self, packer: &mut Packer<impl Outlet>) -> Result<Option<Run>, Stopped> {
         Ok(self.take(packer)?.and_then(Run::of))
+    }
+
+    /// Adds the current file's pieces to `theirs`, until they reach `end` or there are no more.
+    pub fn learn(
+        &mut self,
+        theirs: &mut Pieces,
+        end: u64,
+        packer: &mut Packer<impl Outlet>,
+    ) -> Result<(), Stopped> {
+        while theirs.known_end < end {
+            match self.take(packer)? {
+                Some(Reply::Piece(piece)) => theirs.add(piece),
+                _ => theirs.known_end = u64::MAX,
+            }
+        }
+        Ok(())
     }
 
     /// Passes over the rest of the current entry's.

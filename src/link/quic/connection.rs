@@ -9,6 +9,7 @@ use rustls::pki_types::CertificateDer;
 use tokio::io::AsyncReadExt;
 
 use super::buffers::{Buffers, min_unread};
+use super::congestion;
 use super::datagrams::{DatagramReader, DatagramWriter, Datagrams};
 use crate::link::error::LinkError;
 use crate::link::interface::{Link, Stats};
@@ -73,7 +74,7 @@ impl Link for QuicLink {
 
     fn close(&self, why: &LinkError) {
         let (code, reason) = why.to_close();
-        self.connection.close(code.into(), reason.as_bytes());
+        congestion::close(&self.connection, code.into(), reason.as_bytes());
     }
 
     fn stats(&self) -> Stats {
@@ -95,7 +96,7 @@ impl Link for QuicLink {
 
 impl Drop for QuicLink {
     fn drop(&mut self) {
-        self.connection.close(0u32.into(), b"");
+        congestion::close(&self.connection, 0, b"");
     }
 }
 

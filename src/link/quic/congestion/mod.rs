@@ -25,8 +25,10 @@ mod tests;
 
 use std::any::Any;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
+use quinn::Connection;
 use quinn::congestion::{Controller, ControllerFactory};
 use quinn_proto::RttEstimator;
 
@@ -65,6 +67,7 @@ impl ControllerFactory for Congestion {
     fn build(self: Arc<Self>, now: Instant, mtu: u16) -> Box<dyn Controller> {
         Box::new(Window {
             ignores_noise: *self != Self::Cubic,
+            is_closing: Arc::default(),
             packet: mtu.into(),
             bytes: INITIAL_PACKETS * f64::from(mtu),
             phase: Phase::Starting(Bursts::default()),
@@ -84,9 +87,21 @@ impl ControllerFactory for Congestion {
     }
 }
 
+/// quinn holds a closing packet back while the window is full and a stream has more to send. A closed
+/// connection reads no acknowledgements, so the other end would learn of it only by a time-out.
+pub(super) fn close(connection: &Connection, code: u32, reason: &[u8]) {
+    connection.close(code.into(), reason);
+    if let Ok(window) = connection.congestion_state().into_any().downcast::<Window>() {
+        window.is_closing.store(true, Ordering::Relaxed);
+    }
+    // Closing again wakes the connection's task.
+    connection.close(code.into(), reason);
+}
+
 #[derive(Clone)]
 struct Window {
     ignores_noise: bool,
+    is_closing: Arc<AtomicBool>,
     /// The size of a packet, and of the window.
     packet: f64,
     bytes: f64,
@@ -330,7 +345,10 @@ impl Controller for Window {
     }
 
     fn window(&self) -> u64 {
-        self.allowance.bytes().max(self.bytes as u64)
+        match self.is_closing.load(Ordering::Relaxed) {
+            true => u64::MAX,
+            false => self.allowance.bytes().max(self.bytes as u64),
+        }
     }
 
     fn initial_window(&self) -> u64 {
