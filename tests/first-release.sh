@@ -81,3 +81,41 @@ start_far_end "$old" "$new"
 sed -i 's|^address = "|&tcp://|' keys/sender.toml
 fails_with "which the first release cannot" "$new" ping -c keys/sender.toml
 echo "ok: what an old end lacks is named"
+
+stop 4
+"$old" store init --dir store --alpha 2 --beta 1 --node="$host:460"{1,2,3,4,5} >/dev/null
+sed -i "s/\*:/$host:/" store/node-*.toml
+# Usage: start_nodes BINARY...
+start_nodes() {
+    local node=0 binary
+    for binary; do
+        node=$((node + 1))
+        start node-$node listening "$binary" store node -c store/node-$node.toml
+    done
+}
+# Usage: store BINARY WORD...
+store() { "$1" store "${@:2}" -c store/client.toml 2>>client.log; }
+
+start_nodes "$old" "$old" "$old" "$new" "$new"
+for client in old new; do
+    for name in kept gone; do store "${!client}" put tree/folder/7 $client/$name; done
+done
+store "$old" rm new/gone
+store "$new" rm old/gone
+for client in old new; do
+    for folder in old new; do
+        [[ $(store "${!client}" ls $folder/ | grep -c $folder/) == 1 ]] || fail "$client lists $folder wrongly"
+        store "${!client}" get $folder/kept - | cmp - tree/folder/7
+    done
+    store "${!client}" scrub
+done
+rm -r store/node-5/objects
+store "$new" repair --node 5
+fails_with "must agree to a prune" "$new" store prune --sweep -c store/client.toml
+stop 5
+start_nodes "$new" "$new" "$new" "$new" "$new"
+store "$new" prune --sweep
+store "$old" put tree/folder/8 new/gone
+store "$old" get old/kept - | cmp - tree/folder/7
+store "$old" scrub
+echo "ok: old and new nodes and clients share a store"

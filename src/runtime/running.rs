@@ -16,6 +16,8 @@ use crate::sys::cores;
 
 /// Handing a block to another thread costs more than decoding this many bytes.
 const SMALL_JOB: usize = 64 << 10;
+/// With no core to spare, so does a block of this size, which is still in the cache.
+const SMALL_JOB_ON_TWO_CORES: usize = 1 << 20;
 /// The least time between two reports to the monitor.
 const NEWS_GAP: Duration = Duration::from_millis(100);
 /// How long to wait, beyond a round trip, for the other end to show that it has the farewell.
@@ -97,19 +99,23 @@ impl<A: Application> Drop for Running<A> {
 
 /// Decodes and hashes blocks as they become ready, on as many cores as are free.
 async fn decode<A: Application>(driver: Arc<Driver<A>>, observer: Option<Observer>) {
+    let small = if cores() > 2 { SMALL_JOB } else { SMALL_JOB_ON_TWO_CORES };
     loop {
         let Some(job) = driver.when(Event::JobToRun, |it, _| it.poll_job()).await else {
             continue;
         };
-        let (is_small, driver, observer) =
-            (job.size() <= SMALL_JOB, driver.clone(), observer.clone());
+        let (size, driver, observer) = (job.size(), driver.clone(), observer.clone());
         let run = move || {
             let verdict = job.run(|seen| observer.into_iter().for_each(|observe| observe(seen)));
             driver.update(|session, now| session.on_verdict(verdict, now));
         };
-        if is_small {
+        if size <= small {
             run();
-            tokio::task::coop::consume_budget().await;
+            // The links must have their turn between blocks.
+            match size > SMALL_JOB {
+                true => tokio::task::yield_now().await,
+                false => tokio::task::coop::consume_budget().await,
+            }
         } else {
             let core = DECODERS.acquire().await;
             spawn_blocking(move || (run(), drop(core)));

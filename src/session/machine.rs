@@ -441,6 +441,7 @@ impl<A: Application> Session<A> {
         let is_sound = self.cipher.is_none() && matches!(outage, Outage::Ended(_));
         let state = &mut self.paths[path];
         (state.up_since, state.trouble) = (None, Some(outage).filter(|_| !is_sound));
+        state.answer = None;
         self.count_refusals();
     }
 
@@ -502,13 +503,23 @@ impl<A: Application> Session<A> {
     fn on_answer(&mut self, path: usize, answer: Bytes, now: Instant) -> bool {
         let state = &mut self.paths[path];
         let up_since = state.up_since.unwrap_or(now);
-        state.has_answered = true;
+        (state.has_answered, state.answer) = (true, Some(answer.clone()));
         let is_first = !std::mem::replace(&mut state.is_timed, true);
         if is_first && matches!(self.handshake, Handshake::Answered { .. }) {
             // A relay dials its next hop first, so an answer can take two round trips.
             state.answer_delay = (now - up_since.max(self.began)) / 2;
         }
-        let Ok(settled) = self.handshake.on_answer(path, answer) else { return false };
+        let settled = self.handshake.on_answer(path, answer);
+        // A receiver that restarts during the handshake answers again, and a liar can cast the last
+        // vote for its first answer.
+        if let Handshake::Answered { answer: taken, .. } = &self.handshake {
+            let differing = self.paths.with(|it| it.answer.as_ref().is_some_and(|it| it != taken));
+            if differing.len() > self.params.tolerate() {
+                self.fail(SessionError::FORGOTTEN);
+                return true;
+            }
+        }
+        let Ok(settled) = settled else { return false };
         if let Some((keys, grant)) = settled {
             // Of the T + 1 paths that have answered, the one that came up last has waited least.
             let answered = self.paths.iter().filter(|path| path.has_answered);

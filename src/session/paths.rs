@@ -3,6 +3,8 @@
 use std::ops::{Index, IndexMut};
 use std::time::{Duration, Instant};
 
+use bytes::Bytes;
+
 use super::error::{SessionError, describe_refusal};
 use super::limits::MAX_ROUND_TRIP;
 use crate::code::{Params, PathSet};
@@ -50,6 +52,8 @@ pub(super) struct PathState {
     pub is_heard: bool,
     /// Whether the handshake's answer has ever come on it.
     pub has_answered: bool,
+    /// The handshake's answer on its present stream.
+    pub answer: Option<Bytes>,
     /// The round trip of the nearest hop, and what the answer's delay shows of the rest.
     pub hop_round_trip: Option<Duration>,
     pub answer_delay: Duration,

@@ -1,6 +1,7 @@
 //! T liars who have the secret and can break the hash, while T other paths are held back.
 
 use std::panic::catch_unwind;
+use std::time::Duration;
 
 use super::adversary::Attack;
 use super::schedule::{Hop, Schedule};
@@ -15,6 +16,7 @@ use crate::wire::piece::PIECE_LEN;
 
 /// A held path may take this long each way, or be cut for a few times as long.
 const LONGEST_HOLD: u64 = 4000;
+const LAST_RETURN: Duration = ms(100_000);
 
 fn schedule(seed: u64, bond: bool) -> Schedule {
     let (mut schedule, rng) = (Schedule::random(seed), &mut fastrand::Rng::with_seed(!seed >> 1));
@@ -27,6 +29,10 @@ fn schedule(seed: u64, bond: bool) -> Schedule {
     }
     schedule.faulty = schedule.faulty.iter().take(tolerate).collect();
     let honest = schedule.code.params().all_paths() - schedule.faulty;
+    // A path that the adversary no longer holds must be back before the time-out.
+    for path in honest.iter() {
+        schedule.links[path].outages.retain(|outage| outage.end < LAST_RETURN);
+    }
     // With all honest paths cut for long enough, the liars alone set off a lowering.
     let is_siege = bond && rng.u8(..3) == 0;
     let count = if is_siege { paths - 1 } else { tolerate };
@@ -93,13 +99,13 @@ fn check(seed: u64) -> [bool; 3] {
     assert!(!blames_a_liar || !outcome.meddled.is_empty(), "a false alarm");
     if !outcome.was_lowered {
         assert!(!has_won, "a wrong byte");
-        assert!(is_done, "no progress: {:?}", outcome.ending);
-        assert!(is_two_way || outcome.stored.len() == schedule.blocks.len(), "a false receipt");
         assert_eq!(protection.unprotected_blocks, 0);
         assert!(
             outcome.tally.liars().is_subset(outcome.meddled),
             "an honest path is called a liar"
         );
+        assert!(is_done, "no progress: {:?}", outcome.ending);
+        assert!(is_two_way || outcome.stored.len() == schedule.blocks.len(), "a false receipt");
     } else if is_done && outcome.restarts == 0 && !is_two_way {
         // This is all that the sender has to go by, when it tells its user and decides on removing.
         let is_short = outcome.stored.len() != schedule.blocks.len();
@@ -137,6 +143,12 @@ fn ends_that_a_liar_has_set_at_odds_find_out_once_the_quorum_is_back() {
         let failure = outcome.ending.map(|receipt| receipt.failure);
         assert_eq!(failure, Ok(Some(SessionError::Deceived.to_string())), "seed {seed}");
     }
+}
+
+#[test]
+fn a_receiver_that_restarts_in_the_middle_of_the_handshake_is_dialled_again() {
+    let outcome = run(&schedule(217_271, false));
+    assert!(outcome.restarts > 0 && outcome.ending.is_ok_and(|it| it.failure.is_none()));
 }
 
 #[test]

@@ -36,12 +36,13 @@ fn listed(object: &Object) -> Listed {
 }
 
 impl Fence {
-    pub fn sign(store: &Store, keys: &Keys, floor: u64) -> Self {
-        Self { floor, bytes: keys.signed(store, Signed::Fence, &(FORMAT, floor)) }
+    /// The `salt` tells apart two prunes that have picked one floor.
+    pub fn sign(store: &Store, keys: &Keys, floor: u64, salt: [u8; 16]) -> Self {
+        Self { floor, bytes: keys.signed(store, Signed::Fence, &(FORMAT, floor, salt)) }
     }
 
     pub fn verify(store: &Store, bytes: &[u8]) -> Option<Self> {
-        let (format, floor): (u8, u64) = store.open(Signed::Fence, bytes)?;
+        let (format, floor, _): (u8, u64, [u8; 16]) = store.open(Signed::Fence, bytes)?;
         (format == FORMAT).then(|| Self { floor, bytes: bytes.to_vec() })
     }
 }

@@ -19,8 +19,8 @@ use crate::code::PathSet;
 use crate::link::{DialSpec, Dialer, PublicKey, Service, Stream, Transport};
 use crate::wire::Secret;
 
-/// So many buckets are asked about at once, so that each does not cost a round trip.
-const BUCKETS_AT_ONCE: usize = 16;
+/// As many as a node serves for another.
+const CALLS_AT_ONCE: usize = 16;
 
 /// A store and the way to its nodes, as one party sees them.
 #[derive(Clone, Debug)]
@@ -123,7 +123,19 @@ impl Cluster {
     where
         F: Future<Output = Result<T, StoreError>>,
     {
-        stream::iter(0..=u8::MAX).map(work).buffered(BUCKETS_AT_ONCE).try_collect().await
+        self.at_once((0..=u8::MAX).collect(), work).await
+    }
+
+    /// Does `work` for each item, several at a time, so that each does not cost a round trip.
+    pub async fn at_once<I, T, F>(
+        &self,
+        items: Vec<I>,
+        work: impl Fn(I) -> F,
+    ) -> Result<Vec<T>, StoreError>
+    where
+        F: Future<Output = Result<T, StoreError>>,
+    {
+        stream::iter(items).map(work).buffered(CALLS_AT_ONCE).try_collect().await
     }
 
     /// Makes a call that has one short answer at each of `nodes`.

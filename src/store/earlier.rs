@@ -22,11 +22,15 @@ pub(super) struct Earlier {
     pub holders: PathSet,
     /// The nodes that should have it by their own `keep`, and do not.
     pub lacking: PathSet,
+    /// More than T nodes have it, so liars alone have not made it young again.
+    is_vouched_for: bool,
 }
 
-/// Whether a node that keeps versions for `keep` seconds should have one of this `age`.
-pub(super) fn is_due(age: Duration, keep: u64) -> bool {
-    age.as_secs().saturating_add(1) < keep - keep / LAST_SHARE
+impl Earlier {
+    /// Whether a node that keeps versions for `keep` seconds should have it.
+    pub fn is_due(&self, keep: u64) -> bool {
+        self.is_vouched_for && self.age.as_secs().saturating_add(1) < keep - keep / LAST_SHARE
+    }
 }
 
 impl Cluster {
@@ -50,11 +54,17 @@ impl Cluster {
             ages.sort_unstable();
             // Liars cannot make it older than an honest node says, and so keep it from being mended.
             let age = Duration::from_secs(ages[ages.len().saturating_sub(shape.tolerate() + 1)]);
+            let (object, lacking, is_vouched_for) =
+                (record.object()?, PathSet::default(), holders.len() > shape.tolerate());
+            let version =
+                Earlier { record, object, age, answered, holders, lacking, is_vouched_for };
             let wants = |node: &usize| {
-                answers.values[*node].as_ref().is_some_and(|it| is_due(age, it.keep))
+                answers.values[*node].as_ref().is_some_and(|it| version.is_due(it.keep))
             };
-            let lacking = (answered - holders).iter().filter(wants).collect();
-            Some(Earlier { object: record.object()?, record, age, answered, holders, lacking })
+            Some(Earlier {
+                lacking: (answered - holders).iter().filter(wants).collect(),
+                ..version
+            })
         };
         let readable = ages.into_iter().filter(|(_, ages)| ages.len() >= shape.spanning());
         Ok(readable.filter_map(describe).collect())

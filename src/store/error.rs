@@ -113,6 +113,8 @@ pub(crate) enum DiskError {
     Fenced,
     #[error("it is taking a put that a prune would end; try again when that has finished")]
     Busy,
+    #[error("another prune is running; try again when it has ended")]
+    OtherPrune,
     #[error("it has no share of that version")]
     NoShare,
 }

@@ -137,7 +137,7 @@ fn what_nodes_gained_after_the_first_release_keeps_its_bytes() {
     let fetch = Fetch { object, first_stripe: 1, projection: None, end: Appended(Some(2)) };
     let folders = folders_of(&keys, b"2026/may/report.pdf");
     let record = Record::sign((&store, &keys), (object.id, Some(folders.clone())), put, None);
-    let fence = Fence::sign(&store, &keys, put.number + 1);
+    let fence = Fence::sign(&store, &keys, put.number + 1, [3; 16]);
     let checkpoint = Checkpoint::sign((&store, &keys), (9, fence.floor), [object].into_iter());
     let messages = [
         ("fetch-range", request(Call::Fetch(fetch))),

@@ -84,6 +84,8 @@ pub(crate) struct Pruned {
     /// Earlier versions, and records of removals.
     pub versions: u64,
     pub removals: u64,
+    /// On nodes, the removals that are too recent to go.
+    pub recent_removals: u64,
     /// Puts whose shares have no record: those that were deleted, and those that may be under way.
     pub swept: u64,
     pub unfinished: u64,

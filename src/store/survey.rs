@@ -34,8 +34,8 @@ pub(super) struct Survey {
     /// The puts above the record that more than T nodes have staged, and those nodes. Each is
     /// under way or was interrupted, perhaps after its record reached only a liar.
     pub unfinished: Vec<(Object, PathSet)>,
-    /// The floor of the highest fence. Only a lookup learns it.
-    pub fence: u64,
+    /// The highest. Only a lookup learns it.
+    pub fence: Option<Fence>,
 }
 
 impl Survey {
@@ -80,23 +80,31 @@ impl Survey {
         });
         let current = record.as_ref().map_or(answered - void, |record| showing(&record.bytes));
         let unfinished = shares.into_iter().collect();
-        Self { id, record, answered, current, holders, liars, unfinished, fence: 0 }
+        Self { id, record, answered, current, holders, liars, unfinished, fence: None }
     }
 
-    /// Whether it may have been pruned from the nodes that lack it.
+    /// Whether a checkpoint may speak against it. Nodes that have one show nothing that it voids, but may
+    /// still have staged it.
     fn is_disputed(&self) -> bool {
-        self.record.is_some() && self.current != self.answered
+        self.record.is_some() && self.current != self.answered || !self.unfinished.is_empty()
     }
 
-    fn is_void_under(&self, checkpoint: Option<&Checkpoint>) -> bool {
-        checkpoint.zip(self.record.as_ref()).is_some_and(|(it, record)| it.voids(record))
+    fn has_void_under(&self, checkpoint: Option<&Checkpoint>) -> bool {
+        checkpoint.is_some_and(|it| {
+            self.record.as_ref().is_some_and(|record| it.voids(record))
+                || self.unfinished.iter().any(|(object, _)| it.voids_put(object))
+        })
     }
 
     /// The next write must have a higher version number than this.
     pub fn floor(&self) -> u64 {
         let staged = self.unfinished.iter().map(|(object, _)| object.put);
         let known = staged.chain(self.record.as_ref().map(|record| record.version));
-        known.map(|version| version.number).fold(self.fence, u64::max)
+        known
+            .map(|version| version.number)
+            .chain(self.fence.as_ref().map(|it| it.floor))
+            .max()
+            .unwrap_or(0)
     }
 
     pub fn blame(&self) -> Blame {
@@ -114,7 +122,16 @@ impl Cluster {
     /// Surveys one name. It waits for the `wanted` nodes that the caller will need, if they are
     /// more than a read needs.
     pub async fn lookup(&self, id: ObjectId, wanted: usize) -> Result<Survey, StoreError> {
-        let mut known = None;
+        self.lookup_under(None, id, wanted).await
+    }
+
+    /// The checkpoint must have been `known` before the call.
+    async fn lookup_under(
+        &self,
+        mut known: Option<Checkpoint>,
+        id: ObjectId,
+        wanted: usize,
+    ) -> Result<Survey, StoreError> {
         loop {
             let wait = Wait::Brisk(self.worth_waiting_for().max(wanted));
             let answers = self.ask::<Looked>(self.reachable(), &Call::Lookup(id), wait).await;
@@ -128,15 +145,21 @@ impl Cluster {
                 // It may speak of writes that came after the answers, so they are asked for again.
                 let shown = self.checkpoint(id[0], answered).await?;
                 known = shown.into_iter().chain(known).max_by_key(|it| it.floor);
-                if survey.is_void_under(known.as_ref()) {
+                if survey.has_void_under(known.as_ref()) {
                     continue;
                 }
             }
             fences.dedup();
             let verify = |fence: Option<Appended<Vec<u8>>>| Fence::verify(&self.store, &fence?.0?);
-            let fence = fences.into_iter().filter_map(verify).map(|it| it.floor).max();
-            return Ok(Survey { fence: fence.unwrap_or(0), ..survey });
+            let fence = fences.into_iter().filter_map(verify).max_by_key(|it| it.floor);
+            return Ok(Survey { fence, ..survey });
         }
+    }
+
+    /// The highest fence that the nodes show.
+    pub async fn fence(&self, wanted: usize) -> Result<Option<Fence>, StoreError> {
+        let survey = self.lookup([0; 32], wanted).await?;
+        self.require(survey.answered, wanted, "answer").map(|()| survey.fence)
     }
 
     /// The newest checkpoint at `nodes`. A lookup quorum of them must answer.
@@ -179,10 +202,15 @@ impl Cluster {
             let mut found = self.survey_bucket(bucket, answers.values);
             if found.iter().any(Survey::is_disputed) {
                 let checkpoint = self.checkpoint(bucket, answered).await?;
-                for survey in found.iter_mut().filter(|it| it.is_void_under(checkpoint.as_ref())) {
-                    *survey = self.lookup(survey.id, wanted).await?;
-                    self.require(survey.answered, wanted, "answer")?;
-                }
+                let (void, sound) = found
+                    .into_iter()
+                    .partition(|it: &Survey| it.has_void_under(checkpoint.as_ref()));
+                let ids: Vec<ObjectId> = Vec::into_iter(void).map(|it| it.id).collect();
+                found = self
+                    .at_once(ids, |id| self.lookup_under(checkpoint.clone(), id, wanted))
+                    .await?;
+                found.iter().try_for_each(|it| self.require(it.answered, wanted, "answer"))?;
+                found.extend(sound);
             }
             surveys.append(&mut found);
         }

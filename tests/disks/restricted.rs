@@ -39,6 +39,22 @@ fn a_folder_that_was_stored_closed_is_updated() {
 }
 
 #[test]
+fn a_dry_run_foresees_a_folder_that_cannot_be_written() {
+    if !is_root() {
+        return;
+    }
+    let site = Site::direct(1, 0);
+    site.write("file", "new");
+    fs::create_dir_all(site.path("out/roots")).unwrap();
+    chmod(&site, "out", 0o777);
+    let _receiver = receive_as_nobody(&site);
+    site.send("--dry-run file").exits(0);
+    for flags in ["--dry-run", ""] {
+        site.send(&format!("{flags} --to roots file")).exits(1).says("Permission denied");
+    }
+}
+
+#[test]
 fn files_arrive_in_the_folders_of_another_owner() {
     // No one else can give a folder another owner.
     if !is_root() {

@@ -6,7 +6,7 @@ use std::process::Stdio;
 use std::time::Duration;
 
 use crate::common::{Process, random_bytes, wait_for};
-use crate::lab::{Lab, SMALL, read_files};
+use crate::lab::{Files, Lab, SMALL, is_share, read_files};
 
 fn records(lab: &Lab, node: usize) -> usize {
     lab.files(node).keys().filter(|path| path.ends_with("record")).count()
@@ -23,11 +23,13 @@ fn a_prune_drops_removed_names_and_a_roll_back_cannot_bring_them_back() {
     assert_eq!(lab.done("prune --sweep")["removals"], 1);
     (1..=5).for_each(|node| assert_eq!(records(&lab, node), 2));
 
-    // The checkpoints outlive every disk that first had them.
+    // The checkpoints and the fence outlive every disk that first had them.
+    let fence = lab.site.read("node-1/fence");
     for node in 1..=5 {
         lab.wipe(node);
         lab.done(&format!("repair --node {node}"));
     }
+    assert_eq!(lab.site.read("node-5/fence"), fence);
     lab.wipe(1);
     lab.set_files(1, &before);
     assert_eq!(lab.names(), ["d/replaced", "d/stays"]);
@@ -40,6 +42,28 @@ fn a_prune_drops_removed_names_and_a_roll_back_cannot_bring_them_back() {
     lab.put("d/gone", "again");
     lab.holds("d/gone", "again");
     lab.holds("d/stays", "old");
+}
+
+#[test]
+fn a_share_that_missed_its_record_does_not_help_a_liar_to_bring_an_object_back() {
+    let lab = Lab::new(5, SMALL);
+    lab.put("a", "removed");
+    let whole = lab.files(1);
+    let staged = |node| lab.files(node).into_iter().filter(|(path, _)| is_share(path)).collect();
+    let [liar, honest]: [Files; 2] = [1, 5].map(staged);
+    lab.done("rm a");
+    lab.done("prune --sweep");
+    lab.put("b", "text");
+    lab.done("rm b");
+    for (node, mut files) in [(1, liar), (5, honest)] {
+        files.extend(lab.files(node));
+        lab.set_files(node, &files);
+    }
+    assert_eq!(lab.done("scrub")["unfinished"], 0);
+    assert_eq!(lab.done("prune --sweep")["swept"], 0);
+    assert!(lab.files(5).is_empty());
+    lab.set_files(1, &whole);
+    assert!(lab.names().is_empty());
 }
 
 #[test]

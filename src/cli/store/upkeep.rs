@@ -62,15 +62,22 @@ pub(super) async fn prune(client: &Client, args: &PruneArgs, output: &Output) ->
             "nodes take no --keep: each drops versions by the `keep` in its file",
         ));
     }
-    let Pruned { versions, removals, swept, unfinished, freed_bytes, down } =
+    let Pruned { versions, removals, recent_removals, swept, unfinished, freed_bytes, down } =
         client.prune(args.keep, args.sweep).await?;
+    let earlier = match client {
+        Client::Nodes(_) => String::new(),
+        Client::Backends(_) => format!("{}, ", count(versions, "earlier version")),
+    };
     output.say(format_args!(
-        "deleted {}, {} and {}, which frees {}",
-        count(versions, "earlier version"),
+        "deleted {earlier}{} and {}, which frees {}",
         count(removals, "removed name"),
         count(swept, "unfinished put"),
         ByteSize(freed_bytes).display().si()
     ));
+    if recent_removals > 0 {
+        output
+            .say(format_args!("left {} of the last hour", count(recent_removals, "removed name")));
+    }
     let fields = json!({
         "versions": versions, "removals": removals, "swept": swept, "unfinished": unfinished,
         "freed_bytes": freed_bytes,

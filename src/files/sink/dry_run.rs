@@ -1,9 +1,15 @@
 //! Takes a listing, tells what a real transfer would do, and changes nothing.
 
 use std::ffi::OsStr;
+use std::io;
 use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
 use std::sync::{Arc, mpsc};
+
+use cap_std::fs::MetadataExt;
+use rustix::fs::{Access, AtFlags, accessat};
+use rustix::io::Errno;
+use rustix::process::geteuid;
 
 use super::listing::{Item, Listing};
 use super::place::{Shared, open_below};
@@ -112,7 +118,12 @@ impl Foresight {
                 return failure.map_or(Outcome::Nothing, fail);
             }
             _ if matches!(level, Level::Lost) => Ok(Step::Decline),
-            _ => self.planner.plan(item, here).map(|plan| plan.step),
+            _ => self.planner.plan(item, here).and_then(|plan| match (plan.step, here) {
+                (step @ (Step::Write | Step::Link), Some(folder)) => {
+                    check_writable(folder).map(|()| step)
+                }
+                (step, _) => Ok(step),
+            }),
         };
         if item.entry.is_folder() {
             self.planner.descend(&item.entry);
@@ -131,6 +142,15 @@ impl Foresight {
             }
             _ => Outcome::Nothing,
         }
+    }
+}
+
+/// A real run opens up a folder that is its user's own.
+fn check_writable(folder: &Folder) -> io::Result<()> {
+    match accessat(&folder.dir, ".", Access::WRITE_OK, AtFlags::EACCESS) {
+        Err(Errno::ACCESS) if folder.dir.dir_metadata()?.uid() == geteuid().as_raw() => Ok(()),
+        Err(error @ (Errno::ACCESS | Errno::ROFS)) => Err(error.into()),
+        _ => Ok(()),
     }
 }
 

@@ -16,8 +16,14 @@ use crate::session::limits::MAX_WINDOW_GROWTH;
 /// One round trip is in flight, up to three pass while a loss is made good, and the rest is for
 /// differences between the paths.
 const WINDOW_ROUND_TRIPS: f64 = 6.0;
-/// The least window is enough for this round trip at any speed.
+/// The usual window is enough for this round trip at any speed.
 const SHORT_ROUND_TRIP: Duration = Duration::from_millis(25);
+/// Where every path is nearer than this, the window is only what arrives in a short while, and at
+/// least this many eighths of the usual one. More would only wait in memory, and leave the cache.
+const NEAR_ROUND_TRIP: Duration = Duration::from_millis(2);
+const NEAR_WINDOW: Duration = Duration::from_millis(20);
+const NEAR_EIGHTHS: u64 = 3;
+const MIN_NEAR_BLOCKS: u64 = 8;
 /// T paths can pretend to be far away, so for them alone the window grows only this many times.
 const MAX_GROWTH_FOR_FEW: u64 = 3;
 const STEPS_IN_WINDOW: u64 = 6;
@@ -28,10 +34,11 @@ const MEMORY: f64 = 7.0 / 8.0;
 pub(super) struct Credit {
     /// The sender may send the blocks below this.
     pub limit: u64,
-    /// The least window. It is smaller when transfers share a receiver.
+    /// The usual window. It is smaller when transfers share a receiver.
     pub base: u64,
     may_grow: bool,
     needed: f64,
+    is_near: bool,
     /// When this round trip's count of blocks began, and the front then.
     counted_from: (Instant, u64),
     /// One past the newest block that k paths have delivered, and when they did.
@@ -59,6 +66,7 @@ impl Credit {
             base,
             may_grow,
             needed: 0.0,
+            is_near: false,
             counted_from: (now, 0),
             front: 0,
             front_at: now,
@@ -70,7 +78,11 @@ impl Credit {
     }
 
     pub fn window(&self) -> u64 {
-        (self.needed as u64).clamp(self.base, self.base * MAX_WINDOW_GROWTH)
+        let least = (self.base * NEAR_EIGHTHS / 8).max(MIN_NEAR_BLOCKS).min(self.base);
+        match self.is_near {
+            true => (self.needed as u64).clamp(least, self.base),
+            false => (self.needed as u64).clamp(self.base, self.base * MAX_WINDOW_GROWTH),
+        }
     }
 
     /// A path that owes a block below this is far behind.
@@ -106,7 +118,9 @@ impl Credit {
                     * round_trip.saturating_sub(SHORT_ROUND_TRIP).as_secs_f64()
             };
             let asked = window_for(furthest).min((self.base * MAX_GROWTH_FOR_FEW) as f64);
-            self.needed = asked.max(window_for(certain)).max(self.needed * MEMORY);
+            self.is_near = furthest < NEAR_ROUND_TRIP;
+            let near = if self.is_near { rate * NEAR_WINDOW.as_secs_f64() } else { 0.0 };
+            self.needed = asked.max(window_for(certain)).max(near).max(self.needed * MEMORY);
             self.counted_from = (now, self.front);
         }
     }
@@ -126,5 +140,25 @@ impl Credit {
             }
             self.limit = taken + window;
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn window(round_trip: Duration, blocks_per_second: u64) -> u64 {
+        let start = Instant::now();
+        let (mut credit, now) = (Credit::new(40, true, start), start + Duration::from_secs(1));
+        credit.advance(blocks_per_second - 1, now);
+        credit.resize([round_trip; 2], now);
+        credit.window()
+    }
+
+    #[test]
+    fn only_near_paths_get_less_than_the_usual_window_and_only_while_that_is_enough() {
+        let [near, far] = [1, 10].map(Duration::from_millis);
+        assert_eq!([100, 1000, 9000].map(|rate| window(near, rate)), [15, 20, 40]);
+        assert_eq!([100, 1000, 9000].map(|rate| window(far, rate)), [40, 40, 40]);
     }
 }

@@ -53,9 +53,6 @@ const STATUS_GAP: Duration = Duration::from_millis(20);
 /// But blocks wait for the answers to audits.
 const ANSWER_GAP: Duration = Duration::from_millis(2);
 
-/// Blocks that are sealed further ahead of every path than this leave the cache before they are sent.
-const MAX_LEAD: usize = 4;
-
 pub(super) struct Outbound<A: Application> {
     params: Params,
     flow: Flow,
@@ -131,7 +128,6 @@ impl<A: Application> Outbound<A> {
 
     pub fn has_room(&self) -> bool {
         let window = match &self.backlog {
-            None if self.queues.shortest() >= MAX_LEAD => 0,
             None => max_window(self.params) * MAX_WINDOW_GROWTH,
             Some(it) if it.has_room() && self.byte_credit >= MAX_PACKET as isize => MAX_MESSAGES,
             Some(_) => 0,

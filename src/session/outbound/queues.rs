@@ -43,11 +43,6 @@ impl Queues {
         }
     }
 
-    /// The blocks that even the foremost path has yet to take.
-    pub fn shortest(&self) -> usize {
-        self.each.iter().map(|queue| queue.blocks.len()).min().unwrap_or(0)
-    }
-
     pub fn is_empty(&self, path: usize) -> bool {
         self.each[path].blocks.is_empty() && self.each[path].repairs.is_empty()
     }

@@ -8,8 +8,8 @@ use std::path::{Path, PathBuf};
 use super::disk::{Disk, RECORD, absent_is_none, read_small};
 use crate::store::checkpoint::{Checkpoint, Fence};
 use crate::store::error::DiskError;
-use crate::store::record::{Record, Version};
-use crate::sys::{folder_of, make_folders};
+use crate::store::record::{ObjectId, Version};
+use crate::sys::{folder_of, make_folders, sync_name_strictly};
 
 const FENCE: &str = "fence";
 const CHECKPOINTS: &str = "checkpoints";
@@ -29,10 +29,19 @@ impl Disk {
         if self.is_taking_share_since(began).map_err(|error| self.failure(error))? {
             return Err(DiskError::Busy);
         }
+        match self.keep_fence(fence)? == *fence {
+            true => Ok(()),
+            false => Err(DiskError::OtherPrune),
+        }
+    }
+
+    /// Returns the one that stands. Of two with one floor, that is the first.
+    pub(super) fn keep_fence(&self, fence: &Fence) -> Result<Fence, DiskError> {
         // No share may be between its check of the fence and its place.
         let _all: Vec<_> = (0..=u8::MAX).map(|first_byte| self.lock(first_byte)).collect();
-        let highest = self.fence()?.filter(|held| held.floor > fence.floor);
-        self.write(&self.root.join(FENCE), &highest.as_ref().unwrap_or(fence).bytes)
+        let highest =
+            self.fence()?.filter(|held| held.floor >= fence.floor).unwrap_or(fence.clone());
+        self.write(&self.root.join(FENCE), &highest.bytes).map(|()| highest)
     }
 
     fn checkpoint_path(&self, first_byte: u8) -> PathBuf {
@@ -55,33 +64,57 @@ impl Disk {
         self.write(&self.checkpoint_path(first_byte), &newest.bytes)?;
         let mut freed = 0;
         for id in self.ids(first_byte).map_err(|error| self.failure(error))? {
-            if let Some(record) = self.record(id)?.filter(|record| newest.voids(record)) {
-                freed += self.forget(&record, &newest).map_err(|error| self.failure(error))?;
+            let record = self.record(id)?;
+            let is_void = record.as_ref().is_some_and(|record| newest.voids(record));
+            if is_void || record.is_none() {
+                freed += self.forget(id, is_void, &newest).map_err(|error| self.failure(error))?;
+            }
+            if is_void {
                 bucket.index.iter_mut().for_each(|index| index.remove(&id));
             }
         }
         Ok(freed)
     }
 
-    /// The record goes last, so that a prune that is killed leaves a trace for the next.
-    fn forget(&self, record: &Record, checkpoint: &Checkpoint) -> io::Result<u64> {
-        let (folder, mut freed) = (self.folder(record.id), 0);
-        let void = self.files(record.id)?.into_iter().filter(|(it, _)| checkpoint.voids_put(it));
-        for path in void.map(|(_, path)| path).chain([folder.join(RECORD)]) {
+    /// Drops the void shares of a name, and perhaps its record.
+    fn forget(&self, id: ObjectId, with_record: bool, checkpoint: &Checkpoint) -> io::Result<u64> {
+        let (folder, mut freed) = (self.folder(id), 0);
+        let void = self.files(id)?.into_iter().filter(|(it, _)| checkpoint.voids_put(it));
+        for path in void.map(|(_, path)| path).chain(with_record.then(|| folder.join(RECORD))) {
             freed += path.metadata()?.blocks() * 512;
             fs::remove_file(path)?;
         }
         // This fails, as it should, where a new put has staged a share.
-        let _ = fs::remove_dir(folder);
+        let _ = (freed > 0 || with_record).then(|| fs::remove_dir(folder));
         Ok(freed)
     }
 
     fn write(&self, path: &Path, bytes: &[u8]) -> Result<(), DiskError> {
         let write = || {
+            // A repair on a full disk must get as far as freeing space.
+            if fs::read(path).is_ok_and(|held| held == bytes) {
+                return sync_name_strictly(path);
+            }
             self.prepare()?;
             make_folders(folder_of(path))?;
             self.stage(bytes)?.commit(path)
         };
         write().map_err(|error| self.failure(error))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::store::golden;
+
+    #[test]
+    fn a_prune_gets_a_fence_only_above_that_of_every_other() {
+        let ((store, keys), folder) = (golden::store(), tempfile::tempdir().unwrap());
+        let disk = Disk::open(folder.path(), store.clone(), 0).unwrap();
+        let raise =
+            |(floor, salt)| disk.raise_fence(&Fence::sign(&store, &keys, floor, [salt; 16]));
+        let outcomes = [(5, 1), (5, 1), (5, 2), (4, 3), (6, 4)].map(|fence| raise(fence).is_ok());
+        assert_eq!(outcomes, [true, true, false, false, true]);
     }
 }

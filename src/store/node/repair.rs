@@ -15,7 +15,7 @@ use crate::code::PathSet;
 use crate::link::{LinkError, MessageWriter};
 use crate::store::cluster::Cluster;
 use crate::store::code::{Finding, Matrix, MixError, random_projection};
-use crate::store::earlier::{Earlier, is_due};
+use crate::store::earlier::Earlier;
 use crate::store::error::{DiskError, StoreError};
 use crate::store::message::{self, RepairOrder, RepairTally};
 use crate::store::packet::{self, Decoded};
@@ -77,8 +77,6 @@ impl Repair<'_> {
     async fn run(&self) -> Result<(), StoreError> {
         let (mut wanted, mut unfinished) = (Vec::new(), Vec::new());
         let surveys = self.surveys().await?;
-        // A helper has a checkpoint before it drops the removals that the surveys may lack.
-        self.helpers.in_every_bucket(|bucket| self.take_checkpoint(bucket)).await?;
         let earlier = self.lacking_earlier().await?;
         self.tally.locked().total_bytes += earlier.iter().map(|it| it.object.size).sum::<u64>();
         for survey in surveys {
@@ -96,6 +94,11 @@ impl Repair<'_> {
             if lack.share.is_some() || lack.record {
                 wanted.push(survey);
             }
+        }
+        // A helper has a checkpoint before it drops the removals that the surveys may lack.
+        self.helpers.in_every_bucket(|bucket| self.take_checkpoint(bucket)).await?;
+        if let Some(fence) = self.helpers.fence(0).await? {
+            self.node.on_disk(move |disk| disk.keep_fence(&fence)).await?;
         }
         for survey in wanted {
             self.count(survey.id, self.mend(&survey).await)?;
@@ -162,7 +165,7 @@ impl Repair<'_> {
             let own = self.node.on_disk(move |disk| disk.shelf(bucket, keep)).await?.versions;
             let own: BTreeSet<Vec<u8>> = own.into_iter().map(|(record, _)| record).collect();
             versions.retain(|it| {
-                is_due(it.age, keep.as_secs())
+                it.is_due(keep.as_secs())
                     && (self.order.again || !own.contains(&it.record.bytes))
                     && self.order.only.as_ref().is_none_or(|ids| ids.contains(&it.object.id))
             });

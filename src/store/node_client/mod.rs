@@ -60,7 +60,7 @@ impl NodeClient {
             if is_inside != Some(false) {
                 self.settle(&survey).await;
             }
-            if is_inside == Some(true) {
+            if is_inside == Some(true) || survey.record.is_none() {
                 blame |= survey.blame();
             }
             listed.extend(found);

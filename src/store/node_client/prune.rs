@@ -11,6 +11,7 @@ use crate::store::record::{Record, Version};
 use crate::store::report::Pruned;
 use crate::store::rounds::Wait;
 use crate::store::survey::Survey;
+use crate::wire::random_bytes;
 
 /// Puts that have only just begun, or whose clock is behind, stay above the floor by this much.
 const MARGIN: Duration = Duration::from_secs(3600);
@@ -33,13 +34,19 @@ impl NodeClient {
             }
         }
         let margin = if sweep { 0 } else { MARGIN.as_micros() as u64 };
-        let past = cluster.lookup([0; 32], shape.nodes()).await?.fence;
+        let past = cluster.fence(shape.nodes()).await?.map_or(0, |fence| fence.floor);
         let floor = Version::now().saturating_sub(margin).max(past + 1);
-        if pruned.swept == 0 && !surveys.iter().any(|it| is_spent(it, floor)) {
+        let removals = surveys.iter().filter(|it| is_spent(it, u64::MAX)).count() as u64;
+        pruned.recent_removals =
+            removals - surveys.iter().filter(|it| is_spent(it, floor)).count() as u64;
+        let has_void = |it: &Survey| it.record.is_none() && it.current != it.answered;
+        if pruned.swept == 0 && removals == pruned.recent_removals && !surveys.iter().any(has_void)
+        {
             return Ok(pruned);
         }
 
-        let fence = Call::Fence(Fence::sign(&cluster.store, &self.keys, floor).bytes);
+        let own = Fence::sign(&cluster.store, &self.keys, floor, random_bytes());
+        let fence = Call::Fence(own.bytes.clone());
         let fenced = cluster.ask::<()>(shape.all_nodes(), &fence, Wait::All).await.nodes();
         cluster.require(fenced, shape.nodes(), "agree to a prune")?;
         let surveys = cluster.list(None, shape.nodes()).await?;
@@ -47,6 +54,10 @@ impl NodeClient {
         let unsettled = surveys.iter().filter(|it| it.current.len() < shape.write_quorum());
         for record in unsettled.filter_map(|it| it.record.clone()).collect::<Vec<_>>() {
             self.commit(record).await?;
+        }
+        // A later checkpoint must come of a later listing, or it could list what this one lets nodes forget.
+        if cluster.fence(shape.nodes()).await? != Some(own) {
+            return Err(StoreError::OtherPrune);
         }
         pruned.removals = surveys.iter().filter(|it| is_spent(it, floor)).count() as u64;
         let outcomes = cluster.in_every_bucket(|bucket| {
