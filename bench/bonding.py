@@ -7,6 +7,7 @@ import subprocess
 import time
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -14,8 +15,10 @@ from typing import Any
 import lab
 from harness import (
     MIB,
+    ROOT,
     Bench,
     Setup,
+    Words,
     background,
     check_and_remove,
     compare,
@@ -136,26 +139,40 @@ def liar(bench: Bench) -> None:
     compare(f"{NAME}, the first relay flipping bits", ours, "TCP on the others", sums, "Mbit/s")
 
 
-def audits(bench: Bench) -> None:
-    """With all three paths no block is audited, and without the third relay every block is."""
+def build_without_audits() -> Path:
+    """This source, but for the one line that turns audits on. No release has such a switch."""
+    crate, line = ROOT / "target/without-audits", "self.terms.mode != Mode::Pure\n"
+    crate.mkdir(parents=True, exist_ok=True)
+    run(["rsync", "-rlc", "--delete", "--exclude=/target", "--exclude=/.git", f"{ROOT}/", crate])
+    source = crate / "src/session/handshake.rs"
+    before, after = source.read_text().split(line)
+    source.write_text(f"{before}false\n{after}")
+    build: Words = ["cargo", "build", "--release", "--locked", "--target-dir", crate / "target"]
+    run([*build, "--manifest-path", crate / "Cargo.toml"])
+    return crate / "target/release/vpec"
 
-    def send(setup: Setup, source: Path, relays: int) -> float:
+
+def audits(bench: Bench) -> None:
+    """The third relay never starts, so every block is audited."""
+    benches = {"with": bench, "without": replace(bench, vpec=build_without_audits())}
+
+    def send(setup: Setup, source: Path) -> float:
         with ExitStack() as stack:
             stack.enter_context(setup.receiver())
-            for path in range(1, relays + 1):
+            for path in (1, 2):
                 config = setup.keys / f"relay-{path}.toml"
                 stack.enter_context(setup.service("relay", "-c", config, place=setup.places[1]))
             return source.stat().st_size * 8 / MB / setup.send(source)
 
-    def measure(work: str, size: int, setup: Setup) -> None:
+    def measure(work: str, size: int, set_up: Callable[[Bench], Setup]) -> None:
         source = random_file(bench.memory / "file", size)
         sends: dict[str, Callable[[], float]] = {
-            str(relays): partial(send, setup, source, relays) for relays in (2, 3)
+            name: partial(send, set_up(it), source) for name, it in benches.items()
         }
-        audited, certain = interleave(bench.runs, sends).values()
-        compare(f"{work}, one path dead", audited, "none dead", certain, "Mbit/s")
+        audited, plain = interleave(bench.runs, sends).values()
+        compare(f"{work}, one path dead", audited, "without audits", plain, "Mbit/s")
 
     hops = [f"--relay=127.0.0.1:{port}" for port in (4501, 4502, 4503)]
-    measure("loopback", 512 * MIB, Setup(bench, bench.memory / "out", *hops))
+    measure("loopback", 1024 * MIB, lambda it: Setup(it, bench.memory / "out", *hops))
     with lab.links([Shape(100, 20)] * 3):
-        measure("3 × 100 Mbit/s, 20 ms", 250 * MB, setup_on(bench, 3, relays=True))
+        measure("3 × 100 Mbit/s, 20 ms", 250 * MB, lambda it: setup_on(it, 3, relays=True))

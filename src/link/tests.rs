@@ -1,8 +1,10 @@
 //! What every kind of link must do alike.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
+use tokio::sync::oneshot;
 
 use super::*;
 use crate::wire::Secret;
@@ -52,6 +54,36 @@ async fn streams_carry_messages_and_tell_an_end_from_a_reset() {
         assert!(matches!(near.closed().await, LinkError::Refused(why) if why == "further on\\n"));
         assert!(near.stats().was_closed_by_peer && near.stats().sent_bytes > 6_000_000);
     }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_close_is_heard_though_the_window_is_full() {
+    // The far end's runtime stands still while the near one writes, so nothing is acknowledged.
+    let ((bound, address), (resume, paused)) = (oneshot::channel(), std::sync::mpsc::channel());
+    let (is_still, stands_still) = oneshot::channel();
+    let far = std::thread::spawn(move || {
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
+        runtime.unwrap().block_on(async {
+            let listener = listen(KINDS[0]);
+            bound.send(listener.address()).unwrap();
+            let far = listener.accept().await.unwrap();
+            let _stream = far.accept().await.unwrap();
+            is_still.send(()).unwrap();
+            paused.recv().unwrap();
+            far.closed().await;
+            far.stats().was_closed_by_peer
+        })
+    });
+    let spec = DialSpec::new(address.await.unwrap(), key(2), vec![PublicKey::of(&key(1))]);
+    let near = spec.dial(Service::Transfer).await.unwrap();
+    let mut stream = near.open().await.unwrap();
+    stream.writer.write(Vec::new()).await.unwrap();
+    stands_still.await.unwrap();
+    let writing = stream.writer.write(vec![vec![7; 3_000_000].into()]);
+    assert!(tokio::time::timeout(Duration::from_millis(200), writing).await.is_err());
+    near.close(&LinkError::StreamEnded);
+    resume.send(()).unwrap();
+    assert!(tokio::task::spawn_blocking(|| far.join()).await.unwrap().unwrap());
 }
 
 #[tokio::test(flavor = "multi_thread")]
