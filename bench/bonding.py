@@ -60,11 +60,18 @@ def multipath_tcp(source: Path, copy: Path) -> float:
 def unequal(bench: Bench) -> None:
     setup, source = setup_on(bench, 3), file_for(bench, UNEQUAL)
     ours, dropped, offered, multipath, sums = [], [], [], [], []
+    wire: list[float] = []
+
+    def bonded() -> list[dict[str, Any]]:
+        done = send(setup, source, "--bond")
+        wire.append(done["wire_bytes"] / done["bytes"])
+        return [done]
+
     with lab.links(UNEQUAL) as links, setup.receiver("--allow-bond"):
         lab.use_multipath_tcp(3)
         for _ in range(bench.runs):
             before = sum(link.counts()[0] for link in links)
-            sample = timed_sample(links, lambda: [send(setup, source, "--bond")])
+            sample = timed_sample(links, bonded)
             offered.append(
                 (sum(link.counts()[0] for link in links) - before) / source.stat().st_size
             )
@@ -75,6 +82,7 @@ def unequal(bench: Bench) -> None:
             sums.append(sum(iperf("cubic", link, seconds=8) for link in (1, 2, 3)))
     compare(f"{NAME}, bonded", ours, "the sum of their TCP rates", sums, "Mbit/s")
     compare("the same", ours, "Multipath TCP", multipath, "Mbit/s")
+    state("the same: wire bytes", f"{max(wire):.3f} times the source")
     state("the same: on the links, with all headers", f"{max(offered):.3f} times the source")
     state("the same: dropped", f"{max(dropped):.1%}")
 
