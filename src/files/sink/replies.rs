@@ -78,7 +78,7 @@ impl Replies {
 
     fn flush_if_due(&mut self) -> Result<(), Stopped> {
         let is_due = self.bytes >= NOTE_FULL
-            || self.waiting.len() >= MAX_UNSETTLED
+            || self.waiting.len() >= MAX_UNSETTLED / 2
             || self.oldest.elapsed() >= MAX_AGE;
         if is_due { self.flush() } else { Ok(()) }
     }

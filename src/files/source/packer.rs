@@ -11,13 +11,15 @@ use crate::sync::Lock;
 use crate::wire::Capabilities;
 use crate::wire::compression::{Compressor, OVERHEAD};
 use crate::wire::frame::Kind;
-use crate::wire::records::{Omitted, Record, Reply};
+use crate::wire::records::{MAX_UNSETTLED, Omitted, Record, Reply};
 use crate::wire::sync::{Count, Opening, SyncOptions};
 
 /// A metadata block is sent at this size. With one more record it still fits a packet whole.
 const RECORDS_FULL: usize = 128 << 10;
 /// Records are also sent once they stand for this many bytes, so that the receiver copies meanwhile.
 const COPIES_FULL: u64 = 4 << 20;
+/// With no data to share a block, they go at this count, so that both ends work on a listing at once.
+const LISTED_FULL: usize = MAX_UNSETTLED / 8;
 /// Nothing waits longer than this for its block to fill.
 const MAX_AGE: Duration = Duration::from_millis(250);
 
@@ -69,6 +71,7 @@ pub(crate) struct Packer<O> {
     kept: u64,
     /// What the records have the receiver copy.
     copied: u64,
+    listed: usize,
     oldest: Option<Instant>,
     pub(super) progress: Arc<Progress>,
 }
@@ -85,6 +88,7 @@ impl<O: Outlet> Packer<O> {
             announced: 0,
             kept: 0,
             copied: 0,
+            listed: 0,
             oldest: None,
             progress,
         }
@@ -121,6 +125,7 @@ impl<O: Outlet> Packer<O> {
         self.announce();
         record.write(&mut self.records);
         match record {
+            Record::Listed(..) => self.listed += 1,
             Record::Hole(len) => self.progress.add(*len),
             Record::Copy(piece) => {
                 self.progress.add(piece.len.into());
@@ -174,7 +179,9 @@ impl<O: Outlet> Packer<O> {
 
     pub(super) fn flush_if_due(&mut self) -> Result<(), Stopped> {
         let stale = self.oldest.get_or_insert_with(Instant::now).elapsed() >= MAX_AGE;
-        let has_records = self.records.len() >= RECORDS_FULL || self.copied >= COPIES_FULL;
+        let has_records = self.records.len() >= RECORDS_FULL
+            || self.copied >= COPIES_FULL
+            || self.listed >= LISTED_FULL && self.data.is_empty();
         match stale || has_records || self.data.len() >= self.block_len {
             true => self.flush(),
             false => Ok(()),
@@ -192,7 +199,7 @@ impl<O: Outlet> Packer<O> {
             let data = std::mem::take(&mut self.data);
             self.send(Kind::Data, data)?;
         }
-        (self.announced, self.copied, self.oldest) = (0, 0, None);
+        (self.announced, self.copied, self.listed, self.oldest) = (0, 0, 0, None);
         Ok(())
     }
 
