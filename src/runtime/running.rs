@@ -11,12 +11,12 @@ use tokio_util::sync::CancellationToken;
 
 use super::driver::Driver;
 use crate::service::Active;
-use crate::session::{Application, BlockSeen, Event, Session, SessionError};
+use crate::session::{Application, BlockSeen, Carriage, Event, Session, SessionError};
 use crate::sys::cores;
 
 /// Handing a block to another thread costs more than decoding this many bytes.
 const SMALL_JOB: usize = 64 << 10;
-/// With no core to spare, so does a block of this size, which is still in the cache.
+/// With no core to spare, so does a transfer's block of this size, which is still in the cache.
 const SMALL_JOB_ON_TWO_CORES: usize = 1 << 20;
 /// The least time between two reports to the monitor.
 const NEWS_GAP: Duration = Duration::from_millis(100);
@@ -99,7 +99,8 @@ impl<A: Application> Drop for Running<A> {
 
 /// Decodes and hashes blocks as they become ready, on as many cores as are free.
 async fn decode<A: Application>(driver: Arc<Driver<A>>, observer: Option<Observer>) {
-    let small = if cores() > 2 { SMALL_JOB } else { SMALL_JOB_ON_TWO_CORES };
+    let is_cramped = cores() <= 2 && A::CARRIAGE == Carriage::Sequence;
+    let small = if is_cramped { SMALL_JOB_ON_TWO_CORES } else { SMALL_JOB };
     loop {
         let Some(job) = driver.when(Event::JobToRun, |it, _| it.poll_job()).await else {
             continue;
