@@ -202,10 +202,9 @@ impl Cluster {
             let mut found = self.survey_bucket(bucket, answers.values);
             if found.iter().any(Survey::is_disputed) {
                 let checkpoint = self.checkpoint(bucket, answered).await?;
-                let (void, sound) = found
-                    .into_iter()
-                    .partition(|it: &Survey| it.has_void_under(checkpoint.as_ref()));
-                let ids: Vec<ObjectId> = Vec::into_iter(void).map(|it| it.id).collect();
+                let (void, sound): (Vec<Survey>, _) =
+                    found.into_iter().partition(|it| it.has_void_under(checkpoint.as_ref()));
+                let ids: Vec<ObjectId> = void.iter().map(|it| it.id).collect();
                 found = self
                     .at_once(ids, |id| self.lookup_under(checkpoint.clone(), id, wanted))
                     .await?;

@@ -36,8 +36,8 @@ pub(super) const DESCRIPTION: &str = "description";
 const INCOMING: &str = "incoming";
 pub(super) const MAGIC: &str = "vpec-store";
 pub(super) const RECORD: &str = "record";
-const SHARE: &str = "share";
-const PARTIAL: &str = "partial";
+pub(super) const SHARE: &str = "share";
+pub(super) const PARTIAL: &str = "partial";
 
 /// The most shares that an entry lists. Only interrupted puts leave more than two.
 const MAX_LISTED_SHARES: usize = 256;

@@ -7,7 +7,9 @@ use std::io::{self, Write};
 use std::path::PathBuf;
 use std::time::{Duration, SystemTime};
 
-use super::disk::{Disk, absent_is_none, age, children, has_aged, read_small};
+use super::disk::{
+    Disk, PARTIAL, RECORD, SHARE, absent_is_none, age, children, has_aged, read_small,
+};
 use super::share_file::ShareWriter;
 use crate::store::error::DiskError;
 use crate::store::message::Shelf;
@@ -15,9 +17,6 @@ use crate::store::record::{Object, Record};
 use crate::sys::{Staged, make_folders, sync_name_strictly};
 
 const EARLIER: &str = "earlier";
-const RECORD: &str = "record";
-const SHARE: &str = "share";
-const PARTIAL: &str = "partial";
 
 impl Disk {
     fn earlier_bucket(&self, first_byte: u8) -> PathBuf {

@@ -5,9 +5,9 @@ use std::time::Duration;
 use super::NodeClient;
 use crate::code::PathSet;
 use crate::store::checkpoint::{Checkpoint, Fence};
-use crate::store::error::{Fault, StoreError};
+use crate::store::error::StoreError;
 use crate::store::message::{self, Call, MAX_MESSAGE_LEN};
-use crate::store::record::{Record, Version};
+use crate::store::record::Version;
 use crate::store::report::Pruned;
 use crate::store::rounds::Wait;
 use crate::store::survey::Survey;
@@ -16,9 +16,10 @@ use crate::wire::random_bytes;
 /// Puts that have only just begun, or whose clock is behind, stay above the floor by this much.
 const MARGIN: Duration = Duration::from_secs(3600);
 
-fn is_spent(survey: &Survey, floor: u64) -> bool {
-    let is_old_removal = |it: &Record| it.content.is_none() && it.version.number < floor;
-    survey.record.as_ref().is_some_and(is_old_removal) && survey.unfinished.is_empty()
+/// The removals below `floor` that hide no staged put.
+fn count_spent(surveys: &[Survey], floor: u64) -> u64 {
+    let records = surveys.iter().filter(|it| it.unfinished.is_empty()).flat_map(|it| &it.record);
+    records.filter(|it| it.content.is_none() && it.version.number < floor).count() as u64
 }
 
 impl NodeClient {
@@ -36,12 +37,10 @@ impl NodeClient {
         let margin = if sweep { 0 } else { MARGIN.as_micros() as u64 };
         let past = cluster.fence(shape.nodes()).await?.map_or(0, |fence| fence.floor);
         let floor = Version::now().saturating_sub(margin).max(past + 1);
-        let removals = surveys.iter().filter(|it| is_spent(it, u64::MAX)).count() as u64;
-        pruned.recent_removals =
-            removals - surveys.iter().filter(|it| is_spent(it, floor)).count() as u64;
+        let spent = count_spent(&surveys, floor);
+        pruned.recent_removals = count_spent(&surveys, u64::MAX) - spent;
         let has_void = |it: &Survey| it.record.is_none() && it.current != it.answered;
-        if pruned.swept == 0 && removals == pruned.recent_removals && !surveys.iter().any(has_void)
-        {
+        if pruned.swept == 0 && spent == 0 && !surveys.iter().any(has_void) {
             return Ok(pruned);
         }
 
@@ -59,7 +58,7 @@ impl NodeClient {
         if cluster.fence(shape.nodes()).await? != Some(own) {
             return Err(StoreError::OtherPrune);
         }
-        pruned.removals = surveys.iter().filter(|it| is_spent(it, floor)).count() as u64;
+        pruned.removals = count_spent(&surveys, floor);
         let outcomes = cluster.in_every_bucket(|bucket| {
             let named = &surveys[surveys.partition_point(|it| it.id[0] < bucket)..];
             self.hand_over(bucket, floor, &named[..named.partition_point(|it| it.id[0] == bucket)])
@@ -94,11 +93,7 @@ impl NodeClient {
         let send = |node| {
             cluster.persist(node, move || async move {
                 let mut stream = cluster.open(node, Call::Prune).await?;
-                stream
-                    .writer
-                    .write(vec![checkpoint.bytes.clone().into()])
-                    .await
-                    .map_err(Fault::Net)?;
+                stream.writer.write(vec![checkpoint.bytes.clone().into()]).await?;
                 message::receive::<u64>(&mut stream.reader, MAX_MESSAGE_LEN).await
             })
         };
