@@ -57,7 +57,7 @@ impl KindKeys {
     /// AES-256 in counter mode keeps every byte in its place, and so every erasure.
     fn apply_cipher(&self, number: u64, block: &mut [u8]) {
         if let Some(key) = &self.cipher {
-            counter_mode::apply(key.expose(), u128::from(number) << 64, block);
+            counter_mode::apply(key.expose(), number, block);
         }
     }
 

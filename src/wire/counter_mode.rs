@@ -1,28 +1,59 @@
-//! AES-256 in counter mode (NIST SP 800-38A), with a big-endian counter of 128 bits.
+//! AES-256 in counter mode (NIST SP 800-38A). A counter is a block's number and then an index that
+//! starts at zero, each a big-endian u64.
 //!
 //! The `ctr` crate gives the same bytes, and the test holds this to it. It is fast only when all of
 //! vpec is one optimised unit, and took two thirds of the time of any other build.
 
-use aes::cipher::{BlockCipherEncrypt, KeyInit};
-use aes::{Aes256, Block};
+use aes::Aes256Enc;
+use aes::cipher::consts::U16;
+use aes::cipher::{
+    Array, BlockCipherEncBackend, BlockCipherEncClosure, BlockCipherEncrypt, BlockSizeUser,
+    KeyInit, ParBlocks,
+};
 
-/// The key stream is made in steps that stay in the first cache.
-const STEP: usize = 4096;
+pub(super) fn apply(key: &[u8; 32], number: u64, bytes: &mut [u8]) {
+    Aes256Enc::new(key.into()).encrypt_with_backend(Pass { number, bytes });
+}
 
-pub(super) fn apply(key: &[u8; 32], mut counter: u128, bytes: &mut [u8]) {
-    let (cipher, mut stream) = (Aes256::new(key.into()), [[0; 16]; STEP / 16]);
-    for step in bytes.chunks_mut(STEP) {
-        let stream = &mut stream[..step.len().div_ceil(16)];
-        for block in stream.iter_mut() {
-            *block = counter.to_be_bytes();
-            counter = counter.wrapping_add(1);
+/// It runs within the cipher's own code for this processor, so the key stream stays in registers.
+struct Pass<'a> {
+    number: u64,
+    bytes: &'a mut [u8],
+}
+
+impl BlockSizeUser for Pass<'_> {
+    type BlockSize = U16;
+}
+
+impl BlockCipherEncClosure for Pass<'_> {
+    #[inline(always)]
+    fn call<B: BlockCipherEncBackend<BlockSize = U16>>(self, cipher: &B) {
+        let mut index = 0u64;
+        let mut count = |counters: &mut ParBlocks<B>| {
+            for counter in counters {
+                counter[8..].copy_from_slice(&index.to_be_bytes());
+                index += 1;
+            }
+        };
+        // Two sets take turns, since the processor stalls on reading what it has just written in parts.
+        let (mut sets, mut turn) = (<[ParBlocks<B>; 2]>::default(), 0);
+        for counters in &mut sets {
+            counters.iter_mut().for_each(|it| it[..8].copy_from_slice(&self.number.to_be_bytes()));
+            count(counters);
         }
-        cipher.encrypt_blocks(Block::cast_slice_from_core_mut(stream));
-        let (blocks, rest) = step.as_chunks_mut::<16>();
-        for (block, key) in blocks.iter_mut().zip(&*stream) {
-            *block = (u128::from_ne_bytes(*block) ^ u128::from_ne_bytes(*key)).to_ne_bytes();
+        let mut steps = self.bytes.chunks_exact_mut(size_of::<ParBlocks<B>>());
+        for step in &mut steps {
+            let mut stream = sets[turn].clone();
+            cipher.encrypt_par_blocks_inplace(&mut stream);
+            count(&mut sets[turn]);
+            turn ^= 1;
+            for (bytes, key) in step.as_chunks_mut::<16>().0.iter_mut().zip(&stream) {
+                *bytes = std::array::from_fn(|at| bytes[at] ^ key[at]);
+            }
         }
-        rest.iter_mut().zip(stream[stream.len() - 1]).for_each(|(byte, key)| *byte ^= key);
+        cipher.encrypt_par_blocks_inplace(&mut sets[turn]);
+        let rest = steps.into_remainder().iter_mut().zip(Array::slice_as_flattened(&sets[turn]));
+        rest.for_each(|(byte, key)| *byte ^= key);
     }
 }
 
@@ -32,15 +63,17 @@ mod tests {
 
     use super::*;
 
+    /// The cipher takes up to 64 counters at a time, as the processor allows.
     #[test]
     fn it_gives_the_bytes_of_the_ctr_crate() {
         let mut rng = fastrand::Rng::with_seed(1);
-        for len in (0..40).chain(STEP - 17..STEP + 17).chain([5 * STEP + 3]) {
+        for len in (0..3 * 64 * 16 + 17).chain([(1 << 20) + 4099]) {
             let (key, mut ours) = ([len as u8; 32], vec![0; len]);
             rng.fill(&mut ours);
-            let (counter, mut theirs) = (rng.u128(..) | u128::from(u64::MAX - 1), ours.clone());
-            apply(&key, counter, &mut ours);
-            ctr::Ctr128BE::<Aes256>::new(&key.into(), &counter.to_be_bytes().into())
+            let (number, mut theirs) = (rng.u64(..), ours.clone());
+            apply(&key, number, &mut ours);
+            let first = (u128::from(number) << 64).to_be_bytes();
+            ctr::Ctr128BE::<aes::Aes256>::new(&key.into(), &first.into())
                 .apply_keystream(&mut theirs);
             assert!(ours == theirs, "{len} bytes");
         }
