@@ -214,7 +214,7 @@ pub fn streams(whole: &[u8]) {
                 _ => {}
             }
             while let Some(message) = mux.take_message(2048) {
-                assert!(message.bytes.len() <= 2048);
+                assert!(message.chunks.concat().len() <= 2048);
             }
         }
     }

@@ -4,7 +4,7 @@
 //! for a few seconds. `proto/wire.md` gives the records that it exchanges.
 
 use std::future::poll_fn;
-use std::io;
+use std::io::{self, IoSlice};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
@@ -26,6 +26,9 @@ use crate::text::escape;
 use crate::wire::Malformed;
 
 const MAX_RECORD: usize = 64 << 10;
+/// With the headers of TLS and TCP this fits the 64 KiB that the kernel moves at once. A few bytes
+/// more would cost a second trip through both network stacks.
+const MAX_SENT_RECORD: usize = 62 << 10;
 const STREAMS: u8 = 0;
 const PING: u8 = 1;
 const PONG: u8 = 2;
@@ -106,6 +109,27 @@ fn from_io(error: io::Error) -> LinkError {
         None if error.kind() == io::ErrorKind::UnexpectedEof => LinkError::from_close(0, b""),
         None => LinkError::Closed(error.to_string()),
     }
+}
+
+/// Returns its length, with the head.
+async fn write_record(
+    to: &mut (impl AsyncWrite + Unpin),
+    kind: u8,
+    body: &[Bytes],
+) -> io::Result<usize> {
+    let (mut head, len) = ([kind; 5], body.iter().map(Bytes::len).sum::<usize>());
+    head[..4].copy_from_slice(&(len as u32).to_le_bytes());
+    let mut slices = vec![IoSlice::new(&head)];
+    slices.extend(body.iter().map(|chunk| IoSlice::new(chunk)));
+    let mut unwritten = &mut slices[..];
+    while !unwritten.is_empty() {
+        match to.write_vectored(unwritten).await? {
+            0 => return Err(io::ErrorKind::WriteZero.into()),
+            count => IoSlice::advance_slices(&mut unwritten, count),
+        }
+    }
+    to.flush().await?;
+    Ok(head.len() + len)
 }
 
 /// Reads `input` as the records of a peer that has proved its key.
@@ -213,21 +237,19 @@ impl Shared {
                 biased;
                 error = self.ended() => {
                     let (code, reason) = error.to_close();
-                    (CLOSE, [&[code], reason.as_bytes()].concat())
+                    (CLOSE, vec![[&[code], reason.as_bytes()].concat().into()])
                 }
                 _ = keep_alive.tick() => {
-                    (PING, (self.began.elapsed().as_micros() as u64).to_le_bytes().into())
+                    let now = self.began.elapsed().as_micros() as u64;
+                    (PING, vec![Bytes::copy_from_slice(&now.to_le_bytes())])
                 }
-                _ = pings.changed() => (PONG, pings.borrow_and_update().to_vec()),
+                _ = pings.changed() => (PONG, vec![pings.borrow_and_update().clone()]),
                 () = self.mux.has_output() => {
-                    (STREAMS, self.mux.take_message(MAX_RECORD - 5).map_or(Vec::new(), |it| it.bytes))
+                    (STREAMS, self.mux.take_message(MAX_SENT_RECORD).map_or(Vec::new(), |it| it.chunks))
                 }
             };
-            let mut head = [kind; 5];
-            head[..4].copy_from_slice(&(body.len() as u32).to_le_bytes());
-            to.write_all_buf(&mut Buf::chain(&head[..], &body[..])).await?;
-            to.flush().await?;
-            self.stats.locked().0.sent_bytes += (head.len() + body.len()) as u64;
+            let sent = write_record(to, kind, &body).await?;
+            self.stats.locked().0.sent_bytes += sent as u64;
             if kind == CLOSE {
                 return to.shutdown().await;
             }
@@ -371,5 +393,22 @@ impl ReceiveHalf for Receiving {
 
     fn arrivals(&self) -> u64 {
         self.1.stats.locked().0.received_bytes
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn a_record_comes_out_whole_however_little_each_write_takes() {
+        let body = ["one", "", "two and three", ""].map(Bytes::from);
+        for room in 1..25 {
+            let ((mut near, mut far), mut read) = (tokio::io::duplex(room), Vec::new());
+            let body = &body;
+            let writing = async move { write_record(&mut near, PING, body).await.unwrap() };
+            let (len, _) = tokio::join!(writing, far.read_to_end(&mut read));
+            assert_eq!((len, &read[..]), (21, &b"\x10\0\0\0\x01onetwo and three"[..]));
+        }
     }
 }

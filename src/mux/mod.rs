@@ -10,6 +10,7 @@
 //! The `yamux` crate does not fit: it needs messages in order, it reports a reset as a clean end,
 //! and each of its streams may buffer 256 KiB.
 
+mod draft;
 mod frame;
 mod incoming;
 mod outgoing;

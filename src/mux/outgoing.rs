@@ -8,6 +8,7 @@ use std::task::Waker;
 
 use bytes::Bytes;
 
+use super::draft::Draft;
 use super::frame::{Body, Header, MAX_HEADER, MAX_TEXT, Part, Reset};
 
 /// What each direction of a new stream may send.
@@ -109,7 +110,7 @@ impl Outgoing {
     }
 
     /// Appends frames to `message` for as long as it stays within `limit` bytes.
-    pub fn write_frames(&mut self, stream: u64, message: &mut Vec<u8>, limit: usize) {
+    pub fn write_frames(&mut self, stream: u64, message: &mut Draft, limit: usize) {
         while let Some(queued) = self.queue.front() {
             let room = limit.saturating_sub(message.len() + MAX_HEADER);
             let len = match queued {
@@ -127,12 +128,15 @@ impl Outgoing {
                 Queued::Other(part) => part.clone(),
             };
             let is_data = matches!(part, Part::Data(_));
-            Header { stream, body: Body::Part { number: self.next_number, part } }.write(message);
+            message.add_header(&Header {
+                stream,
+                body: Body::Part { number: self.next_number, part },
+            });
             self.next_number += 1;
             if is_data {
                 self.move_data(len, message);
             } else if let Some(Queued::Label(label)) = self.queue.pop_front() {
-                message.extend_from_slice(&label);
+                message.add(label);
             }
         }
         self.wake();
@@ -146,12 +150,12 @@ impl Outgoing {
         self.queue.iter().map_while(len).sum()
     }
 
-    fn move_data(&mut self, mut len: usize, message: &mut Vec<u8>) {
+    fn move_data(&mut self, mut len: usize, message: &mut Draft) {
         self.queued_bytes -= len;
         while let Some(Queued::Data(bytes)) = self.queue.front_mut().filter(|_| len > 0) {
             let piece = bytes.split_to(len.min(bytes.len()));
-            message.extend_from_slice(&piece);
             len -= piece.len();
+            message.add(piece);
             if bytes.is_empty() {
                 self.queue.pop_front();
             }

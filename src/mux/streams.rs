@@ -8,6 +8,7 @@ use std::task::{Context, Poll, Waker};
 
 use bytes::Bytes;
 
+use super::draft::Draft;
 use super::frame::{Body, Cause, Header, MAX_HEADER, MAX_TEXT, Reset};
 use super::incoming::Incoming;
 use super::outgoing::Outgoing;
@@ -47,7 +48,8 @@ pub(crate) struct Limits {
 }
 
 pub(crate) struct Message {
-    pub bytes: Vec<u8>,
+    /// Its bytes, in order.
+    pub chunks: Vec<Bytes>,
     /// It is short, and better sent quickly than cheaply.
     pub is_prompt: bool,
     /// It holds a light stream's bytes, and that stream is not the one that last sent bulk.
@@ -338,36 +340,35 @@ impl Streams {
         let is_interactive = light.iter().any(|&id| Some(id) != self.last_bulk_stream);
         self.last_bulk_stream = bulk.back().copied().or(self.last_bulk_stream);
 
-        let bytes = if is_light {
+        let draft = if is_light {
             self.ready = bulk;
             self.fill(light, limit.min(PROMPT_LEN))
         } else {
             let turns = std::mem::take(&mut self.ready);
             self.fill(turns, limit)
         };
-        let is_prompt = is_light || bytes.len() <= PROMPT_LEN && !self.has_output();
+        let is_prompt = is_light || draft.len() <= PROMPT_LEN && !self.has_output();
         self.was_prompt = is_prompt;
-        (!bytes.is_empty()).then_some(Message { bytes, is_prompt, is_interactive })
+        (draft.len() > 0).then(|| Message { chunks: draft.finish(), is_prompt, is_interactive })
     }
 
     /// Shares a message equally between the streams in `turns`. Those that get none go first next.
-    fn fill(&mut self, mut turns: VecDeque<u64>, limit: usize) -> Vec<u8> {
-        let headers = (turns.len() + self.from_readers.len()) * MAX_HEADER;
-        let mut bytes = Vec::with_capacity(limit.min(self.queued_bytes + headers));
-        while let Some(header) = self.from_readers.pop_front_if(|_| bytes.len() < limit / 4) {
-            header.write(&mut bytes);
+    fn fill(&mut self, mut turns: VecDeque<u64>, limit: usize) -> Draft {
+        let mut draft = Draft::default();
+        while let Some(header) = self.from_readers.pop_front_if(|_| draft.len() < limit / 4) {
+            draft.add_header(&header);
         }
-        while let Some(id) = turns.pop_front_if(|_| bytes.len() + MAX_HEADER < limit) {
-            let share = ((limit - bytes.len()) / (turns.len() + 1)).max(2 * LIGHT_BYTES);
-            let end = limit.min(bytes.len() + share);
+        while let Some(id) = turns.pop_front_if(|_| draft.len() + MAX_HEADER < limit) {
+            let share = ((limit - draft.len()) / (turns.len() + 1)).max(2 * LIGHT_BYTES);
+            let end = limit.min(draft.len() + share);
             self.change(id, |stream| {
                 stream.is_ready = false;
-                stream.outgoing.write_frames(id, &mut bytes, end);
+                stream.outgoing.write_frames(id, &mut draft, end);
             });
         }
         turns.append(&mut self.ready);
         self.ready = turns;
-        bytes
+        draft
     }
 
     pub fn on_message(&mut self, mut message: Bytes) -> Result<(), Malformed> {

@@ -28,7 +28,7 @@ fn pair() -> (Mux, Mux) {
 fn exchange(near: &Mux, far: &Mux) {
     for (from, to) in [(near, far), (far, near)] {
         while let Some(message) = from.take_message(64 << 10) {
-            to.on_message(message.bytes.into()).unwrap();
+            to.on_message(message.chunks.concat().into()).unwrap();
         }
     }
 }
@@ -118,9 +118,10 @@ fn streams_arrive_whole_in_any_order_of_messages_and_are_then_forgotten() {
             ends.retain_mut(|end| end.step(rng));
             for (from, to) in [(&near, &far), (&far, &near)] {
                 let limit = rng.usize(2048..100_000);
-                let message =
-                    from.take_message(limit).inspect(|it| assert!(it.bytes.len() <= limit));
-                flying.extend(message.map(|message| (to, message.bytes)));
+                let message = from
+                    .take_message(limit)
+                    .inspect(|it| assert!(it.chunks.concat().len() <= limit));
+                flying.extend(message.map(|message| (to, message.chunks.concat())));
             }
             if !flying.is_empty() && rng.bool() {
                 let (to, bytes) = flying.swap_remove(rng.usize(..flying.len()));
@@ -196,8 +197,13 @@ fn a_keystroke_gets_a_prompt_message_ahead_of_bulk() {
     let overtaken = near.take_message(8192).unwrap();
     at_once(keys.write_all(&mut ["k".into()])).unwrap().unwrap();
     let key = near.take_message(8192).unwrap();
-    assert!(!overtaken.is_prompt && key.is_prompt && key.is_interactive && key.bytes.len() < 16);
-    far.on_message(key.bytes.into()).unwrap();
+    assert!(
+        !overtaken.is_prompt
+            && key.is_prompt
+            && key.is_interactive
+            && key.chunks.concat().len() < 16
+    );
+    far.on_message(key.chunks.concat().into()).unwrap();
     assert_eq!(drain(&mut reader), 1);
 }
 
@@ -228,7 +234,7 @@ fn the_golden_message_holds_and_a_breach_of_credit_is_refused() {
     at_once(writer.write_all(&mut ["hi".into()])).unwrap().unwrap();
     writer.reset(Reset::new(Cause::NotPermitted, "no"));
     drop(reader);
-    let message = near.take_message(2048).unwrap().bytes;
+    let message = near.take_message(2048).unwrap().chunks.concat();
     assert_eq!(
         format!("message {}\n", hex::encode(message)),
         include_str!("../../proto/golden/mux.txt")

@@ -101,7 +101,7 @@ impl Tunnel {
             let Some((kind, message)) = next_block(&self.mux, code, len) else { continue };
             let reserved = self.driver.when(Event::RoomForBlock, |it, _| it.reserve()).await;
             let Some((number, keys)) = reserved else { return };
-            let sealed = keys.seal(code, number, kind, message.bytes);
+            let sealed = keys.seal(code, number, kind, message.chunks.concat());
             self.driver.update(|session, now| {
                 if message.is_interactive {
                     session.note_interactive(now);
