@@ -16,7 +16,7 @@ const RESERVE: u64 = 16;
 static TRANSFERS: AtomicU64 = AtomicU64::new(0);
 static HELD: AtomicU64 = AtomicU64::new(0);
 
-/// Counts one descriptor that stays open to save time, until this is dropped.
+/// Counts one descriptor that stays open for long, until this is dropped.
 pub(crate) struct Descriptor(());
 
 impl Descriptor {
@@ -50,16 +50,27 @@ impl Drop for Admission {
     }
 }
 
-/// Whether it is time to let go of every [`Descriptor`].
+/// Whether it is time to let go of every [`Descriptor`] that only saves time.
 pub(crate) fn descriptors_are_scarce() -> bool {
-    HELD.load(Relaxed) + TRANSFERS.load(Relaxed) * PER_TRANSFER >= spare() / 4 * 3
+    in_use() >= spare() / 4 * 3
 }
 
-/// What the limit left when the first transfer came. Sockets were open by then.
+/// Whether more than usual may be held, and still leave most for a burst of connections.
+pub(crate) fn descriptors_are_plentiful() -> bool {
+    in_use() < spare() / 4
+}
+
+fn in_use() -> u64 {
+    HELD.load(Relaxed) + TRANSFERS.load(Relaxed) * PER_TRANSFER
+}
+
+/// What the limit left for those that are counted, when the first transfer came. The listening
+/// sockets were open by then.
 fn spare() -> u64 {
     static SPARE: LazyLock<u64> = LazyLock::new(|| {
         let open = std::fs::read_dir("/proc/self/fd").map_or(RESERVE, |all| all.count() as u64);
-        getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX).saturating_sub(open + RESERVE)
+        let uncounted = open.saturating_sub(HELD.load(Relaxed)) + RESERVE;
+        getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX).saturating_sub(uncounted)
     });
     *SPARE
 }

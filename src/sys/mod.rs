@@ -9,14 +9,16 @@ mod room;
 mod staged;
 mod syncs;
 
-pub(crate) use descriptors::{Admission, Descriptor, descriptors_are_scarce};
+pub(crate) use descriptors::{
+    Admission, Descriptor, descriptors_are_plentiful, descriptors_are_scarce,
+};
 pub(crate) use disk::{
     Disk, Syncer, forget_cached, is_append_only, set_len, sync_file, sync_stream,
 };
 pub(crate) use lacks::{Lack, Lacks};
 pub(crate) use pipe::Blocking;
 pub(crate) use replace::{Placed, remove_closed, replace};
-pub(crate) use room::{NoRoom, Room, check_size_is_possible};
+pub(crate) use room::{NoRoom, Room, check_size_is_possible, free_bytes};
 pub(crate) use staged::{
     Staged, folder_of, make_folders, sync_name, sync_name_strictly, write_new,
 };

@@ -5,7 +5,7 @@ use std::io;
 use std::os::unix::fs::MetadataExt;
 
 use bytesize::ByteSize;
-use rustix::fs::{SeekFrom, seek};
+use rustix::fs::{SeekFrom, StatVfs, fstatvfs, seek};
 use rustix::io::Errno;
 
 use super::Disk;
@@ -83,9 +83,14 @@ pub(crate) fn check_size_is_possible(file: &File, size: u64) -> io::Result<()> {
     }
 }
 
-/// The bytes on the disk, and those that this user may still take. Some mounts do not say.
-fn space(file: &File) -> Option<(u64, u64)> {
-    let disk = rustix::fs::fstatvfs(file).ok().filter(|disk| disk.f_blocks > 0)?;
+/// The bytes that this user may still take. Some mounts do not say.
+pub(crate) fn free_bytes(disk: &StatVfs) -> Option<u64> {
     let free = if rustix::process::geteuid().is_root() { disk.f_bfree } else { disk.f_bavail };
-    Some((disk.f_blocks.saturating_mul(disk.f_frsize), free.saturating_mul(disk.f_frsize)))
+    (disk.f_blocks > 0).then(|| free.saturating_mul(disk.f_frsize))
+}
+
+/// The bytes on the disk, and the free ones.
+fn space(file: &File) -> Option<(u64, u64)> {
+    let disk = fstatvfs(file).ok()?;
+    Some((disk.f_blocks.saturating_mul(disk.f_frsize), free_bytes(&disk)?))
 }

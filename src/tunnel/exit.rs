@@ -16,6 +16,7 @@ use crate::runtime::{Caller, Server};
 use crate::service::ConnectionEnd;
 use crate::session::{Event, SessionError, max_window};
 use crate::sync::Lock;
+use crate::sys::Descriptor;
 use crate::text::escape;
 use crate::throttled_log::ThrottledLog;
 use crate::wire::Secret;
@@ -128,6 +129,7 @@ impl Exit {
             Err(why) => (Cause::NotPermitted, why),
             Ok(target) => match connect(&target).await {
                 Ok(socket) => {
+                    let _descriptor = Descriptor::hold();
                     tracing::debug!("{name} has connected to {label}");
                     let _ = join_socket(socket, (request.writer, request.reader), counted).await;
                     return;

@@ -4,7 +4,7 @@ use std::os::unix::fs::symlink;
 
 use crate::common::{Process, Site, random_bytes};
 use crate::mounts::Mount;
-use crate::{assert_arrived, names_in, shell};
+use crate::{assert_arrived, assert_arrives_slowly, names_in, shell};
 
 fn mount_refusing(site: &Site, calls: &str) -> Option<Mount> {
     site.write("folding.py", include_str!("folding.py"));
@@ -34,9 +34,10 @@ fn a_mount_that_cannot_rename_gets_every_file_and_no_stray() {
         site.send("tree").exits(0).says("cannot rename");
         assert_arrived(&site, "tree");
     }
+    assert_arrives_slowly(&site);
     site.run("encode tree/large --out out/shares").exits(0);
     assert_eq!(names_in(&site, "out/shares"), ["share-1", "share-2", "share-3"]);
-    assert_eq!(names_in(&site, "out"), ["shares", "tree"]);
+    assert_eq!(names_in(&site, "out"), ["shares", "slow", "tree"]);
 }
 
 #[test]

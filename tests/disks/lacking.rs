@@ -9,7 +9,9 @@ use libc::{EINVAL, ENOLCK, ENOSYS, EOPNOTSUPP, EPERM};
 
 use crate::common::{Process, Site, random_bytes};
 use crate::faults::{Call, Fault, spawn_faulty};
-use crate::{assert_arrived, chmod, mode, names_in, receive_after, receive_command};
+use crate::{
+    assert_arrived, assert_arrives_slowly, chmod, mode, names_in, receive_after, receive_command,
+};
 
 const LARGE: usize = 1_500_000;
 
@@ -58,6 +60,16 @@ fn files_arrive_and_resume_with_one_warning_and_no_strays() {
             }
         }
         assert_eq!(names_in(&site, "out"), ["tree"]);
+    }
+}
+
+#[test]
+fn a_file_that_comes_slowly_arrives_there_too() {
+    for (calls, errno, _) in LACKS {
+        println!("without {calls:?}");
+        let site = Site::direct(1, 0);
+        let _receiver = without(&site, &mut receive_command(&site), calls, errno).ready();
+        assert_arrives_slowly(&site);
     }
 }
 

@@ -55,6 +55,14 @@ fn assert_arrived(site: &Site, name: &str) {
     sent.iter().for_each(|(path, bytes)| assert!(got[path] == *bytes, "{path:?} differs"));
 }
 
+/// A file of middling size gets its resume record only once it has taken a while.
+#[track_caller]
+fn assert_arrives_slowly(site: &Site) {
+    site.write("slow/file", common::random_bytes(1, 1_500_000));
+    site.send("slow --rate-limit 2MB").exits(0);
+    assert_arrived(site, "slow");
+}
+
 fn names_in(site: &Site, folder: &str) -> Vec<String> {
     let entries = fs::read_dir(site.path(folder)).unwrap();
     let mut names: Vec<_> =

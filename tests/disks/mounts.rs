@@ -27,6 +27,18 @@ impl Mount {
     pub fn tmpfs(site: &Site, at: &str, size: &str) -> Option<Self> {
         Self::new(site, at, &format!("mount -t tmpfs -o size={size} none {at}"))
     }
+
+    /// It lists every name in lower case.
+    pub fn ntfs(site: &Site) -> Option<Self> {
+        let make = "truncate -s 32M image; mkntfs -F -f -q image";
+        Self::new(site, "out", &format!("{make}; lowntfs-3g -o ignore_case image out"))
+    }
+
+    /// It lists names as they were given, and has no modes or links.
+    pub fn exfat(site: &Site) -> Option<Self> {
+        let make = "truncate -s 32M image; mkfs.exfat image; device=$(losetup -f --show image)";
+        Self::new(site, "out", &format!("{make}; mount.exfat-fuse $device out; losetup -d $device"))
+    }
 }
 
 impl Drop for Mount {

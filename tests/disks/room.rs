@@ -1,11 +1,11 @@
 //! Files that cannot fit, and holes that take no room.
 
 use std::fs::File;
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
 
-use crate::common::{Site, random_bytes, read_map};
+use crate::common::{Process, Site, random_bytes, read_map};
 use crate::mounts::Mount;
-use crate::{assert_arrived, names_in, receive_after};
+use crate::{assert_arrived, names_in, receive_after, shell};
 
 fn write_sparse(site: &Site, name: &str, len: u64) -> File {
     site.write(name, random_bytes(1, 4096));
@@ -35,6 +35,60 @@ fn a_file_that_cannot_fit_is_refused_before_its_first_byte() {
     let decode = "decode shares --paths 3 --tolerate 1 --out out/large";
     site.run(decode).exits(1).says("must still be written");
     assert_eq!(names_in(&site, "out"), ["shares", "small", "sparse"]);
+}
+
+/// Sends files that have `data` bytes and then a hole up to `len`, and then others in their place.
+fn send_and_update(site: &Site, files: u64, (data, len): (usize, u64), between: impl Fn()) {
+    let _receiver = site.receive("--out out");
+    for version in 0..2 {
+        for index in 0..files {
+            let name = format!("tree/{index}");
+            site.write(&name, random_bytes(2 * index + version, data));
+            File::options().write(true).open(site.path(name)).unwrap().set_len(len).unwrap();
+        }
+        site.send("tree").exits(0);
+        assert_arrived(site, "tree");
+        if version == 0 {
+            between();
+        }
+    }
+}
+
+#[test]
+fn an_update_needs_room_for_only_one_of_the_files_that_it_replaces() {
+    // Small files that lack bytes, large ones that do, and files with one inode to spare.
+    for (files, len, size) in [(600, 4000, "3m"), (4, 1_000_000, "6m"), (20, 9, "9m,nr_inodes=23")]
+    {
+        let site = Site::direct(1, 0);
+        let Some(_disk) = Mount::tmpfs(&site, "out", size) else { return };
+        send_and_update(&site, files, (len, len as u64), || ());
+    }
+}
+
+#[test]
+fn an_update_does_not_count_on_the_room_that_ext4_keeps_from_root() {
+    let site = Site::direct(1, 0);
+    let script = "truncate -s 1G image; mkfs.ext4 -q image; mount -o loop image out";
+    let Some(_disk) = Mount::new(&site, "out", script) else { return };
+    let fill = "fallocate -l 2M out/gap; ! fallocate -l 2G out/fill; ! cat /dev/zero >out/rest
+        rm out/gap; sync -f out";
+    let fill = || _ = Process::spawn(&mut shell(&site, fill)).exits(0);
+    send_and_update(&site, 40, (200_000, 200_000), fill);
+}
+
+#[test]
+fn an_update_counts_holes_where_they_take_room() {
+    let site = Site::direct(1, 0);
+    let Some(_disk) = Mount::exfat(&site) else { return };
+    send_and_update(&site, 6, (100_000, 4_000_000), || ());
+}
+
+#[test]
+fn an_update_keeps_holes_on_a_mount_that_does_not_tell_of_them() {
+    let site = Site::direct(1, 0);
+    let Some(_disk) = Mount::ntfs(&site) else { return };
+    send_and_update(&site, 1, (100_000, 50_000_000), || ());
+    assert!(site.path("out/tree/0").metadata().unwrap().blocks() * 512 < 2_000_000);
 }
 
 #[test]

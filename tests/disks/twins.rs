@@ -77,22 +77,19 @@ const FILES_AND_FOLDERS: [(Kind, Kind); 4] = [
 ];
 const WITH_LINKS: [(Kind, Kind); 2] = [(Kind::Link, Kind::Link), (Kind::Link, Kind::Small)];
 
-/// It lists every name in lower case.
-fn ntfs(site: &Site) -> Option<Mount> {
-    let make = "truncate -s 32M image; mkntfs -F -f -q image";
-    Mount::new(site, "out", &format!("{make}; lowntfs-3g -o ignore_case image out"))
-}
-
-/// It lists names as they were given, and has no modes or links.
-fn exfat(site: &Site) -> Option<Mount> {
-    let make = "truncate -s 32M image; mkfs.exfat image; device=$(losetup -f --show image)";
-    Mount::new(site, "out", &format!("{make}; mount.exfat-fuse $device out; losetup -d $device"))
+/// There a file that is renamed over another has two links for a while.
+#[test]
+fn a_file_that_comes_slowly_arrives_on_ntfs() {
+    let site = Site::direct(1, 0);
+    let Some(_mount) = Mount::ntfs(&site) else { return };
+    let _receiver = site.receive("--out out");
+    crate::assert_arrives_slowly(&site);
 }
 
 #[test]
 fn names_that_differ_in_case_never_share_a_file_on_ntfs() {
     let site = Site::direct(1, 0);
-    let Some(_mount) = ntfs(&site) else { return };
+    let Some(_mount) = Mount::ntfs(&site) else { return };
     check_twins(&site, CASES, &[&FILES_AND_FOLDERS[..], &WITH_LINKS].concat());
 
     // The spelling outlives the receiver.
@@ -108,7 +105,7 @@ fn names_that_differ_in_case_never_share_a_file_on_ntfs() {
 #[test]
 fn names_that_differ_in_case_never_share_a_file_on_exfat() {
     let site = Site::direct(1, 0);
-    let Some(_mount) = exfat(&site) else { return };
+    let Some(_mount) = Mount::exfat(&site) else { return };
     check_twins(&site, CASES, &FILES_AND_FOLDERS);
 
     let partial = [("Big.vpec-partial", "arrived"), ("Big.vpec-map", "# vpec map, version 1\n")];

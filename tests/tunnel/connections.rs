@@ -2,13 +2,14 @@
 
 use std::io::{ErrorKind, Read, Write};
 use std::net::{Shutdown, SocketAddr, TcpStream};
+use std::process::Command;
 use std::sync::mpsc;
 use std::time::Duration;
 
 use rustix::event::{PollFd, PollFlags, poll};
 use socket2::SockRef;
 
-use crate::common::{PATIENCE, Process, Site, random_bytes, wait_for};
+use crate::common::{PATIENCE, Process, Site, VPEC, random_bytes, wait_for};
 use crate::{Tunnel, assert_echoes, assert_ends_cleanly, assert_reset, reset};
 
 /// Forward 0 leads to an echo server, and forward 1 to sockets that the test is given.
@@ -202,4 +203,20 @@ fn a_port_that_is_taken_is_named() {
     let mut tunnel = site.run(&format!("tunnel -c keys/sender.toml -L {taken}:a:1"));
     tunnel.exits(1).says(&format!("cannot listen on {taken}"));
     site.run("tunnel -c keys/sender.toml -L 80").exits(2).says("[BIND:]PORT:HOST:PORT");
+}
+
+#[test]
+fn a_transfer_holds_fewer_files_open_beside_many_connections() {
+    let site = Site::direct(1, 0);
+    let (echo, mut command) = (site.echo_server(), Command::new("prlimit"));
+    command.args(["--nofile=200", VPEC, "--json", "receive", "-c", "keys/receiver.toml"]);
+    command.args(["--out=out", &format!("--permit={echo}")]).current_dir(site.dir.path());
+    let _receiver = Process::spawn(&mut command).ready();
+    (0..300).for_each(|index| site.write(format!("tree/{index}"), "small"));
+    // The first transfer counts what is open, before any connection is.
+    site.send("tree/0").exits(0);
+    let tunnel = site.tunnel(&[echo], "");
+    let sockets = Vec::from_iter((0..110).map(|_| tunnel.connect(0)));
+    sockets.iter().for_each(|socket| assert_echoes(socket, 1));
+    assert_eq!(site.send("tree").exits(0).event("done")["files"], 300);
 }

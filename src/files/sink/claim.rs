@@ -1,13 +1,14 @@
 //! Keeps two transfers out of one unfinished file.
 
-use std::collections::BTreeSet;
+use std::collections::HashSet;
 use std::ffi::{OsStr, OsString};
 use std::fs::{File, Permissions};
 use std::io::{self, ErrorKind};
+use std::mem::swap;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileExt, PermissionsExt};
 use std::path::PathBuf;
-use std::sync::{Arc, Mutex, OnceLock};
+use std::sync::{Arc, LazyLock, Mutex, OnceLock};
 
 use cap_std::fs::MetadataExt;
 use rustix::fs::{AtFlags, CWD, FlockOperation, Mode, OFlags, flock, linkat, openat};
@@ -21,7 +22,7 @@ use crate::sync::Lock;
 use crate::sys::{self, Descriptor, Lack};
 
 /// The names that this process has claimed. Unlike `flock`, this works on every disk.
-static CLAIMED: Mutex<BTreeSet<PathBuf>> = Mutex::new(BTreeSet::new());
+static CLAIMED: LazyLock<Mutex<HashSet<PathBuf>>> = LazyLock::new(Mutex::default);
 
 /// An open file that no other transfer is writing.
 pub(super) struct Claim {
@@ -135,10 +136,11 @@ impl Claim {
         self.file
     }
 
-    /// Moves this file to the name of `other`, which it replaces.
-    pub fn take_name_of(&mut self, other: Self, place: &Place) -> io::Result<()> {
+    /// Moves this file to the name of `other`, which it replaces. Only dropping is left for that one.
+    pub fn take_name_of(&mut self, other: &mut Self, place: &Place) -> io::Result<()> {
         place.attempt(|folder| folder.dir.rename(&self.name, &folder.dir, &other.name))?;
-        (self.name, self.reservation) = (other.name, other.reservation);
+        swap(&mut self.name, &mut other.name);
+        swap(&mut self.reservation, &mut other.reservation);
         Ok(())
     }
 

@@ -12,11 +12,12 @@ use super::attributes::Wanted;
 use super::finished::Finished;
 use super::place::Place;
 use crate::files::folder::Folder;
-use crate::sys::{Syncer, descriptors_are_scarce, sync_file};
+use crate::sys::{Syncer, descriptors_are_plentiful, descriptors_are_scarce, sync_file};
 use crate::text::{escape_path, shorten};
 
-/// Each file of a batch holds a descriptor.
-const MAX_BATCH: usize = 256;
+const USUAL_BATCH: usize = 256;
+/// A batch may grow to this while the disk is busy with the one before. Each file holds a descriptor.
+const MAX_BATCH: usize = 1024;
 const MAX_AGE: Duration = Duration::from_millis(500);
 
 #[derive(Default)]
@@ -25,6 +26,8 @@ pub(super) struct Batch {
     /// Folders that were left. Their modes and times are set after the renames within them.
     left: Vec<(Arc<Place>, Wanted)>,
     started: Option<Instant>,
+    /// The files that it replaces, which take room until it is committed.
+    pub replaced: usize,
 }
 
 /// What a commit did. Everything in `stored` is on disk.
@@ -59,9 +62,19 @@ impl Batch {
     }
 
     pub fn is_due(&self) -> bool {
-        self.entries.len() + self.left.len() >= MAX_BATCH
+        self.len() >= USUAL_BATCH || self.is_overdue()
+    }
+
+    /// Whether it must not grow, even if the batch before it is still being committed.
+    pub fn is_overdue(&self) -> bool {
+        let may_be_long = self.replaced < USUAL_BATCH && descriptors_are_plentiful();
+        self.len() >= if may_be_long { MAX_BATCH } else { USUAL_BATCH }
             || self.started.is_some_and(|at| at.elapsed() >= MAX_AGE)
             || !self.entries.is_empty() && descriptors_are_scarce()
+    }
+
+    fn len(&self) -> usize {
+        self.entries.len() + self.left.len()
     }
 
     /// Hands its entries to a thread, where that is worth it and one can be had.

@@ -24,7 +24,8 @@ use crate::wire::sync::Piece;
 /// Up to this size a file is sent again after a crash, which spares it a resume record.
 const SMALL_FILE: u64 = 1 << 20;
 /// Up to this size a file gets that record only if it is interrupted or slow to come. The record needs
-/// a sync of its own, which takes longer than a fast link needs for the file.
+/// a sync of its own, which takes longer than a fast link needs for the file. Getting it late takes
+/// a rename while the file is open, which only Linux's own disks are sure to do.
 const MIDDLING_FILE: u64 = 8 << 20;
 const SLOW_TO_COME: Duration = Duration::from_millis(200);
 /// From this size on, a hole shows whether the disk has holes, whatever the size of its clusters.
@@ -44,7 +45,8 @@ pub(super) struct Incoming {
     basis: Option<(File, Vec<u8>)>,
     /// A stream has no size to find room for, and a tiny file is not worth the look.
     room: Option<Room>,
-    began: Instant,
+    /// When it will have been slow to come. That is acted on once.
+    slow_at: Option<Instant>,
 }
 
 pub(super) enum Closed {
@@ -63,7 +65,7 @@ impl Incoming {
     ) -> Self {
         let room = size.filter(|size| *size > CHUNK).map(|size| Room::new(size, data_len));
         let (position, erased_bytes, scratch, basis) = (0, 0, None, None);
-        let began = Instant::now();
+        let slow_at = Some(Instant::now() + SLOW_TO_COME);
         Self {
             target,
             size,
@@ -74,7 +76,7 @@ impl Incoming {
             scratch,
             basis,
             room,
-            began,
+            slow_at,
         }
     }
 
@@ -99,9 +101,11 @@ impl Incoming {
         Ok(())
     }
 
-    pub fn tick(&mut self) -> io::Result<()> {
-        let is_due = self.began.elapsed() >= SLOW_TO_COME && self.is_worth_a_map();
-        if is_due { self.become_partial() } else { Ok(()) }
+    pub fn tick(&mut self) {
+        if self.is_worth_a_map() && self.slow_at.take_if(|at| *at <= Instant::now()).is_some() {
+            // Without a map it still arrives, and only cannot be resumed.
+            let _ = self.become_partial();
+        }
     }
 
     fn is_worth_a_map(&self) -> bool {
@@ -277,7 +281,7 @@ impl Incoming {
         };
         match self.size {
             Some(..=SMALL_FILE) => true,
-            Some(..=MIDDLING_FILE) => {
+            Some(..=MIDDLING_FILE) if place.disk.is_native() => {
                 !PartialNames::known(name, *crowded).any(|it| is_left(it).unwrap_or(true))
             }
             _ => false,
@@ -296,11 +300,10 @@ impl Incoming {
         if self.scratch()?.map.is_some() {
             return Ok(());
         }
-        let (Scratch { claim, map, .. }, written) = (self.new_partial()?, self.position);
+        let (partial, written) = (self.new_partial()?, self.position);
         let place = self.target.place.clone();
         let scratch = self.scratch()?;
-        scratch.claim.take_name_of(claim, &place)?;
-        scratch.map = map;
+        scratch.take_place_of(partial, &place)?;
         scratch.note(|map| map.push(written, true))
     }
 
@@ -311,7 +314,13 @@ impl Incoming {
         }
         let (existing, _) = self.target.place.attempt(|folder| folder.read(&self.target.name))?;
         self.scratch()?.clear(range.clone())?;
-        read_data(&existing, range.clone(), |bytes, at| self.put(bytes, at))?;
+        // Some mounts keep holes, but do not tell where they are.
+        let hides_holes = !self.target.place.disk.is_native()
+            && self.data_len.zip(self.size).is_some_and(|(data, size)| data < size);
+        read_data(&existing, range.clone(), |bytes, at| {
+            let is_hole = hides_holes && bytes.iter().all(|&byte| byte == 0);
+            if is_hole { Ok(()) } else { self.put(bytes, at) }
+        })?;
         self.scratch()?.reach(range.end)?;
         let is_same = match (&self.target.described, Stamp::of_file(&existing)?) {
             (_, stamp) if stamp.is_still(self.target.existing) => true,

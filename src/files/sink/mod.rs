@@ -9,6 +9,7 @@ mod dry_run;
 mod extras;
 mod finished;
 mod hard_links;
+mod headroom;
 mod incoming;
 mod listing;
 mod mapped;

@@ -60,6 +60,16 @@ impl Scratch {
         Ok(Self::new(claim, Some((names.map.clone(), started?))))
     }
 
+    /// Moves a hidden file to the name of `partial`, and takes its map. Or else gives that one up.
+    pub fn take_place_of(&mut self, mut partial: Self, place: &Arc<Place>) -> io::Result<()> {
+        let taken = self.claim.take_name_of(&mut partial.claim, place);
+        match taken {
+            Ok(()) => self.map = partial.map,
+            Err(_) => partial.abandon(place),
+        }
+        taken
+    }
+
     /// What an earlier run wrote reaches this far.
     pub fn stale_end(&self) -> u64 {
         self.claim.stamp.size

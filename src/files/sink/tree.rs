@@ -11,6 +11,7 @@ use rustix::io::Errno;
 use super::attributes::Wanted;
 use super::commit::{Batch, Committed, Committing};
 use super::finished::{Body, Finished};
+use super::headroom::Headroom;
 use super::incoming::{Closed, Incoming, changed_meanwhile};
 use super::listing::{Item, Listed, Listing};
 use super::place::{Place, Shared};
@@ -50,6 +51,7 @@ pub(super) struct TreeSink {
     batch: Batch,
     /// The batch before it. Names are given in order, so there is at most one.
     committing: Option<Committing>,
+    headroom: Headroom,
     knows_holes: bool,
     /// How much of the next file is not holes, if it has any.
     sparse_data: Option<u64>,
@@ -94,6 +96,7 @@ impl TreeSink {
             current: Current::Between,
             batch: Batch::default(),
             committing: None,
+            headroom: Headroom::default(),
             knows_holes,
             sparse_data: None,
             on_begin,
@@ -207,6 +210,9 @@ impl TreeSink {
         let data_len = self.sparse_data.take().or(size).filter(|_| self.knows_holes);
         match self.settle_file()? {
             Task::File(target) => {
+                if self.headroom.is_short(&target.place, size, data_len) {
+                    self.commit()?;
+                }
                 let file = Incoming::new(*target, size, data_len, attributes);
                 (self.on_begin)(file.show());
                 self.current = Current::Writing(file.into());
@@ -266,7 +272,14 @@ impl TreeSink {
                 return Err(TOO_SHORT.into());
             }
             match file.close() {
-                Ok(Closed::Whole(finished)) => self.batch.add(*finished),
+                Ok(Closed::Whole(finished)) => {
+                    if file.target.old_mode.is_some() && !matches!(finished.body, Body::Kept { .. })
+                    {
+                        self.batch.replaced += 1;
+                        self.headroom.note_replacement();
+                    }
+                    self.batch.add(*finished);
+                }
                 Ok(Closed::Partial(names)) => {
                     let notice = format!(
                         "{} has {} erased bytes, so it is kept as {names}",
@@ -419,15 +432,14 @@ impl Sink for TreeSink {
 
     fn tick(&mut self) -> Result<(), SinkError> {
         self.root.shared.trim();
-        if let Current::Writing(_) = self.current {
-            self.extend(0, Incoming::tick)?;
+        if let Current::Writing(file) = &mut self.current {
+            file.tick();
         }
-        let is_due = self.batch.is_due();
-        let must_free = descriptors_are_scarce();
-        if self.committing.as_ref().is_some_and(|it| is_due || must_free || it.has_ended()) {
+        let must_wait = self.batch.is_overdue() || descriptors_are_scarce();
+        if self.committing.as_ref().is_some_and(|it| must_wait || it.has_ended()) {
             self.await_commit()?;
         }
-        if !is_due {
+        if self.committing.is_some() || !self.batch.is_due() {
             return Ok(());
         }
         self.committing = self.batch.begin_commit(&self.root);
