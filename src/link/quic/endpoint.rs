@@ -10,14 +10,13 @@ use quinn::{AsyncUdpSocket, Endpoint, EndpointConfig};
 use quinn_proto::HashedConnectionIdGenerator;
 
 use super::gather::Gathering;
+use super::socket::MAX_RECEIVED;
 use super::{buffers, datagrams, route};
 use crate::link::keys::PublicKey;
 use crate::link::spec::{IDLE_TIMEOUT, KEEP_ALIVE, MAX_STREAMS, Service, Tuning};
 use crate::link::tls;
 use crate::wire::Secret;
 
-/// The most that QUIC lets an end take. No batch that the kernel joins is longer either.
-pub(super) const MAX_RECEIVED: u16 = 65_527;
 const HAS_AES: &str = "the provider has TLS 1.3 with AES-128-GCM";
 /// A packet is lost once it has been overtaken and is this many round trips old. How many have
 /// overtaken it says nothing on a route that reorders.

@@ -16,6 +16,8 @@ use crate::link::spec::Tuning;
 
 /// All the datagrams of one send must together fit what IPv4 allows a single one.
 pub(super) const MAX_BATCH: usize = 65_507;
+/// The largest datagram that an end takes. No release sends one of more than half a batch.
+pub(super) const MAX_RECEIVED: u16 = 1 << 15;
 
 pub(super) fn for_quic(socket: Socket, tuning: Tuning) -> io::Result<Arc<dyn AsyncUdpSocket>> {
     grow_buffers(&socket, tuning.socket_buffer)?;
@@ -52,9 +54,11 @@ struct Batched {
 }
 
 impl AsyncUdpSocket for Batched {
-    /// quinn reserves this many of the largest datagram for each batch, and one is room enough.
+    /// quinn reserves this many of the largest datagram for each batch, and copies the batch from
+    /// there. The room must be whole pages: some processors copy twenty times slower between
+    /// addresses that differ by just a few bytes within a page.
     fn max_receive_segments(&self) -> usize {
-        1
+        2
     }
 
     fn max_transmit_segments(&self) -> usize {
@@ -99,7 +103,6 @@ mod tests {
     use std::time::Duration;
 
     use super::*;
-    use crate::link::quic::endpoint::MAX_RECEIVED;
 
     /// Sends `count` datagrams to the socket itself in one call, and checks that all arrive.
     async fn echo(socket: &Arc<dyn AsyncUdpSocket>, count: usize, size: usize) {
@@ -112,7 +115,7 @@ mod tests {
         socket.try_send(&batch).unwrap();
 
         let mut buffer = vec![0; socket.max_receive_segments() * usize::from(MAX_RECEIVED)];
-        assert!(buffer.len() < 80 << 10);
+        assert_eq!(buffer.len(), 64 << 10);
         let mut received = Vec::new();
         while received.len() < sent.len() {
             let mut meta = [RecvMeta::default()];
