@@ -106,10 +106,10 @@ fn session<const BOTH_WAYS: bool>(mut input: &[u8]) {
     let (params, timeout) =
         (Params::new(3, 1).expect("these are allowed"), Duration::from_secs(30));
     let terms =
-        Terms { mode: Mode::Pure, ..Terms::new(params, timeout) }.bonded(input.len() % 2 == 1);
+        Terms { mode: Mode::Pure, is_bonded: input.len() % 2 == 1, ..Terms::new(params, timeout) };
     // Each end meets a peer that has the secret, and asks for anything at all.
     let their_terms = postcard::from_bytes(piece(input)).unwrap_or(terms);
-    let usual = Grant { limit: 4, timeout, accepted: terms.shared().into() };
+    let usual = Grant { limit: 4, timeout };
     let grant = postcard::from_bytes(piece(input)).unwrap_or(usual);
     let read = |hello: &[u8]| Responder::read(&secret, hello).expect("it has the secret");
 
@@ -231,27 +231,25 @@ pub fn records(mut input: &[u8]) {
     let _ = std::fs::write(out.join("\x02"), [0; 5000]);
     let _ = std::os::unix::fs::symlink("../..", out.join("\x01/\x01"));
     let (mut opener, choice) = (Opener::default(), take(&mut input));
-    let [is_opened, delete, dry_run, compress, quick, by_hash] =
+    let [has_rules, delete, dry_run, compress, quick, by_hash] =
         [1, 2, 4, 8, 16, 32].map(|it| choice & it > 0);
-    if is_opened {
-        let comparison = match (quick, by_hash) {
-            (true, _) => Comparison::SizeAndTime,
-            (_, true) => Comparison::Hash,
-            _ => Comparison::Parts,
-        };
-        let options = SyncOptions {
-            delete,
-            dry_run,
-            compress,
-            comparison,
-            tells: true,
-            xattrs: true,
-            ..Default::default()
-        };
-        let mut bytes = piece(&mut input).to_vec();
-        Record::Open(Opening { options, ..Opening::default() }).write(&mut bytes);
-        let _ = opener.take(Delivery { kind: Kind::Metadata, bytes, erased: Vec::new() });
-    }
+    let comparison = match (quick, by_hash) {
+        (true, _) => Comparison::SizeAndTime,
+        (_, true) => Comparison::Hash,
+        _ => Comparison::Parts,
+    };
+    let options = SyncOptions {
+        delete,
+        dry_run,
+        compress,
+        comparison,
+        tells: true,
+        xattrs: true,
+        ..Default::default()
+    };
+    let mut bytes = if has_rules { piece(&mut input).to_vec() } else { Vec::new() };
+    Record::Open(Opening { options, ..Opening::default() }).write(&mut bytes);
+    let _ = opener.take(Delivery { kind: Kind::Metadata, bytes, erased: Vec::new() });
     let Ok(order) = opener.for_service(Allowed { delete: true, owners: false, xattrs: true })
     else {
         return;

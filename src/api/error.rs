@@ -5,6 +5,7 @@ use crate::session::SessionError;
 use crate::text::escape;
 use crate::transfer;
 use crate::tunnel::TunnelError;
+use crate::wire::frame::Refuse;
 
 /// What went wrong. Its text names the cause, and is safe to print.
 #[derive(Debug, thiserror::Error)]
@@ -25,7 +26,7 @@ pub enum ErrorKind {
     Bind,
     /// The other end refused a key or the secret, or disagrees about the paths.
     Refused,
-    /// The receiver's release lacks something that was asked for.
+    /// The two ends speak different versions of the wire, and the older one must be upgraded.
     TooOld,
     /// Too few paths worked, for as long as the time-out.
     TimedOut,
@@ -56,8 +57,8 @@ impl Error {
 fn kind_of(error: &SessionError) -> ErrorKind {
     match error {
         &SessionError::FORGOTTEN => ErrorKind::Stopped,
+        SessionError::Refused(Refuse::Version(_)) => ErrorKind::TooOld,
         SessionError::Refused(_) | SessionError::KeysRefused(_) => ErrorKind::Refused,
-        SessionError::TooOld(_) => ErrorKind::TooOld,
         SessionError::TimedOut { .. } => ErrorKind::TimedOut,
         SessionError::Aborted(_)
         | SessionError::PeerAborted(_)

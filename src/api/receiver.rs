@@ -15,6 +15,7 @@ use crate::mux::Cause;
 use crate::runtime::{Caller, Server};
 use crate::transfer::receive::{Destination, Intake, ReceiveOptions, Transfers};
 use crate::tunnel::{Exit, Request, Stream};
+use crate::wire::handshake::Purpose;
 
 const TIMEOUT: Duration = Duration::from_secs(30);
 
@@ -104,7 +105,7 @@ impl Shared {
     ) {
         let exit = Arc::new(Exit::new(server.clone(), TIMEOUT, TIMEOUT));
         while let Some(caller) = self.stop.run_until_cancelled(server.accept()).await {
-            if !caller.terms().is_for_streams() {
+            if caller.terms().purpose == Purpose::Files {
                 let (sender, shared) = (caller.account.name.clone(), self.clone());
                 let _ = found.send(Incoming::Files(IncomingFiles {
                     sender,

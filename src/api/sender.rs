@@ -92,7 +92,7 @@ impl Sender {
             ..send::SendOptions::new(Code::polytope(client.params))
         };
         let files = send::Sender::new(client.clone(), files);
-        let terms = Terms::new(client.params, timeout).bonded(options.bond);
+        let terms = Terms::tunnel(client.params, timeout, options.bond);
         Ok(Self { entrance: Entrance::new(client, terms), files, timeout })
     }
 

@@ -20,8 +20,7 @@ use crate::sync::Lock;
 use crate::text::escape;
 use crate::throttled_log::ThrottledLog;
 use crate::tunnel::{Entrance, Tunnel, TunnelError};
-use crate::wire::Capabilities;
-use crate::wire::handshake::Terms;
+use crate::wire::handshake::{Purpose, Terms};
 
 /// How soon a target that was refused is asked for again.
 const RETRY: Duration = Duration::from_secs(1);
@@ -47,9 +46,13 @@ struct Clients {
 impl LiveEntrance {
     pub fn new(client: Arc<Client>, target: &Target, latency: Duration, timeout: Duration) -> Self {
         let (params, monitor) = (client.params, client.monitor.clone());
-        let terms = Terms::new(params, timeout).requiring(Capabilities::LIVE);
+        let terms = Terms {
+            purpose: Purpose::Live,
+            patience: Some(latency),
+            ..Terms::new(params, timeout)
+        };
         Self {
-            sessions: Entrance::new(client, terms.with_patience(Some(latency))),
+            sessions: Entrance::new(client, terms),
             terms: FlowTerms { params, latency, monitor, label: target.to_string(), sender: None },
             ports: Vec::new(),
             clients: Mutex::default(),

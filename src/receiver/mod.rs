@@ -19,6 +19,7 @@ use crate::runtime::{Caller, PathError, Server, sleep_while_running};
 use crate::transfer::Report;
 use crate::transfer::receive::{GRACE, Intake, ReceiveOptions, Transfers};
 use crate::tunnel::{Exit, Request};
+use crate::wire::handshake::Purpose;
 use crate::wire::receipt::Receipt;
 
 pub(crate) struct Receiver {
@@ -97,7 +98,7 @@ impl Receiver {
         let (intake, exit, permits, server) =
             (self.intake.clone(), self.exit.clone(), self.permits.clone(), self.server.clone());
         async move {
-            if !caller.terms().is_for_streams() {
+            if caller.terms().purpose == Purpose::Files {
                 return intake.take(caller, &stop, |report| drop(reporter.send(report))).await;
             }
             // A tunnel is no sign that a transfer is overdue.

@@ -50,19 +50,19 @@ async fn a_receiver_names_both_versions_and_reads_nothing_long_from_a_stranger()
         let mut long = peer.open().await.unwrap();
         long.writer.write_bytes(&mut [Bytes::from_static(&[255; 4])]).await.unwrap();
         assert_eq!(long.reader.read(MAX_FIRST_FRAME).await.unwrap(), None);
-        let mut newer = peer.open().await.unwrap();
-        newer.writer.write(vec![Bytes::from_static(b"\0vpec\x02\0")]).await.unwrap();
-        newer.reader.read_frame(MAX_FIRST_FRAME).await.unwrap()
+        let mut older = peer.open().await.unwrap();
+        older.writer.write(vec![Bytes::from_static(b"\0vpec\x01\0")]).await.unwrap();
+        older.reader.read_frame(MAX_FIRST_FRAME).await.unwrap()
     };
     let (mut report, stop) = (Report::default(), CancellationToken::new());
     let (answer, ()) = tokio::join!(stranger, receiver.run(&stop, |ended| report = ended));
-    assert_eq!(answer, Some(Frame::Refuse(Refuse::Version(1))));
+    assert_eq!(answer, Some(Frame::Refuse(Refuse::Version(2))));
     assert!(
         report
             .receipt
             .failure
             .unwrap()
-            .contains("it speaks wire version 2, and this receiver speaks version 1")
+            .contains("it speaks wire version 1, and this receiver speaks version 2")
     );
 }
 
@@ -76,13 +76,13 @@ async fn a_sender_names_both_versions() {
         timeout: Duration::from_secs(60),
         ..SendOptions::new(Code::polytope(params))
     };
-    let newer = async {
+    let older = async {
         let peer = listener.accept().await.unwrap();
         peer.accept()
             .await
             .unwrap()
             .writer
-            .write_frame(Frame::Refuse(Refuse::Version(2)))
+            .write_frame(Frame::Refuse(Refuse::Version(1)))
             .await
             .unwrap();
         peer
@@ -93,13 +93,13 @@ async fn a_sender_names_both_versions() {
     };
     let (sender, stop) =
         (Sender::new(Client::new("sender", config), options), CancellationToken::new());
-    let (report, _peer) = tokio::join!(sender.send(source, Arc::default(), &stop), newer);
+    let (report, _peer) = tokio::join!(sender.send(source, Arc::default(), &stop), older);
     assert!(
         report
             .receipt
             .failure
             .unwrap()
-            .contains("the receiver speaks wire version 2, and this sender speaks version 1")
+            .contains("the receiver speaks wire version 1, and this sender speaks version 2")
     );
 }
 

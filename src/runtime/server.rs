@@ -20,9 +20,9 @@ use crate::service::Monitor;
 use crate::session::{Acceptor, Admission, Application, Opening, STRAY_TIMEOUT, Session};
 use crate::sync::Lock;
 use crate::throttled_log::ThrottledLog;
+use crate::wire::Secret;
 use crate::wire::frame::{Frame, MAX_FIRST_FRAME};
-use crate::wire::handshake::{Mode, Responder, Terms};
-use crate::wire::{Capabilities, Secret};
+use crate::wire::handshake::{Mode, Purpose, Responder, Terms};
 
 /// The most sessions at once. Further senders wait, up to their time-out.
 pub(crate) const MAX_SESSIONS: usize = 256;
@@ -298,22 +298,16 @@ impl Caller {
                  and tolerates {t}; make them agree"
             ));
         }
-        let lacking = terms.wishes().required - terms.shared();
-        if !lacking.is_empty() {
-            return Some(format!("this receiver is too old for {lacking}; upgrade vpec here"));
-        }
-        if terms.is_bonded() && !self.config.allow_bond {
+        if terms.is_bonded && !self.config.allow_bond {
             return Some(
                 "this receiver does not allow --bond; to allow it, start it with --allow-bond"
                     .to_owned(),
             );
         }
-        if terms.is_bonded()
-            && (terms.mode == Mode::Pure || !terms.shared().contains(Capabilities::AUDITS))
-        {
+        if terms.is_bonded && terms.mode == Mode::Pure {
             return Some("a bonded session needs fingerprints and audits".to_owned());
         }
-        if terms.is_live() && (terms.is_bonded() || !terms.is_for_streams()) {
+        if terms.is_bonded && terms.purpose == Purpose::Live {
             return Some("live datagrams need a tunnel that is not bonded".to_owned());
         }
         let is_refused = !terms.is_ciphered() && !self.config.allow_pure;

@@ -252,7 +252,7 @@ impl Active {
         if is_unprotected && before.unprotected_blocks == 0 && !now.was_lowered {
             tracing::warn!(
                 "blocks are unprotected: they were decoded without every path, and not audited, since \
-                 --pure is in use or the other end is the first release"
+                 --pure is in use"
             );
         }
         for (index, (path, watch)) in totals.paths.iter_mut().zip(paths).enumerate() {

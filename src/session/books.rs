@@ -1,32 +1,126 @@
-//! Keeps one end's [`Ledger`] of a bonded flow.
+//! Keeps one end's [`Ledger`] of a bonded flow, and compares the sender's with the receiver's.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 
-use crate::wire::audit::Answer;
-use crate::wire::ledger::{Ledger, Mark, block_mark};
+use super::limits::MAX_MESSAGES;
+use crate::wire::ledger::{Account, Ledger, Mark};
+
+/// A sender that hears the receiver is never further behind than its window.
+const REMEMBERED: usize = MAX_MESSAGES as usize + 1;
+
+/// How the two ends of a flow stand, after a lowered quorum.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Standing {
+    /// No quorum has been lowered, so there is nothing to compare.
+    Sound,
+    /// The quorum is lowered now, so no comparison can be believed.
+    Lowered,
+    /// T + 1 paths are back, and have yet to bring a ledger with all that the receiver has confirmed.
+    Comparing,
+    Agreed,
+    /// Something that one end took was false.
+    AtOdds,
+}
 
 #[derive(Default)]
 pub(super) struct Books {
-    pub ledger: Ledger,
-    /// The mark of each unconfirmed block's last audit.
-    pending: BTreeMap<u64, Mark>,
+    blocks: History,
+    notes: History,
+    /// The marks of the blocks that are not confirmed yet.
+    unconfirmed: BTreeMap<u64, Mark>,
 }
 
+/// The last few states of an account, oldest first.
+struct History(VecDeque<Account>);
+
 impl Books {
-    pub fn on_audit(&mut self, answer: &Answer) {
-        if answer.question.block >= self.ledger.blocks.count {
-            self.pending.insert(answer.question.block, block_mark(answer));
-        }
+    pub fn ledger(&self) -> Ledger {
+        Ledger { blocks: self.blocks.newest(), notes: self.notes.newest() }
     }
 
-    pub fn on_confirmed(&mut self, count: u64) {
-        let (blocks, unconfirmed) = (&mut self.ledger.blocks, self.pending.split_off(&count));
-        std::mem::replace(&mut self.pending, unconfirmed).values().for_each(|it| blocks.add(*it));
-        blocks.count = blocks.count.max(count);
+    pub fn on_block(&mut self, number: u64, mark: Mark) {
+        self.unconfirmed.insert(number, mark);
+    }
+
+    /// Enters the blocks below `count`, and tells whether this end has had them all.
+    pub fn on_confirmed(&mut self, count: u64) -> bool {
+        while let next = self.blocks.newest().count
+            && next < count
+        {
+            let Some(mark) = self.unconfirmed.remove(&next) else { return false };
+            self.blocks.add(mark);
+        }
+        true
     }
 
     pub fn on_note(&mut self, mark: Mark) {
-        self.ledger.notes.add(mark);
-        self.ledger.notes.count += 1;
+        self.notes.add(mark);
+    }
+
+    /// At the receiver, given the ledger that T + 1 paths have brought. A sender need not use every note.
+    pub fn compare(&self, senders: &Ledger) -> Standing {
+        match (self.blocks.has_had(senders.blocks), self.notes.has_had(senders.notes)) {
+            (Some(false), _) | (_, Some(false)) => Standing::AtOdds,
+            (_, Some(true)) if senders.blocks == self.blocks.newest() => Standing::Agreed,
+            _ => Standing::Comparing,
+        }
+    }
+}
+
+impl Default for History {
+    fn default() -> Self {
+        Self([Account::default()].into())
+    }
+}
+
+impl History {
+    fn newest(&self) -> Account {
+        self.0.back().copied().unwrap_or_default()
+    }
+
+    fn add(&mut self, mark: Mark) {
+        self.0.push_back(self.newest().with(mark));
+        if self.0.len() > REMEMBERED {
+            self.0.pop_front();
+        }
+    }
+
+    /// Whether the account has been in this state. It is `None` if that is too long ago to tell.
+    fn has_had(&self, state: Account) -> Option<bool> {
+        let index = state.count.checked_sub(self.0.front()?.count)?;
+        Some(self.0.get(index as usize) == Some(&state))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn books(blocks: impl IntoIterator<Item = u8>) -> Books {
+        let mut books = Books::default();
+        for (number, mark) in (0..).zip(blocks) {
+            books.on_block(number, [mark; 32]);
+            assert!(books.on_confirmed(number + 1));
+        }
+        books
+    }
+
+    #[test]
+    fn a_sender_that_is_behind_is_compared_with_what_the_receiver_had_then() {
+        let compare = |senders: &[u8]| books([1, 2, 3]).compare(&books(senders.to_vec()).ledger());
+        assert_eq!(
+            [compare(&[1, 2, 3]), compare(&[1, 2])],
+            [Standing::Agreed, Standing::Comparing]
+        );
+        for senders in [&[1, 9][..], &[2, 1, 3], &[1, 2, 3, 4]] {
+            assert_eq!(compare(senders), Standing::AtOdds, "{senders:?}");
+        }
+        let long = books(vec![1; 2 * REMEMBERED]);
+        assert_eq!(long.compare(&books([9]).ledger()), Standing::Comparing);
+    }
+
+    #[test]
+    fn a_block_that_was_never_made_cannot_be_confirmed() {
+        assert!(!books([1, 2]).on_confirmed(3));
     }
 }

@@ -2,10 +2,10 @@ use std::time::Duration;
 
 use humantime::format_duration;
 
+use crate::wire::VERSION;
 use crate::wire::frame::Refuse;
-use crate::wire::{Capabilities, VERSION};
 
-/// How the text of a time-out begins, in every release.
+/// How the text of a time-out begins.
 pub(crate) const NO_PROGRESS: &str = "no progress";
 
 /// Why a session ended without a receipt.
@@ -17,8 +17,6 @@ pub(crate) enum SessionError {
     /// On more than T paths some hop refused a key. The text names them.
     #[error("{0}")]
     KeysRefused(String),
-    #[error("the receiver is too old for {0}; upgrade vpec there")]
-    TooOld(Capabilities),
     #[error("{NO_PROGRESS} for {}: {seen}", format_duration(*after))]
     TimedOut { after: Duration, seen: String },
     #[error(

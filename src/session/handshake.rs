@@ -13,7 +13,7 @@ use crate::wire::blocks::BlockKeys;
 use crate::wire::control::Flow;
 use crate::wire::frame::Frame;
 use crate::wire::handshake::{Grant, Initiator, Keys, Mode, Terms};
-use crate::wire::{Capabilities, Malformed, Secret};
+use crate::wire::{Malformed, Secret};
 
 /// Several heartbeats, and time for a message that is lost, or queued behind data, to come.
 const LOWERING_WAIT: Duration = Duration::from_secs(2);
@@ -91,20 +91,15 @@ impl FlowTerms {
         heartbeat(self.terms.timeout, self.grant.timeout)
     }
 
-    /// Whether statuses have their later fields.
-    pub fn has_later_fields(&self) -> bool {
-        self.grant.accepted.0.unwrap_or_default().contains(Capabilities::AUDITS)
-    }
-
     /// `--pure` is the paper's code alone.
     pub fn has_audits(&self) -> bool {
-        self.has_later_fields() && self.terms.mode != Mode::Pure
+        self.terms.mode != Mode::Pure
     }
 
     pub fn lowering(&self) -> Option<Lowering> {
         let longest = self.terms.timeout.min(self.grant.timeout) / 2;
-        let least = self.terms.wishes().patience.unwrap_or_default();
-        self.terms.is_bonded().then_some(Lowering { longest, least })
+        let least = self.terms.patience.unwrap_or_default();
+        self.terms.is_bonded.then_some(Lowering { longest, least })
     }
 
     /// The blocks that may be sent before any status has come.

@@ -2,7 +2,7 @@
 
 use super::*;
 use crate::wire::audit::Answer;
-use crate::wire::control::{InboundMessage, InboundStatus, OutboundLater, OutboundStatus};
+use crate::wire::control::{InboundMessage, InboundStatus, OutboundStatus};
 
 impl<A: Application> Session<A> {
     /// The validly sealed last word that an attacker who has this end's keys could make.
@@ -26,17 +26,30 @@ impl<A: Application> Session<A> {
 
     /// A validly sealed status that gives those, as an attacker with this end's keys could make it.
     pub fn false_answers(&self, answers: Vec<Answer>, count: &mut u64) -> Option<Frame> {
-        let flow = if self.handshake.has_dialled() { Flow::Forward } else { Flow::Backward };
-        let later = OutboundLater { answers, ..Default::default() }.into();
-        let status = OutboundStatus {
-            sent: u64::MAX,
-            round_trips: Vec::new().into(),
-            later,
-            ..Default::default()
-        };
+        let status = OutboundStatus { sent: u64::MAX, answers, ..Default::default() };
         *count += 1;
-        let (number, sealed) = self.cipher.as_ref()?.seal_ahead(flow, *count, &status);
+        let (number, sealed) = self.cipher.as_ref()?.seal_ahead(self.own_flow(), *count, &status);
         Some(Frame::Control { number, sealed })
+    }
+
+    /// The flow whose blocks this end sends.
+    pub fn own_flow(&self) -> Flow {
+        if self.handshake.has_dialled() { Flow::Forward } else { Flow::Backward }
+    }
+
+    /// Whether the blocks that come to this end now rest on too few paths.
+    pub fn is_lowered(&self) -> bool {
+        self.standing() == Standing::Lowered
+    }
+
+    /// Of the blocks that came to this end.
+    pub fn unprotected_blocks(&self) -> u64 {
+        self.inbound.as_ref().map_or(0, |flow| flow.tally().protection.unprotected_blocks)
+    }
+
+    /// Shows that a test which audits pass can fail.
+    pub fn switch_off_audits(&mut self) {
+        self.inbound.iter_mut().for_each(Inbound::switch_off_audits);
     }
 
     pub fn held_blocks(&self) -> usize {

@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 
 use super::application::{Application, Carriage};
+use super::books::Standing;
 use super::error::SessionError;
 use super::handshake::{FlowTerms, Handshake};
 use super::inbound::{Delivery, Inbound};
@@ -13,11 +14,11 @@ use super::job::{Done, Job, Verdict, Work};
 use super::outbound::Outbound;
 use super::paths::{Outage, Paths, name_paths};
 use crate::code::{Params, PathSet};
+use crate::wire::Secret;
 use crate::wire::blocks::{BlockKeys, Sealed};
 use crate::wire::control::{ControlCipher, Farewell, Flow, Tally, bounded};
 use crate::wire::frame::{Frame, MAX_CONTROL_FRAME, max_frame};
-use crate::wire::handshake::{Grant, Keys, Responder, Terms};
-use crate::wire::{Capabilities, Secret};
+use crate::wire::handshake::{Grant, Keys, Purpose, Responder, Terms};
 
 /// How long bad news is offered to an end that does not answer.
 const FAILURE_LINGER: Duration = Duration::from_secs(1);
@@ -42,7 +43,7 @@ pub(crate) enum Event {
     FrameToSend(usize),
     /// `poll_job` has one.
     JobToRun,
-    /// The next six also hold once the session has ended, so that no wait lasts for ever.
+    /// The next seven also hold once the session has ended, so that no wait lasts for ever.
     /// `poll_delivery` has a block.
     BlockToRead,
     /// `reserve` will succeed.
@@ -53,6 +54,8 @@ pub(crate) enum Event {
     Established,
     /// The other end has granted a window, which it does not if it turns the session down.
     Admitted,
+    /// The ends are not in the midst of comparing their ledgers. Wait for this before a good receipt.
+    Compared,
     Ended,
     /// The other end knows of the end, or never will. The session can be dropped.
     Over,
@@ -92,7 +95,6 @@ pub(crate) struct Session<A: Application> {
     inbound: Option<Inbound<A>>,
     /// To send and to receive live blocks with, until they are taken.
     live_keys: Option<[Arc<BlockKeys>; 2]>,
-    accepted: Option<Capabilities>,
     /// When it dialled, and later when the handshake ended.
     began: Instant,
     /// The latest time that `tick` was given.
@@ -120,7 +122,7 @@ impl<A: Application> Session<A> {
         if A::CARRIAGE == Carriage::Messages {
             timeout = timeout.max(terms.timeout.min(MAX_BORROWED_TIMEOUT));
         }
-        let grant = Grant { limit: window, timeout, accepted: terms.shared().into() };
+        let grant = Grant { limit: window, timeout };
         let (keys, answer) = responder.accept(grant);
         let mut session = Self::new(params, terms, timeout, Handshake::Accepted { answer }, now);
         session.begin_flows(keys, grant, Duration::ZERO, now);
@@ -144,7 +146,6 @@ impl<A: Application> Session<A> {
             outbound: None,
             inbound: None,
             live_keys: None,
-            accepted: None,
             began: now,
             now,
             ending: None,
@@ -154,20 +155,18 @@ impl<A: Application> Session<A> {
 
     fn begin_flows(&mut self, keys: Keys, grant: Grant, round_trip: Duration, now: Instant) {
         let (params, terms, carriage) = (self.params, self.terms, A::CARRIAGE);
-        let accepted = grant.accepted.0.unwrap_or_default();
-        let lacking = terms.wishes().required - accepted;
         let flow = |flow, keys| FlowTerms { params, flow, carriage, keys, terms, grant };
         let forward = Some(flow(Flow::Forward, keys.forward));
-        let has_both = carriage == Carriage::Messages && lacking.is_empty();
-        let backward = has_both.then(|| flow(Flow::Backward, keys.backward));
+        let backward =
+            (carriage == Carriage::Messages).then(|| flow(Flow::Backward, keys.backward));
         let has_dialled = self.handshake.has_dialled();
         let (sent, received) = if has_dialled { (forward, backward) } else { (backward, forward) };
-        if let (Some(sent), Some(received), true) = (&sent, &received, terms.is_live()) {
+        if let (Some(sent), Some(received), true) = (&sent, &received, self.is_live()) {
             self.live_keys = Some([sent.keys.clone(), received.keys.clone()]);
         }
         self.outbound = sent.map(|flow| Outbound::new(&flow, round_trip, now));
         self.inbound = received.map(|flow| Inbound::new(&flow, round_trip, now));
-        (self.cipher, self.accepted, self.began) = (Some(keys.control), Some(accepted), now);
+        (self.cipher, self.began) = (Some(keys.control), now);
         if let Some(inbound) = &mut self.inbound {
             let up = self.paths.with(|path| path.up_since.is_some());
             up.iter().for_each(|path| inbound.on_stream(path, now));
@@ -177,9 +176,6 @@ impl<A: Application> Session<A> {
                 .with(|path| path.up_since.is_some())
                 .iter()
                 .for_each(|path| outbound.on_stream(path));
-        }
-        if has_dialled && !lacking.is_empty() {
-            self.fail(SessionError::TooOld(lacking));
         }
     }
 
@@ -201,6 +197,7 @@ impl<A: Application> Session<A> {
             Event::RoomForNote => has_ended || inbound.is_some_and(Inbound::has_room_for_note),
             Event::Established => has_ended || self.is_established(),
             Event::Admitted => has_ended || outbound.is_some_and(|flow| flow.peer.limit > 0),
+            Event::Compared => has_ended || self.standing() != Standing::Comparing,
             Event::Ended => has_ended,
             Event::Over => has_ended && self.is_over(),
             Event::PeerSilent => (inbound.and_then(Inbound::heard_at))
@@ -243,17 +240,17 @@ impl<A: Application> Session<A> {
         self.ending.as_ref()?.as_ref().err()
     }
 
-    /// The capabilities that both ends have, once the handshake is done.
-    pub fn accepted(&self) -> Option<Capabilities> {
-        self.accepted
+    /// How the ends stand on the blocks that come to this one.
+    pub fn standing(&self) -> Standing {
+        self.inbound.as_ref().map_or(Standing::Sound, Inbound::standing)
     }
 
     pub fn is_bonded(&self) -> bool {
-        self.terms.is_bonded()
+        self.terms.is_bonded
     }
 
     pub fn is_live(&self) -> bool {
-        self.terms.is_live()
+        self.terms.purpose == Purpose::Live
     }
 
     /// The keys to send and to receive live blocks with. They are given out once, since whoever has
@@ -328,7 +325,8 @@ impl<A: Application> Session<A> {
         seen.join("; ")
     }
 
-    /// The next block's number and the keys to seal it with, if the window has room.
+    /// The next block's number and the keys to seal it with, if the window has room. The block's bytes
+    /// must be fixed by now: an audit's key may be drawn as soon as a later block is pushed.
     pub fn reserve(&mut self) -> Option<(u64, Arc<BlockKeys>)> {
         self.outbound.as_mut().filter(|_| self.ending.is_none())?.reserve()
     }
@@ -537,11 +535,14 @@ impl<A: Application> Session<A> {
         let is_ours =
             (Flow::of_control(message.0) == Flow::Forward) == self.handshake.has_dialled();
         let ending = match (&mut self.outbound, &mut self.inbound) {
-            (Some(flow), _) if is_ours => flow
-                .on_control(cipher, path, message, now)
-                .map(|()| flow.peer.receipt.clone().map(Ok)),
+            (Some(flow), _) if is_ours => {
+                flow.on_control(cipher, path, message, now).map(|()| match flow.is_deceived {
+                    true => Some(Err(SessionError::Deceived)),
+                    false => flow.peer.receipt.clone().map(Ok),
+                })
+            }
             (_, Some(flow)) if !is_ours => flow.on_control(cipher, path, message, now).map(|()| {
-                if flow.is_deceived() {
+                if flow.standing() == Standing::AtOdds {
                     return Some(Err(SessionError::Deceived));
                 }
                 // The end that accepts says its last word in a receipt.

@@ -20,6 +20,7 @@ mod votes;
 
 pub(crate) use accept::{Acceptor, Admission, Opening, STRAY_TIMEOUT};
 pub(crate) use application::{Application, Carriage};
+pub(crate) use books::Standing;
 pub(crate) use error::{NO_PROGRESS, SessionError};
 pub(crate) use inbound::{BlockSeen, Delivery};
 pub(crate) use limits::max_window;

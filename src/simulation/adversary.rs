@@ -10,6 +10,9 @@ use crate::wire::blocks::BlockKeys;
 use crate::wire::frame::{Frame, Kind, MAX_PACKET, PacketFrame, Refuse};
 use crate::wire::piece::{MAX_BONDED_BLOCK, PIECE_LEN, Piece};
 
+/// A forged block is made of this byte.
+pub(super) const FORGED_BYTE: u8 = 0x5a;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Attack {
     /// Changes one bit of a packet's header or of its first symbol.
@@ -32,6 +35,12 @@ pub(super) enum Attack {
     FalseEnd,
     /// Answers audits as the receiver would like, in place of the sender.
     FalseAnswers,
+    /// Says, in place of the sender, that every block has been sent.
+    FalselySent,
+    /// Forges the bonded block that is to be made next.
+    Foretell,
+    /// While the quorum is lowered, forges one bonded block and answers every audit.
+    Outlast,
 }
 
 impl Attack {
@@ -58,12 +67,19 @@ pub(super) struct Stolen<'a> {
     pub keys: Option<&'a BlockKeys>,
     pub false_end: Option<Frame>,
     pub false_answers: Option<Frame>,
+    pub falsely_sent: Option<Frame>,
+    /// The number of the next block that the end will make.
+    pub next_block: u64,
+    /// Whether the receiver's quorum is lowered now.
+    pub is_lowered: bool,
 }
 
 pub(super) struct Adversary<'a> {
     schedule: &'a Schedule,
     rng: fastrand::Rng,
     recorded: Vec<Frame>,
+    /// The one block that `Outlast` forges.
+    forged_block: Option<u64>,
     pub meddled: PathSet,
 }
 
@@ -73,6 +89,7 @@ impl<'a> Adversary<'a> {
             schedule,
             rng: fastrand::Rng::with_seed(!schedule.seed),
             recorded: Vec::new(),
+            forged_block: None,
             meddled: PathSet::default(),
         }
     }
@@ -100,6 +117,14 @@ impl<'a> Adversary<'a> {
             (Attack::FalseAnswers, frame @ Frame::Control { .. }) => {
                 vec![stolen.false_answers.unwrap_or(frame)]
             }
+            (Attack::FalselySent, frame) => {
+                [frame].into_iter().chain(stolen.falsely_sent).collect()
+            }
+            (Attack::Foretell, frame) => {
+                let forged = stolen.keys.map(|keys| self.forge_piece(keys, stolen.next_block, 0));
+                [frame].into_iter().chain(forged).collect()
+            }
+            (Attack::Outlast, frame) if stolen.is_lowered => vec![self.outlast(frame, stolen)],
             (attack, Frame::Packet(packet))
                 if self.schedule.bond && (attack.is_on_one_packet() || attack == Attack::Flood) =>
             {
@@ -128,6 +153,27 @@ impl<'a> Adversary<'a> {
             }
             (_, frame) => vec![frame],
         }
+    }
+
+    fn outlast(&mut self, frame: Frame, stolen: Stolen<'_>) -> Frame {
+        match (frame, stolen.keys) {
+            (Frame::Packet(packet), Some(keys))
+                if packet.kind == Kind::Data
+                    && *self.forged_block.get_or_insert(packet.block) == packet.block =>
+            {
+                let serial = Piece::parse(packet.kind, packet.packet()).unwrap().serial;
+                self.forge_piece(keys, packet.block, serial)
+            }
+            (frame @ Frame::Control { .. }, _) => stolen.false_answers.unwrap_or(frame),
+            (frame, _) => frame,
+        }
+    }
+
+    /// The only piece of a false block, with a true fingerprint.
+    fn forge_piece(&self, keys: &BlockKeys, block: u64, serial: u64) -> Frame {
+        let (kind, bytes) = (Kind::Data, vec![FORGED_BYTE; self.schedule.blocks[0].len()]);
+        let piece = keys.seal(self.schedule.code, block, kind, bytes).piece(0, serial);
+        Frame::Packet(PacketFrame { block, kind, round: 0, chunks: piece.encode() })
     }
 
     fn flood(&mut self, packet: &PacketFrame) -> Vec<Frame> {
@@ -194,7 +240,7 @@ impl<'a> Adversary<'a> {
             (Attack::Truncate, ..) => bytes.truncate(self.rng.usize(..bytes.len())),
             (Attack::Substitute, Some(keys), _) => {
                 bytes = keys
-                    .seal(code, frame.block, frame.kind, vec![0x5a; layout.source_len()])
+                    .seal(code, frame.block, frame.kind, vec![FORGED_BYTE; layout.source_len()])
                     .packets[path]
                     .to_vec();
             }

@@ -87,10 +87,13 @@ fn check(seed: u64) -> [bool; 3] {
     } else {
         outcome = run(&schedule);
         assert!(
-            !has_wrong_byte(&schedule, &outcome, outcome.trusted_blocks) || outcome.was_lowered,
-            "a wrong byte"
+            !has_wrong_byte(&schedule, &outcome, outcome.trusted_blocks),
+            "a wrong byte from before any lowering"
         );
         has_won = has_wrong_byte(&schedule, &outcome, usize::MAX);
+        let is_false = has_won || outcome.stored.len() != schedule.blocks.len();
+        // After a restart this workload takes what is stored on trust.
+        assert!(!(is_false && outcome.is_vouched_for && outcome.restarts == 0), "a false receipt");
     }
     assert!(schedule.bond || !outcome.was_lowered, "a coded session has lowered its quorum");
     let (protection, is_done) =
@@ -138,10 +141,11 @@ fn random_schedules_with_a_broken_hash_and_late_paths_keep_the_first_promise() {
 
 #[test]
 fn ends_that_a_liar_has_set_at_odds_find_out_once_the_quorum_is_back() {
-    for seed in [4675, 7498, 500_227, 502_897, 506_272] {
+    for seed in [526, 622, 4675, 7498, 500_227] {
         let outcome = run(&schedule(seed, true));
-        let failure = outcome.ending.map(|receipt| receipt.failure);
-        assert_eq!(failure, Ok(Some(SessionError::Deceived.to_string())), "seed {seed}");
+        // Either end may be the one that finds out.
+        let failure = outcome.ending.map_or_else(|it| Some(it.to_string()), |it| it.failure);
+        assert_eq!(failure, Some(SessionError::Deceived.to_string()), "seed {seed}");
     }
 }
 

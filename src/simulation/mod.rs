@@ -5,6 +5,7 @@
 mod adversary;
 mod audits;
 mod bonded;
+mod forgers;
 mod one_way;
 mod pipe;
 mod schedule;

@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use super::ms;
 use super::workload::{End, Outcome, Step, Workload};
-use crate::session::{Application, Carriage, Event};
+use crate::session::{Application, Carriage, Event, SessionError};
 use crate::wire::frame::Kind;
 use crate::wire::handshake::Mode;
 use crate::wire::receipt::Receipt;
@@ -17,6 +17,8 @@ pub(super) struct OneWay {
     next: Option<usize>,
     source_at: Instant,
     sink_at: Instant,
+    /// The receiver has had the last block.
+    is_complete: bool,
 }
 
 impl Application for OneWay {
@@ -29,15 +31,15 @@ impl Application for OneWay {
 
 impl Workload for OneWay {
     fn new(now: Instant) -> Self {
-        Self { has_asked: false, next: None, source_at: now, sink_at: now }
+        Self { has_asked: false, next: None, source_at: now, sink_at: now, is_complete: false }
     }
 
     fn on_new_sender(&mut self, _: &mut Outcome, now: Instant) {
-        *self = Self { sink_at: self.sink_at, ..Self::new(now) };
+        *self = Self { sink_at: self.sink_at, is_complete: self.is_complete, ..Self::new(now) };
     }
 
     fn on_new_receiver(&mut self, step: Step<'_>) {
-        self.sink_at = step.now + step.schedule.sink_pause;
+        (self.sink_at, self.is_complete) = (step.now + step.schedule.sink_pause, false);
     }
 
     fn at_sender(&mut self, end: &mut End<Self>, mut step: Step<'_>) -> bool {
@@ -61,14 +63,20 @@ impl Workload for OneWay {
 
     fn at_receiver(&mut self, end: &mut End<Self>, step: Step<'_>) -> bool {
         let (Step { schedule, outcome, now }, session) = (step, &mut end.session);
-        if now < self.sink_at || !session.has(Event::BlockToRead) {
+        let awaited = if self.is_complete { Event::Compared } else { Event::BlockToRead };
+        if now < self.sink_at || !session.has(awaited) {
             return false;
         }
         let is_unprotected = schedule.mode == Mode::Pure && !schedule.is_in_budget();
         // As the sink does, it learns of a lowering before it gets what that has let through.
         let is_distrusted = session.tally().protection.was_lowered;
-        let receipt = match session.poll_delivery() {
-            None => Receipt::failed(&session.error().unwrap().to_string()),
+        let receipt = match (!self.is_complete).then(|| session.poll_delivery()).flatten() {
+            None => match session.error() {
+                Some(error) if !self.is_complete || *error == SessionError::Deceived => {
+                    Receipt::failed(&error.to_string())
+                }
+                _ => Receipt::default(),
+            },
             Some(block)
                 if is_distrusted
                     && block.kind == Kind::Metadata
@@ -98,9 +106,11 @@ impl Workload for OneWay {
             }
             Some(block) => {
                 assert!(block.bytes == END, "false metadata");
-                Receipt::default()
+                self.is_complete = true;
+                return true;
             }
         };
+        outcome.is_vouched_for = receipt.failure.is_none() && !session.is_lowered();
         session.finish(receipt.clone(), receipt.failure.is_none(), now);
         self.sink_at = now + ms(86_400_000);
         true

@@ -15,7 +15,6 @@ pub(super) struct Schedule {
     pub mode: Mode,
     pub repair: bool,
     pub bond: bool,
-    /// Without them the sender offers what the first release does.
     pub has_audits: bool,
     /// Whatever the adversary sends has the fingerprint that it claims.
     pub is_hash_broken: bool,

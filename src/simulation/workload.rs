@@ -3,9 +3,11 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use super::forgers::steer;
 use super::schedule::Schedule;
 use crate::code::{MAX_PATHS, PathSet};
 use crate::session::{Application, Delivery, Session, SessionError};
+use crate::wire::audit::Answer;
 use crate::wire::blocks::BlockKeys;
 use crate::wire::control::Tally;
 use crate::wire::frame::{Frame, Kind};
@@ -37,6 +39,9 @@ pub(super) struct End<A: Application> {
     pub session: Session<A>,
     pub keys: Option<Arc<BlockKeys>>,
     pub false_end: Option<Frame>,
+    pub next_block: u64,
+    /// What would pass the other end's audits. The attacker steers a block that is made later to that.
+    pub awaited: Vec<Answer>,
 }
 
 pub(super) struct Outcome {
@@ -51,6 +56,10 @@ pub(super) struct Outcome {
     pub last_round: u8,
     /// At either end, in any of the run's sessions.
     pub was_lowered: bool,
+    /// The receiver gave a good receipt while T + 1 paths were in force.
+    pub is_vouched_for: bool,
+    /// As the ends that received them have counted, in the last session.
+    pub unprotected_blocks: u64,
     /// On each path, in both directions.
     pub sent_bytes: [usize; MAX_PATHS],
     pub restarts: usize,
@@ -77,6 +86,8 @@ impl Outcome {
             meddled: PathSet::default(),
             last_round: 0,
             was_lowered: false,
+            is_vouched_for: false,
+            unprotected_blocks: 0,
             sent_bytes: [0; MAX_PATHS],
             restarts: 0,
             elapsed: Duration::ZERO,
@@ -91,13 +102,27 @@ impl Outcome {
 
 impl<A: Application> End<A> {
     pub fn new(session: Session<A>) -> Self {
-        Self { false_end: session.false_end(), session, keys: None }
+        Self {
+            false_end: session.false_end(),
+            session,
+            keys: None,
+            next_block: 0,
+            awaited: Vec::new(),
+        }
     }
 
     /// Returns whether there was room.
     pub fn send(&mut self, kind: Kind, bytes: &[u8], step: &mut Step<'_>) -> bool {
         let Some((number, keys)) = self.session.reserve() else { return false };
-        self.session.push(keys.seal(step.schedule.code, number, kind, bytes.to_vec()), step.now);
+        let (seal, mut bytes) =
+            (|bytes| keys.seal(step.schedule.code, number, kind, bytes), bytes.to_vec());
+        let asked = self.awaited.iter().find(|answer| answer.question.block == number);
+        if let Some(wanted) = asked.filter(|_| kind == Kind::Data) {
+            let sealed = seal(bytes.clone());
+            steer(&mut bytes, &sealed, self.session.own_flow(), wanted);
+        }
+        self.session.push(seal(bytes), step.now);
+        self.next_block = number + 1;
         self.false_end = self.false_end.take().or_else(|| self.session.false_end());
         self.keys = Some(keys);
         step.outcome.blocks_sent += usize::from(kind == Kind::Data);

@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
-use super::adversary::{Adversary, Stolen};
+use super::adversary::{Adversary, Attack, Stolen};
 use super::ms;
 use super::pipe::{Arrival, Pipe};
 use super::schedule::Schedule;
@@ -47,14 +47,10 @@ pub(super) struct World<'a, W: Workload> {
 }
 
 fn dial<W: Workload>(schedule: &Schedule, secret: &Secret, now: Instant) -> End<W> {
-    let (params, &Schedule { mode, repair, timeout, patience, .. }) =
+    let (params, &Schedule { mode, repair, patience, bond: is_bonded, .. }) =
         (schedule.code.params(), schedule);
-    let terms =
-        Terms { mode, repair, ..Terms::new(params, schedule.sender_timeout.unwrap_or(timeout)) }
-            .with_patience(patience)
-            .bonded(schedule.bond);
-    let terms =
-        if schedule.has_audits { terms } else { Terms { wishes: Default::default(), ..terms } };
+    let timeout = schedule.sender_timeout.unwrap_or(schedule.timeout);
+    let terms = Terms { mode, repair, patience, is_bonded, ..Terms::new(params, timeout) };
     End::new(Session::dial(params, secret, terms, now))
 }
 
@@ -91,7 +87,16 @@ impl<'a, W: Workload> World<'a, W> {
                     let (tally, elapsed) = (self.sender.session.tally(), self.now - self.start);
                     let meddled = self.adversary.meddled;
                     self.outcome.was_lowered |= self.has_lowered();
-                    return Outcome { ending, tally, elapsed, meddled, ..self.outcome };
+                    let unprotected_blocks =
+                        self.sessions().map(|it| it.unprotected_blocks()).sum();
+                    return Outcome {
+                        ending,
+                        tally,
+                        elapsed,
+                        meddled,
+                        unprotected_blocks,
+                        ..self.outcome
+                    };
                 }
                 None => self.now = wake,
             }
@@ -125,6 +130,9 @@ impl<'a, W: Workload> World<'a, W> {
         let mut wakes = loop {
             if self.schedule.is_hash_broken {
                 self.sessions().for_each(Session::break_fingerprints);
+            }
+            if !self.schedule.has_audits {
+                self.sessions().for_each(Session::switch_off_audits);
             }
             let mut is_busy = self.work();
             let wakes: Vec<Instant> = self.sessions().map(|session| session.tick(now)).collect();
@@ -252,11 +260,17 @@ impl<'a, W: Workload> World<'a, W> {
             self.sender.session.awaited_answers(),
             receiver.as_ref().map(|it| it.session.awaited_answers()).unwrap_or_default(),
         ];
+        let is_lowered = receiver.as_ref().is_some_and(|it| it.session.is_lowered());
+        let uses =
+            |attack| self.schedule.faulty.contains(path) && self.schedule.attacks.contains(&attack);
         let ends = [Some(&mut self.sender), receiver.as_deref_mut()];
         let pipes =
             [&mut stream.forward, &mut stream.backward].into_iter().zip(wishes.into_iter().rev());
         for (end, (pipe, wish)) in ends.into_iter().zip(pipes) {
             let Some(end) = end.filter(|_| pipe.room_at(now) <= now) else { continue };
+            if uses(Attack::Foretell) {
+                end.awaited.clone_from(&wish);
+            }
             let Some(frame) = end.session.poll_frame(path) else { continue };
             let len: usize = frame.clone().encode().iter().map(Bytes::len).sum();
             let is_shrunk = end.keys.is_some() && matches!(frame, Frame::Control { .. });
@@ -271,6 +285,11 @@ impl<'a, W: Workload> World<'a, W> {
                     false_answers: (self.schedule.faulty.contains(path) && !wish.is_empty())
                         .then(|| end.session.false_answers(wish, &mut self.forged))
                         .flatten(),
+                    falsely_sent: uses(Attack::FalselySent)
+                        .then(|| end.session.false_answers(Vec::new(), &mut self.forged))
+                        .flatten(),
+                    next_block: end.next_block,
+                    is_lowered,
                 },
                 false => Stolen::default(),
             };

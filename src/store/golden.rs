@@ -5,6 +5,7 @@ use std::fs;
 use std::path::Path;
 use std::sync::Arc;
 
+use super::appended::Appended;
 use super::checkpoint::{Checkpoint, Fence};
 use super::code::{Code, Counts, Matrix, Shape, Share};
 use super::drill::adversary::files_in;
@@ -14,7 +15,7 @@ use super::packet::{self, Place};
 use super::record::{Content, Record, Version, folders_of};
 use super::{FORMAT, Keys, Name, Object, RepairOrder, RepairTally, Store};
 use crate::link::key_file;
-use crate::wire::{Appended, Secret, serialize};
+use crate::wire::{Secret, serialize};
 
 const PARITY: [[u64; 3]; 7] =
     [[1, 1, 1], [1, 2, 3], [1, 3, 2], [2, 1, 4], [3, 1, 2], [1, 5, 9], [4, 7, 2]];

@@ -4,13 +4,14 @@ use bytes::Bytes;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+use super::appended::Appended;
 use super::code::{MAX_MIX_WEIGHT, Matrix, Shape};
 use super::error::Fault;
 use super::keys::StoreId;
 use super::record::{Folder, Object, ObjectId};
 use crate::link::{LinkError, MessageReader, MessageWriter};
 use crate::text::{escape, shorten};
-use crate::wire::{Appended, serialize};
+use crate::wire::serialize;
 
 pub(super) const MAX_MESSAGE_LEN: usize = 64 << 10;
 /// One bucket of a listing. It bounds a store at about ten million names.

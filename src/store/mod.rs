@@ -13,6 +13,7 @@
 //! - `restic`: restic's REST protocol over that
 //! - `drill`: nodes and their client under attack
 
+mod appended;
 pub(crate) mod backends;
 mod checkpoint;
 mod client;

@@ -7,11 +7,11 @@ use std::time::{Duration, SystemTime};
 use serde::{Deserialize, Serialize};
 
 use super::FORMAT;
+use super::appended::Appended;
 use super::code::{Code, GROUP};
 use super::keys::{Cipher, Keys, NAME_PART, SIGNATURE_LEN, Signed, Store, TAG_LEN};
 use crate::code::{Fingerprint, MAX_BLOCK_LEN, kernel::TILE};
 use crate::text::escape;
-use crate::wire::Appended;
 
 const MAX_NAME_LEN: usize = 1024;
 /// Names are padded with zeroes to a multiple of this, which hides their exact length.

@@ -3,6 +3,7 @@
 
 use std::collections::BTreeMap;
 
+use super::appended::Appended;
 use super::checkpoint::{Checkpoint, Fence};
 use super::cluster::Cluster;
 use super::error::{Fault, StoreError};
@@ -13,7 +14,6 @@ use super::report::Blame;
 use super::rounds::{Retries, Wait};
 use crate::code::PathSet;
 use crate::link::Stream;
-use crate::wire::Appended;
 
 /// No clock reaches this. More than T liars could otherwise use up a name's versions.
 const IMPLAUSIBLE_VERSION: u64 = 1 << 62;

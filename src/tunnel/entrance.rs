@@ -13,8 +13,7 @@ use crate::mux::Side;
 use crate::runtime::Client;
 use crate::session::{Event, SessionError};
 use crate::sync::Lock;
-use crate::wire::Capabilities;
-use crate::wire::handshake::Terms;
+use crate::wire::handshake::{Purpose, Terms};
 
 /// Dropping it ends the session.
 pub(crate) struct Entrance {
@@ -27,7 +26,6 @@ pub(crate) struct Entrance {
 
 impl Entrance {
     pub fn new(client: Arc<Client>, terms: Terms) -> Self {
-        let terms = terms.requiring(terms.wishes().required | Capabilities::STREAMS);
         let (current, has_come_up, sessions) = Default::default();
         Self { client, terms, current, has_come_up, sessions }
     }
@@ -67,7 +65,7 @@ impl Entrance {
     /// refused before any session has worked, since that shows a mistake in the set-up.
     pub async fn stay_connected(&self) -> TunnelError {
         let (mut backoff, mut has_worked, mut last) = (Backoff::default(), false, None);
-        let (name, loss) = match self.terms.is_live() {
+        let (name, loss) = match self.terms.purpose == Purpose::Live {
             true => ("the UDP tunnel", "datagrams are dropped"),
             false => ("the tunnel", "connections are reset"),
         };

@@ -21,6 +21,7 @@ use crate::text::escape;
 use crate::throttled_log::ThrottledLog;
 use crate::wire::Secret;
 use crate::wire::control::bounded;
+use crate::wire::handshake::Purpose;
 
 pub(crate) struct Exit {
     server: Arc<Server>,
@@ -58,7 +59,7 @@ impl Exit {
         let (params, account, objection) =
             (caller.config.params, caller.account.clone(), caller.objection());
         let (secret, terms) = (caller.secret.clone(), caller.terms());
-        let latency = terms.is_live().then(|| terms.wishes().patience.unwrap_or_default());
+        let latency = (terms.purpose == Purpose::Live).then(|| terms.patience.unwrap_or_default());
         let mut take = |request| take(Request { latency, ..request });
         let window = if objection.is_some() { 0 } else { max_window(params) };
         let session = caller.answer::<Streams>(self.timeout, window, None);

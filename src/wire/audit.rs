@@ -1,7 +1,8 @@
 //! Checks a block with no assumption about the attacker's power.
 //!
-//! The receiver fixes its copy, and only then draws a key. Each end hashes its own copy under that key.
-//! Two copies of L 16-byte words that differ have the same hash for about L in 2^128 keys.
+//! The receiver draws a key only once both copies are fixed, its own and the sender's. Each end hashes
+//! its copy under that key. Two copies of L 16-byte words that differ have the same hash for
+//! about L in 2^128 keys.
 
 use polyval::Polyval;
 use polyval::universal_hash::UniversalHash;
@@ -27,7 +28,7 @@ pub(crate) struct Answer {
 }
 
 impl Question {
-    /// Call it only once the copy is fixed.
+    /// Call it only once both copies are fixed.
     pub fn fresh(block: u64) -> Self {
         Self { block, key: super::random_bytes() }
     }

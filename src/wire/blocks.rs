@@ -17,9 +17,7 @@ pub(crate) struct Sealed {
     /// One for each path. In a bonded session there are none.
     pub packets: Vec<Packet>,
     /// In a bonded session, each piece's.
-    fingerprints: Vec<[u8; 32]>,
-    /// N − T packets that agree fix it, whatever the other paths do.
-    pub is_certain: bool,
+    pub fingerprints: Vec<[u8; 32]>,
 }
 
 impl Sealed {
@@ -85,7 +83,7 @@ impl BlockKeys {
             data,
             metadata,
             live,
-            pieces: terms.is_bonded().then(|| root.derive("vpec 1 piece fingerprint")),
+            pieces: terms.is_bonded.then(|| root.derive("vpec 1 piece fingerprint")),
         }
     }
 
@@ -112,14 +110,12 @@ impl BlockKeys {
             }
             None => (code.encode_shared(&ciphertext, keys.fingerprint(number)), Vec::new()),
         };
-        let is_certain = self.pieces.is_none() && code.layout(shape.len).is_certain();
-        Sealed { number, kind, ciphertext, packets, fingerprints, is_certain }
+        Sealed { number, kind, ciphertext, packets, fingerprints }
     }
 
-    /// Whether `piece` has the fingerprint that it should have in block `number`.
-    pub fn vouches_for(&self, number: u64, piece: &Piece) -> bool {
+    /// The fingerprint that `piece` should have in block `number`.
+    pub fn true_fingerprint(&self, number: u64, piece: &Piece) -> Option<blake3::Hash> {
         self.of_piece(number, piece.shape, piece.index, &piece.bytes)
-            .is_some_and(|it| it == piece.fingerprint)
     }
 
     fn of_piece(

@@ -7,7 +7,7 @@ use snow::StatelessTransportState;
 
 use super::audit::{Answer, Question};
 use super::ledger::Ledger;
-use super::{Appended, Malformed, serialize};
+use super::{Malformed, serialize};
 use crate::code::{MAX_PATHS, PathSet};
 use crate::text;
 
@@ -32,24 +32,18 @@ impl Flow {
 /// From the end that sends a flow's blocks.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct OutboundStatus {
-    /// Every block below this has been handed to the paths.
+    /// One past the newest block that has been handed to the paths. The bytes of all below it are fixed.
     pub sent: u64,
     /// Every note below these has arrived, and has been used.
     pub notes_received: u64,
     pub notes_taken: u64,
     pub farewell: Option<Farewell>,
     /// Each path's round trip in milliseconds as the sender has measured it, or 0 until it has.
-    pub round_trips: Appended<Vec<u16>>,
-    pub later: Appended<OutboundLater>,
-}
-
-/// The fields that come with audits.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct OutboundLater {
+    pub round_trips: Vec<u16>,
     pub answers: Vec<Answer>,
     pub was_lowered: bool,
     /// Only once either end has lowered its quorum.
-    pub ledger: Appended<Ledger>,
+    pub ledger: Option<Ledger>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -85,17 +79,10 @@ pub(crate) struct InboundStatus<Receipt> {
     pub tally: Tally,
     pub receipt: Option<Receipt>,
     /// It rises while a packet is arriving or is waited for, though no block is decoded.
-    pub pulse: Appended<u64>,
+    pub pulse: u64,
     /// In a flow of messages, one past the newest block that N − T paths have delivered.
-    pub arrived: Appended<u64>,
-    pub later: Appended<InboundLater>,
-}
-
-/// The fields that come with audits.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct InboundLater {
+    pub arrived: u64,
     pub questions: Vec<Question>,
-    pub protection: Protection,
     /// Only beside a receipt.
     pub carried: Vec<Carried>,
     /// In a bonded session: what has come of the blocks from `confirmed` on, and the serial number of
@@ -139,9 +126,8 @@ pub(crate) struct Tally {
     /// Blocks decoded without all N packets.
     pub short_blocks: u64,
     pub paths: [PathTally; MAX_PATHS],
-    /// These two travel among a status's later fields.
-    #[serde(skip)]
     pub protection: Protection,
+    /// A status has this apart, and only beside a receipt.
     #[serde(skip)]
     pub carried: [Carried; MAX_PATHS],
 }

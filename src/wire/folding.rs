@@ -2,7 +2,7 @@
 //!
 //! The `polyval` crate multiplies one word at a time, and newer processors can multiply two or four.
 //! Each lane of a vector sums every second or fourth word, by Horner's rule. The crate still makes
-//! the powers of the key and the hash itself, and the test holds the result to it.
+//! the powers of the key and the hash itself, and the tests hold the result to the definition.
 
 use std::arch::x86_64::*;
 use std::mem::transmute;
@@ -115,19 +115,46 @@ mod tests {
         hasher.finalize().into()
     }
 
+    /// RFC 8452's definition, a bit at a time. It shares no code with the crate or with the engines.
+    fn by_definition(key: &Word, message: &[u8]) -> Word {
+        let halve = |it: u128| (it >> 1) ^ ((it & 1) * (0xe1 << 120));
+        let key = u128::from_le_bytes(*key);
+        let dot = |it: u128| (0..128).fold(0, |sum, bit| halve(sum ^ (((key >> bit) & 1) * it)));
+        let word =
+            |bytes: &[u8]| bytes.iter().rev().fold(0, |it, byte| it << 8 | u128::from(*byte));
+        message.chunks(16).fold(0, |sum, bytes| dot(sum ^ word(bytes))).to_le_bytes()
+    }
+
     #[test]
-    fn a_folded_message_has_the_hash_that_the_polyval_crate_gives_the_whole() {
+    fn the_definition_gives_the_example_in_the_rfc() {
+        let key = hex::FromHex::from_hex("25629347589242761d31f826ba4b757b").unwrap();
+        let message = "4f4f95668c83dfb6401762bb2d01a262d1a24ddd2721d006bbe45f20d3c9f362";
+        let hash = by_definition(&key, &hex::decode(message).unwrap());
+        assert_eq!(hex::encode(hash), "f7a3b47b846119fae5b7866cf5e5b77e");
+    }
+
+    /// Where the processor has no engine, this still holds the crate to the definition.
+    #[test]
+    fn a_folded_message_has_the_hash_that_the_definition_gives_the_whole() {
         let mut rng = fastrand::Rng::with_seed(1);
+        let has_engines = is_x86_feature_detected!("vpclmulqdq");
+        let engines = [is_x86_feature_detected!("avx2"), is_x86_feature_detected!("avx512f")];
         for len in (0..1100).chain([5 * 512, 523_264, 523_271]) {
             let (mut key, mut bytes) = ([0xff; 16], vec![0xff; len + 1]);
             if len % 7 != 0 {
                 rng.fill(&mut key);
                 rng.fill(&mut bytes);
             }
-            let message = &bytes[1..];
-            let folded = [by_two(&key, message), by_four(&key, message), Some(fold(&key, message))];
-            for (start, rest) in folded.into_iter().flatten() {
-                assert_eq!(hash(&key, &[&start, rest]), hash(&key, &[message]), "{len} bytes");
+            let (message, expected) = (&bytes[1..], by_definition(&key, &bytes[1..]));
+            let folded = [by_two(&key, message), by_four(&key, message)];
+            if len >= 512 {
+                assert_eq!(
+                    folded.each_ref().map(Option::is_some),
+                    engines.map(|it| it && has_engines)
+                );
+            }
+            for (start, rest) in folded.into_iter().flatten().chain([fold(&key, message)]) {
+                assert_eq!(hash(&key, &[&start, rest]), expected, "{len} bytes");
                 assert!(start.is_empty() || rest.len() < 512);
             }
         }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::audit::Question;
 use super::blocks::BlockKeys;
-use super::control::*;
+use super::control::Flow;
 use super::frame::Kind;
 use super::handshake::Terms;
 use super::ledger::{Account, Ledger, block_mark, note_mark};
@@ -14,10 +14,9 @@ use super::{Secret, serialize};
 use crate::code::{Code, Params};
 
 pub(crate) fn check(golden: &str, vectors: &[(&str, Vec<u8>)]) {
-    for (name, bytes) in vectors {
-        let line = format!("{name} {}", hex::encode(bytes));
-        assert!(golden.lines().any(|known| known == line), "the format is now:\n{line}");
-    }
+    let lines = vectors.iter().map(|(name, bytes)| format!("{name} {}", hex::encode(bytes)));
+    let new: Vec<_> = lines.filter(|line| !golden.lines().any(|known| known == line)).collect();
+    assert!(new.is_empty(), "the format is now:\n{}", new.join("\n"));
 }
 
 /// Neighbouring fields differ, so that a change of order shows.
@@ -79,28 +78,19 @@ fn the_vectors_of_openings_hold() {
 #[test]
 fn the_vectors_of_audits_and_pieces_hold() {
     let (params, question) = (Params::new(3, 1).unwrap(), Question { block: 7, key: [5; 16] });
-    let terms = Terms::new(params, Duration::from_secs(30)).bonded(true);
+    let terms = Terms::tunnel(params, Duration::from_secs(30), true);
     let keys = BlockKeys::new(&Secret::from([1; 32]), &terms);
     let sealed = keys.seal(Code::polytope(params), 7, Kind::Data, b"attack at dawn".to_vec());
     let answer = question.answer(Flow::Forward, Kind::Data, &sealed.ciphertext);
-    let inbound = InboundLater {
-        questions: vec![question],
-        protection: Protection { audited_blocks: 1, unprotected_blocks: 2, was_lowered: true },
-        carried: vec![Carried { bytes: 3, micros: 4 }],
-        held: vec![Held { block: 7, shape: Some(sealed.shape().number()), pieces: 1 }],
-        serials: vec![9, 0, 300],
-    };
-    let outbound = OutboundLater { answers: vec![answer], ..Default::default() };
     let ledger = Ledger {
-        blocks: Account { count: 300, sum: block_mark(&answer) },
-        notes: Account { count: 1, sum: note_mark(b"sealed") },
+        blocks: Account::default().with(block_mark(&sealed.fingerprints)),
+        notes: Account::default().with(note_mark(b"sealed")),
     };
     check(
         include_str!("../../proto/golden/bond.txt"),
         &[
             ("piece", sealed.piece(0, 9).encode().concat()),
-            ("receiver-later", serialize(&inbound)),
-            ("sender-later", serialize(&outbound)),
+            ("answer", serialize(&answer)),
             ("ledger", serialize(&ledger)),
         ],
     );

@@ -10,12 +10,12 @@ use snow::{Builder, HandshakeState};
 use super::blocks::BlockKeys;
 use super::control::ControlCipher;
 use super::frame::{MAX_FIRST_FRAME, Refuse};
-use super::{Appended, Capabilities, Malformed, Secret, serialize};
+use super::{Malformed, Secret, serialize};
 use crate::code::Params;
 
 const PATTERN: &str = "Noise_NNpsk0_25519_ChaChaPoly_BLAKE2s";
 const HAS_PATTERN: &str = "the pattern is fixed and its parts are built in";
-const PROLOGUE: &[u8] = b"vpec wire 1";
+const PROLOGUE: &[u8] = b"vpec wire 2";
 
 /// What protects file contents. Metadata always has both the cipher and the fingerprint.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -36,64 +36,44 @@ pub(crate) struct Terms {
     pub mode: Mode,
     pub repair: bool,
     pub timeout: Duration,
-    pub wishes: Appended<Wishes>,
-}
-
-/// The terms that the first release neither sends nor reads.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Wishes {
-    pub offered: Capabilities,
-    /// Those of the offered without which there is no transfer.
-    pub required: Capabilities,
+    pub purpose: Purpose,
+    /// Blocks go in pieces, each on one path, and the quorum may be lowered.
+    pub is_bonded: bool,
     /// How long to wait for a late path, in place of the receiver's own choice.
     pub patience: Option<Duration>,
 }
 
+/// What a session carries.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Purpose {
+    Files,
+    /// Streams, both ways.
+    Tunnel,
+    /// Datagrams, both ways. The patience is then their latency.
+    Live,
+}
+
 impl Terms {
-    /// The usual terms. They offer all that this release can do, and require none of it.
+    /// The terms of a coded transfer of files.
     pub fn new(params: Params, timeout: Duration) -> Self {
-        let wishes = Wishes { offered: Capabilities::known(), ..Wishes::default() }.into();
-        let (paths, tolerate) = (params.paths() as u8, params.tolerate() as u8);
-        Self { paths, tolerate, mode: Mode::Default, repair: true, timeout, wishes }
+        Self {
+            paths: params.paths() as u8,
+            tolerate: params.tolerate() as u8,
+            mode: Mode::Default,
+            repair: true,
+            timeout,
+            purpose: Purpose::Files,
+            is_bonded: false,
+            patience: None,
+        }
     }
 
-    pub fn requiring(self, required: Capabilities) -> Self {
-        Self { wishes: Wishes { required, ..self.wishes() }.into(), ..self }
-    }
-
-    pub fn bonded(self, is_bonded: bool) -> Self {
-        let bond = if is_bonded { Capabilities::BOND } else { Capabilities::NONE };
-        self.requiring(self.wishes().required | bond)
-    }
-
-    pub fn with_patience(self, patience: Option<Duration>) -> Self {
-        Self { wishes: Wishes { patience, ..self.wishes() }.into(), ..self }
-    }
-
-    pub fn wishes(&self) -> Wishes {
-        self.wishes.0.unwrap_or_default()
-    }
-
-    /// The offered capabilities that this release has too.
-    pub fn shared(&self) -> Capabilities {
-        self.wishes().offered & Capabilities::known()
+    pub fn tunnel(params: Params, timeout: Duration, is_bonded: bool) -> Self {
+        Self { purpose: Purpose::Tunnel, is_bonded, ..Self::new(params, timeout) }
     }
 
     pub fn is_ciphered(&self) -> bool {
         self.mode == Mode::Default
-    }
-
-    /// Whether the session is to carry streams both ways, and not files.
-    pub fn is_for_streams(&self) -> bool {
-        self.wishes().required.contains(Capabilities::STREAMS)
-    }
-
-    pub fn is_live(&self) -> bool {
-        self.wishes().required.contains(Capabilities::LIVE)
-    }
-
-    pub fn is_bonded(&self) -> bool {
-        self.wishes().required.contains(Capabilities::BOND)
     }
 
     pub fn matches(&self, params: Params) -> bool {
@@ -107,7 +87,6 @@ pub(crate) struct Grant {
     /// The sender may send the blocks below this.
     pub limit: u64,
     pub timeout: Duration,
-    pub accepted: Appended<Capabilities>,
 }
 
 #[derive(Serialize, Deserialize)]

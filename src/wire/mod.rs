@@ -1,10 +1,8 @@
 //! What crosses the network: frames, their limits, and the end-to-end keys.
 //! `proto/wire.md` gives the bytes.
 
-mod appended;
 pub(crate) mod audit;
 pub(crate) mod blocks;
-mod capabilities;
 pub(crate) mod compression;
 pub(crate) mod control;
 mod counter_mode;
@@ -25,12 +23,10 @@ pub(crate) mod sync;
 #[cfg(test)]
 mod tests;
 
-pub(crate) use appended::Appended;
-pub(crate) use capabilities::Capabilities;
 pub(crate) use secret::{Secret, random_bytes};
 
 /// The version of everything in this module, and of the block format that it carries.
-pub(crate) const VERSION: u16 = 1;
+pub(crate) const VERSION: u16 = 2;
 
 /// A peer sent bytes that this version never writes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]

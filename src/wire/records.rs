@@ -3,11 +3,7 @@
 //! The listing runs ahead of the contents, so that the receiver can say what it already has
 //! without a round trip for each file. Each listed entry is later settled, in order, by `Next`
 //! or, for a file, by `Begin` up to `Close`, or by `Abandon`.
-//!
-//! The records after `End` came after the first release. Each is sent only to a receiver that has
-//! its capability, and carries its length, so that a reader can step over one that it does not know.
 
-use std::ops::Range;
 use std::sync::LazyLock;
 
 use serde::{Deserialize, Serialize};
@@ -27,11 +23,6 @@ pub(crate) const MAX_NAME: usize = 1024;
 pub(crate) const MAX_LINK_TARGET: usize = 8192;
 /// The most folders within each other. A path that Linux can open has at most 2,048.
 pub(crate) const MAX_DEPTH: usize = 4096;
-
-/// The kinds of the records after `End` that this release knows.
-const LATER_KINDS: Range<u32> = 9..17;
-/// A record of this kind or above is only a hint, and a reader that does not know it goes on.
-const FIRST_HINT: u32 = 64;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Record {
@@ -55,25 +46,19 @@ pub(crate) enum Record {
     Abandon(String),
     /// Nothing follows. Without it a transfer is never complete.
     End,
-    /// What the receiver is not to take from the attributes. It comes before any listing.
-    Omit(Omitted),
     /// Settles the next listed file, which is no longer there. That is no failure.
     Vanished,
     /// As `Close`, for a file that changed while it was read. It may be shorter than its size.
     CloseChanged,
     /// The next file has holes, and about this many bytes of data. It comes just before `Begin`.
     Sparse(u64),
-    /// These two come in the first blocks, and those hold nothing else. The records, entries and
-    /// replies below them are for a transfer that has an opening.
+    /// Every transfer opens with these two, in blocks that hold nothing else.
     Rule(Rule),
     Open(Opening),
     /// As `List`.
     Listed(Entry, Box<Details>),
     /// The next bytes are a piece of the receiver's file.
     Copy(Piece),
-    /// A later release's hint, to be ignored.
-    #[serde(skip)]
-    UnknownHint,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -144,7 +129,7 @@ pub(crate) struct Attributes {
 }
 
 /// For each listed file: the hash of each chunk that the receiver has, in order, then `Done`.
-/// After an opening every other entry gets a `Done` too.
+/// Every other entry gets a `Done` too.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Reply {
     Done,
@@ -164,71 +149,13 @@ pub(crate) enum Reply {
 
 impl Record {
     pub fn write(&self, block: &mut Vec<u8>) {
-        let plain = serialize(self);
-        match plain.split_first() {
-            Some((kind, fields)) if LATER_KINDS.contains(&u32::from(*kind)) => {
-                block.extend(serialize(&(kind, fields)));
-            }
-            _ => block.extend(plain),
-        }
+        block.extend(serialize(self));
     }
 
     /// Takes the first record off a metadata block.
     pub fn take(block: &mut &[u8]) -> Result<Self, Malformed> {
-        let malformed = |_| Malformed("record");
-        let (kind, after_kind) = postcard::take_from_bytes::<u32>(block).map_err(malformed)?;
-        if kind < LATER_KINDS.start {
-            let (record, rest) = postcard::take_from_bytes(block).map_err(malformed)?;
-            *block = rest;
-            return Ok(record);
-        }
-        let (fields, rest) = postcard::take_from_bytes::<&[u8]>(after_kind).map_err(malformed)?;
+        let (record, rest) = postcard::take_from_bytes(block).map_err(|_| Malformed("record"))?;
         *block = rest;
-        match kind {
-            FIRST_HINT.. => Ok(Self::UnknownHint),
-            // Fields that a later release has appended are left unread.
-            _ if LATER_KINDS.contains(&kind) => {
-                postcard::from_bytes(&[&[kind as u8], fields].concat()).map_err(malformed)
-            }
-            _ => Err(Malformed("record, of a kind that this release does not know")),
-        }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    fn take_all(mut block: &[u8]) -> Result<Vec<Record>, Malformed> {
-        std::iter::from_fn(|| (!block.is_empty()).then(|| Record::take(&mut block))).collect()
-    }
-
-    #[test]
-    fn later_records_have_the_documented_bytes() {
-        let records = [
-            Record::Omit(Omitted { perms: true, times: false }),
-            Record::Vanished,
-            Record::CloseChanged,
-            Record::Sparse(5),
-        ];
-        let mut block = Vec::new();
-        records.iter().for_each(|record| record.write(&mut block));
-        assert_eq!(block, [9, 2, 1, 0, 10, 0, 11, 0, 12, 1, 5]);
-        assert_eq!(take_all(&block).unwrap(), records);
-    }
-
-    #[test]
-    fn unknown_hints_and_appended_fields_are_stepped_over() {
-        let block = [64, 2, 0xff, 0xff, 0x80, 0x01, 0, 10, 1, 0xff, 8];
-        let expected = [Record::UnknownHint, Record::UnknownHint, Record::Vanished, Record::End];
-        assert_eq!(take_all(&block).unwrap(), expected);
-    }
-
-    #[test]
-    fn unknown_and_cut_records_are_refused() {
-        assert!(take_all(&[63, 0]).unwrap_err().to_string().contains("does not know"));
-        for cut in [&[9][..], &[9, 2, 1], &[9, 1, 1, 0], &[64, 5, 0]] {
-            assert_eq!(take_all(cut), Err(Malformed("record")), "{cut:?}");
-        }
+        Ok(record)
     }
 }

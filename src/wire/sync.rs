@@ -1,4 +1,4 @@
-//! What a transfer says beyond the first release's records, to bring one tree in line with another.
+//! What a transfer says to bring one tree in line with another.
 
 use serde::{Deserialize, Serialize};
 
@@ -32,7 +32,6 @@ pub(crate) enum Count {
     Nothing,
 }
 
-/// The default is what the first release does.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct SyncOptions {
     pub omitted: Omitted,

@@ -17,10 +17,11 @@ const TERMS: Terms = Terms {
     mode: Mode::Default,
     repair: true,
     timeout: Duration::from_secs(30),
-    wishes: Appended(None),
+    purpose: Purpose::Files,
+    is_bonded: false,
+    patience: None,
 };
-const GRANT: Grant =
-    Grant { limit: 42, timeout: Duration::from_millis(1500), accepted: Appended(None) };
+const GRANT: Grant = Grant { limit: 42, timeout: Duration::from_millis(1500) };
 
 fn vectors() -> Vec<(&'static str, Vec<u8>)> {
     let frame = |frame: Frame| {
@@ -46,12 +47,16 @@ fn vectors() -> Vec<(&'static str, Vec<u8>)> {
         Record::Close,
         Record::Abandon("a".to_owned()),
         Record::End,
+        Record::Vanished,
+        Record::CloseChanged,
+        Record::Sparse(5),
     ];
     let mut tally = Tally {
         blocks: 1,
         repaired_blocks: 2,
         erased_blocks: 3,
         short_blocks: 4,
+        protection: Protection { audited_blocks: 1, unprotected_blocks: 2, was_lowered: true },
         ..Tally::default()
     };
     tally.paths[1] = PathTally { lies: 5, suspicions: 6, late_blocks: 7 };
@@ -68,6 +73,7 @@ fn vectors() -> Vec<(&'static str, Vec<u8>)> {
         failure,
         is_dry_run: false,
     });
+    let question = audit::Question { block: 7, key: [5; 16] };
     let status = InboundStatus {
         confirmed: 8,
         limit: 50,
@@ -76,9 +82,12 @@ fn vectors() -> Vec<(&'static str, Vec<u8>)> {
         notes_sent: 3,
         tally,
         receipt,
-        pulse: Appended(None),
-        arrived: Appended(None),
-        later: Appended(None),
+        pulse: 7,
+        arrived: 9,
+        questions: vec![question],
+        carried: vec![Carried { bytes: 3, micros: 4 }],
+        held: vec![Held { block: 7, shape: Some(28), pieces: 1 }],
+        serials: vec![9, 0, 300],
     };
     let farewell = Some(Farewell::Abort("why".to_owned()));
     let sealed = |mode, kind| {
@@ -107,8 +116,10 @@ fn vectors() -> Vec<(&'static str, Vec<u8>)> {
                 notes_received: 2,
                 notes_taken: 1,
                 farewell,
-                round_trips: Appended(None),
-                later: Appended(None),
+                round_trips: vec![20, 0, 300],
+                answers: vec![audit::Answer { question, hash: [6; 16] }],
+                was_lowered: true,
+                ledger: Some(Default::default()),
             }),
         ),
         ("receiver-status", serialize(&InboundMessage::<(), _>::Status(status.into()))),
@@ -128,21 +139,17 @@ fn vectors() -> Vec<(&'static str, Vec<u8>)> {
 
 #[test]
 fn the_golden_vectors_hold() {
-    let lines: String = vectors()
-        .into_iter()
-        .map(|(name, bytes)| format!("{name} {}\n", hex::encode(bytes)))
-        .collect();
-    assert!(lines == include_str!("../../proto/golden/wire.txt"), "the format is now:\n{lines}");
+    golden::check(include_str!("../../proto/golden/wire.txt"), &vectors());
 }
 
 #[test]
 fn the_golden_vectors_of_answers_and_keys_hold() {
-    let (all, root) = (postcard::from_bytes(&[31]).unwrap(), Secret::from([1; 32]));
-    let wishes = Wishes { offered: all, required: Capabilities::STREAMS, patience: None }.into();
-    let answer = Answer { seed: [2; 32], grant: Grant { accepted: all.into(), ..GRANT } };
+    let (root, patience) = (Secret::from([1; 32]), Some(Duration::new(2, 5)));
+    let tunnel = Terms { purpose: Purpose::Tunnel, is_bonded: true, patience, ..TERMS };
+    let answer = Answer { seed: [2; 32], grant: GRANT };
     let mut vectors = vec![
         ("answer".to_owned(), serialize(&answer)),
-        ("terms-streams".to_owned(), serialize(&Terms { wishes, ..TERMS })),
+        ("terms-tunnel".to_owned(), serialize(&tunnel)),
         ("frame-refuse-terms".to_owned(), Frame::Refuse(Refuse::Terms).encode().concat()),
         ("key-root".to_owned(), root.expose().to_vec()),
     ];
@@ -156,11 +163,8 @@ fn the_golden_vectors_of_answers_and_keys_hold() {
         let key = root.derive(&format!("vpec 1 {name}"));
         vectors.push((format!("key-{}", name.replace(' ', "-")), key.expose().to_vec()));
     }
-    let line = |(name, bytes): &(String, Vec<u8>)| format!("{name} {}\n", hex::encode(bytes));
-    assert_eq!(
-        vectors.iter().map(line).collect::<String>(),
-        include_str!("../../proto/golden/session.txt")
-    );
+    let vectors: Vec<_> = vectors.iter().map(|(name, bytes)| (&**name, bytes.clone())).collect();
+    golden::check(include_str!("../../proto/golden/session.txt"), &vectors);
 }
 
 #[test]
@@ -170,32 +174,6 @@ fn a_hello_with_the_right_secret_and_unreadable_terms_is_not_blamed_on_the_secre
     let hello = write(&mut state, &[3u8, 1, 200]);
     assert_eq!(Responder::read(&secret, &hello).err(), Some(Refuse::Terms));
     assert_eq!(Responder::read(&Secret::generate(), &hello).err(), Some(Refuse::Secret));
-}
-
-/// Checks the bytes that `new` adds to `old`, and that either can be read.
-#[track_caller]
-fn assert_appends<T>(old: T, new: T, tail: &[u8])
-where
-    T: serde::Serialize + serde::de::DeserializeOwned + PartialEq + std::fmt::Debug,
-{
-    assert_eq!(serialize(&new), [&serialize(&old), tail].concat());
-    for message in [old, new] {
-        assert_eq!(postcard::from_bytes::<T>(&serialize(&message)).unwrap(), message);
-    }
-}
-
-#[test]
-fn later_fields_are_appended_to_the_first_releases_messages() {
-    let (offered, patience) = (Capabilities::PATH_TIMING, Some(Duration::new(2, 5)));
-    let wishes = Wishes { offered, required: Capabilities::NONE, patience }.into();
-    assert_appends(TERMS, Terms { wishes, ..TERMS }, &[1, 0, 1, 2, 5]);
-    assert_appends(GRANT, Grant { accepted: offered.into(), ..GRANT }, &[1]);
-    let status =
-        OutboundStatus { round_trips: vec![20, 0, 300].into(), ..OutboundStatus::default() };
-    assert_appends(OutboundStatus::default(), status, &[3, 20, 0, 0xac, 2]);
-    let status = InboundStatus { pulse: 7.into(), ..InboundStatus::default() };
-    assert_appends(InboundStatus::<Receipt>::default(), status.clone(), &[7]);
-    assert_appends(status.clone(), InboundStatus { arrived: 9.into(), ..status }, &[9]);
 }
 
 #[test]
@@ -244,7 +222,7 @@ fn no_two_blocks_or_control_messages_share_a_keystream() {
         let (mut ours, _) = initiator.finish(&answer).unwrap();
         for keys in [&ours.forward, &theirs.backward] {
             for number in [0, 1, 2, 1 << 32, 1 << 63, u64::MAX] {
-                for kind in [Kind::Data, Kind::Metadata] {
+                for kind in [Kind::Data, Kind::Metadata, Kind::Live] {
                     note(&keys.seal(code, number, kind, vec![0; 5000]).ciphertext);
                 }
             }
@@ -255,19 +233,7 @@ fn no_two_blocks_or_control_messages_share_a_keystream() {
             }
         }
     }
-    assert_eq!(seen.len(), 2 * (24 * 312 + 8 * 3));
-}
-
-#[test]
-fn fields_that_a_later_release_adds_are_ignored() {
-    let secret = Secret::generate();
-    let (mut initiator, hello) = Initiator::start(&secret, &TERMS);
-    let (theirs, answer) = Responder::read(&secret, &hello).unwrap().accept(GRANT);
-    let status =
-        OutboundStatus { sent: 5, round_trips: vec![1].into(), ..OutboundStatus::default() };
-    let (number, sealed) =
-        initiator.finish(&answer).unwrap().0.control.seal(Flow::Forward, &(&status, "more"));
-    assert_eq!(theirs.control.open(number, &sealed), Ok(status));
+    assert_eq!(seen.len(), 2 * (36 * 312 + 8 * 3));
 }
 
 #[test]

@@ -79,7 +79,7 @@ pub(super) fn run(args: &Args, output: &Output) -> Outcome {
     check(args)?;
     let config = config::sender(&args.config)?;
     services::block_on_paths(config.params, async {
-        let terms = Terms::new(config.params, args.timeout).bonded(args.bond);
+        let terms = Terms::tunnel(config.params, args.timeout, args.bond);
         let entrance = Arc::new(Entrance::new(Client::new("tunnel", config), terms));
         let mut live = Vec::new();
         let outcome = match &args.target {

@@ -55,10 +55,6 @@ impl Listing {
         details: Option<Box<Details>>,
     ) -> Result<Item, SinkError> {
         let order = &self.shared.order;
-        let is_later = matches!(entry, Entry::Top(_) | Entry::LeaveWhole | Entry::Withheld { .. });
-        if (is_later || details.is_some()) && !order.is_opened {
-            return Err(OUT_OF_ORDER.into());
-        }
         let listed = match &entry {
             Entry::File { name, .. } => check_name(name).map(|()| Listed::File)?,
             Entry::Enter { name, .. } if self.depth >= MAX_DEPTH => {

@@ -113,6 +113,10 @@ impl Sink for Mapped {
         self.inner.distrust();
     }
 
+    fn vouch(&mut self) {
+        self.inner.vouch();
+    }
+
     fn tick(&mut self) -> Result<(), SinkError> {
         self.inner.tick()
     }

@@ -60,8 +60,12 @@ pub(crate) trait Sink {
     /// The next bytes of the open file, of which the ranges `erased` are zeroed.
     fn data(&mut self, bytes: &[u8], erased: &[Range<usize>]) -> Result<(), SinkError>;
 
-    /// What comes from now on may be from too few paths, so nothing is to be deleted for it.
+    /// What comes from now on may be from too few paths, so nothing is to be deleted for it, and the
+    /// next transfer must not take its files on trust.
     fn distrust(&mut self) {}
+
+    /// After `End`: the two ends have found that all that came was true.
+    fn vouch(&mut self) {}
 
     /// Called now and then, whether or not anything arrives.
     fn tick(&mut self) -> Result<(), SinkError> {

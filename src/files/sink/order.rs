@@ -35,10 +35,8 @@ pub(crate) struct CopyOrder {
     pub on_change: Option<OnChange>,
 }
 
-/// The default is for a transfer with no opening.
 #[derive(Default)]
 pub(crate) struct Order {
-    pub(super) is_opened: bool,
     pub options: SyncOptions,
     pub(super) filter: Arc<Filter>,
     pub(super) to: PathBuf,
@@ -76,14 +74,12 @@ pub(crate) struct Opener {
 }
 
 impl Opener {
-    /// Takes a block that is part of the opening, and gives any other back.
-    pub fn take(&mut self, block: Delivery) -> Result<Option<Delivery>, SinkError> {
-        let mut rest = &block.bytes[..];
-        let starts_opening =
-            || matches!(Record::take(&mut &block.bytes[..]), Ok(Record::Rule(_) | Record::Open(_)));
-        if block.kind == Kind::Data || !starts_opening() {
-            return if self.rules.is_empty() { Ok(Some(block)) } else { Err(OUT_OF_ORDER.into()) };
+    /// Takes the next block of the opening.
+    pub fn take(&mut self, block: Delivery) -> Result<(), SinkError> {
+        if block.kind != Kind::Metadata {
+            return Err(OUT_OF_ORDER.into());
         }
+        let mut rest = &block.bytes[..];
         while !rest.is_empty() {
             match (Record::take(&mut rest)?, &self.opening) {
                 (Record::Rule(rule), None) => {
@@ -91,13 +87,12 @@ impl Opener {
                     self.rules.push(rule);
                 }
                 (Record::Open(opening), None) => self.opening = Some(opening),
-                (Record::UnknownHint, _) => {}
                 _ => return Err(OUT_OF_ORDER.into()),
             }
         }
         match self.rule_bytes > 2 * MAX_RULE_BYTES {
             true => Err(Malformed("opening, which has too many rules").into()),
-            false => Ok(None),
+            false => Ok(()),
         }
     }
 
@@ -106,7 +101,7 @@ impl Opener {
     }
 
     pub fn for_service(self, allowed: Allowed) -> Result<Order, SinkError> {
-        let Some(Opening { options, to, .. }) = self.opening else { return Ok(Order::default()) };
+        let Opening { options, to, .. } = self.opening.ok_or(OUT_OF_ORDER)?;
         for (is_asked, is_allowed, asked, flag) in [
             (options.delete, allowed.delete, "--delete", "--allow-delete"),
             (options.owners || options.groups, allowed.owners, "--owners", "--allow-owners"),
@@ -125,7 +120,7 @@ impl Opener {
             .map_err(|_| Malformed("rule"))?
             .into();
         let options = SyncOptions { as_owner: false, hard_links: false, ..options };
-        Ok(Order { is_opened: true, options, filter, to, ..Order::default() })
+        Ok(Order { options, filter, to, ..Order::default() })
     }
 
     pub fn for_copy(self, ours: CopyOrder) -> Result<Order, SinkError> {
@@ -135,6 +130,6 @@ impl Opener {
         let is_many =
             count == Count::One && asked.as_ref().is_some_and(|(named, _)| named.is_many());
         let count = if is_many { Count::Many } else { count };
-        Ok(Order { is_opened: true, options, filter, to: PathBuf::new(), count, asked, on_change })
+        Ok(Order { options, filter, to: PathBuf::new(), count, asked, on_change })
     }
 }

@@ -40,7 +40,6 @@ pub(super) struct Shared {
     pub own_files: OwnFiles,
     pub share_with_group: bool,
     pub order: Order,
-    pub omitted: OnceLock<Omitted>,
     pub lacks: Lacks,
     /// By folder, what is to be deleted once the whole transfer is on disk.
     pub condemned: Mutex<BTreeMap<(u64, u64), Strays>>,
@@ -54,7 +53,7 @@ pub(super) struct Shared {
 
 impl Shared {
     pub fn omitted(&self) -> Omitted {
-        self.omitted.get().copied().unwrap_or_default()
+        self.order.options.omitted
     }
 
     pub fn is_stopped(&self) -> bool {

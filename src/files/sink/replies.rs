@@ -16,16 +16,14 @@ const REPLY_BYTES: usize = 48;
 
 pub(super) struct Replies {
     replier: Replier,
-    /// Whether the sender takes `Reply::Zeros`.
-    pub takes_runs: bool,
     waiting: Vec<Reply>,
     bytes: usize,
     oldest: Instant,
 }
 
 impl Replies {
-    pub fn new(replier: Replier, takes_runs: bool) -> Self {
-        Self { replier, takes_runs, waiting: Vec::new(), bytes: 0, oldest: Instant::now() }
+    pub fn new(replier: Replier) -> Self {
+        Self { replier, waiting: Vec::new(), bytes: 0, oldest: Instant::now() }
     }
 
     pub fn chunk(&mut self, hash: [u8; 32]) -> Result<(), Stopped> {
@@ -34,10 +32,8 @@ impl Replies {
 
     /// Tells of `count` whole chunks of zeros.
     pub fn zeros(&mut self, count: u64) -> Result<(), Stopped> {
-        if count == 0 || !self.takes_runs {
-            return (0..count).try_for_each(|_| self.push(Reply::Chunk(*ZERO_CHUNK_HASH)));
-        }
         match self.waiting.last_mut() {
+            _ if count == 0 => Ok(()),
             Some(Reply::Zeros(run)) => {
                 *run += count;
                 self.flush_if_due()

@@ -71,7 +71,7 @@ impl Sink for StreamSink {
                 return Err(SinkError::Abandoned(format!("the sender {why}")));
             }
             (_, Record::List(_) | Record::Listed(..)) => return Err(SinkError::NotOneStream),
-            (Stage::Waiting, Record::Omit(_)) | (Stage::Listed, Record::Sparse(_)) => {}
+            (Stage::Listed, Record::Sparse(_)) => {}
             (Stage::Listed, Record::Vanished) => {
                 return Err(SinkError::Abandoned("the file has vanished at the sender".to_owned()));
             }

@@ -21,8 +21,6 @@ pub(crate) struct Surroundings {
     /// The receiver's configuration, keys and commands.
     pub own_files: Arc<[PathBuf]>,
     pub share_with_group: bool,
-    /// Whether the sender announces sparse files, and takes runs of zeros in replies.
-    pub knows_holes: bool,
     /// Whether the transfer has ended, for work that takes long.
     pub is_stopped: Option<Box<dyn Fn() -> bool + Send + Sync>>,
     /// Called while another transfer holds a partial file that this one wants.
@@ -41,7 +39,6 @@ impl Default for Surroundings {
             quota: None,
             own_files: Arc::default(),
             share_with_group: false,
-            knows_holes: true,
             is_stopped: None,
             on_contention: Box::new(|| ()),
             on_begin: Box::new(drop),
@@ -56,8 +53,7 @@ pub(crate) fn open_folder(
     order: Order,
     surroundings: Surroundings,
 ) -> Result<Box<dyn Sink>, SinkError> {
-    let Surroundings { replier, quota, share_with_group, knows_holes, is_stopped, .. } =
-        surroundings;
+    let Surroundings { replier, quota, share_with_group, is_stopped, .. } = surroundings;
     let root = match order.options.as_owner {
         true => Root::of_copy(out, order.count)?,
         false => Root::of_service(out, &surroundings.folder, &order.to),
@@ -67,10 +63,7 @@ pub(crate) fn open_folder(
     let changes_nothing = order.options.dry_run || order.count == Count::Nothing;
     let shared =
         Shared { quota, own_files, share_with_group, order, is_stopped, ..Shared::default() };
-    if shared.order.is_opened {
-        shared.omitted.get_or_init(|| shared.order.options.omitted);
-    }
-    let replies = Replies::new(replier, knows_holes);
+    let replies = Replies::new(replier);
     if changes_nothing {
         return Ok(Box::new(DryRun::new(root, shared, replies)?));
     }

@@ -69,7 +69,6 @@ pub(super) struct Surveyor {
     planner: Planner,
     describer: Describer,
     first_names: HashMap<u64, Arc<FirstName>>,
-    is_opened: bool,
 }
 
 struct Level {
@@ -92,7 +91,6 @@ impl Surveyor {
             planner: Planner::new(root.shared.clone(), replies),
             describer: Describer::new(on_contention, root.shared.order.options.as_owner),
             first_names: HashMap::new(),
-            is_opened: root.shared.order.is_opened,
             stack: vec![Some(Level { place: root, is_new, is_same: false, wanted: None })],
         }
     }
@@ -111,11 +109,9 @@ impl Surveyor {
             };
             tasks.send(task).map_err(|_| Stopped)?;
             let replies = &mut self.planner.replies;
-            verdict.filter(|_| self.is_opened).map_or(Ok(()), |verdict| replies.push(verdict))?;
+            verdict.map_or(Ok(()), |verdict| replies.push(verdict))?;
             self.describer.describe(basis, replies)?;
-            if self.is_opened || matches!(item.entry, Entry::File { .. }) {
-                replies.done()?;
-            }
+            replies.done()?;
         }
     }
 

@@ -52,7 +52,6 @@ pub(super) struct TreeSink {
     /// The batch before it. Names are given in order, so there is at most one.
     committing: Option<Committing>,
     headroom: Headroom,
-    knows_holes: bool,
     /// How much of the next file is not holes, if it has any.
     sparse_data: Option<u64>,
     on_begin: Box<dyn Fn(String)>,
@@ -77,7 +76,7 @@ impl TreeSink {
         listeners: Listeners,
     ) -> Result<Self, SinkError> {
         let is_new = shared.order.options.as_owner && root.find()?.is_none();
-        let (folder, knows_holes) = (root.make()?, replies.takes_runs);
+        let folder = root.make()?;
         let unwritable = why_unwritable(&folder);
         let place = Place::root(folder, shared).map_err(|error| root.cannot_write(error))?;
         let ((items, listed), (surveyed, tasks)) = (mpsc::channel(), mpsc::channel());
@@ -97,7 +96,6 @@ impl TreeSink {
             batch: Batch::default(),
             committing: None,
             headroom: Headroom::default(),
-            knows_holes,
             sparse_data: None,
             on_begin,
             on_complete,
@@ -207,7 +205,7 @@ impl TreeSink {
 
     fn begin(&mut self, size: Option<u64>, attributes: Attributes) -> Result<(), SinkError> {
         self.current = Current::Dropping;
-        let data_len = self.sparse_data.take().or(size).filter(|_| self.knows_holes);
+        let data_len = self.sparse_data.take().or(size);
         match self.settle_file()? {
             Task::File(target) => {
                 if self.headroom.is_short(&target.place, size, data_len) {
@@ -412,9 +410,6 @@ impl Sink for TreeSink {
             (Record::Sparse(len), true) => {
                 self.sparse_data = Some(len);
                 Ok(())
-            }
-            (Record::Omit(omitted), true) => {
-                self.root.shared.omitted.set(omitted).map_err(|_| OUT_OF_ORDER.into())
             }
             (Record::Abandon(why), _) => self.abandon(&why),
             (Record::End, true) if self.listing.may_end() => self.end(),

@@ -62,7 +62,6 @@ impl Unpacker {
                     sink.data(bytes, &erased)?;
                     at = end;
                 }
-                (Record::UnknownHint, _) => {}
                 (record, _) => {
                     ended = record == Record::End;
                     sink.record(record)?;

@@ -1,4 +1,4 @@
-//! Turns what the walk finds into the listing of a transfer that has an opening.
+//! Turns what the walk finds into a transfer's listing.
 
 use std::collections::HashMap;
 use std::io;

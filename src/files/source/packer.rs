@@ -8,10 +8,9 @@ use std::time::{Duration, Instant};
 use super::{Aim, Place};
 use crate::files::Stopped;
 use crate::sync::Lock;
-use crate::wire::Capabilities;
 use crate::wire::compression::{Compressor, OVERHEAD};
 use crate::wire::frame::Kind;
-use crate::wire::records::{MAX_UNSETTLED, Omitted, Record, Reply};
+use crate::wire::records::{MAX_UNSETTLED, Record, Reply};
 use crate::wire::sync::{Count, Opening, SyncOptions};
 
 /// A metadata block is sent at this size. With one more record it still fits a packet whole.
@@ -31,8 +30,8 @@ pub(crate) trait Outlet {
     /// The receiver's next replies. Without `wait` there may be none.
     fn replies(&mut self, wait: bool) -> Result<Vec<Reply>, Stopped>;
 
-    /// What both ends can do. It waits for the handshake.
-    fn capabilities(&self) -> Capabilities;
+    /// Waits until the receiver will take blocks, or the transfer has ended.
+    fn await_receiver(&self);
 
     /// Fails if the transfer has ended.
     fn check(&self) -> Result<(), Stopped>;
@@ -60,8 +59,6 @@ impl Progress {
 pub(crate) struct Packer<O> {
     pub(super) outlet: O,
     block_len: usize,
-    /// Whether the transfer has an opening.
-    pub(super) is_opened: bool,
     compressor: Option<Compressor>,
     records: Vec<u8>,
     data: Vec<u8>,
@@ -81,7 +78,6 @@ impl<O: Outlet> Packer<O> {
         Self {
             outlet,
             block_len,
-            is_opened: false,
             compressor: None,
             records: Vec::new(),
             data: Vec::new(),
@@ -94,31 +90,20 @@ impl<O: Outlet> Packer<O> {
         }
     }
 
-    /// Tells the receiver how to take the transfer, as far as it understands. Call it first.
+    /// Tells the receiver how to take the transfer. Call it first.
     pub fn open(&mut self, options: SyncOptions, aim: &Aim, count: Count) -> Result<(), Stopped> {
-        if !self.outlet.capabilities().contains(Capabilities::SYNC) {
-            self.omit(options.omitted);
-            return Ok(());
-        }
+        self.outlet.await_receiver();
         for rule in aim.filter.rules.iter().filter(|_| options.delete) {
             self.record(&Record::Rule(rule.clone()))?;
         }
         let to = aim.to.as_os_str().as_bytes().to_vec();
         self.record(&Record::Open(Opening { options, to, count }))?;
         self.flush()?;
-        self.is_opened = true;
         if options.compress {
             self.compressor = Some(Compressor::default());
             self.block_len = self.block_len.saturating_sub(OVERHEAD).max(1);
         }
         Ok(())
-    }
-
-    /// In place of `open`: tells the receiver only which attributes to leave alone.
-    pub fn omit(&mut self, omitted: Omitted) {
-        if omitted != Omitted::default() {
-            Record::Omit(omitted).write(&mut self.records);
-        }
     }
 
     pub(super) fn record(&mut self, record: &Record) -> Result<(), Stopped> {

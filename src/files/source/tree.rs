@@ -20,7 +20,6 @@ use crate::files::folder::attributes;
 use crate::files::{OnChange, Stamp, Stopped};
 use crate::sync::Lock;
 use crate::text;
-use crate::wire::Capabilities;
 use crate::wire::control::bounded;
 use crate::wire::records::{Attributes, Entry, MAX_UNSETTLED, MAX_UNSETTLED_FOLDERS, Record};
 
@@ -37,7 +36,7 @@ pub(crate) fn send_tree(
 ) -> Result<(), Stopped> {
     let mut tree = Tree {
         walker,
-        describer: packer.is_opened.then(|| Describer::new(options.sync)),
+        describer: Describer::new(options.sync),
         packer,
         options,
         ledger,
@@ -63,8 +62,7 @@ struct Unsettled {
 
 struct Tree<'a, O> {
     walker: Walker,
-    /// There is none for a receiver that takes no opening.
-    describer: Option<Describer>,
+    describer: Describer,
     packer: Packer<O>,
     options: FileOptions,
     ledger: Option<&'a Mutex<Ledger>>,
@@ -89,10 +87,7 @@ impl<O: Outlet> Tree<'_, O> {
                 continue;
             }
             let attributes = found.metadata.as_ref().map(attributes).unwrap_or_default();
-            let (record, origin) = match &mut self.describer {
-                Some(describer) => describer.list(found, &mut self.walker.cursor),
-                None => (Record::List(found.entry), found.origin),
-            };
+            let (record, origin) = self.describer.list(found, &mut self.walker.cursor);
             match &record {
                 Record::List(
                     Entry::Skipped(why) | Entry::Withheld { why, is_failure: true, .. },
@@ -114,13 +109,7 @@ impl<O: Outlet> Tree<'_, O> {
     }
 
     fn settle(&mut self, Unsettled { origin, attributes, .. }: Unsettled) -> Result<(), Stopped> {
-        let is_answered =
-            self.describer.is_some() || matches!(origin, Origin::File(..) | Origin::Pipe(..));
-        let answer = match is_answered {
-            true => self.replies.start(&mut self.packer)?,
-            false => Answer::Wants(Basis::Runs(None)),
-        };
-        match (origin, answer) {
+        match (origin, self.replies.start(&mut self.packer)?) {
             (Origin::File(place, stamp), Answer::Wants(basis)) => {
                 return self.settle_file(place, |tree, at| tree.send_file(at, stamp, basis));
             }
@@ -198,7 +187,7 @@ impl<O: Outlet> Tree<'_, O> {
         }
         let mut sent = Sent::new(place.clone(), stamp, attributes);
         let is_sparse = metadata.blocks().saturating_mul(512) < stamp.size;
-        if is_sparse && self.packer.outlet.capabilities().contains(Capabilities::ZERO_RUNS) {
+        if is_sparse {
             self.packer.record(&Record::Sparse(data_len(&file, stamp.size)))?;
         }
         self.packer.record(&Record::Begin { size: Some(stamp.size), attributes })?;

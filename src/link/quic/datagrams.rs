@@ -41,7 +41,7 @@ pub(crate) struct DatagramReader {
 }
 
 impl Datagrams {
-    /// There are none unless both ends take them, which the first release does not.
+    /// There are none unless both ends take them.
     pub fn start(connection: &Connection) -> Option<Arc<Self>> {
         connection.max_datagram_size()?;
         let sent = DatagramCount::of(connection);

@@ -3,6 +3,9 @@
 //! Pieces that claim one shape make one *copy*, whichever paths they came on. A whole copy is audited.
 //! If it fails, every path is asked for all of the block, and each path's copy is kept apart and audited in
 //! its turn. The one that passes shows whose pieces were false.
+//!
+//! One liar can make a whole copy of a block that does not exist yet. So a trial, which draws the audit's
+//! key, waits until the sender has said that the block was sent.
 
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
@@ -12,6 +15,7 @@ use bytes::Bytes;
 use crate::code::PathSet;
 use crate::wire::control::Held;
 use crate::wire::frame::Kind;
+use crate::wire::ledger::{Mark, block_mark};
 use crate::wire::piece::{Piece, Shape};
 
 /// The pieces of a path that has forged a fingerprint are ignored for this long.
@@ -39,6 +43,8 @@ struct Block {
     copies: Vec<BlockCopy>,
     /// The copy that is being decoded or audited.
     on_trial: Option<usize>,
+    /// When that trial began, T + 1 paths had said that the block was sent.
+    was_surely_sent: bool,
     /// Every path has been asked for all of it.
     is_under_repair: bool,
 }
@@ -48,7 +54,9 @@ struct BlockCopy {
     round: u8,
     /// The path that began it. A repair's has no piece from any other.
     first_path: usize,
+    /// Each with the path that it came on.
     pieces: Vec<Option<(usize, Bytes)>>,
+    fingerprints: Vec<[u8; 32]>,
     /// A bit for each piece that is here.
     held: u32,
     trials: u32,
@@ -125,6 +133,7 @@ impl Assembly {
                     round,
                     first_path: path,
                     pieces,
+                    fingerprints: vec![[0; 32]; shape.pieces()],
                     held: 0,
                     trials: 0,
                     is_false: false,
@@ -141,22 +150,34 @@ impl Assembly {
                 Some(state.held_bytes + len).filter(|held| *held <= self.byte_credit)?;
         }
         copy.pieces[piece.index] = Some((path, piece.bytes));
+        copy.fingerprints[piece.index] = piece.fingerprint;
         copy.held |= 1 << piece.index;
         Some(true)
     }
 
-    pub fn has_trial(&self) -> bool {
-        self.blocks.values().any(|block| block.next_trial().is_some())
+    /// The quorum in force has said that the blocks below `sent` were sent.
+    pub fn has_trial(&self, sent: u64) -> bool {
+        self.blocks.range(..sent).any(|(_, block)| block.next_trial().is_some())
     }
 
     /// The block, the round, the kind and the pieces of the first copy that is ready.
-    pub fn begin_trial(&mut self) -> Option<(u64, u8, Kind, Vec<Bytes>)> {
-        let (&number, block) = self.blocks.iter_mut().find(|(_, it)| it.next_trial().is_some())?;
-        block.on_trial = block.next_trial();
+    pub fn begin_trial(
+        &mut self,
+        sent: u64,
+        surely_sent: u64,
+    ) -> Option<(u64, u8, Kind, Vec<Bytes>)> {
+        let (&number, block) =
+            self.blocks.range_mut(..sent).find(|(_, it)| it.next_trial().is_some())?;
+        (block.on_trial, block.was_surely_sent) = (block.next_trial(), number < surely_sent);
         let copy = &mut block.copies[block.on_trial?];
         copy.trials += 1;
         let pieces = copy.pieces.iter().flatten().map(|(_, bytes)| bytes.clone());
         Some((number, copy.round, copy.shape.kind, pieces.collect()))
+    }
+
+    /// Whether the key of the block's audit is known to have been drawn after the sender made the block.
+    pub fn was_surely_sent(&self, number: u64) -> bool {
+        self.blocks.get(&number).is_some_and(|block| block.was_surely_sent)
     }
 
     /// Unless that `is_proved`, the copy may be tried again.
@@ -168,11 +189,10 @@ impl Assembly {
         }
     }
 
-    /// Drops the block, whose copy on trial has passed, and returns the paths whose pieces differ.
-    pub fn pass_trial(&mut self, number: u64) -> PathSet {
-        let Some(Block { copies, on_trial: Some(index), .. }) = self.blocks.remove(&number) else {
-            return PathSet::default();
-        };
+    /// Drops the block, whose copy on trial has passed. Returns its mark, and the paths whose pieces differ.
+    pub fn pass_trial(&mut self, number: u64) -> Option<(Mark, PathSet)> {
+        let Block { copies, on_trial, .. } = self.blocks.remove(&number)?;
+        let index = on_trial?;
         let (truth, mut liars) = (&copies[index], PathSet::default());
         for (other, copy) in copies.iter().enumerate() {
             for (at, piece) in copy.pieces.iter().enumerate() {
@@ -187,7 +207,7 @@ impl Assembly {
                 }
             }
         }
-        liars
+        Some((block_mark(&truth.fingerprints), liars))
     }
 
     /// Drops what `path` has put in the blocks to come, or each of them would need a repair.

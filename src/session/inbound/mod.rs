@@ -39,17 +39,17 @@ use self::round::Round;
 use self::slot::Slot;
 use self::verdicts::Candidate;
 use super::application::{Application, Carriage};
-use super::books::Books;
+use super::books::{Books, Standing};
 use super::handshake::FlowTerms;
 use super::limits::{MAX_ROUND_TRIP, NOTE_WINDOW, byte_credit, max_repairs};
 use super::status::Statuses;
 use crate::code::{MAX_PATHS, Params, PathSet};
+use crate::wire::Malformed;
 use crate::wire::audit::Answer;
 use crate::wire::control::{ControlCipher, InboundMessage, OutboundStatus, Tally};
 use crate::wire::frame::{Frame, MAX_PACKET, PacketFrame};
 use crate::wire::ledger::note_mark;
 use crate::wire::piece::Piece;
-use crate::wire::{Capabilities, Malformed};
 
 /// Blocks are sealed side by side, so this many may overtake one that is not lost.
 const MAX_OVERTAKING: u64 = 8;
@@ -61,7 +61,6 @@ pub(super) struct Inbound<A: Application> {
     repair: bool,
     decoder: Decoder,
     pub is_fingerprint_broken: bool,
-    has_later_fields: bool,
     statuses: Statuses<Message<A>>,
     patience: Patience,
     credit: Credit,
@@ -80,6 +79,8 @@ pub(super) struct Inbound<A: Application> {
     messages: Option<Messages>,
     /// The other end's newest status.
     pub peer: OutboundStatus,
+    /// T + 1 paths have said that the blocks below this were sent.
+    surely_sent: u64,
     tally: Tally,
     began: Instant,
     /// When the flow last moved, or was known to have nothing to move.
@@ -95,7 +96,6 @@ impl<A: Application> Inbound<A> {
     pub fn new(flow: &FlowTerms, round_trip: Duration, now: Instant) -> Self {
         let FlowTerms { params, terms, grant, .. } = *flow;
         let is_sequence = flow.carriage == Carriage::Sequence;
-        let may_grow = is_sequence && terms.shared().contains(Capabilities::PATH_TIMING);
         let bytes = if is_sequence { usize::MAX } else { byte_credit(params, grant.limit) };
         let mut patience = Patience::new(params, &terms, &grant, now);
         patience.shared_round_trip = round_trip.min(MAX_ROUND_TRIP);
@@ -110,19 +110,19 @@ impl<A: Application> Inbound<A> {
                 has_audits: flow.has_audits(),
             },
             is_fingerprint_broken: false,
-            has_later_fields: flow.has_later_fields(),
             statuses: Statuses::new(flow),
             patience,
-            credit: Credit::new(flow.first_limit(), may_grow, now),
+            credit: Credit::new(flow.first_limit(), is_sequence, now),
             motion: Motion::new(params),
             gathering: BTreeMap::new(),
-            assembly: terms.is_bonded().then(|| Assembly::new(params.paths(), bytes, now)),
-            books: terms.is_bonded().then(Books::default),
+            assembly: terms.is_bonded.then(|| Assembly::new(params.paths(), bytes, now)),
+            books: terms.is_bonded.then(Books::default),
             audits: BTreeMap::new(),
             deliveries: Deliveries::new(is_sequence),
             notes: Notes::new(params.paths()),
             messages: (!is_sequence).then(|| Messages::new(flow)),
             peer: OutboundStatus::default(),
+            surely_sent: 0,
             tally: Tally::default(),
             began: now,
             progress_at: now,
@@ -152,7 +152,10 @@ impl<A: Application> Inbound<A> {
     }
 
     pub fn has_job(&self) -> bool {
-        self.assembly.as_ref().map_or_else(|| self.next_round().is_some(), Assembly::has_trial)
+        match &self.assembly {
+            Some(assembly) => assembly.has_trial(self.peer.sent),
+            None => self.next_round().is_some(),
+        }
     }
 
     /// The first block that is ready to be decoded, and its round.
@@ -168,7 +171,8 @@ impl<A: Application> Inbound<A> {
     pub fn poll_job(&mut self) -> Option<Decoding> {
         let (block, round, kind, material) = match &mut self.assembly {
             Some(assembly) => {
-                let (block, round, kind, pieces) = assembly.begin_trial()?;
+                let (block, round, kind, pieces) =
+                    assembly.begin_trial(self.peer.sent, self.surely_sent)?;
                 (block, round, kind, Material::Pieces(pieces))
             }
             None => {
@@ -210,11 +214,13 @@ impl<A: Application> Inbound<A> {
         self.notes.push(frame);
     }
 
-    /// Whether T + 1 paths have shown that something taken under a lowered quorum was false.
-    pub fn is_deceived(&self) -> bool {
-        let theirs = self.peer.later.0.as_ref().and_then(|later| later.ledger.0);
-        let both = theirs.zip(self.books.as_ref()).filter(|_| !self.statuses.is_lowered());
-        both.is_some_and(|(theirs, ours)| !theirs.can_follow(&ours.ledger))
+    pub fn standing(&self) -> Standing {
+        match (&self.books, &self.peer.ledger) {
+            _ if self.statuses.is_lowered() => Standing::Lowered,
+            (Some(ours), Some(theirs)) => ours.compare(theirs),
+            (Some(_), None) if self.statuses.was_lowered => Standing::Comparing,
+            _ => Standing::Sound,
+        }
     }
 
     /// Takes no more packets. Blocks that are decoded are still delivered.
@@ -223,6 +229,11 @@ impl<A: Application> Inbound<A> {
         self.gathering.clear();
         self.audits.clear();
         self.assembly.iter_mut().for_each(Assembly::clear);
+    }
+
+    #[cfg(test)]
+    pub fn switch_off_audits(&mut self) {
+        self.decoder.has_audits = false;
     }
 
     #[cfg(test)]
@@ -317,11 +328,12 @@ impl<A: Application> Inbound<A> {
         is_open: bool,
         now: Instant,
     ) -> Option<()> {
-        let (assembly, piece) =
+        let (assembly, mut piece) =
             (self.assembly.as_mut()?, Piece::parse(frame.kind, frame.packet())?);
         assembly.on_heard(path, piece.serial, now);
-        (self.is_fingerprint_broken || self.decoder.keys.vouches_for(frame.block, &piece))
-            .then_some(())?;
+        let fingerprint = self.decoder.keys.true_fingerprint(frame.block, &piece)?;
+        (self.is_fingerprint_broken || fingerprint == piece.fingerprint).then_some(())?;
+        piece.fingerprint = fingerprint.into();
         if is_open && assembly.add(path, (frame.block, frame.round), piece, now)? {
             self.progress_at = now;
         }
@@ -344,7 +356,7 @@ impl<A: Application> Inbound<A> {
                 let waited = (now - self.began).min(MAX_ROUND_TRIP);
                 self.patience.shared_round_trip = self.round_trip().max(waited);
             }
-            let round_trips = status.round_trips.0.iter().flatten();
+            let round_trips = status.round_trips.iter();
             self.patience
                 .set_round_trips_there(round_trips.map(|&ms| Duration::from_millis(ms.into())));
             let idle = status.sent <= self.deliveries.confirmed
@@ -352,10 +364,11 @@ impl<A: Application> Inbound<A> {
             if idle || status.notes_received > self.peer.notes_received {
                 self.progress_at = now;
             }
-            if let Some(later) = &status.later.0 {
-                self.tally.protection.was_lowered |= later.was_lowered;
-                later.answers.iter().for_each(|answer| self.on_answer(answer, now));
+            if !self.statuses.is_lowered() {
+                self.surely_sent = status.sent;
             }
+            self.tally.protection.was_lowered |= status.was_lowered;
+            status.answers.iter().for_each(|answer| self.on_answer(answer, now));
             self.peer = status;
         }
         Ok(())

@@ -111,7 +111,7 @@ impl Patience {
             params,
             min_silence: if terms.mode == Mode::Pure { PURE_MIN_SILENCE } else { MIN_SILENCE },
             // The bound only keeps a peer's number from overflowing the clock.
-            fixed: terms.wishes().patience.map(|time| time.min(Duration::from_secs(1 << 30))),
+            fixed: terms.patience.map(|time| time.min(Duration::from_secs(1 << 30))),
             longest: grant.timeout.min(terms.timeout) / 2,
             shared_round_trip: Duration::ZERO,
             lagging: PathSet::default(),

@@ -2,14 +2,12 @@
 
 use std::time::{Duration, Instant};
 
+use super::assembly::Assembly;
 use super::messages::Messages;
 use super::{Inbound, Message};
 use crate::session::{Application, name_paths};
-use crate::wire::Appended;
 use crate::wire::audit::MAX_AUDITS;
-use crate::wire::control::{
-    ControlCipher, Held, InboundLater, InboundMessage, InboundStatus, Tally,
-};
+use crate::wire::control::{ControlCipher, Held, InboundMessage, InboundStatus, Tally};
 
 /// The least time between statuses is an eighth of a round trip, within these bounds. It gathers a
 /// few blocks' news, which spares a slow way back.
@@ -30,12 +28,11 @@ impl<A: Application> Inbound<A> {
                 Some(messages) => messages.has_news(),
                 None => (new.confirmed, new.limit) != (old.confirmed, old.limit),
             };
-            let later = new.later.0.as_ref().zip(old.later.0.as_ref());
             let is_news = has_moved
-                || later.is_some_and(|(new, old)| new.questions != old.questions)
+                || new.questions != old.questions
                 || (new.lagging, new.notes_sent, &new.repairs)
                     != (old.lagging, old.notes_sent, &old.repairs);
-            match later.is_some_and(|(new, old)| new.held != old.held) {
+            match new.held != old.held {
                 _ if new.receipt != old.receipt => Some(Duration::ZERO),
                 _ if is_news => Some(usual),
                 has_pieces => has_pieces.then_some(usual.max(PIECE_NEWS_GAP)),
@@ -53,39 +50,31 @@ impl<A: Application> Inbound<A> {
             .gathering
             .iter()
             .filter_map(|(&block, slot)| Some((block, slot.repair.as_ref()?.number)));
-        let arrived = self.messages.as_ref().map(|messages| messages.arrived);
+        let questions = self.audits.values().map(|(expected, _)| expected.question);
+        let carried =
+            self.tally.carried.iter().take(self.params.paths()).filter(|_| self.receipt.is_some());
         InboundStatus {
             confirmed: self.deliveries.confirmed,
             limit: self.credit.limit,
             repairs: coded.chain(self.assembly.iter().flat_map(|it| it.repairs())).collect(),
             lagging: self.free_to_skip().0,
             notes_sent: self.notes.sent,
-            tally: self.tally.clone(),
+            tally: self.tally(),
             receipt: self.receipt.clone(),
-            pulse: ((self.excused_at() - self.began).as_millis() as u64).into(),
-            arrived: Appended(arrived.or(self.has_later_fields.then_some(0))),
-            later: Appended(self.has_later_fields.then(|| self.later_fields())),
+            pulse: (self.excused_at() - self.began).as_millis() as u64,
+            arrived: self.messages.as_ref().map_or(0, |messages| messages.arrived),
+            questions: questions.take(MAX_AUDITS).collect(),
+            carried: carried.copied().collect(),
+            held: self.held(),
+            serials: self.assembly.as_ref().map(Assembly::serials).unwrap_or_default(),
         }
     }
 
-    fn later_fields(&self) -> InboundLater {
-        let questions = self.audits.values().map(|(expected, _)| expected.question);
-        let carried =
-            self.tally.carried.iter().take(self.params.paths()).filter(|_| self.receipt.is_some());
-        let mut later = InboundLater {
-            questions: questions.take(MAX_AUDITS).collect(),
-            protection: self.tally.protection,
-            carried: carried.copied().collect(),
-            ..InboundLater::default()
-        };
-        later.protection.was_lowered |= self.statuses.was_lowered;
-        if let Some(assembly) = &self.assembly {
-            let decoded =
-                self.deliveries.decoded_ahead().map(|block| Held { block, shape: None, pieces: 0 });
-            later.held = decoded.chain(assembly.held()).take(MAX_HELD).collect();
-            later.serials = assembly.serials();
-        }
-        later
+    fn held(&self) -> Vec<Held> {
+        let Some(assembly) = &self.assembly else { return Vec::new() };
+        let decoded =
+            self.deliveries.decoded_ahead().map(|block| Held { block, shape: None, pieces: 0 });
+        decoded.chain(assembly.held()).take(MAX_HELD).collect()
     }
 
     /// What this end has seen. A lowering counts whichever end it was at.

@@ -45,11 +45,8 @@ impl<A: Application> Inbound<A> {
         };
         match backing {
             Backing::Audit(expected) => drop(self.audits.insert(block, (expected, candidate))),
-            Backing::Certain => self.accept(block, candidate, now),
-            Backing::Nothing => {
-                self.tally.protection.unprotected_blocks += 1;
-                self.accept(block, candidate, now);
-            }
+            Backing::Certain => self.accept(block, candidate, true, now),
+            Backing::Nothing => self.accept(block, candidate, false, now),
         }
     }
 
@@ -61,15 +58,16 @@ impl<A: Application> Inbound<A> {
             return;
         }
         let Some((expected, candidate)) = self.audits.remove(&block) else { return };
-        let (is_proved, protection) = (!self.statuses.is_lowered(), &mut self.tally.protection);
+        let is_backed = !self.statuses.is_lowered();
         if expected == *answer {
-            protection.audited_blocks += u64::from(is_proved);
-            protection.unprotected_blocks += u64::from(!is_proved);
-            self.books.iter_mut().for_each(|books| books.on_audit(answer));
-            return self.accept(block, candidate, now);
+            // A coded block was sent before any honest path could bring a part of it.
+            let is_proved =
+                is_backed && self.assembly.as_ref().is_none_or(|it| it.was_surely_sent(block));
+            self.tally.protection.audited_blocks += u64::from(is_proved);
+            return self.accept(block, candidate, is_proved, now);
         }
         match &mut self.assembly {
-            Some(assembly) => assembly.fail_trial(block, is_proved),
+            Some(assembly) => assembly.fail_trial(block, is_backed),
             None => {
                 // One of the paths that it was decoded from has lied, and nothing says which.
                 self.blame(PathSet::default(), self.params.all_paths() - candidate.missing, now);
@@ -86,7 +84,8 @@ impl<A: Application> Inbound<A> {
         }
     }
 
-    fn accept(&mut self, block: u64, candidate: Candidate, now: Instant) {
+    /// A block that `is_proved` is true, whatever T liars have done.
+    fn accept(&mut self, block: u64, candidate: Candidate, is_proved: bool, now: Instant) {
         let Candidate { delivery, round, mut missing, mut liars, suspects } = candidate;
         if let (Some(slot), Some(messages)) = (self.gathering.remove(&block), &mut self.messages) {
             messages.on_decoded(block, &slot.first);
@@ -96,9 +95,12 @@ impl<A: Application> Inbound<A> {
             }
         }
         self.tally.short_blocks += u64::from(!missing.is_empty());
-        if let Some(assembly) = &mut self.assembly {
-            let differing = assembly.pass_trial(block);
-            liars = if self.statuses.is_lowered() { PathSet::default() } else { differing };
+        self.tally.protection.unprotected_blocks += u64::from(!is_proved);
+        if let Some(assembly) = &mut self.assembly
+            && let Some((mark, differing)) = assembly.pass_trial(block)
+        {
+            self.books.iter_mut().for_each(|books| books.on_block(block, mark));
+            liars = if is_proved { differing } else { PathSet::default() };
             liars.iter().for_each(|path| assembly.distrust(path, now));
             missing = assembly.silent_paths(self.patience.shared_round_trip, now);
         }
@@ -107,7 +109,7 @@ impl<A: Application> Inbound<A> {
         self.tally.erased_blocks += u64::from(!delivery.erased.is_empty());
         missing.iter().for_each(|path| self.tally.paths[path].late_blocks += 1);
         self.deliveries.add(block, delivery);
-        self.books.iter_mut().for_each(|books| books.on_confirmed(self.deliveries.confirmed));
+        self.books.iter_mut().for_each(|books| _ = books.on_confirmed(self.deliveries.confirmed));
         self.motion.on_block();
         self.progress_at = now;
         self.blame(liars, suspects, now);

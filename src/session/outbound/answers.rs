@@ -36,7 +36,7 @@ impl Answers {
         self.0 = questions.iter().take(MAX_AUDITS).map(state).collect();
     }
 
-    /// A question about a block that has not been sent yet waits for it.
+    /// A question waits for its block, if a later block was sealed first.
     pub fn next<'a>(&self, retained: &'a BTreeMap<u64, Sealed>) -> Option<&'a Sealed> {
         let mut asked = self.0.iter().filter(|(_, (_, state))| *state == State::Asked);
         asked.find_map(|(block, _)| retained.get(block))
@@ -53,10 +53,9 @@ impl Answers {
         })
     }
 
-    /// Returns whether its question is still open.
-    pub fn on_answer(&mut self, answer: Answer) -> bool {
+    pub fn on_answer(&mut self, answer: Answer) {
         let asked = self.0.get_mut(&answer.question.block).filter(|it| it.0 == answer.question);
-        asked.map(|(_, state)| *state = State::Answered(answer)).is_some()
+        asked.into_iter().for_each(|(_, state)| *state = State::Answered(answer));
     }
 
     pub fn ready(&self) -> impl Iterator<Item = Answer> {

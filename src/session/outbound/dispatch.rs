@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use super::lane::{Lane, PieceId};
 use crate::code::PathSet;
-use crate::wire::control::InboundLater;
+use crate::wire::control::InboundStatus;
 use crate::wire::piece::{PIECE_LEN, Shape};
 
 /// How many pieces a path that is not in use is tried with.
@@ -54,17 +54,16 @@ impl Dispatch {
     }
 
     /// `liars` are the paths that the status newly blames.
-    pub fn on_status(
+    pub fn on_status<Receipt>(
         &mut self,
-        confirmed: u64,
-        later: &InboundLater,
+        status: &InboundStatus<Receipt>,
         repairs: Vec<u64>,
         liars: PathSet,
         now: Instant,
     ) {
-        self.blocks = self.blocks.split_off(&confirmed);
+        self.blocks = self.blocks.split_off(&status.confirmed);
         self.blocks.values_mut().for_each(|block| block.held = 0);
-        for held in &later.held {
+        for held in &status.held {
             match (self.blocks.get_mut(&held.block), held.shape) {
                 (Some(block), None) => block.held = u32::MAX,
                 (Some(block), Some(shape)) if shape == block.shape.number() => {
@@ -74,7 +73,7 @@ impl Dispatch {
             }
         }
         self.set_repairs(repairs);
-        for (path, serial) in later.serials.iter().enumerate().take(self.lanes.len()) {
+        for (path, serial) in status.serials.iter().enumerate().take(self.lanes.len()) {
             let mut pieces = self.lanes[path].on_serial(*serial, now);
             if liars.contains(path) || pieces.iter().any(|piece| self.is_needed(*piece)) {
                 pieces.extend(self.lanes[path].punish(now));

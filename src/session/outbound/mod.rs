@@ -37,21 +37,20 @@ use super::paths::{PathState, Paths};
 use super::status::Statuses;
 use super::votes::Votes;
 use crate::code::{Packet, Params, PathSet};
+use crate::wire::Malformed;
 use crate::wire::audit::Answer;
 use crate::wire::blocks::{BlockKeys, Sealed};
 use crate::wire::control::{
-    ControlCipher, Farewell, Flow, InboundMessage, InboundStatus, OutboundLater, OutboundStatus,
-    Tally,
+    ControlCipher, Farewell, Flow, InboundMessage, InboundStatus, OutboundStatus, Tally,
 };
 use crate::wire::frame::{Frame, MAX_PACKET, PacketFrame};
-use crate::wire::ledger::{Mark, note_mark};
+use crate::wire::ledger::{Mark, block_mark, note_mark};
 use crate::wire::piece::MAX_BONDED_BLOCK;
-use crate::wire::{Appended, Malformed};
 
 /// The least time between statuses. Nothing but the flow of notes waits for them.
 const STATUS_GAP: Duration = Duration::from_millis(20);
-/// But blocks wait for the answers to audits.
-const ANSWER_GAP: Duration = Duration::from_millis(2);
+/// But blocks wait for the answers to audits, and bonded blocks to be called sent.
+const AUDIT_GAP: Duration = Duration::from_millis(2);
 
 pub(super) struct Outbound<A: Application> {
     params: Params,
@@ -63,10 +62,9 @@ pub(super) struct Outbound<A: Application> {
     dispatch: Option<Dispatch>,
     /// Only a bonded flow has them.
     books: Option<Books>,
-    /// There are none for an end that does not know audits.
-    answers: Option<Answers>,
-    /// The blocks so far that are not certain by their code.
-    uncertain_blocks: u64,
+    /// T + 1 paths have confirmed a block that was never made, so the other end took a false one.
+    pub is_deceived: bool,
+    answers: Answers,
     /// The handshake's round trip, or one that T + 1 paths have shown since.
     round_trip: Duration,
     retained: BTreeMap<u64, Sealed>,
@@ -105,10 +103,10 @@ impl<A: Application> Outbound<A> {
             keys: terms.keys.clone(),
             flow: terms.flow,
             statuses: Statuses::new(terms),
-            dispatch: terms.terms.is_bonded().then(|| Dispatch::new(params.paths())),
-            books: terms.terms.is_bonded().then(Books::default),
-            answers: terms.has_later_fields().then(Answers::default),
-            uncertain_blocks: 0,
+            dispatch: terms.terms.is_bonded.then(|| Dispatch::new(params.paths())),
+            books: terms.terms.is_bonded.then(Books::default),
+            is_deceived: false,
+            answers: Answers::default(),
             round_trip: round_trip.min(MAX_ROUND_TRIP),
             unbacked_notes: BTreeMap::new(),
             queues: Queues::new(params),
@@ -159,7 +157,9 @@ impl<A: Application> Outbound<A> {
             Some(dispatch) => dispatch.add_block(block.number, block.shape()),
             None => self.queues.add_block(block.number),
         }
-        self.uncertain_blocks += u64::from(!block.is_certain);
+        if let Some(books) = &mut self.books {
+            books.on_block(block.number, block_mark(&block.fingerprints));
+        }
         self.byte_credit += MAX_PACKET as isize - longest_packet(&block);
         if let Some(backlog) = &mut self.backlog {
             backlog.on_sent(block.number, block.ciphertext.len(), now);
@@ -169,8 +169,7 @@ impl<A: Application> Outbound<A> {
     }
 
     pub fn has_job(&self) -> bool {
-        self.repairs.next().is_some()
-            || self.answers.as_ref().is_some_and(|answers| answers.next(&self.retained).is_some())
+        self.repairs.next().is_some() || self.answers.next(&self.retained).is_some()
     }
 
     pub fn poll_job(&mut self) -> Option<Work> {
@@ -178,8 +177,7 @@ impl<A: Application> Outbound<A> {
             let block = self.retained.get(&block)?;
             return self.repairs.begin(self.params, self.keys.clone(), block).map(Work::Repair);
         }
-        let answers = self.answers.as_mut()?;
-        answers.begin(self.flow, answers.next(&self.retained)?).map(Work::Answer)
+        self.answers.begin(self.flow, self.answers.next(&self.retained)?).map(Work::Answer)
     }
 
     pub fn on_repair(&mut self, block: u64, packets: Vec<Packet>) {
@@ -189,28 +187,13 @@ impl<A: Application> Outbound<A> {
     }
 
     pub fn on_answer(&mut self, answer: Answer) {
-        if self.answers.as_mut().is_some_and(|answers| answers.on_answer(answer)) {
-            self.books.iter_mut().for_each(|books| books.on_audit(&answer));
-        }
+        self.answers.on_answer(answer);
     }
 
     /// What the other end has seen. A lowering counts whichever end it was at.
     pub fn tally(&self) -> Tally {
         let mut tally = self.peer.tally.clone();
-        match &self.peer.later.0 {
-            Some(later) => {
-                tally.protection = later.protection;
-                tally
-                    .carried
-                    .iter_mut()
-                    .zip(&later.carried)
-                    .for_each(|(ours, theirs)| *ours = *theirs);
-            }
-            // The first release does not say which blocks were short, so this may be too many.
-            None => {
-                tally.protection.unprotected_blocks = tally.short_blocks.min(self.uncertain_blocks)
-            }
-        }
+        tally.carried.iter_mut().zip(&self.peer.carried).for_each(|(ours, theirs)| *ours = *theirs);
         tally.protection.was_lowered |= self.statuses.was_lowered;
         tally
     }
@@ -289,43 +272,35 @@ impl<A: Application> Outbound<A> {
     }
 
     fn on_status(&mut self, mut status: InboundStatus<A::Receipt>, now: Instant) {
-        self.books.iter_mut().for_each(|books| books.on_confirmed(status.confirmed));
+        let were_made = self.books.as_mut().is_none_or(|it| it.on_confirmed(status.confirmed));
+        self.is_deceived |= !were_made && !self.statuses.is_lowered();
         // Confirming blocks that do not exist yet must not widen the window.
         status.confirmed = status.confirmed.min(self.reserved);
         let idle =
             status.confirmed >= self.status.sent && status.notes_sent <= self.status.notes_received;
         let has_decoded = status.tally.blocks > self.peer.tally.blocks;
-        if idle || has_decoded || status.pulse.0 > self.peer.pulse.0 {
+        if idle || has_decoded || status.pulse > self.peer.pulse {
             self.progress_at = now;
         }
         let oldest_repair = status.repairs.first().map(|&(block, _)| block);
         self.undecodable = oldest_repair.or(self.undecodable.filter(|_| !has_decoded));
         if let Some(backlog) = &mut self.backlog {
-            backlog.on_arrived(status.confirmed.max(status.arrived.0.unwrap_or(0)), now);
+            backlog.on_arrived(status.confirmed.max(status.arrived), now);
         }
         let unconfirmed = self.retained.split_off(&status.confirmed);
         let confirmed = std::mem::replace(&mut self.retained, unconfirmed);
         self.byte_credit += confirmed.values().map(longest_packet).sum::<isize>();
-        if let (Some(answers), Some(later)) = (&mut self.answers, &status.later.0) {
-            answers.on_questions(&later.questions);
-        }
-        match (&mut self.dispatch, &status.later.0) {
-            (None, _) => self.queue_repairs(&status),
-            (Some(dispatch), Some(later)) => {
+        self.answers.on_questions(&status.questions);
+        match &mut self.dispatch {
+            None => self.queue_repairs(&status),
+            Some(dispatch) => {
                 let (old, new) = (&self.peer.tally.paths, &status.tally.paths);
                 let liars =
                     self.params.all_paths().iter().filter(|&it| new[it].lies > old[it].lies);
                 let repairs =
                     status.repairs.iter().take(max_repairs(self.params) + 1).map(|it| it.0);
-                dispatch.on_status(
-                    status.confirmed,
-                    later,
-                    repairs.collect(),
-                    liars.collect(),
-                    now,
-                );
+                dispatch.on_status(&status, repairs.collect(), liars.collect(), now);
             }
-            (Some(_), None) => {}
         }
         self.peer = status;
     }
@@ -387,18 +362,17 @@ impl<A: Application> Outbound<A> {
 
     fn announce(&mut self, cipher: &mut ControlCipher, paths: &Paths, now: Instant) -> Instant {
         let (status, measured) = (&self.status, paths.with(|path| path.round_trip().is_some()));
-        let answers = || self.answers.iter().flat_map(Answers::ready);
         let gap = |last: &OutboundStatus| {
-            let were_measured = last.round_trips.0.iter().flatten().filter(|&&ms| ms > 0).count();
-            let is_new =
-                |answer| !last.later.0.as_ref().is_some_and(|it| it.answers.contains(&answer));
+            let were_measured = last.round_trips.iter().filter(|&&ms| ms > 0).count();
+            let holds_up_audits = status.sent != last.sent && self.dispatch.is_some()
+                || self.answers.ready().any(|answer| !last.answers.contains(&answer));
             // Each packet more can be lost and hold up a keystroke, so `sent` waits for a heartbeat.
             let is_news = status.sent != last.sent && self.backlog.is_none()
                 || (status.notes_received, status.notes_taken, measured.len())
                     != (last.notes_received, last.notes_taken, were_measured);
             match status.farewell != last.farewell {
                 true => Some(Duration::ZERO),
-                false if answers().any(is_new) => Some(ANSWER_GAP),
+                false if holds_up_audits => Some(AUDIT_GAP),
                 false => is_news.then_some(STATUS_GAP),
             }
         };
@@ -407,15 +381,15 @@ impl<A: Application> Outbound<A> {
         }
         let millis =
             |path: &PathState| path.round_trip().map_or(0, |time| time.as_millis().max(1) as u16);
-        let round_trips = paths.iter().map(millis).collect::<Vec<_>>().into();
-        let was_lowered = self.statuses.was_lowered;
         let books = self.books.as_ref().filter(|_| self.tally().protection.was_lowered);
-        let later = Appended(self.answers.is_some().then(|| OutboundLater {
-            answers: answers().collect(),
-            was_lowered,
-            ledger: Appended(books.map(|books| books.ledger)),
-        }));
-        self.statuses.announce(cipher, OutboundStatus { round_trips, later, ..status.clone() }, now)
+        let status = OutboundStatus {
+            round_trips: paths.iter().map(millis).collect(),
+            answers: self.answers.ready().collect(),
+            was_lowered: self.statuses.was_lowered,
+            ledger: books.map(Books::ledger),
+            ..status.clone()
+        };
+        self.statuses.announce(cipher, status, now)
     }
 
     /// What the flow is waiting for, in words.

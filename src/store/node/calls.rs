@@ -11,6 +11,7 @@ use super::share_file::ShareReader;
 use super::turns::Turn;
 use super::{Caller, Corruption, Disk, Node};
 use crate::link::{Link, LinkError, MessageWriter, Stream};
+use crate::store::appended::Appended;
 use crate::store::checkpoint::{Checkpoint, Fence};
 use crate::store::code::Matrix;
 use crate::store::error::DiskError;
@@ -21,7 +22,6 @@ use crate::store::packet::{self, Place};
 use crate::store::record::{Folder, Record};
 use crate::store::{FORMAT, Store, blocking};
 use crate::sync::Lock;
-use crate::wire::Appended;
 
 /// Why a call is not carried out. The caller is told, unless it is gone.
 #[derive(Debug, thiserror::Error)]

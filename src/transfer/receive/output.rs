@@ -16,12 +16,11 @@ use crate::files::sink::{
     Surroundings, Unpacker, open_folder,
 };
 use crate::runtime::Driver;
-use crate::session::{Delivery, Event, Session, SessionError};
+use crate::session::{Event, SessionError, Standing};
 use crate::sync::Lock;
 use crate::sys::{Admission, Blocking, sync_stream};
 use crate::transfer::report::Files;
 use crate::transfer::socket::{Outgoing, SocketAddress};
-use crate::wire::Capabilities;
 use crate::wire::control::bounded;
 use crate::wire::frame::Kind;
 use crate::wire::receipt::Receipt;
@@ -68,15 +67,14 @@ impl Output {
             transfer.driver.fail(SessionError::Aborted(error.to_string()));
             bounded(&transfer.why_ended())
         };
-        let opened = self.read_order(&transfer.driver).and_then(|(order, first)| {
-            Ok((Unpacker::new(&order), self.open(transfer, order)?, first))
-        });
-        let (unpacker, mut sink, first) = match opened {
+        let opened = self
+            .read_order(&transfer.driver)
+            .and_then(|order| Ok((Unpacker::new(&order), self.open(transfer, order)?)));
+        let (unpacker, mut sink) = match opened {
             Ok(opened) => opened,
             Err(error) => return Receipt::failed(&explain(error)),
         };
-        let failure =
-            self.drain(&transfer.driver, (unpacker, first), &mut *sink).err().map(explain);
+        let failure = self.drain(&transfer.driver, unpacker, &mut *sink).err().map(explain);
         let receipt = sink.finish();
         Receipt { failure: failure.or(receipt.failure.as_deref().map(bounded)), ..receipt }
     }
@@ -98,29 +96,27 @@ impl Output {
         Ok(None)
     }
 
-    /// Reads the transfer's opening. If it has none, its first block comes back.
-    fn read_order(&self, driver: &Driver<Files>) -> Result<(Order, Option<Delivery>), SinkError> {
-        let (mut opener, mut first) = (Opener::default(), None);
-        while first.is_none() && !opener.is_done() {
+    /// Reads the transfer's opening.
+    fn read_order(&self, driver: &Driver<Files>) -> Result<Order, SinkError> {
+        let mut opener = Opener::default();
+        while !opener.is_done() {
             let next = driver.block(Duration::MAX, Event::BlockToRead, |it, _| it.poll_delivery());
-            first = opener.take(next.flatten().ok_or(SinkError::Stopped)?)?;
+            opener.take(next.flatten().ok_or(SinkError::Stopped)?)?;
         }
-        let order = match &self.copy {
-            Some(ours) => opener.for_copy(ours.clone())?,
-            None => opener.for_service(self.allowed)?,
-        };
-        Ok((order, first))
+        match &self.copy {
+            Some(ours) => opener.for_copy(ours.clone()),
+            None => opener.for_service(self.allowed),
+        }
     }
 
     fn drain(
         &self,
         driver: &Driver<Files>,
-        (mut unpacker, mut first): (Unpacker, Option<Delivery>),
+        mut unpacker: Unpacker,
         sink: &mut dyn Sink,
     ) -> Result<(), SinkError> {
         loop {
-            let wait = || driver.block(TICK, Event::BlockToRead, |it, _| it.poll_delivery());
-            if let Some(next) = first.take().map(Some).or_else(wait) {
+            if let Some(next) = driver.block(TICK, Event::BlockToRead, |it, _| it.poll_delivery()) {
                 let block = next.ok_or(SinkError::Stopped)?;
                 if driver.look(|session| session.tally().protection.was_lowered) {
                     sink.distrust();
@@ -129,7 +125,7 @@ impl Output {
                     self.written.fetch_add(block.bytes.len() as u64, Ordering::Relaxed);
                 }
                 if unpacker.unpack(block, sink)? {
-                    return Ok(());
+                    return await_comparison(driver, sink);
                 }
             }
             sink.tick()?;
@@ -171,8 +167,7 @@ impl Output {
         let (Transfer { config, account, driver, .. }, hooks) =
             (&**transfer, &self.transfers.hooks);
         let (transfers, contender) = (self.transfers.clone(), transfer.clone());
-        let (newest_file, accepted) = (self.newest_file.clone(), driver.look(Session::accepted));
-        let session = driver.clone();
+        let (newest_file, session) = (self.newest_file.clone(), driver.clone());
         let own_files = config.own_files.iter().cloned();
         Surroundings {
             folder: account.folder.clone(),
@@ -180,13 +175,22 @@ impl Output {
             quota: account.quota.map(|limit| transfers.quota(out.join(&account.folder), limit)),
             own_files: own_files.chain(hooks::files_of(&config.on_complete)).collect(),
             share_with_group: self.share_with_group,
-            knows_holes: accepted.unwrap_or_default().contains(Capabilities::ZERO_RUNS),
             is_stopped: Some(Box::new(move || session.has(Event::Ended))),
             on_contention: Box::new(move || transfers.supersede_silent(&contender)),
             on_begin: Box::new(move |shown| *newest_file.locked() = Some(shown)),
             on_complete: hooks.caller(config.on_complete.clone().into(), account.name.clone()),
         }
     }
+}
+
+/// After a lowered quorum the receipt waits until the ends have compared what they took, if they can.
+fn await_comparison(driver: &Driver<Files>, sink: &mut dyn Sink) -> Result<(), SinkError> {
+    match driver.block(Duration::MAX, Event::Compared, |session, _| session.standing()) {
+        Some(Standing::Sound | Standing::Lowered) => {}
+        Some(Standing::Agreed) => sink.vouch(),
+        Some(Standing::Comparing | Standing::AtOdds) | None => return Err(SinkError::Stopped),
+    }
+    Ok(())
 }
 
 fn stream_sink(

@@ -9,9 +9,8 @@ use super::options::SendOptions;
 use super::outlet::{BlockOutlet, Sealing};
 use crate::files::Stopped;
 use crate::runtime::Client;
-use crate::session::{Event, NO_PROGRESS, Session, SessionError};
+use crate::session::{Event, NO_PROGRESS, SessionError};
 use crate::transfer::report::{Files, Report};
-use crate::wire::Capabilities;
 use crate::wire::handshake::Terms;
 use crate::wire::receipt::Receipt;
 
@@ -24,10 +23,8 @@ pub(super) async fn attempt(
     stop: &CancellationToken,
 ) -> (Report, bool) {
     let SendOptions { mode, repair, bond, timeout, patience, files, .. } = *options;
-    let required = files.required(&options.aim);
-    let terms = Terms { mode, repair, ..Terms::new(client.params, timeout) };
-    let session =
-        client.dial::<Files>(terms.requiring(required).bonded(bond).with_patience(patience));
+    let usual = Terms::new(client.params, timeout);
+    let session = client.dial::<Files>(Terms { mode, repair, is_bonded: bond, patience, ..usual });
     let (driver, outlet) = (Arc::clone(&session), BlockOutlet::new(Arc::clone(&session), sealing));
     tokio::task::spawn_blocking(move || {
         if let Ok(Err(error)) = read(outlet) {
@@ -41,12 +38,6 @@ pub(super) async fn attempt(
     session.say_farewell().await;
 
     client.warn_of_absent_paths(&session);
-    let accepted = session.look(Session::accepted);
-    if patience.is_some() && accepted.is_some_and(|it| !it.contains(Capabilities::PATH_TIMING)) {
-        tracing::warn!(
-            "the receiver is too old for --patience, and used its own; upgrade vpec there"
-        );
-    }
     let ending = session.look(|session| session.ending().cloned()).expect("it has been ended");
     let is_forgotten = match &ending {
         // The receiver's clock ran on while this process was stopped.

@@ -14,7 +14,6 @@ use crate::session::Event;
 use crate::sync::Lock;
 use crate::sys::cores;
 use crate::transfer::report::Files;
-use crate::wire::Capabilities;
 use crate::wire::frame::Kind;
 use crate::wire::piece::MAX_BONDED_BLOCK;
 use crate::wire::records::Reply;
@@ -105,9 +104,8 @@ impl Outlet for BlockOutlet {
         self.check().map(|()| replies.flatten().unwrap_or_default())
     }
 
-    fn capabilities(&self) -> Capabilities {
-        let accepted = self.driver.block(Duration::MAX, Event::Established, |it, _| it.accepted());
-        accepted.flatten().unwrap_or_default()
+    fn await_receiver(&self) {
+        self.driver.block(Duration::MAX, Event::Admitted, |_, _| ());
     }
 
     fn check(&self) -> Result<(), Stopped> {

@@ -17,7 +17,6 @@ use crate::runtime::Client;
 use crate::session::SessionError;
 use crate::sync::Lock;
 use crate::transfer::report::Report;
-use crate::wire::Capabilities;
 use crate::wire::sync::Count;
 
 /// How many times one transfer starts again for a receiver that has restarted.
@@ -96,10 +95,7 @@ fn read(
 ) -> Result<std::io::Result<()>, Stopped> {
     match source {
         Source::Stream { input, name } => {
-            match files.required(aim).contains(Capabilities::SYNC) {
-                true => packer.open(files.sync, aim, Count::Many)?,
-                false => packer.omit(files.sync.omitted),
-            }
+            packer.open(files.sync, aim, Count::Many)?;
             send_stream(&input, &name, packer)
         }
         Source::Tree { roots, selection } => {
