@@ -1,8 +1,22 @@
 //! Text from users and peers: reading it as it was saved, and making it safe to show.
 
 use std::fmt::Write;
+use std::io::{self, Read};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
+
+/// Reads all of `input`, or fails soon after `limit` bytes.
+pub(crate) fn read_at_most(input: impl Read, limit: u64) -> io::Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    input.take(limit + 1).read_to_end(&mut bytes)?;
+    match bytes.len() as u64 > limit {
+        true => {
+            let why = format!("it is over {:.0}, which is the limit", bytesize::ByteSize(limit));
+            Err(io::Error::new(io::ErrorKind::FileTooLarge, why))
+        }
+        false => Ok(bytes),
+    }
+}
 
 /// Reads UTF-8 or UTF-16, with or without a byte-order mark.
 pub(crate) fn decode(bytes: &[u8]) -> Option<String> {

@@ -15,6 +15,8 @@ const PROGRESS_INTERVAL: Duration = Duration::from_millis(100);
 pub struct Report {
     /// The files that are whole and on the receiver's disk.
     pub files: u64,
+    /// The entries that the sender's `--delete` has deleted.
+    pub deleted_entries: u64,
     /// The entries that could not be delivered.
     pub failed_entries: u64,
     /// The source's bytes, counting those that were reused or erased.
@@ -65,6 +67,7 @@ impl Report {
     pub(super) fn new(transfer::Report { receipt, tally, .. }: &transfer::Report) -> Self {
         Self {
             files: receipt.files,
+            deleted_entries: receipt.deleted_entries,
             failed_entries: receipt.failed_entries,
             bytes: receipt.bytes,
             reused_bytes: receipt.reused_bytes,

@@ -2,13 +2,14 @@
 //! flaws that the service would start with.
 
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use serde_json::json;
 
 use super::chaos::orders::check_scenario;
 use super::{Exit, Outcome, Output, store, summary};
 use crate::code::Params;
-use crate::config::{self, ConfigFile, flaws};
+use crate::config::{self, Account, ConfigFile, flaws};
 use crate::text::{count, escape, escape_path};
 
 #[derive(clap::Args)]
@@ -38,7 +39,8 @@ pub(super) fn run(args: &Args, output: &Output) -> Outcome {
             let receiver = config::read_receiver(&file)?;
             refuse(flaws::unusable_program("on_complete", &receiver.on_complete))?;
             let paths = describe(receiver.params, receiver.paths.iter().map(|path| &path.address));
-            format!("a receiver for {} {paths}", count(receiver.senders.len() as u64, "sender"))
+            let senders = count(receiver.senders.len() as u64, "sender");
+            format!("a receiver for {senders} {paths}{}", describe_folders(&receiver.senders))
         }
         "relay" => {
             let relay = config::relay(&args.config)?;
@@ -66,6 +68,14 @@ pub(super) fn run(args: &Args, output: &Output) -> Outcome {
     output.event("check", json!({ "role": role, "description": description }));
     output.say(format_args!("{} is good: {}", escape_path(&args.config), escape(description)));
     Ok(Exit::Complete)
+}
+
+fn describe_folders(senders: &[Arc<Account>]) -> String {
+    let describe = |it: &Arc<Account>| match escape_path(&it.folder) {
+        folder if folder.is_empty() => format!("; {} writes in --out", it.name),
+        folder => format!("; {} writes in {folder}", it.name),
+    };
+    senders.iter().filter(|_| senders.len() > 1).map(describe).collect()
 }
 
 fn describe<'a>(params: Params, addresses: impl Iterator<Item = &'a String>) -> String {

@@ -153,7 +153,9 @@ fn destination(args: &Args) -> Result<Destination, Failure> {
             }
             Ok(Destination::Connect(address.clone()))
         }
-        (None, None) if args.stdout => Ok(Destination::Stdout),
+        (None, None) if args.stdout => {
+            crate::sys::standard_output().map(|_| Destination::Stdout).map_err(Failure::failed)
+        }
         (None, None) => Ok(Destination::Nowhere(
             "this receiver carries only tunnels; to take files, it needs --out".to_owned(),
         )),

@@ -41,7 +41,7 @@ pub(super) struct Args {
     /// Files, folders and pipes, or - for standard input
     #[arg(value_name = "PATH", group = "source")]
     paths: Vec<PathBuf>,
-    /// Send the output of `sh -c CMD` as a stream, which counts only if CMD exits 0
+    /// Send the output of this shell command as a stream, which counts only if no part of CMD fails
     #[arg(long, value_name = "CMD", group = "source")]
     from_command: Option<OsString>,
     /// Stay up, and deliver whatever appears or changes in this folder
@@ -65,9 +65,12 @@ pub(super) struct Args {
     #[arg(long, conflicts_with_all = ["from_command", "listen", "watch"])]
     dry_run: bool,
     /// Delete what the folders that are sent do not have. The receiver needs --allow-delete
-    #[arg(long, conflicts_with_all = ["from_command", "listen", "watch"])]
+    #[arg(long, conflicts_with_all = ["from_command", "listen", "watch", "remove_source_files"])]
     delete: bool,
-    /// Skip files of the same size and time, unread
+    /// Let --delete empty the copy of a folder that is empty, as a mount point is without its disk
+    #[arg(long)]
+    allow_empty_source: bool,
+    /// Skip files of the same size and time, unread, unless they have changed since their copy was made
     #[arg(long, conflicts_with_all = ["from_command", "listen", "remove_source_files"])]
     quick_check: bool,
     /// Compress what shrinks, with zstd
@@ -110,7 +113,7 @@ pub(super) struct Args {
     /// Use the cheapest code whose worst case erases at most this share: 0.25, 25% or 1/4
     #[arg(long, value_name = "D", value_parser = values::share)]
     max_erasure: Option<Ratio>,
-    /// The most source bytes a second, such as 5MB
+    /// The most bytes a second, of contents and of lists, such as 5MB
     #[arg(long, value_name = "RATE", value_parser = values::size)]
     rate_limit: Option<u64>,
     /// How long a transfer may go without progress
@@ -135,6 +138,7 @@ impl Args {
             dry_run: self.dry_run,
             tells: self.dry_run,
             delete: self.delete,
+            keep_both: self.remove_source_files,
             compress: self.compress,
             owners: self.owners,
             groups: self.owners,
@@ -142,7 +146,8 @@ impl Args {
             ..SyncOptions::default()
         };
         let remove = self.remove_source_files && !self.dry_run;
-        FileOptions { sync, allow_changes: self.allow_changes, remove }
+        let Self { allow_changes, allow_empty_source, .. } = *self;
+        FileOptions { sync, allow_changes, allow_empty_source, remove, ..FileOptions::default() }
     }
 }
 
@@ -189,7 +194,7 @@ pub(super) fn run(args: &Args, output: &Output) -> Outcome {
         let _watching = (is_service || admin.is_some() || progress::is_shown())
             .then(|| sender.client.watch_paths());
         if let Some(source) = source {
-            let advice = advice_after_interrupt(&source);
+            let advice = advice_after_interrupt(source.can_resume());
             let (report, ledger) = send_once(&sender, source, &stop).await;
             let exit = summary::tell(&report, params, false, output);
             if summary::was_interrupted(&report) {
@@ -240,7 +245,7 @@ fn source(args: &Args, excludes: Arc<Filter>) -> Result<Source, Failure> {
             ));
         }
         (Some(script), 0, 0) | (Some(script), 1, 1) => Pipe::from_command(script)
-            .map_err(|error| Failure::failed(format_args!("cannot run sh: {error}")))?,
+            .map_err(|error| Failure::failed(format_args!("cannot run the command: {error}")))?,
         (Some(_), ..) => {
             return Err(Failure::usage(
                 "--from-command cannot be sent with paths; put the whole command in quotes",
@@ -261,8 +266,8 @@ fn tree(args: &Args, excludes: Arc<Filter>) -> Result<Source, Failure> {
     Ok(Source::Tree { roots, selection: excludes })
 }
 
-fn advice_after_interrupt(source: &Source) -> &'static str {
-    match source.can_resume() {
+pub(super) fn advice_after_interrupt(can_resume: bool) -> &'static str {
+    match can_resume {
         true => "to resume, run the same command again; what has arrived is not sent twice",
         false => "a stream does not resume; run the same command again to send it from its start",
     }

@@ -37,6 +37,7 @@ pub(crate) fn done_fields(report: &Report) -> Value {
         "erased_bytes": receipt.erased_bytes,
         "reused_bytes": receipt.reused_bytes,
         "files": receipt.files,
+        "deleted_entries": receipt.deleted_entries,
         "failed_entries": receipt.failed_entries,
         "blocks": tally.blocks,
         "repaired_blocks": tally.repaired_blocks,
@@ -130,9 +131,17 @@ fn headline(report: &Report, is_service: bool) -> String {
         None => "sent".to_owned(),
     };
     let moved = receipt.bytes.saturating_sub(receipt.reused_bytes);
+    let deleted = match receipt.deleted_entries {
+        0 => None,
+        1 => Some("1 entry".to_owned()),
+        many => Some(format!("{many} entries")),
+    };
     if receipt.is_dry_run {
         let (moved, files) = (size(moved), count(receipt.files, "file"));
-        return format!("dry run, so nothing was changed: of {files}, up to {moved} would be sent");
+        let deleted = deleted.map(|it| format!(", and {it} would be deleted")).unwrap_or_default();
+        return format!(
+            "dry run, so nothing was changed: of {files}, up to {moved} would be sent{deleted}"
+        );
     }
     let speed = size((moved as f64 / seconds) as u64);
     line += &format!(" {} in {seconds:.2} s ({speed}/s)", size(moved));
@@ -140,6 +149,7 @@ fn headline(report: &Report, is_service: bool) -> String {
         line += &format!(", and reused {} that was already there", size(receipt.reused_bytes));
     }
     line += &format!(": {} whole", count(receipt.files, "file"));
+    line.extend(deleted.map(|it| format!(", {it} deleted")));
     let unprotected = tally.protection.unprotected_blocks;
     let remarks = [
         (receipt.erased_bytes, format!("{} ERASED", size(receipt.erased_bytes))),

@@ -2,7 +2,7 @@
 
 use std::fmt::{self, Display};
 use std::fs::File;
-use std::io::Read;
+use std::io::ErrorKind;
 use std::marker::PhantomData;
 use std::path::{Path, PathBuf};
 
@@ -39,15 +39,15 @@ struct Heading {
 impl ConfigFile {
     pub fn read(path: &Path) -> Result<Self, ConfigError> {
         let mut file = Self { path: path.to_owned(), text: String::new() };
-        let mut bytes = Vec::new();
-        let read =
-            File::open(path).and_then(|opened| opened.take(MAX_LEN + 1).read_to_end(&mut bytes));
-        read.map_err(|error| {
-            file.invalid(format_args!("{error}; check the name, or make the file with `vpec init`"))
+        let read = File::open(path).and_then(|opened| text::read_at_most(opened, MAX_LEN));
+        let bytes = read.map_err(|error| match error.kind() {
+            ErrorKind::FileTooLarge => {
+                file.invalid("it is over 4 MiB, so it is not a configuration file")
+            }
+            _ => file.invalid(format_args!(
+                "{error}; check the name, or make the file with `vpec init`"
+            )),
         })?;
-        if bytes.len() as u64 > MAX_LEN {
-            return Err(file.invalid("it is over 4 MiB, so it is not a configuration file"));
-        }
         file.text = text::decode(&bytes)
             .ok_or_else(|| file.invalid("it is neither UTF-8 nor UTF-16; save it as UTF-8"))?;
         if file.text.trim_start().starts_with("vpec-key") {

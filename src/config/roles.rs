@@ -1,7 +1,8 @@
 //! The files of the sender, the receiver and the relay. `config/` has an example of each.
 
+use std::collections::HashSet;
 use std::net::IpAddr;
-use std::path::{Path, PathBuf};
+use std::path::{Component, Path, PathBuf};
 use std::sync::Arc;
 
 use serde::de::IgnoredAny;
@@ -74,8 +75,7 @@ struct SenderEntry {
     name: String,
     secret: OneOrMore<PathBuf>,
     peers: Vec<OneOrMore<PublicKey>>,
-    #[serde(default)]
-    folder: PathBuf,
+    folder: Option<PathBuf>,
     quota: Option<Size>,
     permit: Option<Vec<Permit>>,
 }
@@ -209,8 +209,9 @@ pub(crate) fn read_receiver(file: &ConfigFile) -> Result<ReceiverConfig, ConfigE
     let keys = secrets.chain(receiver.path.iter().map(|path| &path.key));
     let own_files = keys.map(|key| file.resolve(key)).collect();
     let mut senders: Vec<Arc<Account>> = Vec::new();
-    for entry in receiver.sender {
-        let account = entry.account(file, params)?;
+    let folders = folders_of(&receiver.sender);
+    for (entry, folder) in receiver.sender.into_iter().zip(folders) {
+        let account = entry.account(file, params, folder)?;
         let clashes = |other: &&Arc<Account>| {
             other.name == account.name || other.secrets.iter().any(|s| account.secrets.contains(s))
         };
@@ -245,9 +246,34 @@ pub(crate) fn read_receiver(file: &ConfigFile) -> Result<ReceiverConfig, ConfigE
     })
 }
 
+/// The first sender without a `folder` has the output folder, and each further one a folder of its name. So
+/// two share a folder only where the file names it.
+fn folders_of(entries: &[SenderEntry]) -> Vec<PathBuf> {
+    let plain =
+        |folder: &PathBuf| folder.components().filter(|it| *it != Component::CurDir).collect();
+    let mut taken: HashSet<PathBuf> = entries.iter().flat_map(|it| &it.folder).map(plain).collect();
+    let first = entries.iter().position(|entry| entry.folder.is_none());
+    let folder_of = |(index, entry): (usize, &SenderEntry)| {
+        if entry.folder.is_some() || Some(index) == first {
+            return entry.folder.clone().unwrap_or_default();
+        }
+        let mut name = entry.name.replace(['/', '\0'], "_");
+        while matches!(&*name, "" | "." | "..") || !taken.insert(name.clone().into()) {
+            name.push('_');
+        }
+        name.into()
+    };
+    entries.iter().enumerate().map(folder_of).collect()
+}
+
 impl SenderEntry {
-    fn account(self, file: &ConfigFile, params: Params) -> Result<Account, ConfigError> {
-        let Self { name, secret, peers, folder, quota, permit } = self;
+    fn account(
+        self,
+        file: &ConfigFile,
+        params: Params,
+        folder: PathBuf,
+    ) -> Result<Account, ConfigError> {
+        let Self { name, secret, peers, quota, permit, .. } = self;
         if peers.len() != params.paths() {
             let (given, paths) = (peers.len(), params.paths());
             return Err(file.invalid(format_args!(

@@ -1,7 +1,6 @@
 //! The end that ssh starts. It listens, and learns all else from its standard input.
 
 use std::io;
-use std::net::IpAddr;
 use std::os::fd::{AsFd, OwnedFd};
 use std::time::Duration;
 
@@ -10,13 +9,16 @@ use tokio::net::unix::pipe;
 use tokio::time::timeout;
 
 use super::job::Job;
-use super::meeting::{self, Answer, GREETING, MAX_REQUEST, Request};
+use super::meeting::{self, Answer, Connection, MAX_REQUEST, Request};
 use super::paths::{Keys, Paths, Unjoined};
 use crate::code::Params;
 use crate::link::{Listener, Service};
+use crate::wire::VERSION;
 
 /// Long enough for a long list of files on a slow link. It bounds a wait on a dead connection.
 const MEETING_TIMEOUT: Duration = Duration::from_secs(600);
+/// The near end begins its request as soon as it has the greeting.
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(20);
 
 pub(crate) async fn meet_near_end() -> io::Result<(Job, Paths)> {
     timeout(MEETING_TIMEOUT, meet()).await?
@@ -26,7 +28,14 @@ async fn meet() -> io::Result<(Job, Paths)> {
     // sshd gives pipes or sockets, and this type serves for both.
     let mut input = pipe::Receiver::from_owned_fd_unchecked(unblocked(io::stdin())?)?;
     let mut output = pipe::Sender::from_owned_fd_unchecked(unblocked(io::stdout())?)?;
-    output.write_all(GREETING).await?;
+    output.write_all(meeting::greeting().as_bytes()).await?;
+    // An older near end takes that for a login script's text, and goes on waiting.
+    timeout(REQUEST_TIMEOUT, input.readable()).await.map_err(|_| {
+        io::Error::other(format!(
+            "this vpec speaks wire version {VERSION}, and the one that started it seems to speak version 1; \
+             upgrade that one"
+        ))
+    })??;
     let request: Request = meeting::read(&mut input, MAX_REQUEST).await?;
     let params =
         Params::new(request.paths.into(), request.tolerate.into()).map_err(io::Error::other)?;
@@ -46,7 +55,7 @@ async fn meet() -> io::Result<(Job, Paths)> {
             }
         });
     }
-    meeting::write(&mut output, &Answer { ports, address: own_address() }).await?;
+    meeting::write(&mut output, &Answer { ports, connection: ssh_connection() }).await?;
     let paths = paths.join(join(input, output), params, keys, request.job.is_pull).await;
     Ok((request.job, paths.map_err(io::Error::other)?))
 }
@@ -58,6 +67,8 @@ fn unblocked(stream: impl AsFd) -> io::Result<OwnedFd> {
 }
 
 /// sshd gives the client's address and port, and then its own.
-fn own_address() -> Option<IpAddr> {
-    std::env::var("SSH_CONNECTION").ok()?.split(' ').nth(2)?.parse().ok()
+fn ssh_connection() -> Option<Connection> {
+    let fields = std::env::var("SSH_CONNECTION").ok()?;
+    let address = |index| fields.split(' ').nth(index)?.parse().ok();
+    Some(Connection { client: address(0)?, server: address(2)? })
 }

@@ -30,6 +30,7 @@ pub(crate) struct Job {
     pub rules: Vec<Rule>,
     pub options: SyncOptions,
     pub allow_changes: bool,
+    pub allow_empty_source: bool,
     pub remove: bool,
     pub rate_limit: Option<u64>,
     pub timeout: Duration,
@@ -49,13 +50,25 @@ impl Job {
             (true, Some(_)) => sources.map(|base| at_home(&base)).collect(),
             (true, None) => sources.flat_map(|pattern| expand(&at_home(&pattern))).collect(),
         };
-        let (roots, filter) = (Roots::Merged(self.named(&sources)?), self.filter()?);
+        let mut named = self.named(&sources)?;
+        named.open_streams().map_err(|error| error.to_string())?;
+        if self.is_pull && named.has_streams() {
+            return Err("a far source cannot be a descriptor, such as /dev/stdin".to_owned());
+        }
+        let (roots, filter) = (Roots::Merged(named.into()), self.filter()?);
+        let Self { options: sync, allow_changes, allow_empty_source, .. } = *self;
         let remove = self.remove && !self.options.dry_run;
         let options = SendOptions {
             rate_limit: self.rate_limit,
             timeout: self.timeout,
             bond: self.bond,
-            files: FileOptions { sync: self.options, allow_changes: self.allow_changes, remove },
+            files: FileOptions {
+                sync,
+                allow_changes,
+                allow_empty_source,
+                remove,
+                ..FileOptions::default()
+            },
             aim: Aim { on_change, ..Aim::default() },
             ..SendOptions::new(Code::cheapest(params, Ratio::ONE))
         };
@@ -66,9 +79,10 @@ impl Job {
     pub fn receiving(&self, on_change: Option<OnChange>) -> Result<ReceiveOptions, String> {
         let sources: Vec<PathBuf> = self.sources.iter().map(|source| to_path(source)).collect();
         let (destination, asked) = match self.is_pull {
-            true => {
-                (to_path(&self.destination), Some((self.named(&sources)?, self.list.is_none())))
-            }
+            true => (
+                to_path(&self.destination),
+                Some((self.named(&sources)?.into(), self.list.is_none())),
+            ),
             false => (at_home(&to_path(&self.destination)), None),
         };
         let order = CopyOrder { options: self.options, filter: self.filter()?, asked, on_change };
@@ -80,17 +94,14 @@ impl Job {
         Filter::new(self.rules.clone()).map(Arc::new).map_err(|error| error.to_string())
     }
 
-    fn named(&self, sources: &[PathBuf]) -> Result<Arc<Named>, String> {
-        let named = match (&self.list, sources) {
-            (None, _) => Named::from_paths(sources, self.is_recursive),
+    fn named(&self, sources: &[PathBuf]) -> Result<Named, String> {
+        match (&self.list, sources) {
+            (None, _) => Ok(Named::from_paths(sources, self.is_recursive)),
             (Some(lines), [base]) => {
-                Named::from_list(base, lines, self.is_recursive).map_err(|it| it.to_string())?
+                Named::from_list(base, lines, self.is_recursive).map_err(|it| it.to_string())
             }
-            (Some(_), _) => {
-                return Err("--files-from takes one source, which is a folder".to_owned());
-            }
-        };
-        Ok(Arc::new(named))
+            (Some(_), _) => Err("--files-from takes one source, which is a folder".to_owned()),
+        }
     }
 }
 

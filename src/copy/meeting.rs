@@ -13,10 +13,11 @@ use tokio::io::{
 use zeroize::Zeroizing;
 
 use super::job::Job;
-use crate::wire::serialize;
+use crate::wire::{VERSION, serialize};
 
-/// The far end's first line. Whatever comes before it is not from vpec.
-pub(super) const GREETING: &[u8] = b"\0vpec-cp 1\n";
+/// The far end's first line is this and its wire version, in every release. Whatever comes before it is
+/// not from vpec.
+const GREETING: &str = "\0vpec-cp ";
 const MAX_LOGIN_TEXT: u64 = 1 << 20;
 /// It may hold a long list of files.
 pub(super) const MAX_REQUEST: u32 = 1 << 30;
@@ -37,27 +38,45 @@ pub(super) struct Request {
 pub(super) struct Answer {
     /// For each path, if one was free.
     pub ports: Vec<Option<u16>>,
-    /// The address at which ssh reached the far end, as that sees it.
-    pub address: Option<IpAddr>,
+    pub connection: Option<Connection>,
 }
 
-/// Returns what came before the greeting, and whether the greeting came at all.
-pub(super) async fn read_greeting(input: impl AsyncBufRead + Unpin) -> (Vec<u8>, bool) {
+/// The two ends of ssh's connection, as the far end sees them.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub(super) struct Connection {
+    pub client: IpAddr,
+    pub server: IpAddr,
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub(super) enum Greeting {
+    Version(u16),
+    /// A terminal has changed its line end, and would garble all that follows.
+    ThroughTerminal,
+    Missing,
+}
+
+pub(super) fn greeting() -> String {
+    format!("{GREETING}{VERSION}\n")
+}
+
+/// Also returns what came before the greeting.
+pub(super) async fn read_greeting(input: impl AsyncBufRead + Unpin) -> (Vec<u8>, Greeting) {
     let (mut input, mut text) = (input.take(MAX_LOGIN_TEXT), Vec::new());
-    while let Ok(1..) = input.read_until(b'\n', &mut text).await {
-        if let Some(before) = text.strip_suffix(GREETING) {
-            return (before.to_vec(), true);
-        }
-        if has_met_a_terminal(&text) {
-            break;
-        }
+    while let Ok(len @ 1..) = input.read_until(b'\n', &mut text).await {
+        let Some(start) = (text.len() - len..text.len()).rfind(|at| text[*at] == 0) else {
+            continue;
+        };
+        let Some(rest) = text[start..].strip_prefix(GREETING.as_bytes()) else { continue };
+        let greeting = match String::from_utf8_lossy(rest).trim_end().parse() {
+            Ok(_) if rest.ends_with(b"\r\n") => Greeting::ThroughTerminal,
+            Ok(version) => Greeting::Version(version),
+            Err(_) => continue,
+        };
+        text.truncate(start);
+        return (text, greeting);
     }
-    (text, false)
-}
-
-/// A terminal changes line ends, and would garble all that follows.
-pub(super) fn has_met_a_terminal(text: &[u8]) -> bool {
-    text.strip_suffix(b"\r\n").is_some_and(|line| line.ends_with(GREETING.trim_ascii_end()))
+    (text, Greeting::Missing)
 }
 
 pub(super) async fn write(
@@ -70,7 +89,6 @@ pub(super) async fn write(
     output.flush().await
 }
 
-/// Bytes after the fields that this release knows are ignored.
 pub(super) async fn read<T: DeserializeOwned>(
     input: &mut (impl AsyncRead + Unpin),
     limit: u32,
@@ -110,6 +128,7 @@ mod tests {
             rules: vec![Rule::Exclude(b"x".to_vec())],
             options: golden::options(),
             allow_changes: true,
+            allow_empty_source: true,
             remove: false,
             rate_limit: Some(300),
             timeout: std::time::Duration::from_secs(60),
@@ -117,8 +136,9 @@ mod tests {
         };
         let request =
             Request { seed: [1; 32], paths: 3, tolerate: 1, ports: Some(60_000..=61_000), job };
-        let answer =
-            Answer { ports: vec![Some(60_000), None], address: Some([192, 0, 2, 1].into()) };
+        let connection =
+            Connection { client: [192, 0, 2, 2].into(), server: [192, 0, 2, 1].into() };
+        let answer = Answer { ports: vec![Some(60_000), None], connection: Some(connection) };
         let vectors = [("request", serialize(&request)), ("answer", serialize(&answer))];
         golden::check(include_str!("../../proto/golden/sync.txt"), &vectors);
     }

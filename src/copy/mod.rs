@@ -7,6 +7,7 @@
 //! | `meeting.rs` | what the two ends say over ssh before the transfer |
 //! | `paths.rs` | a link for each path: QUIC where it answers, and otherwise ssh |
 //! | `far.rs` | the end that ssh starts |
+//! | `settings.rs` | what the user's ssh configuration says of a host |
 //! | `ssh.rs` | the user's ssh command |
 //! | `near.rs` | the user's end |
 
@@ -15,6 +16,7 @@ mod job;
 mod meeting;
 mod near;
 mod paths;
+mod settings;
 mod ssh;
 
 pub(crate) use far::meet_near_end;

@@ -1,6 +1,6 @@
 //! The user's end. It starts the far one, gives it the keys and the job, and dials it.
 
-use std::net::{IpAddr, Ipv6Addr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, UdpSocket};
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
@@ -8,9 +8,10 @@ use tokio::io::join;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::job::Job;
-use super::meeting::{self, Answer, MAX_ANSWER, Request};
+use super::meeting::{self, Answer, Connection, MAX_ANSWER, Request};
 use super::paths::{Keys, Paths, Supply, Unjoined};
-use super::ssh::{EXIT_TIMEOUT, Remote, Resolved, Started};
+use super::settings::{Settings, Way};
+use super::ssh::{EXIT_TIMEOUT, Remote, Started};
 use crate::code::Params;
 use crate::link::{Backoff, DialSpec, LinkError, Service};
 use crate::wire::Secret;
@@ -19,20 +20,29 @@ use crate::wire::Secret;
 pub(crate) struct Route {
     /// There is none for a copy within this host.
     pub remote: Option<Remote>,
-    /// One for each path.
+    /// One for each path. With none, the only path leaves as ssh does.
     pub vias: Vec<Via>,
     pub params: Params,
     pub ports: RangeInclusive<u16>,
 }
 
-/// The default is ssh's host, by whichever interface the kernel chooses.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+/// What is left out is ssh's host, and whichever interface the kernel chooses.
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Via {
     pub host: Option<String>,
     pub interface: Option<String>,
 }
 
-/// The far end's process. Dropping it kills ssh, which ends that too.
+/// Where one path is dialled, and from where.
+struct Approach {
+    host: String,
+    /// For a host's name that only the ssh command knows.
+    spare: Option<IpAddr>,
+    local_address: Option<IpAddr>,
+    interface: Option<String>,
+}
+
+/// The far end's process.
 pub(crate) struct Far {
     process: Started,
     _warning: Option<AbortOnDropHandle<()>>,
@@ -40,33 +50,44 @@ pub(crate) struct Far {
 
 impl Route {
     pub async fn meet_far_end(&self, job: Job) -> Result<(Far, Paths), String> {
-        let (started, resolved) = match &self.remote {
-            None => (Started::here().await, None),
+        let (started, settings) = match &self.remote {
+            None => (Started::here().await, Settings(String::new())),
             Some(remote) => {
-                let (started, resolved) = tokio::join!(remote.start(job.timeout), remote.resolve());
-                (started, Some(resolved))
+                let settings = remote.settings().await;
+                (remote.start(&settings, job.timeout).await, settings)
             }
         };
+        let may_dial =
+            self.remote.is_some() && (!self.vias.is_empty() || settings.way() != Way::OnlySsh);
         let ((mut process, (mut input, mut output)), is_sender) = (started?, !job.is_pull);
         let keys = Keys { seed: Secret::generate(), is_near: true };
         let request = Request {
             seed: *keys.seed.expose(),
             paths: self.params.paths() as u8,
             tolerate: self.params.tolerate() as u8,
-            ports: resolved.is_some().then(|| self.ports.clone()),
+            ports: may_dial.then(|| self.ports.clone()),
             job,
         };
         let meeting = async {
             meeting::write(&mut output, &request).await?;
             let answer: Answer = meeting::read(&mut input, MAX_ANSWER).await?;
-            let paths = self.dial(&keys, &answer, resolved.as_ref());
+            let approaches = self.approaches(&settings, answer.connection);
+            let (is_direct, paths) =
+                (!approaches.is_empty(), self.dial(&keys, &answer, approaches));
             let joined = paths.join(join(input, output), self.params, keys, is_sender).await;
-            Ok::<_, std::io::Error>((joined.map_err(std::io::Error::other)?, answer))
+            Ok::<_, std::io::Error>((joined.map_err(std::io::Error::other)?, answer, is_direct))
         };
         match meeting.await {
-            Ok((paths, answer)) => {
+            Ok((paths, answer, is_direct)) => {
+                let host = self.remote.as_ref().map(|remote| &remote.host);
+                if let Some(host) = host.filter(|_| !is_direct) {
+                    tracing::info!(
+                        "ssh may reach {host} by a way of its own, so the data stays on ssh; \
+                         `--via {host}` would send it straight there"
+                    );
+                }
                 let warning =
-                    self.remote.as_ref().map(|it| self.warn_if_over_ssh(&it.host, &paths, &answer));
+                    host.filter(|_| is_direct).map(|it| self.warn_if_over_ssh(it, &paths, &answer));
                 Ok((Far { process, _warning: warning }, paths))
             }
             Err(error) => {
@@ -76,23 +97,47 @@ impl Route {
         }
     }
 
-    fn dial(&self, keys: &Keys, answer: &Answer, ssh: Option<&Resolved>) -> Unjoined {
-        let mut paths = Unjoined::default();
-        for (path, via) in self.vias.iter().enumerate() {
+    /// One for each path, or none if the data is to stay on ssh.
+    fn approaches(&self, settings: &Settings, seen: Option<Connection>) -> Vec<Approach> {
+        let Some(remote) = &self.remote else { return Vec::new() };
+        let (host, way) = (settings.host().unwrap_or(&remote.host).to_owned(), settings.way());
+        let spare = seen.filter(|_| way != Way::OnlySsh).map(|it| it.server);
+        let plain = |host| Approach { host, spare, local_address: None, interface: None };
+        let by_via = |via: &Via| Approach {
+            spare: spare.filter(|_| via.host.is_none()),
+            interface: via.interface.clone(),
+            ..plain(via.host.as_ref().unwrap_or(&host).clone())
+        };
+        let is_here = host == "localhost" || host.parse().is_ok_and(|it: IpAddr| it.is_loopback());
+        match way {
+            _ if !self.vias.is_empty() => self.vias.iter().map(by_via).collect(),
+            Way::Straight { local_address, interface } => {
+                vec![Approach { local_address, interface, ..plain(host) }]
+            }
+            Way::Unknown if is_here => vec![plain(host)],
+            Way::Unknown => {
+                Vec::from_iter(seen.filter(came_straight).map(|it| plain(it.server.to_string())))
+            }
+            Way::OnlySsh => Vec::new(),
+        }
+    }
+
+    fn dial(&self, keys: &Keys, answer: &Answer, approaches: Vec<Approach>) -> Unjoined {
+        let (mut paths, mut approaches) = (Unjoined::default(), approaches.into_iter());
+        for path in 0..self.params.paths() {
             let port =
                 answer.ports.get(path).copied().flatten().filter(|it| self.ports.contains(it));
-            let Some((port, ssh)) = port.zip(ssh) else {
+            let Some((approach, port)) = approaches.next().zip(port) else {
                 paths.add_path("ssh".to_owned());
                 continue;
             };
             let spec = |host: &str| DialSpec {
-                interface: via.interface.clone(),
+                local_address: approach.local_address,
+                interface: approach.interface.clone(),
                 ..keys.dialling(path, with_port(host, port))
             };
-            let first = spec(via.host.as_ref().unwrap_or(&ssh.host));
-            let may_guess = via.host.is_none() && !ssh.is_proxied;
-            let spare =
-                answer.address.filter(|_| may_guess).map(|it: IpAddr| spec(&it.to_string()));
+            let (first, spare) =
+                (spec(&approach.host), approach.spare.map(|it| spec(&it.to_string())));
             let supply = paths.add_path(first.address.clone());
             paths.tasks.spawn(keep_dialling(first, spare, supply));
         }
@@ -136,12 +181,24 @@ impl Far {
     }
 }
 
+/// Whether the far end saw ssh come from the very address that a datagram to it would leave from.
+fn came_straight(seen: &Connection) -> bool {
+    let any: IpAddr = if seen.server.is_ipv4() {
+        Ipv4Addr::UNSPECIFIED.into()
+    } else {
+        Ipv6Addr::UNSPECIFIED.into()
+    };
+    // Connecting only looks up the route, and sends nothing.
+    let own = UdpSocket::bind((any, 0))
+        .and_then(|it| it.connect((seen.server, 1)).and_then(|()| it.local_addr()));
+    own.is_ok_and(|own| own.ip() == seen.client && !own.ip().is_loopback())
+}
+
 fn with_port(host: &str, port: u16) -> String {
     let is_ipv6 = host.split('%').next().is_some_and(|it| it.parse::<Ipv6Addr>().is_ok());
     if is_ipv6 { format!("[{host}]:{port}") } else { format!("{host}:{port}") }
 }
 
-/// `spare` is for a name that only the ssh command knows.
 async fn keep_dialling(mut spec: DialSpec, mut spare: Option<DialSpec>, supply: Supply) {
     let mut backoff = Backoff::default();
     loop {

@@ -12,15 +12,19 @@ use tokio::process::{Child, ChildStdin, ChildStdout, Command};
 use tokio::task::JoinHandle;
 use tokio::time::timeout;
 
-use super::meeting::{has_met_a_terminal, read_greeting};
-use crate::files::source::tie_to_us;
+use super::meeting::{Greeting, read_greeting};
+use super::settings::Settings;
+use crate::files::source::{interruptible, tie_to_us};
 use crate::link::log_lines;
 use crate::text::{escape, escape_path, shorten};
+use crate::wire::VERSION;
 
 /// The subcommand that the far end runs.
 pub(crate) const SERVER_COMMAND: &str = "cp-server";
-/// How long ssh has to end by itself, or to print its configuration.
+/// How long ssh has to end by itself.
 pub(super) const EXIT_TIMEOUT: Duration = Duration::from_secs(2);
+/// How long it has to print its configuration, for which it may run commands and look up names.
+const SETTINGS_TIMEOUT: Duration = Duration::from_secs(10);
 /// As long as sshd allows, unless it is told otherwise.
 const TIME_TO_LOG_IN: Duration = Duration::from_secs(120);
 /// How long its last lines have to come. A shared connection may hold the pipe open for good.
@@ -35,52 +39,65 @@ pub(crate) struct Remote {
     pub vpec: String,
 }
 
-/// Dropping it kills the process.
+/// The far end stops when its input closes. Dropping this also kills the process, in case its connection is
+/// dead, unless it may be carrying the user's other connections.
 pub(super) struct Started {
     child: Child,
+    may_be_killed: bool,
     log: JoinHandle<()>,
 }
 
 pub(super) type Pipes = (BufReader<ChildStdout>, ChildStdin);
 
-/// The host that ssh really connects to.
-pub(super) struct Resolved {
-    pub host: String,
-    /// It goes there through some other host.
-    pub is_proxied: bool,
-}
-
 impl Remote {
     fn command(&self, flags: &[&str]) -> Command {
         let mut command = Command::new(&self.ssh[0]);
-        command.args(&self.ssh[1..]).args(flags);
+        // ssh takes the first value that an option is given.
+        command.args(flags).args(&self.ssh[1..]);
         command.args(self.user.iter().flat_map(|user| ["-l", user])).arg(&self.host);
         command
     }
 
     /// Returns once the far end has greeted.
-    pub(super) async fn start(&self, patience: Duration) -> Result<(Started, Pipes), String> {
+    pub(super) async fn start(
+        &self,
+        settings: &Settings,
+        patience: Duration,
+    ) -> Result<(Started, Pipes), String> {
         let (ssh, host) = (escape_path(&self.ssh[0]), &self.host);
-        let mut command = self.command(&[]);
+        // A master that persists is a process of its own, which nothing that ends this copy can end.
+        let apart: &[&str] =
+            if settings.may_become_master() { &["-o", "ControlPersist=1"] } else { &[] };
+        let (mut command, is_openssh) = (self.command(apart), settings.host().is_some());
         command.arg(quote(&self.vpec)).arg(SERVER_COMMAND);
-        let (mut started, mut pipes) = Started::spawn(command, host).map_err(|error| {
-            format!("cannot run {ssh}: {error}; install it, or name another with -e")
-        })?;
+        let (mut started, mut pipes) =
+            Started::spawn(command, host, is_openssh).map_err(|error| {
+                format!("cannot run {ssh}: {error}; install it, or name another with -e")
+            })?;
         // Where there is a terminal, ssh may be waiting for a password.
         let patience =
             if File::open("/dev/tty").is_ok() { patience + TIME_TO_LOG_IN } else { patience };
         let late = |_| {
             format!("vpec had not started on {host} after {}", humantime::format_duration(patience))
         };
-        let (text, has_greeted) =
+        let (text, greeting) =
             timeout(patience, read_greeting(&mut pipes.0)).await.map_err(late)?;
-        if has_met_a_terminal(&text) {
+        if let Greeting::Version(theirs) = greeting
+            && theirs != VERSION
+        {
+            let older = if theirs < VERSION { "there" } else { "here" };
+            return Err(format!(
+                "vpec on {host} speaks wire version {theirs}, and this one speaks version {VERSION}; upgrade it {older}"
+            ));
+        }
+        if greeting == Greeting::ThroughTerminal {
             return Err(format!(
                 "{ssh} gives vpec a terminal on {host}, which would garble its data; use -e '{ssh} -T'"
             ));
         }
         let printed = shorten(&escape(text.trim_ascii()), 200);
-        if has_greeted {
+        if greeting != Greeting::Missing {
+            started.may_be_killed = is_openssh;
             if !text.is_empty() {
                 tracing::warn!(
                     "a login script on {host} prints text, which is ignored (\"{printed}\"); have it \
@@ -105,19 +122,16 @@ impl Remote {
     }
 
     /// Only OpenSSH is asked, since another program may take the flag for something else.
-    pub(super) async fn resolve(&self) -> Resolved {
+    pub(super) async fn settings(&self) -> Settings {
         let mut settings = String::new();
         if Path::new(&self.ssh[0]).file_name().is_some_and(|name| name == "ssh") {
             let mut command = self.command(&["-G"]);
             let printing = command.stdin(Stdio::null()).kill_on_drop(true).output();
-            if let Ok(Ok(printed)) = timeout(EXIT_TIMEOUT, printing).await {
+            if let Ok(Ok(printed)) = timeout(SETTINGS_TIMEOUT, printing).await {
                 settings = String::from_utf8_lossy(&printed.stdout).into_owned();
             }
         }
-        let get =
-            |name: &str| settings.lines().find_map(|it| it.strip_prefix(name)?.strip_prefix(' '));
-        let is_proxied = get("proxyjump").or(get("proxycommand")).is_some();
-        Resolved { host: get("hostname").unwrap_or(&self.host).to_owned(), is_proxied }
+        Settings(settings)
     }
 }
 
@@ -126,28 +140,40 @@ impl Started {
     pub async fn here() -> Result<(Self, Pipes), String> {
         let mut command = Command::new("/proc/self/exe");
         command.arg0("vpec").arg(SERVER_COMMAND);
-        let (started, mut pipes) =
-            Self::spawn(command, "vpec").map_err(|error| format!("cannot start vpec: {error}"))?;
+        let (started, mut pipes) = Self::spawn(command, "vpec", true)
+            .map_err(|error| format!("cannot start vpec: {error}"))?;
         read_greeting(&mut pipes.0).await;
         Ok((started, pipes))
     }
 
-    /// It stays in our process group, so that it may ask for a password.
-    fn spawn(mut command: Command, name: &str) -> io::Result<(Self, Pipes)> {
-        tie_to_us(command.as_std_mut());
+    /// It stays in our process group, so that it may ask for a password. With `is_tied` it ends with us.
+    fn spawn(mut command: Command, name: &str, is_tied: bool) -> io::Result<(Self, Pipes)> {
+        if is_tied {
+            tie_to_us(command.as_std_mut())
+        } else {
+            interruptible(command.as_std_mut())
+        };
         command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
-        let mut child = command.kill_on_drop(true).spawn()?;
+        let mut child = command.spawn()?;
         let Child { stdin, stdout, stderr, .. } = &mut child;
         let ((output, input), errors) =
             stdout.take().zip(stdin.take()).zip(stderr.take()).expect("all are piped");
         let log = tokio::spawn(log_lines(errors, escape(name)));
-        Ok((Self { child, log }, (BufReader::new(output), input)))
+        Ok((Self { child, may_be_killed: true, log }, (BufReader::new(output), input)))
     }
 
     pub async fn exit(&mut self, limit: Duration) -> Option<ExitStatus> {
         let status = timeout(limit, self.child.wait()).await.ok()?.ok();
         let _ = timeout(LAST_LINES, &mut self.log).await;
         status
+    }
+}
+
+impl Drop for Started {
+    fn drop(&mut self) {
+        if self.may_be_killed {
+            let _ = self.child.start_kill();
+        }
     }
 }
 

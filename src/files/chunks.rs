@@ -123,14 +123,54 @@ impl ChunkHasher {
     }
 }
 
-/// BLAKE3 of a whole file.
+/// A hash of a file's size, and of each chunk that is not all zeros. So holes cost nothing, and two files
+/// with the same bytes have the same hash wherever their holes are.
 pub(super) fn hash_whole(file: &File) -> io::Result<[u8; 32]> {
-    Ok(blake3::Hasher::new().update_reader(file)?.finalize().into())
+    hash_start(file, file.metadata()?.len())
+}
+
+/// What `hash_whole` would give if the file ended at `size`.
+pub(super) fn hash_start(file: &File, size: u64) -> io::Result<[u8; 32]> {
+    let (mut whole, mut hasher, mut at) = (blake3::Hasher::new(), ChunkHasher::default(), 0);
+    whole.update(&size.to_le_bytes());
+    while at < size {
+        // A short last chunk is always hashed.
+        let data = if size - at > CHUNK { next_data(file, at..size) } else { at..size };
+        at = data.start / CHUNK * CHUNK;
+        while at < data.end {
+            let hash = hasher.hash(file, at..size.min(at + CHUNK))?;
+            if hash != *ZERO_CHUNK_HASH {
+                whole.update(&at.to_le_bytes()).update(&hash);
+            }
+            at += CHUNK;
+        }
+    }
+    Ok(whole.finalize().into())
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn the_hash_of_a_file_follows_its_bytes_and_not_its_holes() {
+        let hash = |size: u64, at: u64, is_dense: bool| {
+            let file = tempfile::tempfile().unwrap();
+            file.set_len(size).unwrap();
+            file.write_all_at(&vec![0; if is_dense { size as usize } else { 0 }], 0).unwrap();
+            file.write_all_at(b"x", at).unwrap();
+            hash_whole(&file).unwrap()
+        };
+        let mut seen = std::collections::HashSet::new();
+        for size in [4 * CHUNK, 4 * CHUNK + 1, 5 * CHUNK - 1] {
+            for at in [0, CHUNK, 2 * CHUNK, 2 * CHUNK - 1, size - 1] {
+                assert_eq!(hash(size, at, false), hash(size, at, true), "{size} {at}");
+                assert!(seen.insert(hash(size, at, false)), "{size} {at}");
+            }
+        }
+        // Reading this file's holes would take hours.
+        assert!(seen.insert(hash(8 << 40, 1 << 40, false)));
+    }
 
     #[test]
     fn a_hash_that_was_made_ahead_is_given_only_for_its_own_chunk() {

@@ -15,20 +15,24 @@ use crate::wire::sync::{MAX_RULE, MAX_RULE_BYTES, Rule};
 
 /// Matches bytes, so that a name need not be text.
 const ON_BYTES: &str = "(?s-u)";
-/// What the patterns with wildcards may take: in all their text, and once compiled.
+/// The most bytes in all the patterns with wildcards.
 const MAX_WILD_BYTES: usize = 64 << 10;
-const MAX_COMPILED: usize = 32 << 20;
+/// So many patterns are matched in one pass. The automaton of many more would outgrow its cache, and
+/// matching would then be some fifty times slower.
+const PATTERNS_IN_SET: usize = 64;
+const MAX_CACHE: usize = 512 << 10;
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub(crate) struct Filter {
     pub rules: Vec<Rule>,
-    ignored: Gitignore,
+    ignored: Vec<Gitignore>,
     /// rsync's patterns with wildcards, and the number of each one's rule. Each is matched against a slash,
     /// the path and, for a folder, a zero byte.
-    patterns: RegexSet,
+    patterns: Vec<RegexSet>,
     numbers: Vec<usize>,
     /// The others, of which lists can be long, with the number of the first rule that has each.
     plain: HashMap<Vec<u8>, usize>,
+    longest_plain: usize,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -43,25 +47,17 @@ pub(crate) enum BadRule {
     TooLarge,
 }
 
-impl Default for Filter {
-    fn default() -> Self {
-        let (ignored, patterns) = (Gitignore::empty(), RegexSet::empty());
-        Self { rules: Vec::new(), ignored, patterns, numbers: Vec::new(), plain: HashMap::new() }
-    }
-}
-
 impl Filter {
     pub fn new(rules: Vec<Rule>) -> Result<Self, BadRule> {
         let lengths = || rules.iter().map(|rule| rule.text().len());
         if lengths().any(|len| len > MAX_RULE) || lengths().sum::<usize>() > MAX_RULE_BYTES {
             return Err(BadRule::TooLarge);
         }
-        let (mut ignored, mut patterns, mut numbers) =
-            (GitignoreBuilder::new(""), Vec::new(), Vec::new());
+        let (mut lines, mut patterns, mut numbers) = (Vec::new(), Vec::new(), Vec::new());
         let (mut plain, mut wild_bytes) = (HashMap::new(), 0);
         for (number, rule) in rules.iter().enumerate() {
             if let Rule::Ignore(line) = rule {
-                ignored.add_line(None, line)?;
+                lines.push(line);
                 continue;
             }
             if !has_wildcards(rule.text()) {
@@ -75,13 +71,16 @@ impl Filter {
             patterns.push(for_paths(rule.text()).ok_or_else(malformed)?);
             numbers.push(number);
         }
-        let patterns = RegexSetBuilder::new(patterns).size_limit(MAX_COMPILED).build();
+        let compile = |set| RegexSetBuilder::new(set).dfa_size_limit(MAX_CACHE).build();
+        let patterns: Result<_, _> = patterns.chunks(PATTERNS_IN_SET).map(compile).collect();
         let patterns = patterns.map_err(|_| BadRule::TooLarge)?;
-        Ok(Self { rules, ignored: ignored.build()?, patterns, numbers, plain })
+        let ignored = lines.chunks(PATTERNS_IN_SET).map(gitignore).collect::<Result<_, _>>()?;
+        let longest_plain = plain.keys().map(Vec::len).max().unwrap_or(0);
+        Ok(Self { rules, ignored, patterns, numbers, plain, longest_plain })
     }
 
     pub fn excludes(&self, path: &Path, is_folder: bool) -> bool {
-        self.ignored.matched(path, is_folder).is_ignore() || self.rsync_excludes(path, is_folder)
+        self.ignores(path, is_folder) || self.rsync_excludes(path, is_folder)
     }
 
     /// As `excludes`, for a path from the top of the transfer. A line of a `.gitignore` starts one
@@ -89,8 +88,13 @@ impl Filter {
     pub fn protects(&self, path: &Path, is_folder: bool) -> bool {
         let mut within = path.components();
         within.next();
-        self.ignored.matched(within.as_path(), is_folder).is_ignore()
-            || self.rsync_excludes(path, is_folder)
+        self.ignores(within.as_path(), is_folder) || self.rsync_excludes(path, is_folder)
+    }
+
+    /// The last line that matches decides.
+    fn ignores(&self, path: &Path, is_folder: bool) -> bool {
+        let mut verdicts = self.ignored.iter().rev().map(|lines| lines.matched(path, is_folder));
+        verdicts.find(|it| !it.is_none()).is_some_and(|it| it.is_ignore())
     }
 
     fn rsync_excludes(&self, path: &Path, is_folder: bool) -> bool {
@@ -98,10 +102,14 @@ impl Filter {
             return false;
         }
         let mut text = [b"/", path.as_os_str().as_bytes(), &[0][..usize::from(is_folder)]].concat();
-        let wild = self.patterns.matches(&text).iter().next().map(|first| self.numbers[first]);
+        let wild = self.patterns.iter().enumerate().find(|(_, set)| set.is_match(&text));
+        let wild = wild.and_then(|(index, set)| {
+            Some(self.numbers[index * PATTERNS_IN_SET + set.matches(&text).iter().next()?])
+        });
         // A plain pattern is the whole path after a slash, or its last few names, and for a folder may end in one.
         text.last_mut().filter(|_| is_folder).into_iter().for_each(|last| *last = b'/');
-        let starts = (0..text.len() - 1).filter(|at| text[*at] == b'/').map(|at| at + 1).chain([0]);
+        let earliest = text.len().saturating_sub(self.longest_plain + 1);
+        let starts = (earliest..text.len()).filter(|&at| at == 0 || text[at - 1] == b'/');
         let ends = [text.len(), text.len() - usize::from(is_folder)];
         let plain =
             starts.flat_map(|start| ends.map(|end| self.plain.get(&text[start..end]).copied()));
@@ -111,6 +119,12 @@ impl Filter {
             .min()
             .is_some_and(|first| matches!(self.rules[first], Rule::Exclude(_)))
     }
+}
+
+fn gitignore(lines: &[&String]) -> Result<Gitignore, ignore::Error> {
+    let mut builder = GitignoreBuilder::new("");
+    lines.iter().try_for_each(|line| builder.add_line(None, line).map(drop))?;
+    builder.build()
 }
 
 /// Matches one name, as a shell's pattern does.
@@ -203,6 +217,22 @@ fn push_byte(expression: &mut String, byte: u8) {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn the_order_of_patterns_holds_across_their_sets() {
+        let filter = |first: Rule, filler: fn(String) -> Rule, last: Rule| {
+            let fillers = (0..3 * PATTERNS_IN_SET).map(|it| filler(format!("no*{it}")));
+            Filter::new([first].into_iter().chain(fillers).chain([last]).collect()).unwrap()
+        };
+        let (include, exclude) = (Rule::Include("a*".into()), Rule::Exclude("*z".into()));
+        let rsync = filter(include, |it| Rule::Exclude(it.into()), exclude);
+        let git = filter(Rule::Ignore("*z".into()), Rule::Ignore, Rule::Ignore("!a*".into()));
+        for filter in [rsync, git] {
+            let verdicts =
+                ["az", "bz", "no-100", "b"].map(|it| filter.excludes(it.as_ref(), false));
+            assert_eq!(verdicts, [false, true, true, false]);
+        }
+    }
 
     #[test]
     fn patterns_mean_what_they_do_in_rsync() {

@@ -3,6 +3,7 @@
 use std::ffi::{OsStr, OsString};
 use std::fs::File;
 use std::io;
+use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
@@ -14,6 +15,7 @@ use cap_std::fs::{Dir, DirEntry, Metadata, MetadataExt, OpenOptions, OpenOptions
 
 use crate::text::{escape_path, shorten};
 use crate::wire::records::Attributes;
+use crate::wire::sync::Time;
 
 /// Beyond this no program could open the path, so it is cut short and only shown.
 const MAX_PATH: usize = 4096;
@@ -132,6 +134,15 @@ pub(super) fn with_suffix(name: &OsStr, suffix: &str) -> OsString {
     longer
 }
 
+pub(super) fn time(seconds: i64, nanoseconds: i64) -> Time {
+    seconds.saturating_mul(1_000_000_000).saturating_add(nanoseconds)
+}
+
+/// Whether vpec might give this name to a file of its own. A disk may take capitals for the same.
+pub(super) fn is_lookalike(name: &OsStr) -> bool {
+    name.as_bytes().windows(5).any(|part| part.eq_ignore_ascii_case(b"vpec-"))
+}
+
 pub(super) fn attributes(metadata: &Metadata) -> Attributes {
     Attributes {
         mode: metadata.mode() & 0o7777,
@@ -182,6 +193,12 @@ impl Stamp {
         };
         // Programs set the first back, and some disks do not keep the second.
         left(self.modified).max(left(self.changed)).unwrap_or_default()
+    }
+
+    /// The latest time at which the file may last have changed, since a disk may keep only whole seconds.
+    pub fn changed_by(self) -> Time {
+        let (seconds, nanoseconds) = self.changed;
+        time(seconds, if nanoseconds == 0 { WHOLE_STEP.as_nanos() as i64 } else { nanoseconds })
     }
 
     pub fn has_other_names(self) -> bool {

@@ -2,11 +2,14 @@
 
 use std::collections::BTreeMap;
 use std::ffi::{OsStr, OsString};
+use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use super::filter::Glob;
-use crate::text::escape;
+use super::source::{Pipe, is_descriptor};
+use crate::text::{escape, escape_path};
 
 /// One entry of that tree. The top one is the destination itself.
 #[derive(Clone, Debug, Default)]
@@ -22,6 +25,8 @@ pub(super) struct NamedPath {
     /// It is the folder that the path leads to, even through a link.
     pub is_folder: bool,
     pub reach: Reach,
+    /// What to read, if it is sent as a stream.
+    pub pipe: Option<Arc<Pipe>>,
 }
 
 /// How much of a folder goes.
@@ -52,7 +57,12 @@ impl Named {
                 Some(name) => top.within.entry(name.to_owned()).or_default(),
                 None => &mut top,
             };
-            entry.sources.push(NamedPath { path: path.clone(), is_folder: name.is_none(), reach });
+            entry.sources.push(NamedPath {
+                path: path.clone(),
+                is_folder: name.is_none(),
+                reach,
+                pipe: None,
+            });
         }
         top
     }
@@ -77,7 +87,7 @@ impl Named {
                 entry = entry.within.entry(name.to_owned()).or_default();
                 if way.peek().is_some() && !entry.sources.iter().any(|it| it.is_folder) {
                     let (path, reach) = (path.clone(), Reach::Way);
-                    entry.sources.push(NamedPath { path, is_folder: true, reach });
+                    entry.sources.push(NamedPath { path, is_folder: true, reach, pipe: None });
                 }
             }
             let is_folder = last_name(line).is_none();
@@ -86,9 +96,26 @@ impl Named {
                 (false, true) => Reach::Entries,
                 (false, false) => Reach::Itself,
             };
-            entry.sources.push(NamedPath { path, is_folder, reach });
+            entry.sources.push(NamedPath { path, is_folder, reach, pipe: None });
         }
         Ok(top)
+    }
+
+    /// Has each source that names a descriptor, as `/dev/stdin` and `<(cmd)` do, sent as a stream. It would
+    /// otherwise arrive as a link that leads nowhere.
+    pub fn open_streams(&mut self) -> io::Result<()> {
+        let sources = self.within.values_mut().flat_map(|entry| &mut entry.sources);
+        for source in sources.filter(|it| !it.is_folder && is_descriptor(&it.path)) {
+            let explain = |error| {
+                io::Error::other(format!("cannot read {}: {error}", escape_path(&source.path)))
+            };
+            source.pipe = Pipe::named(&source.path).map_err(explain)?.map(Arc::new);
+        }
+        Ok(())
+    }
+
+    pub fn has_streams(&self) -> bool {
+        self.within.values().flat_map(|entry| &entry.sources).any(|source| source.pipe.is_some())
     }
 
     /// How much of the entry at `path` was asked for, if any. With `has_patterns`, a name at the top

@@ -6,6 +6,7 @@ use std::os::fd::AsFd;
 use std::path::Path;
 
 use super::source::Pipe;
+use crate::sys::standard_output;
 
 pub(crate) fn is_stdout(name: &Path) -> bool {
     ["-", "/dev/stdout", "/dev/fd/1", "/proc/self/fd/1"].iter().any(|own| name == Path::new(own))
@@ -23,7 +24,7 @@ pub(crate) fn open_stream(name: &Path) -> io::Result<Option<File>> {
     let is_descriptor =
         ["/dev/stderr", "/dev/fd", "/proc/self/fd"].iter().any(|start| name.starts_with(start));
     match fs::metadata(name) {
-        _ if is_stdout(name) => Ok(Some(io::stdout().as_fd().try_clone_to_owned()?.into())),
+        _ if is_stdout(name) => Ok(Some(standard_output()?.into())),
         _ if ["/dev/stderr", "/dev/fd/2"].map(Path::new).contains(&name) => {
             Ok(Some(io::stderr().as_fd().try_clone_to_owned()?.into()))
         }

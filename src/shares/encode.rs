@@ -59,7 +59,7 @@ impl Source {
         Ok(Self { name, input })
     }
 
-    /// The output of `sh -c script`, which counts only if that exits 0.
+    /// The output of a shell script, which counts only if no command in it fails.
     pub fn from_command(script: &OsStr) -> Result<Self, ShareError> {
         let name = PathBuf::from("the source");
         let input = Input::Pipe(Pipe::from_command(script).map_err(ShareError::opening(&name))?);
@@ -129,6 +129,12 @@ impl Encoding<'_> {
         };
 
         let (len, hash, attributes) = (hasher.count(), hasher.finalize(), source.attributes()?);
+        if len == 0
+            && !old.is_empty()
+            && matches!(&source.input, Input::Pipe(it) if !it.is_vouched_for())
+        {
+            return Err(ShareError::EmptyStream(self.dir.to_owned()));
+        }
         let summary = Summary { coding: coding.clone(), len, hash, attributes, rest };
         writer.seal(&summary)?;
         // Ctrl-C also ends whatever feeds a pipe, and that must not pass for the end of the source.

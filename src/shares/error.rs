@@ -3,6 +3,7 @@ use std::path::{Path, PathBuf};
 
 use super::format::VERSION;
 use crate::code::{Params, PathSet};
+use crate::files::source::EMPTY_STREAM;
 use crate::text::escape_path;
 
 #[derive(Debug, thiserror::Error)]
@@ -31,6 +32,9 @@ pub(crate) enum ShareError {
         escape_path(.0)
     )]
     SharesExist(PathBuf),
+
+    #[error("cannot replace the shares in {}: {EMPTY_STREAM}", escape_path(.0))]
+    EmptyStream(PathBuf),
 
     #[error(
         "{} is not a folder: name the folder that holds share-1, share-2 and so on",

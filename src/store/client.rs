@@ -121,9 +121,14 @@ impl Client {
     }
 
     pub async fn has(&self, name: &Name) -> Result<bool, StoreError> {
+        Ok(self.size_of(name).await?.is_some())
+    }
+
+    /// The size of the current version, if there is one.
+    pub async fn size_of(&self, name: &Name) -> Result<Option<u64>, StoreError> {
         match self.find(name, None).await {
-            Err(StoreError::NotFound(_)) => Ok(false),
-            found => found.map(|_| true),
+            Err(StoreError::NotFound(_)) => Ok(None),
+            found => found.map(|found| Some(found.object.size)),
         }
     }
 

@@ -2,7 +2,7 @@
 
 use std::fs::File;
 use std::io;
-use std::os::fd::{AsFd, IntoRawFd};
+use std::os::fd::{AsFd, AsRawFd, IntoRawFd};
 use std::os::unix::fs::{FileExt, FileTypeExt};
 use std::path::Path;
 use std::sync::LazyLock;
@@ -137,6 +137,15 @@ fn close_a_copy(file: &File) -> io::Result<()> {
 /// the cache is no evidence of what is on the disk, and neither is a sync that succeeds.
 pub(crate) fn forget_cached(file: &File) -> io::Result<()> {
     Ok(fadvise(file, 0, None, Advice::DontNeed)?)
+}
+
+/// Starts to write a file's changed pages. A program that has one mapped must then fault to write to it
+/// again, and only that changes the file's times.
+#[expect(unsafe_code, reason = "rustix lacks this call")]
+pub(crate) fn start_writeback(file: &File) {
+    let flags = libc::SYNC_FILE_RANGE_WAIT_BEFORE | libc::SYNC_FILE_RANGE_WRITE;
+    // SAFETY: the descriptor is open, and the call takes only integers.
+    unsafe { libc::sync_file_range(file.as_raw_fd(), 0, 0, flags) };
 }
 
 /// As `File::set_len`. On a disk that lacks the call, a file can still grow.

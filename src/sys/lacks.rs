@@ -14,7 +14,6 @@ pub(crate) enum Lack {
     Modes,
     Times,
     Owners,
-    Xattrs,
     Locks,
     Sync,
     FolderSync,
@@ -36,7 +35,7 @@ impl Lack {
             }
             Self::Removal => is_missing || is_forbidden || errno == Errno::BUSY,
             Self::Locks => errno != Errno::WOULDBLOCK,
-            Self::Modes | Self::Times | Self::Owners | Self::Xattrs | Self::FolderSync => {
+            Self::Modes | Self::Times | Self::Owners | Self::FolderSync => {
                 let is_unfit = matches!(errno, Errno::INVAL | Errno::BADF | Errno::OVERFLOW);
                 is_missing || is_forbidden || is_unfit
             }
@@ -49,7 +48,6 @@ impl Lack {
             Self::Modes => ("set the mode of", "modes may differ from the source's"),
             Self::Times => ("set the time of", "times may differ from the source's"),
             Self::Owners => ("set the owner of", "owners and groups may differ from the source's"),
-            Self::Xattrs => ("set the extended attributes of", "they may differ from the source's"),
             Self::Locks => ("lock", "resuming a file first copies what has arrived"),
             Self::Sync => ("sync", "a power cut may lose what was written"),
             Self::FolderSync => ("sync the folder", "a power cut may lose the newest names"),

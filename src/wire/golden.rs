@@ -43,6 +43,8 @@ fn the_vectors_of_openings_hold() {
         group: None,
         xattrs: Some(vec![(b"user.a".to_vec(), vec![7])]),
         hash: Some([3; 32]),
+        changed: Some(9),
+        is_sent_again: true,
         link_group: Some(2),
     };
     let piece = Piece { start: 300, len: 5, hash: [4; 32] };
@@ -51,23 +53,26 @@ fn the_vectors_of_openings_hold() {
     let withheld = Entry::Withheld { name: b"n".to_vec(), why: "w".into(), is_failure: true };
     let mut records = Vec::new();
     for record in rules.map(Record::Rule).into_iter().chain([
-        Record::Open(Opening { options: options(), to: b"t".to_vec(), count: Count::One }),
+        Record::Open(Opening { options: options(), to: b"t".to_vec(), count: Count::One, now: 8 }),
         Record::Listed(Entry::Top(attributes), details.into()),
         Record::List(withheld),
-        Record::List(Entry::LeaveWhole),
+        Record::List(Entry::Leave(Coverage::Whole)),
+        Record::List(Entry::Leave(Coverage::EmptySource("e".into()))),
         Record::Copy(piece),
     ]) {
         let start = records.len();
         record.write(&mut records);
         assert_eq!(Record::take(&mut &records[start..]), Ok(record));
     }
-    let change = Reply::Change(Change { action: Action::Delete, path: b"d/".to_vec() });
+    let change = Change { action: Action::Delete, path: b"d/".to_vec() };
+    let doubt = Doubt { if_same: None, if_changed: Some(change.clone()), hash: Some([5; 32]) };
     let replies = [
         Reply::Has,
         Reply::Declines,
         Reply::Pieces(Grain::for_size(100_000_000)),
         Reply::Piece(piece),
-        change,
+        Reply::Unsure(doubt.into()),
+        Reply::Change(change),
     ];
     check(
         include_str!("../../proto/golden/sync.txt"),

@@ -14,6 +14,7 @@ pub(crate) struct Receipt {
     pub bytes: u64,
     pub reused_bytes: u64,
     pub erased_bytes: u64,
+    pub deleted_entries: u64,
     /// How many entries could not be delivered.
     pub failed_entries: u64,
     pub first_failed_entry: Option<String>,
@@ -21,6 +22,8 @@ pub(crate) struct Receipt {
     pub notices: Vec<String>,
     /// Why the transfer stopped early, if it did.
     pub failure: Option<String>,
+    /// The disk refused a sync, so a power cut may yet lose what is counted.
+    pub is_unsynced: bool,
     /// Nothing was stored, and the counts say what would have been. Each end knows that itself.
     #[serde(skip)]
     pub is_dry_run: bool,

@@ -8,7 +8,7 @@ use std::sync::LazyLock;
 
 use serde::{Deserialize, Serialize};
 
-use super::sync::{Change, Details, Grain, Opening, Piece, Rule};
+use super::sync::{Change, Details, Doubt, Grain, Opening, Piece, Rule};
 use super::{Malformed, serialize};
 
 /// Files are compared with what the receiver has in pieces of this size.
@@ -50,6 +50,10 @@ pub(crate) enum Record {
     Vanished,
     /// As `Close`, for a file that changed while it was read. It may be shorter than its size.
     CloseChanged,
+    /// As `Close`, for a stream whose producer may have failed unseen.
+    CloseUnvouched,
+    /// In a dry run, settles a file that was in `Doubt`, and is not the same as its copy.
+    Differs,
     /// The next file has holes, and about this many bytes of data. It comes just before `Begin`.
     Sparse(u64),
     /// Every transfer opens with these two, in blocks that hold nothing else.
@@ -78,7 +82,7 @@ pub(crate) enum Entry {
         name: Vec<u8>,
         attributes: Attributes,
     },
-    Leave,
+    Leave(Coverage),
     /// `crowded` says that the source has files under the names of this one's partial or map.
     File {
         name: Vec<u8>,
@@ -94,14 +98,22 @@ pub(crate) enum Entry {
     Skipped(String),
     /// As `Enter`, for the destination itself.
     Top(Attributes),
-    /// As `Leave`, for a folder that was listed in full: it has nothing more but what rules exclude.
-    LeaveWhole,
     /// The source has this name, which is not sent. With `is_failure`, it should have been.
     Withheld {
         name: Vec<u8>,
         why: String,
         is_failure: bool,
     },
+}
+
+/// How much of a folder was listed.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Coverage {
+    Part,
+    /// It has nothing more but what rules exclude, so whatever else its copy has may be deleted.
+    Whole,
+    /// As `Whole`, but this source of it is empty, as a mount point is without its disk.
+    EmptySource(String),
 }
 
 impl Entry {
@@ -111,7 +123,7 @@ impl Entry {
             | Self::File { name, .. }
             | Self::Link { name, .. }
             | Self::Withheld { name, .. } => Some(name),
-            Self::Leave | Self::LeaveWhole | Self::Skipped(_) | Self::Top(_) => None,
+            Self::Leave(_) | Self::Skipped(_) | Self::Top(_) => None,
         }
     }
 
@@ -143,6 +155,8 @@ pub(crate) enum Reply {
     /// `Piece`s of the receiver's copy follow.
     Pieces(Grain),
     Piece(Piece),
+    /// It comes before the chunks of a file that is to be compared by its contents.
+    Unsure(Box<Doubt>),
     /// It may come at any point.
     Change(Change),
 }

@@ -21,6 +21,15 @@ pub(crate) struct Opening {
     /// The folder to write in, within the sender's own.
     pub to: Vec<u8>,
     pub count: Count,
+    /// The sender's clock.
+    pub now: Time,
+}
+
+/// Nanoseconds since 1970.
+pub(crate) type Time = i64;
+
+pub(crate) fn clock() -> Time {
+    std::time::UNIX_EPOCH.elapsed().map_or(0, |time| time.as_nanos() as Time)
 }
 
 /// How many entries the listing will have. As with `cp`, a single one may take a new name.
@@ -39,6 +48,8 @@ pub(crate) struct SyncOptions {
     pub dry_run: bool,
     /// Removes what a folder that was listed in full does not have.
     pub delete: bool,
+    /// Stores a file beside a different one of its name, and never over it.
+    pub keep_both: bool,
     /// Leaves a file that is newer at the receiver.
     pub update: bool,
     pub ignore_existing: bool,
@@ -95,8 +106,12 @@ pub(crate) struct Details {
     pub group: Option<Id>,
     /// Names and values. With `None` the receiver keeps its own.
     pub xattrs: Option<Vec<Xattr>>,
-    /// BLAKE3 of the whole file.
+    /// The hash of the whole file.
     pub hash: Option<[u8; 32]>,
+    /// The latest time at which the file may last have changed, by the sender's clock.
+    pub changed: Option<Time>,
+    /// This very file has been delivered before, and could not be removed.
+    pub is_sent_again: bool,
     /// Files with the same number are hard links to one another.
     pub link_group: Option<u64>,
 }
@@ -148,6 +163,22 @@ impl Grain {
 
     pub fn usual_len(self) -> usize {
         1 << self.0.clamp(Self::FINEST, Self::COARSEST)
+    }
+}
+
+/// A file that has its copy's size and time, and may have changed all the same.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Doubt {
+    /// What to tell the user, once the contents have been compared.
+    pub if_same: Option<Change>,
+    pub if_changed: Option<Change>,
+    /// In a dry run, the hash of the whole copy. No chunks follow.
+    pub hash: Option<[u8; 32]>,
+}
+
+impl Doubt {
+    pub fn outcome(self, is_same: bool) -> Option<Change> {
+        if is_same { self.if_same } else { self.if_changed }
     }
 }
 

@@ -38,7 +38,7 @@ fn vectors() -> Vec<(&'static str, Vec<u8>)> {
         Record::List(Entry::File { name: b"f".to_vec(), size: 300, crowded: false }),
         Record::List(Entry::Link { name: b"l".to_vec(), target: b"f".to_vec(), attributes }),
         Record::List(Entry::Skipped("s".to_owned())),
-        Record::List(Entry::Leave),
+        Record::List(Entry::Leave(Coverage::Part)),
         Record::Next,
         Record::Begin { size: Some(300), attributes },
         Record::Data(1),
@@ -49,6 +49,8 @@ fn vectors() -> Vec<(&'static str, Vec<u8>)> {
         Record::End,
         Record::Vanished,
         Record::CloseChanged,
+        Record::CloseUnvouched,
+        Record::Differs,
         Record::Sparse(5),
     ];
     let mut tally = Tally {
@@ -67,7 +69,9 @@ fn vectors() -> Vec<(&'static str, Vec<u8>)> {
         bytes: 2,
         reused_bytes: 3,
         erased_bytes: 4,
+        deleted_entries: 6,
         failed_entries: 5,
+        is_unsynced: true,
         first_failed_entry,
         notices,
         failure,

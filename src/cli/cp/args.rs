@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use super::places::{self, Places};
-use super::rules::{RuleArgs, read_lines};
+use super::rules::{MAX_LIST, RuleArgs, read_lines};
 use crate::cli::{Failure, values};
 use crate::code::Params;
 use crate::copy::{Job, Remote, Route, Via};
@@ -16,10 +16,10 @@ use crate::wire::sync::{Comparison, SyncOptions};
 
 const AFTER_HELP: &str = "\
 As in rsync, `photos` copies the folder, and `photos/` copies what is in it. Files of the same size and \
-time are skipped. vpec must be installed at both ends.
+time are skipped, unless they have changed since their copy was made. vpec must be installed at both ends.
 
 Examples:
-  vpec cp -a --delete photos/ backup.example.org:photos
+  vpec cp -a photos/ backup.example.org:photos
   vpec cp -az --via fibre.example.org --via lte.example.org --via dsl.example.org backup.example.org:dump.sql .";
 
 #[derive(clap::Args)]
@@ -74,6 +74,9 @@ pub(in crate::cli) struct Args {
     /// Delete what the source's folders do not have, once all else has arrived
     #[arg(long)]
     delete: bool,
+    /// Let --delete empty the copy of a source that is empty, as a mount point is without its disk
+    #[arg(long)]
+    allow_empty_source: bool,
     /// Remove each file once the destination has it on disk, if no program has it open for writing
     #[arg(long)]
     remove_source_files: bool,
@@ -138,8 +141,11 @@ impl Args {
             let filter = Filter::new(rules.clone()).map_err(Failure::usage)?;
             places.check_apart(&filter, self.delete).map_err(Failure::usage)?;
         }
-        let list =
-            self.files_from.as_deref().map(|file| read_lines("--files-from", file)).transpose()?;
+        let list = self
+            .files_from
+            .as_deref()
+            .map(|file| read_lines("--files-from", file, MAX_LIST))
+            .transpose()?;
         let route = self.route(&places)?;
         let job = Job {
             is_pull: places.is_pull,
@@ -150,6 +156,7 @@ impl Args {
             rules,
             options: self.options(is_verbose),
             allow_changes: self.allow_changes,
+            allow_empty_source: self.allow_empty_source,
             remove: self.remove_source_files,
             rate_limit: self.bwlimit.filter(|rate| *rate > 0),
             timeout: self.give_up_after,
@@ -170,6 +177,7 @@ impl Args {
             },
             dry_run: self.dry_run,
             delete: self.delete,
+            keep_both: false,
             update: self.update,
             ignore_existing: self.ignore_existing,
             no_links: !keeps(self.links),
@@ -190,8 +198,9 @@ impl Args {
                 "--via is a way to another host, and both sides are on this one",
             ));
         }
-        let vias = if self.via.is_empty() { vec![Via::default()] } else { self.via.clone() };
-        let params = Params::new(vias.len(), self.tolerate.unwrap_or((vias.len() >= 3).into()))?;
+        let vias = self.via.clone();
+        let params =
+            Params::new(vias.len().max(1), self.tolerate.unwrap_or((vias.len() >= 3).into()))?;
         let rsh =
             self.rsh.clone().or_else(|| std::env::var_os("RSYNC_RSH").filter(|it| !it.is_empty()));
         let ssh = places::words(&rsh.unwrap_or("ssh".into())).map_err(Failure::usage)?;

@@ -9,12 +9,12 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
 pub(super) use self::args::Args;
-use super::send::{remove_delivered, send_once};
+use super::send::{advice_after_interrupt, remove_delivered, send_once};
 use super::{Cli, Exit, Failure, Outcome, Output, progress, services, summary};
 use crate::code::Params;
 use crate::copy::{Job, Paths, meet_near_end};
 use crate::files::OnChange;
-use crate::files::source::Ledger;
+use crate::files::source::{Ledger, notice_interrupts};
 use crate::receiver::Receiver;
 use crate::runtime::sleep_while_running;
 use crate::transfer::Report;
@@ -34,6 +34,10 @@ pub(super) fn run(args: &Args, is_verbose: bool, output: &Output) -> Outcome {
     }
     let (job, route) = args.plan(is_verbose)?;
     let part = Part::new(&job, !job.is_pull, route.params, Some(summary::change_teller(*output)))?;
+    let can_resume = !matches!(&part, Part::Send(source, _) if !source.can_resume());
+    if !can_resume {
+        notice_interrupts().map_err(Failure::failed)?;
+    }
     let host = route.remote.as_ref().map_or("this host", |remote| &remote.host);
     services::block_on_paths(route.params, async {
         let stop = services::stop_signal()?;
@@ -48,9 +52,7 @@ pub(super) fn run(args: &Args, is_verbose: bool, output: &Output) -> Outcome {
         }
         let exit = summary::tell(&report, route.params, false, output);
         if was_interrupted {
-            tracing::info!(
-                "to resume, run the same command again; what has arrived is not sent twice"
-            );
+            tracing::info!("{}", advice_after_interrupt(can_resume));
         }
         ledger.map(|ledger| remove_delivered(ledger, &report, job.options.omitted)).transpose()?;
         if far_removes && !far_is_done && exit == Exit::Complete {

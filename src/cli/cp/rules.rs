@@ -1,15 +1,25 @@
 //! `--exclude`, `--include` and `--exclude-from`, whose order among one another matters.
 
 use std::ffi::OsString;
-use std::io::Read;
+use std::fs::File;
+use std::io::{self, Read};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use clap::{Arg, ArgAction, ArgMatches, Command, FromArgMatches, value_parser};
 
 use crate::cli::Failure;
-use crate::text::escape_path;
+use crate::files::outputs::open_input;
+use crate::files::source::is_descriptor;
+use crate::sys::Blocking;
+use crate::text::{escape_path, read_at_most};
 use crate::wire::sync::Rule;
+
+/// The most bytes in a file of patterns, with its comments, and in a list of files.
+const MAX_PATTERN_FILE: u64 = 16 << 20;
+pub(super) const MAX_LIST: u64 = 256 << 20;
+/// A file that has no line end within this many bytes is no list, and is not read further.
+const MAX_FIRST_LINE: u64 = 1 << 20;
 
 const FLAGS: [(&str, &str, &str); 3] = [
     (
@@ -70,7 +80,7 @@ impl RuleArgs {
         let mut rules = Vec::new();
         for (flag, value) in &self.0 {
             let patterns = match *flag {
-                "exclude-from" => read_lines("--exclude-from", value.as_ref())?,
+                "exclude-from" => read_lines("--exclude-from", value.as_ref(), MAX_PATTERN_FILE)?,
                 _ => vec![value.as_bytes().to_vec()],
             };
             for pattern in patterns {
@@ -89,16 +99,11 @@ impl RuleArgs {
 }
 
 /// Without empty lines, and those that start with `#` or `;`.
-pub(super) fn read_lines(flag: &str, file: &Path) -> Result<Vec<Vec<u8>>, Failure> {
-    let mut text = Vec::new();
-    let read = match file.as_os_str() == "-" {
-        true => std::io::stdin().read_to_end(&mut text),
-        false => std::fs::File::open(file).and_then(|mut file| file.read_to_end(&mut text)),
-    };
+pub(super) fn read_lines(flag: &str, file: &Path, limit: u64) -> Result<Vec<Vec<u8>>, Failure> {
     let refuse = |why: &dyn std::fmt::Display| {
         Failure::usage(format_args!("cannot read {flag} {}: {why}", escape_path(file)))
     };
-    read.map_err(|error| refuse(&error))?;
+    let mut text = read_list(file, limit).map_err(|error| refuse(&error))?;
     // A pattern that is misread would fail to protect what it names from --delete.
     if text.contains(&0) {
         text = crate::text::decode(&text)
@@ -111,4 +116,18 @@ pub(super) fn read_lines(flag: &str, file: &Path) -> Result<Vec<Vec<u8>>, Failur
         .unwrap_or(&text)
         .split(|byte| b"\r\n".contains(byte));
     Ok(lines.filter(|line| !matches!(line, [] | [b'#' | b';', ..])).map(<[u8]>::to_vec).collect())
+}
+
+fn read_list(file: &Path, limit: u64) -> io::Result<Vec<u8>> {
+    let opened =
+        if file == "-" || is_descriptor(file) { open_input(file) } else { File::open(file) };
+    let (mut input, mut start) = (Blocking(opened?), Vec::new());
+    input.by_ref().take(MAX_FIRST_LINE).read_to_end(&mut start)?;
+    match start.len() as u64 == MAX_FIRST_LINE {
+        false => Ok(start),
+        true if start.iter().any(|byte| b"\r\n".contains(byte)) => {
+            read_at_most(start.chain(input), limit)
+        }
+        true => Err(io::Error::other("its first line is over 1 MiB, which is the limit")),
+    }
 }

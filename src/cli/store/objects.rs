@@ -1,5 +1,6 @@
 //! `vpec store put`, `get`, `ls` and `rm`.
 
+use std::io::{BufRead, BufReader};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
@@ -11,17 +12,23 @@ use super::{conclude, folders};
 use crate::cli::output_file::OutputFile;
 use crate::cli::{Failure, Outcome, Output, progress};
 use crate::files::outputs::is_stdout;
+use crate::files::source::EMPTY_STREAM;
 use crate::store::{Client, Listed, Moved, Name, StoreError, Wanted, Writeback};
 use crate::text::escape_path;
 
 pub(super) async fn put(client: &Client, source: Source, name: &Name, output: &Output) -> Outcome {
     let shown = source.shown.clone();
     let bar = progress::bar(source.len()).with_message(name.to_string());
+    let unreadable = |error| Failure::failed(format_args!("cannot read {shown}: {error}"));
+    let (is_bare_pipe, mut source) = (source.is_bare_pipe(), BufReader::new(source));
+    let peek = move || (source.fill_buf().map(<[u8]>::is_empty), source);
+    let (is_empty, source) = tokio::task::spawn_blocking(peek).await.map_err(Failure::failed)?;
+    if is_empty.map_err(unreadable)? && is_bare_pipe && client.size_of(name).await? > Some(0) {
+        return Err(Failure::failed(format_args!("cannot store {name}: {EMPTY_STREAM}")));
+    }
     let moved =
         client.put(name, source, |bytes| bar.inc(bytes)).await.map_err(|error| match error {
-            StoreError::Source(error) => {
-                Failure::failed(format_args!("cannot read {shown}: {error}"))
-            }
+            StoreError::Source(error) => unreadable(error),
             other => Failure::failed(format_args!("cannot store {name}: {other}")),
         })?;
     drop(bar);

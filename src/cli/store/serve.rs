@@ -1,5 +1,6 @@
 //! `vpec store serve`.
 
+use std::fs::File;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -12,8 +13,9 @@ use crate::code::PathSet;
 use crate::config::ConfigFile;
 use crate::store::Client;
 use crate::store::restic::{Options, Server};
-use crate::text::escape_path;
+use crate::text::{decode, escape_path, read_at_most};
 
+const MAX_PASSWORD_FILE: u64 = 64 << 10;
 const PASSWORD_VARIABLE: &str = "VPEC_RESTIC_PASSWORD";
 const REPORT_INTERVAL: Duration = Duration::from_secs(1);
 /// How soon a warning about the same nodes is repeated.
@@ -45,7 +47,8 @@ impl Args {
         let unusable = |why: &dyn std::fmt::Display| {
             Failure::usage(format_args!("cannot read a password from {}: {why}", escape_path(file)))
         };
-        let text = crate::text::decode(&std::fs::read(file).map_err(|error| unusable(&error))?);
+        let read = File::open(file).and_then(|opened| read_at_most(opened, MAX_PASSWORD_FILE));
+        let text = decode(&read.map_err(|error| unusable(&error))?);
         let line = text.as_deref().and_then(|text| text.lines().next()).filter(|it| !it.is_empty());
         Ok(Some(line.ok_or_else(|| unusable(&"its first line is empty"))?.to_owned()))
     }

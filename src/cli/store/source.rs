@@ -51,6 +51,11 @@ impl Source {
         Ok(Self { input, shown: escape_path(path) })
     }
 
+    /// Whether it is a stream that would end in the same way if its producer had failed.
+    pub fn is_bare_pipe(&self) -> bool {
+        matches!(&self.input, Input::Pipe(pipe) if !pipe.is_vouched_for())
+    }
+
     pub fn len(&self) -> Option<u64> {
         if let Input::File(_, opened) = &self.input { Some(opened.len()) } else { None }
     }

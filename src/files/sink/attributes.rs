@@ -4,19 +4,22 @@ use std::ffi::OsStr;
 use std::io;
 use std::os::fd::AsFd;
 use std::path::Path;
-use std::sync::LazyLock;
 
 use cap_std::fs::{Metadata, MetadataExt};
 use rustix::fs::{
-    AtFlags, Mode, Stat, Timespec, Timestamps, UTIME_NOW, chownat, fchmod, fchown, fgetxattr,
-    fstat, futimens, utimensat,
+    AtFlags, Gid, Mode, Stat, Timespec, Timestamps, UTIME_NOW, Uid, chownat, fchmod, fchown, fstat,
+    futimens, utimensat,
 };
 use rustix::process::{getegid, geteuid};
 
-use super::extras::Extras;
+use super::extras::{Extras, is_private_group};
 use super::place::{Place, Shared};
+use crate::files::access::AccessList;
 use crate::files::folder::{Folder, attributes};
-use crate::sys::{Lack, Lacks};
+use crate::files::xattrs::Holder;
+use crate::sync::Lock;
+use crate::sys::{Lack, allowed_by_umask};
+use crate::text::{escape_path, shorten};
 use crate::wire::records::Attributes;
 
 const STICKY: u32 = 0o1000;
@@ -34,6 +37,15 @@ pub(super) struct Wanted {
     is_folder: bool,
     time: Option<Timespec>,
     extras: Extras,
+    heritage: Option<Heritage>,
+}
+
+/// What a new file takes from the one that it replaces, so that it is open to no more users than that.
+#[derive(Clone)]
+struct Heritage {
+    list: Option<AccessList>,
+    /// The owner and the group. Only a stream takes them.
+    ids: Option<(u32, u32)>,
 }
 
 /// How an entry is now.
@@ -94,11 +106,35 @@ impl Wanted {
             is_folder,
             time: (!omitted.times).then_some(Timespec { tv_sec: sent.seconds, tv_nsec }),
             extras: Extras::default(),
+            heritage: None,
         }
     }
 
     pub fn with(self, extras: Extras) -> Self {
         Self { extras, ..self }
+    }
+
+    /// For a file that takes the place of `name`, and brings no rights of its own: a stream, or one whose
+    /// mode is not asked for. A group's bits may be the mask of an access list, so the list comes too.
+    pub fn replacing(mut self, place: &Place, name: &OsStr, is_stream: bool) -> io::Result<Self> {
+        let found = place.attempt(|folder| match folder.dir.symlink_metadata(name) {
+            Ok(old) if old.is_file() => {
+                Ok(Some((AccessList::of(Holder::Named(folder, name))?, old)))
+            }
+            _ => Ok(None),
+        })?;
+        let Some((list, old)) = found else { return Ok(self) };
+        let is_shared = place.shared.share_with_group;
+        if is_stream {
+            self.mode &= old.mode() | if is_shared { 0o060 } else { 0 };
+        }
+        let ids = (is_stream && !is_shared).then_some((old.uid(), old.gid()));
+        self.extras.meant_group = ids.map(|(_, group)| group).or(self.extras.meant_group);
+        Ok(Self { heritage: Some(Heritage { list, ids }), ..self })
+    }
+
+    pub fn mode(&self) -> u32 {
+        self.mode
     }
 
     /// Leaves who may use the entry as it is.
@@ -121,31 +157,38 @@ impl Wanted {
         Ok(self.new_mode(now).is_none()
             && self.new_time(now).is_none()
             && self.extras.new_ids(now.owner, now.group).is_none()
-            && self.extras.xattrs_are_met(handle.as_fd()))
+            && self.extras.xattrs_are_met(Holder::Open(handle.as_fd())))
     }
 
-    /// As `is_met`, for the entry `name`, which is opened only for its extended attributes.
+    /// As `is_met`, for the entry `name`.
     pub fn is_met_by(&self, folder: &Folder, name: &OsStr, old: &Metadata) -> bool {
         let time = Timespec { tv_sec: old.mtime(), tv_nsec: old.mtime_nsec() };
         let now = Present { mode: old.mode() & 0o7777, owner: old.uid(), group: old.gid(), time };
-        let has_xattrs =
-            || folder.open_entry(name).is_ok_and(|it| self.extras.xattrs_are_met(it.as_fd()));
         (old.is_symlink() || self.new_mode(now).is_none())
             && self.time.is_none_or(|time| has_time(old, time.tv_sec, time.tv_nsec))
             && self.extras.new_ids(now.owner, now.group).is_none()
-            && (old.is_symlink() || !self.extras.has_xattrs() || has_xattrs())
+            && self.extras.xattrs_are_met(Holder::Named(folder, name))
     }
 
     /// Sets what differs, as far as the disk allows. `place` is for the warning.
-    pub fn apply(&self, handle: impl AsFd, place: &Path, lacks: &Lacks) -> io::Result<()> {
-        let mut now = Present::from(fstat(&handle)?);
+    pub fn apply(&self, handle: impl AsFd, place: &Path, shared: &Shared) -> io::Result<()> {
+        let (mut now, lacks) = (Present::from(fstat(&handle)?), &shared.lacks);
         // A new owner clears the set-id bits and some attributes, so it goes first.
         let new_ids = self.extras.new_ids(now.owner, now.group);
         if let Some((owner, group)) = new_ids {
-            lacks.tolerate(Lack::Owners, place, fchown(&handle, owner, group))?;
+            judge_chown(fchown(&handle, owner, group), place, shared)?;
         }
-        self.extras.set_xattrs(handle.as_fd(), place, lacks)?;
-        if new_ids.is_some() || self.extras.has_xattrs() {
+        if let Some(Heritage { list, ids }) = &self.heritage {
+            if let Some((owner, group)) = *ids {
+                // `new_mode` makes up for a group that cannot be given.
+                let _ = fchown(&handle, None, Some(Gid::from_raw(group)));
+                let _ =
+                    geteuid().is_root().then(|| fchown(&handle, Some(Uid::from_raw(owner)), None));
+            }
+            AccessList::give(list.as_ref(), Holder::Open(handle.as_fd()))?;
+        }
+        self.extras.set_xattrs(Holder::Open(handle.as_fd()), place, shared)?;
+        if new_ids.is_some() || self.extras.has_xattrs() || self.heritage.is_some() {
             now = fstat(&handle)?.into();
         }
         if let Some(mode) = self.new_mode(now) {
@@ -166,16 +209,13 @@ impl Wanted {
         folder: &Folder,
         link: &OsStr,
         place: &Path,
-        lacks: &Lacks,
+        shared: &Shared,
     ) -> io::Result<()> {
-        let itself = AtFlags::SYMLINK_NOFOLLOW;
+        let (itself, lacks) = (AtFlags::SYMLINK_NOFOLLOW, &shared.lacks);
         if let Some((owner, group)) = self.extras.new_ids(u32::MAX, u32::MAX) {
-            lacks.tolerate(
-                Lack::Owners,
-                place,
-                chownat(&folder.dir, link, owner, group, itself),
-            )?;
+            judge_chown(chownat(&folder.dir, link, owner, group, itself), place, shared)?;
         }
+        self.extras.set_xattrs(Holder::Named(folder, link), place, shared)?;
         let Some(time) = self.time else { return Ok(()) };
         lacks
             .tolerate(Lack::Times, place, utimensat(&folder.dir, link, &timestamps(time), itself))
@@ -196,12 +236,37 @@ impl Wanted {
             (None, false) if self.mode_is_asked => 0,
             (None, false) => now.mode & (SET_UID | SET_GID),
         };
-        Some(self.mode | set_id).filter(|mode| *mode != now.mode)
+        // Bits that were meant for one group must neither let another in, nor make that one's members others.
+        let has_other_group = self.extras.meant_group.is_some_and(|meant| meant != now.group);
+        let (for_group, for_others) = (self.mode >> 3 & 7, self.mode & 7);
+        let allowed = match has_other_group {
+            true if is_private_group(now.group) => !0o7 | for_group,
+            true => !0o77 | for_others << 3 | for_group,
+            false => !0,
+        };
+        Some(self.mode & allowed | set_id).filter(|mode| *mode != now.mode)
     }
 
     fn new_time(&self, now: Present) -> Option<Timespec> {
         self.time.filter(|time| *time != now.time)
     }
+}
+
+/// `cp -a` keeps owners where it can. `send --owners` asks for them by name.
+fn judge_chown(outcome: rustix::io::Result<()>, place: &Path, shared: &Shared) -> io::Result<()> {
+    match outcome.map_err(io::Error::from) {
+        Err(error) if !shared.order.options.as_owner && Lack::Owners.explains(&error) => {
+            let place = shorten(&escape_path(place), 1000);
+            shared.unmet.locked().push(format!("cannot set the owner of {place}: {error}"));
+            Ok(())
+        }
+        outcome => shared.lacks.tolerate(Lack::Owners, place, outcome).map(drop),
+    }
+}
+
+/// Gives a file a new change time, to say that it has been compared with its source.
+pub(super) fn mark_as_compared(file: impl AsFd) -> io::Result<()> {
+    Ok(futimens(&file, &timestamps(Present::from(fstat(&file)?).time))?)
 }
 
 /// Whether `old` has this time, or what a disk with coarser times makes of it.
@@ -226,23 +291,6 @@ fn timestamps(modified: Timespec) -> Timestamps {
 
 /// The permission bits that a new entry may have: by the default access list, or else the umask.
 fn allowed_in(place: &Place) -> u32 {
-    static UMASK: LazyLock<Option<u32>> = LazyLock::new(|| {
-        let status = std::fs::read_to_string("/proc/self/status").ok()?;
-        let digits = status.lines().find_map(|line| line.strip_prefix("Umask:"))?;
-        u32::from_str_radix(digits.trim(), 8).ok()
-    });
-    let mut list = [0; 4096];
-    let name = "system.posix_acl_default";
-    let len = place.attempt(|folder| Ok(fgetxattr(&folder.dir, name, &mut list[..])?));
-    let by_list = len.ok().and_then(|len| allowed_by(&list[..len]));
-    by_list.unwrap_or_else(|| 0o777 & !UMASK.unwrap_or(0o077))
-}
-
-/// After a version of four bytes, each entry of an access list has eight: a tag, rights and an id.
-fn allowed_by(list: &[u8]) -> Option<u32> {
-    let [owner, group, mask, others] = [0x01, 0x04, 0x10, 0x20].map(|tag| {
-        let entry = list.get(4..)?.as_chunks::<8>().0.iter().find(|entry| entry[0] == tag)?;
-        Some(u32::from(entry[2] & 7))
-    });
-    Some(owner? << 6 | mask.or(group)? << 3 | others?)
+    let list = place.attempt(|folder| AccessList::default_of(Holder::Open(folder.dir.as_fd())));
+    list.ok().flatten().and_then(|list| list.allowed()).unwrap_or_else(allowed_by_umask)
 }

@@ -96,14 +96,17 @@ impl Batch {
         }
         sync_files(&self.entries)
             .inspect_err(|_| self.entries.iter().for_each(Finished::give_up))?;
-        for entry in self.entries {
+        for mut entry in self.entries {
             match entry.take_name() {
                 Ok(()) => committed.stored.push(entry),
                 Err(error) => committed.failures.push((entry.place.show(&entry.name), error)),
             }
         }
+        for entry in committed.stored.iter().filter(|_| root.shared.is_distrusted.get().is_some()) {
+            entry.cast_doubt().into_iter().for_each(|mark| entry.place.note_unchecked(mark));
+        }
         close_folders(root, &self.left, &mut committed)
-            .inspect_err(|_| committed.stored.iter().for_each(Finished::cast_doubt))?;
+            .inspect_err(|_| committed.stored.iter().for_each(|entry| drop(entry.cast_doubt())))?;
         Ok(committed)
     }
 }
@@ -135,7 +138,7 @@ fn close_folders(
     let (mut synced, mut all_can_sync) = (HashSet::new(), true);
     for (place, wanted) in left {
         let outcome = place.attempt(|folder| {
-            let set = wanted.apply(&folder.dir, &place.path, &place.shared.lacks);
+            let set = wanted.apply(&folder.dir, &place.path, &place.shared);
             if is_last_chance && synced.insert(Arc::as_ptr(place)) {
                 all_can_sync &= place.sync(folder)?;
             }

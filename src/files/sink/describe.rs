@@ -15,7 +15,7 @@ use super::claim::Claim;
 use super::described::Described;
 use super::extras::Extras;
 use super::hard_links::FirstName;
-use super::names::{PartialNames, hidden_name};
+use super::names::{PartialNames, own_hidden_name};
 use super::place::Place;
 use super::replies::Replies;
 use super::spelling::{self, Spelling};
@@ -24,7 +24,7 @@ use crate::files::pieces::Cutter;
 use crate::files::{Stamp, Stopped};
 use crate::sys::{Lack, forget_cached};
 use crate::wire::records::{Attributes, CHUNK, Reply};
-use crate::wire::sync::{Grain, Piece};
+use crate::wire::sync::{Doubt, Grain, Piece};
 
 /// How long one transfer waits, in all, for partial files that another holds.
 const CONTENTION_WAIT: Duration = Duration::from_secs(3);
@@ -56,6 +56,9 @@ pub(super) struct Target {
     pub known_end: u64,
     /// The sender is told of the existing file's pieces instead.
     pub is_cut: bool,
+    /// The existing file has the source's size and time, and is compared all the same.
+    pub doubt: Option<Doubt>,
+    pub is_sent_again: bool,
 }
 
 /// The files whose bytes the sender is to be told of.
@@ -90,6 +93,8 @@ impl Target {
             partial_end: 0,
             known_end: 0,
             is_cut: false,
+            doubt: None,
+            is_sent_again: false,
         }
     }
 }
@@ -185,7 +190,7 @@ impl Describer {
     /// has died and has now come back, so that one is given a moment to let go.
     fn find_partial(&mut self, target: &Target) -> Option<(PartialNames, Claim)> {
         let place = &target.place;
-        let names = PartialNames::known(&target.name, target.crowded)
+        let names = PartialNames::known(place, &target.name, target.crowded)
             .find(|names| names.are_ours(place))?;
         while names.are_ours(place) {
             match Claim::to_read(place, &names.partial) {
@@ -208,7 +213,10 @@ fn open_existing(target: &mut Target) -> io::Result<Option<(File, Metadata)>> {
     let (old, has_leftover) = place.attempt(|folder| {
         let is_there = spelling::check(place, folder, name)? != Spelling::Absent;
         let old = is_there.then(|| folder.dir.symlink_metadata(name).ok()).flatten();
-        Ok((old.filter(|old| old.is_file()), folder.has(&hidden_name(name))))
+        Ok((
+            old.filter(|old| old.is_file()),
+            own_hidden_name(place, name).is_some_and(|it| folder.has(&it)),
+        ))
     })?;
     let opened = old.as_ref().and_then(|_| place.attempt(|folder| folder.read(name)).ok());
     (target.old_mode, target.has_leftover) = (old.map(|old| old.mode()), has_leftover);

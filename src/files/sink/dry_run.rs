@@ -16,23 +16,40 @@ use super::place::{Shared, open_below};
 use super::plan::{Planner, Step};
 use super::replies::Replies;
 use super::root::Root;
+use super::strays::NOT_ALL_ARRIVED;
 use super::{OUT_OF_ORDER, Sink, SinkError};
 use crate::files::Stopped;
+use crate::files::chunks::hash_whole;
 use crate::files::folder::{Folder, show};
 use crate::wire::receipt::Receipt;
 use crate::wire::records::{Entry, Record, Reply};
+use crate::wire::sync::Doubt;
 
 pub(super) struct DryRun {
     listing: Listing,
     items: mpsc::Sender<Item>,
-    outcomes: mpsc::Receiver<Outcome>,
+    /// Each comes with the number of entries that are to be deleted, so far.
+    outcomes: mpsc::Receiver<(Outcome, u64)>,
     receipt: Receipt,
-    deletes: bool,
+    shared: Arc<Shared>,
+    /// Some file or folder of the source would not arrive.
+    has_gaps: bool,
 }
 
 enum Outcome {
-    File { size: u64, is_here: bool },
-    Failure(String),
+    File {
+        size: u64,
+        is_here: bool,
+    },
+    /// The sender will say whether it is here.
+    Unsure {
+        size: u64,
+        doubt: Doubt,
+    },
+    Failure {
+        why: String,
+        leaves_gap: bool,
+    },
     Remark(String),
     Nothing,
 }
@@ -62,8 +79,13 @@ impl DryRun {
             let mut foresight = Foresight { planner, root: folder, stack: Vec::new() };
             loop {
                 let item = foresight.planner.replies.next_of(&listed)?;
-                foreseen.send(foresight.visit(&item)).map_err(|_| Stopped)?;
-                foresight.planner.replies.push(Reply::Declines)?;
+                let outcome = foresight.visit(&item);
+                let reply = match &outcome {
+                    Outcome::Unsure { doubt, .. } => Reply::Unsure(doubt.clone().into()),
+                    _ => Reply::Declines,
+                };
+                foreseen.send((outcome, foresight.planner.doomed)).map_err(|_| Stopped)?;
+                foresight.planner.replies.push(reply)?;
                 foresight.planner.replies.done()?;
             }
         };
@@ -71,19 +93,29 @@ impl DryRun {
         spawned.map_err(|error| root.cannot_write(error))?;
         let receipt = Receipt { is_dry_run: shared.order.options.dry_run, ..Receipt::default() };
         Ok(Self {
-            deletes: shared.order.options.delete,
-            listing: Listing::new(shared, root),
+            listing: Listing::new(shared.clone(), root),
+            shared,
+            has_gaps: false,
             items,
             outcomes,
             receipt,
         })
     }
 
-    fn settle(&mut self) -> Result<(), SinkError> {
+    /// `is_same` is the sender's word on a file that is in doubt.
+    fn settle(&mut self, is_same: bool) -> Result<(), SinkError> {
         self.listing.settle()?;
-        match self.outcomes.recv().map_err(|_| SinkError::Stopped)? {
+        let outcome;
+        (outcome, self.receipt.deleted_entries) =
+            self.outcomes.recv().map_err(|_| SinkError::Stopped)?;
+        match outcome {
+            Outcome::Unsure { size, doubt } => {
+                self.shared.order.resolve(doubt, is_same);
+                self.receipt.count_file(size, is_same);
+            }
             Outcome::File { size, is_here } => self.receipt.count_file(size, is_here),
-            Outcome::Failure(why) => {
+            Outcome::Failure { why, leaves_gap } => {
+                self.has_gaps |= leaves_gap;
                 tracing::warn!("{why}");
                 self.receipt.fail_entry(&why);
             }
@@ -91,6 +123,22 @@ impl DryRun {
             Outcome::Nothing => {}
         }
         Ok(())
+    }
+
+    fn end(&mut self) {
+        let options = self.shared.order.options;
+        if self.has_gaps {
+            self.receipt.deleted_entries = 0;
+        }
+        if self.has_gaps && options.delete {
+            // A transfer with no source at all comes here too.
+            let text = match options.dry_run {
+                true => "a real run deletes nothing while files or folders fail to arrive",
+                false => NOT_ALL_ARRIVED,
+            };
+            tracing::warn!("{text}");
+            self.receipt.notice(text);
+        }
     }
 }
 
@@ -102,23 +150,34 @@ impl Foresight {
         let name = item.entry.name().map_or(".".as_ref(), OsStr::from_bytes);
         let shown = |name| show(here.map_or("".as_ref(), |folder| &folder.path), name);
         self.planner.note(&item.entry);
+        let mut doubt = None;
         let plan = match &item.entry {
             Entry::Skipped(why) | Entry::Withheld { why, is_failure: true, .. } => {
-                return Outcome::Failure(why.clone());
+                let leaves_gap = item.entry.name().is_none();
+                return Outcome::Failure { why: why.clone(), leaves_gap };
             }
             Entry::Withheld { why, .. } => return Outcome::Remark(format!("the sender {why}")),
-            Entry::Leave | Entry::LeaveWhole => {
-                let whole = here.filter(|_| item.entry == Entry::LeaveWhole);
-                let failure = whole.and_then(|folder| self.planner.strays(folder).err());
+            Entry::Leave(coverage) => {
+                let failure = here.and_then(|folder| self.planner.strays(folder, coverage).err());
                 self.planner.ascend();
                 self.stack.pop();
                 let fail = |error| {
-                    Outcome::Failure(format!("cannot delete in {}: {error}", shown("".as_ref())))
+                    let why = format!("cannot delete in {}: {error}", shown("".as_ref()));
+                    Outcome::Failure { why, leaves_gap: false }
                 };
                 return failure.map_or(Outcome::Nothing, fail);
             }
             _ if matches!(level, Level::Lost) => Ok(Step::Decline),
             _ => self.planner.plan(item, here).and_then(|plan| match (plan.step, here) {
+                (step, Some(folder)) if plan.doubt.is_some() => {
+                    // No file has the hash that stands for a copy which cannot be read.
+                    let hash = folder
+                        .read(name)
+                        .and_then(|(copy, _)| hash_whole(&copy))
+                        .unwrap_or_default();
+                    doubt = plan.doubt.map(|doubt| Doubt { hash: Some(hash), ..doubt });
+                    Ok(step)
+                }
                 (step @ (Step::Write | Step::Link), Some(folder)) => {
                     check_writable(folder).map(|()| step)
                 }
@@ -136,10 +195,14 @@ impl Foresight {
             });
         }
         match (plan, &item.entry) {
-            (Err(error), _) => Outcome::Failure(format!("cannot write {}: {error}", shown(name))),
-            (Ok(step), Entry::File { size, .. }) if step != Step::Decline => {
-                Outcome::File { size: *size, is_here: step != Step::Write }
-            }
+            (Err(error), _) => Outcome::Failure {
+                why: format!("cannot write {}: {error}", shown(name)),
+                leaves_gap: true,
+            },
+            (Ok(step), &Entry::File { size, .. }) if step != Step::Decline => match doubt {
+                Some(doubt) => Outcome::Unsure { size, doubt },
+                None => Outcome::File { size, is_here: step != Step::Write },
+            },
             _ => Outcome::Nothing,
         }
     }
@@ -159,13 +222,10 @@ impl Sink for DryRun {
         let item = match record {
             Record::List(entry) => self.listing.admit(entry, None)?,
             Record::Listed(entry, details) => self.listing.admit(entry, Some(details))?,
-            Record::Next => return self.settle(),
+            Record::Next => return self.settle(true),
+            Record::Differs => return self.settle(false),
             Record::End if self.listing.may_end() => {
-                if self.deletes && self.receipt.failed_entries > 0 {
-                    let text = "a real run deletes nothing while files or folders fail to arrive";
-                    tracing::warn!("{text}");
-                    self.receipt.notice(text);
-                }
+                self.end();
                 return Ok(());
             }
             _ => return Err(OUT_OF_ORDER.into()),

@@ -2,16 +2,20 @@
 
 use std::ffi::OsStr;
 use std::io;
-use std::os::fd::BorrowedFd;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
+use std::sync::LazyLock;
 
 use rustix::fs::{Gid, Uid, fchmod, fstat};
+use rustix::io::Errno;
 use rustix::process::{getegid, geteuid, getgroups};
+use uzers::os::unix::GroupExt;
 use uzers::{Groups, Users, UsersCache};
 
-use crate::files::xattrs;
-use crate::sys::{Lack, Lacks};
+use super::place::Shared;
+use crate::files::xattrs::{self, Holder};
+use crate::sync::Lock;
+use crate::text::{escape, escape_path, shorten};
 use crate::wire::sync::{Details, Id, SyncOptions, Xattr};
 
 /// A sender could otherwise fill the cache with names.
@@ -22,6 +26,8 @@ const MAX_NAME: usize = 256;
 pub(super) struct Extras {
     pub owner: Option<u32>,
     pub group: Option<u32>,
+    /// The group that the mode is meant for, even if this user cannot give it.
+    pub meant_group: Option<u32>,
     xattrs: Option<Vec<Xattr>>,
     as_owner: bool,
 }
@@ -66,11 +72,12 @@ impl Accounts {
             kept.retain(|(name, _)| xattrs::is_kept(name, as_owner));
             kept
         };
+        let meant_group = groups.then(|| resolve(&details.group, &group)).flatten();
         Extras {
+            meant_group,
             owner: (owners.then(|| resolve(&details.owner, &user)).flatten())
                 .filter(|owner| own.is_none_or(|(user, _)| user == owner)),
-            group: (groups.then(|| resolve(&details.group, &group)).flatten())
-                .filter(|group| own.is_none_or(|(_, groups)| groups.contains(group))),
+            group: meant_group.filter(|group| own.is_none_or(|(_, groups)| groups.contains(group))),
             xattrs: details.xattrs.as_ref().filter(|_| xattrs).map(kept),
             as_owner,
         }
@@ -89,34 +96,57 @@ impl Extras {
         self.xattrs.is_some()
     }
 
-    pub fn xattrs_are_met(&self, handle: BorrowedFd<'_>) -> bool {
-        let is_met =
-            |new: &Vec<Xattr>| xattrs::read(handle, self.as_owner).is_ok_and(|old| old == *new);
+    pub fn xattrs_are_met(&self, entry: Holder<'_>) -> bool {
+        let is_met = |new: &Vec<Xattr>| entry.read(self.as_owner).is_ok_and(|old| old == *new);
         self.xattrs.as_ref().is_none_or(is_met)
     }
 
-    /// It may leave the entry with a mode that lets its owner write.
-    pub fn set_xattrs(
-        &self,
-        handle: BorrowedFd<'_>,
-        place: &Path,
-        lacks: &Lacks,
-    ) -> io::Result<()> {
+    /// Sets all that the disk takes, and has the others named. It may leave the entry with a mode that
+    /// lets its owner write.
+    pub fn set_xattrs(&self, entry: Holder<'_>, place: &Path, shared: &Shared) -> io::Result<()> {
         let Some(new) = &self.xattrs else { return Ok(()) };
-        let old = xattrs::read(handle, self.as_owner)?;
+        let old = entry.read(self.as_owner)?;
         if old == *new {
             return Ok(());
         }
-        let mode = fstat(handle)?.st_mode & 0o7777;
-        if mode & 0o200 == 0 {
+        if let Holder::Open(handle) = entry
+            && let mode = fstat(handle)?.st_mode & 0o7777
+            && mode & 0o200 == 0
+        {
             let _ = fchmod(handle, (mode | 0o200).into());
         }
-        match xattrs::write(handle, &old, new).map_err(io::Error::from) {
+        let refused = entry.write(&old, new);
+        let cause = match refused.iter().map(|(_, errno)| *errno).max_by_key(|it| *it == Errno::IO)
+        {
+            None => return Ok(()),
+            Some(Errno::IO) => return Err(Errno::IO.into()),
             // The room that ran out is the entry's own, and the disk is not full.
-            Err(error) if error.kind() == io::ErrorKind::StorageFull => {
-                Err(io::Error::other("this disk has no room for so many extended attributes"))
+            Some(Errno::NOSPC) => {
+                "this disk has no room for so many extended attributes".to_owned()
             }
-            written => lacks.tolerate(Lack::Xattrs, place, written).map(drop),
-        }
+            Some(errno) => errno.to_string(),
+        };
+        let names: Vec<_> = refused.iter().map(|(name, _)| escape(name)).collect();
+        let (names, place) = (shorten(&names.join(", "), 400), shorten(&escape_path(place), 800));
+        shared
+            .unmet
+            .locked()
+            .push(format!("cannot set the extended attribute {names} of {place}: {cause}"));
+        Ok(())
     }
+}
+
+/// Whether `group` has no member but this process's user, as most systems give each user one.
+pub(super) fn is_private_group(group: u32) -> bool {
+    static PRIVATE: LazyLock<Option<u32>> = LazyLock::new(|| {
+        let (user, group) = (geteuid().as_raw(), getegid().as_raw());
+        let is_private = match (uzers::get_user_by_uid(user), uzers::get_group_by_gid(group)) {
+            (Some(user), Some(group)) => {
+                user.name() == group.name() && group.members().iter().all(|it| it == user.name())
+            }
+            _ => user == group,
+        };
+        is_private.then_some(group)
+    });
+    *PRIVATE == Some(group)
 }

@@ -5,7 +5,7 @@ use std::fs::File;
 use std::io::{self, ErrorKind};
 use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, MutexGuard};
 
 use cap_std::fs::{Metadata, MetadataExt};
 use rustix::fs::{RenameFlags, renameat_with};
@@ -14,8 +14,9 @@ use rustix::io::Errno;
 use super::attributes::Wanted;
 use super::claim::{Claim, make};
 use super::hard_links::FirstName;
-use super::names::{first_usable, hidden_name, hidden_names};
+use super::names::{first_usable, hidden_names, own_hidden_name};
 use super::place::Place;
+use super::rivals::{Newcomer, Rival, keep_as_previous, stamp_of};
 use super::scratch;
 use super::spelling::{self, Spelling};
 use crate::files::Stamp;
@@ -30,6 +31,9 @@ pub(super) struct Finished {
     pub displaces: Option<PathBuf>,
     /// For the further names of the file, which wait for this one.
     pub first_name: Option<Arc<FirstName>>,
+    pub rival: Rival,
+    /// The name that it was sent under, if a different file keeps that.
+    pub sent_as: Option<OsString>,
 }
 
 pub(super) enum Body {
@@ -58,7 +62,9 @@ impl Body {
 
 impl Finished {
     pub fn new(place: Arc<Place>, name: OsString, body: Body) -> Self {
-        Self { place, name, body, displaces: None, first_name: None }
+        let rival =
+            if place.shared.order.options.keep_both { Rival::Stays } else { Rival::IsReplaced };
+        Self { place, name, body, displaces: None, first_name: None, rival, sent_as: None }
     }
 
     pub fn file(&self) -> Option<&File> {
@@ -70,8 +76,8 @@ impl Finished {
     }
 
     /// Call it once the contents are on disk.
-    pub fn take_name(&self) -> io::Result<()> {
-        let (_alone, mut was_taken) = (spelling::exclude_twins(&self.name), false);
+    pub fn take_name(&mut self) -> io::Result<()> {
+        let (_alone, mut was_taken) = (self.meet_rival().inspect_err(|_| self.give_up())?, false);
         let taken = self.place.attempt(|folder| {
             if let Some(path) = &self.displaces
                 && folder.dir.symlink_metadata(&self.name).is_ok_and(|old| old.is_dir())
@@ -99,6 +105,39 @@ impl Finished {
         taken
     }
 
+    /// Settles which name it takes, and whether what has that name is kept. Until the guard is dropped, no
+    /// other transfer takes the name. Comparing files takes long, so it is done without the guard.
+    fn meet_rival(&mut self) -> io::Result<MutexGuard<'static, ()>> {
+        let newcomer = match (&self.body, self.rival) {
+            (_, Rival::IsReplaced) => return Ok(spelling::exclude_twins(&self.name)),
+            (Body::Written { claim, .. }, rival) => Newcomer::File {
+                temporary_name: &claim.name,
+                may_have_grown: rival == Rival::StaysUnlessOutgrown,
+            },
+            (Body::Link { target, .. }, _) => Newcomer::Link(target),
+            _ => return Ok(spelling::exclude_twins(&self.name)),
+        };
+        if self.rival == Rival::BecomesPrevious {
+            // A producer that fails twice in the same way must not push the good file out.
+            let is_worth_keeping =
+                |old: Stamp| old.size > 0 && !newcomer.includes(&self.place, &self.name, old);
+            if stamp_of(&self.place, &self.name)?.is_some_and(|old| !is_worth_keeping(old)) {
+                self.rival = Rival::IsReplaced;
+            }
+            return Ok(spelling::exclude_twins(&self.name));
+        }
+        loop {
+            let (name, seen) = newcomer.find_name(&self.place, &self.name)?;
+            let alone = spelling::exclude_twins(&name);
+            let identity = |stamp: Option<Stamp>| stamp.map(|it| (it.identity, it.size));
+            if identity(stamp_of(&self.place, &name)?) == identity(seen) {
+                self.sent_as =
+                    Some(std::mem::replace(&mut self.name, name)).filter(|it| *it != self.name);
+                return Ok(alone);
+            }
+        }
+    }
+
     /// A partial file and its map, which claims nothing, stay for the next run. A hidden one goes.
     pub fn give_up(&self) {
         if let Body::Written { claim, map: None } = &self.body {
@@ -106,12 +145,12 @@ impl Finished {
         }
     }
 
-    /// The name may not have reached the disk, and a second sync would not write it. An empty
-    /// leftover makes the next run rename a copy into place, where it would have kept this file.
-    pub fn cast_doubt(&self) {
-        if self.file().is_some() {
-            let _ = self.place.attempt(|folder| make(folder, &hidden_name(&self.name)));
-        }
+    /// For a name that may not have reached the disk, or bytes that may be false. An empty leftover makes
+    /// the next run compare the file and rename a copy into place, where it would have skipped it. Returns
+    /// the leftover's name.
+    pub fn cast_doubt(&self) -> Option<OsString> {
+        let hidden = self.file().and(own_hidden_name(&self.place, &self.name))?;
+        self.place.attempt(|folder| make(folder, &hidden)).ok().map(|_| hidden)
     }
 
     fn take_name_in(&self, folder: &Folder, spelling: Spelling) -> io::Result<()> {
@@ -139,6 +178,11 @@ impl Finished {
             }
             Body::Written { claim, .. } => {
                 claim.confirm(folder)?;
+                if self.rival == Rival::BecomesPrevious
+                    && stamp_of(&self.place, &self.name)?.is_some()
+                {
+                    keep_as_previous(&self.place, folder, &self.name)?;
+                }
                 if self.rename(folder, &claim.name, spelling)? == Placed::Copied {
                     claim.remove(&self.place);
                 }
@@ -147,7 +191,7 @@ impl Finished {
             _ if self.place.is_append_only => self.make_link(folder, &self.name),
             _ => {
                 let link = |hidden: &OsString| self.link(folder, hidden, spelling);
-                first_usable(hidden_names(&self.name), link).map(drop)
+                first_usable(hidden_names(&self.place, &self.name), link).map(drop)
             }
         }
     }
@@ -174,8 +218,8 @@ impl Finished {
             Body::HardLink(first) => first.link_as(folder, link),
             Body::Link { target, wanted } => {
                 folder.dir.symlink_contents(target, link)?;
-                let (place, lacks) = (folder.path_of(&self.name), &self.place.shared.lacks);
-                let applied = wanted.apply_to_link(folder, link, &place, lacks);
+                let place = folder.path_of(&self.name);
+                let applied = wanted.apply_to_link(folder, link, &place, &self.place.shared);
                 applied.inspect_err(|_| drop(folder.dir.remove_file(link)))
             }
             Body::Kept { .. } | Body::Written { .. } => Ok(()),
@@ -190,6 +234,13 @@ impl Finished {
                 Ok(()) => return Ok(Placed::Renamed),
                 Err(Errno::EXIST) if spelling::check(place, folder, name)? != Spelling::Own => {
                     return Err(spelling::clash(None));
+                }
+                Err(Errno::EXIST)
+                    if place.shared.order.options.keep_both && stamp_of(place, name)?.is_some() =>
+                {
+                    return Err(io::Error::other(
+                        "another program has just taken its name; send it again",
+                    ));
                 }
                 Err(_) => {}
             }

@@ -8,15 +8,17 @@ use std::time::{Duration, Instant};
 
 use cap_std::fs::MetadataExt;
 
-use super::attributes::Wanted;
+use super::attributes::{Wanted, mark_as_compared};
 use super::claim::Claim;
 use super::describe::Target;
 use super::erased_len;
 use super::finished::{Body, Finished};
 use super::names::{PartialNames, first_usable, hidden_name};
+use super::rivals::{Rival, stamp_of};
 use super::scratch::Scratch;
 use crate::files::Stamp;
 use crate::files::chunks::read_data;
+use crate::files::source::EMPTY_STREAM;
 use crate::sys::{Room, check_size_is_possible};
 use crate::wire::records::{Attributes, CHUNK};
 use crate::wire::sync::Piece;
@@ -39,6 +41,10 @@ pub(super) struct Incoming {
     attributes: Attributes,
     pub position: u64,
     pub erased_bytes: u64,
+    /// It is a stream whose producer may have failed unseen.
+    pub is_unvouched: bool,
+    /// Every byte so far has been kept from what is here.
+    pub is_same: bool,
     /// `None` for as long as the file is the same as the existing one.
     scratch: Option<Scratch>,
     /// The existing file, once a piece has been taken from it, and room for a piece.
@@ -73,6 +79,8 @@ impl Incoming {
             attributes,
             position,
             erased_bytes,
+            is_unvouched: false,
+            is_same: true,
             scratch,
             basis,
             room,
@@ -124,7 +132,7 @@ impl Incoming {
         }
         self.put(bytes, self.position)?;
         self.scratch()?.note(|map| map.push_block(bytes.len(), erased))?;
-        self.position += bytes.len() as u64;
+        (self.position, self.is_same) = (self.position + bytes.len() as u64, false);
         self.erased_bytes += erased_len(erased);
         Ok(())
     }
@@ -139,7 +147,7 @@ impl Incoming {
             false => scratch.reach(range.end).map(|()| false)?,
         };
         scratch.note(|map| map.push(len, true))?;
-        self.position += len;
+        (self.position, self.is_same) = (self.position + len, false);
         if takes_room && let Some(size) = self.size {
             self.room = Some(Room::new(size, Some(size)));
             self.check_room()?;
@@ -185,6 +193,16 @@ impl Incoming {
 
     pub fn close(&mut self) -> io::Result<Closed> {
         let (place, name) = (self.target.place.clone(), self.target.name.clone());
+        let has_contents =
+            || Ok::<_, io::Error>(stamp_of(&place, &name)?.is_some_and(|old| old.size > 0));
+        if self.is_unvouched
+            && self.position == 0
+            && !place.shared.order.options.keep_both
+            && has_contents()?
+        {
+            self.abandon();
+            return Err(io::Error::other(EMPTY_STREAM));
+        }
         let wanted = Wanted::new(&place, false, self.attributes, self.target.old_mode);
         let wanted = wanted.with(std::mem::take(&mut self.target.extras));
         if self.scratch.is_none()
@@ -197,7 +215,13 @@ impl Incoming {
         if self.erased_bytes > 0 {
             return Ok(Closed::Partial(self.suspend()?.unwrap_or_default()));
         }
-        wanted.apply(&self.scratch()?.claim.file, &place.path.join(&name), &place.shared.lacks)?;
+        let is_stream = self.size.is_none();
+        let wanted =
+            match is_stream || place.shared.omitted().perms && self.target.old_mode.is_some() {
+                true => wanted.replacing(&place, &name, is_stream)?,
+                false => wanted,
+            };
+        wanted.apply(&self.scratch()?.claim.file, &place.path.join(&name), &place.shared)?;
         self.scratch()?.write_back_rest();
         let Scratch { claim, map, .. } = self.scratch.take().ok_or_else(changed_meanwhile)?;
         let body = Body::Written { claim, map: map.map(|(name, _)| name) };
@@ -205,8 +229,13 @@ impl Incoming {
     }
 
     fn whole(&mut self, body: Body) -> Closed {
-        let Target { place, name, displaces, first_name, .. } = &mut self.target;
-        let finished = Finished::new(place.clone(), name.clone(), body);
+        let Target { place, name, displaces, first_name, is_sent_again, .. } = &mut self.target;
+        let mut finished = Finished::new(place.clone(), name.clone(), body);
+        finished.rival = match finished.rival {
+            Rival::IsReplaced if self.is_unvouched => Rival::BecomesPrevious,
+            Rival::Stays if *is_sent_again => Rival::StaysUnlessOutgrown,
+            usual => usual,
+        };
         Closed::Whole(
             Finished { displaces: displaces.take(), first_name: first_name.take(), ..finished }
                 .into(),
@@ -240,7 +269,11 @@ impl Incoming {
         {
             return None;
         }
-        if place.shared.order.options.as_owner && !wanted.gives_ids_of_a_new_file(&metadata) {
+        let is_rechecked = self.target.doubt.is_some();
+        if place.shared.order.options.as_owner
+            && !is_rechecked
+            && !wanted.gives_ids_of_a_new_file(&metadata)
+        {
             return None;
         }
         if !wanted.is_met(&file).ok()? {
@@ -251,8 +284,10 @@ impl Incoming {
             if metadata.nlink() > 1 || !is_ours && place.disk.is_native() {
                 return None;
             }
-            wanted.apply(&file, &place.path.join(name), &place.shared.lacks).ok()?;
+            wanted.apply(&file, &place.path.join(name), &place.shared).ok()?;
         }
+        // If this fails, the next run only compares the file again.
+        let _ = is_rechecked.then(|| mark_as_compared(&file));
         Some(file)
     }
 
@@ -282,7 +317,7 @@ impl Incoming {
         match self.size {
             Some(..=SMALL_FILE) => true,
             Some(..=MIDDLING_FILE) if place.disk.is_native() => {
-                !PartialNames::known(name, *crowded).any(|it| is_left(it).unwrap_or(true))
+                !PartialNames::known(place, name, *crowded).any(|it| is_left(it).unwrap_or(true))
             }
             _ => false,
         }
@@ -290,7 +325,7 @@ impl Incoming {
 
     fn new_partial(&self) -> io::Result<Scratch> {
         let Target { place, name, crowded, .. } = &self.target;
-        let usable = PartialNames::choices(name, *crowded)
+        let usable = PartialNames::choices(place, name, *crowded)
             .filter(|names| names.are_free(place) || names.are_ours(place));
         first_usable(usable, |names| Scratch::partial(place, names)).map(|(_, scratch)| scratch)
     }

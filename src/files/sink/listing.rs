@@ -13,7 +13,7 @@ use crate::files::named::Reach;
 use crate::text::{escape, escape_path, shorten};
 use crate::wire::Malformed;
 use crate::wire::records::{
-    Entry, MAX_DEPTH, MAX_LINK_TARGET, MAX_NAME, MAX_UNSETTLED, MAX_UNSETTLED_FOLDERS,
+    Coverage, Entry, MAX_DEPTH, MAX_LINK_TARGET, MAX_NAME, MAX_UNSETTLED, MAX_UNSETTLED_FOLDERS,
 };
 use crate::wire::sync::{Details, MAX_XATTR_BYTES};
 
@@ -69,7 +69,7 @@ impl Listing {
                 ));
             }
             Entry::Link { name, .. } => check_name(name).map(|()| Listed::Other)?,
-            Entry::Leave | Entry::LeaveWhole if self.depth > 0 => Listed::End,
+            Entry::Leave(_) if self.depth > 0 => Listed::End,
             Entry::Withheld { name, .. } if name.len() <= MAX_NAME => Listed::Other,
             Entry::Skipped(_) => Listed::Other,
             _ => return Err(OUT_OF_ORDER.into()),
@@ -119,7 +119,7 @@ impl Listing {
                 *name = new_name.as_bytes().to_vec();
                 Ok(())
             }
-            Entry::Skipped(_) | Entry::Withheld { .. } | Entry::Leave | Entry::LeaveWhole => Ok(()),
+            Entry::Skipped(_) | Entry::Withheld { .. } | Entry::Leave(_) => Ok(()),
             _ => Err(SinkError::Abandoned("the source has grown meanwhile; copy it again".into())),
         }
     }
@@ -130,13 +130,13 @@ impl Listing {
         let Some((asked, has_patterns)) = &order.asked else { return Ok(()) };
         let path = match entry {
             Entry::Skipped(_) | Entry::Withheld { .. } => return Ok(()),
-            Entry::Leave | Entry::LeaveWhole | Entry::Top(_) => self.path.clone(),
+            Entry::Leave(_) | Entry::Top(_) => self.path.clone(),
             _ => self.path.join(OsStr::from_bytes(entry.name().unwrap_or_default())),
         };
         let reach = asked.reach_of(&path, *has_patterns);
         let is_asked = match entry {
-            Entry::Leave => true,
-            Entry::LeaveWhole => reach >= Some(Reach::Entries),
+            Entry::Leave(Coverage::Part) => true,
+            Entry::Leave(_) => reach >= Some(Reach::Entries),
             Entry::Top(_) => reach >= Some(Reach::Itself),
             Entry::Enter { .. } => {
                 reach >= Some(Reach::Way)
@@ -156,7 +156,7 @@ impl Listing {
         }
         match entry {
             Entry::Enter { .. } => self.path = path,
-            Entry::Leave | Entry::LeaveWhole => drop(self.path.pop()),
+            Entry::Leave(_) => drop(self.path.pop()),
             _ => {}
         }
         Ok(())

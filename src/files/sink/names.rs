@@ -27,10 +27,37 @@ pub(super) fn hidden_name(name: &OsStr) -> OsString {
     format!(".vpec-{}", digest(name)).into()
 }
 
+/// That name, unless the source has it.
+pub(super) fn own_hidden_name(place: &Place, name: &OsStr) -> Option<OsString> {
+    Some(hidden_name(name)).filter(|hidden| !place.is_listed(hidden))
+}
+
 /// That name, and one for when it is in use.
-pub(super) fn hidden_names(name: &OsStr) -> impl Iterator<Item = OsString> {
+pub(super) fn hidden_names(place: &Place, name: &OsStr) -> impl Iterator<Item = OsString> + use<> {
     let spare = std::iter::once_with(|| format!(".vpec-{}", unique()).into());
-    std::iter::once(hidden_name(name)).chain(spare)
+    own_hidden_name(place, name).into_iter().chain(spare)
+}
+
+const PREVIOUS_SUFFIX: &str = ".vpec-previous";
+
+/// Where the file that a stream replaces is kept. The second is for a name that would be too long.
+pub(super) fn previous_names(name: &OsStr) -> impl Iterator<Item = OsString> {
+    let short = format!("vpec-{}{PREVIOUS_SUFFIX}", digest(name));
+    [with_suffix(name, PREVIOUS_SUFFIX), short.into()].into_iter()
+}
+
+/// The name of a file that is stored beside a different one of its name. It keeps its extension.
+pub(super) fn name_beside(name: &OsStr, hash: &[u8; 32]) -> OsString {
+    const LONGEST_STEM: usize = 200;
+    const LONGEST_EXTENSION: usize = 16;
+    let name = name.as_bytes();
+    let dot = name.iter().skip(1).rposition(|byte| *byte == b'.').map(|at| at + 1);
+    let (stem, extension) =
+        name.split_at(dot.filter(|at| name.len() - at <= LONGEST_EXTENSION).unwrap_or(name.len()));
+    let end = str::from_utf8(stem).map_or(LONGEST_STEM, |it| it.floor_char_boundary(LONGEST_STEM));
+    let tag = format!(".{}", hex::encode(&hash[..6]));
+    OsStr::from_bytes(&[&stem[..end.min(stem.len())], tag.as_bytes(), extension].concat())
+        .to_owned()
 }
 
 const DISPLACED: &str = ".vpec-old-";
@@ -64,18 +91,23 @@ impl PartialNames {
         Self { partial: with_suffix(stem, PARTIAL_SUFFIX), map: with_suffix(stem, MAP_SUFFIX) }
     }
 
-    /// The names that a resume looks under, in order.
-    pub fn known(name: &OsStr, crowded: bool) -> impl Iterator<Item = Self> {
-        let usual = (!crowded).then(|| Self::with_stem(name));
-        usual.into_iter().chain(std::iter::once_with(|| {
+    fn usual(name: &OsStr, crowded: bool) -> impl Iterator<Item = Self> {
+        let plain = (!crowded).then(|| Self::with_stem(name));
+        plain.into_iter().chain(std::iter::once_with(|| {
             Self::with_stem(format!("vpec-{}", digest(name)).as_ref())
         }))
     }
 
+    /// The names that a resume looks under, in order.
+    pub fn known(place: &Place, name: &OsStr, crowded: bool) -> impl Iterator<Item = Self> {
+        Self::usual(name, crowded)
+            .filter(|it| !place.is_listed(&it.partial) && !place.is_listed(&it.map))
+    }
+
     /// The names for a new partial file, in order. The last is for when the others are in use.
-    pub fn choices(name: &OsStr, crowded: bool) -> impl Iterator<Item = Self> {
+    pub fn choices(place: &Place, name: &OsStr, crowded: bool) -> impl Iterator<Item = Self> {
         let last = std::iter::once_with(|| Self::with_stem(format!("vpec-{}", unique()).as_ref()));
-        Self::known(name, crowded).chain(last)
+        Self::known(place, name, crowded).chain(last)
     }
 
     /// An empty private file counts as nothing: a crash leaves those before the map is written.
@@ -121,8 +153,17 @@ mod tests {
     use super::*;
 
     #[test]
+    fn a_name_beside_another_keeps_its_extension_and_fits() {
+        let beside = |name: &str| name_beside(name.as_ref(), &[0xab; 32]).into_string().unwrap();
+        let names = ["scan.pdf", "a.tar.gz", ".profile", "log"].map(beside);
+        let expected = ["scan.#.pdf", "a.tar.#.gz", ".profile.#", "log.#"];
+        assert_eq!(names, expected.map(|it| it.replace('#', "abababababab")));
+        assert!(beside(&"报".repeat(85)).len() < 255);
+    }
+
+    #[test]
     fn a_resume_looks_under_the_documented_names() {
-        let names = PartialNames::known("abc".as_ref(), false).flat_map(|n| [n.partial, n.map]);
+        let names = PartialNames::usual("abc".as_ref(), false).flat_map(|n| [n.partial, n.map]);
         // The start of BLAKE3's well-known hash of "abc".
         let hashed = "vpec-6437b3ac38465133ffb63b75";
         let expected =

@@ -12,7 +12,9 @@ use crate::text::{escape_path, shorten};
 use crate::wire::Malformed;
 use crate::wire::frame::Kind;
 use crate::wire::records::Record;
-use crate::wire::sync::{Comparison, Count, MAX_RULE_BYTES, Opening, Rule, SyncOptions};
+use crate::wire::sync::{
+    Comparison, Count, Doubt, MAX_RULE_BYTES, Opening, Rule, SyncOptions, Time, clock,
+};
 
 /// What a rule takes in memory, beside its text.
 const RULE_COST: usize = 32;
@@ -41,6 +43,8 @@ pub(crate) struct Order {
     pub(super) filter: Arc<Filter>,
     pub(super) to: PathBuf,
     pub(super) count: Count,
+    /// How far this host's clock is ahead of the sender's, at most.
+    pub(super) clock_lead: Time,
     pub(super) asked: Option<(Arc<Named>, bool)>,
     /// Without it, changes are told to the sender.
     pub(super) on_change: Option<OnChange>,
@@ -57,6 +61,11 @@ impl Order {
         let SyncOptions { comparison, dry_run, update, ignore_existing, tells, .. } = self.options;
         let compares = comparison != Comparison::Parts || update || ignore_existing;
         compares || dry_run || tells || self.options.hard_links || self.replaces_kinds()
+    }
+
+    /// Tells the user, if they are at this end, what a file that was in doubt has turned out to need.
+    pub(super) fn resolve(&self, doubt: Doubt, is_same: bool) {
+        self.on_change.iter().zip(doubt.outcome(is_same)).for_each(|(tell, change)| tell(change));
     }
 
     /// Whether it asks for what only a folder can give.
@@ -101,7 +110,7 @@ impl Opener {
     }
 
     pub fn for_service(self, allowed: Allowed) -> Result<Order, SinkError> {
-        let Opening { options, to, .. } = self.opening.ok_or(OUT_OF_ORDER)?;
+        let Opening { options, to, now, .. } = self.opening.ok_or(OUT_OF_ORDER)?;
         for (is_asked, is_allowed, asked, flag) in [
             (options.delete, allowed.delete, "--delete", "--allow-delete"),
             (options.owners || options.groups, allowed.owners, "--owners", "--allow-owners"),
@@ -120,16 +129,23 @@ impl Opener {
             .map_err(|_| Malformed("rule"))?
             .into();
         let options = SyncOptions { as_owner: false, hard_links: false, ..options };
-        Ok(Order { options, filter, to, ..Order::default() })
+        Ok(Order {
+            options,
+            filter,
+            to,
+            clock_lead: clock().saturating_sub(now),
+            ..Order::default()
+        })
     }
 
     pub fn for_copy(self, ours: CopyOrder) -> Result<Order, SinkError> {
-        let count = self.opening.ok_or(OUT_OF_ORDER)?.count;
+        let Opening { count, now, .. } = self.opening.ok_or(OUT_OF_ORDER)?;
         let CopyOrder { options, filter, asked, on_change } = ours;
         // One entry takes the destination's own name, so a far end must not pass off a link as that.
         let is_many =
             count == Count::One && asked.as_ref().is_some_and(|(named, _)| named.is_many());
         let count = if is_many { Count::Many } else { count };
-        Ok(Order { options, filter, to: PathBuf::new(), count, asked, on_change })
+        let clock_lead = clock().saturating_sub(now);
+        Ok(Order { options, filter, to: PathBuf::new(), count, clock_lead, asked, on_change })
     }
 }

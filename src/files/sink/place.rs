@@ -1,7 +1,7 @@
 //! The folders that a transfer writes in. Each is opened when it is needed, so that a transfer can
 //! know of more of them than it may hold open.
 
-use std::collections::{BTreeMap, HashMap, VecDeque};
+use std::collections::{BTreeMap, HashMap, HashSet, VecDeque};
 use std::ffi::{OsStr, OsString};
 use std::fs::File;
 use std::io::{self, ErrorKind};
@@ -15,12 +15,13 @@ use cap_std::fs::{Dir, MetadataExt, Permissions, PermissionsExt};
 use rustix::fs::{CWD, Mode, OFlags, fchmod, fsync, mkdirat, openat};
 use rustix::io::Errno;
 
+use super::fences::Fences;
 use super::own_files::OwnFiles;
 use super::spelling::{self, Listing};
 use super::strays::Strays;
 use super::{Order, Quota};
 use crate::files::Stamp;
-use crate::files::folder::{Folder, show};
+use crate::files::folder::{Folder, is_lookalike, show};
 use crate::sync::Lock;
 use crate::sys::{
     Descriptor, Disk, Lack, Lacks, descriptors_are_scarce, is_append_only, remove_closed,
@@ -29,6 +30,8 @@ use crate::wire::records::Omitted;
 
 /// The most folders that stay open in case they are needed again.
 const MAX_RECENT: usize = 512;
+/// In a folder with more than this, every name that looks like vpec's own counts as listed.
+const MAX_LOOKALIKES: usize = 1 << 16;
 /// How long a call waits for other transfers to close some files.
 const DESCRIPTOR_WAIT: Duration = Duration::from_secs(5);
 const DESCRIPTOR_POLL: Duration = Duration::from_millis(20);
@@ -38,11 +41,16 @@ const DESCRIPTOR_POLL: Duration = Duration::from_millis(20);
 pub(super) struct Shared {
     pub quota: Option<Arc<Quota>>,
     pub own_files: OwnFiles,
+    pub fences: Fences,
     pub share_with_group: bool,
     pub order: Order,
     pub lacks: Lacks,
+    /// What was asked for and refused, for entries that are stored all the same.
+    pub unmet: Mutex<Vec<String>>,
     /// By folder, what is to be deleted once the whole transfer is on disk.
     pub condemned: Mutex<BTreeMap<(u64, u64), Strays>>,
+    /// By folder, the marks of the files that came under a lowered quorum.
+    pub unchecked: Mutex<BTreeMap<(u64, u64), Strays>>,
     pub is_stopped: Option<Box<dyn Fn() -> bool + Send + Sync>>,
     /// The quorum has been lowered, so nothing more is deleted.
     pub is_distrusted: OnceLock<()>,
@@ -99,6 +107,8 @@ pub(super) struct Place {
     /// A temporary name would stay for good, so a file here has none.
     pub is_append_only: bool,
     pub listing: Mutex<Option<Listing>>,
+    /// The source's names in it that look like vpec's own. They are listed before all others.
+    lookalikes: Mutex<HashSet<OsString>>,
     /// It has been seen to tell capitals from small letters.
     pub tells_names_apart: OnceLock<()>,
     pub shared: Arc<Shared>,
@@ -133,9 +143,23 @@ impl Place {
             disk,
             is_append_only,
             listing,
+            lookalikes: Mutex::default(),
             tells_names_apart: OnceLock::new(),
             shared,
         }))
+    }
+
+    pub fn note_listed(&self, name: &OsStr) {
+        let mut lookalikes = self.lookalikes.locked();
+        if is_lookalike(name) && lookalikes.len() < MAX_LOOKALIKES {
+            lookalikes.insert(name.to_ascii_lowercase());
+        }
+    }
+
+    /// Whether the source has this name, so that vpec may neither use it nor clear it away.
+    pub fn is_listed(&self, name: &OsStr) -> bool {
+        let lookalikes = self.lookalikes.locked();
+        lookalikes.len() == MAX_LOOKALIKES || lookalikes.contains(&name.to_ascii_lowercase())
     }
 
     /// Enters a folder, making it with `mode` if need be, and returns the mode of one that was there.
@@ -222,12 +246,21 @@ impl Place {
 
     /// Gives the owner all rights to it, for a caller that will set its mode afterwards.
     pub fn open_up(&self) {
+        self.change_mode(|mode| mode | 0o700);
+    }
+
+    /// Takes from its group and from others the rights that `allowed` does not give them.
+    pub fn restrict(&self, allowed: u32) {
+        self.change_mode(|mode| mode & (allowed | !0o77));
+    }
+
+    fn change_mode(&self, change: impl Fn(u32) -> u32) {
         let _ = self.attempt(|folder| {
             let mode = folder.dir.dir_metadata()?.mode() & 0o7777;
-            if mode & 0o700 == 0o700 {
+            if change(mode) == mode {
                 Ok(())
             } else {
-                Ok(fchmod(&folder.dir, (mode | 0o700).into())?)
+                Ok(fchmod(&folder.dir, change(mode).into())?)
             }
         });
     }

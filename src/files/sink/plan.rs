@@ -13,20 +13,25 @@ use rustix::process::geteuid;
 
 use super::attributes::{Wanted, has_time};
 use super::extras::{Accounts, Extras};
+use super::fences::{self, Fence};
 use super::listing::Item;
 use super::names::{hidden_name, is_displaced};
 use super::place::{Shared, open_below};
 use super::replies::Replies;
-use super::strays;
+use super::strays::{self, ListedNames};
+use super::sweep::Sweep;
 use crate::files::Stamp;
 use crate::files::chunks::hash_whole;
-use crate::files::folder::{Folder, RareNames};
+use crate::files::folder::{Folder, RareNames, is_lookalike, time};
+use crate::sys::Disk;
 use crate::text::escape_path;
-use crate::wire::records::{Attributes, Entry, Reply};
-use crate::wire::sync::{Action, Change, Comparison, Details, MAX_TOLD_PATH};
+use crate::wire::records::{Attributes, Coverage, Entry, Reply};
+use crate::wire::sync::{Action, Change, Comparison, Details, Doubt, MAX_TOLD_PATH, Time, clock};
 
 /// The most names of one folder that are kept in memory, to tell its strays by.
 const MAX_LISTED: usize = 1 << 22;
+/// A change time may be this far ahead of the clock, as on a server, before it is disbelieved.
+const CLOCK_SLACK: Time = 300_000_000_000;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Step {
@@ -48,6 +53,10 @@ pub(super) struct Plan {
     pub extras: Extras,
     /// The entry's path from the top, if one of another kind has to make way for it.
     pub displaces: Option<PathBuf>,
+    /// The file is written only if its contents turn out to differ.
+    pub doubt: Option<Doubt>,
+    /// The folder leads to another sender's.
+    pub is_on_the_way: bool,
 }
 
 pub(super) struct Planner {
@@ -57,13 +66,23 @@ pub(super) struct Planner {
     /// The folder that the listing is in, from the top.
     path: PathBuf,
     /// For each folder that is open, the names listed in it, while it may yet have strays deleted.
-    listed: Vec<Option<HashSet<OsString>>>,
+    listed: Vec<Option<ListedNames>>,
     has_gaps: bool,
+    /// The entries that are to be deleted. They are counted only if changes are told.
+    pub doomed: u64,
     /// For the root and each of those.
-    leftovers: Vec<RareNames>,
+    leftovers: Vec<Leftovers>,
     /// For each group of hard links that has a first file: its inode, if it is kept.
     link_groups: HashMap<u64, Option<(u64, u64)>>,
     kept_inodes: HashSet<(u64, u64)>,
+}
+
+/// The hidden names in one folder.
+#[derive(Default)]
+struct Leftovers {
+    present: RareNames,
+    /// Those that the source has are no leftovers.
+    listed: HashSet<OsString>,
 }
 
 impl Planner {
@@ -76,15 +95,21 @@ impl Planner {
             accounts,
             path,
             listed,
-            leftovers: vec![RareNames::default()],
+            leftovers: vec![Leftovers::default()],
             link_groups,
             kept_inodes: HashSet::new(),
             has_gaps: false,
+            doomed: 0,
         }
     }
 
     /// Call it first, for every entry.
     pub fn note(&mut self, entry: &Entry) {
+        let name = entry.name().map(OsStr::from_bytes);
+        if let Some(leftovers) = self.leftovers.last_mut().filter(|it| it.listed.len() < MAX_LISTED)
+        {
+            leftovers.listed.extend(name.filter(|name| is_lookalike(name)).map(Into::into));
+        }
         match (entry, self.listed.last_mut()) {
             (Entry::Skipped(_), _) => self.has_gaps = true,
             (_, Some(names)) if names.as_ref().is_some_and(|it| it.len() == MAX_LISTED) => {
@@ -95,7 +120,8 @@ impl Planner {
                 *names = None;
             }
             (_, Some(Some(names))) => {
-                names.extend(entry.name().map(|it| OsStr::from_bytes(it).into()))
+                let may_resume = matches!(entry, Entry::File { .. } | Entry::Withheld { .. });
+                names.extend(name.map(|name| (name.into(), may_resume)));
             }
             _ => {}
         }
@@ -104,18 +130,30 @@ impl Planner {
     /// Call it last, for a folder.
     pub fn descend(&mut self, entry: &Entry) {
         self.path.extend(entry.name().map(OsStr::from_bytes));
-        self.listed.push(self.shared.order.options.delete.then(HashSet::new));
-        self.leftovers.push(RareNames::default());
+        self.listed.push(self.shared.order.options.delete.then(HashMap::new));
+        self.leftovers.push(Leftovers::default());
     }
 
     /// What is to be deleted from the folder that the listing is in, each with its path from the top.
-    pub fn strays(&mut self, folder: &Folder) -> io::Result<Vec<(OsString, PathBuf)>> {
-        let Some(Some(listed)) = self.listed.last() else { return Ok(Vec::new()) };
-        let names = strays::find(&self.shared, folder, &self.path, listed)?.into_iter();
-        let strays: Vec<_> = names.map(|name| (name.clone(), self.path.join(name))).collect();
+    pub fn strays(
+        &mut self,
+        folder: &Folder,
+        coverage: &Coverage,
+    ) -> io::Result<Vec<(OsString, PathBuf)>> {
+        let listed = self.listed.last().filter(|_| *coverage != Coverage::Part);
+        let Some(Some(listed)) = listed else { return Ok(Vec::new()) };
+        let names = strays::find(&self.shared, folder, &self.path, listed)?;
+        if let (Coverage::EmptySource(source), [_, ..]) = (coverage, &names[..]) {
+            return Err(io::Error::other(format!(
+                "its source {source} is empty, as a mount point is without its disk; if that is meant, \
+                 give --allow-empty-source"
+            )));
+        }
+        let strays: Vec<_> =
+            names.into_iter().map(|name| (name.clone(), self.path.join(name))).collect();
         // After a gap in the listing nothing will be deleted.
         let tells = self.shared.order.options.tells && !self.has_gaps;
-        for (name, path) in strays.iter().filter(|(name, _)| tells && !is_displaced(name)) {
+        for (name, path) in strays.iter().filter(|_| tells) {
             let _ = self.foresee_deleting(folder, name, path);
         }
         Ok(strays)
@@ -130,11 +168,25 @@ impl Planner {
     /// For a file, a link or a folder. `here` is the folder that holds it, unless that is new.
     pub fn plan(&mut self, item: &Item, here: Option<&Folder>) -> io::Result<Plan> {
         let extras = item.details.as_ref().map(|it| self.accounts.extras(it)).unwrap_or_default();
-        let mut plan = Plan { step: Step::Write, old: None, extras, displaces: None };
+        let (name, is_folder) = (item.entry.name().map(OsStr::from_bytes), item.entry.is_folder());
+        let path = name.map_or_else(|| self.path.clone(), |name| self.path.join(name));
+        let is_on_the_way = match self.shared.fences.at(&path) {
+            Some(Fence::OnTheWay) if is_folder => true,
+            Some(_) => return Err(fences::refusal()),
+            None => false,
+        };
+        let mut plan = Plan {
+            step: Step::Write,
+            old: None,
+            extras,
+            displaces: None,
+            doubt: None,
+            is_on_the_way,
+        };
         if !self.shared.order.needs_plan() {
             return Ok(plan);
         }
-        let name = item.entry.name().map_or(".".as_ref(), OsStr::from_bytes);
+        let name = name.unwrap_or(".".as_ref());
         plan.old = match here.map(|folder| folder.dir.symlink_metadata(name)) {
             Some(Err(error)) if error.kind() == ErrorKind::NotFound => None,
             found => found.transpose()?,
@@ -147,7 +199,16 @@ impl Planner {
             {
                 plan.step = Step::Write;
             }
-            if plan.step == Step::Write && old.is_dir() != item.entry.is_folder() {
+            if matches!(plan.step, Step::Keep | Step::Touch)
+                && self.may_have_changed(item, folder, old)
+            {
+                let if_same = (plan.step == Step::Touch)
+                    .then(|| self.change(Action::Attributes, &path, false));
+                let if_changed = self.change(Action::Update, &path, false);
+                let doubt = Some(Doubt { if_same: if_same.flatten(), if_changed, hash: None });
+                return Ok(Plan { step: Step::Write, doubt, ..plan });
+            }
+            if plan.step == Step::Write && old.is_dir() != is_folder {
                 plan.displaces = Some(self.make_way(folder, name, old)?);
             }
         }
@@ -165,13 +226,23 @@ impl Planner {
                 Some(_) => plan.step = Step::Link,
             }
         }
+        if let (Step::Keep | Step::Touch | Step::Link, Some(Some(names))) =
+            (plan.step, self.listed.last_mut())
+        {
+            names.get_mut(name).into_iter().for_each(|may_resume| *may_resume = false);
+        }
+        let replaces = plan.displaces.is_none() && !self.shared.order.options.keep_both;
         let action = match plan.step {
             Step::Decline | Step::Keep => return Ok(plan),
             Step::Touch => Action::Attributes,
-            _ if plan.old.is_some() && plan.displaces.is_none() => Action::Update,
+            _ if plan.old.is_some() && replaces => Action::Update,
             _ => Action::Create,
         };
-        self.tell(action, &self.path.join(name), item.entry.is_folder());
+        self.tell(
+            action,
+            if item.entry.name().is_some() { &path } else { name.as_ref() },
+            is_folder,
+        );
         Ok(plan)
     }
 
@@ -238,11 +309,33 @@ impl Planner {
         old.is_file() && old.len() == size && is_same()
     }
 
-    /// A leftover says that an earlier run may not have got the name onto the disk.
+    /// A program can put a file's size and time back, but not its change time. So the source may differ if
+    /// it has changed since its copy last did.
+    fn may_have_changed(&self, item: &Item, folder: &Folder, old: &Metadata) -> bool {
+        let Some(changed) = item.details.as_ref().and_then(|it| it.changed) else { return false };
+        // The source has not changed since it got the very time that its copy has.
+        if changed == time(old.mtime(), old.mtime_nsec()) {
+            return false;
+        }
+        let (changed, copied) = (
+            changed.saturating_add(self.shared.order.clock_lead),
+            time(old.ctime(), old.ctime_nsec()),
+        );
+        // A disk that keeps no change time gives the other time for it.
+        let is_known =
+            || old.ctime().abs_diff(old.mtime()) > 2 || Disk::of(&folder.dir).is_native();
+        (changed >= copied || copied > clock().saturating_add(CLOCK_SLACK))
+            && old.is_file()
+            && old.len() > 0
+            && is_known()
+    }
+
+    /// A leftover says that an earlier run may not have got the name onto the disk, or may have been lied to.
     fn has_leftover(&mut self, folder: &Folder, name: &OsStr) -> bool {
         let is_hidden = |name: &OsStr| name.as_bytes().starts_with(b".vpec-");
-        self.leftovers.last_mut().is_none_or(|it| it.may_be_in(folder, is_hidden))
-            && folder.has(&hidden_name(name))
+        let Some(Leftovers { present, listed }) = self.leftovers.last_mut() else { return false };
+        let is_left = |hidden: OsString| !listed.contains(&hidden) && folder.has(&hidden);
+        present.may_be_in(folder, is_hidden) && is_left(hidden_name(name))
     }
 
     /// Fails unless `old` may go, so that an entry of another kind can have its name.
@@ -257,7 +350,7 @@ impl Planner {
         if old.is_dir() && !order.options.delete && !is_empty()? {
             return refuse("a folder that is not empty has that name; --delete would replace it");
         }
-        if !strays::sweep(&self.shared, folder, name, &path, Some(&mut |_, _| ()))? {
+        if !Sweep::foreseen(&self.shared, &mut |_, _| ()).run(folder, name, &path)? {
             return refuse(
                 "what has that name is excluded, or holds something that is, so it stays",
             );
@@ -266,23 +359,33 @@ impl Planner {
     }
 
     fn foresee_deleting(&mut self, folder: &Folder, name: &OsStr, path: &Path) -> io::Result<bool> {
-        let shared = self.shared.clone();
-        let mut tell = |path: &Path, is_folder| self.tell(Action::Delete, path, is_folder);
-        strays::sweep(&shared, folder, name, path, Some(&mut tell))
+        // An earlier run has told of what it set aside.
+        let (shared, is_news) = (self.shared.clone(), !is_displaced(name));
+        let mut tell = |path: &Path, is_folder| {
+            self.doomed += 1;
+            if is_news {
+                self.tell(Action::Delete, path, is_folder);
+            }
+        };
+        Sweep::foreseen(&shared, &mut tell).run(folder, name, path)
+    }
+
+    /// There is none unless changes are to be told.
+    fn change(&self, action: Action, path: &Path, is_folder: bool) -> Option<Change> {
+        self.shared.order.options.tells.then(|| {
+            let mut path = path.as_os_str().as_bytes().to_vec();
+            path.extend(is_folder.then_some(b'/'));
+            path.drain(..path.len().saturating_sub(MAX_TOLD_PATH));
+            Change { action, path }
+        })
     }
 
     fn tell(&mut self, action: Action, path: &Path, is_folder: bool) {
-        let order = &self.shared.order;
-        if !order.options.tells {
-            return;
-        }
-        let mut path = path.as_os_str().as_bytes().to_vec();
-        path.extend(is_folder.then_some(b'/'));
-        path.drain(..path.len().saturating_sub(MAX_TOLD_PATH));
-        match &order.on_change {
-            Some(on_change) => on_change(Change { action, path }),
+        match (self.change(action, path, is_folder), &self.shared.order.on_change) {
+            (None, _) => {}
+            (Some(change), Some(on_change)) => on_change(change),
             // If the transfer has ended, the next reply finds that out.
-            None => drop(self.replies.push(Reply::Change(Change { action, path }))),
+            (Some(change), None) => drop(self.replies.push(Reply::Change(change))),
         }
     }
 }

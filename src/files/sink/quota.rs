@@ -3,7 +3,7 @@
 use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
-use std::sync::Mutex;
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use bytesize::ByteSize;
@@ -16,14 +16,16 @@ const RECOUNT: Duration = Duration::from_secs(60);
 /// Shared by all of a sender's transfers.
 pub(crate) struct Quota {
     folder: PathBuf,
+    /// The other senders' folders, which do not count.
+    others: Arc<[PathBuf]>,
     limit: u64,
     /// What was last counted, plus all that was written since, and when it was counted.
     used: Mutex<Option<(u64, Instant)>>,
 }
 
 impl Quota {
-    pub fn new(folder: PathBuf, limit: u64) -> Self {
-        Self { folder, limit, used: Mutex::default() }
+    pub fn new(folder: PathBuf, others: Arc<[PathBuf]>, limit: u64) -> Self {
+        Self { folder, others, limit, used: Mutex::default() }
     }
 
     /// Call it before writing `bytes`.
@@ -41,7 +43,8 @@ impl Quota {
         let mut used = self.used.locked();
         let fits = |&(used, _): &(u64, Instant)| used.saturating_add(bytes) <= self.limit;
         let trusted = used.filter(|count| fits(count) && count.1.elapsed() < RECOUNT);
-        let count = trusted.unwrap_or_else(|| (disk_usage(&self.folder), Instant::now()));
+        let count = trusted
+            .unwrap_or_else(|| (disk_usage(&self.folder, self.others.clone()), Instant::now()));
         if !fits(&count) {
             let message =
                 format!("the sender's quota of {} is used up", ByteSize(self.limit).display().si());
@@ -52,8 +55,10 @@ impl Quota {
     }
 }
 
-fn disk_usage(folder: &Path) -> u64 {
-    let entries = ignore::WalkBuilder::new(folder).standard_filters(false).build().skip(1);
+fn disk_usage(folder: &Path, others: Arc<[PathBuf]>) -> u64 {
+    let is_own = move |entry: &ignore::DirEntry| !others.iter().any(|other| other == entry.path());
+    let mut walk = ignore::WalkBuilder::new(folder);
+    let entries = walk.standard_filters(false).filter_entry(is_own).build().skip(1);
     entries
         .filter_map(|entry| entry.ok()?.metadata().ok())
         .map(|metadata| metadata.blocks() * 512)

@@ -66,6 +66,10 @@ impl Replies {
         self.bytes += match &reply {
             Reply::Done | Reply::Has | Reply::Declines => 1,
             Reply::Change(change) => REPLY_BYTES + change.path.len(),
+            Reply::Unsure(doubt) => {
+                let changes = doubt.if_same.iter().chain(&doubt.if_changed);
+                REPLY_BYTES + changes.map(|change| change.path.len()).sum::<usize>()
+            }
             _ => REPLY_BYTES,
         };
         self.waiting.push(reply);

@@ -27,13 +27,15 @@ pub(super) struct Root {
 
 impl Root {
     /// `own` is the sender's folder, and `to` holds only plain names.
-    pub fn of_service(out: &Path, own: &Path, to: &Path) -> Self {
+    pub fn of_service(out: &Path, own: &Path, to: &Path) -> Result<Self, SinkError> {
         let is_plain =
             own.components().all(|it| matches!(it, Component::Normal(_) | Component::CurDir));
-        match is_plain {
+        let root = match is_plain {
             true => Self::at(out, &own.join(to)),
             false => Self::at(&out.join(own), to),
-        }
+        };
+        let mounted = mounts::check_mounted_as_listed(&out.join(own).join(to));
+        mounted.map_err(|error| root.cannot_write(error)).map(|()| root)
     }
 
     /// As with rsync, `destination` is a folder unless one entry comes and no folder has the name.
@@ -94,7 +96,7 @@ impl Root {
 
 /// Makes sure that there is a folder at `out` to write in.
 pub(crate) fn prepare(out: &Path) -> Result<(), SinkError> {
-    let root = Root::at(out, "".as_ref()).make()?;
+    let root = Root::of_service(out, "".as_ref(), "".as_ref())?.make()?;
     // An earlier run may have been killed between making these folders and syncing them.
     let mut made = out.ancestors().filter(|name| name.file_name().is_some());
     made.try_for_each(sync_name).map_err(|error| cannot_write(out, error))?;

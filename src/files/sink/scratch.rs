@@ -41,7 +41,8 @@ impl Scratch {
     }
 
     pub fn hidden(place: &Place, name: &OsStr) -> io::Result<Self> {
-        let (_, claim) = first_usable(hidden_names(name), |name| Claim::to_write(place, name))?;
+        let (_, claim) =
+            first_usable(hidden_names(place, name), |name| Claim::to_write(place, name))?;
         Ok(Self::new(claim, None))
     }
 

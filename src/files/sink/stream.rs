@@ -92,7 +92,9 @@ impl Sink for StreamSink {
             (Stage::Open, Record::Close) if self.size > Some(self.receipt.bytes) => {
                 return Err(TOO_SHORT.into());
             }
-            (Stage::Open, Record::Close | Record::CloseChanged) => self.stage = Stage::Closed,
+            (Stage::Open, Record::Close | Record::CloseChanged | Record::CloseUnvouched) => {
+                self.stage = Stage::Closed
+            }
             (Stage::Waiting | Stage::Closed, Record::End) => {
                 self.out.complete().map_err(|error| self.failed(error))?;
                 self.receipt.files = 1;

@@ -4,6 +4,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::dry_run::DryRun;
+use super::fences::Fences;
 use super::own_files::OwnFiles;
 use super::place::Shared;
 use super::replies::Replies;
@@ -16,6 +17,8 @@ use crate::wire::sync::Count;
 pub(crate) struct Surroundings {
     /// The sender's own folder, relative to the output folder.
     pub folder: PathBuf,
+    /// Those of the other senders.
+    pub other_folders: Vec<PathBuf>,
     pub replier: Replier,
     pub quota: Option<Arc<Quota>>,
     /// The receiver's configuration, keys and commands.
@@ -35,6 +38,7 @@ impl Default for Surroundings {
     fn default() -> Self {
         Self {
             folder: PathBuf::new(),
+            other_folders: Vec::new(),
             replier: Box::new(|_| Ok(())),
             quota: None,
             own_files: Arc::default(),
@@ -56,13 +60,23 @@ pub(crate) fn open_folder(
     let Surroundings { replier, quota, share_with_group, is_stopped, .. } = surroundings;
     let root = match order.options.as_owner {
         true => Root::of_copy(out, order.count)?,
-        false => Root::of_service(out, &surroundings.folder, &order.to),
+        false => Root::of_service(out, &surroundings.folder, &order.to)?,
     };
     let own_files =
         OwnFiles::find(&surroundings.own_files).map_err(|error| cannot_write(out, error))?;
+    let others: Vec<_> = surroundings.other_folders.iter().map(|other| out.join(other)).collect();
+    let fences = Fences::new(&out.join(&surroundings.folder), &order.to, &others)
+        .map_err(|error| root.cannot_write(error))?;
     let changes_nothing = order.options.dry_run || order.count == Count::Nothing;
-    let shared =
-        Shared { quota, own_files, share_with_group, order, is_stopped, ..Shared::default() };
+    let shared = Shared {
+        quota,
+        own_files,
+        fences,
+        share_with_group,
+        order,
+        is_stopped,
+        ..Shared::default()
+    };
     let replies = Replies::new(replier);
     if changes_nothing {
         return Ok(Box::new(DryRun::new(root, shared, replies)?));

@@ -16,14 +16,14 @@ use super::describe::{Basis, Describer, Target};
 use super::finished::{Body, Finished};
 use super::hard_links::FirstName;
 use super::listing::Item;
-use super::names::displaced_names;
 use super::own_files;
 use super::place::Place;
 use super::plan::{Plan, Planner, Step};
 use super::replies::Replies;
 use super::spelling::{self, Spelling};
 use crate::files::{Stamp, Stopped};
-use crate::wire::records::{Attributes, Entry, Reply};
+use crate::sys::allowed_by_umask;
+use crate::wire::records::{Attributes, Coverage, Entry, Reply};
 use crate::wire::sync::Comparison;
 
 /// What is left to do for a listed entry when the sender settles it.
@@ -105,6 +105,7 @@ impl Surveyor {
                 (Task::Nothing | Task::Refused { .. }, Entry::File { .. } | Entry::Link { .. }) => {
                     Some(Reply::Declines)
                 }
+                (Task::File(target), _) => target.doubt.clone().map(|it| Reply::Unsure(it.into())),
                 _ => None,
             };
             tasks.send(task).map_err(|_| Stopped)?;
@@ -121,6 +122,7 @@ impl Surveyor {
         let here = here.map(|level| (level.place.clone(), level.is_new));
         let (name, mut basis, mut entered) =
             (OsStr::from_bytes(item.entry.name().unwrap_or_default()), Basis::Nothing, None);
+        here.iter().for_each(|(place, _)| place.note_listed(name));
         let task = match (&item.entry, here) {
             (Entry::Skipped(why), _) => {
                 Task::Skipped { why: why.clone(), is_failure: true, is_named: false }
@@ -128,7 +130,7 @@ impl Surveyor {
             (Entry::Withheld { why, is_failure, .. }, _) => {
                 Task::Skipped { why: why.clone(), is_failure: *is_failure, is_named: true }
             }
-            (Entry::Leave | Entry::LeaveWhole, _) => self.leave(item.entry == Entry::LeaveWhole),
+            (Entry::Leave(coverage), _) => self.leave(coverage),
             (_, None) => Task::Nothing,
             (entry, Some((place, is_new))) => {
                 let task = self.plan(item, &place, is_new).and_then(|plan| match entry {
@@ -138,7 +140,7 @@ impl Surveyor {
                         link(&place, name, target, *attributes, plan)
                     }
                     Entry::Enter { attributes, .. } | Entry::Top(attributes) => {
-                        entered = Some(enter((&place, is_new), name, *attributes, plan)?);
+                        entered = Some(enter(&place, name, *attributes, plan)?);
                         Ok(Task::Nothing)
                     }
                     _ => Ok(Task::Nothing),
@@ -215,7 +217,9 @@ impl Surveyor {
             }
             (_, _, first_name) => {
                 let target = Target::new(place, name, *crowded, plan.extras);
-                let mut target = Target { displaces: plan.displaces, first_name, ..target };
+                let mut target =
+                    Target { displaces: plan.displaces, doubt: plan.doubt, first_name, ..target };
+                target.is_sent_again = item.details.as_ref().is_some_and(|it| it.is_sent_again);
                 if !is_new {
                     *basis = self.describer.look(&mut target, *size, sent)?;
                 }
@@ -224,10 +228,11 @@ impl Surveyor {
         }
     }
 
-    fn leave(&mut self, is_whole: bool) -> Task {
+    fn leave(&mut self, coverage: &Coverage) -> Task {
         let level = self.stack.pop().flatten();
-        let found = level.as_ref().filter(|level| is_whole && !level.is_new);
-        let found = found.map(|level| level.place.attempt(|folder| self.planner.strays(folder)));
+        let found = level.as_ref().filter(|level| *coverage != Coverage::Part && !level.is_new);
+        let found =
+            found.map(|level| level.place.attempt(|folder| self.planner.strays(folder, coverage)));
         self.planner.ascend();
         let Some(Level { place, is_same, wanted: Some(wanted), .. }) = level else {
             return Task::Nothing;
@@ -251,9 +256,9 @@ fn link(
     }
     let wanted = Box::new(Wanted::new(place, false, sent, Some(0)).with(plan.extras));
     if plan.step == Step::Touch {
-        let (path, lacks) = (place.path.join(name), &place.shared.lacks);
+        let path = place.path.join(name);
         return place
-            .attempt(|folder| wanted.apply_to_link(folder, name, &path, lacks))
+            .attempt(|folder| wanted.apply_to_link(folder, name, &path, &place.shared))
             .map(|()| Task::Nothing);
     }
     let body = Body::Link { target: OsStr::from_bytes(target).to_owned(), wanted };
@@ -264,27 +269,15 @@ fn link(
     Ok(Task::Link(link.into(), 0))
 }
 
-/// With no name it is the root itself. A folder on the way to the receiver's own files takes new
-/// entries, but no new rights.
-fn enter(
-    (parent, is_new): (&Arc<Place>, bool),
-    name: &OsStr,
-    sent: Attributes,
-    plan: Plan,
-) -> io::Result<Level> {
+/// With no name it is the root itself. A folder on the way to the receiver's own files, or to
+/// another sender's, takes new entries, but no new rights.
+fn enter(parent: &Arc<Place>, name: &OsStr, sent: Attributes, plan: Plan) -> io::Result<Level> {
     let (order, is_own) = (&parent.shared.order, parent.shared.own_files.includes(parent, name));
     if is_own && !parent.attempt(|folder| Ok(folder.has(name)))? {
         return Err(own_files::refusal());
     }
     if let Some(path) = &plan.displaces {
         parent.attempt(|folder| parent.displace(folder, name, path))?;
-    } else if let Some(aside) =
-        displaced_names(name).next().filter(|_| order.replaces_kinds() && !is_new)
-    {
-        // An earlier run that was cut short may have left it.
-        if parent.attempt(|folder| Ok(folder.has(&aside)))? {
-            parent.condemn(aside.clone(), aside.into());
-        }
     }
     let (place, old_mode) = match name.is_empty() {
         true => (parent.clone(), plan.old.as_ref().map(MetadataExt::mode)),
@@ -294,10 +287,17 @@ fn enter(
         place.open_up();
     }
     let wanted = Wanted::new(parent, true, sent, old_mode).with(plan.extras);
-    let wanted = match old_mode.filter(|_| is_own) {
-        Some(mode) => wanted.keeping_rights(mode),
-        None => wanted,
+    let wanted = match old_mode {
+        Some(mode) if is_own || plan.is_on_the_way => wanted.keeping_rights(mode),
+        None if plan.is_on_the_way => wanted.keeping_rights(allowed_by_umask()),
+        _ => wanted,
     };
+    // What arrives in it must not be open, meanwhile, to those whom its mode is to keep out.
+    match old_mode {
+        Some(mode) if mode & 0o77 & !wanted.mode() != 0 => place.restrict(wanted.mode()),
+        None if name.is_empty() => place.restrict(working_mode(&parent.shared, sent)),
+        _ => {}
+    }
     let was_open = old_mode.is_some_and(|mode| mode & 0o700 == 0o700);
     let trusts_disk = order.options.comparison != Comparison::Parts;
     let is_same = plan.step == Step::Keep && was_open && trusts_disk;

@@ -72,7 +72,10 @@ fn names_that_leave_the_folder_are_refused() {
             );
         }
     }
-    assert_refused(&[Record::List(Entry::Leave), file(b"x", 0)], "order of records");
+    assert_refused(
+        &[Record::List(Entry::Leave(Coverage::Part)), file(b"x", 0)],
+        "order of records",
+    );
 }
 
 #[test]
@@ -92,7 +95,7 @@ fn a_link_and_then_a_file_beneath_it_write_nothing_outside() {
         file(b"x", 0),
         begin(0),
         Record::Close,
-        Record::List(Entry::Leave),
+        Record::List(Entry::Leave(Coverage::Part)),
         Record::Next,
     ];
     // In one transfer, and then in two.
@@ -258,7 +261,8 @@ fn pull(sources: &[&str], options: SyncOptions, records: &[Record]) -> Result<bo
 
 #[test]
 fn a_far_end_can_write_only_what_was_asked_for() {
-    let (top, whole) = (Record::List(Entry::Top(PLAIN)), Record::List(Entry::LeaveWhole));
+    let (top, whole) =
+        (Record::List(Entry::Top(PLAIN)), Record::List(Entry::Leave(Coverage::Whole)));
     let link =
         Record::List(Entry::Link { name: "x".into(), target: "/".into(), attributes: PLAIN });
     let options = SyncOptions { delete: true, no_links: true, ..SyncOptions::default() };
@@ -309,7 +313,7 @@ fn a_piece_that_is_not_as_it_was_said_to_be_is_never_used() {
             copy(0, 3000),
             copy(0, 3000),
             Record::Close,
-            Record::List(Entry::Leave),
+            Record::List(Entry::Leave(Coverage::Part)),
             Record::Next,
             Record::End
         ])

@@ -17,13 +17,13 @@ use super::listing::{Item, Listed, Listing};
 use super::place::{Place, Shared};
 use super::replies::Replies;
 use super::root::{Root, cannot_write, why_unwritable};
-use super::strays::NOT_ALL_ARRIVED;
+use super::strays::{NOT_ALL_ARRIVED, Strays};
 use super::surroundings::Listeners;
 use super::survey::{Left, Surveyor, Task};
 use super::{MAX_SIZE, OUT_OF_ORDER, Sink, SinkError, TOO_LONG, TOO_SHORT};
 use crate::files::Stamp;
 use crate::sync::Lock;
-use crate::sys::{NoRoom, descriptors_are_scarce};
+use crate::sys::{Lack, NoRoom, descriptors_are_scarce};
 use crate::text::escape_path;
 use crate::wire::Malformed;
 use crate::wire::receipt::Receipt;
@@ -34,6 +34,9 @@ use crate::wire::sync::{Details, Grain, Piece};
 const ENTRY_COST: u64 = 4096;
 /// The most bytes of a file without room that are taken and dropped, to get to the files after it.
 const MAX_DROPPED: u64 = 1 << 30;
+
+const UNCHECKED: &str = "each file that came while too few paths agreed has an empty .vpec- file beside it, so \
+    that the next run compares it with its source";
 
 const NOT_HERE: Malformed = Malformed("file, which keeps bytes that are not here");
 
@@ -159,7 +162,7 @@ impl TreeSink {
             if (Stamp::of(&now).identity, now.len()) != (stamp.identity, stamp.size) {
                 return Err(changed_meanwhile());
             }
-            wanted.apply(&file, &place.path.join(&name), &place.shared.lacks).map(|()| file)
+            wanted.apply(&file, &place.path.join(&name), &place.shared).map(|()| file)
         });
         match touched {
             Ok(file) => self.batch.add(Finished::new(place, name, Body::kept(file))),
@@ -194,7 +197,7 @@ impl TreeSink {
         } else {
             let condemned = std::mem::take(&mut *shared.condemned.locked());
             for strays in condemned.into_values() {
-                strays.delete(&mut |outcome| match outcome {
+                self.receipt.deleted_entries += strays.delete(&mut |outcome| match outcome {
                     Ok(remark) => self.notice(&remark),
                     Err(failure) => self.fail_entry(&failure),
                 });
@@ -271,6 +274,8 @@ impl TreeSink {
             }
             match file.close() {
                 Ok(Closed::Whole(finished)) => {
+                    let (order, doubt) = (&self.root.shared.order, file.target.doubt.take());
+                    doubt.into_iter().for_each(|doubt| order.resolve(doubt, file.is_same));
                     if file.target.old_mode.is_some() && !matches!(finished.body, Body::Kept { .. })
                     {
                         self.batch.replaced += 1;
@@ -303,6 +308,13 @@ impl TreeSink {
         self.close()
     }
 
+    fn close_unvouched(&mut self) -> Result<(), SinkError> {
+        if let Current::Writing(file) = &mut self.current {
+            file.is_unvouched = true;
+        }
+        self.close()
+    }
+
     fn abandon(&mut self, why: &str) -> Result<(), SinkError> {
         match std::mem::replace(&mut self.current, Current::Between) {
             Current::Between => drop(self.settle_file()?),
@@ -325,6 +337,14 @@ impl TreeSink {
 
     fn count(&mut self, committed: Result<Committed, SinkError>) -> Result<(), SinkError> {
         let committed = committed.inspect_err(|_| self.has_lost_bytes = true)?;
+        for Finished { place, name, sent_as, .. } in &committed.stored {
+            let Some(sent_as) = sent_as else { continue };
+            let (taken, beside) = (place.show(sent_as), place.show(name));
+            self.notice(&format!(
+                "a different file is at {taken}, so the new one is stored as {beside}"
+            ));
+        }
+        self.name_unmet();
         for entry in committed.stored.into_iter().filter(|entry| entry.file().is_some()) {
             self.receipt.files += 1;
             tracing::debug!("stored {}", entry.place.show(&entry.name));
@@ -332,6 +352,11 @@ impl TreeSink {
         }
         self.has_lost_bytes |= !committed.failures.is_empty();
         committed.failures.into_iter().try_for_each(|(place, error)| self.fail(place, error))
+    }
+
+    fn name_unmet(&mut self) {
+        let unmet = std::mem::take(&mut *self.root.shared.unmet.locked());
+        unmet.iter().for_each(|why| self.fail_entry(why));
     }
 
     /// Sets the open file aside for a later run.
@@ -406,6 +431,7 @@ impl Sink for TreeSink {
             (Record::Hole(len), false) => self.extend(len, |file| file.hole(len)),
             (Record::Close, false) => self.close(),
             (Record::CloseChanged, false) => self.close_changed(),
+            (Record::CloseUnvouched, false) => self.close_unvouched(),
             (Record::Vanished, true) => self.settle_file().map(drop),
             (Record::Sparse(len), true) => {
                 self.sparse_data = Some(len);
@@ -425,8 +451,14 @@ impl Sink for TreeSink {
         self.root.shared.is_distrusted.get_or_init(|| ());
     }
 
+    fn vouch(&mut self) {
+        let unchecked = std::mem::take(&mut *self.root.shared.unchecked.locked());
+        unchecked.into_values().for_each(Strays::clear_away);
+    }
+
     fn tick(&mut self) -> Result<(), SinkError> {
         self.root.shared.trim();
+        self.name_unmet();
         if let Current::Writing(file) = &mut self.current {
             file.tick();
         }
@@ -453,8 +485,13 @@ impl Sink for TreeSink {
             .values()
             .flat_map(|strays| strays.set_aside())
             .for_each(|text| self.notice(&text));
-        let others = std::mem::take(&mut self.receipt.notices);
-        let warnings = self.root.shared.lacks.warnings();
+        let unchecked = std::mem::take(&mut *self.root.shared.unchecked.locked());
+        if !unchecked.is_empty() {
+            self.notice(UNCHECKED);
+        }
+        let (others, lacks) = (std::mem::take(&mut self.receipt.notices), &self.root.shared.lacks);
+        self.receipt.is_unsynced = lacks.has_met(Lack::Sync) || lacks.has_met(Lack::FolderSync);
+        let warnings = lacks.warnings();
         warnings.iter().chain(&others).for_each(|text| self.receipt.notice(text));
         self.receipt
     }

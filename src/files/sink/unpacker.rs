@@ -7,7 +7,7 @@ use crate::wire::Malformed;
 use crate::wire::compression::Decompressor;
 use crate::wire::control::bounded;
 use crate::wire::frame::Kind;
-use crate::wire::records::{Entry, Record};
+use crate::wire::records::{Coverage, Entry, Record};
 
 pub(crate) struct Unpacker {
     /// The rest of a metadata block, from the first record that needs data.
@@ -88,9 +88,13 @@ fn checked(record: Record) -> Result<Record, Malformed> {
         Record::List(Entry::Withheld { name, why, is_failure }) => {
             Ok(Record::List(Entry::Withheld { name, why: shown(&why), is_failure }))
         }
-        Record::Listed(entry @ (Entry::Skipped(_) | Entry::Withheld { .. }), _) => {
-            checked(Record::List(entry))
+        Record::List(Entry::Leave(Coverage::EmptySource(source))) => {
+            Ok(Record::List(Entry::Leave(Coverage::EmptySource(shown(&source)))))
         }
+        Record::Listed(
+            entry @ (Entry::Skipped(_) | Entry::Withheld { .. } | Entry::Leave(_)),
+            _,
+        ) => checked(Record::List(entry)),
         other => Ok(other),
     }
 }

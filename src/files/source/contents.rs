@@ -36,6 +36,8 @@ pub(super) enum FileError {
          `send - --name NAME < FILE`"
     )]
     Nominal(u64),
+    #[error("it is a secret key of vpec, which relays could read; send it without --pure")]
+    ExposedKey,
     #[error(transparent)]
     Io(#[from] io::Error),
 }

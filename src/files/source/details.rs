@@ -9,35 +9,40 @@ use cap_std::fs::{Metadata, MetadataExt};
 use uzers::{Groups, Users, UsersCache};
 
 use super::walk::skipped;
-use super::{Cursor, Found, Origin, Place};
+use super::{Cursor, FileOptions, Found, Origin, Place, Walker};
+use crate::files::Stamp;
+use crate::files::access::plain_mode;
 use crate::files::chunks::hash_whole;
 use crate::files::folder::attributes;
-use crate::files::{Stamp, xattrs};
+use crate::files::xattrs::Holder;
 use crate::wire::control::bounded;
-use crate::wire::records::{Entry, Record};
+use crate::wire::records::{Coverage, Entry, Record};
 use crate::wire::sync::{Comparison, Details, Id, MAX_XATTR_BYTES, SyncOptions};
 
 pub(super) struct Describer {
     options: SyncOptions,
+    allow_empty_source: bool,
     names: UsersCache,
     /// Two names are in one group only if the file did not change between the looks at them.
     link_groups: HashMap<Stamp, u64>,
 }
 
 impl Describer {
-    pub fn new(options: SyncOptions) -> Self {
-        Self { options, names: UsersCache::new(), link_groups: HashMap::new() }
+    pub fn new(FileOptions { sync: options, allow_empty_source, .. }: FileOptions) -> Self {
+        Self { options, allow_empty_source, names: UsersCache::new(), link_groups: HashMap::new() }
     }
 
     /// The origin becomes `Nothing` if the entry is not to be sent after all.
-    pub fn list(&mut self, found: Found, cursor: &mut Cursor) -> (Record, Origin) {
-        let Found { entry, origin, metadata } = found;
+    pub fn list(&mut self, found: Found, walker: &mut Walker) -> (Record, Origin) {
+        let Found { mut entry, origin, metadata } = found;
         let withheld = |name: &[u8], why: String, is_failure| {
             let entry = Entry::Withheld { name: name.to_vec(), why: bounded(&why), is_failure };
             (Record::List(entry), Origin::Nothing)
         };
         let (place, metadata) = match (&entry, &origin, metadata) {
-            (_, Origin::Whole, _) => return (Record::List(Entry::LeaveWhole), origin),
+            (Entry::Leave(Coverage::EmptySource(_)), ..) if self.allow_empty_source => {
+                return (Record::List(Entry::Leave(Coverage::Whole)), origin);
+            }
             (Entry::Skipped(why), Origin::Special(place, _), _) => {
                 let name = place.relative.file_name().unwrap_or_default();
                 return withheld(name.as_bytes(), why.clone(), true);
@@ -52,16 +57,21 @@ impl Describer {
             _ => return (Record::List(entry), origin),
         };
         let mut details = self.describe(&metadata);
-        match self.read(&mut details, place, &metadata, cursor) {
+        details.is_sent_again = walker.selection.was_kept(&place.relative);
+        match self.read(&mut details, place, &metadata, &mut walker.cursor) {
             Ok(()) => {}
             // The walk is in it already.
             Err(error) if metadata.is_dir() => {
-                tracing::warn!("left out the extended attributes of {}: {error}", place.show());
+                let entry = skipped(&format!("the attributes of {}", place.show()), error);
+                walker.found.push_front(Found { entry, origin: Origin::Nothing, metadata: None });
                 details.xattrs = None;
             }
             Err(error) => {
                 return (Record::List(skipped(&place.show(), error)), Origin::Nothing);
             }
+        }
+        if let Entry::Enter { attributes, .. } | Entry::Top(attributes) = &mut entry {
+            *attributes = details.attributes;
         }
         (Record::Listed(entry, details.into()), origin)
     }
@@ -74,7 +84,11 @@ impl Describer {
     }
 
     fn describe(&mut self, metadata: &Metadata) -> Details {
-        let SyncOptions { owners, groups, numeric_ids, .. } = self.options;
+        let SyncOptions { owners, groups, numeric_ids, comparison, .. } = self.options;
+        // A new name changes a file's change time, and `cp -al` gives files one every night.
+        let stamp = Stamp::of(metadata);
+        let tells_change =
+            comparison == Comparison::SizeAndTime && metadata.is_file() && !stamp.has_other_names();
         let id = |number: u32, name: &dyn Fn() -> Option<Vec<u8>>| {
             let is_named = !numeric_ids && number != 0;
             Id { number, name: is_named.then(name).flatten().unwrap_or_default() }
@@ -86,12 +100,13 @@ impl Describer {
             attributes: attributes(metadata),
             owner: owners.then(|| id(uid, &user)),
             group: groups.then(|| id(gid, &group)),
-            link_group: metadata.is_file().then(|| self.link_group(Stamp::of(metadata))).flatten(),
+            link_group: metadata.is_file().then(|| self.link_group(stamp)).flatten(),
+            changed: tells_change.then(|| stamp.changed_by()),
             ..Details::default()
         }
     }
 
-    /// Adds what takes opening the entry.
+    /// Adds what takes a further look at the entry.
     fn read(
         &self,
         details: &mut Details,
@@ -99,16 +114,24 @@ impl Describer {
         metadata: &Metadata,
         cursor: &mut Cursor,
     ) -> io::Result<()> {
-        if self.options.xattrs && !metadata.is_symlink() {
-            let entry = cursor.open(&place.folder)?.open_entry(&place.name)?;
-            details.xattrs = Some(xattrs::read(entry.as_fd(), self.options.as_owner)?);
+        let (folder, mode) = (cursor.open(&place.folder)?, details.attributes.mode);
+        let named = Holder::Named(&folder, &place.name);
+        if !metadata.is_symlink() {
+            // The entry is private unless its access list can be read. Without `/proc` that takes opening it.
+            details.attributes.mode &= !0o77;
+            details.attributes.mode = plain_mode(named, mode).or_else(|_| {
+                plain_mode(Holder::Open(folder.open_entry(&place.name)?.as_fd()), mode)
+            })?;
+        }
+        if self.options.xattrs {
+            details.xattrs = Some(named.read(self.options.as_owner)?);
             if details.weight() > MAX_XATTR_BYTES {
                 let limit = MAX_XATTR_BYTES >> 10;
                 return Err(io::Error::other(format!("its extended attributes pass {limit} KiB")));
             }
         }
         if self.options.comparison == Comparison::Hash && metadata.is_file() {
-            details.hash = Some(hash_whole(&cursor.open(&place.folder)?.read(&place.name)?.0)?);
+            details.hash = Some(hash_whole(&folder.read(&place.name)?.0)?);
         }
         Ok(())
     }

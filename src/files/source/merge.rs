@@ -5,6 +5,7 @@ use std::ffi::OsString;
 use std::path::Path;
 use std::sync::Arc;
 
+use super::Pipe;
 use super::place::Branch;
 use crate::files::Named;
 use crate::files::named::Reach;
@@ -22,6 +23,15 @@ pub(super) struct Member {
     /// `.` stands for the folder itself.
     pub name: OsString,
     pub reach: Reach,
+    pub source: Source,
+}
+
+pub(super) enum Source {
+    /// The walk has found it.
+    Found,
+    Named,
+    /// The user has named it, and it is sent as a stream.
+    Stream(Arc<Pipe>),
 }
 
 /// The folder of the last path that the user named, which the next most likely shares.
@@ -45,9 +55,16 @@ impl Group {
             let split = source.path.parent().zip(source.path.file_name());
             let (folder, name) =
                 split.filter(|_| !source.is_folder).unwrap_or((&source.path, ".".as_ref()));
-            Member { folder: last.at(folder), name: name.to_owned(), reach: source.reach }
+            let (folder, name) = (last.at(folder), name.to_owned());
+            Member { folder, name, reach: source.reach, source: Source::named(source.pipe) }
         });
         Self { members: members.collect(), within: named.within }
+    }
+}
+
+impl Source {
+    pub fn named(pipe: Option<Arc<Pipe>>) -> Self {
+        pipe.map_or(Self::Named, Self::Stream)
     }
 }
 

@@ -11,7 +11,7 @@ use crate::sync::Lock;
 use crate::wire::compression::{Compressor, OVERHEAD};
 use crate::wire::frame::Kind;
 use crate::wire::records::{MAX_UNSETTLED, Record, Reply};
-use crate::wire::sync::{Count, Opening, SyncOptions};
+use crate::wire::sync::{Count, Opening, SyncOptions, clock};
 
 /// A metadata block is sent at this size. With one more record it still fits a packet whole.
 const RECORDS_FULL: usize = 128 << 10;
@@ -97,7 +97,7 @@ impl<O: Outlet> Packer<O> {
             self.record(&Record::Rule(rule.clone()))?;
         }
         let to = aim.to.as_os_str().as_bytes().to_vec();
-        self.record(&Record::Open(Opening { options, to, count }))?;
+        self.record(&Record::Open(Opening { options, to, count, now: clock() }))?;
         self.flush()?;
         if options.compress {
             self.compressor = Some(Compressor::default());
@@ -164,7 +164,7 @@ impl<O: Outlet> Packer<O> {
 
     pub(super) fn flush_if_due(&mut self) -> Result<(), Stopped> {
         let stale = self.oldest.get_or_insert_with(Instant::now).elapsed() >= MAX_AGE;
-        let has_records = self.records.len() >= RECORDS_FULL
+        let has_records = self.records.len() >= RECORDS_FULL.min(self.block_len)
             || self.copied >= COPIES_FULL
             || self.listed >= LISTED_FULL && self.data.is_empty();
         match stale || has_records || self.data.len() >= self.block_len {

@@ -5,19 +5,34 @@ use std::fs::File;
 use std::io::{self, Read};
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::fs::{FileTypeExt, OpenOptionsExt};
+use std::os::unix::process::ExitStatusExt;
 use std::path::{Path, PathBuf};
-use std::process::{Child, Command, Stdio};
+use std::process::{Child, Command, ExitStatus, Stdio};
 use std::sync::Mutex;
 use std::time::Duration;
 
+use cap_std::fs::Metadata;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::fs::{FileType, fstat, fstatfs};
 use rustix::io::Errno;
 
-use super::sys::{inherited, is_interrupted, notice_interrupts, tie_to_us};
+use super::sys::{is_interrupted, notice_interrupts, tie_to_us};
+use crate::files::access::plain_mode;
+use crate::files::xattrs::Holder;
 use crate::sync::Lock;
+use crate::sys::{allowed_by_umask, inherited, standard_input};
 
 /// How often a command that has closed its output is asked whether it has exited.
 const EXIT_POLL: Duration = Duration::from_millis(5);
+/// The shells that may know `pipefail`. Debian's `sh` does not.
+const SHELLS: [&[&str]; 2] = [&["sh"], &["bash", "--posix"]];
+const STRICTLY: [&str; 4] = ["-e", "-o", "pipefail", "-c"];
+/// The type of the file system of pipes that have no name.
+const PIPEFS: u32 = 0x5049_5045;
+
+/// Why a stream that is not a command's does not replace what has contents.
+pub(crate) const EMPTY_STREAM: &str = "the stream is empty, as it would be if its producer had \
+    failed, so what has this name is kept; --from-command can tell a failure from an empty result";
 
 #[derive(Debug)]
 pub(crate) struct Pipe {
@@ -39,15 +54,24 @@ impl AsFd for Pipe {
 
 impl Pipe {
     pub fn stdin() -> io::Result<Self> {
-        io::stdin().as_fd().try_clone_to_owned().map(Self::from)
+        standard_input().map(Self::from)
     }
 
-    /// The output of `sh -c script`. Call it on the main thread, whose end also ends the command,
-    /// and before any other thread is started.
+    /// The output of a shell script, which fails if any command in it does. Call it on the main thread,
+    /// whose end also ends the script, and before any other thread is started.
     pub fn from_command(script: &OsStr) -> io::Result<Self> {
+        let strict = |words: &[&str]| {
+            let mut shell = Command::new(words[0]);
+            shell.args(&words[1..]).args(STRICTLY);
+            shell
+        };
+        let works =
+            |words: &&[&str]| strict(words).arg(":").output().is_ok_and(|it| it.status.success());
+        let lacking =
+            || io::Error::other("sh lacks `-o pipefail`, and would hide a failure; install bash");
+        let mut shell = strict(SHELLS.into_iter().find(works).ok_or_else(lacking)?);
         notice_interrupts()?;
-        let mut shell = Command::new("sh");
-        let mut child = tie_to_us(shell.arg("-c").arg(script).stdout(Stdio::piped())).spawn()?;
+        let mut child = tie_to_us(shell.arg(script).stdout(Stdio::piped())).spawn()?;
         let input = child.stdout.take().ok_or(io::ErrorKind::BrokenPipe)?.into();
         Ok(Self { input, command: Some(Mutex::new(child)) })
     }
@@ -67,6 +91,28 @@ impl Pipe {
         // This does not wait for a writer. `wait` does, and can be given up.
         let opened = File::options().read(true).custom_flags(libc::O_NONBLOCK).open(path)?;
         Ok(Some(opened.into()))
+    }
+
+    pub(super) fn metadata(&self) -> io::Result<Metadata> {
+        Metadata::from_file(&self.input.try_clone()?.into())
+    }
+
+    /// Whether its end shows that its producer has not failed.
+    pub fn is_vouched_for(&self) -> bool {
+        self.command.is_some()
+    }
+
+    /// The mode that a shell would give the stream in a file, less any right that its source denies.
+    pub(super) fn mode(&self) -> io::Result<u32> {
+        let found = fstat(&self.input)?;
+        let has_mode = match FileType::from_raw_mode(found.st_mode) {
+            FileType::RegularFile | FileType::BlockDevice => true,
+            FileType::Fifo => fstatfs(&self.input)?.f_type as u32 != PIPEFS,
+            _ => false,
+        };
+        let own =
+            if has_mode { plain_mode(Holder::Open(self.as_fd()), found.st_mode)? } else { 0o666 };
+        Ok(0o666 & (own | 0o600) & allowed_by_umask())
     }
 
     /// Waits for bytes or for the end. It fails with `AGAIN` once `limit` has passed.
@@ -92,7 +138,7 @@ impl Pipe {
         };
         Some(match status.filter(|status| !status.success()) {
             _ if is_interrupted() => Err(io::Error::other("interrupted")),
-            Some(status) => Err(io::Error::other(format!("the command failed ({status})"))),
+            Some(status) => Err(failure(status)),
             None => Ok(()),
         })
     }
@@ -114,6 +160,18 @@ impl Read for Pipe {
             }
         }
     }
+}
+
+fn failure(status: ExitStatus) -> io::Error {
+    let is_cut_off =
+        status.code() == Some(128 + libc::SIGPIPE) || status.signal() == Some(libc::SIGPIPE);
+    let hint = "; a program in its pipeline stopped reading early, as `head` does";
+    io::Error::other(format!("the command failed ({status}){}", if is_cut_off { hint } else { "" }))
+}
+
+/// Whether `path` names a descriptor, as `/dev/stdin` and `<(cmd)` do.
+pub(crate) fn is_descriptor(path: &Path) -> bool {
+    descriptor_entry(path).is_some()
 }
 
 /// The entry `/proc/PID/fd/N` that `path` is, or that it leads to from `/dev`.

@@ -51,8 +51,13 @@ pub(crate) struct Place {
 
 impl Place {
     pub fn show(&self) -> String {
+        shorten(&escape_path(self.path()), 1000)
+    }
+
+    /// For messages, never for opening.
+    pub(super) fn path(&self) -> PathBuf {
         let name = if self.name == "." { "".as_ref() } else { self.name.as_os_str() };
-        shorten(&escape_path(self.folder.path().join(name)), 1000)
+        self.folder.path().join(name)
     }
 
     /// Whether, just now, no program has this file open for writing.

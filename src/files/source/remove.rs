@@ -35,7 +35,9 @@ pub(crate) struct Ledger {
 impl Ledger {
     /// The files and links that are on the receiver's disk. A receipt does not say which entries
     /// failed, so they are known only if all that failed were skipped here.
-    pub fn delivered(self, receipt: &Receipt) -> Option<Vec<Sent>> {
+    pub fn delivered(mut self, receipt: &Receipt) -> Option<Vec<Sent>> {
+        let unsynced = self.sent.iter_mut().filter(|_| receipt.is_unsynced);
+        unsynced.for_each(|sent| sent.doubt = Some(Kept::Unsynced));
         let is_known = receipt.failed_entries == self.skipped;
         (is_known && receipt.failure.is_none() && receipt.erased_bytes == 0).then_some(self.sent)
     }
@@ -46,8 +48,8 @@ pub(crate) struct Sent {
     pub place: Place,
     pub(super) stamp: Stamp,
     attributes: Attributes,
-    /// Why it was not known to be closed before it was read.
-    pub(super) doubt: Option<NotClosed>,
+    /// Why it must stay, where that is known before it is looked at again.
+    pub(super) doubt: Option<Kept>,
 }
 
 /// Why a delivered file is not removed.
@@ -55,6 +57,8 @@ pub(crate) struct Sent {
 pub(crate) enum Kept {
     #[error(transparent)]
     NotClosed(#[from] NotClosed),
+    #[error("the receiver's disk refuses to sync, so a power cut could lose its copy")]
+    Unsynced,
     #[error("it has changed since it was sent")]
     Changed,
     /// It has the stamp of the new file.
@@ -76,7 +80,7 @@ impl Sent {
     /// `FileOptions::remove` and these `omitted` attributes.
     pub fn remove(&mut self, cursor: &mut Cursor, omitted: Omitted) -> Result<(), Kept> {
         if let Some(doubt) = self.doubt.take() {
-            return Err(doubt.into());
+            return Err(doubt);
         }
         match self.remove_if_same(cursor, omitted) {
             Err(Kept::Io(error)) if is_gone(&error) => Ok(()),

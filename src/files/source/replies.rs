@@ -4,12 +4,14 @@ use super::delta::Pieces;
 use super::{Outlet, Packer};
 use crate::files::{OnChange, Stopped};
 use crate::wire::records::{Reply, ZERO_CHUNK_HASH};
-use crate::wire::sync::Grain;
+use crate::wire::sync::{Doubt, Grain};
 
 /// What the receiver says first of a file.
 pub(super) enum Answer {
     Has,
     Declines,
+    /// In a dry run: it has the file, if the file has this hash.
+    HasIf([u8; 32]),
     Wants(Basis),
 }
 
@@ -41,18 +43,24 @@ pub(super) struct Replies {
     unread: std::vec::IntoIter<Reply>,
     /// Whether the receiver has more to say about the current entry.
     are_owed: bool,
+    /// What the receiver is unsure of, about the current file.
+    doubt: Option<Box<Doubt>>,
     on_change: Option<OnChange>,
 }
 
 impl Replies {
     pub fn new(on_change: Option<OnChange>) -> Self {
-        Self { unread: Default::default(), are_owed: false, on_change }
+        Self { unread: Default::default(), are_owed: false, doubt: None, on_change }
     }
 
     /// Moves on to the next entry that the receiver replies to.
     pub fn start(&mut self, packer: &mut Packer<impl Outlet>) -> Result<Answer, Stopped> {
-        self.are_owed = true;
-        Ok(match self.take(packer)? {
+        (self.are_owed, self.doubt) = (true, None);
+        let first = self.take(packer)?;
+        if let Some(hash) = self.doubt.as_ref().and_then(|doubt| doubt.hash) {
+            return Ok(Answer::HasIf(hash));
+        }
+        Ok(match first {
             Some(Reply::Has) => Answer::Has,
             Some(Reply::Declines) => Answer::Declines,
             Some(Reply::Pieces(grain)) => Answer::Wants(Basis::Pieces(grain)),
@@ -81,6 +89,12 @@ impl Replies {
         Ok(())
     }
 
+    /// Tells the user what the current file has turned out to need, if the receiver was unsure.
+    pub fn resolve_doubt(&mut self, is_same: bool) {
+        let change = self.doubt.take().and_then(|doubt| doubt.outcome(is_same));
+        self.on_change.iter().zip(change).for_each(|(tell, change)| tell(change));
+    }
+
     /// Passes over the rest of the current entry's.
     pub fn finish(&mut self, packer: &mut Packer<impl Outlet>) -> Result<(), Stopped> {
         while self.take(packer)?.is_some() {}
@@ -94,6 +108,7 @@ impl Replies {
                 Some(Reply::Change(change)) => {
                     self.on_change.iter().for_each(|tell| tell(change.clone()))
                 }
+                Some(Reply::Unsure(doubt)) => self.doubt = Some(doubt),
                 Some(reply) => return Ok(Some(reply)),
                 None => {
                     let mut replies = packer.outlet.replies(false)?;

@@ -60,7 +60,11 @@ impl Roots {
 
     /// A pipe can be read only once, so a transfer that has one cannot start again.
     pub fn has_pipe(&self) -> bool {
-        matches!(self, Self::Named(roots) if roots.iter().any(|root| root.pipe.is_some()))
+        match self {
+            Self::Named(roots) => roots.iter().any(|root| root.pipe.is_some()),
+            Self::Merged(named) => named.has_streams(),
+            Self::Within(_) => false,
+        }
     }
 
     /// Has the only root arrive as `name`, if it is a pipe.

@@ -22,10 +22,10 @@ pub(crate) fn send_stream(
     mut packer: Packer<impl Outlet>,
 ) -> Result<io::Result<()>, Stopped> {
     packer.record(&Record::List(stream_entry(name)))?;
-    if let Err(error) = copy_stream(input, &mut packer)? {
-        return packer.flush().map(|()| Err(error));
+    match copy_stream(input, &mut packer)? {
+        Ok(close) => packer.record(&close)?,
+        Err(error) => return packer.flush().map(|()| Err(error)),
     }
-    packer.record(&Record::Close)?;
     packer.end().map(Ok)
 }
 
@@ -33,17 +33,18 @@ pub(super) fn stream_entry(name: &[u8]) -> Entry {
     Entry::File { name: name.to_vec(), size: 0, crowded: false }
 }
 
-/// Begins a file, and fills it from `input`. The caller closes it, if the stream was whole.
+/// Begins a file, and fills it from `input`. Returns the record that closes it, if the stream was whole.
 pub(super) fn copy_stream(
     input: &Pipe,
     packer: &mut Packer<impl Outlet>,
-) -> Result<io::Result<()>, Stopped> {
-    let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
-    let attributes = Attributes {
-        mode: new_file_mode(),
-        seconds: now.as_secs() as i64,
-        nanoseconds: now.subsec_nanos(),
+) -> Result<io::Result<Record>, Stopped> {
+    let mode = match input.mode() {
+        Ok(mode) => mode,
+        Err(error) => return Ok(Err(error)),
     };
+    let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+    let attributes =
+        Attributes { mode, seconds: now.as_secs() as i64, nanoseconds: now.subsec_nanos() };
     packer.record(&Record::Begin { size: None, attributes })?;
     loop {
         let wait = if packer.is_empty() { IDLE } else { PAUSE };
@@ -57,9 +58,10 @@ pub(super) fn copy_stream(
             Err(error) => return Ok(Err(error.into())),
         }
     }
+    let close = if input.is_vouched_for() { Record::Close } else { Record::CloseUnvouched };
     loop {
         match input.verdict() {
-            Some(verdict) => return Ok(verdict),
+            Some(verdict) => return Ok(verdict.map(|()| close)),
             None => idle(packer)?,
         }
     }
@@ -68,13 +70,4 @@ pub(super) fn copy_stream(
 fn idle(packer: &mut Packer<impl Outlet>) -> Result<(), Stopped> {
     packer.flush()?;
     packer.outlet.check()
-}
-
-/// The mode that a shell would give the stream in a file. Only `/proc` tells the umask without
-/// changing it.
-fn new_file_mode() -> u32 {
-    let status = std::fs::read("/proc/self/status").unwrap_or_default();
-    let status = String::from_utf8_lossy(&status);
-    let umask = status.lines().find_map(|line| line.strip_prefix("Umask:"));
-    0o666 & !umask.and_then(|mask| u32::from_str_radix(mask.trim(), 8).ok()).unwrap_or(0o077)
 }

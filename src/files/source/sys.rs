@@ -28,13 +28,6 @@ fn fcntl(descriptor: RawFd, command: c_int, argument: c_int) -> io::Result<c_int
     checked(unsafe { libc::fcntl(descriptor, command, argument) })
 }
 
-/// A copy of a descriptor that this process was started with.
-pub(super) fn inherited(descriptor: RawFd) -> io::Result<OwnedFd> {
-    let copy = fcntl(descriptor, libc::F_DUPFD_CLOEXEC, 0)?;
-    // SAFETY: the copy is new, so nothing else owns it.
-    Ok(unsafe { OwnedFd::from_raw_fd(copy) })
-}
-
 /// Linux grants a read lease only on a file that no one has open for writing. A program that then
 /// opens it to write breaks the lease, and waits until this is dropped.
 pub(super) struct Lease<'a>(&'a File);
@@ -121,12 +114,19 @@ fn is_readable(descriptor: &OwnedFd, wait: Option<&Timespec>) -> bool {
     retry_on_intr(|| poll(&mut [PollFd::new(descriptor, PollFlags::IN)], wait)) == Ok(1)
 }
 
-/// Lets `command` be interrupted as usual, and ends it when the thread that starts it ends.
-pub(crate) fn tie_to_us(command: &mut Command) -> &mut Command {
+/// Lets `command` be interrupted as usual, though this process may have blocked the signals.
+pub(crate) fn interruptible(command: &mut Command) -> &mut Command {
     let prepare = || {
         mask_interrupts(libc::SIG_UNBLOCK);
-        Ok(set_parent_process_death_signal(Some(Signal::TERM))?)
+        Ok(())
     };
-    // SAFETY: these calls are safe after a fork: they take no lock and allocate nothing.
+    // SAFETY: this call is safe after a fork: it takes no lock and allocates nothing.
     unsafe { command.pre_exec(prepare) }
+}
+
+/// As `interruptible`, and ends `command` when the thread that starts it ends.
+pub(crate) fn tie_to_us(command: &mut Command) -> &mut Command {
+    let prepare = || Ok(set_parent_process_death_signal(Some(Signal::TERM))?);
+    // SAFETY: as in `interruptible`.
+    unsafe { interruptible(command).pre_exec(prepare) }
 }

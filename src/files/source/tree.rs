@@ -2,6 +2,7 @@
 
 use std::collections::{HashSet, VecDeque};
 use std::fs::File;
+use std::os::fd::AsFd;
 use std::os::unix::fs::FileExt;
 use std::sync::Mutex;
 
@@ -13,12 +14,16 @@ use super::contents::{Contents, FileError};
 use super::details::Describer;
 use super::replies::{Answer, Basis, Replies};
 use super::stream::copy_stream;
+use super::sys::Lease;
 use super::walk::is_gone;
 use super::{Cursor, FileOptions, Ledger, Origin, Outlet, Packer, Pipe, Place, Sent, Walker};
-use crate::files::chunks::{ChunkHasher, data_len};
+use crate::files::access::plain_mode;
+use crate::files::chunks::{ChunkHasher, data_len, hash_whole};
 use crate::files::folder::attributes;
+use crate::files::xattrs::Holder;
 use crate::files::{OnChange, Stamp, Stopped};
 use crate::sync::Lock;
+use crate::sys::start_writeback;
 use crate::text;
 use crate::wire::control::bounded;
 use crate::wire::records::{Attributes, Entry, MAX_UNSETTLED, MAX_UNSETTLED_FOLDERS, Record};
@@ -36,7 +41,7 @@ pub(crate) fn send_tree(
 ) -> Result<(), Stopped> {
     let mut tree = Tree {
         walker,
-        describer: Describer::new(options.sync),
+        describer: Describer::new(options),
         packer,
         options,
         ledger,
@@ -87,7 +92,7 @@ impl<O: Outlet> Tree<'_, O> {
                 continue;
             }
             let attributes = found.metadata.as_ref().map(attributes).unwrap_or_default();
-            let (record, origin) = self.describer.list(found, &mut self.walker.cursor);
+            let (record, origin) = self.describer.list(found, &mut self.walker);
             match &record {
                 Record::List(
                     Entry::Skipped(why) | Entry::Withheld { why, is_failure: true, .. },
@@ -116,6 +121,17 @@ impl<O: Outlet> Tree<'_, O> {
             (Origin::Pipe(place, pipe), Answer::Wants(_)) => {
                 return self.settle_file(place, |tree, at| tree.send_pipe(at, &pipe));
             }
+            (Origin::File(place, stamp), Answer::HasIf(hash)) => {
+                self.packer.progress.add(stamp.size);
+                let ours = self.open(&place).ok().and_then(|(file, _)| hash_whole(&file).ok());
+                self.replies.resolve_doubt(ours == Some(hash));
+                self.replies.finish(&mut self.packer)?;
+                return self.packer.record(&if ours == Some(hash) {
+                    Record::Next
+                } else {
+                    Record::Differs
+                });
+            }
             (Origin::File(place, stamp), answer) => {
                 self.packer.progress.add(stamp.size);
                 // Only a copy that was made just now is known to be another file than this one.
@@ -134,15 +150,15 @@ impl<O: Outlet> Tree<'_, O> {
         self.packer.record(&Record::Next)
     }
 
-    /// Settles a file, whose contents `send` sends.
+    /// Settles a file, whose contents `send` sends. That returns the record which closes the file.
     fn settle_file(
         &mut self,
         place: Place,
-        send: impl FnOnce(&mut Self, &Place) -> Result<(), FileError>,
+        send: impl FnOnce(&mut Self, &Place) -> Result<Record, FileError>,
     ) -> Result<(), Stopped> {
         *self.packer.progress.file.locked() = Some(place.clone());
         let record = match (send(self, &place), self.options.allow_changes) {
-            (Ok(()), _) => Record::Close,
+            (Ok(close), _) => close,
             (Err(FileError::Stopped), _) => return Err(Stopped),
             (Err(FileError::Vanished), true) => {
                 tracing::warn!("{} has vanished", place.show());
@@ -166,16 +182,25 @@ impl<O: Outlet> Tree<'_, O> {
         self.packer.record(&record)
     }
 
-    fn send_pipe(&mut self, place: &Place, pipe: &Pipe) -> Result<(), FileError> {
-        copy_stream(pipe, &mut self.packer)??;
+    fn send_pipe(&mut self, place: &Place, pipe: &Pipe) -> Result<Record, FileError> {
+        let close = copy_stream(pipe, &mut self.packer)??;
         tracing::debug!("sent {}", place.show());
-        Ok(())
+        Ok(close)
     }
 
-    fn send_file(&mut self, place: &Place, listed: Stamp, basis: Basis) -> Result<(), FileError> {
+    fn send_file(
+        &mut self,
+        place: &Place,
+        listed: Stamp,
+        basis: Basis,
+    ) -> Result<Record, FileError> {
         let (file, metadata) = self.open(place)?;
-        let (stamp, attributes) = (Stamp::of(&metadata), attributes(&metadata));
+        let (stamp, mut attributes) = (Stamp::of(&metadata), attributes(&metadata));
+        attributes.mode = plain_mode(Holder::Open(file.as_fd()), attributes.mode)?;
         if is_key(&file, stamp.size) {
+            if self.options.is_unciphered {
+                return Err(FileError::ExposedKey);
+            }
             tracing::warn!(
                 "sending {}, which is a secret key of vpec; if that is not meant, use --exclude",
                 place.show()
@@ -191,8 +216,13 @@ impl<O: Outlet> Tree<'_, O> {
             self.packer.record(&Record::Sparse(data_len(&file, stamp.size)))?;
         }
         self.packer.record(&Record::Begin { size: Some(stamp.size), attributes })?;
+        // Only a file that may be open for writing has no lease to give. A write through a mapping would
+        // leave its stamp as it is.
+        if Lease::take(&file).is_err() {
+            start_writeback(&file);
+        }
         if self.options.remove {
-            sent.doubt = prove_closed(&file).err();
+            sent.doubt = prove_closed(&file).err().map(Into::into);
             // This has the receiver make a new file. If it writes to this very folder, that one
             // takes the place of ours, and so ours is not mistaken for a second copy.
             if sent.doubt.is_none() {
@@ -209,6 +239,7 @@ impl<O: Outlet> Tree<'_, O> {
             kept: 0,
         };
         contents.send(basis, &mut self.replies)?;
+        self.replies.resolve_doubt(contents.kept == stamp.size);
         match contents.kept {
             0 => tracing::debug!("sent {}", place.show()),
             kept if kept == stamp.size => tracing::debug!("reused {}", place.show()),
@@ -219,7 +250,7 @@ impl<O: Outlet> Tree<'_, O> {
             self.proved.insert(stamp);
         }
         self.note_sent(sent);
-        Ok(())
+        Ok(Record::Close)
     }
 
     fn open(&mut self, place: &Place) -> Result<(File, Metadata), FileError> {

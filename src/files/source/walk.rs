@@ -7,25 +7,31 @@ use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use cap_std::fs::{Metadata, ReadDir};
+use cap_std::fs::Metadata;
 
-use super::merge::{Group, LastFolder, Member};
+use super::merge::{Group, LastFolder, Member, Source};
 use super::place::Branch;
+use super::reading::Reading;
 use super::roots::Root;
 use super::stream::stream_entry;
 use super::{Cursor, Pipe, Place, Roots};
 use crate::files::Stamp;
-use crate::files::folder::{RareNames, attributes, with_suffix};
+use crate::files::folder::{Folder, attributes, is_lookalike, with_suffix};
 use crate::files::map::{MAP_SUFFIX, PARTIAL_SUFFIX};
 use crate::files::named::Reach;
 use crate::text::escape_path;
 use crate::wire::control::bounded;
-use crate::wire::records::{Entry, MAX_DEPTH};
+use crate::wire::records::{Coverage, Entry, MAX_DEPTH};
 
 /// Which entries to send. A path is relative to the folder that the user named.
 pub(crate) trait Selection: Send + Sync {
     /// It is asked when an entry is listed, and again when a file is opened.
     fn wants(&self, path: &Path, metadata: &Metadata) -> bool;
+
+    /// Whether this very file has been delivered before, and could not be removed.
+    fn was_kept(&self, _: &Path) -> bool {
+        false
+    }
 }
 
 impl<F: Fn(&Path, &Metadata) -> bool + Send + Sync> Selection for F {
@@ -44,9 +50,7 @@ pub(crate) enum Origin {
     Special(Place, Stamp),
     /// It went before it could be looked at. It is listed as skipped.
     Vanished(Place),
-    /// The end of a folder that was listed in full.
-    Whole,
-    /// The end of any other folder, or an entry that is not read.
+    /// The end of a folder, or an entry that is not read.
     Nothing,
 }
 
@@ -72,7 +76,7 @@ pub(crate) struct Walker {
     last_folder: LastFolder,
     stack: Vec<Level>,
     /// It is given out before the walk goes on.
-    found: VecDeque<Found>,
+    pub(super) found: VecDeque<Found>,
     pub(super) cursor: Cursor,
     pub(super) selection: Arc<dyn Selection>,
 }
@@ -81,37 +85,14 @@ pub(crate) struct Walker {
 struct Level {
     /// A folder with one source is read as the walk goes.
     reading: Option<Reading>,
-    /// Any other is read at once.
-    groups: BTreeMap<OsString, Group>,
+    /// Any other is read at once. Names that look like vpec's own come first.
+    groups: VecDeque<(OsString, Group)>,
     relative: PathBuf,
     is_listed: bool,
     /// So far, every name in it has been listed or excluded.
     is_whole: bool,
-}
-
-struct Reading {
-    folder: Arc<Branch>,
-    /// Only the two deepest levels are open. The others have read all their names.
-    open: Option<ReadDir>,
-    names: VecDeque<io::Result<OsString>>,
-    /// That of its entries.
-    reach: Reach,
-    partials: RareNames,
-}
-
-impl Reading {
-    fn next(&mut self) -> Option<io::Result<Member>> {
-        let name = match &mut self.open {
-            Some(entries) => entries.next()?.map(|entry| entry.file_name()),
-            None => self.names.pop_front()?,
-        };
-        Some(name.map(|name| Member { folder: self.folder.clone(), name, reach: self.reach }))
-    }
-
-    fn close(&mut self) {
-        let rest = self.open.take().into_iter().flatten();
-        self.names.extend(rest.map(|entry| Ok(entry?.file_name())));
-    }
+    /// A folder that the user named and that is empty, if one arrives here or above.
+    empty_source: Option<String>,
 }
 
 impl Walker {
@@ -126,10 +107,14 @@ impl Walker {
             selection,
         };
         match roots {
-            Roots::Named(roots) => walker.roots = roots.into_iter(),
+            Roots::Named(mut roots) => {
+                roots.sort_by_key(|root| !is_lookalike(&root.arrives_as));
+                walker.roots = roots.into_iter();
+            }
             Roots::Within(path) => {
                 let (folder, reach) = (Branch::top(path), Reach::Everything);
-                let all = Group::of(Member { folder, name: ".".into(), reach });
+                let all =
+                    Group::of(Member { folder, name: ".".into(), reach, source: Source::Found });
                 walker.enter(all, PathBuf::new(), false)?;
             }
             Roots::Merged(named) => {
@@ -150,56 +135,73 @@ impl Walker {
             upper.close();
         }
         let named = |(name, named)| (name, Group::named(named, &mut self.last_folder));
-        let groups = group.within.into_iter().map(named).collect();
-        let mut level = Level { reading: None, groups, relative, is_listed, is_whole: false };
+        let mut groups: BTreeMap<_, _> = group.within.into_iter().map(named).collect();
+        let empty_source = self.stack.last().and_then(|level| level.empty_source.clone());
+        let (reading, is_whole) = (None, false);
+        let mut level =
+            Level { reading, groups: VecDeque::new(), relative, is_listed, is_whole, empty_source };
         for member in &group.members {
             let Some(reach) = member.reach.below() else { continue };
             let folder = member.as_folder();
-            let open = Some(self.cursor.open(&folder)?.dir.entries()?);
-            let mut reading = Reading {
-                folder,
-                open,
-                names: VecDeque::new(),
-                reach,
-                partials: RareNames::default(),
-            };
+            let opened = self.cursor.open(&folder)?;
+            if matches!(member.source, Source::Named) && self.is_empty(&opened, &level.relative)? {
+                level.empty_source = Some(bounded(&escape_path(folder.path())));
+            }
+            let mut reading = Reading::new(folder, &opened, reach)?;
             level.is_whole = true;
-            if group.members.len() == 1 && level.groups.is_empty() {
+            if group.members.len() == 1 && groups.is_empty() {
                 level.reading = Some(reading);
                 break;
             }
             while let Some(entry) = reading.next().transpose()? {
-                level.groups.entry(entry.name.clone()).or_default().members.push(entry);
+                groups.entry(entry.name.clone()).or_default().members.push(entry);
             }
         }
+        level.groups.extend(groups);
+        level.groups.make_contiguous().sort_by_key(|(name, _)| !is_lookalike(name));
         self.stack.push(level);
         Ok(())
     }
 
-    fn visit_root(&mut self, root: Root) {
-        let Root { parent, name, arrives_as, pipe } = root;
-        let (folder, relative) = (self.last_folder.at(&parent), PathBuf::from(&arrives_as));
-        let Some(pipe) = pipe else {
-            let member = Member { folder, name, reach: Reach::Everything };
-            return self.visit(Group::of(member), relative, &arrives_as);
+    /// Whether nothing in `folder` would be sent, but for what a new file system has.
+    fn is_empty(&self, folder: &Folder, relative: &Path) -> io::Result<bool> {
+        let is_left_out = |name: OsString| {
+            let is_unwanted = |found| !self.selection.wants(&relative.join(&name), &found);
+            name == "lost+found" || folder.dir.symlink_metadata(&name).is_ok_and(is_unwanted)
         };
-        let origin = Origin::Pipe(Place { folder, name, relative }, pipe);
-        self.found.push_back(Found::bare(stream_entry(arrives_as.as_bytes()), origin));
+        Ok(folder.dir.entries()?.all(|entry| entry.is_ok_and(|it| is_left_out(it.file_name()))))
     }
 
-    /// A folder wins over anything else of its name. The destination itself has no name.
+    fn visit_root(&mut self, root: Root) {
+        let Root { parent, name, arrives_as, pipe } = root;
+        let (folder, source) = (self.last_folder.at(&parent), Source::named(pipe));
+        let member = Member { folder, name, reach: Reach::Everything, source };
+        self.visit(Group::of(member), PathBuf::from(&arrives_as), &arrives_as);
+    }
+
+    /// Folders merge. Otherwise a folder wins, or else the first, and each that loses is named.
+    /// The destination itself has no name.
     fn visit(&mut self, group: Group, relative: PathBuf, arrives_as: &OsStr) {
-        let (mut chosen, mut folders) = (None::<(Place, Metadata)>, Vec::new());
+        let (mut rivals, mut folders) = (Vec::new(), Vec::new());
         let (paths, mut has_failed) = (std::iter::repeat_n(relative, group.members.len()), false);
         for (member, relative) in group.members.into_iter().zip(paths) {
             let place =
                 Place { folder: member.folder.clone(), name: member.name.clone(), relative };
-            let opened = self.cursor.open(&place.folder);
-            match opened.and_then(|folder| folder.dir.symlink_metadata(&place.name)) {
+            let pipe =
+                if let Source::Stream(pipe) = &member.source { Some(pipe.clone()) } else { None };
+            let found = match &pipe {
+                Some(pipe) => pipe.metadata(),
+                None => self
+                    .cursor
+                    .open(&place.folder)
+                    .and_then(|it| it.dir.symlink_metadata(&place.name)),
+            };
+            match found {
                 Err(error) => {
                     has_failed = true;
                     self.fail(place, &error);
                 }
+                Ok(it) if pipe.is_some() => rivals.push((place, it, pipe)),
                 Ok(it)
                     if !arrives_as.is_empty()
                         && member.reach != Reach::Way
@@ -212,15 +214,36 @@ impl Walker {
                     self.found.push_back(Found::bare(entry, Origin::Nothing));
                 }
                 Ok(metadata) => {
-                    let is_first_folder = metadata.is_dir() && folders.is_empty();
                     folders.extend(metadata.is_dir().then_some(member));
-                    if chosen.is_none() || is_first_folder {
-                        chosen = Some((place, metadata));
-                    }
+                    rivals.push((place, metadata, None));
                 }
             }
         }
-        let Some((place, metadata)) = chosen else { return };
+        if rivals.is_empty() {
+            return;
+        }
+        let first_folder = rivals.iter().position(|(_, it, pipe)| it.is_dir() && pipe.is_none());
+        let (place, metadata, pipe) = rivals.remove(first_folder.unwrap_or(0));
+        for (other, found, _) in rivals {
+            let is_same = Stamp::of(&found).identity == Stamp::of(&metadata).identity
+                || other.path() == place.path();
+            if !found.is_dir() && !is_same {
+                let why = format!(
+                    "skipped {}: {} arrives under the same name; copy the two to different folders",
+                    other.show(),
+                    place.show()
+                );
+                let (name, why) = (arrives_as.as_bytes().to_vec(), bounded(&why));
+                self.found.push_back(Found::bare(
+                    Entry::Withheld { name, why, is_failure: true },
+                    Origin::Nothing,
+                ));
+            }
+        }
+        if let Some(pipe) = pipe {
+            let entry = stream_entry(arrives_as.as_bytes());
+            return self.found.push_back(Found::bare(entry, Origin::Pipe(place, pipe)));
+        }
         let folders = Group { members: folders, within: group.within };
         match self.look_at(&place, &metadata, folders, arrives_as) {
             Ok((entry, origin)) => {
@@ -244,8 +267,8 @@ impl Walker {
         let folder = self.cursor.open(&place.folder)?;
         let (name, attributes) = (arrives_as.as_bytes().to_vec(), attributes(metadata));
         if metadata.is_file() {
-            let reading = self.stack.last_mut().and_then(|level| level.reading.as_mut());
-            let crowded = reading.is_none_or(|it| it.partials.may_be_in(&folder, is_partial_name))
+            let reading = self.stack.last().and_then(|level| level.reading.as_ref());
+            let crowded = reading.is_none_or(Reading::has_lookalikes)
                 && [PARTIAL_SUFFIX, MAP_SUFFIX]
                     .iter()
                     .any(|end| folder.has(&with_suffix(&place.name, end)));
@@ -290,7 +313,7 @@ impl Walker {
             return self.roots.next().map(|root| self.visit_root(root)).is_some();
         };
         let next = match &mut level.reading {
-            None => level.groups.pop_first(),
+            None => level.groups.pop_front(),
             Some(reading) => match reading.next().transpose() {
                 Ok(member) => member.map(|member| (member.name.clone(), Group::of(member))),
                 Err(error) => {
@@ -305,20 +328,15 @@ impl Walker {
             let relative = level.relative.join(&name);
             self.visit(group, relative, &name);
         } else if let Some(left) = self.stack.pop().filter(|level| level.is_listed) {
-            let origin = if left.is_whole { Origin::Whole } else { Origin::Nothing };
-            self.found.push_back(Found::bare(Entry::Leave, origin));
+            let coverage = match (left.is_whole, left.empty_source) {
+                (false, _) => Coverage::Part,
+                (true, None) => Coverage::Whole,
+                (true, Some(source)) => Coverage::EmptySource(source),
+            };
+            self.found.push_back(Found::bare(Entry::Leave(coverage), Origin::Nothing));
         }
         true
     }
-}
-
-/// The source's disk may take capitals for the same.
-fn is_partial_name(name: &OsStr) -> bool {
-    let ends_with = |end: &str| {
-        let start = name.len().checked_sub(end.len());
-        start.is_some_and(|start| name.as_bytes()[start..].eq_ignore_ascii_case(end.as_bytes()))
-    };
-    ends_with(PARTIAL_SUFFIX) || ends_with(MAP_SUFFIX)
 }
 
 /// Whether `error` says that an entry, or a folder above it, is no longer there.

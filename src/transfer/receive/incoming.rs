@@ -24,10 +24,17 @@ const MIN_WINDOW: u64 = 2;
 pub(crate) struct Transfers {
     params: Params,
     running: Mutex<Vec<Arc<Transfer>>>,
-    /// By folder and limit, so that they outlast a reload.
-    quotas: Mutex<HashMap<(PathBuf, u64), Arc<Quota>>>,
+    /// By their terms, so that they outlast a reload.
+    quotas: Mutex<HashMap<QuotaTerms, Arc<Quota>>>,
     pub(super) hooks: Hooks,
     pub(super) monitor: Monitor,
+}
+
+#[derive(Clone, PartialEq, Eq, Hash)]
+struct QuotaTerms {
+    folder: PathBuf,
+    others: Arc<[PathBuf]>,
+    limit: u64,
 }
 
 pub(super) struct Transfer {
@@ -76,9 +83,15 @@ impl Transfers {
         running.iter().for_each(|it| it.driver.update(|session, _| session.set_window(window)));
     }
 
-    pub(super) fn quota(&self, folder: PathBuf, limit: u64) -> Arc<Quota> {
-        let new = |(folder, limit): &(PathBuf, u64)| Arc::new(Quota::new(folder.clone(), *limit));
-        self.quotas.locked().entry((folder, limit)).or_insert_with_key(new).clone()
+    /// `others` are the other senders' folders.
+    pub(super) fn quota(&self, folder: PathBuf, others: Arc<[PathBuf]>, limit: u64) -> Arc<Quota> {
+        let new =
+            |it: &QuotaTerms| Arc::new(Quota::new(it.folder.clone(), it.others.clone(), it.limit));
+        self.quotas
+            .locked()
+            .entry(QuotaTerms { folder, others, limit })
+            .or_insert_with_key(new)
+            .clone()
     }
 
     /// The same sender's other transfers. One that is silent holds what `transfer` needs, and most

@@ -2,7 +2,6 @@
 
 use std::fs::File;
 use std::io;
-use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
@@ -18,7 +17,7 @@ use crate::files::sink::{
 use crate::runtime::Driver;
 use crate::session::{Event, SessionError, Standing};
 use crate::sync::Lock;
-use crate::sys::{Admission, Blocking, sync_stream};
+use crate::sys::{Admission, Blocking, real_path, standard_output, sync_stream};
 use crate::transfer::report::Files;
 use crate::transfer::socket::{Outgoing, SocketAddress};
 use crate::wire::control::bounded;
@@ -145,8 +144,7 @@ impl Output {
                 return Err(SinkError::Abandoned(why.to_owned()));
             }
             Destination::Stdout => {
-                let stdout =
-                    io::stdout().as_fd().try_clone_to_owned().map(File::from).map(Blocking);
+                let stdout = standard_output().map(File::from).map(Blocking);
                 stream_sink(stdout, "standard output".to_owned(), replier)?
             }
             Destination::Connect(address) => {
@@ -169,10 +167,17 @@ impl Output {
         let (transfers, contender) = (self.transfers.clone(), transfer.clone());
         let (newest_file, session) = (self.newest_file.clone(), driver.clone());
         let own_files = config.own_files.iter().cloned();
+        let others = config.senders.iter().filter(|other| other.name != account.name);
+        let other_folders: Vec<_> = others.map(|other| other.folder.clone()).collect();
+        let real = |folder: &PathBuf| real_path(&out.join(folder));
+        let quota = |limit| {
+            transfers.quota(real(&account.folder), other_folders.iter().map(real).collect(), limit)
+        };
         Surroundings {
             folder: account.folder.clone(),
+            quota: account.quota.map(quota),
+            other_folders,
             replier,
-            quota: account.quota.map(|limit| transfers.quota(out.join(&account.folder), limit)),
             own_files: own_files.chain(hooks::files_of(&config.on_complete)).collect(),
             share_with_group: self.share_with_group,
             is_stopped: Some(Box::new(move || session.has(Event::Ended))),

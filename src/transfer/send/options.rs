@@ -14,7 +14,7 @@ pub(crate) struct SendOptions {
     pub repair: bool,
     /// Each piece goes once, on one path, and the code only sets the size of blocks.
     pub bond: bool,
-    /// Source bytes a second, over all transfers.
+    /// The bytes a second of contents, listings and replies, over all transfers.
     pub rate_limit: Option<u64>,
     pub timeout: Duration,
     /// How long the receiver waits for a late path, if that is not left to it.

@@ -17,6 +17,7 @@ use crate::transfer::report::Files;
 use crate::wire::frame::Kind;
 use crate::wire::piece::MAX_BONDED_BLOCK;
 use crate::wire::records::Reply;
+use crate::wire::serialize;
 
 /// A limited transfer sends at least this many blocks a second, so that its rate is even.
 const BLOCKS_PER_SECOND: u64 = 10;
@@ -71,6 +72,12 @@ impl BlockOutlet {
         Self { driver, sealing }
     }
 
+    fn pace(&self, bytes: impl FnOnce() -> usize) {
+        if let Some(limit) = &self.sealing.rate_limit {
+            self.driver.block(limit.charge(bytes()), Event::Ended, |_, _| ());
+        }
+    }
+
     pub fn block_len(&self) -> usize {
         let limit = self.sealing.rate_limit.as_ref();
         let paced = limit.map_or(u64::MAX, |it| it.bytes_per_second.div_ceil(BLOCKS_PER_SECOND));
@@ -80,9 +87,7 @@ impl BlockOutlet {
 
 impl Outlet for BlockOutlet {
     fn send(&mut self, kind: Kind, block: Vec<u8>) -> Result<(), Stopped> {
-        if let Some(limit) = self.sealing.rate_limit.as_ref().filter(|_| kind == Kind::Data) {
-            self.driver.block(limit.charge(block.len()), Event::Ended, |_, _| ());
-        }
+        self.pace(|| block.len());
         let reserved = self.driver.block(Duration::MAX, Event::RoomForBlock, |it, _| it.reserve());
         let (number, keys) = reserved.flatten().ok_or(Stopped)?;
         let (driver, code) = (self.driver.clone(), self.sealing.code);
@@ -101,7 +106,12 @@ impl Outlet for BlockOutlet {
     fn replies(&mut self, wait: bool) -> Result<Vec<Reply>, Stopped> {
         let limit = if wait { Duration::MAX } else { Duration::ZERO };
         let replies = self.driver.block(limit, Event::NoteToRead, |it, _| it.take_note());
-        self.check().map(|()| replies.flatten().unwrap_or_default())
+        let replies = replies.flatten().unwrap_or_default();
+        // The receiver sends only a few notes ahead of those that are taken, so this paces it too.
+        if !replies.is_empty() {
+            self.pace(|| serialize(&replies).len());
+        }
+        self.check().map(|()| replies)
     }
 
     fn await_receiver(&self) {

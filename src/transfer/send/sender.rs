@@ -11,12 +11,13 @@ use super::options::{SendOptions, Source};
 use super::outlet::{BlockOutlet, Sealing};
 use crate::files::Stopped;
 use crate::files::source::{
-    Found, Ledger, Packer, Progress, Roots, Walker, send_stream, send_tree,
+    FileOptions, Found, Ledger, Origin, Packer, Progress, Roots, Walker, send_stream, send_tree,
 };
 use crate::runtime::Client;
 use crate::session::SessionError;
 use crate::sync::Lock;
 use crate::transfer::report::Report;
+use crate::wire::handshake::Mode;
 use crate::wire::sync::Count;
 
 /// How many times one transfer starts again for a receiver that has restarted.
@@ -90,7 +91,7 @@ impl Sender {
 fn read(
     source: Source,
     mut packer: Packer<BlockOutlet>,
-    SendOptions { files, aim, .. }: &SendOptions,
+    SendOptions { files, aim, mode, .. }: &SendOptions,
     ledger: Option<&Mutex<Ledger>>,
 ) -> Result<std::io::Result<()>, Stopped> {
     match source {
@@ -108,13 +109,15 @@ fn read(
                 Err(error) => return Ok(Err(error)),
             };
             packer.open(files.sync, aim, count.unwrap_or_default())?;
-            send_tree(walker, packer, *files, aim.on_change.clone(), ledger).map(Ok)
+            let files = FileOptions { is_unciphered: *mode == Mode::Pure, ..*files };
+            send_tree(walker, packer, files, aim.on_change.clone(), ledger).map(Ok)
         }
     }
 }
 
 fn count(walker: Walker) -> Count {
-    let is_entry = |found: &Found| found.metadata.is_some();
+    let is_entry =
+        |found: &Found| found.metadata.is_some() || matches!(found.origin, Origin::Pipe(..));
     let first: Vec<Found> = walker.filter(is_entry).take(2).collect();
     match &first[..] {
         [] => Count::Nothing,

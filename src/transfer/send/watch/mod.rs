@@ -64,6 +64,8 @@ struct Seen {
     batch_limit: usize,
     failures: u32,
     kept: Option<Stuck>,
+    /// It has been delivered and not removed, whether or not it has changed since.
+    was_kept: bool,
 }
 
 /// A file that is delivered, and that should have been removed. It stays in the backlog.
@@ -191,8 +193,19 @@ impl Watcher {
             let waiting_since = old.as_ref().filter(|old| old.is_waiting()).map(|old| old.since);
             let since = waiting_since.unwrap_or_else(Instant::now);
             let later = Some(Instant::now() + self.options.settle);
-            let new =
-                Seen { state, since, due: later, batch_limit: MAX_BATCH, failures: 0, kept: None };
+            let identity = |state: State| state.map(|stamp| stamp.identity);
+            let was_kept = old
+                .as_ref()
+                .is_some_and(|old| old.was_kept && identity(old.state) == identity(state));
+            let new = Seen {
+                state,
+                since,
+                due: later,
+                batch_limit: MAX_BATCH,
+                failures: 0,
+                kept: None,
+                was_kept,
+            };
             let mut seen = old.filter(|seen| seen.state == state).unwrap_or(new);
             if seen.due.is_some_and(|due| due <= now) {
                 match matches!(origin, Origin::File(..)) && is_being_written(place) {
@@ -226,7 +239,8 @@ impl Watcher {
             .collect();
         let folders =
             states.keys().flat_map(|path| path.ancestors().skip(1)).map(Path::to_owned).collect();
-        Some(Arc::new(Batch { states, folders, visits: Mutex::default() }))
+        let kept = states.keys().filter(|path| self.entries[*path].was_kept).cloned().collect();
+        Some(Arc::new(Batch { states, folders, kept, visits: Mutex::default() }))
     }
 
     fn record(&mut self, batch: &Batch, report: &Report, ledger: Ledger, files: FileOptions) {
@@ -266,14 +280,14 @@ impl Watcher {
         for seen in self.entries.values_mut() {
             let Some(Stuck::Refused(sent)) = &mut seen.kept else { continue };
             if sent.remove(&mut cursor, files.sync.omitted).is_ok() {
-                seen.kept = None;
+                (seen.kept, seen.was_kept) = (None, false);
             }
         }
     }
 
     fn record_delivery(&mut self, sent: Sent, removal: Result<(), Kept>) {
         let Some(seen) = self.entries.get_mut(&sent.place.relative) else { return };
-        (seen.due, seen.kept) = (None, None);
+        (seen.due, seen.kept, seen.was_kept) = (None, None, removal.is_err());
         match removal {
             Ok(()) => {}
             // It is sent again once its writer has finished.
@@ -299,6 +313,7 @@ impl Watcher {
 struct Batch {
     states: HashMap<PathBuf, State>,
     folders: HashSet<PathBuf>,
+    kept: HashSet<PathBuf>,
     /// The folders that the transfer has come to.
     visits: Mutex<HashMap<PathBuf, Visit>>,
 }
@@ -311,5 +326,9 @@ impl Selection for Batch {
             self.visits.locked().insert(path.to_owned(), Visit::now(metadata));
         }
         is_wanted
+    }
+
+    fn was_kept(&self, path: &Path) -> bool {
+        self.kept.contains(path)
     }
 }

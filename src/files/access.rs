@@ -1,0 +1,87 @@
+//! POSIX access lists. A transfer does not carry them, so a mode alone has to keep out whom they do.
+
+use std::io;
+
+use super::xattrs::Holder;
+
+const ACCESS: &[u8] = b"system.posix_acl_access";
+const DEFAULT: &[u8] = b"system.posix_acl_default";
+
+/// The tags of a list's entries.
+const OWNER: u8 = 0x01;
+const NAMED_USER: u8 = 0x02;
+const GROUP: u8 = 0x04;
+const NAMED_GROUP: u8 = 0x08;
+const MASK: u8 = 0x10;
+const OTHERS: u8 = 0x20;
+
+/// After a version of four bytes, each entry has eight: a tag, rights and an id.
+#[derive(Clone)]
+pub(super) struct AccessList(Vec<u8>);
+
+impl AccessList {
+    pub fn of(entry: Holder<'_>) -> io::Result<Option<Self>> {
+        Ok(entry.get(ACCESS)?.map(Self))
+    }
+
+    /// The list that a folder gives to new entries.
+    pub fn default_of(folder: Holder<'_>) -> io::Result<Option<Self>> {
+        Ok(folder.get(DEFAULT)?.map(Self))
+    }
+
+    /// Gives `entry` this list, or takes away the one that it got from its folder.
+    pub fn give(list: Option<&Self>, entry: Holder<'_>) -> io::Result<()> {
+        match list {
+            None if Self::of(entry)?.is_none() => Ok(()),
+            _ => Ok(entry.set(ACCESS, list.map(|list| &list.0[..]))?),
+        }
+    }
+
+    /// The rights that all the entries with this tag give, if there are any.
+    fn rights(&self, tag: u8) -> Option<u32> {
+        let entries = self.0.get(4..)?.as_chunks::<8>().0.iter().filter(|entry| entry[0] == tag);
+        entries.map(|entry| u32::from(entry[2] & 7)).reduce(|all, one| all & one)
+    }
+
+    /// The permission bits that a default list lets a new entry have.
+    pub fn allowed(&self) -> Option<u32> {
+        let group = self.rights(MASK).or(self.rights(GROUP))?;
+        Some(self.rights(OWNER)? << 6 | group << 3 | self.rights(OTHERS)?)
+    }
+
+    /// The group's bits of a `mode` that has a list are its mask. And without the list, a user whom it
+    /// names counts among the group or the others.
+    fn narrow(&self, mode: u32) -> u32 {
+        let mask = mode >> 3 & 7;
+        let named = |tag| self.rights(tag).map_or(7, |rights| rights & mask);
+        let group = self.rights(GROUP).unwrap_or(0) & named(NAMED_USER);
+        mode & (!0o77 | group << 3 | named(NAMED_USER) & named(NAMED_GROUP))
+    }
+}
+
+/// The widest mode that lets no one in whom `entry`, with its `mode` and any access list, keeps out.
+pub(super) fn plain_mode(entry: Holder<'_>, mode: u32) -> io::Result<u32> {
+    let list = if mode & 0o77 == 0 { None } else { AccessList::of(entry)? };
+    Ok(list.map_or(mode, |list| list.narrow(mode)))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_plain_mode_keeps_out_whom_the_list_does() {
+        for (entries, mode, plain) in [
+            (&[(GROUP, 0), (NAMED_USER, 6)][..], 0o660, 0o600),
+            (&[(GROUP, 4), (NAMED_USER, 6)], 0o664, 0o644),
+            (&[(GROUP, 7), (NAMED_GROUP, 7)], 0o2755, 0o2755),
+            (&[(GROUP, 4), (NAMED_USER, 0), (NAMED_USER, 4)], 0o644, 0o600),
+            (&[(GROUP, 4), (NAMED_GROUP, 0)], 0o644, 0o640),
+            (&[(GROUP, 6), (NAMED_USER, 6)], 0o604, 0o600),
+        ] {
+            let entries = entries.iter().flat_map(|&(tag, rights)| [tag, 0, rights, 0, 0, 0, 0, 0]);
+            let list = AccessList([2, 0, 0, 0].into_iter().chain(entries).collect());
+            assert_eq!(list.narrow(mode), plain, "{mode:o}");
+        }
+    }
+}
