@@ -1,5 +1,7 @@
 //! The adversary: drills, and the proxy between real senders and receivers.
-#![cfg(feature = "cli")]
+
+#[macro_use]
+extern crate test_attribute;
 
 #[path = "../common/mod.rs"]
 mod common;
@@ -7,3 +9,5 @@ mod drill;
 mod links;
 mod proxy;
 mod usage;
+
+use common::harness::main;

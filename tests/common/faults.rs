@@ -14,12 +14,13 @@ use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::{Arc, Mutex, mpsc};
-use std::thread;
+use std::{io, thread};
 
 use rustix::event::{PollFd, PollFlags, poll};
 use rustix::process::{Pid, Signal, kill_process};
 
 use crate::common::Process;
+use crate::common::harness::lacks;
 
 /// A call that is about to be made.
 #[derive(Debug)]
@@ -49,14 +50,17 @@ pub fn spawn_faulty(
     let (folder, (hand_over, listener)) = (folder.to_owned(), mpsc::channel());
     thread::spawn(move || {
         let within = |call: &Call| call.path.starts_with(&folder).then(|| decide(call)).flatten();
-        supervise(&listener.recv().unwrap(), within);
+        if let Ok(listener) = listener.recv() {
+            supervise(&listener, within);
+        }
     });
     // A filter cannot be taken off, so it goes on a thread that only starts the program.
-    let start = || {
-        hand_over.send(trap_calls()).unwrap();
-        Process::spawn(command)
+    let start = || -> io::Result<Process> {
+        hand_over.send(trap_calls()?).unwrap();
+        Ok(Process::spawn(command))
     };
-    thread::scope(|scope| scope.spawn(start).join().unwrap())
+    let started = thread::scope(|scope| scope.spawn(start).join().unwrap());
+    started.unwrap_or_else(|error| lacks(&format!("seccomp's user notifications: {error}")))
 }
 
 /// One run of [`with_each_fault`].
@@ -171,7 +175,7 @@ const CALLS: &[(libc::c_long, &str, Subject)] = {
 };
 
 /// From now on, the `CALLS` of this thread and its children wait for an answer on the result.
-fn trap_calls() -> OwnedFd {
+fn trap_calls() -> io::Result<OwnedFd> {
     use libc::*;
     let op = |code: u32, k: u32, jf: u8| sock_filter { code: code as u16, jt: 0, jf, k };
     let mut filter = vec![op(BPF_LD | BPF_W | BPF_ABS, 0, 0)];
@@ -186,8 +190,10 @@ fn trap_calls() -> OwnedFd {
         assert_eq!(prctl(PR_SET_NO_NEW_PRIVS, 1_u64, 0_u64, 0_u64, 0_u64), 0);
         let flags = SECCOMP_FILTER_FLAG_NEW_LISTENER;
         let listener = syscall(SYS_seccomp, SECCOMP_SET_MODE_FILTER, flags, &raw const program);
-        assert!(listener >= 0, "seccomp: {}", std::io::Error::last_os_error());
-        OwnedFd::from_raw_fd(listener as i32)
+        if listener < 0 {
+            return Err(io::Error::last_os_error());
+        }
+        Ok(OwnedFd::from_raw_fd(listener as i32))
     }
 }
 

@@ -3,6 +3,9 @@
 // Each test crate uses its own part of this.
 #![allow(dead_code)]
 
+pub mod harness;
+pub mod needs;
+
 use std::ffi::OsStr;
 use std::fs::{self, File};
 use std::io::Write;
@@ -31,6 +34,10 @@ pub fn wait_for<T>(what: &str, mut look: impl FnMut() -> Option<T>) -> T {
         assert!(Instant::now() < deadline, "gave up waiting for {what}");
         std::thread::sleep(Duration::from_millis(10));
     }
+}
+
+pub fn is_root() -> bool {
+    rustix::process::geteuid().is_root()
 }
 
 pub fn random_bytes(seed: u64, len: usize) -> Vec<u8> {

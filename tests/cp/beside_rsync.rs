@@ -9,7 +9,7 @@ use std::path::PathBuf;
 use fastrand::Rng;
 
 use crate::changes;
-use crate::common::{Process, wait_for};
+use crate::common::{Process, needs, wait_for};
 use crate::host::Host;
 use crate::trees::{NAMES, grow, snapshot};
 
@@ -174,7 +174,8 @@ fn compare(host: &Host, seed: u64) -> bool {
 }
 
 fn compare_all(part: u64) {
-    let Some(host) = Host::start() else { return };
+    needs::programs("rsync");
+    let host = Host::start();
     let count = std::env::var("VPEC_RSYNC_CASES").map_or(60, |count| count.parse().unwrap());
     let run = |seed| (seed, catch_unwind(AssertUnwindSafe(|| compare(&host, seed))).ok());
     let outcomes: Vec<_> = (part..count).step_by(2).map(run).collect();

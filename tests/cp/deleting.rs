@@ -1,7 +1,7 @@
 //! What `--delete` must leave alone.
 
-use crate::common::{Site, random_bytes, wait_for};
-use crate::{changes, is_root, paths_in, sh};
+use crate::common::{Site, needs, random_bytes, wait_for};
+use crate::{as_ordinary_user, changes, paths_in, sh};
 
 #[test]
 fn what_is_excluded_stays_and_no_link_is_followed() {
@@ -40,8 +40,7 @@ fn a_folder_that_cannot_be_read_in_full_loses_nothing() {
         &site,
         "touch dst/shut/only dst/part/old-name dst/part/ok/stray; chmod 0 src/shut src/part/renamed",
     );
-    let as_user =
-        if is_root() { "chown -R 1:1 .; setpriv --reuid 1 --regid 1 --clear-groups" } else { "" };
+    let as_user = as_ordinary_user();
     std::fs::copy(crate::common::VPEC, site.path("vpec")).unwrap();
     let said = sh(
         &site,
@@ -68,19 +67,17 @@ fn an_interrupted_copy_deletes_nothing_and_keeps_what_a_folder_displaces() {
 
 #[test]
 fn a_mounted_disk_is_not_emptied() {
+    needs::private_mounts();
     let site = Site::empty();
-    if is_root() {
-        sh(&site, "mkdir -p src dst/old/disk data; touch data/only");
-        let copy = format!(
-            "mount --bind data dst/old/disk; ! {} cp -a --delete src/ dst",
-            crate::common::VPEC
-        );
-        assert!(
-            sh(&site, &format!("unshare -m sh -ec '{copy}' 2>&1"))
-                .contains("a disk is mounted there")
-        );
-        assert_eq!(paths_in(&site, "data"), "only");
-    }
+    sh(&site, "mkdir -p src dst/old/disk data; touch data/only");
+    let copy = format!(
+        "mount --bind data dst/old/disk; ! {} cp -a --delete src/ dst",
+        crate::common::VPEC
+    );
+    assert!(
+        sh(&site, &format!("unshare -rm sh -ec '{copy}' 2>&1")).contains("a disk is mounted there")
+    );
+    assert_eq!(paths_in(&site, "data"), "only");
 }
 
 #[test]

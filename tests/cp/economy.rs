@@ -1,7 +1,7 @@
 //! What is not sent, and what is not read.
 
-use crate::common::{Process, Site, random_bytes};
-use crate::{is_root, paths_in, sh};
+use crate::common::{Process, Site, needs, random_bytes};
+use crate::{as_ordinary_user, paths_in, sh};
 
 fn wire_bytes(mut cp: Process) -> u64 {
     cp.exits(0).event("done")["wire_bytes"].as_u64().unwrap()
@@ -42,8 +42,7 @@ fn a_file_of_the_same_size_and_time_is_not_opened_at_either_end() {
         &site,
         "chmod 200 src/file; cp -a src dst 2>/dev/null || { chmod 600 src/file; cp -a src/. dst; chmod 200 */file; }",
     );
-    let as_user =
-        if is_root() { "chown -R 1:1 .; setpriv --reuid 1 --regid 1 --clear-groups" } else { "" };
+    let as_user = as_ordinary_user();
     assert!(sh(&site, &format!("{as_user} ./vpec cp -a src/ dst 2>&1")).contains("reused 4 B"));
 }
 
@@ -58,6 +57,7 @@ fn set_id_bits_come_only_with_their_owner() {
 
 #[test]
 fn hard_links_are_sent_once_and_follow_the_source_when_it_changes() {
+    needs::programs("diff");
     let site = Site::empty();
     site.write("src/a", random_bytes(1, 1 << 20));
     sh(&site, "ln src/a src/b; ln src/a src/c");

@@ -1,11 +1,10 @@
 //! A real sshd on loopback, whose home folder is the site.
 
 use std::ops::Deref;
-use std::path::Path;
 use std::process::Command;
 
-use crate::common::{Process, Site, VPEC};
-use crate::{is_root, sh};
+use crate::common::{Process, Site, VPEC, is_root, needs};
+use crate::sh;
 
 pub struct Host {
     _sshd: Process,
@@ -21,15 +20,9 @@ impl Deref for Host {
 }
 
 impl Host {
-    /// ssh knows it as `far`. It is `None`, and the test has nothing to work on, without the programs.
-    pub fn start() -> Option<Self> {
-        if !["/usr/sbin/sshd", "/usr/bin/ssh", "/usr/bin/rsync"]
-            .iter()
-            .all(|it| Path::new(it).exists())
-        {
-            eprintln!("left out: this test needs sshd, ssh and rsync");
-            return None;
-        }
+    /// ssh knows it as `far`.
+    pub fn start() -> Self {
+        needs::programs("/usr/sbin/sshd ssh ssh-keygen");
         let site = Site::empty();
         let (ip, home) = (site.ip, site.dir.path().display());
         sh(
@@ -51,13 +44,20 @@ impl Host {
         );
         site.write("ssh/client", client);
         if is_root() {
-            std::fs::create_dir_all("/run/sshd").unwrap();
+            // As root, sshd confines its network side to this folder, as another user.
+            needs::root();
+            needs::script(
+                "the right to use chroot",
+                "mkdir -p /run/sshd; PATH=$PATH:/usr/sbin chroot / true",
+            );
         }
         let mut command = Command::new("/usr/sbin/sshd");
         let mut sshd =
             Process::spawn(command.args(["-D", "-e", "-f"]).arg(site.path("ssh/server")));
         sshd.says("listening");
-        Some(Self { _sshd: sshd, site })
+        // sshd refuses an account that is locked or has no shell.
+        needs::script("an account that can log in", &format!("ssh -F {home}/ssh/client far true"));
+        Self { _sshd: sshd, site }
     }
 
     /// `program`, in the site, with the far end's umask and this host as its remote shell.

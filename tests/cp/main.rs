@@ -1,5 +1,7 @@
 //! `vpec cp`, through a real sshd and beside real rsync.
-#![cfg(feature = "cli")]
+
+#[macro_use]
+extern crate test_attribute;
 
 #[path = "../common/mod.rs"]
 mod common;
@@ -16,10 +18,16 @@ mod trouble;
 use std::path::Path;
 use std::process::Command;
 
-use common::{Process, Site};
+use common::harness::main;
+use common::{Process, Site, is_root, needs};
 
-fn is_root() -> bool {
-    std::fs::metadata("/proc/self").is_ok_and(|it| std::os::unix::fs::MetadataExt::uid(&it) == 0)
+/// The start of a script whose next words run as a user to whom modes apply, and who owns the site.
+fn as_ordinary_user() -> &'static str {
+    if !is_root() {
+        return "";
+    }
+    needs::root();
+    "chown -R 1:1 .; setpriv --reuid 1 --regid 1 --clear-groups"
 }
 
 /// Runs a script in the site, and returns what it prints.

@@ -2,7 +2,7 @@
 
 use std::net::UdpSocket;
 
-use crate::common::{random_bytes, wait_for};
+use crate::common::{needs, random_bytes, wait_for};
 use crate::host::Host;
 use crate::sh;
 
@@ -13,7 +13,7 @@ fn three_vias(host: &Host) -> String {
 
 #[test]
 fn three_paths_carry_a_file_in_either_direction() {
-    let (Some(host), bytes) = (Host::start(), random_bytes(1, 3 << 20)) else { return };
+    let (host, bytes) = (Host::start(), random_bytes(1, 3 << 20));
     host.write("file", &bytes);
     for (operands, copy) in [("file far:pushed", "pushed"), ("far:~/fil? pulled", "pulled")] {
         let mut cp = host.cp(&format!("{} {operands}", three_vias(&host)));
@@ -25,7 +25,8 @@ fn three_paths_carry_a_file_in_either_direction() {
 /// An address that loopback does not have gives no answer, as a firewall gives none.
 #[test]
 fn without_udp_it_goes_over_ssh_and_says_so_once() {
-    let Some(host) = Host::start() else { return };
+    needs::programs("cmp");
+    let host = Host::start();
     host.write("file", random_bytes(1, 3 << 20));
     let taken = UdpSocket::bind("[::]:0").or_else(|_| UdpSocket::bind("0.0.0.0:0")).unwrap();
     let port = taken.local_addr().unwrap().port();
@@ -45,7 +46,7 @@ fn without_udp_it_goes_over_ssh_and_says_so_once() {
 
 #[test]
 fn one_dead_path_of_three_is_named_and_not_replaced_by_ssh() {
-    let Some(host) = Host::start() else { return };
+    let host = Host::start();
     host.write("file", random_bytes(1, 3 << 20));
     let mut cp = host.cp("--bwlimit 1M --via lo --via fe80::1%lo --via 127.0.0.1 file far:copy");
     assert_eq!(cp.exits(0).says("path 2").event("done")["late"], serde_json::json!([2]));
@@ -54,7 +55,7 @@ fn one_dead_path_of_three_is_named_and_not_replaced_by_ssh() {
 
 #[test]
 fn a_push_that_is_run_again_at_once_waits_for_the_old_far_end_and_resumes() {
-    let (Some(host), bytes) = (Host::start(), random_bytes(1, 24 << 20)) else { return };
+    let (host, bytes) = (Host::start(), random_bytes(1, 24 << 20));
     host.write("file", &bytes);
     let (words, partial) =
         (format!("{} file far:a", three_vias(&host)), host.path("a.vpec-partial"));
@@ -68,7 +69,7 @@ fn a_push_that_is_run_again_at_once_waits_for_the_old_far_end_and_resumes() {
 
 #[test]
 fn a_kill_leaves_no_process_and_the_same_command_resumes() {
-    let (Some(host), bytes) = (Host::start(), random_bytes(1, 24 << 20)) else { return };
+    let (host, bytes) = (Host::start(), random_bytes(1, 24 << 20));
     host.write("file", &bytes);
     let pull_over_three = format!("{} far:file b", three_vias(&host));
     for (words, copy, kills_far_end) in
@@ -103,7 +104,8 @@ fn a_kill_leaves_no_process_and_the_same_command_resumes() {
 
 #[test]
 fn a_copy_over_three_paths_outlives_its_ssh_connection() {
-    let (Some(host), bytes) = (Host::start(), random_bytes(1, 6 << 20)) else { return };
+    needs::file("/proc/thread-self/children");
+    let (host, bytes) = (Host::start(), random_bytes(1, 6 << 20));
     host.write("file", &bytes);
     let mut cp = host.cp(&format!("--bwlimit 2M {} file far:copy", three_vias(&host)));
     wait_for("a start", || host.path("copy.vpec-partial").exists().then_some(()));
@@ -120,7 +122,8 @@ fn is_vpec(pid: u32) -> bool {
 
 #[test]
 fn two_paths_are_bonded_and_either_is_enough() {
-    let Some(host) = Host::start() else { return };
+    needs::programs("cmp");
+    let host = Host::start();
     host.write("file", random_bytes(1, 3 << 20));
     for (vias, operands) in
         [("lo --via 127.0.0.1", "file far:a"), ("fe80::1%lo --via lo", "far:file b")]

@@ -1,6 +1,6 @@
 //! The same engine in `send` and `receive`.
 
-use crate::common::{Process, Site, random_bytes};
+use crate::common::{Process, Site, needs, random_bytes};
 use crate::trees::{grow, snapshot};
 use crate::{changes, paths_in, sh};
 
@@ -62,6 +62,7 @@ fn only_quick_check_trusts_a_size_and_a_time() {
 
 #[test]
 fn a_plain_send_finds_shifted_data_and_a_stream_can_be_compressed() {
+    needs::programs("cmp");
     let (site, old) = (Site::direct(3, 1), random_bytes(1, 4 << 20));
     let _receiver = site.receive("--out out");
     site.write("out/file", &old);

@@ -10,8 +10,7 @@ use std::path::{Path, PathBuf};
 use fastrand::Rng;
 use rustix::fs::{AtFlags, CWD, Timespec, Timestamps, XattrFlags, lgetxattr, lsetxattr, utimensat};
 
-use crate::common::random_bytes;
-use crate::is_root;
+use crate::common::{is_root, needs, random_bytes};
 
 /// Few, so that two trees share most of them.
 pub const NAMES: [&[u8]; 8] = [b"a", b"b", b"c.o", b"d.txt", b".e", b"f g", b"$(h)", b"\xe2-i"];
@@ -64,6 +63,11 @@ pub fn snapshot(root: &Path) -> BTreeMap<PathBuf, Look> {
 
 /// Makes a tree at `root`. Trees of one `family` are alike, and `member` decides how this one differs.
 pub fn grow(root: &Path, family: u64, member: u64, has_hard_links: bool) {
+    needs::xattrs();
+    // Entries get other owners only as root.
+    if is_root() {
+        needs::root();
+    }
     let mut grower = Grower {
         family,
         has_hard_links,

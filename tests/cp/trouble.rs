@@ -6,7 +6,7 @@ use crate::{paths_in, sh};
 
 #[test]
 fn a_far_end_that_does_not_start_is_explained() {
-    let Some(host) = Host::start() else { return };
+    let host = Host::start();
     host.write("file", "x");
     sh(
         &host,
@@ -33,7 +33,7 @@ fn a_far_end_that_does_not_start_is_explained() {
 
 #[test]
 fn text_from_a_login_script_is_named_and_passed_over() {
-    let Some(host) = Host::start() else { return };
+    let host = Host::start();
     host.write("file", "x");
     host.write("ssh/login", r"printf 'Welcome\n\033[2Jback'");
     host.cp("file far:copy")
@@ -44,7 +44,7 @@ fn text_from_a_login_script_is_named_and_passed_over() {
 
 #[test]
 fn names_never_meet_the_far_shell() {
-    let Some(host) = Host::start() else { return };
+    let host = Host::start();
     let name = "-a b';touch hacked;`touch hacked`$(touch hacked)\n*";
     host.write("file", "x");
     Process::spawn(host.cp_command("file").arg(format!("far:{name}"))).exits(0);
@@ -54,7 +54,7 @@ fn names_never_meet_the_far_shell() {
 
 #[test]
 fn a_pull_that_cannot_remove_its_source_says_so() {
-    let Some(host) = Host::start() else { return };
+    let host = Host::start();
     host.write("src/closed", "x");
     let _writer = std::fs::File::create(host.path("src/open")).unwrap();
     host.cp("-a --remove-source-files far:src/ dst").exits(1).says("kept src/open");

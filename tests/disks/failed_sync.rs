@@ -4,7 +4,7 @@ use std::fs::{self, File};
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
-use crate::common::{Process, Site, random_bytes, read_map};
+use crate::common::{Process, Site, needs, random_bytes, read_map};
 use crate::faults::{Call, Fault, spawn_faulty};
 use crate::mounts::Mount;
 use crate::{assert_arrived, names_in, receive_command, shell};
@@ -12,12 +12,13 @@ use crate::{assert_arrived, names_in, receive_command, shell};
 /// Mounts ext4 at `out`, on a thin disk whose pool is full. Then `spoil` writes there in vain.
 fn check_after_lost_writes(spoil: fn(&Site)) {
     let site = Site::direct(1, 0);
-    let Some(_pool) = Mount::tmpfs(&site, "pool", "40M") else { return };
+    let _pool = Mount::tmpfs(&site, "pool", "40M");
+    needs::programs("fallocate fstrim");
     let thin = "fallocate -l 32M pool/image
         mkfs.ext4 -q -b 4096 -E nodiscard,lazy_itable_init=0,lazy_journal_init=0 pool/image
         fallocate -l 32M pool/image; mount -o loop pool/image out; sync -f out; fstrim out
         fallocate -l $(($(stat -f -c '%a * %S' pool) - 500000)) pool/ballast";
-    let _disk = Mount::new(&site, "out", thin);
+    let _disk = Mount::image(&site, "out", "ext4", thin);
     site.write("file", random_bytes(1, 3_000_000));
     spoil(&site);
 

@@ -2,18 +2,9 @@
 
 use std::os::unix::fs::symlink;
 
-use crate::common::{Process, Site, random_bytes};
+use crate::common::{Process, Site, needs, random_bytes};
 use crate::mounts::Mount;
 use crate::{assert_arrived, assert_arrives_slowly, names_in, shell};
-
-fn mount_refusing(site: &Site, calls: &str) -> Option<Mount> {
-    site.write("folding.py", include_str!("folding.py"));
-    Mount::new(
-        site,
-        "out",
-        &format!("mkdir real; /usr/bin/python3 folding.py real out keep {calls}"),
-    )
-}
 
 fn write_tree(site: &Site, seed: u64) {
     site.write("tree/small", random_bytes(seed, 10));
@@ -27,7 +18,7 @@ fn write_tree(site: &Site, seed: u64) {
 #[test]
 fn a_mount_that_cannot_rename_gets_every_file_and_no_stray() {
     let site = Site::direct(1, 0);
-    let Some(_mount) = mount_refusing(&site, "rename") else { return };
+    let _mount = Mount::folding(&site, "out", "keep rename");
     let _receiver = site.receive("--out out");
     for seed in 0..2 {
         write_tree(&site, seed);
@@ -44,7 +35,7 @@ fn a_mount_that_cannot_rename_gets_every_file_and_no_stray() {
 fn a_mount_that_cannot_remove_gets_every_file_and_one_warning() {
     for calls in ["unlink rmdir", "unlink rmdir rename"] {
         let site = Site::direct(1, 0);
-        let Some(_mount) = mount_refusing(&site, calls) else { return };
+        let _mount = Mount::folding(&site, "out", &format!("keep {calls}"));
         write_tree(&site, 1);
         let _receiver = site.receive("--out out");
         let log = site.send("tree").exits(0).stderr();
@@ -57,10 +48,11 @@ fn a_mount_that_cannot_remove_gets_every_file_and_one_warning() {
 
 #[test]
 fn an_append_only_folder_takes_new_entries_and_keeps_its_old_ones() {
+    needs::programs("chattr");
     let site = Site::direct(1, 0);
     let script = "truncate -s 16M image; mkfs.ext4 -q image; mount -o loop image out
         mkdir out/tree; chattr +a out/tree";
-    let Some(_disk) = Mount::new(&site, "out", script) else { return };
+    let _disk = Mount::image(&site, "out", "ext4", script);
     write_tree(&site, 1);
     let _receiver = site.receive("--out out");
     for _ in 0..2 {
@@ -76,7 +68,7 @@ fn an_append_only_folder_takes_new_entries_and_keeps_its_old_ones() {
 #[test]
 fn a_file_that_is_a_mount_point_is_named_as_one() {
     let site = Site::direct(1, 0);
-    let Some(_disk) = Mount::tmpfs(&site, "out", "1m") else { return };
+    let _disk = Mount::tmpfs(&site, "out", "1m");
     site.write("file", "new");
     site.write("out/file", "old");
     Process::spawn(&mut shell(&site, "mount --bind out/file out/file")).exits(0);

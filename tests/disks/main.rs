@@ -1,5 +1,7 @@
 //! What is written to disks that fail, fill up, lack calls or fold names.
-#![cfg(feature = "cli")]
+
+#[macro_use]
+extern crate test_attribute;
 
 #[path = "../common/mod.rs"]
 mod common;
@@ -28,6 +30,7 @@ use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
+use common::harness::main;
 use common::{Process, Site};
 
 /// What each entry under `root` holds: a file's bytes, a link's target, or for a folder nothing.
@@ -77,10 +80,6 @@ fn chmod(site: &Site, name: &str, mode: u32) {
 
 fn mode(site: &Site, name: &str) -> u32 {
     site.path(name).metadata().unwrap().mode() & 0o7777
-}
-
-fn is_root() -> bool {
-    rustix::process::geteuid().is_root()
 }
 
 /// A shell script, in which `$0` is vpec.

@@ -43,7 +43,7 @@ fn a_power_cut_loses_no_put_of_a_folder() {
     let site = Site::empty();
     let make = "truncate -s 64M image; mkfs.ext4 -q -b 4096 -N 12000 image
         mount -o loop,commit=600 image disk";
-    let Some(_disk) = Mount::new(&site, "disk", make) else { return };
+    let _disk = Mount::image(&site, "disk", "ext4", make);
     prepare(&site);
     let _nodes: Vec<_> =
         (1..=NODES).map(|node| Process::spawn(&mut node_command(&site, node)).ready()).collect();
@@ -52,7 +52,8 @@ fn a_power_cut_loses_no_put_of_a_folder() {
         write_tree(&site, seed);
         put(&site).exits(0);
         Process::spawn(&mut shell(&site, &format!("cp image image-{seed}"))).exits(0);
-        let _after = Mount::new(&site, "after", &format!("mount -o loop image-{seed} after"));
+        let _after =
+            Mount::image(&site, "after", "ext4", &format!("mount -o loop image-{seed} after"));
         for node in 1..=NODES {
             let stored = |disk| {
                 let mut found = contents(&site.path(format!("{disk}/node-{node}")));
@@ -87,7 +88,7 @@ fn watched_nodes(
 #[test]
 fn a_file_takes_its_name_only_after_a_sync_and_many_share_one() {
     let site = Site::empty();
-    let Some(_disk) = Mount::tmpfs(&site, "disk", "64M") else { return };
+    let _disk = Mount::tmpfs(&site, "disk", "64M");
     prepare(&site);
     let (seen, calls) = mpsc::channel();
     let _nodes = watched_nodes(&site, move |call| {
@@ -116,7 +117,7 @@ fn a_file_takes_its_name_only_after_a_sync_and_many_share_one() {
 fn one_failed_sync_of_the_whole_disk_fails_the_puts_that_wait_for_it() {
     for failing in 1..=2 {
         let site = Site::empty();
-        let Some(_disk) = Mount::tmpfs(&site, "disk", "64M") else { return };
+        let _disk = Mount::tmpfs(&site, "disk", "64M");
         prepare(&site);
         let mut syncs = 0;
         let _nodes = watched_nodes(&site, move |call| {

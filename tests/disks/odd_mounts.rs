@@ -10,14 +10,6 @@ use crate::faults::{Call, Fault, spawn_faulty};
 use crate::mounts::Mount;
 use crate::{assert_arrived, names_in, receive_command, shell};
 
-const EXFAT: &str =
-    "truncate -s 16M image; mkfs.exfat image; mount -t exfat-fuse -o loop image out";
-
-fn mount_fuse(site: &Site, at: &str) -> Option<Mount> {
-    site.write("folding.py", include_str!("folding.py"));
-    Mount::new(site, at, &format!("mkdir -p real; /usr/bin/python3 folding.py real {at} keep"))
-}
-
 /// Has a little data at every second megabyte, and ends in a hole.
 fn write_with_holes(site: &Site, name: &str, megabytes: u64) {
     let file = File::create(site.path(name)).unwrap();
@@ -28,7 +20,7 @@ fn write_with_holes(site: &Site, name: &str, megabytes: u64) {
 #[test]
 fn nothing_is_written_beneath_a_disk_that_has_been_unmounted() {
     let site = Site::direct(1, 0);
-    let Some(disk) = Mount::tmpfs(&site, "disk", "1m") else { return };
+    let disk = Mount::tmpfs(&site, "disk", "1m");
     site.write("file", "only");
     let _receiver = site.receive("--out disk/inbox");
     drop(disk);
@@ -44,7 +36,7 @@ fn nothing_is_written_beneath_a_disk_that_has_been_unmounted() {
 fn where_times_are_whole_seconds_a_write_just_after_the_read_is_not_lost() {
     let site = Site::direct(1, 0);
     let coarse = "truncate -s 8M image; mkfs.ext4 -q -I 128 image; mount -o loop image drop";
-    let Some(_disk) = Mount::new(&site, "drop", coarse) else { return };
+    let _disk = Mount::image(&site, "drop", "ext4", coarse);
     Process::spawn(&mut shell(&site, "mkfifo pause")).exits(0);
     let _receiver = site.receive("--out out");
     // Both writes are to fall in one second, unless the sender waits.
@@ -62,7 +54,7 @@ fn where_times_are_whole_seconds_a_write_just_after_the_read_is_not_lost() {
 #[test]
 fn a_link_on_a_fuse_mount_is_kept_as_a_file_is() {
     let site = Site::direct(1, 0);
-    let Some(_mount) = mount_fuse(&site, "drop") else { return };
+    let _mount = Mount::folding(&site, "drop", "keep");
     symlink("target", site.path("drop/link")).unwrap();
     let _receiver = site.receive("--out out");
     site.send("drop --remove-source-files").exits(1).says("kept drop/link: it is on a network");
@@ -73,9 +65,7 @@ fn a_link_on_a_fuse_mount_is_kept_as_a_file_is() {
 fn a_file_whose_blocks_are_not_counted_is_still_refused_if_it_cannot_fit() {
     let site = Site::direct(1, 0);
     site.write("real/file", random_bytes(1, 3_000_000));
-    let Some(_mounts) = mount_fuse(&site, "drop").zip(Mount::tmpfs(&site, "out", "2m")) else {
-        return;
-    };
+    let _mounts = (Mount::folding(&site, "drop", "keep"), Mount::tmpfs(&site, "out", "2m"));
     assert_eq!(site.path("drop/file").metadata().unwrap().blocks(), 0);
     let _receiver = site.receive("--out out");
     site.send("drop/file").exits(1).says("3.0 MB must still be written");
@@ -85,7 +75,7 @@ fn a_file_whose_blocks_are_not_counted_is_still_refused_if_it_cannot_fit() {
 #[test]
 fn on_a_disk_without_holes_they_count_towards_what_must_fit() {
     let site = Site::direct(1, 0);
-    let Some(_disk) = Mount::new(&site, "out", EXFAT) else { return };
+    let _disk = Mount::exfat(&site, "16M");
     write_with_holes(&site, "large", 40);
     write_with_holes(&site, "small", 6);
     let _receiver = site.receive("--out out");
@@ -134,7 +124,7 @@ fn a_file_on_which_a_server_has_a_lease_is_waited_for() {
 #[test]
 fn times_are_kept_on_a_mount_that_sets_both_or_neither() {
     let site = Site::direct(1, 0);
-    let Some(_disk) = Mount::new(&site, "out", EXFAT) else { return };
+    let _disk = Mount::exfat(&site, "16M");
     site.write("tree/file", "x");
     Process::spawn(&mut shell(&site, "touch -d @1000000000 tree/file tree")).exits(0);
     let _receiver = site.receive("--out out");
@@ -151,7 +141,7 @@ fn where_reading_changes_times_the_bytes_tell_whether_the_old_copy_has_changed()
         site.write("real/file", &data);
         data[800_000] ^= 1;
         site.write("file", &data);
-        let Some(_mount) = mount_fuse(&site, "out") else { return };
+        let _mount = Mount::folding(&site, "out", "keep");
         let old = File::options().write(true).open(site.path("real/file")).unwrap();
         let mut time = UNIX_EPOCH;
         let meddle = move |call: &Call| {

@@ -3,8 +3,8 @@
 use std::fs;
 use std::os::unix::fs::symlink;
 
-use crate::common::{Process, Site, random_bytes};
-use crate::{assert_arrived, chmod, is_root, mode, names_in, receive_after};
+use crate::common::{Process, Site, needs, random_bytes};
+use crate::{assert_arrived, chmod, mode, names_in, receive_after};
 
 /// Starts a receiver to which modes apply, and which is not the owner of what root has made.
 fn receive_as_nobody(site: &Site) -> Process {
@@ -18,9 +18,7 @@ fn receive_as_nobody(site: &Site) -> Process {
 #[test]
 fn a_folder_that_was_stored_closed_is_updated() {
     // No one else can send what is in a closed folder.
-    if !is_root() {
-        return;
-    }
+    needs::root();
     let site = Site::direct(1, 0);
     fs::create_dir(site.path("out")).unwrap();
     chmod(&site, "out", 0o777);
@@ -40,9 +38,7 @@ fn a_folder_that_was_stored_closed_is_updated() {
 
 #[test]
 fn a_dry_run_foresees_a_folder_that_cannot_be_written() {
-    if !is_root() {
-        return;
-    }
+    needs::root();
     let site = Site::direct(1, 0);
     site.write("file", "new");
     fs::create_dir_all(site.path("out/roots")).unwrap();
@@ -57,9 +53,7 @@ fn a_dry_run_foresees_a_folder_that_cannot_be_written() {
 #[test]
 fn files_arrive_in_the_folders_of_another_owner() {
     // No one else can give a folder another owner.
-    if !is_root() {
-        return;
-    }
+    needs::root();
     let site = Site::direct(1, 0);
     for name in ["open/file", "drop-box/file", "sticky/file"] {
         site.write(format!("tree/{name}"), "new");

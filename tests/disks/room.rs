@@ -3,7 +3,7 @@
 use std::fs::File;
 use std::os::unix::fs::{FileExt, MetadataExt};
 
-use crate::common::{Process, Site, random_bytes, read_map};
+use crate::common::{Process, Site, needs, random_bytes, read_map};
 use crate::mounts::Mount;
 use crate::{assert_arrived, names_in, receive_after, shell};
 
@@ -17,7 +17,7 @@ fn write_sparse(site: &Site, name: &str, len: u64) -> File {
 #[test]
 fn a_file_that_cannot_fit_is_refused_before_its_first_byte() {
     let site = Site::direct(1, 0);
-    let Some(_disk) = Mount::tmpfs(&site, "out", "4m") else { return };
+    let _disk = Mount::tmpfs(&site, "out", "4m");
     site.write("large", random_bytes(1, 5_000_000));
     site.write("small", "fits");
     write_sparse(&site, "sparse", 20_000_000);
@@ -60,16 +60,17 @@ fn an_update_needs_room_for_only_one_of_the_files_that_it_replaces() {
     for (files, len, size) in [(600, 4000, "3m"), (4, 1_000_000, "6m"), (20, 9, "9m,nr_inodes=23")]
     {
         let site = Site::direct(1, 0);
-        let Some(_disk) = Mount::tmpfs(&site, "out", size) else { return };
+        let _disk = Mount::tmpfs(&site, "out", size);
         send_and_update(&site, files, (len, len as u64), || ());
     }
 }
 
 #[test]
 fn an_update_does_not_count_on_the_room_that_ext4_keeps_from_root() {
+    needs::programs("fallocate");
     let site = Site::direct(1, 0);
     let script = "truncate -s 1G image; mkfs.ext4 -q image; mount -o loop image out";
-    let Some(_disk) = Mount::new(&site, "out", script) else { return };
+    let _disk = Mount::image(&site, "out", "ext4", script);
     let fill = "fallocate -l 2M out/gap; ! fallocate -l 2G out/fill; ! cat /dev/zero >out/rest
         rm out/gap; sync -f out";
     let fill = || _ = Process::spawn(&mut shell(&site, fill)).exits(0);
@@ -79,14 +80,14 @@ fn an_update_does_not_count_on_the_room_that_ext4_keeps_from_root() {
 #[test]
 fn an_update_counts_holes_where_they_take_room() {
     let site = Site::direct(1, 0);
-    let Some(_disk) = Mount::exfat(&site) else { return };
+    let _disk = Mount::exfat(&site, "32M");
     send_and_update(&site, 6, (100_000, 4_000_000), || ());
 }
 
 #[test]
 fn an_update_keeps_holes_on_a_mount_that_does_not_tell_of_them() {
     let site = Site::direct(1, 0);
-    let Some(_disk) = Mount::ntfs(&site) else { return };
+    let _disk = Mount::ntfs(&site);
     send_and_update(&site, 1, (100_000, 50_000_000), || ());
     assert!(site.path("out/tree/0").metadata().unwrap().blocks() * 512 < 2_000_000);
 }
@@ -96,7 +97,7 @@ fn a_file_that_is_too_large_for_the_file_system_is_refused_before_its_first_byte
     let site = Site::direct(1, 0);
     // With blocks of this size, ext2 holds files of up to 16 GiB.
     let script = "truncate -s 8M image; mkfs.ext2 -q -b 1024 image; mount -o loop image out";
-    let Some(_disk) = Mount::new(&site, "out", script) else { return };
+    let _disk = Mount::image(&site, "out", "ext2", script);
     write_sparse(&site, "large", 20_000_000_000);
     site.write("small", "fits");
     let _receiver = site.receive("--out out");

@@ -81,7 +81,7 @@ const WITH_LINKS: [(Kind, Kind); 2] = [(Kind::Link, Kind::Link), (Kind::Link, Ki
 #[test]
 fn a_file_that_comes_slowly_arrives_on_ntfs() {
     let site = Site::direct(1, 0);
-    let Some(_mount) = Mount::ntfs(&site) else { return };
+    let _mount = Mount::ntfs(&site);
     let _receiver = site.receive("--out out");
     crate::assert_arrives_slowly(&site);
 }
@@ -89,7 +89,7 @@ fn a_file_that_comes_slowly_arrives_on_ntfs() {
 #[test]
 fn names_that_differ_in_case_never_share_a_file_on_ntfs() {
     let site = Site::direct(1, 0);
-    let Some(_mount) = Mount::ntfs(&site) else { return };
+    let _mount = Mount::ntfs(&site);
     check_twins(&site, CASES, &[&FILES_AND_FOLDERS[..], &WITH_LINKS].concat());
 
     // The spelling outlives the receiver.
@@ -105,7 +105,7 @@ fn names_that_differ_in_case_never_share_a_file_on_ntfs() {
 #[test]
 fn names_that_differ_in_case_never_share_a_file_on_exfat() {
     let site = Site::direct(1, 0);
-    let Some(_mount) = Mount::exfat(&site) else { return };
+    let _mount = Mount::exfat(&site, "32M");
     check_twins(&site, CASES, &FILES_AND_FOLDERS);
 
     let partial = [("Big.vpec-partial", "arrived"), ("Big.vpec-map", "# vpec map, version 1\n")];
@@ -121,9 +121,7 @@ fn names_that_differ_in_case_never_share_a_file_on_exfat() {
 fn two_unicode_forms_of_a_name_never_share_a_file() {
     for listing in ["keep", "decompose"] {
         let site = Site::direct(1, 0);
-        site.write("folding.py", include_str!("folding.py"));
-        let script = format!("mkdir real; /usr/bin/python3 folding.py real out {listing}");
-        let Some(_mount) = Mount::new(&site, "out", &script) else { return };
+        let _mount = Mount::folding(&site, "out", listing);
         check_twins(&site, FORMS, &[FILES_AND_FOLDERS[0], FILES_AND_FOLDERS[2], WITH_LINKS[1]]);
     }
 }

@@ -1,5 +1,7 @@
 //! Share files, `vpec plan`, and the block format beneath them.
-#![cfg(feature = "cli")]
+
+#[macro_use]
+extern crate test_attribute;
 
 mod block_format;
 #[path = "../common/mod.rs"]
@@ -10,6 +12,8 @@ mod plan;
 mod set;
 mod share_format;
 mod window;
+
+use common::harness::main;
 
 /// N, T, the bearable erased share, and the rate that buys it.
 const CURVE: [(usize, usize, &str, f64); 7] = [

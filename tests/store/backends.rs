@@ -8,7 +8,7 @@ use std::time::Instant;
 
 use serde_json::json;
 
-use crate::common::{Process, Site, VPEC, random_bytes};
+use crate::common::{Process, Site, VPEC, needs, random_bytes};
 use crate::lab::{Files, Lab, backend_flags, in_project, read_files, sized};
 
 fn everywhere(lab: &Lab) -> Vec<Files> {
@@ -312,6 +312,7 @@ fn other_programs_files_are_passed_over_and_left() {
 
 #[test]
 fn small_files_leave_room_to_remove_them() {
+    needs::private_mounts();
     let site = Site::empty();
     (0..400).for_each(|file| site.write(format!("tree/{file}"), "x"));
     let script = format!(

@@ -4,7 +4,7 @@ use std::fs;
 use std::process::Command;
 use std::time::{Duration, Instant};
 
-use crate::common::{Process, VPEC, random_bytes};
+use crate::common::{Process, VPEC, needs, random_bytes};
 use crate::lab::{Files, Lab, SMALL, is_share, sized};
 
 /// Runs a command, and at a seeded moment of it kills the client, some nodes, or everything.
@@ -145,6 +145,7 @@ fn a_sweep_drops_an_unfinished_put_and_its_record_cannot_come_back() {
 
 #[test]
 fn a_full_disk_is_named_and_loses_nothing() {
+    needs::private_mounts();
     let mut lab = Lab::stopped(5, SMALL);
     for (node, size) in [(1, "2m"), (2, "4m")] {
         fs::create_dir(lab.site.path(format!("node-{node}"))).unwrap();

@@ -1,7 +1,9 @@
 //! The store, with real nodes and clients as processes on loopback, and real folders as back ends.
 //!
 //! `VPEC_FULL_SIZE=1` runs the long tests at the sizes that `docs/performance.md` reports.
-#![cfg(feature = "cli")]
+
+#[macro_use]
+extern crate test_attribute;
 
 mod backends;
 mod buckets;
@@ -19,3 +21,5 @@ mod pruning;
 mod repair;
 mod restic;
 mod setup;
+
+use common::harness::main;

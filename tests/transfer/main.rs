@@ -1,5 +1,7 @@
 //! Transfers between real processes, over real QUIC on loopback.
-#![cfg(feature = "cli")]
+
+#[macro_use]
+extern crate test_attribute;
 
 #[path = "../common/mod.rs"]
 mod common;
@@ -29,6 +31,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::process::{ChildStdin, Command, Stdio};
 
+use common::harness::main;
 use common::{Process, Site, VPEC, wait_for};
 use serde_json::Value;
 

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use serde_json::json;
 
-use crate::common::{Process, Site, own_loopback, random_bytes, read_map, wait_for};
+use crate::common::{Process, Site, needs, own_loopback, random_bytes, read_map, wait_for};
 use crate::forwarder::{Conditions, Forwarder};
 use crate::{MB, assert_arrived, number, transfer, wait_for_partial};
 
@@ -163,11 +163,21 @@ fn a_path_leaves_by_its_local_address_or_interface() {
 }
 
 #[test]
-fn host_names_ipv4_and_ipv6_all_work() {
+fn host_names_and_ipv4_work() {
+    send_by_name_and_to("127.0.0.1");
+}
+
+#[test]
+fn ipv6_works_beside_them() {
+    needs::that(UdpSocket::bind("[::1]:0").is_ok(), "IPv6 on loopback");
+    send_by_name_and_to("[::1]");
+}
+
+/// Two paths have a host name at one end, and the third has `address` at both.
+fn send_by_name_and_to(address: &str) {
     let site = Site::direct(3, 0);
     site.write("file", random_bytes(2, MB));
-    let six = if UdpSocket::bind("[::1]:0").is_ok() { "[::1]" } else { "127.0.0.1" };
-    let hosts = [("127.0.0.1", "localhost"), (six, six), ("localhost", "127.0.0.1")];
+    let hosts = [("127.0.0.1", "localhost"), (address, address), ("localhost", "127.0.0.1")];
     for (path, (listen, _)) in (4401..).zip(hosts) {
         site.edit("keys/receiver.toml", &format!("{}:{path}", site.ip), &format!("{listen}:0"));
     }

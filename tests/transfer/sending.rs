@@ -6,7 +6,7 @@ use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt};
 use std::process::Command;
 use std::time::SystemTime;
 
-use crate::common::{Process, Site, VPEC, random_bytes, wait_for};
+use crate::common::{Process, Site, VPEC, needs, random_bytes, wait_for};
 use crate::{MB, assert_arrived, names_in, number, transfer, wait_for_partial};
 
 #[test]
@@ -95,6 +95,7 @@ fn a_sparse_file_is_resent_at_the_cost_of_its_data() {
 
 #[test]
 fn a_file_with_a_nominal_size_gets_advice_that_works() {
+    needs::file("/sys/devices/system/cpu/possible");
     let site = Site::direct(3, 1);
     let _receiver = site.receive("--out out");
     for name in ["/sys/devices/system/cpu/possible", "/proc/version"] {
@@ -112,6 +113,7 @@ fn a_file_with_a_nominal_size_gets_advice_that_works() {
 
 #[test]
 fn a_wide_and_deep_tree_is_sent_and_removed_with_few_open_files() {
+    needs::programs("prlimit diff find");
     let site = Site::direct(3, 1);
     for top in ["tree", "expected/tree"] {
         for index in 0..200 {
@@ -168,6 +170,7 @@ fn verbose_lists_the_files_and_the_summary_tells_sent_from_reused() {
 
 #[test]
 fn a_terminal_shows_the_file_and_each_paths_rate_and_state() {
+    needs::programs("script");
     let site = Site::relayed(3, 1);
     site.write("tree/large", random_bytes(2, 20 * MB));
     let _services = (site.receive("--out out"), site.relay(1), site.relay(2));

@@ -2,11 +2,12 @@ use std::fs::File;
 use std::io::Write;
 use std::process::{Command, Stdio};
 
-use crate::common::{Process, Site, VPEC, random_bytes, read_map, wait_for};
+use crate::common::{Process, Site, VPEC, needs, random_bytes, read_map, wait_for};
 use crate::{MB, names_in, number, transfer, wait_for_partial};
 
 #[test]
 fn tar_pipes_through() {
+    needs::programs("tar");
     let site = Site::direct(3, 1);
     site.write("tree/file", random_bytes(1, 3 * MB));
     let shell = |script: &str| {

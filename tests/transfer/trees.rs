@@ -9,7 +9,7 @@ use std::time::{Duration, SystemTime};
 
 use serde_json::json;
 
-use crate::common::{Process, Site, VPEC, random_bytes};
+use crate::common::{Process, Site, VPEC, is_root, needs, random_bytes};
 use crate::{MB, assert_arrived, names_in, number, transfer, wait_for_partial};
 
 fn chmod(site: &Site, name: &str, mode: u32) {
@@ -19,9 +19,10 @@ fn chmod(site: &Site, name: &str, mode: u32) {
 /// Runs `vpec` as a user to whom modes apply, who owns the whole site.
 fn as_ordinary_user(site: &Site, words: &str) -> Process {
     const NOBODY: u32 = 65534;
-    if fs::metadata("/proc/self").unwrap().uid() != 0 {
+    if !is_root() {
         return site.run(words);
     }
+    needs::root();
     assert!(
         Command::new("chown")
             .args(["-hR", "65534:65534"])
@@ -250,17 +251,20 @@ fn an_unwritable_target_is_named_at_both_ends_and_left_intact() {
 
 #[test]
 fn a_full_disk_is_named_at_both_ends_and_leaves_the_old_file() {
+    needs::private_mounts();
+    check_full("unshare -rm sh", "mount -t tmpfs -o size=2m none out", "No space left on device");
+}
+
+#[test]
+fn a_size_limit_is_named_at_both_ends_and_leaves_the_old_file() {
+    check_full("env sh", "ulimit -f 4000", "File too large");
+}
+
+/// Sends a file that is too large for a receiver that `shell` starts after running `limit`.
+fn check_full(shell: &str, limit: &str, cause: &str) {
     let site = Site::direct(3, 1);
     site.write("file", random_bytes(3, 8 * MB));
     fs::create_dir(site.path("out")).unwrap();
-    // A small file system of its own where the kernel lets this user mount one, or else a size
-    // limit.
-    let can_mount =
-        Command::new("unshare").args(["-rm", "true"]).status().is_ok_and(|status| status.success());
-    let (shell, limit, cause) = match can_mount {
-        true => ("unshare -rm sh", "mount -t tmpfs -o size=2m none out", "No space left on device"),
-        false => ("env sh", "ulimit -f 4000", "File too large"),
-    };
     let script = format!(
         "{limit}; echo old >out/file; \"$0\" --json receive -c keys/receiver.toml --out out \
          --once; s=$?; cp out/file after; exit $s"

@@ -19,7 +19,8 @@ async fn next_stream(receiver: &Receiver) -> vpec::IncomingStream {
     incoming
 }
 
-#[tokio::test]
+#[test]
+#[tokio::main(flavor = "current_thread")]
 async fn a_stream_ends_cleanly_only_after_shutdown() {
     let site = Site::direct(3, 1);
     site.edit("keys/receiver.toml", "[[sender]]", "[[sender]]\npermit = [\"service:*\"]");
@@ -57,7 +58,8 @@ async fn a_stream_ends_cleanly_only_after_shutdown() {
     assert!(tokio::join!(writing, reading).1 == sent);
 }
 
-#[tokio::test(flavor = "multi_thread")]
+#[test]
+#[tokio::main]
 async fn files_come_with_progress_and_a_report_of_the_liar() {
     let site = Site::relayed(3, 1);
     let _chaos = site.chaos("--attack flip --on 3");
@@ -85,7 +87,8 @@ async fn files_come_with_progress_and_a_report_of_the_liar() {
     assert!(site.read("out/file") == site.read("file"));
 }
 
-#[tokio::test(flavor = "multi_thread")]
+#[test]
+#[tokio::main]
 async fn the_library_and_the_command_work_with_each_other() {
     let site = Site::direct(3, 1);
     let echo = site.echo_server();
@@ -104,7 +107,8 @@ async fn the_library_and_the_command_work_with_each_other() {
     assert_echoes(&site.tunnel(&[(site.ip, 1).into()], "").connect(0), 2_000_000);
 }
 
-#[tokio::test]
+#[test]
+#[tokio::main(flavor = "current_thread")]
 async fn a_stream_that_is_shut_down_and_dropped_reaches_a_slow_target_whole() {
     let (site, (done, mut results)) = (Site::direct(3, 1), tokio::sync::mpsc::unbounded_channel());
     let slow = site.server(move |mut socket| {
@@ -128,7 +132,8 @@ async fn a_stream_that_is_shut_down_and_dropped_reaches_a_slow_target_whole() {
     assert_eq!(results.recv().await, Some((4_000_000, Ok(0))));
 }
 
-#[tokio::test]
+#[test]
+#[tokio::main(flavor = "current_thread")]
 async fn a_receiver_that_is_closing_refuses_new_streams_and_finishes_the_old() {
     let site = Site::direct(3, 1);
     let (receiver, sender) = both(&site).await;
@@ -141,7 +146,8 @@ async fn a_receiver_that_is_closing_refuses_new_streams_and_finishes_the_old() {
     assert_eq!(theirs.read_u8().await.unwrap(), 7);
 }
 
-#[tokio::test]
+#[test]
+#[tokio::main(flavor = "current_thread")]
 async fn a_writer_learns_whether_the_other_end_read_it_all() {
     let site = Site::direct(3, 1);
     let (receiver, sender) = both(&site).await;
@@ -159,7 +165,8 @@ async fn a_writer_learns_whether_the_other_end_read_it_all() {
     }
 }
 
-#[tokio::test]
+#[test]
+#[tokio::main(flavor = "current_thread")]
 async fn errors_have_kinds() {
     let site = Site::direct(3, 1);
     let connect = |timeout| {

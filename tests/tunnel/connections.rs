@@ -9,7 +9,7 @@ use std::time::Duration;
 use rustix::event::{PollFd, PollFlags, poll};
 use socket2::SockRef;
 
-use crate::common::{PATIENCE, Process, Site, VPEC, random_bytes, wait_for};
+use crate::common::{PATIENCE, Process, Site, VPEC, needs, random_bytes, wait_for};
 use crate::{Tunnel, assert_echoes, assert_ends_cleanly, assert_reset, reset};
 
 /// Forward 0 leads to an echo server, and forward 1 to sockets that the test is given.
@@ -207,6 +207,7 @@ fn a_port_that_is_taken_is_named() {
 
 #[test]
 fn a_transfer_holds_fewer_files_open_beside_many_connections() {
+    needs::programs("prlimit");
     let site = Site::direct(1, 0);
     let (echo, mut command) = (site.echo_server(), Command::new("prlimit"));
     command.args(["--nofile=200", VPEC, "--json", "receive", "-c", "keys/receiver.toml"]);

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use serde_json::Value;
 
-use crate::common::{PATIENCE, Process, Site, VPEC, random_bytes, wait_for};
+use crate::common::{PATIENCE, Process, Site, VPEC, needs, random_bytes, wait_for};
 use crate::links::site_with;
 use crate::{Tunnel, assert_echoes};
 
@@ -207,6 +207,7 @@ fn flags_that_cannot_hold_for_datagrams_are_refused() {
 
 #[test]
 fn many_clients_leave_the_receiver_files_to_open() {
+    needs::programs("prlimit");
     let site = Site::direct(3, 1);
     let echo = site.udp_echo_server();
     let mut command = std::process::Command::new("prlimit");

@@ -1,5 +1,7 @@
 //! Tunnels and the kinds of link, between real processes on loopback.
-#![cfg(feature = "cli")]
+
+#[macro_use]
+extern crate test_attribute;
 
 #[path = "../common/mod.rs"]
 mod common;
@@ -17,6 +19,7 @@ use std::io::{self, ErrorKind, Read, Write};
 use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};
 use std::thread;
 
+use common::harness::main;
 use common::{PATIENCE, Process, Site, random_bytes};
 use socket2::SockRef;
 
