@@ -235,6 +235,14 @@ mod tests {
     }
 
     #[test]
+    fn the_longest_plain_pattern_matches_at_the_end_of_a_deep_path() {
+        let filter = Filter::new(vec![Rule::Exclude("ab/cd/".into())]).unwrap();
+        let deep = |end: &str| Path::new(&"d/".repeat(2000)).join(end);
+        let verdicts = ["ab/cd", "xab/cd", "ab/cd/e"].map(|end| filter.excludes(&deep(end), true));
+        assert_eq!(verdicts, [true, false, false]);
+    }
+
+    #[test]
     fn patterns_mean_what_they_do_in_rsync() {
         // A path that ends in a slash is a folder.
         for (pattern, matching, others) in [

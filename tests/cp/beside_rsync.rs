@@ -86,7 +86,7 @@ impl Case {
         let mut command =
             if world == "rsync" { host.program("rsync") } else { host.cp_command(more) };
         // Listing as it goes, rsync 3.5 drops some hard links, and trips over merged folders.
-        command.args((world == "rsync").then_some("--no-inc-recursive"));
+        command.arg(if world == "rsync" { "--no-inc-recursive" } else { "--allow-empty-source" });
         let place = |is_far, path| format!("{}{world}/{path}", if is_far { "far:" } else { "" });
         command.args(&self.flags).args(self.sources.iter().map(|it| place(self.is_pull, it)));
         let mut process = Process::spawn(command.arg(place(!self.is_pull, &self.destination)));
@@ -154,6 +154,13 @@ fn compare(host: &Host, seed: u64) -> bool {
         assert!(!is_ok || has("--ignore-existing"), "{context}");
         return false;
     }
+    // rsync drops the second of two sources with one name in silence. For vpec that is a failure.
+    let has_clash = real.stderr().contains("arrives under the same name");
+    assert!(!has_clash || case.sources == ["src/", "other/"], "{context}");
+    if has_clash && ["--delete", "--remove-source-files"].into_iter().any(has) {
+        assert!(!is_ok && told("delete") == 0, "{context}");
+        return false;
+    }
     for look in ours.values_mut().chain(theirs.values_mut()) {
         look.first_name = if has("-H") { look.first_name.clone() } else { PathBuf::new() };
         // When a file's first name fails, rsync writes the next anew though it is up to date.
@@ -169,7 +176,7 @@ fn compare(host: &Host, seed: u64) -> bool {
             before.get(path)
         );
     }
-    assert_eq!(is_ok, rsync_is_ok, "{context}");
+    assert_eq!(is_ok, rsync_is_ok && !has_clash, "{context}");
     true
 }
 

@@ -69,7 +69,7 @@ fn an_interrupted_copy_deletes_nothing_and_keeps_what_a_folder_displaces() {
 fn a_mounted_disk_is_not_emptied() {
     needs::private_mounts();
     let site = Site::empty();
-    sh(&site, "mkdir -p src dst/old/disk data; touch data/only");
+    sh(&site, "mkdir -p src dst/old/disk data; touch src/kept data/only");
     let copy = format!(
         "mount --bind data dst/old/disk; ! {} cp -a --delete src/ dst",
         crate::common::VPEC

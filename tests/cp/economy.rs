@@ -43,7 +43,9 @@ fn a_file_of_the_same_size_and_time_is_not_opened_at_either_end() {
         "chmod 200 src/file; cp -a src dst 2>/dev/null || { chmod 600 src/file; cp -a src/. dst; chmod 200 */file; }",
     );
     let as_user = as_ordinary_user();
-    assert!(sh(&site, &format!("{as_user} ./vpec cp -a src/ dst 2>&1")).contains("reused 4 B"));
+    // A copy is trusted only if its source has not been touched since it was made.
+    let copy = "sh -c 'sleep 0.05; chmod 200 dst/file; ./vpec cp -a src/ dst 2>&1'";
+    assert!(sh(&site, &format!("{as_user} {copy}")).contains("reused 4 B"));
 }
 
 #[test]

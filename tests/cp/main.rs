@@ -7,10 +7,14 @@ extern crate test_attribute;
 mod common;
 
 mod beside_rsync;
+mod costs;
 mod deleting;
 mod economy;
 mod host;
+mod keeping;
 mod paths;
+mod rights;
+mod routes;
 mod services;
 mod trees;
 mod trouble;

@@ -116,7 +116,7 @@ fn a_copy_over_three_paths_outlives_its_ssh_connection() {
     wait_for("the far end to go", || host.far_ends().is_empty().then_some(()));
 }
 
-fn is_vpec(pid: u32) -> bool {
+pub fn is_vpec(pid: u32) -> bool {
     std::fs::read_link(format!("/proc/{pid}/exe")).is_ok_and(|program| program.ends_with("vpec"))
 }
 

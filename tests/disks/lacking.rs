@@ -64,6 +64,35 @@ fn files_arrive_and_resume_with_one_warning_and_no_strays() {
 }
 
 #[test]
+fn a_source_stays_if_its_copy_cannot_be_synced() {
+    let site = Site::direct(1, 0);
+    site.write("tree/small", "only");
+    write_large(&site, "tree/large", 1);
+    let calls = &["sync", "syncfs"];
+    let _receiver = without(&site, &mut receive_command(&site), calls, EINVAL).ready();
+    // The second run finds both files there, and writes nothing.
+    for _ in 0..2 {
+        site.send("--remove-source-files tree").exits(1).says("kept tree/");
+        assert_eq!(names_in(&site, "tree"), ["large", "small"]);
+    }
+    let mut copy = site.command("cp -a --remove-source-files tree out/local");
+    without(&site, &mut copy, calls, EINVAL).exits(1);
+    assert_eq!(names_in(&site, "tree"), ["large", "small"]);
+}
+
+#[test]
+fn owners_that_were_asked_for_and_cannot_be_set_fail_the_transfer() {
+    crate::common::needs::root();
+    let site = Site::direct(1, 0);
+    site.write("file", "theirs");
+    std::os::unix::fs::chown(site.path("file"), Some(1), Some(1)).unwrap();
+    let mut receive = receive_command(&site);
+    let _receiver = without(&site, receive.arg("--allow-owners"), &["chown"], EPERM).ready();
+    site.send("--owners file").exits(1).says("owner");
+    assert_arrived(&site, "file");
+}
+
+#[test]
 fn a_file_that_comes_slowly_arrives_there_too() {
     for (calls, errno, _) in LACKS {
         println!("without {calls:?}");

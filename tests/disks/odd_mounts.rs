@@ -33,6 +33,27 @@ fn nothing_is_written_beneath_a_disk_that_has_been_unmounted() {
 }
 
 #[test]
+fn nothing_is_written_where_the_system_lists_a_disk_that_was_never_mounted() {
+    crate::common::needs::private_mounts();
+    crate::common::needs::file("/etc/fstab");
+    let site = Site::direct(1, 0);
+    site.write("file", "only");
+    site.write("fstab", format!("LABEL=backup {} ext4 nofail\n", site.path("disk").display()));
+    std::fs::create_dir(site.path("disk")).unwrap();
+    let receive = |before: &str| {
+        let script = format!(
+            "exec unshare -rm sh -ec 'mount --bind fstab /etc/fstab; {before} \
+             exec \"$0\" --json receive -c keys/receiver.toml --out disk/inbox' \"$0\""
+        );
+        Process::spawn(&mut shell(&site, &script))
+    };
+    receive("").exits(1).says("which is not mounted");
+    assert_eq!(names_in(&site, "disk"), [""; 0]);
+    let _receiver = receive("mount -t tmpfs none disk;").ready();
+    site.send("file").exits(0);
+}
+
+#[test]
 fn where_times_are_whole_seconds_a_write_just_after_the_read_is_not_lost() {
     let site = Site::direct(1, 0);
     let coarse = "truncate -s 8M image; mkfs.ext4 -q -I 128 image; mount -o loop image drop";

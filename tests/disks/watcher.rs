@@ -44,6 +44,16 @@ fn run(site: &Site, trial: &Trial) {
     clear(site);
     site.write("drop/deep/file", "new");
     site.write("out/deep/file", "old");
+    // The earlier file stays, so the new one is known by what it holds.
+    let stored = || {
+        let mut stored = contents(&site.path("out"));
+        assert_eq!(stored.remove(Path::new("deep/file")).unwrap(), b"old");
+        let is_beside = |name: &Path| name.to_str().unwrap().starts_with("deep/file.");
+        let beside: Vec<_> = stored.extract_if(.., |name, _| is_beside(name)).collect();
+        assert!(beside.len() < 2, "{beside:?}");
+        stored.extend(beside.into_iter().map(|(_, bytes)| ("deep/file".into(), bytes)));
+        stored
+    };
     symlink("deep/file", site.path("drop/link")).unwrap();
     let source = contents(&site.path("drop"));
 
@@ -53,7 +63,7 @@ fn run(site: &Site, trial: &Trial) {
         (has_coped || watcher.exited() || is_emptied(site)).then_some(())
     });
     watcher.kill();
-    let (left, arrived) = (contents(&site.path("drop")), contents(&site.path("out")));
+    let (left, arrived) = (contents(&site.path("drop")), stored());
     for (name, bytes) in &source {
         let is_left = left.values().any(|found| found == bytes);
         assert!(is_left || arrived.get(name) == Some(bytes), "{name:?} is lost");
@@ -68,7 +78,7 @@ fn run(site: &Site, trial: &Trial) {
     wait_for("the hidden file to go", || {
         (!fs::read_dir(site.path("out/deep")).unwrap().any(is_hidden)).then_some(())
     });
-    assert_eq!(contents(&site.path("out")), source);
+    assert_eq!(stored(), source);
 }
 
 #[test]

@@ -108,6 +108,16 @@ fn an_interrupted_encode_leaves_the_old_shares_and_nothing_else() {
 }
 
 #[test]
+fn a_producer_that_fails_leaves_the_old_shares() {
+    let set = Set::new(3, 1, b"the old file", "");
+    let encode = || set.command("encode - --out shares --force");
+    crate::set::Run::of(encode().args(["--from-command", "cat missing | cat"]))
+        .assert_fails(1, "the command failed");
+    crate::set::Run::of(encode().stdin(Stdio::null())).assert_fails(1, "the stream is empty");
+    set.decode_whole("");
+}
+
+#[test]
 fn old_shares_are_replaced_only_when_forced() {
     let mut set = Set::new(5, 2, b"the old file", "");
     fs::write(set.at("new"), b"the new file").unwrap();

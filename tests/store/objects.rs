@@ -182,7 +182,25 @@ fn a_commands_output_is_stored_only_if_it_exits_0() {
     };
     put("echo good").exits(0);
     put("echo half; exit 3").exits(1).says("the command failed (exit status: 3)");
+    put("cat missing | gzip").exits(1).says("the command failed");
     put("echo half; kill -INT $PPID").exits(1).says("interrupted");
     lab.holds("dump", "good\n");
     lab.run("put file dump --from-command true").exits(2).says("write - for the file");
+}
+
+#[test]
+fn an_empty_or_closed_input_replaces_no_object() {
+    let lab = Lab::new(5, SMALL);
+    let put = |before: &str, after: &str| {
+        let script = format!("{before} \"$0\" store -c client.toml put - {after}");
+        let mut shell = std::process::Command::new("sh");
+        Process::spawn(
+            shell.args(["-c", &script, crate::common::VPEC]).current_dir(lab.site.path("")),
+        )
+    };
+    put("echo good |", "dump").exits(0);
+    put("false |", "dump").exits(1).says("the stream is empty");
+    put("", "dump <&-").exits(1).says("standard input is closed");
+    lab.holds("dump", "good\n");
+    put("true |", "new").exits(0);
 }

@@ -74,6 +74,7 @@ fn only_loopback_goes_without_a_password_and_then_not_from_a_web_page() {
     assert_eq!(server.ask("GET /keys/", "host: example.org", "").0, 403);
     drop(server);
 
+    lab.run("serve --restic 0 --password-file /dev/zero").exits(2).says("which is the limit");
     lab.site.write("password", "right\n");
     let server = Server::start(&lab, "--password-file password");
     // "me:right" and "me:wrong".

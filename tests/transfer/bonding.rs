@@ -93,12 +93,28 @@ fn one_path_finishes_alone_and_both_ends_say_so() {
 }
 
 #[test]
+fn what_came_under_a_lowered_quorum_is_compared_by_the_next_run() {
+    let site = Site::relayed(3, 1);
+    let (mut send, receiver) = send_on_one_path(&site, "");
+    send.exits(0).says("so that the next run compares it");
+    drop(receiver);
+    // What a lone lying path would have left: other bytes, of the right size and time.
+    site.write("out/folder/file", random_bytes(2, 6 << 20));
+    site.bash("touch -r folder/file out/folder/file").exits(0);
+    let (_receiver, _relays) = (site.receive("--out out"), [1, 2, 3].map(|it| site.relay(it)));
+    site.send("--quick-check folder").exits(0);
+    assert!(site.read("out/folder/file") == site.read("folder/file"));
+    assert_eq!(crate::names_in(&site, "out/folder"), ["file"]);
+}
+
+#[test]
 fn under_a_lowered_quorum_nothing_is_removed_or_deleted() {
     let site = Site::relayed(3, 1);
     site.write("out/folder/stray", "only");
-    let (mut send, _receiver) = send_on_one_path(&site, "--delete --remove-source-files");
-    send.exits(1).says("removed no file").says("nothing is deleted");
+    send_on_one_path(&site, "--delete").0.exits(1).says("nothing is deleted");
     assert_eq!(site.text("out/folder/stray"), "only");
+    let site = Site::relayed(3, 1);
+    send_on_one_path(&site, "--remove-source-files").0.exits(1).says("removed no file");
 }
 
 #[test]

@@ -19,7 +19,7 @@ fn new_key(site: &Site, name: &str) -> String {
 }
 
 /// Writes `keys/other.toml` for a second sender with keys of its own, and lets it in.
-fn add_sender(site: &Site, settings: &str) {
+pub fn add_sender(site: &Site, settings: &str) {
     site.write(
         "keys/other.toml",
         site.text("keys/sender.toml").replace("sender-", "other-").replace("end-to-end", "other"),
@@ -251,10 +251,11 @@ fn a_link_that_one_sender_made_leads_neither_another_nor_the_map_outside() {
     add_sender(&site, "folder = \"guest\"");
     site.write("outside/precious", "precious");
     site.write("file", "file");
-    std::os::unix::fs::symlink("../outside", site.path("guest")).unwrap();
+    fs::create_dir(site.path("out")).unwrap();
+    std::os::unix::fs::symlink("../outside", site.path("out/guest")).unwrap();
     std::os::unix::fs::symlink("../outside/precious", site.path("map")).unwrap();
     let _receiver = site.receive("--out out --map out/map");
-    site.send("guest map").exits(0);
+    site.send("map").exits(0);
     site.run("send -c keys/other.toml file").exits(1).says("must not be, or be within, a link");
     site.send("file").exits(1).says("the map out/map: it is a link");
     assert_eq!(

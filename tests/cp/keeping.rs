@@ -1,0 +1,177 @@
+//! What a copy must not lose: changed files, files of one name, and files that look like vpec's own.
+
+use crate::common::{Site, VPEC, needs, random_bytes, wait_for};
+use crate::host::Host;
+use crate::{changes, paths_in, sh};
+
+/// Gives `file` these contents, and puts its time back.
+fn change_unseen(site: &Site, file: &str, text: &str) {
+    sh(
+        site,
+        &format!("sleep 0.05; touch -r {file} time; echo {text} >{file}; touch -r time {file}"),
+    );
+}
+
+#[test]
+fn a_changed_file_whose_size_and_time_were_put_back_is_copied_in_either_direction() {
+    let host = Host::start();
+    for (operands, copy) in [("src/ far:pushed", "pushed"), ("far:src/ pulled", "pulled")] {
+        sh(&host, "mkdir -p src; echo old >src/changed; echo old >src/same");
+        host.cp(&format!("-a {operands}")).exits(0);
+        change_unseen(&host, "src/changed", "new");
+        change_unseen(&host, "src/same", "old");
+        let inode = sh(&host, &format!("sleep 0.2; stat -c %i {copy}/same"));
+        for flag in ["-n", "-v"] {
+            let mut cp = host.cp(&format!("-a {flag} {operands}"));
+            assert_eq!(changes(cp.exits(0)), ["update changed"], "{flag} {operands}");
+            assert_eq!(cp.event("done")["reused_bytes"], 4);
+        }
+        assert_eq!(host.text(&format!("{copy}/changed")), "new\n");
+        assert_eq!(sh(&host, &format!("stat -c %i {copy}/same")), inode);
+        // Having been compared, the copy is newer than its source, and is not touched again.
+        let stamps = || sh(&host, &format!("stat -c %z {copy}/*"));
+        let before = stamps();
+        host.cp(&format!("-a {operands}")).exits(0);
+        assert_eq!(stamps(), before);
+    }
+}
+
+#[test]
+fn a_new_hard_link_at_the_source_has_no_file_compared() {
+    let site = Site::empty();
+    site.write("src/file", "same");
+    site.run("cp -a src/ dst").exits(0);
+    let before = sh(&site, "sleep 0.05; cp -al src snapshot; stat -c %z dst/file");
+    site.run("cp -a src/ dst").exits(0);
+    assert_eq!(sh(&site, "stat -c %z dst/file"), before);
+}
+
+#[test]
+fn the_second_of_two_different_sources_with_one_name_is_named_and_stays() {
+    let site = Site::empty();
+    sh(&site, "mkdir -p a b c/log; echo one >a/log; echo two >b/log; ln a/log linked");
+    for (sources, loser) in [("a/log b/log", "b/log"), ("a/ b/", "b/log"), ("a/log c/log", "a/log")]
+    {
+        sh(&site, "rm -rf dst");
+        site.run(&format!("cp -a {sources} dst/")).exits(1).says(&format!("skipped {loser}: "));
+    }
+    site.run("cp -a a/log ./a/log a/ same/").exits(0);
+    site.run("cp -a --remove-source-files a/ b/ moved").exits(1);
+    assert_eq!([site.text("moved/log"), site.text("b/log")], ["one\n", "two\n"]);
+}
+
+#[test]
+fn a_descriptor_is_copied_as_a_stream_and_keeps_the_file_that_it_replaces() {
+    let site = Site::empty();
+    site.write("dump", "good\n");
+    sh(&site, &format!("bash -c '{VPEC} cp -a <(echo new) dump'"));
+    assert_eq!([site.text("dump"), site.text("dump.vpec-previous")], ["new\n", "good\n"]);
+    sh(
+        &site,
+        &format!("echo newer | {VPEC} cp /dev/stdin dump; ! true | {VPEC} cp -a /dev/fd/0 dump"),
+    );
+    assert_eq!([site.text("dump"), site.text("dump.vpec-previous")], ["newer\n", "new\n"]);
+    sh(&site, &format!("echo piped | {VPEC} cp -a dump /dev/stdin both"));
+    assert_eq!(site.text("both/stdin"), "piped\n");
+    assert!(
+        sh(&site, &format!("! {VPEC} cp /dev/stdin dump <&- 2>&1")).contains("input is closed")
+    );
+}
+
+#[test]
+fn what_the_source_lists_is_never_taken_for_a_leftover() {
+    let site = Site::empty();
+    let digest = |name: &str| blake3::hash(name.as_bytes()).to_hex()[..24].to_owned();
+    site.write("src/small", "small");
+    site.write("src/large", random_bytes(1, 9 << 20));
+    site.write("src/folder/file", "file");
+    let map = "# vpec map, version 1\n".to_owned();
+    let lookalikes = [
+        (format!(".vpec-{}", digest("small")), "hidden".to_owned()),
+        (format!(".vpec-old-{}", digest("folder")), "old".to_owned()),
+        (format!("vpec-{}.vpec-partial", digest("large")), "partial".to_owned()),
+        (format!("vpec-{}.vpec-map", digest("large")), map.clone()),
+        ("large.vpec-partial".to_owned(), "partial".to_owned()),
+        ("large.vpec-map".to_owned(), map),
+    ];
+    lookalikes.iter().for_each(|(name, text)| site.write(format!("src/{name}"), text));
+    let all = paths_in(&site, "src");
+    for (round, flags) in
+        ["", "", "--delete", "-c", "--remove-source-files"].into_iter().enumerate()
+    {
+        site.write("src/small", "x".repeat(round));
+        site.write("src/large", random_bytes(round as u64, 9 << 20));
+        site.run(&format!("cp -a {flags} src/ dst")).exits(0);
+        assert_eq!(paths_in(&site, "dst"), all, "{flags}");
+        lookalikes
+            .iter()
+            .for_each(|(name, text)| assert_eq!(site.text(&format!("dst/{name}")), *text));
+    }
+}
+
+#[test]
+fn an_empty_source_deletes_nothing_unasked() {
+    let site = Site::empty();
+    sh(&site, "mkdir -p empty/lost+found full dst/sub; touch full/f dst/only dst/sub/only");
+    for words in ["empty/", "-n empty/", "full/ empty/", "--exclude f full/"] {
+        let mut cp = site.run(&format!("cp -a --exclude lost+found --delete {words} dst"));
+        assert_eq!(
+            cp.exits(1).says("give --allow-empty-source").event("done")["deleted_entries"],
+            0
+        );
+        assert!(paths_in(&site, "dst").ends_with("only sub sub/only"), "{words}");
+    }
+    site.run("cp -a --delete empty/ dst").exits(1);
+    sh(&site, "rmdir */lost+found");
+    for (flag, says) in [("-n", "4 entries would be deleted"), ("", "4 entries deleted")] {
+        let mut cp = site.run(&format!("cp -a --delete --allow-empty-source {flag} empty/ dst"));
+        assert_eq!(cp.exits(0).says(says).event("done")["deleted_entries"], 4);
+    }
+    assert_eq!(paths_in(&site, "dst"), "");
+    site.run("cp -a --delete empty/ dst").exits(0);
+}
+
+#[test]
+fn only_a_dry_run_speaks_of_a_real_one() {
+    let site = Site::empty();
+    site.write("dst/only", "");
+    site.run("cp -an --delete missing/ dst").exits(1).says("a real run deletes nothing");
+    let said = site.run("cp -a --delete missing/ dst").exits(1).says("deleted nothing").stderr();
+    assert!(!said.contains("a real run"), "{said}");
+}
+
+#[test]
+fn a_mirror_drops_the_unfinished_copy_of_a_file_that_is_up_to_date() {
+    let site = Site::empty();
+    site.write("saved", "small");
+    sh(&site, "mkdir src dst; cp -a saved dst/file");
+    site.write("src/file", random_bytes(1, 20 << 20));
+    let mut cp = site.run("cp -a --bwlimit 1M src/ dst");
+    wait_for("a start", || {
+        site.path("dst/file.vpec-partial").metadata().ok().filter(|it| it.len() > 0)
+    });
+    cp.signal("TERM").exits(1);
+    assert_eq!(
+        changes(site.run("cp -an --delete src/ dst").exits(0)).last().unwrap(),
+        "update file"
+    );
+    sh(&site, "cp -a saved src/file; sleep 0.2; touch -r saved dst/file");
+    site.run("cp -a --delete src/ dst").exits(0);
+    assert_eq!(paths_in(&site, "dst"), "file");
+}
+
+#[test]
+fn a_write_through_a_mapping_that_was_already_dirty_is_seen() {
+    needs::programs("python3");
+    let site = Site::empty();
+    needs::script("a temporary folder on a disk", "test $(stat -f -c %T .) != tmpfs");
+    site.write("src/file", [b'0'; 4096]);
+    let script = format!(
+        "import mmap, subprocess\n\
+         file = open('src/file', 'r+b'); view = mmap.mmap(file.fileno(), 0)\n\
+         for byte in b'12':\n    view[0] = byte; subprocess.run(['{VPEC}', 'cp', '-a', 'src/', 'dst'], check=True)\n"
+    );
+    site.write("write.py", script);
+    sh(&site, "python3 write.py");
+    assert_eq!(site.read("dst/file")[0], b'2');
+}
