@@ -150,6 +150,8 @@ const CALLS: &[(libc::c_long, &str, Subject)] = {
         (SYS_flock, "flock", Descriptor),
         (SYS_fcntl, "fcntl", Descriptor),
         (SYS_close, "close", Descriptor),
+        (SYS_fchown, "chown", Descriptor),
+        (SYS_fchownat, "chown", Within(0)),
         (SYS_fchmod, "chmod", Descriptor),
         (SYS_fchmodat, "chmod", Within(0)),
         (SYS_utimensat, "utime", Within(0)),

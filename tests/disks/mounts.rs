@@ -44,11 +44,8 @@ impl Mount {
         needs::programs("/usr/bin/python3");
         needs::script("python3-fusepy", "/usr/bin/python3 -c 'import fusepy'");
         site.write("folding.py", include_str!("folding.py"));
-        Self::new(
-            site,
-            at,
-            &format!("mkdir -p real; /usr/bin/python3 folding.py real {at} {words}"),
-        )
+        let script = format!("mkdir -p real; /usr/bin/python3 folding.py real {at} {words}");
+        Self::new(site, at, &script)
     }
 
     /// It lists every name in lower case.

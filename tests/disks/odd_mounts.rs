@@ -47,7 +47,9 @@ fn nothing_is_written_where_the_system_lists_a_disk_that_was_never_mounted() {
         );
         Process::spawn(&mut shell(&site, &script))
     };
-    receive("").exits(1).says("which is not mounted");
+    let receiver = receive("").ready();
+    site.send("file").exits(1).says("which is not mounted");
+    drop(receiver);
     assert_eq!(names_in(&site, "disk"), [""; 0]);
     let _receiver = receive("mount -t tmpfs none disk;").ready();
     site.send("file").exits(0);

@@ -15,7 +15,7 @@ fn the_first_sender_reaches_another_folder_by_no_kind_of_entry_and_no_flag() {
     site.run("send -c keys/other.toml report").exits(0);
     let before = snapshot(&site.path("out/guests/other"));
     let script = "mkdir -p tree/guests/other upper/guests/OTHER link/guests file above bare/guests
-        echo mine | tee tree/guests/other/report upper/guests/OTHER/report file/guests bare/guests/own
+        echo mine | tee tree/guests/other/report upper/guests/OTHER/report file/guests file/other bare/guests/own
         ln -s .. link/guests/other; ln -s . above/guests";
     site.bash(script).exits(0);
     for words in [
@@ -27,7 +27,7 @@ fn the_first_sender_reaches_another_folder_by_no_kind_of_entry_and_no_flag() {
         "--delete file/guests",
         "--to guests/other report",
         "--to guests/other/deeper report",
-        "--to guests --name other report",
+        "--to guests file/other",
         "--to guests --name other --from-command date",
     ] {
         site.send(words).exits(1).says(REFUSAL);
