@@ -72,6 +72,9 @@ pub(super) fn run(args: &Args, output: &Output) -> Outcome {
 
 fn describe_folders(senders: &[Arc<Account>]) -> String {
     let describe = |it: &Arc<Account>| match escape_path(&it.folder) {
+        folder if folder.is_empty() && it.folder_by_name.is_some() => {
+            format!("; {} writes in --out, unless another sender has had that first", it.name)
+        }
         folder if folder.is_empty() => format!("; {} writes in --out", it.name),
         folder => format!("; {} writes in {folder}", it.name),
     };

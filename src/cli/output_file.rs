@@ -1,10 +1,10 @@
 //! A file that the user has named for a command's result.
 
-use std::fs::{self, File};
+use std::fs::File;
 use std::io::{self, Write};
-use std::os::unix::fs::MetadataExt;
 use std::path::{self, Path, PathBuf};
 
+use crate::files::access::plain_mode_of;
 use crate::files::outputs::open_stream;
 use crate::sys::Staged;
 
@@ -22,7 +22,7 @@ impl OutputFile {
             return Ok(Self::Stream(stream));
         }
         let target = name.canonicalize().or_else(|_| path::absolute(name))?;
-        let mode = fs::metadata(name).map_or(0o666, |found| found.mode() & 0o777);
+        let mode = mode_in_place_of(&target);
         Ok(Self::Staged { staged: Staged::with_mode(&target, mode)?, target })
     }
 
@@ -46,6 +46,17 @@ impl OutputFile {
         let Self::Staged { staged, target } = self else { return Ok(()) };
         staged.sync()?;
         staged.commit(&target)
+    }
+}
+
+/// The widest mode for a new file that opens `name` to no more users.
+pub(super) fn mode_in_place_of(name: &Path) -> u32 {
+    match name.symlink_metadata() {
+        Ok(old) if old.is_file() => {
+            File::open(name).and_then(|old| plain_mode_of(&old)).unwrap_or(0o600)
+        }
+        Ok(_) => 0o600,
+        Err(_) => 0o666,
     }
 }
 

@@ -41,7 +41,7 @@ pub(super) struct Args {
     /// Files, folders and pipes, or - for standard input
     #[arg(value_name = "PATH", group = "source")]
     paths: Vec<PathBuf>,
-    /// Send the output of this shell command as a stream, which counts only if no part of CMD fails
+    /// Send the output of this shell command as a stream, which counts only if its whole pipeline succeeds
     #[arg(long, value_name = "CMD", group = "source")]
     from_command: Option<OsString>,
     /// Stay up, and deliver whatever appears or changes in this folder

@@ -27,7 +27,7 @@ const RENAME: &str = "rename each share to the name that it is labelled with, an
 pub(super) struct EncodeArgs {
     /// The file to split, or - for standard input
     file: PathBuf,
-    /// With -, split the output of this shell command, which counts only if no part of CMD fails
+    /// With -, split the output of this shell command, which counts only if its whole pipeline succeeds
     #[arg(long, value_name = "CMD")]
     from_command: Option<OsString>,
     /// The folder to write share-1 to share-N in

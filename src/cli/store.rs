@@ -51,7 +51,7 @@ enum Command {
         file: PathBuf,
         #[arg(value_parser = name())]
         name: Name,
-        /// With -, store the output of this shell command, which counts only if no part of CMD fails
+        /// With -, store the output of this shell command, which counts only if its whole pipeline succeeds
         #[arg(long, value_name = "CMD")]
         from_command: Option<OsString>,
         #[command(flatten)]

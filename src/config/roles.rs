@@ -248,20 +248,20 @@ pub(crate) fn read_receiver(file: &ConfigFile) -> Result<ReceiverConfig, ConfigE
 
 /// The first sender without a `folder` has the output folder, and each further one a folder of its name. So
 /// two share a folder only where the file names it.
-fn folders_of(entries: &[SenderEntry]) -> Vec<PathBuf> {
+fn folders_of(entries: &[SenderEntry]) -> Vec<(PathBuf, Option<PathBuf>)> {
     let plain =
         |folder: &PathBuf| folder.components().filter(|it| *it != Component::CurDir).collect();
     let mut taken: HashSet<PathBuf> = entries.iter().flat_map(|it| &it.folder).map(plain).collect();
     let first = entries.iter().position(|entry| entry.folder.is_none());
     let folder_of = |(index, entry): (usize, &SenderEntry)| {
-        if entry.folder.is_some() || Some(index) == first {
-            return entry.folder.clone().unwrap_or_default();
+        if let Some(folder) = &entry.folder {
+            return (folder.clone(), None);
         }
         let mut name = entry.name.replace(['/', '\0'], "_");
         while matches!(&*name, "" | "." | "..") || !taken.insert(name.clone().into()) {
             name.push('_');
         }
-        name.into()
+        (if Some(index) == first { PathBuf::new() } else { name.clone().into() }, Some(name.into()))
     };
     entries.iter().enumerate().map(folder_of).collect()
 }
@@ -271,7 +271,7 @@ impl SenderEntry {
         self,
         file: &ConfigFile,
         params: Params,
-        folder: PathBuf,
+        (folder, folder_by_name): (PathBuf, Option<PathBuf>),
     ) -> Result<Account, ConfigError> {
         let Self { name, secret, peers, quota, permit, .. } = self;
         if peers.len() != params.paths() {
@@ -283,7 +283,15 @@ impl SenderEntry {
         let keys: Vec<Vec<PublicKey>> = peers.into_iter().map(|keys| keys.0).collect();
         check_distinct_keys(file, keys.iter())?;
         let secrets = secret.0.iter().map(|path| file.secret(path)).collect::<Result<_, _>>()?;
-        Ok(Account { name, secrets, keys, folder, quota: quota.map(|size| size.0), permit })
+        Ok(Account {
+            name,
+            secrets,
+            keys,
+            folder,
+            folder_by_name,
+            quota: quota.map(|size| size.0),
+            permit,
+        })
     }
 }
 

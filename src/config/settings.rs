@@ -38,6 +38,8 @@ pub(crate) struct Account {
     pub keys: Vec<Vec<PublicKey>>,
     /// Where its files go, relative to the output folder.
     pub folder: PathBuf,
+    /// For one that the file gives no folder: where they go unless it has the output folder itself.
+    pub folder_by_name: Option<PathBuf>,
     pub quota: Option<u64>,
     /// What its tunnels may reach, in place of what the receiver permits to all.
     pub permit: Option<Vec<Permit>>,

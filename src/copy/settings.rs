@@ -2,6 +2,8 @@
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
+use crate::sys::sockets::{Connection, connections};
+
 /// The lines that `ssh -G` prints.
 pub(super) struct Settings(pub String);
 
@@ -45,9 +47,31 @@ impl Settings {
         }
     }
 
+    pub fn may_use_master(&self) -> bool {
+        self.get("controlpath").is_some()
+    }
+
+    /// A running master keeps the way that it was started with. Unless that has a connection of its own to
+    /// the host's port, something lies between, whatever the configuration says.
+    pub fn follow_master(&mut self, pid: u32) {
+        let files = std::fs::read_dir(format!("/proc/{pid}/fd")).into_iter().flatten().flatten();
+        let own: Vec<_> = files.filter_map(|file| file.path().read_link().ok()).collect();
+        let is_straight = |it: &Connection| {
+            let is_here = |host: &str| {
+                host == "localhost" || host.parse().is_ok_and(|it: IpAddr| it.is_loopback())
+            };
+            self.get("port") == Some(&it.remote.port().to_string())
+                && (!it.remote.ip().is_loopback() || self.host().is_some_and(is_here))
+                && own.contains(&format!("socket:[{}]", it.inode).into())
+        };
+        if !connections().iter().any(is_straight) {
+            self.0 += "\nproxycommand master\n";
+        }
+    }
+
     /// Whether this ssh may become the master of the user's later connections, and stay in the foreground.
     pub fn may_become_master(&self) -> bool {
-        self.get("controlpath").is_some()
+        self.may_use_master()
             && self.get("controlmaster").is_some_and(|it| it != "false")
             && self.get("controlpersist") == Some("no")
     }

@@ -13,7 +13,7 @@ use tokio::task::JoinHandle;
 use tokio::time::timeout;
 
 use super::meeting::{Greeting, read_greeting};
-use super::settings::Settings;
+use super::settings::{Settings, Way};
 use crate::files::source::{interruptible, tie_to_us};
 use crate::link::log_lines;
 use crate::text::{escape, escape_path, shorten};
@@ -65,9 +65,13 @@ impl Remote {
         patience: Duration,
     ) -> Result<(Started, Pipes), String> {
         let (ssh, host) = (escape_path(&self.ssh[0]), &self.host);
-        // A master that persists is a process of its own, which nothing that ends this copy can end.
-        let apart: &[&str] =
-            if settings.may_become_master() { &["-o", "ControlPersist=1"] } else { &[] };
+        // A master that persists is a process of its own, which nothing that ends this copy can end. But
+        // its proxy would stay among this copy's processes, where Ctrl-C reaches it.
+        let apart: &[&str] = match (settings.may_become_master(), settings.way()) {
+            (false, _) => &[],
+            (true, Way::OnlySsh) => &["-o", "ControlMaster=no"],
+            (true, _) => &["-o", "ControlPersist=1"],
+        };
         let (mut command, is_openssh) = (self.command(apart), settings.host().is_some());
         command.arg(quote(&self.vpec)).arg(SERVER_COMMAND);
         let (mut started, mut pipes) =
@@ -123,15 +127,25 @@ impl Remote {
 
     /// Only OpenSSH is asked, since another program may take the flag for something else.
     pub(super) async fn settings(&self) -> Settings {
-        let mut settings = String::new();
-        if Path::new(&self.ssh[0]).file_name().is_some_and(|name| name == "ssh") {
-            let mut command = self.command(&["-G"]);
+        let ask = async |flags| {
+            let mut command = self.command(flags);
             let printing = command.stdin(Stdio::null()).kill_on_drop(true).output();
-            if let Ok(Ok(printed)) = timeout(SETTINGS_TIMEOUT, printing).await {
-                settings = String::from_utf8_lossy(&printed.stdout).into_owned();
-            }
+            timeout(SETTINGS_TIMEOUT, printing).await.ok()?.ok()
+        };
+        let is_openssh = Path::new(&self.ssh[0]).file_name().is_some_and(|name| name == "ssh");
+        let printed = if is_openssh { ask(&["-G"]).await } else { None };
+        let mut settings = Settings(
+            String::from_utf8_lossy(&printed.map(|it| it.stdout).unwrap_or_default()).into_owned(),
+        );
+        if settings.may_use_master()
+            && let Some(answer) = ask(&["-O", "check"]).await.filter(|it| it.status.success())
+        {
+            let said = String::from_utf8_lossy(&answer.stderr);
+            let pid =
+                said.split_once("(pid=").and_then(|(_, rest)| rest.split_once(')')?.0.parse().ok());
+            settings.follow_master(pid.unwrap_or(0));
         }
-        Settings(settings)
+        settings
     }
 }
 

@@ -37,6 +37,12 @@ impl AccessList {
         }
     }
 
+    /// Whether `entry` has a list that gives the group's bits to users or groups that it names.
+    pub fn names_others(entry: Holder<'_>) -> bool {
+        let list = Self::of(entry).ok().flatten();
+        list.is_some_and(|list| list.rights(NAMED_USER).or(list.rights(NAMED_GROUP)).is_some())
+    }
+
     /// The rights that all the entries with this tag give, if there are any.
     fn rights(&self, tag: u8) -> Option<u32> {
         let entries = self.0.get(4..)?.as_chunks::<8>().0.iter().filter(|entry| entry[0] == tag);
@@ -63,6 +69,19 @@ impl AccessList {
 pub(super) fn plain_mode(entry: Holder<'_>, mode: u32) -> io::Result<u32> {
     let list = if mode & 0o77 == 0 { None } else { AccessList::of(entry)? };
     Ok(list.map_or(mode, |list| list.narrow(mode)))
+}
+
+/// The permission bits of `plain_mode`, for an open file.
+#[cfg(feature = "cli")]
+pub(crate) fn plain_mode_of(file: &std::fs::File) -> io::Result<u32> {
+    use std::os::{fd::AsFd, unix::fs::MetadataExt};
+    plain_mode(Holder::Open(file.as_fd()), file.metadata()?.mode() & 0o777)
+}
+
+/// `mode` for an entry whose group is not the one that it was meant for. That must neither let the new
+/// group in, nor make others of the old one's members.
+pub(super) fn for_another_group(mode: u32) -> u32 {
+    mode & (!0o77 | (mode & 7) << 3 | mode >> 3 & 7)
 }
 
 #[cfg(test)]

@@ -1,6 +1,6 @@
 //! Walking sources, writing results, resume records and erasure maps. Everything here blocks.
 
-mod access;
+pub(crate) mod access;
 mod chunks;
 pub(crate) mod filter;
 mod folder;

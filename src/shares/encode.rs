@@ -13,6 +13,7 @@ use super::format::{Attributes, Coding, Summary};
 use super::writer::ShareWriter;
 use super::{Progress, ShareError, advance, share_file};
 use crate::code::{Code, MAX_PATHS};
+use crate::files::access::plain_mode_of;
 use crate::files::outputs::open_input;
 use crate::files::source::Pipe;
 use crate::sys::make_folders;
@@ -91,7 +92,10 @@ impl Source {
         let state = |file: &Metadata| (file.len(), (file.mtime(), file.mtime_nsec() as u32));
         let now = file.metadata().map_err(ShareError::reading(&self.name))?;
         match state(&now) == state(opened) {
-            true => Ok(Attributes { mode: now.mode() & 0o777, modified: state(&now).1 }),
+            true => Ok(Attributes {
+                mode: plain_mode_of(file).map_err(ShareError::reading(&self.name))?,
+                modified: state(&now).1,
+            }),
             false => Err(ShareError::SourceChanged(self.name.clone())),
         }
     }
@@ -129,22 +133,39 @@ impl Encoding<'_> {
         };
 
         let (len, hash, attributes) = (hasher.count(), hasher.finalize(), source.attributes()?);
-        if len == 0
-            && !old.is_empty()
-            && matches!(&source.input, Input::Pipe(it) if !it.is_vouched_for())
-        {
+        let is_doubted =
+            !old.is_empty() && matches!(&source.input, Input::Pipe(it) if !it.is_vouched_for());
+        if len == 0 && is_doubted {
             return Err(ShareError::EmptyStream(self.dir.to_owned()));
         }
         let summary = Summary { coding: coding.clone(), len, hash, attributes, rest };
         writer.seal(&summary)?;
         // Ctrl-C also ends whatever feeds a pipe, and that must not pass for the end of the source.
         advance(progress, len)?;
+        if is_doubted {
+            self.keep_as_previous(&old)?;
+        }
         writer.commit()?;
         for name in old.iter().filter(|&&p| p >= params.paths()).map(|&p| share_file(self.dir, p)) {
             fs::remove_file(&name).map_err(ShareError::writing(&name))?;
         }
         let share_bytes = (0..params.paths()).map(|path| summary.share_len(path) as u64).sum();
         Ok(Encoded { bytes: len, share_bytes, hash })
+    }
+
+    /// A bare pipe may have been cut short, so the shares that it replaces stay in a folder beside the new ones.
+    fn keep_as_previous(&self, old: &[usize]) -> Result<(), ShareError> {
+        let previous = self.dir.join("shares.vpec-previous");
+        make_folders(&previous).map_err(ShareError::writing(&previous))?;
+        (0..MAX_PATHS).for_each(|path| drop(fs::remove_file(share_file(&previous, path))));
+        old.iter().try_for_each(|&path| {
+            let (name, kept) = (share_file(self.dir, path), share_file(&previous, path));
+            let linked = match name.read_link() {
+                Ok(target) => std::os::unix::fs::symlink(Path::new("..").join(target), &kept),
+                Err(_) => fs::hard_link(&name, &kept).or_else(|_| fs::rename(&name, &kept)),
+            };
+            linked.map_err(ShareError::writing(&kept))
+        })
     }
 }
 

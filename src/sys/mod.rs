@@ -4,9 +4,12 @@ mod descriptors;
 mod disk;
 mod inherited;
 mod lacks;
+mod mounts;
 mod pipe;
 mod replace;
 mod room;
+#[cfg(feature = "cli")]
+pub(crate) mod sockets;
 mod staged;
 mod syncs;
 
@@ -18,6 +21,7 @@ pub(crate) use disk::{
 };
 pub(crate) use inherited::{inherited, standard_input, standard_output};
 pub(crate) use lacks::{Lack, Lacks};
+pub(crate) use mounts::{DISK_TABLE, ListedDisks, is_mount_point};
 pub(crate) use pipe::Blocking;
 pub(crate) use replace::{Placed, remove_closed, replace};
 pub(crate) use room::{NoRoom, Room, check_size_is_possible, free_bytes};

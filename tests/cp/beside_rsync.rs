@@ -167,6 +167,15 @@ fn compare(host: &Host, seed: u64) -> bool {
         look.time = look.time.filter(|_| rsync_is_ok || !has("-H") || has("-t") || has("-a"));
         look.xattrs = if has("-X") { look.xattrs.clone() } else { [None, None] };
     }
+    // Where a mode or a group is not kept, rsync may open a copy that vpec keeps private, as its source is.
+    if !(has("-a") || has("-p") && has("-g")) {
+        for (path, look) in &mut theirs {
+            let private = format!("{}00", &look.mode[..look.mode.len() - 2]);
+            if ours.get(path).is_some_and(|it| it.mode == private) {
+                look.mode = private;
+            }
+        }
+    }
     let paths: BTreeSet<_> = ours.keys().chain(theirs.keys()).collect();
     for path in paths {
         assert_eq!(

@@ -81,6 +81,22 @@ fn a_mounted_disk_is_not_emptied() {
 }
 
 #[test]
+fn the_copy_of_a_listed_disk_that_is_not_mounted_is_not_emptied() {
+    needs::private_mounts();
+    needs::file("/etc/fstab");
+    let site = Site::empty();
+    sh(
+        &site,
+        "mkdir -p src/disk src/plain dst/disk dst/plain; touch dst/disk/only dst/plain/stray",
+    );
+    sh(&site, "echo LABEL=data $PWD/src/disk ext4 nofail >fstab");
+    let copy =
+        format!("mount --bind fstab /etc/fstab; ! {} cp -a --delete src/ dst", crate::common::VPEC);
+    assert!(sh(&site, &format!("unshare -rm sh -ec '{copy}' 2>&1")).contains("src/disk is empty"));
+    assert_eq!(paths_in(&site, "dst"), "disk disk/only plain");
+}
+
+#[test]
 fn a_folder_that_a_file_displaces_is_kept_until_all_has_arrived() {
     let site = Site::empty();
     sh(&site, "mkdir -p dst/x/sub; echo only >dst/x/sub/f; touch x");

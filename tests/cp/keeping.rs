@@ -175,3 +175,19 @@ fn a_write_through_a_mapping_that_was_already_dirty_is_seen() {
     sh(&site, "python3 write.py");
     assert_eq!(site.read("dst/file")[0], b'2');
 }
+
+#[test]
+fn a_file_that_was_left_in_doubt_is_replaced_however_new_it_claims_to_be() {
+    let site = Site::empty();
+    let mark = format!("dst/.vpec-{}", &blake3::hash(b"file").to_hex()[..24]);
+    for flag in ["-u", "--ignore-existing"] {
+        sh(
+            &site,
+            &format!(
+                "mkdir -p src dst; echo true >src/file; echo fake >dst/file; touch -d 2100-01-01 dst/file; touch {mark}"
+            ),
+        );
+        site.run(&format!("cp -a {flag} src/ dst")).exits(0);
+        assert_eq!(site.text("dst/file"), "true\n");
+    }
+}

@@ -63,6 +63,78 @@ fn rights_that_were_meant_for_one_group_go_to_no_other() {
 }
 
 #[test]
+fn a_group_that_is_not_asked_for_keeps_its_rights_to_itself_too() {
+    needs::root();
+    let site = Site::direct(1, 0);
+    sh(&site, "mkdir -m 2777 out; chgrp 100 out; echo pay >file; chgrp 2 file; chmod 640 file");
+    sh(&site, "echo old >out/replaced; chgrp 3 out/replaced; chmod 640 out/replaced");
+    let _receiver = site.receive("--out out");
+    site.send("file").exits(0);
+    sh(&site, &format!("{VPEC} send -c keys/sender.toml - --name stream <file"));
+    for words in ["-p file out/kept", "file out/plain", "file out/replaced"] {
+        site.run(&format!("cp {words}")).exits(0);
+    }
+    let rights = sh(&site, "cd out; stat -c %a:%g file stream kept plain replaced | xargs");
+    assert_eq!(rights, "600:100 600:100 600:100 600:100 600:100\n");
+}
+
+#[test]
+fn a_folders_default_list_lets_no_one_in_whom_the_source_keeps_out() {
+    needs_access_lists();
+    let site = Site::empty();
+    sh(
+        &site,
+        "mkdir src dst; setfacl -d -m u:65534:rwx dst; touch src/team src/open; chmod 640 src/team; chmod 644 src/open",
+    );
+    for (flags, copy) in [("-a", "dst/all"), ("-r", "dst/plain")] {
+        site.run(&format!("cp {flags} src/ {copy}")).exits(0);
+        assert_eq!(sh(&site, &format!("cd {copy}; stat -c %a team open | xargs")), "600 644\n");
+    }
+    assert!(site.run("cp -av src/ dst/all").exits(0).events("change").is_empty());
+}
+
+#[test]
+fn private_contents_stay_private_whatever_had_their_name() {
+    let site = Site::empty();
+    sh(
+        &site,
+        "umask 022; echo old >open; umask 077; echo secret >secret; ln -s secret link; umask 022",
+    );
+    site.run("cp secret open").exits(0);
+    sh(&site, &format!("umask 022; echo new | {VPEC} cp /dev/stdin link"));
+    assert_eq!(sh(&site, "stat -c %a open link | xargs"), "600 600\n");
+}
+
+#[test]
+fn shares_and_fetched_objects_do_not_give_a_lists_mask_to_the_group() {
+    needs_access_lists();
+    let site = Site::empty();
+    sh(&site, "echo secret >file; chmod 600 file; setfacl -m u:65534:rw file");
+    let backends: String = (1..=4).map(|it| format!(" --backend file://$PWD/b{it}")).collect();
+    sh(&site, &format!("{VPEC} store init --dir . {backends}"));
+    for words in [
+        "encode file --out s",
+        "decode s --paths 3 --tolerate 1 --out back",
+        "store put file f -c client.toml",
+        "store get f file -c client.toml",
+    ] {
+        site.run(words).exits(0);
+    }
+    assert_eq!(sh(&site, "stat -c %a s/share-1 back file | xargs"), "600 600 600\n");
+}
+
+#[test]
+fn the_copy_of_a_source_that_has_lost_its_disk_keeps_its_rights() {
+    let site = Site::empty();
+    sh(&site, "mkdir -m 755 data; mkdir -p dst/data; chmod 700 dst/data; touch dst/data/only");
+    for (words, code) in [("--delete data/ dst/data", 1), ("--delete data dst", 1), ("data dst", 0)]
+    {
+        site.run(&format!("cp -a {words}")).exits(code);
+        assert_eq!(sh(&site, "stat -c %a dst/data; ls dst/data"), "700\nonly\n", "{words}");
+    }
+}
+
+#[test]
 fn a_private_folder_is_private_while_it_is_filled() {
     let site = Site::empty();
     site.write("src/file", random_bytes(1, 20 << 20));

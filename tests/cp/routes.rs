@@ -80,6 +80,34 @@ fn a_login_that_shares_the_connection_outlives_the_copy() {
 }
 
 #[test]
+fn the_data_goes_the_way_of_a_master_that_is_running() {
+    let host = Host::start();
+    host.write("ssh/jump", host.text("ssh/client"));
+    configure(
+        &host,
+        &format!("ControlMaster auto\nControlPath {}", host.path("ssh/master").display()),
+    );
+    for (proxy, sockets) in [("none", 1), ("ssh -F ssh/jump -W %h:%p far", 0)] {
+        let mut login = host.program("ssh");
+        let mut master = Process::spawn(login.args([
+            "-F",
+            "ssh/client",
+            "-N",
+            "-o",
+            &format!("ProxyCommand={proxy}"),
+            "far",
+        ]));
+        wait_for("the master", || host.path("ssh/master").exists().then_some(()));
+        assert_eq!(udp_sockets(&host, "").1.len(), sockets, "{proxy}");
+        master.signal("TERM");
+        wait_for("the master to go", || {
+            (!host.path("ssh/master").exists() && host.far_ends().iter().all(|it| !is_vpec(*it)))
+                .then_some(())
+        });
+    }
+}
+
+#[test]
 fn a_far_end_of_another_version_is_named_with_both() {
     let host = Host::start();
     sh(

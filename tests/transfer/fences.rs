@@ -53,6 +53,24 @@ fn a_further_sender_has_a_folder_of_its_name_unless_the_file_says_that_they_shar
 }
 
 #[test]
+fn a_sender_keeps_its_folder_when_the_first_is_removed() {
+    let site = Site::direct(3, 1);
+    add_sender(&site, "");
+    site.write("report", "first");
+    site.write(".vpec-first-sender", "other\n");
+    let receiver = site.receive("--out out");
+    site.send("report .vpec-first-sender").exits(1);
+    drop(receiver);
+    let mut file: toml::Table = site.text("keys/receiver.toml").parse().unwrap();
+    file["sender"].as_array_mut().unwrap().remove(0);
+    site.write("keys/receiver.toml", file.to_string());
+    site.write("report", "other");
+    let _receiver = site.receive("--out out");
+    site.run("send -c keys/other.toml report").exits(0);
+    assert_eq!([site.text("out/report"), site.text("out/other/report")], ["first", "other"]);
+}
+
+#[test]
 fn a_quota_does_not_count_the_folders_of_others() {
     let site = Site::direct(3, 1);
     site.edit("keys/receiver.toml", "\npeers = ", "\nquota = \"3 MB\"\npeers = ");

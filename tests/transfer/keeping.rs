@@ -20,10 +20,14 @@ fn a_failure_anywhere_in_a_command_keeps_the_good_file() {
     site.bash("$SEND --name backup --from-command 'yes | head -n 1'")
         .exits(1)
         .says("as `head` does");
-    // A command vouches for what it gives, even if that is nothing.
-    site.send("--name backup --from-command true").exits(0);
-    assert_eq!(site.text("out/backup"), "");
+    site.bash("$SEND --name backup --from-command cat <&-").exits(1).says("the command failed");
+    site.bash("$SEND --name backup --from-command 'echo new'").exits(0);
     assert!(!site.path("out/backup.vpec-previous").exists());
+    // No shell reports this failure.
+    site.bash("$SEND --name backup --from-command 'for it in $(false); do echo $it; done'")
+        .exits(0)
+        .says("less than half");
+    assert_eq!([site.text("out/backup"), site.text("out/backup.vpec-previous")], ["", "new\n"]);
 }
 
 #[test]

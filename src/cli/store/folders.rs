@@ -18,6 +18,7 @@ use tokio::task::{JoinSet, block_in_place, spawn_blocking};
 use super::conclude;
 use super::objects::named;
 use super::source::Source;
+use crate::cli::output_file::mode_in_place_of;
 use crate::cli::{Failure, Outcome, Output, progress};
 use crate::store::{Client, Moved, Name, StoreError, Wanted, Writeback};
 use crate::sys::{Staged, folder_of, make_folders};
@@ -139,10 +140,7 @@ fn begin_file(folder: &Path, path: &Path) -> std::io::Result<(Staged, PathBuf)> 
     }
     let target = folder.join(path);
     make_folders(folder_of(&target))?;
-    // A private file stays private.
-    let old = target.symlink_metadata().ok().filter(|it| it.is_file());
-    let mode = old.map_or(0o666, |it| std::os::unix::fs::MetadataExt::mode(&it) & 0o777);
-    Ok((Staged::with_mode(&target, mode)?, target))
+    Ok((Staged::with_mode(&target, mode_in_place_of(&target))?, target))
 }
 
 impl Totals {

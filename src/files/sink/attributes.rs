@@ -14,7 +14,7 @@ use rustix::process::{getegid, geteuid};
 
 use super::extras::{Extras, is_private_group};
 use super::place::{Place, Shared};
-use crate::files::access::AccessList;
+use crate::files::access::{AccessList, for_another_group};
 use crate::files::folder::{Folder, attributes};
 use crate::files::xattrs::Holder;
 use crate::sync::Lock;
@@ -34,6 +34,8 @@ pub(super) struct Wanted {
     set_id: Option<u32>,
     /// Under `--no-perms` no one has asked for the mode, so a refusal is not worth a warning.
     mode_is_asked: bool,
+    /// The mode is the source's, so it is meant for the source's group and for no one whom a list names.
+    is_from_source: bool,
     is_folder: bool,
     time: Option<Timespec>,
     extras: Extras,
@@ -67,13 +69,21 @@ impl From<Stat> for Present {
 impl Wanted {
     /// `old_mode` is that of the entry which this one replaces.
     pub fn new(place: &Place, is_folder: bool, sent: Attributes, old_mode: Option<u32>) -> Self {
-        let unasked = || old_mode.unwrap_or_else(|| sent.mode & allowed_in(place));
-        Self::with_mode(&place.shared, is_folder, sent, unasked)
+        let unasked = || match old_mode {
+            Some(old) if is_folder => old,
+            // The old file's rights must not show the new contents to a class that the source shuts out.
+            Some(old) => [0o70, 0o7]
+                .iter()
+                .filter(|class| sent.mode & *class == 0)
+                .fold(old, |mode, class| mode & !class),
+            None => sent.mode & allowed_in(place),
+        };
+        Self::with_mode(&place.shared, is_folder, sent, old_mode.is_some(), unasked)
     }
 
     /// For an entry that is there already.
     pub fn for_existing(shared: &Shared, sent: Attributes, old: &Metadata) -> Self {
-        Self::with_mode(shared, old.is_dir(), sent, || old.mode())
+        Self::with_mode(shared, old.is_dir(), sent, true, || old.mode())
     }
 
     /// Puts a folder's mode back, and its time if times are kept.
@@ -89,6 +99,7 @@ impl Wanted {
         shared: &Shared,
         is_folder: bool,
         sent: Attributes,
+        has_old_mode: bool,
         unasked: impl FnOnce() -> u32,
     ) -> Self {
         let (omitted, as_owner) = (shared.omitted(), shared.order.options.as_owner);
@@ -103,6 +114,7 @@ impl Wanted {
             mode,
             set_id: (as_owner && !omitted.perms).then_some(sent.mode & (SET_UID | SET_GID)),
             mode_is_asked: !omitted.perms,
+            is_from_source: !(shared.share_with_group || omitted.perms && has_old_mode),
             is_folder,
             time: (!omitted.times).then_some(Timespec { tv_sec: sent.seconds, tv_nsec }),
             extras: Extras::default(),
@@ -110,7 +122,8 @@ impl Wanted {
         }
     }
 
-    pub fn with(self, extras: Extras) -> Self {
+    pub fn with(self, mut extras: Extras) -> Self {
+        extras.meant_group.take_if(|_| !self.is_from_source);
         Self { extras, ..self }
     }
 
@@ -121,16 +134,21 @@ impl Wanted {
             Ok(old) if old.is_file() => {
                 Ok(Some((AccessList::of(Holder::Named(folder, name))?, old)))
             }
-            _ => Ok(None),
+            old => Ok(old.ok().map(|old| (None, old))),
         })?;
         let Some((list, old)) = found else { return Ok(self) };
         let is_shared = place.shared.share_with_group;
         if is_stream {
-            self.mode &= old.mode() | if is_shared { 0o060 } else { 0 };
+            // A link may have led to a private file.
+            let allowed = if old.is_file() { old.mode() } else { 0o600 };
+            self.mode &= allowed | if is_shared { 0o060 } else { 0 };
+        }
+        if !old.is_file() {
+            return Ok(self);
         }
         let ids = (is_stream && !is_shared).then_some((old.uid(), old.gid()));
-        self.extras.meant_group = ids.map(|(_, group)| group).or(self.extras.meant_group);
-        Ok(Self { heritage: Some(Heritage { list, ids }), ..self })
+        self.extras.meant_group = (!is_shared).then_some(old.gid());
+        Ok(Self { heritage: Some(Heritage { list, ids }), is_from_source: false, ..self })
     }
 
     pub fn mode(&self) -> u32 {
@@ -139,7 +157,7 @@ impl Wanted {
 
     /// Leaves who may use the entry as it is.
     pub fn keeping_rights(self, mode: u32) -> Self {
-        Self { mode: mode & 0o1777, ..self.with(Extras::default()) }
+        Self { mode: mode & 0o1777, is_from_source: false, ..self.with(Extras::default()) }
     }
 
     pub fn shuts_out_owner(&self) -> bool {
@@ -154,7 +172,7 @@ impl Wanted {
 
     pub fn is_met(&self, handle: impl AsFd) -> io::Result<bool> {
         let now = fstat(&handle)?.into();
-        Ok(self.new_mode(now).is_none()
+        Ok(self.new_mode(now, Holder::Open(handle.as_fd())).is_none()
             && self.new_time(now).is_none()
             && self.extras.new_ids(now.owner, now.group).is_none()
             && self.extras.xattrs_are_met(Holder::Open(handle.as_fd())))
@@ -164,7 +182,12 @@ impl Wanted {
     pub fn is_met_by(&self, folder: &Folder, name: &OsStr, old: &Metadata) -> bool {
         let time = Timespec { tv_sec: old.mtime(), tv_nsec: old.mtime_nsec() };
         let now = Present { mode: old.mode() & 0o7777, owner: old.uid(), group: old.gid(), time };
-        (old.is_symlink() || self.new_mode(now).is_none())
+        // Most files of a tree are as they should be, and a look for an access list would slow that down.
+        let has_mode = || {
+            self.mode_for(now, false) == now.mode
+                || self.new_mode(now, Holder::Named(folder, name)).is_none()
+        };
+        (old.is_symlink() || has_mode())
             && self.time.is_none_or(|time| has_time(old, time.tv_sec, time.tv_nsec))
             && self.extras.new_ids(now.owner, now.group).is_none()
             && self.extras.xattrs_are_met(Holder::Named(folder, name))
@@ -191,7 +214,7 @@ impl Wanted {
         if new_ids.is_some() || self.extras.has_xattrs() || self.heritage.is_some() {
             now = fstat(&handle)?.into();
         }
-        if let Some(mode) = self.new_mode(now) {
+        if let Some(mode) = self.new_mode(now, Holder::Open(handle.as_fd())) {
             match fchmod(&handle, Mode::from_raw_mode(mode)).map_err(io::Error::from) {
                 Err(error) if !self.mode_is_asked && Lack::Modes.explains(&error) => {}
                 set => drop(lacks.tolerate(Lack::Modes, place, set)?),
@@ -222,9 +245,16 @@ impl Wanted {
             .map(drop)
     }
 
+    /// The mode to give `entry`, unless it has that. A list that it got from its folder may name anyone.
+    fn new_mode(&self, now: Present, entry: Holder<'_>) -> Option<u32> {
+        let favours_group = self.is_from_source && self.mode >> 3 & !self.mode & 7 != 0;
+        Some(self.mode_for(now, favours_group && AccessList::names_others(entry)))
+            .filter(|mode| *mode != now.mode)
+    }
+
     /// A file gets a set-id bit only with the owner or the group that it had at the source. A folder
     /// keeps its own set-gid bit, by which new files get its group.
-    fn new_mode(&self, now: Present) -> Option<u32> {
+    fn mode_for(&self, now: Present, names_others: bool) -> u32 {
         let has = |wanted: Option<u32>, id, bit| if wanted == Some(id) { bit } else { 0 };
         let Extras { owner, group, .. } = self.extras;
         let set_id = match (self.set_id, self.is_folder) {
@@ -236,15 +266,14 @@ impl Wanted {
             (None, false) if self.mode_is_asked => 0,
             (None, false) => now.mode & (SET_UID | SET_GID),
         };
-        // Bits that were meant for one group must neither let another in, nor make that one's members others.
         let has_other_group = self.extras.meant_group.is_some_and(|meant| meant != now.group);
-        let (for_group, for_others) = (self.mode >> 3 & 7, self.mode & 7);
-        let allowed = match has_other_group {
-            true if is_private_group(now.group) => !0o7 | for_group,
-            true => !0o77 | for_others << 3 | for_group,
-            false => !0,
-        };
-        Some(self.mode & allowed | set_id).filter(|mode| *mode != now.mode)
+        let narrow = for_another_group(self.mode);
+        set_id
+            | match (has_other_group, names_others) {
+                (false, false) => self.mode,
+                (true, false) if is_private_group(now.group) => narrow | self.mode & 0o70,
+                _ => narrow,
+            }
     }
 
     fn new_time(&self, now: Present) -> Option<Timespec> {

@@ -97,13 +97,17 @@ impl Batch {
         sync_files(&self.entries)
             .inspect_err(|_| self.entries.iter().for_each(Finished::give_up))?;
         for mut entry in self.entries {
-            match entry.take_name() {
-                Ok(()) => committed.stored.push(entry),
+            let is_distrusted = root.shared.is_distrusted.get().is_some();
+            match entry
+                .take_name()
+                .and_then(|()| if is_distrusted { entry.cast_doubt() } else { Ok(None) })
+            {
+                Ok(mark) => {
+                    mark.into_iter().for_each(|mark| entry.place.note_unchecked(mark));
+                    committed.stored.push(entry);
+                }
                 Err(error) => committed.failures.push((entry.place.show(&entry.name), error)),
             }
-        }
-        for entry in committed.stored.iter().filter(|_| root.shared.is_distrusted.get().is_some()) {
-            entry.cast_doubt().into_iter().for_each(|mark| entry.place.note_unchecked(mark));
         }
         close_folders(root, &self.left, &mut committed)
             .inspect_err(|_| committed.stored.iter().for_each(|entry| drop(entry.cast_doubt())))?;

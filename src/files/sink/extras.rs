@@ -72,12 +72,13 @@ impl Accounts {
             kept.retain(|(name, _)| xattrs::is_kept(name, as_owner));
             kept
         };
-        let meant_group = groups.then(|| resolve(&details.group, &group)).flatten();
+        let meant_group = resolve(&details.group, &group);
         Extras {
             meant_group,
             owner: (owners.then(|| resolve(&details.owner, &user)).flatten())
                 .filter(|owner| own.is_none_or(|(user, _)| user == owner)),
-            group: meant_group.filter(|group| own.is_none_or(|(_, groups)| groups.contains(group))),
+            group: meant_group
+                .filter(|group| groups && own.is_none_or(|(_, ours)| ours.contains(group))),
             xattrs: details.xattrs.as_ref().filter(|_| xattrs).map(kept),
             as_owner,
         }

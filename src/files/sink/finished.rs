@@ -14,7 +14,7 @@ use rustix::io::Errno;
 use super::attributes::Wanted;
 use super::claim::{Claim, make};
 use super::hard_links::FirstName;
-use super::names::{first_usable, hidden_names, own_hidden_name};
+use super::names::{first_usable, hidden_name, hidden_names, own_hidden_name};
 use super::place::Place;
 use super::rivals::{Newcomer, Rival, keep_as_previous, stamp_of};
 use super::scratch;
@@ -32,6 +32,8 @@ pub(super) struct Finished {
     /// For the further names of the file, which wait for this one.
     pub first_name: Option<Arc<FirstName>>,
     pub rival: Rival,
+    /// It is a stream of less than half the size of the file that it replaces.
+    pub has_shrunk: bool,
     /// The name that it was sent under, if a different file keeps that.
     pub sent_as: Option<OsString>,
 }
@@ -64,7 +66,16 @@ impl Finished {
     pub fn new(place: Arc<Place>, name: OsString, body: Body) -> Self {
         let rival =
             if place.shared.order.options.keep_both { Rival::Stays } else { Rival::IsReplaced };
-        Self { place, name, body, displaces: None, first_name: None, rival, sent_as: None }
+        Self {
+            place,
+            name,
+            body,
+            displaces: None,
+            first_name: None,
+            rival,
+            has_shrunk: false,
+            sent_as: None,
+        }
     }
 
     pub fn file(&self) -> Option<&File> {
@@ -146,11 +157,14 @@ impl Finished {
     }
 
     /// For a name that may not have reached the disk, or bytes that may be false. An empty leftover makes
-    /// the next run compare the file and rename a copy into place, where it would have skipped it. Returns
-    /// the leftover's name.
-    pub fn cast_doubt(&self) -> Option<OsString> {
-        let hidden = self.file().and(own_hidden_name(&self.place, &self.name))?;
-        self.place.attempt(|folder| make(folder, &hidden)).ok().map(|_| hidden)
+    /// the next run compare the file and rename a copy into place, where it would have skipped it. A liar
+    /// may have listed that name, so it is made even then. Returns it if it is ours to remove.
+    pub fn cast_doubt(&self) -> io::Result<Option<OsString>> {
+        let Some(hidden) = self.file().map(|_| hidden_name(&self.name)) else { return Ok(None) };
+        match self.place.attempt(|folder| make(folder, &hidden)) {
+            Err(error) if error.kind() == ErrorKind::AlreadyExists => Ok(None),
+            made => made.map(|_| own_hidden_name(&self.place, &self.name)),
+        }
     }
 
     fn take_name_in(&self, folder: &Folder, spelling: Spelling) -> io::Result<()> {

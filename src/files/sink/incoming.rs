@@ -231,8 +231,13 @@ impl Incoming {
     fn whole(&mut self, body: Body) -> Closed {
         let Target { place, name, displaces, first_name, is_sent_again, .. } = &mut self.target;
         let mut finished = Finished::new(place.clone(), name.clone(), body);
+        // A command can hide a failure from its shell, and then mostly gives little.
+        let has_shrunk = |old: Stamp| self.position < old.size / 2;
+        finished.has_shrunk = self.size.is_none()
+            && finished.rival == Rival::IsReplaced
+            && stamp_of(place, name).is_ok_and(|old| old.is_some_and(has_shrunk));
         finished.rival = match finished.rival {
-            Rival::IsReplaced if self.is_unvouched => Rival::BecomesPrevious,
+            Rival::IsReplaced if self.is_unvouched || finished.has_shrunk => Rival::BecomesPrevious,
             Rival::Stays if *is_sent_again => Rival::StaysUnlessOutgrown,
             usual => usual,
         };

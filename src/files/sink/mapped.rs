@@ -113,8 +113,8 @@ impl Sink for Mapped {
         self.inner.distrust();
     }
 
-    fn vouch(&mut self) {
-        self.inner.vouch();
+    fn conclude(&mut self, is_checked: bool) -> Result<(), SinkError> {
+        self.inner.conclude(is_checked)
     }
 
     fn tick(&mut self) -> Result<(), SinkError> {

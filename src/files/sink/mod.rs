@@ -67,8 +67,10 @@ pub(crate) trait Sink {
     /// next transfer must not take its files on trust.
     fn distrust(&mut self) {}
 
-    /// After `End`: the two ends have found that all that came was true.
-    fn vouch(&mut self) {}
+    /// After `End`, unless the two ends differ about what came. With `is_checked` they have compared it.
+    fn conclude(&mut self, _is_checked: bool) -> Result<(), SinkError> {
+        Ok(())
+    }
 
     /// Called now and then, whether or not anything arrives.
     fn tick(&mut self) -> Result<(), SinkError> {

@@ -3,18 +3,14 @@
 
 use std::collections::BTreeMap;
 use std::io;
-use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 use std::sync::Mutex;
 
-use rustix::fs::{AtFlags, CWD, StatxAttributes, StatxFlags, statx};
-use rustix::io::Errno;
+use rustix::fs::CWD;
 
 use crate::sync::Lock;
-use crate::sys::real_path;
+use crate::sys::{DISK_TABLE, ListedDisks, is_mount_point, real_path};
 use crate::text::escape_path;
-
-const DISK_TABLE: &str = "/etc/fstab";
 
 /// For each output folder, the mount point that it was last under.
 static MOUNT_POINTS: Mutex<BTreeMap<PathBuf, PathBuf>> = Mutex::new(BTreeMap::new());
@@ -37,31 +33,12 @@ pub(super) fn check_still_mounted(out: &Path) -> io::Result<()> {
     }
 }
 
-/// A disk that has never been mounted is known only from the system's table.
 pub(super) fn check_mounted_as_listed(out: &Path) -> io::Result<()> {
-    let (table, out) = (std::fs::read(DISK_TABLE).unwrap_or_default(), real_path(out));
-    let table = String::from_utf8_lossy(&table);
-    let lines = table.lines().filter(|line| !line.trim_start().starts_with('#'));
-    let points = lines.filter_map(|line| line.split_whitespace().nth(1));
-    let mut points = points.map(|point| PathBuf::from(point.replace(r"\040", " ")));
-    let is_missing = |point: &PathBuf| {
-        point.file_name().is_some()
-            && out.starts_with(point)
-            && is_mount_point(CWD, point) == Some(false)
-    };
-    points.find(is_missing).map_or(Ok(()), |point| {
+    let out = real_path(out);
+    ListedDisks::read().missing(|point| out.starts_with(point)).map_or(Ok(()), |point| {
         Err(io::Error::other(format!(
             "{DISK_TABLE} has a disk for {}, which is not mounted; mount it",
             escape_path(point)
         )))
     })
-}
-
-/// Linux tells this from version 5.8 on.
-pub(super) fn is_mount_point(folder: impl AsFd, path: &Path) -> Option<bool> {
-    let flag = StatxAttributes::MOUNT_ROOT;
-    match statx(folder, path, AtFlags::empty(), StatxFlags::empty()) {
-        Ok(it) => it.stx_attributes_mask.contains(flag).then(|| it.stx_attributes.contains(flag)),
-        Err(error) => (error == Errno::NOENT).then_some(false),
-    }
 }

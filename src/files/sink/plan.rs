@@ -193,9 +193,10 @@ impl Planner {
         };
         if let (Some(folder), Some(old)) = (here, &plan.old) {
             plan.step = self.compare(item, (folder, name, old), &plan.extras);
-            if matches!(plan.step, Step::Keep | Step::Touch)
+            if plan.step != Step::Write
                 && old.is_file()
-                && self.has_leftover(folder, name)
+                && let Some(leftover) = self.leftover(folder, name)
+                && (plan.step != Step::Decline || is_doubt_about(old, &leftover))
             {
                 plan.step = Step::Write;
             }
@@ -331,11 +332,11 @@ impl Planner {
     }
 
     /// A leftover says that an earlier run may not have got the name onto the disk, or may have been lied to.
-    fn has_leftover(&mut self, folder: &Folder, name: &OsStr) -> bool {
+    fn leftover(&mut self, folder: &Folder, name: &OsStr) -> Option<Metadata> {
         let is_hidden = |name: &OsStr| name.as_bytes().starts_with(b".vpec-");
-        let Some(Leftovers { present, listed }) = self.leftovers.last_mut() else { return false };
-        let is_left = |hidden: OsString| !listed.contains(&hidden) && folder.has(&hidden);
-        present.may_be_in(folder, is_hidden) && is_left(hidden_name(name))
+        let Leftovers { present, listed } = self.leftovers.last_mut()?;
+        let hidden = present.may_be_in(folder, is_hidden).then(|| hidden_name(name));
+        folder.dir.symlink_metadata(hidden.filter(|it| !listed.contains(it))?).ok()
     }
 
     /// Fails unless `old` may go, so that an entry of another kind can have its name.
@@ -388,6 +389,11 @@ impl Planner {
             (Some(change), None) => drop(self.replies.push(Reply::Change(change))),
         }
     }
+}
+
+/// Whether `leftover` was made just as `old` took its name. Otherwise `old` may be the user's own newer file.
+fn is_doubt_about(old: &Metadata, leftover: &Metadata) -> bool {
+    leftover.len() == 0 && (0..=2).contains(&(leftover.ctime() - old.ctime()))
 }
 
 /// Through a second link, new attributes would change some other file too. And another user's file

@@ -24,6 +24,8 @@ pub(crate) struct StreamSink {
     stage: Stage,
     /// A stream has none.
     size: Option<u64>,
+    /// Its end then waits until the two ends have compared what came.
+    is_distrusted: bool,
     receipt: Receipt,
 }
 
@@ -38,7 +40,15 @@ enum Stage {
 impl StreamSink {
     /// `place` names `out` in messages.
     pub fn new(out: Box<dyn StreamOut>, place: String, replier: Replier) -> Self {
-        Self { out, place, replier, stage: Stage::Waiting, size: None, receipt: Receipt::default() }
+        Self {
+            out,
+            place,
+            replier,
+            stage: Stage::Waiting,
+            size: None,
+            is_distrusted: false,
+            receipt: Receipt::default(),
+        }
     }
 
     fn check_fits(&self, len: u64) -> Result<(), SinkError> {
@@ -46,6 +56,12 @@ impl StreamSink {
             true => Err(TOO_LONG.into()),
             false => Ok(()),
         }
+    }
+
+    fn complete(&mut self) -> Result<(), SinkError> {
+        self.out.complete().map_err(|error| self.failed(error))?;
+        self.receipt.files = 1;
+        Ok(())
     }
 
     fn failed(&self, source: io::Error) -> SinkError {
@@ -95,10 +111,8 @@ impl Sink for StreamSink {
             (Stage::Open, Record::Close | Record::CloseChanged | Record::CloseUnvouched) => {
                 self.stage = Stage::Closed
             }
-            (Stage::Waiting | Stage::Closed, Record::End) => {
-                self.out.complete().map_err(|error| self.failed(error))?;
-                self.receipt.files = 1;
-            }
+            (Stage::Waiting | Stage::Closed, Record::End) if self.is_distrusted => {}
+            (Stage::Waiting | Stage::Closed, Record::End) => self.complete()?,
             _ => return Err(OUT_OF_ORDER.into()),
         }
         Ok(())
@@ -111,6 +125,14 @@ impl Sink for StreamSink {
         self.receipt.bytes += bytes.len() as u64;
         self.receipt.erased_bytes += erased_len(erased);
         Ok(())
+    }
+
+    fn distrust(&mut self) {
+        self.is_distrusted = true;
+    }
+
+    fn conclude(&mut self, _is_checked: bool) -> Result<(), SinkError> {
+        if self.is_distrusted { self.complete() } else { Ok(()) }
     }
 
     fn finish(mut self: Box<Self>) -> Receipt {

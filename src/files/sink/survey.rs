@@ -9,7 +9,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::mpsc::{Receiver, Sender};
 
-use cap_std::fs::MetadataExt;
+use cap_std::fs::{Metadata, MetadataExt};
 
 use super::attributes::{Wanted, working_mode};
 use super::describe::{Basis, Describer, Target};
@@ -78,6 +78,8 @@ struct Level {
     /// So far, neither it nor any name in it changes.
     is_same: bool,
     wanted: Option<Wanted>,
+    /// How it was, if it was looked at.
+    old: Option<Box<Metadata>>,
 }
 
 impl Surveyor {
@@ -91,7 +93,13 @@ impl Surveyor {
             planner: Planner::new(root.shared.clone(), replies),
             describer: Describer::new(on_contention, root.shared.order.options.as_owner),
             first_names: HashMap::new(),
-            stack: vec![Some(Level { place: root, is_new, is_same: false, wanted: None })],
+            stack: vec![Some(Level {
+                place: root,
+                is_new,
+                is_same: false,
+                wanted: None,
+                old: None,
+            })],
         }
     }
 
@@ -234,9 +242,15 @@ impl Surveyor {
         let found =
             found.map(|level| level.place.attempt(|folder| self.planner.strays(folder, coverage)));
         self.planner.ascend();
-        let Some(Level { place, is_same, wanted: Some(wanted), .. }) = level else {
+        let Some(Level { place, is_same, wanted: Some(mut wanted), old, .. }) = level else {
             return Task::Nothing;
         };
+        // A bare mount point's rights are not those of the files that its copy holds.
+        if let (Coverage::EmptySource(_), Some(old)) = (coverage, old)
+            && !place.attempt(|folder| Ok(folder.dir.entries()?.next().is_none())).unwrap_or(false)
+        {
+            wanted = Wanted::as_it_was(&place.shared, &old);
+        }
         match found.unwrap_or(Ok(Vec::new())) {
             Ok(strays) if is_same && strays.is_empty() => Task::Nothing,
             strays => Task::Leave(Left { place, wanted, strays }.into()),
@@ -286,6 +300,9 @@ fn enter(parent: &Arc<Place>, name: &OsStr, sent: Attributes, plan: Plan) -> io:
     if name.is_empty() {
         place.open_up();
     }
+    let old = plan
+        .old
+        .or_else(|| old_mode.and_then(|_| place.attempt(|folder| folder.dir.dir_metadata()).ok()));
     let wanted = Wanted::new(parent, true, sent, old_mode).with(plan.extras);
     let wanted = match old_mode {
         Some(mode) if is_own || plan.is_on_the_way => wanted.keeping_rights(mode),
@@ -301,5 +318,11 @@ fn enter(parent: &Arc<Place>, name: &OsStr, sent: Attributes, plan: Plan) -> io:
     let was_open = old_mode.is_some_and(|mode| mode & 0o700 == 0o700);
     let trusts_disk = order.options.comparison != Comparison::Parts;
     let is_same = plan.step == Step::Keep && was_open && trusts_disk;
-    Ok(Level { place, is_new: old_mode.is_none(), is_same, wanted: Some(wanted) })
+    Ok(Level {
+        place,
+        is_new: old_mode.is_none(),
+        is_same,
+        wanted: Some(wanted),
+        old: old.filter(Metadata::is_dir).map(Box::new),
+    })
 }

@@ -8,10 +8,10 @@ use std::path::{Path, PathBuf};
 use cap_std::fs::{Metadata, MetadataExt};
 use rustix::fs::fchmod;
 
-use super::mounts::is_mount_point;
 use super::place::{Shared, open_below, unlock};
 use crate::files::Stamp;
 use crate::files::folder::Folder;
+use crate::sys::is_mount_point;
 
 pub(super) struct Sweep<'a> {
     shared: &'a Shared,

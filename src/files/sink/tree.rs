@@ -59,6 +59,8 @@ pub(super) struct TreeSink {
     sparse_data: Option<u64>,
     on_begin: Box<dyn Fn(String)>,
     on_complete: Box<dyn FnMut(PathBuf)>,
+    /// Files that may yet turn out to be false, so that no command has been run on them.
+    unannounced: Vec<PathBuf>,
     receipt: Receipt,
     /// Some bytes that came are in no file.
     has_lost_bytes: bool,
@@ -102,6 +104,7 @@ impl TreeSink {
             sparse_data: None,
             on_begin,
             on_complete,
+            unannounced: Vec::new(),
             receipt: Receipt::default(),
             has_lost_bytes: false,
         })
@@ -348,7 +351,14 @@ impl TreeSink {
         for entry in committed.stored.into_iter().filter(|entry| entry.file().is_some()) {
             self.receipt.files += 1;
             tracing::debug!("stored {}", entry.place.show(&entry.name));
-            (self.on_complete)(entry.place.path.join(entry.name));
+            if entry.has_shrunk {
+                let shown = entry.place.show(&entry.name);
+                self.notice(&format!("{shown} has less than half its former size, so check the stream's producer; the old file is kept beside it as .vpec-previous"));
+            }
+            match self.root.shared.is_distrusted.get() {
+                Some(()) => self.unannounced.push(entry.place.path.join(entry.name)),
+                None => (self.on_complete)(entry.place.path.join(entry.name)),
+            }
         }
         self.has_lost_bytes |= !committed.failures.is_empty();
         committed.failures.into_iter().try_for_each(|(place, error)| self.fail(place, error))
@@ -451,9 +461,13 @@ impl Sink for TreeSink {
         self.root.shared.is_distrusted.get_or_init(|| ());
     }
 
-    fn vouch(&mut self) {
-        let unchecked = std::mem::take(&mut *self.root.shared.unchecked.locked());
-        unchecked.into_values().for_each(Strays::clear_away);
+    fn conclude(&mut self, is_checked: bool) -> Result<(), SinkError> {
+        if is_checked {
+            let unchecked = std::mem::take(&mut *self.root.shared.unchecked.locked());
+            unchecked.into_values().for_each(Strays::clear_away);
+        }
+        self.unannounced.drain(..).for_each(&mut self.on_complete);
+        Ok(())
     }
 
     fn tick(&mut self) -> Result<(), SinkError> {

@@ -84,7 +84,7 @@ impl Describer {
     }
 
     fn describe(&mut self, metadata: &Metadata) -> Details {
-        let SyncOptions { owners, groups, numeric_ids, comparison, .. } = self.options;
+        let SyncOptions { owners, numeric_ids, comparison, .. } = self.options;
         // A new name changes a file's change time, and `cp -al` gives files one every night.
         let stamp = Stamp::of(metadata);
         let tells_change =
@@ -99,7 +99,8 @@ impl Describer {
         Details {
             attributes: attributes(metadata),
             owner: owners.then(|| id(uid, &user)),
-            group: groups.then(|| id(gid, &group)),
+            // Even where it is not to be kept, the group says whom the mode is meant for.
+            group: Some(id(gid, &group)),
             link_group: metadata.is_file().then(|| self.link_group(stamp)).flatten(),
             changed: tells_change.then(|| stamp.changed_by()),
             ..Details::default()

@@ -17,7 +17,7 @@ use rustix::fs::{FileType, fstat, fstatfs};
 use rustix::io::Errno;
 
 use super::sys::{is_interrupted, notice_interrupts, tie_to_us};
-use crate::files::access::plain_mode;
+use crate::files::access::{for_another_group, plain_mode};
 use crate::files::xattrs::Holder;
 use crate::sync::Lock;
 use crate::sys::{allowed_by_umask, inherited, standard_input};
@@ -57,7 +57,7 @@ impl Pipe {
         standard_input().map(Self::from)
     }
 
-    /// The output of a shell script, which fails if any command in it does. Call it on the main thread,
+    /// The output of a shell script, which fails if any part of a pipeline in it does. Call it on the main thread,
     /// whose end also ends the script, and before any other thread is started.
     pub fn from_command(script: &OsStr) -> io::Result<Self> {
         let strict = |words: &[&str]| {
@@ -70,6 +70,10 @@ impl Pipe {
         let lacking =
             || io::Error::other("sh lacks `-o pipefail`, and would hide a failure; install bash");
         let mut shell = strict(SHELLS.into_iter().find(works).ok_or_else(lacking)?);
+        if standard_input().is_err() {
+            // Reading this fails, as reading the closed input would have.
+            shell.stdin(File::options().write(true).open("/dev/null")?);
+        }
         notice_interrupts()?;
         let mut child = tie_to_us(shell.arg(script).stdout(Stdio::piped())).spawn()?;
         let input = child.stdout.take().ok_or(io::ErrorKind::BrokenPipe)?.into();
@@ -112,7 +116,7 @@ impl Pipe {
         };
         let own =
             if has_mode { plain_mode(Holder::Open(self.as_fd()), found.st_mode)? } else { 0o666 };
-        Ok(0o666 & (own | 0o600) & allowed_by_umask())
+        Ok(0o666 & (for_another_group(own) | 0o600) & allowed_by_umask())
     }
 
     /// Waits for bytes or for the end. It fails with `AGAIN` once `limit` has passed.

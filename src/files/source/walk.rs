@@ -19,6 +19,7 @@ use crate::files::Stamp;
 use crate::files::folder::{Folder, attributes, is_lookalike, with_suffix};
 use crate::files::map::{MAP_SUFFIX, PARTIAL_SUFFIX};
 use crate::files::named::Reach;
+use crate::sys::{ListedDisks, real_path};
 use crate::text::escape_path;
 use crate::wire::control::bounded;
 use crate::wire::records::{Coverage, Entry, MAX_DEPTH};
@@ -78,6 +79,7 @@ pub(crate) struct Walker {
     /// It is given out before the walk goes on.
     pub(super) found: VecDeque<Found>,
     pub(super) cursor: Cursor,
+    disks: ListedDisks,
     pub(super) selection: Arc<dyn Selection>,
 }
 
@@ -91,7 +93,7 @@ struct Level {
     is_listed: bool,
     /// So far, every name in it has been listed or excluded.
     is_whole: bool,
-    /// A folder that the user named and that is empty, if one arrives here or above.
+    /// An empty folder that the user named or that lacks its disk, if one arrives here or above.
     empty_source: Option<String>,
 }
 
@@ -104,6 +106,7 @@ impl Walker {
             stack: Vec::new(),
             found: VecDeque::new(),
             cursor: Cursor::new(),
+            disks: ListedDisks::read(),
             selection,
         };
         match roots {
@@ -144,7 +147,12 @@ impl Walker {
             let Some(reach) = member.reach.below() else { continue };
             let folder = member.as_folder();
             let opened = self.cursor.open(&folder)?;
-            if matches!(member.source, Source::Named) && self.is_empty(&opened, &level.relative)? {
+            let is_here = |point: &Path| {
+                point.file_name() == Some(&member.name) && real_path(&folder.path()) == point
+            };
+            let may_lack_disk =
+                matches!(member.source, Source::Named) || self.disks.missing(is_here).is_some();
+            if may_lack_disk && self.is_empty(&opened, &level.relative)? {
                 level.empty_source = Some(bounded(&escape_path(folder.path())));
             }
             let mut reading = Reading::new(folder, &opened, reach)?;

@@ -7,6 +7,7 @@
 //! | `output.rs` | the thread that writes one of them out |
 //! | `intake.rs` | one transfer, from its hello to its receipt |
 
+mod folders;
 mod hooks;
 mod incoming;
 mod intake;

@@ -7,6 +7,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use super::folders;
 use super::hooks;
 use super::incoming::{Transfer, Transfers};
 use crate::files::Stopped;
@@ -166,16 +167,15 @@ impl Output {
             (&**transfer, &self.transfers.hooks);
         let (transfers, contender) = (self.transfers.clone(), transfer.clone());
         let (newest_file, session) = (self.newest_file.clone(), driver.clone());
-        let own_files = config.own_files.iter().cloned();
-        let others = config.senders.iter().filter(|other| other.name != account.name);
-        let other_folders: Vec<_> = others.map(|other| other.folder.clone()).collect();
+        let own_files =
+            config.own_files.iter().cloned().chain(folders::record_in(out, &config.senders));
+        let (folder, other_folders) = folders::of(account, &config.senders, out);
         let real = |folder: &PathBuf| real_path(&out.join(folder));
-        let quota = |limit| {
-            transfers.quota(real(&account.folder), other_folders.iter().map(real).collect(), limit)
-        };
+        let quota =
+            |limit| transfers.quota(real(&folder), other_folders.iter().map(real).collect(), limit);
         Surroundings {
-            folder: account.folder.clone(),
             quota: account.quota.map(quota),
+            folder,
             other_folders,
             replier,
             own_files: own_files.chain(hooks::files_of(&config.on_complete)).collect(),
@@ -191,11 +191,10 @@ impl Output {
 /// After a lowered quorum the receipt waits until the ends have compared what they took, if they can.
 fn await_comparison(driver: &Driver<Files>, sink: &mut dyn Sink) -> Result<(), SinkError> {
     match driver.block(Duration::MAX, Event::Compared, |session, _| session.standing()) {
-        Some(Standing::Sound | Standing::Lowered) => {}
-        Some(Standing::Agreed) => sink.vouch(),
-        Some(Standing::Comparing | Standing::AtOdds) | None => return Err(SinkError::Stopped),
+        Some(Standing::Sound | Standing::Lowered) => sink.conclude(false),
+        Some(Standing::Agreed) => sink.conclude(true),
+        Some(Standing::Comparing | Standing::AtOdds) | None => Err(SinkError::Stopped),
     }
-    Ok(())
 }
 
 fn stream_sink(

@@ -1,0 +1,36 @@
+//! The TCP connections of this network namespace, as `/proc` lists them.
+
+use std::net::{IpAddr, SocketAddr};
+
+pub(crate) struct Connection {
+    pub remote: SocketAddr,
+    pub inode: u64,
+}
+
+/// Those that are established. The table is no snapshot, so a busy machine's may leave one out.
+pub(crate) fn connections() -> Vec<Connection> {
+    let tables = ["tcp", "tcp6"]
+        .map(|it| std::fs::read_to_string(format!("/proc/net/{it}")).unwrap_or_default());
+    tables.iter().flat_map(|table| table.lines()).filter_map(parse).collect()
+}
+
+fn parse(line: &str) -> Option<Connection> {
+    let [_, _, remote, "01", _, _, _, _, _, inode, ..] =
+        line.split_whitespace().collect::<Vec<_>>()[..]
+    else {
+        return None;
+    };
+    Some(Connection { remote: address(remote)?, inode: inode.parse().ok()? })
+}
+
+/// An address is printed as words of four bytes, each in the machine's own order.
+fn address(text: &str) -> Option<SocketAddr> {
+    let (host, port) = text.split_once(':')?;
+    let words = hex::decode(host).ok()?;
+    let bytes: Vec<u8> =
+        words.as_chunks().0.iter().flat_map(|it| u32::from_be_bytes(*it).to_ne_bytes()).collect();
+    let host = <[u8; 4]>::try_from(&bytes[..])
+        .map(IpAddr::from)
+        .or(<[u8; 16]>::try_from(&bytes[..]).map(IpAddr::from));
+    Some(SocketAddr::new(host.ok()?.to_canonical(), u16::from_str_radix(port, 16).ok()?))
+}
