@@ -1,7 +1,7 @@
 use std::fs;
 use std::net::UdpSocket;
 
-use crate::common::{Process, Site};
+use crate::common::{Process, Site, needs};
 use crate::{assert_arrived, transfer};
 
 #[test]
@@ -156,6 +156,8 @@ fn bad_arguments_exit_2_with_the_cause() {
 
 #[test]
 fn the_examples_load() {
+    // The receiver's example has it as a hook, and `check` looks for it.
+    needs::programs("logger");
     let site = Site::relayed(3, 1);
     for key in ["office.key", "lab.key"] {
         site.run(&format!("key new keys/{key}")).exits(0);
