@@ -1,6 +1,6 @@
 //! What a user is told when the far host is not as it should be, or the command is wrong.
 
-use crate::common::{Process, Site};
+use crate::common::{Process, Site, needs};
 use crate::host::Host;
 use crate::{paths_in, sh};
 
@@ -21,14 +21,22 @@ fn a_far_end_that_does_not_start_is_explained() {
         host.cp(&format!("{flags} file far:copy")).exits(1).says(message);
     }
     host.cp("file no-such-user@far:copy").exits(1).says("could not log in to far");
-    let with_terminal = format!("ssh -tt -F {}", host.path("ssh/client").display());
-    Process::spawn(host.cp_command("file far:copy -e").arg(with_terminal))
-        .exits(1)
-        .says("a terminal on far");
     host.write("ssh/login", "echo This account is closed; exit");
     host.cp("file far:copy")
         .exits(1)
         .says("printed \"This account is closed\", and did not start vpec");
+}
+
+#[test]
+fn a_terminal_at_the_far_end_is_explained() {
+    let host = Host::start();
+    host.write("file", "x");
+    let with_terminal = format!("ssh -tt -F {}", host.path("ssh/client").display());
+    // Without root, sshd cannot set a terminal up on every system.
+    needs::script("an sshd that can open a terminal", &format!("{with_terminal} far true"));
+    Process::spawn(host.cp_command("file far:copy -e").arg(with_terminal))
+        .exits(1)
+        .says("a terminal on far");
 }
 
 #[test]
