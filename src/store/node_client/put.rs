@@ -57,7 +57,13 @@ impl NodeClient {
         let mut uploads = Uploads::new(&self.cluster, survey.answered);
         let (mut stripes, mut wire_bytes) = (self.encode(object, source), 0);
         while let Some(stripe) = stripes.recv().await {
-            let (len, packets) = stripe.map_err(StoreError::Source)?;
+            let (len, packets) = match stripe {
+                Ok(stripe) => stripe,
+                Err(error) => {
+                    uploads.abandon().await;
+                    return Err(StoreError::Source(error));
+                }
+            };
             wire_bytes += uploads.send(joined(packets.await).await).await?;
             object.size += len as u64;
             progress(len as u64);

@@ -71,6 +71,22 @@ impl<'a> Uploads<'a> {
         outcome.map(|()| staged)
     }
 
+    /// Ends the shares without an object, so that the nodes refuse and drop them. The close of a busy
+    /// connection may not reach a node, which would then wait for the rest.
+    pub async fn abandon(self) {
+        let end = async |mut stream: Stream| {
+            for _ in 0..2 {
+                stream.writer.write(Vec::new()).await?;
+            }
+            match message::receive(&mut stream.reader, MAX_MESSAGE_LEN).await {
+                Err(Fault::Declined(_)) => Ok(()),
+                outcome => outcome,
+            }
+        };
+        let steps = self.each.into_iter().filter_map(|it| Some((it.node, end(it.stream?))));
+        self.cluster.round(steps.collect(), Wait::Brisk(0)).await;
+    }
+
     async fn advance(&mut self, end: Option<&Object>) -> PathSet {
         let (cluster, recent) = (self.cluster, &self.recent);
         let steps = self.each.iter_mut().map(|it| (it.node, it.advance(cluster, recent, end)));
