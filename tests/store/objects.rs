@@ -200,7 +200,7 @@ fn an_empty_or_closed_input_replaces_no_object() {
     };
     put("echo good |", "dump").exits(0);
     put("false |", "dump").exits(1).says("the stream is empty");
-    put("", "dump <&-").exits(1).says("standard input is closed");
+    put("", "dump <&-").exits(2).says("standard input is closed");
     lab.holds("dump", "good\n");
     put("true |", "new").exits(0);
 }
