@@ -8,6 +8,8 @@ use crate::files::access::plain_mode_of;
 use crate::files::outputs::open_stream;
 use crate::sys::Staged;
 
+pub(super) const PRIVATE: u32 = 0o600;
+
 pub(super) enum OutputFile {
     /// A device or a pipe, which is written directly.
     Stream(File),
@@ -16,13 +18,18 @@ pub(super) enum OutputFile {
 }
 
 impl OutputFile {
-    /// A link is followed, and a private file stays private.
-    pub fn open(name: &Path) -> io::Result<Self> {
+    /// For contents whose rights are not known.
+    pub fn private(name: &Path) -> io::Result<Self> {
+        Self::open(name, PRIVATE)
+    }
+
+    /// A link is followed, and a private file stays private. A new file gets `mode`, less the umask.
+    fn open(name: &Path, mode: u32) -> io::Result<Self> {
         if let Some(stream) = open_stream(name)? {
             return Ok(Self::Stream(stream));
         }
         let target = name.canonicalize().or_else(|_| path::absolute(name))?;
-        let mode = mode_in_place_of(&target);
+        let mode = mode_in_place_of(&target).unwrap_or(mode);
         Ok(Self::Staged { staged: Staged::with_mode(&target, mode)?, target })
     }
 
@@ -32,7 +39,7 @@ impl OutputFile {
         if name.is_file() || name.is_dir() {
             File::options().append(true).open(name)?;
         }
-        Self::open(&path::absolute(name)?)
+        Self::open(&path::absolute(name)?, 0o666)
     }
 
     pub fn file(&self) -> &File {
@@ -49,15 +56,10 @@ impl OutputFile {
     }
 }
 
-/// The widest mode for a new file that opens `name` to no more users.
-pub(super) fn mode_in_place_of(name: &Path) -> u32 {
-    match name.symlink_metadata() {
-        Ok(old) if old.is_file() => {
-            File::open(name).and_then(|old| plain_mode_of(&old)).unwrap_or(0o600)
-        }
-        Ok(_) => 0o600,
-        Err(_) => 0o666,
-    }
+/// The widest mode for a new file that opens `name` to no more users, if something has that name.
+pub(super) fn mode_in_place_of(name: &Path) -> Option<u32> {
+    let old = name.symlink_metadata().ok()?.is_file().then(|| File::open(name).ok()).flatten();
+    Some(old.and_then(|old| plain_mode_of(&old).ok()).unwrap_or(PRIVATE))
 }
 
 pub(super) fn write_document(name: &Path, text: &str) -> io::Result<()> {

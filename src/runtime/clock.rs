@@ -49,9 +49,10 @@ impl Clock {
 
 /// Sleeps for `time`, not counting any for which the process is stopped.
 pub(crate) async fn sleep_while_running(time: Duration) {
-    let start = Instant::now();
+    let now = || tokio::time::Instant::now().into_std();
+    let start = now();
     let mut clock = Clock::new(start);
-    while clock.read(Instant::now()) < start + time {
+    while clock.read(now()) < start + time {
         clock.set_alarm(start + time);
         tokio::time::sleep_until(clock.alarm().into()).await;
     }

@@ -98,7 +98,7 @@ fn random_schedules_keep_the_promises_in_both_directions() {
     );
 }
 
-fn seeds() -> Range<u64> {
+pub(crate) fn seeds() -> Range<u64> {
     let seeds = std::env::var("VPEC_SEEDS").unwrap_or("0..400".to_owned());
     let (from, to) = seeds.split_once("..").expect("VPEC_SEEDS is FROM..TO");
     from.parse().unwrap()..to.parse().unwrap()

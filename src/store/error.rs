@@ -14,6 +14,8 @@ pub(crate) enum StoreError {
     NoVersion(Name, u64),
     #[error("{needed} {noun}s must {must}, and only {got} did. The others: {reasons}")]
     Quorum { noun: &'static str, must: &'static str, got: usize, needed: usize, reasons: String },
+    #[error("the store is full; remove objects, and run `vpec store prune --keep 0`: {0}")]
+    Full(Box<StoreError>),
     #[error(
         "stripe {stripe} cannot be rebuilt, because too few nodes hold true shares of it \
          (answered: {answered}); bring back those that are down, or store the object again"
@@ -52,6 +54,10 @@ pub(crate) enum StoreError {
 }
 
 impl StoreError {
+    pub fn is_full(&self) -> bool {
+        matches!(self, Self::Full(_)) || matches!(self, Self::InDoubt(cause) if cause.is_full())
+    }
+
     /// Whether other objects may fare better.
     pub fn concerns_one_object(&self) -> bool {
         matches!(
@@ -71,6 +77,9 @@ pub(crate) enum Fault {
     Unreachable(String),
     #[error("{0}")]
     Busy(String),
+    /// A back end's disk or quota has no room.
+    #[error("{0}")]
+    Full(String),
     #[error("it did not answer in time")]
     Late,
     #[error("its repair makes no progress")]
@@ -85,7 +94,7 @@ pub(crate) enum Fault {
 impl Fault {
     /// Whether there was no answer at all.
     pub(super) fn is_silence(&self) -> bool {
-        !matches!(self, Self::Declined(_) | Self::Garbled)
+        !matches!(self, Self::Declined(_) | Self::Full(_) | Self::Garbled)
     }
 }
 

@@ -6,7 +6,7 @@
 //!
 //! - `code`: shares, the syndrome graph and mixing
 //! - `keys`, `record`, `checkpoint`, `packet`, `description`, `report`, `sink`: what is signed, sealed, stored and told
-//! - `rounds`: asking many places, so that none can hold up the rest
+//! - `rounds`, `pace`: asking many places, so that none can hold up the rest, and no faster than the link allows
 //! - `message`, `cluster`, `survey`, `earlier`, `reader`, `node`, `node_client`: nodes, and their client
 //! - `backends`: the client of back ends
 //! - `client`: either of the two clients
@@ -31,6 +31,7 @@ mod keys;
 mod message;
 pub(crate) mod node;
 pub(crate) mod node_client;
+mod pace;
 mod packet;
 mod reader;
 mod record;
@@ -48,6 +49,7 @@ pub(crate) use error::{DiskError, StoreError};
 pub(crate) use fuzz::fuzz;
 pub(crate) use keys::{Keys, SigningKey, Store};
 pub(crate) use message::{RepairOrder, RepairTally};
+pub(crate) use pace::Pace;
 pub(crate) use record::{Name, Object};
 pub(crate) use report::{Blame, Damage, Listed, Moved, Pruned, ScrubOptions, Scrubbed};
 pub(crate) use rounds::Timing;

@@ -40,6 +40,8 @@ pub(super) struct Found {
 pub(crate) struct Listed {
     pub name: Name,
     pub object: Object,
+    /// By the clock of the machine that stored it.
+    pub stored_at: std::time::SystemTime,
     /// Otherwise it was replaced or removed, and is kept for a time.
     pub is_current: bool,
 }
@@ -59,6 +61,8 @@ pub(crate) struct Damage {
     pub name: Option<Name>,
     /// The earlier version on nodes that this is about, if it is not about the current one.
     pub(super) earlier: Option<Object>,
+    /// It is about the checkpoint of back ends, and no name.
+    pub is_checkpoint: bool,
     pub blame: Blame,
     /// Nodes whose share is true, but has grown by mixing.
     pub mixed: PathSet,
@@ -86,6 +90,8 @@ pub(crate) struct Pruned {
     pub removals: u64,
     /// On nodes, the removals that are too recent to go.
     pub recent_removals: u64,
+    /// On folders, the expired versions that stay until a prune finds them so again, a day later.
+    pub waiting: u64,
     /// Puts whose shares have no record: those that were deleted, and those that may be under way.
     pub swept: u64,
     pub unfinished: u64,

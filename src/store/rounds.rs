@@ -6,7 +6,9 @@ use std::sync::{Mutex, MutexGuard};
 use std::task::Poll;
 use std::time::Duration;
 
-use tokio::time::Instant;
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
+use tokio::time::{Instant, timeout};
 
 use super::error::{Fault, StoreError};
 use super::report::Blame;
@@ -93,6 +95,8 @@ struct Health {
     gone: PathSet,
     /// Their hosts have said that nothing listens there.
     absent: PathSet,
+    /// Their last write was refused for want of room.
+    full: PathSet,
     /// When each stops being late or gone.
     pardons: Vec<Option<Instant>>,
     /// Every node that the command has had to do without, even if it answered again later.
@@ -188,7 +192,9 @@ impl Rounds {
             Fault::Net(_) | Fault::Unreachable(_) => self.is_up(node),
             // HTTP has tried again already.
             Fault::Busy(_) => false,
-            Fault::Late | Fault::Stuck | Fault::Declined(_) | Fault::Garbled => false,
+            Fault::Late | Fault::Stuck | Fault::Declined(_) | Fault::Full(_) | Fault::Garbled => {
+                false
+            }
         };
         let since = *state.first_failure.get_or_insert_with(Instant::now);
         if !may_pass || since.elapsed() > self.timing.timeout {
@@ -224,6 +230,43 @@ impl Rounds {
     {
         let steps = nodes.iter().map(|node| (node, step(node))).collect();
         self.round(steps, wait).await
+    }
+
+    /// The first answer that `accept` takes. It asks one of `nodes` after another, and the next as soon as
+    /// one has failed or has tried its patience.
+    pub async fn first<T, U, F>(
+        &self,
+        nodes: PathSet,
+        step: impl Fn(usize) -> F,
+        accept: impl Fn(T) -> Option<U>,
+    ) -> Option<U>
+    where
+        F: Future<Output = Result<T, Fault>>,
+    {
+        let (prompt, mut asked) = (self.prompt(), FuturesUnordered::new());
+        let order: Vec<usize> = (nodes & prompt).iter().chain((nodes - prompt).iter()).collect();
+        let (mut order, mut slow) = (order.into_iter(), PathSet::default());
+        let ask = async |node| {
+            (
+                node,
+                self.each(PathSet::from_iter([node]), Wait::All, &step).await.values[node].take(),
+            )
+        };
+        let began = Instant::now();
+        loop {
+            if let Some(node) = order.next() {
+                slow.insert(node);
+                asked.push(ask(node));
+            }
+            let Ok(answer) = timeout(self.timing.patience, asked.next()).await else { continue };
+            let (node, value) = answer?;
+            slow.remove(node);
+            if let Some(accepted) = value.and_then(&accept) {
+                let overtaken = slow.iter().filter(|it| *it < node && prompt.contains(*it));
+                overtaken.for_each(|node| self.note_fault(node, &Fault::Late, true, began));
+                return Some(accepted);
+            }
+        }
     }
 
     /// Runs one step at several nodes at once. A step that is not waited for is dropped halfway,
@@ -285,6 +328,7 @@ impl Rounds {
         let mut health = self.health();
         (health.late, health.gone) = (health.late - answers.nodes(), health.gone - answers.nodes());
         health.up |= answers.nodes();
+        health.full = health.full - answers.nodes();
         answers
     }
 
@@ -294,6 +338,10 @@ impl Rounds {
             Fault::Late if health.absent.contains(node) => "nothing listens there".to_owned(),
             _ => fault.to_string(),
         });
+        match fault {
+            Fault::Full(_) => health.full.insert(node),
+            _ => health.full.remove(node),
+        }
         let was_shunned = (health.late | health.gone).contains(node);
         match fault {
             _ if !fault.is_silence() => return,
@@ -328,13 +376,15 @@ impl Rounds {
         let noun = self.noun;
         let reason = |node: usize| Some(format!("{noun} {} ({})", node + 1, self.reason(node)?));
         let reasons: Vec<String> = (self.nodes - nodes).iter().filter_map(reason).collect();
-        Err(StoreError::Quorum {
+        let error = StoreError::Quorum {
             noun,
             must,
             got: nodes.len(),
             needed,
             reasons: reasons.join(", "),
-        })
+        };
+        let is_full = (self.nodes - self.health().full).len() < needed;
+        Err(if is_full { StoreError::Full(error.into()) } else { error })
     }
 
     /// The address of `node` and what last went wrong there, if anything did.

@@ -3,7 +3,9 @@
 use std::net::{IpAddr, SocketAddr};
 
 pub(crate) struct Connection {
+    pub local: SocketAddr,
     pub remote: SocketAddr,
+    pub user: u32,
     pub inode: u64,
 }
 
@@ -14,13 +16,25 @@ pub(crate) fn connections() -> Vec<Connection> {
     tables.iter().flat_map(|table| table.lines()).filter_map(parse).collect()
 }
 
+/// The user whose program on this machine has connected from `peer` to `ours`.
+pub(crate) fn user_behind(peer: SocketAddr, ours: SocketAddr) -> Option<u32> {
+    let [peer, ours] = [peer, ours].map(|it| SocketAddr::new(it.ip().to_canonical(), it.port()));
+    let look = |_| connections().into_iter().find(|it| it.local == peer && it.remote == ours);
+    (0..3).find_map(look).map(|it| it.user)
+}
+
 fn parse(line: &str) -> Option<Connection> {
-    let [_, _, remote, "01", _, _, _, _, _, inode, ..] =
+    let [_, local, remote, "01", _, _, _, user, _, inode, ..] =
         line.split_whitespace().collect::<Vec<_>>()[..]
     else {
         return None;
     };
-    Some(Connection { remote: address(remote)?, inode: inode.parse().ok()? })
+    Some(Connection {
+        local: address(local)?,
+        remote: address(remote)?,
+        user: user.parse().ok()?,
+        inode: inode.parse().ok()?,
+    })
 }
 
 /// An address is printed as words of four bytes, each in the machine's own order.

@@ -149,9 +149,19 @@ impl Write for Staged {
 
 /// Makes a folder and those above it. A file is not safe on disk until their names are.
 pub(crate) fn make_folders(path: &Path) -> io::Result<()> {
+    make_folders_with(path, 0o777)
+}
+
+#[cfg(feature = "cli")]
+pub(crate) fn make_private_folders(path: &Path) -> io::Result<()> {
+    make_folders_with(path, 0o700)
+}
+
+fn make_folders_with(path: &Path, mode: u32) -> io::Result<()> {
     let Some(parent) = path.parent().filter(|_| !path.is_dir()) else { return Ok(()) };
-    make_folders(parent)?;
-    fs::create_dir_all(path)?;
+    make_folders_with(parent, mode)?;
+    std::os::unix::fs::DirBuilderExt::mode(fs::DirBuilder::new().recursive(true), mode)
+        .create(path)?;
     // A later run would take a folder that it finds for one that is on disk.
     sync_name(path).inspect_err(|_| drop(fs::remove_dir(path)))
 }

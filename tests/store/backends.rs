@@ -3,12 +3,11 @@
 use std::ffi::OsStr;
 use std::fs;
 use std::os::unix::ffi::OsStrExt;
-use std::process::Command;
 use std::time::Instant;
 
 use serde_json::json;
 
-use crate::common::{Process, Site, VPEC, needs, random_bytes};
+use crate::common::{Process, Site, random_bytes};
 use crate::lab::{Files, Lab, backend_flags, in_project, read_files, sized};
 
 fn everywhere(lab: &Lab) -> Vec<Files> {
@@ -91,12 +90,16 @@ fn any_one_may_be_garbage_rolled_back_emptied_or_another_and_is_then_mended() {
             assert_eq!(lab.names(), ["a", &long], "{kind} at {node}");
             lab.holds("a", &data);
             lab.run("scrub").exits(1);
+            if kind == "empty" {
+                lab.done(&format!("repair --backend {node}"));
+            }
             lab.done("scrub --mend");
             let found = lab.files(node);
             // A prune may have written a newer checkpoint.
             let (mut wanted, others) = (sound[node - 1].clone(), lab.files(node % 4 + 1));
             wanted.retain(|key, _| !key.starts_with("marks"));
-            wanted.extend(others.into_iter().filter(|(key, _)| key.starts_with("marks")));
+            wanted
+                .extend(others.into_iter().filter(|(key, _)| key.starts_with("marks/checkpoint")));
             assert!(
                 wanted.iter().all(|(key, body)| found.get(key) == Some(body)),
                 "{kind} at {node}"
@@ -129,7 +132,7 @@ fn a_disk_that_is_not_mounted_is_left_alone_until_a_repair() {
     lab.set_files(3, &Files::new());
     assert_eq!(lab.put("b", "second")["stale"], json!([3]));
     assert!(lab.files(3).is_empty());
-    assert_eq!(lab.done("repair")["rebuilt"], 2);
+    assert_eq!(lab.done("repair --backend 3")["rebuilt"], 2);
     lab.done("scrub");
 
     fs::remove_dir_all(lab.objects_folder(1)).unwrap();
@@ -155,7 +158,7 @@ fn a_prune_frees_what_has_expired_and_a_roll_back_cannot_bring_it_back() {
     assert_eq!(lab.done("prune")["versions"], 0);
     let pruned = lab.done("prune --keep 0s --sweep");
     assert_eq!([&pruned["versions"], &pruned["removals"]], [2, 1]);
-    assert_eq!(["names", "shares", "marks"].map(|it| keys_below(&lab, 1, it)), [1; 3]);
+    assert_eq!(["names", "shares", "marks"].map(|it| keys_below(&lab, 1, it)), [1, 1, 2]);
 
     lab.set_files(1, &old);
     assert_eq!(lab.done("ls --versions")["objects"], 1);
@@ -210,12 +213,14 @@ fn a_kill_at_any_moment_loses_nothing_that_was_acknowledged() {
     for round in 1..=sized(40, 1000) {
         let new = random_bytes(round as u64, 500_000);
         lab.site.write("in", &new);
+        let emptied = rng.usize(1..=4);
+        let repair = format!("repair --backend {emptied}");
         let (words, wanted) = match round % 5 {
             0 => ("rm a", None),
             2 => ("prune --sweep", current.clone()),
             4 => {
-                lab.set_files(rng.usize(1..=4), &Files::new());
-                ("repair", current.clone())
+                lab.set_files(emptied, &Files::new());
+                (&*repair, current.clone())
             }
             _ => ("put in a", Some(new)),
         };
@@ -227,6 +232,7 @@ fn a_kill_at_any_moment_loses_nothing_that_was_acknowledged() {
             lab.get("a").inspect_err(|it| assert_eq!(it, "there is no object named a")).ok();
         assert!(found == wanted || found == current && !is_done, "round {round}");
         current = found;
+        lab.done(&repair);
         lab.done("repair");
     }
     lab.holds("bystander", "safe");
@@ -272,7 +278,7 @@ fn the_golden_store_is_recovered_from_its_secret_read_and_repaired() {
     lab.holds("texts/lines.txt", lab.site.read("lines.txt"));
     lab.done("get texts/lines.txt out --version 1700000000000001");
     assert_eq!(lab.site.text("out"), "earlier");
-    lab.done("repair");
+    lab.done("repair --backend 2");
     lab.done("scrub");
     // The repair has pruned too, which changes records and marks.
     let (mut repaired, mut wanted) = (lab.files(2), read_files(&golden.join("folder-2")));
@@ -288,7 +294,7 @@ fn disks_that_go_in_the_middle_of_a_put_fail_it_and_are_not_made_again() {
     lab.put("a", "old");
     let script = "head -c 1000000 /dev/zero; mkdir away; mv folder-1 folder-2 away";
     let mut put = lab.site.command("store -c client.toml put - a --from-command");
-    Process::spawn(put.arg(script)).exits(1).says("not mounted");
+    Process::spawn(put.arg(script)).exits(1).says("unmounted");
     for node in [1, 2] {
         assert!(!lab.objects_folder(node).exists());
         fs::rename(lab.site.path(format!("away/folder-{node}")), lab.objects_folder(node)).unwrap();
@@ -308,24 +314,6 @@ fn other_programs_files_are_passed_over_and_left() {
     lab.done("scrub");
     lab.holds("a", "new");
     assert!(strays().all(|path| path.exists()));
-}
-
-#[test]
-fn small_files_leave_room_to_remove_them() {
-    needs::private_mounts();
-    let site = Site::empty();
-    (0..400).for_each(|file| site.write(format!("tree/{file}"), "x"));
-    let script = format!(
-        "for n in 1 2 3 4; do mkdir folder-$n; mount -t tmpfs -o size=2m none folder-$n; done
-         store() {{ \"$0\" store \"$@\" -c client.toml; }}
-         store init --dir . {}
-         store put tree t && exit 9
-         store rm t/0; store prune --keep 0s",
-        backend_flags(&site, 1..=4)
-    );
-    let mut command = Command::new("unshare");
-    command.args(["-rm", "sh", "-ec", &script, VPEC]).current_dir(site.dir.path());
-    Process::spawn(&mut command).exits(0).says("its disk is full");
 }
 
 #[test]

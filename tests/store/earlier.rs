@@ -58,3 +58,15 @@ fn a_scrub_mends_those_that_are_false_or_missing_unless_their_time_is_nearly_up(
     fs::remove_file(&missing).unwrap();
     assert_eq!(lab.done("scrub")["objects"], 2);
 }
+
+#[test]
+fn a_node_whose_file_says_nothing_keeps_them() {
+    let mut lab = Lab::stopped(5, &format!("{SMALL} --keep 1h"));
+    for node in 1..=5 {
+        lab.site.edit(&format!("node-{node}.toml"), "keep = ", "# keep = ");
+        lab.start(node);
+    }
+    ["first", "second"].iter().for_each(|text| drop(lab.put("a", text)));
+    replaced_at(&lab, HALF_AN_HOUR * 2 * 24 * 6);
+    assert_eq!(lab.done("ls --versions")["objects"], 2);
+}

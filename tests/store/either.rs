@@ -1,7 +1,7 @@
 //! What nodes and back ends do alike.
 
 use std::fs;
-use std::os::unix::fs::symlink;
+use std::os::unix::fs::{MetadataExt, symlink};
 
 use crate::common::random_bytes;
 use crate::lab::{Lab, SMALL, read_files};
@@ -69,4 +69,13 @@ fn neither_a_name_nor_a_link_leads_out_of_a_folder() {
     lab.run("get t copy").exits(1).says("skipped 2 files");
     assert_eq!(lab.site.text("copy/file"), "kept");
     assert!(!lab.site.path("escaped").exists() && !lab.site.path("file").exists());
+}
+
+#[test]
+fn what_is_fetched_is_private() {
+    let lab = Lab::of_folders(4, "");
+    lab.put("t/in/key", "secret");
+    ["get t copy", "get t/in/key key"].iter().for_each(|words| drop(lab.done(words)));
+    let mode = |name| lab.site.path(name).metadata().unwrap().mode() & 0o777;
+    assert_eq!(["copy", "copy/in", "copy/in/key", "key"].map(mode), [0o700, 0o700, 0o600, 0o600]);
 }

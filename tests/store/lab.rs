@@ -68,8 +68,12 @@ impl Lab {
         let site = Site::empty();
         let addresses: String =
             (1..=nodes).map(|n| format!(" --node {}:{}", site.ip, 4500 + n)).collect();
-        let init =
-            site.run(&format!("store init --dir . {flags}{addresses}")).exits(0).event("init");
+        // Most tests count on the old version going at once.
+        let keep = if flags.contains("--keep") { "" } else { "--keep 0" };
+        let init = site
+            .run(&format!("store init --dir . {keep} {flags}{addresses}"))
+            .exits(0)
+            .event("init");
         // A busy machine must not make an honest node look late.
         let patient = "\npatience = \"30s\"\nrole";
         site.edit("client.toml", "\nrole", patient);

@@ -20,6 +20,8 @@ mod outages;
 mod pruning;
 mod repair;
 mod restic;
+mod s3;
 mod setup;
+mod upkeep;
 
 use common::harness::main;

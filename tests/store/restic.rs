@@ -3,8 +3,9 @@
 use std::io::{Read, Write};
 use std::net::TcpStream;
 
-use crate::common::Process;
-use crate::lab::{Lab, SMALL};
+use crate::common::{Process, needs, random_bytes};
+use crate::lab::{Files, Lab, SMALL};
+use crate::s3::{Answer, S3};
 
 /// The SHA-256 of "hello".
 const HELLO: &str = "2cf24dba5fb0a30e26e83b2ac5b9e29e1b161e5c1fa7425e73043362938b9824";
@@ -83,5 +84,63 @@ fn only_loopback_goes_without_a_password_and_then_not_from_a_web_page() {
             server.ask("GET /keys/", &format!("authorization: Basic {given}"), "").0,
             status
         );
+    }
+}
+
+#[test]
+fn without_a_password_another_user_is_refused() {
+    needs::root();
+    needs::programs("curl");
+    let lab = Lab::of_folders(4, "");
+    let server = Server::start(&lab, "");
+    for (user, status) in [("0", b"200"), ("65534", b"403")] {
+        let curl = format!(
+            "--reuid {user} curl -q -s --noproxy * -o /dev/null -w %{{http_code}} {}/keys/",
+            server.address
+        );
+        let mut command = std::process::Command::new("setpriv");
+        assert_eq!(Process::spawn(command.args(curl.split(' '))).exits(0).stdout(), status);
+    }
+}
+
+#[test]
+fn a_write_just_after_a_repair_reaches_the_repaired_disk() {
+    let lab = Lab::of_folders(4, "");
+    lab.set_files(2, &Files::new());
+    let server = Server::start(&lab, "");
+    assert_eq!(server.status("POST /config", "first"), 200);
+    lab.done("repair --backend 2");
+    assert_eq!(server.status(&format!("POST /data/{HELLO}"), "hello"), 200);
+    lab.done("scrub");
+}
+
+#[test]
+fn restic_is_told_when_the_store_is_full() {
+    let provider = S3::with_store();
+    provider.set_quirk(|request, usual| match &*request.method {
+        "PUT" => Answer::refusal("400 Bad Request", "XMinioAdminBucketQuotaExceeded", ""),
+        _ => usual(),
+    });
+    let address = format!("{}:8000", provider.site.ip);
+    let server =
+        Server { _process: provider.run(&format!("serve --restic {address}")).ready(), address };
+    assert_eq!(server.status(&format!("POST /data/{HELLO}"), "hello"), 507);
+}
+
+#[test]
+fn downloads_that_stall_make_way_and_go_on_where_they_stopped() {
+    let (lab, data) = (Lab::of_folders(4, ""), random_bytes(1, 12_000_000));
+    lab.put("restic/config", &data);
+    let server = Server::start(&lab, "");
+    let start = |_| {
+        let mut stream = TcpStream::connect(&server.address).unwrap();
+        stream.write_all(b"GET /config HTTP/1.0\r\n\r\n").unwrap();
+        stream.read_exact(&mut [0]).unwrap();
+        stream
+    };
+    for mut stream in (0..10).map(start).collect::<Vec<_>>() {
+        let mut answer = Vec::new();
+        stream.read_to_end(&mut answer).unwrap();
+        assert!(answer.ends_with(&data) && answer.len() < data.len() + 200);
     }
 }

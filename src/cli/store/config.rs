@@ -164,8 +164,7 @@ pub(super) fn backend_client(
             "the store has {count} back ends, and {found} [[backend]] entries"
         )));
     }
-    if let Some((first, second)) =
-        flaws::first_clash(&parsed.backend, |a, b| a.url.overlaps(&b.url))
+    if let Some((first, second)) = Location::first_overlap(parsed.backend.iter().map(|it| &it.url))
     {
         return Err(
             file.invalid(format_args!("back ends {first} and {second} are in the same place"))
@@ -236,7 +235,7 @@ pub(in crate::cli) fn node(file: &ConfigFile) -> Result<Settings, ConfigError> {
         return Err(file.invalid("the client and a node have the same key; each needs its own"));
     }
     let folder = file.resolve(&parsed.data.unwrap_or_else(|| format!("node-{number}").into()));
-    let keep = parsed.keep.map_or(Duration::ZERO, |keep| keep.0);
+    let keep = parsed.keep.map_or(USUAL_KEEP, |keep| keep.0);
     Ok(Settings { roster, index, listen: parsed.listen.0, folder, client_keys, keep })
 }
 

@@ -18,10 +18,10 @@ use tokio::task::{JoinSet, block_in_place, spawn_blocking};
 use super::conclude;
 use super::objects::named;
 use super::source::Source;
-use crate::cli::output_file::mode_in_place_of;
+use crate::cli::output_file::{PRIVATE, mode_in_place_of};
 use crate::cli::{Failure, Outcome, Output, progress};
-use crate::store::{Client, Moved, Name, StoreError, Wanted, Writeback};
-use crate::sys::{Staged, folder_of, make_folders};
+use crate::store::{Client, Moved, Name, Pace, StoreError, Wanted, Writeback};
+use crate::sys::{Staged, folder_of, make_private_folders};
 use crate::text::{count, escape_path};
 
 /// A file takes one place, and one more for each MiB, up to half of them.
@@ -101,7 +101,7 @@ pub(super) async fn get(client: &Client, name: &Name, folder: &Path, output: &Ou
     let (prefix, mut totals) = (prefix_of(name), Totals::default());
     let listed = client.list(&prefix, false).await?.0;
     let unwritable = |error| format!("cannot make the folder {}: {error}", escape_path(folder));
-    make_folders(folder).map_err(|error| Failure::failed(unwritable(error)))?;
+    make_private_folders(folder).map_err(|error| Failure::failed(unwritable(error)))?;
     let bar = progress::bar(Some(listed.iter().map(|it| it.object.size).sum()))
         .with_message(name.to_string());
     let task = |it: crate::store::Listed| -> (PathBuf, u64, Task) {
@@ -139,8 +139,8 @@ fn begin_file(folder: &Path, path: &Path) -> std::io::Result<(Staged, PathBuf)> 
         return Err(std::io::Error::other(format!("{} is a link", escape_path(folder.join(link)))));
     }
     let target = folder.join(path);
-    make_folders(folder_of(&target))?;
-    Ok((Staged::with_mode(&target, mode_in_place_of(&target))?, target))
+    make_private_folders(folder_of(&target))?;
+    Ok((Staged::with_mode(&target, mode_in_place_of(&target).unwrap_or(PRIVATE))?, target))
 }
 
 impl Totals {
@@ -157,6 +157,7 @@ impl Totals {
     ) -> Result<(), StoreError> {
         let places = Arc::new(Semaphore::new((PLACES * TINY_IN_A_PLACE) as usize));
         let (mut running, was_quick) = (JoinSet::new(), Arc::new(AtomicBool::new(false)));
+        let pace = Pace::new();
         for (path, size, task) in tasks {
             let whole = (1 + (size >> 20)).min(u64::from(PLACES / 2)) as u32;
             let needed = if size < tiny && was_quick.load(Ordering::Relaxed) {
@@ -165,10 +166,14 @@ impl Totals {
                 whole * TINY_IN_A_PLACE
             };
             let taken = places.clone().acquire_many_owned(needed).await;
+            let turn = pace.turn(size).await;
             let (was_quick, began) = (was_quick.clone(), Instant::now());
             running.spawn(async move {
                 let outcome = task.await;
                 was_quick.store(began.elapsed() < QUICK, Ordering::Relaxed);
+                if outcome.is_ok() {
+                    turn.finish(Duration::ZERO);
+                }
                 drop(taken);
                 (path, outcome)
             });

@@ -31,7 +31,7 @@ pub(super) struct Args {
     #[arg(long = "backend", value_name = "URL")]
     #[arg(conflicts_with_all = ["nodes", "read", "helpers", "alpha", "beta", "base_port", "addresses"])]
     backends: Vec<Location>,
-    /// How long to keep a version that is replaced or removed [default: 7d on back ends, 0 on nodes]
+    /// How long to keep a version that is replaced or removed [default: 7d]
     #[arg(long, value_name = "TIME", value_parser = values::retention)]
     keep: Option<Duration>,
     /// How many nodes there are [default: 8, or one for each --node]

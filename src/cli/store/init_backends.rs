@@ -11,7 +11,7 @@ use super::init::SECRET_FILE;
 use super::run_with;
 use crate::cli::setup_files::SetupFiles;
 use crate::cli::{Exit, Failure, Outcome, Output, services, values};
-use crate::config::{ConfigFile, flaws};
+use crate::config::ConfigFile;
 use crate::store::backends::{Credentials, Location, read_label};
 use crate::store::code::{Code, Shape};
 use crate::store::{Client, Keys, Store, StoreError, Timing};
@@ -47,7 +47,7 @@ pub(super) fn run(
         let Client::Backends(backends) = client else { return Ok(Exit::Complete) };
         for node in backends.initialize().await.iter() {
             tracing::warn!(
-                "back end {} cannot be used yet ({}); once it can, run `vpec store repair`",
+                "back end {0} cannot be used yet ({1}); once it can, run `vpec store repair --backend {0}`",
                 node + 1,
                 client.reason(node).unwrap_or_default()
             );
@@ -106,7 +106,7 @@ fn resolved(path: &Path) -> PathBuf {
 
 /// It uses the credentials in the environment, since there is no file yet.
 pub(super) fn labels(backends: &[Location]) -> Result<Vec<Labelled>, Failure> {
-    if let Some((first, second)) = flaws::first_clash(backends, Location::overlaps) {
+    if let Some((first, second)) = Location::first_overlap(backends.iter()) {
         return Err(Failure::usage(format_args!(
             "back ends {first} and {second} are in the same place"
         )));

@@ -53,7 +53,7 @@ pub(super) async fn get(
             false => StoreError::NotFound(name.clone()).into(),
         });
     }
-    let target = OutputFile::open(file).map_err(failed)?;
+    let target = OutputFile::private(file).map_err(failed)?;
     let sink = target.file().try_clone().map_err(failed)?;
     let bar = progress::bar(Some(0)).with_message(name.to_string());
     let show = |bytes, size| {
@@ -87,8 +87,8 @@ pub(super) async fn list(
 ) -> Outcome {
     let (listed, blame) = client.list(prefix, versions).await?;
     let width = listed.iter().map(|it| it.object.size.to_string().len()).max().unwrap_or(0);
-    for Listed { name, object, is_current } in &listed {
-        let stored = humantime::format_rfc3339_seconds(object.stored_at()).to_string();
+    for Listed { name, object, stored_at, is_current } in &listed {
+        let stored = humantime::format_rfc3339_seconds(*stored_at).to_string();
         let (size, version, age) =
             (object.size, object.version(), if *is_current { "current" } else { "earlier" });
         let which = if versions { format!("{version}  {age}  ") } else { String::new() };

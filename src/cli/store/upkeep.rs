@@ -31,7 +31,7 @@ pub(super) struct ScrubArgs {
 
 #[derive(clap::Args)]
 pub(super) struct RepairArgs {
-    /// The node or back end to repair, counting from 1. A node must be running [default: every back end]
+    /// The node or back end to repair, counting from 1. A node must be running. An empty folder is filled only if it is named [default: every back end]
     #[arg(long, visible_alias = "backend", value_name = "I")]
     node: Option<usize>,
     /// Rebuild the shares that it has too, and not only those that it lacks
@@ -62,8 +62,16 @@ pub(super) async fn prune(client: &Client, args: &PruneArgs, output: &Output) ->
             "nodes take no --keep: each drops versions by the `keep` in its file",
         ));
     }
-    let Pruned { versions, removals, recent_removals, swept, unfinished, freed_bytes, down } =
-        client.prune(args.keep, args.sweep).await?;
+    let Pruned {
+        versions,
+        removals,
+        recent_removals,
+        waiting,
+        swept,
+        unfinished,
+        freed_bytes,
+        down,
+    } = client.prune(args.keep, args.sweep).await?;
     let earlier = match client {
         Client::Nodes(_) => String::new(),
         Client::Backends(_) => format!("{}, ", count(versions, "earlier version")),
@@ -74,6 +82,12 @@ pub(super) async fn prune(client: &Client, args: &PruneArgs, output: &Output) ->
         count(swept, "unfinished put"),
         ByteSize(freed_bytes).display().si()
     ));
+    if waiting > 0 {
+        output.say(format_args!(
+            "left {} for a prune a day from now, in case this machine's clock is wrong",
+            count(waiting, "expired version")
+        ));
+    }
     if recent_removals > 0 {
         output
             .say(format_args!("left {} of the last hour", count(recent_removals, "removed name")));
@@ -158,7 +172,8 @@ fn describe(damage: &Damage, noun: &str, output: &Output) {
         found.map(|(kind, nodes)| format!("{kind} on {noun} {nodes}")).collect();
     notes.extend(damage.unreadable.iter().map(ToString::to_string));
     notes.extend(damage.mended.then(|| "mended".to_owned()));
-    let name = damage.name.as_ref().map_or("a removed object".to_owned(), ToString::to_string);
+    let nameless = if damage.is_checkpoint { "the checkpoint" } else { "a removed object" };
+    let name = damage.name.as_ref().map_or(nameless.to_owned(), ToString::to_string);
     let version = damage.earlier_version().map(|it| format!(", version {it}")).unwrap_or_default();
     output.say(format_args!("{name}{version}: {}", notes.join("; ")));
     let mut fields = json!({

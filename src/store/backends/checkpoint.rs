@@ -9,7 +9,7 @@ use crate::store::record::Version;
 use crate::wire::serialize;
 
 /// The start of a version's salt, which is random.
-type Tag = [u8; 8];
+pub(super) type Tag = [u8; 8];
 
 #[derive(Default)]
 pub(super) struct Checkpoint {
@@ -29,7 +29,7 @@ pub(super) enum Standing {
     Void,
 }
 
-fn tag(version: Version) -> Tag {
+pub(super) fn tag(version: Version) -> Tag {
     version.salt.as_chunks().0[0]
 }
 

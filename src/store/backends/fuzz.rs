@@ -2,7 +2,7 @@
 
 use super::Location;
 use super::label::Label;
-use super::layout::{Mark, Record, Segment};
+use super::layout::{Mark, Record, Segment, notice_key, parse_notice_key};
 use crate::store::Keys;
 
 pub(in crate::store) fn backends(keys: &Keys, input: &[u8]) {
@@ -10,5 +10,6 @@ pub(in crate::store) fn backends(keys: &Keys, input: &[u8]) {
     let _ = text.parse::<Location>();
     assert!(Record::parse(keys, &text).is_none_or(|it| it.key(keys) == text));
     assert!(Mark::parse(keys, &text).is_none_or(|it| it.key(keys) == text));
+    assert!(parse_notice_key(keys, &text).is_none_or(|it| notice_key(keys, it) == text));
     assert!(Segment::parse(keys, &text).is_none_or(|it| it.key(keys) == text));
 }

@@ -3,6 +3,7 @@
 use std::fs;
 use std::path::Path;
 
+use super::calendar::seal_notice;
 use super::checkpoint::Checkpoint;
 use super::label::Label;
 use super::layout::{self, LABEL, Record, Segment};
@@ -33,8 +34,7 @@ fn write_backends(root: &Path) {
         (5, "gone", None),
     ] {
         let (put, size) = (version(number), data.map(|it| it.len() as u64));
-        let record = Record::new(&keys, &Name::new(name).unwrap(), put, size);
-        let record = Record { written: 1_700_000_001, ..record };
+        let record = Record::new(&keys, &Name::new(name).unwrap(), put, size, 1_700_000_001);
         write(&record.key(&keys), &|_| record.body(&keys).into());
         if let Some(data) = data {
             let object = layout::object(&store.code, record.id, put, 0);
@@ -51,4 +51,14 @@ fn write_backends(root: &Path) {
 #[test]
 fn this_version_writes_the_golden_back_ends() {
     compare("backends", write_backends);
+}
+
+#[test]
+fn this_version_writes_the_golden_notice() {
+    let id = Version { number: 1_700_000_000_000_006, salt: [6; 16] };
+    let (key, body) = seal_notice(&Keys::new(&secret()), id, &[[1; 8]]);
+    compare("notice", |root| {
+        fs::create_dir(root.join(layout::NOTICES)).unwrap();
+        fs::write(root.join(key), body).unwrap();
+    });
 }

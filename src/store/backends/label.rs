@@ -76,7 +76,7 @@ pub(crate) async fn read_label(
     timeout: Duration,
 ) -> Result<Option<(Store, usize)>, StoreError> {
     let failed = |why| StoreError::Backend(format!("{}: {why}", escape(location.to_string())));
-    let bytes = Backend::new(location.clone(), credentials, timeout).get(LABEL, None).await;
+    let bytes = Backend::at(location.clone(), credentials, timeout).get(LABEL, None).await;
     match Label::parse(bytes.map_err(|fault| failed(fault.to_string()))?.as_deref()) {
         Label::Of { store, index } => Ok(Some((*store, index))),
         Label::Version(it) => {

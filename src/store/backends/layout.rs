@@ -6,6 +6,7 @@
 //! names/FOLDER/.../ID/VERSION-SEALED     a record. Its body is the sealed name
 //! shares/AB/VERSION-SEGMENT-TAG          some packets of one put
 //! marks/KIND/VERSION-SEALED              a fence, or a checkpoint
+//! notices/VERSION-SEALED                 a prune's note of the versions that it has found expired
 //! ```
 
 use std::ops::Range;
@@ -25,7 +26,8 @@ pub(super) const SHARES: &str = "shares";
 pub(super) const MARKS: &str = "marks";
 const FENCES: &str = "marks/fence";
 pub(super) const CHECKPOINTS: &str = "marks/checkpoint";
-pub(super) const FOLDERS: [&str; 3] = [NAMES, SHARES, MARKS];
+pub(super) const NOTICES: &str = "notices";
+pub(super) const FOLDERS: [&str; 4] = [NAMES, SHARES, MARKS, NOTICES];
 
 /// A name of up to this length is in its record's key too. A folder's entry has at most 255 bytes.
 const SHORT_NAME: usize = 88;
@@ -98,9 +100,14 @@ fn open_key<'a>(keys: &Keys, key: &'a str) -> Option<(&'a str, Version, Vec<u8>)
 }
 
 impl Record {
-    pub fn new(keys: &Keys, name: &Name, version: Version, size: Option<u64>) -> Self {
-        let (folder, id, written) =
-            (folder_of(keys, name), keys.id(name), Version::now() / 1_000_000);
+    pub fn new(
+        keys: &Keys,
+        name: &Name,
+        version: Version,
+        size: Option<u64>,
+        written: u64,
+    ) -> Self {
+        let (folder, id) = (folder_of(keys, name), keys.id(name));
         Self { folder, id, version, size, written, name: Some(name.clone()) }
     }
 
@@ -163,6 +170,14 @@ impl Mark {
     fn folder(is_checkpoint: bool) -> &'static str {
         if is_checkpoint { CHECKPOINTS } else { FENCES }
     }
+}
+
+pub(super) fn notice_key(keys: &Keys, id: Version) -> String {
+    seal_key(keys, NOTICES, id, Vec::new())
+}
+
+pub(super) fn parse_notice_key(keys: &Keys, key: &str) -> Option<Version> {
+    open_key(keys, key).filter(|(folder, ..)| *folder == NOTICES).map(|(_, id, _)| id)
 }
 
 impl Segment {

@@ -1,13 +1,19 @@
-//! Where a back end is: `file:///FOLDER`, or `s3://BUCKET/PREFIX?endpoint=URL&region=REGION`.
+//! Where a back end is: `file:///FOLDER`, or `s3://BUCKET/PREFIX?endpoint=URL&region=REGION&style=host`.
 
 use std::fmt;
 use std::path::PathBuf;
 use std::str::FromStr;
+use std::sync::mpsc;
+use std::time::{Duration, Instant};
 
 use object_store::path::Path;
 use reqwest::Url;
 
+use crate::config::flaws;
+
 const EXPECTED: &str = "expected file:///FOLDER or s3://BUCKET/PREFIX?endpoint=URL";
+/// A folder whose links cannot be followed within this time may be on a mount that hangs.
+const LOOKING: Duration = Duration::from_millis(500);
 
 #[derive(Clone, Debug)]
 pub(crate) struct Location {
@@ -28,6 +34,8 @@ pub(super) struct Bucket {
     /// Without one it is Amazon's.
     pub endpoint: Option<String>,
     pub region: String,
+    /// Requests name the bucket in the host, and not in the path. An endpoint then includes it.
+    pub is_in_host: bool,
 }
 
 #[derive(Clone)]
@@ -90,13 +98,26 @@ impl Bucket {
             prefix: Path::from_url_path(url.path()).map_err(|error| error.to_string())?,
             endpoint: None,
             region: "us-east-1".to_owned(),
+            is_in_host: false,
         };
         for (key, value) in url.query_pairs() {
             match &*key {
                 "endpoint" => bucket.endpoint = Some(endpoint(&value)?),
                 "region" if is_plain(&value) && !value.is_empty() => bucket.region = value.into(),
-                _ => return Err(format!("\"{key}={value}\" is neither an endpoint nor a region")),
+                "style" if value == "host" || value == "path" => {
+                    bucket.is_in_host = value == "host"
+                }
+                _ => {
+                    return Err(format!(
+                        "\"{key}={value}\" is neither an endpoint, a region nor style=host"
+                    ));
+                }
             }
+        }
+        if let Some(endpoint) = bucket.endpoint.as_mut().filter(|_| bucket.is_in_host) {
+            *endpoint = endpoint.replacen("://", &format!("://{}.", bucket.name), 1);
+            Url::parse(endpoint)
+                .map_err(|_| "with style=host, the endpoint needs a name, and not an address")?;
         }
         Ok(bucket)
     }
@@ -117,13 +138,32 @@ impl Location {
         if let Kind::Folder(folder) = &self.kind { Some(folder) } else { None }
     }
 
-    /// Whether one of the two lies within the other, so that they are one place.
-    pub fn overlaps(&self, other: &Self) -> bool {
-        match (&self.kind, &other.kind) {
-            (Kind::Folder(a), Kind::Folder(b)) => {
-                let [a, b] = [a, b].map(|it| it.canonicalize().unwrap_or(it.clone()));
-                a.starts_with(&b) || b.starts_with(&a)
+    /// The numbers of the first two that are one place, because one lies within the other.
+    pub fn first_overlap<'a>(locations: impl Iterator<Item = &'a Self>) -> Option<(usize, usize)> {
+        let (mut kinds, (sender, found)): (Vec<Kind>, _) =
+            (locations.map(|it| it.kind.clone()).collect(), mpsc::channel());
+        for (index, kind) in kinds.iter().enumerate() {
+            if let (Kind::Folder(folder), sender) = (kind.clone(), sender.clone()) {
+                std::thread::spawn(move || {
+                    folder.canonicalize().map(|real| sender.send((index, real)))
+                });
             }
+        }
+        drop(sender);
+        let deadline = Instant::now() + LOOKING;
+        while let Ok((index, real)) =
+            found.recv_timeout(deadline.saturating_duration_since(Instant::now()))
+        {
+            kinds[index] = Kind::Folder(real);
+        }
+        flaws::first_clash(&kinds, Kind::overlaps)
+    }
+}
+
+impl Kind {
+    fn overlaps(&self, other: &Self) -> bool {
+        match (self, other) {
+            (Kind::Folder(a), Kind::Folder(b)) => a.starts_with(b) || b.starts_with(a),
             (Kind::Bucket(a), Kind::Bucket(b)) => {
                 (&a.endpoint, &a.name) == (&b.endpoint, &b.name)
                     && (a.prefix.prefix_matches(&b.prefix) || b.prefix.prefix_matches(&a.prefix))
@@ -152,6 +192,11 @@ mod tests {
         };
         assert_eq!((&*it.name, it.prefix.as_ref(), &*it.region), ("b", "x/y", "r"));
         assert_eq!(it.endpoint.unwrap(), "http://h:9");
+        let Kind::Bucket(it) = at("s3://b?style=host&endpoint=https://h.net:9").unwrap().kind
+        else {
+            panic!()
+        };
+        assert_eq!(it.endpoint.unwrap(), "https://b.h.net:9");
         for bad in [
             "/mnt/a",
             "file://mnt/a",
@@ -163,10 +208,13 @@ mod tests {
             "s3://k:s@b",
             "s3://b?endpoint=h:9",
             "s3://b?endpiont=http://h",
+            "s3://b?style=virtual",
+            "s3://b?endpoint=http://127.0.0.1&style=host",
         ] {
             assert!(at(bad).is_err(), "{bad}");
         }
-        let overlap = |a, b| at(a).unwrap().overlaps(&at(b).unwrap());
+        let overlap =
+            |a, b| Location::first_overlap([a, b].map(|it| at(it).unwrap()).iter()).is_some();
         assert!(overlap("s3://b", "s3://b/x") && overlap("file:///a/b", "file:///a/"));
         assert!(
             !overlap("s3://b/x", "s3://b/xy") && !overlap("s3://b", "s3://b?endpoint=http://h")

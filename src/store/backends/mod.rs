@@ -3,27 +3,35 @@
 //! They cannot refuse an older record or help with a repair, so every key is written once, and the
 //! client does the rest. Each module uses only those above it:
 //!
-//! - `location`, `http`, `folder`, `backend`: one back end, and the four requests that it takes
-//! - `layout`, `label`, `checkpoint`: what is kept under which key
-//! - `survey`, `readiness`: which versions there are, and which back ends can be used
+//! - `layout`, `checkpoint`: what is kept under which key
+//! - `location`, `place`, `requests`, `folder`, `bucket`, `backend`, `label`: one back end, and the four requests that it takes
+//! - `survey`, `readiness`, `names`: which versions there are, and which back ends can be used
+//! - `calendar`, `verdict`: how old a version is, and whether it is kept
 //! - `read`, `write`, `prune`, `upkeep`: the operations
 
 mod backend;
+mod bucket;
+mod calendar;
 mod checkpoint;
 mod folder;
 #[cfg(any(test, fuzzing))]
 pub(super) mod fuzz;
 #[cfg(test)]
 mod golden;
-mod http;
 mod label;
 mod layout;
 mod location;
+mod names;
+mod place;
 mod prune;
 mod read;
 mod readiness;
+mod requests;
+#[cfg(test)]
+mod simulation;
 mod survey;
 mod upkeep;
+mod verdict;
 mod write;
 
 use std::ops::Deref;
@@ -38,10 +46,12 @@ use self::checkpoint::Checkpoint;
 pub(crate) use self::label::read_label;
 use self::layout::Record;
 pub(crate) use self::location::{Credentials, Location};
+use self::place::{Machine, Purpose, ThisMachine};
 use self::readiness::Readiness;
 use super::code::Shape;
 use super::error::StoreError;
 use super::keys::{Keys, Store};
+use super::record::Version;
 use super::rounds::{Rounds, Timing, Wait};
 use crate::code::PathSet;
 
@@ -66,13 +76,14 @@ pub(crate) struct Shared {
     pub(super) rounds: Rounds,
     keys: Arc<Keys>,
     backends: Vec<Backend>,
+    machine: Box<dyn Machine>,
     keep: Duration,
     seen_file: PathBuf,
     readiness: tokio::sync::Mutex<Option<Readiness>>,
     /// The newest that has been read.
     checkpoint: Mutex<Arc<Checkpoint>>,
-    /// The newest record that a write quorum is known to have, unless `seen_file` has it already.
-    newest: Mutex<Option<Record>>,
+    /// The newest records that a write quorum is known to have, unless `seen_file` has them already.
+    newest: Mutex<Vec<Record>>,
 }
 
 impl Deref for BackendClient {
@@ -85,25 +96,53 @@ impl Deref for BackendClient {
 
 impl BackendClient {
     pub fn new(settings: Settings, keys: Arc<Keys>) -> Result<Self, StoreError> {
-        let Settings { store, backends, timing, keep, seen_file } = settings;
-        if keys.signing_key() != store.signing_key {
+        if keys.signing_key() != settings.store.signing_key {
             return Err(StoreError::WrongSecret);
         }
-        let addresses = backends.iter().map(|(location, _)| location.to_string()).collect();
+        let backend = |(location, credentials): &(Location, Option<Credentials>)| {
+            (
+                location.to_string(),
+                Backend::at(location.clone(), credentials.clone(), settings.timing.timeout),
+            )
+        };
+        let places = settings.backends.iter().map(backend).collect();
+        Ok(Self::over(places, Box::new(ThisMachine), settings, keys))
+    }
+
+    /// Each of the `places` comes with its address.
+    fn over(
+        places: Vec<(String, Backend)>,
+        machine: Box<dyn Machine>,
+        settings: Settings,
+        keys: Arc<Keys>,
+    ) -> Self {
+        let (Settings { store, timing, keep, seen_file, .. }, (addresses, backends)) =
+            (settings, places.into_iter().unzip());
         // A far provider takes several round trips to answer at all, and a dead one refuses at once.
         let (nodes, timing) = (store.shape().all_nodes(), timing.with_patience(timing.patience));
-        let backend = |(location, credentials)| Backend::new(location, credentials, timing.timeout);
-        Ok(Self(Arc::new(Shared {
+        Self(Arc::new(Shared {
             rounds: Rounds::new(("back end", addresses), nodes, timing, NO_LIMIT),
-            backends: backends.into_iter().map(backend).collect(),
             readiness: Default::default(),
             checkpoint: Mutex::default(),
             newest: Mutex::default(),
+            backends,
+            machine,
             store,
             keys,
             keep,
             seen_file,
-        })))
+        }))
+    }
+
+    fn version_after(&self, floor: u64) -> Version {
+        Version {
+            number: self.machine.now().max(floor.saturating_add(1)),
+            salt: self.machine.salt(),
+        }
+    }
+
+    fn seconds(&self) -> u64 {
+        self.machine.now() / 1_000_000
     }
 
     pub fn count(&self) -> usize {
@@ -119,17 +158,21 @@ impl BackendClient {
         Wait::Brisk(self.shape().write_quorum())
     }
 
+    fn thorough(&self) -> Wait {
+        Wait::Thorough(self.shape().write_quorum())
+    }
+
     /// Writes one key at each of `nodes`, and returns those that have it.
     async fn put_each(
         &self,
         nodes: PathSet,
         wait: Wait,
-        key: &str,
+        (key, purpose): (&str, Purpose),
         body: impl Fn(usize) -> Vec<Bytes>,
     ) -> PathSet {
         let put = |node| {
             let body = body(node);
-            self.rounds.persist(node, move || self.backends[node].put(key, body.clone()))
+            self.rounds.persist(node, move || self.backends[node].put(key, body.clone(), purpose))
         };
         self.rounds.each(nodes, wait, put).await.nodes()
     }
@@ -138,7 +181,7 @@ impl BackendClient {
     async fn delete_each(&self, nodes: PathSet, keys: impl Fn(usize) -> Vec<String>) -> PathSet {
         let delete = |node| {
             let keys = keys(node);
-            self.rounds.persist(node, move || self.backends[node].delete(keys.clone()))
+            self.rounds.persist(node, move || self.backends[node].delete_all(keys.clone()))
         };
         self.rounds.each(nodes & self.rounds.reachable(), Wait::All, delete).await.nodes()
     }

@@ -6,9 +6,9 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use super::BackendClient;
-use super::backend::NO_LABEL;
 use super::label::Label;
 use super::layout::{LABEL, NAMES, Record};
+use super::place::{Entry, Purpose};
 use crate::code::PathSet;
 use crate::store::blocking;
 use crate::store::error::StoreError;
@@ -30,62 +30,104 @@ pub(super) struct Readiness {
     pub writable: PathSet,
     /// Those that have none, or a damaged one.
     pub unlabelled: PathSet,
+    /// Those that have none.
+    bare: PathSet,
     checked_at: Instant,
 }
 
 impl BackendClient {
     pub(super) async fn ready(&self) -> Result<Readiness, StoreError> {
-        let mut known = self.readiness.lock().await;
         let is_enough = |it: &Readiness| it.writable.len() >= self.shape().write_quorum();
-        if let Some(ready) = known.filter(|it| it.checked_at.elapsed() < RECHECK && is_enough(it)) {
+        let is_fresh = |it: &Readiness| it.checked_at.elapsed() < RECHECK && is_enough(it);
+        let before = *self.readiness.lock().await;
+        if let Some(ready) = before.filter(is_fresh) {
+            // One that another command has just repaired must get the next write.
+            let out = self.rounds.prompt() - ready.writable;
+            if out.is_empty()
+                || Box::pin(self.read_labels(out, Wait::Brisk(0))).await.writable.is_empty()
+            {
+                return Ok(ready);
+            }
+        }
+        let mut known = self.readiness.lock().await;
+        if let Some(ready) = known
+            .filter(|it| is_fresh(it) && before.is_none_or(|old| old.checked_at < it.checked_at))
+        {
             return Ok(ready);
         }
         // Unlike an empty folder, an empty bucket cannot be a disk that is not mounted.
         let buckets = self.rounds.nodes.iter().filter(|&node| !self.backends[node].is_folder());
-        Ok(*known.insert(Box::pin(self.check(self.brisk(), buckets.collect())).await?))
+        Ok(*known.insert(
+            Box::pin(self.check(self.brisk(), buckets.collect(), PathSet::default())).await?,
+        ))
     }
 
     /// If the store is new, it labels those of `to_label` that `init` could not reach.
-    async fn check(&self, wait: Wait, to_label: PathSet) -> Result<Readiness, StoreError> {
-        let (mut ready, seen) = (self.read_labels(wait).await, self.read_seen());
+    async fn check(
+        &self,
+        wait: Wait,
+        to_label: PathSet,
+        named: PathSet,
+    ) -> Result<Readiness, StoreError> {
+        let (mut ready, seen) = (self.read_labels(self.rounds.nodes, wait).await, self.read_seen());
         let seen = seen.map_err(|error| {
             StoreError::Backend(format!("cannot read {}: {error}", escape_path(&self.seen_file)))
         })?;
-        let may_be_new = seen.is_none() && !(ready.unlabelled & to_label).is_empty();
+        let may_be_new = seen.is_empty() && !(ready.unlabelled & to_label).is_empty();
         if may_be_new && self.survey(ready.readable, NAMES, wait).await?.floor() == 0 {
-            ready = self.label(ready, ready.unlabelled & to_label).await;
+            ready = self.label(ready, to_label, named).await;
         }
         self.rounds.require(
             ready.writable,
             self.shape().tolerate() + 1,
             "have this store's label",
         )?;
-        let Some(seen) = seen else { return Ok(ready) };
-        if self.survey(ready.readable, &seen.folder, wait).await?.floor() >= seen.version.number {
-            return Ok(ready);
+        for seen in seen {
+            if self.survey(ready.readable, &seen.folder, wait).await?.floor() < seen.version.number
+            {
+                let time = humantime::format_rfc3339_seconds(seen.version.time()).to_string();
+                return Err(StoreError::RolledBack { time, file: escape_path(&self.seen_file) });
+            }
         }
-        let time = humantime::format_rfc3339_seconds(seen.version.time()).to_string();
-        Err(StoreError::RolledBack { time, file: escape_path(&self.seen_file) })
+        Ok(ready)
     }
 
-    /// As `ready`, for upkeep: it waits for every back end, and labels those of `nodes` that need it.
-    pub(super) async fn ready_with(&self, nodes: PathSet) -> Result<Readiness, StoreError> {
-        let ready = self.check(self.thorough(), nodes).await?;
-        let ready = self.label(ready, ready.unlabelled & nodes).await;
+    /// As `ready`, for upkeep: it waits for every back end, and labels those of `nodes` that need it. An
+    /// empty folder must be `named` for that.
+    pub(super) async fn ready_with(
+        &self,
+        nodes: PathSet,
+        named: PathSet,
+    ) -> Result<Readiness, StoreError> {
+        let ready = self.check(self.thorough(), nodes, named).await?;
+        let ready = self.label(ready, nodes, named).await;
         Ok(*self.readiness.lock().await.insert(ready))
+    }
+
+    pub(super) fn cannot_mend(&self, ready: Readiness, node: usize) -> StoreError {
+        if ready.bare.contains(node)
+            && self.backends[node].is_folder()
+            && self.rounds.prompt().contains(node)
+        {
+            self.rounds.explain(node, no_label(node));
+        }
+        let reason = self.rounds.reason(node).unwrap_or_default();
+        StoreError::Backend(format!("cannot repair back end {} ({reason})", node + 1))
     }
 
     /// Labels the back ends of a new store, and returns those that could not be.
     pub async fn initialize(&self) -> PathSet {
-        let ready = self.read_labels(Wait::All).await;
-        self.rounds.nodes - self.label(ready, ready.unlabelled).await.writable
+        let all = self.rounds.nodes;
+        all - self.label(self.read_labels(all, Wait::All).await, all, all).await.writable
     }
 
-    async fn read_labels(&self, wait: Wait) -> Readiness {
-        let get = |node: usize| self.rounds.persist(node, move || self.backends[node].get_label());
-        let answers = self.rounds.each(self.rounds.reachable(), wait, get).await;
+    async fn read_labels(&self, nodes: PathSet, wait: Wait) -> Readiness {
+        let get =
+            |node: usize| self.rounds.persist(node, move || self.backends[node].get(LABEL, None));
+        let answers = self.rounds.each(nodes & self.rounds.reachable(), wait, get).await;
         let (none, checked_at) = (PathSet::default(), Instant::now());
-        let mut ready = Readiness { readable: none, writable: none, unlabelled: none, checked_at };
+        let mut ready =
+            Readiness { readable: none, writable: none, unlabelled: none, bare: none, checked_at };
         for node in answers.nodes().iter() {
             let label = Label::parse(answers.values[node].as_ref().and_then(Option::as_deref));
             if let Some(objection) = label.objection(&self.store, node) {
@@ -95,7 +137,10 @@ impl BackendClient {
             ready.readable.insert(node);
             match label {
                 Label::Of { .. } => ready.writable.insert(node),
-                Label::Absent => self.rounds.explain(node, NO_LABEL.to_owned()),
+                Label::Absent => {
+                    ready.bare.insert(node);
+                    self.rounds.explain(node, no_label(node));
+                }
                 _ => self.rounds.explain(node, BAD_LABEL.to_owned()),
             }
         }
@@ -103,43 +148,75 @@ impl BackendClient {
         // One that has not answered may yet be needed. What it shows vouches for itself.
         let silent = answers.faults.iter().filter(|(_, fault)| fault.is_silence());
         let silent: PathSet = silent.map(|(node, _)| *node).collect();
-        self.rounds.note_missed(self.rounds.nodes - ready.readable);
+        self.rounds.note_missed(nodes - ready.readable);
         Readiness { readable: ready.readable | silent, ..ready }
     }
 
-    async fn label(&self, ready: Readiness, nodes: PathSet) -> Readiness {
+    /// A place that cannot be listed is of no use, and its URL may lead somewhere else.
+    async fn label(&self, ready: Readiness, nodes: PathSet, named: PathSet) -> Readiness {
+        let parse = |it: &Entry| Record::parse(&self.keys, &it.key).map(drop);
+        let list = |node: usize| {
+            self.rounds.persist(node, move || self.backends[node].list_as(NAMES, parse))
+        };
+        let records = self.rounds.each(ready.unlabelled & nodes, Wait::All, list).await.values;
+        let may_be_mount_point =
+            |node: usize| (ready.bare - named).contains(node) && self.backends[node].is_folder();
+        let is_fit = |node: &usize| {
+            records[*node].as_ref().is_some_and(|it| !it.is_empty() || !may_be_mount_point(*node))
+        };
+        let nodes = nodes.iter().filter(is_fit).collect();
         let label = |node| vec![Label::write(&self.store, &self.keys, node).into()];
-        let labelled = self.put_each(nodes, Wait::All, LABEL, label).await;
+        let labelled = self.put_each(nodes, Wait::All, (LABEL, Purpose::Upkeep), label).await;
         let (writable, unlabelled) = (ready.writable | labelled, ready.unlabelled - labelled);
-        Readiness { writable, unlabelled, ..ready }
+        // One that was to be labelled has failed for a reason of its own.
+        Readiness { writable, unlabelled, bare: ready.bare - nodes, ..ready }
     }
 
     /// Call it only for a record that a write quorum has.
     pub(super) fn note_seen(&self, record: &Record) {
         let mut newest = self.newest.locked();
-        if newest.as_ref().is_none_or(|it| it.version < record.version) {
-            *newest = Some(record.clone());
+        if newest.iter().all(|it| it.version != record.version) {
+            newest.push(record.clone());
+            *newest = self.witnesses(std::mem::take(&mut newest));
         }
     }
 
-    fn read_seen(&self) -> io::Result<Option<Record>> {
+    /// The last that was written, and the last of any that are dated ahead, which must not stand in for later ones.
+    fn witnesses(&self, records: Vec<Record>) -> Vec<Record> {
+        let now = self.seconds();
+        let (past, ahead): (Vec<_>, Vec<_>) = records.into_iter().partition(|it| it.written <= now);
+        [past, ahead]
+            .into_iter()
+            .filter_map(|it| it.into_iter().max_by_key(|it| (it.written, it.version)))
+            .collect()
+    }
+
+    fn read_seen(&self) -> io::Result<Vec<Record>> {
         let bytes = match std::fs::read(&self.seen_file) {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
+            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(Vec::new()),
             read => read?,
         };
-        let text = String::from_utf8_lossy(&bytes);
-        Ok(text.strip_prefix(SEEN_MAGIC).and_then(|key| Record::parse(&self.keys, key.trim_end())))
+        let parse =
+            |line: &str| Record::parse(&self.keys, line.strip_prefix(SEEN_MAGIC)?.trim_end());
+        Ok(String::from_utf8_lossy(&bytes).lines().filter_map(parse).collect())
     }
 
     pub(in crate::store) async fn remember(&self) {
-        let (Some(newest), client) = (self.newest.locked().take(), self.clone()) else { return };
+        let (newest, client) = (std::mem::take(&mut *self.newest.locked()), self.clone());
+        if newest.is_empty() {
+            return;
+        }
         let write = move || {
-            if client.read_seen()?.is_some_and(|seen| seen.version >= newest.version) {
+            let seen = client.read_seen()?;
+            let witnesses = client.witnesses([&newest[..], &seen].concat());
+            if witnesses == seen {
                 return Ok(());
             }
             // It holds no secret, and root's run must not shut the store's owner out.
             let mut file = Staged::with_mode(&client.seen_file, 0o644)?;
-            writeln!(file, "{SEEN_MAGIC}{}", newest.key(&client.keys))?;
+            witnesses
+                .iter()
+                .try_for_each(|it| writeln!(file, "{SEEN_MAGIC}{}", it.key(&client.keys)))?;
             file.sync()?;
             file.commit(&client.seen_file)
         };
@@ -153,4 +230,9 @@ impl BackendClient {
             });
         }
     }
+}
+
+fn no_label(node: usize) -> String {
+    let cure = format!("if it is new, run `vpec store repair --backend {}`", node + 1);
+    format!("it has no label, so it is empty or not mounted; {cure}")
 }

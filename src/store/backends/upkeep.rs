@@ -1,15 +1,19 @@
 //! Scrubs and repairs. Back ends cannot help each other, so the client rebuilds what one lacks.
 
+use std::collections::HashMap;
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::{StreamExt, stream};
 
 use super::BackendClient;
 use super::layout::{NAMES, Record};
+use super::place::Purpose;
 use super::prune::{Holdings, orphans};
 use super::read::RUN;
-use super::survey::{Shown, Survey};
+use super::readiness::Readiness;
+use super::survey::{History, Shown, Survey};
 use crate::code::PathSet;
 use crate::store::code::Finding;
 use crate::store::error::StoreError;
@@ -20,6 +24,8 @@ use crate::store::report::{Blame, Damage, Moved, ScrubOptions, Scrubbed};
 use crate::store::rounds::Wait;
 
 const AT_ONCE: usize = 4;
+/// A write that a scrub has met halfway gets this long to end, before a back end is blamed.
+const SECOND_LOOK: Duration = Duration::from_secs(1);
 
 /// All that the back ends list.
 struct Inventory {
@@ -27,36 +33,43 @@ struct Inventory {
     holdings: Holdings,
     /// Those that gave both listings.
     nodes: PathSet,
-    writable: PathSet,
-    unlabelled: PathSet,
+}
+
+/// One version that counts, with the other records of its name.
+type Kept<'a> = (&'a History, &'a Shown);
+
+impl Inventory {
+    fn kept(&self, client: &BackendClient) -> Vec<Kept<'_>> {
+        let histories = self.survey.histories.iter();
+        histories
+            .flat_map(|history| client.kept(history).map(move |shown| (history, shown)))
+            .collect()
+    }
 }
 
 impl BackendClient {
-    /// First it labels those of `to_mend` that need it, and frees what space it can.
-    async fn inventory(&self, to_mend: PathSet) -> Result<Inventory, StoreError> {
-        let ready = self.ready_with(to_mend).await?;
+    /// Labels those of `to_mend` that need it, and frees what space it can.
+    async fn prepare(&self, to_mend: PathSet, named: PathSet) -> Result<Readiness, StoreError> {
+        let ready = self.ready_with(to_mend, named).await?;
         if !to_mend.is_empty()
             && let Err(error) = self.prune(None, false).await
         {
             tracing::warn!("cannot prune first: {error}");
         }
+        Ok(ready)
+    }
+
+    async fn inventory(&self, ready: Readiness) -> Result<Inventory, StoreError> {
         // Shares are written before their record, so they are listed after it.
         let survey = self.survey(ready.readable, NAMES, self.thorough()).await?;
         let holdings = self.holdings(survey.answered).await;
-        let (nodes, writable) = (PathSet::filled(&holdings), ready.writable);
+        let nodes = PathSet::filled(&holdings);
         self.rounds.note_missed(self.rounds.nodes - nodes);
-        if let Some((key, body)) = survey.checkpoint.seal(&self.keys) {
-            self.put_each(to_mend & writable & nodes, Wait::All, &key, |_| vec![body.clone()])
-                .await;
-        }
-        Ok(Inventory { survey, holdings, nodes, writable, unlabelled: ready.unlabelled })
+        Ok(Inventory { survey, holdings, nodes })
     }
 
-    /// Every record that counts.
-    fn kept<'a>(&self, survey: &'a Survey) -> Vec<&'a Shown> {
-        let earlier =
-            |it: &'a super::survey::History| it.earlier(self.keep, self.shape().tolerate());
-        survey.histories.iter().flat_map(|it| earlier(it).chain(it.current())).collect()
+    async fn named(&self, (history, shown): Kept<'_>) -> Record {
+        Record { name: self.name_of(history).await, ..shown.record.clone() }
     }
 
     /// The back ends whose listings lack some of this version, or give a wrong size.
@@ -65,7 +78,7 @@ impl BackendClient {
             let (geometry, held) = (self.geometry(object), inventory.holdings[node].as_ref());
             geometry.segments().all(|run| {
                 let size = held.and_then(|it| it.get(&geometry.segment_of(run.start)));
-                size == Some(&geometry.bytes(node, &run).end)
+                size.map(|it| it.size) == Some(geometry.bytes(node, &run).end)
             })
         };
         let object = shown.record.object(&self.store.code);
@@ -80,26 +93,49 @@ impl BackendClient {
         progress: impl Fn(u64, u64),
     ) -> Result<Scrubbed, StoreError> {
         let to_mend = if options.mend { self.rounds.nodes } else { PathSet::default() };
-        let inventory = &self.inventory(to_mend).await?;
-        let (kept, survey) = (self.kept(&inventory.survey), &inventory.survey);
+        let ready = self.prepare(to_mend, PathSet::default()).await?;
+        let inventory = &self.inventory(ready).await?;
+        let (kept, survey) = (inventory.kept(self), &inventory.survey);
         let current = survey.histories.iter().filter_map(|it| it.current()?.record.size);
         let mut report = Scrubbed {
             objects: current.count() as u64,
-            bytes: kept.iter().filter_map(|it| it.record.size).sum(),
+            bytes: kept.iter().filter_map(|(_, it)| it.record.size).sum(),
             unfinished: orphans(survey, &inventory.holdings).len() as u64,
             ..Scrubbed::default()
         };
-        let check = async |shown: &Shown| {
-            (shown.record.size, self.scrub_one(inventory, shown, options).await)
+        let check = async |it: Kept<'_>| {
+            (it.1.record.version, it.1.record.size, self.examine(inventory, it).await)
         };
         let (mut checking, mut done) = (stream::iter(kept).map(check).buffer_unordered(AT_ONCE), 0);
-        while let Some((size, (damage, failure))) = checking.next().await {
-            report.damage.extend(Some(damage).filter(|damage| !damage.is_none()));
-            report.failures.extend(failure.map(|error| error.to_string()));
+        let mut suspected = HashMap::new();
+        while let Some((version, size, damage)) = checking.next().await {
+            suspected.extend((!damage.is_none()).then_some((version, damage)));
             done += size.unwrap_or(0);
             progress(done, report.bytes);
         }
+        if !suspected.is_empty() || !self.check_checkpoint(inventory).await.nodes().is_empty() {
+            tokio::time::sleep(SECOND_LOOK).await;
+            let (inventory, to_mend) = (&self.inventory(ready).await?, to_mend & ready.writable);
+            let kept = inventory.kept(self).into_iter();
+            let work: Vec<_> =
+                kept.filter_map(|it| Some((it, suspected.remove(&it.1.record.version)?))).collect();
+            let total = done + work.iter().filter_map(|((_, it), _)| it.record.size).sum::<u64>();
+            let confirm = async |(it, damage): (Kept<'_>, Damage)| {
+                (it.1.record.size, self.confirm(inventory, it, damage, to_mend).await)
+            };
+            let mut confirming = stream::iter(work).map(confirm).buffer_unordered(AT_ONCE);
+            while let Some((size, (damage, failure))) = confirming.next().await {
+                report.damage.push(damage);
+                report.failures.extend(failure.map(|error| error.to_string()));
+                done += size.unwrap_or(0);
+                progress(done, total);
+            }
+            report.damage.push(self.scrub_checkpoint(inventory, to_mend).await);
+        }
+        report.damage.retain(|damage| !damage.is_none());
         report.damage.sort_by(|a, b| a.name.cmp(&b.name));
+        let left_alone = (to_mend & ready.unlabelled).iter();
+        report.failures.extend(left_alone.map(|node| self.cannot_mend(ready, node).to_string()));
         report.failures.sort();
         report.failures.dedup();
         if options.sweep {
@@ -108,32 +144,88 @@ impl BackendClient {
         }
         // One that lacks its label alone has no damage to be named for.
         let damaged = report.damage.iter().flat_map(|it| it.nodes().iter()).collect::<PathSet>();
-        report.down = self.rounds.down() | (inventory.unlabelled - damaged);
+        report.down = self.rounds.down() | (ready.unlabelled - damaged);
         Ok(report)
     }
 
-    /// Also returns why it could not be mended.
-    async fn scrub_one(
+    async fn examine(&self, inventory: &Inventory, kept: Kept<'_>) -> Damage {
+        let mut damage = self.check_version(&self.named(kept).await, inventory.nodes).await;
+        damage.blame |= Blame { stale: self.lacking(inventory, kept.1), ..Blame::default() };
+        damage
+    }
+
+    /// Judges `damage` again by a later inventory, and mends it. Also returns why that failed.
+    async fn confirm(
         &self,
         inventory: &Inventory,
-        shown: &Shown,
-        options: ScrubOptions,
+        kept: Kept<'_>,
+        mut damage: Damage,
+        to_mend: PathSet,
     ) -> (Damage, Option<StoreError>) {
-        let record = self.named(shown).await;
-        let mut damage = self.check_version(&record, inventory.nodes).await;
-        damage.blame |= Blame { stale: self.lacking(inventory, shown), ..Blame::default() };
-        if damage.is_none() || self.has_gone(&record).await {
+        if damage.unreadable.is_some()
+            || !damage.blame.stale.is_subset(self.lacking(inventory, kept.1))
+        {
+            damage = self.examine(inventory, kept).await;
+        }
+        if damage.is_none() || self.has_gone(&kept.1.record).await {
             return (Damage::default(), None);
         }
-        if !options.mend || damage.unreadable.is_some() {
+        let (record, targets) = (self.named(kept).await, damage.nodes() & to_mend);
+        if targets.is_empty() || damage.unreadable.is_some() {
             return (damage, None);
         }
-        let rewritten =
-            self.rewrite(&record, inventory.nodes, damage.nodes() & inventory.writable).await;
+        let rewritten = self.rewrite(&record, inventory.nodes, targets).await;
         // What was written is read again: a back end's word is not taken.
         let is_sound = self.check_version(&record, inventory.nodes).await.is_none();
         damage.mended = is_sound && damage.nodes().is_subset(self.rounds.prompt());
         (damage, rewritten.err())
+    }
+
+    /// Every read needs the checkpoint.
+    async fn check_checkpoint(&self, inventory: &Inventory) -> Blame {
+        let Some((key, body)) = inventory.survey.checkpoint.seal(&self.keys) else {
+            return Blame::default();
+        };
+        self.check_key(inventory.nodes, &key, Some(&body)).await
+    }
+
+    async fn scrub_checkpoint(&self, inventory: &Inventory, to_mend: PathSet) -> Damage {
+        let blame = self.check_checkpoint(inventory).await;
+        let targets = blame.nodes() & to_mend;
+        self.copy_checkpoint(inventory, targets).await;
+        let mended =
+            !targets.is_empty() && self.check_checkpoint(inventory).await.nodes().is_empty();
+        Damage { is_checkpoint: true, blame, mended, ..Damage::default() }
+    }
+
+    async fn copy_checkpoint(&self, inventory: &Inventory, targets: PathSet) {
+        if let Some((key, body)) = inventory.survey.checkpoint.seal(&self.keys) {
+            self.put_each(targets, Wait::All, (&key, Purpose::Upkeep), |_| vec![body.clone()])
+                .await;
+        }
+    }
+
+    /// Blames those of `nodes` that lack `key`, or have another body than the true one, if that is known.
+    async fn check_key(&self, nodes: PathSet, key: &str, body: Option<&Bytes>) -> Blame {
+        let get =
+            |node: usize| self.rounds.persist(node, move || self.backends[node].get(key, None));
+        let answers = self.rounds.each(nodes & self.rounds.reachable(), self.thorough(), get).await;
+        let mut blame = Blame::default();
+        answers
+            .faults
+            .iter()
+            .filter(|(_, it)| !it.is_silence())
+            .for_each(|(node, _)| blame.stale.insert(*node));
+        for (node, found) in answers.values.into_iter().enumerate() {
+            match found {
+                Some(None) => blame.stale.insert(node),
+                Some(Some(found)) if body.is_some_and(|it| *it != found) => {
+                    blame.liars.insert(node)
+                }
+                _ => {}
+            }
+        }
+        blame
     }
 
     /// Whether a prune has taken this version since it was listed.
@@ -141,23 +233,18 @@ impl BackendClient {
         let Ok(survey) = self.survey(self.rounds.nodes, &record.folder, self.brisk()).await else {
             return false;
         };
-        !self.kept(&survey).iter().any(|it| it.record.version == record.version)
+        !survey
+            .histories
+            .iter()
+            .flat_map(|it| self.kept(it))
+            .any(|it| it.record.version == record.version)
     }
 
     /// Reads a record and all its shares at `nodes`.
     async fn check_version(&self, record: &Record, nodes: PathSet) -> Damage {
         let mut damage = Damage { id: record.id, name: record.name.clone(), ..Damage::default() };
-        let (key, body) = (&record.key(&self.keys), record.body(&self.keys));
-        let get =
-            |node: usize| self.rounds.persist(node, move || self.backends[node].get(key, None));
-        let answers = self.rounds.each(nodes & self.rounds.reachable(), self.thorough(), get).await;
-        for (node, found) in answers.values.into_iter().enumerate() {
-            match found {
-                Some(None) => damage.blame.stale.insert(node),
-                Some(Some(found)) if found != body => damage.blame.liars.insert(node),
-                _ => {}
-            }
-        }
+        let body = record.name.as_ref().map(|_| record.body(&self.keys));
+        damage.blame = self.check_key(nodes, &record.key(&self.keys), body.as_ref()).await;
         let Some(object) = record.object(&self.store.code) else { return damage };
         let keys = self.keys.clone();
         let open: Arc<Finish<()>> = Arc::new(move |it: Decoded<'_>| Ok(it.open(&keys).map(drop)));
@@ -178,11 +265,18 @@ impl BackendClient {
         mut targets: PathSet,
     ) -> Result<Moved, StoreError> {
         let (wanted, mut moved) = (targets, Moved::default());
+        if record.name.is_none() {
+            return Err(StoreError::Backend(
+                "no back end can show the name of an object".to_owned(),
+            ));
+        }
         if let Some(object) = record.object(&self.store.code) {
             targets = self.rewrite_shares(object, sources, targets, &mut moved).await?;
         }
         let (key, body) = (record.key(&self.keys), record.body(&self.keys));
-        let holders = self.put_each(targets, Wait::All, &key, |_| vec![body.clone()]).await;
+        let holders = self
+            .put_each(targets, Wait::All, (&key, Purpose::Record), |_| vec![body.clone()])
+            .await;
         match (wanted - holders).iter().next() {
             Some(node) => {
                 let reason = self.rounds.reason(node).unwrap_or_default();
@@ -224,7 +318,7 @@ impl BackendClient {
             moved.wire_bytes += fetched.wire_bytes;
             moved.blame.liars |= fetched.blame.liars;
             let body = |node: usize| stripes.iter().map(|it| it[node].clone()).collect();
-            targets = self.put_each(targets, Wait::All, &key, body).await;
+            targets = self.put_each(targets, Wait::All, (&key, Purpose::Share), body).await;
         }
         Ok(targets)
     }
@@ -237,16 +331,18 @@ impl BackendClient {
         progress: impl Fn(&RepairTally),
     ) -> Result<RepairTally, StoreError> {
         let wanted = node.map_or(self.rounds.nodes, |node| PathSet::from_iter([node]));
-        let inventory = &self.inventory(wanted).await?;
-        let targets = wanted & inventory.nodes & inventory.writable;
+        let ready = self.prepare(wanted, node.into_iter().collect()).await?;
+        let inventory = &self.inventory(ready).await?;
+        let targets = wanted & inventory.nodes & ready.writable;
+        self.copy_checkpoint(inventory, targets).await;
         let lacks =
-            |shown| (shown, if again { targets } else { self.lacking(inventory, shown) & targets });
-        let mut work: Vec<_> = self.kept(&inventory.survey).into_iter().map(lacks).collect();
+            |it: Kept<'_>| if again { targets } else { self.lacking(inventory, it.1) & targets };
+        let mut work: Vec<_> = inventory.kept(self).into_iter().map(|it| (it, lacks(it))).collect();
         work.retain(|(_, targets)| !targets.is_empty());
-        let total_bytes = work.iter().filter_map(|(shown, _)| shown.record.size).sum();
+        let total_bytes = work.iter().filter_map(|((_, shown), _)| shown.record.size).sum();
         let mut tally = RepairTally { total_bytes, ..RepairTally::default() };
-        let mend = async |(shown, targets): (&Shown, PathSet)| {
-            let record = self.named(shown).await;
+        let mend = async |(kept, targets): (Kept<'_>, PathSet)| {
+            let record = self.named(kept).await;
             match self.rewrite(&record, inventory.nodes, targets).await {
                 Err(_) if self.has_gone(&record).await => (None, Ok(Moved::default())),
                 outcome => (record.size, outcome),
@@ -269,11 +365,7 @@ impl BackendClient {
             progress(&tally);
         }
         if let Some(node) = (wanted - targets).iter().next() {
-            let reason = self.rounds.reason(node).unwrap_or_default();
-            return Err(StoreError::Backend(format!(
-                "cannot repair back end {} ({reason})",
-                node + 1
-            )));
+            return Err(self.cannot_mend(ready, node));
         }
         Ok(RepairTally { finished: true, down: self.rounds.down().0, ..tally })
     }

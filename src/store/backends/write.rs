@@ -10,6 +10,7 @@ use tokio::time::timeout;
 
 use super::BackendClient;
 use super::layout::{self, PLACEHOLDER, Record, Segment};
+use super::place::Purpose;
 use crate::code::PathSet;
 use crate::store::error::StoreError;
 use crate::store::keys::TAG_LEN;
@@ -17,7 +18,6 @@ use crate::store::packet::Place;
 use crate::store::record::{Name, Object, Version};
 use crate::store::report::{Blame, Moved};
 use crate::store::rounds::Wait;
-use crate::wire::random_bytes;
 
 /// A source that has not filled a segment by then is announced, so that a prune leaves its put alone.
 const ANNOUNCE_AFTER: Duration = Duration::from_secs(60);
@@ -46,8 +46,7 @@ impl BackendClient {
         progress: &(dyn Fn(u64) + Sync),
     ) -> Result<Moved, StoreError> {
         let (survey, writable) = self.lookup(name).await?;
-        let (nodes, version) =
-            (self.for_writing(writable)?, Version::after(survey.floor(), random_bytes()));
+        let (nodes, version) = (self.for_writing(writable)?, self.version_after(survey.floor()));
         let object = layout::object(&self.store.code, self.keys.id(name), version, 0);
         let mut upload = Upload { object, nodes, keys: Vec::new(), wire_bytes: 0 };
         if let Err(error) = self.upload(&mut upload, source, progress).await {
@@ -55,7 +54,7 @@ impl BackendClient {
             return Err(error);
         }
         let (bytes, wire_bytes) = (upload.object.size, upload.wire_bytes);
-        let record = Record::new(&self.keys, name, version, Some(bytes));
+        let record = Record::new(&self.keys, name, version, Some(bytes), self.seconds());
         Ok(Moved { bytes, wire_bytes, blame: self.commit(&record, upload.nodes).await? })
     }
 
@@ -65,12 +64,15 @@ impl BackendClient {
         let current = survey.histories.first().and_then(|history| history.current());
         let Some(current) = current else { return Err(StoreError::NotFound(name.clone())) };
         if current.record.size.is_none() {
-            self.settle(current, writable).await;
+            self.settle(&survey.histories[0], writable).await;
             return Err(StoreError::NotFound(name.clone()));
         }
-        let version = Version::after(survey.floor(), random_bytes());
-        self.commit(&Record::new(&self.keys, name, version, None), self.for_writing(writable)?)
-            .await
+        let version = self.version_after(survey.floor());
+        self.commit(
+            &Record::new(&self.keys, name, version, None, self.seconds()),
+            self.for_writing(writable)?,
+        )
+        .await
     }
 
     pub(super) fn for_writing(&self, writable: PathSet) -> Result<PathSet, StoreError> {
@@ -82,7 +84,7 @@ impl BackendClient {
     pub(super) async fn put_at_quorum(
         &self,
         nodes: PathSet,
-        key: &str,
+        key: (&str, Purpose),
         body: impl Fn(usize) -> Vec<Bytes>,
     ) -> Result<PathSet, StoreError> {
         let quorum = self.shape().write_quorum();
@@ -102,7 +104,8 @@ impl BackendClient {
             Err(_) => {
                 let key =
                     upload.keys.push_mut(Segment { put, number: PLACEHOLDER }.key(&self.keys));
-                upload.nodes = self.put_at_quorum(upload.nodes, key, |_| Vec::new()).await?;
+                upload.nodes =
+                    self.put_at_quorum(upload.nodes, (key, Purpose::Share), |_| Vec::new()).await?;
                 segments.recv().await
             }
         };
@@ -112,8 +115,9 @@ impl BackendClient {
                 break;
             };
             let key = upload.keys.push_mut(Segment { put, number }.key(&self.keys));
-            upload.nodes =
-                self.put_at_quorum(upload.nodes, key, |node| bodies[node].clone()).await?;
+            upload.nodes = self
+                .put_at_quorum(upload.nodes, (key, Purpose::Share), |node| bodies[node].clone())
+                .await?;
             let sent = upload.nodes.iter().flat_map(|node| &bodies[node]);
             upload.wire_bytes += sent.map(|chunk| chunk.len() as u64).sum::<u64>();
             upload.object.size += len;
@@ -179,7 +183,9 @@ impl BackendClient {
     async fn commit(&self, record: &Record, nodes: PathSet) -> Result<Blame, StoreError> {
         let (key, body) = (record.key(&self.keys), record.body(&self.keys));
         let confirmed = async {
-            let holders = self.put_at_quorum(nodes, &key, |_| vec![body.clone()]).await?;
+            let purpose = if record.size.is_some() { Purpose::Record } else { Purpose::Removal };
+            let holders =
+                self.put_at_quorum(nodes, (&key, purpose), |_| vec![body.clone()]).await?;
             match self.highest_fence(holders).await? {
                 Some(fence) if fence.number > record.version.number => Err(StoreError::Overtaken),
                 _ => Ok(holders),

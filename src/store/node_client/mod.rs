@@ -47,7 +47,12 @@ impl NodeClient {
         let describe = |record: &Record, is_current| {
             let content = record.content.as_ref()?;
             let name = content.name(&self.keys).filter(|it| it.as_bytes().starts_with(prefix))?;
-            Some(Listed { name, object: content.object, is_current })
+            Some(Listed {
+                name,
+                object: content.object,
+                stored_at: content.object.stored_at(),
+                is_current,
+            })
         };
         let folder = folders_of(&self.keys, prefix).pop();
         for survey in self.cluster.list(folder, 0).await? {

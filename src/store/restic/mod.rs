@@ -1,7 +1,9 @@
 //! restic's REST protocol, over either kind of store. A repository's files are objects below `restic/`.
 
+mod download;
 mod request;
 mod routes;
+mod upload;
 
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
@@ -9,18 +11,25 @@ use std::time::Duration;
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
-use tokio::net::TcpListener;
+use socket2::SockRef;
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::Semaphore;
 use tokio::task::JoinSet;
 use tokio::time::sleep;
 
-use super::{Blame, Client};
+use super::{Blame, Client, Pace, blocking};
 use crate::sync::Lock;
+use crate::sys::sockets::user_behind;
 
 /// restic makes five unless it is told otherwise. Further ones wait.
 const MAX_CONNECTIONS: usize = 128;
+/// How long a client may leave its upload or its download standing.
+const SILENCE: Duration = Duration::from_secs(60);
+/// What the kernel takes of an upload that is waiting. It is little, so that restic sees each read as progress.
+const RECEIVE_BUFFER: usize = 256 << 10;
 
 pub(crate) struct Options {
-    /// With one, every request must have it, under any user name.
+    /// With one, every request must have it, under any user name. Without, it must come from this user or root.
     pub password: Option<String>,
     /// Nothing but locks may be removed.
     pub is_append_only: bool,
@@ -32,11 +41,24 @@ pub(crate) struct Server {
     blame: Mutex<Blame>,
     /// Of two requests to make a repository, only one may succeed.
     configuring: tokio::sync::Mutex<()>,
+    uplink: Arc<Pace>,
+    /// The bytes that uploads may have read before their turn.
+    read_ahead: Semaphore,
+    /// The downloads that may fetch at once.
+    fetching: Semaphore,
 }
 
 impl Server {
     pub fn new(client: Client, options: Options) -> Arc<Self> {
-        Arc::new(Self { client, options, blame: Mutex::default(), configuring: Default::default() })
+        Arc::new(Self {
+            client,
+            options,
+            blame: Mutex::default(),
+            configuring: Default::default(),
+            uplink: Pace::new(),
+            read_ahead: Semaphore::new(upload::MAX_READ_AHEAD),
+            fetching: Semaphore::new(download::MAX_FETCHING),
+        })
     }
 
     /// What requests have learned of the nodes since the last call.
@@ -58,13 +80,34 @@ impl Server {
                 sleep(Duration::from_millis(100)).await;
                 continue;
             };
-            let (server, _) = (self.clone(), stream.set_nodelay(true));
-            let answer = service_fn(move |request| server.clone().answer(request));
-            // With a timer, a connection that asks nothing for 30 s is closed.
-            let mut builder = http1::Builder::new();
-            connections.spawn(
-                builder.timer(TokioTimer::new()).serve_connection(TokioIo::new(stream), answer),
-            );
+            connections.spawn(self.clone().converse(stream));
         }
+    }
+
+    async fn converse(self: Arc<Self>, stream: TcpStream) {
+        let (Ok(peer), Ok(ours), socket) =
+            (stream.peer_addr(), stream.local_addr(), SockRef::from(&stream))
+        else {
+            return;
+        };
+        let _ = (socket.set_tcp_nodelay(true), socket.set_tcp_user_timeout(Some(SILENCE)));
+        if peer.ip().to_canonical().is_loopback() {
+            let _ = socket.set_recv_buffer_size(RECEIVE_BUFFER);
+        }
+        let is_ours = move || {
+            user_behind(peer, ours)
+                .is_some_and(|it| it == 0 || it == rustix::process::geteuid().as_raw())
+        };
+        let is_own_user = self.options.password.is_none() && blocking(is_ours).await;
+        let answer = service_fn(move |request| self.clone().answer(request, is_own_user));
+        // With a timer, a connection that asks nothing for 30 s is closed.
+        let _ = http1::Builder::new()
+            .timer(TokioTimer::new())
+            .serve_connection(TokioIo::new(stream), answer)
+            .await;
+    }
+
+    fn note(&self, blame: Blame) {
+        *self.blame.locked() |= blame;
     }
 }

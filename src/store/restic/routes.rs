@@ -1,31 +1,21 @@
 //! Answers one request.
 
 use std::convert::Infallible;
-use std::io::{self, Read};
 use std::sync::Arc;
 
 use axum::Json;
-use axum::body::{Body, BodyDataStream};
+use axum::body::Body;
 use axum::http::{HeaderMap, Method, Request, StatusCode, header};
 use axum::response::{IntoResponse, Response};
-use bytes::{Buf, Bytes};
-use futures_util::{StreamExt, stream};
-use ring::digest;
 use serde_json::{Value, json};
-use tokio::runtime::Handle;
-use tokio::sync::mpsc;
-use tokio::time::timeout;
 
 use super::Server;
 use super::request::{File, Target, has_password, may_be_from_a_page, range};
-use crate::store::{Blame, Name, StoreError, joined};
-use crate::sync::Lock;
+use crate::store::{Name, StoreError};
 use crate::text::escape;
 
 const VERSION_1: &str = "application/vnd.x.restic.rest.v1";
 const VERSION_2: &str = "application/vnd.x.restic.rest.v2";
-/// How long an upload may be silent.
-const SILENCE: std::time::Duration = std::time::Duration::from_secs(300);
 
 type Answer = Result<Response, StoreError>;
 
@@ -37,27 +27,38 @@ impl Server {
     pub(super) async fn answer(
         self: Arc<Self>,
         request: Request<hyper::body::Incoming>,
+        is_own_user: bool,
     ) -> Result<Response, Infallible> {
         let asked = format!("{} {}", request.method(), escape(request.uri().path()));
-        let error = match self.route(request.map(Body::new)).await {
+        let error = match self.route(request.map(Body::new), is_own_user).await {
             Ok(response) => return Ok(response),
             Err(error) => error,
         };
         let status = match error {
             StoreError::NotFound(_) => return Ok(StatusCode::NOT_FOUND.into_response()),
             StoreError::Source(_) => StatusCode::BAD_REQUEST,
+            _ if error.is_full() => StatusCode::INSUFFICIENT_STORAGE,
             _ => StatusCode::INTERNAL_SERVER_ERROR,
         };
         tracing::warn!("{asked}: {error}");
         Ok((status, format!("{error}\n")).into_response())
     }
 
-    async fn route(self: &Arc<Self>, request: Request<Body>) -> Answer {
+    async fn route(self: &Arc<Self>, request: Request<Body>, is_own_user: bool) -> Answer {
         let (head, body) = request.into_parts();
         match &self.options.password {
             Some(password) if !has_password(&head.headers, password) => {
                 let challenge = [(header::WWW_AUTHENTICATE, "Basic realm=\"vpec\"")];
                 return Ok((StatusCode::UNAUTHORIZED, challenge).into_response());
+            }
+            None if !is_own_user => {
+                tracing::warn!(
+                    "refused another user of this machine; to let others in, give --password-file"
+                );
+                return refuse(
+                    StatusCode::FORBIDDEN,
+                    "without a password, it answers only the user that it runs as",
+                );
             }
             None if may_be_from_a_page(&head.headers) => {
                 return refuse(
@@ -99,10 +100,6 @@ impl Server {
         }
     }
 
-    fn note(&self, blame: Blame) {
-        *self.blame.locked() |= blame;
-    }
-
     async fn list(&self, prefix: &str, headers: &HeaderMap) -> Answer {
         let (listed, blame) = self.client.list(prefix.as_bytes(), false).await?;
         self.note(blame);
@@ -132,23 +129,7 @@ impl Server {
         };
         let bytes = asked.filter(|it| !it.is_empty()).unwrap_or(0..size);
         let len = [(header::CONTENT_LENGTH, bytes.end - bytes.start)];
-        let ((sender, mut stripes), server, name) = (mpsc::channel(4), self.clone(), name.clone());
-        let reading = tokio::spawn(async move {
-            let (moved, outcome) = server.client.read(&found, &bytes, &sender, &|_, _| ()).await;
-            server.note(moved.blame);
-            // Once bytes have gone, only the body's length tells restic of the failure.
-            outcome.inspect_err(|error| {
-                if moved.bytes > 0 && !matches!(error, StoreError::Output(_)) {
-                    tracing::warn!("cannot read {name}: {error}");
-                }
-            })
-        });
-        let Some(first) = stripes.recv().await else {
-            return joined(reading.await).await.map(|()| ().into_response());
-        };
-        let rest = stream::poll_fn(move |context| stripes.poll_recv(context));
-        let body = Body::from_stream(stream::iter([first]).chain(rest).map(Ok::<_, Infallible>));
-        Ok((status, part, len, body).into_response())
+        Ok((status, part, len, self.download(name, found, bytes).await?).into_response())
     }
 
     /// Any other file that exists has the same contents, so only the configuration could be replaced.
@@ -157,44 +138,6 @@ impl Server {
         if file.hash.is_none() && self.client.has(&file.name).await? {
             return refuse(StatusCode::FORBIDDEN, "this repository has a configuration already");
         }
-        let upload = Upload {
-            chunks: body.into_data_stream(),
-            chunk: Bytes::new(),
-            hasher: digest::Context::new(&digest::SHA256),
-            hash: file.hash,
-            runtime: Handle::current(),
-        };
-        let moved = self.client.put(&file.name, upload, |_| ()).await?;
-        self.note(moved.blame);
-        Ok(StatusCode::OK.into_response())
-    }
-}
-
-/// A request's body, for a thread to read. It fails at its end unless it has its hash.
-struct Upload {
-    chunks: BodyDataStream,
-    chunk: Bytes,
-    hasher: digest::Context,
-    hash: Option<[u8; 32]>,
-    runtime: Handle,
-}
-
-impl Read for Upload {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        while self.chunk.is_empty() {
-            let next = self.runtime.block_on(async { timeout(SILENCE, self.chunks.next()).await });
-            let Some(chunk) = next? else {
-                let is_whole =
-                    self.hash.is_none_or(|it| it == self.hasher.clone().finish().as_ref());
-                let wrong =
-                    || io::Error::other("its contents do not have the hash that it is named after");
-                return is_whole.then_some(0).ok_or_else(wrong);
-            };
-            self.chunk = chunk.map_err(io::Error::other)?;
-            self.hasher.update(&self.chunk);
-        }
-        let len = buffer.len().min(self.chunk.len());
-        self.chunk.copy_to_slice(&mut buffer[..len]);
-        Ok(len)
+        self.upload(&file, body).await.map(|()| StatusCode::OK.into_response())
     }
 }

@@ -1,0 +1,126 @@
+//! An S3 bucket as a place.
+
+mod answer;
+mod http;
+mod trust;
+
+use std::ops::Range;
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::stream::BoxStream;
+use futures_util::{StreamExt, stream};
+use object_store::aws::{AmazonS3, AmazonS3Builder};
+use object_store::path::Path;
+use object_store::{ObjectMeta, ObjectStore, ObjectStoreExt, RetryConfig};
+use tokio::time::timeout;
+
+use self::http::Http;
+use super::location::{Bucket, Credentials};
+use super::place::{self, Entry, Place, Purpose, Reply};
+use super::requests::{Slots, fault};
+use crate::store::error::Fault;
+
+const NO_CREDENTIALS: &str = "it has no credentials; give them under its [[backend]] in client.toml, or set \
+    AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY";
+
+pub(super) struct BucketPlace {
+    bucket: Bucket,
+    credentials: Option<Credentials>,
+    timeout: Duration,
+    objects: OnceLock<Result<Arc<AmazonS3>, Fault>>,
+    slots: Slots,
+}
+
+impl BucketPlace {
+    pub fn new(bucket: Bucket, credentials: Option<Credentials>, timeout: Duration) -> Self {
+        Self { bucket, credentials, timeout, objects: OnceLock::new(), slots: Slots::default() }
+    }
+
+    fn open(&self) -> Result<Arc<AmazonS3>, Fault> {
+        // Without credentials the library would ask the metadata address of a cloud machine.
+        let credentials =
+            self.credentials.as_ref().ok_or_else(|| Fault::Declined(NO_CREDENTIALS.to_owned()))?;
+        let mut builder = AmazonS3Builder::new()
+            .with_bucket_name(&self.bucket.name)
+            .with_region(&self.bucket.region)
+            .with_virtual_hosted_style_request(self.bucket.is_in_host)
+            .with_access_key_id(&credentials.access_key_id)
+            .with_secret_access_key(&credentials.secret_access_key)
+            .with_http_connector(Http::new(&self.bucket, credentials, self.timeout)?)
+            // `Http` decides what is worth trying again. Not every provider deletes in bulk.
+            .with_retry(RetryConfig { max_retries: 0, ..RetryConfig::default() })
+            .with_disable_bulk_delete(true);
+        if let Some(endpoint) = &self.bucket.endpoint {
+            builder = builder.with_endpoint(endpoint);
+        }
+        builder.build().map(Arc::new).map_err(fault)
+    }
+
+    fn objects(&self) -> Result<Arc<AmazonS3>, Fault> {
+        self.objects.get_or_init(|| self.open()).clone()
+    }
+
+    fn path(&self, key: &str) -> Path {
+        self.bucket.prefix.parts().chain(Path::from(key).parts()).collect()
+    }
+
+    /// HTTP has time limits of its own, which follow its progress.
+    fn run<'a, T, F>(
+        &'a self,
+        key: &str,
+        request: impl FnOnce(Arc<AmazonS3>, Path) -> F,
+    ) -> Reply<'a, T>
+    where
+        T: Send + 'static,
+        F: Future<Output = object_store::Result<T>> + Send + 'static,
+    {
+        let request = self.objects().map(|objects| request(objects, self.path(key)));
+        Box::pin(async move { self.slots.run(request?).await.map_err(fault) })
+    }
+}
+
+impl Place for BucketPlace {
+    fn put<'a>(&'a self, key: &'a str, body: Vec<Bytes>, _: Purpose) -> Reply<'a, ()> {
+        self.run(key, |objects, path| async move {
+            objects.put(&path, body.into_iter().collect()).await.map(drop)
+        })
+    }
+
+    fn get<'a>(&'a self, key: &'a str, range: Option<Range<u64>>) -> Reply<'a, Option<Bytes>> {
+        self.run(key, |objects, path| async move { place::get(&*objects, &path, range).await })
+    }
+
+    fn list<'a>(&'a self, folder: &'a str) -> BoxStream<'a, Result<Entry, Fault>> {
+        let found = match self.objects() {
+            Ok(objects) => objects.list(Some(&self.path(folder))),
+            Err(fault) => return stream::iter([Err(fault)]).boxed(),
+        };
+        let top = self.bucket.prefix.as_ref().len();
+        let entry = move |found: ObjectMeta| Entry {
+            key: found
+                .location
+                .as_ref()
+                .get(top..)
+                .unwrap_or_default()
+                .trim_start_matches('/')
+                .to_owned(),
+            size: found.size,
+            stamp: found.last_modified.timestamp().max(0) as u64,
+        };
+        // Endless empty pages must end too. A page may be refused for one time-out, and then take another.
+        let next = move |mut found: BoxStream<'static, _>| async move {
+            let next = match timeout(2 * self.timeout, found.next()).await {
+                Ok(next) => Result::map(next?, entry).map_err(fault::<object_store::Error>),
+                Err(_) => Err(Fault::Late),
+            };
+            Some((next, found))
+        };
+        stream::unfold(found, next).boxed()
+    }
+
+    fn delete<'a>(&'a self, key: &'a str) -> Reply<'a, ()> {
+        self.run(key, |objects, path| async move { place::delete(&*objects, &path).await })
+    }
+}

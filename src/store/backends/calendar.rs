@@ -1,0 +1,154 @@
+//! Tells how old a key is, so that no one wrong clock can make it seem older.
+//!
+//! Each back end has one vote, by its own stamps, and a key that was just written tells its time. Folders
+//! all have this machine's clock. So a folder votes only for what a *notice* has listed for a day.
+
+use std::collections::{BTreeMap, HashSet};
+use std::time::Duration;
+
+use bytes::Bytes;
+
+use super::BackendClient;
+use super::checkpoint::{Tag, tag};
+use super::layout::{BODY_PART, NOTICES, cipher, notice_key, parse_notice_key};
+use super::place::{Entry, Purpose};
+use super::survey::Stamps;
+use crate::code::PathSet;
+use crate::store::keys::Keys;
+use crate::store::record::Version;
+use crate::wire::serialize;
+
+pub(super) const NOTICE_PERIOD: Duration = Duration::from_secs(24 * 3600);
+
+pub(super) struct Calendar {
+    /// The time at each back end.
+    now: Stamps,
+    folders: PathSet,
+    /// The votes that it takes.
+    quorum: usize,
+    notices: BTreeMap<Version, Notice>,
+}
+
+#[derive(Default)]
+struct Notice {
+    stamps: Stamps,
+    tags: HashSet<Tag>,
+}
+
+impl Calendar {
+    /// Whether enough back ends say that `time` has passed since the stamp that `since` gives for each.
+    pub fn has_passed(&self, time: Duration, since: impl Fn(usize) -> Option<u64>) -> bool {
+        self.votes(time, since).len() >= self.quorum
+    }
+
+    /// As `has_passed`, but a folder also wants a notice of `version` that is `period` old.
+    pub fn has_passed_with_notice(
+        &self,
+        (time, period): (Duration, Duration),
+        version: Version,
+        since: impl Fn(usize) -> Option<u64>,
+    ) -> bool {
+        let notices = self.notices.values().filter(|it| it.tags.contains(&tag(version)));
+        let served = notices.fold(PathSet::default(), |all, it| {
+            all | self.votes(period, |node| it.stamps.at(node))
+        });
+        let unserved = if period.is_zero() { PathSet::default() } else { self.folders - served };
+        (self.votes(time, since) - unserved).len() >= self.quorum
+    }
+
+    fn votes(&self, time: Duration, since: impl Fn(usize) -> Option<u64>) -> PathSet {
+        let agrees = |&(node, now): &(usize, u64)| {
+            since(node).is_some_and(|it| it.saturating_add(time.as_secs()) < now)
+        };
+        self.now.iter().filter(agrees).map(|(node, _)| node).collect()
+    }
+}
+
+impl BackendClient {
+    /// Writes an empty notice, and reads them all. A back end that fails in this has no vote.
+    pub(super) async fn calendar(&self, nodes: PathSet) -> Calendar {
+        let (probe, nodes) = self.write_notice(nodes, &[]).await;
+        let list = |node: usize| {
+            let parse = |it: &Entry| Some((parse_notice_key(&self.keys, &it.key)?, it.stamp));
+            self.rounds.persist(node, move || self.backends[node].list_as(NOTICES, parse))
+        };
+        let mut notices = BTreeMap::<Version, Notice>::new();
+        for (node, listed) in
+            self.rounds.each(nodes, self.thorough(), list).await.values.into_iter().enumerate()
+        {
+            for (id, stamp) in listed.into_iter().flatten() {
+                notices.entry(id).or_default().stamps.set(node, stamp);
+            }
+        }
+        for (&id, notice) in notices.iter_mut().filter(|(id, _)| **id != probe) {
+            let (key, open) =
+                (notice_key(&self.keys, id), |body: &[u8]| open(&self.keys, id, body));
+            notice.tags =
+                self.first_true_body(notice.stamps.nodes(), &key, open).await.unwrap_or_default();
+        }
+        Calendar {
+            // A folder gives this stamp for a key that has just gone.
+            now: notices.get(&probe).map(|it| it.stamps.without(u64::MAX)).unwrap_or_default(),
+            folders: self
+                .rounds
+                .nodes
+                .iter()
+                .filter(|&node| self.backends[node].is_folder())
+                .collect(),
+            quorum: self.shape().write_quorum(),
+            notices,
+        }
+    }
+
+    /// Leaves notices of the versions that are `waiting`, and of no others. So those of a wrong clock go
+    /// once it is right.
+    pub(super) async fn renew_notices(
+        &self,
+        calendar: &Calendar,
+        nodes: PathSet,
+        waiting: &[Version],
+    ) {
+        let waiting: HashSet<Tag> = waiting.iter().copied().map(tag).collect();
+        let is_useful = |it: &Notice| {
+            let is_dated_right =
+                |(node, stamp)| calendar.now.at(node).is_some_and(|now| stamp <= now);
+            it.stamps.iter().filter(|it| is_dated_right(*it)).count() >= calendar.quorum
+                && !it.tags.is_disjoint(&waiting)
+        };
+        let (useful, spent): (Vec<_>, Vec<_>) =
+            calendar.notices.iter().partition(|(_, it)| is_useful(it));
+        let is_news = |tag: &Tag| useful.iter().all(|(_, it)| !it.tags.contains(tag));
+        let news: Vec<Tag> = waiting.iter().copied().filter(is_news).collect();
+        if !news.is_empty() {
+            self.write_notice(nodes, &news).await;
+        }
+        let held = |node| spent.iter().filter(move |(_, it)| it.stamps.at(node).is_some());
+        self.delete_each(nodes, |node| {
+            held(node).map(|(id, _)| notice_key(&self.keys, **id)).collect()
+        })
+        .await;
+    }
+
+    /// Returns its id, and the back ends that have it.
+    async fn write_notice(&self, nodes: PathSet, tags: &[Tag]) -> (Version, PathSet) {
+        let id = self.version_after(0);
+        let (key, body) = seal_notice(&self.keys, id, tags);
+        let nodes = nodes & self.rounds.reachable();
+        (
+            id,
+            self.put_each(nodes, self.thorough(), (&key, Purpose::Upkeep), |_| vec![body.clone()])
+                .await,
+        )
+    }
+}
+
+/// Its key and its body.
+pub(super) fn seal_notice(keys: &Keys, id: Version, tags: &[Tag]) -> (String, Bytes) {
+    let mut body = serialize(&tags);
+    cipher(keys, NOTICES, id).seal(BODY_PART, &mut body);
+    (notice_key(keys, id), body.into())
+}
+
+fn open(keys: &Keys, id: Version, body: &[u8]) -> Option<HashSet<Tag>> {
+    postcard::from_bytes(&cipher(keys, NOTICES, id).open(BODY_PART, body.to_vec())?).ok()
+}
