@@ -45,7 +45,8 @@ need() {
 # Fails on warnings too, since an unknown setting is only that.
 verify_units() {
     local complaints
-    complaints=$(systemd-analyze verify --man=no "$1"/vpec-{send,receive,relay@1,store@1,tunnel@1}.service 2>&1) ||
+    complaints=$(systemd-analyze verify --man=no "$1"/vpec-{send,receive,relay@1,store@1,tunnel@1,restic,scrub}.service \
+        "$1"/vpec-scrub.timer 2>&1) ||
         fail "systemd-analyze verify: $complaints"
     ! grep vpec <<<"$complaints" || fail "systemd-analyze verify has warnings"
 }
@@ -101,6 +102,7 @@ check_units() {
         sed "s|/usr/bin/vpec|$vpec|; s|/etc/vpec|$root/etc|; s|/var/lib|$root/lib|" "$unit" >"$root/${unit##*/}"
         mkdir -p "$root/lib/$(sed -n 's/^StateDirectory=//p' "$unit")"
     done
+    cp deploy/systemd/*.timer "$root"
     verify_units "$root"
 
     "$vpec" init --dir "$root/etc" --relays --base-port "$port" >/dev/null
@@ -116,8 +118,10 @@ check_units() {
     install -m 644 "$vpec" "$root/lib/vpec/outbox/file"
     await "a file to cross after a reload" cmp "$vpec" "$root/lib/vpec/inbox/file"
 
+    start_unit vpec-restic "" "--restic $((port + 2)) --admin $((port + 3))"
+
     need_promtool
-    for admin in "$port" $((port + 1)); do
+    for admin in "$port" $((port + 1)) $((port + 3)); do
         curl -fsS --noproxy '*' "http://127.0.0.1:$admin/metrics" | tee -a "$root/metrics" | promtool check metrics
     done
     while read -r metric; do

@@ -14,4 +14,4 @@ pub(crate) use connections::{Connection, ConnectionEnd};
 pub(crate) use group::share_new_entries;
 pub(crate) use live::{Gap, LiveSnapshot};
 pub(crate) use monitor::{Active, Backlog, Monitor};
-pub(crate) use snapshot::Snapshot;
+pub(crate) use snapshot::{PathState, Snapshot};

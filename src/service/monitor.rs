@@ -51,6 +51,8 @@ struct PathWatch {
     /// All of the latest blocks were decoded without it, and it has shown no sign of life since.
     /// Between senders, only this tells a receiver's dead path from an idle one.
     missed: bool,
+    /// The state of a store's place, to which the service keeps no link.
+    reported: Option<PathState>,
     last_close: Option<Instant>,
     last_lie: Option<Instant>,
     last_late: Option<Instant>,
@@ -101,6 +103,16 @@ impl Monitor {
     /// Notes that `path` is wanted and cannot be had, so it is down and not idle.
     pub fn set_failing(&self, path: usize) {
         self.0.locked().paths[path].failing = true;
+    }
+
+    /// Says how a store's place has fared in the latest requests.
+    pub fn report(&self, path: usize, state: PathState) {
+        let Counters { totals, paths, .. } = &mut *self.0.locked();
+        if state == PathState::Lying {
+            totals.paths[path].lies += 1;
+            paths[path].last_lie = Some(Instant::now());
+        }
+        paths[path].reported = Some(if state == PathState::Lying { PathState::Up } else { state });
     }
 
     pub fn set_address(&self, path: usize, address: String) {
@@ -181,6 +193,7 @@ impl PathWatch {
             |moment: Option<Instant>, memory| moment.is_some_and(|at| at.elapsed() < memory);
         match self.connections.is_empty() {
             _ if within(self.last_lie, LIE_MEMORY) => PathState::Lying,
+            _ if let Some(state) = self.reported => state,
             true if is_needed || self.failing || self.missed => PathState::Down,
             true if others_are_up && !within(self.last_close, CLOSING) => PathState::Down,
             true => PathState::Idle,

@@ -17,6 +17,7 @@ use super::report::{Blame, Found, Listed, Moved, Pruned, ScrubOptions, Scrubbed}
 use super::rounds::Rounds;
 use super::sink::Sink;
 use crate::code::PathSet;
+use crate::service::{Monitor, PathState};
 
 /// How often to start again because a `put` replaced the object before its first stripe arrived.
 const RESTARTS: usize = 8;
@@ -212,6 +213,14 @@ impl Client {
     /// What users know one of the store's places as.
     pub fn noun(&self) -> &'static str {
         self.rounds().noun
+    }
+
+    /// A monitor with a path for each place.
+    pub(super) fn monitor(&self, role: &str) -> Monitor {
+        let (addresses, tolerate) = (&self.rounds().addresses, self.code().shape().tolerate());
+        let monitor = Monitor::new(role, addresses.iter().cloned(), tolerate);
+        (0..addresses.len()).for_each(|path| monitor.report(path, PathState::Idle));
+        monitor
     }
 
     /// What last went wrong at `node`, if anything did.

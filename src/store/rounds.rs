@@ -81,7 +81,7 @@ pub(super) struct Rounds {
     pub noun: &'static str,
     /// The longest that a round may take.
     limit: Duration,
-    addresses: Vec<String>,
+    pub addresses: Vec<String>,
     health: Mutex<Health>,
 }
 

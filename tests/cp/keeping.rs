@@ -191,3 +191,13 @@ fn a_file_that_was_left_in_doubt_is_replaced_however_new_it_claims_to_be() {
         assert_eq!(site.text("dst/file"), "true\n");
     }
 }
+
+#[test]
+fn a_pattern_that_ends_in_a_space_is_pointed_out() {
+    let site = Site::empty();
+    site.write("src/secret", "");
+    site.write("patterns", "secret \n");
+    site.run("cp -a --exclude-from patterns src/ dst")
+        .exits(0)
+        .says("\"secret \" ends in white space");
+}

@@ -3,7 +3,7 @@
 use std::io::{Read, Write};
 use std::net::TcpStream;
 
-use crate::common::{Process, needs, random_bytes};
+use crate::common::{Process, needs, random_bytes, wait_for};
 use crate::lab::{Files, Lab, SMALL};
 use crate::s3::{Answer, S3};
 
@@ -11,14 +11,14 @@ use crate::s3::{Answer, S3};
 const HELLO: &str = "2cf24dba5fb0a30e26e83b2ac5b9e29e1b161e5c1fa7425e73043362938b9824";
 
 struct Server {
-    _process: Process,
+    process: Process,
     address: String,
 }
 
 impl Server {
     fn start(lab: &Lab, flags: &str) -> Self {
         let address = format!("{}:8000", lab.site.ip);
-        Self { _process: lab.run(&format!("serve --restic {address} {flags}")).ready(), address }
+        Self { process: lab.run(&format!("serve --restic {address} {flags}")).ready(), address }
     }
 
     fn ask(&self, request: &str, header: &str, body: &str) -> (u16, String) {
@@ -123,7 +123,7 @@ fn restic_is_told_when_the_store_is_full() {
     });
     let address = format!("{}:8000", provider.site.ip);
     let server =
-        Server { _process: provider.run(&format!("serve --restic {address}")).ready(), address };
+        Server { process: provider.run(&format!("serve --restic {address}")).ready(), address };
     assert_eq!(server.status(&format!("POST /data/{HELLO}"), "hello"), 507);
 }
 
@@ -143,4 +143,26 @@ fn downloads_that_stall_make_way_and_go_on_where_they_stopped() {
         stream.read_to_end(&mut answer).unwrap();
         assert!(answer.ends_with(&data) && answer.len() < data.len() + 200);
     }
+}
+
+#[test]
+fn the_status_shows_each_back_end_as_the_latest_requests_found_it() {
+    let lab = Lab::of_folders(4, "");
+    let mut server = Server::start(&lab, "--admin 0");
+    let ask =
+        format!("status --admin {}", server.process.event("ready")["admin"].as_str().unwrap());
+    let shows = |states: [&str; 4], uploads: u64| {
+        wait_for("the status", || {
+            let status = lab.site.run(&ask).event("status");
+            ((0..4).all(|it| status["paths"][it]["state"] == states[it])
+                && status["transfers_done"] == uploads)
+                .then_some(())
+        });
+    };
+    shows(["idle"; 4], 0);
+    assert_eq!(server.status("POST /config", "first"), 200);
+    shows(["up"; 4], 1);
+    lab.set_files(3, &Files::new());
+    assert_eq!(server.status(&format!("POST /data/{HELLO}"), "hello"), 200);
+    shows(["up", "up", "late", "up"], 2);
 }

@@ -12,7 +12,7 @@ use crate::cli::Failure;
 use crate::files::outputs::open_input;
 use crate::files::source::is_descriptor;
 use crate::sys::Blocking;
-use crate::text::{escape_path, read_at_most};
+use crate::text::{escape, escape_path, read_at_most, shorten};
 use crate::wire::sync::Rule;
 
 /// The most bytes in a file of patterns, with its comments, and in a list of files.
@@ -83,6 +83,14 @@ impl RuleArgs {
                 "exclude-from" => read_lines("--exclude-from", value.as_ref(), MAX_PATTERN_FILE)?,
                 _ => vec![value.as_bytes().to_vec()],
             };
+            if let Some(padded) =
+                patterns.iter().find(|it| it.ends_with(b" ") || it.ends_with(b"\t"))
+            {
+                let shown = shorten(&escape(padded), 200);
+                tracing::warn!(
+                    "the pattern \"{shown}\" ends in white space, so it matches only names that do"
+                );
+            }
             for pattern in patterns {
                 match &pattern[..] {
                     [] => {}

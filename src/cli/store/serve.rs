@@ -36,6 +36,8 @@ pub(super) struct Args {
     #[arg(long)]
     append_only: bool,
     #[command(flatten)]
+    admin: services::AdminArgs,
+    #[command(flatten)]
     limit: Limit,
 }
 
@@ -69,7 +71,8 @@ pub(super) fn run(file: &ConfigFile, args: &Args, output: &Output) -> Outcome {
         }
         let server =
             Server::new(client.clone(), Options { password, is_append_only: args.append_only });
-        services::ready(output, "serving restic at", &[bound.to_string()], None);
+        let admin = args.admin.serve(&server.monitor, axum::Router::new()).await?;
+        services::ready(output, "serving restic at", &[bound.to_string()], admin.as_ref());
         output.say("ready");
         // Nothing needs finishing: what was acknowledged is already stored.
         tokio::select! {

@@ -18,6 +18,7 @@ use tokio::task::JoinSet;
 use tokio::time::sleep;
 
 use super::{Blame, Client, Pace, blocking};
+use crate::service::{Monitor, PathState};
 use crate::sync::Lock;
 use crate::sys::sockets::user_behind;
 
@@ -38,7 +39,9 @@ pub(crate) struct Options {
 pub(crate) struct Server {
     client: Client,
     options: Options,
-    blame: Mutex<Blame>,
+    pub monitor: Monitor,
+    /// There is none until a request has learned something.
+    blame: Mutex<Option<Blame>>,
     /// Of two requests to make a repository, only one may succeed.
     configuring: tokio::sync::Mutex<()>,
     uplink: Arc<Pace>,
@@ -51,6 +54,7 @@ pub(crate) struct Server {
 impl Server {
     pub fn new(client: Client, options: Options) -> Arc<Self> {
         Arc::new(Self {
+            monitor: client.monitor("store-server"),
             client,
             options,
             blame: Mutex::default(),
@@ -61,10 +65,23 @@ impl Server {
         })
     }
 
-    /// What requests have learned of the nodes since the last call.
+    /// What requests have learned of the places since the last call. The monitor learns it too.
     pub fn take_blame(&self) -> Blame {
-        let blame = std::mem::take(&mut *self.blame.locked());
-        Blame { down: blame.down | self.client.take_down(), ..blame }
+        let (noted, down) = (self.blame.locked().take(), self.client.take_down());
+        let mut blame = noted.unwrap_or_default();
+        blame.down |= down;
+        let states = [
+            (blame.liars, PathState::Lying),
+            (blame.down, PathState::Down),
+            (blame.stale, PathState::Late),
+        ];
+        for path in 0..self.monitor.snapshot().paths.len() {
+            let state = states.iter().find(|(places, _)| places.contains(path)).map(|it| it.1);
+            state
+                .or(noted.map(|_| PathState::Up))
+                .inspect(|state| self.monitor.report(path, *state));
+        }
+        blame
     }
 
     /// Serves until the future is dropped.
@@ -108,6 +125,6 @@ impl Server {
     }
 
     fn note(&self, blame: Blame) {
-        *self.blame.locked() |= blame;
+        *self.blame.locked().get_or_insert_default() |= blame;
     }
 }

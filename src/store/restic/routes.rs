@@ -82,7 +82,10 @@ impl Server {
                 Ok([(header::CONTENT_LENGTH, size)].into_response())
             }
             (Method::GET, Target::File(file)) => self.read(&file.name, &head.headers).await,
-            (Method::POST, Target::File(file)) => self.write(file, body).await,
+            (Method::POST, Target::File(file)) => {
+                let mut transfer = self.monitor.transfer();
+                self.write(file, body).await.inspect(|_| transfer.done = true)
+            }
             (Method::DELETE, Target::File(file))
                 if self.options.is_append_only && !file.is_lock =>
             {
