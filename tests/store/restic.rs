@@ -166,3 +166,16 @@ fn the_status_shows_each_back_end_as_the_latest_requests_found_it() {
     assert_eq!(server.status(&format!("POST /data/{HELLO}"), "hello"), 200);
     shows(["up", "up", "late", "up"], 2);
 }
+
+#[test]
+fn an_upload_that_stalls_holds_up_no_other() {
+    let lab = Lab::of_folders(4, "");
+    let server = Server::start(&lab, "");
+    let mut stalled = TcpStream::connect(&server.address).unwrap();
+    write!(stalled, "POST /data/{HELLO} HTTP/1.1\r\nhost: localhost\r\ncontent-length: 16000000\r\nexpect: 100-continue\r\n\r\n").unwrap();
+    // The server asks for the body once the upload has its turn.
+    stalled.read_exact(&mut [0; 25]).unwrap();
+    assert_eq!(server.status("POST /config", &"x".repeat(300_000)), 200);
+    stalled.set_nonblocking(true).unwrap();
+    assert!(stalled.read(&mut [0]).is_err(), "the first had failed already");
+}

@@ -63,6 +63,30 @@ fn a_time_on_the_command_line_needs_no_second_prune() {
 }
 
 #[test]
+fn a_prune_spares_a_replaced_version_whose_record_is_still_on_its_way() {
+    let lab = Lab::of_folders(4, "");
+    lab.put("a", "slow");
+    let record = lab.files(1).into_keys().find(|key| key.starts_with("names")).unwrap();
+    lab.put("a", "quick");
+    let places = || {
+        (2..=4).map(|node| {
+            [lab.objects_folder(node).join(&record), lab.site.path(format!("held-{node}"))]
+        })
+    };
+    places().for_each(|[there, held]| fs::rename(there, held).unwrap());
+    assert_eq!(lab.done("prune")["freed_bytes"], 0);
+    places().for_each(|[there, held]| fs::rename(held, there).unwrap());
+    lab.done("scrub");
+}
+
+#[test]
+fn a_prune_that_cannot_learn_the_time_says_so() {
+    let lab = Lab::of_folders(4, "");
+    (1..=2).for_each(|node| lab.site.write(lab.objects_folder(node).join("notices"), ""));
+    lab.run("prune").exits(1).says("3 back ends must take a write");
+}
+
+#[test]
 fn only_a_repair_that_names_an_empty_folder_fills_it() {
     let lab = Lab::of_folders(4, "");
     lab.put("a", "kept");

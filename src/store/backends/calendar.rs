@@ -1,4 +1,4 @@
-//! Tells how old a key is, so that no one wrong clock can make it seem older.
+//! Tells how old a key is, without trusting any one clock.
 //!
 //! Each back end has one vote, by its own stamps, and a key that was just written tells its time. Folders
 //! all have this machine's clock. So a folder votes only for what a *notice* has listed for a day.
@@ -14,6 +14,7 @@ use super::layout::{BODY_PART, NOTICES, cipher, notice_key, parse_notice_key};
 use super::place::{Entry, Purpose};
 use super::survey::Stamps;
 use crate::code::PathSet;
+use crate::store::error::StoreError;
 use crate::store::keys::Keys;
 use crate::store::record::Version;
 use crate::wire::serialize;
@@ -65,9 +66,11 @@ impl Calendar {
 }
 
 impl BackendClient {
-    /// Writes an empty notice, and reads them all. A back end that fails in this has no vote.
-    pub(super) async fn calendar(&self, nodes: PathSet) -> Calendar {
+    /// Writes an empty notice, and reads them all. A back end that fails in this has no vote, and too few
+    /// votes would keep everything in silence.
+    pub(super) async fn calendar(&self, nodes: PathSet) -> Result<Calendar, StoreError> {
         let (probe, nodes) = self.write_notice(nodes, &[]).await;
+        self.rounds.require(nodes, self.shape().write_quorum(), "take a write")?;
         let list = |node: usize| {
             let parse = |it: &Entry| Some((parse_notice_key(&self.keys, &it.key)?, it.stamp));
             self.rounds.persist(node, move || self.backends[node].list_as(NOTICES, parse))
@@ -80,13 +83,14 @@ impl BackendClient {
                 notices.entry(id).or_default().stamps.set(node, stamp);
             }
         }
-        for (&id, notice) in notices.iter_mut().filter(|(id, _)| **id != probe) {
+        let is_shown = |it: &Notice| it.stamps.nodes().len() > self.shape().tolerate();
+        for (&id, notice) in notices.iter_mut().filter(|(id, it)| **id != probe && is_shown(it)) {
             let (key, open) =
                 (notice_key(&self.keys, id), |body: &[u8]| open(&self.keys, id, body));
             notice.tags =
                 self.first_true_body(notice.stamps.nodes(), &key, open).await.unwrap_or_default();
         }
-        Calendar {
+        Ok(Calendar {
             // A folder gives this stamp for a key that has just gone.
             now: notices.get(&probe).map(|it| it.stamps.without(u64::MAX)).unwrap_or_default(),
             folders: self
@@ -97,7 +101,7 @@ impl BackendClient {
                 .collect(),
             quorum: self.shape().write_quorum(),
             notices,
-        }
+        })
     }
 
     /// Leaves notices of the versions that are `waiting`, and of no others. So those of a wrong clock go

@@ -58,7 +58,7 @@ impl BackendClient {
         let (began, ready) = (self.machine.now(), self.ready().await?);
         let ago =
             |time: Duration| began.saturating_sub(if sweep { 0 } else { time.as_micros() as u64 });
-        let calendar = self.calendar(ready.writable).await;
+        let calendar = self.calendar(ready.writable).await?;
         let notice = if keep.is_some() { Duration::ZERO } else { NOTICE_PERIOD.min(self.keep) };
         let rules = Rules {
             shape: self.shape(),
@@ -69,11 +69,14 @@ impl BackendClient {
         let holdings = self.holdings(ready.writable).await;
         let survey = self.survey(ready.readable, NAMES, self.thorough()).await?;
 
-        // The floor rises only as far as there is something to delete, so a clock that is ahead leaves no trace in it.
         let (last, orphans) = (survey.marks.last().map(|it| it.floor), orphans(&survey, &holdings));
+        // Under a floor that a wrong clock has put ahead, a version's number no longer tells its age.
+        let older_than =
+            |time| if last.is_some_and(|it| it.number > began) { u64::MAX } else { ago(time) };
         let is_over = |put: &&Version| {
-            let is_abandoned =
-                || put.number < ago(LONGEST_PAUSE) && has_paused(**put, &holdings, &calendar);
+            let is_abandoned = || {
+                put.number < older_than(LONGEST_PAUSE) && has_paused(**put, &holdings, &calendar)
+            };
             sweep || last.is_some_and(|it| put.number < it.number) || is_abandoned()
         };
         let (over, running): (Vec<&Version>, Vec<_>) = orphans.iter().partition(is_over);
@@ -82,8 +85,10 @@ impl BackendClient {
         let recent = records.filter(|it| !sweep && it.written >= ago(MARGIN) / 1_000_000);
         let running = running.into_iter().chain(recent.map(|it| &it.version));
         let ceiling = running.map(|it| it.number).min().unwrap_or(u64::MAX);
-        let verdict = rules.judge(&survey, ceiling.min(ago(MARGIN)), &HashSet::new());
-        let to_void = over.into_iter().chain(verdict.removals.iter().map(|it| &it.record.version));
+        // The floor rises only as far as there is something to delete, so the clock alone never lifts it.
+        let verdict = rules.judge(&survey, ceiling.min(older_than(MARGIN)), &HashSet::new());
+        let removals = verdict.removals.iter().map(|it| &it.record.version);
+        let to_void = over.into_iter().chain(removals).chain(&verdict.unacknowledged);
         let needed =
             to_void.map(|it| it.number).filter(|it| *it < ceiling).max().map_or(0, |it| it + 1);
         let floor = self.floor_above(last, needed);

@@ -4,10 +4,10 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use super::BackendClient;
 use super::checkpoint::{Checkpoint, Standing};
 use super::layout::{MARKS, Mark, Record};
 use super::place::Entry;
+use super::{BackendClient, NO_LIMIT};
 use crate::code::PathSet;
 use crate::store::error::{Fault, StoreError};
 use crate::store::record::Version;
@@ -200,7 +200,15 @@ impl BackendClient {
     ) -> Option<T> {
         let get =
             |node: usize| self.rounds.persist(node, move || self.backends[node].get(key, None));
-        self.rounds.first(nodes, get, |body| open(&body?)).await
+        // If all of them may be liars, they could draw an answer out for ever.
+        let limit = if nodes.len() > self.shape().tolerate() {
+            NO_LIMIT
+        } else {
+            self.rounds.timing.timeout
+        };
+        tokio::time::timeout(limit, self.rounds.first(nodes, get, |body| open(&body?)))
+            .await
+            .ok()?
     }
 
     /// Enough that one of them is honest, and has the last write.

@@ -24,12 +24,14 @@ pub(super) struct Verdict<'a> {
     /// Those of `earlier` that stay only for want of an older notice.
     pub waiting: Vec<Version>,
     pub expired: Vec<&'a Shown>,
+    /// Those of `expired` that go because too few back ends have them, which is certain only below the floor.
+    pub unacknowledged: Vec<Version>,
     /// Records of removals that nothing needs any more.
     pub removals: Vec<&'a Shown>,
 }
 
 impl Rules<'_> {
-    /// Only a removal below `floor` can go. A name whose current record is `unsettled` keeps all that it has.
+    /// A removal, or a record that too few have, can go only below `floor`. A name whose current record is `unsettled` keeps all that it has.
     pub fn judge<'a>(
         &self,
         survey: &'a Survey,
@@ -54,7 +56,21 @@ impl Rules<'_> {
                 verdict.earlier.extend(of(Standing::Earlier));
                 continue;
             }
-            let earlier = self.kept(history, doubted, &mut verdict.waiting);
+            let mut earlier = self.kept(history, doubted, &mut verdict.waiting);
+            let rare = history
+                .0
+                .iter()
+                .filter(|it| it.nodes.len() <= doubted && it.standing != Standing::Void);
+            for version in rare
+                .map(|it| it.record.version)
+                .filter(|it| Some(*it) != current && !self.keep.is_zero())
+            {
+                match version.number < floor {
+                    true => verdict.unacknowledged.push(version),
+                    // Its writer may still be at work, and no fence would tell it.
+                    false => _ = earlier.insert(version),
+                }
+            }
             for shown in &history.0 {
                 let (version, is_removal) = (shown.record.version, shown.record.size.is_none());
                 match Some(version) == current {

@@ -47,6 +47,7 @@ pub(crate) struct Server {
     uplink: Arc<Pace>,
     /// The bytes that uploads may have read before their turn.
     read_ahead: Semaphore,
+    dawdlers: Arc<Semaphore>,
     /// The downloads that may fetch at once.
     fetching: Semaphore,
 }
@@ -61,6 +62,7 @@ impl Server {
             configuring: Default::default(),
             uplink: Pace::new(),
             read_ahead: Semaphore::new(upload::MAX_READ_AHEAD),
+            dawdlers: Arc::new(Semaphore::new(upload::MAX_DAWDLERS)),
             fetching: Semaphore::new(download::MAX_FETCHING),
         })
     }

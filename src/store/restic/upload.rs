@@ -13,12 +13,13 @@ use bytes::{Buf, Bytes};
 use futures_util::StreamExt;
 use ring::digest;
 use tokio::runtime::Handle;
-use tokio::sync::SemaphorePermit;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, SemaphorePermit};
 use tokio::time::timeout;
 
 use super::request::File;
 use super::{SILENCE, Server};
 use crate::store::StoreError;
+use crate::store::pace::Turn;
 use crate::sync::Lock;
 
 pub(super) const MAX_READ_AHEAD: usize = 64 << 20;
@@ -27,6 +28,9 @@ const SMALL: u64 = 256 << 10;
 const USUAL_PACK: u64 = 16 << 20;
 /// restic sends five files at once, so this leaves a part of each for its own turn.
 const PARTS: u64 = 8;
+/// An upload that has kept the uplink waiting for this long gives up its turn. So many may, for the sake of memory.
+const DAWDLING: Duration = Duration::from_secs(3);
+pub(super) const MAX_DAWDLERS: usize = 4;
 
 /// A request's body, for a thread to read. It fails at its end unless it has its hash.
 struct Upload {
@@ -35,20 +39,29 @@ struct Upload {
     hasher: digest::Context,
     hash: Option<[u8; 32]>,
     runtime: Handle,
+    standing: Arc<Mutex<Standing>>,
+    dawdlers: Arc<Semaphore>,
+}
+
+#[derive(Default)]
+struct Standing {
+    turn: Option<Turn>,
+    in_its_place: Option<OwnedSemaphorePermit>,
     /// The time spent waiting for restic.
-    idle: Arc<Mutex<Duration>>,
+    idle: Duration,
 }
 
 impl Server {
     pub(super) async fn upload(&self, file: &File, body: Body) -> Result<(), StoreError> {
-        let (len, idle) = (body.size_hint().exact().unwrap_or(USUAL_PACK), Arc::default());
+        let (len, standing) = (body.size_hint().exact().unwrap_or(USUAL_PACK), Arc::default());
         let mut upload = Upload {
             chunks: body.into_data_stream(),
             unread: VecDeque::new(),
             hasher: digest::Context::new(&digest::SHA256),
             hash: file.hash,
             runtime: Handle::current(),
-            idle: Arc::clone(&idle),
+            standing: Arc::clone(&standing),
+            dawdlers: self.dawdlers.clone(),
         };
         let mut memory = Vec::new();
         let turn = tokio::select! {
@@ -57,8 +70,10 @@ impl Server {
             turn = self.uplink.turn(len) => Some(turn),
             never = self.read_ahead(&mut upload, len, &mut memory) => never,
         };
+        standing.locked().turn = turn;
         self.note(self.client.put(&file.name, upload, |_| ()).await?.blame);
-        turn.into_iter().for_each(|turn| turn.finish(*idle.locked()));
+        let Standing { turn, idle, .. } = std::mem::take(&mut *standing.locked());
+        turn.into_iter().for_each(|turn| turn.finish(idle));
         Ok(())
     }
 
@@ -88,10 +103,22 @@ impl Upload {
         if let Some(chunk) = self.unread.pop_front() {
             return chunk.map(Some);
         }
-        let began = Instant::now();
-        let next = self.runtime.block_on(async { timeout(SILENCE, self.chunks.next()).await });
-        *self.idle.locked() += began.elapsed();
-        next?.transpose().map_err(io::Error::other)
+        let silent_since = Instant::now();
+        loop {
+            let began = Instant::now();
+            let next = self.runtime.block_on(async { timeout(DAWDLING, self.chunks.next()).await });
+            let mut standing = self.standing.locked();
+            standing.idle += began.elapsed();
+            if standing.idle >= DAWDLING
+                && standing.turn.is_some()
+                && let Ok(place) = self.dawdlers.clone().try_acquire_owned()
+            {
+                (standing.turn, standing.in_its_place) = (None, Some(place));
+            }
+            if next.is_ok() || silent_since.elapsed() >= SILENCE {
+                return next?.transpose().map_err(io::Error::other);
+            }
+        }
     }
 }
 

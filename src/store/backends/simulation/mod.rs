@@ -355,6 +355,14 @@ async fn read(client: &Client, name: usize, version: Option<u64>) -> Result<Valu
 }
 
 impl Schedule {
+    /// Over buckets, none of them faulty.
+    fn sound(rng: &mut Rng) -> Self {
+        let mut schedule = Self::new(rng);
+        let world = Arc::get_mut(&mut schedule.world).unwrap();
+        (world.faulty, world.host_error) = (PathSet::default(), None);
+        schedule
+    }
+
     fn new(rng: &mut Rng) -> Self {
         let store = STORES[[0, 0, 0, 0, 0, 0, 1, 2][rng.usize(..8)]].clone();
         let world = World::new(rng, store.shape().nodes(), store.shape().tolerate());
@@ -408,9 +416,7 @@ fn random_schedules_lose_hide_roll_back_and_bring_back_nothing() {
 async fn a_clock_that_was_wrong_hides_no_later_roll_back_of_every_place() {
     for error in CLOCK_ERRORS {
         let (rng, folder) = (&mut Rng::with_seed(1), tempfile::tempdir().unwrap());
-        let mut schedule = Schedule { seen_file: folder.path().join("seen"), ..Schedule::new(rng) };
-        let world = Arc::get_mut(&mut schedule.world).unwrap();
-        (world.faulty, world.host_error) = (PathSet::default(), None);
+        let schedule = Schedule { seen_file: folder.path().join("seen"), ..Schedule::sound(rng) };
         for (size, name, error) in [(1, 0, 0), (2, 1, error), (3, 0, 0)] {
             schedule.world.remember_the_present();
             let client = schedule.start(rng, error, 0.0).1;
@@ -420,5 +426,23 @@ async fn a_clock_that_was_wrong_hides_no_later_roll_back_of_every_place() {
         schedule.world.roll_back();
         let outcome = read(&schedule.start(rng, 0, 0.0).1, 0, None).await;
         assert!(matches!(outcome, Err(StoreError::RolledBack { .. })), "{error}: {outcome:?}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn removals_still_go_after_a_machine_whose_clock_was_ahead_has_pruned() {
+    let rng = &mut Rng::with_seed(1);
+    let (schedule, prune) =
+        (Schedule::sound(rng), Command::Prune { keeps_nothing: true, sweeps: false });
+    for error in [365 * DAY, 0] {
+        for command in [Command::Put(1), Command::Remove(1), prune] {
+            let client = schedule.start(rng, error, 0.0).1;
+            schedule.carry_out(command, &client, Some(1)).await.unwrap().unwrap();
+            schedule.world.skipped.fetch_add(2 * HOUR as u64, Ordering::Relaxed);
+        }
+        assert!(
+            !schedule.world.disks[0].locked().keys.keys().any(|key| key.starts_with(NAMES)),
+            "{error}"
+        );
     }
 }
