@@ -120,7 +120,7 @@ fn a_producer_that_fails_leaves_the_old_shares() {
     child.stdin.take().unwrap().write_all(b"a part").unwrap();
     assert!(child.wait().unwrap().success());
     for (folder, holds) in [("shares", "a part"), ("shares/shares.vpec-previous", "the old file")] {
-        assert_eq!(set.run(&format!("decode {folder} --paths 3 --tolerate 1 --out back")).code, 0);
+        assert_eq!(set.run(&format!("decode {folder} --out back")).code, 0);
         assert_eq!(fs::read_to_string(set.at("back")).unwrap(), holds);
     }
 }
