@@ -95,7 +95,7 @@ struct Health {
     gone: PathSet,
     /// Their hosts have said that nothing listens there.
     absent: PathSet,
-    /// Their last write was refused for want of room.
+    /// Their last fault was a want of room.
     full: PathSet,
     /// When each stops being late or gone.
     pardons: Vec<Option<Instant>>,
@@ -328,7 +328,6 @@ impl Rounds {
         let mut health = self.health();
         (health.late, health.gone) = (health.late - answers.nodes(), health.gone - answers.nodes());
         health.up |= answers.nodes();
-        health.full = health.full - answers.nodes();
         answers
     }
 
@@ -383,7 +382,7 @@ impl Rounds {
             needed,
             reasons: reasons.join(", "),
         };
-        let is_full = (self.nodes - self.health().full).len() < needed;
+        let is_full = (self.nodes - (self.health().full - nodes)).len() < needed;
         Err(if is_full { StoreError::Full(error.into()) } else { error })
     }
 
