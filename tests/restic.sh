@@ -95,6 +95,7 @@ mkdir many
 store put many many >put.log 2>&1
 rm -r three && mkdir three
 store repair --backend 3 >repair.log 2>&1
+store repair >repair.log 2>&1
 store scrub >scrub.log 2>&1
 # With one folder gone, a listing needs both buckets, and warns of any that lacks a name.
 rm -r four
