@@ -67,7 +67,8 @@ impl AccessList {
 
 /// The widest mode that lets no one in whom `entry`, with its `mode` and any access list, keeps out.
 pub(super) fn plain_mode(entry: Holder<'_>, mode: u32) -> io::Result<u32> {
-    let list = if mode & 0o77 == 0 { None } else { AccessList::of(entry)? };
+    let list =
+        if mode & 0o77 == 0 || entry.surely_lacks(ACCESS) { None } else { AccessList::of(entry)? };
     Ok(list.map_or(mode, |list| list.narrow(mode)))
 }
 

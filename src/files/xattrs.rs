@@ -18,6 +18,8 @@ use crate::wire::sync::Xattr;
 
 /// Linux's limit on a value, and on a list of names.
 const MAX_LEN: usize = 64 << 10;
+/// Walking a longer path takes more time than the way through `/proc`.
+const SHORT_PATH: usize = 256;
 
 /// The entry that holds the attributes.
 #[derive(Clone, Copy)]
@@ -48,6 +50,14 @@ impl Holder<'_> {
             Err(Errno::NODATA | Errno::OPNOTSUPP | Errno::NOSYS) => Ok(None),
             value => Ok(Some(value?)),
         }
+    }
+
+    /// A quick look, for an attribute that every file of a tree is asked for. The way through `/proc` takes
+    /// longer than all else that an unchanged file costs.
+    pub fn surely_lacks(self, attribute: &[u8]) -> bool {
+        let Self::Named(folder, name) = self else { return false };
+        folder.path.as_os_str().len() < SHORT_PATH
+            && lgetxattr(folder.path_of(name), attribute, &mut [0_u8; 0][..]) == Err(Errno::NODATA)
     }
 
     /// With no `value` it removes the attribute.
