@@ -201,3 +201,11 @@ fn a_pattern_that_ends_in_a_space_is_pointed_out() {
         .exits(0)
         .says("\"secret \" ends in white space");
 }
+
+#[test]
+fn a_folder_too_long_to_read_at_once_arrives_whole_with_its_lookalikes() {
+    let site = Site::empty();
+    sh(&site, "mkdir src; cd src; seq 4200 | xargs touch; echo own >7.vpec-partial");
+    site.run("cp -a --delete src/ dst").exits(0);
+    assert_eq!(sh(&site, "ls -A dst | wc -l; cat dst/7.vpec-partial"), "4201\nown\n");
+}

@@ -12,6 +12,9 @@ use super::place::Branch;
 use crate::files::folder::{Folder, is_lookalike};
 use crate::files::named::Reach;
 
+/// A folder with more names than this is read twice, to keep them out of memory.
+const READ_AT_ONCE: usize = 4096;
+
 pub(super) struct Reading {
     pub folder: Arc<Branch>,
     /// These come before the rest of `open`.
@@ -26,10 +29,16 @@ pub(super) struct Reading {
 
 impl Reading {
     pub fn new(folder: Arc<Branch>, opened: &Folder, reach: Reach) -> io::Result<Self> {
-        let all = opened.dir.entries()?.map_while(Result::ok).map(|entry| entry.file_name());
-        let lookalikes: HashSet<_> = all.filter(|name| is_lookalike(name)).collect();
-        let names = lookalikes.iter().cloned().map(Ok).collect();
-        Ok(Self { folder, names, open: Some(opened.dir.entries()?), reach, lookalikes })
+        let mut all = opened.dir.entries()?.map(|entry| entry.map(|it| it.file_name())).fuse();
+        let mut names: VecDeque<io::Result<OsString>> = all.by_ref().take(READ_AT_ONCE).collect();
+        let is_long = names.len() == READ_AT_ONCE;
+        let first = names.iter().flatten().filter(|name| is_lookalike(name)).cloned();
+        let lookalikes: HashSet<_> =
+            first.chain(all.map_while(Result::ok).filter(|name| is_lookalike(name))).collect();
+        names.retain(|name| !is_long && !name.as_ref().is_ok_and(|name| lookalikes.contains(name)));
+        lookalikes.iter().for_each(|name| names.push_front(Ok(name.clone())));
+        let open = is_long.then(|| opened.dir.entries()).transpose()?;
+        Ok(Self { folder, names, open, reach, lookalikes })
     }
 
     pub fn has_lookalikes(&self) -> bool {
