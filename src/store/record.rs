@@ -90,7 +90,13 @@ pub(super) struct Version {
 impl Version {
     /// A version above `floor`.
     pub fn after(floor: u64, salt: [u8; 16]) -> Self {
-        Self { number: Self::now().max(floor.saturating_add(1)), salt }
+        Self::at(Self::now(), floor, salt)
+    }
+
+    /// Users know a version by its number, so two writers whose clocks are behind must not both take the next.
+    pub fn at(now: u64, floor: u64, salt: [u8; 16]) -> Self {
+        let step = 1 + u64::from(u16::from_le_bytes([salt[14], salt[15]]));
+        Self { number: if now > floor { now } else { floor.saturating_add(step) }, salt }
     }
 
     /// The least version above this one, which no other write can come between.
@@ -246,5 +252,17 @@ impl Record {
     /// Whether no reader will want the shares of `put` once this record is known.
     pub fn supersedes(&self, put: Version) -> bool {
         put < self.version && self.object().is_none_or(|object| object.put != put)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn writers_whose_clocks_are_behind_take_different_numbers_above_the_floor() {
+        let [first, second] = [1, 2].map(|salt| Version::at(5, 1000, [salt; 16]).number);
+        assert!(first != second && first.min(second) > 1000);
+        assert_eq!(Version::at(2000, 1000, [1; 16]).number, 2000);
     }
 }

@@ -135,10 +135,7 @@ impl BackendClient {
     }
 
     fn version_after(&self, floor: u64) -> Version {
-        Version {
-            number: self.machine.now().max(floor.saturating_add(1)),
-            salt: self.machine.salt(),
-        }
+        Version::at(self.machine.now(), floor, self.machine.salt())
     }
 
     fn seconds(&self) -> u64 {

@@ -109,7 +109,9 @@ impl BackendClient {
         let Some(current) = history.current() else { return Ok(None) };
         self.settle(&history, holders).await;
         let shown = match version {
-            Some(version) => self.kept(&history).find(|it| it.record.version.number == version),
+            Some(version) => self
+                .kept(&history)
+                .find(|it| it.record.version.number == version && it.record.size.is_some()),
             None => Some(current),
         };
         let object = shown.and_then(|it| it.record.object(&self.store.code));

@@ -290,7 +290,8 @@ impl Schedule {
         for (name, size) in kept {
             let version =
                 listed.iter().find(|it| it.object.size == size).map(|it| it.object.version());
-            if version.is_none() || read(&client, name, version).await.ok().flatten().is_none() {
+            if version.is_none() || read(&client, name, version).await.ok().flatten() != Some(size)
+            {
                 return Err(format!("an earlier version went too soon: {size}"));
             }
         }
