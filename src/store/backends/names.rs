@@ -147,6 +147,14 @@ impl BackendClient {
         let records: Vec<&Record> = records.filter(is_wanted).collect();
         let name =
             if records.is_empty() { None } else { self.sure_name_of(&history, current).await? };
+        if name.is_none() && !records.is_empty() {
+            // The record may have been replaced and pruned since it was listed.
+            let mut again = self.survey(self.rounds.nodes, &current.folder, self.brisk()).await?;
+            let later = again.histories.pop().unwrap_or_default();
+            if later.current().is_some_and(|it| it.record.version != current.version) {
+                return Box::pin(self.list_one(later, with_earlier, writable)).await;
+            }
+        }
         let listed = |it: &Record| {
             let stored_at =
                 Version { number: it.written.saturating_mul(1_000_000), ..it.version }.time();

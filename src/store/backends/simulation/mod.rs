@@ -398,7 +398,8 @@ async fn simulate(seed: u64) -> Result<[usize; 2], String> {
 #[test]
 fn random_schedules_lose_hide_roll_back_and_bring_back_nothing() {
     let (mut failures, mut puts, mut stored) = (BTreeMap::<String, Vec<u64>>::new(), 0, 0);
-    for seed in crate::simulation::seeds() {
+    // In the last, a long name's record is pruned between a listing and the read of its body.
+    for seed in crate::simulation::seeds().chain([28991]) {
         let runtime =
             tokio::runtime::Builder::new_current_thread().enable_time().start_paused(true).build();
         match runtime.unwrap().block_on(Box::pin(simulate(seed))) {
