@@ -1,7 +1,6 @@
 //! `vpec init`: keys and configuration files for a sender, a receiver and any relays.
 
 use std::fmt;
-use std::net::IpAddr;
 use std::path::PathBuf;
 
 use serde_json::json;
@@ -65,8 +64,7 @@ impl Address {
     /// A host behind NAT does not have its public address, so it listens on all that it has, unless
     /// one of `neighbours` has the same port. TCP and UDP each have their own ports.
     fn to_listen_on(&self, neighbours: &[Self]) -> Self {
-        let is_loopback = self.host == "localhost"
-            || self.host.trim_matches(['[', ']']).parse().is_ok_and(|ip: IpAddr| ip.is_loopback());
+        let is_loopback = crate::sys::sockets::is_loopback_host(&self.host);
         let shares_port = neighbours.iter().any(|other| {
             other != self && (other.transport, other.port) == (self.transport, self.port)
         });

@@ -122,6 +122,10 @@ impl Command {
 
 /// Runs the `vpec` command. It is public only so that the binary can call it.
 pub fn main() -> ExitCode {
+    if let Err(error) = crate::copy::stand_in_for_ssh() {
+        eprintln!("error: cannot run ssh: {error}");
+        return ExitCode::FAILURE;
+    }
     let cli = match Cli::try_parse() {
         Ok(cli) => cli,
         Err(mut error) => {

@@ -8,6 +8,7 @@
 //! | `paths.rs` | a link for each path: QUIC where it answers, and otherwise ssh |
 //! | `far.rs` | the end that ssh starts |
 //! | `settings.rs` | what the user's ssh configuration says of a host |
+//! | `unshared.rs` | an ssh through a proxy, which must share no connection |
 //! | `ssh.rs` | the user's ssh command |
 //! | `near.rs` | the user's end |
 
@@ -18,12 +19,14 @@ mod near;
 mod paths;
 mod settings;
 mod ssh;
+mod unshared;
 
 pub(crate) use far::meet_near_end;
 pub(crate) use job::Job;
 pub(crate) use near::{Route, Via};
 pub(crate) use paths::Paths;
 pub(crate) use ssh::{Remote, SERVER_COMMAND};
+pub(crate) use unshared::stand_in_for_ssh;
 
 #[cfg(any(test, fuzzing))]
 pub(crate) use meeting::fuzz;

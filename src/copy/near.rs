@@ -14,6 +14,7 @@ use super::settings::{Settings, Way};
 use super::ssh::{EXIT_TIMEOUT, Remote, Started};
 use crate::code::Params;
 use crate::link::{Backoff, DialSpec, LinkError, Service};
+use crate::sys::sockets::is_loopback_host;
 use crate::wire::Secret;
 
 /// How to reach the far end.
@@ -51,7 +52,7 @@ pub(crate) struct Far {
 impl Route {
     pub async fn meet_far_end(&self, job: Job) -> Result<(Far, Paths), String> {
         let (started, settings) = match &self.remote {
-            None => (Started::here().await, Settings(String::new())),
+            None => (Started::here().await, Settings::default()),
             Some(remote) => {
                 let settings = remote.settings().await;
                 (remote.start(&settings, job.timeout).await, settings)
@@ -108,13 +109,12 @@ impl Route {
             interface: via.interface.clone(),
             ..plain(via.host.as_ref().unwrap_or(&host).clone())
         };
-        let is_here = host == "localhost" || host.parse().is_ok_and(|it: IpAddr| it.is_loopback());
         match way {
             _ if !self.vias.is_empty() => self.vias.iter().map(by_via).collect(),
             Way::Straight { local_address, interface } => {
                 vec![Approach { local_address, interface, ..plain(host) }]
             }
-            Way::Unknown if is_here => vec![plain(host)],
+            Way::Unknown if is_loopback_host(&host) => vec![plain(host)],
             Way::Unknown => {
                 Vec::from_iter(seen.filter(came_straight).map(|it| plain(it.server.to_string())))
             }

@@ -2,10 +2,14 @@
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
-use crate::sys::sockets::{Connection, connections};
+use crate::sys::sockets::{Connection, connections, is_loopback_host};
 
-/// The lines that `ssh -G` prints.
-pub(super) struct Settings(pub String);
+#[derive(Default)]
+pub(super) struct Settings {
+    /// What `ssh -G` prints.
+    lines: String,
+    has_proxied_master: bool,
+}
 
 /// How ssh gets to the far host. A copy's data must leave in the same way.
 #[derive(Debug, PartialEq, Eq)]
@@ -21,8 +25,12 @@ pub(super) enum Way {
 }
 
 impl Settings {
+    pub fn from_lines(lines: &str) -> Self {
+        Self { lines: lines.to_owned(), has_proxied_master: false }
+    }
+
     fn get(&self, name: &str) -> Option<&str> {
-        self.0.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(' '))
+        self.lines.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(' '))
     }
 
     /// The host that ssh really connects to.
@@ -30,8 +38,11 @@ impl Settings {
         self.get("hostname")
     }
 
+    pub fn is_proxied(&self) -> bool {
+        self.has_proxied_master || self.get("proxyjump").or(self.get("proxycommand")).is_some()
+    }
+
     pub fn way(&self) -> Way {
-        let is_proxied = self.get("proxyjump").or(self.get("proxycommand")).is_some();
         let any_of_family = match self.get("addressfamily") {
             Some("inet") => Some(Ipv4Addr::UNSPECIFIED.into()),
             Some("inet6") => Some(Ipv6Addr::UNSPECIFIED.into()),
@@ -39,7 +50,7 @@ impl Settings {
         };
         match self.get("bindaddress").map(str::parse).transpose() {
             _ if self.host().is_none() => Way::Unknown,
-            Ok(address) if !is_proxied => Way::Straight {
+            Ok(address) if !self.is_proxied() => Way::Straight {
                 local_address: address.or(any_of_family),
                 interface: self.get("bindinterface").map(str::to_owned),
             },
@@ -57,16 +68,11 @@ impl Settings {
         let files = std::fs::read_dir(format!("/proc/{pid}/fd")).into_iter().flatten().flatten();
         let own: Vec<_> = files.filter_map(|file| file.path().read_link().ok()).collect();
         let is_straight = |it: &Connection| {
-            let is_here = |host: &str| {
-                host == "localhost" || host.parse().is_ok_and(|it: IpAddr| it.is_loopback())
-            };
             self.get("port") == Some(&it.remote.port().to_string())
-                && (!it.remote.ip().is_loopback() || self.host().is_some_and(is_here))
+                && (!it.remote.ip().is_loopback() || self.host().is_some_and(is_loopback_host))
                 && own.contains(&format!("socket:[{}]", it.inode).into())
         };
-        if !connections().iter().any(is_straight) {
-            self.0 += "\nproxycommand master\n";
-        }
+        self.has_proxied_master = !connections().iter().any(is_straight);
     }
 
     /// Whether this ssh may become the master of the user's later connections, and stay in the foreground.
@@ -83,7 +89,7 @@ mod tests {
 
     #[test]
     fn the_way_follows_what_ssh_prints() {
-        let way = |lines: &str| Settings(format!("hostname far\n{lines}")).way();
+        let way = |lines: &str| Settings::from_lines(&format!("hostname far\n{lines}")).way();
         let straight = |address: &str, interface: Option<&str>| Way::Straight {
             local_address: address.parse().ok(),
             interface: interface.map(Into::into),
@@ -95,6 +101,6 @@ mod tests {
         for lines in ["proxyjump gate", "proxycommand nc %h %p", "bindaddress near.example.org"] {
             assert_eq!(way(lines), Way::OnlySsh, "{lines}");
         }
-        assert_eq!(Settings(String::new()).way(), Way::Unknown);
+        assert_eq!(Settings::default().way(), Way::Unknown);
     }
 }

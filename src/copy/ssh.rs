@@ -13,7 +13,8 @@ use tokio::task::JoinHandle;
 use tokio::time::timeout;
 
 use super::meeting::{Greeting, read_greeting};
-use super::settings::{Settings, Way};
+use super::settings::Settings;
+use super::unshared::StandIn;
 use crate::files::source::{interruptible, tie_to_us};
 use crate::link::log_lines;
 use crate::text::{escape, escape_path, shorten};
@@ -51,7 +52,26 @@ pub(super) type Pipes = (BufReader<ChildStdout>, ChildStdin);
 
 impl Remote {
     fn command(&self, flags: &[&str]) -> Command {
-        let mut command = Command::new(&self.ssh[0]);
+        self.with_arguments(Command::new(&self.ssh[0]), flags)
+    }
+
+    /// The stand-in must be kept until the login is done.
+    fn login(&self, settings: &Settings) -> io::Result<(Command, Option<StandIn>)> {
+        // A master that persists is a process of its own, which nothing that ends this copy can end. But
+        // its proxy would stay among this copy's processes, where Ctrl-C reaches it.
+        if settings.is_proxied() {
+            let stand_in = StandIn::new()?;
+            return Ok((
+                self.with_arguments(stand_in.command(&self.ssh[0])?.into(), &[]),
+                Some(stand_in),
+            ));
+        }
+        let apart: &[&str] =
+            if settings.may_become_master() { &["-o", "ControlPersist=1"] } else { &[] };
+        Ok((self.command(apart), None))
+    }
+
+    fn with_arguments(&self, mut command: Command, flags: &[&str]) -> Command {
         // ssh takes the first value that an option is given.
         command.args(flags).args(&self.ssh[1..]);
         command.args(self.user.iter().flat_map(|user| ["-l", user])).arg(&self.host);
@@ -65,14 +85,10 @@ impl Remote {
         patience: Duration,
     ) -> Result<(Started, Pipes), String> {
         let (ssh, host) = (escape_path(&self.ssh[0]), &self.host);
-        // A master that persists is a process of its own, which nothing that ends this copy can end. But
-        // its proxy would stay among this copy's processes, where Ctrl-C reaches it.
-        let apart: &[&str] = match (settings.may_become_master(), settings.way()) {
-            (false, _) => &[],
-            (true, Way::OnlySsh) => &["-o", "ControlMaster=no"],
-            (true, _) => &["-o", "ControlPersist=1"],
-        };
-        let (mut command, is_openssh) = (self.command(apart), settings.host().is_some());
+        let is_openssh = settings.host().is_some();
+        let (mut command, _stand_in) = (self.login(settings)).map_err(|error| {
+            format!("cannot make a temporary folder for {ssh}: {error}; set TMPDIR")
+        })?;
         command.arg(quote(&self.vpec)).arg(SERVER_COMMAND);
         let (mut started, mut pipes) =
             Started::spawn(command, host, is_openssh).map_err(|error| {
@@ -134,9 +150,9 @@ impl Remote {
         };
         let is_openssh = Path::new(&self.ssh[0]).file_name().is_some_and(|name| name == "ssh");
         let printed = if is_openssh { ask(&["-G"]).await } else { None };
-        let mut settings = Settings(
-            String::from_utf8_lossy(&printed.map(|it| it.stdout).unwrap_or_default()).into_owned(),
-        );
+        let mut settings = Settings::from_lines(&String::from_utf8_lossy(
+            &printed.map(|it| it.stdout).unwrap_or_default(),
+        ));
         if settings.may_use_master()
             && let Some(answer) = ask(&["-O", "check"]).await.filter(|it| it.status.success())
         {

@@ -48,3 +48,9 @@ fn address(text: &str) -> Option<SocketAddr> {
         .or(<[u8; 16]>::try_from(&bytes[..]).map(IpAddr::from));
     Some(SocketAddr::new(host.ok()?.to_canonical(), u16::from_str_radix(port, 16).ok()?))
 }
+
+/// Whether a name or an address stands for this host, without looking it up.
+pub(crate) fn is_loopback_host(host: &str) -> bool {
+    let address = host.trim_matches(['[', ']']).parse::<IpAddr>();
+    host.rsplit('.').next() == Some("localhost") || address.is_ok_and(|it| it.is_loopback())
+}

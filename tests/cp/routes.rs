@@ -80,6 +80,41 @@ fn a_login_that_shares_the_connection_outlives_the_copy() {
 }
 
 #[test]
+fn a_login_to_the_jump_host_outlives_the_copy() {
+    let host = Host::start();
+    let plain = host.text("ssh/client");
+    let shared =
+        format!("ControlMaster auto\nControlPath {}-%n\n", host.path("ssh/master").display());
+    let by_command =
+        format!("ProxyCommand ssh -F {} -W %h:%p gate", host.path("ssh/client").display());
+    for proxy in ["ProxyJump gate", "ProxyJump outer,gate", &by_command] {
+        host.write("ssh/client", format!("Host far\n{proxy}\nHost *\n{shared}{plain}"));
+        let (mut cp, _) = udp_sockets(&host, "");
+        host.write("wait", "touch in$1; until [ -e go ]; do sleep 0.05; done; rm in$1");
+        let logins = ["gate", "outer"].map(|gate| {
+            let login = Process::spawn(host.program("ssh").args([
+                "-F",
+                "ssh/client",
+                gate,
+                "sh wait",
+                gate,
+            ]));
+            wait_for("the login", || host.path(&format!("in{gate}")).exists().then_some(()));
+            login
+        });
+        cp.signal("TERM");
+        wait_for("the copy to end", || {
+            (cp.exited() && host.far_ends().iter().all(|it| !is_vpec(*it))).then_some(())
+        });
+        host.write("go", "");
+        for mut login in logins {
+            login.exits(0);
+        }
+        sh(&host, "rm go");
+    }
+}
+
+#[test]
 fn the_data_goes_the_way_of_a_master_that_is_running() {
     let host = Host::start();
     host.write("ssh/jump", host.text("ssh/client"));

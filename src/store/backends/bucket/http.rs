@@ -1,7 +1,6 @@
 //! HTTP for a server that is not trusted. It cannot redirect the client to another address, or make it
 //! hold an endless answer.
 
-use std::net::IpAddr;
 use std::sync::{Arc, Once};
 use std::time::Duration;
 
@@ -26,6 +25,7 @@ use crate::store::backends::location::{Bucket, Credentials};
 use crate::store::backends::place::MAX_BODY;
 use crate::store::backends::requests::{fault, root_cause};
 use crate::store::error::Fault;
+use crate::sys::sockets::is_loopback_host;
 
 /// Nothing shows how far an upload has come, so it is given the time that it takes at this rate.
 const SLOWEST_BYTES_PER_SECOND: u32 = 8_000;
@@ -48,10 +48,7 @@ impl Http {
     ) -> Result<Self, Fault> {
         let endpoint = bucket.endpoint.as_ref().and_then(|it| Url::parse(it).ok());
         let uses_tls = endpoint.as_ref().is_none_or(|it| it.scheme() == "https");
-        let is_here = endpoint.as_ref().and_then(Url::host_str).is_some_and(|host| {
-            let address = host.trim_matches(['[', ']']).parse::<IpAddr>();
-            host.rsplit('.').next() == Some("localhost") || address.is_ok_and(|it| it.is_loopback())
-        });
+        let is_here = endpoint.as_ref().and_then(Url::host_str).is_some_and(is_loopback_host);
         let _ = trust::provider().install_default();
         let builder = reqwest::Client::builder()
             .user_agent(concat!("vpec/", env!("CARGO_PKG_VERSION")))
