@@ -367,7 +367,7 @@ async fn serve(
         let mut watcher = Watcher::new(options)
             .map_err(|error| Failure::usage(format_args!("cannot watch {shown}: {error}")))?;
         if args.share_with_group
-            && let Err(error) = crate::service::share_new_entries(folder)
+            && let Err(error) = crate::files::access::share_new_entries(folder)
         {
             tracing::warn!(
                 "cannot give {shown} a default access list, so writers need a umask of 007 or \

@@ -1,6 +1,10 @@
 //! POSIX access lists. A transfer does not carry them, so a mode alone has to keep out whom they do.
 
+use std::fs::File;
 use std::io;
+use std::os::fd::AsFd;
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
 
 use super::xattrs::Holder;
 
@@ -15,6 +19,9 @@ const NAMED_GROUP: u8 = 0x08;
 const MASK: u8 = 0x10;
 const OTHERS: u8 = 0x20;
 
+const VERSION: u32 = 2;
+const NO_ID: u32 = u32::MAX;
+
 /// After a version of four bytes, each entry has eight: a tag, rights and an id.
 #[derive(Clone)]
 pub(super) struct AccessList(Vec<u8>);
@@ -27,6 +34,12 @@ impl AccessList {
     /// The list that a folder gives to new entries.
     pub fn default_of(folder: Holder<'_>) -> io::Result<Option<Self>> {
         Ok(folder.get(DEFAULT)?.map(Self))
+    }
+
+    fn of_entries(entries: &[(u8, u8, u32)]) -> Self {
+        let entry =
+            |&(tag, rights, id): &(u8, u8, u32)| [[tag, 0, rights, 0], id.to_le_bytes()].concat();
+        Self(VERSION.to_le_bytes().into_iter().chain(entries.iter().flat_map(entry)).collect())
     }
 
     /// Gives `entry` this list, or takes away the one that it got from its folder.
@@ -65,6 +78,26 @@ impl AccessList {
     }
 }
 
+/// Gives this user and `folder`'s group full rights to whatever is created under it from now on, whatever the
+/// umask. A list that the folder has already is someone's choice, and stays.
+#[cfg(feature = "cli")]
+pub(crate) fn share_new_entries(folder: &Path) -> io::Result<()> {
+    let folder = File::open(folder)?;
+    let holder = Holder::Open(folder.as_fd());
+    if AccessList::default_of(holder)?.is_some() {
+        return Ok(());
+    }
+    let list = AccessList::of_entries(&[
+        (OWNER, 7, NO_ID),
+        (NAMED_USER, 7, rustix::process::geteuid().as_raw()),
+        (GROUP, 0, NO_ID),
+        (NAMED_GROUP, 7, folder.metadata()?.gid()),
+        (MASK, 7, NO_ID),
+        (OTHERS, 0, NO_ID),
+    ]);
+    Ok(holder.set(DEFAULT, Some(&list.0))?)
+}
+
 /// The widest mode that lets no one in whom `entry`, with its `mode` and any access list, keeps out.
 pub(super) fn plain_mode(entry: Holder<'_>, mode: u32) -> io::Result<u32> {
     let list =
@@ -74,8 +107,7 @@ pub(super) fn plain_mode(entry: Holder<'_>, mode: u32) -> io::Result<u32> {
 
 /// The permission bits of `plain_mode`, for an open file.
 #[cfg(feature = "cli")]
-pub(crate) fn plain_mode_of(file: &std::fs::File) -> io::Result<u32> {
-    use std::os::{fd::AsFd, unix::fs::MetadataExt};
+pub(crate) fn plain_mode_of(file: &File) -> io::Result<u32> {
     plain_mode(Holder::Open(file.as_fd()), file.metadata()?.mode() & 0o777)
 }
 
@@ -99,8 +131,8 @@ mod tests {
             (&[(GROUP, 4), (NAMED_GROUP, 0)], 0o644, 0o640),
             (&[(GROUP, 6), (NAMED_USER, 6)], 0o604, 0o600),
         ] {
-            let entries = entries.iter().flat_map(|&(tag, rights)| [tag, 0, rights, 0, 0, 0, 0, 0]);
-            let list = AccessList([2, 0, 0, 0].into_iter().chain(entries).collect());
+            let entries: Vec<_> = entries.iter().map(|&(tag, rights)| (tag, rights, 0)).collect();
+            let list = AccessList::of_entries(&entries);
             assert_eq!(list.narrow(mode), plain, "{mode:o}");
         }
     }

@@ -24,7 +24,7 @@ const LEASE_WAIT: Duration = Duration::from_secs(10);
 const LEASE_POLL: Duration = Duration::from_millis(5);
 /// The coarsest steps in which a disk keeps times: FAT's, and those of Linux's own clock.
 const WHOLE_STEP: Duration = Duration::from_secs(2);
-const FINE_STEP: Duration = Duration::from_millis(20);
+pub(super) const FINE_STEP: Duration = Duration::from_millis(20);
 
 pub(crate) struct Folder {
     pub dir: Dir,
@@ -195,10 +195,16 @@ impl Stamp {
         left(self.modified).max(left(self.changed)).unwrap_or_default()
     }
 
-    /// The latest time at which the file may last have changed, since a disk may keep only whole seconds.
-    pub fn changed_by(self) -> Time {
+    /// The latest time at which this file may have come to be what its path names, if its folder was `moved`
+    /// then. A disk may keep only whole seconds.
+    pub fn changed_by(self, moved: Time) -> Time {
         let (seconds, nanoseconds) = self.changed;
-        time(seconds, if nanoseconds == 0 { WHOLE_STEP.as_nanos() as i64 } else { nanoseconds })
+        let own = time(
+            seconds,
+            if nanoseconds == 0 { WHOLE_STEP.as_nanos() as i64 } else { nanoseconds },
+        );
+        // Another file can have the same time only if a program has set it.
+        if self.changed == self.modified { own } else { own.max(moved) }
     }
 
     pub fn has_other_names(self) -> bool {

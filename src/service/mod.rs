@@ -3,7 +3,6 @@
 #[cfg(feature = "cli")]
 pub(crate) mod admin;
 mod connections;
-mod group;
 mod live;
 #[cfg(feature = "cli")]
 mod metrics;
@@ -11,7 +10,6 @@ mod monitor;
 mod snapshot;
 
 pub(crate) use connections::{Connection, ConnectionEnd};
-pub(crate) use group::share_new_entries;
 pub(crate) use live::{Gap, LiveSnapshot};
 pub(crate) use monitor::{Active, Backlog, Monitor};
 pub(crate) use snapshot::{PathState, Snapshot};

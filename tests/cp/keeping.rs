@@ -37,6 +37,54 @@ fn a_changed_file_whose_size_and_time_were_put_back_is_copied_in_either_directio
 }
 
 #[test]
+fn a_file_that_came_with_its_folder_or_a_link_is_not_skipped_for_its_size_and_time() {
+    for (source, copy, swap) in [
+        ("src/", "app/lib/file", "mv src/app gone; mv next src/app"),
+        ("src/app/lib/", "file", "mv src/app gone; mv next src/app; touch src/later"),
+        ("src/app/lib/file", "file", "mv src/app gone; mv next src/app"),
+        ("current/", "lib/file", "ln -sfn next current"),
+        ("current/lib/", "file", "ln -sfn next current"),
+    ] {
+        let site = Site::empty();
+        site.write("src/app/lib/file", "old");
+        site.write("next/lib/file", "new");
+        sh(&site, "ln -s src/app current; touch -d @1 src/app/lib/file next/lib/file; sleep 0.05");
+        let run = || drop(site.run(&format!("cp -a {source} dst/")).exits(0).stderr());
+        run();
+        sh(&site, &format!("sleep 0.05; {swap}; sleep 0.05"));
+        run();
+        assert_eq!(site.text(&format!("dst/{copy}")), "new", "{source}: {swap}");
+    }
+}
+
+#[test]
+fn a_mirror_of_a_mirror_compares_nothing_for_a_change_beside_it() {
+    let site = Site::empty();
+    site.write("src/sub/file", "same");
+    let mirror = || {
+        for operands in ["src/ middle", "middle/ last"] {
+            sh(&site, "sleep 0.05");
+            site.run(&format!("cp -a {operands}")).exits(0);
+        }
+        sh(&site, "stat -c %z last/sub/file")
+    };
+    let before = mirror();
+    sh(&site, "touch src/new src/sub/new");
+    assert_eq!(mirror(), before);
+}
+
+#[test]
+fn a_new_mode_on_the_copy_hides_no_change_at_the_source() {
+    let site = Site::empty();
+    site.write("src/file", "old\n");
+    site.run("cp -a src/ dst").exits(0);
+    change_unseen(&site, "src/file", "new");
+    sh(&site, "sleep 0.2; chmod -R u+x dst");
+    site.run("cp -a src/ dst").exits(0);
+    assert_eq!(site.text("dst/file"), "new\n");
+}
+
+#[test]
 fn a_new_hard_link_at_the_source_has_no_file_compared() {
     let site = Site::empty();
     site.write("src/file", "same");

@@ -7,6 +7,7 @@ use std::io::{self, ErrorKind};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::UNIX_EPOCH;
 
 use cap_std::fs::{Metadata, MetadataExt};
 use rustix::process::geteuid;
@@ -201,7 +202,7 @@ impl Planner {
                 plan.step = Step::Write;
             }
             if matches!(plan.step, Step::Keep | Step::Touch)
-                && self.may_have_changed(item, folder, old)
+                && self.may_have_changed(item, folder, old, plan.step)
             {
                 let if_same = (plan.step == Step::Touch)
                     .then(|| self.change(Action::Attributes, &path, false));
@@ -312,16 +313,17 @@ impl Planner {
 
     /// A program can put a file's size and time back, but not its change time. So the source may differ if
     /// it has changed since its copy last did.
-    fn may_have_changed(&self, item: &Item, folder: &Folder, old: &Metadata) -> bool {
+    fn may_have_changed(&self, item: &Item, folder: &Folder, old: &Metadata, step: Step) -> bool {
         let Some(changed) = item.details.as_ref().and_then(|it| it.changed) else { return false };
         // The source has not changed since it got the very time that its copy has.
         if changed == time(old.mtime(), old.mtime_nsec()) {
             return false;
         }
-        let (changed, copied) = (
-            changed.saturating_add(self.shared.order.clock_lead),
-            time(old.ctime(), old.ctime_nsec()),
-        );
+        // Whoever gave the copy other attributes has renewed its change time, but not its time of birth.
+        let born = old.created().ok().filter(|_| step == Step::Touch);
+        let born = born.and_then(|it| it.into_std().duration_since(UNIX_EPOCH).ok());
+        let copied = born.map_or(time(old.ctime(), old.ctime_nsec()), |it| it.as_nanos() as Time);
+        let changed = changed.saturating_add(self.shared.order.clock_lead);
         // A disk that keeps no change time gives the other time for it.
         let is_known =
             || old.ctime().abs_diff(old.mtime()) > 2 || Disk::of(&folder.dir).is_native();

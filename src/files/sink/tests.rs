@@ -1,6 +1,8 @@
 //! What a sender with the secret, but not our code, might say.
 
+use std::cell::Cell;
 use std::path::Path;
+use std::rc::Rc;
 
 use tempfile::TempDir;
 
@@ -319,4 +321,44 @@ fn a_piece_that_is_not_as_it_was_said_to_be_is_never_used() {
         ])
         .unwrap()
     );
+}
+
+/// Stores one file after a lowered quorum, and tells whether `has_ended` held before and after the comparison.
+fn ends_under_distrust(mut sink: Box<dyn Sink>, has_ended: impl Fn() -> bool) -> [bool; 2] {
+    sink.distrust();
+    for record in [file(b"first", 0), begin(0), Record::Close, Record::End] {
+        sink.record(record).unwrap();
+    }
+    let before = has_ended();
+    sink.conclude(true).unwrap();
+    [before, has_ended()]
+}
+
+#[test]
+fn after_a_lowered_quorum_no_one_hears_of_an_end_until_the_ends_have_compared() {
+    struct Out(Rc<Cell<bool>>);
+    impl io::Write for Out {
+        fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+            Ok(bytes.len())
+        }
+
+        fn flush(&mut self) -> io::Result<()> {
+            Ok(())
+        }
+    }
+    impl StreamOut for Out {
+        fn complete(&mut self) -> io::Result<()> {
+            self.0.set(true);
+            Ok(())
+        }
+    }
+    let ended = Rc::new(Cell::new(false));
+    let stream = StreamSink::new(Box::new(Out(ended.clone())), String::new(), Box::new(|_| Ok(())));
+    assert_eq!(ends_under_distrust(Box::new(stream), || ended.take()), [false, true]);
+
+    let (site, told) = (TempDir::new().unwrap(), ended.clone());
+    let surroundings =
+        Surroundings { on_complete: Box::new(move |_| told.set(true)), ..Surroundings::default() };
+    let folder = open_folder(site.path(), Order::default(), surroundings).unwrap();
+    assert_eq!(ends_under_distrust(folder, || ended.take()), [false, true]);
 }

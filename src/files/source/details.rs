@@ -56,7 +56,7 @@ impl Describer {
             }
             _ => return (Record::List(entry), origin),
         };
-        let mut details = self.describe(&metadata);
+        let mut details = self.describe(&metadata, place);
         details.is_sent_again = walker.selection.was_kept(&place.relative);
         match self.read(&mut details, place, &metadata, &mut walker.cursor) {
             Ok(()) => {}
@@ -83,7 +83,7 @@ impl Describer {
         has_group.then(|| *self.link_groups.entry(stamp).or_insert(next))
     }
 
-    fn describe(&mut self, metadata: &Metadata) -> Details {
+    fn describe(&mut self, metadata: &Metadata, place: &Place) -> Details {
         let SyncOptions { owners, numeric_ids, comparison, .. } = self.options;
         // A new name changes a file's change time, and `cp -al` gives files one every night.
         let stamp = Stamp::of(metadata);
@@ -102,7 +102,7 @@ impl Describer {
             // Even where it is not to be kept, the group says whom the mode is meant for.
             group: Some(id(gid, &group)),
             link_group: metadata.is_file().then(|| self.link_group(stamp)).flatten(),
-            changed: tells_change.then(|| stamp.changed_by()),
+            changed: tells_change.then(|| stamp.changed_by(place.folder.arrival().moved)),
             ..Details::default()
         }
     }

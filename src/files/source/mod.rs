@@ -6,6 +6,7 @@ mod delta;
 mod details;
 mod excludes;
 mod merge;
+mod moves;
 mod options;
 mod packer;
 mod pipe;

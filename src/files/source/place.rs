@@ -4,14 +4,15 @@ use std::collections::VecDeque;
 use std::ffi::OsString;
 use std::io;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use cap_std::ambient_authority;
-use cap_std::fs::Dir;
+use cap_std::fs::{Dir, MetadataExt};
 use rustix::process::{Resource, getrlimit};
 
 use super::closed::{NotClosed, prove_closed};
-use crate::files::folder::Folder;
+use super::moves::Arrival;
+use crate::files::folder::{Folder, time};
 use crate::text::{escape_path, shorten};
 
 /// A cursor holds at most this fraction of the files that the process may open.
@@ -23,15 +24,36 @@ pub(super) struct Branch {
     /// One component or, without a parent, the path that the user gave.
     pub name: OsString,
     pub depth: usize,
+    /// It is known once the folder has been opened.
+    arrival: OnceLock<Arrival>,
 }
 
 impl Branch {
     pub fn top(path: PathBuf) -> Arc<Self> {
-        Arc::new(Self { parent: None, name: path.into(), depth: 0 })
+        Arc::new(Self { parent: None, name: path.into(), depth: 0, arrival: OnceLock::new() })
     }
 
     pub fn child(self: &Arc<Self>, name: OsString) -> Arc<Self> {
-        Arc::new(Self { parent: Some(self.clone()), name, depth: self.depth + 1 })
+        Arc::new(Self {
+            parent: Some(self.clone()),
+            name,
+            depth: self.depth + 1,
+            arrival: OnceLock::new(),
+        })
+    }
+
+    pub fn arrival(&self) -> Arrival {
+        self.arrival.get().copied().unwrap_or_default()
+    }
+
+    fn note_arrival(&self, opened: &Folder) {
+        self.arrival.get_or_init(|| match (&self.parent, opened.dir.dir_metadata()) {
+            (None, _) => Arrival::at(&Path::new(".").join(&self.name)),
+            (Some(parent), Err(_)) => parent.arrival(),
+            (Some(parent), Ok(it)) => parent
+                .arrival()
+                .of_child(time(it.mtime(), it.mtime_nsec()), time(it.ctime(), it.ctime_nsec())),
+        });
     }
 
     /// For messages, never for opening.
@@ -100,6 +122,7 @@ impl Cursor {
         if self.held.len() >= self.capacity {
             self.held.pop_front();
         }
+        branch.note_arrival(&folder);
         self.held.push_back((branch.clone(), folder.clone()));
         folder
     }
