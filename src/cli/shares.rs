@@ -35,7 +35,7 @@ pub(super) struct EncodeArgs {
     out: PathBuf,
     #[command(flatten)]
     code: CodeArgs,
-    /// Use the code alone, with no hash of each block
+    /// Use the code alone, with no hash of each block and no encryption
     #[arg(long)]
     pure: bool,
     /// Replace shares that are already in the folder
@@ -89,6 +89,9 @@ pub(super) fn encode(args: EncodeArgs, output: &Output) -> Outcome {
     let encoded = watched(source.known_len(), false, |progress| encoding.run(source, progress))?;
 
     let (paths, tolerate) = (code.params().paths(), code.params().tolerate());
+    if tolerate == 0 {
+        tracing::warn!("with --tolerate 0 nothing is secret: each share holds the key");
+    }
     output.event(
         "encoded",
         json!({
@@ -177,7 +180,7 @@ fn done_event(report: &Report, rewritten: PathSet) -> serde_json::Value {
         "suspects": path_numbers(report.shares(Health::is_suspect)),
         "late": path_numbers(report.shares(Health::is_lacking)),
         "rewritten": path_numbers(rewritten),
-        "hash": (report.erased_bytes == 0).then(|| report.hash.to_string()),
+        "hash": report.hash.map(|hash| hash.to_string()),
         "partial": partial.map(|partial| escape_path(&partial.file)),
         "map": partial.map(|partial| escape_path(&partial.map)),
     })
@@ -185,11 +188,11 @@ fn done_event(report: &Report, rewritten: PathSet) -> serde_json::Value {
 
 fn describe(args: &DecodeArgs, report: &Report, rewritten: PathSet) -> String {
     let size = ByteSize(report.bytes);
-    let mut lines = vec![match report.erased_bytes {
-        0 => format!("rebuilt and verified {size}\nBLAKE3 {}", report.hash),
-        erased => format!(
+    let mut lines = vec![match report.hash {
+        Some(hash) => format!("rebuilt and verified {size}\nBLAKE3 {hash}"),
+        None => format!(
             "INCOMPLETE: {} of {size} could not be rebuilt, and reads as zeros",
-            ByteSize(erased)
+            ByteSize(report.erased_bytes)
         ),
     }];
     lines.extend(report.partial.iter().map(|partial| {

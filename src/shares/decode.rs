@@ -5,7 +5,8 @@ use std::fs;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
-use super::format::{self, Summary, VERSION};
+use super::format::{self, Attributes, Facts, Summary, VERSION};
+use super::key::Key;
 use super::reader::{Health, ShareReader};
 use super::salvage::{Packet, salvage};
 use super::target::{Partial, Target};
@@ -18,13 +19,16 @@ pub(crate) struct ShareSet {
     dir: PathBuf,
     summary: Summary,
     readers: Vec<ShareReader>,
+    /// That of a secret set, once it has been found.
+    key: Option<Key>,
 }
 
 pub(crate) struct Report {
     pub bytes: u64,
     pub share_bytes: u64,
     pub erased_bytes: u64,
-    pub hash: blake3::Hash,
+    /// There is none if bytes were erased.
+    pub hash: Option<blake3::Hash>,
     /// Where the bytes went instead of the named file, if some were erased.
     pub partial: Option<Partial>,
     /// One for each share.
@@ -54,7 +58,7 @@ impl ShareSet {
             return Err(ShareError::TooFewShares { needed: params.quorum(), absent });
         }
         readers.iter_mut().for_each(|reader| reader.check_framing(&summary));
-        Ok(Self { dir: dir.into(), summary, readers })
+        Ok(Self { dir: dir.into(), summary, readers, key: None })
     }
 
     pub fn source_len(&self) -> u64 {
@@ -77,17 +81,18 @@ impl ShareSet {
         progress: Progress<'_>,
     ) -> Result<Report, ShareError> {
         target.expect(self.summary.len);
+        self.key = self.find_key(progress)?;
         let erased_bytes = self.each_block(progress, |stretch| match stretch {
             Stretch::Block(_, decoded) => target.push(&decoded),
             Stretch::Lost(len) => target.push_erased(len, progress),
         })?;
-        let partial = target.finish(self.summary.attributes, erased_bytes == 0)?;
+        let partial = target.finish(self.attributes(), erased_bytes == 0)?;
         let files = self.readers.iter().filter_map(ShareReader::metadata);
         Ok(Report {
             bytes: self.summary.len,
             share_bytes: files.map(fs::Metadata::len).fold(0, u64::saturating_add),
             erased_bytes,
-            hash: self.summary.hash,
+            hash: self.facts().map(|it| it.hash).filter(|_| erased_bytes == 0),
             partial,
             health: self.readers.iter_mut().map(|r| std::mem::take(&mut r.health)).collect(),
         })
@@ -101,16 +106,16 @@ impl ShareSet {
         report: &Report,
         progress: Progress<'_>,
     ) -> Result<Vec<PathBuf>, ShareError> {
-        let summary = self.summary.clone();
+        let (summary, key) = (self.summary.clone(), self.key.clone());
         let bad = report.shares(Health::is_bad);
-        let mut writer = ShareWriter::create(&self.dir, &summary.coding, bad)?;
+        let mut writer = ShareWriter::create(&self.dir, &summary.coding, key.as_ref(), bad)?;
         self.each_block(progress, |stretch| match stretch {
             Stretch::Block(number, decoded) if decoded.erased.is_empty() => {
-                writer.push(summary.layout(number), &decoded.block.into())
+                writer.push(summary.layout(number), decoded.block)
             }
             _ => Err(ShareError::SharesChanged),
         })?;
-        writer.seal(&summary)?;
+        writer.seal(&summary, self.attributes().mode)?;
         let mut kept = Vec::new();
         for (path, health) in report.health.iter().enumerate() {
             let Some(id) = &health.other_set else { continue };
@@ -122,6 +127,45 @@ impl ShareSet {
         Ok(kept)
     }
 
+    /// Every block repeats its share's part, so one block with T + 1 sound parts is enough.
+    fn find_key(&self, progress: Progress<'_>) -> Result<Option<Key>, ShareError> {
+        let (coding, paths) = (&self.summary.coding, self.readers.len());
+        // Readers keep their place and count damage, so this pass has its own.
+        let mut readers: Vec<_> =
+            (0..paths).map(|path| ShareReader::open(&self.dir, path)).collect();
+        let mut parts = vec![None; paths];
+        for number in (0..self.blocks_in_reach()).take_while(|_| coding.is_secret()) {
+            let read = readers.iter_mut().map(|reader| reader.packet(&self.summary, number)?.part);
+            let latest: Vec<_> =
+                read.zip(&parts).map(|(part, earlier)| part.or(*earlier)).collect();
+            if latest != parts
+                && let Some(key) = Key::recover(coding.params, &coding.id, &latest)
+            {
+                return Ok(Some(key));
+            }
+            parts = latest;
+            advance(progress, 0)?;
+        }
+        Ok(None)
+    }
+
+    fn lacks_key(&self) -> bool {
+        self.summary.coding.is_secret() && self.key.is_none()
+    }
+
+    fn facts(&self) -> Option<Facts> {
+        (!self.lacks_key()).then(|| Facts::open(self.summary.facts, self.key.as_ref()))
+    }
+
+    fn attributes(&self) -> Attributes {
+        self.facts().map_or_else(Attributes::private, |it| it.attributes)
+    }
+
+    fn blocks_in_reach(&self) -> u64 {
+        let reach = self.readers.iter().map(|r| r.blocks_in_reach(&self.summary.coding)).max();
+        self.summary.blocks().min(reach.unwrap_or(0))
+    }
+
     /// Visits the whole source in order, and returns how many bytes were erased.
     /// If none were, they have the file's hash.
     fn each_block(
@@ -129,11 +173,10 @@ impl ShareSet {
         progress: Progress<'_>,
         mut visit: impl FnMut(Stretch) -> Result<(), ShareError>,
     ) -> Result<u64, ShareError> {
-        let reach = self.readers.iter().map(|r| r.blocks_in_reach(&self.summary.coding)).max();
         let (mut hasher, mut done, mut erased) = (blake3::Hasher::new(), 0, 0);
-        for number in 0..self.summary.blocks().min(reach.unwrap_or(0)) {
+        for number in 0..self.blocks_in_reach() {
             let len = self.summary.layout(number).source_len() as u64;
-            visit(match self.decode_block(number) {
+            visit(match self.decode_block(number).filter(|_| !self.lacks_key()) {
                 Some(decoded) => {
                     hasher.update(&decoded.block);
                     erased += decoded.erased.iter().map(|range| range.len() as u64).sum::<u64>();
@@ -151,23 +194,36 @@ impl ShareSet {
             erased += self.summary.len - done;
             visit(Stretch::Lost(self.summary.len - done))?;
         }
-        match erased > 0 || hasher.finalize() == self.summary.hash {
+        match erased > 0 || self.facts().is_some_and(|it| it.hash == hasher.finalize()) {
             true => Ok(erased),
             false => Err(ShareError::WrongHash),
         }
     }
 
     fn decode_block(&mut self, number: u64) -> Option<Decoded> {
-        let Self { summary, readers, .. } = self;
+        let Self { summary, readers, key, .. } = self;
         let packets: Vec<_> = readers.iter_mut().map(|r| r.packet(summary, number)).collect();
+        for (path, packet) in packets.iter().enumerate() {
+            if key
+                .as_ref()
+                .zip(packet.as_ref())
+                .is_some_and(|(key, it)| it.part != Some(key.part(path)))
+            {
+                readers[path].health.note_false(number);
+            }
+        }
         let fingerprint = summary.coding.fingerprint(number);
         let decoded = code::decode(summary.coding.params, &packets, fingerprint).ok();
-        let decoded = decoded.or_else(|| salvaged(summary, number, &packets))?;
+        let mut decoded = decoded.or_else(|| salvaged(summary, number, &packets))?;
         if decoded.block.len() != summary.layout(number).source_len() {
             return None;
         }
         decoded.liars.iter().for_each(|path| readers[path].health.note_false(number));
         decoded.suspects.iter().for_each(|path| readers[path].health.suspect_blocks += 1);
+        if let Some(key) = key {
+            key.apply(number, &mut decoded.block);
+            decoded.erased.iter().for_each(|range| decoded.block[range.clone()].fill(0));
+        }
         Some(decoded)
     }
 }

@@ -5,11 +5,9 @@ use std::fs::{self, File, Metadata};
 use std::io::Read;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
-use std::time::SystemTime;
 
-use bytes::Bytes;
-
-use super::format::{Attributes, Coding, Summary};
+use super::format::{Attributes, Coding, Facts, PLAIN_VERSION, Summary, VERSION};
+use super::key::Key;
 use super::writer::ShareWriter;
 use super::{Progress, ShareError, advance, share_file};
 use crate::code::{Code, MAX_PATHS};
@@ -73,22 +71,19 @@ impl Source {
     }
 
     /// Reads `len` bytes, or fewer at the end.
-    fn read_block(&mut self, len: usize) -> Result<Bytes, ShareError> {
+    fn read_block(&mut self, len: usize) -> Result<Vec<u8>, ShareError> {
         let input: &mut dyn Read = match &mut self.input {
             Input::File(file, _) => file,
             Input::Pipe(pipe) => pipe,
         };
         let mut block = Vec::with_capacity(len);
         let read = input.take(len as u64).read_to_end(&mut block);
-        read.map(|_| block.into()).map_err(ShareError::reading(&self.name))
+        read.map(|_| block).map_err(ShareError::reading(&self.name))
     }
 
     /// Call it after the last read: it fails if a file has changed since it was opened.
     fn attributes(&self) -> Result<Attributes, ShareError> {
-        let Input::File(file, opened) = &self.input else {
-            let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
-            return Ok(Attributes { mode: 0o600, modified: (now.as_secs() as i64, 0) });
-        };
+        let Input::File(file, opened) = &self.input else { return Ok(Attributes::private()) };
         let state = |file: &Metadata| (file.len(), (file.mtime(), file.mtime_nsec() as u32));
         let now = file.metadata().map_err(ShareError::reading(&self.name))?;
         match state(&now) == state(opened) {
@@ -111,11 +106,11 @@ impl Encoding<'_> {
         }
         make_folders(self.dir).map_err(ShareError::writing(self.dir))?;
 
-        let mut id = [0; 32];
-        getrandom::fill(&mut id).map_err(ShareError::Random)?;
-        let full = self.code.layout(self.code.block_len());
-        let coding = Coding { has_hints: true, params, pure: self.pure, id, full };
-        let mut writer = ShareWriter::create(self.dir, &coding, params.all_paths())?;
+        let key = Key::random(params).map_err(ShareError::Random)?;
+        let (id, full) = (key.id(), self.code.layout(self.code.block_len()));
+        let (version, key) = if self.pure { (PLAIN_VERSION, None) } else { (VERSION, Some(&key)) };
+        let coding = Coding { version, params, pure: self.pure, id, full };
+        let mut writer = ShareWriter::create(self.dir, &coding, key, params.all_paths())?;
         writer.check_room(source.known_len().unwrap_or(0))?;
         let mut hasher = blake3::Hasher::new();
         let rest = loop {
@@ -123,12 +118,12 @@ impl Encoding<'_> {
             hasher.update(&block);
             if block.len() < coding.block_len() {
                 let rest = self.code.layout(block.len());
-                if !block.is_empty() {
-                    writer.push(&rest, &block)?;
+                if !block.is_empty() || hasher.count() == 0 && coding.is_secret() {
+                    writer.push(&rest, block)?;
                 }
                 break rest;
             }
-            writer.push(&coding.full, &block)?;
+            writer.push(&coding.full, block)?;
             advance(progress, hasher.count())?;
         };
 
@@ -138,8 +133,13 @@ impl Encoding<'_> {
         if len == 0 && is_doubted {
             return Err(ShareError::EmptyStream(self.dir.to_owned()));
         }
-        let summary = Summary { coding: coding.clone(), len, hash, attributes, rest };
-        writer.seal(&summary)?;
+        let summary = Summary {
+            coding: coding.clone(),
+            len,
+            facts: Facts { hash, attributes }.seal(key),
+            rest,
+        };
+        writer.seal(&summary, attributes.mode)?;
         // Ctrl-C also ends whatever feeds a pipe, and that must not pass for the end of the source.
         advance(progress, len)?;
         if is_doubted {
@@ -172,6 +172,7 @@ impl Encoding<'_> {
 #[cfg(test)]
 mod tests {
     use std::ops::ControlFlow;
+    use std::time::SystemTime;
 
     use super::*;
     use crate::code::Params;

@@ -4,11 +4,14 @@
 use bytes::{Buf, BufMut, Bytes};
 
 use super::hints::hints_len;
+use super::key::{Key, PART_LEN, SUMMARY_STREAM};
 use crate::code::header::Layout;
 use crate::code::{Fingerprint, Packet, Params};
 
-/// Version 1 has no hints. It is read, and repaired as it was.
-pub(super) const VERSION: u16 = 2;
+/// A set of any version is read, and repaired as it was. Version 1 has no hints.
+pub(super) const VERSION: u16 = 3;
+/// The last version that is not encrypted, in which pure sets are still written.
+pub(super) const PLAIN_VERSION: u16 = 2;
 pub(super) const SUMMARY_LEN: usize = 165;
 pub(super) const LABEL_LEN: usize = 41;
 
@@ -16,6 +19,7 @@ const MAGIC: &[u8; 8] = b"vpecshr\n";
 /// Room for the longest layout.
 const LAYOUT_LEN: usize = 16;
 const PURE: u8 = 1;
+const FACTS_LEN: usize = 48;
 
 /// Tells one run of `encode` from every other.
 pub(super) type FileId = [u8; 32];
@@ -23,7 +27,7 @@ pub(super) type FileId = [u8; 32];
 /// What is known about a set of shares before its first block is written.
 #[derive(Clone)]
 pub(super) struct Coding {
-    pub has_hints: bool,
+    pub version: u16,
     pub params: Params,
     pub pure: bool,
     pub id: FileId,
@@ -39,13 +43,19 @@ pub(super) struct Attributes {
     pub modified: (i64, u32),
 }
 
+/// What a summary says of the source, and keeps secret if the set is.
+#[derive(Clone, Copy)]
+pub(super) struct Facts {
+    pub hash: blake3::Hash,
+    pub attributes: Attributes,
+}
+
 /// Everything about a set of shares but its blocks. All N shares hold the same one.
 #[derive(Clone)]
 pub(super) struct Summary {
     pub coding: Coding,
     pub len: u64,
-    pub hash: blake3::Hash,
-    pub attributes: Attributes,
+    pub facts: [u8; FACTS_LEN],
     /// The layout of the bytes that do not fill a block. It may be empty.
     pub rest: Layout,
 }
@@ -59,7 +69,50 @@ pub(super) struct Label {
     pub path: usize,
 }
 
+impl Attributes {
+    /// Those of a source that has none, or whose key is lost.
+    pub fn private() -> Self {
+        let now = std::time::SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+        Self { mode: 0o600, modified: (now.as_secs() as i64, 0) }
+    }
+}
+
+impl Facts {
+    pub fn seal(self, key: Option<&Key>) -> [u8; FACTS_LEN] {
+        let mut bytes = [0; FACTS_LEN];
+        let mut out = &mut bytes[..];
+        out.put_slice(self.hash.as_bytes());
+        out.put_u32_le(self.attributes.mode);
+        out.put_i64_le(self.attributes.modified.0);
+        out.put_u32_le(self.attributes.modified.1);
+        key.inspect(|key| key.apply(SUMMARY_STREAM, &mut bytes));
+        bytes
+    }
+
+    pub fn open(mut bytes: [u8; FACTS_LEN], key: Option<&Key>) -> Self {
+        key.inspect(|key| key.apply(SUMMARY_STREAM, &mut bytes));
+        let mut fields = &bytes[..];
+        let (hash, mode) =
+            (blake3::Hash::from_bytes(take(&mut fields)), fields.get_u32_le() & 0o777);
+        let modified = (fields.get_i64_le(), fields.get_u32_le() % 1_000_000_000);
+        Self { hash, attributes: Attributes { mode, modified } }
+    }
+}
+
 impl Coding {
+    pub fn has_hints(&self) -> bool {
+        self.version > 1
+    }
+
+    pub fn is_secret(&self) -> bool {
+        self.version > PLAIN_VERSION
+    }
+
+    /// The bytes before each packet: its label and, in a secret set, the share's part of the key.
+    pub fn lead_len(&self) -> usize {
+        LABEL_LEN + if self.is_secret() { PART_LEN } else { 0 }
+    }
+
     pub fn block_len(&self) -> usize {
         self.full.source_len()
     }
@@ -81,8 +134,8 @@ impl Coding {
 
     /// The bytes of a label, its packet and their hints.
     pub fn record_len(&self, layout: &Layout, path: usize) -> usize {
-        let len = LABEL_LEN + layout.packet_len(path);
-        len + if self.has_hints { hints_len(len) } else { 0 }
+        let len = self.lead_len() + layout.packet_len(path);
+        len + if self.has_hints() { hints_len(len) } else { 0 }
     }
 
     /// Where the label of `block` is in an undamaged share. Any block number fits.
@@ -96,8 +149,9 @@ impl Summary {
         self.len / self.coding.block_len() as u64
     }
 
+    /// An empty source that is secret has one, for the sake of its key.
     pub fn blocks(&self) -> u64 {
-        self.len.div_ceil(self.coding.block_len() as u64)
+        self.len.div_ceil(self.coding.block_len() as u64).max(self.coding.is_secret().into())
     }
 
     pub fn layout(&self, block: u64) -> &Layout {
@@ -106,24 +160,19 @@ impl Summary {
 
     /// The length of the undamaged share for `path`.
     pub fn share_len(&self, path: usize) -> i128 {
-        let rest = match self.rest.source_len() {
-            0 => 0,
-            _ => self.coding.record_len(&self.rest, path),
-        };
+        let has_rest = self.blocks() > self.full_blocks();
+        let rest = if has_rest { self.coding.record_len(&self.rest, path) } else { 0 };
         self.coding.offset(path, self.full_blocks()) + (rest + SUMMARY_LEN) as i128
     }
 
     pub fn to_bytes(&self) -> Vec<u8> {
-        let Coding { has_hints, params, pure, id, full } = &self.coding;
+        let Coding { version, params, pure, id, full } = &self.coding;
         let mut out = MAGIC.to_vec();
-        out.put_u16_le(if *has_hints { VERSION } else { 1 });
+        out.put_u16_le(*version);
         out.extend([params.paths() as u8, params.tolerate() as u8, if *pure { PURE } else { 0 }]);
         out.extend(id);
         out.put_u64_le(self.len);
-        out.extend(self.hash.as_bytes());
-        out.put_u32_le(self.attributes.mode);
-        out.put_i64_le(self.attributes.modified.0);
-        out.put_u32_le(self.attributes.modified.1);
+        out.extend(self.facts);
         for layout in [full, &self.rest] {
             let end = out.len() + LAYOUT_LEN;
             layout.write(&mut out);
@@ -133,26 +182,24 @@ impl Summary {
         out
     }
 
-    /// Reads a summary of either version, or `None` where it is damaged or no encoder would write it.
+    /// Reads a summary of any version, or `None` where it is damaged or no encoder would write it.
     pub fn parse(bytes: &[u8; SUMMARY_LEN]) -> Option<Self> {
         // The length is fixed, so none of these reads can run out.
         let mut fields = &bytes[MAGIC.len() + 2..];
         let params = Params::new(fields.get_u8().into(), fields.get_u8().into()).ok()?;
         let pure = fields.get_u8() == PURE;
         let id = take(&mut fields);
-        let (len, hash) = (fields.get_u64_le(), blake3::Hash::from_bytes(take(&mut fields)));
-        let mode = fields.get_u32_le() & 0o777;
-        let modified = (fields.get_i64_le(), fields.get_u32_le() % 1_000_000_000);
+        let (len, facts) = (fields.get_u64_le(), take(&mut fields));
         let full = Layout::parse(params, &take::<LAYOUT_LEN>(&mut fields))?;
         let rest = Layout::parse(params, &take::<LAYOUT_LEN>(&mut fields))?;
         let lengths_fit = len.checked_rem(full.source_len() as u64)? == rest.source_len() as u64;
-        let (coding, attributes) = (
-            Coding { has_hints: version(bytes) == Some(VERSION), params, pure, id, full },
-            Attributes { mode, modified },
-        );
-        // Writing it again checks the magic, the version, the checksum and every unused bit.
-        Some(Self { coding, len, hash, attributes, rest })
-            .filter(|summary| lengths_fit && summary.to_bytes() == bytes)
+        let version = version(bytes).filter(|it| (1..=VERSION).contains(it))?;
+        let coding = Coding { version, params, pure, id, full };
+        let is_sound =
+            if coding.is_secret() { !pure } else { Facts::open(facts, None).seal(None) == facts };
+        // Writing it again checks the checksum and every unused bit.
+        Some(Self { coding, len, facts, rest })
+            .filter(|it| lengths_fit && is_sound && it.to_bytes() == bytes)
     }
 }
 

@@ -5,6 +5,7 @@ mod encode;
 mod error;
 mod format;
 mod hints;
+mod key;
 mod reader;
 mod salvage;
 mod target;

@@ -121,17 +121,19 @@ impl ShareReader {
         let layout = summary.layout(label.block);
         let mut bytes = vec![0; summary.coding.record_len(layout, self.path)];
         self.read_at(offset, &mut bytes)?;
-        let hints = bytes.split_off(LABEL_LEN + layout.packet_len(self.path));
+        let lead_len = summary.coding.lead_len();
+        let hints = bytes.split_off(lead_len + layout.packet_len(self.path));
         let findings = mend(&label.to_bytes(), &mut bytes, &hints);
         let is_recognised = findings.is_recognised || bytes.starts_with(&label.to_bytes());
         if findings.was_damaged && is_recognised {
             self.health.note_false(label.block);
         }
-        bytes.drain(..LABEL_LEN);
+        let part = bytes[LABEL_LEN..lead_len].try_into().ok();
+        bytes.drain(..lead_len);
         let in_packet =
-            |it: Range<usize>| it.start.saturating_sub(LABEL_LEN)..it.end.saturating_sub(LABEL_LEN);
+            |it: Range<usize>| it.start.saturating_sub(lead_len)..it.end.saturating_sub(lead_len);
         let doubtful = findings.doubtful.into_iter().map(in_packet).collect();
-        Some((Packet { bytes, doubtful }, is_recognised))
+        Some((Packet { bytes, part, doubtful }, is_recognised))
     }
 
     /// Looks for a label that is not in its place, and sets `shift` by the best one near it.

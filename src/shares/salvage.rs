@@ -5,6 +5,7 @@
 
 use std::ops::Range;
 
+use super::key::Part;
 use crate::code::header::Layout;
 use crate::code::linear::Linear;
 use crate::code::scheme::Segment;
@@ -16,6 +17,8 @@ const STRIP: usize = 64;
 /// One share's packet, and the bytes of it that its hints doubt.
 pub(super) struct Packet {
     pub bytes: Vec<u8>,
+    /// The part of the key that stands before it, if the set is secret.
+    pub part: Option<Part>,
     pub doubtful: Vec<Range<usize>>,
 }
 

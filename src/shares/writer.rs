@@ -4,10 +4,9 @@ use std::io::{self, BufWriter, Write};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
-use bytes::Bytes;
-
 use super::format::{Coding, Label, SUMMARY_LEN, Summary};
 use super::hints::hints;
+use super::key::Key;
 use super::{ShareError, share_file};
 use crate::code::PathSet;
 use crate::code::header::Layout;
@@ -19,6 +18,7 @@ const BUFFER_LEN: usize = 16 << 10;
 
 pub(super) struct ShareWriter<'a> {
     coding: &'a Coding,
+    key: Option<&'a Key>,
     drafts: Vec<Draft>,
     blocks: u64,
 }
@@ -30,7 +30,12 @@ struct Draft {
 }
 
 impl<'a> ShareWriter<'a> {
-    pub fn create(dir: &Path, coding: &'a Coding, paths: PathSet) -> Result<Self, ShareError> {
+    pub fn create(
+        dir: &Path,
+        coding: &'a Coding,
+        key: Option<&'a Key>,
+        paths: PathSet,
+    ) -> Result<Self, ShareError> {
         let draft = |path| {
             let name = share_file(dir, path);
             let staged = Staged::beside(&name).map_err(ShareError::writing(&name))?;
@@ -39,7 +44,12 @@ impl<'a> ShareWriter<'a> {
             out.write_all(&[0; SUMMARY_LEN]).map_err(ShareError::writing(&name))?;
             Ok(Draft { path, name, out })
         };
-        Ok(Self { coding, drafts: paths.iter().map(draft).collect::<Result<_, _>>()?, blocks: 0 })
+        Ok(Self {
+            coding,
+            key,
+            drafts: paths.iter().map(draft).collect::<Result<_, _>>()?,
+            blocks: 0,
+        })
     }
 
     /// Fails if the shares of a source of `len` bytes are sure not to fit.
@@ -51,16 +61,15 @@ impl<'a> ShareWriter<'a> {
         room.check(out.get_ref().file(), 0, 0).map_err(ShareError::writing(name))
     }
 
-    pub fn push(&mut self, layout: &Layout, block: &Bytes) -> Result<(), ShareError> {
-        let packets = self.coding.packets(layout, self.blocks, block);
+    pub fn push(&mut self, layout: &Layout, mut block: Vec<u8>) -> Result<(), ShareError> {
+        self.key.inspect(|key| key.apply(self.blocks, &mut block));
+        let packets = self.coding.packets(layout, self.blocks, &block.into());
         for Draft { path, name, out } in &mut self.drafts {
             let label = Label { id: self.coding.id, block: self.blocks, path: *path }.to_bytes();
-            let record = [&label[..]]
-                .into_iter()
-                .chain(packets[*path].chunks())
-                .collect::<Vec<_>>()
-                .concat();
-            let hints = if self.coding.has_hints { hints(&label, &record) } else { Vec::new() };
+            let mut record = label.clone();
+            record.extend(self.key.iter().flat_map(|key| key.part(*path)));
+            packets[*path].chunks().for_each(|chunk| record.extend_from_slice(chunk));
+            let hints = if self.coding.has_hints() { hints(&label, &record) } else { Vec::new() };
             let written = out.write_all(&record).and_then(|()| out.write_all(&hints));
             written.map_err(ShareError::writing(name))?;
         }
@@ -69,9 +78,9 @@ impl<'a> ShareWriter<'a> {
     }
 
     /// Puts every share on disk, so that a full one shows before any old share is replaced.
-    pub fn seal(&mut self, summary: &Summary) -> Result<(), ShareError> {
-        // A share holds stretches of the source in the clear, so it is as private as the source.
-        let (bytes, mode) = (summary.to_bytes(), summary.attributes.mode & 0o666 | 0o600);
+    pub fn seal(&mut self, summary: &Summary, source_mode: u32) -> Result<(), ShareError> {
+        // Whoever can read all the shares can read the source, so they are as private as that is.
+        let (bytes, mode) = (summary.to_bytes(), source_mode & 0o666 | 0o600);
         let seal = |out: &mut BufWriter<Staged>| -> io::Result<()> {
             out.write_all(&bytes)?;
             out.flush()?;

@@ -4,7 +4,8 @@
 use std::fs;
 
 use crate::common::VPEC;
-use crate::set::{LABEL_LEN, Run, SUMMARY_LEN, Set, block_len, vpec, with_hints};
+use crate::set::{LABEL_LEN, PART_LEN, Run, SUMMARY_LEN, Set, block_len, vpec, with_hints};
+use crate::share_format::Spec;
 use crate::{CURVE, golden_source};
 
 /// The start of the `vpec` executable, repeated if need be.
@@ -78,7 +79,9 @@ fn any_t_shares_may_be_bad_with_or_without_the_fingerprint() {
 fn a_flip_in_any_byte_of_the_framing_is_named() {
     let set = Set::new(3, 1, &golden_source(1000), "");
     let len = set.read(2).len();
-    for at in (0..SUMMARY_LEN + LABEL_LEN + 12).chain((len - SUMMARY_LEN..len).step_by(16)) {
+    for at in
+        (0..SUMMARY_LEN + LABEL_LEN + PART_LEN + 12).chain((len - SUMMARY_LEN..len).step_by(16))
+    {
         set.edit(2, |bytes| bytes[at] ^= 2);
         let run = set.run("decode shares --out /dev/null");
         assert_eq!((run.code, run.list("liars")), (0, vec![2]), "byte {at}");
@@ -245,8 +248,14 @@ fn a_perfect_forgery_erases_a_little_in_pure_mode_and_nothing_otherwise() {
         bytes
     };
     for flags in ["", "--pure"] {
-        let set = Set::new(3, 1, &source([2, 1]), flags);
-        let rival = Set::new(3, 1, &source([1, 2]), flags).read(1);
+        // No one can choose what encryption makes of a source, so the fingerprint is tried without that.
+        let shares = |source: &[u8]| match flags {
+            "" => Spec::plain_shares(source),
+            _ => Set::new(3, 1, source, flags).read_all(),
+        };
+        let set = Set::empty(3, 1, &source([2, 1]));
+        set.write_all(&shares(&set.source));
+        let rival = shares(&source([1, 2])).swap_remove(0);
         let end = rival.len() - SUMMARY_LEN;
         let hints_len = (end - SUMMARY_LEN).div_ceil(1028) * 4;
         let rows = SUMMARY_LEN + LABEL_LEN + 38..end - hints_len;
@@ -263,6 +272,30 @@ fn a_perfect_forgery_erases_a_little_in_pure_mode_and_nothing_otherwise() {
             assert_eq!((run.list("liars"), run.list("suspects")), (vec![], vec![1, 2]));
         }
     }
+}
+
+#[test]
+fn forged_parts_of_the_key_count_against_each_block_alone() {
+    let set = Set::new(3, 1, &golden_source(3 * block_len(3, 1)), "");
+    let sound = set.read_all();
+    let forge = |share, block| {
+        set.edit(share, |bytes| {
+            let packet = set.packet(block);
+            bytes[packet.start - 1] ^= share as u8;
+            let start = packet.start - PART_LEN - LABEL_LEN;
+            let forged = with_hints(&bytes[start..packet.end]);
+            bytes[start..][..forged.len()].copy_from_slice(&forged);
+        })
+    };
+    (0..3).for_each(|block| forge(block + 1, block));
+    assert_eq!(set.decode_whole("--repair").list("liars"), [1, 2, 3]);
+    assert!(set.read_all() == sound);
+
+    // One block's parts serve for all, and without any nothing is guessed.
+    (0..2).for_each(|block| (1..=2).for_each(|share| forge(share, block)));
+    set.decode_whole("");
+    (1..=2).for_each(|share| forge(share, 2));
+    assert_eq!(set.decode_partial().1, [0..set.source.len()]);
 }
 
 #[test]

@@ -62,6 +62,27 @@ fn modes_times_and_holes_are_kept() {
 }
 
 #[test]
+fn a_share_shows_nothing_of_its_file_unless_it_is_pure() {
+    let source = b"my secret line\n".repeat(70_000);
+    for (flags, is_shown) in [("", false), ("--max-erasure 0", false), ("--pure", true)] {
+        let set = Set::new(5, 2, &source, flags);
+        let (all, hash) = (set.read_all().concat(), blake3::hash(&source));
+        let modified = set.at("source").metadata().unwrap().mtime().to_le_bytes();
+        for fact in [&b"secret"[..], hash.as_bytes(), &modified] {
+            assert_eq!(all.windows(fact.len()).any(|it| it == fact), is_shown, "{flags}");
+        }
+        // A keystream that two blocks shared would show as equal stretches.
+        let zeros =
+            Set::new(5, 2, &vec![0; 2 * block_len(5, 2)], if is_shown { "--pure" } else { "" });
+        let [first, second] =
+            [0, 1].map(|block| zeros.read(1)[zeros.packet(block)][9000..9100].to_vec());
+        assert_eq!(first == second, is_shown);
+    }
+    let set = Set::empty(2, 0, b"a file");
+    assert!(set.run("encode source --out shares").log.contains("nothing is secret"));
+}
+
+#[test]
 fn pipes_work_at_both_ends() {
     let set = Set::empty(3, 1, &golden_source(1_200_000));
     let mut encode = set.command("encode - --out shares");
@@ -226,7 +247,7 @@ fn a_run_on_other_copies_keeps_what_the_first_saved() {
 fn a_repair_keeps_a_share_of_a_later_format() {
     let set = Set::new(3, 1, b"a file", "");
     let mut later = fs::read(set.file(2)).unwrap()[..SUMMARY_LEN].to_vec();
-    later[8] = 3;
+    later[8] = 4;
     fs::write(set.file(2), &later).unwrap();
     assert_eq!(set.decode_whole("--repair").list("rewritten"), [2]);
     let kept = set.listing("shares").into_iter().find(|name| name.starts_with("share-2."));

@@ -13,6 +13,7 @@ use crate::common::{VPEC, read_map};
 
 pub const SUMMARY_LEN: usize = 165;
 pub const LABEL_LEN: usize = 41;
+pub const PART_LEN: usize = 32;
 
 /// The command with `line`, split at spaces, as its arguments.
 pub fn vpec(dir: &Path, line: &str) -> Command {
@@ -66,19 +67,22 @@ pub struct Set {
     pub root: TempDir,
     pub params: Params,
     pub source: Vec<u8>,
+    is_pure: bool,
 }
 
 impl Set {
     /// Without any share.
     pub fn empty(paths: usize, tolerate: usize, source: &[u8]) -> Self {
         let params = Params::new(paths, tolerate).unwrap();
-        let set = Self { root: TempDir::new().unwrap(), params, source: source.to_vec() };
+        let set =
+            Self { root: TempDir::new().unwrap(), params, source: source.to_vec(), is_pure: false };
         fs::write(set.at("source"), source).unwrap();
         set
     }
 
     pub fn new(paths: usize, tolerate: usize, source: &[u8], flags: &str) -> Self {
-        let set = Self::empty(paths, tolerate, source);
+        let set =
+            Self { is_pure: flags.contains("--pure"), ..Self::empty(paths, tolerate, source) };
         let run = set.run(&format!("encode source --out shares {flags}"));
         assert_eq!(run.code, 0, "{}", run.log);
         set
@@ -156,8 +160,9 @@ impl Set {
     pub fn packet(&self, block: usize) -> Range<usize> {
         let code = Code::polytope(self.params);
         let len = code.coded_len(code.block_len()) / self.params.paths();
-        let stride = LABEL_LEN + len + (LABEL_LEN + len).div_ceil(1024) * 4;
-        let start = SUMMARY_LEN + block * stride + LABEL_LEN;
+        let lead = LABEL_LEN + if self.is_pure { 0 } else { PART_LEN };
+        let stride = lead + len + (lead + len).div_ceil(1024) * 4;
+        let start = SUMMARY_LEN + block * stride + lead;
         start..start + len
     }
 

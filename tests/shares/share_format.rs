@@ -6,24 +6,67 @@ use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::process::Stdio;
 
+use chacha20::ChaCha20;
+use chacha20::cipher::{KeyIvInit, StreamCipher};
 use vpec::code::{Code, Fingerprint, Params, Ratio};
 
 use crate::common::Process;
 use crate::golden_source;
-use crate::set::{SUMMARY_LEN, Set, with_hints};
+use crate::set::{LABEL_LEN, PART_LEN, SUMMARY_LEN, Set, with_hints};
 
 /// A second encoder, which follows the specification.
-struct Spec {
+pub struct Spec {
     version: u8,
     code: Code,
     pure: bool,
     block_len: usize,
     id: [u8; 32],
+    /// In version 3, T + 1 points of the polynomials.
+    points: Vec<(u8, [u8; 32])>,
     mode: u32,
     modified: (i64, u32),
 }
 
+fn times(a: u8, b: u8) -> u8 {
+    let product =
+        (0..8).filter(|bit| b >> bit & 1 == 1).fold(0, |sum, bit| sum ^ u16::from(a) << bit);
+    (8..15).rev().fold(
+        product,
+        |rest, bit| if rest >> bit & 1 == 1 { rest ^ 0x11b << (bit - 8) } else { rest },
+    ) as u8
+}
+
+/// Neville's scheme, where vpec uses Lagrange's.
+fn value_at(points: &[(u8, [u8; 32])], x: u8) -> [u8; 32] {
+    let [(first, _), .., (last, _)] = points else { return points[0].1 };
+    let (low, high) = (value_at(&points[..points.len() - 1], x), value_at(&points[1..], x));
+    let inverse = (1..=255).find(|it| times(*it, first ^ last) == 1).unwrap();
+    std::array::from_fn(|at| times(inverse, times(x ^ last, low[at]) ^ times(x ^ first, high[at])))
+}
+
 impl Spec {
+    /// Shares of version 2, which leaves a source as it is and has a fingerprint.
+    pub fn plain_shares(source: &[u8]) -> Vec<Vec<u8>> {
+        let spec = Self::golden(3, 1, (2, 3), false);
+        Self { version: 2, block_len: spec.code.block_len(), ..spec }.shares(source)
+    }
+
+    fn secret(self, points: Vec<(u8, [u8; 32])>) -> Self {
+        let values: Vec<u8> = (0..points.len() as u8).flat_map(|x| value_at(&points, x)).collect();
+        Self { version: 3, id: blake3::derive_key("vpec shares 3 id", &values), points, ..self }
+    }
+
+    fn encrypted(&self, stream: u64, bytes: &[u8]) -> Vec<u8> {
+        let mut bytes = bytes.to_vec();
+        if self.version == 3 {
+            let nonce = [&stream.to_le_bytes()[..], &[0; 4]].concat();
+            ChaCha20::new_from_slices(&value_at(&self.points, 0), &nonce)
+                .unwrap()
+                .apply_keystream(&mut bytes);
+        }
+        bytes
+    }
+
     fn golden(paths: usize, tolerate: usize, bearable: (u32, u32), pure: bool) -> Self {
         let params = Params::new(paths, tolerate).unwrap();
         let code = Code::cheapest(params, Ratio::new(bearable.0, bearable.1).unwrap());
@@ -34,6 +77,7 @@ impl Spec {
             pure,
             block_len: 3360,
             id,
+            points: Vec::new(),
             mode: 0o644,
             modified: (1_000_000_000, 0),
         }
@@ -49,15 +93,19 @@ impl Spec {
 
     fn summary(&self, len: u64, hash: blake3::Hash) -> Vec<u8> {
         let params = self.code.params();
+        let (seconds, nanoseconds) = self.modified;
+        let facts = [
+            &hash.as_bytes()[..],
+            &self.mode.to_le_bytes(),
+            &seconds.to_le_bytes(),
+            &nanoseconds.to_le_bytes(),
+        ];
         let fields = [
             &b"vpecshr\n"[..],
             &[self.version, 0, params.paths() as u8, params.tolerate() as u8, self.pure.into()],
             &self.id,
             &len.to_le_bytes(),
-            hash.as_bytes(),
-            &self.mode.to_le_bytes(),
-            &self.modified.0.to_le_bytes(),
-            &self.modified.1.to_le_bytes(),
+            &self.encrypted(u64::MAX, &facts.concat()),
             &self.layout(self.block_len),
             &self.layout((len % self.block_len as u64) as usize),
         ]
@@ -68,12 +116,19 @@ impl Spec {
     fn shares(&self, source: &[u8]) -> Vec<Vec<u8>> {
         let summary = self.summary(source.len() as u64, blake3::hash(source));
         let mut shares = vec![summary.clone(); self.code.params().paths()];
-        for (number, block) in (0u64..).zip(source.chunks(self.block_len)) {
+        let empty = (source.is_empty() && self.version == 3).then_some(source);
+        for (number, block) in (0u64..).zip(source.chunks(self.block_len).chain(empty)) {
             let fingerprint = (!self.pure).then(|| Fingerprint::keyed(&self.id, number));
-            let packets = self.code.encode(block.to_vec(), fingerprint).unwrap();
+            let packets = self.code.encode(self.encrypted(number, block), fingerprint).unwrap();
             for ((path, share), packet) in (0u8..).zip(&mut shares).zip(packets) {
+                let part = if self.version == 3 {
+                    value_at(&self.points, path + 1).to_vec()
+                } else {
+                    Vec::new()
+                };
                 let record =
-                    [&self.id[..], &number.to_le_bytes(), &[path], &packet.to_vec()].concat();
+                    [&self.id[..], &number.to_le_bytes(), &[path], &part, &packet.to_vec()]
+                        .concat();
                 share.extend(if self.version == 1 { record } else { with_hints(&record) });
             }
         }
@@ -84,7 +139,11 @@ impl Spec {
 
 #[test]
 fn the_golden_shares_decode_and_are_rewritten_byte_for_byte() {
+    let points =
+        |count| (0..count).map(|x| (x, std::array::from_fn(|at| 32 * x + at as u8))).collect();
     for (name, spec, len) in [
+        ("secret", Spec::golden(5, 2, (4, 5), false).secret(points(3)), 7000),
+        ("secret-empty", Spec::golden(3, 1, (2, 3), false).secret(points(2)), 0),
         ("polytope", Spec::golden(3, 1, (2, 3), false), 7000),
         ("mixed-pure", Spec::golden(5, 2, (3, 5), true), 6720),
         ("hinted", Spec { version: 2, ..Spec::golden(3, 1, (2, 3), false) }, 7000),
@@ -119,6 +178,10 @@ fn encode_writes_what_the_specification_says() {
             modified: (source.mtime(), source.mtime_nsec() as u32),
             ..spec
         };
+        let part = |share: u8| {
+            set.read(share.into())[SUMMARY_LEN + LABEL_LEN..][..PART_LEN].try_into().unwrap()
+        };
+        let spec = if pure { spec } else { spec.secret((3..=5).map(|x| (x, part(x))).collect()) };
         assert!(set.read_all() == spec.shares(&set.source));
     }
 }
@@ -126,10 +189,10 @@ fn encode_writes_what_the_specification_says() {
 #[test]
 fn a_newer_version_is_refused_unless_the_claim_is_only_damage() {
     let set = Set::new(3, 1, b"a file", "");
-    set.edit(1, |bytes| bytes[8] = 3);
+    set.edit(1, |bytes| bytes[8] = 4);
     assert_eq!(set.decode_whole("").list("liars"), [1]);
-    (2..=3).for_each(|share| set.edit(share, |bytes| bytes[8] = 3));
-    set.decode("").assert_fails(1, "version 3, and this vpec reads up to version 2");
+    (2..=3).for_each(|share| set.edit(share, |bytes| bytes[8] = 4));
+    set.decode("").assert_fails(1, "version 4, and this vpec reads up to version 3");
 }
 
 #[test]
