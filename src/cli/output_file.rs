@@ -4,11 +4,9 @@ use std::fs::File;
 use std::io::{self, Write};
 use std::path::{self, Path, PathBuf};
 
-use crate::files::access::plain_mode_of;
+use crate::files::access::mode_in_place_of;
 use crate::files::outputs::open_stream;
 use crate::sys::Staged;
-
-pub(super) const PRIVATE: u32 = 0o600;
 
 pub(super) enum OutputFile {
     /// A device or a pipe, which is written directly.
@@ -20,7 +18,7 @@ pub(super) enum OutputFile {
 impl OutputFile {
     /// For contents whose rights are not known.
     pub fn private(name: &Path) -> io::Result<Self> {
-        Self::open(name, PRIVATE)
+        Self::open(name, 0o600)
     }
 
     /// A link is followed, and a private file stays private. A new file gets `mode`, less the umask.
@@ -54,12 +52,6 @@ impl OutputFile {
         staged.sync()?;
         staged.commit(&target)
     }
-}
-
-/// The widest mode for a new file that opens `name` to no more users, if something has that name.
-pub(super) fn mode_in_place_of(name: &Path) -> Option<u32> {
-    let old = name.symlink_metadata().ok()?.is_file().then(|| File::open(name).ok()).flatten();
-    Some(old.and_then(|old| plain_mode_of(&old).ok()).unwrap_or(PRIVATE))
 }
 
 pub(super) fn write_document(name: &Path, text: &str) -> io::Result<()> {

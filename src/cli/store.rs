@@ -8,7 +8,6 @@ mod node;
 mod objects;
 mod recover;
 mod serve;
-mod source;
 mod upkeep;
 
 use std::ffi::OsString;
@@ -25,7 +24,8 @@ use super::{Exit, Failure, Outcome, Output, values};
 use crate::config::ConfigFile;
 use crate::files::outputs::is_stdout;
 use crate::files::source::notice_interrupts;
-use crate::store::{Blame, Client, DiskError, Name, StoreError, Wanted};
+use crate::store::{Blame, Client, DiskError, Name, Source, StoreError, Wanted};
+use crate::text::escape_path;
 pub(super) use config::check;
 
 #[derive(clap::Args)]
@@ -45,7 +45,7 @@ enum Command {
     Recover(recover::Args),
     /// Run one storage node
     Node(AdminArgs),
-    /// Store a file, replacing any object of that name, or every file in a folder as NAME/PATH
+    /// Store a file, replacing any object of that name, or what has changed in a folder as NAME/PATH
     Put {
         /// The file or folder to store, or - for standard input
         file: PathBuf,
@@ -141,9 +141,19 @@ pub(super) fn run(args: Args, output: &Output) -> Outcome {
         }
         Command::Put { file, name, from_command, limit } => {
             let client = config::client(&ConfigFile::read(path?)?, limit.timeout)?;
-            let source = source::Source::open(&file, from_command.as_deref())?;
+            let (source, shown) = match from_command {
+                None => (Source::open(&file), escape_path(&file)),
+                Some(script) if file == *"-" => {
+                    (Source::from_command(&script), "the source".to_owned())
+                }
+                Some(_) => return Err(Failure::usage("with --from-command, write - for the file")),
+            };
+            let source = source
+                .map_err(|error| Failure::usage(format_args!("cannot read {shown}: {error}")))?;
             notice_interrupts().map_err(Failure::failed)?;
-            run_with(client, async |client| objects::put(client, source, &name, output).await)
+            run_with(client, async |client| {
+                objects::put(client, source, &shown, &name, output).await
+            })
         }
         Command::Get { name, file, version, offset, length, limit } => {
             let start = offset.unwrap_or(0);

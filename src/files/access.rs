@@ -1,10 +1,12 @@
 //! POSIX access lists. A transfer does not carry them, so a mode alone has to keep out whom they do.
 
-use std::fs::File;
 use std::io;
-use std::os::fd::AsFd;
-use std::os::unix::fs::MetadataExt;
-use std::path::Path;
+use std::sync::LazyLock;
+#[cfg(feature = "cli")]
+use std::{fs::File, os::fd::AsFd, os::unix::fs::MetadataExt, path::Path};
+
+use rustix::process::{getegid, geteuid};
+use uzers::os::unix::GroupExt;
 
 use super::xattrs::Holder;
 
@@ -18,9 +20,6 @@ const GROUP: u8 = 0x04;
 const NAMED_GROUP: u8 = 0x08;
 const MASK: u8 = 0x10;
 const OTHERS: u8 = 0x20;
-
-const VERSION: u32 = 2;
-const NO_ID: u32 = u32::MAX;
 
 /// After a version of four bytes, each entry has eight: a tag, rights and an id.
 #[derive(Clone)]
@@ -36,10 +35,11 @@ impl AccessList {
         Ok(folder.get(DEFAULT)?.map(Self))
     }
 
+    #[cfg(any(feature = "cli", test))]
     fn of_entries(entries: &[(u8, u8, u32)]) -> Self {
         let entry =
             |&(tag, rights, id): &(u8, u8, u32)| [[tag, 0, rights, 0], id.to_le_bytes()].concat();
-        Self(VERSION.to_le_bytes().into_iter().chain(entries.iter().flat_map(entry)).collect())
+        Self(2_u32.to_le_bytes().into_iter().chain(entries.iter().flat_map(entry)).collect())
     }
 
     /// Gives `entry` this list, or takes away the one that it got from its folder.
@@ -82,6 +82,7 @@ impl AccessList {
 /// umask. A list that the folder has already is someone's choice, and stays.
 #[cfg(feature = "cli")]
 pub(crate) fn share_new_entries(folder: &Path) -> io::Result<()> {
+    const NO_ID: u32 = u32::MAX;
     let folder = File::open(folder)?;
     let holder = Holder::Open(folder.as_fd());
     if AccessList::default_of(holder)?.is_some() {
@@ -89,7 +90,7 @@ pub(crate) fn share_new_entries(folder: &Path) -> io::Result<()> {
     }
     let list = AccessList::of_entries(&[
         (OWNER, 7, NO_ID),
-        (NAMED_USER, 7, rustix::process::geteuid().as_raw()),
+        (NAMED_USER, 7, geteuid().as_raw()),
         (GROUP, 0, NO_ID),
         (NAMED_GROUP, 7, folder.metadata()?.gid()),
         (MASK, 7, NO_ID),
@@ -115,6 +116,50 @@ pub(crate) fn plain_mode_of(file: &File) -> io::Result<u32> {
 /// group in, nor make others of the old one's members.
 pub(super) fn for_another_group(mode: u32) -> u32 {
     mode & (!0o77 | (mode & 7) << 3 | mode >> 3 & 7)
+}
+
+/// `mode` for an entry that has `group`, where it was `meant` for that or another. Nor may the group's bits
+/// reach whom the entry's access list names.
+pub(super) fn mode_in_group(mode: u32, meant: u32, group: u32, list_names_others: bool) -> u32 {
+    let narrow = for_another_group(mode);
+    match (meant == group, list_names_others) {
+        (true, false) => mode,
+        (false, false) if is_private_group(group) => narrow | mode & 0o70,
+        _ => narrow,
+    }
+}
+
+/// As `mode_in_group`, for an open file or folder.
+#[cfg(feature = "cli")]
+pub(crate) fn mode_for(file: &File, mode: u32, meant_group: u32) -> io::Result<u32> {
+    Ok(mode_in_group(
+        mode,
+        meant_group,
+        file.metadata()?.gid(),
+        AccessList::names_others(Holder::Open(file.as_fd())),
+    ))
+}
+
+/// Whether `group` has no member but this process's user, as most systems give each user one.
+fn is_private_group(group: u32) -> bool {
+    static PRIVATE: LazyLock<Option<u32>> = LazyLock::new(|| {
+        let (user, group) = (geteuid().as_raw(), getegid().as_raw());
+        let is_private = match (uzers::get_user_by_uid(user), uzers::get_group_by_gid(group)) {
+            (Some(user), Some(group)) => {
+                user.name() == group.name() && group.members().iter().all(|it| it == user.name())
+            }
+            _ => user == group,
+        };
+        is_private.then_some(group)
+    });
+    *PRIVATE == Some(group)
+}
+
+/// The widest mode for a new file that opens `name` to no more users, if something has that name.
+#[cfg(feature = "cli")]
+pub(crate) fn mode_in_place_of(name: &Path) -> Option<u32> {
+    let old = name.symlink_metadata().ok()?.is_file().then(|| File::open(name).ok()).flatten();
+    Some(old.and_then(|old| plain_mode_of(&old).ok()).unwrap_or(0o600))
 }
 
 #[cfg(test)]

@@ -16,6 +16,8 @@ pub(crate) mod key_file;
 mod keys;
 pub(crate) mod lanes;
 mod listener;
+#[cfg(all(test, feature = "cli"))]
+pub(crate) mod memory;
 pub(crate) mod piped;
 mod quic;
 pub(crate) mod shape;

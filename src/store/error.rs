@@ -1,9 +1,12 @@
 use std::io;
 
 use super::code::MAX_GROWTH_BITS;
-use super::{FORMAT, Name};
+use super::record::Name;
 use crate::code::PathSet;
 use crate::link::LinkError;
+use crate::text::{escape, shorten};
+
+const MAX_REASON_LEN: usize = 400;
 
 /// Why an operation on the store failed.
 #[derive(Debug, thiserror::Error)]
@@ -14,7 +17,9 @@ pub(crate) enum StoreError {
     NoVersion(Name, u64),
     #[error("{needed} {noun}s must {must}, and only {got} did. The others: {reasons}")]
     Quorum { noun: &'static str, must: &'static str, got: usize, needed: usize, reasons: String },
-    #[error("the store is full; remove objects, and run `vpec store prune --keep 0`: {0}")]
+    #[error(
+        "the store is full; remove objects and drop their earlier versions, on back ends with `vpec store prune --keep 0`: {0}"
+    )]
     Full(Box<StoreError>),
     #[error(
         "stripe {stripe} cannot be rebuilt, because too few nodes hold true shares of it \
@@ -77,7 +82,7 @@ pub(crate) enum Fault {
     Unreachable(String),
     #[error("{0}")]
     Busy(String),
-    /// A back end's disk or quota has no room.
+    /// Its disk or quota has no room.
     #[error("{0}")]
     Full(String),
     #[error("it did not answer in time")]
@@ -108,9 +113,9 @@ pub(crate) enum DiskError {
     #[error("{0} is in use by another node")]
     InUse(String),
     #[error(
-        "{folder} has format version {found}, and this vpec reads version {FORMAT}; upgrade vpec"
+        "{folder} has format version {found}, and this vpec reads up to version {latest}; upgrade vpec"
     )]
-    Version { folder: String, found: String },
+    Version { folder: String, found: String, latest: u8 },
     #[error(
         "{0} belongs to another store or another node, or its `format` file is damaged; give this \
          node its own folder, or empty this one and run `vpec store repair`"
@@ -126,4 +131,9 @@ pub(crate) enum DiskError {
     OtherPrune,
     #[error("it has no share of that version")]
     NoShare,
+}
+
+/// A place's words, made safe and short.
+pub(super) fn printable(reason: &str) -> String {
+    escape(shorten(reason, MAX_REASON_LEN))
 }

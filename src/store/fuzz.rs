@@ -5,16 +5,17 @@ use std::sync::LazyLock;
 
 use bytes::Bytes;
 
-use super::checkpoint::{Checkpoint, Fence};
 use super::code::{Code, Counts, Finding, Matrix, Shape};
 use super::keys::Signed;
-use super::message::{self, Call, Entry, RepairTally, Request, Shelf};
-use super::node::share_file::ShareReader;
+use super::nodes::checkpoint::{Checkpoint, Fence};
+use super::nodes::message::{self, Answer, Call, Entry, Request, Shelf};
+use super::nodes::record::Record;
+use super::nodes::server::share_file::ShareReader;
+use super::nodes::survey::Survey;
 use super::packet::{self, Place};
 use super::packet::{Decoded, decode};
-use super::record::{Record, Version};
-use super::survey::Survey;
-use super::{Keys, Object, Store};
+use super::record::Version;
+use super::{Keys, Object, RepairTally, Store};
 use crate::wire::Secret;
 
 const DATA: [u8; 200] = [0xa5; 200];
@@ -39,20 +40,21 @@ fn messages(input: &[u8]) {
         let _ = message::projection(store.shape(), &fetch.projection.unwrap_or_default());
         measure(&fetch.object);
     }
-    let _ = postcard::from_bytes::<Result<RepairTally, String>>(input);
+    let _ = postcard::from_bytes::<Answer<RepairTally>>(input);
     for entry in postcard::from_bytes::<Vec<Entry>>(input).into_iter().flatten().take(4) {
         let (id, entries) = (entry.id, vec![Some(entry); 5]);
         let survey = Survey::of((store, None), id, store.shape().all_nodes(), &entries);
-        Version::after(survey.floor(), [0; 16]);
+        Version::at(0, survey.floor(), [0; 16]);
     }
     // Only a signed record gets as far as its parser.
     let signed = [input, &keys.sign(store, Signed::Record, input)].concat();
-    if let Some(content) = Record::verify(store, &signed).and_then(|record| record.content) {
+    if let Some(content) = Record::verify(store, &signed).and_then(|record| record.body.content) {
         content.name(keys);
+        content.attributes(keys);
         measure(&content.object);
     }
     Record::claimed_folders(input);
-    let _ = postcard::from_bytes::<Result<Shelf, String>>(input);
+    let _ = postcard::from_bytes::<Answer<Shelf>>(input);
     Fence::verify(store, &[input, &keys.sign(store, Signed::Fence, input)].concat());
     Checkpoint::verify(store, &[input, &keys.sign(store, Signed::Checkpoint, input)].concat());
     Version::from_bytes(input);
@@ -60,7 +62,6 @@ fn messages(input: &[u8]) {
 
 fn measure(object: &Object) {
     let code = &STORE.0.code;
-    object.stored_at();
     if object.is_well_formed(code) && object.size > 0 {
         assert!(object.stripe_symbols(code, object.stripes(code) - 1) <= object.symbols);
     }

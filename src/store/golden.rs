@@ -1,19 +1,22 @@
-//! Writes the files of `proto/golden/store` again, and compares them byte for byte.
+//! Writes the files of `proto/golden/store` and `store-2` again, and compares them byte for byte.
 
 use std::fmt::Write;
 use std::fs;
 use std::path::Path;
 use std::sync::Arc;
 
-use super::appended::Appended;
-use super::checkpoint::{Checkpoint, Fence};
+use super::attributes::{Attributes, Kind};
 use super::code::{Code, Counts, Matrix, Shape, Share};
 use super::drill::adversary::files_in;
-use super::message::{Call, Entry, Fetch, Request, Shelf};
-use super::node::{Disk, Source};
+use super::keys::Signed;
+use super::nodes::checkpoint::{Checkpoint, Fence};
+use super::nodes::message::{Answer, Call, Entry, Fetch, PROTOCOL, Request, Shelf};
+use super::nodes::record::{Body, Content, Record, folders_of};
+use super::nodes::server::{Disk, Source};
 use super::packet::{self, Place};
-use super::record::{Content, Record, Version, folders_of};
-use super::{FORMAT, Keys, Name, Object, RepairOrder, RepairTally, Store};
+use super::places::Stored;
+use super::record::Version;
+use super::{Keys, Name, Object, RepairOrder, RepairTally, Store};
 use crate::link::key_file;
 use crate::wire::{Secret, serialize};
 
@@ -38,7 +41,14 @@ pub(super) fn write_inputs(root: &Path) -> String {
     text
 }
 
-fn write_store(root: &Path) {
+pub(super) fn attributes(keys: &Keys, text: &str) -> Attributes {
+    let mut digester = keys.digester();
+    digester.0.update(text.as_bytes());
+    let (mode, group, modified) = (0o640, 50, (1_600_000_000, 5));
+    Attributes { kind: Kind::File, mode, group, modified, changed: 9, digest: digester.digest() }
+}
+
+fn write_store(root: &Path, version: u8) {
     let ((store, keys), text) = (store(), write_inputs(root));
     let section = format!(
         "[store]\nsigning_key = \"{}\"\nnodes = 5\nread = 4\nhelpers = 4\ntolerate = 1\n\
@@ -50,10 +60,26 @@ fn write_store(root: &Path) {
     let name = Name::new("lines.txt").unwrap();
     let (id, put) = (keys.id(&name), Version { number: 1_700_000_000_000_000, salt: [7; 16] });
     let object = Object { id, put, size: text.len() as u64, symbols: 16, pure: false };
-    let content = Content { object, sealed_name: name.seal(&keys, &object) };
-    let record = Record::sign((&store, &keys), (id, None), put, Some(content));
-    let removal =
-        Record::sign((&store, &keys), (keys.id(&Name::new("gone").unwrap()), None), put, None);
+    let content =
+        Content::seal(&keys, &name, Stored { object, attributes: Some(attributes(&keys, &text)) });
+    let sign = |id, content: Option<Content>| match version {
+        1 => {
+            let body = (1_u8, id, put, content.map(|it| (it.object, it.sealed_name)));
+            Record::verify(&store, &keys.signed(&store, Signed::Record, &body)).unwrap()
+        }
+        _ => {
+            let body = Body {
+                id,
+                version: put,
+                content,
+                folders: Some(Vec::new()),
+                written: 1_700_000_001,
+            };
+            Record::sign(&store, &keys, body)
+        }
+    };
+    let (record, removal) =
+        (sign(id, Some(content)), sign(keys.id(&Name::new("gone").unwrap()), None));
     for node in 0..5 {
         let disk =
             Disk::open(&root.join(format!("node-{}", node + 1)), store.clone(), node).unwrap();
@@ -71,30 +97,47 @@ fn write_store(root: &Path) {
         disk.publish(&object, file, Source::Client).unwrap();
         disk.commit(&record, false).unwrap();
         disk.commit(&removal, false).unwrap();
+        let format = root.join(format!("node-{}/format", node + 1));
+        fs::write(
+            &format,
+            fs::read_to_string(&format).unwrap().replacen('2', &version.to_string(), 1),
+        )
+        .unwrap();
     }
-    fs::write(root.join("messages.txt"), messages(&store, object, &record)).unwrap();
+    // Calls are not stored, so those of version 1 are no longer made, and later ones lie elsewhere.
+    match version {
+        1 => fs::write(root.join("messages.txt"), include_str!("../../proto/golden/store/messages.txt")).unwrap(),
+        _ => assert_eq!(messages(&store, object, &record), include_str!("../../proto/golden/store-messages.txt")),
+    }
 }
 
 fn messages(store: &Store, object: Object, record: &Record) -> String {
     let id = object.id;
-    let request = |call| serialize(&Request { format: FORMAT, store: store.id, node: 2, call });
+    let request = |call| serialize(&Request { protocol: PROTOCOL, store: store.id, node: 2, call });
     let entry = Entry { id, record: Some(record.bytes.clone()), shares: vec![object] };
     let tally =
         RepairTally { finished: true, bytes: 300, rebuilt: 1, liars: 2, ..Default::default() };
     let order = RepairOrder { only: Some(vec![id]), again: true, whole: false };
-    let fetch =
-        Fetch { object, first_stripe: 1, projection: Some(vec![1, 0]), end: Default::default() };
+    let fetch = Fetch { object, first_stripe: 1, projection: Some(vec![1, 0]), end: 2 };
     let messages = [
         ("lookup", request(Call::Lookup(id))),
-        ("list", request(Call::List(Appended(None)))),
+        ("list", request(Call::List(Some([4; 4])))),
         ("fetch", request(Call::Fetch(fetch))),
         ("stage", request(Call::Stage)),
         ("discard", request(Call::Discard(object))),
         ("commit", request(Call::Commit(record.bytes.clone()))),
         ("repair", request(Call::Repair(order))),
-        ("entry", serialize(&Ok::<_, String>(entry))),
-        ("tally", serialize(&Ok::<_, String>(tally))),
-        ("refusal", serialize(&Err::<(), _>("no"))),
+        ("continue", request(Call::Continue([5; 16]))),
+        ("earlier", request(Call::Earlier(0xbc))),
+        ("fence", request(Call::Fence(vec![1, 2]))),
+        ("prune", request(Call::Prune)),
+        ("ask-checkpoint", request(Call::Checkpoint(9))),
+        ("bar", request(Call::Bar(id, object.put))),
+        ("entry", serialize(&Answer::Given((entry, Some(vec![1_u8, 2]))))),
+        ("tally", serialize(&Answer::Given(tally))),
+        ("shelf", serialize(&Answer::Given(Shelf { keep: 600, versions: vec![(vec![1, 2], 3)] }))),
+        ("refusal", serialize(&Answer::<()>::Refused("no".to_owned()))),
+        ("full", serialize(&Answer::<()>::Full("no".to_owned()))),
     ];
     in_hex(&messages)
 }
@@ -126,32 +169,24 @@ pub(super) fn compare(name: &str, write: impl FnOnce(&Path)) {
 
 #[test]
 fn this_version_writes_the_golden_store() {
-    compare("store", write_store);
+    compare("store", |root| write_store(root, 1));
+    compare("store-2", |root| write_store(root, 2));
 }
 
 #[test]
-fn what_nodes_gained_after_the_first_release_keeps_its_bytes() {
-    let (store, keys) = store();
-    let request = |call| serialize(&Request { format: FORMAT, store: store.id, node: 2, call });
-    let put = Version { number: 1_700_000_000_000_000, salt: [7; 16] };
+fn descriptions_fences_checkpoints_and_records_with_folders_keep_their_bytes() {
+    let golden = |name: &str| {
+        let mut lines = include_str!("../../proto/golden/store-calls.txt").lines();
+        hex::decode(lines.find_map(|line| line.strip_prefix(name)?.strip_prefix(' ')).unwrap())
+            .unwrap()
+    };
+    let ((store, keys), put) = (store(), Version { number: 1_700_000_000_000_000, salt: [7; 16] });
     let object = Object { id: [9; 32], put, size: 501, symbols: 16, pure: false };
-    let fetch = Fetch { object, first_stripe: 1, projection: None, end: Appended(Some(2)) };
-    let folders = folders_of(&keys, b"2026/may/report.pdf");
-    let record = Record::sign((&store, &keys), (object.id, Some(folders.clone())), put, None);
     let fence = Fence::sign(&store, &keys, put.number + 1, [3; 16]);
     let checkpoint = Checkpoint::sign((&store, &keys), (9, fence.floor), [object].into_iter());
-    let messages = [
-        ("fetch-range", request(Call::Fetch(fetch))),
-        ("continue", request(Call::Continue([5; 16]))),
-        ("earlier", request(Call::Earlier(0xbc))),
-        ("description", store.describe()),
-        ("shelf", serialize(&Shelf { keep: 600, versions: vec![(vec![1, 2], 3)] })),
-        ("list-folder", request(Call::List(folders[1].into()))),
-        ("record", record.bytes),
-        ("fence", request(Call::Fence(fence.bytes))),
-        ("prune", request(Call::Prune)),
-        ("ask-checkpoint", request(Call::Checkpoint(9))),
-        ("checkpoint", checkpoint.bytes),
-    ];
-    assert_eq!(in_hex(&messages), include_str!("../../proto/golden/store-calls.txt"));
+    assert_eq!((store.describe(), checkpoint.bytes), (golden("description"), golden("checkpoint")));
+    assert!(golden("fence").ends_with(&fence.bytes));
+    let folders = Some(folders_of(&keys, b"2026/may/report.pdf"));
+    let body = Body { id: object.id, version: put, content: None, folders, written: 1_700_000_000 };
+    assert_eq!(Record::verify(&store, &golden("record")).unwrap().body, body);
 }

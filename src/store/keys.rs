@@ -10,6 +10,7 @@ use ring::signature::{ED25519, Ed25519KeyPair, KeyPair, UnparsedPublicKey};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Deserializer, Serialize};
 
+use super::attributes::Digest;
 use super::code::{Code, Shape};
 use super::record::{Name, ObjectId, Version};
 use crate::wire::{Secret, serialize};
@@ -20,8 +21,11 @@ pub(super) const TAG_LEN: usize = 16;
 /// The part of an object that is its name. Stripes count up from zero.
 pub(super) const NAME_PART: u64 = u64::MAX;
 
+/// The part that is its attributes, in a record on nodes.
+pub(super) const ATTRIBUTES_PART: u64 = u64::MAX - 1;
+
 /// So many of a name's folders can be listed by themselves.
-const MAX_DEPTH: usize = 8;
+pub(super) const MAX_DEPTH: usize = 8;
 
 /// Names the store in every request, signature and folder.
 pub(super) type StoreId = [u8; 16];
@@ -98,6 +102,7 @@ pub(crate) struct Keys {
     naming: Secret,
     sealing: Secret,
     tagging: Secret,
+    digesting: Secret,
 }
 
 impl Keys {
@@ -109,6 +114,7 @@ impl Keys {
             naming: secret.derive("vpec store 1 naming"),
             sealing: secret.derive("vpec store 1 sealing"),
             tagging: secret.derive("vpec store 1 tagging"),
+            digesting: secret.derive("vpec store 2 digesting"),
         }
     }
 
@@ -136,6 +142,11 @@ impl Keys {
         blake3::keyed_hash(self.tagging.expose(), text).as_bytes().as_chunks().0[0]
     }
 
+    /// It is keyed, so that no one can prepare two files that a `put` takes for the same.
+    pub(super) fn digester(&self) -> Digester {
+        Digester(blake3::Hasher::new_keyed(self.digesting.expose()))
+    }
+
     /// The tag of each folder that a name, or the start of one, lies in. The outermost comes first.
     pub(super) fn folder_tags(&self, name: &[u8]) -> impl Iterator<Item = [u8; 10]> {
         let ends = (0..name.len()).filter(|&at| name[at] == b'/').take(MAX_DEPTH);
@@ -147,6 +158,14 @@ impl Keys {
         let key = blake3::keyed_hash(self.sealing.expose(), &[&id[..], &put.salt].concat());
         let key = UnboundKey::new(&AES_256_GCM, key.as_bytes()).expect("the key has 32 bytes");
         Cipher { key: LessSafeKey::new(key), bound: [&id[..], &put.to_bytes()].concat() }
+    }
+}
+
+pub(super) struct Digester(pub blake3::Hasher);
+
+impl Digester {
+    pub fn digest(&self) -> Digest {
+        self.0.finalize().as_bytes().as_chunks().0[0]
     }
 }
 

@@ -5,58 +5,58 @@
 //! Each module uses only those above it:
 //!
 //! - `code`: shares, the syndrome graph and mixing
-//! - `keys`, `record`, `checkpoint`, `packet`, `description`, `report`, `sink`: what is signed, sealed, stored and told
+//! - `record`, `attributes`, `keys`, `packet`, `description`, `report`, `sink`, `machine`: what is sealed, stored and told
 //! - `rounds`, `pace`: asking many places, so that none can hold up the rest, and no faster than the link allows
-//! - `message`, `cluster`, `survey`, `earlier`, `reader`, `node`, `node_client`: nodes, and their client
-//! - `backends`: the client of back ends
-//! - `client`: either of the two clients
-//! - `restic`: restic's REST protocol over that
+//! - `places`: what the client asks of them
+//! - `nodes`, `backends`: the two kinds
+//! - `client`: the commands, over either kind
+//! - `source`, `tree`: files and folders, as objects
+//! - `restic`: restic's REST protocol
 //! - `drill`: nodes and their client under attack
 
-mod appended;
+mod attributes;
 pub(crate) mod backends;
-mod checkpoint;
 mod client;
-mod cluster;
 pub(crate) mod code;
 mod description;
 pub(crate) mod drill;
-mod earlier;
 mod error;
 #[cfg(any(test, fuzzing))]
 mod fuzz;
 #[cfg(test)]
 mod golden;
 mod keys;
-mod message;
-pub(crate) mod node;
-pub(crate) mod node_client;
+mod machine;
+pub(crate) mod nodes;
 mod pace;
 mod packet;
-mod reader;
+mod places;
 mod record;
 mod report;
 pub(crate) mod restic;
 mod rounds;
+#[cfg(test)]
+mod simulation;
 mod sink;
-mod survey;
+mod source;
+pub(crate) mod tree;
 mod writeback;
 
+pub(crate) use attributes::Kind;
 pub(crate) use client::{Client, Wanted};
-pub(crate) use cluster::{Member, Roster};
 pub(crate) use error::{DiskError, StoreError};
 #[cfg(any(test, fuzzing))]
 pub(crate) use fuzz::fuzz;
 pub(crate) use keys::{Keys, SigningKey, Store};
-pub(crate) use message::{RepairOrder, RepairTally};
-pub(crate) use pace::Pace;
+pub(crate) use nodes::cluster::{Member, Roster};
+pub(crate) use nodes::message::RepairOrder;
 pub(crate) use record::{Name, Object};
-pub(crate) use report::{Blame, Damage, Listed, Moved, Pruned, ScrubOptions, Scrubbed};
+pub(crate) use report::{
+    Blame, Damage, Listed, Moved, Pruned, RepairTally, ScrubOptions, Scrubbed,
+};
 pub(crate) use rounds::Timing;
+pub(crate) use source::Source;
 pub(crate) use writeback::Writeback;
-
-/// The version of the node's folder, the records and the messages.
-const FORMAT: u8 = 1;
 
 /// Runs disk or coding work off the network's threads.
 async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {

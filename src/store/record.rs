@@ -1,4 +1,4 @@
-//! Names, versions, and the signed record that says which version of an object is current.
+//! Names, versions and objects, which records on nodes and on back ends are made of.
 
 use std::fmt;
 use std::ops::Range;
@@ -6,17 +6,14 @@ use std::time::{Duration, SystemTime};
 
 use serde::{Deserialize, Serialize};
 
-use super::FORMAT;
-use super::appended::Appended;
 use super::code::{Code, GROUP};
-use super::keys::{Cipher, Keys, NAME_PART, SIGNATURE_LEN, Signed, Store, TAG_LEN};
+use super::keys::{Cipher, NAME_PART, TAG_LEN};
 use crate::code::{Fingerprint, MAX_BLOCK_LEN, kernel::TILE};
 use crate::text::escape;
 
 const MAX_NAME_LEN: usize = 1024;
 /// Names are padded with zeroes to a multiple of this, which hides their exact length.
 const NAME_STEP: usize = 64;
-pub(super) const MAX_RECORD_LEN: usize = 2048;
 
 /// A stripe is about this long, unless its rows would then be short beside their inner products.
 const STRIPE_LEN: usize = 1 << 20;
@@ -24,14 +21,6 @@ const MIN_SYMBOLS: usize = 1 << 14;
 
 /// The keyed hash of a name. It is all that nodes know of it.
 pub(super) type ObjectId = [u8; 32];
-
-/// Stands for a folder at nodes. Two folders may share one, since the client looks at the names too.
-pub(super) type Folder = [u8; 4];
-
-/// Those of a name, or of the start of one, from the outermost.
-pub(super) fn folders_of(keys: &Keys, name: &[u8]) -> Vec<Folder> {
-    keys.folder_tags(name).map(|tag| tag.as_chunks().0[0]).collect()
-}
 
 /// From 1 to 1,024 bytes, none of them zero.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -50,10 +39,6 @@ impl Name {
 
     pub fn as_bytes(&self) -> &[u8] {
         &self.0
-    }
-
-    pub(super) fn seal(&self, keys: &Keys, object: &Object) -> Vec<u8> {
-        self.seal_with(&keys.cipher(object.id, object.put))
     }
 
     pub(super) fn seal_with(&self, cipher: &Cipher) -> Vec<u8> {
@@ -87,13 +72,13 @@ pub(super) struct Version {
     pub salt: [u8; 16],
 }
 
-impl Version {
-    /// A version above `floor`.
-    pub fn after(floor: u64, salt: [u8; 16]) -> Self {
-        Self::at(Self::now(), floor, salt)
-    }
+/// The time so many seconds after 1970, or the last that a date with four digits can show.
+pub(super) fn time_of(seconds: u64) -> SystemTime {
+    SystemTime::UNIX_EPOCH + Duration::from_secs(seconds.min(253_402_300_799))
+}
 
-    /// Users know a version by its number, so two writers whose clocks are behind must not both take the next.
+impl Version {
+    /// A version above `floor`. Users know a version by its number, so two writers whose clocks are behind must not both take the next.
     pub fn at(now: u64, floor: u64, salt: [u8; 16]) -> Self {
         let step = 1 + u64::from(u16::from_le_bytes([salt[14], salt[15]]));
         Self { number: if now > floor { now } else { floor.saturating_add(step) }, salt }
@@ -102,16 +87,6 @@ impl Version {
     /// The least version above this one, which no other write can come between.
     pub fn next(self) -> Self {
         Self { salt: u128::from_be_bytes(self.salt).saturating_add(1).to_be_bytes(), ..self }
-    }
-
-    pub fn now() -> u64 {
-        SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as u64
-    }
-
-    pub fn time(self) -> SystemTime {
-        // The last second that a date with four digits can show.
-        const LATEST: Duration = Duration::from_secs(253_402_300_799);
-        SystemTime::UNIX_EPOCH + Duration::from_micros(self.number).min(LATEST)
     }
 
     pub fn to_bytes(self) -> Vec<u8> {
@@ -150,11 +125,6 @@ impl Object {
             && self.symbols.is_multiple_of(GROUP)
     }
 
-    /// When the `put` began, by the client's clock.
-    pub fn stored_at(&self) -> SystemTime {
-        self.put.time()
-    }
-
     /// The number that users know this version by.
     pub fn version(&self) -> u64 {
         self.put.number
@@ -187,71 +157,6 @@ impl Object {
 
     pub(super) fn fingerprint(&self, stripe: u64) -> Option<Fingerprint> {
         (!self.pure).then(|| Fingerprint::plain(stripe))
-    }
-}
-
-/// What a name holds while it is not removed.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(super) struct Content {
-    pub object: Object,
-    pub sealed_name: Vec<u8>,
-}
-
-impl Content {
-    pub fn name(&self, keys: &Keys) -> Option<Name> {
-        Name::open_with(&keys.cipher(self.object.id, self.object.put), &self.sealed_name)
-    }
-}
-
-/// A write that the client signed. It signs one only once a write quorum holds the shares, so
-/// whoever shows a record has proved that the version can be read.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub(super) struct Record {
-    pub id: ObjectId,
-    pub version: Version,
-    /// `None` says that the name was removed.
-    pub content: Option<Content>,
-    /// The first release does not say.
-    pub folders: Option<Vec<Folder>>,
-    pub bytes: Vec<u8>,
-}
-
-type Body = (u8, ObjectId, Version, Option<Content>, Appended<Vec<Folder>>);
-
-impl Record {
-    pub fn sign(
-        (store, keys): (&Store, &Keys),
-        (id, folders): (ObjectId, Option<Vec<Folder>>),
-        version: Version,
-        content: Option<Content>,
-    ) -> Self {
-        let body = (FORMAT, id, version, &content, Appended(folders.as_ref()));
-        let bytes = keys.signed(store, Signed::Record, &body);
-        Self { id, version, content, folders, bytes }
-    }
-
-    /// The record in `bytes`, if the client signed it.
-    pub fn verify(store: &Store, bytes: &[u8]) -> Option<Self> {
-        let body = (bytes.len() <= MAX_RECORD_LEN).then(|| store.open(Signed::Record, bytes));
-        let (format, id, version, content, Appended(folders)): Body = body??;
-        let fits = |content: &Content| content.object.is_well_formed(&store.code);
-        let sound = format == FORMAT && content.as_ref().is_none_or(fits);
-        sound.then(|| Self { id, version, content, folders, bytes: bytes.to_vec() })
-    }
-
-    /// The folders that `bytes` claim, for a node's index. It is no worse for trusting its own disk.
-    pub fn claimed_folders(bytes: &[u8]) -> Option<Vec<Folder>> {
-        let (body, _) = bytes.split_last_chunk::<SIGNATURE_LEN>()?;
-        postcard::from_bytes::<Body>(body).ok()?.4.0
-    }
-
-    pub fn object(&self) -> Option<Object> {
-        self.content.as_ref().map(|content| content.object)
-    }
-
-    /// Whether no reader will want the shares of `put` once this record is known.
-    pub fn supersedes(&self, put: Version) -> bool {
-        put < self.version && self.object().is_none_or(|object| object.put != put)
     }
 }
 

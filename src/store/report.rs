@@ -2,8 +2,11 @@
 
 use std::ops::BitOrAssign;
 
+use serde::{Deserialize, Serialize};
+
+use super::attributes::{Attributes, Kind};
 use super::error::StoreError;
-use super::record::{Name, Object, ObjectId};
+use super::record::{Name, Object};
 use crate::code::PathSet;
 
 /// What an operation learned about the nodes. It is reported, and never used to decode.
@@ -26,12 +29,15 @@ pub(crate) struct Moved {
     /// The bytes of the packets, without those of QUIC or HTTP.
     pub wire_bytes: u64,
     pub blame: Blame,
+    /// Those of the version that a `get` read.
+    pub attributes: Option<Attributes>,
 }
 
 /// A version of a name, and where to read it.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Found {
+pub(crate) struct Found {
     pub object: Object,
+    pub attributes: Option<Attributes>,
     pub holders: PathSet,
     pub blame: Blame,
 }
@@ -40,6 +46,7 @@ pub(super) struct Found {
 pub(crate) struct Listed {
     pub name: Name,
     pub object: Object,
+    pub attributes: Option<Attributes>,
     /// By the clock of the machine that stored it.
     pub stored_at: std::time::SystemTime,
     /// Otherwise it was replaced or removed, and is kept for a time.
@@ -56,11 +63,10 @@ pub(crate) struct ScrubOptions {
 /// What is wrong with one name.
 #[derive(Debug, Default)]
 pub(crate) struct Damage {
-    pub(super) id: ObjectId,
     /// On nodes, a removed object has no name any more.
     pub name: Option<Name>,
-    /// The earlier version on nodes that this is about, if it is not about the current one.
-    pub(super) earlier: Option<Object>,
+    /// The number of the version that this is about, unless that is the current one.
+    pub earlier_version: Option<u64>,
     /// It is about the checkpoint of back ends, and no name.
     pub is_checkpoint: bool,
     pub blame: Blame,
@@ -101,6 +107,44 @@ pub(crate) struct Pruned {
     pub down: PathSet,
 }
 
+/// How far a repair has come. Sets of nodes are bit masks.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct RepairTally {
+    pub finished: bool,
+    /// The bytes of the objects whose shares are wanted, and of the stripes that are done.
+    pub total_bytes: u64,
+    pub bytes: u64,
+    /// What the helpers sent.
+    pub wire_bytes: u64,
+    pub rebuilt: u64,
+    pub failed: u64,
+    /// Of the failed objects, those whose share would have grown past the limit.
+    pub over_limit: u64,
+    pub mixed_stripes: u64,
+    /// The most carry bits in a mixed row.
+    pub growth_bits: usize,
+    pub(super) liars: u16,
+    pub(super) suspects: u16,
+    pub(super) down: u16,
+    pub first_failure: Option<String>,
+    /// How often it has looked up a name or finished with one, which may move no other count.
+    pub(super) steps: u64,
+}
+
+impl RepairTally {
+    /// What the repair has found of the other places.
+    pub fn blame(&self) -> Blame {
+        let [liars, suspects, down] = [self.liars, self.suspects, self.down].map(PathSet);
+        Blame { liars, suspects, down, stale: PathSet::default() }
+    }
+}
+
+impl Listed {
+    pub fn is_folder(&self) -> bool {
+        self.attributes.is_some_and(|it| it.kind == Kind::Folder)
+    }
+}
+
 impl Blame {
     pub fn nodes(self) -> PathSet {
         self.liars | self.suspects | self.stale | self.down
@@ -117,10 +161,6 @@ impl BitOrAssign for Blame {
 }
 
 impl Damage {
-    pub fn earlier_version(&self) -> Option<u64> {
-        self.earlier.map(|object| object.version())
-    }
-
     pub fn nodes(&self) -> PathSet {
         self.blame.liars | self.blame.suspects | self.blame.stale | self.mixed
     }

@@ -25,11 +25,11 @@ pub(crate) use mounts::{DISK_TABLE, ListedDisks, is_mount_point};
 pub(crate) use pipe::Blocking;
 pub(crate) use replace::{Placed, remove_closed, replace};
 pub(crate) use room::{NoRoom, Room, check_size_is_possible, free_bytes};
-#[cfg(feature = "cli")]
-pub(crate) use staged::make_private_folders;
 pub(crate) use staged::{
     Staged, folder_of, make_folders, real_path, sync_name, sync_name_strictly, write_new,
 };
+#[cfg(feature = "cli")]
+pub(crate) use staged::{make_private_folders, set_mode, set_modified};
 pub(crate) use syncs::{Syncs, WholeDisk, Writing};
 
 /// Those that this process may use.

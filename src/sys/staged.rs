@@ -82,13 +82,11 @@ impl Staged {
     }
 
     pub fn set_mode(&self, mode: u32) -> io::Result<()> {
-        let set = self.file().set_permissions(Permissions::from_mode(mode));
-        LACKS.tolerate(Lack::Modes, &self.place, set).map(drop)
+        set_mode(self.file(), &self.place, mode)
     }
 
     pub fn set_modified(&self, time: Timespec) -> io::Result<()> {
-        let set = futimens(self.file(), &Timestamps { last_access: time, last_modification: time });
-        LACKS.tolerate(Lack::Times, &self.place, set).map(drop)
+        set_modified(self.file(), &self.place, time)
     }
 
     /// Waits until the contents are on disk.
@@ -118,6 +116,17 @@ impl Staged {
         }
         sync_name_or_warn(name)
     }
+}
+
+/// On a disk that has no modes it only warns, of `place`.
+pub(crate) fn set_mode(file: &File, place: &Path, mode: u32) -> io::Result<()> {
+    LACKS.tolerate(Lack::Modes, place, file.set_permissions(Permissions::from_mode(mode))).map(drop)
+}
+
+/// As `set_mode`, for the time.
+pub(crate) fn set_modified(file: &File, place: &Path, time: Timespec) -> io::Result<()> {
+    let set = futimens(file, &Timestamps { last_access: time, last_modification: time });
+    LACKS.tolerate(Lack::Times, place, set).map(drop)
 }
 
 /// Writes a small file, with what the umask leaves of `mode`. If anything has that name, it is left

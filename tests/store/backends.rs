@@ -265,8 +265,13 @@ fn writers_beside_a_prune_lose_nothing_that_was_acknowledged() {
 }
 
 #[test]
-fn the_golden_store_is_recovered_from_its_secret_read_and_repaired() {
-    let (mut lab, golden) = (Lab::of_folders(4, ""), in_project("proto/golden/backends"));
+fn the_golden_stores_are_recovered_from_their_secret_read_repaired_and_written_to() {
+    check_golden_store("backends", &"x".repeat(100));
+    check_golden_store("backends-2", &("x".repeat(100) + "/x"));
+}
+
+fn check_golden_store(name: &str, long_name: &str) {
+    let (mut lab, golden) = (Lab::of_folders(4, ""), in_project("proto/golden").join(name));
     lab.site = Site::empty();
     read_files(&golden).into_iter().for_each(|(path, bytes)| lab.site.write(path, bytes));
     fs::rename(lab.site.path("client.secret"), lab.site.path("rescued")).unwrap();
@@ -274,7 +279,7 @@ fn the_golden_store_is_recovered_from_its_secret_read_and_repaired() {
     let backends = backend_flags(&lab.site, [4, 2, 1, 3]);
     let words = format!("store recover --dir . --secret rescued {backends}");
     lab.site.run(&words).exits(0);
-    assert_eq!(lab.names(), ["texts/lines.txt", &"x".repeat(100)]);
+    assert_eq!(lab.names(), ["texts/lines.txt", long_name]);
     lab.holds("texts/lines.txt", lab.site.read("lines.txt"));
     lab.done("get texts/lines.txt out --version 1700000000000001");
     assert_eq!(lab.site.text("out"), "earlier");
@@ -283,9 +288,22 @@ fn the_golden_store_is_recovered_from_its_secret_read_and_repaired() {
     // The repair has pruned too, which changes records and marks.
     let (mut repaired, mut wanted) = (lab.files(2), read_files(&golden.join("folder-2")));
     for files in [&mut repaired, &mut wanted] {
-        files.retain(|key, _| key.starts_with("shares") || key.starts_with("label"));
+        files.retain(|key, _| key.starts_with("shares"));
     }
     assert!(repaired == wanted);
+
+    // A vpec that would miss the new record finds no label that it knows.
+    lab.put("texts/lines.txt", "new");
+    for label in (1..=4).map(|it| format!("folder-{it}/label")) {
+        assert!(
+            lab.site.read(&label)
+                == fs::read(in_project("proto/golden/backends-2").join(label)).unwrap()
+        );
+    }
+    lab.done("prune --keep 0");
+    lab.holds("texts/lines.txt", "new");
+    lab.holds(long_name, "a long name");
+    assert_eq!(keys_below(&lab, 1, "shares"), 2);
 }
 
 #[test]

@@ -111,6 +111,38 @@ fn an_upload_has_a_signed_checksum_and_waits_out_a_throttle() {
 }
 
 #[test]
+fn buckets_at_their_quota_can_be_freed_again_and_again() {
+    let server = S3::with_store();
+    server.site.write("file", random_bytes(1, 100_000));
+    for name in ["a", "b"] {
+        server.set_quirk(|_, usual| usual());
+        server.run(&format!("put file {name}")).exits(0);
+        let keys = server.keys.clone();
+        let used = move |bucket: &str| -> usize {
+            keys.lock()
+                .unwrap()
+                .iter()
+                .filter(|it| it.0.starts_with(bucket))
+                .map(|it| it.1.len())
+                .sum()
+        };
+        let quotas = ["b1", "b2", "b3", "b4"].map(|bucket| (bucket, used(bucket)));
+        server.set_quirk(move |request, usual| {
+            let is_full = |(bucket, quota): &(&str, usize)| {
+                request.path.starts_with(bucket) && used(bucket) >= *quota
+            };
+            match request.method == "PUT" && quotas.iter().any(is_full) {
+                true => Answer::refusal("400 Bad Request", "XMinioAdminBucketQuotaExceeded", ""),
+                false => usual(),
+            }
+        });
+        server.run("put file more").exits(1).says("the store is full");
+        server.run(&format!("rm {name}")).exits(0);
+        assert_eq!(server.run("prune --keep 0").exits(0).event("done")["versions"], 1);
+    }
+}
+
+#[test]
 fn a_prune_says_when_a_bucket_only_hides_what_is_deleted() {
     let server = S3::with_store();
     assert!(!server.run("prune").exits(0).stderr().contains("versioning"));
@@ -138,6 +170,29 @@ fn a_bucket_may_be_named_in_the_host_but_not_in_the_endpoint() {
     server.init("http://s3.test&style=host").exits(0);
     server.run("put client.toml a").exits(0);
     assert!(server.keys.lock().unwrap().contains_key("b3/v/label"));
+}
+
+#[test]
+fn a_listing_reads_one_record_for_each_folder_of_long_names_and_none_for_the_folder_that_it_is_given()
+ {
+    let (server, name) = (S3::with_store(), "a-repository-with-a-long-name/".repeat(7));
+    for (folder, number) in
+        ["", "in/deep/", "in/deeper/"].iter().flat_map(|it| (0..10).map(move |n| (it, n)))
+    {
+        server.site.write(format!("packs/{folder}{number:0width$}", width = 50 + number), "");
+    }
+    server.run(&format!("put packs {name}")).exits(0);
+    let gets = Arc::<AtomicUsize>::default();
+    let counter = gets.clone();
+    server.set_quirk(move |request, usual| {
+        counter.fetch_add(request.path.contains("/names/").into(), Ordering::Relaxed);
+        usual()
+    });
+    // Each folder's own object has a long name too.
+    for (prefix, objects, most) in [(format!("{name}in/deep/"), 10, 3), (String::new(), 30, 4)] {
+        assert_eq!(server.run(&format!("ls {prefix}")).exits(0).event("done")["objects"], objects);
+        assert!(gets.swap(0, Ordering::Relaxed) <= most, "{prefix}");
+    }
 }
 
 #[test]

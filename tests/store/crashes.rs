@@ -164,7 +164,7 @@ fn a_full_disk_is_named_and_loses_nothing() {
     lab.run("repair --node 1").exits(1).says("node-1 is full");
 
     lab.site.write("in", random_bytes(2, 3_000_000));
-    lab.run("put in a").exits(1).says("node-2 is full; free some space");
+    lab.run("put in a").exits(1).says("node-2 is full; free some space").says("the store is full");
     lab.holds("a", &data);
     lab.done("rm a");
     lab.done("put in b");

@@ -56,7 +56,7 @@ fn a_scrub_mends_those_that_are_false_or_missing_unless_their_time_is_nearly_up(
     assert_eq!(lab.done("scrub --mend")["mended"], 1);
     replaced_at(&lab, Duration::from_secs(3300));
     fs::remove_file(&missing).unwrap();
-    assert_eq!(lab.done("scrub")["objects"], 2);
+    assert_eq!(lab.done("scrub")["bytes"], "firstsecond".len());
 }
 
 #[test]

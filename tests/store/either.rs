@@ -1,12 +1,9 @@
 //! What nodes and back ends do alike.
 
-use std::fs;
-use std::os::unix::fs::{MetadataExt, symlink};
-
 use crate::common::random_bytes;
-use crate::lab::{Lab, SMALL, read_files};
+use crate::lab::{Lab, SMALL};
 
-fn both(flags: &str) -> [Lab; 2] {
+pub fn both(flags: &str) -> [Lab; 2] {
     [Lab::new(5, &format!("{SMALL} {flags}")), Lab::of_folders(4, flags)]
 }
 
@@ -40,42 +37,4 @@ fn a_version_that_is_replaced_or_removed_can_still_be_read() {
         }
         lab.run("get a out --version 7").exits(1).says("a has no version 7");
     }
-}
-
-#[test]
-fn a_folder_goes_in_and_comes_out_in_one_command_each() {
-    for lab in both("") {
-        for file in 0..60 {
-            let name = format!("tree/{}/{}{file}", file % 3, "long".repeat(file / 2));
-            lab.site.write(name, random_bytes(1, file * file * 30));
-        }
-        assert_eq!(lab.done("put tree t")["objects"], 60);
-        lab.put("t2", "a neighbour");
-        assert_eq!(lab.done("ls t/1/")["objects"], 20);
-        assert_eq!(lab.done("get t copy")["objects"], 60);
-        assert!(read_files(&lab.site.path("copy")) == read_files(&lab.site.path("tree")));
-    }
-}
-
-#[test]
-fn neither_a_name_nor_a_link_leads_out_of_a_folder() {
-    let lab = Lab::of_folders(4, "");
-    lab.site.write("tree/file", "kept");
-    symlink("../client.secret", lab.site.path("tree/link")).unwrap();
-    lab.run("put tree t").exits(1).says("skipped tree/link");
-    ["t/../escaped", "t/sub/file"].iter().for_each(|name| drop(lab.put(name, "x")));
-    fs::create_dir(lab.site.path("copy")).unwrap();
-    symlink("..", lab.site.path("copy/sub")).unwrap();
-    lab.run("get t copy").exits(1).says("skipped 2 files");
-    assert_eq!(lab.site.text("copy/file"), "kept");
-    assert!(!lab.site.path("escaped").exists() && !lab.site.path("file").exists());
-}
-
-#[test]
-fn what_is_fetched_is_private() {
-    let lab = Lab::of_folders(4, "");
-    lab.put("t/in/key", "secret");
-    ["get t copy", "get t/in/key key"].iter().for_each(|words| drop(lab.done(words)));
-    let mode = |name| lab.site.path(name).metadata().unwrap().mode() & 0o777;
-    assert_eq!(["copy", "copy/in", "copy/in/key", "key"].map(mode), [0o700, 0o700, 0o600, 0o600]);
 }

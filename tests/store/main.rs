@@ -13,6 +13,7 @@ mod crashes;
 mod drills;
 mod earlier;
 mod either;
+mod folders;
 mod lab;
 mod liars;
 mod objects;

@@ -125,16 +125,20 @@ fn a_node_refuses_a_folder_that_is_not_its_own() {
         .run("store node -c node-2.toml")
         .exits(2)
         .says("belongs to another store or another node");
-    lab.site.edit("node-1/format", "vpec-store 1", "vpec-store 2");
+    lab.site.edit("node-1/format", "vpec-store 2", "vpec-store 3");
     lab.site
         .run("store node -c node-1.toml")
         .exits(2)
-        .says("format version 2, and this vpec reads version 1");
+        .says("format version 3, and this vpec reads up to version 2");
 }
 
 #[test]
-fn the_golden_store_is_read_and_repaired() {
-    let (mut lab, golden) = (Lab::stopped(5, SMALL), in_project("proto/golden/store"));
+fn the_golden_stores_are_read_repaired_pruned_and_written_to() {
+    ["store", "store-2"].into_iter().for_each(check_golden_store);
+}
+
+fn check_golden_store(name: &str) {
+    let (mut lab, golden) = (Lab::stopped(5, SMALL), in_project("proto/golden").join(name));
     read_files(&golden).into_iter().for_each(|(path, bytes)| lab.site.write(path, bytes));
     for file in (1..=5).map(|node| format!("node-{node}.toml")).chain(["client.toml".to_owned()]) {
         let text = lab.site.text(&file);
@@ -152,6 +156,9 @@ fn the_golden_store_is_read_and_repaired() {
     assert_eq!(lab.done("prune")["removals"], 1);
     lab.holds("lines.txt", lab.site.read("lines.txt"));
     assert_eq!(lab.done("scrub")["objects"], 1);
+    lab.put("lines.txt", "new");
+    lab.holds("lines.txt", "new");
+    assert!(lab.site.text("node-2/format").starts_with("vpec-store 2 "));
 }
 
 #[test]

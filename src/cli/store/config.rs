@@ -12,8 +12,8 @@ use crate::config::{Address, ConfigError, ConfigFile, OneOrMore, flaws, parsed};
 use crate::link::PublicKey;
 use crate::store::backends::{self, BackendClient, Credentials, Location};
 use crate::store::code::{Code, Counts, Shape};
-use crate::store::node::Settings;
-use crate::store::node_client::NodeClient;
+use crate::store::nodes::client::NodeClient;
+use crate::store::nodes::server::Settings;
 use crate::store::{Client, Keys, Member, Roster, SigningKey, Store, Timing};
 use crate::wire::Secret;
 

@@ -7,19 +7,27 @@ use std::path::Path;
 use bytesize::ByteSize;
 use serde_json::{Value, json};
 
-use super::source::Source;
 use super::{conclude, folders};
 use crate::cli::output_file::OutputFile;
 use crate::cli::{Failure, Outcome, Output, progress};
+use crate::files::access::mode_in_place_of;
 use crate::files::outputs::is_stdout;
 use crate::files::source::EMPTY_STREAM;
-use crate::store::{Client, Listed, Moved, Name, StoreError, Wanted, Writeback};
+use crate::store::{
+    Client, Kind, Listed, Moved, Name, Source, StoreError, Wanted, Writeback, tree,
+};
 use crate::text::escape_path;
 
-pub(super) async fn put(client: &Client, source: Source, name: &Name, output: &Output) -> Outcome {
-    let shown = source.shown.clone();
+pub(super) async fn put(
+    client: &Client,
+    source: Source,
+    shown: &str,
+    name: &Name,
+    output: &Output,
+) -> Outcome {
     let bar = progress::bar(source.len()).with_message(name.to_string());
     let unreadable = |error| Failure::failed(format_args!("cannot read {shown}: {error}"));
+    let attributes = source.attributes().map_err(unreadable)?;
     let (is_bare_pipe, mut source) = (source.is_bare_pipe(), BufReader::new(source));
     let peek = move || (source.fill_buf().map(<[u8]>::is_empty), source);
     let (is_empty, source) = tokio::task::spawn_blocking(peek).await.map_err(Failure::failed)?;
@@ -27,9 +35,11 @@ pub(super) async fn put(client: &Client, source: Source, name: &Name, output: &O
         return Err(Failure::failed(format_args!("cannot store {name}: {EMPTY_STREAM}")));
     }
     let moved =
-        client.put(name, source, |bytes| bar.inc(bytes)).await.map_err(|error| match error {
-            StoreError::Source(error) => unreadable(error),
-            other => Failure::failed(format_args!("cannot store {name}: {other}")),
+        client.put(name, source, attributes, |bytes| bar.inc(bytes)).await.map_err(|error| {
+            match error {
+                StoreError::Source(error) => unreadable(error),
+                other => Failure::failed(format_args!("cannot store {name}: {other}")),
+            }
         })?;
     drop(bar);
     done(client, "stored", name, &moved, output)
@@ -43,37 +53,53 @@ pub(super) async fn get(
 ) -> Outcome {
     let failed =
         |error| Failure::failed(format_args!("cannot write {}: {error}", escape_path(file)));
-    let may_be_folder = *wanted == Wanted::default() && !is_stdout(file);
-    if !is_stdout(file) && (file.is_dir() || file.as_os_str().as_bytes().ends_with(b"/")) {
-        if may_be_folder && folders::has_files(client, name).await? {
-            return folders::get(client, name, file, output).await;
-        }
-        return Err(match client.has(name).await? {
-            true => Failure::usage(format_args!("{} is a folder: name a file", escape_path(file))),
-            false => StoreError::NotFound(name.clone()).into(),
-        });
+    let explain = |error| match error {
+        StoreError::Output(error) => failed(error),
+        StoreError::NotFound(_) | StoreError::NoVersion(..) => error.into(),
+        other => Failure::failed(format_args!("cannot read {name}: {other}")),
+    };
+    let is_whole = wanted.bytes == Wanted::default().bytes;
+    let may_be_folder = is_whole && wanted.version.is_none() && !is_stdout(file);
+    let must_be_folder =
+        !is_stdout(file) && (file.is_dir() || file.as_os_str().as_bytes().ends_with(b"/"));
+    let found = client.find(name, wanted.version).await;
+    let kind = found.as_ref().ok().and_then(|it| it.attributes).map(|it| it.kind);
+    let is_link = kind == Some(Kind::Link) && is_whole && !is_stdout(file);
+    if may_be_folder
+        && (must_be_folder
+            || kind == Some(Kind::Folder)
+            || matches!(found, Err(StoreError::NotFound(_))))
+        && let Some(outcome) = folders::get(client, name, file, output).await.map_err(explain)?
+    {
+        return outcome;
     }
-    let target = OutputFile::private(file).map_err(failed)?;
-    let sink = target.file().try_clone().map_err(failed)?;
+    let found = found.map_err(explain)?;
+    if must_be_folder {
+        return Err(Failure::usage(format_args!("{} is a folder: name a file", escape_path(file))));
+    }
+    let (target, allowed) = (
+        OutputFile::private(file).map_err(failed)?,
+        file.canonicalize().ok().and_then(|it| mode_in_place_of(&it)),
+    );
+    if is_link && matches!(target, OutputFile::Staged { .. }) {
+        let moved = tree::get_link(client, &found, file.to_owned()).await.map_err(explain)?;
+        return done(client, "read", name, &moved, output);
+    }
+    let sink = Writeback::new(target.file().try_clone().map_err(failed)?, 0);
     let bar = progress::bar(Some(0)).with_message(name.to_string());
     let show = |bytes, size| {
         bar.set_length(size);
         bar.set_position(bytes);
     };
-    let moved = match client.get(name, wanted, Writeback::new(sink, 0), show).await {
-        Ok(moved) => moved,
-        Err(StoreError::NotFound(_))
-            if may_be_folder && folders::has_files(client, name).await? =>
-        {
-            drop((target, bar));
-            return folders::get(client, name, file, output).await;
-        }
-        Err(StoreError::Output(error)) => return Err(failed(error)),
-        Err(absent @ (StoreError::NotFound(_) | StoreError::NoVersion(..))) => {
-            return Err(absent.into());
-        }
-        Err(other) => return Err(Failure::failed(format_args!("cannot read {name}: {other}"))),
-    };
+    let moved = client.get(name, found, wanted, sink, show).await.map_err(explain)?;
+    if let (OutputFile::Staged { staged, .. }, Some(stored)) = (&target, moved.attributes)
+        && is_whole
+        && stored.kind == Kind::File
+    {
+        // A private file stays private.
+        tree::restore(staged.file(), file, &stored, allowed.map(|it| it | 0o700))
+            .map_err(failed)?;
+    }
     target.finish().map_err(failed)?;
     drop(bar);
     done(client, "read", name, &moved, output)
@@ -86,8 +112,9 @@ pub(super) async fn list(
     output: &Output,
 ) -> Outcome {
     let (listed, blame) = client.list(prefix, versions).await?;
+    let listed = tree::hide_full_folders(listed);
     let width = listed.iter().map(|it| it.object.size.to_string().len()).max().unwrap_or(0);
-    for Listed { name, object, stored_at, is_current } in &listed {
+    for Listed { name, object, stored_at, is_current, .. } in &listed {
         let stored = humantime::format_rfc3339_seconds(*stored_at).to_string();
         let (size, version, age) =
             (object.size, object.version(), if *is_current { "current" } else { "earlier" });

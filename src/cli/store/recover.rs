@@ -11,7 +11,7 @@ use crate::cli::setup_files::SetupFiles;
 use crate::cli::{Exit, Failure, Outcome, Output, values};
 use crate::link::key_file;
 use crate::store::backends::Location;
-use crate::store::{Keys, node};
+use crate::store::{Keys, nodes};
 use crate::text::escape_path;
 use crate::wire::Secret;
 
@@ -101,7 +101,8 @@ impl Args {
             found.into_os_string().into_string().map_err(|_| unusable(&"its name is not UTF-8"))
         };
         let folders: Vec<String> = self.folders.iter().map(absolute).collect::<Result<_, _>>()?;
-        let (store, indexes) = node::identify(&self.folders, Keys::new(&secret).signing_key())?;
+        let (store, indexes) =
+            nodes::server::identify(&self.folders, Keys::new(&secret).signing_key())?;
         for (folder, _) in self.folders.iter().zip(&indexes).filter(|(_, index)| index.is_none()) {
             tracing::warn!("{} is no node of this store, and is left out", escape_path(folder));
         }

@@ -12,8 +12,7 @@ use crate::cli::output::path_numbers;
 use crate::cli::{Exit, Failure, Outcome, Output, progress, values};
 use crate::config::ConfigFile;
 use crate::store::{
-    Blame, Client, Damage, Pruned, RepairOrder, RepairTally, Roster, ScrubOptions, Scrubbed,
-    node_client,
+    Blame, Client, Damage, Pruned, RepairOrder, RepairTally, Roster, ScrubOptions, Scrubbed, nodes,
 };
 use crate::text::count;
 
@@ -174,7 +173,7 @@ fn describe(damage: &Damage, noun: &str, output: &Output) {
     notes.extend(damage.mended.then(|| "mended".to_owned()));
     let nameless = if damage.is_checkpoint { "the checkpoint" } else { "a removed object" };
     let name = damage.name.as_ref().map_or(nameless.to_owned(), ToString::to_string);
-    let version = damage.earlier_version().map(|it| format!(", version {it}")).unwrap_or_default();
+    let version = damage.earlier_version.map(|it| format!(", version {it}")).unwrap_or_default();
     output.say(format_args!("{name}{version}: {}", notes.join("; ")));
     let mut fields = json!({
         "name": null, "mixed": path_numbers(damage.mixed), "mended": damage.mended,
@@ -222,7 +221,7 @@ pub(super) fn repair(file: &ConfigFile, args: &RepairArgs, output: &Output) -> O
     let index = index.ok_or_else(|| Failure::usage("name the node to repair, with --node I"))?;
     until_signal(async {
         let order = RepairOrder::everything(args.all, args.whole);
-        let tally = node_client::repair(&roster, index, order, show).await?;
+        let tally = nodes::client::repair(&roster, index, order, show).await?;
         warn_about(tally.blame(), "node", |_| None);
         tell(format!("node {}", index + 1), tally)
     })

@@ -12,9 +12,9 @@ use rustix::fs::{
 };
 use rustix::process::{getegid, geteuid};
 
-use super::extras::{Extras, is_private_group};
+use super::extras::Extras;
 use super::place::{Place, Shared};
-use crate::files::access::{AccessList, for_another_group};
+use crate::files::access::{AccessList, mode_in_group};
 use crate::files::folder::{Folder, attributes};
 use crate::files::xattrs::Holder;
 use crate::sync::Lock;
@@ -266,14 +266,13 @@ impl Wanted {
             (None, false) if self.mode_is_asked => 0,
             (None, false) => now.mode & (SET_UID | SET_GID),
         };
-        let has_other_group = self.extras.meant_group.is_some_and(|meant| meant != now.group);
-        let narrow = for_another_group(self.mode);
         set_id
-            | match (has_other_group, names_others) {
-                (false, false) => self.mode,
-                (true, false) if is_private_group(now.group) => narrow | self.mode & 0o70,
-                _ => narrow,
-            }
+            | mode_in_group(
+                self.mode,
+                self.extras.meant_group.unwrap_or(now.group),
+                now.group,
+                names_others,
+            )
     }
 
     fn new_time(&self, now: Present) -> Option<Timespec> {

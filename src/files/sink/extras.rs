@@ -4,12 +4,10 @@ use std::ffi::OsStr;
 use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
-use std::sync::LazyLock;
 
 use rustix::fs::{Gid, Uid, fchmod, fstat};
 use rustix::io::Errno;
 use rustix::process::{getegid, geteuid, getgroups};
-use uzers::os::unix::GroupExt;
 use uzers::{Groups, Users, UsersCache};
 
 use super::place::Shared;
@@ -135,19 +133,4 @@ impl Extras {
             .push(format!("cannot set the extended attribute {names} of {place}: {cause}"));
         Ok(())
     }
-}
-
-/// Whether `group` has no member but this process's user, as most systems give each user one.
-pub(super) fn is_private_group(group: u32) -> bool {
-    static PRIVATE: LazyLock<Option<u32>> = LazyLock::new(|| {
-        let (user, group) = (geteuid().as_raw(), getegid().as_raw());
-        let is_private = match (uzers::get_user_by_uid(user), uzers::get_group_by_gid(group)) {
-            (Some(user), Some(group)) => {
-                user.name() == group.name() && group.members().iter().all(|it| it == user.name())
-            }
-            _ => user == group,
-        };
-        is_private.then_some(group)
-    });
-    *PRIVATE == Some(group)
 }

@@ -135,7 +135,7 @@ impl BackendClient {
 
     /// Returns its id, and the back ends that have it.
     async fn write_notice(&self, nodes: PathSet, tags: &[Tag]) -> (Version, PathSet) {
-        let id = self.version_after(0);
+        let id = self.machine.version_after(0);
         let (key, body) = seal_notice(&self.keys, id, tags);
         let nodes = nodes & self.rounds.reachable();
         (

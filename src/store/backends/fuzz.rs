@@ -2,7 +2,8 @@
 
 use super::Location;
 use super::label::Label;
-use super::layout::{Mark, Record, Segment, notice_key, parse_notice_key};
+use super::layout::{Mark, Segment, notice_key, parse_notice_key};
+use super::record::Record;
 use crate::store::Keys;
 
 pub(in crate::store) fn backends(keys: &Keys, input: &[u8]) {

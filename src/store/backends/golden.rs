@@ -1,4 +1,4 @@
-//! Writes the files of `proto/golden/backends` again, and compares them byte for byte.
+//! Writes the files of `proto/golden/backends` and `backends-2` again, and compares them byte for byte.
 
 use std::fs;
 use std::path::Path;
@@ -6,14 +6,16 @@ use std::path::Path;
 use super::calendar::seal_notice;
 use super::checkpoint::Checkpoint;
 use super::label::Label;
-use super::layout::{self, LABEL, Record, Segment};
+use super::layout::{self, LABEL, Segment};
+use super::record::Record;
 use crate::store::code::{Code, Shape};
-use crate::store::golden::{compare, secret, write_inputs};
+use crate::store::golden::{attributes, compare, secret, write_inputs};
 use crate::store::packet::Place;
+use crate::store::places::Stored;
 use crate::store::record::Version;
 use crate::store::{Keys, Name, Store};
 
-fn write_backends(root: &Path) {
+fn write_backends(root: &Path, label_version: &str) {
     let (keys, text) = (Keys::new(&secret()), write_inputs(root));
     let code = Code::new(Shape::passive(4, 1).unwrap(), &[vec![1, 1], vec![1, 2]]).unwrap();
     let store = Store::new(code, keys.signing_key());
@@ -24,20 +26,30 @@ fn write_backends(root: &Path) {
             fs::write(path, body(node)).unwrap();
         }
     };
-    write(LABEL, &|node| Label::write(&store, &keys, node).into());
+    write(LABEL, &|node| Label::write_as(label_version, &store, &keys, node).into());
 
     let version = |n: u8| Version { number: 1_700_000_000_000_000 + u64::from(n), salt: [n; 16] };
+    let long_name = if label_version == "1" { "x".repeat(100) } else { "x".repeat(100) + "/x" };
     for (number, name, data) in [
         (1, "texts/lines.txt", Some("earlier")),
         (2, "texts/lines.txt", Some(&text)),
-        (4, &"x".repeat(100), Some("a long name")),
+        (4, &long_name, Some("a long name")),
         (5, "gone", None),
     ] {
         let (put, size) = (version(number), data.map(|it| it.len() as u64));
-        let record = Record::new(&keys, &Name::new(name).unwrap(), put, size, 1_700_000_001);
+        let name = Name::new(name).unwrap();
+        let object = layout::object(&store.code, keys.id(&name), put, size.unwrap_or(0));
+        let attributes = (number == 2).then(|| attributes(&keys, &text));
+        let mut record = Record::new(
+            &keys,
+            &name,
+            put,
+            size.map(|_| Stored { object, attributes }),
+            1_700_000_001,
+        );
+        record.tail.take_if(|_| label_version == "1");
         write(&record.key(&keys), &|_| record.body(&keys).into());
         if let Some(data) = data {
-            let object = layout::object(&store.code, record.id, put, 0);
             let packets =
                 Place { store: &store, object: &object, stripe: 0 }.encode(&keys, data.into());
             write(&Segment { put, number: 0 }.key(&keys), &|node| packets[node].concat());
@@ -50,7 +62,8 @@ fn write_backends(root: &Path) {
 
 #[test]
 fn this_version_writes_the_golden_back_ends() {
-    compare("backends", write_backends);
+    compare("backends", |root| write_backends(root, "1"));
+    compare("backends-2", |root| write_backends(root, "2"));
 }
 
 #[test]

@@ -10,7 +10,8 @@ use crate::store::keys::{Keys, Signed, Store};
 use crate::text::escape;
 
 const MAGIC: &str = "vpec-backend";
-const VERSION: &str = "1";
+/// Back ends of the first are read as they are. They get the second before a record is written to them.
+const VERSIONS: [&str; 2] = ["1", "2"];
 
 /// What stands under the label's key.
 pub(crate) enum Label {
@@ -22,12 +23,17 @@ pub(crate) enum Label {
     Of {
         store: Box<Store>,
         index: usize,
+        is_outdated: bool,
     },
 }
 
 impl Label {
     pub(super) fn write(store: &Store, keys: &Keys, index: usize) -> String {
-        let body = format!("{MAGIC} {VERSION} {} {}", index + 1, hex::encode(store.describe()));
+        Self::write_as(VERSIONS[1], store, keys, index)
+    }
+
+    pub(super) fn write_as(version: &str, store: &Store, keys: &Keys, index: usize) -> String {
+        let body = format!("{MAGIC} {version} {} {}", index + 1, hex::encode(store.describe()));
         format!("{body} {}\n", hex::encode(keys.sign(store, Signed::Label, body.as_bytes())))
     }
 
@@ -36,7 +42,7 @@ impl Label {
         let text = std::str::from_utf8(bytes).unwrap_or_default();
         let signed = || {
             let (body, signature) = text.trim_end().rsplit_once(' ')?;
-            let [MAGIC, VERSION, number, description] = body.split(' ').collect::<Vec<_>>()[..]
+            let [MAGIC, version, number, description] = body.split(' ').collect::<Vec<_>>()[..]
             else {
                 return None;
             };
@@ -44,10 +50,14 @@ impl Label {
             let index = number.parse::<usize>().ok()?.checked_sub(1)?;
             let is_signed =
                 store.verify(Signed::Label, body.as_bytes(), &hex::decode(signature).ok()?);
-            (is_signed && index < store.shape().nodes()).then_some(Self::Of { store, index })
+            let is_sound =
+                is_signed && index < store.shape().nodes() && VERSIONS.contains(&version);
+            is_sound.then_some(Self::Of { store, index, is_outdated: version == VERSIONS[0] })
         };
         match text.splitn(3, ' ').collect::<Vec<_>>()[..] {
-            [MAGIC, version, _] if version.parse::<u8>().is_ok_and(|it| it > 1) => {
+            [MAGIC, version, _]
+                if version.parse::<u8>().is_ok_and(|it| usize::from(it) > VERSIONS.len()) =>
+            {
                 Self::Version(version.to_owned())
             }
             _ => signed().unwrap_or(Self::Damaged),
@@ -78,7 +88,7 @@ pub(crate) async fn read_label(
     let failed = |why| StoreError::Backend(format!("{}: {why}", escape(location.to_string())));
     let bytes = Backend::at(location.clone(), credentials, timeout).get(LABEL, None).await;
     match Label::parse(bytes.map_err(|fault| failed(fault.to_string()))?.as_deref()) {
-        Label::Of { store, index } => Ok(Some((*store, index))),
+        Label::Of { store, index, .. } => Ok(Some((*store, index))),
         Label::Version(it) => {
             Err(failed(format!("it has format version {it}, and needs a later vpec")))
         }

@@ -3,6 +3,7 @@
 //!
 //! ```text
 //! label                                  the store's parameters, and the back end's number
+//! reserve                                in a bucket, room that is given up when its quota is reached
 //! names/FOLDER/.../ID/VERSION-SEALED     a record. Its body is the sealed name
 //! shares/AB/VERSION-SEGMENT-TAG          some packets of one put
 //! marks/KIND/VERSION-SEALED              a fence, or a checkpoint
@@ -11,7 +12,6 @@
 
 use std::ops::Range;
 
-use bytes::{Buf, BufMut, Bytes};
 use data_encoding::BASE32_DNSSEC as BASE32;
 
 use crate::code::SYMBOL_BYTES;
@@ -21,6 +21,7 @@ use crate::store::keys::{Cipher, Keys, SIGNATURE_LEN};
 use crate::store::record::{Name, Object, ObjectId, Version};
 
 pub(super) const LABEL: &str = "label";
+pub(super) const RESERVE: &str = "reserve";
 pub(super) const NAMES: &str = "names";
 pub(super) const SHARES: &str = "shares";
 pub(super) const MARKS: &str = "marks";
@@ -29,10 +30,8 @@ pub(super) const CHECKPOINTS: &str = "marks/checkpoint";
 pub(super) const NOTICES: &str = "notices";
 pub(super) const FOLDERS: [&str; 4] = [NAMES, SHARES, MARKS, NOTICES];
 
-/// A name of up to this length is in its record's key too. A folder's entry has at most 255 bytes.
-const SHORT_NAME: usize = 88;
 /// The parts that are sealed under a key's cipher, beside the name.
-const KEY_PART: u64 = 0;
+pub(super) const KEY_PART: u64 = 0;
 pub(super) const BODY_PART: u64 = 1;
 
 /// Stripes are short, so that a short read fetches little, but not so short that headers count.
@@ -41,21 +40,6 @@ const ROW_PER_HEADER: usize = 64;
 const SEGMENT_BYTES: usize = 8 << 20;
 /// An empty segment with this number says that a put has begun, and has nothing to write yet.
 pub(super) const PLACEHOLDER: u64 = u64::MAX;
-
-/// One version of one name.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub(super) struct Record {
-    /// All the records of a name, and no others, are in it.
-    pub folder: String,
-    pub id: ObjectId,
-    pub version: Version,
-    /// `None` says that the name was removed.
-    pub size: Option<u64>,
-    /// When it took effect, in seconds since 1970.
-    pub written: u64,
-    /// A long one is unknown until the body has been read.
-    pub name: Option<Name>,
-}
 
 /// A clean-up's word on the versions below its own.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -85,64 +69,29 @@ pub(super) fn cipher(keys: &Keys, folder: &str, version: Version) -> Cipher {
     keys.cipher(blake3::hash(folder.as_bytes()).into(), version)
 }
 
-fn seal_key(keys: &Keys, folder: &str, version: Version, mut fields: Vec<u8>) -> String {
-    cipher(keys, folder, version).seal(KEY_PART, &mut fields);
+pub(super) fn seal_key(
+    keys: &Keys,
+    folder: &str,
+    version: Version,
+    part: u64,
+    mut fields: Vec<u8>,
+) -> String {
+    cipher(keys, folder, version).seal(part, &mut fields);
     format!("{folder}/{}-{}", BASE32.encode(&version.to_bytes()), BASE32.encode(&fields))
 }
 
-fn open_key<'a>(keys: &Keys, key: &'a str) -> Option<(&'a str, Version, Vec<u8>)> {
+/// `part` is told how long the sealed fields are.
+pub(super) fn open_key<'a>(
+    keys: &Keys,
+    key: &'a str,
+    part: impl Fn(usize) -> u64,
+) -> Option<(&'a str, Version, Vec<u8>)> {
     // The decoder takes capitals too, and one record must have one key.
     let (folder, file) = key.rsplit_once('/').filter(|_| !key.contains(char::is_uppercase))?;
     let (version, sealed) = file.split_once('-')?;
     let version = Version::from_bytes(&BASE32.decode(version.as_bytes()).ok()?)?;
     let sealed = BASE32.decode(sealed.as_bytes()).ok()?;
-    Some((folder, version, cipher(keys, folder, version).open(KEY_PART, sealed)?))
-}
-
-impl Record {
-    pub fn new(
-        keys: &Keys,
-        name: &Name,
-        version: Version,
-        size: Option<u64>,
-        written: u64,
-    ) -> Self {
-        let (folder, id) = (folder_of(keys, name), keys.id(name));
-        Self { folder, id, version, size, written, name: Some(name.clone()) }
-    }
-
-    pub fn key(&self, keys: &Keys) -> String {
-        let mut fields = vec![self.size.is_some().into()];
-        fields.put_u64_le(self.size.unwrap_or(0));
-        fields.put_u64_le(self.written);
-        let (end, name) = (fields.len() + SHORT_NAME, self.name.as_ref().map(Name::as_bytes));
-        fields.extend(name.filter(|name| name.len() <= SHORT_NAME).unwrap_or_default());
-        fields.resize(end, 0);
-        seal_key(keys, &self.folder, self.version, fields)
-    }
-
-    pub fn parse(keys: &Keys, key: &str) -> Option<Self> {
-        let (folder, version, fields) = open_key(keys, key)?;
-        let id = hex::FromHex::from_hex(folder.rsplit_once('/')?.1).ok()?;
-        let mut fields = &fields[..];
-        let is_live = fields.try_get_u8().ok()? == 1;
-        let size = Some(fields.try_get_u64_le().ok()?).filter(|_| is_live);
-        let (written, name) = (fields.try_get_u64_le().ok()?, Name::unpadded(fields.to_vec()));
-        Some(Self { folder: folder.to_owned(), id, version, size, written, name })
-    }
-
-    pub fn body(&self, keys: &Keys) -> Bytes {
-        let cipher = cipher(keys, &self.folder, self.version);
-        self.name.as_ref().map(|name| name.seal_with(&cipher)).unwrap_or_default().into()
-    }
-
-    pub fn name_in(&self, keys: &Keys, body: &[u8]) -> Option<Name> {
-        Name::open_with(&cipher(keys, &self.folder, self.version), body)
-    }
-
-    pub fn object(&self, code: &Code) -> Option<Object> {
-        Some(object(code, self.id, self.version, self.size?))
-    }
+    Some((folder, version, cipher(keys, folder, version).open(part(sealed.len()), sealed)?))
 }
 
 pub(super) fn object(code: &Code, id: ObjectId, put: Version, size: u64) -> Object {
@@ -158,11 +107,11 @@ pub(super) fn object(code: &Code, id: ObjectId, put: Version, size: u64) -> Obje
 
 impl Mark {
     pub fn key(self, keys: &Keys) -> String {
-        seal_key(keys, Self::folder(self.is_checkpoint), self.floor, Vec::new())
+        seal_key(keys, Self::folder(self.is_checkpoint), self.floor, KEY_PART, Vec::new())
     }
 
     pub fn parse(keys: &Keys, key: &str) -> Option<Self> {
-        let (folder, floor, _) = open_key(keys, key)?;
+        let (folder, floor, _) = open_key(keys, key, |_| KEY_PART)?;
         let is_checkpoint = [false, true].into_iter().find(|it| Self::folder(*it) == folder)?;
         Some(Self { floor, is_checkpoint })
     }
@@ -173,11 +122,11 @@ impl Mark {
 }
 
 pub(super) fn notice_key(keys: &Keys, id: Version) -> String {
-    seal_key(keys, NOTICES, id, Vec::new())
+    seal_key(keys, NOTICES, id, KEY_PART, Vec::new())
 }
 
 pub(super) fn parse_notice_key(keys: &Keys, key: &str) -> Option<Version> {
-    open_key(keys, key).filter(|(folder, ..)| *folder == NOTICES).map(|(_, id, _)| id)
+    open_key(keys, key, |_| KEY_PART).filter(|(folder, ..)| *folder == NOTICES).map(|(_, id, _)| id)
 }
 
 impl Segment {

@@ -3,11 +3,11 @@
 //! They cannot refuse an older record or help with a repair, so every key is written once, and the
 //! client does the rest. Each module uses only those above it:
 //!
-//! - `layout`, `checkpoint`: what is kept under which key
+//! - `layout`, `record`, `checkpoint`: what is kept under which key
 //! - `location`, `place`, `requests`, `folder`, `bucket`, `backend`, `label`: one back end, and the four requests that it takes
 //! - `survey`, `readiness`, `names`: which versions there are, and which back ends can be used
 //! - `calendar`, `verdict`: how old a version is, and whether it is kept
-//! - `read`, `write`, `prune`, `upkeep`: the operations
+//! - `read`, `write`, `prune`, `repair`, `scrub`: the operations
 
 mod backend;
 mod bucket;
@@ -26,15 +26,17 @@ mod place;
 mod prune;
 mod read;
 mod readiness;
+mod record;
+mod repair;
 mod requests;
+mod scrub;
 #[cfg(test)]
-mod simulation;
+pub(super) mod simulated;
 mod survey;
-mod upkeep;
 mod verdict;
 mod write;
 
-use std::ops::Deref;
+use std::ops::{Deref, Range};
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
@@ -44,15 +46,19 @@ use bytes::Bytes;
 use self::backend::Backend;
 use self::checkpoint::Checkpoint;
 pub(crate) use self::label::read_label;
-use self::layout::Record;
 pub(crate) use self::location::{Credentials, Location};
-use self::place::{Machine, Purpose, ThisMachine};
+use self::place::Purpose;
 use self::readiness::Readiness;
+use self::record::Record;
 use super::code::Shape;
 use super::error::StoreError;
 use super::keys::{Keys, Store};
-use super::record::Version;
+use super::machine::{Machine, ThisMachine};
+use super::places::{Context, Places, Prepared, Stored};
+use super::record::{Name, Object, ObjectId, Version};
+use super::report::{Blame, Found, Listed};
 use super::rounds::{Rounds, Timing, Wait};
+use super::sink::Sink;
 use crate::code::PathSet;
 
 /// Each request has a time-out of its own, and a listing takes as long as the store is large.
@@ -72,8 +78,8 @@ pub(crate) struct Settings {
 pub(crate) struct BackendClient(Arc<Shared>);
 
 pub(crate) struct Shared {
-    pub(super) store: Arc<Store>,
-    pub(super) rounds: Rounds,
+    store: Arc<Store>,
+    rounds: Rounds,
     keys: Arc<Keys>,
     backends: Vec<Backend>,
     machine: Box<dyn Machine>,
@@ -134,14 +140,6 @@ impl BackendClient {
         }))
     }
 
-    fn version_after(&self, floor: u64) -> Version {
-        Version::at(self.machine.now(), floor, self.machine.salt())
-    }
-
-    fn seconds(&self) -> u64 {
-        self.machine.now() / 1_000_000
-    }
-
     pub fn count(&self) -> usize {
         self.backends.len()
     }
@@ -181,5 +179,69 @@ impl BackendClient {
             self.rounds.persist(node, move || self.backends[node].delete_all(keys.clone()))
         };
         self.rounds.each(nodes & self.rounds.reachable(), Wait::All, delete).await.nodes()
+    }
+}
+
+impl Places for BackendClient {
+    type Upload<'a> = write::Segments<'a>;
+
+    fn context(&self) -> Context<'_> {
+        Context {
+            store: &self.store,
+            keys: &self.keys,
+            rounds: &self.rounds,
+            machine: &*self.machine,
+        }
+    }
+
+    async fn find(&self, name: &Name, version: Option<u64>) -> Result<Option<Found>, StoreError> {
+        self.find_version(name, version).await
+    }
+
+    async fn list(
+        &self,
+        prefix: &[u8],
+        with_earlier: bool,
+    ) -> Result<(Vec<Listed>, Blame), StoreError> {
+        self.list_folder(prefix, with_earlier).await
+    }
+
+    async fn read(
+        &self,
+        found: &Found,
+        stripes: Range<u64>,
+        sink: &mut Sink<'_>,
+    ) -> Result<(), StoreError> {
+        self.read_stripes(found.object, stripes, sink).await
+    }
+
+    async fn prepare(&self, name: &Name) -> Result<Prepared, StoreError> {
+        let (survey, _) = self.lookup(name).await?;
+        let current = survey.histories.first().and_then(|history| history.current());
+        let has_object = current.is_some_and(|it| it.record.size.is_some());
+        let nodes = self.for_writing(self.renew_labels().await?)?;
+        Ok(Prepared { floor: survey.floor(), has_object, nodes, liars: PathSet::default() })
+    }
+
+    fn new_object(&self, id: ObjectId, put: Version) -> Object {
+        layout::object(&self.store.code, id, put, 0)
+    }
+
+    fn upload(&self, object: Object, nodes: PathSet) -> Self::Upload<'_> {
+        write::Segments::new(self, object, nodes)
+    }
+
+    async fn commit(
+        &self,
+        name: &Name,
+        version: Version,
+        content: Option<Stored>,
+        nodes: PathSet,
+    ) -> Result<PathSet, StoreError> {
+        self.write_record(
+            &Record::new(&self.keys, name, version, content, self.machine.seconds()),
+            nodes,
+        )
+        .await
     }
 }

@@ -1,14 +1,18 @@
 //! Looks names up and lists them, and finishes the interrupted writes that it meets.
 
+use std::collections::HashMap;
+
 use futures_util::{StreamExt, TryStreamExt, stream};
 
 use super::BackendClient;
-use super::layout::{Record, folder_of, folder_of_prefix};
+use super::layout::{folder_of, folder_of_prefix};
 use super::place::Purpose;
+use super::record::{Record, split_last_part};
 use super::survey::{History, NAMES_AT_ONCE, Shown, Survey};
 use crate::code::PathSet;
 use crate::store::error::StoreError;
-use crate::store::record::{Name, Version};
+use crate::store::keys::MAX_DEPTH;
+use crate::store::record::{Name, time_of};
 use crate::store::report::{Blame, Found, Listed};
 use crate::store::rounds::Wait;
 
@@ -23,12 +27,44 @@ impl BackendClient {
         earlier.map(|(shown, _)| shown).chain(history.current())
     }
 
-    /// A long name is only in the bodies of its records, and any of them will do.
+    /// Finds most long names at the cost of one body for each folder, and of none for that of `prefix`.
+    pub(super) async fn complete_names(&self, histories: Vec<&mut History>, prefix: &[u8]) {
+        let mut folders = HashMap::<_, Vec<&mut History>>::new();
+        for history in histories {
+            if !self.name_within(history, split_last_part(prefix).0)
+                && let Some(folder) = history.0.iter().find_map(|it| likely_folder(&it.record))
+            {
+                folders.entry(folder).or_default().push(history);
+            }
+        }
+        let completing: Vec<_> =
+            folders.into_values().map(|it| self.name_by_the_first(it)).collect();
+        stream::iter(completing).buffer_unordered(NAMES_AT_ONCE).collect().await
+    }
+
+    async fn name_by_the_first(&self, neighbours: Vec<&mut History>) {
+        let Some(name) = self.name_of(neighbours[0]).await else { return };
+        for history in neighbours {
+            self.name_within(history, split_last_part(name.as_bytes()).0);
+        }
+    }
+
+    /// Gives all the records their name, if any has it or it is directly in `folder`.
+    fn name_within(&self, history: &mut History, folder: &[u8]) -> bool {
+        let name = |it: &Shown| {
+            it.record.name.clone().or_else(|| it.record.name_within(&self.keys, folder))
+        };
+        let name = history.0.iter().find_map(name);
+        history.0.iter_mut().for_each(|it| it.record.name = name.clone());
+        name.is_some()
+    }
+
+    /// A whole long name is only in the bodies of its records, and any of them will do.
     pub(super) async fn name_of(&self, history: &History) -> Option<Name> {
-        for Shown { record, nodes, .. } in history.0.iter().rev() {
+        for shown @ Shown { record, .. } in history.0.iter().rev() {
             let name = match &record.name {
                 None => {
-                    self.first_true_body(*nodes, &record.key(&self.keys), |it| {
+                    self.first_true_body(shown.nodes(), &record.key(&self.keys), |it| {
                         record.name_in(&self.keys, it)
                     })
                     .await
@@ -68,20 +104,20 @@ impl BackendClient {
     /// Finishes the current record's write if that was interrupted, so that later readers see what this one
     /// saw. It returns the back ends that have the record.
     pub(super) async fn settle(&self, history: &History, writable: PathSet) -> PathSet {
-        let Some(Shown { record, nodes, .. }) = history.current() else {
+        let Some((record, nodes)) = history.current().map(|it| (&it.record, it.nodes())) else {
             return PathSet::default();
         };
         let missing = self.shape().write_quorum().saturating_sub(nodes.len());
         if missing == 0 {
             self.note_seen(record);
-            return *nodes;
+            return nodes;
         }
         // A copy of the record without its name could replace a whole one.
-        let Some(name) = self.name_of(history).await else { return *nodes };
+        let Some(name) = self.name_of(history).await else { return nodes };
         let record = Record { name: Some(name), ..record.clone() };
         let (key, body) = (record.key(&self.keys), record.body(&self.keys));
-        let behind = (writable - *nodes) & self.rounds.reachable();
-        *nodes
+        let behind = (writable - nodes) & self.rounds.reachable();
+        nodes
             | self
                 .put_each(behind, Wait::Thorough(missing), (&key, Purpose::Upkeep), |_| {
                     vec![body.clone()]
@@ -99,7 +135,7 @@ impl BackendClient {
         Ok((survey, ready.writable))
     }
 
-    pub(in crate::store) async fn find(
+    pub(super) async fn find_version(
         &self,
         name: &Name,
         version: Option<u64>,
@@ -114,23 +150,34 @@ impl BackendClient {
                 .find(|it| it.record.version.number == version && it.record.size.is_some()),
             None => Some(current),
         };
-        let object = shown.and_then(|it| it.record.object(&self.store.code));
-        Ok(object.map(|object| Found { object, holders, blame: history.blame(survey.answered) }))
+        let blame = history.blame(survey.answered);
+        let found = |it: &Record| {
+            Some(Found {
+                object: it.object(&self.store.code)?,
+                attributes: it.attributes,
+                holders,
+                blame,
+            })
+        };
+        Ok(shown.and_then(|it| found(&it.record)))
     }
 
-    /// The objects in the folders of `prefix`. Not all of them need start with the rest of it.
-    pub(in crate::store) async fn list(
+    pub(super) async fn list_folder(
         &self,
         prefix: &[u8],
         with_earlier: bool,
     ) -> Result<(Vec<Listed>, Blame), StoreError> {
         let (ready, folder) = (self.ready().await?, folder_of_prefix(&self.keys, prefix));
-        let survey = self.survey(ready.readable, &folder, self.brisk()).await?;
+        let mut survey = self.survey(ready.readable, &folder, self.brisk()).await?;
+        let is_listed =
+            |it: &History| it.current().is_some_and(|it| with_earlier || it.record.size.is_some());
+        let listed: Vec<_> = survey.histories.iter_mut().filter(|it| is_listed(it)).collect();
+        self.complete_names(listed, prefix).await;
         let mut blame = Blame::default();
         survey.histories.iter().for_each(|history| blame |= history.blame(survey.answered));
         let list = |history: History| self.list_one(history, with_earlier, ready.writable);
         let listed = stream::iter(survey.histories).map(list).buffer_unordered(NAMES_AT_ONCE);
-        Ok((listed.try_concat().await?, self.rounds.with_down(blame)))
+        Ok((listed.try_concat().await?, blame))
     }
 
     async fn list_one(
@@ -156,15 +203,26 @@ impl BackendClient {
             }
         }
         let listed = |it: &Record| {
-            let stored_at =
-                Version { number: it.written.saturating_mul(1_000_000), ..it.version }.time();
             Some(Listed {
                 name: name.clone()?,
                 object: it.object(&self.store.code)?,
-                stored_at,
+                attributes: it.attributes,
+                stored_at: time_of(it.written),
                 is_current: it.version == current.version,
             })
         };
         Ok(records.into_iter().filter_map(listed).collect())
     }
+}
+
+/// It is the same for the records of one folder, and seldom for others. There is none unless the tail has all of
+/// the name's last part.
+fn likely_folder(record: &Record) -> Option<(String, Vec<u8>)> {
+    let (tags, _) = record.folder.rsplit_once('/')?;
+    let folders = split_last_part(record.tail.as_ref()?).0.strip_suffix(b"/")?;
+    let is_too_deep_for_tags = tags.matches('/').count() == MAX_DEPTH;
+    Some((
+        tags.to_owned(),
+        if is_too_deep_for_tags { split_last_part(folders).1.to_vec() } else { Vec::new() },
+    ))
 }

@@ -1,4 +1,4 @@
-//! What the client asks of a folder or a bucket, and of the machine that it runs on.
+//! What the client asks of a folder or a bucket.
 
 use std::ops::Range;
 use std::time::SystemTime;
@@ -10,7 +10,6 @@ use object_store::path::Path;
 use object_store::{GetOptions, ObjectStore, ObjectStoreExt};
 
 use crate::store::error::Fault;
-use crate::store::record::Version;
 
 /// The longest body, which is that of a checkpoint.
 pub(super) const MAX_BODY: usize = 128 << 20;
@@ -54,29 +53,14 @@ pub(super) trait Place: Send + Sync {
         false
     }
 
+    /// Sets room aside for when the place is full, unless it needs none or has it.
+    fn keep_reserve(&self) -> Reply<'_, ()> {
+        Box::pin(async { Ok(()) })
+    }
+
     /// Deletes what writes that were killed before this time have left, which no listing shows.
     fn drop_drafts(&self, _before: SystemTime) -> BoxFuture<'_, ()> {
         Box::pin(async {})
-    }
-}
-
-/// The clock and the chance of the client's machine.
-pub(super) trait Machine: Send + Sync {
-    /// In microseconds since 1970.
-    fn now(&self) -> u64;
-
-    fn salt(&self) -> [u8; 16];
-}
-
-pub(super) struct ThisMachine;
-
-impl Machine for ThisMachine {
-    fn now(&self) -> u64 {
-        Version::now()
-    }
-
-    fn salt(&self) -> [u8; 16] {
-        crate::wire::random_bytes()
     }
 }
 

@@ -6,7 +6,7 @@
 //! that overlap, one sees the other.
 
 use std::collections::{BTreeMap, HashSet};
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use futures_util::{StreamExt, stream};
 
@@ -94,7 +94,7 @@ impl BackendClient {
         let floor = self.floor_above(last, needed);
 
         self.renew_notices(&calendar, ready.writable, &verdict.waiting).await;
-        let drafts_before = Version { number: ago(LONGEST_PAUSE), ..floor }.time();
+        let drafts_before = SystemTime::UNIX_EPOCH + Duration::from_micros(ago(LONGEST_PAUSE));
         let drop_drafts = async |node: usize| self.backends[node].drop_drafts(drafts_before).await;
         futures_util::future::join_all(PathSet::filled(&holdings).iter().map(drop_drafts)).await;
         let swept = orphans.iter().filter(|put| put.number < floor.number).count() as u64;
@@ -105,11 +105,15 @@ impl BackendClient {
             down: self.rounds.nodes - PathSet::filled(&holdings),
             ..Pruned::default()
         };
-        if swept == 0 && verdict.expired.is_empty() && verdict.removals.is_empty() {
-            return Ok(pruned);
-        }
+        let has_work = swept > 0 || !verdict.expired.is_empty() || !verdict.removals.is_empty();
         drop(survey);
-        Box::pin(self.clear_below(floor, &rules, &holdings, pruned)).await
+        let pruned = if has_work {
+            Box::pin(self.clear_below(floor, &rules, &holdings, pruned)).await?
+        } else {
+            pruned
+        };
+        self.keep_reserves(ready.writable).await;
+        Ok(pruned)
     }
 
     /// A prune ranks above the `last` by its salt, if it needs no higher number.
@@ -153,7 +157,7 @@ impl BackendClient {
         let segments =
             |node: usize| holdings[node].iter().flatten().filter(move |(it, _)| goes(&it.put));
         let keys_at = |node, records: &[&Shown]| -> Vec<String> {
-            let held = records.iter().filter(|it| it.nodes.contains(node));
+            let held = records.iter().filter(|it| it.nodes().contains(node));
             held.map(|it| it.record.key(&self.keys)).collect()
         };
         // A mark goes only where a higher one of its kind stands, or a listing could pass between the two.

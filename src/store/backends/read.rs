@@ -26,7 +26,7 @@ impl BackendClient {
         Geometry { code: &self.store.code, object }
     }
 
-    pub(in crate::store) async fn read(
+    pub(super) async fn read_stripes(
         &self,
         object: Object,
         stripes: Range<u64>,

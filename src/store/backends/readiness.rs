@@ -7,11 +7,13 @@ use tokio::time::Instant;
 
 use super::BackendClient;
 use super::label::Label;
-use super::layout::{LABEL, NAMES, Record};
+use super::layout::{LABEL, NAMES};
 use super::place::{Entry, Purpose};
+use super::record::Record;
 use crate::code::PathSet;
 use crate::store::blocking;
 use crate::store::error::StoreError;
+use crate::store::record::time_of;
 use crate::store::rounds::Wait;
 use crate::sync::Lock;
 use crate::sys::Staged;
@@ -32,6 +34,8 @@ pub(super) struct Readiness {
     pub unlabelled: PathSet,
     /// Those that have none.
     bare: PathSet,
+    /// Those of `writable` whose label is of version 1.
+    outdated: PathSet,
     checked_at: Instant,
 }
 
@@ -85,7 +89,7 @@ impl BackendClient {
         for seen in seen {
             if self.survey(ready.readable, &seen.folder, wait).await?.floor() < seen.version.number
             {
-                let time = humantime::format_rfc3339_seconds(seen.version.time()).to_string();
+                let time = humantime::format_rfc3339_seconds(time_of(seen.written)).to_string();
                 return Err(StoreError::RolledBack { time, file: escape_path(&self.seen_file) });
             }
         }
@@ -126,8 +130,14 @@ impl BackendClient {
             |node: usize| self.rounds.persist(node, move || self.backends[node].get(LABEL, None));
         let answers = self.rounds.each(nodes & self.rounds.reachable(), wait, get).await;
         let (none, checked_at) = (PathSet::default(), Instant::now());
-        let mut ready =
-            Readiness { readable: none, writable: none, unlabelled: none, bare: none, checked_at };
+        let mut ready = Readiness {
+            readable: none,
+            writable: none,
+            unlabelled: none,
+            bare: none,
+            outdated: none,
+            checked_at,
+        };
         for node in answers.nodes().iter() {
             let label = Label::parse(answers.values[node].as_ref().and_then(Option::as_deref));
             if let Some(objection) = label.objection(&self.store, node) {
@@ -136,7 +146,10 @@ impl BackendClient {
             }
             ready.readable.insert(node);
             match label {
-                Label::Of { .. } => ready.writable.insert(node),
+                Label::Of { is_outdated, .. } => {
+                    ready.writable.insert(node);
+                    ready.outdated |= is_outdated.then_some(node).into_iter().collect();
+                }
                 Label::Absent => {
                     ready.bare.insert(node);
                     self.rounds.explain(node, no_label(node));
@@ -165,11 +178,38 @@ impl BackendClient {
             records[*node].as_ref().is_some_and(|it| !it.is_empty() || !may_be_mount_point(*node))
         };
         let nodes = nodes.iter().filter(is_fit).collect();
-        let label = |node| vec![Label::write(&self.store, &self.keys, node).into()];
-        let labelled = self.put_each(nodes, Wait::All, (LABEL, Purpose::Upkeep), label).await;
+        let labelled = self.write_labels(nodes, Wait::All).await;
         let (writable, unlabelled) = (ready.writable | labelled, ready.unlabelled - labelled);
         // One that was to be labelled has failed for a reason of its own.
         Readiness { writable, unlabelled, bare: ready.bare - nodes, ..ready }
+    }
+
+    /// Returns the back ends that may take a new record. A vpec that knows only version 1 would miss such
+    /// a record, and prune its shares, so the labels must first shut it out.
+    pub(super) async fn renew_labels(&self) -> Result<PathSet, StoreError> {
+        let ready = self.ready().await?;
+        let mut known = self.readiness.lock().await;
+        let ready = known.get_or_insert(ready);
+        let lacking =
+            self.shape().write_quorum().saturating_sub((ready.writable - ready.outdated).len());
+        let outdated = ready.outdated & self.rounds.reachable();
+        ready.outdated =
+            ready.outdated - self.write_labels(outdated, Wait::Thorough(lacking)).await;
+        Ok(ready.writable - ready.outdated)
+    }
+
+    async fn write_labels(&self, nodes: PathSet, wait: Wait) -> PathSet {
+        let label = |node| vec![Label::write(&self.store, &self.keys, node).into()];
+        let labelled = self.put_each(nodes, wait, (LABEL, Purpose::Upkeep), label).await;
+        self.keep_reserves(labelled).await;
+        labelled
+    }
+
+    /// A place that has no room for its reserve does without, until the next prune.
+    pub(super) async fn keep_reserves(&self, nodes: PathSet) {
+        let keep =
+            |node: usize| async move { Ok(self.backends[node].keep_reserve().await.is_ok()) };
+        self.rounds.each(nodes & self.rounds.prompt(), self.thorough(), keep).await;
     }
 
     /// Call it only for a record that a write quorum has.
@@ -183,7 +223,7 @@ impl BackendClient {
 
     /// The last that was written, and the last of any that are dated ahead, which must not stand in for later ones.
     fn witnesses(&self, records: Vec<Record>) -> Vec<Record> {
-        let now = self.seconds();
+        let now = self.machine.seconds();
         let (past, ahead): (Vec<_>, Vec<_>) = records.into_iter().partition(|it| it.written <= now);
         [past, ahead]
             .into_iter()

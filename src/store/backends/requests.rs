@@ -6,9 +6,8 @@ use std::sync::Arc;
 
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-use crate::store::error::Fault;
+use crate::store::error::{Fault, printable};
 use crate::store::joined;
-use crate::store::message::printable;
 
 /// A request that hangs keeps its slot, so that a dead mount takes only so many threads.
 const MAX_REQUESTS: usize = 32;

@@ -5,8 +5,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use super::checkpoint::{Checkpoint, Standing};
-use super::layout::{MARKS, Mark, Record};
+use super::layout::{MARKS, Mark};
 use super::place::Entry;
+use super::record::Record;
 use super::{BackendClient, NO_LIMIT};
 use crate::code::PathSet;
 use crate::store::error::{Fault, StoreError};
@@ -33,7 +34,6 @@ pub(super) struct History(pub Vec<Shown>);
 
 pub(super) struct Shown {
     pub record: Record,
-    pub nodes: PathSet,
     pub stamps: Stamps,
     pub standing: Standing,
 }
@@ -64,6 +64,13 @@ impl Stamps {
     }
 }
 
+impl Shown {
+    /// The back ends that list it.
+    pub fn nodes(&self) -> PathSet {
+        self.stamps.nodes()
+    }
+}
+
 impl Survey {
     /// The next write must have a higher version number than this.
     pub fn floor(&self) -> u64 {
@@ -84,11 +91,11 @@ impl History {
     pub fn earlier(&self, tolerate: usize) -> impl Iterator<Item = (&Shown, &[Shown])> {
         let last = self.0.iter().rposition(|it| it.standing != Standing::Void).unwrap_or(0);
         let earlier = (0..last).map(|index| (&self.0[index], &self.0[index + 1..]));
-        earlier.filter(move |(it, _)| it.standing != Standing::Void && it.nodes.len() > tolerate)
+        earlier.filter(move |(it, _)| it.standing != Standing::Void && it.nodes().len() > tolerate)
     }
 
     pub fn blame(&self, answered: PathSet) -> Blame {
-        let stale = self.current().map_or(PathSet::default(), |it| answered - it.nodes);
+        let stale = self.current().map_or(PathSet::default(), |it| answered - it.nodes());
         Blame { stale, ..Blame::default() }
     }
 }
@@ -162,11 +169,9 @@ impl BackendClient {
         let mut all = BTreeMap::<(String, Version), Shown>::new();
         for (node, records) in records.into_iter().enumerate() {
             for (record, stamp) in records.into_iter().flatten() {
-                let (nodes, standing) = (PathSet::default(), checkpoint.standing(record.version));
+                let standing = checkpoint.standing(record.version);
                 let place = all.entry((record.folder.clone(), record.version));
-                let shown =
-                    place.or_insert(Shown { record, nodes, stamps: Stamps::default(), standing });
-                shown.nodes.insert(node);
+                let shown = place.or_insert(Shown { record, stamps: Stamps::default(), standing });
                 shown.stamps.set(node, stamp);
             }
         }

@@ -60,7 +60,7 @@ impl Rules<'_> {
             let rare = history
                 .0
                 .iter()
-                .filter(|it| it.nodes.len() <= doubted && it.standing != Standing::Void);
+                .filter(|it| it.nodes().len() <= doubted && it.standing != Standing::Void);
             for version in rare
                 .map(|it| it.record.version)
                 .filter(|it| Some(*it) != current && !self.keep.is_zero())

@@ -11,13 +11,14 @@ use tokio::task::JoinSet;
 use super::DrillError;
 use super::forgery::Bait;
 use crate::link::PublicKey;
+use crate::store::client::Put;
 use crate::store::code::{Finding, Matrix};
 use crate::store::keys::TAG_LEN;
-use crate::store::node::{Corruption, Node, Settings};
-use crate::store::node_client::{Layout, NodeClient};
+use crate::store::nodes::client::NodeClient;
+use crate::store::nodes::reader::{Plan, Reader};
+use crate::store::nodes::server::{Corruption, Server, Settings};
 use crate::store::packet::Decoded;
 use crate::store::packet::{self, Place};
-use crate::store::reader::{Plan, Reader};
 use crate::store::record::Version;
 use crate::store::{
     Blame, Client, Keys, Member, Name, Object, Roster, Store, StoreError, Timing, Wanted,
@@ -29,7 +30,7 @@ pub(super) struct Lab {
     pub roster: Roster,
     keys: Arc<Keys>,
     pure: bool,
-    nodes: Vec<Arc<Node>>,
+    nodes: Vec<Arc<Server>>,
     _serving: JoinSet<()>,
     root: TempDir,
 }
@@ -60,8 +61,7 @@ impl Lab {
         };
         let mut nodes = Vec::new();
         for index in 0..secrets.len() {
-            let mut node = Node::bind(settings(&roster, index))?;
-            node.corruption = Some(corruption.clone());
+            let node = Server::bind_with(settings(&roster, index), Some(corruption.clone()))?;
             roster.members[index].address = node.local_addr().to_string();
             nodes.push(Arc::new(node));
         }
@@ -69,7 +69,8 @@ impl Lab {
         let mut serving = JoinSet::new();
         for (index, node) in nodes.iter().enumerate() {
             node.reload(settings(&roster, index));
-            serving.spawn(node.clone().serve());
+            let node = node.clone();
+            serving.spawn(async move { node.serve().await });
         }
         Ok(Self { roster, keys: Arc::new(keys), pure, nodes, _serving: serving, root })
     }
@@ -95,9 +96,18 @@ impl Lab {
         name: &Name,
         data: Bytes,
     ) -> Result<Blame, StoreError> {
-        let symbols = Object::usual_symbols(&self.roster.store.code);
-        let layout = Layout { symbols, pure: self.pure, salt: random_bytes() };
-        Ok(client.put_as(layout, name, Cursor::new(data), |_| {}).await?.blame)
+        Self::put_with(client, name, data, |object| Object { pure: self.pure, ..object }).await
+    }
+
+    async fn put_with(
+        client: &NodeClient,
+        name: &Name,
+        data: Bytes,
+        adjust: impl FnOnce(Object) -> Object,
+    ) -> Result<Blame, StoreError> {
+        let put =
+            Put { name, source: Box::new(Cursor::new(data)), attributes: None, progress: &drop };
+        Ok(put.run_with(client, adjust).await?.blame)
     }
 
     /// What a `get` wrote, even if it then failed.
@@ -106,10 +116,19 @@ impl Lab {
         client: &NodeClient,
         name: &Name,
     ) -> (Vec<u8>, Result<Blame, StoreError>) {
-        let output = Collected::default();
-        let outcome = Client::Nodes(client.clone())
-            .get(name, &Wanted::default(), output.clone(), |_, _| {})
-            .await;
+        let (output, client) = (Collected::default(), Client::Nodes(client.clone()));
+        let get = async {
+            client
+                .get(
+                    name,
+                    client.find(name, None).await?,
+                    &Wanted::default(),
+                    output.clone(),
+                    |_, _| {},
+                )
+                .await
+        };
+        let outcome = get.await;
         let written = std::mem::take(&mut *output.0.locked());
         (written, outcome.map(|moved| moved.blame))
     }
@@ -128,8 +147,13 @@ impl Lab {
             self.keys.cipher(self.keys.id(name), Version { number: 0, salt }).seal(0, &mut data);
         }
         let data = Bytes::from(data).slice(..len);
-        let layout = Layout { symbols: bait.symbols(), pure: self.pure, salt };
-        self.patient_client()?.put_as(layout, name, Cursor::new(data.clone()), |_| {}).await?;
+        let adjust = |it: Object| Object {
+            symbols: bait.symbols(),
+            pure: self.pure,
+            put: Version { salt, ..it.put },
+            ..it
+        };
+        Self::put_with(&self.patient_client()?, name, data.clone(), adjust).await?;
         Ok(data)
     }
 
@@ -151,7 +175,7 @@ impl Lab {
     /// The weights in the first packet of `object` on the disk of `node`.
     pub fn weights(&self, node: usize, object: &Object) -> Option<Matrix> {
         let store = &self.roster.store;
-        let mut file = self.nodes[node].disk.read_share(object).ok()?;
+        let mut file = self.nodes[node].node.disk.read_share(object).ok()?;
         let packet = file.read(packet::max_len(store, object.symbols)).ok()?;
         let share = Place { store, object, stripe: 0 }.share(node, None, &packet)?;
         Some(share.weights().clone())

@@ -17,7 +17,7 @@ use bytes::Bytes;
 
 use super::ScrubOptions;
 use super::code::{Code, Counts, Shape};
-use super::node_client::{self, NodeClient};
+use super::nodes::client::{NodeClient, repair};
 use super::{Blame, Client, Keys, Name, Object, RepairOrder, Store, StoreError, Timing};
 use crate::code::{MAX_PATHS, PathSet};
 use crate::sync::Lock;
@@ -156,7 +156,7 @@ impl Run<'_> {
         let before: Vec<Backup> =
             folders.iter().cloned().map(Backup::take).collect::<Result<_, _>>()?;
         self.put_note(&client, "note").await?;
-        client.remove(&name("removed")).await?;
+        Client::Nodes(client.clone()).remove(&name("removed")).await?;
         self.truth.insert(name("removed"), None);
 
         let honest = self.drill.code.shape().all_nodes() - held;
@@ -238,7 +238,7 @@ impl Run<'_> {
     async fn repair(&mut self, node: usize, heaviest_helper: usize) -> Result<(), StoreError> {
         for whole in [false, true] {
             let order = RepairOrder::everything(false, whole);
-            let tally = node_client::repair(&self.lab.roster, node, order, |_| {}).await?;
+            let tally = repair(&self.lab.roster, node, order, |_| {}).await?;
             self.note(tally.blame());
             self.report.wire_bytes += tally.wire_bytes;
             if tally.mixed_stripes > 0 {
@@ -257,7 +257,7 @@ impl Run<'_> {
     async fn mend(&mut self) -> Result<(), StoreError> {
         let mend = self.drill.attack != Attack::Forgery;
         let options = ScrubOptions { mend, sweep: false };
-        let scrubbed = self.lab.patient_client()?.scrub(options, |_, _| {}).await?;
+        let scrubbed = Client::Nodes(self.lab.patient_client()?).scrub(options, |_, _| {}).await?;
         for damage in scrubbed.damage {
             let Blame { liars, suspects, stale, .. } = damage.blame;
             let spoiled = (liars | suspects | stale) - self.held;

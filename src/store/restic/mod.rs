@@ -17,7 +17,8 @@ use tokio::sync::Semaphore;
 use tokio::task::JoinSet;
 use tokio::time::sleep;
 
-use super::{Blame, Client, Pace, blocking};
+use super::pace::Pace;
+use super::{Blame, Client, blocking};
 use crate::service::{Monitor, PathState};
 use crate::sync::Lock;
 use crate::sys::sockets::user_behind;

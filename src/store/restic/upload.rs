@@ -71,7 +71,7 @@ impl Server {
             never = self.read_ahead(&mut upload, len, &mut memory) => never,
         };
         standing.locked().turn = turn;
-        self.note(self.client.put(&file.name, upload, |_| ()).await?.blame);
+        self.note(self.client.put(&file.name, upload, None, |_| ()).await?.blame);
         let Standing { turn, idle, .. } = std::mem::take(&mut *standing.locked());
         turn.into_iter().for_each(|turn| turn.finish(idle));
         Ok(())

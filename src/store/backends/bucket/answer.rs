@@ -6,7 +6,7 @@ use serde::Deserialize;
 use serde::de::IgnoredAny;
 
 use crate::store::error::Fault;
-use crate::store::message::printable;
+use crate::store::error::printable;
 
 /// The keys in a page, unless the client asks for fewer.
 const FULL_PAGE: usize = 1000;

@@ -17,6 +17,7 @@ use object_store::{ObjectMeta, ObjectStore, ObjectStoreExt, RetryConfig};
 use tokio::time::timeout;
 
 use self::http::Http;
+use super::layout::RESERVE;
 use super::location::{Bucket, Credentials};
 use super::place::{self, Entry, Place, Purpose, Reply};
 use super::requests::{Slots, fault};
@@ -24,6 +25,9 @@ use crate::store::error::Fault;
 
 const NO_CREDENTIALS: &str = "it has no credentials; give them under its [[backend]] in client.toml, or set \
     AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY";
+
+/// It is room for some thousand removals, or the checkpoint of 30,000 versions.
+const RESERVE_LEN: usize = 256 << 10;
 
 pub(super) struct BucketPlace {
     bucket: Bucket,
@@ -82,9 +86,31 @@ impl BucketPlace {
 }
 
 impl Place for BucketPlace {
-    fn put<'a>(&'a self, key: &'a str, body: Vec<Bytes>, _: Purpose) -> Reply<'a, ()> {
-        self.run(key, |objects, path| async move {
-            objects.put(&path, body.into_iter().collect()).await.map(drop)
+    /// Freeing space takes some writes first. At its quota, a bucket gives up its reserve for those.
+    fn put<'a>(&'a self, key: &'a str, body: Vec<Bytes>, purpose: Purpose) -> Reply<'a, ()> {
+        let put = move || {
+            let body = body.iter().cloned().collect();
+            self.run(key, |objects, path| async move { objects.put(&path, body).await.map(drop) })
+        };
+        Box::pin(async move {
+            match put().await {
+                Err(Fault::Full(_))
+                    if matches!(purpose, Purpose::Removal | Purpose::Upkeep)
+                        && self.delete(RESERVE).await.is_ok() =>
+                {
+                    put().await
+                }
+                outcome => outcome,
+            }
+        })
+    }
+
+    fn keep_reserve(&self) -> Reply<'_, ()> {
+        Box::pin(async {
+            match self.get(RESERVE, Some(0..1)).await? {
+                Some(_) => Ok(()),
+                None => self.put(RESERVE, vec![vec![0; RESERVE_LEN].into()], Purpose::Share).await,
+            }
         })
     }
 

@@ -10,7 +10,7 @@ use rustls::{
     CertificateError, ClientConfig, DigitallySignedStruct, Error, RootCertStore, SignatureScheme,
 };
 
-use crate::store::message::printable;
+use crate::store::error::printable;
 
 pub(super) const ADVICE: &str =
     "to trust a certificate of your own, name its file in SSL_CERT_FILE";

@@ -1,0 +1,493 @@
+//! Real clients over back ends in memory, and over real nodes on links in memory, under a seeded scheduler that pauses and kills them at any request,
+//! sets their clocks wrong, and lets T places lie, roll back, hang or fill up.
+
+mod history;
+mod world;
+
+use std::collections::BTreeMap;
+use std::io::Cursor;
+use std::pin::pin;
+use std::sync::atomic::Ordering;
+use std::sync::{Arc, LazyLock, Mutex};
+use std::time::Duration;
+
+use fastrand::Rng;
+use futures_util::future::join_all;
+use tokio::sync::mpsc;
+use tokio::time::sleep;
+
+use self::history::{History, Read, Value, Write};
+use self::world::{DAY, HOUR};
+pub(super) use self::world::{KEYS, Mood, Process, Site, World};
+use super::backends::simulated::BackendSite;
+use super::nodes::server::simulated::{LAST_BUCKET, NodeSite};
+use crate::code::PathSet;
+use crate::store::code::{Code, Counts, Shape};
+use crate::store::{Client, Name, RepairOrder, ScrubOptions, Store, StoreError};
+use crate::sync::Lock;
+
+const MICROS: i64 = 1_000_000;
+/// The commands of one act begin within this time, and may last into the next.
+const ACT: Duration = Duration::from_secs(8);
+const CLOCK_ERRORS: [i64; 6] =
+    [-3 * 365 * DAY, -8 * DAY, -2 * HOUR, 2 * HOUR, 8 * DAY, 3 * 365 * DAY];
+
+static BACKEND_STORES: LazyLock<[Arc<Store>; 3]> = LazyLock::new(|| {
+    [(4, 1), (5, 1), (7, 2)]
+        .map(|(places, tolerate)| store(Shape::passive(places, tolerate).unwrap()))
+});
+static NODE_STORES: LazyLock<[Arc<Store>; 3]> = LazyLock::new(|| {
+    let counts =
+        |(nodes, tolerate)| Counts { nodes, read: nodes - 1, helpers: nodes - 1, tolerate };
+    [(5, 1), (6, 1), (8, 2)].map(|it| store(counts(it).usual_shape().unwrap()))
+});
+/// The first is too long for a record's key. Both are in the few buckets that simulated nodes are asked for.
+static NAMES_USED: LazyLock<[Name; 2]> = LazyLock::new(|| {
+    ["n".repeat(100), "d/short".into()].map(|start| {
+        let mut names = (0..).map(|number| Name::new(format!("{start}{number}")).unwrap());
+        names.find(|it| KEYS.id(it)[0] <= LAST_BUCKET).unwrap()
+    })
+});
+
+fn store(shape: Shape) -> Arc<Store> {
+    Arc::new(Store::new(Code::search(shape).unwrap(), KEYS.signing_key()))
+}
+
+/// Most schedules have the smallest store.
+fn pick(rng: &mut Rng, stores: &[Arc<Store>; 3]) -> Arc<Store> {
+    stores[rng.usize(..8).saturating_sub(5)].clone()
+}
+
+#[derive(Clone, Copy)]
+enum Command {
+    Put(usize),
+    Remove(usize),
+    Get(usize),
+    List,
+    Prune {
+        keeps_nothing: bool,
+        sweeps: bool,
+    },
+    /// Of one node, or of all back ends.
+    Repair(usize),
+    Scrub {
+        mends: bool,
+    },
+}
+
+impl Command {
+    fn random(rng: &mut Rng, may_force: bool) -> Self {
+        match (rng.u8(..20), rng.usize(..2)) {
+            (0..7, name) => Self::Put(name),
+            (7..9, name) => Self::Remove(name),
+            (9..11, name) => Self::Get(name),
+            (11, _) => Self::List,
+            (12, _) => Self::Repair(rng.usize(..)),
+            (13, _) => Self::Scrub { mends: rng.bool() },
+            _ => Self::Prune {
+                keeps_nothing: may_force && rng.bool(),
+                sweeps: may_force && rng.bool(),
+            },
+        }
+    }
+}
+
+struct Schedule<S> {
+    world: Arc<World>,
+    site: S,
+    history: Mutex<History>,
+}
+
+impl<S: Site> Schedule<S> {
+    fn start(&self, rng: &mut Rng, clock_error: i64, unrest: f32) -> (Arc<Process>, Client) {
+        let process = Process::new(self.world.clone(), rng.fork(), clock_error, unrest);
+        (process.clone(), self.site.client(process))
+    }
+
+    fn skip(&self, seconds: i64) {
+        self.world.skipped.fetch_add(seconds as u64, Ordering::Relaxed);
+        self.site.skip(seconds as u64);
+    }
+
+    /// Runs a command to its end, or to its death.
+    async fn run(
+        &self,
+        command: Command,
+        (process, client): (Arc<Process>, Client),
+        mut rng: Rng,
+    ) -> Result<(), String> {
+        sleep(ACT.mul_f32(rng.f32())).await;
+        let began = self.world.now();
+        let write = self.note_start(command, began);
+        let mut work = pin!(self.carry_out(command, &client, write.map(|it| it as u64 + 1)));
+        let outcome = loop {
+            tokio::select! {
+                biased;
+                () = process.interrupt.notified() => {}
+                outcome = &mut work => break Some(outcome),
+            }
+            if rng.u8(..12) == 0 {
+                process.is_killed.store(true, Ordering::Relaxed);
+                break None;
+            }
+            sleep(ACT.mul_f32(rng.f32().powi(2) * 2.0)).await;
+        };
+        let (time, mut history) = (began..self.world.now(), self.history.locked());
+        if let Some(write) = write {
+            history.writes[write].time = time.clone();
+            history.writes[write].is_acknowledged = matches!(outcome, Some(Ok(Ok(()))));
+        }
+        let last_share = process.last_share.load(Ordering::Relaxed) as i64;
+        let committed = process.committed.get().unwrap_or(&began);
+        let was_prompt = (last_share - began).max(time.end - committed) < HOUR * MICROS;
+        match (command, outcome) {
+            (_, Some(Ok(Err(broken)))) => return Err(broken),
+            (Command::Put(_), Some(Err(StoreError::InDoubt(cause))))
+                if matches!(*cause, StoreError::Overtaken) && was_prompt =>
+            {
+                history.overtaken.push(time);
+            }
+            // Nodes refuse the shares of a put that a prune has passed.
+            (Command::Put(_), Some(Err(error)))
+                if error.to_string().contains("a prune has ended")
+                    && time.end - began < HOUR * MICROS =>
+            {
+                history.overtaken.push(time);
+            }
+            (Command::Prune { sweeps: true, .. }, _) => history.sweeps.push(time),
+            _ => {}
+        }
+        Ok(())
+    }
+
+    /// Gives a write its place in the history.
+    fn note_start(&self, command: Command, began: i64) -> Option<usize> {
+        let mut history = self.history.locked();
+        history.was_told_to_keep_nothing |=
+            matches!(command, Command::Prune { keeps_nothing: true, .. });
+        let index = history.writes.len();
+        let (name, value) = match command {
+            Command::Put(name) => (name, Some(index as u64 + 1)),
+            Command::Remove(name) => (name, None),
+            _ => return None,
+        };
+        history.writes.push(Write { name, value, time: began..i64::MAX, is_acknowledged: false });
+        Some(index)
+    }
+
+    /// A command may fail. The inner error is a broken promise.
+    async fn carry_out(
+        &self,
+        command: Command,
+        client: &Client,
+        size: Value,
+    ) -> Result<Result<(), String>, StoreError> {
+        let began = self.world.now();
+        let note = |by, name, value| {
+            self.history.locked().reads.push(Read {
+                by,
+                name,
+                value,
+                time: began..self.world.now(),
+            })
+        };
+        let liars = match (command, client) {
+            (Command::Put(name), _) => {
+                client
+                    .put(&NAMES_USED[name], Cursor::new(contents(size.unwrap())), None, |_| ())
+                    .await?
+                    .blame
+                    .liars
+            }
+            (Command::Remove(name), _) => client.remove(&NAMES_USED[name]).await?.liars,
+            (Command::Get(name), _) => {
+                note("get", name, read(client, name, None).await?);
+                PathSet::default()
+            }
+            (Command::List, _) => {
+                let (listed, blame) = client.list(b"", false).await?;
+                for (index, name) in NAMES_USED.iter().enumerate() {
+                    note(
+                        "ls",
+                        index,
+                        listed.iter().find(|it| it.name == *name).map(|it| it.object.size),
+                    );
+                }
+                blame.liars
+            }
+            (Command::Prune { keeps_nothing, sweeps }, _) => client
+                .prune(keeps_nothing.then_some(Duration::ZERO), sweeps)
+                .await
+                .map(|_| PathSet::default())?,
+            (Command::Repair(_), Client::Backends(client)) => {
+                client.repair(None, false, |_| ()).await?.blame().liars
+            }
+            (Command::Repair(node), Client::Nodes(client)) => {
+                let (node, order) = (
+                    node % self.world.store.shape().nodes(),
+                    RepairOrder::everything(false, false),
+                );
+                let outcome = client.cluster.order(node, order, |_| ()).await;
+                // A liar may say anything of its helpers.
+                if self.world.faulty.contains(node) {
+                    PathSet::default()
+                } else {
+                    outcome?.blame().liars
+                }
+            }
+            (Command::Scrub { mends }, _) => {
+                let damage = client
+                    .scrub(ScrubOptions { mend: mends, sweep: false }, |_, _| ())
+                    .await?
+                    .damage;
+                damage.iter().flat_map(|it| it.blame.liars.iter()).collect()
+            }
+        };
+        Ok(liars
+            .is_subset(self.world.faulty)
+            .then_some(())
+            .ok_or_else(|| format!("honest places were called liars: {liars}")))
+    }
+
+    async fn play(&self, rng: &mut Rng) -> Result<(), String> {
+        let (has_wrong_clocks, may_force, unrest) =
+            (rng.u8(..3) == 0, rng.bool(), rng.f32() * 0.12);
+        self.history.locked().has_wrong_clocks = has_wrong_clocks;
+        let clock_error = |rng: &mut Rng| {
+            if has_wrong_clocks && rng.u8(..3) == 0 { CLOCK_ERRORS[rng.usize(..6)] } else { 0 }
+        };
+        // Every process on a host with folders has one clock, which is wrong in only one way.
+        let (mut runs, mut acts, host_error) =
+            (Vec::new(), Vec::new(), CLOCK_ERRORS[rng.usize(..6)]);
+        for act in 0..rng.u32(2..6) {
+            for _ in 0..rng.u8(1..6) {
+                let (command, error) = (Command::random(rng, may_force), clock_error(rng));
+                let run = self.run(command, self.start(rng, error, unrest), rng.fork());
+                runs.push(async move { (sleep(ACT * act).await, run.await).1 });
+            }
+            acts.push((
+                [0, 0, 0, 2 * HOUR, 2 * DAY, 8 * DAY][rng.usize(..6)],
+                if clock_error(rng) == 0 { 0 } else { host_error },
+                rng.u8(..3) == 0,
+            ));
+        }
+        let calendar = async {
+            for (skip, host_error, is_remembered) in acts {
+                self.world.host_error.iter().for_each(|it| *it.locked() = host_error);
+                sleep(ACT).await;
+                self.skip(skip);
+                if is_remembered {
+                    self.site.remember_the_present();
+                }
+            }
+            self.world.host_error.iter().for_each(|it| *it.locked() = 0);
+        };
+        tokio::join!(join_all(runs), calendar).0.into_iter().collect()
+    }
+
+    /// A command with the right clock and nothing beside it must succeed.
+    async fn calmly(&self, rng: &mut Rng, command: Command) -> Result<(), String> {
+        let client = self.start(rng, 0, 0.0).1;
+        self.carry_out(command, &client, None)
+            .await
+            .map_err(|error| format!("a calm command failed: {error}"))?
+    }
+
+    async fn check_what_is_kept(&self, rng: &mut Rng) -> Result<(), String> {
+        // The places of one host have only its clock, which vouches for no more than a day.
+        let is_unsure = self.world.host_error.is_some() && self.history.locked().has_wrong_clocks;
+        let keep = if is_unsure { self.world.keep.min(DAY) } else { self.world.keep };
+        let client = self.start(rng, 0, 0.0).1;
+        let listed = client.list(b"", true).await.map_err(|error| error.to_string())?.0;
+        let since = self.world.now() - (keep - 60) * MICROS;
+        let kept: Vec<_> = self.history.locked().must_be_kept(since).collect();
+        for (name, size) in kept {
+            let version =
+                listed.iter().find(|it| it.object.size == size).map(|it| it.object.version());
+            if version.is_none() || read(&client, name, version).await.ok().flatten() != Some(size)
+            {
+                return Err(format!("an earlier version went too soon: {size}"));
+            }
+        }
+        Ok(())
+    }
+
+    /// In time, the honest places hold nothing but the current objects.
+    async fn check_space_is_freed(&self, rng: &mut Rng) -> Result<(), String> {
+        let (nodes, is_on_nodes) = (
+            self.world.store.shape().nodes(),
+            matches!(self.start(rng, 0, 0.0).1, Client::Nodes(_)),
+        );
+        for node in 0..if is_on_nodes { nodes } else { 3 } {
+            self.skip(9 * DAY);
+            let _ = self.calmly(rng, Command::Repair(node)).await;
+        }
+        // On nodes only a sweep drops unfinished puts, and any node can hold that up.
+        let pruned =
+            self.calmly(rng, Command::Prune { keeps_nothing: false, sweeps: is_on_nodes }).await;
+        if is_on_nodes && !self.world.faulty.is_empty() {
+            return Ok(());
+        }
+        pruned?;
+        self.skip(9 * DAY);
+        let is_tidy = |node| self.site.held(node) <= NAMES_USED.len();
+        let is_due = !self.history.locked().has_wrong_clocks;
+        match (self.world.store.shape().all_nodes() - self.world.faulty)
+            .iter()
+            .find(|node| !is_tidy(*node))
+        {
+            Some(node) if is_due => Err(format!("space was never freed at place {node}")),
+            _ => Ok(()),
+        }
+    }
+
+    async fn check(&self, rng: &mut Rng) -> Result<(), String> {
+        // Requests of killed commands may still be on their way.
+        sleep(2 * ACT).await;
+        let read_all = async |rng: &mut Rng| {
+            for command in [Command::List, Command::Get(0), Command::Get(1)] {
+                self.calmly(rng, command).await?;
+            }
+            self.history.locked().check_reads()
+        };
+        read_all(rng).await?;
+        self.history.locked().check_puts_were_spared(6 * DAY * MICROS)?;
+        self.check_what_is_kept(rng).await?;
+        if rng.u8(..8) == 0 {
+            self.check_space_is_freed(rng).await?;
+            read_all(rng).await?;
+        }
+        Ok(())
+    }
+}
+
+fn contents(size: u64) -> Vec<u8> {
+    vec![size as u8; size as usize]
+}
+
+async fn read(client: &Client, name: usize, version: Option<u64>) -> Result<Value, StoreError> {
+    let found = match client.find(&NAMES_USED[name], version).await {
+        Err(StoreError::NotFound(_)) => return Ok(None),
+        found => found?,
+    };
+    let (sender, mut stripes) = mpsc::channel(1);
+    client.read(&found, &(0..u64::MAX), &sender, &|_, _| ()).await.1?;
+    assert_eq!(stripes.try_recv(), Ok(contents(found.object.size)));
+    Ok(Some(found.object.size))
+}
+
+impl Schedule<BackendSite> {
+    fn on_back_ends(rng: &mut Rng) -> Self {
+        let (store, is_one_host) = (pick(rng, &BACKEND_STORES), rng.bool());
+        let world = Arc::new(World::new(rng, store, is_one_host));
+        Self { site: BackendSite::new(&world), world, history: Mutex::default() }
+    }
+
+    fn on_sound_buckets(rng: &mut Rng) -> Self {
+        let world = Arc::new(World::new(rng, BACKEND_STORES[0].clone(), false).without_faults());
+        Self { site: BackendSite::new(&world), world, history: Mutex::default() }
+    }
+}
+
+impl Schedule<NodeSite> {
+    fn on_nodes(rng: &mut Rng) -> Self {
+        let store = pick(rng, &NODE_STORES);
+        let world = Arc::new(World::new(rng, store, false));
+        Self { site: NodeSite::new(&world, rng), world, history: Mutex::default() }
+    }
+}
+
+/// Returns the puts, and how many of them were acknowledged.
+async fn simulate<S: Site>(
+    seed: u64,
+    schedule: fn(&mut Rng) -> Schedule<S>,
+) -> Result<[usize; 2], String> {
+    fastrand::seed(seed);
+    let rng = &mut Rng::with_seed(seed);
+    let schedule = schedule(rng);
+    schedule.play(rng).await?;
+    schedule.check(rng).await?;
+    let puts =
+        schedule.history.into_inner().unwrap().writes.into_iter().filter(|it| it.value.is_some());
+    Ok(puts.fold([0, 0], |[all, stored], it| [all + 1, stored + usize::from(it.is_acknowledged)]))
+}
+
+fn check_schedules<S: Site>(
+    seeds: impl Iterator<Item = u64>,
+    schedule: fn(&mut Rng) -> Schedule<S>,
+) {
+    let (mut failures, mut puts, mut stored) = (BTreeMap::<String, Vec<u64>>::new(), 0, 0);
+    for seed in seeds {
+        let runtime =
+            tokio::runtime::Builder::new_current_thread().enable_time().start_paused(true).build();
+        match runtime.unwrap().block_on(Box::pin(simulate(seed, schedule))) {
+            Ok([all, acknowledged]) => (puts, stored) = (puts + all, stored + acknowledged),
+            Err(broken) => {
+                failures.entry(broken.replace(char::is_numeric, "")).or_default().push(seed)
+            }
+        }
+    }
+    println!("{stored} of {puts} puts were acknowledged");
+    assert!(failures.is_empty(), "the seeds of each broken promise: {failures:#?}");
+    assert!(stored * 2 > puts);
+}
+
+#[test]
+fn random_schedules_on_back_ends_lose_hide_roll_back_and_bring_back_nothing() {
+    check_schedules(crate::simulation::seeds(), Schedule::on_back_ends);
+}
+
+#[test]
+fn random_schedules_on_nodes_lose_hide_roll_back_and_bring_back_nothing() {
+    check_schedules(crate::simulation::seeds(), Schedule::on_nodes);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_clock_that_was_wrong_hides_no_later_roll_back_of_every_place() {
+    for error in CLOCK_ERRORS {
+        let (rng, folder) = (&mut Rng::with_seed(1), tempfile::tempdir().unwrap());
+        let mut schedule = Schedule::on_sound_buckets(rng);
+        schedule.site.seen_file = folder.path().join("seen");
+        for (size, name, error) in [(1, 0, 0), (2, 1, error), (3, 0, 0)] {
+            schedule.site.remember_the_present();
+            let client = schedule.start(rng, error, 0.0).1;
+            schedule.carry_out(Command::Put(name), &client, Some(size)).await.unwrap().unwrap();
+            client.remember().await;
+        }
+        schedule.site.roll_back();
+        let outcome = read(&schedule.start(rng, 0, 0.0).1, 0, None).await;
+        assert!(matches!(outcome, Err(StoreError::RolledBack { .. })), "{error}: {outcome:?}");
+    }
+}
+
+async fn check_removals_go_after_a_clock_was_ahead(schedule: Schedule<impl Site>, rng: &mut Rng) {
+    for error in [365 * DAY, 0] {
+        let prune = Command::Prune { keeps_nothing: true, sweeps: false };
+        for command in [Command::Put(1), Command::Remove(1), prune] {
+            let client = schedule.start(rng, error, 0.0).1;
+            schedule.carry_out(command, &client, Some(1)).await.unwrap().unwrap();
+            let now = std::time::UNIX_EPOCH + Duration::from_micros(schedule.world.now() as u64);
+            assert!(
+                error != 0
+                    || client
+                        .list(b"", false)
+                        .await
+                        .unwrap()
+                        .0
+                        .iter()
+                        .all(|it| it.stored_at <= now)
+            );
+            schedule.skip(8 * DAY);
+        }
+        assert_eq!(schedule.site.held(0), 0, "{error}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_clock_that_was_ahead_dates_no_later_put_and_keeps_no_removal() {
+    let rng = &mut Rng::with_seed(1);
+    check_removals_go_after_a_clock_was_ahead(Schedule::on_sound_buckets(rng), rng).await;
+    let world = Arc::new(World::new(rng, NODE_STORES[0].clone(), false).without_faults());
+    let schedule = Schedule { site: NodeSite::new(&world, rng), world, history: Mutex::default() };
+    check_removals_go_after_a_clock_was_ahead(schedule, rng).await;
+}
