@@ -28,7 +28,7 @@ pub(crate) struct Attributes {
     pub group: u32,
     /// Seconds and nanoseconds since 1970.
     pub modified: (i64, u32),
-    /// Stands for the change time. It is zero if a write might have left that as it was.
+    /// Stands for the change time and the inode. It is zero if a write might have left those as they were.
     pub(super) changed: u32,
     /// The put fills it in.
     pub(super) digest: Digest,
@@ -37,7 +37,9 @@ pub(crate) struct Attributes {
 impl Attributes {
     /// `mode` is that of `metadata`, less what an access list denies.
     pub fn of(kind: Kind, metadata: &Metadata, mode: u32) -> Self {
-        let change_time = [metadata.ctime(), metadata.ctime_nsec()].map(i64::to_le_bytes);
+        // Files that were written together have one change time, and keep it when their folders swap names.
+        let change_time =
+            [metadata.ctime(), metadata.ctime_nsec(), metadata.ino() as i64].map(i64::to_le_bytes);
         let changed = u32::from_le_bytes(
             blake3::hash(change_time.as_flattened()).as_bytes().as_chunks().0[0],
         );

@@ -19,6 +19,15 @@ impl Store {
         serialize(&description)
     }
 
+    /// Whether `line`, as a back end's label or a node's format file has it, names this store.
+    pub(super) fn is_named_in(&self, line: &[u8]) -> bool {
+        let names = [hex::encode(self.describe()), hex::encode(self.id)];
+        line.starts_with(b"vpec-")
+            && line
+                .split(|&byte| byte == b' ')
+                .any(|word| names.iter().any(|it| it.as_bytes() == word))
+    }
+
     pub(super) fn described(bytes: &[u8]) -> Option<Self> {
         let (key, sizes, parity): Description = postcard::from_bytes(bytes).ok()?;
         let [nodes, read, helpers, tolerate, alpha, beta] = sizes.map(usize::from);
@@ -29,7 +38,7 @@ impl Store {
         Some(Self::new(Code::new(shape.ok()?, &parity).ok()?, SigningKey(key)))
     }
 
-    /// Finds a store of at least `least` nodes by its id, for folders of the first release, which have
+    /// Finds a store of at least `least` nodes by its id, for folders that vpec 0.1 may have left with
     /// no description. It tries all that `init` can make, and the usual ones first.
     pub(super) fn search(id: &[u8], signing_key: SigningKey, least: usize) -> Option<Self> {
         let counts_of = |nodes: usize| {

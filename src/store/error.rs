@@ -125,6 +125,10 @@ pub(crate) enum DiskError {
     Superseded,
     #[error("a prune has ended the puts that began as early as this one; store it again")]
     Fenced,
+    #[error(
+        "a sweep has closed this name; if none is running, finish it with `vpec store prune --sweep`"
+    )]
+    Barred,
     #[error("it is taking a put that a prune would end; try again when that has finished")]
     Busy,
     #[error("another prune is running; try again when it has ended")]

@@ -106,8 +106,15 @@ fn write_store(root: &Path, version: u8) {
     }
     // Calls are not stored, so those of version 1 are no longer made, and later ones lie elsewhere.
     match version {
-        1 => fs::write(root.join("messages.txt"), include_str!("../../proto/golden/store/messages.txt")).unwrap(),
-        _ => assert_eq!(messages(&store, object, &record), include_str!("../../proto/golden/store-messages.txt")),
+        1 => fs::write(
+            root.join("messages.txt"),
+            include_str!("../../proto/golden/store/messages.txt"),
+        )
+        .unwrap(),
+        _ => assert_eq!(
+            messages(&store, object, &record),
+            include_str!("../../proto/golden/store-messages.txt")
+        ),
     }
 }
 

@@ -59,6 +59,38 @@ fn a_refusal_is_given_in_the_servers_words_with_its_cure_and_a_redirect_is_not_f
 }
 
 #[test]
+fn a_cap_on_downloads_is_an_outage_and_a_range_may_be_answered_with_the_whole_key() {
+    let (server, data) = (S3::with_store(), random_bytes(1, 300_000));
+    server.site.write("in", &data);
+    server.run("put in a").exits(0);
+    let keys = server.keys.clone();
+    server.set_quirk(move |request, usual| match request.path.contains("/shares/") {
+        true if request.path.starts_with("b4") => Answer::refusal(
+            "403 Forbidden",
+            "AccessDenied",
+            "download bandwidth or transaction (Class B) cap exceeded",
+        ),
+        true => Answer("200 OK".to_owned(), keys.lock().unwrap()[&request.path].clone()),
+        false => usual(),
+    });
+    assert!(
+        server.run("get a - --offset 100000 --length 9 --timeout 1s").exits(0).stdout()
+            == data[100_000..][..9]
+    );
+    let done = server.run("scrub --timeout 1s").exits(1).says("raise that cap").event("done");
+    assert!(done["damaged"] == 0 && done["late"][0] == 4, "{done}");
+}
+
+#[test]
+fn one_bucket_in_two_styles_is_not_two_places() {
+    let flag = |it| format!(" --backend s3://{it}&endpoint=http://s3.invalid");
+    let flags: String =
+        ["a?style=path", "a?style=host", "b?style=host", "c?style=host"].map(flag).concat();
+    let site = Site::empty();
+    site.run(&format!("store init --dir . {flags}")).exits(2).says("same place");
+}
+
+#[test]
 fn without_credentials_nobody_is_asked() {
     let server = S3::with_store();
     let asked = count_requests(&server);

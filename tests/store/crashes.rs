@@ -144,6 +144,23 @@ fn a_sweep_drops_an_unfinished_put_and_its_record_cannot_come_back() {
 }
 
 #[test]
+fn a_sweep_finishes_one_that_was_interrupted_after_it_had_barred_a_half_committed_put() {
+    let mut lab = Lab::new(5, SMALL);
+    let (mut staged, committed) = around_a_commit(&lab);
+    let share = committed[0].keys().find(|path| is_share(path)).unwrap();
+    let version = hex::decode(&share.file_name().unwrap().as_encoded_bytes()[..48]).unwrap();
+    for node in 2..=5 {
+        staged[node - 1].insert(share.with_file_name("bar"), version.clone());
+        lab.set_files(node, &staged[node - 1]);
+    }
+    lab.run("repair --node 2").exits(1).says("finish it with `vpec store prune --sweep`");
+    lab.done("prune --sweep");
+    assert_eq!(lab.files(2).len(), 2);
+    lab.kill(1);
+    lab.holds("a", "new");
+}
+
+#[test]
 fn a_full_disk_is_named_and_loses_nothing() {
     needs::private_mounts();
     let mut lab = Lab::stopped(5, SMALL);

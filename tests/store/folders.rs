@@ -101,6 +101,30 @@ fn of_a_file_and_a_folder_with_one_name_the_later_comes_back() {
         lab.done(&format!("get t copy{round}"));
         assert_eq!(describe(&lab, &format!("copy{round}")), describe(&lab, source));
     }
+    lab.put("t/it/new", "the latest");
+    sh(&lab, "mkdir three; ln -s gone three/it");
+    for (source, folder) in [("three", "u"), ("one", "u")] {
+        lab.done(&format!("put {source} {folder}"));
+        lab.done("get u again");
+    }
+    lab.done("get t last");
+    assert_eq!(
+        [lab.site.text("last/it/new"), lab.site.text("again/it/file")],
+        ["the latest", "a\n"]
+    );
+}
+
+#[test]
+fn files_that_were_written_together_are_not_taken_for_each_other() {
+    let lab = Lab::of_folders(4, "");
+    sh(&lab, "mkdir -p tree/x tree/y");
+    for (number, folder) in (0..20).flat_map(|it| [(it, "x"), (it, "y")]) {
+        lab.site.write(format!("tree/{folder}/{number}"), folder);
+    }
+    sh(&lab, "sleep 0.05");
+    lab.done("put tree t");
+    sh(&lab, "cd tree; mv x z; mv y x; mv z y");
+    assert_eq!(lab.done("put tree t")["objects"], 40);
 }
 
 #[test]
@@ -151,4 +175,28 @@ fn a_mode_lets_in_no_one_whom_an_access_list_or_an_owner_kept_out() {
     );
     ["put tree t", "get t copy"].iter().for_each(|words| drop(lab.done(words)));
     assert_eq!(["copy/sub", "copy/file", "copy/tool"].map(|it| mode(&lab, it)), [0o700; 3]);
+}
+
+#[test]
+fn a_folders_own_object_is_not_replaced_by_a_file_or_removed_before_its_files() {
+    let lab = Lab::of_folders(4, "");
+    lab.site.write("tree/file", "x");
+    lab.done("put tree t");
+    lab.run("put tree/file t/").exits(2).says("as in t/FILE");
+    for name in ["t", "t/"] {
+        lab.run(&format!("rm {name}")).exits(1).says("is a folder");
+    }
+    ["rm t/file", "rm t/"].iter().for_each(|words| drop(lab.done(words)));
+    assert!(lab.names().is_empty());
+}
+
+#[test]
+fn a_store_is_not_put_into_itself() {
+    for lab in both("") {
+        lab.site.write("other/label", "vpec-backend of another kind");
+        lab.run("put . all").exits(0).says("where the store itself is kept");
+        let names = lab.names();
+        assert!(names.contains(&"all/other/label".to_owned()), "{names:?}");
+        assert!(names.iter().all(|it| !it.contains("-1/")), "{names:?}");
+    }
 }

@@ -25,6 +25,11 @@ pub(super) async fn put(
     name: &Name,
     output: &Output,
 ) -> Outcome {
+    if is_folder(client, name).await? {
+        return Err(Failure::usage(format_args!(
+            "{name} is a folder; give the file's whole name, as in {name}FILE"
+        )));
+    }
     let bar = progress::bar(source.len()).with_message(name.to_string());
     let unreadable = |error| Failure::failed(format_args!("cannot read {shown}: {error}"));
     let attributes = source.attributes().map_err(unreadable)?;
@@ -129,9 +134,35 @@ pub(super) async fn list(
 }
 
 pub(super) async fn remove(client: &Client, name: &Name, output: &Output) -> Outcome {
-    let blame = client.remove(name).await?;
+    let holds_more = async || {
+        let (prefix, one_by_one) =
+            (tree::prefix_of(name), "remove what it holds first, one name at a time");
+        match client.list(&prefix, false).await?.0.iter().any(|it| it.name.as_bytes() != prefix) {
+            true => Err(Failure::failed(format_args!("{name} is a folder; {one_by_one}"))),
+            false => Ok(()),
+        }
+    };
+    if is_folder(client, name).await? {
+        holds_more().await?;
+    }
+    let removed = client.remove(name).await;
+    if let Err(StoreError::NotFound(_)) = removed {
+        holds_more().await?;
+    }
+    let blame = removed?;
     output.say(format_args!("removed {name}"));
     conclude(client, named(name, json!({})), blame, output)
+}
+
+/// Whether `name` is that of a folder's own object.
+async fn is_folder(client: &Client, name: &Name) -> Result<bool, StoreError> {
+    if !name.as_bytes().ends_with(b"/") {
+        return Ok(false);
+    }
+    match client.find(name, None).await {
+        Err(StoreError::NotFound(_)) => Ok(false),
+        found => Ok(found?.attributes.is_some_and(|it| it.kind == Kind::Folder)),
+    }
 }
 
 fn done(client: &Client, did: &str, name: &Name, moved: &Moved, output: &Output) -> Outcome {

@@ -160,12 +160,20 @@ impl Location {
     }
 }
 
+impl Bucket {
+    /// The endpoint as it was given, without the bucket's name in it.
+    fn server(&self) -> Option<String> {
+        let own_host = format!("://{}.", self.name);
+        Some(self.endpoint.as_ref()?.replacen(&own_host, "://", self.is_in_host.into()))
+    }
+}
+
 impl Kind {
     fn overlaps(&self, other: &Self) -> bool {
         match (self, other) {
             (Kind::Folder(a), Kind::Folder(b)) => a.starts_with(b) || b.starts_with(a),
             (Kind::Bucket(a), Kind::Bucket(b)) => {
-                (&a.endpoint, &a.name) == (&b.endpoint, &b.name)
+                (a.server(), &a.name) == (b.server(), &b.name)
                     && (a.prefix.prefix_matches(&b.prefix) || b.prefix.prefix_matches(&a.prefix))
             }
             _ => false,

@@ -126,8 +126,12 @@ impl Memory {
         self.look(mood, |keys| {
             let rest = keys.range::<String, _>((Bound::Excluded(&after), Bound::Unbounded));
             let mut rest = rest.take_while(|(key, _)| key.starts_with(folder)).peekable();
-            // A provider may end a page before its first key.
-            let len = if len == 1 { rng.usize(..2) } else { len };
+            // A provider may end a page before its first key, and a folder is read before those within it.
+            let len = match len {
+                _ if self.is_folder() && after == folder => 0,
+                1 => rng.usize(..2),
+                _ => len,
+            };
             let entry = |(key, (body, stamp)): (&String, &(Bytes, u64))| Entry {
                 key: key.clone(),
                 size: body.len() as u64,

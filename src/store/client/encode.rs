@@ -23,16 +23,17 @@ pub(super) struct Batch {
     pub bodies: JoinHandle<Vec<Vec<Bytes>>>,
 }
 
+/// The channel also closes if the reader panics, so the source has ended only once its handle says so.
 pub(super) fn encode(
     context: Context<'_>,
     object: Object,
     batching: Batching,
     mut source: Box<dyn Read + Send>,
     wants_digest: bool,
-) -> mpsc::Receiver<io::Result<Batch>> {
+) -> (mpsc::Receiver<io::Result<Batch>>, JoinHandle<()>) {
     let ((sender, receiver), runtime) = (mpsc::channel(batching.ahead), Handle::current());
     let (store, keys) = (context.store.clone(), context.keys.clone());
-    spawn_blocking(move || {
+    let reader = spawn_blocking(move || {
         let (capacity, mut digester) = (object.capacity(&store.code), keys.digester());
         for first in (0..).step_by(batching.stripes as usize) {
             let Ok(room) = runtime.block_on(sender.reserve()) else { return };
@@ -52,7 +53,7 @@ pub(super) fn encode(
             }
         }
     });
-    receiver
+    (receiver, reader)
 }
 
 /// There are fewer than `count` at the end of the source, and none is empty.

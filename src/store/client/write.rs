@@ -51,12 +51,14 @@ impl Put<'_> {
         let object =
             adjust(places.new_object(context.keys.id(name), context.machine.version_after(floor)));
         let mut upload = places.upload(object, nodes);
-        let batches = encode(context, object, upload.batching(), source, attributes.is_some());
+        let (batches, reader) =
+            encode(context, object, upload.batching(), source, attributes.is_some());
         let mut sent = Sent { digest: context.keys.digester().digest(), ..Sent::default() };
         if let Err(error) = sent.add_all(batches, &mut upload, progress).await {
             upload.abandon().await;
             return Err(error);
         }
+        joined(reader.await).await;
         let Sent { bytes, wire_bytes, digest } = sent;
         let object = Object { size: bytes, ..object };
         let (staged, attributes) =

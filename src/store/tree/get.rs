@@ -12,7 +12,7 @@ use tokio::sync::mpsc;
 use tokio::task::block_in_place;
 
 use super::batch::{Progress, Task, Totals};
-use super::{Stored, prefix_of};
+use super::{Stored, prefix_of, steps};
 use crate::files::access::{mode_for, mode_in_place_of};
 use crate::store::attributes::{Attributes, Kind};
 use crate::store::report::Found;
@@ -34,12 +34,13 @@ pub(crate) async fn get(
     let [mut folders, mut files, mut links] = [(); 3].map(|()| Vec::new());
     for entry in listed {
         let path = &entry.name.as_bytes()[prefix.len()..];
-        let mut ends = (1..=path.len()).filter(|&end| end == path.len() || path[end - 1] == b'/');
-        if ends.any(|end| stored.is_displaced(&path[..end])) {
-            tracing::warn!(
-                "left out {}, since an entry of another kind was stored in its place",
-                entry.name
-            );
+        if let Some(displaced) = steps(path).find(|step| stored.is_displaced(step)) {
+            if displaced == path {
+                tracing::info!(
+                    "left out {}, since an entry of another kind was stored in its place",
+                    entry.name
+                );
+            }
             continue;
         }
         let list = match entry.attributes.map(|it| it.kind) {
@@ -52,9 +53,16 @@ pub(crate) async fn get(
         list.push((Path::new(OsStr::from_bytes(path)), entry));
     }
     let shown = |entry: &Listed| PathBuf::from(OsStr::from_bytes(entry.name.as_bytes()));
+    let was_link = |folder: &Path| {
+        let rival =
+            folder.as_os_str().as_bytes().strip_suffix(b"/").and_then(|it| stored.objects.get(it));
+        rival.and_then(|it| it.attributes).is_some_and(|it| it.kind == Kind::Link)
+    };
     block_in_place(|| {
         folders.retain(|(path, entry)| {
-            open_folder(top, path).inspect_err(|it| totals.fail(&shown(entry), it)).is_ok()
+            open_folder(top, path, was_link(path))
+                .inspect_err(|it| totals.fail(&shown(entry), it))
+                .is_ok()
         });
     });
     progress.expect(files.iter().chain(&links).map(|(_, it)| it.object.size).sum());
@@ -164,8 +172,15 @@ async fn on_disk<T: Send + 'static>(
     blocking(work).await.map_err(StoreError::Output)
 }
 
-/// Makes a folder, or lets its owner write in one that an earlier `get` has closed.
-fn open_folder(top: &Path, path: &Path) -> io::Result<()> {
+/// Makes a folder, or lets its owner write in one that an earlier `get` has closed. If it `was_link`, an earlier
+/// `get` may have left that in its place.
+fn open_folder(top: &Path, path: &Path, was_link: bool) -> io::Result<()> {
+    if was_link
+        && let link = make_way(top, &path.with_file_name(path.file_name().unwrap_or_default()))?
+        && link.is_symlink()
+    {
+        fs::remove_file(link)?;
+    }
     let folder = make_way(top, &path.join("any"))?.with_file_name("");
     match folder.metadata()?.mode() {
         mode if mode & 0o700 == 0o700 => Ok(()),

@@ -6,7 +6,7 @@ mod put;
 
 use std::collections::HashMap;
 
-use super::record::Name;
+use super::record::{Name, Version};
 use super::report::Listed;
 pub(crate) use batch::{Progress, Totals};
 pub(crate) use get::{get, get_link, restore};
@@ -34,19 +34,38 @@ pub(crate) fn hide_full_folders(listed: Vec<Listed>) -> Vec<Listed> {
 }
 
 /// The current objects below a prefix, by the rest of their names.
-struct Stored<'a>(HashMap<&'a [u8], &'a Listed>);
+struct Stored<'a> {
+    objects: HashMap<&'a [u8], &'a Listed>,
+    /// For each folder that has an object of its own, the newest write to it or within it.
+    folders: HashMap<&'a [u8], Version>,
+}
 
 impl<'a> Stored<'a> {
     fn new(listed: &'a [Listed], prefix: &[u8]) -> Self {
-        Self(listed.iter().map(|it| (&it.name.as_bytes()[prefix.len()..], it)).collect())
+        let path = |it: &'a Listed| &it.name.as_bytes()[prefix.len()..];
+        let own = listed.iter().filter(|it| it.is_folder()).map(|it| (path(it), it.object.put));
+        let mut folders: HashMap<_, _> = own.collect();
+        for entry in listed {
+            for folder in steps(path(entry)) {
+                folders.entry(folder).and_modify(|newest| *newest = entry.object.put.max(*newest));
+            }
+        }
+        Self { objects: listed.iter().map(|it| (path(it), it)).collect(), folders }
     }
 
     /// Whether a file has since taken the place of this folder, or a folder that of this file.
     fn is_displaced(&self, path: &[u8]) -> bool {
-        let rival = path.strip_suffix(b"/").map_or_else(|| [path, b"/"].concat(), Vec::from);
-        let both = self.0.get(path).zip(self.0.get(&rival[..]));
-        both.is_some_and(|(own, rival)| {
-            (own.is_folder() || rival.is_folder()) && rival.object.put > own.object.put
+        let file = path.strip_suffix(b"/").unwrap_or(path);
+        let rivals = self.objects.get(file).zip(self.folders.get(&[file, b"/"].concat()[..]));
+        rivals.is_some_and(|(file, folder)| {
+            !path.is_empty() && (file.object.put > *folder) == path.ends_with(b"/")
         })
     }
+}
+
+/// The folders on the way to `path`, each with its slash, and then `path` itself.
+fn steps(path: &[u8]) -> impl Iterator<Item = &[u8]> {
+    (1..=path.len())
+        .filter(|&end| end == path.len() || path[end - 1] == b'/')
+        .map(|end| &path[..end])
 }

@@ -8,14 +8,15 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use cap_fs_ext::{FollowSymlinks, OpenOptionsFollowExt, OpenOptionsMaybeDirExt};
-use cap_std::fs::{Dir, Metadata, MetadataExt, OpenOptions, OpenOptionsExt};
+use cap_std::fs::{Dir, DirEntry, Metadata, MetadataExt, OpenOptions, OpenOptionsExt};
 use tokio::task::block_in_place;
 
 use super::batch::{Progress, Task, Totals};
 use super::{Stored, prefix_of};
 use crate::files::access::plain_mode_of;
 use crate::store::attributes::{Attributes, Kind};
-use crate::store::{Client, Keys, Moved, Name, Source, StoreError, blocking};
+use crate::store::{Client, Keys, Moved, Name, Source, Store, StoreError, blocking};
+use crate::text::{escape_path, read_at_most};
 
 /// What the walk has found.
 struct Entry {
@@ -42,13 +43,15 @@ pub(crate) async fn put(
     totals: &mut Totals,
 ) -> Result<(), StoreError> {
     let (top, prefix) = (Arc::new(top), prefix_of(name));
-    let entries = block_in_place(|| walk(&top, |path, why| totals.fail(&shown.join(path), why)));
+    let entries = block_in_place(|| {
+        walk(&top, client.context().store, |path, why| totals.fail(&shown.join(path), why))
+    });
     let (listed, blame) = client.list(&prefix, false).await?;
     totals.moved.blame |= blame;
     let (stored, mut work) = (Stored::new(&listed, &prefix), Vec::new());
     for entry in entries {
         let path = entry.path.as_os_str().as_bytes();
-        let earlier = stored.0.get(path).filter(|_| !stored.is_displaced(path));
+        let earlier = stored.objects.get(path).filter(|_| !stored.is_displaced(path));
         match earlier.map(|it| Earlier { size: it.object.size, attributes: it.attributes }) {
             Some(Earlier { size, attributes: Some(stored) })
                 if size == entry.size && entry.attributes.is_untouched_since(&stored) =>
@@ -123,7 +126,7 @@ impl Entry {
     fn is_same_as(&self, earlier: Earlier, top: &Dir, keys: &Keys) -> io::Result<bool> {
         if self.attributes.kind == Kind::Folder && earlier.size > 0 {
             return Err(io::Error::other(
-                "an object that is no folder has its name, with the slash",
+                "a file is stored under its name with the slash; remove that with `vpec store rm`",
             ));
         }
         let Some(stored) = earlier.attributes.filter(|_| earlier.size == self.size) else {
@@ -142,8 +145,19 @@ fn open(top: &Dir, path: &Path) -> io::Result<File> {
     Ok(top.open_with(Path::new(".").join(path), &options)?.into_std())
 }
 
+/// Whether `file` shows its folder to be one of the store's places, which would grow with every `put`.
+fn is_mark_of(store: &Store, file: &DirEntry) -> bool {
+    let name = file.file_name();
+    (name == "label" || name == "format")
+        && file.metadata().is_ok_and(|it| it.is_file())
+        && file
+            .open()
+            .and_then(|it| read_at_most(it, 64 << 10))
+            .is_ok_and(|it| store.is_named_in(&it))
+}
+
 /// No link is followed. Folders come last, so that none is listed as empty for want of its files.
-fn walk(top: &Dir, mut skip: impl FnMut(&Path, &dyn Display)) -> Vec<Entry> {
+fn walk(top: &Dir, store: &Store, mut skip: impl FnMut(&Path, &dyn Display)) -> Vec<Entry> {
     let entry = |path, kind, found: &Metadata| {
         let size = if kind == Kind::Folder { 0 } else { found.len() };
         Entry { path, size, attributes: Attributes::of(kind, found, found.mode()) }
@@ -156,6 +170,13 @@ fn walk(top: &Dir, mut skip: impl FnMut(&Path, &dyn Display)) -> Vec<Entry> {
             .read_dir(Path::new(".").join(&folder.path))
             .and_then(Iterator::collect::<Result<Vec<_>, _>>);
         let Ok(names) = names.inspect_err(|error| skip(&folder.path, error)) else { continue };
+        if names.iter().any(|it| is_mark_of(store, it)) {
+            tracing::info!(
+                "left out {}, where the store itself is kept",
+                escape_path(Path::new(".").join(&folder.path))
+            );
+            continue;
+        }
         for name in names {
             let path = folder.path.join(name.file_name());
             match name.metadata() {

@@ -31,7 +31,15 @@ impl Refusal {
         let is_full = code.ends_with("QuotaExceeded") || message.contains("storage cap exceeded");
         let advice = match code.as_str() {
             _ if is_full || status == StatusCode::INSUFFICIENT_STORAGE => return Fault::Full(why),
-            "RequestTimeout" | "OperationAborted" | "BadDigest" => return Fault::Busy(why),
+            "RequestTimeout" | "OperationAborted" | "BadDigest" | "ClientDisconnect" => {
+                return Fault::Busy(why);
+            }
+            // B2 refuses reads in this way. Its shares are sound, so it counts as down.
+            _ if message.contains("cap exceeded") => {
+                return Fault::Unreachable(format!(
+                    "{why}; raise that cap, or wait until it is renewed"
+                ));
+            }
             "RequestTimeTooSkewed" => match told(header::DATE.as_str()) {
                 Some(time) => &format!(
                     "set this machine's clock, since the server's says {}",

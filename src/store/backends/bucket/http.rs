@@ -4,6 +4,7 @@
 use std::sync::{Arc, Once};
 use std::time::Duration;
 
+use axum::http::response::Parts;
 use axum::http::{HeaderValue, Method, StatusCode, header};
 use data_encoding::BASE64;
 use futures_util::StreamExt;
@@ -106,9 +107,10 @@ impl Http {
         let limit = self.silence + upload / SLOWEST_BYTES_PER_SECOND;
         let is_listing = request.uri().query().is_some_and(|it| it.contains("list-type="));
         let may_be_absent = !is_listing && request.method() != Method::PUT;
+        let range = request.headers().get(header::RANGE).cloned();
         let response = timeout(limit, self.client.call(request)).await.map_err(|_| Fault::Late)?;
         let (mut head, body) = response.map_err(broken)?.into_parts();
-        let body = self.read(body).await?;
+        let mut body = self.read(body).await?;
         if !head.status.is_success() {
             let refusal = answer::Refusal::parse(&body);
             return match head.status {
@@ -129,6 +131,9 @@ impl Http {
                     self.bucket.name
                 );
             });
+        }
+        if let Some(range) = range.filter(|_| head.status == StatusCode::OK) {
+            cut_to_range(&range, &mut head, &mut body).ok_or(Fault::Garbled)?;
         }
         // The library demands a tag, for which vpec has no use.
         head.headers.insert(header::ETAG, HeaderValue::from_static("\"\""));
@@ -185,4 +190,21 @@ fn broken(error: HttpError) -> Fault {
         (HttpErrorKind::Connect, why) => Fault::Unreachable(why),
         (_, why) => Fault::Busy(why),
     }
+}
+
+/// HTTP lets a server answer a request for a range with the whole key, which the library refuses.
+fn cut_to_range(range: &HeaderValue, head: &mut Parts, body: &mut Vec<u8>) -> Option<()> {
+    head.status = StatusCode::PARTIAL_CONTENT;
+    if !head.headers.contains_key(header::CONTENT_RANGE) {
+        let (first, last) = range.to_str().ok()?.strip_prefix("bytes=")?.split_once('-')?;
+        let (first, last) =
+            (first.parse().ok()?, body.len().checked_sub(1)?.min(last.parse().ok()?));
+        head.headers.insert(
+            header::CONTENT_RANGE,
+            format!("bytes {first}-{last}/{}", body.len()).try_into().ok()?,
+        );
+        *body = body.get(first..=last)?.to_vec();
+        head.headers.insert(header::CONTENT_LENGTH, body.len().into());
+    }
+    Some(())
 }

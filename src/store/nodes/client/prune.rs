@@ -31,10 +31,13 @@ impl NodeClient {
         let (cluster, shape) = (&self.cluster, self.cluster.shape());
         let (surveys, mut pruned) = (cluster.list(None, shape.nodes()).await?, Pruned::default());
         for survey in &surveys {
-            match survey.unfinished.is_empty() {
-                true => self.file_under_folders(survey).await?,
-                false if sweep => pruned.swept += u64::from(self.sweep_name(survey).await?),
-                false => pruned.unfinished += 1,
+            if sweep {
+                pruned.swept += u64::from(self.sweep_name(survey).await?);
+            } else {
+                pruned.unfinished += u64::from(!survey.unfinished.is_empty());
+            }
+            if survey.unfinished.is_empty() {
+                self.file_under_folders(survey).await?;
             }
         }
         let margin = if sweep { 0 } else { MARGIN.as_micros() as u64 };
@@ -88,9 +91,10 @@ impl NodeClient {
     /// Signs the current content again, just above the unfinished puts, so that nodes drop their shares.
     /// Simply deleting those would not do: a liar may be holding a record of them back.
     pub(super) async fn sweep_name(&self, listed: &Survey) -> Result<bool, StoreError> {
-        let Some(top) = listed.unfinished.iter().map(|(object, _)| object.put).max() else {
-            return Ok(false);
-        };
+        let staged = listed.unfinished.iter().map(|(object, _)| object.put).max();
+        // A sweep that was interrupted may have barred a record that only some nodes have.
+        let unsettled = listed.record.as_ref().filter(|_| listed.current != listed.answered);
+        let Some(top) = staged.or(unsettled.map(|it| it.version)) else { return Ok(false) };
         let (cluster, shape) = (&self.cluster, self.cluster.shape());
         // A node that is down may have committed the put. Each must answer, or none is barred.
         let look = async || {

@@ -65,7 +65,7 @@ impl Turn<'_> {
         let newer = older.take_if(|held| held.version >= record.version);
         let bar = if newer.is_some() { None } else { disk.barred_to(id)? };
         if bar.is_some_and(|it| record.version <= it) {
-            return Err(DiskError::Fenced);
+            return Err(DiskError::Barred);
         }
         let commit = async {
             if newer.is_some() {
