@@ -14,20 +14,18 @@ use super::flow::{Flow, FlowTerms};
 use super::socket::{Datagram, Peer, Socket};
 use crate::config::Target;
 use crate::mux::{Cause, Reader, Reset};
-use crate::runtime::Client;
-use crate::session::SessionError;
 use crate::sync::Lock;
 use crate::text::escape;
 use crate::throttled_log::ThrottledLog;
-use crate::tunnel::{Entrance, Tunnel, TunnelError};
-use crate::wire::handshake::{Purpose, Terms};
+use crate::tunnel::{Entrance, Request, Tunnel};
+use crate::wire::live::Channel;
 
 /// How soon a target that was refused is asked for again.
 const RETRY: Duration = Duration::from_secs(1);
 const MAX_LINE: usize = 2 << 10;
 
 pub(crate) struct LiveEntrance {
-    pub sessions: Entrance,
+    entrance: Arc<Entrance>,
     terms: FlowTerms,
     ports: Vec<Socket>,
     clients: Mutex<Clients>,
@@ -44,15 +42,10 @@ struct Clients {
 }
 
 impl LiveEntrance {
-    pub fn new(client: Arc<Client>, target: &Target, latency: Duration, timeout: Duration) -> Self {
-        let (params, monitor) = (client.params, client.monitor.clone());
-        let terms = Terms {
-            purpose: Purpose::Live,
-            patience: Some(latency),
-            ..Terms::new(params, timeout)
-        };
+    pub fn new(entrance: Arc<Entrance>, target: &Target, latency: Duration) -> Self {
+        let (params, monitor) = (entrance.client.params, entrance.client.monitor.clone());
         Self {
-            sessions: Entrance::new(client, terms),
+            entrance,
             terms: FlowTerms { params, latency, monitor, label: target.to_string(), sender: None },
             ports: Vec::new(),
             clients: Mutex::default(),
@@ -70,30 +63,25 @@ impl LiveEntrance {
         let _ = self.flow.subscribe().wait_for(Option::is_some).await;
     }
 
-    /// Runs until a session is refused in a way that shows a mistake in the set-up.
-    pub async fn run(self: Arc<Self>) -> TunnelError {
+    /// Carries the forward on each session that the tunnel has, for ever.
+    pub async fn run(self: Arc<Self>) {
         let reading = (0..self.ports.len()).map(|port| self.clone().read(port));
-        let _reading: tokio::task::JoinSet<()> = reading.collect();
-        let carrying = async {
-            let mut last_refusal = None;
-            loop {
-                let tunnel = self.sessions.established().await;
-                let Err(why) = self.carry(&tunnel).await;
-                let had_flow = self.flow.send_replace(Some(None)).flatten().is_some();
-                if had_flow {
-                    // Its keys are spent.
-                    tunnel.driver.fail(SessionError::Closed);
-                    last_refusal = None;
-                }
-                if matches!(why.cause, Cause::NotPermitted | Cause::Unreachable) {
-                    if last_refusal.replace(why.to_string()) != last_refusal {
-                        tracing::warn!("datagrams are dropped: {why}");
-                    }
-                    sleep(RETRY).await;
-                }
+        let (_reading, mut last_refusal): (tokio::task::JoinSet<()>, _) = (reading.collect(), None);
+        loop {
+            let Err(why) = self.carry(&self.entrance.established().await).await;
+            if self.flow.send_replace(Some(None)).flatten().is_some() {
+                last_refusal = None;
             }
-        };
-        tokio::select! { refusal = self.sessions.stay_connected() => refusal, never = carrying => never }
+            if matches!(why.cause, Cause::NotPermitted | Cause::Unreachable)
+                && last_refusal.replace(why.to_string()) != last_refusal
+            {
+                tracing::warn!("datagrams are dropped: {why}");
+            }
+            // On a session that stands, asking again at once would only meet the same end.
+            if self.entrance.is_up() {
+                sleep(RETRY).await;
+            }
+        }
     }
 
     /// Nothing is kept for a flow that is to come, since it would be stale by then.
@@ -109,10 +97,13 @@ impl LiveEntrance {
 
     async fn carry(&self, tunnel: &Tunnel) -> Result<std::convert::Infallible, Reset> {
         let label = &self.terms.label;
-        let (_writer, mut reader) = tunnel.mux.open(label.clone().into()).await?;
-        // An empty line says that the exit is ready.
-        read_line(&mut reader).await?;
-        let flow = Flow::start(tunnel, self.terms.clone()).ok_or_else(Reset::broken)?;
+        let (_writer, mut reader) =
+            tunnel.mux.open(Request::live_label(label, self.terms.latency).into()).await?;
+        // The exit names the channel once it is ready.
+        let channel = read_line(&mut reader).await?.parse().ok().and_then(Channel::new);
+        let flow = channel
+            .and_then(|it| Flow::start(tunnel, Some(it), self.terms.clone()))
+            .ok_or_else(Reset::broken)?;
         self.flow.send_replace(Some(Some(flow.clone())));
         let mut failures = ThrottledLog::default();
         let deliver = |client, datagram: &[u8]| {

@@ -6,7 +6,6 @@ use std::net::SocketAddr;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use bytes::Bytes;
 use tokio::sync::{mpsc, watch};
 use tokio_util::task::AbortOnDropHandle;
 
@@ -77,9 +76,9 @@ async fn carry(
         label: label.clone(),
         sender: Some(name.clone()),
     };
-    let flow = Flow::start(&request.tunnel, terms);
-    let flow = flow.ok_or_else(|| not_permitted("a session has one forward".to_owned()))?;
-    request.writer.push(Bytes::from_static(b"\n"));
+    let flow = Flow::start(&request.tunnel, None, terms);
+    let flow = flow.ok_or_else(|| not_permitted("the session has no channel left".to_owned()))?;
+    request.writer.push(format!("{}\n", flow.channel.id()).into());
 
     let (warnings, mut to_tell) = mpsc::channel(4);
     let failures = Arc::new(Failures { log: Mutex::default(), warnings: warnings.clone() });

@@ -1,4 +1,4 @@
-//! Both directions of one forward, on its session.
+//! Both directions of one forward, on its channel.
 
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
@@ -7,30 +7,29 @@ use tokio::sync::Notify;
 use tokio::time::{sleep, timeout_at};
 
 use super::packer::Packer;
-use super::playout::{Playout, Step};
 use super::socket::Datagram;
 use super::unpacker::Unpacker;
 use crate::code::Params;
 use crate::service::{Gap, LiveSnapshot, Monitor};
+use crate::session::Event;
 use crate::sync::Lock;
 use crate::text::count;
 use crate::throttled_log::ThrottledLog;
 use crate::tunnel::Tunnel;
-use crate::wire::frame::{Kind, PacketFrame};
+use crate::wire::frame::Kind;
+use crate::wire::live::Channel;
 
 /// How often the monitor hears of what has happened.
 const REPORT_INTERVAL: Duration = Duration::from_millis(100);
-/// However short the latency, a packet may wait this long for its path's task to run.
-const MIN_FRESH: Duration = Duration::from_millis(10);
 const UNPROTECTED: &str = "a path's packets did not come in time, so some datagrams rest on their \
                            fingerprint alone; /status counts them";
 
 pub(super) struct Flow {
     tunnel: Tunnel,
+    pub channel: Channel,
     terms: FlowTerms,
     packer: Mutex<Packer>,
     has_open_block: Notify,
-    inbox: Arc<Inbox>,
     unpacker: Mutex<Unpacker>,
 }
 
@@ -45,31 +44,19 @@ pub(super) struct FlowTerms {
     pub sender: Option<String>,
 }
 
-struct Inbox {
-    playout: Mutex<Playout>,
-    has_news: Notify,
-}
-
 impl Flow {
-    /// A session has at most one.
-    pub fn start(tunnel: &Tunnel, terms: FlowTerms) -> Option<Arc<Self>> {
-        let [sending, receiving] = tunnel.driver.update(|session, _| session.take_live_keys())?;
-        let (FlowTerms { params, latency, .. }, now) = (terms.clone(), Instant::now());
-        let playout = Playout::new(params, receiving, latency, now).into();
-        let inbox = Arc::new(Inbox { playout, has_news: Notify::new() });
-        let heard = inbox.clone();
-        tunnel.driver.live.as_ref()?.listen(move |path, frame| {
-            let (packet, now) = (frame.packet(), Instant::now());
-            if heard.playout.locked().on_packet(path, frame.block, packet, now) {
-                heard.has_news.notify_one();
-            }
-        });
+    /// With no `channel` it picks one. It fails if that has been used.
+    pub fn start(tunnel: &Tunnel, channel: Option<Channel>, terms: FlowTerms) -> Option<Arc<Self>> {
+        let channel = tunnel.driver.update(|session, now| {
+            let channel = channel.or_else(|| session.unused_channel())?;
+            session.open_channel(channel, terms.latency, now).map(|()| channel)
+        })?;
         Some(Arc::new(Self {
             tunnel: tunnel.clone(),
+            channel,
+            packer: Packer::new(terms.params, terms.latency, Instant::now()).into(),
             terms,
-            packer: Packer::new(params, sending, latency, now).into(),
             has_open_block: Notify::new(),
-            inbox,
             unpacker: Mutex::default(),
         }))
     }
@@ -89,28 +76,22 @@ impl Flow {
     }
 
     fn send_blocks(&self, packer: &mut Packer) {
-        while let (Some(block), Some(live)) = (packer.poll_block(), &self.tunnel.driver.live) {
-            // On an overloaded path every packet waits this long, and some should still be of use.
-            let stale_at = Instant::now() + (self.terms.latency * 3 / 4).max(MIN_FRESH);
-            for (path, packet) in block.packets.into_iter().enumerate() {
-                let (block, chunks) = (block.number, packet.chunks);
-                live.send(
-                    path,
-                    PacketFrame { block, kind: Kind::Live, round: 0, chunks },
-                    stale_at,
-                );
-            }
+        while let Some(block) = packer.poll_block() {
+            self.tunnel.driver.update(|session, now| {
+                let Some((number, keys)) = session.reserve_live(self.channel) else { return };
+                session.push(keys.seal(packer.code, number, Kind::Live, block), now);
+            });
         }
     }
 
-    /// Runs until it is dropped. `deliver` tells whether the socket took the datagram, and `warn` gets
+    /// Runs until it is dropped, which closes the channel. `deliver` tells whether the socket took the datagram, and `warn` gets
     /// what users should know.
     pub async fn run<Never>(
         &self,
         deliver: impl FnMut(u32, &[u8]) -> bool,
         warn: impl FnMut(String),
     ) -> Never {
-        let _last_report = LastReport(self);
+        let _closing = Closing(self);
         tokio::select! {
             never = self.keep_sending() => never,
             never = self.keep_delivering(deliver) => never,
@@ -132,33 +113,31 @@ impl Flow {
 
     async fn keep_delivering<Never>(&self, mut deliver: impl FnMut(u32, &[u8]) -> bool) -> Never {
         loop {
-            let step = self.inbox.playout.locked().poll(Instant::now());
-            match step {
-                Step::InTime(block) => self.unpacker.locked().take(block, |client, datagram| {
-                    let is_taken = deliver(client, datagram);
-                    self.terms.monitor.count_live(|counts| match is_taken {
-                        true => counts.delivered_datagrams += 1,
-                        false => counts.dropped_datagrams += 1,
-                    });
-                }),
-                Step::Late(block) => self.unpacker.locked().skip(&block),
-                Step::Wait(until) => {
-                    let _ = timeout_at(until.into(), self.inbox.has_news.notified()).await;
-                }
-            }
+            let due = self.tunnel.driver.when(Event::LiveBlockToRead(self.channel), |it, now| {
+                it.poll_live_block(self.channel, now)
+            });
+            let Some(block) = due.await else { continue };
+            self.unpacker.locked().unpack(&block.bytes, block.is_late, |client, datagram| {
+                let is_taken = deliver(client, datagram);
+                self.terms.monitor.count_live(|counts| match is_taken {
+                    true => counts.delivered_datagrams += 1,
+                    false => counts.dropped_datagrams += 1,
+                });
+            });
             tokio::task::coop::consume_budget().await;
         }
     }
 
     async fn keep_reporting<Never>(&self, mut warn: impl FnMut(String)) -> Never {
         let (mut losses, mut lost, mut has_warned) = (ThrottledLog::default(), 0u64, false);
+        let mut needed = None;
         loop {
             sleep(REPORT_INTERVAL).await;
-            let counts = self.report();
+            let (counts, needed_lately) = self.report();
+            needed = needed.max(needed_lately);
             lost = lost.saturating_add(counts.lost_datagrams);
             if lost > 0 && losses.is_due() {
-                let needed = self.inbox.playout.locked().needed_latency.take();
-                let advice = needed.map_or(String::new(), |needed| {
+                let advice = needed.take().map_or(String::new(), |needed| {
                     format!(", and some needed a --latency of {}ms", needed.as_millis() + 1)
                 });
                 warn(format!("lost {}{advice}", count(std::mem::take(&mut lost), "datagram")));
@@ -169,10 +148,14 @@ impl Flow {
         }
     }
 
-    /// Tells the monitor and the session what has happened since the last time, and returns that.
-    fn report(&self) -> LiveSnapshot {
-        let FlowTerms { monitor, label, sender, .. } = &self.terms;
-        let mut counts = std::mem::take(&mut self.inbox.playout.locked().counts);
+    /// Tells the monitor what has happened since the last time. Returns that, and the latency that late blocks needed.
+    fn report(&self) -> (LiveSnapshot, Option<Duration>) {
+        let FlowTerms { params, monitor, label, sender, .. } = &self.terms;
+        let came =
+            self.tunnel.driver.update(|session, now| session.take_live_counts(self.channel, now));
+        let (unprotected_blocks, paths) =
+            (came.unprotected_blocks, came.paths[..params.paths()].to_vec());
+        let mut counts = LiveSnapshot { unprotected_blocks, paths, ..LiveSnapshot::default() };
         for gap in std::mem::take(&mut self.unpacker.locked().gaps) {
             let datagrams = gap.end.datagrams - gap.start.datagrams;
             counts.lost_datagrams = counts.lost_datagrams.saturating_add(datagrams);
@@ -186,20 +169,15 @@ impl Flow {
             });
         }
         monitor.count_live(|totals| totals.add(&counts));
-        // The session tells the other end.
-        self.tunnel.driver.update(|session, now| {
-            for (path, counts) in counts.paths.iter().enumerate() {
-                (0..counts.false_packets).for_each(|_| session.note_lie(path, now));
-            }
-        });
-        counts
+        (counts, came.needed_latency)
     }
 }
 
-struct LastReport<'a>(&'a Flow);
+struct Closing<'a>(&'a Flow);
 
-impl Drop for LastReport<'_> {
+impl Drop for Closing<'_> {
     fn drop(&mut self) {
         self.0.report();
+        self.0.tunnel.driver.update(|session, _| session.close_channel(self.0.channel));
     }
 }

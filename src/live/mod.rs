@@ -1,15 +1,13 @@
 //! Live datagrams: the application that carries UDP both ways, with no time to ask again.
 //!
-//! Each `-L udp:` has a tunnel's session to itself. Its one stream names the target, and its packets
-//! pass the session by. Each line uses only those above it.
+//! Each `-L udp:` is a stream of the tunnel, which names its target, and a live channel of the tunnel's session.
+//! Each line uses only those above it.
 //!
 //! ```text
 //! packer       puts datagrams into blocks                       no I/O
-//! lag          tells when a block could have come               no I/O
-//! playout      holds packets until a block is whole, or due     no I/O
 //! unpacker     takes datagrams out of blocks, and finds gaps    no I/O
 //! socket       UDP sockets
-//! flow         drives the first four on a session
+//! flow         drives the first two on a channel
 //! entrance, exit
 //! ```
 
@@ -18,9 +16,7 @@ mod exit;
 mod flow;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod fuzz;
-mod lag;
 mod packer;
-mod playout;
 mod socket;
 #[cfg(test)]
 mod tests;

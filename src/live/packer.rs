@@ -1,15 +1,12 @@
 //! Puts datagrams into blocks whose packets each fit one QUIC datagram.
 
 use std::collections::VecDeque;
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use crate::code::scheme::Scheme;
 use crate::code::{Code, Params};
 use crate::link::MAX_DATAGRAM_MESSAGE;
-use crate::wire::blocks::{BlockKeys, Sealed};
-use crate::wire::frame::Kind;
-use crate::wire::live::{Contents, MAX_HEAD, MAX_SLICE_HEAD, Place, Slice};
+use crate::wire::live::{Contents, MAX_HEAD, MAX_SLICE_HEAD, Place, Slice, Timing};
 use crate::wire::serialize;
 
 const FRAME_HEAD: usize = 10;
@@ -25,18 +22,16 @@ const MAX_GATHER: Duration = Duration::from_millis(2);
 pub(super) const BEAT: Duration = Duration::from_millis(400);
 
 pub(super) struct Packer {
-    code: Code,
-    keys: Arc<BlockKeys>,
+    pub code: Code,
     latency: Duration,
     /// The bytes for slices in one block.
     room: usize,
     began: Instant,
-    number: u64,
-    sealed_at: Instant,
+    finished_at: Instant,
     /// The place after the latest datagram.
     end: Place,
     open: Option<OpenBlock>,
-    sealed: VecDeque<Sealed>,
+    finished: VecDeque<Vec<u8>>,
 }
 
 struct OpenBlock {
@@ -48,7 +43,7 @@ struct OpenBlock {
 }
 
 impl Packer {
-    pub fn new(params: Params, keys: Arc<BlockKeys>, latency: Duration, now: Instant) -> Self {
+    pub fn new(params: Params, latency: Duration, now: Instant) -> Self {
         let code = Code::polytope(params);
         let fits = |len: &usize| {
             let layout = code.layout(padded_len(code, *len));
@@ -57,15 +52,13 @@ impl Packer {
         let longest = (MIN_BLOCK..=MAX_BLOCK).step_by(32).take_while(fits).last();
         Self {
             code,
-            keys,
             latency,
             room: longest.unwrap_or(MAX_BLOCK) - MAX_HEAD,
             began: now,
-            number: 0,
-            sealed_at: now,
+            finished_at: now,
             end: Place::default(),
             open: None,
-            sealed: VecDeque::new(),
+            finished: VecDeque::new(),
         }
     }
 
@@ -75,7 +68,7 @@ impl Packer {
         let is_fresh = age < self.latency;
         // A datagram that is split is lost with either block, so none is split that need not be.
         if self.open.as_ref().is_some_and(|block| block.room < need || !is_fresh) {
-            self.seal(now);
+            self.finish_block(now);
         }
         self.end = start.after(datagram.len());
         if !is_fresh {
@@ -91,7 +84,7 @@ impl Packer {
             block.contents.slices.push(Slice { client, len: datagram.len() as u16, bytes });
             // The next datagram is most likely as long as this one.
             if block.room < need {
-                self.seal(now);
+                self.finish_block(now);
             }
         }
         true
@@ -102,31 +95,31 @@ impl Packer {
         let gather = Some(self.latency / GATHER_SHARE).filter(|time| *time >= MIN_GATHER);
         match &self.open {
             Some(block) => block.since + gather.unwrap_or_default().min(MAX_GATHER),
-            None => self.sealed_at + BEAT,
+            None => self.finished_at + BEAT,
         }
     }
 
     pub fn tick(&mut self, now: Instant) {
         if now >= self.alarm() {
-            self.seal(now);
+            self.finish_block(now);
         }
     }
 
-    pub fn poll_block(&mut self) -> Option<Sealed> {
-        self.sealed.pop_front()
+    pub fn poll_block(&mut self) -> Option<Vec<u8>> {
+        self.finished.pop_front()
     }
 
-    fn seal(&mut self, now: Instant) {
+    fn finish_block(&mut self, now: Instant) {
         let (mut contents, waited) = match self.open.take() {
             Some(block) => (block.contents, block.age + (now - block.since)),
             None => (Contents { start: self.end, ..Contents::default() }, Duration::ZERO),
         };
-        contents.sent_at = (now - self.began).as_micros() as u64;
-        contents.waited = waited.as_micros().try_into().unwrap_or(u32::MAX);
+        let waited = waited.as_micros().try_into().unwrap_or(u32::MAX);
+        contents.timing = Timing { sent_at: (now - self.began).as_micros() as u64, waited };
         let mut block = serialize(&contents);
         block.resize(padded_len(self.code, block.len()), 0);
-        self.sealed.push_back(self.keys.seal(self.code, self.number, Kind::Live, block));
-        (self.number, self.sealed_at) = (self.number + 1, now);
+        self.finished.push_back(block);
+        self.finished_at = now;
     }
 }
 

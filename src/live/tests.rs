@@ -7,12 +7,14 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use fastrand::Rng;
 
-use super::fuzz::keys;
+use super::fuzz::{keys, playout};
 use super::packer::Packer;
-use super::playout::{Playout, Step};
 use super::unpacker::Unpacker;
 use crate::code::Params;
 use crate::link::MAX_DATAGRAM_MESSAGE;
+use crate::session::{Played, Playout};
+use crate::wire::blocks::Sealed;
+use crate::wire::frame::{Frame, Kind, PacketFrame};
 use crate::wire::golden::check;
 use crate::wire::live::Place;
 
@@ -35,6 +37,11 @@ struct Outcome {
     most_held: usize,
 }
 
+fn seal(packer: &mut Packer, number: u64) -> Option<Sealed> {
+    let block = packer.poll_block()?;
+    Some(keys(packer.code.params()).seal(packer.code, number, Kind::Live, block))
+}
+
 fn datagram(index: usize, len: usize) -> Vec<u8> {
     let mut bytes = vec![0; len];
     Rng::with_seed(index as u64).fill(&mut bytes);
@@ -45,12 +52,13 @@ fn datagram(index: usize, len: usize) -> Vec<u8> {
 /// each comes out once, whole and in order, or else is in a gap.
 fn run(params: Params, lens: &[usize], pace: Duration, speed: f64, net: Network<'_>) -> Outcome {
     let zero = Instant::now();
-    let mut packer = Packer::new(params, keys(params), LATENCY, zero);
-    let playout = Playout::new(params, keys(params), LATENCY, zero);
+    let mut packer = Packer::new(params, LATENCY, zero);
+    let playout = playout(params, LATENCY, zero);
     let (delays, gaps, blocks, longest_packet, most_held) = Default::default();
     let mut it = Outcome { delays, gaps, playout, blocks, longest_packet, most_held };
     let mut under_way = BTreeMap::<(Duration, u64, usize), Bytes>::new();
     let (mut unpacker, mut now, mut sent) = (Unpacker::default(), Duration::ZERO, 0);
+    let mut sealed = 0;
     while now < pace * lens.len() as u32 + ms(5000) {
         let senders_now = zero + now.mul_f64(speed);
         while sent < lens.len() && pace * sent as u32 <= now {
@@ -58,9 +66,10 @@ fn run(params: Params, lens: &[usize], pace: Duration, speed: f64, net: Network<
             sent += 1;
         }
         packer.tick(senders_now);
-        while let Some(block) = packer.poll_block() {
+        while let Some(block) = seal(&mut packer, sealed) {
+            sealed += 1;
             it.blocks += usize::from(now <= pace * lens.len() as u32 + LATENCY);
-            for (path, mut packet) in block.packets.iter().map(|it| it.to_vec()).enumerate() {
+            for (path, mut packet) in block.packets().iter().map(|it| it.to_vec()).enumerate() {
                 it.longest_packet = it.longest_packet.max(packet.len());
                 let Some(delay) = net(path, now, &mut packet) else { continue };
                 under_way.insert((now + delay, block.number, path), packet.into());
@@ -70,18 +79,15 @@ fn run(params: Params, lens: &[usize], pace: Duration, speed: f64, net: Network<
             let ((_, number, path), packet) = entry.remove_entry();
             it.playout.on_packet(path, number, packet, zero + now);
         }
-        let wake = loop {
-            match it.playout.poll(zero + now) {
-                Step::InTime(block) => unpacker.take(block, |client, bytes| {
-                    let index = client as usize;
-                    assert!(bytes == datagram(index, lens[index]));
-                    assert!(it.delays.last().is_none_or(|(last, _)| *last < index));
-                    it.delays.push((index, now - pace * client));
-                }),
-                Step::Late(block) => unpacker.skip(&block),
-                Step::Wait(until) => break until - zero,
-            }
-        };
+        while let Some(Played { bytes, is_late }) = it.playout.poll(zero + now) {
+            unpacker.unpack(&bytes, is_late, |client, bytes| {
+                let index = client as usize;
+                assert!(bytes == datagram(index, lens[index]));
+                assert!(it.delays.last().is_none_or(|(last, _)| *last < index));
+                it.delays.push((index, now - pace * client));
+            });
+        }
+        let wake = it.playout.review(zero + now) - zero;
         it.most_held = it.most_held.max(it.playout.blocks_held());
         let alarm = (packer.alarm() - zero).div_f64(speed) + Duration::from_micros(1);
         let arrival = under_way.keys().next().map(|(at, ..)| *at);
@@ -127,7 +133,7 @@ fn a_datagram_is_lost_only_with_two_of_its_packets() {
     assert_eq!(it.delays.len(), 6000 - with(2..4));
     assert_eq!(it.playout.counts.unprotected_blocks, with(1..2) as u64);
     assert!(it.longest() <= ms(50) + LATENCY);
-    for (path, counts) in it.playout.counts.paths.iter().enumerate() {
+    for (path, counts) in it.playout.counts.paths[..3].iter().enumerate() {
         let expected = lost.values().filter(|it| it.contains(&path)).count() as u64;
         assert_eq!((counts.lost_packets, counts.late_packets), (expected, 0));
     }
@@ -152,7 +158,7 @@ fn a_liar_is_named_and_cannot_start_the_clock_early() {
         Some(if path == 2 { ms(1) } else { ms(200) })
     });
     assert_eq!((it.delays.len(), it.longest()), (400, ms(200)));
-    let lies: Vec<u64> = it.playout.counts.paths.iter().map(|it| it.false_packets).collect();
+    let lies: Vec<u64> = it.playout.counts.paths[..3].iter().map(|it| it.false_packets).collect();
     assert!(lies[..2] == [0, 0] && lies[2] > 400, "{lies:?}");
 }
 
@@ -172,8 +178,9 @@ fn small_datagrams_share_a_block_and_do_not_wait_for_the_slowest_path() {
 fn what_only_the_fastest_path_brings_in_time_is_left_out() {
     let it = video(100, &mut |path, _, _| Some(ms([10, 70, 90][path])));
     assert_eq!((it.delays.len(), it.gaps.len()), (0, 1));
-    assert_eq!(it.playout.needed_latency, Some(ms(60)));
-    let late: Vec<bool> = it.playout.counts.paths.iter().map(|it| it.late_packets >= 100).collect();
+    assert_eq!(it.playout.counts.needed_latency, Some(ms(60)));
+    let late: Vec<bool> =
+        it.playout.counts.paths[..3].iter().map(|it| it.late_packets >= 100).collect();
     assert_eq!(late, [false, true, true]);
 }
 
@@ -219,7 +226,7 @@ fn every_size_comes_out_whole_or_not_at_all() {
 #[test]
 fn a_datagram_that_the_kernel_held_for_too_long_is_not_sent() {
     let now = Instant::now();
-    let mut packer = Packer::new(three(), keys(three()), LATENCY, now);
+    let mut packer = Packer::new(three(), LATENCY, now);
     assert!(!packer.push(1, &[0; 1316], LATENCY, now) && packer.poll_block().is_none());
     assert!(packer.push(1, &[0; 1316], ms(39), now) && packer.poll_block().is_some());
 }
@@ -227,29 +234,28 @@ fn a_datagram_that_the_kernel_held_for_too_long_is_not_sent() {
 #[test]
 fn a_flood_on_one_path_fills_only_its_own_buffer() {
     let now = Instant::now();
-    let mut playout = Playout::new(three(), keys(three()), LATENCY, now);
+    let mut playout = playout(three(), LATENCY, now);
     let junk = Bytes::from(vec![0; 32 << 10]);
-    (0..10_000).for_each(|number| _ = playout.on_packet(0, number, junk.clone(), now));
+    (0..10_000).for_each(|number| playout.on_packet(0, number, junk.clone(), now));
     assert!(playout.blocks_held() <= 1024);
-    let mut packer = Packer::new(three(), keys(three()), LATENCY, now);
+    let mut packer = Packer::new(three(), LATENCY, now);
     packer.push(1, &[0; 1316], Duration::ZERO, now);
-    let block = packer.poll_block().unwrap();
-    (1..3)
-        .for_each(|path| _ = playout.on_packet(path, 0, block.packets[path].to_vec().into(), now));
-    assert!(matches!(playout.poll(now), Step::InTime(_)));
+    let block = seal(&mut packer, 0).unwrap();
+    (1..3).for_each(|path| playout.on_packet(path, 0, block.packets()[path].to_vec().into(), now));
+    assert!(playout.poll(now).is_some_and(|it| !it.is_late));
 }
 
 #[test]
 fn the_vectors_of_live_blocks_hold() {
     let zero = Instant::now();
-    let mut packer = Packer::new(three(), keys(three()), LATENCY, zero);
+    let mut packer = Packer::new(three(), LATENCY, zero);
     packer.push(1, b"stale", LATENCY, zero);
     packer.push(2, b"attack", ms(1), zero + ms(5));
     packer.push(3, b"at dawn", ms(0), zero + ms(6));
     packer.tick(zero + ms(7));
-    let block = packer.poll_block().unwrap();
-    let (chunks, kind) = (block.packets[0].chunks.clone(), block.kind);
-    let packet = crate::wire::frame::PacketFrame { block: block.number, kind, round: 0, chunks };
-    let frame = crate::wire::frame::Frame::Packet(packet).encode().concat();
+    let block = seal(&mut packer, 0).unwrap();
+    let (chunks, kind) = (block.packets()[0].chunks.clone(), block.kind);
+    let packet = PacketFrame { block: block.number, kind, round: 0, chunks };
+    let frame = Frame::Packet(packet).encode().concat();
     check(include_str!("../../proto/golden/live.txt"), &[("frame", frame)]);
 }

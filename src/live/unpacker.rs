@@ -15,8 +15,16 @@ pub(super) struct Unpacker {
 }
 
 impl Unpacker {
-    /// Gives each datagram that `block` completes to `deliver`, with its client.
-    pub fn take(&mut self, block: Contents, mut deliver: impl FnMut(u32, &[u8])) {
+    /// Gives each datagram that `block` completes to `deliver`, with its client, unless the block is late.
+    pub fn unpack(&mut self, block: &[u8], is_late: bool, deliver: impl FnMut(u32, &[u8])) {
+        match Contents::parse(block) {
+            Ok(block) if is_late => self.skip(&block),
+            Ok(block) => self.take(block, deliver),
+            Err(_) => {}
+        }
+    }
+
+    fn take(&mut self, block: Contents, mut deliver: impl FnMut(u32, &[u8])) {
         let (mut place, mut skipped) = (block.start, usize::from(block.skipped));
         self.lose_up_to(place);
         for mut slice in block.slices {
@@ -44,7 +52,7 @@ impl Unpacker {
     }
 
     /// Leaves out every datagram that `block` has a part of.
-    pub fn skip(&mut self, block: &Contents) {
+    fn skip(&mut self, block: &Contents) {
         self.partial = None;
         let slices = block.slices.iter();
         self.lose_up_to(slices.fold(block.start, |place, slice| place.after(slice.len.into())));

@@ -41,9 +41,13 @@ impl Clock {
         self.alarm
     }
 
+    pub fn time_paused(&self) -> Duration {
+        self.real - self.told
+    }
+
     /// Whether the pauses add up to more than a busy machine's hiccups.
     pub fn was_paused(&self) -> bool {
-        self.real > self.told + 10 * LATE
+        self.time_paused() > 10 * LATE
     }
 }
 

@@ -13,9 +13,8 @@ use tokio::sync::{Notify, mpsc};
 use tokio::time::{sleep, timeout_at};
 
 use super::clock::Clock;
-use super::live_packets::LivePackets;
 use crate::link::{DatagramReader, DatagramWriter, LinkError, Stream};
-use crate::session::{Application, Event, Outage, Session, SessionError};
+use crate::session::{Application, Carriage, Event, Outage, Session, SessionError};
 use crate::sync::Lock;
 use crate::wire::frame::Frame;
 
@@ -25,8 +24,6 @@ pub(crate) struct Driver<A: Application> {
     alarm_moved: Notify,
     wire_bytes: AtomicU64,
     pub started: Instant,
-    /// Only a live session has them.
-    pub live: Option<Box<LivePackets>>,
 }
 
 struct State<A: Application> {
@@ -53,10 +50,9 @@ struct Wait<'a, A: Application> {
 impl<A: Application> Driver<A> {
     pub(super) fn new(session: Session<A>, started: Instant) -> Arc<Self> {
         let (clock, waiters) = (Clock::new(started), Vec::new());
-        let live = session.is_live().then(Box::default);
         let state =
             Mutex::new(State { session, clock, timer_at: started, waiters, waits_so_far: 0 });
-        Arc::new(Self { state, alarm_moved: Notify::new(), wire_bytes: 0.into(), started, live })
+        Arc::new(Self { state, alarm_moved: Notify::new(), wire_bytes: 0.into(), started })
     }
 
     pub fn look<R>(&self, look: impl FnOnce(&Session<A>) -> R) -> R {
@@ -128,6 +124,7 @@ impl<A: Application> Driver<A> {
     ) -> R {
         let State { session, clock, timer_at, waiters, .. } = &mut *state;
         let now = clock.read(Instant::now());
+        session.set_time_paused(clock.time_paused());
         let result = change(session, now);
         clock.set_alarm(session.tick(now));
         let is_sooner = clock.alarm() < *timer_at;
@@ -167,7 +164,8 @@ impl<A: Application> Driver<A> {
 
     /// Carries `path` on `stream` until it ends, and says why it did.
     pub(super) async fn carry(&self, path: usize, stream: &mut Stream) -> LinkError {
-        let datagrams = if self.live.is_some() { stream.datagrams() } else { (None, None) };
+        let has_live = A::CARRIAGE == Carriage::Messages;
+        let datagrams = if has_live { stream.datagrams() } else { (None, None) };
         let (for_stream, mut unsuited) = mpsc::channel(1);
         let Stream { writer, reader } = stream;
         let round_trip = reader.round_trip();
@@ -183,19 +181,13 @@ impl<A: Application> Driver<A> {
                 let (len, transit) = (bytes.len(), reader.last_transit());
                 count(len + 4);
                 let (frame, round_trip) = (Frame::parse(bytes)?, reader.round_trip());
-                let frame = match &self.live {
-                    Some(live) => live.take(path, frame),
-                    None => Some(frame),
-                };
-                if let Some(frame) = frame {
-                    self.update(|session, now| {
-                        session.set_round_trip(path, round_trip);
-                        if let Frame::Packet(_) = frame {
-                            session.on_carried(path, len, transit);
-                        }
-                        session.on_frame(path, frame, now);
-                    });
-                }
+                self.update(|session, now| {
+                    session.set_round_trip(path, round_trip);
+                    if matches!(frame, Frame::Packet(_)) && !frame.is_live() {
+                        session.on_carried(path, len, transit);
+                    }
+                    session.on_frame(path, frame, now);
+                });
                 // A path that always has more must not keep the thread from the others.
                 tokio::task::coop::consume_budget().await;
             }
@@ -203,12 +195,12 @@ impl<A: Application> Driver<A> {
         };
         let writing = async {
             loop {
+                // Neither kind of frame may starve the other, so the choice is left to chance.
                 let next = tokio::select! {
-                    biased;
                     frame = self.when(Event::FrameToSend(path), |it, _| it.poll_frame(path)) => {
                         frame.map(Frame::encode)
                     }
-                    live = unsuited.recv(), if self.live.is_some() => live,
+                    live = unsuited.recv(), if has_live => live,
                 };
                 let Some(message) = next else { continue };
                 let Ok(len) = writer.write(message).await else { break };
@@ -221,7 +213,7 @@ impl<A: Application> Driver<A> {
         let (Ok(error) | Err(error)) = tokio::select! {
             ended = reading => ended,
             ended = writing => ended,
-            never = self.carry_live(path, datagrams, &for_stream) => never,
+            never = self.carry_live(path, datagrams, &for_stream), if has_live => never,
         };
         error
     }
@@ -233,10 +225,11 @@ impl<A: Application> Driver<A> {
         (writer, reader): (Option<DatagramWriter>, Option<DatagramReader>),
         for_stream: &mpsc::Sender<Vec<Bytes>>,
     ) -> Never {
-        let Some(live) = &self.live else { return pending().await };
         let sending = async {
             loop {
-                let message = live.next(path).await;
+                let next = self
+                    .when(Event::LiveFrameToSend(path), |it, now| it.poll_live_frame(path, now));
+                let Some(message) = next.await.map(Frame::encode) else { continue };
                 let sent = match &writer {
                     Some(writer) => writer.send(message).await,
                     None => Err(message),
@@ -251,9 +244,10 @@ impl<A: Application> Driver<A> {
             let Some(mut reader) = reader else { return pending().await };
             loop {
                 let frame = Frame::parse(reader.read().await.0);
-                if frame.map(|frame| live.take(path, frame)) != Ok(None) {
-                    self.update(|session, now| session.note_lie(path, now));
-                }
+                self.update(|session, now| match frame {
+                    Ok(frame) if frame.is_live() => session.on_frame(path, frame, now),
+                    _ => session.note_lie(path, now),
+                });
             }
         };
         tokio::select! { never = sending => never, never = receiving => never }
@@ -293,7 +287,6 @@ impl Wake for Unpark {
 mod tests {
     use super::*;
     use crate::code::Params;
-    use crate::session::Carriage;
     use crate::wire::Secret;
     use crate::wire::handshake::Terms;
 

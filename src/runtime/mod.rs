@@ -9,7 +9,6 @@ mod clock;
 mod driver;
 mod error;
 mod forwarding;
-mod live_packets;
 mod probe;
 pub(crate) mod relay;
 mod running;

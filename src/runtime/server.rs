@@ -22,7 +22,7 @@ use crate::sync::Lock;
 use crate::throttled_log::ThrottledLog;
 use crate::wire::Secret;
 use crate::wire::frame::{Frame, MAX_FIRST_FRAME};
-use crate::wire::handshake::{Mode, Purpose, Responder, Terms};
+use crate::wire::handshake::{Mode, Responder, Terms};
 
 /// The most sessions at once. Further senders wait, up to their time-out.
 pub(crate) const MAX_SESSIONS: usize = 256;
@@ -306,9 +306,6 @@ impl Caller {
         }
         if terms.is_bonded && terms.mode == Mode::Pure {
             return Some("a bonded session needs fingerprints and audits".to_owned());
-        }
-        if terms.is_bonded && terms.purpose == Purpose::Live {
-            return Some("live datagrams need a tunnel that is not bonded".to_owned());
         }
         let is_refused = !terms.is_ciphered() && !self.config.allow_pure;
         is_refused.then(|| "this receiver has `allow_pure = false`; send without --pure".to_owned())

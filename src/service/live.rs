@@ -2,6 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::session::LivePath;
+
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
 pub(crate) struct LiveSnapshot {
@@ -15,16 +17,6 @@ pub(crate) struct LiveSnapshot {
     pub unprotected_blocks: u64,
     /// In the order of the paths.
     pub paths: Vec<LivePath>,
-}
-
-/// A path has one packet of each block, and that counts as one of these.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(default)]
-pub(crate) struct LivePath {
-    pub delivered_packets: u64,
-    pub lost_packets: u64,
-    pub late_packets: u64,
-    pub false_packets: u64,
 }
 
 /// Datagrams in a row that were left out. Both counts start from 0 with each session.
@@ -41,7 +33,7 @@ pub(crate) struct Gap {
 }
 
 impl LiveSnapshot {
-    pub fn path(&mut self, path: usize) -> &mut LivePath {
+    fn path(&mut self, path: usize) -> &mut LivePath {
         self.paths.resize(self.paths.len().max(path + 1), LivePath::default());
         &mut self.paths[path]
     }
@@ -60,16 +52,5 @@ impl LiveSnapshot {
             add(&mut path.late_packets, other.late_packets);
             add(&mut path.false_packets, other.false_packets);
         }
-    }
-}
-
-impl LivePath {
-    /// Counts a packet that has come.
-    pub fn count(&mut self, is_false: bool, is_late: bool) {
-        *match (is_false, is_late) {
-            (true, _) => &mut self.false_packets,
-            (_, true) => &mut self.late_packets,
-            _ => &mut self.delivered_packets,
-        } += 1;
     }
 }

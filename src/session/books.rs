@@ -1,7 +1,8 @@
-//! Keeps one end's [`Ledger`] of a bonded flow, and compares the sender's with the receiver's.
+//! Keeps one end's [`Ledger`] of a flow whose quorum may be lowered, and compares the sender's with the receiver's.
 
 use std::collections::{BTreeMap, VecDeque};
 
+use super::handshake::FlowTerms;
 use super::limits::MAX_MESSAGES;
 use crate::wire::ledger::{Account, Ledger, Mark};
 
@@ -22,8 +23,14 @@ pub(crate) enum Standing {
     AtOdds,
 }
 
+pub(super) enum Books {
+    /// The quorum is never lowered, so there will be nothing to compare.
+    Unneeded,
+    Kept(Accounts),
+}
+
 #[derive(Default)]
-pub(super) struct Books {
+pub(super) struct Accounts {
     blocks: History,
     notes: History,
     /// The marks of the blocks that are not confirmed yet.
@@ -34,34 +41,43 @@ pub(super) struct Books {
 struct History(VecDeque<Account>);
 
 impl Books {
-    pub fn ledger(&self) -> Ledger {
-        Ledger { blocks: self.blocks.newest(), notes: self.notes.newest() }
+    pub fn new(terms: &FlowTerms) -> Self {
+        terms.lowering().map_or(Self::Unneeded, |_| Self::Kept(Accounts::default()))
     }
 
-    pub fn on_block(&mut self, number: u64, mark: Mark) {
-        self.unconfirmed.insert(number, mark);
+    pub fn ledger(&self) -> Option<Ledger> {
+        let Self::Kept(accounts) = self else { return None };
+        Some(Ledger { blocks: accounts.blocks.newest(), notes: accounts.notes.newest() })
+    }
+
+    pub fn on_block(&mut self, number: u64, mark: impl FnOnce() -> Mark) {
+        if let Self::Kept(accounts) = self {
+            accounts.unconfirmed.insert(number, mark());
+        }
     }
 
     /// Enters the blocks below `count`, and tells whether this end has had them all.
     pub fn on_confirmed(&mut self, count: u64) -> bool {
-        while let next = self.blocks.newest().count
-            && next < count
-        {
-            let Some(mark) = self.unconfirmed.remove(&next) else { return false };
-            self.blocks.add(mark);
+        let Self::Kept(Accounts { blocks, unconfirmed, .. }) = self else { return true };
+        while blocks.newest().count < count {
+            let Some(mark) = unconfirmed.remove(&blocks.newest().count) else { return false };
+            blocks.add(mark);
         }
         true
     }
 
-    pub fn on_note(&mut self, mark: Mark) {
-        self.notes.add(mark);
+    pub fn on_note(&mut self, mark: impl FnOnce() -> Mark) {
+        if let Self::Kept(accounts) = self {
+            accounts.notes.add(mark());
+        }
     }
 
     /// At the receiver, given the ledger that T + 1 paths have brought. A sender need not use every note.
     pub fn compare(&self, senders: &Ledger) -> Standing {
-        match (self.blocks.has_had(senders.blocks), self.notes.has_had(senders.notes)) {
+        let Self::Kept(Accounts { blocks, notes, .. }) = self else { return Standing::Sound };
+        match (blocks.has_had(senders.blocks), notes.has_had(senders.notes)) {
             (Some(false), _) | (_, Some(false)) => Standing::AtOdds,
-            (_, Some(true)) if senders.blocks == self.blocks.newest() => Standing::Agreed,
+            (_, Some(true)) if senders.blocks == blocks.newest() => Standing::Agreed,
             _ => Standing::Comparing,
         }
     }
@@ -97,9 +113,9 @@ mod tests {
     use super::*;
 
     fn books(blocks: impl IntoIterator<Item = u8>) -> Books {
-        let mut books = Books::default();
+        let mut books = Books::Kept(Accounts::default());
         for (number, mark) in (0..).zip(blocks) {
-            books.on_block(number, [mark; 32]);
+            books.on_block(number, || [mark; 32]);
             assert!(books.on_confirmed(number + 1));
         }
         books
@@ -107,7 +123,8 @@ mod tests {
 
     #[test]
     fn a_sender_that_is_behind_is_compared_with_what_the_receiver_had_then() {
-        let compare = |senders: &[u8]| books([1, 2, 3]).compare(&books(senders.to_vec()).ledger());
+        let compare =
+            |senders: &[u8]| books([1, 2, 3]).compare(&books(senders.to_vec()).ledger().unwrap());
         assert_eq!(
             [compare(&[1, 2, 3]), compare(&[1, 2])],
             [Standing::Agreed, Standing::Comparing]
@@ -116,7 +133,7 @@ mod tests {
             assert_eq!(compare(senders), Standing::AtOdds, "{senders:?}");
         }
         let long = books(vec![1; 2 * REMEMBERED]);
-        assert_eq!(long.compare(&books([9]).ledger()), Standing::Comparing);
+        assert_eq!(long.compare(&books([9]).ledger().unwrap()), Standing::Comparing);
     }
 
     #[test]

@@ -12,7 +12,7 @@ use crate::code::Params;
 use crate::wire::blocks::BlockKeys;
 use crate::wire::control::Flow;
 use crate::wire::frame::Frame;
-use crate::wire::handshake::{Grant, Initiator, Keys, Mode, Terms};
+use crate::wire::handshake::{Grant, Initiator, Keys, Terms};
 use crate::wire::{Malformed, Secret};
 
 /// Several heartbeats, and time for a message that is lost, or queued behind data, to come.
@@ -89,11 +89,6 @@ impl Handshake {
 impl FlowTerms {
     pub fn heartbeat(&self) -> Duration {
         heartbeat(self.terms.timeout, self.grant.timeout)
-    }
-
-    /// `--pure` is the paper's code alone.
-    pub fn has_audits(&self) -> bool {
-        self.terms.mode != Mode::Pure
     }
 
     pub fn lowering(&self) -> Option<Lowering> {

@@ -22,7 +22,9 @@ pub(crate) use accept::{Acceptor, Admission, Opening, STRAY_TIMEOUT};
 pub(crate) use application::{Application, Carriage};
 pub(crate) use books::Standing;
 pub(crate) use error::{NO_PROGRESS, SessionError};
-pub(crate) use inbound::{BlockSeen, Delivery};
+pub(crate) use inbound::{BlockSeen, Delivery, LivePath};
+#[cfg(any(test, fuzzing))]
+pub(crate) use inbound::{Played, Playout};
 pub(crate) use limits::max_window;
 #[cfg(any(test, fuzzing))]
 pub(crate) use limits::{MAX_MESSAGES, MAX_WINDOW_GROWTH};

@@ -125,6 +125,10 @@ impl<S: Serialize> Statuses<S> {
         now - first >= wait
     }
 
+    pub fn may_be_lowered(&self) -> bool {
+        self.lowering.is_some()
+    }
+
     /// Whether the last status believed came on too few paths.
     pub fn is_lowered(&self) -> bool {
         self.heard.map(|(number, _)| number) != self.agreed

@@ -126,7 +126,9 @@ impl<'a> Adversary<'a> {
             }
             (Attack::Outlast, frame) if stolen.is_lowered => vec![self.outlast(frame, stolen)],
             (attack, Frame::Packet(packet))
-                if self.schedule.bond && (attack.is_on_one_packet() || attack == Attack::Flood) =>
+                if self.schedule.bond
+                    && packet.kind != Kind::Live
+                    && (attack.is_on_one_packet() || attack == Attack::Flood) =>
             {
                 self.spoil_piece(attack, packet)
             }
@@ -241,7 +243,7 @@ impl<'a> Adversary<'a> {
             (Attack::Substitute, Some(keys), _) => {
                 bytes = keys
                     .seal(code, frame.block, frame.kind, vec![FORGED_BYTE; layout.source_len()])
-                    .packets[path]
+                    .packets()[path]
                     .to_vec();
             }
             // Path p carries the first source row of layer p.

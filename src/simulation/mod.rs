@@ -6,6 +6,7 @@ mod adversary;
 mod audits;
 mod bonded;
 mod forgers;
+mod live;
 mod one_way;
 mod pipe;
 mod schedule;
@@ -16,6 +17,7 @@ mod workload;
 mod world;
 
 use std::ops::Range;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 use self::one_way::OneWay;
@@ -96,6 +98,18 @@ fn random_schedules_keep_the_promises_in_both_directions() {
         reached.is_none_or(|it| it[1..].iter().all(|&count| count > 0)),
         "the adversary is too tame"
     );
+}
+
+#[test]
+fn random_schedules_keep_the_promises_beside_live_data() {
+    static LIVE_BLOCKS: AtomicUsize = AtomicUsize::new(0);
+    let reached = check_random_schedules(|schedule| {
+        let outcome = live::check(schedule);
+        LIVE_BLOCKS.fetch_add(outcome.live_blocks, Ordering::Relaxed);
+        outcome
+    });
+    println!("{LIVE_BLOCKS:?} live blocks came in time");
+    assert!(reached.is_none() || LIVE_BLOCKS.load(Ordering::Relaxed) > 1000);
 }
 
 pub(crate) fn seeds() -> Range<u64> {

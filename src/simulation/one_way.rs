@@ -116,7 +116,7 @@ impl Workload for OneWay {
         true
     }
 
-    fn ready_at(&self) -> [Instant; 2] {
-        [self.source_at, self.sink_at]
+    fn ready_at(&self) -> Vec<Instant> {
+        vec![self.source_at, self.sink_at]
     }
 }

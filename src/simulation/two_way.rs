@@ -34,7 +34,12 @@ pub(super) fn message(schedule: &Schedule, side: usize, index: usize) -> Vec<u8>
 }
 
 impl TwoWay {
-    fn exchange(&mut self, side: usize, end: &mut End<Self>, step: &mut Step<'_>) -> bool {
+    pub fn exchange(
+        &mut self,
+        side: usize,
+        end: &mut End<impl Application>,
+        step: &mut Step<'_>,
+    ) -> bool {
         if let Some(block) = end.session.poll_delivery() {
             [&mut step.outcome.returned, &mut step.outcome.stored][side].push(block);
             return true;
@@ -50,6 +55,23 @@ impl TwoWay {
             self.next[side] = (index + 1, step.now + step.schedule.source_pause);
         }
         is_sent
+    }
+
+    pub fn serve(
+        &mut self,
+        end: &mut End<impl Application<Receipt = Receipt>>,
+        mut step: Step<'_>,
+    ) -> bool {
+        let is_busy = self.exchange(1, end, &mut step);
+        let (all, Outcome { stored, returned, .. }) = (step.schedule.blocks.len(), &step.outcome);
+        let is_complete = stored.len() >= all && returned.len() >= all;
+        if self.is_finished || !(is_complete || end.session.has(Event::Ended)) {
+            return is_busy;
+        }
+        let receipt = if is_complete { Receipt::default() } else { Receipt::failed("it ended") };
+        end.session.finish(receipt, is_complete, step.now);
+        self.is_finished = true;
+        true
     }
 }
 
@@ -70,27 +92,21 @@ impl Workload for TwoWay {
         self.exchange(0, end, &mut step)
     }
 
-    fn at_receiver(&mut self, end: &mut End<Self>, mut step: Step<'_>) -> bool {
-        let is_busy = self.exchange(1, end, &mut step);
-        let (all, Outcome { stored, returned, .. }) = (step.schedule.blocks.len(), &step.outcome);
-        let is_complete = stored.len() >= all && returned.len() >= all;
-        if self.is_finished || !(is_complete || end.session.has(Event::Ended)) {
-            return is_busy;
-        }
-        let receipt = if is_complete { Receipt::default() } else { Receipt::failed("it ended") };
-        end.session.finish(receipt, is_complete, step.now);
-        self.is_finished = true;
-        true
+    fn at_receiver(&mut self, end: &mut End<Self>, step: Step<'_>) -> bool {
+        self.serve(end, step)
     }
 
-    fn ready_at(&self) -> [Instant; 2] {
-        self.next.map(|(_, at)| at)
+    fn ready_at(&self) -> Vec<Instant> {
+        self.next.map(|(_, at)| at).into()
     }
 }
 
 /// Runs a schedule, and checks the three promises in each direction.
 pub(super) fn check(schedule: &Schedule) -> Outcome {
-    let outcome = World::<TwoWay>::new(schedule).run();
+    check_outcome(schedule, World::<TwoWay>::new(schedule).run())
+}
+
+pub(super) fn check_outcome(schedule: &Schedule, outcome: Outcome) -> Outcome {
     let in_budget = schedule.is_in_budget();
     let is_complete = outcome.ending.as_ref().is_ok_and(|receipt| receipt.failure.is_none());
     assert!(is_complete || !in_budget, "no progress: {:?}", outcome.ending);

@@ -25,7 +25,7 @@ pub(super) trait Workload: Application<Receipt = Receipt> + Sized {
     fn at_receiver(&mut self, end: &mut End<Self>, step: Step<'_>) -> bool;
 
     /// When each host has finished its pause.
-    fn ready_at(&self) -> [Instant; 2];
+    fn ready_at(&self) -> Vec<Instant>;
 }
 
 pub(super) struct Step<'a> {
@@ -63,6 +63,8 @@ pub(super) struct Outcome {
     /// On each path, in both directions.
     pub sent_bytes: [usize; MAX_PATHS],
     pub restarts: usize,
+    /// The live blocks that came in time.
+    pub live_blocks: usize,
     pub elapsed: Duration,
     pub receiver_ended_at: Option<Duration>,
     /// Data blocks that were sealed, over all runs.
@@ -90,6 +92,7 @@ impl Outcome {
             unprotected_blocks: 0,
             sent_bytes: [0; MAX_PATHS],
             restarts: 0,
+            live_blocks: 0,
             elapsed: Duration::ZERO,
             receiver_ended_at: None,
             blocks_sent: 0,

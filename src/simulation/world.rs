@@ -271,7 +271,11 @@ impl<'a, W: Workload> World<'a, W> {
             if uses(Attack::Foretell) {
                 end.awaited.clone_from(&wish);
             }
-            let Some(frame) = end.session.poll_frame(path) else { continue };
+            let Some(frame) =
+                end.session.poll_frame(path).or_else(|| end.session.poll_live_frame(path, now))
+            else {
+                continue;
+            };
             let len: usize = frame.clone().encode().iter().map(Bytes::len).sum();
             let is_shrunk = end.keys.is_some() && matches!(frame, Frame::Control { .. });
             let len = if is_shrunk { len.div_ceil(self.schedule.shrink) } else { len };

@@ -13,7 +13,7 @@ use crate::mux::Side;
 use crate::runtime::Client;
 use crate::session::{Event, SessionError};
 use crate::sync::Lock;
-use crate::wire::handshake::{Purpose, Terms};
+use crate::wire::handshake::Terms;
 
 /// Dropping it ends the session.
 pub(crate) struct Entrance {
@@ -42,6 +42,10 @@ impl Entrance {
         }
     }
 
+    pub fn is_up(&self) -> bool {
+        self.current.locked().as_ref().is_some_and(|tunnel| !tunnel.driver.has(Event::Ended))
+    }
+
     /// Streams can be opened on it at once. They wait for its handshake, and fail if that does.
     pub fn tunnel(&self) -> Tunnel {
         let mut current = self.current.locked();
@@ -62,17 +66,13 @@ impl Entrance {
     }
 
     /// Keeps a session ready, so that no connection waits for a handshake. It gives up only if it is
-    /// refused before any session has worked, since that shows a mistake in the set-up.
-    pub async fn stay_connected(&self) -> TunnelError {
+    /// refused before any session has worked, since that shows a mistake in the set-up. `loss` says what an outage costs.
+    pub async fn stay_connected(&self, loss: &str) -> TunnelError {
         let (mut backoff, mut has_worked, mut last) = (Backoff::default(), false, None);
-        let (name, loss) = match self.terms.purpose == Purpose::Live {
-            true => ("the UDP tunnel", "datagrams are dropped"),
-            false => ("the tunnel", "connections are reset"),
-        };
         loop {
             let tunnel = self.tunnel();
             if tunnel.established().await.is_ok() {
-                tracing::info!("{name} is up");
+                tracing::info!("the tunnel is up");
                 self.has_come_up.notify_waiters();
                 (has_worked, last) = (true, None);
                 backoff.reset();
@@ -82,7 +82,7 @@ impl Entrance {
                 return error;
             }
             if last.replace(error.clone()).as_ref() != Some(&error) {
-                tracing::warn!("{name} is down, and its {loss}: {error}");
+                tracing::warn!("the tunnel is down, and its {loss}: {error}");
             }
             backoff.wait().await;
         }

@@ -21,7 +21,6 @@ use crate::text::escape;
 use crate::throttled_log::ThrottledLog;
 use crate::wire::Secret;
 use crate::wire::control::bounded;
-use crate::wire::handshake::Purpose;
 
 pub(crate) struct Exit {
     server: Arc<Server>,
@@ -37,7 +36,7 @@ pub(crate) struct Request {
     pub account: Arc<Account>,
     /// Escaped.
     pub label: String,
-    /// Only on a live session.
+    /// Only a request for datagrams has one.
     pub latency: Option<Duration>,
     pub tunnel: Tunnel,
     pub writer: Writer,
@@ -58,9 +57,7 @@ impl Exit {
     ) {
         let (params, account, objection) =
             (caller.config.params, caller.account.clone(), caller.objection());
-        let (secret, terms) = (caller.secret.clone(), caller.terms());
-        let latency = (terms.purpose == Purpose::Live).then(|| terms.patience.unwrap_or_default());
-        let mut take = |request| take(Request { latency, ..request });
+        let secret = caller.secret.clone();
         let window = if objection.is_some() { 0 } else { max_window(params) };
         let session = caller.answer::<Streams>(self.timeout, window, None);
         if !session.is_proved(stop).await {
@@ -118,7 +115,8 @@ impl Exit {
             };
             let Ok((label, writer, reader)) = accepted else { return "the session has ended" };
             let (account, tunnel) = (account.clone(), tunnel.clone());
-            take(Request { account, label: escape(label), latency: None, tunnel, writer, reader });
+            let (label, latency) = Request::parse_label(&escape(label));
+            take(Request { account, label, latency, tunnel, writer, reader });
         }
     }
 
@@ -152,12 +150,25 @@ impl Exit {
 }
 
 impl Request {
+    /// The label of a stream that asks for datagrams to be carried to `target`.
+    pub fn live_label(target: &str, latency: Duration) -> String {
+        format!("{target} {}", latency.as_micros())
+    }
+
+    fn parse_label(label: &str) -> (String, Option<Duration>) {
+        let live = label.split_once(' ').filter(|_| label.starts_with("udp:"));
+        let live = live.and_then(|(target, micros)| {
+            Some((target, Duration::from_micros(micros.parse().ok()?)))
+        });
+        (live.map_or(label, |it| it.0).to_owned(), live.map(|it| it.1))
+    }
+
     pub fn permitted_target(&self, for_all: &[Permit]) -> Result<Target, String> {
         let (label, own) = (&self.label, self.account.permit.as_deref());
         let target = label.parse::<Target>().map_err(|cause| format!("\"{label}\": {cause}"))?;
         match own {
             _ if target.is_udp != self.latency.is_some() => {
-                Err(format!("{label} needs a tunnel of its own kind; for UDP, use -L udp:"))
+                Err(format!("{label} cannot be reached as a stream; for UDP, use -L udp:"))
             }
             _ if own.unwrap_or(for_all).iter().any(|permit| permit.allows(&target)) => Ok(target),
             Some(_) => Err(format!(

@@ -5,6 +5,7 @@ use bytes::Bytes;
 use super::frame::Kind;
 use super::handshake::{Mode, Terms};
 use super::piece::{Piece, Shape};
+use super::plan::{Cut, Plan};
 use super::{Secret, counter_mode};
 use crate::code::{self, Code, Decoded, Fingerprint, Packet, Params, Refusal};
 
@@ -14,19 +15,34 @@ pub(crate) struct Sealed {
     pub kind: Kind,
     /// Kept for repairs, which must not encrypt anything again.
     pub ciphertext: Bytes,
-    /// One for each path. In a bonded session there are none.
-    pub packets: Vec<Packet>,
-    /// In a bonded session, each piece's.
-    pub fingerprints: Vec<[u8; 32]>,
+    pub plan: Plan,
+    parts: Parts,
+}
+
+enum Parts {
+    /// One for each path.
+    Packets(Vec<Packet>),
+    /// The fingerprint of each piece. Its bytes are a range of the ciphertext.
+    Pieces(Vec<[u8; 32]>),
 }
 
 impl Sealed {
+    /// A block of pieces has none.
+    pub fn packets(&self) -> &[Packet] {
+        if let Parts::Packets(packets) = &self.parts { packets } else { &[] }
+    }
+
+    /// A block of packets has none.
+    pub fn piece_fingerprints(&self) -> &[[u8; 32]] {
+        if let Parts::Pieces(fingerprints) = &self.parts { fingerprints } else { &[] }
+    }
+
     pub fn shape(&self) -> Shape {
         Shape { kind: self.kind, len: self.ciphertext.len() }
     }
 
     pub fn piece(&self, index: usize, serial: u64) -> Piece {
-        let (shape, fingerprint) = (self.shape(), self.fingerprints[index]);
+        let (shape, fingerprint) = (self.shape(), self.piece_fingerprints()[index]);
         Piece {
             serial,
             shape,
@@ -42,8 +58,8 @@ pub(crate) struct BlockKeys {
     data: KindKeys,
     metadata: KindKeys,
     live: KindKeys,
-    /// Only a bonded session has it.
-    pieces: Option<Secret>,
+    pieces: Secret,
+    terms: Terms,
 }
 
 struct KindKeys {
@@ -83,7 +99,8 @@ impl BlockKeys {
             data,
             metadata,
             live,
-            pieces: terms.is_bonded.then(|| root.derive("vpec 1 piece fingerprint")),
+            pieces: root.derive("vpec 1 piece fingerprint"),
+            terms: *terms,
         }
     }
 
@@ -95,42 +112,45 @@ impl BlockKeys {
         }
     }
 
-    /// Encrypts and codes a block. Each `number` must be sealed only once.
-    pub fn seal(&self, code: Code, number: u64, kind: Kind, mut block: Vec<u8>) -> Sealed {
-        let keys = self.of(kind);
+    pub fn plan(&self, kind: Kind) -> Plan {
+        Plan::of(&self.terms, kind)
+    }
+
+    /// Encrypts a block, and cuts it as its plan says. Each `number` must be sealed only once.
+    pub fn seal(&self, chosen: Code, number: u64, kind: Kind, mut block: Vec<u8>) -> Sealed {
+        let (keys, plan) = (self.of(kind), self.plan(kind));
         keys.apply_cipher(number, &mut block);
-        let code = if kind == Kind::Metadata { Code::correcting(code.params()) } else { code };
         let ciphertext = Bytes::from(block);
-        let shape = Shape { kind, len: ciphertext.len() };
-        let fingerprint =
-            |index| self.of_piece(number, shape, index, &ciphertext[shape.range(index)]);
-        let (packets, fingerprints) = match self.pieces {
-            Some(_) => {
-                (Vec::new(), (0..shape.pieces()).filter_map(fingerprint).map(Into::into).collect())
+        let parts = match plan.cut {
+            Cut::Chosen => {
+                Parts::Packets(chosen.encode_shared(&ciphertext, keys.fingerprint(number)))
             }
-            None => (code.encode_shared(&ciphertext, keys.fingerprint(number)), Vec::new()),
+            Cut::Correcting => {
+                Parts::Packets(self.reseal(chosen.params(), (number, kind), &ciphertext))
+            }
+            Cut::Pieces => {
+                let shape = Shape { kind, len: ciphertext.len() };
+                let fingerprint = |index| {
+                    self.of_piece(number, shape, index, &ciphertext[shape.range(index)]).into()
+                };
+                Parts::Pieces((0..shape.pieces()).map(fingerprint).collect())
+            }
         };
-        Sealed { number, kind, ciphertext, packets, fingerprints }
+        Sealed { number, kind, ciphertext, plan, parts }
     }
 
     /// The fingerprint that `piece` should have in block `number`.
-    pub fn true_fingerprint(&self, number: u64, piece: &Piece) -> Option<blake3::Hash> {
+    pub fn true_fingerprint(&self, number: u64, piece: &Piece) -> blake3::Hash {
         self.of_piece(number, piece.shape, piece.index, &piece.bytes)
     }
 
-    fn of_piece(
-        &self,
-        number: u64,
-        shape: Shape,
-        index: usize,
-        bytes: &[u8],
-    ) -> Option<blake3::Hash> {
-        let mut hasher = blake3::Hasher::new_keyed(self.pieces.as_ref()?.expose());
+    fn of_piece(&self, number: u64, shape: Shape, index: usize, bytes: &[u8]) -> blake3::Hash {
+        let mut hasher = blake3::Hasher::new_keyed(self.pieces.expose());
         hasher.update(bytes).update(&number.to_le_bytes()).update(&shape.number().to_le_bytes());
-        Some(hasher.update(&[index as u8]).finalize())
+        hasher.update(&[index as u8]).finalize()
     }
 
-    /// The packets of a repair.
+    /// The packets of the correcting code, in which every repair goes.
     pub fn reseal(
         &self,
         params: Params,

@@ -63,7 +63,7 @@ pub(crate) enum Kind {
     Data,
     /// Short, and in the (N, N − 2T) code: records of files, or a tunnel's prompt messages.
     Metadata,
-    /// Datagrams. These blocks have numbers of their own, and are never sent again.
+    /// Datagrams. Each channel numbers these blocks by itself.
     Live,
 }
 

@@ -88,7 +88,7 @@ fn the_vectors_of_audits_and_pieces_hold() {
     let sealed = keys.seal(Code::polytope(params), 7, Kind::Data, b"attack at dawn".to_vec());
     let answer = question.answer(Flow::Forward, Kind::Data, &sealed.ciphertext);
     let ledger = Ledger {
-        blocks: Account::default().with(block_mark(&sealed.fingerprints)),
+        blocks: Account::default().with(block_mark(sealed.piece_fingerprints())),
         notes: Account::default().with(note_mark(b"sealed")),
     };
     check(

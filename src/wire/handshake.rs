@@ -47,10 +47,8 @@ pub(crate) struct Terms {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Purpose {
     Files,
-    /// Streams, both ways.
+    /// Streams and live datagrams, both ways.
     Tunnel,
-    /// Datagrams, both ways. The patience is then their latency.
-    Live,
 }
 
 impl Terms {

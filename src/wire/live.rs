@@ -1,4 +1,6 @@
-//! What a live block holds, before it is encrypted.
+//! The number of a live block, and what it holds before it is encrypted.
+
+use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
@@ -8,12 +10,25 @@ use super::Malformed;
 pub(crate) const MAX_HEAD: usize = 42;
 pub(crate) const MAX_SLICE_HEAD: usize = 11;
 
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Contents {
+/// The low bits of a live block's number count within its channel.
+const COUNT_BITS: u32 = 44;
+
+/// Tells the live flows of one session apart. It is the high bits of their blocks' numbers.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Channel(u32);
+
+/// The start of every live block, by which the receiving end tells when it is due.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Timing {
     /// Microseconds on the sender's clock, which starts with the flow.
     pub sent_at: u64,
-    /// For how many microseconds its oldest datagram has waited at the sender.
+    /// For how many microseconds the block's oldest datagram has waited at the sender.
     pub waited: u32,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Contents {
+    pub timing: Timing,
     /// The datagram that the first slice is of. With no slices, it is the next one to come.
     pub start: Place,
     /// How many bytes of that datagram were in earlier blocks.
@@ -37,6 +52,32 @@ pub(crate) struct Slice {
     /// The length of the whole datagram.
     pub len: u16,
     pub bytes: Vec<u8>,
+}
+
+impl Channel {
+    pub fn new(id: u32) -> Option<Self> {
+        (id < 1 << (u64::BITS - COUNT_BITS)).then_some(Self(id))
+    }
+
+    pub fn of_block(number: u64) -> Self {
+        Self((number >> COUNT_BITS) as u32)
+    }
+
+    pub fn id(self) -> u32 {
+        self.0
+    }
+
+    /// The numbers of its blocks.
+    pub fn blocks(self) -> Range<u64> {
+        let first = u64::from(self.0) << COUNT_BITS;
+        first..first + ((1 << COUNT_BITS) - 1)
+    }
+}
+
+impl Timing {
+    pub fn parse(block: &[u8]) -> Option<Self> {
+        postcard::from_bytes(block).ok()
+    }
 }
 
 impl Contents {

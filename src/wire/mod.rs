@@ -16,6 +16,7 @@ pub(crate) mod handshake;
 pub(crate) mod ledger;
 pub(crate) mod live;
 pub(crate) mod piece;
+pub(crate) mod plan;
 pub(crate) mod receipt;
 pub(crate) mod records;
 mod secret;

@@ -98,7 +98,7 @@ fn vectors() -> Vec<(&'static str, Vec<u8>)> {
         let code = Code::polytope(Params::new(3, 1).unwrap());
         BlockKeys::new(&Secret::from([1; 32]), &Terms { mode, ..TERMS })
             .seal(code, 7, kind, b"attack at dawn".to_vec())
-            .packets[0]
+            .packets()[0]
             .to_vec()
     };
     vec![
@@ -201,7 +201,8 @@ fn a_recorded_hello_leads_to_keys_that_its_recorder_lacks() {
     let params = Params::new(3, 1).unwrap();
     let block = ours.forward.seal(Code::polytope(params), 4, Kind::Data, vec![0; 5000]);
     assert!(block.ciphertext.iter().filter(|&&byte| byte == 0).count() < 100);
-    let packets: Vec<_> = block.packets.iter().map(|packet| Some(packet.to_vec().into())).collect();
+    let packets: Vec<_> =
+        block.packets().iter().map(|packet| Some(packet.to_vec().into())).collect();
     let mut decoded = first.forward.decode(params, (4, Kind::Data), &packets, false).unwrap();
     first.forward.decrypt(4, Kind::Data, &mut decoded);
     assert_eq!(decoded.block, [0; 5000]);

@@ -34,7 +34,7 @@ impl Site {
     fn udp_tunnel(&self, target: SocketAddr, words: &str) -> (Process, SocketAddr) {
         let forward = format!("-L udp:{}:0:{target} {words}", self.ip);
         let Tunnel { mut process, ports } = self.tunnel(&[], &forward);
-        process.says("the UDP tunnel is up");
+        process.says("the tunnel is up");
         (process, ports[0])
     }
 

@@ -81,34 +81,25 @@ pub(super) fn run(args: &Args, output: &Output) -> Outcome {
     services::block_on_paths(config.params, async {
         let terms = Terms::tunnel(config.params, args.timeout, args.bond);
         let entrance = Arc::new(Entrance::new(Client::new("tunnel", config), terms));
-        let mut live = Vec::new();
         let outcome = match &args.target {
             Some(target) => {
                 let _admin = args.admin.serve(&entrance.client.monitor, Router::new()).await?;
                 stdio::carry(&entrance, target, args.timeout).await
             }
-            None => listen(args, &entrance, &mut live, output).await,
+            None => listen(args, &entrance, output).await,
         };
-        let close = async |it: Arc<LiveEntrance>| it.sessions.close(Duration::ZERO).await;
-        let closing: JoinSet<()> = live.into_iter().map(close).collect();
-        tokio::join!(entrance.close(Duration::ZERO), closing.join_all());
+        entrance.close(Duration::ZERO).await;
         outcome
     })
 }
 
-/// It adds the forwards of datagrams to `live`, for the caller to close.
-async fn listen(
-    args: &Args,
-    entrance: &Arc<Entrance>,
-    live: &mut Vec<Arc<LiveEntrance>>,
-    output: &Output,
-) -> Outcome {
+async fn listen(args: &Args, entrance: &Arc<Entrance>, output: &Output) -> Outcome {
     let (client, stop) = (&entrance.client, services::stop_signal()?);
-    let (mut addresses, mut listeners) = (Vec::new(), Vec::new());
+    let (mut addresses, mut listeners, mut live) = (Vec::new(), Vec::new(), Vec::new());
     for forward in &args.forwards {
         let address = if forward.target.is_udp {
             let latency = args.latency.unwrap_or(USUAL_LATENCY);
-            let mut it = LiveEntrance::new(client.clone(), &forward.target, latency, args.timeout);
+            let mut it = LiveEntrance::new(entrance.clone(), &forward.target, latency);
             let address = forward.bind(|address| it.listen(address)).await?;
             live.push(Arc::new(it));
             address
@@ -126,13 +117,14 @@ async fn listen(
         client.reload(config::sender(&args.config)?).map_err(Failure::usage)
     })?;
     let (_watching, _gaps) = (client.watch_paths(), services::print_gaps(&client.monitor, output));
-    let mut sessions: JoinSet<_> = live.iter().cloned().map(LiveEntrance::run).collect();
-    let doing =
-        if listeners.is_empty() { "carrying datagrams from" } else { "carrying connections from" };
-    if !listeners.is_empty() {
-        let entrance = entrance.clone();
-        sessions.spawn(async move { entrance.stay_connected().await });
-    }
+    let _carrying: JoinSet<()> = live.iter().cloned().map(LiveEntrance::run).collect();
+    let (doing, loss) = match (listeners.is_empty(), live.is_empty()) {
+        (true, _) => ("carrying datagrams from", "datagrams are dropped"),
+        (false, true) => ("carrying connections from", "connections are reset"),
+        (false, false) => {
+            ("carrying connections from", "connections are reset and datagrams dropped")
+        }
+    };
     let serve =
         |(forward, listener): (&Forward, _)| forward.clone().serve(listener, entrance.clone());
     let _listening: JoinSet<()> = listeners.into_iter().map(serve).collect();
@@ -146,7 +138,7 @@ async fn listen(
         reloading.await
     };
     tokio::select! {
-        Some(Ok(refusal)) = sessions.join_next() => Err(Failure::failed(refusal)),
+        refusal = entrance.stay_connected(loss) => Err(Failure::failed(refusal)),
         () = stop.cancelled() => Ok(Exit::Complete),
         never = serving => never,
     }

@@ -1,4 +1,4 @@
-//! A bonded flow's blocks, as their pieces arrive.
+//! Blocks that are cut into pieces, as their pieces arrive.
 //!
 //! Pieces that claim one shape make one *copy*, whichever paths they came on. A whole copy is audited.
 //! If it fails, every path is asked for all of the block, and each path's copy is kept apart and audited in
@@ -28,6 +28,8 @@ pub(super) struct Assembly {
     /// The most bytes of first-round pieces that one path may have here.
     byte_credit: usize,
     paths: Vec<PathState>,
+    /// Some piece has come, so the sender wants to hear of pieces.
+    pub is_in_use: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -87,7 +89,7 @@ impl Block {
 impl Assembly {
     pub fn new(paths: usize, byte_credit: usize, now: Instant) -> Self {
         let path = PathState { serial: 0, held_bytes: 0, heard_at: now, forged_at: None };
-        Self { blocks: BTreeMap::new(), byte_credit, paths: vec![path; paths] }
+        Self { blocks: BTreeMap::new(), byte_credit, paths: vec![path; paths], is_in_use: false }
     }
 
     /// Something has come on `path`: a piece with this serial number, or with 0 anything else.
@@ -109,6 +111,7 @@ impl Assembly {
         piece: Piece,
         now: Instant,
     ) -> Option<bool> {
+        self.is_in_use = true;
         let (state, len) = (&mut self.paths[path], piece.bytes.len());
         if round == 0 && state.forged_at.is_some_and(|at| now < at + FORGER_MEMORY) {
             return Some(false);
@@ -252,7 +255,7 @@ impl Assembly {
     }
 
     pub fn serials(&self) -> Vec<u64> {
-        self.paths.iter().map(|path| path.serial).collect()
+        self.paths.iter().filter(|_| self.is_in_use).map(|path| path.serial).collect()
     }
 
     pub fn clear(&mut self) {

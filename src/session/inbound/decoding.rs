@@ -10,6 +10,7 @@ use crate::wire::audit::{Answer, Question};
 use crate::wire::blocks::BlockKeys;
 use crate::wire::control::Flow;
 use crate::wire::frame::Kind;
+use crate::wire::plan::Proof;
 
 /// What all of a flow's attempts share.
 #[derive(Clone)]
@@ -17,12 +18,50 @@ pub(super) struct Decoder {
     pub params: Params,
     pub flow: Flow,
     pub keys: Arc<BlockKeys>,
-    pub has_audits: bool,
+    /// Only a drill or the simulation sets these.
+    pub is_fingerprint_broken: bool,
+    #[cfg(test)]
+    pub skips_audits: bool,
+}
+
+impl Decoder {
+    pub fn new(params: Params, flow: Flow, keys: Arc<BlockKeys>) -> Self {
+        Self {
+            params,
+            flow,
+            keys,
+            is_fingerprint_broken: false,
+            #[cfg(test)]
+            skips_audits: false,
+        }
+    }
+
+    /// Whether a late packet is provably false, beside `true_packets` that have made their block certain.
+    pub fn is_false(
+        &self,
+        block: (u64, Kind),
+        true_packets: &[Option<Bytes>],
+        path: usize,
+        packet: Bytes,
+    ) -> bool {
+        let mut packets = true_packets.to_vec();
+        packets[path] = Some(packet);
+        self.keys
+            .decode(self.params, block, &packets, false)
+            .is_ok_and(|decoded| decoded.liars.contains(path))
+    }
+
+    fn proof(&self, kind: Kind) -> Proof {
+        #[cfg(test)]
+        if self.skips_audits {
+            return Proof::None;
+        }
+        self.keys.plan(kind).proof
+    }
 }
 
 pub(in crate::session) struct Decoding {
     pub(super) decoder: Decoder,
-    pub(super) is_fingerprint_broken: bool,
     pub(super) block: u64,
     pub(super) round: u8,
     pub(super) kind: Kind,
@@ -61,7 +100,7 @@ pub(crate) struct BlockSeen<'a> {
     pub block: u64,
     pub kind: Kind,
     pub round: u8,
-    /// A bonded block has none.
+    /// A block of pieces has none.
     pub packets: &'a [Option<Bytes>],
     /// `None` if the block was refused.
     pub decoded: Option<&'a Decoded>,
@@ -76,8 +115,9 @@ impl Decoding {
     }
 
     pub fn run(self, observe: impl FnOnce(BlockSeen<'_>)) -> Outcome {
-        let Self { decoder, is_fingerprint_broken, block, round, kind, material } = self;
-        let (Decoder { params, flow, keys, has_audits }, none) = (decoder, PathSet::default());
+        let Self { decoder, block, round, kind, material } = self;
+        let (&Decoder { params, flow, ref keys, is_fingerprint_broken, .. }, none) =
+            (&decoder, PathSet::default());
         let (mut result, packets, missing, is_certain) = match material {
             Material::Pieces(pieces) => {
                 let whole = Decoded {
@@ -97,7 +137,7 @@ impl Decoding {
         };
         let backing = match &result {
             _ if is_certain => Backing::Certain,
-            Ok(decoded) if has_audits => {
+            Ok(decoded) if decoder.proof(kind) == Proof::Audit => {
                 Backing::Audit(Question::fresh(block).answer(flow, kind, &decoded.block))
             }
             _ => Backing::Nothing,

@@ -1,5 +1,6 @@
 //! What the receiving end of a flow of messages counts, beyond what every flow does.
 
+use super::decoding::Decoder;
 use super::round::Round;
 use super::settled::Settled;
 use crate::code::{MAX_PATHS, Params};
@@ -22,14 +23,14 @@ pub(super) struct Messages {
 }
 
 impl Messages {
-    pub fn new(flow: &FlowTerms) -> Self {
+    pub fn new(flow: &FlowTerms, decoder: Decoder) -> Self {
         Self {
             params: flow.params,
             byte_credit: byte_credit(flow.params, flow.grant.limit),
             held: [0; MAX_PATHS],
             arrived: 0,
             unreported_bytes: 0,
-            settled: Settled::new(flow.params, flow.keys.clone()),
+            settled: Settled::new(decoder),
         }
     }
 

@@ -1,18 +1,30 @@
 //! The receiving end of a flow.
 //!
-//! A block is *gathering* from its first packet, and *due* once N − T paths have delivered it. It is
-//! handed out to be decoded when every awaited path has too. If that fails, more packets or a repair give
-//! it another try. One that is not certain by its code then waits for an audit. Once accepted it waits for
-//! the application, and earns new credit. A bonded flow gathers pieces instead, in `assembly.rs`.
+//! A part of a block goes where the block's [plan](crate::wire::plan::Plan) says:
+//!
+//! | Deadline | Cut | Its parts gather in |
+//! |---|---|---|
+//! | confirmed | packets | `packets.rs` |
+//! | confirmed | pieces | `assembly.rs` |
+//! | latency | packets | `playout.rs`, one for each channel |
+//!
+//! All are decoded by `decoding.rs`. A block of packets is *due* once N − T paths have delivered it, and is decoded
+//! when every awaited path has too. If that fails, more packets or a repair give it another try. In `verdicts.rs`
+//! a block that is not certain by its code waits for its proof. Once accepted it waits for the application, and earns
+//! new credit. A live block has no time for a proof or a repair, and its playout gives it out when it is whole or due.
 
 mod assembly;
+mod channels;
 mod credit;
 mod decoding;
 mod deliveries;
+mod lag;
 mod messages;
 mod motion;
 mod notes;
+mod packets;
 mod patience;
+mod playout;
 mod report;
 mod round;
 mod settled;
@@ -25,6 +37,7 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 
 use self::assembly::Assembly;
+use self::channels::Channels;
 use self::credit::Credit;
 pub(crate) use self::decoding::BlockSeen;
 use self::decoding::{Decoder, Material};
@@ -34,7 +47,8 @@ pub(crate) use self::deliveries::Delivery;
 use self::messages::Messages;
 use self::motion::Motion;
 use self::notes::Notes;
-use self::patience::{Debt, Patience};
+use self::patience::Patience;
+pub(crate) use self::playout::{LiveCounts, LivePath, Played, Playout};
 use self::round::Round;
 use self::slot::Slot;
 use self::verdicts::Candidate;
@@ -43,40 +57,35 @@ use super::books::{Books, Standing};
 use super::handshake::FlowTerms;
 use super::limits::{MAX_ROUND_TRIP, NOTE_WINDOW, byte_credit, max_repairs};
 use super::status::Statuses;
-use crate::code::{MAX_PATHS, Params, PathSet};
+use crate::code::{Params, PathSet};
 use crate::wire::Malformed;
 use crate::wire::audit::Answer;
 use crate::wire::control::{ControlCipher, InboundMessage, OutboundStatus, Tally};
 use crate::wire::frame::{Frame, MAX_PACKET, PacketFrame};
 use crate::wire::ledger::note_mark;
+use crate::wire::live::Channel;
 use crate::wire::piece::Piece;
-
-/// Blocks are sealed side by side, so this many may overtake one that is not lost.
-const MAX_OVERTAKING: u64 = 8;
+use crate::wire::plan::{Cut, Deadline};
 
 type Message<A> = InboundMessage<<A as Application>::Note, <A as Application>::Receipt>;
 
 pub(super) struct Inbound<A: Application> {
     params: Params,
-    repair: bool,
+    mode: Mode,
     decoder: Decoder,
-    pub is_fingerprint_broken: bool,
     statuses: Statuses<Message<A>>,
     patience: Patience,
     credit: Credit,
     motion: Motion,
     /// Blocks that have any packet, and are not decoded.
     gathering: BTreeMap<u64, Slot>,
-    /// In a bonded flow it stands in for those.
-    assembly: Option<Assembly>,
-    /// Only a bonded flow has them.
-    books: Option<Books>,
+    assembly: Assembly,
+    pub channels: Channels,
+    books: Books,
     /// Decoded blocks, each with the answer that the sender must give.
     audits: BTreeMap<u64, (Answer, Candidate)>,
     deliveries: Deliveries,
     notes: Notes,
-    /// Only a flow of messages has these.
-    messages: Option<Messages>,
     /// The other end's newest status.
     pub peer: OutboundStatus,
     /// T + 1 paths have said that the blocks below this were sent.
@@ -92,6 +101,15 @@ pub(super) struct Inbound<A: Application> {
     pub receipt: Option<A::Receipt>,
 }
 
+enum Mode {
+    Sequence {
+        /// Under `--no-repair` a block is delivered with its erasures.
+        repairs_erasures: bool,
+    },
+    /// A message with a hole in it is of no use, so erasures are always repaired.
+    Messages(Box<Messages>),
+}
+
 impl<A: Application> Inbound<A> {
     pub fn new(flow: &FlowTerms, round_trip: Duration, now: Instant) -> Self {
         let FlowTerms { params, terms, grant, .. } = *flow;
@@ -99,28 +117,25 @@ impl<A: Application> Inbound<A> {
         let bytes = if is_sequence { usize::MAX } else { byte_credit(params, grant.limit) };
         let mut patience = Patience::new(params, &terms, &grant, now);
         patience.shared_round_trip = round_trip.min(MAX_ROUND_TRIP);
+        let decoder = Decoder::new(params, flow.flow, flow.keys.clone());
         Self {
             params,
-            // A message with a hole in it is of no use.
-            repair: terms.repair || !is_sequence,
-            decoder: Decoder {
-                params,
-                flow: flow.flow,
-                keys: flow.keys.clone(),
-                has_audits: flow.has_audits(),
+            mode: match flow.carriage {
+                Carriage::Sequence => Mode::Sequence { repairs_erasures: terms.repair },
+                Carriage::Messages => Mode::Messages(Messages::new(flow, decoder.clone()).into()),
             },
-            is_fingerprint_broken: false,
+            decoder,
             statuses: Statuses::new(flow),
             patience,
             credit: Credit::new(flow.first_limit(), is_sequence, now),
             motion: Motion::new(params),
             gathering: BTreeMap::new(),
-            assembly: terms.is_bonded.then(|| Assembly::new(params.paths(), bytes, now)),
-            books: terms.is_bonded.then(Books::default),
+            assembly: Assembly::new(params.paths(), bytes, now),
+            channels: Channels::default(),
+            books: Books::new(flow),
             audits: BTreeMap::new(),
             deliveries: Deliveries::new(is_sequence),
             notes: Notes::new(params.paths()),
-            messages: (!is_sequence).then(|| Messages::new(flow)),
             peer: OutboundStatus::default(),
             surely_sent: 0,
             tally: Tally::default(),
@@ -151,46 +166,27 @@ impl<A: Application> Inbound<A> {
         self.credit.base = blocks;
     }
 
-    pub fn has_job(&self) -> bool {
-        match &self.assembly {
-            Some(assembly) => assembly.has_trial(self.peer.sent),
-            None => self.next_round().is_some(),
-        }
+    pub fn break_fingerprints(&mut self) {
+        self.decoder.is_fingerprint_broken = true;
     }
 
-    /// The first block that is ready to be decoded, and its round.
-    fn next_round(&self) -> Option<(u64, u8)> {
-        let (params, lagging) = (self.params, self.params.all_paths() - self.patience.awaited());
-        let ready = |round: &&Round| {
-            round.untried_since().is_some() && round.owed_by(params).is_subset(lagging)
-        };
-        let mut idle = self.gathering.iter().filter(|(_, slot)| !slot.decoding);
-        idle.find_map(|(&block, slot)| Some((block, slot.rounds().find(ready)?.number)))
+    pub fn open_channel(&mut self, channel: Channel, latency: Duration, now: Instant) {
+        let playout =
+            |now| Playout::new(self.params, self.decoder.keys.clone(), channel, latency, now);
+        self.channels.open(channel, playout, now);
+    }
+
+    pub fn has_job(&self) -> bool {
+        self.next_round().is_some() || self.assembly.has_trial(self.peer.sent)
     }
 
     pub fn poll_job(&mut self) -> Option<Decoding> {
-        let (block, round, kind, material) = match &mut self.assembly {
-            Some(assembly) => {
-                let (block, round, kind, pieces) =
-                    assembly.begin_trial(self.peer.sent, self.surely_sent)?;
-                (block, round, kind, Material::Pieces(pieces))
-            }
-            None => {
-                let (block, number) = self.next_round()?;
-                let slot = self.gathering.get_mut(&block)?;
-                slot.decoding = true;
-                let round = slot.rounds_mut().find(|round| round.number == number)?;
-                if let Some(due) =
-                    round.quorum_at.filter(|_| round.present() != self.params.all_paths())
-                {
-                    self.patience.went_without(Debt { block, due });
-                }
-                let (kind, packets) = round.attempt(self.params);
-                (block, number, kind, Material::Packets(packets))
-            }
-        };
-        let (decoder, is_fingerprint_broken) = (self.decoder.clone(), self.is_fingerprint_broken);
-        Some(Decoding { decoder, is_fingerprint_broken, block, round, kind, material })
+        let (block, round, kind, material) = self.begin_attempt().or_else(|| {
+            let (block, round, kind, pieces) =
+                self.assembly.begin_trial(self.peer.sent, self.surely_sent)?;
+            Some((block, round, kind, Material::Pieces(pieces)))
+        })?;
+        Some(Decoding { decoder: self.decoder.clone(), block, round, kind, material })
     }
 
     pub fn has_delivery(&self) -> bool {
@@ -208,17 +204,17 @@ impl<A: Application> Inbound<A> {
     pub fn send_note(&mut self, cipher: &mut ControlCipher, note: A::Note) {
         let message = Message::<A>::Note { index: self.notes.sent, note };
         let frame = self.statuses.seal(cipher, &message);
-        if let (Some(books), Frame::Control { sealed, .. }) = (&mut self.books, &frame) {
-            books.on_note(note_mark(sealed));
+        if let Frame::Control { sealed, .. } = &frame {
+            self.books.on_note(|| note_mark(sealed));
         }
         self.notes.push(frame);
     }
 
     pub fn standing(&self) -> Standing {
-        match (&self.books, &self.peer.ledger) {
+        match &self.peer.ledger {
             _ if self.statuses.is_lowered() => Standing::Lowered,
-            (Some(ours), Some(theirs)) => ours.compare(theirs),
-            (Some(_), None) if self.statuses.was_lowered => Standing::Comparing,
+            Some(theirs) => self.books.compare(theirs),
+            None if self.statuses.was_lowered => Standing::Comparing,
             _ => Standing::Sound,
         }
     }
@@ -228,12 +224,12 @@ impl<A: Application> Inbound<A> {
         self.is_stopped = true;
         self.gathering.clear();
         self.audits.clear();
-        self.assembly.iter_mut().for_each(Assembly::clear);
+        self.assembly.clear();
     }
 
     #[cfg(test)]
     pub fn switch_off_audits(&mut self) {
-        self.decoder.has_audits = false;
+        self.decoder.skips_audits = true;
     }
 
     #[cfg(test)]
@@ -249,7 +245,7 @@ impl<A: Application> Inbound<A> {
     #[cfg(test)]
     pub fn held_bytes(&self) -> usize {
         self.gathering.values().flat_map(Slot::rounds).map(Round::held_bytes).sum::<usize>()
-            + self.assembly.as_ref().map_or(0, Assembly::held_bytes)
+            + self.assembly.held_bytes()
             + self.audits.values().map(|(_, it)| it.delivery.bytes.len()).sum::<usize>()
             + self.deliveries.held_bytes()
     }
@@ -283,41 +279,20 @@ impl<A: Application> Inbound<A> {
 
     /// Returns whether an honest path could have carried this.
     pub fn on_packet(&mut self, path: usize, frame: &PacketFrame, now: Instant) -> bool {
-        let (params, block, packet) = (self.params, frame.block, frame.packet());
-        if block >= self.credit.limit || frame.round == 0 && packet.len() > MAX_PACKET {
+        let plan = self.decoder.keys.plan(frame.kind);
+        if plan.deadline == Deadline::Latency {
+            self.channels.on_packet(path, frame, now);
+            return matches!(self.mode, Mode::Messages(_));
+        }
+        if frame.block >= self.credit.limit || frame.round == 0 && frame.packet().len() > MAX_PACKET
+        {
             return false;
         }
-        let open = !self.deliveries.is_decoded(block) && !self.is_stopped;
-        if self.assembly.is_some() {
-            return self.on_piece(path, frame, open, now).is_some();
+        let is_open = !self.deliveries.is_decoded(frame.block) && !self.is_stopped;
+        match plan.cut {
+            Cut::Chosen | Cut::Correcting => self.on_coded_packet(path, frame, is_open, now),
+            Cut::Pieces => self.on_piece(path, frame, is_open, now).is_some(),
         }
-        self.patience.on_packet(path, block, open && !self.audits.contains_key(&block), now);
-        if !open {
-            let messages = self.messages.as_mut().filter(|_| frame.round == 0);
-            return !messages
-                .is_some_and(|it| it.settled.is_false(block, path, (frame.kind, packet)));
-        }
-        let is_messages = self.messages.is_some();
-        let slot = self.gathering.entry(block).or_insert_with(|| Slot::new(params, is_messages));
-        let is_new = frame.round == 0 && slot.first.packet(path).is_none();
-        if is_new && self.messages.as_mut().is_some_and(|it| !it.charge(path, packet.len())) {
-            return false;
-        }
-        if let Some(round) = slot.rounds_mut().find(|round| round.number == frame.round) {
-            round.add(params, path, frame.kind, packet, now);
-        }
-        if let Some(messages) = &mut self.messages
-            && (slot.first.present() - self.patience.recent_liars(now)).len() >= params.quorum()
-            && block >= messages.arrived
-        {
-            messages.on_arrived(block, &slot.first);
-        }
-        if slot.first.quorum_at.is_some()
-            && let Some((holders, idle_seconds)) = self.credit.advance(block, now)
-        {
-            self.patience.charge(holders, idle_seconds);
-        }
-        frame.round <= slot.newest().number
     }
 
     /// Returns `None` if no honest path could have carried this.
@@ -328,13 +303,12 @@ impl<A: Application> Inbound<A> {
         is_open: bool,
         now: Instant,
     ) -> Option<()> {
-        let (assembly, mut piece) =
-            (self.assembly.as_mut()?, Piece::parse(frame.kind, frame.packet())?);
-        assembly.on_heard(path, piece.serial, now);
-        let fingerprint = self.decoder.keys.true_fingerprint(frame.block, &piece)?;
-        (self.is_fingerprint_broken || fingerprint == piece.fingerprint).then_some(())?;
+        let mut piece = Piece::parse(frame.kind, frame.packet())?;
+        self.assembly.on_heard(path, piece.serial, now);
+        let fingerprint = self.decoder.keys.true_fingerprint(frame.block, &piece);
+        (self.decoder.is_fingerprint_broken || fingerprint == piece.fingerprint).then_some(())?;
         piece.fingerprint = fingerprint.into();
-        if is_open && assembly.add(path, (frame.block, frame.round), piece, now)? {
+        if is_open && self.assembly.add(path, (frame.block, frame.round), piece, now)? {
             self.progress_at = now;
         }
         Some(())
@@ -350,7 +324,7 @@ impl<A: Application> Inbound<A> {
         let status: OutboundStatus = cipher.open(number, &sealed)?;
         let (is_first, [_, round_trip]) =
             (self.statuses.heard_at().is_none(), self.patience.longest_round_trips());
-        self.assembly.iter_mut().for_each(|assembly| assembly.on_heard(path, 0, now));
+        self.assembly.on_heard(path, 0, now);
         if self.statuses.believe(path, (number, sealed), round_trip, now) {
             if is_first {
                 let waited = (now - self.began).min(MAX_ROUND_TRIP);
@@ -391,68 +365,15 @@ impl<A: Application> Inbound<A> {
         // An audit takes a round trip more, during which the paths must not stand idle.
         let waiting = (self.audits.len() as u64).min(self.credit.window());
         self.credit.grant(self.deliveries.taken + waiting, holders, now);
-        if let Some(assembly) = &mut self.assembly {
+        if self.assembly.is_in_use {
             self.credit.advance(self.deliveries.confirmed.saturating_sub(1), now);
-            assembly.open_repairs(max_repairs(self.params), self.deliveries.confirmed);
+            self.assembly.open_repairs(max_repairs(self.params), self.deliveries.confirmed);
         }
         let repair_due = self.open_repairs(now);
-        [patience_due, repair_due]
+        [patience_due, repair_due, self.channels.tick(now)]
             .into_iter()
             .flatten()
             .fold(self.announce(cipher, now), Instant::min)
-    }
-
-    /// Gives up on the paths whose time has run out, and returns when the next one's may.
-    fn review_paths(&mut self, now: Instant) -> Option<Instant> {
-        let (mut debts, awaited) = ([None; MAX_PATHS], self.patience.awaited());
-        for (&block, slot) in &self.gathering {
-            for round in slot.rounds() {
-                for path in round.owed_by(self.params).iter() {
-                    debts[path] = debts[path].or(round.quorum_at.map(|due| Debt { block, due }));
-                    if round.number == 0 && awaited.contains(path) {
-                        self.waited_at = self.statuses.heard_at().unwrap_or(self.began);
-                    }
-                }
-            }
-        }
-        (0..self.params.paths())
-            .filter_map(|path| self.patience.review(path, debts[path], now))
-            .min()
-    }
-
-    /// Opens the repairs that are due, oldest block first, and returns when the next will be.
-    fn open_repairs(&mut self, now: Instant) -> Option<Instant> {
-        let mut open = self.gathering.values().filter(|slot| slot.repair.is_some()).count();
-        let mut later = Vec::new();
-        for (&block, slot) in &mut self.gathering {
-            let Some(at) = slot.repair_at(self.params, &self.patience) else { continue };
-            // The oldest block holds up all the others, so it never waits for a place.
-            let has_place = slot.repair.is_some()
-                || open < max_repairs(self.params)
-                || block == self.deliveries.confirmed;
-            if at > now {
-                later.push(at);
-            } else if has_place {
-                open += usize::from(slot.repair.is_none());
-                slot.open_repair(self.params);
-            }
-        }
-        later.into_iter().min()
-    }
-
-    /// The paths that may skip blocks to catch up: those that are neither awaited nor needed.
-    fn free_to_skip(&self) -> PathSet {
-        let (params, awaited) = (self.params, self.patience.awaited());
-        let oldest_is_lost = self.credit.front > self.deliveries.confirmed + MAX_OVERTAKING
-            && self
-                .gathering
-                .get(&self.deliveries.confirmed)
-                .is_none_or(|slot| slot.first.quorum_at.is_none());
-        if oldest_is_lost || awaited.len() < params.quorum() {
-            return PathSet::default();
-        }
-        let lagging = params.all_paths() - awaited;
-        self.gathering.values().fold(lagging, |paths, slot| paths - slot.needed(params))
     }
 
     /// The time-out counts from here.

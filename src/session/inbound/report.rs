@@ -2,9 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use super::assembly::Assembly;
-use super::messages::Messages;
-use super::{Inbound, Message};
+use super::{Inbound, Message, Mode};
 use crate::session::{Application, name_paths};
 use crate::wire::audit::MAX_AUDITS;
 use crate::wire::control::{ControlCipher, Held, InboundMessage, InboundStatus, Tally};
@@ -24,9 +22,9 @@ impl<A: Application> Inbound<A> {
         let usual = (self.round_trip() / 8).clamp(MIN_STATUS_GAP, MAX_STATUS_GAP);
         let gap = |last: &Message<A>| {
             let InboundMessage::Status(old) = last else { return Some(usual) };
-            let has_moved = match &self.messages {
-                Some(messages) => messages.has_news(),
-                None => (new.confirmed, new.limit) != (old.confirmed, old.limit),
+            let has_moved = match &self.mode {
+                Mode::Messages(messages) => messages.has_news(),
+                Mode::Sequence { .. } => (new.confirmed, new.limit) != (old.confirmed, old.limit),
             };
             let is_news = has_moved
                 || new.questions != old.questions
@@ -41,7 +39,9 @@ impl<A: Application> Inbound<A> {
         if let Some(due) = self.statuses.due(gap).filter(|due| now < *due) {
             return due;
         }
-        self.messages.iter_mut().for_each(Messages::on_reported);
+        if let Mode::Messages(messages) = &mut self.mode {
+            messages.on_reported();
+        }
         self.statuses.announce(cipher, InboundMessage::Status(new.into()), now)
     }
 
@@ -56,25 +56,27 @@ impl<A: Application> Inbound<A> {
         InboundStatus {
             confirmed: self.deliveries.confirmed,
             limit: self.credit.limit,
-            repairs: coded.chain(self.assembly.iter().flat_map(|it| it.repairs())).collect(),
+            repairs: coded.chain(self.assembly.repairs()).collect(),
             lagging: self.free_to_skip().0,
             notes_sent: self.notes.sent,
             tally: self.tally(),
             receipt: self.receipt.clone(),
             pulse: (self.excused_at() - self.began).as_millis() as u64,
-            arrived: self.messages.as_ref().map_or(0, |messages| messages.arrived),
+            arrived: if let Mode::Messages(messages) = &self.mode { messages.arrived } else { 0 },
             questions: questions.take(MAX_AUDITS).collect(),
             carried: carried.copied().collect(),
             held: self.held(),
-            serials: self.assembly.as_ref().map(Assembly::serials).unwrap_or_default(),
+            serials: self.assembly.serials(),
         }
     }
 
     fn held(&self) -> Vec<Held> {
-        let Some(assembly) = &self.assembly else { return Vec::new() };
+        if !self.assembly.is_in_use {
+            return Vec::new();
+        }
         let decoded =
             self.deliveries.decoded_ahead().map(|block| Held { block, shape: None, pieces: 0 });
-        decoded.chain(assembly.held()).take(MAX_HELD).collect()
+        decoded.chain(self.assembly.held()).take(MAX_HELD).collect()
     }
 
     /// What this end has seen. A lowering counts whichever end it was at.

@@ -45,6 +45,10 @@ impl Round {
         }
     }
 
+    pub fn remove(&mut self, path: usize) -> Option<Bytes> {
+        self.packets[path].take().map(|(_, packet)| packet)
+    }
+
     /// Whether the other paths can add nothing. In the (N, N − 2T) code, N − T packets that agree
     /// include enough honest ones to fix the block.
     pub fn settles_early(&self, params: Params) -> bool {
@@ -74,8 +78,10 @@ impl Round {
     /// The block's kind, and its packets for an attempt to decode.
     pub fn attempt(&mut self, params: Params) -> (Kind, Vec<Option<Bytes>>) {
         self.tried = self.present();
-        let data = self.packets.iter().flatten().filter(|(kind, _)| *kind == Kind::Data).count();
-        let kind = if data >= params.quorum() { Kind::Data } else { Kind::Metadata };
+        let count = |kind| self.packets.iter().flatten().filter(|(own, _)| *own == kind).count();
+        let agreed =
+            [Kind::Data, Kind::Live].into_iter().find(|kind| count(*kind) >= params.quorum());
+        let kind = agreed.unwrap_or(Kind::Metadata);
         // A packet of the outvoted kind goes in empty, so that the decoder calls it a lie.
         let of_kind = |(own, packet): &(Kind, Bytes)| {
             if *own == kind { packet.clone() } else { Bytes::new() }

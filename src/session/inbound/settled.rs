@@ -2,21 +2,19 @@
 //! even when it is not among the fastest paths.
 
 use std::collections::VecDeque;
-use std::sync::Arc;
 
 use bytes::Bytes;
 
+use super::decoding::Decoder;
 use super::round::Round;
-use crate::code::{Params, PathSet};
-use crate::wire::blocks::BlockKeys;
+use crate::code::PathSet;
 use crate::wire::frame::Kind;
 
 const MAX_BLOCKS: usize = 64;
 const MAX_PACKET: usize = 32 << 10;
 
 pub(super) struct Settled {
-    params: Params,
-    keys: Arc<BlockKeys>,
+    decoder: Decoder,
     blocks: VecDeque<Block>,
 }
 
@@ -27,8 +25,8 @@ struct Block {
 }
 
 impl Settled {
-    pub fn new(params: Params, keys: Arc<BlockKeys>) -> Self {
-        Self { params, keys, blocks: VecDeque::new() }
+    pub fn new(decoder: Decoder) -> Self {
+        Self { decoder, blocks: VecDeque::new() }
     }
 
     /// `round` was decoded from the packets that it has tried, and those of `liars` were false.
@@ -39,8 +37,8 @@ impl Settled {
                 round.packet(path).filter(|_| (round.tried - liars).contains(path))?;
             Some(packet.clone())
         };
-        let true_packets: Vec<_> = (0..self.params.paths()).map(true_packet).collect();
-        let unchecked = self.params.all_paths() - round.tried;
+        let true_packets: Vec<_> = (0..self.decoder.params.paths()).map(true_packet).collect();
+        let unchecked = self.decoder.params.all_paths() - round.tried;
         if unchecked.is_empty() || true_packets.iter().flatten().any(|it| it.len() > MAX_PACKET) {
             return PathSet::default();
         }
@@ -59,9 +57,7 @@ impl Settled {
         let is_it = |block: &&mut Block| block.number == number && block.unchecked.contains(path);
         let Some(block) = self.blocks.iter_mut().rfind(is_it) else { return false };
         block.unchecked.remove(path);
-        let mut packets = block.true_packets.clone();
-        packets[path] = Some(packet);
-        let decoded = self.keys.decode(self.params, (number, Kind::Metadata), &packets, false);
-        kind != Kind::Metadata || decoded.is_ok_and(|decoded| decoded.liars.contains(path))
+        kind != Kind::Metadata
+            || self.decoder.is_false((number, kind), &block.true_packets, path, packet)
     }
 }

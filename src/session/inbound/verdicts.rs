@@ -5,10 +5,11 @@
 use std::time::Instant;
 
 use super::decoding::{Backing, Outcome};
-use super::{Delivery, Inbound};
+use super::{Delivery, Inbound, Mode};
 use crate::code::{Decoded, PathSet};
 use crate::session::Application;
 use crate::wire::audit::Answer;
+use crate::wire::plan::Cut;
 
 /// A block that is decoded, and what the decoder has made of the paths.
 pub(super) struct Candidate {
@@ -29,7 +30,8 @@ impl<A: Application> Inbound<A> {
             return self.set_back(block, round, false, now);
         };
         // Bytes that are erased cannot be audited.
-        if !erased.is_empty() && (self.repair || matches!(backing, Backing::Audit(_))) {
+        let takes_erasures = matches!(self.mode, Mode::Sequence { repairs_erasures: false });
+        if !erased.is_empty() && (!takes_erasures || matches!(backing, Backing::Audit(_))) {
             self.set_back(block, round, true, now);
             if !matches!(backing, Backing::Audit(_)) {
                 self.blame(liars, suspects, now);
@@ -59,21 +61,19 @@ impl<A: Application> Inbound<A> {
         }
         let Some((expected, candidate)) = self.audits.remove(&block) else { return };
         let is_backed = !self.statuses.is_lowered();
+        let is_of_pieces = self.decoder.keys.plan(candidate.delivery.kind).cut == Cut::Pieces;
         if expected == *answer {
             // A coded block was sent before any honest path could bring a part of it.
-            let is_proved =
-                is_backed && self.assembly.as_ref().is_none_or(|it| it.was_surely_sent(block));
+            let is_proved = is_backed && (!is_of_pieces || self.assembly.was_surely_sent(block));
             self.tally.protection.audited_blocks += u64::from(is_proved);
             return self.accept(block, candidate, is_proved, now);
         }
-        match &mut self.assembly {
-            Some(assembly) => assembly.fail_trial(block, is_backed),
-            None => {
-                // One of the paths that it was decoded from has lied, and nothing says which.
-                self.blame(PathSet::default(), self.params.all_paths() - candidate.missing, now);
-                self.set_back(block, candidate.round, true, now);
-            }
+        if is_of_pieces {
+            return self.assembly.fail_trial(block, is_backed);
         }
+        // One of the paths that it was decoded from has lied, and nothing says which.
+        self.blame(PathSet::default(), self.params.all_paths() - candidate.missing, now);
+        self.set_back(block, candidate.round, true, now);
     }
 
     /// With `needs_repair`, more packets of this round are not worth waiting for.
@@ -87,7 +87,9 @@ impl<A: Application> Inbound<A> {
     /// A block that `is_proved` is true, whatever T liars have done.
     fn accept(&mut self, block: u64, candidate: Candidate, is_proved: bool, now: Instant) {
         let Candidate { delivery, round, mut missing, mut liars, suspects } = candidate;
-        if let (Some(slot), Some(messages)) = (self.gathering.remove(&block), &mut self.messages) {
+        if let (Some(slot), Mode::Messages(messages)) =
+            (self.gathering.remove(&block), &mut self.mode)
+        {
             messages.on_decoded(block, &slot.first);
             if round == 0 && slot.first.settles_early(self.params) {
                 liars |= messages.settled.keep(block, &slot.first, liars);
@@ -96,20 +98,18 @@ impl<A: Application> Inbound<A> {
         }
         self.tally.short_blocks += u64::from(!missing.is_empty());
         self.tally.protection.unprotected_blocks += u64::from(!is_proved);
-        if let Some(assembly) = &mut self.assembly
-            && let Some((mark, differing)) = assembly.pass_trial(block)
-        {
-            self.books.iter_mut().for_each(|books| books.on_block(block, mark));
+        if let Some((mark, differing)) = self.assembly.pass_trial(block) {
+            self.books.on_block(block, || mark);
             liars = if is_proved { differing } else { PathSet::default() };
-            liars.iter().for_each(|path| assembly.distrust(path, now));
-            missing = assembly.silent_paths(self.patience.shared_round_trip, now);
+            liars.iter().for_each(|path| self.assembly.distrust(path, now));
+            missing = self.assembly.silent_paths(self.patience.shared_round_trip, now);
         }
         self.tally.blocks += 1;
         self.tally.repaired_blocks += u64::from(round > 0);
         self.tally.erased_blocks += u64::from(!delivery.erased.is_empty());
         missing.iter().for_each(|path| self.tally.paths[path].late_blocks += 1);
         self.deliveries.add(block, delivery);
-        self.books.iter_mut().for_each(|books| _ = books.on_confirmed(self.deliveries.confirmed));
+        self.books.on_confirmed(self.deliveries.confirmed);
         self.motion.on_block();
         self.progress_at = now;
         self.blame(liars, suspects, now);

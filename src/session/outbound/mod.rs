@@ -1,8 +1,15 @@
 //! The sending end of a flow.
 //!
-//! Each block is *reserved*, which gives it a number, then *sealed* by the caller on any thread, and
-//! then *pushed*, which queues its packets. It is *retained*, for new streams and for repairs, until
-//! the other end has confirmed it. In a bonded flow `dispatch.rs` shares its pieces out among the paths.
+//! Each block is *reserved*, which gives it a number, then *sealed* by the caller on any thread, and then
+//! *pushed*. Its [plan](crate::wire::plan::Plan) says where it goes from there:
+//!
+//! | Deadline | Placement | Its parts wait in |
+//! |---|---|---|
+//! | confirmed | one on each path | `queues.rs` |
+//! | confirmed | soonest | `dispatch.rs` |
+//! | latency | one on each path | `timely.rs` |
+//!
+//! A block that is to be confirmed is *retained* until then, for new streams, audits and repairs.
 
 mod answers;
 mod backlog;
@@ -11,6 +18,7 @@ mod lane;
 mod pace;
 mod queues;
 mod repairs;
+mod timely;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -25,6 +33,7 @@ use self::dispatch::Dispatch;
 use self::queues::Queues;
 pub(super) use self::repairs::Encoding;
 use self::repairs::Repairs;
+use self::timely::Timely;
 use super::application::{Application, Carriage};
 use super::books::Books;
 use super::handshake::FlowTerms;
@@ -43,25 +52,26 @@ use crate::wire::blocks::{BlockKeys, Sealed};
 use crate::wire::control::{
     ControlCipher, Farewell, Flow, InboundMessage, InboundStatus, OutboundStatus, Tally,
 };
-use crate::wire::frame::{Frame, MAX_PACKET, PacketFrame};
+use crate::wire::frame::{Frame, Kind, MAX_PACKET, PacketFrame};
 use crate::wire::ledger::{Mark, block_mark, note_mark};
 use crate::wire::piece::MAX_BONDED_BLOCK;
+use crate::wire::plan::{Cut, Deadline, Placement};
 
 /// The least time between statuses. Nothing but the flow of notes waits for them.
 const STATUS_GAP: Duration = Duration::from_millis(20);
-/// But blocks wait for the answers to audits, and bonded blocks to be called sent.
+/// But blocks wait for the answers to audits, and blocks of pieces to be called sent.
 const AUDIT_GAP: Duration = Duration::from_millis(2);
 
 pub(super) struct Outbound<A: Application> {
     params: Params,
     flow: Flow,
-    keys: Arc<BlockKeys>,
+    pub keys: Arc<BlockKeys>,
     statuses: Statuses<OutboundStatus>,
     queues: Queues,
-    /// In a bonded flow it stands in for the queues.
-    dispatch: Option<Dispatch>,
-    /// Only a bonded flow has them.
-    books: Option<Books>,
+    dispatch: Dispatch,
+    pub timely: Timely,
+    pacing: Pacing,
+    books: Books,
     /// T + 1 paths have confirmed a block that was never made, so the other end took a false one.
     pub is_deceived: bool,
     answers: Answers,
@@ -73,10 +83,6 @@ pub(super) struct Outbound<A: Application> {
     /// lists no repairs, and its reason may come too late.
     undecodable: Option<u64>,
     reserved: u64,
-    /// What is left of a flow of messages' credit. A reserved block counts as the longest there is.
-    byte_credit: isize,
-    /// Only a flow of messages has one.
-    backlog: Option<Backlog>,
     note_votes: Votes,
     /// Notes that have arrived and are not yet used.
     notes: BTreeMap<u64, (A::Note, Mark)>,
@@ -89,10 +95,21 @@ pub(super) struct Outbound<A: Application> {
     pub progress_at: Instant,
 }
 
+/// What holds the next block back, beside the other end's limit.
+enum Pacing {
+    /// Nothing does.
+    Sequence,
+    Messages {
+        backlog: Backlog,
+        /// The bytes that a path may still be given. A reserved block counts as the longest there is.
+        credit: isize,
+    },
+}
+
 /// The most of a block that one path may have to hold.
 fn longest_packet(block: &Sealed) -> isize {
     let len = |packet: &Packet| packet.chunks().map(<[u8]>::len).sum::<usize>();
-    block.packets.iter().map(len).max().unwrap_or(block.ciphertext.len()) as isize
+    block.packets().iter().map(len).max().unwrap_or(block.ciphertext.len()) as isize
 }
 
 impl<A: Application> Outbound<A> {
@@ -103,8 +120,16 @@ impl<A: Application> Outbound<A> {
             keys: terms.keys.clone(),
             flow: terms.flow,
             statuses: Statuses::new(terms),
-            dispatch: terms.terms.is_bonded.then(|| Dispatch::new(params.paths())),
-            books: terms.terms.is_bonded.then(Books::default),
+            dispatch: Dispatch::new(params.paths()),
+            timely: Timely::new(params.paths()),
+            pacing: match terms.carriage {
+                Carriage::Sequence => Pacing::Sequence,
+                Carriage::Messages => Pacing::Messages {
+                    backlog: Backlog::new(now),
+                    credit: byte_credit(params, terms.grant.limit) as isize,
+                },
+            },
+            books: Books::new(terms),
             is_deceived: false,
             answers: Answers::default(),
             round_trip: round_trip.min(MAX_ROUND_TRIP),
@@ -114,8 +139,6 @@ impl<A: Application> Outbound<A> {
             repairs: Repairs::default(),
             undecodable: None,
             reserved: 0,
-            byte_credit: byte_credit(params, terms.grant.limit) as isize,
-            backlog: (terms.carriage == Carriage::Messages).then(|| Backlog::new(now)),
             note_votes: Votes::new(params),
             notes: BTreeMap::new(),
             status: OutboundStatus::default(),
@@ -125,43 +148,60 @@ impl<A: Application> Outbound<A> {
     }
 
     pub fn has_room(&self) -> bool {
-        let window = match &self.backlog {
-            None => max_window(self.params) * MAX_WINDOW_GROWTH,
-            Some(it) if it.has_room() && self.byte_credit >= MAX_PACKET as isize => MAX_MESSAGES,
-            Some(_) => 0,
+        let window = match &self.pacing {
+            Pacing::Sequence => max_window(self.params) * MAX_WINDOW_GROWTH,
+            Pacing::Messages { backlog, credit }
+                if backlog.has_room() && *credit >= MAX_PACKET as isize =>
+            {
+                MAX_MESSAGES
+            }
+            Pacing::Messages { .. } => 0,
         };
         self.reserved < self.peer.limit.min(self.peer.confirmed.saturating_add(window))
     }
 
     /// The length that suits the next block, if the flow cares.
     pub fn block_len(&self) -> Option<usize> {
-        // A reserved block counts as one packet, and a bonded one may all go on one path.
-        let longest = if self.dispatch.is_some() { MAX_BONDED_BLOCK / 2 } else { usize::MAX };
-        self.backlog.as_ref().map(|backlog| backlog.block_len().min(longest))
+        let Pacing::Messages { backlog, .. } = &self.pacing else { return None };
+        // A reserved block counts as one packet, and all the pieces of one may go on one path.
+        Some(backlog.block_len().min(if self.sends_pieces() {
+            MAX_BONDED_BLOCK / 2
+        } else {
+            usize::MAX
+        }))
+    }
+
+    fn sends_pieces(&self) -> bool {
+        self.keys.plan(Kind::Data).cut == Cut::Pieces
     }
 
     pub fn note_interactive(&mut self, now: Instant) {
-        self.backlog.iter_mut().for_each(|backlog| backlog.note_interactive(now));
+        if let Pacing::Messages { backlog, .. } = &mut self.pacing {
+            backlog.note_interactive(now);
+        }
     }
 
-    pub fn reserve(&mut self) -> Option<(u64, Arc<BlockKeys>)> {
+    pub fn reserve(&mut self) -> Option<u64> {
         self.has_room().then(|| {
+            if let Pacing::Messages { credit, .. } = &mut self.pacing {
+                *credit -= MAX_PACKET as isize;
+            }
             self.reserved += 1;
-            self.byte_credit -= MAX_PACKET as isize;
-            (self.reserved - 1, self.keys.clone())
+            self.reserved - 1
         })
     }
 
     pub fn push(&mut self, block: Sealed, now: Instant) {
-        match &mut self.dispatch {
-            Some(dispatch) => dispatch.add_block(block.number, block.shape()),
-            None => self.queues.add_block(block.number),
+        match (block.plan.deadline, block.plan.placement) {
+            (Deadline::Latency, _) => return self.timely.add_block(&block, now),
+            (Deadline::Confirmed, Placement::OneOnEach) => self.queues.add_block(block.number),
+            (Deadline::Confirmed, Placement::Soonest) => {
+                self.dispatch.add_block(block.number, block.shape())
+            }
         }
-        if let Some(books) = &mut self.books {
-            books.on_block(block.number, block_mark(&block.fingerprints));
-        }
-        self.byte_credit += MAX_PACKET as isize - longest_packet(&block);
-        if let Some(backlog) = &mut self.backlog {
+        self.books.on_block(block.number, || block_mark(block.piece_fingerprints()));
+        if let Pacing::Messages { backlog, credit } = &mut self.pacing {
+            *credit += MAX_PACKET as isize - longest_packet(&block);
             backlog.on_sent(block.number, block.ciphertext.len(), now);
         }
         self.status.sent = self.status.sent.max(block.number + 1);
@@ -204,7 +244,7 @@ impl<A: Application> Outbound<A> {
 
     pub fn take_note(&mut self) -> Option<A::Note> {
         let (note, mark) = self.notes.remove(&self.status.notes_taken)?;
-        self.books.iter_mut().for_each(|books| books.on_note(mark));
+        self.books.on_note(|| mark);
         self.status.notes_taken += 1;
         Some(note)
     }
@@ -220,16 +260,18 @@ impl<A: Application> Outbound<A> {
     }
 
     pub fn on_stream(&mut self, path: usize) {
-        let (blocks, repairs) = (self.retained.keys().copied(), self.repairs.encoded());
-        match &mut self.dispatch {
-            Some(dispatch) => dispatch.on_stream(path, true),
-            None => self.queues.refill(path, blocks.collect(), repairs.collect()),
-        }
+        let blocks = self.retained.values().filter(|it| it.plan.placement == Placement::OneOnEach);
+        self.queues.refill(
+            path,
+            blocks.map(|it| it.number).collect(),
+            self.repairs.encoded().collect(),
+        );
+        self.dispatch.on_stream(path, true);
         self.statuses.rejoin(path);
     }
 
     pub fn on_stream_down(&mut self, path: usize) {
-        self.dispatch.iter_mut().for_each(|dispatch| dispatch.on_stream(path, false));
+        self.dispatch.on_stream(path, false);
     }
 
     pub fn on_control(
@@ -252,7 +294,7 @@ impl<A: Application> Outbound<A> {
                     let note = (note, note_mark(&sealed));
                     if self.note_votes.vote(path, number, sealed) {
                         self.notes.insert(index, note);
-                    } else if self.dispatch.is_some() {
+                    } else if self.statuses.may_be_lowered() {
                         self.unbacked_notes.entry(index).or_insert(note);
                     }
                 }
@@ -272,7 +314,7 @@ impl<A: Application> Outbound<A> {
     }
 
     fn on_status(&mut self, mut status: InboundStatus<A::Receipt>, now: Instant) {
-        let were_made = self.books.as_mut().is_none_or(|it| it.on_confirmed(status.confirmed));
+        let were_made = self.books.on_confirmed(status.confirmed);
         self.is_deceived |= !were_made && !self.statuses.is_lowered();
         // Confirming blocks that do not exist yet must not widen the window.
         status.confirmed = status.confirmed.min(self.reserved);
@@ -284,37 +326,40 @@ impl<A: Application> Outbound<A> {
         }
         let oldest_repair = status.repairs.first().map(|&(block, _)| block);
         self.undecodable = oldest_repair.or(self.undecodable.filter(|_| !has_decoded));
-        if let Some(backlog) = &mut self.backlog {
-            backlog.on_arrived(status.confirmed.max(status.arrived), now);
-        }
         let unconfirmed = self.retained.split_off(&status.confirmed);
         let confirmed = std::mem::replace(&mut self.retained, unconfirmed);
-        self.byte_credit += confirmed.values().map(longest_packet).sum::<isize>();
-        self.answers.on_questions(&status.questions);
-        match &mut self.dispatch {
-            None => self.queue_repairs(&status),
-            Some(dispatch) => {
-                let (old, new) = (&self.peer.tally.paths, &status.tally.paths);
-                let liars =
-                    self.params.all_paths().iter().filter(|&it| new[it].lies > old[it].lies);
-                let repairs =
-                    status.repairs.iter().take(max_repairs(self.params) + 1).map(|it| it.0);
-                dispatch.on_status(&status, repairs.collect(), liars.collect(), now);
-            }
+        if let Pacing::Messages { backlog, credit } = &mut self.pacing {
+            backlog.on_arrived(status.confirmed.max(status.arrived), now);
+            *credit += confirmed.values().map(longest_packet).sum::<isize>();
         }
+        self.answers.on_questions(&status.questions);
+        self.tell_placements(&status, now);
         self.peer = status;
     }
 
-    fn queue_repairs(&mut self, status: &InboundStatus<A::Receipt>) {
-        let asked = status.repairs.iter().take(max_repairs(self.params) + 1).copied();
-        self.repairs.on_requests(asked.filter(|(block, _)| self.retained.contains_key(block)));
+    /// Each placement repairs the blocks that it has carried.
+    fn tell_placements(&mut self, status: &InboundStatus<A::Receipt>, now: Instant) {
+        let asked = |placement| {
+            let is_placed =
+                |block| self.retained.get(block).is_some_and(|it| it.plan.placement == placement);
+            let asked = status.repairs.iter().take(max_repairs(self.params) + 1);
+            asked.filter(|(block, _)| is_placed(block)).copied().collect::<Vec<_>>().into_iter()
+        };
+        self.repairs.on_requests(asked(Placement::OneOnEach));
         self.queues.prune(status.confirmed, |&block| self.repairs.packets(block).is_some());
+        let (old, new) = (&self.peer.tally.paths, &status.tally.paths);
+        let liars = self.params.all_paths().iter().filter(|&it| new[it].lies > old[it].lies);
+        self.dispatch.on_status(
+            status,
+            asked(Placement::Soonest).map(|it| it.0).collect(),
+            liars.collect(),
+            now,
+        );
     }
 
     pub fn has_frame(&self, path: usize) -> bool {
-        let has_packet =
-            self.dispatch.as_ref().map_or(!self.queues.is_empty(path), |it| it.has_piece(path));
-        self.statuses.has_frame(path) || self.status.farewell.is_none() && has_packet
+        let has_part = !self.queues.is_empty(path) || self.dispatch.has_piece(path);
+        self.statuses.has_frame(path) || self.status.farewell.is_none() && has_part
     }
 
     pub fn poll_frame(&mut self, path: usize) -> Option<Frame> {
@@ -322,23 +367,27 @@ impl<A: Application> Outbound<A> {
         if status.is_some() || self.status.farewell.is_some() {
             return status;
         }
-        if let Some(dispatch) = &mut self.dispatch {
-            let ((block, index), round, serial) = dispatch.next_piece(path)?;
-            let piece = self.retained.get(&block)?.piece(index, serial);
-            let kind = piece.shape.kind;
-            return Some(Frame::Packet(PacketFrame { block, kind, round, chunks: piece.encode() }));
-        }
+        self.next_piece(path).or_else(|| self.next_packet(path)).map(Frame::Packet)
+    }
+
+    fn next_piece(&mut self, path: usize) -> Option<PacketFrame> {
+        let ((block, index), round, serial) = self.dispatch.next_piece(path)?;
+        let piece = self.retained.get(&block)?.piece(index, serial);
+        Some(PacketFrame { block, kind: piece.shape.kind, round, chunks: piece.encode() })
+    }
+
+    fn next_packet(&mut self, path: usize) -> Option<PacketFrame> {
         let (block, round, packets) = match self.queues.next_repair(path) {
             Some(block) => {
-                self.repairs.packets(block).map(|(round, packets)| (block, round, packets))?
+                self.repairs.packets(block).map(|(round, packets)| (block, round, &packets[..]))?
             }
             None => {
                 let block = self.queues.next_block(path, self.lagging().contains(path))?;
-                (block, 0, &self.retained.get(&block)?.packets)
+                (block, 0, self.retained.get(&block)?.packets())
             }
         };
         let (kind, chunks) = (self.retained.get(&block)?.kind, packets[path].chunks.clone());
-        Some(Frame::Packet(PacketFrame { block, kind, round, chunks }))
+        Some(PacketFrame { block, kind, round, chunks })
     }
 
     /// The paths that the other end does not wait for.
@@ -350,24 +399,26 @@ impl<A: Application> Outbound<A> {
     pub fn tick(&mut self, cipher: &mut ControlCipher, paths: &Paths, now: Instant) -> Instant {
         let quorum_round_trip = paths.quorum_round_trip(self.params.all_paths() - self.lagging());
         self.round_trip = self.round_trip.max(quorum_round_trip);
-        if let Some(backlog) = &mut self.backlog {
+        if let Pacing::Messages { backlog, .. } = &mut self.pacing {
             backlog.least_round_trip = quorum_round_trip;
         }
         let round_trip =
             |path: usize| paths[path].round_trip().unwrap_or_default().max(self.round_trip);
-        let dispatch_due = self.dispatch.as_mut().and_then(|it| it.tick(round_trip, now));
+        let dispatch_due = self.dispatch.tick(round_trip, now);
         let status_due = self.announce(cipher, paths, now);
         dispatch_due.map_or(status_due, |due| due.min(status_due))
     }
 
     fn announce(&mut self, cipher: &mut ControlCipher, paths: &Paths, now: Instant) -> Instant {
         let (status, measured) = (&self.status, paths.with(|path| path.round_trip().is_some()));
+        let (sends_pieces, is_sequence) =
+            (self.sends_pieces(), matches!(self.pacing, Pacing::Sequence));
         let gap = |last: &OutboundStatus| {
             let were_measured = last.round_trips.iter().filter(|&&ms| ms > 0).count();
-            let holds_up_audits = status.sent != last.sent && self.dispatch.is_some()
+            let holds_up_audits = status.sent != last.sent && sends_pieces
                 || self.answers.ready().any(|answer| !last.answers.contains(&answer));
             // Each packet more can be lost and hold up a keystroke, so `sent` waits for a heartbeat.
-            let is_news = status.sent != last.sent && self.backlog.is_none()
+            let is_news = status.sent != last.sent && is_sequence
                 || (status.notes_received, status.notes_taken, measured.len())
                     != (last.notes_received, last.notes_taken, were_measured);
             match status.farewell != last.farewell {
@@ -381,12 +432,11 @@ impl<A: Application> Outbound<A> {
         }
         let millis =
             |path: &PathState| path.round_trip().map_or(0, |time| time.as_millis().max(1) as u16);
-        let books = self.books.as_ref().filter(|_| self.tally().protection.was_lowered);
         let status = OutboundStatus {
             round_trips: paths.iter().map(millis).collect(),
             answers: self.answers.ready().collect(),
             was_lowered: self.statuses.was_lowered,
-            ledger: books.map(Books::ledger),
+            ledger: self.books.ledger().filter(|_| self.tally().protection.was_lowered),
             ..status.clone()
         };
         self.statuses.announce(cipher, status, now)
@@ -398,7 +448,7 @@ impl<A: Application> Outbound<A> {
             Some(block) => {
                 format!("the {peer} cannot decode block {block}, so too many paths are faulty")
             }
-            None if self.dispatch.is_some() => {
+            None if self.sends_pieces() => {
                 format!("the {peer} has not confirmed block {}", self.peer.confirmed)
             }
             None => format!(

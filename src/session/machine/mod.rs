@@ -1,5 +1,9 @@
 //! One end of a session.
 
+#[cfg(test)]
+mod inspection;
+mod live;
+
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -18,7 +22,8 @@ use crate::wire::Secret;
 use crate::wire::blocks::{BlockKeys, Sealed};
 use crate::wire::control::{ControlCipher, Farewell, Flow, Tally, bounded};
 use crate::wire::frame::{Frame, MAX_CONTROL_FRAME, max_frame};
-use crate::wire::handshake::{Grant, Keys, Purpose, Responder, Terms};
+use crate::wire::handshake::{Grant, Keys, Responder, Terms};
+use crate::wire::live::Channel;
 
 /// How long bad news is offered to an end that does not answer.
 const FAILURE_LINGER: Duration = Duration::from_secs(1);
@@ -41,6 +46,10 @@ const MAX_BORROWED_TIMEOUT: Duration = Duration::from_secs(24 * 3600);
 pub(crate) enum Event {
     /// `poll_frame` has one for this path.
     FrameToSend(usize),
+    /// `poll_live_frame` may have one for this path.
+    LiveFrameToSend(usize),
+    /// `poll_live_block` has one for this channel.
+    LiveBlockToRead(Channel),
     /// `poll_job` has one.
     JobToRun,
     /// The next seven also hold once the session has ended, so that no wait lasts for ever.
@@ -93,8 +102,6 @@ pub(crate) struct Session<A: Application> {
     cipher: Option<ControlCipher>,
     outbound: Option<Outbound<A>>,
     inbound: Option<Inbound<A>>,
-    /// To send and to receive live blocks with, until they are taken.
-    live_keys: Option<[Arc<BlockKeys>; 2]>,
     /// When it dialled, and later when the handshake ended.
     began: Instant,
     /// The latest time that `tick` was given.
@@ -145,7 +152,6 @@ impl<A: Application> Session<A> {
             cipher: None,
             outbound: None,
             inbound: None,
-            live_keys: None,
             began: now,
             now,
             ending: None,
@@ -161,9 +167,6 @@ impl<A: Application> Session<A> {
             (carriage == Carriage::Messages).then(|| flow(Flow::Backward, keys.backward));
         let has_dialled = self.handshake.has_dialled();
         let (sent, received) = if has_dialled { (forward, backward) } else { (backward, forward) };
-        if let (Some(sent), Some(received), true) = (&sent, &received, self.is_live()) {
-            self.live_keys = Some([sent.keys.clone(), received.keys.clone()]);
-        }
         self.outbound = sent.map(|flow| Outbound::new(&flow, round_trip, now));
         self.inbound = received.map(|flow| Inbound::new(&flow, round_trip, now));
         (self.cipher, self.began) = (Some(keys.control), now);
@@ -187,6 +190,12 @@ impl<A: Application> Session<A> {
                 !self.paths[path].is_greeted
                     || inbound.is_some_and(|flow| flow.has_frame(path))
                     || outbound.is_some_and(|flow| flow.has_frame(path))
+            }
+            Event::LiveFrameToSend(path) => {
+                outbound.is_some_and(|flow| flow.timely.has_packet(path))
+            }
+            Event::LiveBlockToRead(channel) => {
+                inbound.is_some_and(|flow| flow.channels.has_block(channel))
             }
             Event::JobToRun => {
                 inbound.is_some_and(Inbound::has_job) || outbound.is_some_and(Outbound::has_job)
@@ -247,16 +256,6 @@ impl<A: Application> Session<A> {
 
     pub fn is_bonded(&self) -> bool {
         self.terms.is_bonded
-    }
-
-    pub fn is_live(&self) -> bool {
-        self.terms.purpose == Purpose::Live
-    }
-
-    /// The keys to send and to receive live blocks with. They are given out once, since whoever has
-    /// them numbers the blocks, and no number may be used twice.
-    pub fn take_live_keys(&mut self) -> Option<[Arc<BlockKeys>; 2]> {
-        self.live_keys.take()
     }
 
     /// Whether the handshake's answer has ever come on `path`.
@@ -328,10 +327,11 @@ impl<A: Application> Session<A> {
     /// The next block's number and the keys to seal it with, if the window has room. The block's bytes
     /// must be fixed by now: an audit's key may be drawn as soon as a later block is pushed.
     pub fn reserve(&mut self) -> Option<(u64, Arc<BlockKeys>)> {
-        self.outbound.as_mut().filter(|_| self.ending.is_none())?.reserve()
+        let outbound = self.outbound.as_mut().filter(|_| self.ending.is_none())?;
+        Some((outbound.reserve()?, outbound.keys.clone()))
     }
 
-    /// Queues a reserved block on every path. Blocks of a sequence may come in any order.
+    /// Sends a reserved block as its plan says. Blocks of a sequence may come in any order.
     pub fn push(&mut self, block: Sealed, now: Instant) {
         if let Some(outbound) = &mut self.outbound {
             outbound.push(block, now);
@@ -383,7 +383,7 @@ impl<A: Application> Session<A> {
 
     /// For a drill: from now on, whatever a path sends has the fingerprint that it claims.
     pub fn break_fingerprints(&mut self) {
-        self.inbound.iter_mut().for_each(|flow| flow.is_fingerprint_broken = true);
+        self.inbound.iter_mut().for_each(Inbound::break_fingerprints);
     }
 
     /// Blocks that were decoded before the end are still delivered after it.
@@ -464,8 +464,6 @@ impl<A: Application> Session<A> {
 
     pub fn on_frame(&mut self, path: usize, frame: Frame, now: Instant) {
         let is_honest = match frame {
-            // Those of a live session never come here.
-            _ if frame.is_live() => false,
             Frame::Packet(packet) => {
                 self.inbound.as_mut().is_some_and(|flow| flow.on_packet(path, &packet, now))
             }
@@ -591,7 +589,3 @@ impl<A: Application> Session<A> {
         wake.min(self.linger_until.filter(|until| now < *until).unwrap_or(wake))
     }
 }
-
-#[cfg(test)]
-#[path = "inspection.rs"]
-mod inspection;

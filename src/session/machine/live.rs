@@ -1,0 +1,64 @@
+//! A session's live channels. Each carries blocks both ways that have a deadline, and are never sent again.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::Session;
+use crate::session::Application;
+use crate::session::inbound::{LiveCounts, Played};
+use crate::wire::blocks::BlockKeys;
+use crate::wire::frame::Frame;
+use crate::wire::live::Channel;
+
+impl<A: Application> Session<A> {
+    /// One end picks each channel, and tells the other.
+    pub fn unused_channel(&self) -> Option<Channel> {
+        self.outbound.as_ref()?.timely.unused_channel()
+    }
+
+    /// It fails for a channel that has been open before, and in a session that has only one flow.
+    pub fn open_channel(
+        &mut self,
+        channel: Channel,
+        latency: Duration,
+        now: Instant,
+    ) -> Option<()> {
+        let (outbound, inbound) = self.outbound.as_mut().zip(self.inbound.as_mut())?;
+        outbound.timely.open(channel, latency).then(|| inbound.open_channel(channel, latency, now))
+    }
+
+    pub fn close_channel(&mut self, channel: Channel) {
+        self.outbound.iter_mut().for_each(|flow| flow.timely.close(channel));
+        self.inbound.iter_mut().for_each(|flow| flow.channels.close(channel));
+    }
+
+    /// As `reserve`, for the channel's next block. Live data waits for no room.
+    pub fn reserve_live(&mut self, channel: Channel) -> Option<(u64, Arc<BlockKeys>)> {
+        let outbound = self.outbound.as_mut().filter(|_| self.ending.is_none())?;
+        Some((outbound.timely.reserve(channel)?, outbound.keys.clone()))
+    }
+
+    /// As `poll_frame`, for a frame that may be lost, and should wait behind no other.
+    pub fn poll_live_frame(&mut self, path: usize, now: Instant) -> Option<Frame> {
+        self.outbound.as_mut()?.timely.next_packet(path, now).map(Frame::Packet)
+    }
+
+    pub fn poll_live_block(&mut self, channel: Channel, now: Instant) -> Option<Played> {
+        self.inbound.as_mut()?.channels.poll_block(channel, now)
+    }
+
+    /// What has come on the channel since the last call. Its false packets now count as lies.
+    pub fn take_live_counts(&mut self, channel: Channel, now: Instant) -> LiveCounts {
+        let counts =
+            self.inbound.as_mut().map(|it| it.channels.take_counts(channel)).unwrap_or_default();
+        for (path, counts) in counts.paths.iter().enumerate() {
+            (0..counts.false_packets).for_each(|_| self.note_lie(path, now));
+        }
+        counts
+    }
+
+    /// Says how far the time that the session is given has fallen behind the real one, through pauses of the process.
+    pub fn set_time_paused(&mut self, time: Duration) {
+        self.inbound.iter_mut().for_each(|flow| flow.channels.time_paused = time);
+    }
+}

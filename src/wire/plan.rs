@@ -1,0 +1,79 @@
+//! How each block is carried. Every such choice is made here, and both ends make it alike.
+
+use std::time::Duration;
+
+use super::frame::Kind;
+use super::handshake::{Mode, Terms};
+
+/// However short the latency, a live packet may wait this long for its path's task to run.
+const MIN_FRESH: Duration = Duration::from_millis(10);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Plan {
+    pub cut: Cut,
+    pub placement: Placement,
+    pub proof: Proof,
+    pub deadline: Deadline,
+}
+
+/// How a block is cut into parts.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Cut {
+    /// N packets of the code that the sender has chosen: the polytope code, or a relative.
+    Chosen,
+    /// N packets of the (N, N − 2T) code, of which any N − T that agree fix the block.
+    Correcting,
+    /// Plain pieces, each with a fingerprint.
+    Pieces,
+}
+
+/// Which path carries each part.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Placement {
+    OneOnEach,
+    /// Each part goes once, on the path that will deliver it soonest.
+    Soonest,
+}
+
+/// What makes a block count, where its code has not made it certain.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Proof {
+    /// T + 1 paths must bring the sender's answer to a fresh question about the block.
+    Audit,
+    /// The block is taken as it decodes, on its fingerprint if it has one, and is counted as unprotected.
+    None,
+}
+
+/// For how long a block is worth sending.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Deadline {
+    /// The sender keeps the block, and sends it again, until the receiver has confirmed it.
+    Confirmed,
+    /// The block is sent once, and is left out unless it comes within its channel's latency.
+    Latency,
+}
+
+impl Plan {
+    pub fn of(terms: &Terms, kind: Kind) -> Self {
+        let (cut, placement) = match kind {
+            Kind::Data | Kind::Metadata if terms.is_bonded => (Cut::Pieces, Placement::Soonest),
+            Kind::Metadata => (Cut::Correcting, Placement::OneOnEach),
+            Kind::Data | Kind::Live => (Cut::Chosen, Placement::OneOnEach),
+        };
+        let (proof, deadline) = match kind {
+            Kind::Live => (Proof::None, Deadline::Latency),
+            // `--pure` is the paper's code alone.
+            _ if terms.mode == Mode::Pure => (Proof::None, Deadline::Confirmed),
+            _ => (Proof::Audit, Deadline::Confirmed),
+        };
+        Self { cut, placement, proof, deadline }
+    }
+}
+
+impl Deadline {
+    /// How long a packet may wait for its path. On an overloaded path every packet waits this long, so it is
+    /// less than the `latency`, and some are still of use.
+    pub fn longest_wait(latency: Duration) -> Duration {
+        (latency * 3 / 4).max(MIN_FRESH)
+    }
+}
