@@ -10,7 +10,9 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 
 use crate::code::{self, Code, Fingerprint, MAX_PATHS, Params, Ratio};
-use crate::files::sink::{Allowed, Mapped, Opener, Sink, Surroundings, Unpacker, open_folder};
+use crate::files::sink::{
+    Allowed, Authority, Mapped, Opener, Sink, Surroundings, Unpacker, open_folder,
+};
 use crate::mux::{Limits, Mux, Side};
 use crate::session::{
     Application, Carriage, Delivery, MAX_MESSAGES, MAX_WINDOW_GROWTH, Session, max_window,
@@ -250,7 +252,8 @@ pub fn records(mut input: &[u8]) {
     let mut bytes = if has_rules { piece(&mut input).to_vec() } else { Vec::new() };
     Record::Open(Opening { options, ..Opening::default() }).write(&mut bytes);
     let _ = opener.take(Delivery { kind: Kind::Metadata, bytes, erased: Vec::new() });
-    let Ok(order) = opener.for_service(Allowed { delete: true, owners: false, xattrs: true })
+    let Ok(order) =
+        opener.into_order(Authority::Sender(Allowed { delete: true, owners: false, xattrs: true }))
     else {
         return;
     };

@@ -29,6 +29,8 @@ mod link;
 #[cfg(feature = "net")]
 mod mux;
 #[cfg(feature = "net")]
+mod receiver;
+#[cfg(feature = "net")]
 mod runtime;
 #[cfg(feature = "net")]
 mod service;
@@ -61,8 +63,6 @@ mod copy;
 pub mod fuzzing;
 #[cfg(feature = "cli")]
 mod live;
-#[cfg(feature = "cli")]
-mod receiver;
 #[cfg(feature = "cli")]
 mod shares;
 #[cfg(all(feature = "cli", test))]

@@ -8,12 +8,16 @@ use crate::tunnel::TunnelError;
 use crate::wire::frame::Refuse;
 
 /// What went wrong. Its text names the cause, and is safe to print.
+///
+/// Where another error caused it, [`source`](std::error::Error::source) gives that one, unescaped. The text already
+/// includes that cause.
 #[derive(Debug, thiserror::Error)]
 #[error("{text}")]
 pub struct Error {
     kind: ErrorKind,
     text: String,
     report: Option<Box<Report>>,
+    source: Option<Box<dyn std::error::Error + Send + Sync>>,
 }
 
 /// The kinds of [`Error`] that a program may want to tell apart.
@@ -40,7 +44,15 @@ pub enum ErrorKind {
 
 impl Error {
     pub(super) fn new(kind: ErrorKind, text: impl Display) -> Self {
-        Self { kind, text: escape(text.to_string()), report: None }
+        Self { kind, text: escape(text.to_string()), report: None, source: None }
+    }
+
+    pub(super) fn caused(
+        kind: ErrorKind,
+        cause: impl std::error::Error + Send + Sync + 'static,
+    ) -> Self {
+        let error = Self::new(kind, &cause);
+        Self { source: Some(cause.into()), ..error }
     }
 
     /// Which kind it is.
@@ -73,7 +85,7 @@ pub(super) fn from_tunnel(error: TunnelError) -> Error {
         TunnelError::EndedByExit(_) => ErrorKind::Refused,
         TunnelError::Session(error) => kind_of(error),
     };
-    Error::new(kind, error)
+    Error::caused(kind, error)
 }
 
 /// Only a transfer that is whole is a success.
@@ -88,5 +100,6 @@ pub(super) fn judge(ended: &transfer::Report) -> Result<Report, Error> {
             format_args!("{} bytes were erased", receipt.erased_bytes),
         ),
     };
-    Err(Error { report: Some(report.into()), ..error })
+    let source = ended.error.clone().map(Into::into);
+    Err(Error { report: Some(report.into()), source, ..error })
 }

@@ -5,17 +5,15 @@ use std::time::Duration;
 
 use tokio::runtime::Handle;
 use tokio::sync::{Mutex, mpsc};
-use tokio_util::sync::{CancellationToken, DropGuard};
-use tokio_util::task::TaskTracker;
+use tokio_util::sync::DropGuard;
 
 use super::error::{Error, ErrorKind, judge};
 use super::report::{Progress, Report, with_progress};
 use crate::config;
 use crate::mux::Cause;
+use crate::receiver::{Destination, Intake, ReceiveOptions, Reception};
 use crate::runtime::{Caller, Server};
-use crate::transfer::receive::{Destination, Intake, ReceiveOptions, Transfers};
-use crate::tunnel::{Exit, Request, Stream};
-use crate::wire::handshake::Purpose;
+use crate::tunnel::{Request, Stream};
 
 const TIMEOUT: Duration = Duration::from_secs(30);
 
@@ -29,10 +27,8 @@ pub struct Receiver {
 }
 
 struct Shared {
-    transfers: Arc<Transfers>,
-    tasks: TaskTracker,
+    reception: Reception,
     runtime: Handle,
-    stop: CancellationToken,
 }
 
 /// What a sender has begun. Dropping it refuses files, and resets a stream.
@@ -58,19 +54,14 @@ pub struct IncomingFiles {
 impl Receiver {
     /// Reads a receiver's configuration file, such as `vpec init` writes, and listens on its paths.
     pub async fn bind(config: impl AsRef<Path>) -> Result<Self, Error> {
-        let config =
-            config::receiver(config.as_ref()).map_err(|it| Error::new(ErrorKind::Invalid, it))?;
-        let params = config.params;
-        let server = Arc::new(Server::bind(config).map_err(|it| Error::new(ErrorKind::Bind, it))?);
-        let shared = Arc::new(Shared {
-            transfers: Transfers::new(params, server.monitor().clone()),
-            tasks: TaskTracker::new(),
-            runtime: Handle::current(),
-            stop: CancellationToken::new(),
-        });
+        let config = config::receiver(config.as_ref())
+            .map_err(|it| Error::caused(ErrorKind::Invalid, it))?;
+        let server = Server::bind(config).map_err(|it| Error::caused(ErrorKind::Bind, it))?;
         let (addresses, (found, incoming)) = (server.addresses(), mpsc::unbounded_channel());
-        tokio::spawn(shared.clone().sort_callers(server, found));
-        let _stop = shared.stop.clone().drop_guard();
+        let reception = Reception::new(server, TIMEOUT, TIMEOUT);
+        let _stop = reception.stopping.clone().drop_guard();
+        let shared = Arc::new(Shared { reception, runtime: Handle::current() });
+        tokio::spawn(shared.clone().offer_callers(found));
         Ok(Self { addresses, incoming: incoming.into(), shared, _stop })
     }
 
@@ -91,49 +82,33 @@ impl Receiver {
     pub async fn close(self) {
         let shared = self.shared.clone();
         drop(self);
-        shared.tasks.close();
-        shared.tasks.wait().await;
-        shared.transfers.finish_hooks().await;
+        shared.reception.sessions.wait().await;
+        shared.reception.finish_hooks().await;
     }
 }
 
 impl Shared {
-    async fn sort_callers(
-        self: Arc<Self>,
-        server: Arc<Server>,
-        found: mpsc::UnboundedSender<Incoming>,
-    ) {
-        let exit = Arc::new(Exit::new(server.clone(), TIMEOUT, TIMEOUT));
-        while let Some(caller) = self.stop.run_until_cancelled(server.accept()).await {
-            if caller.terms().purpose == Purpose::Files {
-                let (sender, shared) = (caller.account.name.clone(), self.clone());
-                let _ = found.send(Incoming::Files(IncomingFiles {
-                    sender,
-                    caller: Some(caller),
-                    shared,
-                }));
-                continue;
+    async fn offer_callers(self: Arc<Self>, found: mpsc::UnboundedSender<Incoming>) {
+        let for_streams = found.clone();
+        let offer_stream = move |request: Request| match request.permitted_target(&[]) {
+            _ if request.latency.is_some() => {
+                request.refuse(Cause::NotPermitted, "this receiver takes no datagrams")
             }
-            let (exit, stop, found) = (exit.clone(), self.stop.clone(), found.clone());
-            let offer = move |request: Request| match request.permitted_target(&[]) {
-                _ if request.latency.is_some() => {
-                    request.refuse(Cause::NotPermitted, "this receiver takes no datagrams")
-                }
-                Err(why) if request.account.permit.is_some() => {
-                    request.refuse(Cause::NotPermitted, &why)
-                }
-                _ => drop(found.send(Incoming::Stream(IncomingStream(request)))),
-            };
-            self.tasks.spawn(async move { exit.serve(caller, &stop, offer).await });
-        }
-        // The links must outlive the sessions, which still have their last words to say.
-        server.close();
-        self.tasks.close();
-        self.tasks.wait().await;
+            Err(why) if request.account.permit.is_some() => {
+                request.refuse(Cause::NotPermitted, &why.to_string())
+            }
+            _ => drop(for_streams.send(Incoming::Stream(IncomingStream(request)))),
+        };
+        let offer_files = |caller: Caller| {
+            let (sender, shared) = (caller.account.name.clone(), self.clone());
+            let _ =
+                found.send(Incoming::Files(IncomingFiles { sender, caller: Some(caller), shared }));
+        };
+        self.reception.run(offer_files, offer_stream).await;
     }
 
     fn intake(&self, destination: Destination) -> Intake {
-        Intake::new(self.transfers.clone(), ReceiveOptions::new(destination, TIMEOUT))
+        self.reception.intake(ReceiveOptions::new(destination, TIMEOUT))
     }
 }
 
@@ -176,8 +151,9 @@ impl IncomingFiles {
     ) -> Result<Report, Error> {
         let (intake, mut report) = (self.shared.intake(Destination::Folder(folder.into())), None);
         if let Some(caller) = self.caller.take() {
-            let taking = intake.take(caller, &self.shared.stop, |ended| report = Some(ended));
-            let taking = self.shared.tasks.track_future(taking);
+            let taking =
+                intake.take(caller, &self.shared.reception.stopping, |ended| report = Some(ended));
+            let taking = self.shared.reception.sessions.track_future(taking);
             with_progress(taking, || intake.progress(), on_progress).await;
         }
         judge(&report.ok_or_else(|| Error::new(ErrorKind::TimedOut, "the sender did not go on"))?)
@@ -189,9 +165,9 @@ impl Drop for IncomingFiles {
         let Some(caller) = self.caller.take() else { return };
         let why = "the program there did not take the files".to_owned();
         let (intake, stop) =
-            (self.shared.intake(Destination::Nowhere(why)), self.shared.stop.clone());
+            (self.shared.intake(Destination::Nowhere(why)), self.shared.reception.stopping.clone());
         let refusing = async move { intake.take(caller, &stop, drop).await };
-        self.shared.tasks.spawn_on(refusing, &self.shared.runtime);
+        self.shared.reception.sessions.spawn_on(refusing, &self.shared.runtime);
     }
 }
 

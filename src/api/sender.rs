@@ -16,7 +16,7 @@ use crate::files::Filter;
 use crate::files::source::{self, Roots};
 use crate::link::LinkError;
 use crate::runtime::Client;
-use crate::transfer::send::{self, Source};
+use crate::transfer::{Description, Source, send};
 use crate::tunnel::{Entrance, Stream};
 use crate::wire::handshake::Mode;
 use crate::wire::handshake::Terms;
@@ -72,7 +72,7 @@ impl Sender {
         options: SendOptions,
     ) -> Result<Self, Error> {
         let config =
-            config::sender(config.as_ref()).map_err(|it| Error::new(ErrorKind::Invalid, it))?;
+            config::sender(config.as_ref()).map_err(|it| Error::caused(ErrorKind::Invalid, it))?;
         let timeout = options.timeout.clamp(MIN_TIMEOUT, MAX_TIMEOUT);
         let client = Client::new("sender", config);
         client.reach(timeout).await.map_err(|failures| {
@@ -83,15 +83,15 @@ impl Sender {
             let text = format!("too few paths reach the receiver{}", causes.collect::<String>());
             Error::new(if are_refused { ErrorKind::Refused } else { ErrorKind::TimedOut }, text)
         })?;
-        let files = send::SendOptions {
+        let files = Description {
             timeout,
             rate_limit: options.rate_limit.map(u64::from),
             mode: if options.pure { Mode::Pure } else { Mode::Default },
             repair: options.repair,
             bond: options.bond,
-            ..send::SendOptions::new(Code::polytope(client.params))
+            ..Description::default()
         };
-        let files = send::Sender::new(client.clone(), files);
+        let files = send::Sender::new(client.clone(), Code::polytope(client.params), files, None);
         let terms = Terms::tunnel(client.params, timeout, options.bond);
         Ok(Self { entrance: Entrance::new(client, terms), files, timeout })
     }
@@ -105,7 +105,7 @@ impl Sender {
         let tunnel = self.entrance.tunnel();
         tunnel.established().await.map_err(from_tunnel)?;
         let opened = tunnel.mux.open(target.to_owned().into()).await;
-        Ok(Stream::new(&tunnel, opened.map_err(|why| Error::new(ErrorKind::Stopped, why))?))
+        Ok(Stream::new(&tunnel, opened.map_err(|why| Error::caused(ErrorKind::Stopped, why))?))
     }
 
     /// Sends files and folders, each under its last component. `Ok` means that all of them are whole
@@ -118,7 +118,7 @@ impl Sender {
         on_progress: impl FnMut(Progress),
     ) -> Result<Report, Error> {
         let paths: Vec<PathBuf> = paths.into_iter().map(Into::into).collect();
-        let roots = Roots::named(&paths).map_err(|it| Error::new(ErrorKind::Invalid, it))?;
+        let roots = Roots::named(&paths).map_err(|it| Error::caused(ErrorKind::Invalid, it))?;
         let (read, never) = (Arc::<source::Progress>::default(), CancellationToken::new());
         let source = Source::Tree { roots, selection: Arc::new(Filter::default()) };
         let sending = self.files.send(source, read.clone(), &never);

@@ -80,7 +80,8 @@ impl Barriers {
     /// Adds the packet of `path`. `paths` are those that can come at all.
     pub fn join(
         &self,
-        (params, paths): (Params, PathSet),
+        params: Params,
+        paths: PathSet,
         id: Key,
         path: usize,
         packet: Bytes,

@@ -44,7 +44,7 @@ impl Forwarder {
         let (shared, index, limit) = (adversary.clone(), path.index, max_frame(path.params));
         let reading = AbortOnDropHandle::new(tokio::spawn(async move {
             let hand_over = async |frame: Frame, at: Instant| {
-                let waiting = join_barrier(&shared, index, (direction, origin), &frame);
+                let waiting = join_barrier(&shared, index, direction, origin, &frame);
                 arrivals.send((frame, Arrival { at, waiting })).await.is_ok()
             };
             let from_stream = async {
@@ -72,7 +72,7 @@ impl Forwarder {
             };
             tokio::select! { biased; ended = from_stream => ended, never = from_datagrams => never }
         }));
-        let stream = HalfStream::new(path, (direction, origin), inbox, writer);
+        let stream = HalfStream::new(path, direction, origin, inbox, writer.0, writer.1);
         Self { adversary, stream, reading }
     }
 
@@ -165,7 +165,8 @@ impl Forwarder {
 fn join_barrier(
     adversary: &Adversary,
     path: usize,
-    (direction, origin): (Direction, Origin),
+    direction: Direction,
+    origin: Origin,
     frame: &Frame,
 ) -> Option<WaitingPacket> {
     let Frame::Packet(packet @ PacketFrame { round: 0, .. }) = frame else { return None };
@@ -174,7 +175,7 @@ fn join_barrier(
     }
     let id = (BlockId { transfer: origin.transfer, block: packet.block }, direction, packet.kind);
     let waiting =
-        adversary.barriers.join((adversary.params, adversary.paths), id, path, packet.packet());
+        adversary.barriers.join(adversary.params, adversary.paths, id, path, packet.packet());
     // A packet that leaves at once still tells an attack added later not to wait for it.
     adversary.rules.read_blocks().then_some(waiting)
 }

@@ -79,9 +79,11 @@ pub(super) struct Arrival {
 impl HalfStream {
     pub fn new(
         path: Arc<ProxyPath>,
-        (direction, origin): (Direction, Origin),
+        direction: Direction,
+        origin: Origin,
         inbox: mpsc::Receiver<(Frame, Arrival)>,
-        (writer, datagrams): (MessageWriter, Option<DatagramWriter>),
+        writer: MessageWriter,
+        datagrams: Option<DatagramWriter>,
     ) -> Self {
         let (count, held, has_withheld) = Default::default();
         Self { path, direction, origin, inbox, count, held, has_withheld, writer, datagrams }

@@ -7,9 +7,10 @@ use std::sync::Arc;
 use serde_json::json;
 
 use super::chaos::orders::check_scenario;
-use super::{Exit, Outcome, Output, store, summary};
+use super::{Exit, Outcome, Output, summary};
 use crate::code::Params;
 use crate::config::{self, Account, ConfigFile, flaws};
+use crate::store;
 use crate::text::{count, escape, escape_path};
 
 #[derive(clap::Args)]
@@ -57,7 +58,7 @@ pub(super) fn run(args: &Args, output: &Output) -> Outcome {
             )
         }
         "scenario" => check_scenario(&file)?,
-        _ if role.starts_with("store") => store::check(&file)?,
+        _ if role.starts_with("store") => store::config::check(&file)?,
         _ => {
             return Err(file.invalid(
                 "it needs a `role`, such as \"sender\", \"receiver\", \"relay\" or \"scenario\", at \

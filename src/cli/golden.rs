@@ -4,10 +4,10 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use super::chaos::orders::{Field, scenario};
-use super::store;
 use crate::code::{Params, PathSet};
 use crate::config::{self, ConfigFile};
 use crate::link::{Congestion, DialSpec, ListenSpec, PublicKey, Tuning};
+use crate::store;
 use crate::wire::Secret;
 
 fn golden(name: &str) -> PathBuf {
@@ -83,7 +83,7 @@ fn a_scenario() {
 fn a_store() {
     let file = ConfigFile::read(&golden("store-client.toml")).unwrap();
     let described = "the client of a store with N = 5, k = 4, d = 4 and T = 1";
-    assert_eq!(store::check(&file).unwrap(), described);
+    assert_eq!(store::config::check(&file).unwrap(), described);
     let (client, _) = store::config::client_roster(&file).unwrap();
     assert_eq!([client.timing.timeout, client.timing.patience], [60, 3].map(Duration::from_secs));
     assert_eq!((client.key, &client.members[0].keys), (key("two"), &pinned("16")));

@@ -48,10 +48,10 @@ struct Address {
 }
 
 impl Address {
-    fn parse(text: &str) -> Result<Self, String> {
+    fn parse(text: &str) -> Result<Self, values::BadValue> {
         let (transport, place) = Transport::of(text.trim());
         let checked = values::host_and_port(place)
-            .map_err(|expected| format!("{expected}, with tcp:// before it for TCP"))?;
+            .map_err(|_| values::BadValue::Expected("expected HOST:PORT, such as example.org:4400 or [2001:db8::1]:4400, with tcp:// before it for TCP"))?;
         let (host, port) = checked.rsplit_once(':').unwrap_or_default();
         let (host, port) = (host.to_owned(), port.parse().unwrap_or_default());
         Ok(Self { transport, host, port })

@@ -185,7 +185,9 @@ pub(crate) fn fuzz(input: &[u8]) {
         Some("sender") => drop(config::sender(&file)),
         Some("receiver") => drop(config::receiver(&file)),
         Some("relay") => drop(config::relay(&file)),
-        Some(role) if role.starts_with("store") => drop(read.map(|file| store::check(&file))),
+        Some(role) if role.starts_with("store") => {
+            drop(read.map(|file| crate::store::config::check(&file)))
+        }
         _ => chaos::fuzz(&file),
     }
     crate::copy::fuzz(input);

@@ -12,6 +12,7 @@ use crate::code::{CodeError, PathSet};
 use crate::config::ConfigError;
 use crate::link::key_file::KeyFileError;
 use crate::text::escape;
+use crate::transfer::send::NotRemoved;
 
 pub(crate) type Outcome = Result<Exit, Failure>;
 
@@ -62,6 +63,12 @@ impl From<ConfigError> for Failure {
 impl From<KeyFileError> for Failure {
     fn from(error: KeyFileError) -> Self {
         Self::usage(error)
+    }
+}
+
+impl From<NotRemoved> for Failure {
+    fn from(error: NotRemoved) -> Self {
+        Self::failed(error)
     }
 }
 

@@ -8,9 +8,8 @@ use axum::Router;
 use super::services::{self, AdminArgs};
 use super::{Exit, Failure, Outcome, Output, progress, summary, values};
 use crate::config::{self, Permit, ReceiverConfig};
-use crate::files::sink::{self, Allowed};
-use crate::receiver::Receiver;
-use crate::transfer::receive::{Destination, ReceiveOptions};
+use crate::files::sink::{self, Allowed, Authority};
+use crate::receiver::{Destination, ReceiveOptions, Receiver};
 use crate::transfer::socket::SocketAddress;
 
 #[derive(clap::Args)]
@@ -79,11 +78,11 @@ pub(super) fn run(args: &Args, output: &Output) -> Outcome {
         once,
         map: args.map.clone(),
         share_with_group: args.share_with_group,
-        allowed: Allowed {
+        authority: Authority::Sender(Allowed {
             delete: args.allow_delete,
             owners: args.allow_owners,
             xattrs: args.allow_xattrs,
-        },
+        }),
         ..ReceiveOptions::new(destination, args.timeout)
     };
     services::block_on_paths(params, async {

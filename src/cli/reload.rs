@@ -4,7 +4,6 @@
 //! request. The answer is one line of JSON: the reason for a refusal, or `null`.
 
 use std::io;
-use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{self, SocketAddr};
 use std::time::Duration;
 
@@ -15,6 +14,7 @@ use tokio::net::{UnixListener, UnixStream};
 use tokio::time::{sleep, timeout};
 
 use super::{Exit, Failure, Outcome, Output, services};
+use crate::sys::abstract_address;
 use crate::text::shorten;
 
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(60);
@@ -44,7 +44,7 @@ pub(super) fn run(&Args { pid }: &Args, output: &Output) -> Outcome {
 }
 
 fn address(pid: u32) -> io::Result<SocketAddr> {
-    SocketAddr::from_abstract_name(format!("vpec-reload-{pid}"))
+    abstract_address(format!("vpec-reload-{pid}"))
 }
 
 async fn ask(pid: u32) -> io::Result<Option<String>> {

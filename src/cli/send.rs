@@ -3,8 +3,8 @@
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
 use std::path::{Component, PathBuf};
+use std::sync::Arc;
 use std::sync::atomic::Ordering;
-use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use axum::Router;
@@ -15,18 +15,16 @@ use super::{Exit, Failure, Outcome, Output, progress, summary, values};
 use crate::code::{Code, Ratio};
 use crate::config;
 use crate::files::Filter;
-use crate::files::source::{
-    Aim, Cursor, FileOptions, Found, Ledger, Pipe, Progress, Roots, Walker, misplaced_patterns,
-    notice_interrupts, restore_set_aside,
-};
+use crate::files::source::{FileOptions, Pipe, Progress, Roots, misplaced_patterns};
 use crate::runtime::Client;
 use crate::service::admin::Admin;
-use crate::text::{count, escape_path};
-use crate::transfer::Report;
-use crate::transfer::send::{SendOptions, Sender, Source, StreamListener, WatchOptions, Watcher};
+use crate::sys::notice_interrupts;
+use crate::text::escape_path;
+use crate::transfer::send::{Removal, Sender, StreamListener, WatchOptions, Watcher, total_size};
 use crate::transfer::socket::SocketAddress;
+use crate::transfer::{Description, Report, Source};
 use crate::wire::handshake::Mode;
-use crate::wire::records::{Entry, Omitted};
+use crate::wire::records::Omitted;
 use crate::wire::sync::{Comparison, Rule, SyncOptions};
 
 /// What a stream arrives as, unless it is given a name.
@@ -162,23 +160,23 @@ pub(super) fn run(args: &Args, output: &Output) -> Outcome {
     let rules = args.exclude.iter().cloned().map(Rule::Ignore).collect();
     let excludes = Filter::new(rules)
         .map_err(|error| Failure::usage(format_args!("bad --exclude: {error}")))?;
-    let (excludes, files) = (Arc::new(excludes), args.file_options());
+    let excludes = Arc::new(excludes);
     let to = args.to.clone().unwrap_or_default();
     if to.is_absolute() || to.components().any(|part| part == Component::ParentDir) {
         return Err(Failure::usage(
             "--to is a folder within the receiver's, so it has no leading / and no ..",
         ));
     }
-    let options = SendOptions {
-        files,
-        aim: Aim { to, filter: excludes.clone(), on_change: Some(summary::change_teller(*output)) },
+    let description = Description {
+        files: args.file_options(),
+        filter: excludes.clone(),
+        to: to.into_os_string().into_vec(),
         mode,
         repair: !args.no_repair,
         bond: args.bond,
         rate_limit: args.rate_limit,
         timeout: args.timeout,
         patience: args.patience,
-        ..SendOptions::new(code)
     };
     warn_of_misplaced_excludes(args);
     let is_service = args.watch.is_some() || args.listen.is_some();
@@ -188,28 +186,27 @@ pub(super) fn run(args: &Args, output: &Output) -> Outcome {
     }
 
     services::block_on_paths(params, async {
-        let (sender, stop) =
-            (Sender::new(Client::new("sender", config), options), services::stop_signal()?);
+        let on_change = Some(summary::change_teller(*output));
+        let sender = Sender::new(Client::new("sender", config), code, description, on_change);
+        let stop = services::stop_signal()?;
         let admin = args.admin.serve(&sender.client.monitor, Router::new()).await?;
         let _watching = (is_service || admin.is_some() || progress::is_shown())
             .then(|| sender.client.watch_paths());
         if let Some(source) = source {
             let advice = advice_after_interrupt(source.can_resume());
-            let (report, ledger) = send_once(&sender, source, &stop).await;
+            let (report, removal) = send_once(&sender, source, &stop).await;
             let exit = summary::tell(&report, params, false, output);
             if summary::was_interrupted(&report) {
                 tracing::info!("{advice}");
             }
-            ledger
-                .map(|ledger| remove_delivered(ledger, &report, files.sync.omitted))
-                .transpose()?;
+            removal.map_or(Ok(()), |it| it.carry_out(&report))?;
             return Ok(exit);
         }
         let reloading = services::on_hangup(|| {
             sender.client.reload(config::sender(&args.config)?).map_err(Failure::usage)
         })?;
         let tell = |report: Report| _ = summary::tell(&report, params, true, output);
-        let serving = serve(args, &sender, excludes, &stop, (output, admin.as_ref()), tell);
+        let serving = serve(args, &sender, &stop, output, admin.as_ref(), tell);
         tokio::select! {
             outcome = serving => outcome,
             never = reloading => never,
@@ -273,81 +270,33 @@ pub(super) fn advice_after_interrupt(can_resume: bool) -> &'static str {
     }
 }
 
-/// There is a ledger only if files are to be removed.
+/// Runs one transfer, and shows its progress.
 pub(super) async fn send_once(
     sender: &Sender,
     source: Source,
     stop: &CancellationToken,
-) -> (Report, Option<Ledger>) {
-    let files = sender.options.files;
-    if let (Source::Tree { roots, selection }, true) = (source.clone(), files.remove) {
-        restore_set_aside(roots, selection);
-    }
-    let (sent, total) = (Arc::<Progress>::default(), Arc::<OnceLock<u64>>::default());
-    // Sending does not wait for the total, which takes a walk of its own.
-    if let Source::Tree { roots, selection } = source.clone()
-        && !roots.has_pipe()
-        && progress::is_shown()
-    {
-        let total = total.clone();
-        let size =
-            |Found { entry, .. }| if let Entry::File { size, .. } = entry { size } else { 0 };
-        std::thread::spawn(move || {
-            let walker = Walker::new(roots, selection);
-            walker.map(|walker| total.set(walker.map(size).fold(0, u64::saturating_add)))
-        });
-    }
+) -> (Report, Option<Removal>) {
+    let (sent, total) =
+        (Arc::<Progress>::default(), progress::is_shown().then(|| total_size(&source)));
     let position = || progress::Position {
         bytes: sent.bytes.load(Ordering::Relaxed),
-        total: total.get().copied(),
+        total: total.as_ref().and_then(|total| total.get().copied()),
         file: sent.file(),
     };
-    let sending = async {
-        if !files.remove {
-            return (sender.send(source, sent.clone(), stop).await, None);
-        }
-        let (report, ledger) = sender.send_noting(source, sent.clone(), stop).await;
-        (report, Some(ledger))
-    };
-    progress::follow(&sender.client.monitor, position, sending).await
-}
-
-pub(super) fn remove_delivered(
-    ledger: Ledger,
-    report: &Report,
-    omitted: Omitted,
-) -> Result<(), Failure> {
-    if !report.is_trusted() {
-        return Err(Failure::failed(
-            "removed no file, since too few paths agreed for a while; send again when they are back",
-        ));
-    }
-    let Some(delivered) = ledger.delivered(&report.receipt) else {
-        tracing::warn!("removed no file, since not all that was sent has been stored");
-        return Ok(());
-    };
-    let (mut cursor, mut kept) = (Cursor::new(), 0);
-    for mut sent in delivered {
-        if let Err(why) = sent.remove(&mut cursor, omitted) {
-            tracing::warn!("kept {}: {why}", sent.place.show());
-            kept += 1;
-        }
-    }
-    match kept {
-        0 => Ok(()),
-        _ => Err(Failure::failed(format_args!(
-            "sent {} that could not be removed",
-            count(kept, "file")
-        ))),
-    }
+    progress::follow(
+        &sender.client.monitor,
+        position,
+        sender.send_for_removal(source, sent.clone(), stop),
+    )
+    .await
 }
 
 async fn serve(
     args: &Args,
     sender: &Arc<Sender>,
-    excludes: Arc<Filter>,
     stop: &CancellationToken,
-    (output, admin): (&Output, Option<&Admin>),
+    output: &Output,
+    admin: Option<&Admin>,
     tell: impl FnMut(Report),
 ) -> Outcome {
     if let Some(address) = &args.listen {
@@ -362,7 +311,11 @@ async fn serve(
         );
         listener.run(sender, stop, tell).await;
     } else if let Some(folder) = &args.watch {
-        let options = WatchOptions { folder: folder.clone(), excludes, settle: args.settle };
+        let options = WatchOptions {
+            folder: folder.clone(),
+            excludes: sender.description.filter.clone(),
+            settle: args.settle,
+        };
         let shown = escape_path(folder);
         let mut watcher = Watcher::new(options)
             .map_err(|error| Failure::usage(format_args!("cannot watch {shown}: {error}")))?;

@@ -1,8 +1,5 @@
 //! What commands that use the network share: the runtime, signals, and saying that they are ready.
 
-use std::os::linux::net::SocketAddrExt;
-use std::os::unix::ffi::OsStrExt;
-use std::os::unix::net::{SocketAddr, UnixDatagram};
 use std::time::Duration;
 
 use axum::Router;
@@ -18,11 +15,10 @@ use tokio_util::task::AbortOnDropHandle;
 use super::reload::Requests;
 use super::{Exit, Failure, Output};
 use crate::code::Params;
-use crate::files::source::release_interrupts;
 use crate::link::kill_commands;
 use crate::service::Monitor;
 use crate::service::admin::{self, Admin};
-use crate::sys::cores;
+use crate::sys::{cores, release_interrupts, tell_manager};
 
 /// Time for closing packets to leave, so that peers need not wait for a time-out.
 const LAST_PACKETS: Duration = Duration::from_millis(2);
@@ -155,21 +151,4 @@ pub(crate) fn print_gaps(monitor: &Monitor, output: &Output) -> AbortOnDropHandl
             let _ = spawn_blocking(move || output.event("gap", json!(gap))).await;
         }
     }))
-}
-
-/// As sd_notify(3). A manager that hears nothing ends the service, so a failure is logged.
-fn tell_manager(state: &str) {
-    let Some(name) = std::env::var_os("NOTIFY_SOCKET").filter(|name| !name.is_empty()) else {
-        return;
-    };
-    let tell = || {
-        let address = match name.as_bytes().strip_prefix(b"@") {
-            Some(name) => SocketAddr::from_abstract_name(name),
-            None => SocketAddr::from_pathname(&name),
-        };
-        UnixDatagram::unbound()?.send_to_addr(format!("{state}\n").as_bytes(), &address?)
-    };
-    if let Err(error) = tell() {
-        tracing::warn!("cannot send {state} to the service manager: {error}");
-    }
 }

@@ -13,10 +13,10 @@ use super::plan::CodeArgs;
 use super::{Exit, Failure, Outcome, Output, progress, services};
 use crate::code::{Params, PathSet};
 use crate::files::outputs::is_stdout;
-use crate::files::source::notice_interrupts;
 use crate::shares::{
     Encoding, Health, Progress, Report, ShareError, ShareSet, Source, Target, share_name,
 };
+use crate::sys::notice_interrupts;
 use crate::text::{count, escape_path};
 
 /// How long a write to a stream may go on after Ctrl-C.

@@ -1,6 +1,5 @@
 //! `vpec store`: its arguments, and the command that each leads to.
 
-pub(super) mod config;
 mod folders;
 mod init;
 mod init_backends;
@@ -23,10 +22,10 @@ use super::services::{self, AdminArgs};
 use super::{Exit, Failure, Outcome, Output, values};
 use crate::config::ConfigFile;
 use crate::files::outputs::is_stdout;
-use crate::files::source::notice_interrupts;
+use crate::store::config;
 use crate::store::{Blame, Client, DiskError, Name, Source, StoreError, Wanted};
+use crate::sys::notice_interrupts;
 use crate::text::escape_path;
-pub(super) use config::check;
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -113,7 +112,7 @@ fn name() -> impl TypedValueParser<Value = Name> {
     OsStringValueParser::new().try_map(|text| Name::new(text.into_vec()))
 }
 
-fn offset(text: &str) -> Result<u64, String> {
+fn offset(text: &str) -> Result<u64, values::BadValue> {
     if text.trim() == "0" { Ok(0) } else { values::size(text) }
 }
 
@@ -160,7 +159,7 @@ pub(super) fn run(args: Args, output: &Output) -> Outcome {
             let wanted =
                 Wanted { version, bytes: start..start.saturating_add(length.unwrap_or(u64::MAX)) };
             with_client(path?, limit, async |client| {
-                objects::get(client, (&name, &wanted), &file, output).await
+                objects::get(client, &name, &wanted, &file, output).await
             })
         }
         Command::Ls { prefix, versions, limit } => with_client(path?, limit, async |client| {

@@ -1,48 +1,14 @@
-//! Sizes, durations, shares and addresses, as people type them.
-
-use std::time::Duration;
+//! The values that only flags have, as people type them.
 
 use crate::code::Ratio;
-use crate::config::values::{MAX_TIMEOUT, MIN_TIMEOUT};
-pub(crate) use crate::config::values::{host_and_port, size};
+pub(crate) use crate::config::values::{
+    BadValue, duration, host_and_port, retention, show_retention, size, timeout,
+};
 use crate::transfer::socket::SocketAddress;
-
-pub(crate) const DAY: u64 = 24 * 3600;
-
-/// `90s`, `2m`, `1h 30m`, `250ms`, or a bare number of seconds.
-fn any_duration(text: &str) -> Option<Duration> {
-    let text = text.trim();
-    let seconds = text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
-    seconds.or_else(|| humantime::parse_duration(text).ok())
-}
-
-pub(crate) fn duration(text: &str) -> Result<Duration, String> {
-    any_duration(text)
-        .filter(|d| *d <= MAX_TIMEOUT)
-        .ok_or_else(|| "expected a duration of up to a year, such as 90s or 2m".to_owned())
-}
-
-/// How long something is kept, which may be years.
-pub(crate) fn retention(text: &str) -> Result<Duration, String> {
-    any_duration(text).ok_or_else(|| "expected a duration, such as 12h, 30d or 2y".to_owned())
-}
-
-/// Whole days stay days, where the library would make months of 30.44 days of them.
-pub(crate) fn show_retention(time: Duration) -> String {
-    match time.as_secs() / DAY {
-        days @ 1.. if time == Duration::from_secs(days * DAY) => format!("{days}d"),
-        _ => humantime::format_duration(time).to_string(),
-    }
-}
-
-pub(crate) fn timeout(text: &str) -> Result<Duration, String> {
-    let too_short = || "a time-out must be at least 100ms".to_owned();
-    Some(duration(text)?).filter(|d| *d >= MIN_TIMEOUT).ok_or_else(too_short)
-}
 
 /// `0.25`, `25%` or `1/4`. Digits past the ninth decimal place are dropped, which only asks for
 /// less loss.
-pub(crate) fn share(text: &str) -> Result<Ratio, String> {
+pub(crate) fn share(text: &str) -> Result<Ratio, BadValue> {
     let decimal = |number: &str, places: usize| {
         let (whole, fraction) = number.trim().split_once('.').unwrap_or((number.trim(), ""));
         let digits = [whole, fraction].concat();
@@ -63,11 +29,11 @@ pub(crate) fn share(text: &str) -> Result<Ratio, String> {
     };
     ratio
         .filter(|r| *r <= Ratio::ONE)
-        .ok_or_else(|| "expected a share from 0 to 1, such as 0.25, 25% or 1/4".to_owned())
+        .ok_or(BadValue::Expected("expected a share from 0 to 1, such as 0.25, 25% or 1/4"))
 }
 
 /// As `host_and_port`, where a bare port means loopback.
-pub(crate) fn local_address(text: &str) -> Result<String, String> {
+pub(crate) fn local_address(text: &str) -> Result<String, BadValue> {
     match text.trim().trim_start_matches(':').parse::<u16>() {
         Ok(port) => Ok(format!("127.0.0.1:{port}")),
         Err(_) => Ok(host_and_port(text)?.replace('*', "[::]")),
@@ -75,17 +41,19 @@ pub(crate) fn local_address(text: &str) -> Result<String, String> {
 }
 
 /// As `local_address`, or the path of a Unix socket, which has a slash or starts with `unix:`.
-pub(crate) fn socket_address(text: &str) -> Result<SocketAddress, String> {
+pub(crate) fn socket_address(text: &str) -> Result<SocketAddress, BadValue> {
     match text.strip_prefix("unix:").or(text.contains('/').then_some(text)) {
         Some(path) => Ok(SocketAddress::Unix(path.into())),
-        None => local_address(text)
-            .map(SocketAddress::Tcp)
-            .map_err(|cause| format!("{cause}, or a path such as ./vpec.sock")),
+        None => local_address(text).map(SocketAddress::Tcp).map_err(|_| {
+            BadValue::Expected(
+                "expected HOST:PORT, such as 192.0.2.1:4400, or a path such as ./vpec.sock",
+            )
+        }),
     }
 }
 
 /// Links are sold in bits, so those are taken too.
-pub(crate) fn link_rate(text: &str) -> Result<u64, String> {
+pub(crate) fn link_rate(text: &str) -> Result<u64, BadValue> {
     /// Below this a block takes so long that a drill would count it as hung.
     const MIN_BYTES_PER_SECOND: u64 = 12_500;
     let text = &text.replace("Bps", "B/s");
@@ -93,11 +61,13 @@ pub(crate) fn link_rate(text: &str) -> Result<u64, String> {
     let in_bits = ["bit/s", "bit", "bps"].iter().find_map(|unit| lower.strip_suffix(unit));
     let bytes = in_bits.map_or_else(|| size(text), |bits| Ok(size(bits)? / 8));
     let expected = "expected a rate of at least 100kbit, such as 20Mbit or 2.5MB";
-    bytes.ok().filter(|&bytes| bytes >= MIN_BYTES_PER_SECOND).ok_or_else(|| expected.to_owned())
+    bytes.ok().filter(|&bytes| bytes >= MIN_BYTES_PER_SECOND).ok_or(BadValue::Expected(expected))
 }
 
 #[cfg(test)]
 mod tests {
+    use std::time::Duration;
+
     use super::*;
 
     #[test]

@@ -78,14 +78,14 @@ pub(super) struct Received<'a> {
     params: Params,
     layout: Layout,
     digest: &'a [u8],
-    pieces: Vec<Piece<'a>>,
+    pieces: Vec<SegmentParts<'a>>,
     present: PathSet,
     /// The packets that have this header and the length that it implies.
     agreeing: PathSet,
 }
 
 /// One segment's share of the header and of every packet.
-struct Piece<'a> {
+struct SegmentParts<'a> {
     products: &'a [u8],
     bodies: Vec<&'a [u8]>,
 }
@@ -125,7 +125,7 @@ impl<'a> Received<'a> {
         let agreeing = PathSet::filled(&bodies);
         let (digest, mut products) =
             header[layout.fingerprint_offset()..].split_at(FINGERPRINT_BYTES);
-        let cut = |segment: &Segment| Piece {
+        let cut = |segment: &Segment| SegmentParts {
             products: products.split_off(..segment.products_len()).unwrap_or_default(),
             bodies: (bodies.iter_mut().enumerate())
                 .map(|(path, body)| {
@@ -180,7 +180,7 @@ impl<'a> Received<'a> {
     }
 
     fn fits(&self, segment: usize, pair: (usize, usize), layer: usize) -> bool {
-        let Piece { products, bodies } = &self.pieces[segment];
+        let SegmentParts { products, bodies } = &self.pieces[segment];
         self.layout.segments[segment].fits(products, bodies, pair, layer)
     }
 

@@ -48,8 +48,9 @@ impl ConfigFile {
                 "{error}; check the name, or make the file with `vpec init`"
             )),
         })?;
-        file.text = text::decode(&bytes)
-            .ok_or_else(|| file.invalid("it is neither UTF-8 nor UTF-16; save it as UTF-8"))?;
+        file.text = text::decode(&bytes).ok_or_else(|| {
+            file.invalid("it is neither UTF-8 nor UTF-16 with a byte-order mark; save it as UTF-8")
+        })?;
         if file.text.trim_start().starts_with("vpec-key") {
             return Err(file.invalid("it is a key; give the .toml file that names it"));
         }
@@ -123,9 +124,9 @@ impl ConfigFile {
 }
 
 /// Reads a string or a number with one of the parsers in `values`, for `deserialize_with`.
-pub(crate) fn parsed<'de, D: Deserializer<'de>, T>(
+pub(crate) fn parsed<'de, D: Deserializer<'de>, T, E: Display>(
     input: D,
-    parse: fn(&str) -> Result<T, String>,
+    parse: fn(&str) -> Result<T, E>,
 ) -> Result<T, D::Error> {
     let text = match toml::Value::deserialize(input)? {
         toml::Value::String(text) => text,

@@ -4,7 +4,7 @@ use std::fmt;
 use std::net::IpAddr;
 use std::str::FromStr;
 
-use super::values::host_and_port;
+use super::values::{BadValue, host_and_port};
 
 const UDP: &str = "udp:";
 
@@ -33,9 +33,9 @@ fn plain_host(host: &str) -> String {
 }
 
 impl FromStr for Permit {
-    type Err = String;
+    type Err = BadValue;
 
-    fn from_str(text: &str) -> Result<Self, String> {
+    fn from_str(text: &str) -> Result<Self, BadValue> {
         // With only a port after it, "udp" is a host.
         let for_udp = text.trim().strip_prefix(UDP).filter(|rest| rest.contains(':'));
         let text = for_udp.unwrap_or(text);
@@ -47,7 +47,7 @@ impl FromStr for Permit {
         let any_port = text.trim().strip_suffix(":*");
         let checked = host_and_port(&any_port.map_or(text.to_owned(), |host| format!("{host}:1")))?;
         let (host, port) = checked.rsplit_once(':').unwrap_or_default();
-        let port = port.parse().ok().filter(|&port| port > 0).ok_or("a port cannot be 0")?;
+        let port = port.parse().ok().filter(|&port| port > 0).ok_or(BadValue::PortZero)?;
         Ok(Self {
             is_udp: for_udp.is_some(),
             host: (host != "*").then(|| plain_host(host)),
@@ -57,14 +57,14 @@ impl FromStr for Permit {
 }
 
 impl FromStr for Target {
-    type Err = String;
+    type Err = BadValue;
 
-    fn from_str(text: &str) -> Result<Self, String> {
+    fn from_str(text: &str) -> Result<Self, BadValue> {
         match text.parse()? {
             Permit { is_udp, host: Some(host), port: Some(port) } => {
                 Ok(Self { is_udp, host, port })
             }
-            _ => Err("a target needs one host and one port, and * is neither".to_owned()),
+            _ => Err(BadValue::Wildcard),
         }
     }
 }

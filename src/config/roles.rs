@@ -210,8 +210,8 @@ pub(crate) fn read_receiver(file: &ConfigFile) -> Result<ReceiverConfig, ConfigE
     let own_files = keys.map(|key| file.resolve(key)).collect();
     let mut senders: Vec<Arc<Account>> = Vec::new();
     let folders = folders_of(&receiver.sender);
-    for (entry, folder) in receiver.sender.into_iter().zip(folders) {
-        let account = entry.account(file, params, folder)?;
+    for (entry, (folder, by_name)) in receiver.sender.into_iter().zip(folders) {
+        let account = entry.account(file, params, folder, by_name)?;
         let clashes = |other: &&Arc<Account>| {
             other.name == account.name || other.secrets.iter().any(|s| account.secrets.contains(s))
         };
@@ -271,7 +271,8 @@ impl SenderEntry {
         self,
         file: &ConfigFile,
         params: Params,
-        (folder, folder_by_name): (PathBuf, Option<PathBuf>),
+        folder: PathBuf,
+        folder_by_name: Option<PathBuf>,
     ) -> Result<Account, ConfigError> {
         let Self { name, secret, peers, quota, permit, .. } = self;
         if peers.len() != params.paths() {

@@ -9,10 +9,10 @@ use tokio::net::unix::pipe;
 use tokio::time::timeout;
 
 use super::job::Job;
-use super::meeting::{self, Answer, Connection, MAX_REQUEST, Request};
-use super::paths::{Keys, Paths, Unjoined};
+use super::meeting::{self, Connection, MAX_REQUEST, Offer, Request};
+use super::paths::{Keys, Paths};
 use crate::code::Params;
-use crate::link::{Listener, Service};
+use crate::link::{Listener, Maker, Service, Supply};
 use crate::wire::VERSION;
 
 /// Long enough for a long list of files on a slow link. It bounds a wait on a dead connection.
@@ -39,24 +39,19 @@ async fn meet() -> io::Result<(Job, Paths)> {
     let request: Request = meeting::read(&mut input, MAX_REQUEST).await?;
     let params =
         Params::new(request.paths.into(), request.tolerate.into()).map_err(io::Error::other)?;
-    let (keys, mut paths) =
-        (Keys { seed: request.seed.into(), is_near: false }, Unjoined::default());
+    let (keys, mut supplies) = (Keys { seed: request.seed.into(), is_near: false }, Vec::new());
     let (mut untried, mut ports) = (request.ports.into_iter().flatten(), Vec::new());
     for path in 0..params.paths() {
-        let bind =
-            |port| Listener::bind(&keys.listening(path, format!("*:{port}")), Service::Copy).ok();
+        let bind = |port| {
+            Listener::bind(&keys.listening(path, format!("*:{port}")), Service::EitherWay).ok()
+        };
         let listener = untried.find_map(bind);
         ports.push(listener.as_ref().map(|listener| listener.local_addr().port()));
-        let supply = paths.add_path("the other end".to_owned());
-        let Some(listener) = listener else { continue };
-        paths.tasks.spawn(async move {
-            while let Some(link) = listener.accept().await {
-                supply.send_modify(|direct| direct.set(Ok(link)));
-            }
-        });
+        supplies
+            .push(listener.map_or_else(|| Supply::new(Maker::Nothing("ssh")), Supply::listening));
     }
-    meeting::write(&mut output, &Answer { ports, connection: ssh_connection() }).await?;
-    let paths = paths.join(join(input, output), params, keys, request.job.is_pull).await;
+    meeting::write(&mut output, &Offer { ports, connection: ssh_connection() }).await?;
+    let paths = Paths::join(supplies, join(input, output), params, keys, &request.job).await;
     Ok((request.job, paths.map_err(io::Error::other)?))
 }
 

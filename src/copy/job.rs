@@ -1,22 +1,18 @@
-//! What is to be copied, and each end's part in that.
+//! What is to be copied, and what that means to each end.
 
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
-use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use uzers::os::unix::UserExt;
 
-use crate::code::{Code, Params, Ratio};
 use crate::files::filter::Glob;
-use crate::files::sink::CopyOrder;
-use crate::files::source::{Aim, FileOptions, Roots};
-use crate::files::{Filter, Named, OnChange};
-use crate::transfer::receive::{Destination, ReceiveOptions};
-use crate::transfer::send::{SendOptions, Source};
-use crate::wire::sync::{Rule, SyncOptions};
+use crate::files::sink::{Authority, OwnOrder};
+use crate::files::source::Roots;
+use crate::files::{Named, OnChange};
+use crate::receiver::{Destination, ReceiveOptions};
+use crate::transfer::{Description, Source};
 
 /// Names reach the far end in here, and never through its shell.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -27,23 +23,22 @@ pub(crate) struct Job {
     pub list: Option<Vec<Vec<u8>>>,
     pub destination: Vec<u8>,
     pub is_recursive: bool,
-    pub rules: Vec<Rule>,
-    pub options: SyncOptions,
-    pub allow_changes: bool,
-    pub allow_empty_source: bool,
-    pub remove: bool,
-    pub rate_limit: Option<u64>,
-    pub timeout: Duration,
-    pub bond: bool,
+    pub description: Description,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum BadJob {
+    #[error(transparent)]
+    Source(Box<dyn std::error::Error + Send + Sync>),
+    #[error("a far source cannot be a descriptor, such as /dev/stdin")]
+    FarDescriptor,
+    #[error("--files-from takes one source, which is a folder")]
+    SeveralBases,
 }
 
 impl Job {
-    /// The sender's part. `on_change` is for a push.
-    pub fn sending(
-        &self,
-        params: Params,
-        on_change: Option<OnChange>,
-    ) -> Result<(Source, SendOptions), String> {
+    /// What the sender reads.
+    pub(super) fn source(&self) -> Result<Source, BadJob> {
         let sources = self.sources.iter().map(|source| to_path(source));
         let sources: Vec<PathBuf> = match (self.is_pull, &self.list) {
             (false, _) => sources.collect(),
@@ -51,32 +46,18 @@ impl Job {
             (true, None) => sources.flat_map(|pattern| expand(&at_home(&pattern))).collect(),
         };
         let mut named = self.named(&sources)?;
-        named.open_streams().map_err(|error| error.to_string())?;
+        named.open_streams().map_err(|error| BadJob::Source(error.into()))?;
         if self.is_pull && named.has_streams() {
-            return Err("a far source cannot be a descriptor, such as /dev/stdin".to_owned());
+            return Err(BadJob::FarDescriptor);
         }
-        let (roots, filter) = (Roots::Merged(named.into()), self.filter()?);
-        let Self { options: sync, allow_changes, allow_empty_source, .. } = *self;
-        let remove = self.remove && !self.options.dry_run;
-        let options = SendOptions {
-            rate_limit: self.rate_limit,
-            timeout: self.timeout,
-            bond: self.bond,
-            files: FileOptions {
-                sync,
-                allow_changes,
-                allow_empty_source,
-                remove,
-                ..FileOptions::default()
-            },
-            aim: Aim { on_change, ..Aim::default() },
-            ..SendOptions::new(Code::cheapest(params, Ratio::ONE))
-        };
-        Ok((Source::Tree { roots, selection: filter }, options))
+        Ok(Source::Tree {
+            roots: Roots::Merged(named.into()),
+            selection: self.description.filter.clone(),
+        })
     }
 
     /// The receiver's part. `on_change` is for a pull.
-    pub fn receiving(&self, on_change: Option<OnChange>) -> Result<ReceiveOptions, String> {
+    pub(super) fn receiving(&self, on_change: Option<OnChange>) -> Result<ReceiveOptions, BadJob> {
         let sources: Vec<PathBuf> = self.sources.iter().map(|source| to_path(source)).collect();
         let (destination, asked) = match self.is_pull {
             true => (
@@ -85,22 +66,26 @@ impl Job {
             ),
             false => (at_home(&to_path(&self.destination)), None),
         };
-        let order = CopyOrder { options: self.options, filter: self.filter()?, asked, on_change };
-        let options = ReceiveOptions::new(Destination::Folder(destination), self.timeout);
-        Ok(ReceiveOptions { once: true, copy: Some(order), ..options })
+        let Description { files, filter, timeout, .. } = self.description.clone();
+        Ok(ReceiveOptions {
+            once: true,
+            authority: Authority::Receiver(OwnOrder {
+                options: files.sync,
+                filter,
+                asked,
+                on_change,
+            }),
+            advice_on_paths: "check its --via, and that the UDP ports are open",
+            ..ReceiveOptions::new(Destination::Folder(destination), timeout)
+        })
     }
 
-    fn filter(&self) -> Result<Arc<Filter>, String> {
-        Filter::new(self.rules.clone()).map(Arc::new).map_err(|error| error.to_string())
-    }
-
-    fn named(&self, sources: &[PathBuf]) -> Result<Named, String> {
+    fn named(&self, sources: &[PathBuf]) -> Result<Named, BadJob> {
         match (&self.list, sources) {
             (None, _) => Ok(Named::from_paths(sources, self.is_recursive)),
-            (Some(lines), [base]) => {
-                Named::from_list(base, lines, self.is_recursive).map_err(|it| it.to_string())
-            }
-            (Some(_), _) => Err("--files-from takes one source, which is a folder".to_owned()),
+            (Some(lines), [base]) => Named::from_list(base, lines, self.is_recursive)
+                .map_err(|it| BadJob::Source(it.into())),
+            (Some(_), _) => Err(BadJob::SeveralBases),
         }
     }
 }

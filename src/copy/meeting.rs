@@ -15,6 +15,8 @@ use zeroize::Zeroizing;
 use super::job::Job;
 use crate::wire::{VERSION, serialize};
 
+/// The subcommand that the far end runs.
+pub(crate) const SERVER_COMMAND: &str = "cp-server";
 /// The far end's first line is this and its wire version, in every release. Whatever comes before it is
 /// not from vpec.
 const GREETING: &str = "\0vpec-cp ";
@@ -35,7 +37,7 @@ pub(super) struct Request {
 }
 
 #[derive(Serialize, Deserialize)]
-pub(super) struct Answer {
+pub(super) struct Offer {
     /// For each path, if one was free.
     pub ports: Vec<Option<u16>>,
     pub connection: Option<Connection>,
@@ -105,7 +107,7 @@ pub(super) async fn read<T: DeserializeOwned>(
 /// Reads `input` as each of the messages, and does what an end does first with a request.
 #[cfg(any(test, fuzzing))]
 pub(crate) fn fuzz(input: &[u8]) {
-    let _ = postcard::from_bytes::<Answer>(input);
+    let _ = postcard::from_bytes::<Offer>(input);
     if let Ok(job) = postcard::from_bytes::<Job>(input) {
         let _ = job.receiving(None);
     }
@@ -114,6 +116,9 @@ pub(crate) fn fuzz(input: &[u8]) {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::files::Filter;
+    use crate::files::source::FileOptions;
+    use crate::transfer::Description;
     use crate::wire::golden;
     use crate::wire::sync::Rule;
 
@@ -125,20 +130,24 @@ mod tests {
             list: Some(vec![b"l".to_vec()]),
             destination: b"d".to_vec(),
             is_recursive: false,
-            rules: vec![Rule::Exclude(b"x".to_vec())],
-            options: golden::options(),
-            allow_changes: true,
-            allow_empty_source: true,
-            remove: false,
-            rate_limit: Some(300),
-            timeout: std::time::Duration::from_secs(60),
-            bond: true,
+            description: Description {
+                files: FileOptions {
+                    sync: golden::options(),
+                    allow_changes: true,
+                    allow_empty_source: true,
+                    ..FileOptions::default()
+                },
+                filter: Filter::new(vec![Rule::Exclude(b"x".to_vec())]).unwrap().into(),
+                rate_limit: Some(300),
+                bond: true,
+                ..Description::default()
+            },
         };
         let request =
             Request { seed: [1; 32], paths: 3, tolerate: 1, ports: Some(60_000..=61_000), job };
         let connection =
             Connection { client: [192, 0, 2, 2].into(), server: [192, 0, 2, 1].into() };
-        let answer = Answer { ports: vec![Some(60_000), None], connection: Some(connection) };
+        let answer = Offer { ports: vec![Some(60_000), None], connection: Some(connection) };
         let vectors = [("request", serialize(&request)), ("answer", serialize(&answer))];
         golden::check(include_str!("../../proto/golden/sync.txt"), &vectors);
     }

@@ -3,19 +3,23 @@
 //!
 //! | File | Job |
 //! |---|---|
-//! | `job.rs` | what is to be copied, and each end's part in that |
+//! | `job.rs` | what is to be copied, and what that means to each end |
 //! | `meeting.rs` | what the two ends say over ssh before the transfer |
 //! | `paths.rs` | a link for each path: QUIC where it answers, and otherwise ssh |
+//! | `part.rs` | one end's part, once the two have met |
 //! | `far.rs` | the end that ssh starts |
 //! | `settings.rs` | what the user's ssh configuration says of a host |
 //! | `unshared.rs` | an ssh through a proxy, which must share no connection |
+//! | `error.rs` | why the far end did not start |
 //! | `ssh.rs` | the user's ssh command |
 //! | `near.rs` | the user's end |
 
+mod error;
 mod far;
 mod job;
 mod meeting;
 mod near;
+mod part;
 mod paths;
 mod settings;
 mod ssh;
@@ -23,9 +27,11 @@ mod unshared;
 
 pub(crate) use far::meet_near_end;
 pub(crate) use job::Job;
+pub(crate) use meeting::SERVER_COMMAND;
 pub(crate) use near::{Route, Via};
+pub(crate) use part::{End, Part, receive};
 pub(crate) use paths::Paths;
-pub(crate) use ssh::{Remote, SERVER_COMMAND};
+pub(crate) use ssh::Remote;
 pub(crate) use unshared::stand_in_for_ssh;
 
 #[cfg(any(test, fuzzing))]

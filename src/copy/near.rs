@@ -2,18 +2,20 @@
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, UdpSocket};
 use std::ops::RangeInclusive;
+use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::io::join;
 use tokio_util::task::AbortOnDropHandle;
 
+use super::error::StartError;
 use super::job::Job;
-use super::meeting::{self, Answer, Connection, MAX_ANSWER, Request};
-use super::paths::{Keys, Paths, Supply, Unjoined};
+use super::meeting::{self, Connection, MAX_ANSWER, Offer, Request};
+use super::paths::{Keys, Paths};
 use super::settings::{Settings, Way};
 use super::ssh::{EXIT_TIMEOUT, Remote, Started};
 use crate::code::Params;
-use crate::link::{Backoff, DialSpec, LinkError, Service};
+use crate::link::{DialSpec, Dialer, Maker, Service, Supply};
 use crate::sys::sockets::is_loopback_host;
 use crate::wire::Secret;
 
@@ -50,17 +52,17 @@ pub(crate) struct Far {
 }
 
 impl Route {
-    pub async fn meet_far_end(&self, job: Job) -> Result<(Far, Paths), String> {
+    pub async fn meet_far_end(&self, job: Job) -> Result<(Far, Paths), StartError> {
         let (started, settings) = match &self.remote {
             None => (Started::here().await, Settings::default()),
             Some(remote) => {
                 let settings = remote.settings().await;
-                (remote.start(&settings, job.timeout).await, settings)
+                (remote.start(&settings, job.description.timeout).await, settings)
             }
         };
         let may_dial =
             self.remote.is_some() && (!self.vias.is_empty() || settings.way() != Way::OnlySsh);
-        let ((mut process, (mut input, mut output)), is_sender) = (started?, !job.is_pull);
+        let (mut process, (mut input, mut output)) = started?;
         let keys = Keys { seed: Secret::generate(), is_near: true };
         let request = Request {
             seed: *keys.seed.expose(),
@@ -71,11 +73,12 @@ impl Route {
         };
         let meeting = async {
             meeting::write(&mut output, &request).await?;
-            let answer: Answer = meeting::read(&mut input, MAX_ANSWER).await?;
+            let answer: Offer = meeting::read(&mut input, MAX_ANSWER).await?;
             let approaches = self.approaches(&settings, answer.connection);
-            let (is_direct, paths) =
-                (!approaches.is_empty(), self.dial(&keys, &answer, approaches));
-            let joined = paths.join(join(input, output), self.params, keys, is_sender).await;
+            let (is_direct, supplies) =
+                (!approaches.is_empty(), self.supplies(&keys, &answer, approaches));
+            let joined =
+                Paths::join(supplies, join(input, output), self.params, keys, &request.job).await;
             Ok::<_, std::io::Error>((joined.map_err(std::io::Error::other)?, answer, is_direct))
         };
         match meeting.await {
@@ -93,7 +96,7 @@ impl Route {
             }
             Err(error) => {
                 process.exit(EXIT_TIMEOUT).await;
-                Err(format!("vpec at the far end broke off before the copy began: {error}"))
+                Err(StartError::BrokeOff(error))
             }
         }
     }
@@ -122,43 +125,36 @@ impl Route {
         }
     }
 
-    fn dial(&self, keys: &Keys, answer: &Answer, approaches: Vec<Approach>) -> Unjoined {
-        let (mut paths, mut approaches) = (Unjoined::default(), approaches.into_iter());
-        for path in 0..self.params.paths() {
+    fn supplies(&self, keys: &Keys, answer: &Offer, approaches: Vec<Approach>) -> Vec<Arc<Supply>> {
+        let mut approaches = approaches.into_iter();
+        let supply = |path| {
             let port =
                 answer.ports.get(path).copied().flatten().filter(|it| self.ports.contains(it));
-            let Some((approach, port)) = approaches.next().zip(port) else {
-                paths.add_path("ssh".to_owned());
-                continue;
+            let Some((Approach { host, spare, local_address, interface }, port)) =
+                approaches.next().zip(port)
+            else {
+                return Supply::new(Maker::Nothing("ssh"));
             };
-            let spec = |host: &str| DialSpec {
-                local_address: approach.local_address,
-                interface: approach.interface.clone(),
-                ..keys.dialling(path, with_port(host, port))
+            let spec = DialSpec {
+                local_address,
+                interface,
+                ..keys.dialling(path, with_port(&host, port))
             };
-            let (first, spare) =
-                (spec(&approach.host), approach.spare.map(|it| spec(&it.to_string())));
-            let supply = paths.add_path(first.address.clone());
-            paths.tasks.spawn(keep_dialling(first, spare, supply));
-        }
-        paths
+            let spare = spare.map(|it| with_port(&it.to_string(), port));
+            Supply::dialling(Dialer::new(spec, Service::EitherWay).with_spare_address(spare))
+        };
+        (0..self.params.paths()).map(supply).collect()
     }
 
-    fn warn_if_over_ssh(
-        &self,
-        host: &str,
-        paths: &Paths,
-        answer: &Answer,
-    ) -> AbortOnDropHandle<()> {
+    fn warn_if_over_ssh(&self, host: &str, paths: &Paths, answer: &Offer) -> AbortOnDropHandle<()> {
         let (uses_ssh, host) = (paths.uses_ssh.clone(), host.to_owned());
-        let (direct, addresses) = (paths.direct.clone(), paths.addresses.clone());
+        let supplies = paths.supplies.clone();
         let ports = format!("{}-{}", self.ports.start(), self.ports.end());
         let lacks_ports = answer.ports.contains(&None);
-        let loss = if direct.len() > 1 { ", and its paths are not independent" } else { "" };
+        let loss = if supplies.len() > 1 { ", and its paths are not independent" } else { "" };
         AbortOnDropHandle::new(tokio::spawn(async move {
             uses_ssh.cancelled().await;
-            let mut errors =
-                direct.iter().zip(&addresses).map(|(it, to)| (it.borrow().link.clone().err(), to));
+            let mut errors = supplies.iter().map(|it| (it.newest().err(), it.address()));
             let cause = match errors.find(|(error, _)| error.is_some()) {
                 _ if lacks_ports => format!("too few UDP ports are free on {host}"),
                 Some((Some(error), to)) => format!("UDP to {to}: {error}"),
@@ -197,21 +193,4 @@ fn came_straight(seen: &Connection) -> bool {
 fn with_port(host: &str, port: u16) -> String {
     let is_ipv6 = host.split('%').next().is_some_and(|it| it.parse::<Ipv6Addr>().is_ok());
     if is_ipv6 { format!("[{host}]:{port}") } else { format!("{host}:{port}") }
-}
-
-async fn keep_dialling(mut spec: DialSpec, mut spare: Option<DialSpec>, supply: Supply) {
-    let mut backoff = Backoff::default();
-    loop {
-        let dialled = spec.dial(Service::Copy).await;
-        if let Some(other) = spare.take_if(|_| matches!(dialled, Err(LinkError::Resolve(_)))) {
-            spec = other;
-            continue;
-        }
-        supply.send_modify(|direct| direct.set(dialled.clone()));
-        if let Ok(link) = dialled {
-            link.closed().await;
-            backoff.reset();
-        }
-        backoff.wait().await;
-    }
 }

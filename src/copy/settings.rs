@@ -2,6 +2,7 @@
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
+use crate::sys::opened_by;
 use crate::sys::sockets::{Connection, connections, is_loopback_host};
 
 #[derive(Default)]
@@ -65,8 +66,7 @@ impl Settings {
     /// A running master keeps the way that it was started with. Unless that has a connection of its own to
     /// the host's port, something lies between, whatever the configuration says.
     pub fn follow_master(&mut self, pid: u32) {
-        let files = std::fs::read_dir(format!("/proc/{pid}/fd")).into_iter().flatten().flatten();
-        let own: Vec<_> = files.filter_map(|file| file.path().read_link().ok()).collect();
+        let own = opened_by(pid);
         let is_straight = |it: &Connection| {
             self.get("port") == Some(&it.remote.port().to_string())
                 && (!it.remote.ip().is_loopback() || self.host().is_some_and(is_loopback_host))

@@ -12,16 +12,15 @@ use tokio::process::{Child, ChildStdin, ChildStdout, Command};
 use tokio::task::JoinHandle;
 use tokio::time::timeout;
 
-use super::meeting::{Greeting, read_greeting};
+use super::error::StartError;
+use super::meeting::{Greeting, SERVER_COMMAND, read_greeting};
 use super::settings::Settings;
 use super::unshared::StandIn;
-use crate::files::source::{interruptible, tie_to_us};
 use crate::link::log_lines;
+use crate::sys::{OWN_PROGRAM, interruptible, tie_to_us};
 use crate::text::{escape, escape_path, shorten};
 use crate::wire::VERSION;
 
-/// The subcommand that the far end runs.
-pub(crate) const SERVER_COMMAND: &str = "cp-server";
 /// How long ssh has to end by itself.
 pub(super) const EXIT_TIMEOUT: Duration = Duration::from_secs(2);
 /// How long it has to print its configuration, for which it may run commands and look up names.
@@ -83,37 +82,28 @@ impl Remote {
         &self,
         settings: &Settings,
         patience: Duration,
-    ) -> Result<(Started, Pipes), String> {
-        let (ssh, host) = (escape_path(&self.ssh[0]), &self.host);
+    ) -> Result<(Started, Pipes), StartError> {
+        let (ssh, host) = (escape_path(&self.ssh[0]), self.host.clone());
         let is_openssh = settings.host().is_some();
-        let (mut command, _stand_in) = (self.login(settings)).map_err(|error| {
-            format!("cannot make a temporary folder for {ssh}: {error}; set TMPDIR")
-        })?;
+        let (mut command, _stand_in) = self
+            .login(settings)
+            .map_err(|source| StartError::NoFolder { ssh: ssh.clone(), source })?;
         command.arg(quote(&self.vpec)).arg(SERVER_COMMAND);
-        let (mut started, mut pipes) =
-            Started::spawn(command, host, is_openssh).map_err(|error| {
-                format!("cannot run {ssh}: {error}; install it, or name another with -e")
-            })?;
+        let (mut started, mut pipes) = Started::spawn(command, &host, is_openssh)
+            .map_err(|source| StartError::NoSsh { ssh: ssh.clone(), source })?;
         // Where there is a terminal, ssh may be waiting for a password.
         let patience =
             if File::open("/dev/tty").is_ok() { patience + TIME_TO_LOG_IN } else { patience };
-        let late = |_| {
-            format!("vpec had not started on {host} after {}", humantime::format_duration(patience))
-        };
+        let late = |_| StartError::Late { host: host.clone(), patience };
         let (text, greeting) =
             timeout(patience, read_greeting(&mut pipes.0)).await.map_err(late)?;
         if let Greeting::Version(theirs) = greeting
             && theirs != VERSION
         {
-            let older = if theirs < VERSION { "there" } else { "here" };
-            return Err(format!(
-                "vpec on {host} speaks wire version {theirs}, and this one speaks version {VERSION}; upgrade it {older}"
-            ));
+            return Err(StartError::OtherVersion { host, theirs });
         }
         if greeting == Greeting::ThroughTerminal {
-            return Err(format!(
-                "{ssh} gives vpec a terminal on {host}, which would garble its data; use -e '{ssh} -T'"
-            ));
+            return Err(StartError::Terminal { ssh, host });
         }
         let printed = shorten(&escape(text.trim_ascii()), 200);
         if greeting != Greeting::Missing {
@@ -127,17 +117,14 @@ impl Remote {
             return Ok((started, pipes));
         }
         drop(pipes);
-        let (vpec, elsewhere) = (&self.vpec, "or say where it is with --remote-vpec PATH");
+        let vpec = self.vpec.clone();
         Err(match started.exit(EXIT_TIMEOUT).await.and_then(|status| status.code()) {
-            Some(127) => format!("{vpec} was not found on {host}; install it there, {elsewhere}"),
-            Some(126) => format!("{vpec} cannot be run on {host}; make it executable, {elsewhere}"),
-            Some(2) => format!("{vpec} on {host} is too old for `vpec cp`; upgrade it there"),
-            Some(255) => format!("{ssh} could not log in to {host}; try `{ssh} {host} true`"),
-            _ if text.is_empty() => format!("{ssh} ended before vpec had started on {host}"),
-            _ => format!(
-                "{host} printed \"{printed}\", and did not start vpec; a login script or a forced \
-                 command there must let `{vpec} {SERVER_COMMAND}` run"
-            ),
+            Some(127) => StartError::NotFound { vpec, host },
+            Some(126) => StartError::NotExecutable { vpec, host },
+            Some(2) => StartError::TooOld { vpec, host },
+            Some(255) => StartError::NoLogin { ssh, host },
+            _ if text.is_empty() => StartError::Ended { ssh, host },
+            _ => StartError::SomethingElse { vpec, host, printed },
         })
     }
 
@@ -167,11 +154,10 @@ impl Remote {
 
 impl Started {
     /// The other end of a copy within this host.
-    pub async fn here() -> Result<(Self, Pipes), String> {
-        let mut command = Command::new("/proc/self/exe");
+    pub async fn here() -> Result<(Self, Pipes), StartError> {
+        let mut command = Command::new(OWN_PROGRAM);
         command.arg0("vpec").arg(SERVER_COMMAND);
-        let (started, mut pipes) = Self::spawn(command, "vpec", true)
-            .map_err(|error| format!("cannot start vpec: {error}"))?;
+        let (started, mut pipes) = Self::spawn(command, "vpec", true).map_err(StartError::Here)?;
         read_greeting(&mut pipes.0).await;
         Ok((started, pipes))
     }

@@ -9,6 +9,7 @@ use std::path::Path;
 
 use ignore::gitignore::{Gitignore, GitignoreBuilder};
 use regex::bytes::{Regex, RegexSet, RegexSetBuilder};
+use serde::{Deserialize, Serialize, Serializer};
 
 use crate::text::{escape, shorten};
 use crate::wire::sync::{MAX_RULE, MAX_RULE_BYTES, Rule};
@@ -22,7 +23,9 @@ const MAX_WILD_BYTES: usize = 64 << 10;
 const PATTERNS_IN_SET: usize = 64;
 const MAX_CACHE: usize = 512 << 10;
 
-#[derive(Debug, Default)]
+/// It is serialized as its rules.
+#[derive(Debug, Default, Deserialize)]
+#[serde(try_from = "Vec<Rule>")]
 pub(crate) struct Filter {
     pub rules: Vec<Rule>,
     ignored: Vec<Gitignore>,
@@ -45,6 +48,20 @@ pub(crate) enum BadRule {
         "the patterns are too long: those with wildcards may have 64 KiB in all, and the others 4 MiB"
     )]
     TooLarge,
+}
+
+impl TryFrom<Vec<Rule>> for Filter {
+    type Error = BadRule;
+
+    fn try_from(rules: Vec<Rule>) -> Result<Self, BadRule> {
+        Self::new(rules)
+    }
+}
+
+impl Serialize for Filter {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        self.rules.serialize(serializer)
+    }
 }
 
 impl Filter {

@@ -8,7 +8,8 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::filter::Glob;
-use super::source::{Pipe, is_descriptor};
+use super::source::Pipe;
+use crate::sys::is_descriptor;
 use crate::text::{escape, escape_path};
 
 /// One entry of that tree. The top one is the destination itself.

@@ -1,7 +1,6 @@
 //! Making links, and making them again.
 
 use std::net::SocketAddr;
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -13,7 +12,6 @@ use super::command::Restarts;
 use super::error::LinkError;
 use super::interface::Link;
 use super::spec::{DialSpec, Service, Transport};
-use super::stream::BoxFuture;
 use super::{command, quic, tcp};
 use crate::sync::Lock;
 
@@ -68,47 +66,42 @@ impl DialSpec {
     }
 }
 
-/// Makes one attempt at a link.
-pub(crate) type LinkSource =
-    Box<dyn Fn() -> BoxFuture<'static, Result<Arc<dyn Link>, LinkError>> + Send + Sync>;
-
 /// One link that its users share, and that is dialled again when it is needed and gone.
 pub(crate) struct Dialer {
     service: Service,
-    /// It stands in for dialling the address.
-    source: Option<LinkSource>,
+    /// An address that takes the place of a name that cannot be resolved.
+    spare: Mutex<Option<String>>,
     state: Mutex<(DialSpec, Option<Arc<dyn Link>>)>,
     dialling: tokio::sync::Mutex<()>,
     restarts: Mutex<Restarts>,
     updates: Notify,
-    is_known_down: AtomicBool,
 }
 
 impl Dialer {
     pub fn new(spec: DialSpec, service: Service) -> Self {
         Self {
             service,
-            source: None,
+            spare: Mutex::default(),
             state: Mutex::new((spec, None)),
             dialling: tokio::sync::Mutex::default(),
             restarts: Mutex::default(),
             updates: Notify::new(),
-            is_known_down: false.into(),
         }
     }
 
-    pub fn with_source(self, source: LinkSource) -> Self {
-        Self { source: Some(source), ..self }
+    pub fn with_spare_address(self, spare: Option<String>) -> Self {
+        Self { spare: spare.into(), ..self }
+    }
+
+    /// A dialer that has `link` already.
+    #[cfg(all(test, feature = "cli"))]
+    pub fn with_link(self, link: Arc<dyn Link>) -> Self {
+        self.state.locked().1 = Some(link);
+        self
     }
 
     pub fn address(&self) -> String {
         self.state.locked().0.address.clone()
-    }
-
-    /// Records whether the user has been told that this path is down, and returns whether that is
-    /// a change. All who share the link then tell of an outage once.
-    pub fn mark_down(&self, is_down: bool) -> bool {
-        self.is_known_down.swap(is_down, Ordering::Relaxed) != is_down
     }
 
     /// The open link, or the outcome of one attempt to make it. Cancel-safe.
@@ -120,11 +113,17 @@ impl Dialer {
             if let Some(link) = current.filter(|link| link.is_open()) {
                 return Ok(link);
             }
-            let link = tokio::select! {
-                dialled = self.dial(&spec) => dialled?,
+            let dialled = tokio::select! {
+                dialled = self.dial(&spec) => dialled,
                 () = updated => continue,
             };
             let mut state = self.state.locked();
+            let is_unresolved = matches!(dialled, Err(LinkError::Resolve(_)));
+            if let Some(spare) = self.spare.locked().take_if(|_| is_unresolved) {
+                state.0.address = spare;
+                continue;
+            }
+            let link = dialled?;
             if state.0 == spec {
                 return Ok(state.1.insert(link).clone());
             }
@@ -132,9 +131,6 @@ impl Dialer {
     }
 
     async fn dial(&self, spec: &DialSpec) -> Result<Arc<dyn Link>, LinkError> {
-        if let Some(source) = &self.source {
-            return source().await;
-        }
         if !spec.command.is_empty() {
             let next_start = self.restarts.locked().next_start();
             if let Some(time) = next_start {

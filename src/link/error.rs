@@ -76,8 +76,8 @@ impl LinkError {
     pub fn cure(&self) -> Option<&'static str> {
         const SILENCE: &str = "check that vpec is running at that address, and that no firewall on \
                                the way blocks its UDP port";
-        const NO_TCP: &str = "check that vpec listens at that address with tcp://, which the first \
-                              release cannot, and that no firewall on the way blocks its TCP port";
+        const NO_TCP: &str = "check that vpec listens at that address with tcp://, \
+                              and that no firewall on the way blocks its TCP port";
         match self {
             Self::Bind { .. } => Some(
                 "check the path's `interface` and `local_address` against what `ip address` lists",

@@ -17,7 +17,7 @@ pub(crate) trait Link: Send + Sync {
     /// Where the other end is, for the log.
     fn remote(&self) -> String;
 
-    /// Only the sender opens streams. Outside `cp`, that is the end that dialled.
+    /// Only the sender opens streams. It may be either end of a link for `Service::EitherWay`.
     fn open(&self) -> BoxFuture<'_, Result<Stream, LinkError>>;
 
     /// Cancel-safe.

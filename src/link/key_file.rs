@@ -30,6 +30,10 @@ enum Problem {
     Exists,
     #[error("it is not a vpec key; make one with `vpec key new FILE`")]
     NotAKey,
+    #[error(
+        "it is not a vpec key, or not in UTF-8; save it so, or make one with `vpec key new FILE`"
+    )]
+    NotText,
     #[error("it has version {0}, and this vpec reads version {VERSION}; upgrade vpec")]
     Version(String),
 }
@@ -56,7 +60,7 @@ pub(crate) fn load(path: &Path) -> Result<Secret, KeyFileError> {
         }
         let mut bytes = Zeroizing::new(Vec::new());
         file.take(MAX_LEN).read_to_end(&mut bytes)?;
-        parse(&Zeroizing::new(text::decode(&bytes).ok_or(Problem::NotAKey)?))
+        parse(&Zeroizing::new(text::decode(&bytes).ok_or(Problem::NotText)?))
     };
     read().map_err(|problem| KeyFileError { path: escape_path(path), problem })
 }

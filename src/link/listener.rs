@@ -50,7 +50,7 @@ impl Listener {
         let (address, listening) =
             listening.map_err(|error| LinkError::bind(transport, place, &error))?;
         let (open, (admitted, accepted)) = (OpenLinks::default(), mpsc::channel(MAX_HANDSHAKES));
-        let admitting = admit(handshakes, (address, specs.subscribe()), open.clone(), admitted);
+        let admitting = admit(handshakes, address, specs.subscribe(), open.clone(), admitted);
         let _tasks = [listening, tokio::spawn(admitting)].map(AbortOnDropHandle::new);
         Ok(Self { address, spec: specs, open, accepted: accepted.into(), _tasks })
     }
@@ -92,7 +92,8 @@ fn unpin(link: &dyn Link) {
 
 async fn admit(
     mut handshakes: mpsc::Receiver<Handshake>,
-    (local, spec): (SocketAddr, watch::Receiver<ListenSpec>),
+    local: SocketAddr,
+    spec: watch::Receiver<ListenSpec>,
     open: OpenLinks,
     admitted: mpsc::Sender<Arc<dyn Link>>,
 ) {

@@ -1,6 +1,5 @@
 //! A link in memory, for simulations.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::{Buf, Bytes};
@@ -22,13 +21,6 @@ impl Stream {
         let end =
             |sender, receiver| Self::new(Sending(Some(sender)), Receiving(receiver, Bytes::new()));
         (end(there, from_there), end(back, from_here))
-    }
-}
-
-impl MemoryLink {
-    pub fn into_source(self) -> super::LinkSource {
-        let link: Arc<dyn Link> = Arc::new(self);
-        Box::new(move || Box::pin(std::future::ready(Ok(link.clone()))))
     }
 }
 

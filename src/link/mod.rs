@@ -1,6 +1,7 @@
 //! One hop of a path: a connection between two pinned keys, which carries streams of messages.
 //!
-//! [`Link`] is the trait. [`DialSpec::dial`] and [`Listener`] choose among its three kinds:
+//! [`Link`] is the trait. [`DialSpec::dial`] and [`Listener`] choose among its three kinds, and
+//! a [`Supply`] keeps a path provided with links.
 //!
 //! | Kind | Address | In |
 //! |---|---|---|
@@ -23,13 +24,14 @@ mod quic;
 pub(crate) mod shape;
 mod spec;
 mod stream;
+mod supply;
 mod tcp;
 #[cfg(test)]
 mod tests;
 mod tls;
 
 pub(crate) use command::{accept_on_stdio, kill_commands, log_lines};
-pub(crate) use dial::{Backoff, Dialer, LinkSource};
+pub(crate) use dial::{Backoff, Dialer};
 pub(crate) use error::LinkError;
 pub(crate) use interface::{Link, Stats};
 pub(crate) use keys::PublicKey;
@@ -39,3 +41,4 @@ pub(crate) use piped::fuzz;
 pub(crate) use quic::{DatagramReader, DatagramWriter, MAX_DATAGRAM_MESSAGE};
 pub(crate) use spec::{Congestion, DialSpec, ListenSpec, Service, Transport, Tuning};
 pub(crate) use stream::{MessageReader, MessageWriter, Stream};
+pub(crate) use supply::{Maker, Supply};

@@ -71,7 +71,7 @@ pub(crate) async fn connect(
     let config = Arc::new(tls::client(&spec.key, &spec.peers, service));
     let (began, name) = (Instant::now(), "vpec".try_into().expect("it is a valid name"));
     let secured = TlsConnector::from(config).connect(name, pipe).await.map_err(from_io)?;
-    start(secured.into(), (Side::Opening, service), began, spec.address.clone())
+    start(secured.into(), Side::Opening, service, began, spec.address.clone())
 }
 
 pub(crate) async fn accept(
@@ -82,12 +82,13 @@ pub(crate) async fn accept(
 ) -> Result<Arc<dyn Link>, LinkError> {
     let (began, config) = (Instant::now(), Arc::new(tls::server(&spec.key, &spec.peers, service)));
     let secured = TlsAcceptor::from(config).accept(pipe).await.map_err(from_io)?;
-    start(secured.into(), (Side::Accepting, service), began, remote)
+    start(secured.into(), Side::Accepting, service, began, remote)
 }
 
 fn start(
     pipe: TlsStream<impl Pipe>,
-    (side, service): (Side, Service),
+    side: Side,
+    service: Service,
     began: Instant,
     remote: String,
 ) -> Result<Arc<dyn Link>, LinkError> {
@@ -151,7 +152,7 @@ impl Shared {
             mux: Mux::new(side, Limits { streams: MAX_STREAMS as usize, queue: MAX_RECORD }),
             began,
             // ssh cannot be dialled again without the user, so its silence is sat out.
-            idle: if matches!(service, Service::Copy) { Duration::MAX } else { IDLE_TIMEOUT },
+            idle: if matches!(service, Service::EitherWay) { Duration::MAX } else { IDLE_TIMEOUT },
             stats: Mutex::new((Stats { round_trip, ..Stats::default() }, round_trip)),
             ping: watch::Sender::default(),
             ending: watch::Sender::default(),

@@ -9,6 +9,7 @@ use serde::Deserialize;
 use socket2::{Domain, Socket, Type};
 
 use super::keys::PublicKey;
+use crate::sys::bind_to_interface;
 use crate::wire::Secret;
 
 /// A dead path looks like loss, so only silence reveals it. Redialling is cheap. On a long path
@@ -31,8 +32,8 @@ pub(crate) enum Service {
     /// A transfer, at a hop that passes it on.
     Relay,
     Store,
-    /// A transfer of `cp`, in which the end that dials may be the receiver.
-    Copy,
+    /// A transfer in which the end that dials may be the receiver.
+    EitherWay,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -64,7 +65,7 @@ impl Transport {
             socket.set_only_v6(false)?;
         }
         if let Some(name) = interface {
-            socket.bind_device(Some(name.as_bytes()))?;
+            bind_to_interface(&socket, name)?;
         }
         // A restarted listener must not wait for its old connections to be forgotten.
         socket.set_reuse_address(self == Self::Tcp && address.port() != 0)?;
@@ -86,7 +87,7 @@ pub(crate) enum Congestion {
     /// Keeps its pace through random loss.
     #[default]
     Adaptive,
-    /// The first release's name for keeping pace through random loss. It is `Adaptive`.
+    /// Another name for `Adaptive`, which stored configuration files may have.
     Bbr,
     /// Takes every loss for congestion, as TCP does.
     Cubic,

@@ -77,7 +77,7 @@ fn client_provider(service: Service) -> Arc<CryptoProvider> {
 
 fn protocols(service: Service) -> Vec<Vec<u8>> {
     match service {
-        Service::Transfer | Service::Relay | Service::Copy => vec![b"vpec".to_vec()],
+        Service::Transfer | Service::Relay | Service::EitherWay => vec![b"vpec".to_vec()],
         Service::Store => vec![b"vpec-store".to_vec()],
     }
 }

@@ -11,10 +11,10 @@ use tokio::time::sleep;
 
 use super::MAX_CLIENTS;
 use super::flow::{Flow, FlowTerms};
-use super::socket::{Datagram, Peer, Socket};
 use crate::config::Target;
 use crate::mux::{Cause, Reader, Reset};
 use crate::sync::Lock;
+use crate::sys::udp::{Datagram, Peer, Socket};
 use crate::text::escape;
 use crate::throttled_log::ThrottledLog;
 use crate::tunnel::{Entrance, Request, Tunnel};

@@ -10,15 +10,15 @@ use tokio::sync::{mpsc, watch};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::flow::{Flow, FlowTerms};
-use super::socket::Socket;
 use super::{LATENCIES, MAX_CLIENTS};
 use crate::config::{Permit, Target};
 use crate::mux::{Cause, Reset};
 use crate::runtime::Server;
 use crate::sync::Lock;
+use crate::sys::udp::Socket;
 use crate::sys::{Descriptor, descriptors_are_scarce};
 use crate::throttled_log::ThrottledLog;
-use crate::tunnel::Request;
+use crate::tunnel::{NotPermitted, Request};
 
 /// A client's socket is closed after this long with no datagram either way, as RFC 4787 advises for
 /// address translators.
@@ -62,7 +62,7 @@ async fn carry(
     server: &Server,
     for_all: &[Permit],
 ) -> Result<(), Reset> {
-    let not_permitted = |why: String| Reset::new(Cause::NotPermitted, &why);
+    let not_permitted = |why: NotPermitted| Reset::new(Cause::NotPermitted, &why.to_string());
     let mut reloads = server.reloads();
     let target = request.permitted_target(for_all).map_err(not_permitted)?;
     let (label, name) = (target.to_string(), request.account.name.clone());
@@ -77,7 +77,8 @@ async fn carry(
         sender: Some(name.clone()),
     };
     let flow = Flow::start(&request.tunnel, None, terms);
-    let flow = flow.ok_or_else(|| not_permitted("the session has no channel left".to_owned()))?;
+    let flow =
+        flow.ok_or_else(|| Reset::new(Cause::NotPermitted, "the session has no channel left"))?;
     request.writer.push(format!("{}\n", flow.channel.id()).into());
 
     let (warnings, mut to_tell) = mpsc::channel(4);

@@ -7,12 +7,12 @@ use tokio::sync::Notify;
 use tokio::time::{sleep, timeout_at};
 
 use super::packer::Packer;
-use super::socket::Datagram;
 use super::unpacker::Unpacker;
 use crate::code::Params;
 use crate::service::{Gap, LiveSnapshot, Monitor};
 use crate::session::Event;
 use crate::sync::Lock;
+use crate::sys::udp::Datagram;
 use crate::text::count;
 use crate::throttled_log::ThrottledLog;
 use crate::tunnel::Tunnel;

@@ -6,7 +6,6 @@
 //! ```text
 //! packer       puts datagrams into blocks                       no I/O
 //! unpacker     takes datagrams out of blocks, and finds gaps    no I/O
-//! socket       UDP sockets
 //! flow         drives the first two on a channel
 //! entrance, exit
 //! ```
@@ -17,7 +16,6 @@ mod flow;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod fuzz;
 mod packer;
-mod socket;
 #[cfg(test)]
 mod tests;
 mod unpacker;

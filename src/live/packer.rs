@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use crate::code::scheme::Scheme;
 use crate::code::{Code, Params};
 use crate::link::MAX_DATAGRAM_MESSAGE;
-use crate::wire::live::{Contents, MAX_HEAD, MAX_SLICE_HEAD, Place, Slice, Timing};
+use crate::wire::live::{Contents, MAX_HEAD, MAX_SLICE_HEAD, Position, Slice, Timing};
 use crate::wire::serialize;
 
 const FRAME_HEAD: usize = 10;
@@ -29,7 +29,7 @@ pub(super) struct Packer {
     began: Instant,
     finished_at: Instant,
     /// The place after the latest datagram.
-    end: Place,
+    end: Position,
     open: Option<OpenBlock>,
     finished: VecDeque<Vec<u8>>,
 }
@@ -56,7 +56,7 @@ impl Packer {
             room: longest.unwrap_or(MAX_BLOCK) - MAX_HEAD,
             began: now,
             finished_at: now,
-            end: Place::default(),
+            end: Position::default(),
             open: None,
             finished: VecDeque::new(),
         }

@@ -16,7 +16,7 @@ use crate::session::{Played, Playout};
 use crate::wire::blocks::Sealed;
 use crate::wire::frame::{Frame, Kind, PacketFrame};
 use crate::wire::golden::check;
-use crate::wire::live::Place;
+use crate::wire::live::Position;
 
 const LATENCY: Duration = ms(40);
 
@@ -30,7 +30,7 @@ type Network<'a> = &'a mut dyn FnMut(usize, Duration, &mut Vec<u8>) -> Option<Du
 struct Outcome {
     /// Each delivered datagram's index, and how long it took.
     delays: Vec<(usize, Duration)>,
-    gaps: Vec<Range<Place>>,
+    gaps: Vec<Range<Position>>,
     playout: Playout,
     blocks: usize,
     longest_packet: usize,

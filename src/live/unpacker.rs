@@ -2,16 +2,16 @@
 
 use std::ops::Range;
 
-use crate::wire::live::{Contents, Place, Slice};
+use crate::wire::live::{Contents, Position, Slice};
 
 #[derive(Default)]
 pub(super) struct Unpacker {
     /// Every datagram before this was delivered, or is in a gap.
-    end: Place,
+    end: Position,
     /// The start of a datagram whose rest is in later blocks.
-    partial: Option<(Place, Slice)>,
+    partial: Option<(Position, Slice)>,
     /// Those since the caller last took them. No two touch.
-    pub gaps: Vec<Range<Place>>,
+    pub gaps: Vec<Range<Position>>,
 }
 
 impl Unpacker {
@@ -58,7 +58,7 @@ impl Unpacker {
         self.lose_up_to(slices.fold(block.start, |place, slice| place.after(slice.len.into())));
     }
 
-    fn lose_up_to(&mut self, place: Place) {
+    fn lose_up_to(&mut self, place: Position) {
         if place.datagrams <= self.end.datagrams {
             return;
         }

@@ -9,12 +9,13 @@ use tokio_util::sync::CancellationToken;
 use super::Receiver;
 use crate::code::{Code, Params};
 use crate::config::{ReceiverConfig, RelayConfig, SenderConfig};
-use crate::link::{DialSpec, ListenSpec, Listener, PublicKey, Service, Tuning};
-use crate::runtime::Client;
+use crate::link::{DialSpec, Dialer, ListenSpec, Listener, PublicKey, Service, Supply, Tuning};
+use crate::receiver::{Destination, ReceiveOptions};
 use crate::runtime::relay::{self, Relay};
+use crate::runtime::{Client, Server};
 use crate::transfer::Report;
-use crate::transfer::receive::{Destination, ReceiveOptions};
-use crate::transfer::send::{SendOptions, Sender, Source};
+use crate::transfer::send::Sender;
+use crate::transfer::{Description, Source};
 use crate::wire::Secret;
 use crate::wire::frame::{Frame, MAX_FIRST_FRAME, Refuse};
 
@@ -72,10 +73,7 @@ async fn a_sender_names_both_versions() {
     let params = Params::new(1, 0).unwrap();
     let config =
         SenderConfig { params, secret: key(), paths: vec![dial_spec(listener.local_addr())] };
-    let options = SendOptions {
-        timeout: Duration::from_secs(60),
-        ..SendOptions::new(Code::polytope(params))
-    };
+    let description = Description { timeout: Duration::from_secs(60), ..Description::default() };
     let older = async {
         let peer = listener.accept().await.unwrap();
         peer.accept()
@@ -91,8 +89,10 @@ async fn a_sender_names_both_versions() {
         input: Arc::new(std::fs::File::open("/dev/null").unwrap().into()),
         name: b"n".to_vec(),
     };
-    let (sender, stop) =
-        (Sender::new(Client::new("sender", config), options), CancellationToken::new());
+    let (sender, stop) = (
+        Sender::new(Client::new("sender", config), Code::polytope(params), description, None),
+        CancellationToken::new(),
+    );
     let (report, _peer) = tokio::join!(sender.send(source, Arc::default(), &stop), older);
     assert!(
         report
@@ -131,4 +131,38 @@ async fn a_relay_takes_little_more_than_its_next_hop_does() {
     };
     let (taken, ()) = tokio::join!(fill, relay.run(&stop, relay::forward));
     assert!(taken < 1 << 20, "{taken}");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_receiver_that_dials_takes_transfers_and_dials_again() {
+    let (params, site) = (Params::new(1, 0).unwrap(), tempfile::tempdir().unwrap());
+    let listening = Supply::listening(Listener::bind(&listen_spec(), Service::EitherWay).unwrap());
+    let dialling =
+        Supply::dialling(Dialer::new(dial_spec(listening.address()), Service::EitherWay));
+    let config = ReceiverConfig::for_one_sender(params, vec![listen_spec()], "a", key());
+    let options =
+        ReceiveOptions::new(Destination::Folder(site.path().join("out")), Duration::from_secs(60));
+    let receiver = Receiver::new(Server::over(config, vec![dialling]), options, &[]);
+    let client = Client::over("sender", params, key(), vec![listening.clone()]);
+    let (sender, stop) = (
+        Sender::new(client, Code::polytope(params), Description::default(), None),
+        CancellationToken::new(),
+    );
+    let sending = async {
+        for name in ["first", "second"] {
+            std::fs::write(site.path().join(name), name).unwrap();
+            let input = Arc::new(std::fs::File::open(site.path().join(name)).unwrap().into());
+            let report = sender
+                .send(Source::Stream { input, name: name.into() }, Arc::default(), &stop)
+                .await;
+            assert!(report.receipt.is_whole(), "{report:?}");
+            assert_eq!(std::fs::read(site.path().join("out").join(name)).unwrap(), name.as_bytes());
+            listening.newest().unwrap().close(&crate::link::LinkError::Closed(String::new()));
+        }
+    };
+    tokio::select! {
+        () = sending => {}
+        () = receiver.run(&stop, drop) => panic!("the receiver ended"),
+        () = listening.follow(drop) => panic!("the listener ended"),
+    }
 }

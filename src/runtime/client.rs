@@ -1,4 +1,4 @@
-//! The end that dials. Its sessions share one link on each path.
+//! The end that begins sessions. They share one link on each path.
 
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
@@ -13,7 +13,7 @@ use super::probe::{probe, warn_down, watch_path};
 use super::running::Running;
 use crate::code::Params;
 use crate::config::SenderConfig;
-use crate::link::{Backoff, Dialer, LinkError, Service};
+use crate::link::{Backoff, Dialer, LinkError, Maker, Service, Supply};
 use crate::service::Monitor;
 use crate::session::{Application, Event, Session};
 use crate::sync::Lock;
@@ -26,26 +26,20 @@ const GOOD_STREAM: Duration = Duration::from_secs(1);
 pub(crate) struct Client {
     pub params: Params,
     secret: Mutex<Secret>,
-    dialers: Vec<Arc<Dialer>>,
+    paths: Vec<Arc<Supply>>,
     pub monitor: Monitor,
 }
 
 impl Client {
-    /// It dials nothing until it is used. `role` is what the status calls it.
+    /// A client that dials its paths, once it is used. `role` is what the status calls the client.
     pub fn new(role: &str, SenderConfig { params, secret, paths }: SenderConfig) -> Arc<Self> {
-        let dialers = paths.into_iter().map(|path| Dialer::new(path, Service::Transfer));
-        Self::with_dialers(role, params, secret, dialers.collect())
+        let dialling = |spec| Supply::dialling(Dialer::new(spec, Service::Transfer));
+        Self::over(role, params, secret, paths.into_iter().map(dialling).collect())
     }
 
-    pub fn with_dialers(
-        role: &str,
-        params: Params,
-        secret: Secret,
-        dialers: Vec<Dialer>,
-    ) -> Arc<Self> {
-        let monitor = Monitor::new(role, dialers.iter().map(Dialer::address), params.tolerate());
-        let dialers = dialers.into_iter().map(Arc::new).collect();
-        Arc::new(Self { params, secret: Mutex::new(secret), dialers, monitor })
+    pub fn over(role: &str, params: Params, secret: Secret, paths: Vec<Arc<Supply>>) -> Arc<Self> {
+        let monitor = Monitor::new(role, paths.iter().map(|it| it.address()), params.tolerate());
+        Arc::new(Self { params, secret: Mutex::new(secret), paths, monitor })
     }
 
     /// Redials the paths whose settings have changed. Sessions go on over the others.
@@ -56,36 +50,38 @@ impl Client {
         *self.secret.locked() = config.secret;
         for (path, spec) in config.paths.into_iter().enumerate() {
             self.monitor.set_address(path, spec.address.clone());
-            self.dialers[path].update(spec);
+            if let Maker::Dials(dialer) = &self.paths[path].maker {
+                dialer.update(spec);
+            }
         }
         Ok(())
     }
 
     /// Keeps every path connected and watched, for as long as the returned tasks are held.
     pub fn watch_paths(&self) -> JoinSet<()> {
-        let watch = |(path, dialer): (usize, &Arc<Dialer>)| {
-            watch_path(path, dialer.clone(), self.monitor.clone())
+        let watch = |(path, supply): (usize, &Arc<Supply>)| {
+            watch_path(path, supply.clone(), self.monitor.clone())
         };
-        self.dialers.iter().enumerate().map(watch).collect()
+        self.paths.iter().enumerate().map(watch).collect()
     }
 
     /// Waits until N − T paths have reached the receiver. It fails after `limit`, or once more than T
     /// are refused, with what is wrong with each of the rest.
     pub async fn reach(&self, limit: Duration) -> Result<(), Vec<(usize, LinkError)>> {
-        let (news, mut heard) = mpsc::channel(self.dialers.len());
-        let keep_trying = |(path, dialer): (usize, &Arc<Dialer>)| {
-            let (dialer, news, mut backoff) = (dialer.clone(), news.clone(), Backoff::default());
+        let (news, mut heard) = mpsc::channel(self.paths.len());
+        let keep_trying = |(path, supply): (usize, &Arc<Supply>)| {
+            let (supply, news, mut backoff) = (supply.clone(), news.clone(), Backoff::default());
             async move {
-                while let Err(error) = async { probe(&*dialer.connect().await?).await }.await {
+                while let Err(error) = async { probe(&*supply.connect().await?).await }.await {
                     let _ = news.send((path, Some(error))).await;
                     backoff.wait().await;
                 }
                 let _ = news.send((path, None)).await;
             }
         };
-        let _trying: JoinSet<()> = self.dialers.iter().enumerate().map(keep_trying).collect();
+        let _trying: JoinSet<()> = self.paths.iter().enumerate().map(keep_trying).collect();
         let (mut errors, tolerate) =
-            (vec![Some(LinkError::NoAnswer); self.dialers.len()], self.params.tolerate());
+            (vec![Some(LinkError::NoAnswer); self.paths.len()], self.params.tolerate());
         let mut deadline = std::pin::pin!(sleep_while_running(limit));
         while errors.iter().filter(|it| matches!(it, Some(LinkError::Refused(_)))).count()
             <= tolerate
@@ -107,17 +103,17 @@ impl Client {
 
     /// Waits until each path has its first link, or has failed to get it.
     pub async fn connect_all(&self) {
-        let connect = |dialer: Arc<Dialer>| async move { drop(dialer.connect().await) };
-        self.dialers.iter().cloned().map(connect).collect::<JoinSet<()>>().join_all().await;
+        let connect = |supply: Arc<Supply>| async move { drop(supply.connect().await) };
+        self.paths.iter().cloned().map(connect).collect::<JoinSet<()>>().join_all().await;
     }
 
     pub fn dial<A: Application>(&self, terms: Terms) -> Running<A> {
         let now = Instant::now();
         let session = Session::dial(self.params, &self.secret.locked(), terms, now);
         let mut running = Running::start(session, now, None);
-        for (path, dialer) in self.dialers.iter().enumerate() {
+        for (path, supply) in self.paths.iter().enumerate() {
             let driver = Arc::clone(&running);
-            running.tasks.spawn(keep_stream(driver, path, dialer.clone()));
+            running.tasks.spawn(keep_stream(driver, path, supply.clone()));
         }
         running
     }
@@ -125,22 +121,22 @@ impl Client {
     /// Names the paths that a session had to do without. A short one ends before a dial has failed.
     pub fn warn_of_absent_paths<A: Application>(&self, driver: &Driver<A>) {
         for path in
-            driver.look(Session::tally).late().iter().take_while(|&it| it < self.dialers.len())
+            driver.look(Session::tally).late().iter().take_while(|&it| it < self.paths.len())
         {
             if !driver.look(|session| session.has_answered(path)) {
-                warn_down(path, &self.dialers[path], &LinkError::NoAnswer);
+                warn_down(path, &self.paths[path], &LinkError::NoAnswer);
             }
         }
     }
 }
 
 /// Gives a session a stream on one path, and a new one whenever that fails.
-async fn keep_stream<A: Application>(driver: Arc<Driver<A>>, path: usize, dialer: Arc<Dialer>) {
+async fn keep_stream<A: Application>(driver: Arc<Driver<A>>, path: usize, supply: Arc<Supply>) {
     let mut backoff = Backoff::default();
     while !driver.has(Event::Ended) {
         let started = Instant::now();
         let carrying = async {
-            let mut stream = dialer.connect().await?.open().await?;
+            let mut stream = supply.connect().await?.open().await?;
             let error = driver.carry(path, &mut stream).await;
             if started.elapsed() > GOOD_STREAM {
                 backoff.reset();
@@ -148,10 +144,10 @@ async fn keep_stream<A: Application>(driver: Arc<Driver<A>>, path: usize, dialer
             Ok(error)
         };
         let (Ok(error) | Err(error)) = carrying.await;
-        driver.stream_down(path, &dialer.address(), &error);
+        driver.stream_down(path, &supply.address(), &error);
         let is_needed = driver.look(|it| it.ending().is_none() && !it.has_answered(path));
         if is_needed && !matches!(error, LinkError::StreamEnded) {
-            warn_down(path, &dialer, &error);
+            warn_down(path, &supply, &error);
         }
         backoff.wait().await;
     }

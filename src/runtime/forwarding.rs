@@ -51,7 +51,7 @@ async fn pipe(
     mut writer: MessageWriter,
     mut unsuited: mpsc::Receiver<Vec<Bytes>>,
 ) {
-    let (mut chunks, mut place) = (vec![Bytes::new(); 64], Place::default());
+    let (mut chunks, mut place) = (vec![Bytes::new(); 64], Framing::default());
     loop {
         let written = tokio::select! {
             biased;
@@ -73,7 +73,7 @@ async fn pipe(
 
 /// Where a stream stands among its messages.
 #[derive(Default)]
-struct Place {
+struct Framing {
     /// What has come of the next message's length.
     prefix: Vec<u8>,
     /// What is left of this message.
@@ -82,7 +82,7 @@ struct Place {
     has_begun: bool,
 }
 
-impl Place {
+impl Framing {
     fn pass(&mut self, mut bytes: &[u8]) {
         loop {
             let passed = self.left.min(bytes.len());
@@ -114,7 +114,7 @@ mod tests {
             ends.push(stream.len());
         }
         for size in 1..stream.len() {
-            let (mut place, mut at) = (Place::default(), 0);
+            let (mut place, mut at) = (Framing::default(), 0);
             assert!(!place.is_between_messages());
             for chunk in stream.chunks(size) {
                 place.pass(chunk);

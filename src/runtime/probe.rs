@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use tokio::time::timeout;
 
-use crate::link::{Backoff, Dialer, Link, LinkError};
+use crate::link::{Backoff, Link, LinkError, Supply};
 use crate::service::Monitor;
 use crate::wire::frame::{Frame, MAX_CONTROL_FRAME};
 
@@ -13,14 +13,14 @@ const PROBE_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// Counts a path as up only once the receiver itself has answered on it, since a relay answers
 /// whether or not it can reach anything.
-pub(super) async fn watch_path(path: usize, dialer: Arc<Dialer>, monitor: Monitor) {
+pub(super) async fn watch_path(path: usize, supply: Arc<Supply>, monitor: Monitor) {
     let mut backoff = Backoff::default();
     loop {
         let watch = async {
-            let link = dialer.connect().await?;
+            let link = supply.connect().await?;
             timeout(PROBE_TIMEOUT, probe(&*link)).await.map_err(|_| LinkError::NoAnswer)??;
-            if dialer.mark_down(false) {
-                tracing::info!(path = path + 1, "path {} ({}) is up", path + 1, dialer.address());
+            if supply.mark_down(false) {
+                tracing::info!(path = path + 1, "path {} ({}) is up", path + 1, supply.address());
             }
             backoff.reset();
             let _tracked = monitor.track(path, &link);
@@ -28,7 +28,7 @@ pub(super) async fn watch_path(path: usize, dialer: Arc<Dialer>, monitor: Monito
         };
         let (Ok(error) | Err(error)) = watch.await;
         monitor.set_failing(path);
-        warn_down(path, &dialer, &error);
+        warn_down(path, &supply, &error);
         backoff.wait().await;
     }
 }
@@ -48,10 +48,10 @@ pub(crate) async fn probe(link: &dyn Link) -> Result<(), LinkError> {
 }
 
 /// Says why a path is down and what to do about it, once for each outage.
-pub(super) fn warn_down(path: usize, dialer: &Dialer, error: &LinkError) {
-    if dialer.mark_down(true) {
+pub(super) fn warn_down(path: usize, supply: &Supply, error: &LinkError) {
+    if supply.mark_down(true) {
         let (path, cure) =
             (path + 1, error.cure().map(|cure| format!("; {cure}")).unwrap_or_default());
-        tracing::warn!(path, "path {path} ({}) is down: {error}{cure}", dialer.address());
+        tracing::warn!(path, "path {path} ({}) is down: {error}{cure}", supply.address());
     }
 }

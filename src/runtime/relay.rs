@@ -78,7 +78,7 @@ impl Relay {
             tokio::select! {
                 Some(link) = self.listener.accept() => {
                     let (forward, monitor) = (self.forward.subscribe(), self.monitor.clone());
-                    connections.spawn(connect(link, forward, (monitor, self.slot), pump.clone()));
+                    connections.spawn(connect(link, forward, monitor, self.slot, pump.clone()));
                 }
                 Some(ended) = connections.join_next() => {
                     if let Ok(Err(error)) = ended {
@@ -96,7 +96,7 @@ pub(crate) async fn serve_stdio(config: RelayConfig) -> Result<(), LinkError> {
     let link = accept_on_stdio(&config.listen, Service::Relay).await?;
     let monitor = Monitor::new("relay", [config.forward.address.clone()], 0);
     let next_hop = watch::Sender::new(config.forward);
-    let served = connect(link.clone(), next_hop.subscribe(), (monitor, 0), forward).await;
+    let served = connect(link.clone(), next_hop.subscribe(), monitor, 0, forward).await;
     tokio::time::sleep(LAST_RECORD).await;
     served
 }
@@ -106,7 +106,8 @@ pub(crate) async fn serve_stdio(config: RelayConfig) -> Result<(), LinkError> {
 async fn connect<F>(
     from: Arc<dyn Link>,
     mut forward: watch::Receiver<DialSpec>,
-    (monitor, slot): (Monitor, usize),
+    monitor: Monitor,
+    slot: usize,
     pump: impl Fn(Stream, Stream) -> F,
 ) -> Result<(), LinkError>
 where

@@ -1,4 +1,4 @@
-//! The end that accepts. It listens on every path, and feeds an [`Acceptor`] with new streams.
+//! The end that accepts sessions. It feeds an [`Acceptor`] with the new streams of every path.
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
@@ -15,7 +15,7 @@ use super::error::{NeedsRestart, PathError};
 use super::running::{Observer, Running};
 use crate::code::MAX_PATHS;
 use crate::config::{Account, ReceiverConfig};
-use crate::link::{Link, LinkError, ListenSpec, Listener, Service, Stream};
+use crate::link::{Link, LinkError, ListenSpec, Listener, Maker, Service, Stream, Supply};
 use crate::service::Monitor;
 use crate::session::{Acceptor, Admission, Application, Opening, STRAY_TIMEOUT, Session};
 use crate::sync::Lock;
@@ -31,7 +31,7 @@ const MAX_STRAYS: usize = 512;
 
 /// Dropping it closes every link.
 pub(crate) struct Server {
-    listeners: Vec<Arc<Listener>>,
+    paths: Vec<Arc<Supply>>,
     shared: Arc<Shared>,
     callers: tokio::sync::Mutex<mpsc::UnboundedReceiver<Caller>>,
     _tasks: JoinSet<()>,
@@ -79,23 +79,18 @@ struct Arrival {
 struct Inbox([(Mutex<Option<Arrival>>, Notify); MAX_PATHS]);
 
 impl Server {
+    /// A server that listens on its paths.
     pub fn bind(config: ReceiverConfig) -> Result<Self, PathError> {
         let bind = |(path, spec): (usize, &ListenSpec)| {
             let bound = Listener::bind(spec, Service::Transfer);
-            bound.map(Arc::new).map_err(|source| PathError { path, source })
+            bound.map(Supply::listening).map_err(|source| PathError { path, source })
         };
-        let listeners: Vec<_> =
-            config.paths.iter().enumerate().map(bind).collect::<Result<_, _>>()?;
-        let mut server = Self::unbound(config, listeners.iter().map(|listener| listener.address()));
-        let serve =
-            |(path, listener)| server.shared.clone().accept_links(path, Arc::clone(listener));
-        server._tasks = listeners.iter().enumerate().map(serve).collect();
-        server.listeners = listeners;
-        Ok(server)
+        let paths = config.paths.iter().enumerate().map(bind).collect::<Result<_, _>>()?;
+        Ok(Self::over(config, paths))
     }
 
-    /// It has only the links that `serve_link` gives it. `addresses` are what its status shows.
-    pub fn unbound(config: ReceiverConfig, addresses: impl Iterator<Item = String>) -> Self {
+    pub fn over(config: ReceiverConfig, paths: Vec<Arc<Supply>>) -> Self {
+        let addresses = paths.iter().map(|path| path.address());
         let (callers, waiting) = mpsc::unbounded_channel();
         let shared = Arc::new(Shared {
             monitor: Monitor::new("receiver", addresses, config.params.tolerate()),
@@ -108,16 +103,13 @@ impl Server {
             reloads: watch::Sender::default(),
             is_closed: false.into(),
         });
-        Self { listeners: Vec::new(), shared, callers: waiting.into(), _tasks: JoinSet::new() }
-    }
-
-    /// Takes the streams of `link` for `path`, until it closes.
-    pub async fn serve_link(&self, path: usize, link: Arc<dyn Link>) {
-        self.shared.clone().accept_streams(path, link, Arc::new(Semaphore::new(MAX_STRAYS))).await;
+        let serve = |(path, supply)| shared.clone().accept_links(path, Arc::clone(supply));
+        let _tasks = paths.iter().enumerate().map(serve).collect();
+        Self { paths, shared, callers: waiting.into(), _tasks }
     }
 
     pub fn addresses(&self) -> Vec<String> {
-        self.listeners.iter().map(|listener| listener.address()).collect()
+        self.paths.iter().map(|path| path.address()).collect()
     }
 
     pub fn monitor(&self) -> &Monitor {
@@ -134,7 +126,11 @@ impl Server {
         if config.params != old.params || pairs.any(|(new, old)| new.address != old.address) {
             return Err(NeedsRestart("the addresses to listen on, and `tolerate`,"));
         }
-        self.listeners.iter().zip(&config.paths).for_each(|(listener, spec)| listener.update(spec));
+        for (path, spec) in self.paths.iter().zip(&config.paths) {
+            if let Maker::Listens(listener) = &path.maker {
+                listener.update(spec);
+            }
+        }
         *self.shared.config.locked() = Arc::new(config);
         self.shared.reloads.send_replace(());
         Ok(())
@@ -167,12 +163,14 @@ impl Server {
 }
 
 impl Shared {
-    async fn accept_links(self: Arc<Self>, path: usize, listener: Arc<Listener>) {
+    async fn accept_links(self: Arc<Self>, path: usize, supply: Arc<Supply>) {
         let (strays, mut links) = (Arc::new(Semaphore::new(MAX_STRAYS)), JoinSet::new());
-        while let Some(link) = listener.accept().await {
+        let serve = |link| {
             while links.try_join_next().is_some() {}
             links.spawn(self.clone().accept_streams(path, link, strays.clone()));
-        }
+        };
+        supply.follow(serve).await;
+        while links.join_next().await.is_some() {}
     }
 
     async fn accept_streams(

@@ -1,5 +1,6 @@
 //! The admin endpoint: `/status`, `/metrics` and `/healthz` over HTTP.
 
+use std::error::Error;
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -12,8 +13,8 @@ use axum::routing::get;
 use axum::{Extension, Json, Router};
 use hyper_util::rt::TokioIo;
 use hyper_util::service::TowerToHyperService;
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::{TcpListener, TcpStream};
+use reqwest::redirect::Policy;
+use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 use tokio::time::{sleep, timeout};
 use tokio_util::task::AbortOnDropHandle;
@@ -82,18 +83,32 @@ async fn health(State(monitor): State<Monitor>) -> impl IntoResponse {
     (StatusCode::SERVICE_UNAVAILABLE, lines.collect())
 }
 
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum FetchError {
+    #[error("{}", innermost(.0))]
+    Http(#[from] reqwest::Error),
+    #[error("what answers there is not a vpec admin endpoint")]
+    NotOurs,
+}
+
 /// Fetches `/status` from a running service.
-pub(crate) async fn fetch_status(address: &str) -> io::Result<Snapshot> {
-    let exchange = async {
-        let mut stream = TcpStream::connect(address).await?;
-        // HTTP/1.0 has the server send the body as it is, and then close.
-        stream.write_all(b"GET /status HTTP/1.0\r\n\r\n").await?;
-        let mut response = String::new();
-        stream.take(MAX_MESSAGE as u64).read_to_string(&mut response).await?;
-        let body =
-            response.split_once("\r\n\r\n").and_then(|(_, body)| serde_json::from_str(body).ok());
-        let snapshot = body.filter(|snapshot: &Snapshot| !snapshot.role.is_empty());
-        snapshot.ok_or_else(|| io::Error::other("what answers there is not a vpec admin endpoint"))
-    };
-    timeout(REQUEST_TIMEOUT, exchange).await?
+pub(crate) async fn fetch_status(address: &str) -> Result<Snapshot, FetchError> {
+    // reqwest wants a provider for TLS, even where it speaks none.
+    #[allow(deprecated)]
+    let _ = rustls::crypto::ring::default_provider().install_default();
+    let client = reqwest::Client::builder().no_proxy().tls_certs_only([]).redirect(Policy::none());
+    let request = client.timeout(REQUEST_TIMEOUT).build()?.get(format!("http://{address}/status"));
+    let (mut response, mut body) = (request.send().await?, Vec::new());
+    while body.len() < MAX_MESSAGE
+        && let Some(chunk) = response.chunk().await?
+    {
+        body.extend(chunk);
+    }
+    let snapshot = serde_json::from_slice::<Snapshot>(&body).ok();
+    snapshot.filter(|it| !it.role.is_empty()).ok_or(FetchError::NotOurs)
+}
+
+/// Of reqwest's errors only the innermost names the cause.
+fn innermost<'a>(error: &'a (dyn Error + 'static)) -> &'a dyn Error {
+    error.source().map_or(error, innermost)
 }

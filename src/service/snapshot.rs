@@ -9,8 +9,7 @@ pub(crate) struct Snapshot {
     pub role: String,
     pub version: String,
     pub healthy: bool,
-    /// False from a transfer that fails until one that ends whole. A relay cannot tell, and
-    /// the first release does not say.
+    /// False from a transfer that fails until one that ends whole. A relay cannot tell.
     pub delivering: Option<bool>,
     /// When a transfer last ended whole, in seconds since 1970.
     pub last_success: Option<u64>,

@@ -95,7 +95,8 @@ impl<S: Serialize> Statuses<S> {
     pub fn believe(
         &mut self,
         path: usize,
-        (number, sealed): (u64, Bytes),
+        number: u64,
+        sealed: Bytes,
         round_trip: Duration,
         now: Instant,
     ) -> bool {

@@ -8,11 +8,11 @@ use bytes::Bytes;
 use super::code::{Code, Counts, Finding, Matrix, Shape};
 use super::keys::Signed;
 use super::nodes::checkpoint::{Checkpoint, Fence};
-use super::nodes::message::{self, Answer, Call, Entry, Request, Shelf};
+use super::nodes::message::{self, Call, CallResult, Entry, Request, Shelf};
 use super::nodes::record::Record;
 use super::nodes::server::share_file::ShareReader;
 use super::nodes::survey::Survey;
-use super::packet::{self, Place};
+use super::packet::{self, StripeOf};
 use super::packet::{Decoded, decode};
 use super::record::Version;
 use super::{Keys, Object, RepairTally, Store};
@@ -40,10 +40,10 @@ fn messages(input: &[u8]) {
         let _ = message::projection(store.shape(), &fetch.projection.unwrap_or_default());
         measure(&fetch.object);
     }
-    let _ = postcard::from_bytes::<Answer<RepairTally>>(input);
+    let _ = postcard::from_bytes::<CallResult<RepairTally>>(input);
     for entry in postcard::from_bytes::<Vec<Entry>>(input).into_iter().flatten().take(4) {
         let (id, entries) = (entry.id, vec![Some(entry); 5]);
-        let survey = Survey::of((store, None), id, store.shape().all_nodes(), &entries);
+        let survey = Survey::of(store, None, id, store.shape().all_nodes(), &entries);
         Version::at(0, survey.floor(), [0; 16]);
     }
     // Only a signed record gets as far as its parser.
@@ -54,7 +54,7 @@ fn messages(input: &[u8]) {
         measure(&content.object);
     }
     Record::claimed_folders(input);
-    let _ = postcard::from_bytes::<Answer<Shelf>>(input);
+    let _ = postcard::from_bytes::<CallResult<Shelf>>(input);
     Fence::verify(store, &[input, &keys.sign(store, Signed::Fence, input)].concat());
     Checkpoint::verify(store, &[input, &keys.sign(store, Signed::Checkpoint, input)].concat());
     Version::from_bytes(input);
@@ -80,7 +80,7 @@ fn one_liar(input: &[u8]) {
     let put = Version { number: 1, salt: [0; 16] };
     let size = DATA.len() as u64;
     let object = Object { id: [0; 32], put, size, symbols: 16, pure: choice & 1 == 1 };
-    let place = Place { store, object: &object, stripe: 0 };
+    let place = StripeOf { store, object: &object, stripe: 0 };
     let projection = (choice & 2 == 2).then(|| Matrix::selection(1, 2));
     let send = |(node, chunks): (usize, &Vec<Bytes>)| {
         let share = place.share(node, None, &chunks.concat().into()).unwrap();

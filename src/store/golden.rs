@@ -10,10 +10,10 @@ use super::code::{Code, Counts, Matrix, Shape, Share};
 use super::drill::adversary::files_in;
 use super::keys::Signed;
 use super::nodes::checkpoint::{Checkpoint, Fence};
-use super::nodes::message::{Answer, Call, Entry, Fetch, PROTOCOL, Request, Shelf};
+use super::nodes::message::{Call, CallResult, Entry, Fetch, PROTOCOL, Request, Shelf};
 use super::nodes::record::{Body, Content, Record, folders_of};
 use super::nodes::server::{Disk, Source};
-use super::packet::{self, Place};
+use super::packet::{self, StripeOf};
 use super::places::Stored;
 use super::record::Version;
 use super::{Keys, Name, Object, RepairOrder, RepairTally, Store};
@@ -85,7 +85,7 @@ fn write_store(root: &Path, version: u8) {
             Disk::open(&root.join(format!("node-{}", node + 1)), store.clone(), node).unwrap();
         let mut file = disk.begin_share().unwrap();
         for (stripe, data) in (0..).zip(text.as_bytes().chunks(object.capacity(&store.code))) {
-            let place = Place { store: &store, object: &object, stripe };
+            let place = StripeOf { store: &store, object: &object, stripe };
             let mut chunks = place.encode(&keys, data.to_vec()).swap_remove(node);
             if (node, stripe) == (4, 1) {
                 let share: Share = place.share(node, None, &chunks.concat().into()).unwrap();
@@ -140,11 +140,14 @@ fn messages(store: &Store, object: Object, record: &Record) -> String {
         ("prune", request(Call::Prune)),
         ("ask-checkpoint", request(Call::Checkpoint(9))),
         ("bar", request(Call::Bar(id, object.put))),
-        ("entry", serialize(&Answer::Given((entry, Some(vec![1_u8, 2]))))),
-        ("tally", serialize(&Answer::Given(tally))),
-        ("shelf", serialize(&Answer::Given(Shelf { keep: 600, versions: vec![(vec![1, 2], 3)] }))),
-        ("refusal", serialize(&Answer::<()>::Refused("no".to_owned()))),
-        ("full", serialize(&Answer::<()>::Full("no".to_owned()))),
+        ("entry", serialize(&CallResult::Given((entry, Some(vec![1_u8, 2]))))),
+        ("tally", serialize(&CallResult::Given(tally))),
+        (
+            "shelf",
+            serialize(&CallResult::Given(Shelf { keep: 600, versions: vec![(vec![1, 2], 3)] })),
+        ),
+        ("refusal", serialize(&CallResult::<()>::Refused("no".to_owned()))),
+        ("full", serialize(&CallResult::<()>::Full("no".to_owned()))),
     ];
     in_hex(&messages)
 }
@@ -190,7 +193,7 @@ fn descriptions_fences_checkpoints_and_records_with_folders_keep_their_bytes() {
     let ((store, keys), put) = (store(), Version { number: 1_700_000_000_000_000, salt: [7; 16] });
     let object = Object { id: [9; 32], put, size: 501, symbols: 16, pure: false };
     let fence = Fence::sign(&store, &keys, put.number + 1, [3; 16]);
-    let checkpoint = Checkpoint::sign((&store, &keys), (9, fence.floor), [object].into_iter());
+    let checkpoint = Checkpoint::sign(&store, &keys, 9, fence.floor, [object].into_iter());
     assert_eq!((store.describe(), checkpoint.bytes), (golden("description"), golden("checkpoint")));
     assert!(golden("fence").ends_with(&fence.bytes));
     let folders = Some(folders_of(&keys, b"2026/may/report.pdf"));

@@ -18,9 +18,11 @@ mod attributes;
 pub(crate) mod backends;
 mod client;
 pub(crate) mod code;
+pub(crate) mod config;
 mod description;
 pub(crate) mod drill;
 mod error;
+mod file_writer;
 #[cfg(any(test, fuzzing))]
 mod fuzz;
 #[cfg(test)]
@@ -40,11 +42,11 @@ mod simulation;
 mod sink;
 mod source;
 pub(crate) mod tree;
-mod writeback;
 
 pub(crate) use attributes::Kind;
 pub(crate) use client::{Client, Wanted};
 pub(crate) use error::{DiskError, StoreError};
+pub(crate) use file_writer::FileWriter;
 #[cfg(any(test, fuzzing))]
 pub(crate) use fuzz::fuzz;
 pub(crate) use keys::{Keys, SigningKey, Store};
@@ -56,7 +58,6 @@ pub(crate) use report::{
 };
 pub(crate) use rounds::Timing;
 pub(crate) use source::Source;
-pub(crate) use writeback::Writeback;
 
 /// Runs disk or coding work off the network's threads.
 async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {

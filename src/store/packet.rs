@@ -26,13 +26,13 @@ pub(super) fn join(header: &Bytes, share: &Share) -> Vec<Bytes> {
 
 /// One stripe of one object.
 #[derive(Clone, Copy)]
-pub(super) struct Place<'a> {
+pub(super) struct StripeOf<'a> {
     pub store: &'a Store,
     pub object: &'a Object,
     pub stripe: u64,
 }
 
-impl Place<'_> {
+impl StripeOf<'_> {
     /// Seals and encodes the object's bytes in this stripe, and returns every node's packet.
     pub fn encode(self, keys: &Keys, mut data: Vec<u8>) -> Vec<Vec<Bytes>> {
         let code = &self.store.code;
@@ -95,7 +95,7 @@ impl Place<'_> {
 
 /// A stripe that has been sorted.
 pub(super) struct Decoded<'a> {
-    pub place: Place<'a>,
+    pub place: StripeOf<'a>,
     pub header: Bytes,
     pub shares: &'a Stripe<'a>,
     pub finding: Finding,
@@ -114,7 +114,7 @@ pub(super) type Finish<T> = dyn Fn(Decoded<'_>) -> Result<Option<T>, StoreError>
 
 /// Sorts what came of one stripe, by node, and gives that to `finish`.
 pub(super) fn decode<T>(
-    place: Place<'_>,
+    place: StripeOf<'_>,
     packets: &[Option<Bytes>],
     projection: Option<&Matrix>,
     finish: &Finish<T>,

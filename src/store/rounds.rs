@@ -113,7 +113,8 @@ pub(super) struct Retries {
 
 impl Rounds {
     pub fn new(
-        (noun, addresses): (&'static str, Vec<String>),
+        noun: &'static str,
+        addresses: Vec<String>,
         nodes: PathSet,
         timing: Timing,
         limit: Duration,
@@ -402,7 +403,7 @@ mod tests {
     fn rounds(patience: u64, first_contact: u64) -> Rounds {
         let [patience, first_contact] = [patience, first_contact].map(Duration::from_millis);
         let timing = Timing { patience, first_contact, ..Timing::default() };
-        Rounds::new(("node", vec![String::new(); 3]), (0..3).collect(), timing, timing.timeout)
+        Rounds::new("node", vec![String::new(); 3], (0..3).collect(), timing, timing.timeout)
     }
 
     /// A round in which node i answers after `delays[i]` milliseconds.

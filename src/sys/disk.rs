@@ -8,9 +8,9 @@ use std::path::Path;
 use std::sync::LazyLock;
 
 use rustix::fs::{
-    Advice, AtFlags, StatxAttributes, StatxFlags, fadvise, fstatfs, fsync, statx, syncfs,
+    Advice, AtFlags, FallocateFlags, StatxAttributes, StatxFlags, fadvise, fallocate, fstat,
+    fstatfs, major, statx,
 };
-use rustix::io::Errno;
 
 use super::{Lack, Lacks};
 
@@ -21,6 +21,24 @@ const F2FS: u32 = 0xf2f5_2010;
 const ZFS: u32 = 0x2fc1_2fc1;
 const OVERLAY: u32 = 0x794c_7630;
 const TMPFS: u32 = 0x0102_1994;
+/// The file system of pipes that have no name.
+const PIPEFS: u32 = 0x5049_5045;
+/// NFS, SMB (three numbers), 9P, Ceph, AFS (two), GFS2, OCFS2, Lustre and VirtualBox's folders.
+const SHARED_FILE_SYSTEMS: [u32; 12] = [
+    0x6969,
+    0x517b,
+    0xff53_4d42,
+    0xfe53_4d42,
+    0x0102_1997,
+    0x00c3_6400,
+    0x5346_414f,
+    0x6b41_4653,
+    0x0116_1970,
+    0x7461_636f,
+    0x0bd0_0bd0,
+    0x786f_4256,
+];
+const FUSE: u32 = 0x6573_5546;
 
 /// A file system's type. One that does not say is taken for the least able.
 #[derive(Clone, Copy)]
@@ -44,7 +62,7 @@ impl Disk {
         self.0 == TMPFS
     }
 
-    /// Whether `sync_whole_disk` writes everything and reports any failure. FUSE does not pass it on.
+    /// Whether a sync of the whole disk writes everything and reports any failure. FUSE does not pass it on.
     /// Overlayfs, ZFS and kernels before 5.8 lose its errors. Those before 5.17 lose a journal's, which
     /// ext4 then reports to the next sync.
     pub(super) fn syncs_whole(self) -> bool {
@@ -60,49 +78,23 @@ impl Disk {
     }
 }
 
+/// Whether `file` can be written by a way that this machine's leases do not see. A FUSE mount has no such
+/// way if it is on a disk of its own, as with NTFS.
+pub(crate) fn has_unseen_writers(file: impl AsFd) -> io::Result<bool> {
+    Ok(match fstatfs(&file)?.f_type as u32 {
+        FUSE => major(fstat(file)?.st_dev) == 0,
+        other => SHARED_FILE_SYSTEMS.contains(&other),
+    })
+}
+
+pub(crate) fn is_unnamed_pipe(pipe: impl AsFd) -> io::Result<bool> {
+    Ok(fstatfs(pipe)?.f_type as u32 == PIPEFS)
+}
+
 /// Whether `folder` has `chattr +a`, so that a name in it can never be changed or removed.
 pub(crate) fn is_append_only(folder: impl AsFd) -> bool {
     statx(folder, "", AtFlags::EMPTY_PATH, StatxFlags::empty())
         .is_ok_and(|found| found.stx_attributes.contains(StatxAttributes::APPEND))
-}
-
-/// Syncs a set of files or folders, with one call for each disk where they are many.
-pub(crate) struct Syncer {
-    is_bulk: bool,
-    /// The devices on which `syncfs` has been called, and whether that was enough.
-    devices: Vec<(u64, bool)>,
-}
-
-impl Syncer {
-    /// Up to this many are synced one by one, which does not wait for other programs' writes.
-    const FEW: usize = 8;
-
-    pub fn new(count: usize) -> Self {
-        Self { is_bulk: count > Self::FEW, devices: Vec::new() }
-    }
-
-    /// Tells whether `handle` is on disk now. If not, it needs a sync of its own, which is quicker
-    /// for this call. Nothing of the set may be written between calls.
-    pub fn covers(&mut self, handle: impl AsFd, device: u64, disk: Disk) -> io::Result<bool> {
-        if !self.is_bulk || !disk.is_native() {
-            return Ok(false);
-        }
-        if let Some(&(_, is_enough)) = self.devices.iter().find(|(known, _)| *known == device) {
-            return Ok(is_enough);
-        }
-        let is_enough = match sync_whole_disk(handle).map_err(io::Error::from) {
-            Err(error) if Lack::FolderSync.explains(&error) => false,
-            synced => synced.map(|()| disk.syncs_whole())?,
-        };
-        self.devices.push((device, is_enough));
-        Ok(is_enough)
-    }
-}
-
-/// On ext4 without a journal, `syncfs` writes its last blocks after it has emptied the drive's cache.
-/// The sync of `handle` empties that again.
-pub(super) fn sync_whole_disk(handle: impl AsFd) -> Result<(), Errno> {
-    syncfs(&handle).and_then(|()| fsync(&handle))
 }
 
 /// Waits until what was written to `file` is on disk.
@@ -154,4 +146,10 @@ pub(crate) fn set_len(file: &File, len: u64) -> io::Result<()> {
         let can_write = Lack::Modes.explains(&error) && file.metadata()?.len() < len;
         if can_write { file.write_all_at(&[0], len - 1) } else { Err(error) }
     })
+}
+
+/// Makes `range` of `file` read as zeros, and frees its room. The file keeps its length.
+pub(crate) fn punch_hole(file: &File, range: std::ops::Range<u64>) -> io::Result<()> {
+    let flags = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
+    Ok(fallocate(file, flags, range.start, range.end - range.start)?)
 }

@@ -1,28 +1,51 @@
-//! What is Linux's own: getting bytes safely onto whatever disk or pipe is there.
+//! Every call that only Linux has, and getting bytes safely onto whatever disk or pipe is there.
 
 mod descriptors;
 mod disk;
 mod inherited;
+mod interrupts;
 mod lacks;
+mod lease;
+mod manager;
 mod mounts;
+mod names;
+mod network;
 mod pipe;
+mod procfs;
 mod replace;
 mod room;
 #[cfg(feature = "cli")]
 pub(crate) mod sockets;
 mod staged;
 mod syncs;
+#[cfg(feature = "cli")]
+pub(crate) mod udp;
+mod whole_disk;
+mod writeback;
+mod xattrs;
 
 pub(crate) use descriptors::{
     Admission, Descriptor, descriptors_are_plentiful, descriptors_are_scarce,
 };
 pub(crate) use disk::{
-    Disk, Syncer, forget_cached, is_append_only, set_len, start_writeback, sync_file, sync_stream,
+    Disk, forget_cached, has_unseen_writers, is_append_only, is_unnamed_pipe, punch_hole, set_len,
+    start_writeback, sync_file, sync_stream,
 };
 pub(crate) use inherited::{inherited, standard_input, standard_output};
+pub(crate) use interrupts::{
+    interruptible, is_interrupted, notice_interrupts, release_interrupts, tie_to_us,
+};
 pub(crate) use lacks::{Lack, Lacks};
+pub(crate) use lease::Lease;
+pub(crate) use manager::tell_manager;
 pub(crate) use mounts::{DISK_TABLE, ListedDisks, is_mount_point};
+pub(crate) use names::{create_unnamed, link_unnamed, open_only_to_name, rename_if_free};
+pub(crate) use network::{abstract_address, bind_to_interface, is_interface, route_mtu};
 pub(crate) use pipe::Blocking;
+pub(crate) use procfs::{
+    OWN_PROGRAM, allowed_by_umask, boot_id, held_for_writing, is_descriptor, is_ignored, opened_by,
+    own_descriptor, path_of,
+};
 pub(crate) use replace::{Placed, remove_closed, replace};
 pub(crate) use room::{NoRoom, Room, check_size_is_possible, free_bytes};
 pub(crate) use staged::{
@@ -31,6 +54,9 @@ pub(crate) use staged::{
 #[cfg(feature = "cli")]
 pub(crate) use staged::{make_private_folders, set_mode, set_modified};
 pub(crate) use syncs::{Syncs, WholeDisk, Writing};
+pub(crate) use whole_disk::Syncer;
+pub(crate) use writeback::Writeback;
+pub(crate) use xattrs::Xattrs;
 
 /// Those that this process may use.
 pub(crate) fn cores() -> usize {
@@ -39,13 +65,7 @@ pub(crate) fn cores() -> usize {
     *CORES
 }
 
-/// The permission bits that the umask allows. Only `/proc` tells it without changing it.
-pub(crate) fn allowed_by_umask() -> u32 {
-    static UMASK: std::sync::LazyLock<Option<u32>> = std::sync::LazyLock::new(|| {
-        let status = std::fs::read("/proc/self/status").ok()?;
-        let status = String::from_utf8_lossy(&status);
-        let digits = status.lines().find_map(|line| line.strip_prefix("Umask:"))?;
-        u32::from_str_radix(digits.trim(), 8).ok()
-    });
-    0o777 & !UMASK.unwrap_or(0o077)
+/// The result of a call of libc that gives a negative number for a failure.
+fn checked(result: libc::c_int) -> std::io::Result<libc::c_int> {
+    if result < 0 { Err(std::io::Error::last_os_error()) } else { Ok(result) }
 }

@@ -7,10 +7,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::time::Duration;
 
-use rustix::fs::{
-    AtFlags, Mode, OFlags, RenameFlags, openat, readlinkat, renameat, renameat_with, symlinkat,
-    unlinkat,
-};
+use rustix::fs::{AtFlags, Mode, OFlags, openat, readlinkat, renameat, symlinkat, unlinkat};
 use rustix::io::Errno;
 
 use super::{Disk, Lack, Lacks, sync_file};
@@ -33,7 +30,8 @@ pub(crate) enum Placed {
 /// removed first, so after a failure that leaves no `to`, the caller must keep `from`.
 pub(crate) fn replace(
     folder: BorrowedFd<'_>,
-    (from, to): (&Path, &Path),
+    from: &Path,
+    to: &Path,
     place: &Path,
     lacks: &Lacks,
 ) -> io::Result<Placed> {
@@ -52,7 +50,7 @@ pub(crate) fn replace(
     if placed == Placed::Copied {
         match readlinkat(folder, from, Vec::new()) {
             Ok(target) => symlinkat(&target, folder, to)?,
-            Err(_) => copy(folder, (from, to), place, lacks)?,
+            Err(_) => copy(folder, from, to, place, lacks)?,
         }
     }
     lacks.warn(Lack::Rename, place, &refusal);
@@ -79,13 +77,14 @@ pub(crate) fn remove_closed(
 /// condition. There the file is copied, and the caller must remove `from`.
 pub(super) fn move_to_free_name(
     folder: BorrowedFd<'_>,
-    (from, to): (&Path, &Path),
+    from: &Path,
+    to: &Path,
     place: &Path,
     lacks: &Lacks,
 ) -> io::Result<()> {
-    match renameat_with(folder, from, folder, to, RenameFlags::NOREPLACE) {
+    match super::rename_if_free(folder, from, to) {
         Err(errno) if errno == Errno::INVAL || Lack::Rename.explains(&errno.into()) => {
-            copy(folder, (from, to), place, lacks)
+            copy(folder, from, to, place, lacks)
         }
         result => Ok(result?),
     }
@@ -93,7 +92,8 @@ pub(super) fn move_to_free_name(
 
 fn copy(
     folder: BorrowedFd<'_>,
-    (from, to): (&Path, &Path),
+    from: &Path,
+    to: &Path,
     place: &Path,
     lacks: &Lacks,
 ) -> io::Result<()> {

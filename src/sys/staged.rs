@@ -109,7 +109,7 @@ impl Staged {
         }
         let is_taken = || name.symlink_metadata().is_ok();
         let (mut path, was_taken) = (self.file.into_temp_path(), is_taken());
-        let replaced = replace(CWD, (&path, name), name, &LACKS);
+        let replaced = replace(CWD, &path, name, name, &LACKS);
         path.disable_cleanup(replaced.is_ok() || was_taken && !is_taken());
         if replaced? == Placed::Copied {
             remove_closed(|| fs::remove_file(&path), &path, &LACKS);
@@ -139,7 +139,7 @@ pub(crate) fn write_new(name: &Path, mode: u32, bytes: &[u8]) -> io::Result<()> 
     let mut staged = Staged::with_mode(name, mode)?;
     staged.write_all(bytes)?;
     staged.sync()?;
-    move_to_free_name(CWD, (staged.path(), name), name, &LACKS)?;
+    move_to_free_name(CWD, staged.path(), name, name, &LACKS)?;
     let path = staged.path().to_owned();
     drop(staged);
     remove_closed(|| fs::remove_file(&path), &path, &LACKS);

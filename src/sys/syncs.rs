@@ -4,7 +4,7 @@
 //! their next sync, syncs the whole disk once, and goes on.
 
 use std::cell::Cell;
-use std::fs::{self, File, Metadata};
+use std::fs::{File, Metadata};
 use std::future::poll_fn;
 use std::io;
 use std::os::unix::fs::MetadataExt;
@@ -16,15 +16,13 @@ use std::time::{Duration, Instant};
 
 use rustix::io::Errno;
 
-use super::disk::sync_whole_disk;
-use super::{Disk, folder_of, sync_name_strictly};
+use super::{Disk, folder_of, sync_name_strictly, whole_disk};
 use crate::sync::Lock;
 
-/// A sync of the whole disk waits for other programs' writes too, and reports their failures. So it is
-/// not used while the machine has more than this to write, nor for a while after it has failed or been slow.
-const MAX_UNWRITTEN_KIB: u64 = 32 << 10;
+/// A batch that fails, or takes longer than this, is followed by a rest in which each write makes its own
+/// syncs. The cause may be another program's writes, for which the next batch would wait too.
 const SLOW: Duration = Duration::from_secs(1);
-/// That while is this many times as long as the writes took, or as `SLOW`.
+/// The rest is this many times as long as that batch took, or as `SLOW` if that is longer.
 const REST_FACTOR: u32 = 10;
 
 pub(crate) type Writing<'a> = Pin<Box<dyn Future<Output = ()> + 'a>>;
@@ -35,7 +33,7 @@ pub(crate) struct WholeDisk {
     /// may use it.
     folder: File,
     device: u64,
-    is_memory: bool,
+    kind: Disk,
     rests_until: Mutex<Instant>,
 }
 
@@ -51,15 +49,17 @@ impl WholeDisk {
     /// Call it before writing to `folder`. It gives `None` for a disk of another kind.
     pub fn of(folder: &Path) -> io::Result<Option<Self>> {
         let folder = File::open(folder)?;
-        let (disk, device) = (Disk::of(&folder), folder.metadata()?.dev());
-        let (is_memory, rests_until) = (disk.is_memory(), Instant::now().into());
-        Ok(disk.syncs_whole().then_some(Self { folder, device, is_memory, rests_until }))
+        let (kind, device) = (Disk::of(&folder), folder.metadata()?.dev());
+        Ok(kind.syncs_whole().then_some(Self {
+            folder,
+            device,
+            kind,
+            rests_until: Instant::now().into(),
+        }))
     }
 
-    pub fn is_worth_syncing(&self) -> bool {
-        let unwritten = || unwritten_kib(&fs::read_to_string("/proc/meminfo").ok()?);
-        Instant::now() >= *self.rests_until.locked()
-            && (self.is_memory || unwritten().is_some_and(|it| it <= MAX_UNWRITTEN_KIB))
+    pub fn is_worth_syncing(&self, writes: usize) -> bool {
+        Instant::now() >= *self.rests_until.locked() && whole_disk::is_worth_it(writes, self.kind)
     }
 }
 
@@ -83,7 +83,7 @@ impl<'a> Syncs<'a> {
         while !writes.is_empty() {
             writes.retain_mut(|write| write.as_mut().poll(&mut context).is_pending());
             let disk = self.disk.filter(|_| writes.len() > 1);
-            self.outcome.set(disk.map(|disk| sync_whole_disk(&disk.folder)));
+            self.outcome.set(disk.map(|disk| whole_disk::sync(&disk.folder)));
             has_failed |= matches!(self.outcome.get(), Some(Err(_)));
         }
         if let Some(disk) = self.disk.filter(|_| has_failed || began.elapsed() > SLOW) {
@@ -112,24 +112,5 @@ impl<'a> Syncs<'a> {
         let mut first = Some(Poll::Pending);
         poll_fn(|_| first.take().unwrap_or(Poll::Ready(()))).await;
         self.outcome.get().map(|outcome| Ok(outcome?))
-    }
-}
-
-fn unwritten_kib(meminfo: &str) -> Option<u64> {
-    let field = |name| -> Option<u64> {
-        let rest = meminfo.lines().find_map(|line| line.strip_prefix(name))?;
-        rest.split_whitespace().next()?.parse().ok()
-    };
-    Some(field("Dirty:")? + field("Writeback:")?)
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn what_is_unwritten_is_what_is_dirty_or_on_its_way() {
-        let meminfo = "Cached: 9 kB\nDirty:   120 kB\nWritebackTmp: 5 kB\nWriteback:  3 kB\n";
-        assert_eq!([meminfo, "Dirty: 1 kB\n"].map(unwritten_kib), [Some(123), None]);
     }
 }

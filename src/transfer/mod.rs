@@ -1,8 +1,10 @@
-//! Transfers of files and one-way streams: the application that joins `files` to a session.
+//! Transfers of files and one-way streams: the application that joins `files` to a session. This module
+//! has what both ends share, and the sending end. `receiver` has the other.
 
-pub(crate) mod receive;
+mod description;
 mod report;
 pub(crate) mod send;
 pub(crate) mod socket;
 
-pub(crate) use report::Report;
+pub(crate) use description::{Description, Source};
+pub(crate) use report::{Files, Report};

@@ -9,7 +9,7 @@ use crate::wire::receipt::Receipt;
 use crate::wire::records::Reply;
 
 /// A transfer, as an application of a session.
-pub(super) struct Files;
+pub(crate) struct Files;
 
 impl Application for Files {
     type Note = Vec<Reply>;
@@ -34,7 +34,7 @@ pub(crate) struct Report {
 }
 
 impl Report {
-    pub(super) fn new(driver: &Driver<Files>, receipt: Receipt) -> Self {
+    pub fn new(driver: &Driver<Files>, receipt: Receipt) -> Self {
         let (tally, wire_bytes) = (driver.look(Session::tally), driver.wire_bytes());
         let (is_bonded, elapsed) = (driver.look(Session::is_bonded), driver.started.elapsed());
         Self { receipt, tally, is_bonded, wire_bytes, elapsed, ..Self::default() }

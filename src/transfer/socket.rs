@@ -112,7 +112,7 @@ pub(super) fn reset_on_close(socket: &Socket, reset: bool) -> io::Result<()> {
 }
 
 /// A connection that carries one stream out. Unless it is completed, it ends in a reset.
-pub(super) struct Outgoing {
+pub(crate) struct Outgoing {
     socket: Socket,
     is_stopped: Box<dyn Fn() -> bool>,
     /// How the server ended its side.

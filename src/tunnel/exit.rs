@@ -10,6 +10,7 @@ use super::carrier::{Streams, Tunnel};
 use super::connect::connect;
 use super::copy::join_socket;
 use super::stream::Stream;
+use crate::config::values::BadValue;
 use crate::config::{Account, Permit, Target};
 use crate::mux::{Cause, Reader, Reset, Side, Writer};
 use crate::runtime::{Caller, Server};
@@ -41,6 +42,18 @@ pub(crate) struct Request {
     pub tunnel: Tunnel,
     pub writer: Writer,
     pub reader: Reader,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum NotPermitted {
+    #[error("\"{label}\": {source}")]
+    Malformed { label: String, source: BadValue },
+    #[error("{0} cannot be reached as a stream; for UDP, use -L udp:")]
+    NoStream(String),
+    #[error("{0} is not permitted; the receiver's file must list it in this sender's `permit`")]
+    ForThisSender(String),
+    #[error("{0} is not permitted; the receiver needs --permit {0}")]
+    ForAnyone(String),
 }
 
 impl Exit {
@@ -125,7 +138,7 @@ impl Exit {
         let mut counted = self.server.monitor().connection();
         let (name, label) = (&request.account.name, &request.label);
         let (cause, why) = match request.permitted_target(for_all) {
-            Err(why) => (Cause::NotPermitted, why),
+            Err(why) => (Cause::NotPermitted, why.to_string()),
             Ok(target) => match connect(&target).await {
                 Ok(socket) => {
                     let _descriptor = Descriptor::hold();
@@ -163,18 +176,20 @@ impl Request {
         (live.map_or(label, |it| it.0).to_owned(), live.map(|it| it.1))
     }
 
-    pub fn permitted_target(&self, for_all: &[Permit]) -> Result<Target, String> {
-        let (label, own) = (&self.label, self.account.permit.as_deref());
-        let target = label.parse::<Target>().map_err(|cause| format!("\"{label}\": {cause}"))?;
-        match own {
-            _ if target.is_udp != self.latency.is_some() => {
-                Err(format!("{label} cannot be reached as a stream; for UDP, use -L udp:"))
+    pub fn permitted_target(&self, for_all: &[Permit]) -> Result<Target, NotPermitted> {
+        let (label, own) = (self.label.clone(), self.account.permit.as_deref());
+        match (label.parse::<Target>(), own) {
+            (Err(source), _) => Err(NotPermitted::Malformed { label, source }),
+            (Ok(target), _) if target.is_udp != self.latency.is_some() => {
+                Err(NotPermitted::NoStream(label))
             }
-            _ if own.unwrap_or(for_all).iter().any(|permit| permit.allows(&target)) => Ok(target),
-            Some(_) => Err(format!(
-                "{label} is not permitted; the receiver's file must list it in this sender's `permit`"
-            )),
-            None => Err(format!("{label} is not permitted; the receiver needs --permit {label}")),
+            (Ok(target), _)
+                if own.unwrap_or(for_all).iter().any(|permit| permit.allows(&target)) =>
+            {
+                Ok(target)
+            }
+            (_, Some(_)) => Err(NotPermitted::ForThisSender(label)),
+            (_, None) => Err(NotPermitted::ForAnyone(label)),
         }
     }
 

@@ -14,5 +14,5 @@ mod stream;
 pub(crate) use carrier::{Tunnel, TunnelError};
 pub(crate) use copy::join_socket;
 pub(crate) use entrance::Entrance;
-pub(crate) use exit::{Exit, Request};
+pub(crate) use exit::{Exit, NotPermitted, Request};
 pub use stream::Stream;

@@ -126,7 +126,7 @@ impl BlockKeys {
                 Parts::Packets(chosen.encode_shared(&ciphertext, keys.fingerprint(number)))
             }
             Cut::Correcting => {
-                Parts::Packets(self.reseal(chosen.params(), (number, kind), &ciphertext))
+                Parts::Packets(self.reseal(chosen.params(), number, kind, &ciphertext))
             }
             Cut::Pieces => {
                 let shape = Shape { kind, len: ciphertext.len() };
@@ -154,7 +154,8 @@ impl BlockKeys {
     pub fn reseal(
         &self,
         params: Params,
-        (number, kind): (u64, Kind),
+        number: u64,
+        kind: Kind,
         ciphertext: &Bytes,
     ) -> Vec<Packet> {
         Code::correcting(params).encode_shared(ciphertext, self.of(kind).fingerprint(number))
@@ -164,7 +165,8 @@ impl BlockKeys {
     pub fn decode(
         &self,
         params: Params,
-        (number, kind): (u64, Kind),
+        number: u64,
+        kind: Kind,
         packets: &[Option<Bytes>],
         is_broken: bool,
     ) -> Result<Decoded, Refusal> {

@@ -30,6 +30,7 @@ pub(crate) fn options() -> SyncOptions {
         groups: true,
         xattrs: true,
         tells: true,
+        privileges: true,
         ..SyncOptions::default()
     }
 }
@@ -47,7 +48,7 @@ fn the_vectors_of_openings_hold() {
         is_sent_again: true,
         link_group: Some(2),
     };
-    let piece = Piece { start: 300, len: 5, hash: [4; 32] };
+    let piece = Stretch { start: 300, len: 5, hash: [4; 32] };
     let rules =
         [Rule::Ignore("a".into()), Rule::Exclude(b"b".to_vec()), Rule::Include(b"c".to_vec())];
     let withheld = Entry::Withheld { name: b"n".to_vec(), why: "w".into(), is_failure: true };

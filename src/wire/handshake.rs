@@ -88,7 +88,7 @@ pub(crate) struct Grant {
 }
 
 #[derive(Serialize, Deserialize)]
-pub(super) struct Answer {
+pub(super) struct Welcome {
     pub seed: [u8; 32],
     pub grant: Grant,
 }
@@ -151,7 +151,7 @@ impl Initiator {
     pub fn finish(&mut self, answer: &[u8]) -> Result<(Keys, Grant), Malformed> {
         let mut state = self.state.take().ok_or(Malformed("handshake"))?;
         match read(&mut state, answer) {
-            Ok(Answer { seed, grant }) => Ok((keys(state, seed, &self.terms), grant)),
+            Ok(Welcome { seed, grant }) => Ok((keys(state, seed, &self.terms), grant)),
             Err(_) => {
                 self.state = Some(state);
                 Err(Malformed("handshake"))
@@ -177,7 +177,7 @@ impl Responder {
 
     pub fn accept(mut self, grant: Grant) -> (Keys, Bytes) {
         let seed = super::random_bytes();
-        let answer = write(&mut self.state, &Answer { seed, grant });
+        let answer = write(&mut self.state, &Welcome { seed, grant });
         (keys(self.state, seed, &self.terms), answer)
     }
 }

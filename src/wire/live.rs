@@ -30,7 +30,7 @@ pub(crate) struct Timing {
 pub(crate) struct Contents {
     pub timing: Timing,
     /// The datagram that the first slice is of. With no slices, it is the next one to come.
-    pub start: Place,
+    pub start: Position,
     /// How many bytes of that datagram were in earlier blocks.
     pub skipped: u16,
     /// Each is of the datagram after that of the one before.
@@ -39,7 +39,7 @@ pub(crate) struct Contents {
 
 /// A place between two datagrams of a flow: how many came before it, and their bytes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Place {
+pub(crate) struct Position {
     pub datagrams: u64,
     pub bytes: u64,
 }
@@ -87,7 +87,7 @@ impl Contents {
     }
 }
 
-impl Place {
+impl Position {
     /// The place after a datagram of `len` bytes that starts here.
     pub fn after(self, len: usize) -> Self {
         Self {

@@ -8,7 +8,7 @@ use std::sync::LazyLock;
 
 use serde::{Deserialize, Serialize};
 
-use super::sync::{Change, Details, Doubt, Grain, Opening, Piece, Rule};
+use super::sync::{Change, Details, Doubt, Grain, Opening, Rule, Stretch};
 use super::{Malformed, serialize};
 
 /// Files are compared with what the receiver has in pieces of this size.
@@ -62,7 +62,7 @@ pub(crate) enum Record {
     /// As `List`.
     Listed(Entry, Box<Details>),
     /// The next bytes are a piece of the receiver's file.
-    Copy(Piece),
+    Copy(Stretch),
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -152,9 +152,9 @@ pub(crate) enum Reply {
     Has,
     /// It has not got this file, and does not want it.
     Declines,
-    /// `Piece`s of the receiver's copy follow.
+    /// `Stretch`es of the receiver's copy follow.
     Pieces(Grain),
-    Piece(Piece),
+    Piece(Stretch),
     /// It comes before the chunks of a file that is to be compared by its contents.
     Unsure(Box<Doubt>),
     /// It may come at any point.

@@ -63,9 +63,13 @@ pub(crate) struct SyncOptions {
     pub compress: bool,
     /// The receiver replies with each `Change`.
     pub tells: bool,
-    /// For `cp`, which runs as one user at both ends: set-id bits and attributes outside `user.` are
-    /// kept, and an entry replaces one of another kind.
-    pub as_owner: bool,
+    /// What is in an entry's way is replaced: an entry of another kind, or a file that has the right
+    /// contents and not the owner that a new one would have.
+    pub force: bool,
+    /// Keeps what can grant rights: set-id bits, and extended attributes outside `user.`.
+    pub privileges: bool,
+    /// An owner or a group that the receiver cannot give is passed over, and is no failure.
+    pub ids_where_possible: bool,
 }
 
 /// What shows that the receiver's copy of a file needs nothing.
@@ -140,7 +144,7 @@ impl Details {
 
 /// A stretch of the receiver's file, cut where its contents say so.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Piece {
+pub(crate) struct Stretch {
     pub start: u64,
     pub len: u32,
     pub hash: [u8; 32],

@@ -150,7 +150,7 @@ fn the_golden_vectors_hold() {
 fn the_golden_vectors_of_answers_and_keys_hold() {
     let (root, patience) = (Secret::from([1; 32]), Some(Duration::new(2, 5)));
     let tunnel = Terms { purpose: Purpose::Tunnel, is_bonded: true, patience, ..TERMS };
-    let answer = Answer { seed: [2; 32], grant: GRANT };
+    let answer = Welcome { seed: [2; 32], grant: GRANT };
     let mut vectors = vec![
         ("answer".to_owned(), serialize(&answer)),
         ("terms-tunnel".to_owned(), serialize(&tunnel)),
@@ -203,13 +203,13 @@ fn a_recorded_hello_leads_to_keys_that_its_recorder_lacks() {
     assert!(block.ciphertext.iter().filter(|&&byte| byte == 0).count() < 100);
     let packets: Vec<_> =
         block.packets().iter().map(|packet| Some(packet.to_vec().into())).collect();
-    let mut decoded = first.forward.decode(params, (4, Kind::Data), &packets, false).unwrap();
+    let mut decoded = first.forward.decode(params, 4, Kind::Data, &packets, false).unwrap();
     first.forward.decrypt(4, Kind::Data, &mut decoded);
     assert_eq!(decoded.block, [0; 5000]);
     for (keys, number, kind) in
         [(&replayed, 4, Kind::Data), (&first, 5, Kind::Data), (&first, 4, Kind::Metadata)]
     {
-        assert!(keys.forward.decode(params, (number, kind), &packets, false).is_err());
+        assert!(keys.forward.decode(params, number, kind, &packets, false).is_err());
     }
 }
 

@@ -14,14 +14,10 @@ fn files_as_people_save_them_read_like_clean_ones() {
     for name in ["keys/sender.toml", "keys/sender-1.key"] {
         let crlf = site.text(name).replace('\n', "\r\n");
         let marked = format!("\u{feff}{crlf}");
-        let saved = [&crlf, &marked].map(|text| {
-            [
-                text.clone().into_bytes(),
-                utf16(text, u16::to_le_bytes),
-                utf16(text, u16::to_be_bytes),
-            ]
-        });
-        for bytes in saved.concat() {
+        site.write(name, utf16(&crlf, u16::to_le_bytes));
+        site.run("check -c keys/sender.toml").exits(2).says("UTF-8");
+        let in_utf16 = [u16::to_le_bytes, u16::to_be_bytes].map(|unit| utf16(&marked, unit));
+        for bytes in [[crlf.into_bytes(), marked.into_bytes()], in_utf16].concat() {
             site.write(name, bytes);
             assert_eq!(site.run("check -c keys/sender.toml").exits(0).event("check"), clean);
         }

@@ -27,12 +27,13 @@ use crate::files::Filter;
 use crate::files::source::{FileOptions, Roots};
 use crate::link::{DialSpec, ListenSpec, PublicKey, Transport, Tuning};
 use crate::receiver::Receiver;
+use crate::receiver::{Destination, ReceiveOptions};
 use crate::runtime::{Client, Observer};
 use crate::service::Monitor;
 use crate::sync::Lock;
 use crate::transfer::Report;
-use crate::transfer::receive::{Destination, ReceiveOptions};
-use crate::transfer::send::{SendOptions, Sender, Source};
+use crate::transfer::send::Sender;
+use crate::transfer::{Description, Source};
 use crate::wire::Secret;
 use crate::wire::control::Tally;
 use crate::wire::handshake::Mode;
@@ -235,21 +236,22 @@ impl<'a> Rig<'a> {
         };
         let sync = SyncOptions { compress: self.plan.sync, ..SyncOptions::default() };
         let files = FileOptions { sync, ..FileOptions::default() };
-        let options = SendOptions {
+        let description = Description {
             files,
             bond,
             mode,
             repair,
             rate_limit,
             timeout: patience,
-            ..SendOptions::new(code)
+            ..Description::default()
         };
         let roots = Roots::named(&[file.to_owned()]).map_err(io::Error::other)?;
         let source = Source::Tree { roots, selection: Arc::new(Filter::default()) };
 
         let mut reports = self.reports.clone();
         reports.mark_unchanged();
-        let sender = Sender::new(Client::new("sender", self.sender.clone()), options);
+        let sender =
+            Sender::new(Client::new("sender", self.sender.clone()), code, description, None);
         if bond {
             // A path that is up late would get no piece to attack.
             let _ = timeout(CONNECTING, sender.client.connect_all()).await;

@@ -11,6 +11,7 @@ use crate::chaos::attacks::{self, Attack, Reach};
 use crate::cli::output::table;
 use crate::cli::{Failure, values};
 use crate::code::{MAX_PATHS, Params, PathSet};
+use crate::config::values::BadValue;
 use crate::config::{ConfigFile, in_wrong_case, parsed};
 use crate::text::count;
 
@@ -202,14 +203,14 @@ pub(in crate::cli) fn catalogue() -> String {
     format!("Attacks, and what the attacked paths do:\n{}", table(&rows))
 }
 
-fn chance(text: &str) -> Result<f64, String> {
+fn chance(text: &str) -> Result<f64, BadValue> {
     values::share(text).map(|share| share.to_f64())
 }
 
 /// JSON may say `null`, as `GET /attacks` does.
 fn optional<'de, D: Deserializer<'de>, T>(
     input: D,
-    parse: fn(&str) -> Result<T, String>,
+    parse: fn(&str) -> Result<T, BadValue>,
 ) -> Result<Option<T>, D::Error> {
     let value = Option::<toml::Value>::deserialize(input)?;
     value.map(|value| parsed(value, parse)).transpose().map_err(|e| D::Error::custom(e.message()))

@@ -9,8 +9,11 @@ use super::places::{self, Places};
 use super::rules::{MAX_LIST, RuleArgs, read_lines};
 use crate::cli::{Failure, values};
 use crate::code::Params;
+use crate::config::values::BadValue;
 use crate::copy::{Job, Remote, Route, Via};
 use crate::files::Filter;
+use crate::files::source::FileOptions;
+use crate::transfer::Description;
 use crate::wire::records::Omitted;
 use crate::wire::sync::{Comparison, SyncOptions};
 
@@ -136,9 +139,8 @@ impl Args {
         if self.delete && !is_recursive && self.files_from.is_none() {
             return Err(Failure::usage("--delete needs -r or -a"));
         }
-        let rules = self.rules.read()?;
+        let filter = Filter::new(self.rules.read()?).map_err(Failure::usage)?;
         if is_recursive && self.files_from.is_none() && places.login.is_none() {
-            let filter = Filter::new(rules.clone()).map_err(Failure::usage)?;
             places.check_apart(&filter, self.delete).map_err(Failure::usage)?;
         }
         let list = self
@@ -153,14 +155,20 @@ impl Args {
             list,
             destination: places.destination,
             is_recursive,
-            rules,
-            options: self.options(is_verbose),
-            allow_changes: self.allow_changes,
-            allow_empty_source: self.allow_empty_source,
-            remove: self.remove_source_files,
-            rate_limit: self.bwlimit.filter(|rate| *rate > 0),
-            timeout: self.give_up_after,
-            bond: self.bond || self.via.len() == 2,
+            description: Description {
+                files: FileOptions {
+                    sync: self.options(is_verbose),
+                    allow_changes: self.allow_changes,
+                    allow_empty_source: self.allow_empty_source,
+                    remove: self.remove_source_files && !self.dry_run,
+                    ..FileOptions::default()
+                },
+                filter: filter.into(),
+                rate_limit: self.bwlimit.filter(|rate| *rate > 0),
+                timeout: self.give_up_after,
+                bond: self.bond || self.via.len() == 2,
+                ..Description::default()
+            },
         };
         Ok((job, route))
     }
@@ -188,7 +196,9 @@ impl Args {
             xattrs: self.xattrs,
             compress: self.compress,
             tells: is_verbose || self.dry_run,
-            as_owner: true,
+            force: true,
+            privileges: true,
+            ids_where_possible: true,
         }
     }
 
@@ -210,16 +220,18 @@ impl Args {
     }
 }
 
-fn ports(text: &str) -> Result<RangeInclusive<u16>, &'static str> {
+fn ports(text: &str) -> Result<RangeInclusive<u16>, BadValue> {
     let (first, last) = text.split_once('-').unwrap_or((text, text));
     match (first.parse(), last.parse()) {
         (Ok(first @ 1..), Ok(last)) if first <= last => Ok(first..=last),
-        _ => Err("write a port, or the first and the last, such as 60000-60010"),
+        _ => {
+            Err(BadValue::Expected("write a port, or the first and the last, such as 60000-60010"))
+        }
     }
 }
 
 /// K, M and G are powers of 1,024, and KB, MB and GB of 1,000. A bare number is in K.
-fn bandwidth(text: &str) -> Result<u64, &'static str> {
+fn bandwidth(text: &str) -> Result<u64, BadValue> {
     let text = text.to_ascii_lowercase();
     let (number, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
     let unit = if unit.is_empty() { "k" } else { unit };
@@ -229,7 +241,7 @@ fn bandwidth(text: &str) -> Result<u64, &'static str> {
             let base: f64 = if end == "b" { 1000.0 } else { 1024.0 };
             Ok((number * base.powi(power as i32)).ceil() as u64)
         }
-        _ => Err("write KiB a second, or a size such as 500K, 1.5M or 2MB"),
+        _ => Err(BadValue::Expected("write KiB a second, or a size such as 500K, 1.5M or 2MB")),
     }
 }
 

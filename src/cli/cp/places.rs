@@ -7,6 +7,7 @@ use std::path::Path;
 use crate::copy::Via;
 use crate::files::Filter;
 use crate::sys::folder_of;
+use crate::sys::is_interface;
 use crate::text::{escape, escape_path};
 
 /// A user, if one is named, and a host.
@@ -20,10 +21,36 @@ pub(super) struct Places {
     pub destination: Vec<u8>,
 }
 
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub(super) enum BadOperand {
+    #[error("give at least one source, and then the destination")]
+    TooFew,
+    #[error("all the sources must be on one host")]
+    SeveralHosts,
+    #[error("one side must be this host; run vpec cp on one of the two")]
+    BothFar,
+    #[error("the command of -e has a quote that is not closed")]
+    OpenQuote,
+    #[error("the command of -e is empty")]
+    NoCommand,
+    #[error("for what is in the home folder {0}, write {0}/")]
+    BareHome(String),
+    #[error("cannot copy {0} into itself, unless --exclude leaves the copy out")]
+    IntoItself(String),
+    #[error("--delete would delete {0} itself, which is within its copy")]
+    DeletesItself(String),
+    #[error("\"{text}\" {why}")]
+    NoPath { text: String, why: &'static str },
+    #[error("this host has no interface {0}; `ip link` lists them")]
+    NoInterface(String),
+    #[error("write a host or an interface, with no user and no port; --ports names those")]
+    Via,
+}
+
 impl Places {
-    pub fn parse(operands: &[OsString]) -> Result<Self, String> {
+    pub fn parse(operands: &[OsString]) -> Result<Self, BadOperand> {
         let [first, others @ .., last] = operands else {
-            return Err("give at least one source, and then the destination".to_owned());
+            return Err(BadOperand::TooFew);
         };
         let ((from, path), (to, destination)) = (operand(first)?, operand(last)?);
         let mut sources = vec![path];
@@ -33,23 +60,23 @@ impl Places {
                 _ => operand(other)?,
             };
             if login != from {
-                return Err("all the sources must be on one host".to_owned());
+                return Err(BadOperand::SeveralHosts);
             }
             sources.push(path);
         }
         // The far end would choose the name that it arrives under.
         if let Some(home) = sources.iter().find(|it| it.starts_with(b"~") && !it.contains(&b'/')) {
-            return Err(format!("for what is in the home folder {0}, write {0}/", escape(home)));
+            return Err(BadOperand::BareHome(escape(home)));
         }
         if from.is_some() && to.is_some() {
-            return Err("one side must be this host; run vpec cp on one of the two".to_owned());
+            return Err(BadOperand::BothFar);
         }
         Ok(Self { is_pull: from.is_some(), login: from.or(to), sources, destination })
     }
 
     /// Within one host, a folder that is copied into itself would never end, and one within the folder
     /// that it is copied to would be deleted as a stray.
-    pub fn check_apart(&self, filter: &Filter, deletes: bool) -> Result<(), String> {
+    pub fn check_apart(&self, filter: &Filter, deletes: bool) -> Result<(), BadOperand> {
         let destination = Path::new(OsStr::from_bytes(&self.destination));
         let real = destination.canonicalize().or_else(|_| {
             folder_of(destination)
@@ -71,17 +98,11 @@ impl Places {
                     .any(|it| !it.as_os_str().is_empty() && filter.excludes(&name.join(it), true))
             };
             if real.strip_prefix(&source).is_ok_and(|within| !is_left_out(within)) {
-                return Err(format!(
-                    "cannot copy {} into itself, unless --exclude leaves the copy out",
-                    escape_path(given)
-                ));
+                return Err(BadOperand::IntoItself(escape_path(given)));
             }
             if deletes && source.parent().is_some_and(|parent| parent.starts_with(real.join(name)))
             {
-                return Err(format!(
-                    "--delete would delete {} itself, which is within its copy",
-                    escape_path(given)
-                ));
+                return Err(BadOperand::DeletesItself(escape_path(given)));
             }
         }
         Ok(())
@@ -89,13 +110,13 @@ impl Places {
 }
 
 /// A colon before any slash ends the name of a host.
-fn operand(text: &OsStr) -> Result<(Option<Login>, Vec<u8>), String> {
+fn operand(text: &OsStr) -> Result<(Option<Login>, Vec<u8>), BadOperand> {
     let (text, mut in_brackets) = (text.as_bytes(), false);
     let end = text.iter().position(|&byte| {
         in_brackets = byte == b'[' || in_brackets && byte != b']';
         byte == b'/' || byte == b':' && !in_brackets
     });
-    let refuse = |why: &str| Err(format!("\"{}\" {why}", escape(text)));
+    let refuse = |why| Err(BadOperand::NoPath { text: escape(text), why });
     let (login, path) = match end.map(|end| text.split_at(end)) {
         _ if text.is_empty() => return refuse("is no path; for this folder, write ."),
         Some((b"rsync", [b':', b'/', b'/', ..]) | ([_, ..], [b':', b':', ..])) => {
@@ -129,7 +150,7 @@ fn far_path(path: &[u8]) -> Vec<u8> {
 }
 
 /// Splits a command at spaces outside quotes. Within quotes, a doubled one stands for itself.
-pub(super) fn words(command: &OsStr) -> Result<Vec<OsString>, &'static str> {
+pub(super) fn words(command: &OsStr) -> Result<Vec<OsString>, BadOperand> {
     let (mut words, mut word, mut quote) = (Vec::new(), None::<Vec<u8>>, None);
     let mut bytes = command.as_bytes().iter().copied().peekable();
     while let Some(byte) = bytes.next() {
@@ -142,21 +163,13 @@ pub(super) fn words(command: &OsStr) -> Result<Vec<OsString>, &'static str> {
     }
     words.extend(word);
     match (quote, words.is_empty()) {
-        (Some(_), _) => Err("the command of -e has a quote that is not closed"),
-        (_, true) => Err("the command of -e is empty"),
+        (Some(_), _) => Err(BadOperand::OpenQuote),
+        (_, true) => Err(BadOperand::NoCommand),
         _ => Ok(words.into_iter().map(OsString::from_vec).collect()),
     }
 }
 
-pub(super) fn via(text: &str) -> Result<Via, String> {
-    let is_interface = |name: &str| {
-        let socket = rustix::net::socket(
-            rustix::net::AddressFamily::INET,
-            rustix::net::SocketType::DGRAM,
-            None,
-        );
-        socket.is_ok_and(|socket| rustix::net::netdevice::name_to_index(socket, name).is_ok())
-    };
+pub(super) fn via(text: &str) -> Result<Via, BadOperand> {
     let (host, interface) = match text.split_once('%') {
         None if is_interface(text) => {
             return Ok(Via { host: None, interface: Some(text.to_owned()) });
@@ -164,13 +177,12 @@ pub(super) fn via(text: &str) -> Result<Via, String> {
         None => (text, None),
         Some((host, name)) if is_interface(name) => (host, Some(name.to_owned())),
         Some((_, name)) => {
-            return Err(format!("this host has no interface {name}; `ip link` lists them"));
+            return Err(BadOperand::NoInterface(name.to_owned()));
         }
     };
     let host = host.trim_matches(['[', ']']);
     if host.is_empty() || host.contains(['/', '@']) || host.matches(':').count() == 1 {
-        return Err("write a host or an interface, with no user and no port; --ports names those"
-            .to_owned());
+        return Err(BadOperand::Via);
     }
     Ok(Via { host: Some(host.to_owned()), interface })
 }
@@ -179,7 +191,7 @@ pub(super) fn via(text: &str) -> Result<Via, String> {
 mod tests {
     use super::*;
 
-    fn parse(line: &str) -> Result<Places, String> {
+    fn parse(line: &str) -> Result<Places, BadOperand> {
         Places::parse(&line.split(' ').map(OsString::from).collect::<Vec<_>>())
     }
 

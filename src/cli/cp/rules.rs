@@ -10,8 +10,8 @@ use clap::{Arg, ArgAction, ArgMatches, Command, FromArgMatches, value_parser};
 
 use crate::cli::Failure;
 use crate::files::outputs::open_input;
-use crate::files::source::is_descriptor;
 use crate::sys::Blocking;
+use crate::sys::is_descriptor;
 use crate::text::{escape, escape_path, read_at_most, shorten};
 use crate::wire::sync::Rule;
 
@@ -115,9 +115,8 @@ pub(super) fn read_lines(flag: &str, file: &Path, limit: u64) -> Result<Vec<Vec<
     // A pattern that is misread would fail to protect what it names from --delete.
     if text.contains(&0) {
         text = crate::text::decode(&text)
-            .filter(|it| !it.contains('\0'))
             .map(String::into_bytes)
-            .ok_or_else(|| refuse(&"it has zero bytes; give one name on each line"))?;
+            .ok_or_else(|| refuse(&"it has zero bytes; give one name on each line, in UTF-8"))?;
     }
     let lines = text
         .strip_prefix("\u{feff}".as_bytes())

@@ -59,14 +59,14 @@ fn of_path<T: Copy>(values: &[T], path: usize) -> Option<T> {
     values.get(path).or(values.first()).copied()
 }
 
-fn time(text: &str) -> Result<Duration, String> {
+fn time(text: &str) -> Result<Duration, values::BadValue> {
     let time = values::duration(text).ok().filter(|&time| time <= MAX_TIME);
-    time.ok_or_else(|| "expected a time of up to 2s, such as 40ms".to_owned())
+    time.ok_or(values::BadValue::Expected("expected a time of up to 2s, such as 40ms"))
 }
 
-fn loss(text: &str) -> Result<f64, String> {
+fn loss(text: &str) -> Result<f64, values::BadValue> {
     let share = values::share(text).ok().map(|share| share.to_f64()).filter(|&share| share <= 0.2);
-    share.ok_or_else(|| {
-        "expected a share of up to 20%, such as 1%; a worse path is an attack".to_owned()
-    })
+    share.ok_or(values::BadValue::Expected(
+        "expected a share of up to 20%, such as 1%; a worse path is an attack",
+    ))
 }

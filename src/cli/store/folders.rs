@@ -30,7 +30,7 @@ pub(super) async fn put(client: &Client, folder: &Path, name: &Name, output: &Ou
         |error| Failure::usage(format_args!("cannot read {}: {error}", escape_path(folder)));
     let top = Dir::open_ambient_dir(folder, ambient_authority()).map_err(unreadable)?;
     let put = async |bar: &ProgressBar, totals: &mut Totals| {
-        tree::put(client, (top, folder), name, bar, totals).await
+        tree::put(client, top, folder, name, bar, totals).await
     };
     tell(client, "stored", name, put, output).await
 }
@@ -44,7 +44,7 @@ pub(super) async fn get(
 ) -> Result<Option<Outcome>, StoreError> {
     let (listed, _) = client.list(&tree::prefix_of(name), false).await?;
     let get = async |bar: &ProgressBar, totals: &mut Totals| {
-        tree::get(client, (name, &listed), folder, bar, totals).await
+        tree::get(client, name, &listed, folder, bar, totals).await
     };
     Ok(if listed.is_empty() { None } else { Some(tell(client, "read", name, get, output).await) })
 }

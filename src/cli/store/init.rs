@@ -6,7 +6,6 @@ use std::time::Duration;
 
 use serde_json::json;
 
-use super::config::{CLIENT_ROLE, NODE_ROLE};
 use super::init_backends;
 use crate::cli::output::table;
 use crate::cli::setup_files::SetupFiles;
@@ -15,6 +14,7 @@ use crate::link::PublicKey;
 use crate::store::Keys;
 use crate::store::backends::Location;
 use crate::store::code::{Code, Counts, Shape};
+use crate::store::config::{CLIENT_ROLE, NODE_ROLE};
 use crate::text::{count, escape_path};
 use crate::wire::Secret;
 

@@ -6,7 +6,6 @@ use std::time::Duration;
 
 use serde_json::json;
 
-use super::config::{self, CLIENT_ROLE, USUAL_KEEP};
 use super::init::SECRET_FILE;
 use super::run_with;
 use crate::cli::setup_files::SetupFiles;
@@ -14,6 +13,7 @@ use crate::cli::{Exit, Failure, Outcome, Output, services, values};
 use crate::config::ConfigFile;
 use crate::store::backends::{Credentials, Location, read_label};
 use crate::store::code::{Code, Shape};
+use crate::store::config::{self, CLIENT_ROLE, USUAL_KEEP};
 use crate::store::{Client, Keys, Store, StoreError, Timing};
 use crate::sys::make_folders;
 use crate::text::{count, escape_path};

@@ -4,10 +4,10 @@ use std::path::Path;
 
 use axum::Router;
 
-use super::config;
 use crate::cli::services::{self, AdminArgs};
 use crate::cli::{Exit, Outcome, Output};
 use crate::config::ConfigFile;
+use crate::store::config;
 use crate::store::nodes::server::Server;
 
 pub(super) fn run(path: &Path, admin: &AdminArgs, output: &Output) -> Outcome {

@@ -14,7 +14,7 @@ use crate::files::access::mode_in_place_of;
 use crate::files::outputs::is_stdout;
 use crate::files::source::EMPTY_STREAM;
 use crate::store::{
-    Client, Kind, Listed, Moved, Name, Source, StoreError, Wanted, Writeback, tree,
+    Client, FileWriter, Kind, Listed, Moved, Name, Source, StoreError, Wanted, tree,
 };
 use crate::text::escape_path;
 
@@ -52,7 +52,8 @@ pub(super) async fn put(
 
 pub(super) async fn get(
     client: &Client,
-    (name, wanted): (&Name, &Wanted),
+    name: &Name,
+    wanted: &Wanted,
     file: &Path,
     output: &Output,
 ) -> Outcome {
@@ -90,7 +91,7 @@ pub(super) async fn get(
         let moved = tree::get_link(client, &found, file.to_owned()).await.map_err(explain)?;
         return done(client, "read", name, &moved, output);
     }
-    let sink = Writeback::new(target.file().try_clone().map_err(failed)?, 0);
+    let sink = FileWriter::new(target.file().try_clone().map_err(failed)?, 0);
     let bar = progress::bar(Some(0)).with_message(name.to_string());
     let show = |bytes, size| {
         bar.set_length(size);

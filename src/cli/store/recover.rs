@@ -15,7 +15,7 @@ use crate::store::{Keys, nodes};
 use crate::text::escape_path;
 use crate::wire::Secret;
 
-const FOR_EVER: Duration = Duration::from_secs(36_500 * values::DAY);
+const FOR_EVER: Duration = Duration::from_secs(36_500 * crate::config::values::DAY);
 
 #[derive(clap::Args)]
 #[command(group = clap::ArgGroup::new("places").required(true))]

@@ -51,7 +51,8 @@ impl Args {
         };
         let read = File::open(file).and_then(|opened| read_at_most(opened, MAX_PASSWORD_FILE));
         let text = decode(&read.map_err(|error| unusable(&error))?);
-        let line = text.as_deref().and_then(|text| text.lines().next()).filter(|it| !it.is_empty());
+        let text = text.ok_or_else(|| unusable(&"it is not text; save it as UTF-8"))?;
+        let line = text.lines().next().filter(|it| !it.is_empty());
         Ok(Some(line.ok_or_else(|| unusable(&"its first line is empty"))?.to_owned()))
     }
 }

@@ -5,12 +5,12 @@ use std::time::Duration;
 use bytesize::ByteSize;
 use serde_json::json;
 
-use super::config::{self, NODE_ROLE};
 use super::objects::named;
 use super::{Limit, event, run_with, until_signal, warn_about};
 use crate::cli::output::path_numbers;
 use crate::cli::{Exit, Failure, Outcome, Output, progress, values};
 use crate::config::ConfigFile;
+use crate::store::config::{self, NODE_ROLE};
 use crate::store::{
     Blame, Client, Damage, Pruned, RepairOrder, RepairTally, Roster, ScrubOptions, Scrubbed, nodes,
 };

@@ -31,11 +31,13 @@ pub(crate) struct Forward {
 }
 
 impl FromStr for Forward {
-    type Err = String;
+    type Err = values::BadValue;
 
-    fn from_str(text: &str) -> Result<Self, String> {
-        const EXPECTED: &str = "expected [udp:][BIND:]PORT:HOST:PORT, such as 8080:localhost:80, with \
-                                an IPv6 address in brackets";
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        const EXPECTED: values::BadValue = values::BadValue::Expected(
+            "expected [udp:][BIND:]PORT:HOST:PORT, such as 8080:localhost:80, with \
+                                an IPv6 address in brackets",
+        );
         let mut is_in_brackets = false;
         let is_separator = |c: char| {
             is_in_brackets = c == '[' || is_in_brackets && c != ']';
@@ -47,7 +49,7 @@ impl FromStr for Forward {
             [port, to, to_port] => ("localhost", port, format!("{kind}{to}:{to_port}")),
             ["", port, to, to_port] => ("*", port, format!("{kind}{to}:{to_port}")),
             [host, port, to, to_port] => (host, port, format!("{kind}{to}:{to_port}")),
-            _ => return Err(EXPECTED.to_owned()),
+            _ => return Err(EXPECTED),
         };
         values::host_and_port(&format!("{host}:{port}")).map_err(|_| EXPECTED)?;
         let port = port.parse().map_err(|_| EXPECTED)?;

@@ -56,9 +56,9 @@ impl Args {
     }
 }
 
-fn latency(text: &str) -> Result<Duration, String> {
+fn latency(text: &str) -> Result<Duration, values::BadValue> {
     let time = values::duration(text).ok().filter(|time| LATENCIES.contains(time));
-    time.ok_or_else(|| "expected a time from 1ms to 10s, such as 40ms".to_owned())
+    time.ok_or(values::BadValue::Expected("expected a time from 1ms to 10s, such as 40ms"))
 }
 
 fn check(args: &Args) -> Result<(), Failure> {

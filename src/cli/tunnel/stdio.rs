@@ -59,10 +59,7 @@ pub(super) async fn carry(entrance: &Entrance, target: &Target, limit: Duration)
 /// Waits for a signal, unless this process was started with it ignored. sftp does that so that
 /// Ctrl-C leaves the connection alone, and `nohup` so that a hang-up does.
 fn signal(kind: SignalKind) -> Result<impl Future<Output = ()>, Failure> {
-    let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
-    let mask = status.lines().find_map(|line| line.strip_prefix("SigIgn:"));
-    let ignored = mask.and_then(|mask| u128::from_str_radix(mask.trim(), 16).ok()).unwrap_or(0);
-    let is_heeded = ignored & (1 << (kind.as_raw_value() - 1)) == 0;
+    let is_heeded = !crate::sys::is_ignored(kind.as_raw_value());
     let signal = is_heeded.then(|| services::listen(kind)).transpose()?;
     Ok(async move {
         match signal {

@@ -13,7 +13,7 @@ use rustix::fs::{
 use rustix::process::{getegid, geteuid};
 
 use super::extras::Extras;
-use super::place::{Place, Shared};
+use super::place::{Shared, SinkPlace};
 use crate::files::access::{AccessList, mode_in_group};
 use crate::files::folder::{Folder, attributes};
 use crate::files::xattrs::Holder;
@@ -30,7 +30,7 @@ const SET_UID: u32 = 0o4000;
 pub(super) struct Wanted {
     /// Without the set-id bits.
     mode: u32,
-    /// Those that the source has, where `cp -p` asks for them. `None` adds none.
+    /// The set-id bits that the source has, if they are to be kept. `None` adds none.
     set_id: Option<u32>,
     /// Under `--no-perms` no one has asked for the mode, so a refusal is not worth a warning.
     mode_is_asked: bool,
@@ -68,7 +68,12 @@ impl From<Stat> for Present {
 
 impl Wanted {
     /// `old_mode` is that of the entry which this one replaces.
-    pub fn new(place: &Place, is_folder: bool, sent: Attributes, old_mode: Option<u32>) -> Self {
+    pub fn new(
+        place: &SinkPlace,
+        is_folder: bool,
+        sent: Attributes,
+        old_mode: Option<u32>,
+    ) -> Self {
         let unasked = || match old_mode {
             Some(old) if is_folder => old,
             // The old file's rights must not show the new contents to a class that the source shuts out.
@@ -102,7 +107,7 @@ impl Wanted {
         has_old_mode: bool,
         unasked: impl FnOnce() -> u32,
     ) -> Self {
-        let (omitted, as_owner) = (shared.omitted(), shared.order.options.as_owner);
+        let (omitted, privileges) = (shared.omitted(), shared.order.options.privileges);
         let mode = if omitted.perms { unasked() } else { sent.mode } & 0o1777;
         let mode = match (shared.share_with_group, is_folder) {
             (true, true) => mode & !STICKY | 0o070,
@@ -112,7 +117,7 @@ impl Wanted {
         let tv_nsec = sent.nanoseconds.min(999_999_999).into();
         Self {
             mode,
-            set_id: (as_owner && !omitted.perms).then_some(sent.mode & (SET_UID | SET_GID)),
+            set_id: (privileges && !omitted.perms).then_some(sent.mode & (SET_UID | SET_GID)),
             mode_is_asked: !omitted.perms,
             is_from_source: !(shared.share_with_group || omitted.perms && has_old_mode),
             is_folder,
@@ -129,7 +134,12 @@ impl Wanted {
 
     /// For a file that takes the place of `name`, and brings no rights of its own: a stream, or one whose
     /// mode is not asked for. A group's bits may be the mask of an access list, so the list comes too.
-    pub fn replacing(mut self, place: &Place, name: &OsStr, is_stream: bool) -> io::Result<Self> {
+    pub fn replacing(
+        mut self,
+        place: &SinkPlace,
+        name: &OsStr,
+        is_stream: bool,
+    ) -> io::Result<Self> {
         let found = place.attempt(|folder| match folder.dir.symlink_metadata(name) {
             Ok(old) if old.is_file() => {
                 Ok(Some((AccessList::of(Holder::Named(folder, name))?, old)))
@@ -280,10 +290,10 @@ impl Wanted {
     }
 }
 
-/// `cp -a` keeps owners where it can. `send --owners` asks for them by name.
+/// An owner that is refused fails the transfer, unless it was wanted only where possible.
 fn judge_chown(outcome: rustix::io::Result<()>, place: &Path, shared: &Shared) -> io::Result<()> {
     match outcome.map_err(io::Error::from) {
-        Err(error) if !shared.order.options.as_owner && Lack::Owners.explains(&error) => {
+        Err(error) if !shared.order.options.ids_where_possible && Lack::Owners.explains(&error) => {
             let place = shorten(&escape_path(place), 1000);
             shared.unmet.locked().push(format!("cannot set the owner of {place}: {error}"));
             Ok(())
@@ -318,7 +328,7 @@ fn timestamps(modified: Timespec) -> Timestamps {
 }
 
 /// The permission bits that a new entry may have: by the default access list, or else the umask.
-fn allowed_in(place: &Place) -> u32 {
+fn allowed_in(place: &SinkPlace) -> u32 {
     let list = place.attempt(|folder| AccessList::default_of(Holder::Open(folder.dir.as_fd())));
     list.ok().flatten().and_then(|list| list.allowed()).unwrap_or_else(allowed_by_umask)
 }

@@ -5,21 +5,20 @@ use std::ffi::{OsStr, OsString};
 use std::fs::{File, Permissions};
 use std::io::{self, ErrorKind};
 use std::mem::swap;
-use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileExt, PermissionsExt};
 use std::path::PathBuf;
 use std::sync::{Arc, LazyLock, Mutex, OnceLock};
 
 use cap_std::fs::MetadataExt;
-use rustix::fs::{AtFlags, CWD, FlockOperation, Mode, OFlags, flock, linkat, openat};
+use rustix::fs::{FlockOperation, Mode, OFlags, flock, openat};
 
 use super::names::hidden_name;
-use super::place::Place;
+use super::place::SinkPlace;
 use crate::files::Stamp;
 use crate::files::chunks::read_data;
 use crate::files::folder::Folder;
 use crate::sync::Lock;
-use crate::sys::{self, Descriptor, Lack};
+use crate::sys::{self, Descriptor, Lack, create_unnamed, link_unnamed};
 
 /// The names that this process has claimed. Unlike `flock`, this works on every disk.
 static CLAIMED: LazyLock<Mutex<HashSet<PathBuf>>> = LazyLock::new(Mutex::default);
@@ -40,7 +39,7 @@ pub(super) struct Claim {
 }
 
 /// A name that could not be removed while its file was open.
-struct Leftover(Arc<Place>, OsString);
+struct Leftover(Arc<SinkPlace>, OsString);
 
 impl Drop for Leftover {
     fn drop(&mut self) {
@@ -58,7 +57,7 @@ impl Drop for Reservation {
 
 impl Claim {
     /// Opens or makes `name`. It fails with `WouldBlock` while another transfer has it.
-    pub fn to_read(place: &Place, name: &OsStr) -> io::Result<Self> {
+    pub fn to_read(place: &SinkPlace, name: &OsStr) -> io::Result<Self> {
         let path = place.path.join(name);
         if !CLAIMED.locked().insert(path.clone()) {
             return Err(ErrorKind::WouldBlock.into());
@@ -77,9 +76,8 @@ impl Claim {
     }
 
     /// A new file with no name. It leaves no trace, unless `link_as` gives it one.
-    pub fn unnamed(place: &Place) -> io::Result<Self> {
-        let (flags, mode) = (OFlags::WRONLY | OFlags::TMPFILE | OFlags::CLOEXEC, 0o600.into());
-        let file = File::from(place.attempt(|folder| Ok(openat(&folder.dir, ".", flags, mode)?))?);
+    pub fn unnamed(place: &SinkPlace) -> io::Result<Self> {
+        let file = place.attempt(|folder| Ok(create_unnamed(&folder.dir)?))?;
         Ok(Self {
             stamp: Stamp::of_file(&file)?,
             file,
@@ -92,12 +90,11 @@ impl Claim {
     }
 
     pub fn link_as(&self, folder: &Folder, name: &OsStr) -> io::Result<()> {
-        let handle = format!("/proc/self/fd/{}", self.file.as_raw_fd());
-        Ok(linkat(CWD, handle, &folder.dir, name, AtFlags::SYMLINK_FOLLOW)?)
+        Ok(link_unnamed(&self.file, &folder.dir, name)?)
     }
 
     /// Removes its name now or, where the disk refuses that, once it is closed.
-    pub fn remove(&self, place: &Arc<Place>) {
+    pub fn remove(&self, place: &Arc<SinkPlace>) {
         if place.try_remove(&self.name).is_err_and(|error| error.kind() != ErrorKind::NotFound) {
             self.leftover.get_or_init(|| Leftover(place.clone(), self.name.clone()));
         }
@@ -105,7 +102,7 @@ impl Claim {
 
     /// As `to_read`. A file that another process may be writing is first swapped for a copy, so
     /// that the other finds its file gone, and no byte of its can land in ours.
-    pub fn to_write(place: &Place, name: &OsStr) -> io::Result<Self> {
+    pub fn to_write(place: &SinkPlace, name: &OsStr) -> io::Result<Self> {
         let mut claim = Self::to_read(place, name)?;
         if claim.is_exposed {
             let aside = hidden_name(name);
@@ -116,7 +113,7 @@ impl Claim {
         Ok(claim)
     }
 
-    fn swap_for(&mut self, copy: File, aside: &OsStr, place: &Place) -> io::Result<()> {
+    fn swap_for(&mut self, copy: File, aside: &OsStr, place: &SinkPlace) -> io::Result<()> {
         let size = self.stamp.size;
         read_data(&self.file, 0..size, |bytes, at| copy.write_all_at(bytes, at))?;
         if copy.metadata()?.len() < size {
@@ -137,7 +134,7 @@ impl Claim {
     }
 
     /// Moves this file to the name of `other`, which it replaces. Only dropping is left for that one.
-    pub fn take_name_of(&mut self, other: &mut Self, place: &Place) -> io::Result<()> {
+    pub fn take_name_of(&mut self, other: &mut Self, place: &SinkPlace) -> io::Result<()> {
         place.attempt(|folder| folder.dir.rename(&self.name, &folder.dir, &other.name))?;
         swap(&mut self.name, &mut other.name);
         swap(&mut self.reservation, &mut other.reservation);

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use super::SinkError;
 use super::attributes::Wanted;
 use super::finished::Finished;
-use super::place::Place;
+use super::place::SinkPlace;
 use crate::files::folder::Folder;
 use crate::sys::{Syncer, descriptors_are_plentiful, descriptors_are_scarce, sync_file};
 use crate::text::{escape_path, shorten};
@@ -24,7 +24,7 @@ const MAX_AGE: Duration = Duration::from_millis(500);
 pub(super) struct Batch {
     entries: Vec<Finished>,
     /// Folders that were left. Their modes and times are set after the renames within them.
-    left: Vec<(Arc<Place>, Wanted)>,
+    left: Vec<(Arc<SinkPlace>, Wanted)>,
     started: Option<Instant>,
     /// The files that it replaces, which take room until it is committed.
     pub replaced: usize,
@@ -56,7 +56,7 @@ impl Batch {
         self.entries.push(entry);
     }
 
-    pub fn leave(&mut self, place: Arc<Place>, wanted: Wanted) {
+    pub fn leave(&mut self, place: Arc<SinkPlace>, wanted: Wanted) {
         self.started.get_or_insert_with(Instant::now);
         self.left.push((place, wanted));
     }
@@ -78,7 +78,7 @@ impl Batch {
     }
 
     /// Hands its entries to a thread, where that is worth it and one can be had.
-    pub fn begin_commit(&mut self, root: &Arc<Place>) -> Option<Committing> {
+    pub fn begin_commit(&mut self, root: &Arc<SinkPlace>) -> Option<Committing> {
         // Other mounts mostly take one call at a time.
         if !root.disk.is_native() || descriptors_are_scarce() {
             return None;
@@ -89,7 +89,7 @@ impl Batch {
         sender.send(std::mem::take(self)).ok().map(|()| Committing(thread))
     }
 
-    pub fn commit(self, root: &Place) -> Result<Committed, SinkError> {
+    pub fn commit(self, root: &SinkPlace) -> Result<Committed, SinkError> {
         let mut committed = Committed::default();
         if self.started.is_none() {
             return Ok(committed);
@@ -130,13 +130,13 @@ fn sync_files(entries: &[Finished]) -> Result<(), SinkError> {
 
 /// Gives the folders that were left their modes and times, and syncs all that have changed.
 fn close_folders(
-    root: &Place,
-    left: &[(Arc<Place>, Wanted)],
+    root: &SinkPlace,
+    left: &[(Arc<SinkPlace>, Wanted)],
     committed: &mut Committed,
 ) -> Result<(), SinkError> {
-    let show = |place: &Place| shorten(&escape_path(&place.path), 1000);
+    let show = |place: &SinkPlace| shorten(&escape_path(&place.path), 1000);
     let failed =
-        |place: &Place, source| SinkError::Io { place: format!("to {}", show(place)), source };
+        |place: &SinkPlace, source| SinkError::Io { place: format!("to {}", show(place)), source };
     // A folder that shuts us out cannot be opened again, and nor can those within it.
     let is_last_chance = left.iter().any(|(_, wanted)| wanted.shuts_out_owner());
     let (mut synced, mut all_can_sync) = (HashSet::new(), true);
@@ -154,7 +154,7 @@ fn close_folders(
     }
     let touched = committed.stored.iter().map(|entry| &*entry.place);
     let touched = touched.chain(left.iter().map(|(place, _)| &**place)).chain([root]);
-    let places: Vec<&Place> = touched.filter(|place| synced.insert(*place)).collect();
+    let places: Vec<&SinkPlace> = touched.filter(|place| synced.insert(*place)).collect();
     let mut syncer = Syncer::new(places.len());
     for place in places {
         let sync = |folder: &Folder| {

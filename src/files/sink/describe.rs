@@ -16,7 +16,7 @@ use super::described::Described;
 use super::extras::Extras;
 use super::hard_links::FirstName;
 use super::names::{PartialNames, own_hidden_name};
-use super::place::Place;
+use super::place::SinkPlace;
 use super::replies::Replies;
 use super::spelling::{self, Spelling};
 use crate::files::chunks::{ChunkHasher, data_len, next_data};
@@ -24,19 +24,15 @@ use crate::files::pieces::Cutter;
 use crate::files::{Stamp, Stopped};
 use crate::sys::{Lack, forget_cached};
 use crate::wire::records::{Attributes, CHUNK, Reply};
-use crate::wire::sync::{Doubt, Grain, Piece};
+use crate::wire::sync::{Doubt, Grain, Stretch};
 
-/// How long one transfer waits, in all, for partial files that another holds.
-const CONTENTION_WAIT: Duration = Duration::from_secs(3);
-/// The far end of a `cp` that was killed holds them until its links have timed out, and cannot be told.
-const COPY_CONTENTION_WAIT: Duration = Duration::from_secs(12);
 const CONTENTION_POLL: Duration = Duration::from_millis(50);
 /// A file below this size is not worth cutting into pieces.
 const MIN_DELTA: u64 = 4 << 10;
 
 /// Where a file goes, and what of it is there already.
 pub(super) struct Target {
-    pub place: Arc<Place>,
+    pub place: Arc<SinkPlace>,
     pub name: OsString,
     pub crowded: bool,
     pub extras: Extras,
@@ -77,7 +73,7 @@ pub(super) struct Describer {
 }
 
 impl Target {
-    pub fn new(place: Arc<Place>, name: OsString, crowded: bool, extras: Extras) -> Self {
+    pub fn new(place: Arc<SinkPlace>, name: OsString, crowded: bool, extras: Extras) -> Self {
         Self {
             place,
             name,
@@ -100,8 +96,7 @@ impl Target {
 }
 
 impl Describer {
-    pub fn new(on_contention: Box<dyn Fn() + Send>, is_copy: bool) -> Self {
-        let contention_wait = if is_copy { COPY_CONTENTION_WAIT } else { CONTENTION_WAIT };
+    pub fn new(on_contention: Box<dyn Fn() + Send>, contention_wait: Duration) -> Self {
         Self { hasher: ChunkHasher::default(), on_contention, contention_wait }
     }
 
@@ -124,7 +119,7 @@ impl Describer {
         }
         let may_have_moved = |(file, old): &mut (File, Metadata)| {
             target.partial_end == 0
-                && sent.is_some_and(|sent| is_for_pieces(target, (file, old), size, sent))
+                && sent.is_some_and(|sent| is_for_pieces(target, file, old, size, sent))
         };
         if let Some((file, old)) = existing.take_if(may_have_moved) {
             // A file of another size is written anew, so it does not matter what the disk holds.
@@ -227,7 +222,8 @@ fn open_existing(target: &mut Target) -> io::Result<Option<(File, Metadata)>> {
 /// Only Linux's own disks are sure to have kept the time.
 fn is_for_pieces(
     target: &Target,
-    (file, old): (&File, &Metadata),
+    file: &File,
+    old: &Metadata,
     size: u64,
     sent: Attributes,
 ) -> bool {
@@ -247,7 +243,7 @@ fn describe_pieces(file: &File, size: u64, replies: &mut Replies) -> Result<(), 
         let mut cutter = Cutter::new(file, data, grain);
         while let Ok(Some((start, bytes))) = cutter.next() {
             let hash = blake3::hash(bytes).into();
-            replies.push(Reply::Piece(Piece { start, len: bytes.len() as u32, hash }))?;
+            replies.push(Reply::Piece(Stretch { start, len: bytes.len() as u32, hash }))?;
         }
     }
     Ok(())

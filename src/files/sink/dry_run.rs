@@ -12,7 +12,8 @@ use rustix::io::Errno;
 use rustix::process::geteuid;
 
 use super::listing::{Item, Listing};
-use super::place::{Shared, open_below};
+use super::opening::open_below;
+use super::place::Shared;
 use super::plan::{Planner, Step};
 use super::replies::Replies;
 use super::root::Root;

@@ -27,7 +27,7 @@ pub(super) struct Extras {
     /// The group that the mode is meant for, even if this user cannot give it.
     pub meant_group: Option<u32>,
     xattrs: Option<Vec<Xattr>>,
-    as_owner: bool,
+    privileges: bool,
 }
 
 /// Turns the sender's users and groups into this host's.
@@ -35,13 +35,13 @@ pub(super) struct Accounts {
     options: SyncOptions,
     cache: UsersCache,
     lookups: usize,
-    /// The only owner and groups that `cp` tries to give, unless it runs as root.
+    /// The only owner and groups that are tried under `ids_where_possible`, unless the user is root.
     own: Option<(u32, Vec<u32>)>,
 }
 
 impl Accounts {
     pub fn new(options: SyncOptions) -> Self {
-        let own = (options.as_owner && !geteuid().is_root()).then(|| {
+        let own = (options.ids_where_possible && !geteuid().is_root()).then(|| {
             let groups = getgroups().unwrap_or_default().into_iter().chain([getegid()]);
             (geteuid().as_raw(), groups.map(Gid::as_raw).collect())
         });
@@ -54,7 +54,7 @@ impl Accounts {
         if self.lookups.is_multiple_of(MAX_CACHED) {
             self.cache = UsersCache::new();
         }
-        let SyncOptions { owners, groups, xattrs, as_owner, numeric_ids, .. } = self.options;
+        let SyncOptions { owners, groups, xattrs, privileges, numeric_ids, .. } = self.options;
         let resolve = |id: &Option<Id>, find: &dyn Fn(&OsStr) -> Option<u32>| {
             let id = id.as_ref()?;
             let named = (!numeric_ids && (1..=MAX_NAME).contains(&id.name.len()))
@@ -67,7 +67,7 @@ impl Accounts {
         let own = self.own.as_ref();
         let kept = |all: &Vec<Xattr>| {
             let mut kept = all.clone();
-            kept.retain(|(name, _)| xattrs::is_kept(name, as_owner));
+            kept.retain(|(name, _)| xattrs::is_kept(name, privileges));
             kept
         };
         let meant_group = resolve(&details.group, &group);
@@ -78,7 +78,7 @@ impl Accounts {
             group: meant_group
                 .filter(|group| groups && own.is_none_or(|(_, ours)| ours.contains(group))),
             xattrs: details.xattrs.as_ref().filter(|_| xattrs).map(kept),
-            as_owner,
+            privileges,
         }
     }
 }
@@ -96,7 +96,7 @@ impl Extras {
     }
 
     pub fn xattrs_are_met(&self, entry: Holder<'_>) -> bool {
-        let is_met = |new: &Vec<Xattr>| entry.read(self.as_owner).is_ok_and(|old| old == *new);
+        let is_met = |new: &Vec<Xattr>| entry.read(self.privileges).is_ok_and(|old| old == *new);
         self.xattrs.as_ref().is_none_or(is_met)
     }
 
@@ -104,7 +104,7 @@ impl Extras {
     /// lets its owner write.
     pub fn set_xattrs(&self, entry: Holder<'_>, place: &Path, shared: &Shared) -> io::Result<()> {
         let Some(new) = &self.xattrs else { return Ok(()) };
-        let old = entry.read(self.as_owner)?;
+        let old = entry.read(self.privileges)?;
         if old == *new {
             return Ok(());
         }

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::io;
 use std::path::{Component, Path, PathBuf};
 
-use super::spelling::fold;
+use super::folding::fold;
 use crate::sys::real_path;
 
 #[derive(Clone, Copy, PartialEq, Eq)]

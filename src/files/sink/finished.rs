@@ -8,23 +8,22 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, MutexGuard};
 
 use cap_std::fs::{Metadata, MetadataExt};
-use rustix::fs::{RenameFlags, renameat_with};
 use rustix::io::Errno;
 
 use super::attributes::Wanted;
 use super::claim::{Claim, make};
 use super::hard_links::FirstName;
 use super::names::{first_usable, hidden_name, hidden_names, own_hidden_name};
-use super::place::Place;
+use super::place::SinkPlace;
 use super::rivals::{Newcomer, Rival, keep_as_previous, stamp_of};
 use super::scratch;
 use super::spelling::{self, Spelling};
 use crate::files::Stamp;
 use crate::files::folder::Folder;
-use crate::sys::{Descriptor, Placed, replace};
+use crate::sys::{Descriptor, Placed, rename_if_free, replace};
 
 pub(super) struct Finished {
-    pub place: Arc<Place>,
+    pub place: Arc<SinkPlace>,
     pub name: OsString,
     pub body: Body,
     /// Its path from the top, if a folder has its name now.
@@ -63,7 +62,7 @@ impl Body {
 }
 
 impl Finished {
-    pub fn new(place: Arc<Place>, name: OsString, body: Body) -> Self {
+    pub fn new(place: Arc<SinkPlace>, name: OsString, body: Body) -> Self {
         let rival =
             if place.shared.order.options.keep_both { Rival::Stays } else { Rival::IsReplaced };
         Self {
@@ -244,7 +243,7 @@ impl Finished {
         let Self { place, name, .. } = self;
         if spelling == Spelling::Absent {
             // Another process may have taken the name, or the look-up may have come from a cache.
-            match renameat_with(&folder.dir, from, &folder.dir, name, RenameFlags::NOREPLACE) {
+            match rename_if_free(&folder.dir, from, name) {
                 Ok(()) => return Ok(Placed::Renamed),
                 Err(Errno::EXIST) if spelling::check(place, folder, name)? != Spelling::Own => {
                     return Err(spelling::clash(None));
@@ -259,9 +258,14 @@ impl Finished {
                 Err(_) => {}
             }
         }
-        let names = (Path::new(from), Path::new(name));
-        replace(folder.dir.as_fd(), names, &folder.path_of(name), &place.shared.lacks)
-            .map_err(explain_busy)
+        replace(
+            folder.dir.as_fd(),
+            Path::new(from),
+            Path::new(name),
+            &folder.path_of(name),
+            &place.shared.lacks,
+        )
+        .map_err(explain_busy)
     }
 }
 

@@ -6,20 +6,20 @@ use std::sync::{Arc, OnceLock};
 
 use rustix::fs::{AtFlags, linkat};
 
-use super::place::Place;
+use super::place::SinkPlace;
 use crate::files::Stamp;
 use crate::files::folder::Folder;
 
 /// The first name of such a file.
 pub(super) struct FirstName {
-    place: Arc<Place>,
+    place: Arc<SinkPlace>,
     name: OsString,
     /// Its device and inode, once it is known to have the source's contents.
     pub identity: OnceLock<(u64, u64)>,
 }
 
 impl FirstName {
-    pub fn new(place: Arc<Place>, name: OsString) -> Arc<Self> {
+    pub fn new(place: Arc<SinkPlace>, name: OsString) -> Arc<Self> {
         Arc::new(Self { place, name, identity: OnceLock::new() })
     }
 

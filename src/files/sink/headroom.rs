@@ -3,7 +3,7 @@
 
 use rustix::fs::fstatvfs;
 
-use super::place::Place;
+use super::place::SinkPlace;
 use crate::sys::free_bytes;
 
 /// What a file may take beyond its bytes: the rest of a cluster, an inode, and its folder's growth.
@@ -28,7 +28,12 @@ impl Headroom {
     }
 
     /// Whether a file may need the room that a commit would free. `data_len` leaves out its holes.
-    pub fn is_short(&mut self, place: &Place, size: Option<u64>, data_len: Option<u64>) -> bool {
+    pub fn is_short(
+        &mut self,
+        place: &SinkPlace,
+        size: Option<u64>,
+        data_len: Option<u64>,
+    ) -> bool {
         let Some(mut allowance) = self.allowance else { return false };
         // On other disks a hole may take room.
         let len = data_len.filter(|_| place.disk.is_native()).or(size).unwrap_or(u64::MAX);
@@ -42,7 +47,7 @@ impl Headroom {
 }
 
 /// A free inode counts as the overhead of one file. Some mounts tell of neither.
-fn free_room(place: &Place) -> u64 {
+fn free_room(place: &SinkPlace) -> u64 {
     let Ok(disk) = place.attempt(|folder| Ok(fstatvfs(&folder.dir)?)) else { return u64::MAX };
     let [kept, for_anyone] =
         [KEPT_BLOCKS, disk.f_bavail].map(|it| it.saturating_mul(disk.f_frsize));

@@ -21,7 +21,7 @@ use crate::files::chunks::read_data;
 use crate::files::source::EMPTY_STREAM;
 use crate::sys::{Room, check_size_is_possible};
 use crate::wire::records::{Attributes, CHUNK};
-use crate::wire::sync::Piece;
+use crate::wire::sync::Stretch;
 
 /// Up to this size a file is sent again after a crash, which spares it a resume record.
 const SMALL_FILE: u64 = 1 << 20;
@@ -169,7 +169,7 @@ impl Incoming {
     }
 
     /// Adds a piece of the existing file, if that is still as the sender was told.
-    pub fn copy(&mut self, piece: Piece) -> io::Result<()> {
+    pub fn copy(&mut self, piece: Stretch) -> io::Result<()> {
         let Target { place, name, existing, .. } = &self.target;
         let may_stay =
             existing.is_some_and(|it| Some(it.size) == self.size) && self.scratch.is_none();
@@ -275,7 +275,7 @@ impl Incoming {
             return None;
         }
         let is_rechecked = self.target.doubt.is_some();
-        if place.shared.order.options.as_owner
+        if place.shared.order.options.force
             && !is_rechecked
             && !wanted.gives_ids_of_a_new_file(&metadata)
         {

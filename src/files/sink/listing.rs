@@ -61,7 +61,7 @@ impl Listing {
                 return Err(refuse(name, format!("it is more than {MAX_DEPTH} folders deep")));
             }
             Entry::Enter { name, .. } => check_name(name).map(|()| Listed::Folder)?,
-            Entry::Top(_) if order.options.as_owner && !self.has_begun => Listed::Folder,
+            Entry::Top(_) if order.landing.is_path() && !self.has_begun => Listed::Folder,
             Entry::Link { name, target, .. } if target.len() > MAX_LINK_TARGET => {
                 return Err(refuse(
                     name,

@@ -6,7 +6,7 @@ use std::os::unix::ffi::OsStrExt;
 
 use cap_std::fs::MetadataExt;
 
-use super::place::Place;
+use super::place::SinkPlace;
 use super::spelling;
 use crate::files::folder::with_suffix;
 use crate::files::map::{FIRST_LINE, MAP_SUFFIX, PARTIAL_SUFFIX};
@@ -28,12 +28,15 @@ pub(super) fn hidden_name(name: &OsStr) -> OsString {
 }
 
 /// That name, unless the source has it.
-pub(super) fn own_hidden_name(place: &Place, name: &OsStr) -> Option<OsString> {
+pub(super) fn own_hidden_name(place: &SinkPlace, name: &OsStr) -> Option<OsString> {
     Some(hidden_name(name)).filter(|hidden| !place.is_listed(hidden))
 }
 
 /// That name, and one for when it is in use.
-pub(super) fn hidden_names(place: &Place, name: &OsStr) -> impl Iterator<Item = OsString> + use<> {
+pub(super) fn hidden_names(
+    place: &SinkPlace,
+    name: &OsStr,
+) -> impl Iterator<Item = OsString> + use<> {
     let spare = std::iter::once_with(|| format!(".vpec-{}", unique()).into());
     own_hidden_name(place, name).into_iter().chain(spare)
 }
@@ -99,19 +102,19 @@ impl PartialNames {
     }
 
     /// The names that a resume looks under, in order.
-    pub fn known(place: &Place, name: &OsStr, crowded: bool) -> impl Iterator<Item = Self> {
+    pub fn known(place: &SinkPlace, name: &OsStr, crowded: bool) -> impl Iterator<Item = Self> {
         Self::usual(name, crowded)
             .filter(|it| !place.is_listed(&it.partial) && !place.is_listed(&it.map))
     }
 
     /// The names for a new partial file, in order. The last is for when the others are in use.
-    pub fn choices(place: &Place, name: &OsStr, crowded: bool) -> impl Iterator<Item = Self> {
+    pub fn choices(place: &SinkPlace, name: &OsStr, crowded: bool) -> impl Iterator<Item = Self> {
         let last = std::iter::once_with(|| Self::with_stem(format!("vpec-{}", unique()).as_ref()));
         Self::known(place, name, crowded).chain(last)
     }
 
     /// An empty private file counts as nothing: a crash leaves those before the map is written.
-    pub fn are_free(&self, place: &Place) -> bool {
+    pub fn are_free(&self, place: &SinkPlace) -> bool {
         let is_private = |mode: u32| mode & 0o777 == 0o600 || !place.disk.is_native();
         [&self.partial, &self.map].into_iter().all(|name| {
             match place.attempt(|folder| folder.dir.symlink_metadata(name)) {
@@ -123,7 +126,7 @@ impl PartialNames {
 
     /// Whether this version wrote the map, and for a file of this very name. Files that only share
     /// these names are left alone.
-    pub fn are_ours(&self, place: &Place) -> bool {
+    pub fn are_ours(&self, place: &SinkPlace) -> bool {
         let start = place.attempt(|folder| {
             let (mut start, (mut map, _)) = ([0; FIRST_LINE.len()], folder.read(&self.map)?);
             map.read_exact(&mut start)?;

@@ -4,6 +4,7 @@ use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
 use std::path::{Component, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::{OUT_OF_ORDER, SinkError};
 use crate::files::{Filter, Named, OnChange};
@@ -18,6 +19,19 @@ use crate::wire::sync::{
 
 /// What a rule takes in memory, beside its text.
 const RULE_COST: usize = 32;
+/// How long one transfer waits, in all, for partial files that another transfer of the same receiver holds.
+const CONTENTION_WAIT: Duration = Duration::from_secs(3);
+/// As `CONTENTION_WAIT`, where the holder is an earlier process. Having lost its other end, that holds them
+/// until its links have timed out, and it cannot be told.
+const WAIT_FOR_EARLIER_PROCESS: Duration = Duration::from_secs(12);
+
+/// Whose word says how a transfer is taken.
+#[derive(Clone)]
+pub(crate) enum Authority {
+    /// The sender's opening, as far as this allows.
+    Sender(Allowed),
+    Receiver(OwnOrder),
+}
 
 /// What a receiver lets its senders do, beside writing files.
 #[derive(Clone, Copy, Debug, Default)]
@@ -27,9 +41,9 @@ pub(crate) struct Allowed {
     pub xattrs: bool,
 }
 
-/// What the user of `cp` asked for. Nothing that the sender says changes it.
+/// What the receiver's own user has asked for. Nothing that the sender says changes it.
 #[derive(Clone)]
-pub(crate) struct CopyOrder {
+pub(crate) struct OwnOrder {
     pub options: SyncOptions,
     pub filter: Arc<Filter>,
     /// In a pull, all that may come, and whether its names may be patterns.
@@ -37,12 +51,33 @@ pub(crate) struct CopyOrder {
     pub on_change: Option<OnChange>,
 }
 
+/// What the path that a transfer is written to stands for.
+#[derive(Debug, PartialEq, Eq)]
+pub(super) enum Landing {
+    /// An output folder. The transfer goes to this folder within the sender's own.
+    Within(PathBuf),
+    /// A destination as in rsync, whose meaning depends on how many entries come.
+    Path(Count),
+}
+
+impl Default for Landing {
+    fn default() -> Self {
+        Self::Within(PathBuf::new())
+    }
+}
+
+impl Landing {
+    pub fn is_path(&self) -> bool {
+        matches!(self, Self::Path(_))
+    }
+}
+
 #[derive(Default)]
 pub(crate) struct Order {
     pub options: SyncOptions,
     pub(super) filter: Arc<Filter>,
-    pub(super) to: PathBuf,
-    pub(super) count: Count,
+    pub(super) landing: Landing,
+    pub(super) contention_wait: Duration,
     /// How far this host's clock is ahead of the sender's, at most.
     pub(super) clock_lead: Time,
     pub(super) asked: Option<(Arc<Named>, bool)>,
@@ -53,7 +88,7 @@ pub(crate) struct Order {
 impl Order {
     /// Whether an entry may replace one of another kind.
     pub(super) fn replaces_kinds(&self) -> bool {
-        self.options.as_owner || self.options.delete
+        self.options.force || self.options.delete
     }
 
     /// Whether anything depends on what an entry's name leads to now.
@@ -70,7 +105,7 @@ impl Order {
 
     /// Whether it asks for what only a folder can give.
     pub fn needs_folder(&self) -> bool {
-        self.options.dry_run || self.options.delete || !self.to.as_os_str().is_empty()
+        self.options.dry_run || self.options.delete || self.landing != Landing::default()
     }
 }
 
@@ -109,7 +144,14 @@ impl Opener {
         self.opening.is_some()
     }
 
-    pub fn for_service(self, allowed: Allowed) -> Result<Order, SinkError> {
+    pub fn into_order(self, authority: Authority) -> Result<Order, SinkError> {
+        match authority {
+            Authority::Sender(allowed) => self.as_the_sender_asks(allowed),
+            Authority::Receiver(ours) => self.as_we_ask(ours),
+        }
+    }
+
+    fn as_the_sender_asks(self, allowed: Allowed) -> Result<Order, SinkError> {
         let Opening { options, to, now, .. } = self.opening.ok_or(OUT_OF_ORDER)?;
         for (is_asked, is_allowed, asked, flag) in [
             (options.delete, allowed.delete, "--delete", "--allow-delete"),
@@ -128,24 +170,39 @@ impl Opener {
         let filter = Filter::new(if options.delete { self.rules } else { Vec::new() })
             .map_err(|_| Malformed("rule"))?
             .into();
-        let options = SyncOptions { as_owner: false, hard_links: false, ..options };
+        let options = SyncOptions {
+            force: false,
+            privileges: false,
+            ids_where_possible: false,
+            hard_links: false,
+            ..options
+        };
         Ok(Order {
             options,
             filter,
-            to,
+            landing: Landing::Within(to),
+            contention_wait: CONTENTION_WAIT,
             clock_lead: clock().saturating_sub(now),
             ..Order::default()
         })
     }
 
-    pub fn for_copy(self, ours: CopyOrder) -> Result<Order, SinkError> {
+    fn as_we_ask(self, ours: OwnOrder) -> Result<Order, SinkError> {
         let Opening { count, now, .. } = self.opening.ok_or(OUT_OF_ORDER)?;
-        let CopyOrder { options, filter, asked, on_change } = ours;
+        let OwnOrder { options, filter, asked, on_change } = ours;
         // One entry takes the destination's own name, so a far end must not pass off a link as that.
         let is_many =
             count == Count::One && asked.as_ref().is_some_and(|(named, _)| named.is_many());
         let count = if is_many { Count::Many } else { count };
         let clock_lead = clock().saturating_sub(now);
-        Ok(Order { options, filter, to: PathBuf::new(), count, clock_lead, asked, on_change })
+        Ok(Order {
+            options,
+            filter,
+            landing: Landing::Path(count),
+            contention_wait: WAIT_FOR_EARLIER_PROCESS,
+            clock_lead,
+            asked,
+            on_change,
+        })
     }
 }

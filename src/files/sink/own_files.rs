@@ -6,9 +6,6 @@ use std::io::{self, ErrorKind};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Component, Path, PathBuf};
 
-use super::place::Place;
-use crate::files::Stamp;
-
 /// Linux gives up on a path after as many.
 const MAX_LINKS: usize = 40;
 
@@ -62,13 +59,17 @@ impl OwnFiles {
         Ok(here)
     }
 
-    /// Whether `name` in `place` is one of the steps, under any spelling that the disk accepts.
-    pub fn includes(&self, place: &Place, name: &OsStr) -> bool {
-        let found = || place.attempt(|folder| folder.dir.symlink_metadata(name));
-        self.0.iter().filter(|step| step.folder == place.identity).any(|step| {
-            step.name == name
-                || found().is_ok_and(|found| Some(Stamp::of(&found).identity) == step.identity)
-        })
+    /// Whether `name` in `folder` is one of the steps. `identity` looks up what that name leads to.
+    pub fn includes(
+        &self,
+        folder: (u64, u64),
+        name: &OsStr,
+        identity: impl Fn() -> Option<(u64, u64)>,
+    ) -> bool {
+        self.0
+            .iter()
+            .filter(|step| step.folder == folder)
+            .any(|step| step.name == name || identity().is_some_and(|it| Some(it) == step.identity))
     }
 
     /// Whether the entry with this device and inode is one of the steps.

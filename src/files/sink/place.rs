@@ -3,29 +3,24 @@
 
 use std::collections::{BTreeMap, HashMap, HashSet, VecDeque};
 use std::ffi::{OsStr, OsString};
-use std::fs::File;
+use std::hash::RandomState;
 use std::io::{self, ErrorKind};
-use std::ops::Deref;
-use std::os::fd::AsFd;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::{Arc, Mutex, OnceLock, Weak};
 use std::time::{Duration, Instant};
 
-use cap_std::fs::{Dir, MetadataExt, Permissions, PermissionsExt};
-use rustix::fs::{CWD, Mode, OFlags, fchmod, fsync, mkdirat, openat};
+use cap_std::fs::MetadataExt;
+use rustix::fs::{fchmod, fsync};
 use rustix::io::Errno;
 
 use super::fences::Fences;
+use super::opening::{Opened, open_below, unlock};
 use super::own_files::OwnFiles;
-use super::spelling::{self, Listing};
-use super::strays::Strays;
 use super::{Order, Quota};
 use crate::files::Stamp;
 use crate::files::folder::{Folder, is_lookalike, show};
 use crate::sync::Lock;
-use crate::sys::{
-    Descriptor, Disk, Lack, Lacks, descriptors_are_scarce, is_append_only, remove_closed,
-};
+use crate::sys::{Disk, Lack, Lacks, descriptors_are_scarce, is_append_only, remove_closed};
 use crate::wire::records::Omitted;
 
 /// The most folders that stay open in case they are needed again.
@@ -77,26 +72,7 @@ impl Shared {
     }
 }
 
-pub(super) struct Opened {
-    folder: Folder,
-    _descriptor: Descriptor,
-}
-
-impl Opened {
-    fn new(folder: Folder) -> Arc<Self> {
-        Arc::new(Self { folder, _descriptor: Descriptor::hold() })
-    }
-}
-
-impl Deref for Opened {
-    type Target = Folder;
-
-    fn deref(&self) -> &Folder {
-        &self.folder
-    }
-}
-
-pub(super) struct Place {
+pub(super) struct SinkPlace {
     origin: Origin,
     opened: Mutex<Weak<Opened>>,
     /// For messages and hooks, never for opening.
@@ -106,7 +82,7 @@ pub(super) struct Place {
     pub disk: Disk,
     /// A temporary name would stay for good, so a file here has none.
     pub is_append_only: bool,
-    pub listing: Mutex<Option<Listing>>,
+    pub listing: Mutex<Option<NameHashes>>,
     /// The source's names in it that look like vpec's own. They are listed before all others.
     lookalikes: Mutex<HashSet<OsString>>,
     /// It has been seen to tell capitals from small letters.
@@ -114,16 +90,35 @@ pub(super) struct Place {
     pub shared: Arc<Shared>,
 }
 
+/// Hashes of the names in a folder.
+pub(super) struct NameHashes {
+    pub names: HashSet<u64>,
+    pub hasher: RandomState,
+    pub expires: Instant,
+}
+
+/// What is to be deleted from one folder.
+pub(super) struct Strays {
+    pub place: Arc<SinkPlace>,
+    /// Each with the path from the top that the rules know it by.
+    pub names: BTreeMap<OsString, PathBuf>,
+}
+
 enum Origin {
     /// The transfer's root stays open.
     Root(Arc<Opened>),
-    Within(Arc<Place>, OsString),
+    Within(Arc<SinkPlace>, OsString),
 }
 
-impl Place {
+impl SinkPlace {
     pub fn root(folder: Folder, shared: Shared) -> io::Result<Arc<Self>> {
         let root = Opened::new(folder);
         Self::new(Origin::Root(root.clone()), &root, Arc::new(shared))
+    }
+
+    /// The folder `name` in this one, which has been opened.
+    pub fn within(self: &Arc<Self>, name: &OsStr, opened: &Arc<Opened>) -> io::Result<Arc<Self>> {
+        Self::new(Origin::Within(self.clone(), name.to_owned()), opened, self.shared.clone())
     }
 
     fn new(origin: Origin, opened: &Arc<Opened>, shared: Arc<Shared>) -> io::Result<Arc<Self>> {
@@ -149,6 +144,12 @@ impl Place {
         }))
     }
 
+    /// Whether `name` leads to one of the receiver's own files, under any spelling that the disk accepts.
+    pub fn is_own_file(&self, name: &OsStr) -> bool {
+        let found = || self.attempt(|folder| folder.dir.symlink_metadata(name)).ok();
+        self.shared.own_files.includes(self.identity, name, || Some(Stamp::of(&found()?).identity))
+    }
+
     pub fn note_listed(&self, name: &OsStr) {
         let mut lookalikes = self.lookalikes.locked();
         if is_lookalike(name) && lookalikes.len() < MAX_LOOKALIKES {
@@ -160,38 +161,6 @@ impl Place {
     pub fn is_listed(&self, name: &OsStr) -> bool {
         let lookalikes = self.lookalikes.locked();
         lookalikes.len() == MAX_LOOKALIKES || lookalikes.contains(&name.to_ascii_lowercase())
-    }
-
-    /// Enters a folder, making it with `mode` if need be, and returns the mode of one that was there.
-    /// It stays ours to write until it is left.
-    pub fn enter(
-        self: &Arc<Self>,
-        name: &OsStr,
-        mode: u32,
-    ) -> io::Result<(Arc<Self>, Option<u32>)> {
-        let alone = spelling::exclude_twins(name);
-        let (opened, old_mode) = self.attempt(|folder| {
-            spelling::check(self, folder, name)?;
-            let made = mkdirat(&folder.dir, name, Mode::from_raw_mode(mode));
-            let found = match (made, folder.dir.symlink_metadata(name)) {
-                (Err(error), Err(_)) => return Err(error.into()),
-                (_, found) => found?,
-            };
-            if found.is_symlink() {
-                return Err(io::Error::other(
-                    "a link has that name, and nothing is written through a link",
-                ));
-            }
-            if found.mode() & 0o700 != 0o700 {
-                unlock(folder, name);
-            }
-            let opened = self.open_within(folder, name)?;
-            spelling::record(self, folder, name, Some(opened.dir.as_fd()));
-            Ok((opened, made.is_err().then_some(found.mode())))
-        })?;
-        drop(alone);
-        let origin = Origin::Within(self.clone(), name.to_owned());
-        Ok((Self::new(origin, &opened, self.shared.clone())?, old_mode))
     }
 
     /// Runs `work` in the open folder. It runs again if it found no descriptor free, or if another
@@ -237,7 +206,7 @@ impl Place {
         })
     }
 
-    fn open_within(&self, above: &Folder, name: &OsStr) -> io::Result<Arc<Opened>> {
+    pub fn open_within(&self, above: &Folder, name: &OsStr) -> io::Result<Arc<Opened>> {
         let opened = Opened::new(open_below(above, name)?);
         self.shared.recent.locked().push_back(opened.clone());
         self.shared.trim();
@@ -298,33 +267,4 @@ impl Place {
     pub fn show(&self, name: &OsStr) -> String {
         show(&self.path, name)
     }
-}
-
-/// Gives the owner all rights to a folder. It fails if they are there, or if the folder is not ours.
-pub(super) fn unlock(above: &Folder, name: &OsStr) -> bool {
-    let Ok(found) = above.dir.symlink_metadata(name) else { return false };
-    let open_to_owner = Permissions::from_mode(found.mode() & 0o7777 | 0o700);
-    found.is_dir()
-        && found.mode() & 0o700 != 0o700
-        && above.dir.set_permissions(name, open_to_owner).is_ok()
-}
-
-/// Opens a folder that the user named.
-pub(super) fn open_named(path: &Path) -> io::Result<Folder> {
-    let dir = open_dir(CWD, Path::new(".").join(path).as_os_str(), OFlags::empty())?;
-    Ok(Folder { dir, path: path.to_owned() })
-}
-
-pub(super) fn open_below(above: &Folder, name: &OsStr) -> io::Result<Folder> {
-    Ok(Folder { dir: open_dir(&above.dir, name, OFlags::NOFOLLOW)?, path: above.path_of(name) })
-}
-
-/// A folder that may be written but not read gets a handle that serves only to name things in it.
-fn open_dir(above: impl AsFd, name: &OsStr, flags: OFlags) -> io::Result<Dir> {
-    let flags = flags | OFlags::DIRECTORY | OFlags::CLOEXEC;
-    let opened = match openat(&above, name, flags, Mode::empty()) {
-        Err(Errno::ACCESS) => openat(&above, name, flags | OFlags::PATH, Mode::empty()),
-        opened => opened,
-    };
-    Ok(Dir::from_std_file(File::from(opened?)))
 }

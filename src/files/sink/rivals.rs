@@ -7,7 +7,7 @@ use std::os::unix::ffi::OsStrExt;
 use rustix::fs::{AtFlags, linkat};
 
 use super::names::{first_usable, name_beside, previous_names};
-use super::place::Place;
+use super::place::SinkPlace;
 use crate::files::Stamp;
 use crate::files::chunks::{hash_start, hash_whole};
 use crate::files::folder::Folder;
@@ -31,7 +31,7 @@ pub(super) enum Newcomer<'a> {
 }
 
 /// How a name is now. A folder counts as nothing, since it is never replaced here.
-pub(super) fn stamp_of(place: &Place, name: &OsStr) -> io::Result<Option<Stamp>> {
+pub(super) fn stamp_of(place: &SinkPlace, name: &OsStr) -> io::Result<Option<Stamp>> {
     match place.attempt(|folder| folder.dir.symlink_metadata(name)) {
         Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
         found => found.map(|found| (!found.is_dir()).then(|| Stamp::of(&found))),
@@ -40,7 +40,7 @@ pub(super) fn stamp_of(place: &Place, name: &OsStr) -> io::Result<Option<Stamp>>
 
 impl Newcomer<'_> {
     /// Whether `name`, which has this stamp, holds nothing but what the newcomer does. What cannot be read does not.
-    pub fn includes(&self, place: &Place, name: &OsStr, old: Stamp) -> bool {
+    pub fn includes(&self, place: &SinkPlace, name: &OsStr, old: Stamp) -> bool {
         match self {
             Self::File { temporary_name, may_have_grown } => {
                 let compare = || {
@@ -60,7 +60,11 @@ impl Newcomer<'_> {
 
     /// The first name that is free or holds the same, and how it is now. The second follows from the
     /// contents, so a file that is sent again is not stored again.
-    pub fn find_name(&self, place: &Place, name: &OsStr) -> io::Result<(OsString, Option<Stamp>)> {
+    pub fn find_name(
+        &self,
+        place: &SinkPlace,
+        name: &OsStr,
+    ) -> io::Result<(OsString, Option<Stamp>)> {
         let hashed = std::iter::once_with(|| self.hash(place)).flatten();
         let beside = hashed.chain([random_bytes()]).map(|hash| name_beside(name, &hash));
         first_usable([name.to_owned()].into_iter().chain(beside), |name| {
@@ -73,7 +77,7 @@ impl Newcomer<'_> {
         })
     }
 
-    fn hash(&self, place: &Place) -> Option<[u8; 32]> {
+    fn hash(&self, place: &SinkPlace) -> Option<[u8; 32]> {
         match self {
             Self::File { temporary_name: name, .. } => {
                 hash_whole(&place.attempt(|folder| folder.read(name)).ok()?.0).ok()
@@ -84,13 +88,12 @@ impl Newcomer<'_> {
 }
 
 /// Gives `name` a second name. On a disk without hard links it moves there.
-pub(super) fn keep_as_previous(place: &Place, folder: &Folder, name: &OsStr) -> io::Result<()> {
+pub(super) fn keep_as_previous(place: &SinkPlace, folder: &Folder, name: &OsStr) -> io::Result<()> {
     let keep = |previous: &OsString| match folder.dir.remove_file(previous) {
         Err(error) if error.kind() != ErrorKind::NotFound => Err(error),
         _ => linkat(&folder.dir, name, &folder.dir, previous, AtFlags::empty())
             .or_else(|_| folder.dir.rename(name, &folder.dir, previous)),
     };
-    let is_free =
-        |it: &OsString| !place.is_listed(it) && !place.shared.own_files.includes(place, it);
+    let is_free = |it: &OsString| !place.is_listed(it) && !place.is_own_file(it);
     first_usable(previous_names(name).filter(is_free), keep).map(drop)
 }

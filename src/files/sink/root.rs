@@ -8,7 +8,7 @@ use std::path::{Component, Path, PathBuf};
 use rustix::fs::{Access, AtFlags, accessat, fsync};
 use rustix::io::Errno;
 
-use super::place::{open_below, open_named};
+use super::opening::{open_below, open_named};
 use super::{SinkError, mounts};
 use crate::files::folder::Folder;
 use crate::sys::{Lack, folder_of, make_folders, sync_name};
@@ -27,7 +27,7 @@ pub(super) struct Root {
 
 impl Root {
     /// `own` is the sender's folder, and `to` holds only plain names.
-    pub fn of_service(out: &Path, own: &Path, to: &Path) -> Result<Self, SinkError> {
+    pub fn within(out: &Path, own: &Path, to: &Path) -> Result<Self, SinkError> {
         let is_plain =
             own.components().all(|it| matches!(it, Component::Normal(_) | Component::CurDir));
         let root = match is_plain {
@@ -39,7 +39,7 @@ impl Root {
     }
 
     /// As with rsync, `destination` is a folder unless one entry comes and no folder has the name.
-    pub fn of_copy(destination: &Path, count: Count) -> Result<Self, SinkError> {
+    pub fn at_path(destination: &Path, count: Count) -> Result<Self, SinkError> {
         let refuse = |why: &str| {
             let place = format!("to {}", escape_path(destination));
             Err(SinkError::Io { place, source: io::Error::other(why.to_owned()) })
@@ -96,7 +96,7 @@ impl Root {
 
 /// Makes sure that there is a folder at `out` to write in.
 pub(crate) fn prepare(out: &Path) -> Result<(), SinkError> {
-    let root = Root::of_service(out, "".as_ref(), "".as_ref())?.make()?;
+    let root = Root::within(out, "".as_ref(), "".as_ref())?.make()?;
     // An earlier run may have been killed between making these folders and syncing them.
     let mut made = out.ancestors().filter(|name| name.file_name().is_some());
     made.try_for_each(sync_name).map_err(|error| cannot_write(out, error))?;

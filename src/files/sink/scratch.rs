@@ -3,56 +3,47 @@
 use std::ffi::{OsStr, OsString};
 use std::fs::File;
 use std::io;
-use std::num::NonZeroU64;
 use std::ops::Range;
 use std::os::fd::AsFd;
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::sync::Arc;
 
-use rustix::fs::{Advice, FallocateFlags, fadvise, fallocate, fstatvfs};
+use rustix::fs::fstatvfs;
 
 use super::claim::{Claim, make};
 use super::names::{PartialNames, first_usable, hidden_names};
-use super::place::Place;
+use super::place::SinkPlace;
 use super::spelling;
 use crate::files::chunks::data_steps;
 use crate::files::map::MapWriter;
-use crate::sys::{self, Lack, sync_file};
-
-/// The disk is set to work after this many bytes, so that little is left for the final sync.
-const WRITEBACK: u64 = 8 << 20;
-/// Only the last so many bytes of a long file stay in the cache. The writer then gets its own pages
-/// back, which is quicker than fresh ones, and leaves other programs theirs.
-const CACHED: u64 = 64 << 20;
-/// Files below this are better written together, by the sync.
-const LAST_WRITEBACK: u64 = 256 << 10;
+use crate::sys::{self, Lack, Writeback, punch_hole, sync_file};
 
 pub(super) struct Scratch {
     pub claim: Claim,
     /// Only a partial file has a map. A hidden one does not.
     pub map: Option<(OsString, MapWriter<File>)>,
     len: u64,
-    written_back: u64,
+    writeback: Writeback,
 }
 
 impl Scratch {
     fn new(claim: Claim, map: Option<(OsString, MapWriter<File>)>) -> Self {
-        Self { len: claim.stamp.size, claim, map, written_back: 0 }
+        Self { len: claim.stamp.size, claim, map, writeback: Writeback::default() }
     }
 
-    pub fn hidden(place: &Place, name: &OsStr) -> io::Result<Self> {
+    pub fn hidden(place: &SinkPlace, name: &OsStr) -> io::Result<Self> {
         let (_, claim) =
             first_usable(hidden_names(place, name), |name| Claim::to_write(place, name))?;
         Ok(Self::new(claim, None))
     }
 
-    pub fn unnamed(place: &Place) -> io::Result<Self> {
+    pub fn unnamed(place: &SinkPlace) -> io::Result<Self> {
         Ok(Self::new(Claim::unnamed(place)?, None))
     }
 
     /// Takes a partial file, and starts its map afresh. The map claims nothing until it is
     /// finished, since the source may have changed.
-    pub fn partial(place: &Place, names: &PartialNames) -> io::Result<Self> {
+    pub fn partial(place: &SinkPlace, names: &PartialNames) -> io::Result<Self> {
         let claim = Claim::to_write(place, &names.partial)?;
         let started = start_map(place, &names.map);
         if started.is_err() && claim.stamp.size == 0 {
@@ -62,7 +53,7 @@ impl Scratch {
     }
 
     /// Moves a hidden file to the name of `partial`, and takes its map. Or else gives that one up.
-    pub fn take_place_of(&mut self, mut partial: Self, place: &Arc<Place>) -> io::Result<()> {
+    pub fn take_place_of(&mut self, mut partial: Self, place: &Arc<SinkPlace>) -> io::Result<()> {
         let taken = self.claim.take_name_of(&mut partial.claim, place);
         match taken {
             Ok(()) => self.map = partial.map,
@@ -81,34 +72,19 @@ impl Scratch {
         let file = &self.claim.file;
         file.write_all_at(bytes, position)?;
         self.len = self.len.max(position + bytes.len() as u64);
-        self.write_back(position, WRITEBACK);
+        self.writeback.advance(file, position);
         Ok(())
     }
 
     /// For a file that is whole, and waits for the sync of its batch.
     pub fn write_back_rest(&mut self) {
-        self.write_back(self.len, LAST_WRITEBACK);
-    }
-
-    fn write_back(&mut self, end: u64, least: u64) {
-        if let Some(len) = end.checked_sub(self.written_back).filter(|&len| len >= least) {
-            // Only a hint: it starts the writing of dirty pages, drops clean ones, and does not wait.
-            let advise = |start, len| {
-                NonZeroU64::new(len)
-                    .map(|len| fadvise(&self.claim.file, start, Some(len), Advice::DontNeed))
-            };
-            advise(self.written_back, len);
-            let [start, old_end] = [self.written_back, end].map(|at| at.saturating_sub(CACHED));
-            advise(start, old_end - start);
-            self.written_back = end;
-        }
+        self.writeback.finish(&self.claim.file, self.len);
     }
 
     /// Makes a hole where an earlier run may have written.
     pub fn clear(&self, range: Range<u64>) -> io::Result<()> {
         let (file, start, end) = (&self.claim.file, range.start, range.end.min(self.stale_end()));
-        let punch = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
-        if start >= end || fallocate(file, punch, start, end - start).is_ok() {
+        if start >= end || punch_hole(file, start..end).is_ok() {
             return Ok(());
         }
         data_steps(file, start..end).try_for_each(|step| write_zeros(file, step))
@@ -154,7 +130,7 @@ impl Scratch {
 
     /// Leaves a partial file, of which the last `missing` bytes have not come, with a true map.
     /// Returns the names that it has. A hidden file is not worth keeping.
-    pub fn suspend(mut self, place: &Arc<Place>, missing: u64) -> io::Result<Option<String>> {
+    pub fn suspend(mut self, place: &Arc<SinkPlace>, missing: u64) -> io::Result<Option<String>> {
         let Some((map_name, mut map)) = self.map.take() else {
             remove(place, &self.claim, None);
             return Ok(None);
@@ -173,14 +149,14 @@ impl Scratch {
     }
 
     /// Gives up on the file. What earlier runs left is kept, under a map that vouches for none of it.
-    pub fn abandon(mut self, place: &Arc<Place>) {
+    pub fn abandon(mut self, place: &Arc<SinkPlace>) {
         match self.map.take().map(|(name, _)| name) {
             Some(map) if self.stale_end() > 0 => self.empty_map(place, &map),
             map => remove(place, &self.claim, map.as_deref()),
         }
     }
 
-    fn empty_map(&self, place: &Arc<Place>, map: &OsStr) {
+    fn empty_map(&self, place: &Arc<SinkPlace>, map: &OsStr) {
         if start_map(place, map).is_err() {
             remove(place, &self.claim, Some(map));
         }
@@ -199,7 +175,7 @@ fn write_zeros(file: &File, range: Range<u64>) -> io::Result<()> {
 }
 
 /// Removes an unfinished file and its map, unless the name has passed to another transfer's.
-pub(super) fn remove(place: &Arc<Place>, claim: &Claim, map: Option<&OsStr>) {
+pub(super) fn remove(place: &Arc<SinkPlace>, claim: &Claim, map: Option<&OsStr>) {
     let confirmed = place.attempt(|folder| claim.confirm(folder));
     if !confirmed.is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock) {
         claim.remove(place);
@@ -208,7 +184,7 @@ pub(super) fn remove(place: &Arc<Place>, claim: &Claim, map: Option<&OsStr>) {
 }
 
 /// Its first line is on disk on return, so the partial file is known to be ours after any crash.
-fn start_map(place: &Place, name: &OsStr) -> io::Result<MapWriter<File>> {
+fn start_map(place: &SinkPlace, name: &OsStr) -> io::Result<MapWriter<File>> {
     place.attempt(|folder| {
         let file = make(folder, name).or_else(|_| folder.write(name).map(|(file, _)| file))?;
         spelling::record(place, folder, name, Some(file.as_fd()));

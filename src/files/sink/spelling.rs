@@ -4,29 +4,29 @@
 //! own only if its folder lists it so. A few disks list names in another spelling than they were
 //! given. There the spelling is kept in an extended attribute, or failing that in memory.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::BTreeMap;
 use std::ffi::{OsStr, OsString};
 use std::hash::{BuildHasher, DefaultHasher, Hash, Hasher, RandomState};
 use std::io::{self, ErrorKind};
-use std::os::fd::BorrowedFd;
-use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::os::fd::{AsFd, BorrowedFd};
+use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::sync::{Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
 use cap_std::fs::Metadata;
-use rustix::fs::{Mode, OFlags, XattrFlags, fgetxattr, fsetxattr, openat};
-use unicode_normalization::UnicodeNormalization;
+use rustix::fs::{Mode, OFlags, openat};
 
-use super::place::{Place, open_below};
+use super::folding::{fold, variants};
+use super::opening::open_below;
+use super::place::{NameHashes, SinkPlace};
 use crate::files::Stamp;
 use crate::files::folder::Folder;
 use crate::sync::Lock;
-use crate::sys::remove_closed;
+use crate::sys::{Xattrs, remove_closed};
 use crate::text::escape_path;
-use crate::wire::records::MAX_NAME;
 
-const ATTRIBUTE: &str = "user.vpec.name";
+const ATTRIBUTE: &[u8] = b"user.vpec.name";
 /// A folder that is made for a moment, to see how a disk lists `SAMPLE`.
 const PROBE: &str = ".vpec-spelling";
 const SAMPLE: &str = "Ab\u{e9}u\u{308}";
@@ -43,13 +43,6 @@ pub(super) enum Spelling {
     Unknown,
 }
 
-/// Hashes of the names in a folder.
-pub(super) struct Listing {
-    names: HashSet<u64>,
-    hasher: RandomState,
-    expires: Instant,
-}
-
 /// Keeps other transfers from taking `name` in any spelling, between a check and a rename.
 pub(super) fn exclude_twins(name: &OsStr) -> MutexGuard<'static, ()> {
     static LOCKS: [Mutex<()>; 64] = [const { Mutex::new(()) }; 64];
@@ -59,7 +52,7 @@ pub(super) fn exclude_twins(name: &OsStr) -> MutexGuard<'static, ()> {
 }
 
 /// Fails with `AlreadyExists`, and names the other, if another name's entry answers to `name`.
-pub(super) fn check(place: &Place, folder: &Folder, name: &OsStr) -> io::Result<Spelling> {
+pub(super) fn check(place: &SinkPlace, folder: &Folder, name: &OsStr) -> io::Result<Spelling> {
     let found = match folder.dir.symlink_metadata(name) {
         Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Spelling::Absent),
         found => found?,
@@ -69,7 +62,7 @@ pub(super) fn check(place: &Place, folder: &Folder, name: &OsStr) -> io::Result<
 
 /// As `check`, given what answers to the name.
 pub(super) fn check_found(
-    place: &Place,
+    place: &SinkPlace,
     folder: &Folder,
     name: &OsStr,
     found: &Metadata,
@@ -110,8 +103,13 @@ pub(super) fn check_found(
 }
 
 /// Where the disk will not, notes that `name` is how the entry open as `handle` is spelt.
-pub(super) fn record(place: &Place, folder: &Folder, name: &OsStr, handle: Option<BorrowedFd<'_>>) {
-    let set = |handle| fsetxattr(handle, ATTRIBUTE, name.as_bytes(), XattrFlags::empty()).is_ok();
+pub(super) fn record(
+    place: &SinkPlace,
+    folder: &Folder,
+    name: &OsStr,
+    handle: Option<BorrowedFd<'_>>,
+) {
+    let set = |handle| Xattrs::Of(handle).set(ATTRIBUTE, Some(name.as_bytes())).is_ok();
     if !respells(place, folder) {
         return;
     }
@@ -143,12 +141,11 @@ pub(super) fn doubt() -> io::Error {
     )
 }
 
-fn recorded(place: &Place, folder: &Folder, name: &OsStr) -> Vec<OsString> {
+fn recorded(place: &SinkPlace, folder: &Folder, name: &OsStr) -> Vec<OsString> {
     let flags = OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::CLOEXEC;
-    let mut given = [0; MAX_NAME];
-    let len = openat(&folder.dir, name, flags, Mode::empty())
-        .and_then(|handle| fgetxattr(handle, ATTRIBUTE, &mut given[..]));
-    match len.map(|len| OsStr::from_bytes(&given[..len])) {
+    let given = openat(&folder.dir, name, flags, Mode::empty())
+        .and_then(|handle| Xattrs::Of(handle.as_fd()).get(ATTRIBUTE));
+    match given.as_deref().map(OsStr::from_bytes) {
         // An entry that was renamed since still has its old name's attribute.
         Ok(given) if fold(given) == fold(name) => vec![given.to_owned()],
         _ => REMEMBERED.locked().get(&place.path.join(fold(name))).cloned().unwrap_or_default(),
@@ -156,8 +153,13 @@ fn recorded(place: &Place, folder: &Folder, name: &OsStr) -> Vec<OsString> {
 }
 
 /// A name that the last listing lacks may be newer than it, unless such misses are usual.
-fn is_listed(place: &Place, folder: &Folder, name: &OsStr, trust_miss: bool) -> io::Result<bool> {
-    let has_name = |listing: &Listing| listing.names.contains(&listing.hasher.hash_one(name));
+fn is_listed(
+    place: &SinkPlace,
+    folder: &Folder,
+    name: &OsStr,
+    trust_miss: bool,
+) -> io::Result<bool> {
+    let has_name = |listing: &NameHashes| listing.names.contains(&listing.hasher.hash_one(name));
     let mut last = place.listing.locked();
     match last.as_ref().filter(|listing| Instant::now() < listing.expires).map(has_name) {
         Some(is_there) if is_there || trust_miss => return Ok(is_there),
@@ -168,11 +170,11 @@ fn is_listed(place: &Place, folder: &Folder, name: &OsStr, trust_miss: bool) -> 
     let names = hashes.collect::<io::Result<_>>()?;
     // Listing again must stay a small share of the work, however large the folder is.
     let expires = Instant::now() + (started.elapsed() * 20).max(Duration::from_secs(1));
-    Ok(has_name(last.insert(Listing { names, hasher, expires })))
+    Ok(has_name(last.insert(NameHashes { names, hasher, expires })))
 }
 
 /// Whether the disk lists a name in another spelling than it was given.
-fn respells(place: &Place, folder: &Folder) -> bool {
+fn respells(place: &SinkPlace, folder: &Folder) -> bool {
     static ONE_PROBE: Mutex<()> = Mutex::new(());
     if place.disk.is_native() {
         return false;
@@ -196,50 +198,9 @@ fn respells(place: &Place, folder: &Folder) -> bool {
 }
 
 /// Whether `other` leads to the entry `found`. Only Linux's own disks can be sure that it does not.
-fn is_alias(place: &Place, folder: &Folder, other: &OsStr, found: &Metadata) -> bool {
+fn is_alias(place: &SinkPlace, folder: &Folder, other: &OsStr, found: &Metadata) -> bool {
     match folder.dir.symlink_metadata(other) {
         Ok(it) => !place.disk.is_native() || Stamp::of(&it).identity == Stamp::of(found).identity,
         Err(error) => !matches!(error.kind(), ErrorKind::NotFound | ErrorKind::InvalidFilename),
-    }
-}
-
-/// Other spellings of `name`, of which a disk that folds it accepts at least one.
-fn variants(name: &OsStr) -> impl Iterator<Item = OsString> {
-    let mut all = vec![name.to_ascii_uppercase()];
-    if all[0] == name {
-        all[0].make_ascii_lowercase();
-    }
-    if let Some(text) = name.to_str().filter(|text| !text.is_ascii()) {
-        let forms = [text.nfc().collect(), text.nfd().collect(), text.nfkd().collect()];
-        let cases = [text.to_uppercase(), text.to_lowercase()];
-        all.extend(forms.into_iter().chain(cases).map(|text: String| text.into()));
-    }
-    all.into_iter().filter(move |other| other != name)
-}
-
-/// The same for names that the usual disks take for one. FAT and SMB drop final dots and spaces.
-pub(super) fn fold(name: &OsStr) -> OsString {
-    let mut folded = Vec::new();
-    for chunk in name.as_bytes().utf8_chunks() {
-        let upper = chunk.valid().nfd().flat_map(char::to_uppercase);
-        folded.extend(upper.flat_map(char::to_lowercase).nfd().collect::<String>().bytes());
-        folded.extend(chunk.invalid());
-    }
-    while folded.pop_if(|last| b". ".contains(last)).is_some() {}
-    OsString::from_vec(folded)
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn twins_fold_alike_and_each_has_a_variant() {
-        for (one, other) in [("README", "readme"), ("\u{e9}", "e\u{301}"), ("Σ", "ς"), ("a.", "A")]
-        {
-            assert_eq!(fold(one.as_ref()), fold(other.as_ref()));
-            assert!([one, other].iter().all(|name| variants(name.as_ref()).next().is_some()));
-        }
-        assert_ne!(fold(OsStr::from_bytes(b"\xe2")), fold(OsStr::from_bytes(b"\xe3")));
     }
 }

@@ -11,9 +11,9 @@ use std::sync::{Arc, Mutex};
 use cap_std::fs::Metadata;
 
 use super::attributes::Wanted;
+use super::folding::fold;
 use super::names::{digest, digest_in, displaced_names, is_displaced};
-use super::place::{Place, Shared};
-use super::spelling::fold;
+use super::place::{Shared, SinkPlace, Strays};
 use super::sweep::{Sweep, is_protected, read_names};
 use crate::files::folder::Folder;
 use crate::files::map::{MAP_SUFFIX, PARTIAL_SUFFIX};
@@ -22,17 +22,10 @@ use crate::text::escape_path;
 
 pub(super) const NOT_ALL_ARRIVED: &str = "deleted nothing, since not all of the source has arrived";
 
-/// What is to be deleted from one folder.
-pub(super) struct Strays {
-    place: Arc<Place>,
-    /// Each with the path from the top that the rules know it by.
-    names: BTreeMap<OsString, PathBuf>,
-}
-
 /// The names that the source has in one folder, each with whether an unfinished copy may yet be of use.
 pub(super) type ListedNames = HashMap<OsString, bool>;
 
-impl Place {
+impl SinkPlace {
     /// Has `name` deleted, once the whole transfer is on disk.
     pub(super) fn condemn(self: &Arc<Self>, name: OsString, path: PathBuf) {
         self.add_to(&self.shared.condemned, name, path);

@@ -5,11 +5,12 @@ use std::sync::Arc;
 
 use super::dry_run::DryRun;
 use super::fences::Fences;
+use super::order::Landing;
 use super::own_files::OwnFiles;
 use super::place::Shared;
 use super::replies::Replies;
 use super::root::{Root, cannot_write};
-use super::tree::TreeSink;
+use super::tree::{Listeners, TreeSink};
 use super::{Order, Quota, Replier, Sink, SinkError};
 use crate::wire::sync::Count;
 
@@ -51,23 +52,23 @@ impl Default for Surroundings {
     }
 }
 
-/// The sink that carries out `order` under the folder `out`, or for `cp` at the destination `out`.
+/// The sink that carries out `order` under the folder `out`, or at the path `out`.
 pub(crate) fn open_folder(
     out: &Path,
     order: Order,
     surroundings: Surroundings,
 ) -> Result<Box<dyn Sink>, SinkError> {
     let Surroundings { replier, quota, share_with_group, is_stopped, .. } = surroundings;
-    let root = match order.options.as_owner {
-        true => Root::of_copy(out, order.count)?,
-        false => Root::of_service(out, &surroundings.folder, &order.to)?,
+    let (root, to) = match &order.landing {
+        Landing::Path(count) => (Root::at_path(out, *count)?, Path::new("")),
+        Landing::Within(to) => (Root::within(out, &surroundings.folder, to)?, &**to),
     };
     let own_files =
         OwnFiles::find(&surroundings.own_files).map_err(|error| cannot_write(out, error))?;
     let others: Vec<_> = surroundings.other_folders.iter().map(|other| out.join(other)).collect();
-    let fences = Fences::new(&out.join(&surroundings.folder), &order.to, &others)
+    let fences = Fences::new(&out.join(&surroundings.folder), to, &others)
         .map_err(|error| root.cannot_write(error))?;
-    let changes_nothing = order.options.dry_run || order.count == Count::Nothing;
+    let changes_nothing = order.options.dry_run || order.landing == Landing::Path(Count::Nothing);
     let shared = Shared {
         quota,
         own_files,
@@ -84,11 +85,4 @@ pub(crate) fn open_folder(
     let Surroundings { on_contention, on_begin, on_complete, .. } = surroundings;
     let listeners = Listeners { on_contention, on_begin, on_complete };
     Ok(Box::new(TreeSink::new(root, shared, replies, listeners)?))
-}
-
-/// Those of the surroundings that hear how a transfer goes.
-pub(super) struct Listeners {
-    pub on_contention: Box<dyn Fn() + Send>,
-    pub on_begin: Box<dyn Fn(String)>,
-    pub on_complete: Box<dyn FnMut(PathBuf)>,
 }

@@ -17,7 +17,7 @@ use super::finished::{Body, Finished};
 use super::hard_links::FirstName;
 use super::listing::Item;
 use super::own_files;
-use super::place::Place;
+use super::place::SinkPlace;
 use super::plan::{Plan, Planner, Step};
 use super::replies::Replies;
 use super::spelling::{self, Spelling};
@@ -40,7 +40,7 @@ pub(super) enum Task {
     Keep(u64),
     /// The same, but for its attributes.
     Touch {
-        place: Arc<Place>,
+        place: Arc<SinkPlace>,
         name: OsString,
         stamp: Stamp,
         wanted: Box<Wanted>,
@@ -57,7 +57,7 @@ pub(super) enum Task {
 
 /// A folder that has changed, or will.
 pub(super) struct Left {
-    pub place: Arc<Place>,
+    pub place: Arc<SinkPlace>,
     pub wanted: Wanted,
     /// Each with its path from the top.
     pub strays: io::Result<Vec<(OsString, PathBuf)>>,
@@ -72,7 +72,7 @@ pub(super) struct Surveyor {
 }
 
 struct Level {
-    place: Arc<Place>,
+    place: Arc<SinkPlace>,
     /// It was made just now, so there is nothing in it to look at.
     is_new: bool,
     /// So far, neither it nor any name in it changes.
@@ -84,14 +84,14 @@ struct Level {
 
 impl Surveyor {
     pub fn new(
-        root: Arc<Place>,
+        root: Arc<SinkPlace>,
         is_new: bool,
         replies: Replies,
         on_contention: Box<dyn Fn() + Send>,
     ) -> Self {
         Self {
             planner: Planner::new(root.shared.clone(), replies),
-            describer: Describer::new(on_contention, root.shared.order.options.as_owner),
+            describer: Describer::new(on_contention, root.shared.order.contention_wait),
             first_names: HashMap::new(),
             stack: vec![Some(Level {
                 place: root,
@@ -143,7 +143,7 @@ impl Surveyor {
             (entry, Some((place, is_new))) => {
                 let task = self.plan(item, &place, is_new).and_then(|plan| match entry {
                     _ if plan.step == Step::Decline => Ok(Task::Nothing),
-                    Entry::File { .. } => self.file(item, (&place, is_new), plan, &mut basis),
+                    Entry::File { .. } => self.file(item, &place, is_new, plan, &mut basis),
                     Entry::Link { target, attributes, .. } => {
                         link(&place, name, target, *attributes, plan)
                     }
@@ -167,9 +167,9 @@ impl Surveyor {
         (task, basis)
     }
 
-    fn plan(&mut self, item: &Item, place: &Place, is_new: bool) -> io::Result<Plan> {
+    fn plan(&mut self, item: &Item, place: &SinkPlace, is_new: bool) -> io::Result<Plan> {
         let name = OsStr::from_bytes(item.entry.name().unwrap_or_default());
-        if !item.entry.is_folder() && place.shared.own_files.includes(place, name) {
+        if !item.entry.is_folder() && place.is_own_file(name) {
             return Err(own_files::refusal());
         }
         if is_new || !place.shared.order.needs_plan() {
@@ -194,7 +194,8 @@ impl Surveyor {
     fn file(
         &mut self,
         item: &Item,
-        (place, is_new): (&Arc<Place>, bool),
+        place: &Arc<SinkPlace>,
+        is_new: bool,
         plan: Plan,
         basis: &mut Basis,
     ) -> io::Result<Task> {
@@ -259,7 +260,7 @@ impl Surveyor {
 }
 
 fn link(
-    place: &Arc<Place>,
+    place: &Arc<SinkPlace>,
     name: &OsStr,
     target: &[u8],
     sent: Attributes,
@@ -285,8 +286,8 @@ fn link(
 
 /// With no name it is the root itself. A folder on the way to the receiver's own files, or to
 /// another sender's, takes new entries, but no new rights.
-fn enter(parent: &Arc<Place>, name: &OsStr, sent: Attributes, plan: Plan) -> io::Result<Level> {
-    let (order, is_own) = (&parent.shared.order, parent.shared.own_files.includes(parent, name));
+fn enter(parent: &Arc<SinkPlace>, name: &OsStr, sent: Attributes, plan: Plan) -> io::Result<Level> {
+    let (order, is_own) = (&parent.shared.order, parent.is_own_file(name));
     if is_own && !parent.attempt(|folder| Ok(folder.has(name)))? {
         return Err(own_files::refusal());
     }

@@ -8,7 +8,8 @@ use std::path::{Path, PathBuf};
 use cap_std::fs::{Metadata, MetadataExt};
 use rustix::fs::fchmod;
 
-use super::place::{Shared, open_below, unlock};
+use super::opening::{open_below, unlock};
+use super::place::Shared;
 use crate::files::Stamp;
 use crate::files::folder::Folder;
 use crate::sys::is_mount_point;

@@ -11,7 +11,7 @@ use crate::files::{Filter, Named};
 use crate::session::Delivery;
 use crate::wire::frame::Kind;
 use crate::wire::records::*;
-use crate::wire::sync::{Count, Opening, Piece, Rule, SyncOptions};
+use crate::wire::sync::{Count, Opening, Rule, Stretch, SyncOptions};
 
 const PLAIN: Attributes = Attributes { mode: 0o755, seconds: 0, nanoseconds: 0 };
 
@@ -233,8 +233,8 @@ fn pull(sources: &[&str], options: SyncOptions, records: &[Record]) -> Result<bo
     let sources: Vec<_> = sources.iter().map(Into::into).collect();
     let asked = Some((Named::from_paths(&sources, true).into(), true));
     let filter = Filter::new(vec![Rule::Exclude("*.key".into())]).unwrap().into();
-    let ours = CopyOrder {
-        options: SyncOptions { as_owner: true, ..options },
+    let ours = OwnOrder {
+        options: SyncOptions { force: true, privileges: true, ids_where_possible: true, ..options },
         filter,
         asked,
         on_change: None,
@@ -251,7 +251,7 @@ fn pull(sources: &[&str], options: SyncOptions, records: &[Record]) -> Result<bo
         to: "..".into(),
         ..Opening::default()
     })]))?;
-    let order = opener.for_copy(ours)?;
+    let order = opener.into_order(Authority::Receiver(ours))?;
     let mut unpacker = Unpacker::new(&order);
     let mut sink = open_folder(&site.path().join("out"), order, Surroundings::default())?;
     let outcome = unpacker.unpack(block(records), &mut *sink);
@@ -291,13 +291,16 @@ fn a_far_end_cannot_make_the_destination_a_link() {
     let mut opener = Opener::default();
     opener.take(Delivery { kind: Kind::Metadata, bytes, erased: Vec::new() }).unwrap();
     let asked = Some((Named::from_paths(&["folder/".into()], true).into(), true));
-    let ours = CopyOrder {
+    let ours = OwnOrder {
         options: SyncOptions::default(),
         filter: Default::default(),
         asked,
         on_change: None,
     };
-    assert_eq!(opener.for_copy(ours).unwrap().count, Count::Many);
+    assert_eq!(
+        opener.into_order(Authority::Receiver(ours)).unwrap().landing,
+        order::Landing::Path(Count::Many)
+    );
 }
 
 #[test]
@@ -307,7 +310,7 @@ fn a_piece_that_is_not_as_it_was_said_to_be_is_never_used() {
         Box::default(),
     );
     let open = [enter(b"mine"), Record::Next, listed, begin(6000)];
-    let copy = |start, len| Record::Copy(Piece { start, len, hash: [0; 32] });
+    let copy = |start, len| Record::Copy(Stretch { start, len, hash: [0; 32] });
     let pull = |rest: &[Record]| pull(&["mine"], SyncOptions::default(), &[&open, rest].concat());
     assert!(pull(&[copy(1, 5000)]).unwrap_err().to_string().contains("not here"));
     assert!(

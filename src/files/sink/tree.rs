@@ -14,11 +14,10 @@ use super::finished::{Body, Finished};
 use super::headroom::Headroom;
 use super::incoming::{Closed, Incoming, changed_meanwhile};
 use super::listing::{Item, Listed, Listing};
-use super::place::{Place, Shared};
+use super::place::{Shared, SinkPlace, Strays};
 use super::replies::Replies;
 use super::root::{Root, cannot_write, why_unwritable};
-use super::strays::{NOT_ALL_ARRIVED, Strays};
-use super::surroundings::Listeners;
+use super::strays::NOT_ALL_ARRIVED;
 use super::survey::{Left, Surveyor, Task};
 use super::{MAX_SIZE, OUT_OF_ORDER, Sink, SinkError, TOO_LONG, TOO_SHORT};
 use crate::files::Stamp;
@@ -28,7 +27,7 @@ use crate::text::escape_path;
 use crate::wire::Malformed;
 use crate::wire::receipt::Receipt;
 use crate::wire::records::{Attributes, Entry, Record};
-use crate::wire::sync::{Details, Grain, Piece};
+use crate::wire::sync::{Details, Grain, Stretch};
 
 /// What a quota is charged for each entry, until the folder is counted again.
 const ENTRY_COST: u64 = 4096;
@@ -41,7 +40,7 @@ const UNCHECKED: &str = "each file that came while too few paths agreed has an e
 const NOT_HERE: Malformed = Malformed("file, which keeps bytes that are not here");
 
 pub(super) struct TreeSink {
-    root: Arc<Place>,
+    root: Arc<SinkPlace>,
     /// Why nothing new can be made in the root itself.
     unwritable: Option<Errno>,
     /// Its limits bound both channels.
@@ -73,6 +72,13 @@ enum Current {
     Dropping,
 }
 
+/// Those of a transfer's surroundings that hear how it goes.
+pub(super) struct Listeners {
+    pub on_contention: Box<dyn Fn() + Send>,
+    pub on_begin: Box<dyn Fn(String)>,
+    pub on_complete: Box<dyn FnMut(PathBuf)>,
+}
+
 impl TreeSink {
     pub fn new(
         root: Root,
@@ -80,10 +86,10 @@ impl TreeSink {
         replies: Replies,
         listeners: Listeners,
     ) -> Result<Self, SinkError> {
-        let is_new = shared.order.options.as_owner && root.find()?.is_none();
+        let is_new = shared.order.landing.is_path() && root.find()?.is_none();
         let folder = root.make()?;
         let unwritable = why_unwritable(&folder);
-        let place = Place::root(folder, shared).map_err(|error| root.cannot_write(error))?;
+        let place = SinkPlace::root(folder, shared).map_err(|error| root.cannot_write(error))?;
         let ((items, listed), (surveyed, tasks)) = (mpsc::channel(), mpsc::channel());
         let (Listeners { on_contention, on_begin, on_complete }, top) = (listeners, place.clone());
         let survey =
@@ -156,7 +162,7 @@ impl TreeSink {
 
     fn touch(
         &mut self,
-        place: Arc<Place>,
+        place: Arc<SinkPlace>,
         name: OsString,
         stamp: Stamp,
         wanted: &Wanted,
@@ -258,7 +264,7 @@ impl TreeSink {
         self.extend(len, |file| file.keep(len))
     }
 
-    fn copy(&mut self, piece: Piece) -> Result<(), SinkError> {
+    fn copy(&mut self, piece: Stretch) -> Result<(), SinkError> {
         let len = u64::from(piece.len);
         if let Current::Writing(file) = &self.current {
             let end = file.target.existing.filter(|_| file.target.is_cut).map_or(0, |it| it.size);

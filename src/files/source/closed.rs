@@ -2,28 +2,9 @@
 
 use std::fs::File;
 use std::io::{self, ErrorKind};
-use std::os::fd::{AsFd, BorrowedFd};
+use std::os::fd::AsFd;
 
-use rustix::fs::{fstat, fstatfs, major};
-
-use super::sys::Lease;
-
-/// NFS, SMB (three numbers), 9P, Ceph, AFS (two), GFS2, OCFS2, Lustre and VirtualBox's folders.
-const SHARED_FILE_SYSTEMS: [u32; 12] = [
-    0x6969,
-    0x517b,
-    0xff53_4d42,
-    0xfe53_4d42,
-    0x0102_1997,
-    0x00c3_6400,
-    0x5346_414f,
-    0x6b41_4653,
-    0x0116_1970,
-    0x7461_636f,
-    0x0bd0_0bd0,
-    0x786f_4256,
-];
-const FUSE: u32 = 0x6573_5546;
+use crate::sys::{Lease, has_unseen_writers};
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum NotClosed {
@@ -59,13 +40,4 @@ pub(super) fn check_local(handle: impl AsFd) -> Result<(), NotClosed> {
         true => Err(NotClosed::Remote),
         false => Ok(()),
     }
-}
-
-/// A lease knows only of the writers that come through this mount. FUSE has no others if it is on
-/// a disk of its own, as with NTFS.
-fn has_unseen_writers(file: BorrowedFd<'_>) -> io::Result<bool> {
-    Ok(match fstatfs(file)?.f_type as u32 {
-        FUSE => major(fstat(file)?.st_dev) == 0,
-        other => SHARED_FILE_SYSTEMS.contains(&other),
-    })
 }

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use crate::wire::sync::{Grain, Piece};
+use crate::wire::sync::{Grain, Stretch};
 
 /// They take about 50 MB, and cover 2 TB. Any more are not used.
 const MAX_PIECES: usize = 450_000;
@@ -10,7 +10,7 @@ const MAX_PIECES: usize = 450_000;
 pub(super) struct Pieces {
     pub grain: Grain,
     /// In the order of the receiver's file.
-    all: Vec<Piece>,
+    all: Vec<Stretch>,
     /// By the start of their hashes.
     index: HashMap<u64, u32>,
     /// How far into its file the receiver has told of them.
@@ -24,7 +24,7 @@ impl Pieces {
         Self { grain, all: Vec::new(), index: HashMap::new(), known_end: 0, likely: None }
     }
 
-    pub fn add(&mut self, piece: Piece) {
+    pub fn add(&mut self, piece: Stretch) {
         self.known_end = piece.start.saturating_add(piece.len.into());
         if self.all.len() < MAX_PIECES {
             self.index.entry(key(&piece.hash)).or_insert(self.all.len() as u32);
@@ -33,7 +33,7 @@ impl Pieces {
     }
 
     /// A piece with these bytes. One at `start` is best, since the receiver may not need to move it.
-    pub fn find(&mut self, start: u64, bytes: &[u8]) -> Option<Piece> {
+    pub fn find(&mut self, start: u64, bytes: &[u8]) -> Option<Stretch> {
         let hash = blake3::hash(bytes).into();
         let in_place = self.all.binary_search_by_key(&start, |piece| piece.start).ok();
         let anywhere = self.index.get(&key(&hash)).map(|at| *at as usize);
@@ -46,7 +46,7 @@ impl Pieces {
 
     /// A piece at the start of `ahead`, if the file goes on as the receiver's does. Mostly it does, and
     /// that spares the search for a place to cut.
-    pub fn follow(&mut self, start: u64, ahead: &[u8]) -> Option<Piece> {
+    pub fn follow(&mut self, start: u64, ahead: &[u8]) -> Option<Stretch> {
         let len = self.all.get(self.likely?)?.len as usize;
         self.find(start, ahead.get(..len).filter(|bytes| !bytes.is_empty())?)
     }

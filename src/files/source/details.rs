@@ -9,7 +9,7 @@ use cap_std::fs::{Metadata, MetadataExt};
 use uzers::{Groups, Users, UsersCache};
 
 use super::walk::skipped;
-use super::{Cursor, FileOptions, Found, Origin, Place, Walker};
+use super::{Cursor, FileOptions, Found, Origin, SourcePlace, Walker};
 use crate::files::Stamp;
 use crate::files::access::plain_mode;
 use crate::files::chunks::hash_whole;
@@ -83,7 +83,7 @@ impl Describer {
         has_group.then(|| *self.link_groups.entry(stamp).or_insert(next))
     }
 
-    fn describe(&mut self, metadata: &Metadata, place: &Place) -> Details {
+    fn describe(&mut self, metadata: &Metadata, place: &SourcePlace) -> Details {
         let SyncOptions { owners, numeric_ids, comparison, .. } = self.options;
         // A new name changes a file's change time, and `cp -al` gives files one every night.
         let stamp = Stamp::of(metadata);
@@ -111,7 +111,7 @@ impl Describer {
     fn read(
         &self,
         details: &mut Details,
-        place: &Place,
+        place: &SourcePlace,
         metadata: &Metadata,
         cursor: &mut Cursor,
     ) -> io::Result<()> {
@@ -125,7 +125,7 @@ impl Describer {
             })?;
         }
         if self.options.xattrs {
-            details.xattrs = Some(named.read(self.options.as_owner)?);
+            details.xattrs = Some(named.read(self.options.privileges)?);
             if details.weight() > MAX_XATTR_BYTES {
                 let limit = MAX_XATTR_BYTES >> 10;
                 return Err(io::Error::other(format!("its extended attributes pass {limit} KiB")));

@@ -1,12 +1,10 @@
 //! How files are sent.
 
-use std::path::PathBuf;
-use std::sync::Arc;
+use serde::{Deserialize, Serialize};
 
-use crate::files::{Filter, OnChange};
 use crate::wire::sync::SyncOptions;
 
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct FileOptions {
     pub sync: SyncOptions,
     pub allow_changes: bool,
@@ -15,13 +13,6 @@ pub(crate) struct FileOptions {
     /// Whether a folder that the user named may be empty, and so have all of its copy deleted.
     pub allow_empty_source: bool,
     /// Whether relays can read the contents.
+    #[serde(skip)]
     pub is_unciphered: bool,
-}
-
-/// Where a transfer goes, what it must not delete there, and who hears what it does.
-#[derive(Clone, Default)]
-pub(crate) struct Aim {
-    pub to: PathBuf,
-    pub filter: Arc<Filter>,
-    pub on_change: Option<OnChange>,
 }

@@ -1,11 +1,11 @@
 //! Packs records and contents into blocks, so that small files share them.
 
-use std::os::unix::ffi::OsStrExt;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use super::{Aim, Place};
+use super::SourcePlace;
+use crate::files::Filter;
 use crate::files::Stopped;
 use crate::sync::Lock;
 use crate::wire::compression::{Compressor, OVERHEAD};
@@ -42,7 +42,7 @@ pub(crate) trait Outlet {
 pub(crate) struct Progress {
     /// The source bytes that have been dealt with.
     pub bytes: AtomicU64,
-    pub(super) file: Mutex<Option<Place>>,
+    pub(super) file: Mutex<Option<SourcePlace>>,
 }
 
 impl Progress {
@@ -52,7 +52,7 @@ impl Progress {
 
     /// The file that is being read, escaped.
     pub fn file(&self) -> Option<String> {
-        self.file.locked().as_ref().map(Place::show)
+        self.file.locked().as_ref().map(SourcePlace::show)
     }
 }
 
@@ -91,12 +91,18 @@ impl<O: Outlet> Packer<O> {
     }
 
     /// Tells the receiver how to take the transfer. Call it first.
-    pub fn open(&mut self, options: SyncOptions, aim: &Aim, count: Count) -> Result<(), Stopped> {
+    pub fn open(
+        &mut self,
+        options: SyncOptions,
+        filter: &Filter,
+        to: &[u8],
+        count: Count,
+    ) -> Result<(), Stopped> {
         self.outlet.await_receiver();
-        for rule in aim.filter.rules.iter().filter(|_| options.delete) {
+        for rule in filter.rules.iter().filter(|_| options.delete) {
             self.record(&Record::Rule(rule.clone()))?;
         }
-        let to = aim.to.as_os_str().as_bytes().to_vec();
+        let to = to.to_vec();
         self.record(&Record::Open(Opening { options, to, count, now: clock() }))?;
         self.flush()?;
         if options.compress {

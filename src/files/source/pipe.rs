@@ -6,29 +6,29 @@ use std::io::{self, Read};
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::fs::{FileTypeExt, OpenOptionsExt};
 use std::os::unix::process::ExitStatusExt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::sync::Mutex;
 use std::time::Duration;
 
 use cap_std::fs::Metadata;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
-use rustix::fs::{FileType, fstat, fstatfs};
+use rustix::fs::{FileType, fstat};
 use rustix::io::Errno;
 
-use super::sys::{is_interrupted, notice_interrupts, tie_to_us};
 use crate::files::access::{for_another_group, plain_mode};
 use crate::files::xattrs::Holder;
 use crate::sync::Lock;
-use crate::sys::{allowed_by_umask, inherited, standard_input};
+use crate::sys::{
+    allowed_by_umask, inherited, is_descriptor, is_interrupted, is_unnamed_pipe, notice_interrupts,
+    own_descriptor, standard_input, tie_to_us,
+};
 
 /// How often a command that has closed its output is asked whether it has exited.
 const EXIT_POLL: Duration = Duration::from_millis(5);
 /// The shells that may know `pipefail`. Debian's `sh` does not.
 const SHELLS: [&[&str]; 2] = [&["sh"], &["bash", "--posix"]];
 const STRICTLY: [&str; 4] = ["-e", "-o", "pipefail", "-c"];
-/// The type of the file system of pipes that have no name.
-const PIPEFS: u32 = 0x5049_5045;
 
 /// Why a stream that is not a command's does not replace what has contents.
 pub(crate) const EMPTY_STREAM: &str = "the stream is empty, as it would be if its producer had \
@@ -82,14 +82,11 @@ impl Pipe {
 
     /// Opens `path` if it is a named pipe, or names a descriptor as `/dev/stdin` and `<(cmd)` do.
     pub fn named(path: &Path) -> io::Result<Option<Self>> {
-        let descriptor = descriptor_entry(path);
-        let ours = Path::new("/proc/self").canonicalize().unwrap_or("/proc/self".into());
         // Opening ours again would fail for a socket, and for a pipe that another user made.
-        let own = descriptor.as_ref().filter(|entry| entry.starts_with(ours));
-        if let Some(number) = own.and_then(|entry| entry.file_name()?.to_str()?.parse().ok()) {
+        if let Some(number) = own_descriptor(path) {
             return inherited(number).map(|input| Some(input.into()));
         }
-        if descriptor.is_none() && !path.symlink_metadata()?.file_type().is_fifo() {
+        if !is_descriptor(path) && !path.symlink_metadata()?.file_type().is_fifo() {
             return Ok(None);
         }
         // This does not wait for a writer. `wait` does, and can be given up.
@@ -111,7 +108,7 @@ impl Pipe {
         let found = fstat(&self.input)?;
         let has_mode = match FileType::from_raw_mode(found.st_mode) {
             FileType::RegularFile | FileType::BlockDevice => true,
-            FileType::Fifo => fstatfs(&self.input)?.f_type as u32 != PIPEFS,
+            FileType::Fifo => !is_unnamed_pipe(&self.input)?,
             _ => false,
         };
         let own =
@@ -171,21 +168,4 @@ fn failure(status: ExitStatus) -> io::Error {
         status.code() == Some(128 + libc::SIGPIPE) || status.signal() == Some(libc::SIGPIPE);
     let hint = "; a program in its pipeline stopped reading early, as `head` does";
     io::Error::other(format!("the command failed ({status}){}", if is_cut_off { hint } else { "" }))
-}
-
-/// Whether `path` names a descriptor, as `/dev/stdin` and `<(cmd)` do.
-pub(crate) fn is_descriptor(path: &Path) -> bool {
-    descriptor_entry(path).is_some()
-}
-
-/// The entry `/proc/PID/fd/N` that `path` is, or that it leads to from `/dev`.
-fn descriptor_entry(path: &Path) -> Option<PathBuf> {
-    let resolve = |path: &Path| {
-        Some(Path::new(".").join(path.parent()?).canonicalize().ok()?.join(path.file_name()?))
-    };
-    let mut entry = resolve(path)?;
-    if entry.parent()? == "/dev" {
-        entry = resolve(&Path::new("/dev").join(entry.read_link().ok()?))?;
-    }
-    (entry.starts_with("/proc") && entry.parent()?.ends_with("fd")).then_some(entry)
 }

@@ -64,14 +64,14 @@ impl Branch {
 }
 
 #[derive(Clone)]
-pub(crate) struct Place {
+pub(crate) struct SourcePlace {
     pub(super) folder: Arc<Branch>,
     pub(super) name: OsString,
     /// Its path from the folder that the user named.
     pub relative: PathBuf,
 }
 
-impl Place {
+impl SourcePlace {
     pub fn show(&self) -> String {
         shorten(&escape_path(self.path()), 1000)
     }

@@ -11,14 +11,14 @@ use std::path::Path;
 use std::sync::Arc;
 
 use cap_std::fs::Metadata;
-use rustix::fs::{RenameFlags, renameat_with};
 use rustix::io::Errno;
 
 use super::closed::{NotClosed, check_local, prove_closed};
 use super::walk::is_gone;
-use super::{Cursor, Found, Origin, Place, Roots, Selection, Walker};
+use super::{Cursor, Found, Origin, Roots, Selection, SourcePlace, Walker};
 use crate::files::Stamp;
 use crate::files::folder::{Folder, attributes, with_suffix};
+use crate::sys::rename_if_free;
 use crate::wire::random_bytes;
 use crate::wire::receipt::Receipt;
 use crate::wire::records::{Attributes, Omitted};
@@ -45,7 +45,7 @@ impl Ledger {
 
 /// A file or a link, as it was when it was sent.
 pub(crate) struct Sent {
-    pub place: Place,
+    pub place: SourcePlace,
     pub(super) stamp: Stamp,
     attributes: Attributes,
     /// Why it must stay, where that is known before it is looked at again.
@@ -72,7 +72,7 @@ pub(crate) enum Kept {
 }
 
 impl Sent {
-    pub(super) fn new(place: Place, stamp: Stamp, attributes: Attributes) -> Self {
+    pub(super) fn new(place: SourcePlace, stamp: Stamp, attributes: Attributes) -> Self {
         Self { place, stamp, attributes, doubt: None }
     }
 
@@ -149,7 +149,7 @@ fn put_back(folder: &Folder, aside: &OsStr, name: &OsStr) {
 
 fn rename_to_free(folder: &Folder, from: &OsStr, to: &OsStr) -> io::Result<()> {
     let dir = &folder.dir;
-    match renameat_with(dir, from, dir, to, RenameFlags::NOREPLACE) {
+    match rename_if_free(dir, from, to) {
         // This file system lacks the flag.
         Err(Errno::INVAL | Errno::NOSYS) => match dir.symlink_metadata(to) {
             Ok(_) => Err(ErrorKind::AlreadyExists.into()),

@@ -7,7 +7,7 @@ use crate::wire::records::{Reply, ZERO_CHUNK_HASH};
 use crate::wire::sync::{Doubt, Grain};
 
 /// What the receiver says first of a file.
-pub(super) enum Answer {
+pub(super) enum FirstReply {
     Has,
     Declines,
     /// In a dry run: it has the file, if the file has this hash.
@@ -54,17 +54,17 @@ impl Replies {
     }
 
     /// Moves on to the next entry that the receiver replies to.
-    pub fn start(&mut self, packer: &mut Packer<impl Outlet>) -> Result<Answer, Stopped> {
+    pub fn start(&mut self, packer: &mut Packer<impl Outlet>) -> Result<FirstReply, Stopped> {
         (self.are_owed, self.doubt) = (true, None);
         let first = self.take(packer)?;
         if let Some(hash) = self.doubt.as_ref().and_then(|doubt| doubt.hash) {
-            return Ok(Answer::HasIf(hash));
+            return Ok(FirstReply::HasIf(hash));
         }
         Ok(match first {
-            Some(Reply::Has) => Answer::Has,
-            Some(Reply::Declines) => Answer::Declines,
-            Some(Reply::Pieces(grain)) => Answer::Wants(Basis::Pieces(grain)),
-            first => Answer::Wants(Basis::Runs(first.and_then(Run::of))),
+            Some(Reply::Has) => FirstReply::Has,
+            Some(Reply::Declines) => FirstReply::Declines,
+            Some(Reply::Pieces(grain)) => FirstReply::Wants(Basis::Pieces(grain)),
+            first => FirstReply::Wants(Basis::Runs(first.and_then(Run::of))),
         })
     }
 

@@ -12,17 +12,17 @@ use zeroize::Zeroizing;
 use super::closed::prove_closed;
 use super::contents::{Contents, FileError};
 use super::details::Describer;
-use super::replies::{Answer, Basis, Replies};
+use super::replies::{Basis, FirstReply, Replies};
 use super::stream::copy_stream;
-use super::sys::Lease;
 use super::walk::is_gone;
-use super::{Cursor, FileOptions, Ledger, Origin, Outlet, Packer, Pipe, Place, Sent, Walker};
+use super::{Cursor, FileOptions, Ledger, Origin, Outlet, Packer, Pipe, Sent, SourcePlace, Walker};
 use crate::files::access::plain_mode;
 use crate::files::chunks::{ChunkHasher, data_len, hash_whole};
 use crate::files::folder::attributes;
 use crate::files::xattrs::Holder;
 use crate::files::{OnChange, Stamp, Stopped};
 use crate::sync::Lock;
+use crate::sys::Lease;
 use crate::sys::start_writeback;
 use crate::text;
 use crate::wire::control::bounded;
@@ -115,13 +115,13 @@ impl<O: Outlet> Tree<'_, O> {
 
     fn settle(&mut self, Unsettled { origin, attributes, .. }: Unsettled) -> Result<(), Stopped> {
         match (origin, self.replies.start(&mut self.packer)?) {
-            (Origin::File(place, stamp), Answer::Wants(basis)) => {
+            (Origin::File(place, stamp), FirstReply::Wants(basis)) => {
                 return self.settle_file(place, |tree, at| tree.send_file(at, stamp, basis));
             }
-            (Origin::Pipe(place, pipe), Answer::Wants(_)) => {
+            (Origin::Pipe(place, pipe), FirstReply::Wants(_)) => {
                 return self.settle_file(place, |tree, at| tree.send_pipe(at, &pipe));
             }
-            (Origin::File(place, stamp), Answer::HasIf(hash)) => {
+            (Origin::File(place, stamp), FirstReply::HasIf(hash)) => {
                 self.packer.progress.add(stamp.size);
                 let ours = self.open(&place).ok().and_then(|(file, _)| hash_whole(&file).ok());
                 self.replies.resolve_doubt(ours == Some(hash));
@@ -136,11 +136,11 @@ impl<O: Outlet> Tree<'_, O> {
                 self.packer.progress.add(stamp.size);
                 // Only a copy that was made just now is known to be another file than this one.
                 let is_known = !self.options.remove || self.proved.contains(&stamp);
-                if matches!(answer, Answer::Has) && is_known {
+                if matches!(answer, FirstReply::Has) && is_known {
                     self.note_sent(Sent::new(place, stamp, attributes));
                 }
             }
-            (Origin::Link(place, stamp), Answer::Wants(_) | Answer::Has) => {
+            (Origin::Link(place, stamp), FirstReply::Wants(_) | FirstReply::Has) => {
                 tracing::debug!("sent the link {}", place.show());
                 self.note_sent(Sent::new(place, stamp, attributes));
             }
@@ -153,8 +153,8 @@ impl<O: Outlet> Tree<'_, O> {
     /// Settles a file, whose contents `send` sends. That returns the record which closes the file.
     fn settle_file(
         &mut self,
-        place: Place,
-        send: impl FnOnce(&mut Self, &Place) -> Result<Record, FileError>,
+        place: SourcePlace,
+        send: impl FnOnce(&mut Self, &SourcePlace) -> Result<Record, FileError>,
     ) -> Result<(), Stopped> {
         *self.packer.progress.file.locked() = Some(place.clone());
         let record = match (send(self, &place), self.options.allow_changes) {
@@ -182,7 +182,7 @@ impl<O: Outlet> Tree<'_, O> {
         self.packer.record(&record)
     }
 
-    fn send_pipe(&mut self, place: &Place, pipe: &Pipe) -> Result<Record, FileError> {
+    fn send_pipe(&mut self, place: &SourcePlace, pipe: &Pipe) -> Result<Record, FileError> {
         let close = copy_stream(pipe, &mut self.packer)??;
         tracing::debug!("sent {}", place.show());
         Ok(close)
@@ -190,7 +190,7 @@ impl<O: Outlet> Tree<'_, O> {
 
     fn send_file(
         &mut self,
-        place: &Place,
+        place: &SourcePlace,
         listed: Stamp,
         basis: Basis,
     ) -> Result<Record, FileError> {
@@ -253,7 +253,7 @@ impl<O: Outlet> Tree<'_, O> {
         Ok(Record::Close)
     }
 
-    fn open(&mut self, place: &Place) -> Result<(File, Metadata), FileError> {
+    fn open(&mut self, place: &SourcePlace) -> Result<(File, Metadata), FileError> {
         let folder = self.cursor.open(&place.folder).map_err(|error| match is_gone(&error) {
             true => FileError::Vanished,
             false => error.into(),

@@ -14,7 +14,7 @@ use super::place::Branch;
 use super::reading::Reading;
 use super::roots::Root;
 use super::stream::stream_entry;
-use super::{Cursor, Pipe, Place, Roots};
+use super::{Cursor, Pipe, Roots, SourcePlace};
 use crate::files::Stamp;
 use crate::files::folder::{Folder, attributes, is_lookalike, with_suffix};
 use crate::files::map::{MAP_SUFFIX, PARTIAL_SUFFIX};
@@ -43,19 +43,19 @@ impl<F: Fn(&Path, &Metadata) -> bool + Send + Sync> Selection for F {
 
 /// Where a listed entry comes from.
 pub(crate) enum Origin {
-    File(Place, Stamp),
-    Link(Place, Stamp),
-    Folder(Place),
-    Pipe(Place, Arc<Pipe>),
+    File(SourcePlace, Stamp),
+    Link(SourcePlace, Stamp),
+    Folder(SourcePlace),
+    Pipe(SourcePlace, Arc<Pipe>),
     /// A socket, a device or a pipe within a folder. It is listed as skipped.
-    Special(Place, Stamp),
+    Special(SourcePlace, Stamp),
     /// It went before it could be looked at. It is listed as skipped.
-    Vanished(Place),
+    Vanished(SourcePlace),
     /// The end of a folder, or an entry that is not read.
     Nothing,
 }
 
-type MakeOrigin = fn(Place, Stamp) -> Origin;
+type MakeOrigin = fn(SourcePlace, Stamp) -> Origin;
 
 pub(crate) struct Found {
     pub entry: Entry,
@@ -194,7 +194,7 @@ impl Walker {
         let (paths, mut has_failed) = (std::iter::repeat_n(relative, group.members.len()), false);
         for (member, relative) in group.members.into_iter().zip(paths) {
             let place =
-                Place { folder: member.folder.clone(), name: member.name.clone(), relative };
+                SourcePlace { folder: member.folder.clone(), name: member.name.clone(), relative };
             let pipe =
                 if let Source::Stream(pipe) = &member.source { Some(pipe.clone()) } else { None };
             let found = match &pipe {
@@ -267,7 +267,7 @@ impl Walker {
 
     fn look_at(
         &mut self,
-        place: &Place,
+        place: &SourcePlace,
         metadata: &Metadata,
         folders: Group,
         arrives_as: &OsStr,
@@ -303,7 +303,7 @@ impl Walker {
         Ok((entry, |place, _| Origin::Folder(place)))
     }
 
-    fn fail(&mut self, place: Place, error: &io::Error) {
+    fn fail(&mut self, place: SourcePlace, error: &io::Error) {
         let entry = skipped(&place.show(), error);
         // What the user named was never seen, so it cannot have vanished.
         let was_seen =

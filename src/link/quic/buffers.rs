@@ -35,7 +35,7 @@ const MAX_TURN: Duration = Duration::from_millis(100);
 pub(super) fn min_unread(service: Service) -> u32 {
     match service {
         Service::Relay => MIN_UNREAD_AT_RELAY,
-        Service::Transfer | Service::Store | Service::Copy => MIN_UNREAD,
+        Service::Transfer | Service::Store | Service::EitherWay => MIN_UNREAD,
     }
 }
 

@@ -40,7 +40,7 @@ pub(super) async fn dial(
     // A route that is missing now may appear while the dial lasts.
     let largest = route::largest_datagram(bind()?, remote).unwrap_or(USUAL_DATAGRAM);
     let largest = match service {
-        Service::Transfer | Service::Relay | Service::Copy => largest,
+        Service::Transfer | Service::Relay | Service::EitherWay => largest,
         // Most of a store's commands are too short to repay a long search at every node.
         Service::Store => largest.min(USUAL_DATAGRAM),
     };
@@ -48,7 +48,7 @@ pub(super) async fn dial(
     let endpoint = endpoint::endpoint(socket, &spec.key, None).map_err(failed)?;
     let mut config = ClientConfig::new(endpoint::tls_client(&spec.key, &spec.peers, service));
     let mut transport = endpoint::transport(spec.tuning, service, largest);
-    if !matches!(service, Service::Copy) {
+    if !matches!(service, Service::EitherWay) {
         transport.max_concurrent_bidi_streams(0u32.into());
     }
     config.transport_config(Arc::new(transport));

@@ -4,10 +4,10 @@ use std::io;
 use std::net::SocketAddr;
 
 use quinn::MtuDiscoveryConfig;
-use rustix::net::sockopt::{ip_mtu, ipv6_mtu};
 use socket2::Socket;
 
 use super::socket::MAX_BATCH;
+use crate::sys::route_mtu;
 
 /// For a socket with no one route. Ten of them, which is quinn's most, still go into one send.
 pub(super) const USUAL_DATAGRAM: u16 = 6500;
@@ -31,10 +31,7 @@ pub(super) fn search_up_to(largest_datagram: u16) -> MtuDiscoveryConfig {
 /// What the kernel thinks that the route to `remote` carries. It connects `socket`, and sends nothing.
 pub(super) fn largest_datagram(socket: Socket, remote: SocketAddr) -> io::Result<u16> {
     socket.connect(&remote.into())?;
-    Ok(match remote {
-        SocketAddr::V4(_) => payload(ip_mtu(&socket)?, 28),
-        SocketAddr::V6(_) => payload(ipv6_mtu(&socket)?, 48),
-    })
+    Ok(payload(route_mtu(&socket, remote)?, if remote.is_ipv4() { 28 } else { 48 }))
 }
 
 /// Datagrams of more than half a batch save nothing, and make the search dearer.

@@ -107,7 +107,8 @@ impl Assembly {
     pub fn add(
         &mut self,
         path: usize,
-        (number, round): (u64, u8),
+        number: u64,
+        round: u8,
         piece: Piece,
         now: Instant,
     ) -> Option<bool> {

@@ -47,7 +47,7 @@ impl Decoder {
         let mut packets = true_packets.to_vec();
         packets[path] = Some(packet);
         self.keys
-            .decode(self.params, block, &packets, false)
+            .decode(self.params, block.0, block.1, &packets, false)
             .is_ok_and(|decoded| decoded.liars.contains(path))
     }
 
@@ -131,7 +131,7 @@ impl Decoding {
             Material::Packets(packets) => {
                 let missing = params.all_paths() - PathSet::filled(&packets);
                 let is_certain = missing.is_empty() || has_certain_code(params, &packets);
-                let result = keys.decode(params, (block, kind), &packets, is_fingerprint_broken);
+                let result = keys.decode(params, block, kind, &packets, is_fingerprint_broken);
                 (result, packets, missing, is_certain)
             }
         };

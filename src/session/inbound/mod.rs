@@ -308,7 +308,7 @@ impl<A: Application> Inbound<A> {
         let fingerprint = self.decoder.keys.true_fingerprint(frame.block, &piece);
         (self.decoder.is_fingerprint_broken || fingerprint == piece.fingerprint).then_some(())?;
         piece.fingerprint = fingerprint.into();
-        if is_open && self.assembly.add(path, (frame.block, frame.round), piece, now)? {
+        if is_open && self.assembly.add(path, frame.block, frame.round, piece, now)? {
             self.progress_at = now;
         }
         Some(())
@@ -318,14 +318,15 @@ impl<A: Application> Inbound<A> {
         &mut self,
         cipher: &ControlCipher,
         path: usize,
-        (number, sealed): (u64, Bytes),
+        number: u64,
+        sealed: Bytes,
         now: Instant,
     ) -> Result<(), Malformed> {
         let status: OutboundStatus = cipher.open(number, &sealed)?;
         let (is_first, [_, round_trip]) =
             (self.statuses.heard_at().is_none(), self.patience.longest_round_trips());
         self.assembly.on_heard(path, 0, now);
-        if self.statuses.believe(path, (number, sealed), round_trip, now) {
+        if self.statuses.believe(path, number, sealed, round_trip, now) {
             if is_first {
                 let waited = (now - self.began).min(MAX_ROUND_TRIP);
                 self.patience.shared_round_trip = self.round_trip().max(waited);

@@ -467,7 +467,7 @@ impl<A: Application> Session<A> {
             Frame::Packet(packet) => {
                 self.inbound.as_mut().is_some_and(|flow| flow.on_packet(path, &packet, now))
             }
-            Frame::Control { number, sealed } => self.on_control(path, (number, sealed), now),
+            Frame::Control { number, sealed } => self.on_control(path, number, sealed, now),
             Frame::Accept(answer) => self.on_answer(path, answer, now),
             Frame::Refuse(refusal) => {
                 self.paths[path].refusal = Some(refusal);
@@ -526,32 +526,35 @@ impl<A: Application> Session<A> {
     }
 
     /// Returns whether an honest path could have carried this.
-    fn on_control(&mut self, path: usize, message: (u64, Bytes), now: Instant) -> bool {
+    fn on_control(&mut self, path: usize, number: u64, sealed: Bytes, now: Instant) -> bool {
         // A fast path can be ahead of the vote on the handshake. Statuses come again, and there
         // are no notes before the first block.
         let Some(cipher) = &self.cipher else { return true };
-        let is_ours =
-            (Flow::of_control(message.0) == Flow::Forward) == self.handshake.has_dialled();
-        let ending = match (&mut self.outbound, &mut self.inbound) {
-            (Some(flow), _) if is_ours => {
-                flow.on_control(cipher, path, message, now).map(|()| match flow.is_deceived {
-                    true => Some(Err(SessionError::Deceived)),
-                    false => flow.peer.receipt.clone().map(Ok),
-                })
-            }
-            (_, Some(flow)) if !is_ours => flow.on_control(cipher, path, message, now).map(|()| {
-                if flow.standing() == Standing::AtOdds {
-                    return Some(Err(SessionError::Deceived));
+        let is_ours = (Flow::of_control(number) == Flow::Forward) == self.handshake.has_dialled();
+        let ending =
+            match (&mut self.outbound, &mut self.inbound) {
+                (Some(flow), _) if is_ours => flow
+                    .on_control(cipher, path, number, sealed, now)
+                    .map(|()| match flow.is_deceived {
+                        true => Some(Err(SessionError::Deceived)),
+                        false => flow.peer.receipt.clone().map(Ok),
+                    }),
+                (_, Some(flow)) if !is_ours => {
+                    flow.on_control(cipher, path, number, sealed, now).map(|()| {
+                        if flow.standing() == Standing::AtOdds {
+                            return Some(Err(SessionError::Deceived));
+                        }
+                        // The end that accepts says its last word in a receipt.
+                        let farewell =
+                            flow.peer.farewell.clone().filter(|_| !self.handshake.has_dialled());
+                        farewell.map(|farewell| match farewell {
+                            Farewell::Done => Err(SessionError::Closed),
+                            Farewell::Abort(why) => Err(SessionError::PeerAborted(why)),
+                        })
+                    })
                 }
-                // The end that accepts says its last word in a receipt.
-                let farewell = flow.peer.farewell.clone().filter(|_| !self.handshake.has_dialled());
-                farewell.map(|farewell| match farewell {
-                    Farewell::Done => Err(SessionError::Closed),
-                    Farewell::Abort(why) => Err(SessionError::PeerAborted(why)),
-                })
-            }),
-            _ => return false,
-        };
+                _ => return false,
+            };
         let Ok(ending) = ending else { return false };
         let state = &mut self.paths[path];
         (state.trouble, state.refusal, state.is_heard) = (None, None, true);

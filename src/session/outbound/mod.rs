@@ -278,12 +278,13 @@ impl<A: Application> Outbound<A> {
         &mut self,
         cipher: &ControlCipher,
         path: usize,
-        (number, sealed): (u64, Bytes),
+        number: u64,
+        sealed: Bytes,
         now: Instant,
     ) -> Result<(), Malformed> {
         match cipher.open(number, &sealed)? {
             InboundMessage::Status(status) => {
-                if self.statuses.believe(path, (number, sealed), self.round_trip, now) {
+                if self.statuses.believe(path, number, sealed, self.round_trip, now) {
                     self.on_status(*status, now);
                 }
             }

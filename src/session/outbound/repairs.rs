@@ -74,6 +74,7 @@ impl Encoding {
     }
 
     pub fn run(self) -> (u64, Vec<Packet>) {
-        (self.block.0, self.keys.reseal(self.params, self.block, &self.ciphertext))
+        let (number, kind) = self.block;
+        (number, self.keys.reseal(self.params, number, kind, &self.ciphertext))
     }
 }

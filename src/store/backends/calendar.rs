@@ -45,7 +45,8 @@ impl Calendar {
     /// As `has_passed`, but a folder also wants a notice of `version` that is `period` old.
     pub fn has_passed_with_notice(
         &self,
-        (time, period): (Duration, Duration),
+        time: Duration,
+        period: Duration,
         version: Version,
         since: impl Fn(usize) -> Option<u64>,
     ) -> bool {
@@ -140,7 +141,7 @@ impl BackendClient {
         let nodes = nodes & self.rounds.reachable();
         (
             id,
-            self.put_each(nodes, self.thorough(), (&key, Purpose::Upkeep), |_| vec![body.clone()])
+            self.put_each(nodes, self.thorough(), &key, Purpose::Upkeep, |_| vec![body.clone()])
                 .await,
         )
     }

@@ -10,7 +10,7 @@ use super::layout::{self, LABEL, Segment};
 use super::record::Record;
 use crate::store::code::{Code, Shape};
 use crate::store::golden::{attributes, compare, secret, write_inputs};
-use crate::store::packet::Place;
+use crate::store::packet::StripeOf;
 use crate::store::places::Stored;
 use crate::store::record::Version;
 use crate::store::{Keys, Name, Store};
@@ -51,7 +51,7 @@ fn write_backends(root: &Path, label_version: &str) {
         write(&record.key(&keys), &|_| record.body(&keys).into());
         if let Some(data) = data {
             let packets =
-                Place { store: &store, object: &object, stripe: 0 }.encode(&keys, data.into());
+                StripeOf { store: &store, object: &object, stripe: 0 }.encode(&keys, data.into());
             write(&Segment { put, number: 0 }.key(&keys), &|node| packets[node].concat());
         }
     }

@@ -63,39 +63,58 @@ impl Credentials {
     }
 }
 
-impl FromStr for Location {
-    type Err = String;
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum BadLocation {
+    #[error("{EXPECTED}")]
+    Kind,
+    #[error("credentials belong in client.toml, and not in a URL")]
+    Credentials,
+    #[error("in a name, write # as %23 and ? as %3F")]
+    Unescaped,
+    #[error("a folder's path is absolute, as in file:///mnt/a")]
+    Relative,
+    #[error("s3:// is followed by a bucket; give the server as ?endpoint=URL")]
+    NoBucket,
+    #[error("with style=host, the endpoint needs a name, and not an address")]
+    HostStyle,
+    #[error("an endpoint is https://HOST[:PORT], or the same with http")]
+    Endpoint,
+    #[error("\"{0}\" is neither an endpoint, a region nor style=host")]
+    Setting(String),
+    #[error(transparent)]
+    Prefix(#[from] object_store::path::Error),
+}
 
-    fn from_str(text: &str) -> Result<Self, String> {
-        let url = Url::parse(text.trim()).map_err(|_| EXPECTED)?;
+impl FromStr for Location {
+    type Err = BadLocation;
+
+    fn from_str(text: &str) -> Result<Self, BadLocation> {
+        let url = Url::parse(text.trim()).map_err(|_| BadLocation::Kind)?;
         if !url.username().is_empty() || url.password().is_some() {
-            return Err("credentials belong in client.toml, and not in a URL".to_owned());
+            return Err(BadLocation::Credentials);
         }
         if url.fragment().is_some() || url.scheme() == "file" && url.query().is_some() {
-            return Err("in a name, write # as %23 and ? as %3F".to_owned());
+            return Err(BadLocation::Unescaped);
         }
         let kind = match url.scheme() {
-            "file" if text.trim().starts_with("file:/") => Kind::Folder(
-                url.to_file_path()
-                    .map_err(|()| "a folder's path is absolute, as in file:///mnt/a")?,
-            ),
+            "file" if text.trim().starts_with("file:/") => {
+                Kind::Folder(url.to_file_path().map_err(|()| BadLocation::Relative)?)
+            }
             "s3" => Kind::Bucket(Bucket::at(&url)?),
-            _ => return Err(EXPECTED.to_owned()),
+            _ => return Err(BadLocation::Kind),
         };
         Ok(Self { url, kind })
     }
 }
 
 impl Bucket {
-    fn at(url: &Url) -> Result<Self, String> {
+    fn at(url: &Url) -> Result<Self, BadLocation> {
         let is_plain =
             |it: &str| it.bytes().all(|c| c.is_ascii_alphanumeric() || b"-._".contains(&c));
         let name = url.host_str().filter(|name| is_plain(name) && url.port().is_none());
         let mut bucket = Self {
-            name: name
-                .ok_or("s3:// is followed by a bucket; give the server as ?endpoint=URL")?
-                .into(),
-            prefix: Path::from_url_path(url.path()).map_err(|error| error.to_string())?,
+            name: name.ok_or(BadLocation::NoBucket)?.into(),
+            prefix: Path::from_url_path(url.path())?,
             endpoint: None,
             region: "us-east-1".to_owned(),
             is_in_host: false,
@@ -108,28 +127,25 @@ impl Bucket {
                     bucket.is_in_host = value == "host"
                 }
                 _ => {
-                    return Err(format!(
-                        "\"{key}={value}\" is neither an endpoint, a region nor style=host"
-                    ));
+                    return Err(BadLocation::Setting(format!("{key}={value}")));
                 }
             }
         }
         if let Some(endpoint) = bucket.endpoint.as_mut().filter(|_| bucket.is_in_host) {
             *endpoint = endpoint.replacen("://", &format!("://{}.", bucket.name), 1);
-            Url::parse(endpoint)
-                .map_err(|_| "with style=host, the endpoint needs a name, and not an address")?;
+            Url::parse(endpoint).map_err(|_| BadLocation::HostStyle)?;
         }
         Ok(bucket)
     }
 }
 
-fn endpoint(text: &str) -> Result<String, String> {
+fn endpoint(text: &str) -> Result<String, BadLocation> {
     let is_sound = |url: &Url| {
         let has_extras = !url.username().is_empty() || url.query().is_some();
         matches!(url.scheme(), "http" | "https") && url.has_host() && !has_extras
     };
     let url = Url::parse(text).ok().filter(is_sound);
-    let url = url.ok_or("an endpoint is https://HOST[:PORT], or the same with http")?;
+    let url = url.ok_or(BadLocation::Endpoint)?;
     Ok(url.as_str().trim_end_matches('/').to_owned())
 }
 

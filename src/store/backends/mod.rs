@@ -127,7 +127,7 @@ impl BackendClient {
         // A far provider takes several round trips to answer at all, and a dead one refuses at once.
         let (nodes, timing) = (store.shape().all_nodes(), timing.with_patience(timing.patience));
         Self(Arc::new(Shared {
-            rounds: Rounds::new(("back end", addresses), nodes, timing, NO_LIMIT),
+            rounds: Rounds::new("back end", addresses, nodes, timing, NO_LIMIT),
             readiness: Default::default(),
             checkpoint: Mutex::default(),
             newest: Mutex::default(),
@@ -162,7 +162,8 @@ impl BackendClient {
         &self,
         nodes: PathSet,
         wait: Wait,
-        (key, purpose): (&str, Purpose),
+        key: &str,
+        purpose: Purpose,
         body: impl Fn(usize) -> Vec<Bytes>,
     ) -> PathSet {
         let put = |node| {

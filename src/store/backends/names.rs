@@ -119,7 +119,7 @@ impl BackendClient {
         let behind = (writable - nodes) & self.rounds.reachable();
         nodes
             | self
-                .put_each(behind, Wait::Thorough(missing), (&key, Purpose::Upkeep), |_| {
+                .put_each(behind, Wait::Thorough(missing), &key, Purpose::Upkeep, |_| {
                     vec![body.clone()]
                 })
                 .await

@@ -140,7 +140,7 @@ impl BackendClient {
         let (writable, fence) =
             (self.for_writing(ready.writable)?, Mark { floor, is_checkpoint: false });
         let fenced = self
-            .put_at_quorum(writable, (&fence.key(&self.keys), Purpose::Upkeep), |_| Vec::new())
+            .put_at_quorum(writable, &fence.key(&self.keys), Purpose::Upkeep, |_| Vec::new())
             .await?;
         let survey = self.survey(ready.readable, NAMES, self.thorough()).await?;
         let verdict = rules.judge(&survey, floor.number, &self.settle_all(&survey, writable).await);
@@ -215,7 +215,7 @@ impl BackendClient {
         let too_many =
             || StoreError::Backend("the store has too many versions to prune".to_owned());
         let (key, body) = sealed.filter(|(_, body)| body.len() <= MAX_BODY).ok_or_else(too_many)?;
-        self.put_at_quorum(writable, (&key, Purpose::Upkeep), |_| vec![body.clone()]).await
+        self.put_at_quorum(writable, &key, Purpose::Upkeep, |_| vec![body.clone()]).await
     }
 }
 

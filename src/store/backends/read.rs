@@ -11,7 +11,7 @@ use super::layout::Geometry;
 use crate::code::PathSet;
 use crate::store::blocking;
 use crate::store::error::{Fault, StoreError};
-use crate::store::packet::{Decoded, Finish, Place, decode};
+use crate::store::packet::{Decoded, Finish, StripeOf, decode};
 use crate::store::record::Object;
 use crate::store::report::Moved;
 use crate::store::rounds::Wait;
@@ -34,7 +34,7 @@ impl BackendClient {
     ) -> Result<(), StoreError> {
         let (keys, nodes) = (self.keys.clone(), self.ready().await?.readable);
         let open: Arc<Finish<Vec<u8>>> = Arc::new(move |it: Decoded<'_>| Ok(it.open(&keys)));
-        let fetch = |run| self.fetch((nodes, self.brisk()), object, run, open.clone());
+        let fetch = |run| self.fetch(nodes, self.brisk(), object, run, open.clone());
         let runs = stream::iter(self.geometry(object).runs(stripes, RUN));
         let mut runs = runs.map(fetch).buffered(RUNS_AT_ONCE).boxed();
         while let Some(run) = runs.next().await {
@@ -51,7 +51,8 @@ impl BackendClient {
     /// Decodes a run of stripes. Should those that answer in time not settle one, the rest are waited for.
     pub(super) async fn fetch<T: Send + 'static>(
         &self,
-        (nodes, wait): (PathSet, Wait),
+        nodes: PathSet,
+        wait: Wait,
         object: Object,
         run: Range<u64>,
         finish: Arc<Finish<T>>,
@@ -108,7 +109,7 @@ impl BackendClient {
                 Some(body.split_to(body.len().min((place.end - place.start) as usize)))
             };
             let packets: Vec<_> = bodies.iter_mut().enumerate().map(cut).collect();
-            let place = Place { store: &self.store, object: &object, stripe };
+            let place = StripeOf { store: &self.store, object: &object, stripe };
             let (value, blame) =
                 decode(place, &packets, None, finish).ok().flatten().ok_or(stripe)?;
             moved.blame |= blame;

@@ -200,7 +200,7 @@ impl BackendClient {
 
     async fn write_labels(&self, nodes: PathSet, wait: Wait) -> PathSet {
         let label = |node| vec![Label::write(&self.store, &self.keys, node).into()];
-        let labelled = self.put_each(nodes, wait, (LABEL, Purpose::Upkeep), label).await;
+        let labelled = self.put_each(nodes, wait, LABEL, Purpose::Upkeep, label).await;
         self.keep_reserves(labelled).await;
         labelled
     }

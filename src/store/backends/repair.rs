@@ -74,8 +74,7 @@ impl BackendClient {
 
     pub(super) async fn copy_checkpoint(&self, checkpoint: &Checkpoint, targets: PathSet) {
         if let Some((key, body)) = checkpoint.seal(&self.keys) {
-            self.put_each(targets, Wait::All, (&key, Purpose::Upkeep), |_| vec![body.clone()])
-                .await;
+            self.put_each(targets, Wait::All, &key, Purpose::Upkeep, |_| vec![body.clone()]).await;
         }
     }
 
@@ -108,9 +107,8 @@ impl BackendClient {
             targets = self.rewrite_shares(object, sources, targets, &mut moved).await?;
         }
         let (key, body) = (record.key(&self.keys), record.body(&self.keys));
-        let holders = self
-            .put_each(targets, Wait::All, (&key, Purpose::Record), |_| vec![body.clone()])
-            .await;
+        let holders =
+            self.put_each(targets, Wait::All, &key, Purpose::Record, |_| vec![body.clone()]).await;
         match (wanted - holders).iter().next() {
             Some(node) => {
                 let reason = self.rounds.reason(node).unwrap_or_default();
@@ -148,11 +146,11 @@ impl BackendClient {
             }
             let key = geometry.segment_of(run.start).key(&self.keys);
             let (stripes, fetched) =
-                self.fetch((sources, self.brisk()), object, run, packets.clone()).await?;
+                self.fetch(sources, self.brisk(), object, run, packets.clone()).await?;
             moved.wire_bytes += fetched.wire_bytes;
             moved.blame.liars |= fetched.blame.liars;
             let body = |node: usize| stripes.iter().map(|it| it[node].clone()).collect();
-            targets = self.put_each(targets, Wait::All, (&key, Purpose::Share), body).await;
+            targets = self.put_each(targets, Wait::All, &key, Purpose::Share, body).await;
         }
         Ok(targets)
     }

@@ -154,7 +154,7 @@ impl BackendClient {
         let keys = self.keys.clone();
         let open: Arc<Finish<()>> = Arc::new(move |it: Decoded<'_>| Ok(it.open(&keys).map(drop)));
         for run in self.geometry(object).runs(0..object.stripes(&self.store.code), RUN) {
-            match self.fetch((nodes, self.thorough()), object, run, open.clone()).await {
+            match self.fetch(nodes, self.thorough(), object, run, open.clone()).await {
                 Ok((_, moved)) => damage.blame |= moved.blame,
                 Err(error) => return Damage { unreadable: Some(error), ..damage },
             }

@@ -108,7 +108,7 @@ impl Rules<'_> {
                 Some(next.max(shown.stamps.at(node).unwrap_or(0)))
             };
             let version = shown.record.version;
-            if !self.calendar.has_passed_with_notice((self.keep, self.notice), version, replaced) {
+            if !self.calendar.has_passed_with_notice(self.keep, self.notice, version, replaced) {
                 kept.insert(version);
                 waiting.extend(self.calendar.has_passed(self.keep, replaced).then_some(version));
             }

@@ -36,7 +36,7 @@ impl<'a> Segments<'a> {
     ) -> Result<(), StoreError> {
         let key =
             self.keys.push_mut(Segment { put: self.object.put, number }.key(&self.client.keys));
-        self.holders = self.client.put_at_quorum(self.holders, (key, Purpose::Share), body).await?;
+        self.holders = self.client.put_at_quorum(self.holders, key, Purpose::Share, body).await?;
         Ok(())
     }
 }
@@ -77,11 +77,12 @@ impl BackendClient {
     pub(super) async fn put_at_quorum(
         &self,
         nodes: PathSet,
-        key: (&str, Purpose),
+        key: &str,
+        purpose: Purpose,
         body: impl Fn(usize) -> Vec<Bytes>,
     ) -> Result<PathSet, StoreError> {
         let quorum = self.shape().write_quorum();
-        let holders = self.put_each(nodes, Wait::Thorough(quorum), key, body).await;
+        let holders = self.put_each(nodes, Wait::Thorough(quorum), key, purpose, body).await;
         self.rounds.require(holders, quorum, "store it").map(|()| holders)
     }
 
@@ -94,8 +95,7 @@ impl BackendClient {
         let (key, body) = (record.key(&self.keys), record.body(&self.keys));
         let confirmed = async {
             let purpose = if record.size.is_some() { Purpose::Record } else { Purpose::Removal };
-            let holders =
-                self.put_at_quorum(nodes, (&key, purpose), |_| vec![body.clone()]).await?;
+            let holders = self.put_at_quorum(nodes, &key, purpose, |_| vec![body.clone()]).await?;
             match self.highest_fence(holders).await? {
                 Some(fence) if fence.number > record.version.number => Err(StoreError::Overtaken),
                 _ => Ok(holders),

@@ -10,7 +10,7 @@ use tokio::task::{JoinHandle, spawn_blocking};
 
 use crate::store::attributes::Digest;
 use crate::store::keys::{Keys, Store, TAG_LEN};
-use crate::store::packet::Place;
+use crate::store::packet::StripeOf;
 use crate::store::places::{Batching, Context};
 use crate::store::record::Object;
 
@@ -79,7 +79,7 @@ fn encode_stripes(
 ) -> Vec<Vec<Bytes>> {
     let (mut bodies, is_alone) = (vec![Vec::new(); store.shape().nodes()], stripes.len() == 1);
     for (stripe, data) in (first..).zip(stripes) {
-        let packets = Place { store: &store, object: &object, stripe }.encode(&keys, data);
+        let packets = StripeOf { store: &store, object: &object, stripe }.encode(&keys, data);
         if is_alone {
             return packets;
         }

@@ -13,7 +13,7 @@ use crate::code::PathSet;
 use crate::store::code::{Matrix, Share, subsets};
 use crate::store::nodes::message::{self, Fetch};
 use crate::store::nodes::server::Corruption;
-use crate::store::packet::{self, Place};
+use crate::store::packet::{self, StripeOf};
 use crate::store::{Object, Store};
 use crate::sync::Lock;
 
@@ -115,7 +115,7 @@ impl Corruption for Adversary {
     }
 
     fn stored(&self, node: usize, fetch: &Fetch, stripe: u64, packet: Bytes) -> Bytes {
-        let place = Place { store: &self.store, object: &fetch.object, stripe };
+        let place = StripeOf { store: &self.store, object: &fetch.object, stripe };
         let Some((hold, stored)) = self.hold_of(node).zip(place.share(node, None, &packet)) else {
             return packet;
         };

@@ -18,7 +18,7 @@ use crate::store::nodes::client::NodeClient;
 use crate::store::nodes::reader::{Plan, Reader};
 use crate::store::nodes::server::{Corruption, Server, Settings};
 use crate::store::packet::Decoded;
-use crate::store::packet::{self, Place};
+use crate::store::packet::{self, StripeOf};
 use crate::store::record::Version;
 use crate::store::{
     Blame, Client, Keys, Member, Name, Object, Roster, Store, StoreError, Timing, Wanted,
@@ -41,7 +41,8 @@ struct Collected(Arc<Mutex<Vec<u8>>>);
 
 impl Lab {
     pub fn start(
-        (store, keys): (Arc<Store>, Keys),
+        store: Arc<Store>,
+        keys: Keys,
         timing: Timing,
         pure: bool,
         corruption: Arc<dyn Corruption>,
@@ -167,8 +168,7 @@ impl Lab {
             Finding::Source(source) => Ok(Some(Bytes::from(source))),
             Finding::Certified(_) => Ok(None),
         };
-        let mut reader =
-            Reader::new(&client.cluster, (object, survey.holders), Plan::Every, source);
+        let mut reader = Reader::new(&client.cluster, object, survey.holders, Plan::Every, source);
         Ok((object, reader.next().await?.ok_or_else(missing)?))
     }
 
@@ -177,7 +177,7 @@ impl Lab {
         let store = &self.roster.store;
         let mut file = self.nodes[node].node.disk.read_share(object).ok()?;
         let packet = file.read(packet::max_len(store, object.symbols)).ok()?;
-        let share = Place { store, object, stripe: 0 }.share(node, None, &packet)?;
+        let share = StripeOf { store, object, stripe: 0 }.share(node, None, &packet)?;
         Some(share.weights().clone())
     }
 }

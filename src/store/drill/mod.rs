@@ -105,7 +105,7 @@ impl Drill {
         let timing = Timing::default().with_patience(patience);
         let mut run = Run {
             drill: self,
-            lab: Lab::start((store, keys), timing, self.pure, adversary.clone())?,
+            lab: Lab::start(store, keys, timing, self.pure, adversary.clone())?,
             adversary,
             rng: fastrand::Rng::with_seed(self.seed),
             truth: BTreeMap::new(),

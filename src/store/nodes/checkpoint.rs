@@ -52,8 +52,10 @@ impl Fence {
 impl Checkpoint {
     /// `objects` are all that are current or may yet become so.
     pub fn sign(
-        (store, keys): (&Store, &Keys),
-        (bucket, floor): (u8, u64),
+        store: &Store,
+        keys: &Keys,
+        bucket: u8,
+        floor: u64,
         objects: impl Iterator<Item = Object>,
     ) -> Self {
         let below = objects.filter(|object| object.put.number < floor);
@@ -100,7 +102,7 @@ mod tests {
             let id = std::array::from_fn(|at| if at == 0 { 7 } else { name });
             Object { id, put: version(put), size: 0, symbols: 16, pure: false }
         };
-        let checkpoint = Checkpoint::sign((&store, &keys), (7, 10), [object(1, 5)].into_iter());
+        let checkpoint = Checkpoint::sign(&store, &keys, 7, 10, [object(1, 5)].into_iter());
         assert_eq!(Checkpoint::verify(&store, &checkpoint.bytes).as_ref(), Some(&checkpoint));
         assert_eq!(Fence::verify(&store, &checkpoint.bytes), None);
         let is_void = |name, put: Option<u64>, signed| {

@@ -64,17 +64,24 @@ impl Cluster {
         let addresses = roster.members.iter().map(|member| member.address.clone()).collect();
         Self {
             store: roster.store.clone(),
-            rounds: Rounds::new(("node", addresses), nodes, roster.timing, roster.timing.timeout),
+            rounds: Rounds::new("node", addresses, nodes, roster.timing, roster.timing.timeout),
             dialers: roster.members.iter().map(dialer).collect(),
             last_bucket: u8::MAX,
         }
     }
 
-    /// Reaches each node over the link that `source` gives for it.
+    /// Reaches each node over the link that `link` gives for it.
     #[cfg(test)]
-    pub fn over(self, source: impl Fn(usize) -> crate::link::LinkSource, last_bucket: u8) -> Self {
-        let dialers =
-            self.dialers.into_iter().enumerate().map(|(node, it)| it.with_source(source(node)));
+    pub fn over(
+        self,
+        link: impl Fn(usize) -> crate::link::memory::MemoryLink,
+        last_bucket: u8,
+    ) -> Self {
+        let dialers = self
+            .dialers
+            .into_iter()
+            .enumerate()
+            .map(|(node, it)| it.with_link(Arc::new(link(node))));
         Self { dialers: dialers.collect(), last_bucket, ..self }
     }
 

@@ -132,7 +132,7 @@ pub(in crate::store) async fn send(
 
 /// The second variant is the same in every version, so that any two can name theirs.
 #[derive(Serialize, Deserialize)]
-pub(in crate::store) enum Answer<T> {
+pub(in crate::store) enum CallResult<T> {
     Given(T),
     Refused(String),
     /// A refusal for want of room.
@@ -143,7 +143,7 @@ pub(in crate::store) async fn answer(
     writer: &mut MessageWriter,
     value: impl Serialize,
 ) -> Result<(), LinkError> {
-    writer.write(vec![serialize(&Answer::Given(value)).into()]).await.map(drop)
+    writer.write(vec![serialize(&CallResult::Given(value)).into()]).await.map(drop)
 }
 
 /// A node that is stopping ends its streams cleanly, so an early end is no lie.
@@ -161,12 +161,12 @@ pub(in crate::store) async fn receive<T: DeserializeOwned>(
 ) -> Result<T, Fault> {
     let bytes = receive_bytes(reader, limit).await?;
     match postcard::from_bytes(&bytes).map_err(|_| Fault::Garbled)? {
-        Answer::Given(value) => Ok(value),
-        Answer::Refused(why) if why.starts_with(OTHER_VERSION) => {
+        CallResult::Given(value) => Ok(value),
+        CallResult::Refused(why) if why.starts_with(OTHER_VERSION) => {
             let versions = why.split(';').next().unwrap_or_default();
             Err(Fault::Declined(format!("{}; upgrade the older vpec", printable(versions))))
         }
-        Answer::Refused(why) => Err(Fault::Declined(printable(&why))),
-        Answer::Full(why) => Err(Fault::Full(printable(&why))),
+        CallResult::Refused(why) => Err(Fault::Declined(printable(&why))),
+        CallResult::Full(why) => Err(Fault::Full(printable(&why))),
     }
 }

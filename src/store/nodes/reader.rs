@@ -16,7 +16,7 @@ use crate::link::Stream;
 use crate::store::code::Matrix;
 use crate::store::error::{Fault, StoreError};
 use crate::store::joined;
-use crate::store::packet::{self, Decoded, Finish, Place, decode};
+use crate::store::packet::{self, Decoded, Finish, StripeOf, decode};
 use crate::store::record::Object;
 use crate::store::report::Blame;
 use crate::store::rounds::{Retries, Wait};
@@ -66,7 +66,8 @@ struct Feed {
 impl<'a, T: Send + 'static> Reader<'a, T> {
     pub fn new(
         cluster: &'a Cluster,
-        (object, holders): (Object, PathSet),
+        object: Object,
+        holders: PathSet,
         plan: Plan,
         finish: impl Fn(Decoded<'_>) -> Result<Option<T>, StoreError> + Send + Sync + 'static,
     ) -> Self {
@@ -128,7 +129,7 @@ impl<'a, T: Send + 'static> Reader<'a, T> {
             (self.cluster.store.clone(), self.object, self.finish.clone());
         let projection = self.projection().cloned();
         self.decoding.push_back(spawn_blocking(move || {
-            let place = Place { store: &store, object: &object, stripe };
+            let place = StripeOf { store: &store, object: &object, stripe };
             let outcome = decode(place, &packets, projection.as_ref(), &*finish);
             Attempt { answered: PathSet::filled(&packets), outcome }
         }));

@@ -41,7 +41,8 @@ pub(in crate::store) struct Survey {
 impl Survey {
     /// `entries` are by node. One that `answered` without an entry has nothing.
     pub fn of(
-        (store, checkpoint): (&Store, Option<&Checkpoint>),
+        store: &Store,
+        checkpoint: Option<&Checkpoint>,
         id: ObjectId,
         answered: PathSet,
         entries: &[Option<Entry>],
@@ -140,7 +141,7 @@ impl Cluster {
             self.require(answered, self.lookup_quorum(), "answer")?;
             let (entries, mut fences): (Vec<_>, Vec<_>) =
                 answers.values.into_iter().map(Option::unzip).unzip();
-            let survey = Survey::of((&self.store, known.as_ref()), id, answered, &entries);
+            let survey = Survey::of(&self.store, known.as_ref(), id, answered, &entries);
             if survey.is_disputed() {
                 // It may speak of writes that came after the answers, so they are asked for again.
                 let shown = self.checkpoint(id[0], answered).await?;
@@ -191,7 +192,7 @@ impl Cluster {
         for bucket in 0..=self.last_bucket {
             let steps = listings
                 .iter_mut()
-                .map(|(node, stream)| (*node, self.bucket(*node, (&call, bucket), stream)));
+                .map(|(node, stream)| (*node, self.bucket(*node, &call, bucket, stream)));
             let wait = Wait::Brisk(self.worth_waiting_for().max(wanted));
             let answers = self.round(steps.collect(), wait).await;
             self.expect_all(&answers);
@@ -228,7 +229,7 @@ impl Cluster {
         let found = by_id.into_iter().map(|(id, listed)| {
             let mut entries = vec![None; self.shape().nodes()];
             listed.into_iter().for_each(|(node, entry)| entries[node] = Some(entry));
-            Survey::of((&self.store, None), id, answered, &entries)
+            Survey::of(&self.store, None, id, answered, &entries)
         });
         // What T nodes can make up is dropped here, so it cannot fill the memory.
         found.filter(|found| found.record.is_some() || !found.unfinished.is_empty()).collect()
@@ -237,7 +238,8 @@ impl Cluster {
     async fn bucket(
         &self,
         node: usize,
-        (call, bucket): (&Call, u8),
+        call: &Call,
+        bucket: u8,
         listing: &mut Option<Stream>,
     ) -> Result<Vec<Entry>, Fault> {
         let mut retries = Retries::default();

@@ -17,9 +17,9 @@ use crate::text::escape;
 const VERSION_1: &str = "application/vnd.x.restic.rest.v1";
 const VERSION_2: &str = "application/vnd.x.restic.rest.v2";
 
-type Answer = Result<Response, StoreError>;
+type Handled = Result<Response, StoreError>;
 
-fn refuse(status: StatusCode, why: &str) -> Answer {
+fn refuse(status: StatusCode, why: &str) -> Handled {
     Ok((status, format!("{why}\n")).into_response())
 }
 
@@ -44,7 +44,7 @@ impl Server {
         Ok((status, format!("{error}\n")).into_response())
     }
 
-    async fn route(self: &Arc<Self>, request: Request<Body>, is_own_user: bool) -> Answer {
+    async fn route(self: &Arc<Self>, request: Request<Body>, is_own_user: bool) -> Handled {
         let (head, body) = request.into_parts();
         match &self.options.password {
             Some(password) if !has_password(&head.headers, password) => {
@@ -103,7 +103,7 @@ impl Server {
         }
     }
 
-    async fn list(&self, prefix: &str, headers: &HeaderMap) -> Answer {
+    async fn list(&self, prefix: &str, headers: &HeaderMap) -> Handled {
         let (listed, blame) = self.client.list(prefix.as_bytes(), false).await?;
         self.note(blame);
         let has_sizes = headers.get(header::ACCEPT).is_some_and(|it| it == VERSION_2);
@@ -115,7 +115,7 @@ impl Server {
         Ok((kind, Json(files.collect::<Value>())).into_response())
     }
 
-    async fn read(self: &Arc<Self>, name: &Name, headers: &HeaderMap) -> Answer {
+    async fn read(self: &Arc<Self>, name: &Name, headers: &HeaderMap) -> Handled {
         let found = self.client.find(name, None).await?;
         let size = found.object.size;
         let asked = headers.get(header::RANGE).and_then(|it| range(it.to_str().ok()?, size));
@@ -136,7 +136,7 @@ impl Server {
     }
 
     /// Any other file that exists has the same contents, so only the configuration could be replaced.
-    async fn write(&self, file: File, body: Body) -> Answer {
+    async fn write(&self, file: File, body: Body) -> Handled {
         let _alone = if file.hash.is_none() { Some(self.configuring.lock().await) } else { None };
         if file.hash.is_none() && self.client.has(&file.name).await? {
             return refuse(StatusCode::FORBIDDEN, "this repository has a configuration already");

@@ -16,14 +16,15 @@ use super::{Stored, prefix_of, steps};
 use crate::files::access::{mode_for, mode_in_place_of};
 use crate::store::attributes::{Attributes, Kind};
 use crate::store::report::Found;
-use crate::store::{Client, Listed, Moved, Name, StoreError, Wanted, Writeback, blocking};
+use crate::store::{Client, FileWriter, Listed, Moved, Name, StoreError, Wanted, blocking};
 use crate::sys::{Staged, folder_of, make_private_folders, set_mode, set_modified, sync_name};
 use crate::text::escape_path;
 
 /// `listed` is all that is below `name`. What was done before a failure is still in `totals`.
 pub(crate) async fn get(
     client: &Client,
-    (name, listed): (&Name, &[Listed]),
+    name: &Name,
+    listed: &[Listed],
     top: &Path,
     progress: &impl Progress,
     totals: &mut Totals,
@@ -107,7 +108,7 @@ async fn get_entry(
     }
     let begin = move || Ok((Staged::beside(&target)?, target));
     let (file, target) = on_disk(begin).await?;
-    let sink = Writeback::new(file.file().try_clone().map_err(StoreError::Output)?, 0);
+    let sink = FileWriter::new(file.file().try_clone().map_err(StoreError::Output)?, 0);
     let moved = client.get(&name, found, &Wanted::default(), sink, |_, _| ()).await?;
     let finish = move || {
         match moved.attributes.filter(|it| it.kind == Kind::File) {

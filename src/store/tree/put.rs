@@ -37,7 +37,8 @@ struct Earlier {
 /// `shown` is what the user calls `top`. What was done before a failure is still in `totals`.
 pub(crate) async fn put(
     client: &Client,
-    (top, shown): (Dir, &Path),
+    top: Dir,
+    shown: &Path,
     name: &Name,
     progress: &impl Progress,
     totals: &mut Totals,

@@ -5,12 +5,11 @@ use std::sync::Arc;
 
 use tokio_util::sync::CancellationToken;
 
-use super::options::SendOptions;
 use super::outlet::{BlockOutlet, Sealing};
 use crate::files::Stopped;
 use crate::runtime::Client;
 use crate::session::{Event, NO_PROGRESS, SessionError};
-use crate::transfer::report::{Files, Report};
+use crate::transfer::{Description, Files, Report};
 use crate::wire::handshake::Terms;
 use crate::wire::receipt::Receipt;
 
@@ -18,11 +17,12 @@ use crate::wire::receipt::Receipt;
 /// receiver has let go of the transfer, so that a new one may well work.
 pub(super) async fn attempt(
     client: &Client,
-    (options, sealing): (&SendOptions, Arc<Sealing>),
+    description: &Description,
+    sealing: Arc<Sealing>,
     read: impl FnOnce(BlockOutlet) -> Result<io::Result<()>, Stopped> + Send + 'static,
     stop: &CancellationToken,
 ) -> (Report, bool) {
-    let SendOptions { mode, repair, bond, timeout, patience, files, .. } = *options;
+    let Description { mode, repair, bond, timeout, patience, files, .. } = *description;
     let usual = Terms::new(client.params, timeout);
     let session = client.dial::<Files>(Terms { mode, repair, is_bonded: bond, patience, ..usual });
     let (driver, outlet) = (Arc::clone(&session), BlockOutlet::new(Arc::clone(&session), sealing));

@@ -9,10 +9,10 @@ use socket2::{SockRef, Socket};
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
-use super::{Sender, Source};
+use super::Sender;
 use crate::files::source::Pipe;
-use crate::transfer::Report;
 use crate::transfer::socket::{LocalListener, SocketAddress, reset_on_close};
+use crate::transfer::{Report, Source};
 use crate::wire::random_bytes;
 
 /// Further connections wait in the kernel's queue.

@@ -2,12 +2,12 @@
 
 mod attempt;
 mod listen;
-mod options;
 mod outlet;
+mod removal;
 mod sender;
 mod watch;
 
 pub(crate) use listen::StreamListener;
-pub(crate) use options::{SendOptions, Source};
-pub(crate) use sender::Sender;
+pub(crate) use removal::{NotRemoved, Removal};
+pub(crate) use sender::{Sender, total_size};
 pub(crate) use watch::{WatchOptions, Watcher};

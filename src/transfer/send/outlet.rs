@@ -5,7 +5,6 @@ use std::time::{Duration, Instant};
 
 use tokio::sync::Semaphore;
 
-use super::options::SendOptions;
 use crate::code::Code;
 use crate::files::Stopped;
 use crate::files::source::Outlet;
@@ -13,7 +12,7 @@ use crate::runtime::Driver;
 use crate::session::Event;
 use crate::sync::Lock;
 use crate::sys::cores;
-use crate::transfer::report::Files;
+use crate::transfer::{Description, Files};
 use crate::wire::frame::Kind;
 use crate::wire::piece::MAX_BONDED_BLOCK;
 use crate::wire::records::Reply;
@@ -51,7 +50,8 @@ pub(super) struct Sealing {
 
 impl Sealing {
     pub fn new(
-        &SendOptions { code, bond, rate_limit: bytes_per_second, .. }: &SendOptions,
+        code: Code,
+        &Description { bond, rate_limit: bytes_per_second, .. }: &Description,
     ) -> Self {
         let block_len = if bond { MAX_BONDED_BLOCK } else { code.block_len() };
         let limit =

@@ -1,23 +1,26 @@
 //! The sender: transfers that share a client's paths and one rate limit.
 
 use std::sync::atomic::Ordering;
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, OnceLock};
 use std::time::Instant;
 
 use tokio_util::sync::CancellationToken;
 
 use super::attempt::attempt;
-use super::options::{SendOptions, Source};
 use super::outlet::{BlockOutlet, Sealing};
-use crate::files::Stopped;
+use super::removal::Removal;
+use crate::code::Code;
 use crate::files::source::{
-    FileOptions, Found, Ledger, Origin, Packer, Progress, Roots, Walker, send_stream, send_tree,
+    FileOptions, Found, Ledger, Origin, Packer, Progress, Roots, Walker, restore_set_aside,
+    send_stream, send_tree,
 };
+use crate::files::{OnChange, Stopped};
 use crate::runtime::Client;
 use crate::session::SessionError;
 use crate::sync::Lock;
-use crate::transfer::report::Report;
+use crate::transfer::{Description, Report, Source};
 use crate::wire::handshake::Mode;
+use crate::wire::records::Entry;
 use crate::wire::sync::Count;
 
 /// How many times one transfer starts again for a receiver that has restarted.
@@ -25,14 +28,21 @@ const MAX_RESTARTS: usize = 20;
 
 pub(crate) struct Sender {
     pub client: Arc<Client>,
-    pub options: SendOptions,
+    pub description: Description,
+    on_change: Option<OnChange>,
     sealing: Arc<Sealing>,
 }
 
 impl Sender {
-    pub fn new(client: Arc<Client>, options: SendOptions) -> Arc<Self> {
-        let sealing = Arc::new(Sealing::new(&options));
-        Arc::new(Self { client, options, sealing })
+    /// `on_change` hears of each change that the description asks the receiver to tell.
+    pub fn new(
+        client: Arc<Client>,
+        code: Code,
+        description: Description,
+        on_change: Option<OnChange>,
+    ) -> Arc<Self> {
+        let sealing = Arc::new(Sealing::new(code, &description));
+        Arc::new(Self { client, description, on_change, sealing })
     }
 
     /// Runs one transfer to its end.
@@ -45,8 +55,23 @@ impl Sender {
         self.run(source, progress, false, stop).await.0
     }
 
+    /// As `send`, for a description that may ask for the sources to be removed.
+    pub async fn send_for_removal(
+        &self,
+        source: Source,
+        progress: Arc<Progress>,
+        stop: &CancellationToken,
+    ) -> (Report, Option<Removal>) {
+        let FileOptions { remove, sync, .. } = self.description.files;
+        if let (Source::Tree { roots, selection }, true) = (source.clone(), remove) {
+            restore_set_aside(roots, selection);
+        }
+        let (report, ledger) = self.run(source, progress, remove, stop).await;
+        (report, remove.then_some(Removal { ledger, omitted: sync.omitted }))
+    }
+
     /// As `send`, and also tells which files were sent, which takes memory for each.
-    pub async fn send_noting(
+    pub(super) async fn send_noting(
         &self,
         source: Source,
         progress: Arc<Progress>,
@@ -64,17 +89,23 @@ impl Sender {
     ) -> (Report, Ledger) {
         let (started, mut wire_bytes, mut restarts) = (Instant::now(), 0, 0);
         loop {
-            let (input, counted, options) =
-                (source.clone(), progress.clone(), self.options.clone());
+            let (input, counted) = (source.clone(), progress.clone());
+            let (description, on_change) = (self.description.clone(), self.on_change.clone());
             // Each attempt has its own, since an earlier one's thread may not have ended yet.
             let ledger = Arc::<Mutex<Ledger>>::default();
             let noted = is_noting.then(|| ledger.clone());
             let reading = move |outlet: BlockOutlet| {
                 let block_len = outlet.block_len();
-                read(input, Packer::new(outlet, block_len, counted), &options, noted.as_deref())
+                read(
+                    input,
+                    Packer::new(outlet, block_len, counted),
+                    &description,
+                    on_change,
+                    noted.as_deref(),
+                )
             };
             let (report, is_forgotten) =
-                attempt(&self.client, (&self.options, self.sealing.clone()), reading, stop).await;
+                attempt(&self.client, &self.description, self.sealing.clone(), reading, stop).await;
             wire_bytes += report.wire_bytes;
             let can_restart = source.can_resume() && restarts < MAX_RESTARTS;
             if !(is_forgotten && can_restart) {
@@ -91,26 +122,32 @@ impl Sender {
 fn read(
     source: Source,
     mut packer: Packer<BlockOutlet>,
-    SendOptions { files, aim, mode, .. }: &SendOptions,
+    Description { files, filter, to, mode, .. }: &Description,
+    on_change: Option<OnChange>,
     ledger: Option<&Mutex<Ledger>>,
 ) -> Result<std::io::Result<()>, Stopped> {
     match source {
         Source::Stream { input, name } => {
-            packer.open(files.sync, aim, Count::Many)?;
+            packer.open(files.sync, filter, to, Count::Many)?;
             send_stream(&input, &name, packer)
         }
         Source::Tree { roots, selection } => {
             let walk = || Walker::new(roots.clone(), selection.clone());
-            let count = files.sync.as_owner.then(|| walk().ok().map(count)).flatten();
-            let is_many = matches!(&roots, Roots::Merged(named) if named.is_many());
-            let count = count.filter(|count| !is_many || *count == Count::Nothing);
+            // Only where sources are named as in rsync may a single entry take a new name.
+            let count = match &roots {
+                Roots::Merged(named) => walk()
+                    .ok()
+                    .map(count)
+                    .filter(|count| !named.is_many() || *count == Count::Nothing),
+                _ => None,
+            };
             let walker = match walk() {
                 Ok(walker) => walker,
                 Err(error) => return Ok(Err(error)),
             };
-            packer.open(files.sync, aim, count.unwrap_or_default())?;
+            packer.open(files.sync, filter, to, count.unwrap_or_default())?;
             let files = FileOptions { is_unciphered: *mode == Mode::Pure, ..*files };
-            send_tree(walker, packer, files, aim.on_change.clone(), ledger).map(Ok)
+            send_tree(walker, packer, files, on_change, ledger).map(Ok)
         }
     }
 }
@@ -124,4 +161,20 @@ fn count(walker: Walker) -> Count {
         [_] => Count::One,
         _ => Count::Many,
     }
+}
+
+/// The bytes that a tree has, once a walk on a thread of its own has added them up. Sending need not
+/// wait for that.
+pub(crate) fn total_size(source: &Source) -> Arc<OnceLock<u64>> {
+    let total = Arc::<OnceLock<u64>>::default();
+    if let (Source::Tree { roots, selection }, true) = (source.clone(), source.can_resume()) {
+        let total = total.clone();
+        let size =
+            |Found { entry, .. }| if let Entry::File { size, .. } = entry { size } else { 0 };
+        std::thread::spawn(move || {
+            let walker = Walker::new(roots, selection);
+            walker.map(|walker| total.set(walker.map(size).fold(0, u64::saturating_add)))
+        });
+    }
+    total
 }

@@ -57,7 +57,9 @@ impl Http {
             .connect_timeout(silence)
             .http1_only();
         let builder = match uses_tls {
-            true => builder.tls_backend_preconfigured(trust::config().map_err(Fault::Declined)?),
+            true => builder.tls_backend_preconfigured(
+                trust::config().map_err(|error| Fault::Declined(error.to_string()))?,
+            ),
             false => builder.tls_certs_only([]),
         };
         let builder = if is_here { builder.no_proxy() } else { builder };

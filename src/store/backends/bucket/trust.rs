@@ -15,8 +15,18 @@ use crate::store::error::printable;
 pub(super) const ADVICE: &str =
     "to trust a certificate of your own, name its file in SSL_CERT_FILE";
 
+#[derive(Clone, Debug, thiserror::Error)]
+pub(super) enum TrustError {
+    #[error("{name} names no certificate in PEM format{cause}")]
+    NoCertificate { name: &'static str, cause: String },
+    #[error(transparent)]
+    Roots(#[from] rustls::client::VerifierBuilderError),
+    #[error(transparent)]
+    Tls(#[from] Error),
+}
+
 /// The roots are those that the environment names, or the system's, or where it has none, Mozilla's.
-pub(super) fn config() -> Result<ClientConfig, String> {
+pub(super) fn config() -> Result<ClientConfig, TrustError> {
     let (found, mut roots) = (rustls_native_certs::load_native_certs(), RootCertStore::empty());
     roots.add_parsable_certificates(found.certs.iter().cloned());
     if roots.is_empty() {
@@ -24,17 +34,16 @@ pub(super) fn config() -> Result<ClientConfig, String> {
             ["SSL_CERT_FILE", "SSL_CERT_DIR"].into_iter().find(|it| std::env::var_os(it).is_some())
         {
             let cause = found.errors.first().map(|error| format!(": {error}")).unwrap_or_default();
-            return Err(printable(&format!("{name} names no certificate in PEM format{cause}")));
+            return Err(TrustError::NoCertificate { name, cause: printable(&cause) });
         }
         roots.extend(webpki_roots::TLS_SERVER_ROOTS.iter().cloned());
     }
     let usual =
         WebPkiServerVerifier::builder_with_provider(roots.into(), provider().into()).build();
-    let verifier =
-        Verifier { usual: usual.map_err(|error| error.to_string())?, trusted: found.certs };
+    let verifier = Verifier { usual: usual?, trusted: found.certs };
     let builder = ClientConfig::builder_with_provider(provider().into())
         .with_safe_default_protocol_versions();
-    let builder = builder.map_err(|error| error.to_string())?.dangerous();
+    let builder = builder?.dangerous();
     Ok(builder.with_custom_certificate_verifier(Arc::new(verifier)).with_no_client_auth())
 }
 

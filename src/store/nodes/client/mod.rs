@@ -180,7 +180,7 @@ impl Places for NodeClient {
     ) -> Result<(), StoreError> {
         let keys = self.keys.clone();
         let open = move |decoded: Decoded<'_>| Ok(decoded.open(&keys));
-        let reader = Reader::new(&self.cluster, (found.object, found.holders), Plan::Read, open);
+        let reader = Reader::new(&self.cluster, found.object, found.holders, Plan::Read, open);
         let mut reader = reader.starting_at(stripes.start).ending_before(stripes.end);
         while let Some(data) = reader.next().await? {
             sink.take(data).await?;

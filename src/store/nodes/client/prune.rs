@@ -124,7 +124,7 @@ impl NodeClient {
         let current = surveys.iter().filter_map(|it| it.record.as_ref()?.object());
         let staged = surveys.iter().flat_map(|it| &it.unfinished).map(|(object, _)| *object);
         let checkpoint =
-            &Checkpoint::sign((&cluster.store, &self.keys), (bucket, floor), current.chain(staged));
+            &Checkpoint::sign(&cluster.store, &self.keys, bucket, floor, current.chain(staged));
         let send = |node| {
             cluster.persist(node, move || async move {
                 let mut stream = cluster.open(node, Call::Prune).await?;

@@ -76,7 +76,7 @@ impl Inspection for NodeClient {
             Ok(decoded.place.open(&keys, source).map(|_| mixed))
         };
         let mut reader =
-            Reader::new(&self.cluster, (content.object, *holders), Plan::Every, mixed_nodes);
+            Reader::new(&self.cluster, content.object, *holders, Plan::Every, mixed_nodes);
         let unreadable = loop {
             match reader.next().await {
                 Ok(Some(nodes)) => mixed |= nodes,

@@ -15,11 +15,11 @@ use crate::store::code::Matrix;
 use crate::store::error::DiskError;
 use crate::store::nodes::checkpoint::{Checkpoint, Fence};
 use crate::store::nodes::message::{
-    self, Answer, Call, Fetch, Looked, MAX_BUCKET_LEN, MAX_MESSAGE_LEN, OTHER_VERSION, PROTOCOL,
-    Request,
+    self, Call, CallResult, Fetch, Looked, MAX_BUCKET_LEN, MAX_MESSAGE_LEN, OTHER_VERSION,
+    PROTOCOL, Request,
 };
 use crate::store::nodes::record::{Folder, Record};
-use crate::store::packet::{self, Place};
+use crate::store::packet::{self, StripeOf};
 use crate::store::{Store, StoreError, blocking};
 use crate::sync::Lock;
 
@@ -47,11 +47,11 @@ pub(super) enum Refusal {
 }
 
 impl Node {
-    pub(super) async fn serve_call(&self, caller: (Caller, &dyn Link), mut stream: Stream) {
+    pub(super) async fn serve_call(&self, caller: Caller, link: &dyn Link, mut stream: Stream) {
         if self.corruption.as_ref().is_some_and(|corruption| corruption.is_silent(self.index)) {
             return std::future::pending().await;
         }
-        match self.carry_out(caller, &mut stream).await {
+        match self.carry_out(caller, link, &mut stream).await {
             Ok(()) => {}
             Err(Refusal::Net(error)) => tracing::debug!("a call was cut short: {error}"),
             Err(refusal) => {
@@ -59,9 +59,9 @@ impl Node {
                 {
                     tracing::error!("{error}");
                 }
-                let answer: Answer<()> = match refusal {
-                    Refusal::Disk(DiskError::Full(_)) => Answer::Full(refusal.to_string()),
-                    _ => Answer::Refused(refusal.to_string()),
+                let answer: CallResult<()> = match refusal {
+                    Refusal::Disk(DiskError::Full(_)) => CallResult::Full(refusal.to_string()),
+                    _ => CallResult::Refused(refusal.to_string()),
                 };
                 let _ = message::send(&mut stream.writer, &answer).await;
             }
@@ -70,7 +70,8 @@ impl Node {
 
     async fn carry_out(
         &self,
-        (caller, link): (Caller, &dyn Link),
+        caller: Caller,
+        link: &dyn Link,
         stream: &mut Stream,
     ) -> Result<(), Refusal> {
         let call = self.read_call(stream).await?;
@@ -260,7 +261,7 @@ impl Sending {
             stored = corruption.stored(self.node, &self.fetch, stripe, stored);
         }
         let Some(projection) = &self.projection else { return Ok(vec![stored]) };
-        let place = Place { store: &self.store, object: &self.fetch.object, stripe };
+        let place = StripeOf { store: &self.store, object: &self.fetch.object, stripe };
         let share = place.share(self.node, None, &stored).ok_or(io::ErrorKind::InvalidData)?;
         let header = stored.slice(..packet::header_len(&self.store));
         Ok(packet::join(&header, &share.project(projection)))

@@ -62,7 +62,8 @@ impl Disk {
     /// Keeps a share that a repair has built, for what is left of its time.
     pub(super) fn publish_earlier(
         &self,
-        (record, age): (&Record, Duration),
+        record: &Record,
+        age: Duration,
         object: &Object,
         file: ShareWriter,
     ) -> io::Result<()> {

@@ -211,7 +211,7 @@ impl Node {
             let (node, places, peer) = (self.clone(), places.clone(), peer.clone());
             calls.spawn(async move {
                 let _place = places.acquire().await;
-                node.serve_call((caller, &*peer), stream).await;
+                node.serve_call(caller, &*peer, stream).await;
             });
         }
         calls.shutdown().await;

@@ -181,7 +181,7 @@ impl Repair<'_> {
         let built = self.build(object, holders, turn, Disk::resume_earlier).await?;
         let publish = move |disk: &Disk| {
             let (file, _turn) = built;
-            disk.publish_earlier((&record, age), &object, file).map_err(|error| disk.failure(error))
+            disk.publish_earlier(&record, age, &object, file).map_err(|error| disk.failure(error))
         };
         self.node.on_disk(publish).await?;
         self.tally.locked().rebuilt += 1;
@@ -284,7 +284,7 @@ impl Repair<'_> {
         let plan = self.plan(&object, holders);
         let finish = move |decoded: Decoded<'_>| rebuild_stripe(decoded, index);
         let mut reader =
-            Reader::new(&self.helpers, (object, holders), plan, finish).starting_at(done);
+            Reader::new(&self.helpers, object, holders, plan, finish).starting_at(done);
         loop {
             let next = reader.next().await;
             self.note(reader.blame);

@@ -6,7 +6,7 @@ use std::path::Path;
 
 use bytes::Bytes;
 
-use crate::store::Writeback;
+use crate::store::FileWriter;
 use crate::sys::{Staged, Syncs};
 
 /// A share is synced after every so many stripes. That bounds the last sync, which the client
@@ -53,13 +53,13 @@ impl ShareReader {
 
 pub(in crate::store) struct ShareWriter {
     staged: Staged,
-    out: Writeback,
+    out: FileWriter,
     stripes: u64,
 }
 
 impl ShareWriter {
     pub fn new(staged: Staged) -> io::Result<Self> {
-        Ok(Self { out: Writeback::new(staged.file().try_clone()?, 0), staged, stripes: 0 })
+        Ok(Self { out: FileWriter::new(staged.file().try_clone()?, 0), staged, stripes: 0 })
     }
 
     /// Opens a partial share, and cuts it back to the stripes that were surely synced. Those are
@@ -99,7 +99,7 @@ impl ShareWriter {
         let (ShareReader(mut file), (stripes, offset)) = (reader, safe);
         file.set_len(offset)?;
         file.seek(SeekFrom::Start(offset))?;
-        Ok((Self { staged, out: Writeback::new(file, offset), stripes }, stripes))
+        Ok((Self { staged, out: FileWriter::new(file, offset), stripes }, stripes))
     }
 
     pub fn append(&mut self, packet: &[Bytes]) -> io::Result<()> {

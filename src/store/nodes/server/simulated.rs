@@ -14,7 +14,7 @@ use crate::link::memory::MemoryLink;
 use crate::link::{MessageReader, MessageWriter, Stream};
 use crate::store::nodes::client::NodeClient;
 use crate::store::nodes::cluster::{Cluster, Member, Roster};
-use crate::store::nodes::message::{self, Answer, Call, Request};
+use crate::store::nodes::message::{self, Call, CallResult, Request};
 use crate::store::simulation::{KEYS, Mood, Process, Site, World};
 use crate::store::{Client, Timing};
 use crate::sync::Lock;
@@ -76,7 +76,7 @@ fn connect(cluster: Cluster, hosts: &Weak<Hosts>, process: &Arc<Process>) -> Clu
             drop(tokio::spawn(carry(hosts.clone(), process.clone(), node, stream)))
         }))
     };
-    cluster.over(|node| link(node).into_source(), LAST_BUCKET)
+    cluster.over(|node| link(node), LAST_BUCKET)
 }
 
 /// Takes one call to a node and its answers back. Each message is under way by itself.
@@ -102,7 +102,7 @@ async fn carry(
     let double = |which: usize| Some(hosts.doubles.locked()[index].as_ref()?[which].clone());
     let node = match mood {
         Mood::Full if is_write => {
-            return message::send(&mut caller.writer, &Answer::<()>::Full(String::new()))
+            return message::send(&mut caller.writer, &CallResult::<()>::Full(String::new()))
                 .await
                 .ok();
         }
@@ -114,7 +114,7 @@ async fn carry(
     };
     let (mut onward, far) = Stream::pair();
     onward.writer.write(vec![request]).await.ok()?;
-    let serve = async { node.serve_call((Caller::Client, &MemoryLink(Box::new(drop))), far).await };
+    let serve = async { node.serve_call(Caller::Client, &MemoryLink(Box::new(drop)), far).await };
     let pass = async |mut from: MessageReader,
                       mut to: MessageWriter,
                       mut garbling: Option<&mut Rng>| {

@@ -33,7 +33,7 @@ const HANDOVER: Duration = Duration::from_secs(20);
 
 /// What was written but not synced can be trusted only until the machine restarts.
 static BOOT: LazyLock<String> = LazyLock::new(|| {
-    let id = fs::read("/proc/sys/kernel/random/boot_id").unwrap_or(random_bytes::<16>().into());
+    let id = crate::sys::boot_id().unwrap_or(random_bytes::<16>().into());
     hex::encode(&blake3::hash(&id).as_bytes()[..8])
 });
 

@@ -106,7 +106,7 @@ impl Node {
 
     fn run_batch(&self) {
         let (batch, disk) = (self.turns.next_batch(), &*self.disk);
-        let Some(whole) = disk.whole.as_ref().filter(|it| it.is_worth_syncing()) else {
+        let Some(whole) = disk.whole.as_ref().filter(|it| it.is_worth_syncing(batch.len())) else {
             return batch.into_iter().for_each(|(bucket, work)| self.spawn_alone(bucket, work));
         };
         let syncs = &Syncs::shared(whole);

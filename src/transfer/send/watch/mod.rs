@@ -19,16 +19,16 @@ use tokio_util::sync::CancellationToken;
 
 use self::echoes::{Echoes, Visit};
 use self::writers::Writers;
-use super::{Sender, Source};
+use super::Sender;
 use crate::files::Stamp;
 use crate::files::source::{
-    Cursor, FileOptions, Found, Kept, Ledger, NotClosed, Origin, Place, Roots, Selection, Sent,
-    Walker, restore_set_aside,
+    Cursor, FileOptions, Found, Kept, Ledger, NotClosed, Origin, Roots, Selection, Sent,
+    SourcePlace, Walker, restore_set_aside,
 };
 use crate::service::Backlog;
 use crate::sync::Lock;
 use crate::text::escape_path;
-use crate::transfer::Report;
+use crate::transfer::{Report, Source};
 use crate::wire::records::Entry;
 
 /// The longest time between scans, for file systems that give no notifications.
@@ -103,7 +103,7 @@ impl Watcher {
         stop: &CancellationToken,
         mut on_report: impl FnMut(Report),
     ) {
-        let files = sender.options.files;
+        let files = sender.description.files;
         if files.remove {
             tokio::task::block_in_place(|| {
                 restore_set_aside(self.roots(), self.options.excludes.clone())
@@ -164,7 +164,7 @@ impl Watcher {
         self.writers.follow(&self.options.folder);
         self.writers.forget_the_quiet();
         let (mut cursor, guessed) = (Cursor::new(), LazyCell::new(|| self.writers.open_files()));
-        let mut is_being_written = |file: &Place| match file.check_closed(&mut cursor) {
+        let mut is_being_written = |file: &SourcePlace| match file.check_closed(&mut cursor) {
             Ok(()) => false,
             Err(NotClosed::Open) => true,
             Err(_) => guessed.contains(&file.relative),

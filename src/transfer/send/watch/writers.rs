@@ -4,7 +4,6 @@
 //! write while this service runs. A guess only delays a file, and never lets one be removed.
 
 use std::collections::{HashMap, HashSet};
-use std::fs;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
@@ -15,6 +14,7 @@ use notify::{Event, EventKind, RecommendedWatcher, RecursiveMode, Watcher};
 use tokio::sync::Notify;
 
 use crate::sync::Lock;
+use crate::sys::held_for_writing;
 
 /// A writer that `/proc` does not show, and that has been quiet for this long, is taken to be gone.
 const WRITER_MEMORY: Duration = Duration::from_secs(600);
@@ -146,15 +146,4 @@ impl Activity {
         !event.kind.is_access()
             || event.kind == EventKind::Access(AccessKind::Close(AccessMode::Write))
     }
-}
-
-/// A descriptor's link in `/proc` has the write bit if it was opened for writing.
-fn held_for_writing() -> Vec<PathBuf> {
-    let list = |path: PathBuf| {
-        fs::read_dir(path).into_iter().flatten().flatten().map(|entry| entry.path())
-    };
-    let descriptors = list("/proc".into()).flat_map(|process| list(process.join("fd")));
-    let writable = descriptors
-        .filter(|link| link.symlink_metadata().is_ok_and(|link| link.mode() & 0o200 != 0));
-    writable.filter_map(|link| link.read_link().ok()).collect()
 }

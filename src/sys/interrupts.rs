@@ -1,11 +1,10 @@
-//! The calls of Linux that the source needs and that rustix does not wrap.
+//! Tells a stream that Ctrl-C has cut short from one that has ended, and starts commands that heed signals.
 
 #![allow(unsafe_code)]
 
-use std::fs::File;
 use std::io;
 use std::mem::MaybeUninit;
-use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
+use std::os::fd::{FromRawFd, OwnedFd};
 use std::os::unix::process::CommandExt;
 use std::process::Command;
 use std::sync::OnceLock;
@@ -16,39 +15,7 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::retry_on_intr;
 use rustix::process::{Signal, getpgrp, set_parent_process_death_signal, setpgid};
 
-/// libc lacks this name.
-const F_SETSIG: c_int = 10;
-
-fn checked(result: c_int) -> io::Result<c_int> {
-    if result < 0 { Err(io::Error::last_os_error()) } else { Ok(result) }
-}
-
-fn fcntl(descriptor: RawFd, command: c_int, argument: c_int) -> io::Result<c_int> {
-    // SAFETY: every command that this file gives takes an integer, and none closes a descriptor.
-    checked(unsafe { libc::fcntl(descriptor, command, argument) })
-}
-
-/// Linux grants a read lease only on a file that no one has open for writing. A program that then
-/// opens it to write breaks the lease, and waits until this is dropped.
-pub(super) struct Lease<'a>(&'a File);
-
-impl<'a> Lease<'a> {
-    pub fn take(file: &'a File) -> io::Result<Self> {
-        // The usual signal for a broken lease would end this process. SIGURG is ignored.
-        fcntl(file.as_raw_fd(), F_SETSIG, libc::SIGURG)?;
-        fcntl(file.as_raw_fd(), libc::F_SETLEASE, libc::F_RDLCK).map(|_| Self(file))
-    }
-
-    pub fn is_unbroken(&self) -> bool {
-        fcntl(self.0.as_raw_fd(), libc::F_GETLEASE, 0).is_ok_and(|held| held == libc::F_RDLCK)
-    }
-}
-
-impl Drop for Lease<'_> {
-    fn drop(&mut self) {
-        let _ = fcntl(self.0.as_raw_fd(), libc::F_SETLEASE, libc::F_UNLCK);
-    }
-}
+use super::checked;
 
 /// It can be read for as long as SIGINT or SIGTERM is pending.
 static PENDING: OnceLock<OwnedFd> = OnceLock::new();
@@ -103,7 +70,7 @@ pub(crate) fn release_interrupts() {
 }
 
 /// Whether SIGINT or SIGTERM has been sent to this process, or is being sent to its group.
-pub(super) fn is_interrupted() -> bool {
+pub(crate) fn is_interrupted() -> bool {
     let Some(pending) = PENDING.get() else { return false };
     // This changes nothing. It waits for the lock that Linux holds while it signals a group.
     let _ = setpgid(None, Some(getpgrp()));

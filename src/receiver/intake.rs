@@ -10,17 +10,17 @@ use tokio::task::{JoinSet, spawn_blocking};
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
-use super::incoming::{Transfer, Transfers};
 use super::output::{Destination, Output};
-use crate::files::sink::{Allowed, CopyOrder};
+use super::transfers::{Transfer, Transfers};
+use crate::files::sink::{Allowed, Authority};
 use crate::runtime::{Caller, MAX_SESSIONS, Observer, Running};
 use crate::session::{Event, Session, SessionError, name_paths};
 use crate::sync::Lock;
-use crate::transfer::report::{Files, Report};
+use crate::transfer::{Files, Report};
 use crate::wire::receipt::Receipt;
 
 /// How long a transfer waits for another's turn to end, and a stopped one for its writer.
-pub(crate) const GRACE: Duration = Duration::from_secs(3);
+pub(super) const GRACE: Duration = Duration::from_secs(3);
 
 #[derive(Clone)]
 pub(crate) struct ReceiveOptions {
@@ -30,9 +30,9 @@ pub(crate) struct ReceiveOptions {
     pub map: Option<PathBuf>,
     /// Lets the group read and remove whatever arrives in a folder.
     pub share_with_group: bool,
-    pub allowed: Allowed,
-    /// It makes the folder the destination of `cp`.
-    pub copy: Option<CopyOrder>,
+    pub authority: Authority,
+    /// What to do about a path that never connected.
+    pub advice_on_paths: &'static str,
     pub timeout: Duration,
     pub observer: Option<Observer>,
     /// For a drill, in which the attacker can give anything the right fingerprint.
@@ -46,8 +46,8 @@ impl ReceiveOptions {
             once: false,
             map: None,
             share_with_group: false,
-            allowed: Allowed::default(),
-            copy: None,
+            authority: Authority::Sender(Allowed::default()),
+            advice_on_paths: "`vpec ping` at the sender says why",
             timeout,
             observer: None,
             breaks_fingerprints: false,
@@ -68,7 +68,7 @@ pub(crate) struct Intake {
 
 impl Intake {
     pub fn new(transfers: Arc<Transfers>, options: ReceiveOptions) -> Self {
-        let ReceiveOptions { destination, once, map, share_with_group, allowed, copy, .. } =
+        let ReceiveOptions { destination, once, map, share_with_group, authority, .. } =
             options.clone();
         let turns = Semaphore::new(if once || map.is_some() { 1 } else { MAX_SESSIONS });
         let output = Arc::new(Output {
@@ -77,8 +77,7 @@ impl Intake {
             is_last: once,
             map,
             share_with_group,
-            allowed,
-            copy,
+            authority,
             written: 0.into(),
             newest_file: Arc::default(),
         });
@@ -143,11 +142,7 @@ impl Intake {
         };
         let absent = session.look(|it| it.never_connected() & it.tally().late());
         if !absent.is_empty() {
-            let advice = match self.options.copy {
-                Some(_) => "check its --via, and that the UDP ports are open",
-                None => "`vpec ping` at the sender says why",
-            };
-            let paths = name_paths(absent);
+            let (paths, advice) = (name_paths(absent), self.options.advice_on_paths);
             tracing::warn!("{paths} never connected, so fewer faults were tolerated; {advice}");
         }
         active.done = receipt.is_whole();
@@ -165,7 +160,7 @@ impl Intake {
         }
         // What has gone down a pipe cannot be taken back, so only files can start again.
         let can_restart = matches!(self.options.destination, Destination::Folder(_))
-            && self.options.copy.is_none();
+            && matches!(self.options.authority, Authority::Sender(_));
         let supersede = |other: Arc<Transfer>| async move {
             other.driver.until(Event::PeerSilent).await;
             other.supersede_if_silent();

@@ -9,17 +9,17 @@ use std::time::Duration;
 
 use super::folders;
 use super::hooks;
-use super::incoming::{Transfer, Transfers};
+use super::transfers::{Transfer, Transfers};
 use crate::files::Stopped;
 use crate::files::sink::{
-    Allowed, CopyOrder, Mapped, Opener, Order, Replier, Sink, SinkError, StreamOut, StreamSink,
+    Authority, Mapped, Opener, Order, Replier, Sink, SinkError, StreamOut, StreamSink,
     Surroundings, Unpacker, open_folder,
 };
 use crate::runtime::Driver;
 use crate::session::{Event, SessionError, Standing};
 use crate::sync::Lock;
 use crate::sys::{Admission, Blocking, real_path, standard_output, sync_stream};
-use crate::transfer::report::Files;
+use crate::transfer::Files;
 use crate::transfer::socket::{Outgoing, SocketAddress};
 use crate::wire::control::bounded;
 use crate::wire::frame::Kind;
@@ -50,8 +50,7 @@ pub(super) struct Output {
     pub is_last: bool,
     pub map: Option<PathBuf>,
     pub share_with_group: bool,
-    pub allowed: Allowed,
-    pub copy: Option<CopyOrder>,
+    pub authority: Authority,
     pub written: AtomicU64,
     pub newest_file: Arc<Mutex<Option<String>>>,
 }
@@ -60,7 +59,7 @@ impl Output {
     pub fn write(&self, transfer: &Arc<Transfer>) -> Receipt {
         let _admission = match self.wait_for_admission(transfer) {
             Ok(admission) => admission,
-            Err(why) => return Receipt::failed(&why),
+            Err(why) => return Receipt::failed(&why.to_string()),
         };
         let explain = |error: SinkError| {
             // If the session has ended, its reason stands, since that is what stopped the sink.
@@ -80,7 +79,7 @@ impl Output {
     }
 
     /// Under a low limit on open files, transfers into a folder take turns.
-    fn wait_for_admission(&self, transfer: &Transfer) -> Result<Option<Admission>, String> {
+    fn wait_for_admission(&self, transfer: &Transfer) -> Result<Option<Admission>, SinkError> {
         while let Destination::Folder(_) = self.destination {
             if let Some(admission) = Admission::ask() {
                 return Ok(Some(admission));
@@ -88,9 +87,9 @@ impl Output {
             self.transfers.supersede_silent(transfer);
             if transfer.driver.block(TICK, Event::Ended, |_, _| ()).is_some() {
                 let why = transfer.why_ended();
-                return Err(format!(
+                return Err(SinkError::Abandoned(format!(
                     "{why}; it was waiting, as the receiver's limit on open files is low"
-                ));
+                )));
             }
         }
         Ok(None)
@@ -103,10 +102,7 @@ impl Output {
             let next = driver.block(Duration::MAX, Event::BlockToRead, |it, _| it.poll_delivery());
             opener.take(next.flatten().ok_or(SinkError::Stopped)?)?;
         }
-        match &self.copy {
-            Some(ours) => opener.for_copy(ours.clone()),
-            None => opener.for_service(self.allowed),
-        }
+        opener.into_order(self.authority.clone())
     }
 
     fn drain(

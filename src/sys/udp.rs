@@ -1,4 +1,4 @@
-//! The UDP sockets at the two ends. Neither waits to send: a datagram that finds no room is dropped.
+//! A UDP socket that tells when each datagram came, and to which address. It never waits to send: a datagram that finds no room is dropped.
 
 use std::cell::RefCell;
 use std::io::{self, ErrorKind, IoSlice, IoSliceMut};
@@ -22,9 +22,9 @@ thread_local! {
     static SCRATCH: RefCell<(Vec<u8>, Vec<u8>)> = RefCell::new((vec![0; 64 << 10], vec![0; 128]));
 }
 
-pub(super) struct Socket(UdpSocket);
+pub(crate) struct Socket(UdpSocket);
 
-pub(super) struct Datagram<'a> {
+pub(crate) struct Datagram<'a> {
     pub bytes: &'a [u8],
     pub from: Peer,
     /// How long the kernel has held it, which is long if this process was stopped.
@@ -33,7 +33,7 @@ pub(super) struct Datagram<'a> {
 
 /// Where a client is, and which of this host's addresses it wrote to. Replies must come from that.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(super) struct Peer {
+pub(crate) struct Peer {
     address: Option<SockaddrStorage>,
     local: Option<IpAddr>,
 }

@@ -14,7 +14,7 @@ use crate::runtime::Driver;
 use crate::service::Monitor;
 use crate::session::{Event, SessionError, max_window};
 use crate::sync::Lock;
-use crate::transfer::report::Files;
+use crate::transfer::Files;
 
 /// All transfers together get this many full windows, and each at least `MIN_WINDOW` blocks.
 const SHARED_WINDOWS: u64 = 3;
@@ -54,11 +54,6 @@ impl Transfers {
     pub fn new(params: Params, monitor: Monitor) -> Arc<Self> {
         let (running, quotas) = Default::default();
         Arc::new(Self { params, running, quotas, hooks: Hooks::start(), monitor })
-    }
-
-    /// Waits for the `on_complete` commands that are queued.
-    pub async fn finish_hooks(&self) {
-        self.hooks.finish().await;
     }
 
     pub(super) fn window_for_another(&self) -> u64 {

@@ -7,8 +7,7 @@ use std::time::Duration;
 use serde::de::IgnoredAny;
 use serde::{Deserialize, Deserializer};
 
-use crate::cli::values;
-use crate::config::{Address, ConfigError, ConfigFile, OneOrMore, flaws, parsed};
+use crate::config::{Address, ConfigError, ConfigFile, OneOrMore, flaws, parsed, values};
 use crate::link::PublicKey;
 use crate::store::backends::{self, BackendClient, Credentials, Location};
 use crate::store::code::{Code, Counts, Shape};
@@ -17,9 +16,9 @@ use crate::store::nodes::server::Settings;
 use crate::store::{Client, Keys, Member, Roster, SigningKey, Store, Timing};
 use crate::wire::Secret;
 
-pub(super) const CLIENT_ROLE: &str = "store-client";
-pub(super) const NODE_ROLE: &str = "store-node";
-pub(super) const USUAL_KEEP: Duration = Duration::from_secs(7 * values::DAY);
+pub(crate) const CLIENT_ROLE: &str = "store-client";
+pub(crate) const NODE_ROLE: &str = "store-node";
+pub(crate) const USUAL_KEEP: Duration = Duration::from_secs(7 * values::DAY);
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -136,7 +135,7 @@ fn location<'de, D: Deserializer<'de>>(input: D) -> Result<Location, D::Error> {
     parsed(input, str::parse)
 }
 
-pub(super) fn client(file: &ConfigFile, timeout: Option<Duration>) -> Result<Client, ConfigError> {
+pub(crate) fn client(file: &ConfigFile, timeout: Option<Duration>) -> Result<Client, ConfigError> {
     if let Some(client) = backend_client(file, timeout)? {
         return Ok(Client::Backends(client));
     }
@@ -147,7 +146,7 @@ pub(super) fn client(file: &ConfigFile, timeout: Option<Duration>) -> Result<Cli
 }
 
 /// `None` says that the store is one of nodes.
-pub(super) fn backend_client(
+pub(crate) fn backend_client(
     file: &ConfigFile,
     timeout: Option<Duration>,
 ) -> Result<Option<BackendClient>, ConfigError> {
@@ -207,14 +206,14 @@ impl BackendSection {
 }
 
 /// The client's way to the nodes, and the name of its secret, which is not read.
-pub(in crate::cli) fn client_roster(file: &ConfigFile) -> Result<(Roster, PathBuf), ConfigError> {
+pub(crate) fn client_roster(file: &ConfigFile) -> Result<(Roster, PathBuf), ConfigError> {
     let parsed: ClientFile = file.parse_as(CLIENT_ROLE)?;
     let timing = timing(parsed.timeout, parsed.patience);
     let roster = roster(file, parsed.store, parsed.node, file.secret(&parsed.key)?, timing)?;
     Ok((roster, parsed.secret))
 }
 
-pub(in crate::cli) fn node(file: &ConfigFile) -> Result<Settings, ConfigError> {
+pub(crate) fn node(file: &ConfigFile) -> Result<Settings, ConfigError> {
     let parsed: NodeFile = file.parse_as(NODE_ROLE)?;
     let (number, timing) = (parsed.number, timing(parsed.timeout, parsed.patience));
     let roster = roster(file, parsed.store, parsed.node, file.secret(&parsed.key)?, timing)?;
@@ -240,7 +239,7 @@ pub(in crate::cli) fn node(file: &ConfigFile) -> Result<Settings, ConfigError> {
 }
 
 /// Loads either kind of file with its keys, and sums it up in a line.
-pub(in crate::cli) fn check(file: &ConfigFile) -> Result<String, ConfigError> {
+pub(crate) fn check(file: &ConfigFile) -> Result<String, ConfigError> {
     if let Some(client) = backend_client(file, None)? {
         return Ok(format!("the client of a store with {} back ends", client.count()));
     }

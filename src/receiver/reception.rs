@@ -1,0 +1,72 @@
+//! Gives each session to the application that it asks for.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+use super::intake::{Intake, ReceiveOptions};
+use super::transfers::Transfers;
+use crate::runtime::{Caller, Server};
+use crate::tunnel::{Exit, Request};
+use crate::wire::handshake::Purpose;
+
+pub(crate) struct Reception {
+    pub server: Arc<Server>,
+    pub exit: Arc<Exit>,
+    transfers: Arc<Transfers>,
+    /// Every session runs as one of these tasks.
+    pub sessions: TaskTracker,
+    /// Cancelling it begins no more sessions, and tells those that run to end.
+    pub stopping: CancellationToken,
+    /// Cancelled once a tunnel has called.
+    pub has_tunnel: CancellationToken,
+}
+
+impl Reception {
+    /// `grace` is how long a tunnel's open streams have to end, once the reception is stopping.
+    pub fn new(server: Server, timeout: Duration, grace: Duration) -> Self {
+        let server = Arc::new(server);
+        Self {
+            exit: Arc::new(Exit::new(server.clone(), timeout, grace)),
+            transfers: Transfers::new(server.config().params, server.monitor().clone()),
+            server,
+            sessions: TaskTracker::new(),
+            stopping: CancellationToken::new(),
+            has_tunnel: CancellationToken::new(),
+        }
+    }
+
+    pub fn intake(&self, options: ReceiveOptions) -> Intake {
+        Intake::new(self.transfers.clone(), options)
+    }
+
+    /// Hands on each transfer, and each stream of each tunnel. It returns once the reception is stopping and
+    /// all its sessions have ended.
+    pub async fn run(
+        &self,
+        mut take_transfer: impl FnMut(Caller),
+        take_stream: impl FnMut(Request) + Clone + Send + 'static,
+    ) {
+        while let Some(caller) = self.stopping.run_until_cancelled(self.server.accept()).await {
+            match caller.terms().purpose {
+                Purpose::Files => take_transfer(caller),
+                Purpose::Tunnel => {
+                    self.has_tunnel.cancel();
+                    let (exit, stop, take) =
+                        (self.exit.clone(), self.stopping.clone(), take_stream.clone());
+                    self.sessions.spawn(async move { exit.serve(caller, &stop, take).await });
+                }
+            }
+        }
+        self.server.close();
+        self.sessions.close();
+        self.sessions.wait().await;
+    }
+
+    /// Waits for the `on_complete` commands that are queued.
+    pub async fn finish_hooks(&self) {
+        self.transfers.hooks.finish().await;
+    }
+}

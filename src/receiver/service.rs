@@ -1,0 +1,111 @@
+//! The service of `vpec receive`, which is also the receiving end of `cp` and of a drill.
+
+use std::future::pending;
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::Duration;
+
+use humantime::format_duration;
+use tokio::sync::mpsc;
+use tokio::time::sleep;
+use tokio_util::sync::CancellationToken;
+
+use super::intake::{GRACE, Intake, ReceiveOptions};
+use super::reception::Reception;
+use crate::config::{Permit, ReceiverConfig};
+use crate::live;
+use crate::runtime::{PathError, Server, sleep_while_running};
+use crate::transfer::Report;
+use crate::tunnel::{Exit, Request};
+use crate::wire::receipt::Receipt;
+
+pub(crate) struct Receiver {
+    pub server: Arc<Server>,
+    pub intake: Arc<Intake>,
+    reception: Reception,
+    /// For the senders that have no list of their own.
+    permits: Arc<[Permit]>,
+}
+
+impl Receiver {
+    pub fn bind(
+        config: ReceiverConfig,
+        options: ReceiveOptions,
+        permits: &[Permit],
+    ) -> Result<Self, PathError> {
+        Ok(Self::new(Server::bind(config)?, options, permits))
+    }
+
+    pub fn new(server: Server, options: ReceiveOptions, permits: &[Permit]) -> Self {
+        let reception = Reception::new(server, options.timeout, Duration::ZERO);
+        let (server, intake) = (reception.server.clone(), Arc::new(reception.intake(options)));
+        Self { server, intake, reception, permits: permits.into() }
+    }
+
+    /// Serves until `stop`, or with `once` until the first report. What is in flight at the end is
+    /// left resumable, and is reported too.
+    pub async fn run(&self, stop: &CancellationToken, mut on_report: impl FnMut(Report)) {
+        let (Reception { sessions, stopping, exit, .. }, once) =
+            (&self.reception, self.intake.options.once);
+        // Each session gives at most one report, and sessions are bounded.
+        let (reporter, mut reports) = mpsc::unbounded_channel();
+        let take_transfer = |caller| {
+            let (intake, stop, reporter) =
+                (self.intake.clone(), stopping.clone(), reporter.clone());
+            sessions.spawn(async move {
+                intake.take(caller, &stop, |it| drop(reporter.send(it))).await
+            });
+        };
+        let (exit, server, permits) = (exit.clone(), self.server.clone(), self.permits.clone());
+        let take_stream = move |request| {
+            tokio::spawn(connect(request, exit.clone(), server.clone(), permits.clone()));
+        };
+        let mut serving = pin!(self.reception.run(take_transfer, take_stream));
+        // Only a signal cuts short the wait for a sender to take its receipt.
+        let mut cut_short = pin!(async {
+            stop.cancelled().await;
+            stopping.cancel();
+            sleep(GRACE * 2).await;
+        });
+        let mut no_transfer = pin!(self.no_transfer());
+        loop {
+            tokio::select! {
+                biased;
+                Some(report) = reports.recv() => on_report(report),
+                () = &mut cut_short => break,
+                () = &mut serving => break,
+                report = &mut no_transfer, if once && !stopping.is_cancelled() => on_report(report),
+            }
+            if once {
+                stopping.cancel();
+            }
+        }
+        while let Ok(report) = reports.try_recv() {
+            on_report(report);
+        }
+        self.reception.finish_hooks().await;
+    }
+
+    /// The failure to report when a sender has called and, a time-out later, nothing has begun.
+    async fn no_transfer(&self) -> Report {
+        let timeout = self.intake.options.timeout;
+        self.server.first_call().await;
+        // A tunnel's call is no sign that a transfer is overdue.
+        let waiting = self.reception.has_tunnel.run_until_cancelled(sleep_while_running(timeout));
+        if self.intake.has_begun.run_until_cancelled(waiting).await.flatten().is_none() {
+            pending::<()>().await;
+        }
+        let (timeout, trouble) = (format_duration(timeout), self.server.last_trouble());
+        let why = format!("no transfer began within {timeout}: {trouble}");
+        Report { receipt: Receipt::failed(&why), ..Report::default() }
+    }
+}
+
+/// Joins a tunnel's stream to its TCP or UDP target.
+async fn connect(request: Request, exit: Arc<Exit>, server: Arc<Server>, permits: Arc<[Permit]>) {
+    let Some(latency) = request.latency else { return exit.connect(request, &permits).await };
+    let name = request.account.name.clone();
+    if let Some(why) = live::serve(request, latency, &server, &permits).await {
+        exit.warn(format_args!("datagrams from {name} are refused: {why}"));
+    }
+}

@@ -1,0 +1,43 @@
+//! `--remove-source-files`, for a transfer that has ended.
+
+use crate::files::source::{Cursor, Ledger};
+use crate::text::count;
+use crate::transfer::Report;
+use crate::wire::records::Omitted;
+
+/// The files that a transfer has sent, and that are to be removed once the user has its report.
+pub(crate) struct Removal {
+    pub(super) ledger: Ledger,
+    pub(super) omitted: Omitted,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum NotRemoved {
+    #[error(
+        "removed no file, since too few paths agreed for a while; send again when they are back"
+    )]
+    Distrusted,
+    #[error("sent {} that could not be removed", count(*.0, "file"))]
+    Kept(u64),
+}
+
+impl Removal {
+    /// Removes each file that `report` shows to be on the receiver's disk, and logs why any other stays.
+    pub fn carry_out(self, report: &Report) -> Result<(), NotRemoved> {
+        if !report.is_trusted() {
+            return Err(NotRemoved::Distrusted);
+        }
+        let Some(delivered) = self.ledger.delivered(&report.receipt) else {
+            tracing::warn!("removed no file, since not all that was sent has been stored");
+            return Ok(());
+        };
+        let (mut cursor, mut kept) = (Cursor::new(), 0);
+        for mut sent in delivered {
+            if let Err(why) = sent.remove(&mut cursor, self.omitted) {
+                tracing::warn!("kept {}: {why}", sent.place.show());
+                kept += 1;
+            }
+        }
+        if kept == 0 { Ok(()) } else { Err(NotRemoved::Kept(kept)) }
+    }
+}
