@@ -1,5 +1,5 @@
 //! Entry points for the fuzzers in `fuzz/`. Each takes any bytes, and panics only on a fault.
-//! The tests below give each some quick seeded input.
+//! The tests below give each entry point some quick seeded input.
 
 use std::ops::ControlFlow;
 use std::pin::pin;
@@ -321,7 +321,7 @@ pub fn stored(whole: &[u8]) {
 
 #[cfg(test)]
 mod tests {
-    /// Mostly small numbers, since tags and lengths are.
+    /// Random inputs whose bytes are mostly small, as tags and lengths are.
     fn seeded_inputs(count: u64) -> impl Iterator<Item = Vec<u8>> {
         (0..count).map(|seed| {
             let mut rng = fastrand::Rng::with_seed(seed);

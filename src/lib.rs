@@ -5,9 +5,9 @@
 //! |---|---|
 //! | none | [`code`]: the block codes and their decoder, with no I/O |
 //! | `net` | `Sender`, `Receiver` and `Stream`, on tokio and Linux |
-//! | `cli` (default) | those, and the `vpec` command |
+//! | `cli` (default) | all of the above, and the `vpec` command |
 //!
-//! A program wants `default-features = false, features = ["net"]`. The `examples` folder has one for
+//! A program wants `default-features = false, features = ["net"]`. The `examples` folder has one program for
 //! streams and one for files. Warnings, such as that a path is lying, go to `tracing`.
 
 // What only the command uses is still built, so that the features share one body of code.

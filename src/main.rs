@@ -6,8 +6,8 @@ use std::ffi::{c_int, c_long};
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
-/// Bytes pile up now in QUIC's buffers and now in blocks, and the allocator keeps what each size has
-/// freed for a second, so the peak is the sum of both. A much shorter time costs page faults.
+/// Bytes pile up sometimes in QUIC's buffers and sometimes in blocks, and the allocator keeps what each size
+/// has freed for a second, so the peak is the sum of both. A much shorter time costs page faults.
 #[expect(unsafe_code, reason = "the allocator's crate does not offer its options")]
 fn return_free_memory_sooner() {
     const PURGE_DELAY_IN_MS: c_int = 15;
@@ -15,7 +15,7 @@ fn return_free_memory_sooner() {
         safe fn mi_option_get(option: c_int) -> c_long;
         safe fn mi_option_set(option: c_int, value: c_long);
     }
-    // Any other value is the user's choice.
+    // 1000 ms is the allocator's default. Any other value is the user's choice.
     if mi_option_get(PURGE_DELAY_IN_MS) == 1000 {
         mi_option_set(PURGE_DELAY_IN_MS, 300);
     }

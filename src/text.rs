@@ -18,7 +18,7 @@ pub(crate) fn read_at_most(input: impl Read, limit: u64) -> io::Result<Vec<u8>> 
     }
 }
 
-/// Reads UTF-8, or UTF-16 with its byte-order mark, and ends every line with `\n`. Text has no zeros.
+/// Reads UTF-8, or UTF-16 with its byte-order mark, and ends every line with `\n`. Input with a NUL is refused.
 pub(crate) fn decode(bytes: &[u8]) -> Option<String> {
     let (text, _, is_malformed) = encoding_rs::UTF_8.decode(bytes);
     (!is_malformed && !text.contains('\0')).then(|| text.replace("\r\n", "\n").replace('\r', "\n"))

@@ -16,7 +16,7 @@ impl ThrottledLog {
         }
     }
 
-    /// For a caller that gives the warning itself, if this says so.
+    /// Whether a warning may be logged now, for a caller that logs it itself. `true` starts a new interval.
     pub fn is_due(&mut self) -> bool {
         let is_due = self.last.is_none_or(|at| at.elapsed() > INTERVAL);
         self.last = if is_due { Some(Instant::now()) } else { self.last };

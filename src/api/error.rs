@@ -7,10 +7,10 @@ use crate::transfer;
 use crate::tunnel::TunnelError;
 use crate::wire::frame::Refuse;
 
-/// What went wrong. Its text names the cause, and is safe to print.
+/// An error from a sender or a receiver. Its text names the cause, and is safe to print.
 ///
-/// Where another error caused it, [`source`](std::error::Error::source) gives that one, unescaped. The text already
-/// includes that cause.
+/// Where another error caused it, [`source`](std::error::Error::source) gives that error, unescaped. The text
+/// already includes that cause.
 #[derive(Debug, thiserror::Error)]
 #[error("{text}")]
 pub struct Error {
@@ -55,12 +55,12 @@ impl Error {
         Self { source: Some(cause.into()), ..error }
     }
 
-    /// Which kind it is.
+    /// The kind of failure, for a program to match on.
     pub fn kind(&self) -> ErrorKind {
         self.kind
     }
 
-    /// What a transfer that failed had done, and seen of the paths.
+    /// For a failed transfer, what it had done so far and what it had seen of the paths.
     pub fn report(&self) -> Option<&Report> {
         self.report.as_deref()
     }
@@ -79,7 +79,7 @@ fn kind_of(error: &SessionError) -> ErrorKind {
     }
 }
 
-/// For a tunnel that was never established.
+/// Converts the failure of a tunnel that was never established.
 pub(super) fn from_tunnel(error: TunnelError) -> Error {
     let kind = match &error {
         TunnelError::EndedByExit(_) => ErrorKind::Refused,
@@ -88,7 +88,7 @@ pub(super) fn from_tunnel(error: TunnelError) -> Error {
     Error::caused(kind, error)
 }
 
-/// Only a transfer that is whole is a success.
+/// Turns an ended transfer into a result. Only a transfer that is whole is a success.
 pub(super) fn judge(ended: &transfer::Report) -> Result<Report, Error> {
     let (receipt, report) = (&ended.receipt, Report::new(ended));
     let error = match (&receipt.failure, &receipt.first_failed_entry) {

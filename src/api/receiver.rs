@@ -20,7 +20,7 @@ const TIMEOUT: Duration = Duration::from_secs(30);
 /// The end that listens. Dropping it stops its transfers, and gives open streams 30 s to end.
 pub struct Receiver {
     addresses: Vec<String>,
-    /// The limits on sessions and on their streams bound it.
+    /// The channel has no bound of its own: the limits on sessions and on their streams bound its length.
     incoming: Mutex<mpsc::UnboundedReceiver<Incoming>>,
     shared: Arc<Shared>,
     _stop: DropGuard,
@@ -31,13 +31,13 @@ struct Shared {
     runtime: Handle,
 }
 
-/// What a sender has begun. Dropping it refuses files, and resets a stream.
+/// A stream or a transfer that a sender has begun. Dropping it resets the stream, or refuses the files.
 #[derive(Debug)]
 #[non_exhaustive]
 pub enum Incoming {
-    /// From [`Sender::open`](super::Sender::open) or `vpec tunnel`.
+    /// A stream from [`Sender::open`](super::Sender::open) or `vpec tunnel`.
     Stream(IncomingStream),
-    /// From [`Sender::send_files`](super::Sender::send_files) or `vpec send`.
+    /// Files from [`Sender::send_files`](super::Sender::send_files) or `vpec send`.
     Files(IncomingFiles),
 }
 
@@ -77,7 +77,7 @@ impl Receiver {
         next.ok_or_else(|| Error::new(ErrorKind::Stopped, "the receiver's runtime has shut down"))
     }
 
-    /// Stops transfers, and gives open streams up to 30 s to end at both ends. Call it before the
+    /// Stops transfers, and gives open streams up to 30 s to end at both ends. Call this before the
     /// program exits, or the last bytes that were written may never leave.
     pub async fn close(self) {
         let shared = self.shared.clone();
@@ -118,7 +118,7 @@ impl IncomingStream {
         &self.0.account.name
     }
 
-    /// What the sender asked for, with any control characters spelled out.
+    /// The target that the sender asked for, with any control characters spelled out.
     pub fn target(&self) -> &str {
         &self.0.label
     }
@@ -128,7 +128,7 @@ impl IncomingStream {
         self.0.accept()
     }
 
-    /// Turns it down. The sender's read fails with this text.
+    /// Refuses the stream. The sender's read fails with the text `why`.
     pub fn refuse(self, why: &str) {
         self.0.refuse(Cause::NotPermitted, why);
     }

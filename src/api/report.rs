@@ -21,9 +21,10 @@ pub struct Report {
     pub failed_entries: u64,
     /// The source's bytes, counting those that were reused or erased.
     pub bytes: u64,
-    /// Those that the receiver already had.
+    /// The source's bytes that the receiver already had.
     pub reused_bytes: u64,
-    /// Those that are unknown. The receiver keeps such a file as a partial one, beside a map.
+    /// The source's bytes that could not be decoded. The receiver keeps a file with such bytes as a partial
+    /// file, beside a map of the erased ranges.
     pub erased_bytes: u64,
     /// What the paths did.
     pub paths: PathReport,
@@ -35,25 +36,26 @@ pub struct Report {
 pub struct PathReport {
     /// The paths that are proved to have lied.
     pub liars: PathSet,
-    /// Those that may have.
+    /// The paths that may have lied.
     pub suspects: PathSet,
-    /// Those without which some block was decoded.
+    /// The paths whose packet was missing when some block was decoded.
     pub late: PathSet,
     /// The blocks that were decoded.
     pub blocks: u64,
-    /// Those of them that had to do without a path, and so tolerated fewer liars.
+    /// Blocks that were decoded without some path's packet, and so tolerated fewer liars.
     pub short_blocks: u64,
-    /// Those of them that had to be sent again.
+    /// Blocks that had to be sent again.
     pub repaired_blocks: u64,
-    /// Those that were not certain by their code, and that T + 1 paths have audited.
+    /// Blocks that were not certain by their code, and that T + 1 paths have audited.
     pub audited_blocks: u64,
-    /// Those that were neither. Only their fingerprints, if they had any, stood against liars.
+    /// Blocks that were neither certain by their code nor audited. Only their fingerprints, if they had any,
+    /// stood against liars.
     pub unprotected_blocks: u64,
     /// Whether a bonded session has at some time gone on with fewer than T + 1 paths.
     pub quorum_lowered: bool,
 }
 
-/// How far a transfer has come. It goes back to 0 if the transfer has to resume.
+/// How far a transfer has come. The count of bytes goes back to 0 if the transfer has to resume.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Progress {
@@ -94,13 +96,13 @@ impl PathReport {
 }
 
 impl Stream {
-    /// What both ends have seen so far, in the session that this stream shares with others.
+    /// What both ends have seen of the paths so far, in the session that this stream shares with others.
     pub fn paths(&self) -> PathReport {
         PathReport::new(&self.tally())
     }
 }
 
-/// Runs `work`, and tells `on_progress` now and then, and once at the end.
+/// Runs `work`, and calls `on_progress` every `PROGRESS_INTERVAL`, and once at the end.
 pub(super) async fn with_progress<R>(
     work: impl Future<Output = R>,
     position: impl Fn() -> (u64, Option<String>),

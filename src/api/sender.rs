@@ -33,9 +33,9 @@ pub struct Sender {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct SendOptions {
-    /// How long it waits while too few paths work. The default is 30 s.
+    /// How long the sender waits while too few paths work. The default is 30 s.
     pub timeout: Duration,
-    /// The most bytes of files a second. The default is no limit.
+    /// The most bytes of files to send each second. The default is no limit.
     pub rate_limit: Option<NonZeroU64>,
     /// Whether files use the polytope code alone, with no cipher and no fingerprint. The default
     /// is false.
@@ -97,10 +97,10 @@ impl Sender {
     }
 
     /// Opens a stream. `vpec receive` takes `target` as the `HOST:PORT` to connect to, and a
-    /// [`Receiver`](super::Receiver) gives it whatever meaning it likes.
+    /// [`Receiver`](super::Receiver) gives `target` whatever meaning it likes.
     ///
-    /// Only the first stream waits for a handshake. If the receiver refuses one, its first read fails.
-    /// Cancel-safe.
+    /// Only the first stream waits for a handshake. If the receiver refuses a stream, that stream's first
+    /// read fails. Cancel-safe.
     pub async fn open(&self, target: &str) -> Result<Stream, Error> {
         let tunnel = self.entrance.tunnel();
         tunnel.established().await.map_err(from_tunnel)?;
@@ -111,7 +111,7 @@ impl Sender {
     /// Sends files and folders, each under its last component. `Ok` means that all of them are whole
     /// and on the receiver's disk.
     ///
-    /// Dropping the future stops the transfer. What has arrived is not sent again by a later one.
+    /// Dropping the future stops the transfer. What has arrived is not sent again by a later transfer.
     pub async fn send_files(
         &self,
         paths: impl IntoIterator<Item = impl Into<PathBuf>>,
@@ -127,7 +127,7 @@ impl Sender {
     }
 
     /// Waits, for up to the time-out, until every stream has been dropped and has ended at both
-    /// ends. Call it before the program exits, or the last bytes that were written may never leave.
+    /// ends. Call this before the program exits, or the last bytes that were written may never leave.
     pub async fn close(self) {
         self.entrance.close(self.timeout).await;
     }

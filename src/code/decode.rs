@@ -9,7 +9,7 @@ use super::scheme::Segment;
 use super::{Fingerprint, Params, PathSet, SyndromeGraph};
 
 /// The detecting code has no graph to prune its search. Past this many sets of packets, which
-/// covers every N up to 8, it gives up and erases the block.
+/// covers every N up to 8, the decoder gives up and erases the block.
 const MAX_BLIND_CLIQUES: usize = 128;
 
 /// What is certain about a block.
@@ -26,7 +26,7 @@ pub struct Decoded {
     pub suspects: PathSet,
 }
 
-/// Why nothing can be said about a block. Each proves that more than T packets were missing or
+/// Why nothing can be said about a block. Each refusal proves that more than T packets were missing or
 /// false.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
@@ -51,7 +51,7 @@ pub fn decode<P: AsRef<[u8]>>(
     Received::agree(params, &slices(params, packets))?.decode(fingerprint)
 }
 
-/// What `decode` gives where an attacker can give any block the fingerprint. It is for drills.
+/// What `decode` gives where an attacker can give any block the fingerprint. Only drills use this.
 #[cfg(feature = "net")]
 pub(crate) fn decode_with_broken_fingerprint<P: AsRef<[u8]>>(
     params: Params,
@@ -101,7 +101,7 @@ struct Conflict {
 }
 
 impl<'a> Received<'a> {
-    /// Takes the header that a quorum of packets share. Two headers cannot both have one.
+    /// Takes the header that a quorum of packets share. Two headers cannot both have a quorum.
     fn agree(params: Params, packets: &[Option<&'a [u8]>]) -> Result<Self, Refusal> {
         let proposals = packets.iter().flatten().filter_map(|packet| {
             let layout = Layout::parse(params, packet)?;
@@ -154,7 +154,7 @@ impl<'a> Received<'a> {
                         (checked || self.has_stated_products(&block)).then_some((looped, block));
                     return self.intersect(only.into_iter(), fingerprint);
                 }
-                // Most lies spoil a norm, and that is cheap to test in the one layer.
+                // Most lies spoil a packet's norm, which is cheap to test in the layer of the conflict.
                 Err(conflict @ Conflict { segment, layer }) => {
                     let sound = looped
                         .iter()
@@ -201,7 +201,7 @@ impl<'a> Received<'a> {
         !code.rebuild_layer(&self.pieces[segment].bodies, paths, layer, &mut Vec::new())
     }
 
-    /// For packets that encode `block`, this is the same as their being a clique.
+    /// Whether `block` has the header's inner products. If so, the packets that encode it are a clique.
     fn has_stated_products(&self, mut block: &[u8]) -> bool {
         self.layout.segments.iter().zip(&self.pieces).all(|(segment, piece)| {
             let source = block.split_off(..segment.padded_len()).unwrap_or_default();
@@ -232,7 +232,7 @@ impl<'a> Received<'a> {
             if settled.iter().any(|&larger| clique.is_subset(larger)) {
                 return None;
             }
-            // With no graph to rule them out, most large sets fail where all the packets did.
+            // With no graph to rule them out, most large sets fail at the same conflict as the whole set.
             let is_large = clique.len() > self.params.quorum();
             if !pairs_suffice && is_large && self.has_conflict(clique, conflict) {
                 return None;
@@ -246,9 +246,9 @@ impl<'a> Received<'a> {
         self.intersect(candidates, fingerprint)
     }
 
-    /// Keeps what all candidates agree on. Each comes with the packets that encode it.
+    /// Keeps what all candidates agree on. Each candidate comes with the packets that encode it.
     ///
-    /// It goes on after a candidate matches the fingerprint: stopping there would trust the hash.
+    /// The loop goes on after a candidate matches the fingerprint: stopping there would trust the hash.
     fn intersect(
         &self,
         candidates: impl Iterator<Item = (PathSet, Vec<u8>)>,

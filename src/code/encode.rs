@@ -12,7 +12,7 @@ use super::{CodeError, Fingerprint, MAX_BLOCK_LEN, Params, Ratio};
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Code {
     params: Params,
-    /// The one that may erase more.
+    /// Of the two schemes, the one that may erase more.
     first: Scheme,
     second: Scheme,
     first_share: Ratio,
@@ -102,7 +102,7 @@ impl Code {
             .blend(self.first.max_erasure(self.params), self.second.max_erasure(self.params))
     }
 
-    /// A block length that suits this code. Any other up to [`MAX_BLOCK_LEN`] works too.
+    /// A block length that suits this code. Any other length up to [`MAX_BLOCK_LEN`] works too.
     pub fn block_len(&self) -> usize {
         let (packet, block) = self.rate().parts();
         let len = (PACKET_TARGET as u128 * block / packet) as usize;
@@ -127,7 +127,7 @@ impl Code {
         }
     }
 
-    /// As `encode`, for a block within the limit that the caller keeps.
+    /// As `encode`, for a block that the caller keeps a handle to. The block must be within `MAX_BLOCK_LEN`.
     pub(crate) fn encode_shared(
         &self,
         block: &Bytes,
@@ -155,7 +155,7 @@ impl Code {
         if self.params.tolerate() == 0 {
             return planned;
         }
-        // On a short block the products outweigh the data, and the safe code is also the smaller.
+        // On a short block the products outweigh the data, so the (N, N − 2T) code is also the smaller.
         let safe = Layout::new(self.params, vec![(Scheme::Correcting, len)]);
         if safe.coded_len(self.params) < planned.coded_len(self.params) { safe } else { planned }
     }

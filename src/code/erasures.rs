@@ -5,13 +5,13 @@ use std::ops::Range;
 use super::SYMBOL_BYTES;
 use super::header::Layout;
 
-/// Beyond this, a row's nearest ranges are merged, so that an attacker cannot inflate the map.
+/// Beyond this many, a row's nearest ranges are merged, so that an attacker cannot inflate the map.
 pub(crate) const MAX_RANGES_PER_ROW: usize = 64;
 
 /// The intersection of the candidates seen so far.
 pub(super) struct Intersection {
     block: Vec<u8>,
-    /// One flag for each symbol. It stays empty until there is a second candidate.
+    /// One flag for each symbol. The list stays empty until there is a second candidate.
     disputed: Vec<bool>,
 }
 
@@ -53,7 +53,8 @@ impl Intersection {
     }
 }
 
-/// A row with any dispute is uncertified, so erasing more of it leaves the promised share intact.
+/// The ranges to erase in one row. A row with any dispute is uncertified, so erasing more of it leaves the
+/// promised share intact.
 fn row_ranges(disputed: &[bool]) -> Vec<Range<usize>> {
     let mut runs = Vec::new();
     let mut start = 0;

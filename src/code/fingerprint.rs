@@ -4,7 +4,7 @@ pub(crate) const FINGERPRINT_BYTES: usize = 32;
 
 /// How a block is hashed: BLAKE3 over its bytes, its number and its length.
 ///
-/// The decoder uses it only to drop candidates, so breaking it gains an attacker no wrong byte.
+/// The decoder uses the hash only to drop candidates, so breaking it gains an attacker no wrong byte.
 #[derive(Clone, Copy)]
 pub struct Fingerprint {
     key: Option<[u8; 32]>,

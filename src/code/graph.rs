@@ -12,7 +12,7 @@ pub struct SyndromeGraph {
 }
 
 impl SyndromeGraph {
-    /// Joins each pair `i ≤ j` of `present` for which `fits` holds. `quorum` of them are honest.
+    /// Joins each pair `i ≤ j` of `present` for which `fits` holds. `quorum` of the packets are honest.
     pub(crate) fn build(
         present: PathSet,
         quorum: usize,

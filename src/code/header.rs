@@ -6,7 +6,7 @@ use super::fingerprint::FINGERPRINT_BYTES;
 use super::scheme::{Scheme, Segment};
 use super::{MAX_BLOCK_LEN, Params};
 
-/// Two time-shared codes, and the remainder that fills a column of neither.
+/// A block has segments for two time-shared codes, and for the remainder that fills a column of neither.
 const MAX_SEGMENTS: usize = 3;
 const WINDOW_TAG: u8 = 16;
 
@@ -30,7 +30,8 @@ impl Layout {
         self.parts.iter().map(|(_, len)| len).sum()
     }
 
-    /// Whether N − T packets that agree fix the block, even if T of them lie. Of those, N − 2T are honest.
+    /// Whether N − T packets that agree fix the block, even if T of them lie. At least N − 2T of them are
+    /// honest.
     pub fn is_certain(&self) -> bool {
         self.parts.iter().all(|(scheme, _)| *scheme == Scheme::Correcting)
     }

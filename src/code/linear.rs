@@ -16,7 +16,7 @@ use super::{Packet, PathSet, SYMBOL_BITS, SYMBOL_BYTES, SYMBOL_MASK};
 pub(crate) struct Linear {
     pub generator: Generator,
     pub layers: usize,
-    /// The length of every row.
+    /// The number of symbols in every row.
     pub symbols: usize,
     pub has_products: bool,
 }
@@ -177,7 +177,7 @@ impl Linear {
         let known: Vec<usize> = rows[..width].iter().map(|(index, _)| *index).collect();
         let recoveries = self.generator.recoveries(&known);
         // The tiles are: the solved source rows, then every received row. So the first k are
-        // the source, and the k after the solved ones are what those are solved from.
+        // the source, and the k after the solved ones are the rows that they are solved from.
         let order = recoveries.iter().map(|r| r.row).chain(known[..first_parity].iter().copied());
         let checks: Vec<Vec<u64>> = (rows[first_parity..].iter())
             .map(|(row, _)| {

@@ -15,7 +15,7 @@ pub enum CodeError {
     #[error("{paths} paths cannot be used: choose from 1 to {MAX_PATHS}")]
     #[non_exhaustive]
     PathCount {
-        /// N.
+        /// N, the number of paths.
         paths: usize,
     },
     /// N is below 2T + 1.
@@ -26,9 +26,9 @@ pub enum CodeError {
     )]
     #[non_exhaustive]
     TooFewPaths {
-        /// N.
+        /// N, the number of paths.
         paths: usize,
-        /// T.
+        /// T, the number of paths that may be faulty.
         tolerate: usize,
     },
     /// The cyclic window has no checked bound at these parameters.
@@ -41,7 +41,7 @@ pub enum CodeError {
     #[error("a block of {len} bytes is above the limit of {MAX_BLOCK_LEN}")]
     #[non_exhaustive]
     BlockTooLong {
-        /// Its length in bytes.
+        /// The block's length in bytes.
         len: usize,
     },
 }
@@ -58,12 +58,12 @@ impl Params {
         Ok(Self { paths, tolerate })
     }
 
-    /// N.
+    /// N, the number of paths.
     pub fn paths(self) -> usize {
         self.paths
     }
 
-    /// T.
+    /// T, the number of paths that may be faulty.
     pub fn tolerate(self) -> usize {
         self.tolerate
     }

@@ -10,7 +10,7 @@ pub(crate) const PACKET_TARGET: usize = 256 << 10;
 impl Code {
     /// The code of lowest rate whose worst erased share is at most `max_erasure`.
     ///
-    /// It lies on the lower convex hull of the codes, so it is one of them or a mix of two.
+    /// The result lies on the lower convex hull of the codes, so it is one code or a mix of two.
     pub fn cheapest(params: Params, max_erasure: Ratio) -> Self {
         let codes = Self::unmixed(params);
         let (bearable, lossy): (Vec<Self>, Vec<Self>) =
@@ -21,7 +21,7 @@ impl Code {
                 high.time_share(*low, share).ok()
             })
         });
-        // The first of equals wins, so a plain code is preferred to a mix.
+        // Among equal rates the first choice wins, so a plain code is preferred to a mix.
         let choices = bearable.iter().copied().chain(mixes);
         choices.min_by_key(|code| code.rate()).unwrap_or(Self::correcting(params))
     }

@@ -4,7 +4,7 @@ use num_bigint::BigUint;
 
 use super::kernel::{self, Row, Tile, WideSum, pairs, tiles};
 
-/// The bytes of one product of source rows: 112 bits for a term, and 24 for their number.
+/// The bytes of one product of source rows: 112 bits for a term, and 24 for the number of terms.
 pub(crate) const PRODUCT_BYTES: usize = 17;
 
 /// The bytes that the products of `width` source rows take.
@@ -12,7 +12,7 @@ pub(crate) fn products_len(width: usize) -> usize {
     width * (width + 1) / 2 * PRODUCT_BYTES
 }
 
-/// What the sender's products say that two coded rows with these weights multiply to.
+/// The inner product of two coded rows with weights `a` and `b`, according to the sender's `products`.
 pub(crate) fn expected(products: &[u8], a: &[u64], b: &[u64]) -> BigUint {
     let terms = pairs(a.len()).zip(products.chunks_exact(PRODUCT_BYTES));
     terms
@@ -22,7 +22,7 @@ pub(crate) fn expected(products: &[u8], a: &[u64], b: &[u64]) -> BigUint {
         .sum()
 }
 
-/// What two received rows multiply to. Their symbols may fill a lane.
+/// The inner product of two received rows. Their symbols may fill a lane.
 pub(crate) fn observed(a: Row<'_>, b: Row<'_>) -> BigUint {
     let kernel = kernel::best();
     let (mut left, mut right, mut sum) = (Tile::ZERO, Tile::ZERO, WideSum::default());

@@ -9,9 +9,9 @@ pub struct Ratio {
 }
 
 impl Ratio {
-    /// Nothing.
+    /// The fraction 0.
     pub const ZERO: Self = Self { numerator: 0, denominator: 1 };
-    /// The whole.
+    /// The fraction 1.
     pub const ONE: Self = Self { numerator: 1, denominator: 1 };
 
     /// The fraction in lowest terms, or `None` where the denominator is zero.
@@ -33,7 +33,7 @@ impl Ratio {
         (self.numerator.into(), self.denominator.into())
     }
 
-    /// Both terms must fit 64 bits once reduced. Users' fractions have 32, and codes add under 20.
+    /// Both terms must fit 64 bits once reduced. Users' fractions have 32 bits, and codes add under 20.
     pub(crate) fn reduced(numerator: u128, denominator: u128) -> Self {
         let (mut divisor, mut rest) = (denominator, numerator);
         while rest != 0 {

@@ -54,7 +54,7 @@ impl Scheme {
         }
     }
 
-    /// The source bytes in one symbol of every row. Sources are multiples of this.
+    /// The source bytes in one symbol of every row. A source's length is a multiple of this.
     pub fn column_len(self, params: Params) -> usize {
         SYMBOL_BYTES
             * match self {
@@ -93,7 +93,7 @@ impl Segment {
         })
     }
 
-    /// Layers are checked one at a time. The window's are its parts.
+    /// The number of layers, which are checked one at a time. The cyclic window's layers are its parts.
     pub fn layers(&self) -> usize {
         match self {
             Self::Linear(code) => code.layers,

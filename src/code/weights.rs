@@ -1,8 +1,8 @@
 //! The weights of the parity rows.
 
-/// The parity rows of the wire format, by their number. A code uses the first k columns.
+/// The parity rows of the wire format, for a code that has `count` of them. A code uses the first k columns.
 ///
-/// A greedy search chose them so that every minor is non-zero and no row sums to more than 128,
+/// A greedy search chose the weights so that every minor is non-zero and no row sums to more than 128,
 /// which keeps a parity symbol within 63 bits.
 pub(super) const fn parity_table(count: usize) -> &'static [&'static [u64]] {
     match count {

@@ -19,7 +19,7 @@ const VERSION: u32 = 1;
 const ROLES: [&str; 6] = ["sender", "receiver", "relay", "scenario", "store-client", "store-node"];
 const MAX_LEN: u64 = 4 << 20;
 
-/// It names the file, and the line if there is one.
+/// A mistake in a configuration file. The text names the file, and the line if there is one.
 #[derive(Debug, thiserror::Error)]
 #[error("{}", text::escape(.0))]
 pub(crate) struct ConfigError(String);
@@ -70,7 +70,7 @@ impl ConfigFile {
         }
     }
 
-    /// Whether every user may read it.
+    /// Whether every user may read the file.
     #[cfg(feature = "cli")]
     pub fn is_public(&self) -> bool {
         use std::os::unix::fs::MetadataExt;

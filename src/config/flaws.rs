@@ -7,7 +7,7 @@ use rustix::fs::{Access, access};
 
 use crate::link::{DialSpec, Transport};
 
-/// The first two of `items` that `clash`, counting from 1.
+/// The positions of the first two `items` that `clash`, counting from 1.
 pub(crate) fn first_clash<T>(
     items: &[T],
     clash: impl Fn(&T, &T) -> bool,
@@ -25,7 +25,7 @@ enum Host {
     Name(String),
 }
 
-/// TCP and UDP each have their own ports.
+/// Splits an address into its host and its port. TCP and UDP each have their own ports.
 fn split(address: &str) -> (Host, (Transport, u16)) {
     let (transport, address) = Transport::of(address);
     let (host, port) = address.rsplit_once(':').unwrap_or_default();
@@ -44,7 +44,7 @@ pub(crate) fn is_same_address(a: &str, b: &str) -> bool {
     split(a) == split(b)
 }
 
-/// Whether one host cannot listen on both. Port 0 is whichever is free.
+/// Whether one host cannot listen on both addresses. Port 0 is whichever port is free.
 pub(super) fn share_a_port(a: &str, b: &str) -> bool {
     let ((a, a_port), (b, b_port)) = (split(a), split(b));
     let overlap = match (&a, &b) {
@@ -57,8 +57,8 @@ pub(super) fn share_a_port(a: &str, b: &str) -> bool {
     overlap && a_port == b_port && a_port.1 != 0
 }
 
-/// One port has one key, so of two paths that lead to it, one is always refused. The same address
-/// by another way out may be another host.
+/// Describes two paths with the same next hop, if there are any. One port has one key, so one of the two
+/// paths would always be refused. The same address by another way out may be another host.
 pub(crate) fn repeated_hop(paths: &[DialSpec]) -> Option<String> {
     let (first, second) = first_clash(paths, |a, b| {
         a.command == b.command

@@ -39,7 +39,7 @@ fn unknown_key<T: DeserializeOwned>(message: &str) -> Option<String> {
         let homes = tables.iter().filter(|(_, keys)| keys.iter().any(|valid| valid == key));
         homes.map(|(place, _)| place.as_str()).collect::<Vec<_>>().join(", or ")
     };
-    // Of two that are as near, the one that is valid here comes first.
+    // Of two keys that are equally near, the one that is valid here comes first.
     let elsewhere = tables.iter().flat_map(|(_, keys)| keys).map(String::as_str);
     let key = nearest(typed, valid_here.iter().copied().chain(elsewhere))?;
     let unknown = format!("unknown key `{typed}`; the nearest valid key is `{key}`");

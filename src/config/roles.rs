@@ -247,7 +247,7 @@ pub(crate) fn read_receiver(file: &ConfigFile) -> Result<ReceiverConfig, ConfigE
 }
 
 /// The first sender without a `folder` has the output folder, and each further one a folder of its name. So
-/// two share a folder only where the file names it.
+/// two senders share a folder only where the file says so.
 fn folders_of(entries: &[SenderEntry]) -> Vec<(PathBuf, Option<PathBuf>)> {
     let plain =
         |folder: &PathBuf| folder.components().filter(|it| *it != Component::CurDir).collect();

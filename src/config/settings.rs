@@ -18,7 +18,7 @@ pub(crate) struct SenderConfig {
 #[derive(Clone, Debug)]
 pub(crate) struct ReceiverConfig {
     pub params: Params,
-    /// Each must pin the keys that the senders list for its path.
+    /// Each listener must pin the keys that the senders list for its path.
     pub paths: Vec<ListenSpec>,
     pub senders: Vec<Arc<Account>>,
     pub allow_pure: bool,
@@ -36,12 +36,13 @@ pub(crate) struct Account {
     pub secrets: Vec<Secret>,
     /// For each path, the keys that this sender's traffic may come through.
     pub keys: Vec<Vec<PublicKey>>,
-    /// Where its files go, relative to the output folder.
+    /// Where this sender's files go, relative to the output folder.
     pub folder: PathBuf,
-    /// For one that the file gives no folder: where they go unless it has the output folder itself.
+    /// For a sender with no `folder` in the file: the folder named after it, where its files go unless it has
+    /// the output folder itself.
     pub folder_by_name: Option<PathBuf>,
     pub quota: Option<u64>,
-    /// What its tunnels may reach, in place of what the receiver permits to all.
+    /// What this sender's tunnels may reach, in place of what the receiver permits to all.
     pub permit: Option<Vec<Permit>>,
 }
 

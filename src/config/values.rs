@@ -10,7 +10,7 @@ use crate::link::Transport;
 pub(crate) const MIN_TIMEOUT: Duration = Duration::from_millis(100);
 pub(crate) const MAX_TIMEOUT: Duration = Duration::from_secs(365 * 24 * 3600);
 
-/// What is wrong with a value. Whoever shows it names the value, and where it stands.
+/// What is wrong with a value. The caller that shows this error names the value, and where it stands.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub(crate) enum BadValue {
     #[error("a small b means bits; give bytes, such as 12.5MB for 100Mb")]
@@ -31,7 +31,7 @@ pub(crate) enum BadValue {
     PortZero,
     #[error("a target needs one host and one port, and * is neither")]
     Wildcard,
-    /// For the values that only one flag has.
+    /// What was expected, for a kind of value that only one flag takes.
     #[error("{0}")]
     Expected(&'static str),
 }
@@ -54,7 +54,7 @@ pub(crate) fn retention(text: &str) -> Result<Duration, BadValue> {
     any_duration(text).ok_or(BadValue::Retention)
 }
 
-/// Whole days stay days, where the library would make months of 30.44 days of them.
+/// Whole days stay days, where `humantime` would make months of 30.44 days of them.
 pub(crate) fn show_retention(time: Duration) -> String {
     match time.as_secs() / DAY {
         days @ 1.. if time == Duration::from_secs(days * DAY) => format!("{days}d"),

@@ -20,7 +20,7 @@ use crate::sync::Lock;
 use crate::text::escape;
 use crate::throttled_log::ThrottledLog;
 
-/// A command may have to log in somewhere first.
+/// How long a command has to complete the handshake. It may have to log in somewhere first.
 const START_TIMEOUT: Duration = Duration::from_secs(30);
 /// How long a command has to end by itself once its pipes are closed.
 const EXIT_TIMEOUT: Duration = Duration::from_secs(2);
@@ -33,13 +33,13 @@ const MAX_PAUSE: Duration = Duration::from_secs(30);
 /// The process groups of the commands that are running.
 static GROUPS: Mutex<BTreeSet<RawPid>> = Mutex::new(BTreeSet::new());
 
-/// Dropping it kills the command, and whatever that has started.
+/// A running command. Dropping this kills the command, and whatever the command has started.
 struct Running {
     child: Child,
     group: RawPid,
 }
 
-/// Spaces out the starts of a command that keeps ending, since each may be a failed login.
+/// Spaces out the starts of a command that keeps ending, since each start may be a failed login.
 #[derive(Default)]
 pub(super) struct Restarts {
     /// The first and the last start since the command last ran for long.
@@ -63,7 +63,7 @@ pub(super) async fn dial(spec: &DialSpec, service: Service) -> Result<Arc<dyn Li
             Ok(link)
         }
         Ok(Err(refusal @ LinkError::Refused(_))) => Err(refusal),
-        // Either may have caused the other, so both are told.
+        // The link's error and the command's exit may each have caused the other, so report both.
         Ok(Err(error)) => Err(LinkError::Command(match running.exit().await {
             Some(status) => format!("did not lead to vpec ({error}), and ended with {status}"),
             None => format!("did not lead to vpec ({error})"),
@@ -72,7 +72,7 @@ pub(super) async fn dial(spec: &DialSpec, service: Service) -> Result<Arc<dyn Li
     }
 }
 
-/// For a process that is about to exit without dropping its links.
+/// Kills every running command, for a process that is about to exit without dropping its links.
 pub(crate) fn kill_commands() {
     std::mem::take(&mut *GROUPS.locked()).into_iter().for_each(kill_group);
 }
@@ -87,7 +87,7 @@ impl Running {
         command.args(&words[1..]).env_remove("NOTIFY_SOCKET");
         command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
         let mut groups = GROUPS.locked();
-        // In a group of its own it outlives Ctrl-C, and can still carry our farewell.
+        // In a process group of its own the command outlives Ctrl-C, and can still carry our farewell.
         let child = command.process_group(0).spawn()?;
         let group = child.id().expect("no one has waited for it").cast_signed();
         groups.insert(group);
@@ -122,7 +122,7 @@ pub(crate) async fn log_lines(errors: ChildStderr, command: String) {
 }
 
 impl Restarts {
-    /// The pause is a tenth of the outage so far, so it adds little to that.
+    /// The earliest next start. The pause is a tenth of the outage so far, so it lengthens the outage little.
     pub fn next_start(&self) -> Option<Instant> {
         self.series.map(|(first, last)| last + ((last - first) / 10).clamp(MIN_PAUSE, MAX_PAUSE))
     }
@@ -133,7 +133,7 @@ impl Restarts {
     }
 }
 
-/// The other end of such a link: this process's own standard input and output.
+/// Accepts the far end of a command's link, on this process's own standard input and output.
 pub(crate) async fn accept_on_stdio(
     spec: &ListenSpec,
     service: Service,

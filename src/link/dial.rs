@@ -141,7 +141,7 @@ impl Dialer {
         spec.dial(self.service).await
     }
 
-    /// Takes on new settings. If they differ, the link or the attempt is ended, and its users redial.
+    /// Takes on new settings. If they differ, the open link or the dial under way ends, and users redial.
     pub fn update(&self, spec: DialSpec) {
         let mut state = self.state.locked();
         if state.0 == spec {

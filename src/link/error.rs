@@ -25,7 +25,7 @@ pub(crate) enum LinkError {
     Refused(String),
     #[error("{0}")]
     Closed(String),
-    /// The link stands.
+    /// Only the stream has ended, and not the link.
     #[error("the other end closed the stream")]
     StreamEnded,
     #[error("a message of {len} bytes is above the limit of {limit}")]

@@ -17,30 +17,30 @@ pub(crate) trait Link: Send + Sync {
     /// Where the other end is, for the log.
     fn remote(&self) -> String;
 
-    /// Only the sender opens streams. It may be either end of a link for `Service::EitherWay`.
+    /// Only the sender opens streams. The sender may be either end of a link for `Service::EitherWay`.
     fn open(&self) -> BoxFuture<'_, Result<Stream, LinkError>>;
 
-    /// Cancel-safe.
+    /// Waits for the next stream that the other end opens. Cancel-safe.
     fn accept(&self) -> BoxFuture<'_, Result<Stream, LinkError>>;
 
-    /// Waits until it has closed, and says why. The wait does not keep it open.
+    /// Waits until the link has closed, and says why. The wait does not keep the link open.
     fn closed(&self) -> BoxFuture<'static, LinkError>;
 
     fn is_open(&self) -> bool;
 
-    /// The other end sees the same kind of error, with this text.
+    /// Closes the link. The other end sees the same kind of error, with the text of `why`.
     fn close(&self, why: &LinkError);
 
     fn stats(&self) -> Stats;
 
-    /// Asks it to hold no more unread bytes than this, since it shares a listener with others.
+    /// Asks the link to hold at most `bytes` unread, since it shares a listener with others.
     fn limit_unread(&self, bytes: u32);
 }
 
 /// Who called a listener, and what came of it.
 pub(super) type Handshake = (SocketAddr, Result<Arc<dyn Link>, LinkError>);
 
-/// A link's totals. One that leaves packets to the kernel counts none.
+/// A link's totals. A link that leaves packets to the kernel counts no packets.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Stats {
     pub sent_bytes: u64,
@@ -48,6 +48,6 @@ pub(crate) struct Stats {
     pub sent_packets: u64,
     pub lost_packets: u64,
     pub round_trip: Duration,
-    /// The other end closed it on purpose, which shows that it worked until then.
+    /// The other end closed the link on purpose, which shows that the link worked until then.
     pub was_closed_by_peer: bool,
 }

@@ -1,5 +1,5 @@
 //! One link that stands in for several paths. Each stream starts with the number of its path, so this
-//! is only for a link that all those paths trust, as those of `cp` trust ssh.
+//! is only for a link that all those paths trust, as the paths of `cp` trust ssh.
 
 use std::sync::Arc;
 
@@ -21,7 +21,7 @@ struct Lane {
     _sorting: Arc<AbortOnDropHandle<()>>,
 }
 
-/// A link for each of `keys`, which it shows as its own. The first stream cancels `is_used`.
+/// Makes a lane for each of `keys`, with that key as its peer's. The first stream cancels `is_used`.
 pub(crate) fn split(
     link: &Arc<dyn Link>,
     keys: Vec<PublicKey>,

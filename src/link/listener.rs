@@ -15,12 +15,12 @@ use crate::sync::Lock;
 use crate::throttled_log::ThrottledLog;
 
 const MAX_LINKS: usize = 256;
-/// A link may hold this many unread bytes, divided by the number that are open.
+/// A link may hold this many unread bytes, divided by the number of open links.
 const SHARED_UNREAD: u32 = 128 << 20;
 
 type OpenLinks = Arc<Mutex<Vec<Weak<dyn Link>>>>;
 
-/// Dropping it closes all of its links.
+/// Dropping a listener closes all the links that it has accepted.
 pub(crate) struct Listener {
     address: SocketAddr,
     spec: watch::Sender<ListenSpec>,
@@ -59,7 +59,7 @@ impl Listener {
         self.address
     }
 
-    /// Where it listens, as a configuration would say it.
+    /// The listening address, as a configuration file would give it.
     pub fn address(&self) -> String {
         Transport::of(&self.spec.borrow().address).0.address(self.address)
     }

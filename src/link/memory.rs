@@ -8,7 +8,7 @@ use tokio::sync::mpsc;
 use super::stream::{BoxFuture, ReceiveHalf, SendHalf};
 use super::{Link, LinkError, PublicKey, Stats, Stream};
 
-/// It never closes. The function gets the far end of each stream that is opened.
+/// A link that never closes. The function gets the far end of each stream that is opened.
 pub(crate) struct MemoryLink(pub Box<dyn Fn(Stream) + Send + Sync>);
 
 struct Sending(Option<mpsc::UnboundedSender<Bytes>>);
@@ -84,7 +84,7 @@ impl SendHalf for Sending {
 }
 
 impl Receiving {
-    /// It is empty only at the end.
+    /// Waits for unread bytes. They are empty only at the end of the stream.
     async fn unread(&mut self) -> &mut Bytes {
         if self.1.is_empty() {
             self.1 = self.0.recv().await.unwrap_or_default();

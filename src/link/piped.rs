@@ -26,14 +26,15 @@ use crate::text::escape;
 use crate::wire::Malformed;
 
 const MAX_RECORD: usize = 64 << 10;
-/// With the headers of TLS and TCP this fits the 64 KiB that the kernel moves at once. A few bytes
-/// more would cost a second trip through both network stacks.
+/// With the headers of TLS and TCP a record of this size fits the 64 KiB that the kernel moves at once. A few
+/// bytes more would cost a second trip through both network stacks.
 const MAX_SENT_RECORD: usize = 62 << 10;
 const STREAMS: u8 = 0;
 const PING: u8 = 1;
 const PONG: u8 = 2;
 const CLOSE: u8 = 3;
-/// A loss stops a pipe until it is sent again, which can take a few tries.
+/// Round trips added to the idle time-out. A lost packet stops a pipe until it is sent again, which can take
+/// a few tries.
 const IDLE_ROUND_TRIPS: u32 = 4;
 /// How long the reason for a close has to get out, or to come in.
 const LINGER: Duration = Duration::from_secs(1);
@@ -102,7 +103,7 @@ fn start(
 fn from_io(error: io::Error) -> LinkError {
     match error.get_ref().and_then(|inner| inner.downcast_ref::<rustls::Error>()) {
         Some(rustls::Error::General(why)) => LinkError::their_key_refused(why),
-        // This is the alert that the other end sends for that same error.
+        // This is the alert that the other end sends when it has not pinned our key.
         Some(rustls::Error::AlertReceived(rustls::AlertDescription::HandshakeFailure)) => {
             LinkError::our_key_refused()
         }
@@ -112,7 +113,7 @@ fn from_io(error: io::Error) -> LinkError {
     }
 }
 
-/// Returns its length, with the head.
+/// Writes one record, and returns its length, including the head.
 async fn write_record(
     to: &mut (impl AsyncWrite + Unpin),
     kind: u8,
@@ -151,7 +152,7 @@ impl Shared {
         Arc::new(Self {
             mux: Mux::new(side, Limits { streams: MAX_STREAMS as usize, queue: MAX_RECORD }),
             began,
-            // ssh cannot be dialled again without the user, so its silence is sat out.
+            // ssh cannot be dialled again without the user, so its link never times out.
             idle: if matches!(service, Service::EitherWay) { Duration::MAX } else { IDLE_TIMEOUT },
             stats: Mutex::new((Stats { round_trip, ..Stats::default() }, round_trip)),
             ping: watch::Sender::default(),
@@ -204,7 +205,7 @@ impl Shared {
                     return Err(LinkError::from_close(body.get_u8().into(), &body));
                 }
                 PING | PONG | CLOSE => return Err(Malformed("record").into()),
-                // A later release may add kinds.
+                // A later release may add kinds of record.
                 _ => {}
             }
         }
@@ -257,7 +258,7 @@ impl Shared {
         }
     }
 
-    /// Only the first reason counts.
+    /// Ends the link. If it is ended more than once, the first reason is kept.
     fn end(&self, why: LinkError) {
         self.ending.send_if_modified(|ending| ending.is_none() && ending.replace(why).is_none());
         self.mux.close("the link has closed");

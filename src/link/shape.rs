@@ -26,7 +26,7 @@ pub(crate) struct Bottleneck {
     rng: fastrand::Rng,
     busy_until: Instant,
     pub offered_bytes: u64,
-    /// Those of the offered that found the queue full.
+    /// The offered bytes that found the queue full.
     pub overflowed_bytes: u64,
 }
 

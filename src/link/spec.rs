@@ -16,7 +16,7 @@ use crate::wire::Secret;
 /// each kind of link waits a few round trips longer.
 pub(super) const IDLE_TIMEOUT: Duration = Duration::from_secs(4);
 pub(super) const KEEP_ALIVE: Duration = Duration::from_millis(500);
-/// Long enough for any round trip on Earth. After it, the retries are so far apart that a new
+/// Long enough for any round trip on Earth. After this time, the retries are so far apart that a new
 /// attempt finds a path that has come back sooner.
 pub(super) const DIAL_TIMEOUT: Duration = Duration::from_secs(3);
 /// What a peer without a key can make a listener hold: this many handshakes, for this long.
@@ -146,7 +146,7 @@ impl DialSpec {
         transport.bind((self.local_ip(remote), 0).into(), self.interface.as_deref())
     }
 
-    /// The interface or the address of that socket.
+    /// The interface or the local address from which `remote` is reached, for messages.
     pub(super) fn way_out(&self, remote: SocketAddr) -> String {
         self.interface.clone().unwrap_or(self.local_ip(remote).to_string())
     }

@@ -60,10 +60,10 @@ pub(crate) struct Stream {
     pub reader: MessageReader,
 }
 
-/// Dropping it ends the stream cleanly, so a clean end must never mean success.
+/// Dropping the writer ends the stream cleanly, so a clean end must never mean success.
 pub(crate) struct MessageWriter(Box<dyn SendHalf>);
 
-/// It also knows how long its last message took to arrive, from its first byte.
+/// Reads messages, and keeps how long the last one took to arrive, counted from its first byte.
 pub(crate) struct MessageReader(Box<dyn ReceiveHalf>, Duration);
 
 impl Stream {
@@ -127,8 +127,8 @@ impl MessageReader {
         self.read_in_parts(limit, |_| ()).await
     }
 
-    /// As `read`. A message can take many seconds on a slow link, so meanwhile `on_part` hears
-    /// whenever data has arrived, with how many more bytes of the message that makes. They are none
+    /// As `read`. A message can take many seconds on a slow link, so meanwhile `on_part` is called
+    /// whenever data has arrived, with the number of new bytes of the message. That number is 0
     /// while a lost packet holds up those behind it.
     pub async fn read_in_parts(
         &mut self,

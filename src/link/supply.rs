@@ -46,7 +46,7 @@ struct StandIn {
     all_paths: Vec<watch::Receiver<Newest>>,
     needed: usize,
     wait: Duration,
-    /// A path keeps the link that was chosen for as long as that is open.
+    /// The link that was chosen, the path's own or the stand-in. The path keeps it for as long as it is open.
     chosen: Mutex<Option<Arc<dyn Link>>>,
 }
 
@@ -64,8 +64,8 @@ impl Supply {
         Arc::new(Self { maker, newest, stand_in: OnceLock::new(), is_known_down: false.into() })
     }
 
-    /// Gives each path one of `links`. A path uses it if its own link has not come within `wait`, and
-    /// fewer than `needed` paths have theirs.
+    /// Gives each path one of `links`. A path uses that stand-in if its own link has not come within `wait`,
+    /// and fewer than `needed` paths have theirs.
     pub fn give_stand_ins(
         paths: &[Arc<Self>],
         links: Vec<Arc<dyn Link>>,
@@ -113,7 +113,7 @@ impl Supply {
         }
     }
 
-    /// Keeps the path supplied, and calls `take` with each of its links. It returns when no more can come.
+    /// Keeps the path supplied, and calls `take` with each of its links. Returns when no more links can come.
     pub async fn follow(&self, mut take: impl FnMut(Arc<dyn Link>)) {
         self.stand_in.get().into_iter().for_each(|stand_in| take(stand_in.link.clone()));
         let mut backoff = Backoff::default();

@@ -20,7 +20,7 @@ use super::spec::{
     DIAL_TIMEOUT, DialSpec, HANDSHAKE_TIMEOUT, ListenSpec, MAX_HANDSHAKES, Service, Transport,
 };
 
-/// What the kernel may hold unsent. A path that holds many stale bytes never catches up.
+/// The bytes that the kernel may hold unsent. A path that holds many stale bytes never catches up.
 const MAX_UNSENT: u32 = 64 << 10;
 const BACKLOG: i32 = 256;
 /// The pause after `accept` has failed, as it does when no descriptor is free.
@@ -62,7 +62,7 @@ pub(super) fn listen(
                 continue;
             };
             handshakes.retain(|handshake| !handshake.is_finished());
-            // The oldest goes, so that idle connections cannot keep a real peer out.
+            // The oldest handshake is dropped, so that idle connections cannot keep a real peer out.
             if handshakes.len() == MAX_HANDSHAKES {
                 handshakes.pop_front();
             }
@@ -78,7 +78,7 @@ pub(super) fn listen(
     Ok((address, tokio::spawn(listening)))
 }
 
-/// Neither option is needed to be right, so a kernel may refuse them.
+/// Sets two socket options that only help speed, so it does no harm if a kernel refuses them.
 fn tuned(stream: TcpStream) -> TcpStream {
     let _ = stream.set_nodelay(true);
     let _ = SockRef::from(&stream).set_tcp_notsent_lowat(MAX_UNSENT);

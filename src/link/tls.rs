@@ -56,7 +56,7 @@ pub(super) fn proved_key(offered: Option<&[CertificateDer<'_>]>) -> Result<Publi
     key.ok_or_else(|| LinkError::Refused("the other end offered no key".to_owned()))
 }
 
-// The notice is that ring lacks post-quantum key exchange. The end-to-end keys mix in a shared
+// The deprecation notice says that ring lacks post-quantum key exchange. The end-to-end keys mix in a shared
 // secret, so recorded contents do not rest on this exchange.
 #[allow(deprecated)]
 fn provider() -> Arc<CryptoProvider> {

@@ -21,12 +21,12 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::{Monitor, Snapshot, metrics};
 
-/// Anyone who can reach the port may use it, so it holds few connections, and none for long.
+/// Anyone who can reach the port may use the endpoint, so it holds few connections, and none for long.
 const MAX_CONNECTIONS: usize = 32;
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(5);
 const MAX_MESSAGE: usize = 64 << 10;
 
-/// A running endpoint. Dropping it stops it.
+/// A running endpoint. Dropping this value stops the endpoint.
 pub(crate) struct Admin {
     pub address: SocketAddr,
     _server: AbortOnDropHandle<()>,

@@ -17,13 +17,13 @@ pub(crate) enum ConnectionEnd {
 #[derive(Default)]
 pub(super) struct Connections {
     open: AtomicU64,
-    /// For each [`ConnectionEnd`].
+    /// How many connections have ended in each way, indexed by [`ConnectionEnd`].
     ended: [AtomicU64; 4],
     sent_bytes: AtomicU64,
     received_bytes: AtomicU64,
 }
 
-/// It counts as open until it is dropped, and then as having had its `end`.
+/// A connection, which counts as open until it is dropped, and then as having ended as `end` says.
 pub(crate) struct Connection {
     totals: Arc<Connections>,
     pub end: ConnectionEnd,

@@ -9,21 +9,21 @@ use crate::session::LivePath;
 pub(crate) struct LiveSnapshot {
     pub sent_datagrams: u64,
     pub delivered_datagrams: u64,
-    /// Those in gaps.
+    /// Datagrams that were left out, in gaps.
     pub lost_datagrams: u64,
-    /// Those that this end had, and could not pass on.
+    /// Datagrams that this end had, and could not pass on.
     pub dropped_datagrams: u64,
     /// Blocks that were given out without every path, and are not certain by their code.
     pub unprotected_blocks: u64,
-    /// In the order of the paths.
+    /// Each path's counts of packets, in the order of the paths.
     pub paths: Vec<LivePath>,
 }
 
-/// Datagrams in a row that were left out. Both counts start from 0 with each session.
+/// Datagrams in a row that were left out. `first` and `offset` start from 0 with each session.
 #[derive(Clone, Debug, Serialize)]
 pub(crate) struct Gap {
     pub target: String,
-    /// Only at a receiver.
+    /// The sender's name, which only a receiver gives.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub sender: Option<String>,
     pub first: u64,

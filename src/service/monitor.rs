@@ -18,7 +18,7 @@ const LATE_MEMORY: Duration = Duration::from_secs(5);
 /// A sender that leaves closes its paths one by one, and a lost close takes this long to notice.
 const CLOSING: Duration = Duration::from_secs(5);
 
-/// A reader of gaps that falls further behind than this misses some. It never holds up a flow.
+/// A reader of gaps that falls further behind than this misses some, so that it never holds up a flow.
 const UNREAD_GAPS: usize = 1024;
 
 /// A service's counters. Clones share them.
@@ -48,7 +48,7 @@ pub(crate) struct Backlog {
 struct PathWatch {
     connections: HashMap<usize, Arc<dyn Link>>,
     failing: bool,
-    /// All of the latest blocks were decoded without it, and it has shown no sign of life since.
+    /// All of the latest blocks were decoded without this path, and it has shown no sign of life since.
     /// Between senders, only this tells a receiver's dead path from an idle one.
     missed: bool,
     /// The state of a store's place, to which the service keeps no link.
@@ -83,7 +83,7 @@ impl Monitor {
         })))
     }
 
-    /// Calls the paths by these numbers, from 0, for a service that has only some of a set-up's.
+    /// Calls the paths by these numbers, from 0, for a service that has only some of a set-up's paths.
     pub fn numbered(self, numbers: impl IntoIterator<Item = usize>) -> Self {
         for (path, number) in self.0.locked().totals.paths.iter_mut().zip(numbers) {
             path.path = number + 1;
@@ -123,7 +123,8 @@ impl Monitor {
     pub fn set_backlog(&self, backlog: Backlog) {
         let mut counters = self.0.locked();
         counters.backlog = Some(backlog);
-        // What failed has been taken away, and no transfer will come to show that all is well.
+        // With an empty backlog, whatever failed has been taken away, and no transfer will come to show that
+        // all is well.
         if backlog.entries == 0 {
             counters.totals.delivering = Some(true);
         }
@@ -272,7 +273,7 @@ impl Active {
             let (now, before) = (tally.paths[index], seen.paths[index]);
             add(&mut path.suspicions, now.suspicions, before.suspicions);
             if add(&mut path.late_blocks, now.late_blocks, before.late_blocks) {
-                // A transfer tells of this in its summary, and a tunnel has none.
+                // A transfer reports a late path in its summary, but a tunnel has no summary.
                 if self.is_tunnel && watch.last_late.is_none_or(|at| at.elapsed() > LIE_MEMORY) {
                     tracing::warn!(
                         path = path.path,

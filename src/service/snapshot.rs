@@ -41,7 +41,7 @@ pub(crate) struct Snapshot {
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub(crate) struct TunnelSnapshot {
-    /// Those that are established.
+    /// The tunnels' sessions that are established.
     pub sessions: u64,
     /// Connections, by their state or by how they ended.
     pub open: u64,
@@ -57,7 +57,7 @@ pub(crate) struct TunnelSnapshot {
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub(crate) struct PathSnapshot {
-    /// From 1.
+    /// The path's number, counting from 1.
     pub path: usize,
     pub address: String,
     pub state: PathState,
@@ -75,7 +75,7 @@ pub(crate) struct PathSnapshot {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub(crate) enum PathState {
-    /// Nothing is connected on any path, nothing is trying to be, and this one was not missed.
+    /// Nothing is connected on any path, nothing is trying to be, and the latest blocks did not miss this path.
     #[default]
     Idle,
     Up,
@@ -87,7 +87,7 @@ pub(crate) enum PathState {
 impl PathState {
     pub const ALL: [Self; 5] = [Self::Idle, Self::Up, Self::Late, Self::Lying, Self::Down];
 
-    /// Whether the path spends one of the T.
+    /// Whether the path counts as one of the T that may be faulty.
     pub fn is_out(self) -> bool {
         !matches!(self, Self::Idle | Self::Up)
     }

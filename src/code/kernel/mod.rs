@@ -21,10 +21,10 @@ use super::SYMBOL_BYTES;
 use super::weights::carry_bits;
 pub(crate) use sums::{ProductSums, WideSum, pairs};
 
-/// The vector engines multiply a symbol as two limbs of this length.
+/// The vector engines multiply a symbol as two limbs of this many bits.
 #[cfg(target_arch = "x86_64")]
 const LIMB_BITS: u32 = 28;
-/// They walk a row in groups of eight symbols, whose carries fill whole bytes.
+/// The vector engines walk a row in groups of eight symbols, whose carries fill whole bytes.
 #[cfg(target_arch = "x86_64")]
 const GROUP_BYTES: usize = 8 * SYMBOL_BYTES;
 
@@ -101,7 +101,7 @@ impl<'a> RowMut<'a> {
     }
 }
 
-/// Every slice of lanes here has at most [`TILE`] of them.
+/// One engine's arithmetic. Every slice of lanes that these methods take has at most [`TILE`] lanes.
 pub(crate) trait Kernel: Sync {
     /// Reads the first symbols of `row`.
     fn unpack(&self, row: Row<'_>, lanes: &mut [u64]);

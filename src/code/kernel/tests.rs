@@ -70,7 +70,7 @@ fn rows_have_the_documented_layout() {
 fn layers_encode_alike_on_every_engine() {
     let mut rng = fastrand::Rng::with_seed(4);
     let shapes = (1..=3).flat_map(|parity| (parity + 1..=6).map(move |width| (width, parity)));
-    // Around the ends of a group, a batch, a tile and a run, and long enough to pass 128 bits.
+    // Lengths around the ends of a group, a batch, a tile and a run, and long enough to pass 128 bits.
     let lengths = [1, 8, 88, 96, 104, TILE, 472, 480, 488, 1001, 66_000];
     for ((width, parity), symbols) in shapes.flat_map(|shape| lengths.map(|len| (shape, len))) {
         let weights: Vec<&[u64]> = parity_table(parity).iter().map(|row| &row[..width]).collect();

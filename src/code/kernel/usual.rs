@@ -1,4 +1,4 @@
-//! The usual codes, of which each gets its own copy of the vector loops. Its weights then become a
+//! Each of the usual codes gets its own copy of the vector loops. The code's weights then become a
 //! few additions, and its sums stay in registers.
 
 use super::{Encoded, Row, avx2::Avx2, avx512};
@@ -36,7 +36,7 @@ type Encoder = fn(&[Row<'_>]) -> Option<Encoded>;
 
 /// The loops of one code. Each gives `None` on a processor that cannot run it.
 pub(super) struct Usual {
-    /// The fastest comes first.
+    /// The fastest encoder comes first.
     pub encoders: [Encoder; 2],
     pub has_parity: fn(&[Row<'_>], &[Row<'_>]) -> Option<bool>,
 }

@@ -2,7 +2,7 @@ use super::*;
 use crate::code::erasures::{Intersection, MAX_RANGES_PER_ROW};
 use crate::code::generator::Generator;
 
-/// The determinant modulo a prime. Where that is not zero, neither is the determinant.
+/// Whether the determinant is zero modulo a prime. If it is not, the true determinant is not zero either.
 fn is_singular(mut rows: Vec<Vec<u64>>) -> bool {
     const PRIME: u64 = (1 << 31) - 1;
     for step in 0..rows.len() {

@@ -12,18 +12,20 @@ use quinn::{Connection, SendStream, WriteError};
 use crate::link::spec::Service;
 use crate::sync::Lock;
 
-/// The most in either direction: four round trips of 200 ms at 1 Gbit/s.
+/// The most bytes held in either direction: four round trips of 200 ms at 1 Gbit/s.
 pub(super) const MAX_BYTES: u32 = 96 << 20;
-/// The least unread bytes. An end takes them at once, so only a relay must be sparing.
+/// The smallest receive window. A sender or a receiver reads its bytes at once, so only a relay must be
+/// sparing.
 const MIN_UNREAD: u32 = 1 << 20;
 const MIN_UNREAD_AT_RELAY: u32 = 64 << 10;
 const MIN_UNSENT: u64 = 32 << 10;
-/// A lost packet holds up everything behind it for two round trips, or three if it is lost again.
+/// Buffers hold this many round trips of bytes. A lost packet holds up everything behind it for two round
+/// trips, or three if it is lost again.
 const ROUND_TRIPS: u32 = 4;
-/// A reader that always has bytes waiting gains nothing from more: one round trip of them is on
+/// A reader that always has bytes waiting gains nothing from a larger window: one round trip of bytes is on
 /// the way, and one waits.
 const BUSY_ROUND_TRIPS: u32 = 2;
-/// On shorter links it is the scheduler that the buffers must outlast.
+/// Shorter round trips count as this long, since the buffers must also outlast the scheduler's delays.
 const MIN_ROUND_TRIP: Duration = Duration::from_millis(10);
 /// What one stream writes in its turn, while others wait.
 const TURN_BYTES: usize = 16 << 10;
@@ -63,8 +65,8 @@ struct Unread {
     period: Duration,
     began: Instant,
     bytes: u64,
-    /// The latest read. It counts only when the reader comes back for more, since a relay takes all
-    /// there is and may then need seconds to pass it on.
+    /// The bytes of the latest read. They count only when the reader comes back for more, since a relay takes
+    /// all there is and may then need seconds to pass it on.
     in_hand: u64,
     /// How long readers have had nothing to read in this period.
     idle: Duration,
@@ -268,7 +270,7 @@ mod tests {
         streams
     }
 
-    /// Reads and checks `patterns` of the pattern.
+    /// Reads and checks `patterns` copies of the pattern.
     async fn read_patterns(stream: &mut RecvStream, patterns: usize) {
         let (expected, mut read) = (pattern(), pattern().to_vec());
         for _ in 0..patterns {

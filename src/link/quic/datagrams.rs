@@ -13,10 +13,11 @@ use crate::sync::Lock;
 
 /// The longest message that fits a datagram on every route that QUIC can use.
 pub(crate) const MAX_DATAGRAM_MESSAGE: usize = 1150;
-/// What QUIC may hold unsent. It cannot drop what has gone stale, so the rest waits outside.
+/// The bytes of datagrams that QUIC may hold unsent. QUIC cannot drop what has gone stale, so the rest waits
+/// outside.
 pub(super) const MAX_UNSENT: usize = 16 << 10;
 pub(super) const MAX_UNSORTED: usize = 2 << 20;
-/// How many may wait for one stream's reader.
+/// How many datagrams may wait for one stream's reader.
 const MAX_UNREAD: usize = 2048;
 
 type Arrival = (Instant, Bytes);
@@ -41,7 +42,7 @@ pub(crate) struct DatagramReader {
 }
 
 impl Datagrams {
-    /// There are none unless both ends take them.
+    /// Starts sorting datagrams by stream. Returns `None` unless both ends take datagrams.
     pub fn start(connection: &Connection) -> Option<Arc<Self>> {
         connection.max_datagram_size()?;
         let sent = DatagramCount::of(connection);
@@ -75,7 +76,7 @@ impl Datagrams {
 }
 
 impl DatagramWriter {
-    /// Sends a message that may be lost. One that no datagram can carry comes back, for the stream.
+    /// Sends a message that may be lost. If no datagram can carry it, it is returned, to go on the stream.
     pub async fn send(&self, message: Vec<Bytes>) -> Result<(), Vec<Bytes>> {
         let len: usize = message.iter().map(Bytes::len).sum();
         if len > MAX_DATAGRAM_MESSAGE {

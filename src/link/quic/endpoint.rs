@@ -18,7 +18,7 @@ use crate::link::tls;
 use crate::wire::Secret;
 
 const HAS_AES: &str = "the provider has TLS 1.3 with AES-128-GCM";
-/// A packet is lost once it has been overtaken and is this many round trips old. How many have
+/// A packet is lost once it has been overtaken and is this many round trips old. How many packets have
 /// overtaken it says nothing on a route that reorders.
 const LOST_AFTER_ROUND_TRIPS: f32 = 1.375;
 

@@ -1,4 +1,4 @@
-//! Joins quinn's sends. It hands the kernel ten datagrams at a time where 44 of Ethernet's fit, and
+//! Joins quinn's sends. quinn hands the kernel ten datagrams at a time where 44 of Ethernet's size fit, and
 //! each call also wakes the other end and earns an acknowledgement.
 //!
 //! A connection's task is polled until a batch is full, and what it has sent then goes at once. So no
@@ -18,7 +18,7 @@ use quinn::{AsyncTimer, AsyncUdpSocket, Runtime, TokioRuntime, UdpPoller};
 
 use super::socket::MAX_BATCH;
 
-/// quinn stops after 20 datagrams, and the kernel takes at most 64.
+/// The most polls for one batch. quinn stops after 20 datagrams in a poll, and the kernel takes at most 64.
 const MAX_POLLS: usize = 3;
 
 tokio::task_local! {
@@ -31,14 +31,14 @@ pub(super) struct Gathering(pub Arc<dyn AsyncUdpSocket>);
 
 struct Batch {
     way: (SocketAddr, Option<EcnCodepoint>, Option<IpAddr>),
-    /// Of each datagram but the last.
+    /// The size of each datagram but the last.
     size: usize,
     limit: usize,
     bytes: Vec<u8>,
 }
 
 impl Batch {
-    /// There is none unless as many datagrams again could follow.
+    /// Starts a batch with `first`, if the batch would have room for as many datagrams again.
     fn begin(first: &Transmit<'_>, max_datagrams: usize) -> Option<Self> {
         let (size, len) = (first.segment_size?, first.contents.len());
         let limit = (size * max_datagrams).min(MAX_BATCH);
@@ -65,7 +65,7 @@ impl Batch {
     }
 }
 
-/// Keeps the batch only if the socket is full.
+/// Sends the batch, and keeps it for another try only if the socket is full.
 fn flush(batch: &mut Option<Batch>, socket: &dyn AsyncUdpSocket) -> io::Result<()> {
     let Some(Batch { way: (destination, ecn, src_ip), size, ref bytes, .. }) = *batch else {
         return Ok(());
@@ -181,7 +181,7 @@ mod tests {
     use super::*;
     use crate::sync::Lock;
 
-    /// It notes each call's port, size and bytes, and is full at every other one.
+    /// A socket that notes each send's port, size and bytes, and is full at every other send.
     #[derive(Debug, Default)]
     struct Recorder(Mutex<Vec<(u16, usize, Vec<u8>)>>, Mutex<bool>);
 

@@ -41,7 +41,7 @@ pub(super) async fn dial(
     let largest = route::largest_datagram(bind()?, remote).unwrap_or(USUAL_DATAGRAM);
     let largest = match service {
         Service::Transfer | Service::Relay | Service::EitherWay => largest,
-        // Most of a store's commands are too short to repay a long search at every node.
+        // Most of a store's commands are too short to repay a long search for the MTU at every node.
         Service::Store => largest.min(USUAL_DATAGRAM),
     };
     let socket = socket::for_quic(bind()?, spec.tuning).map_err(failed)?;

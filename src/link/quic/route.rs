@@ -1,4 +1,4 @@
-//! The largest datagram that QUIC tries. It finds out for itself how much a whole path carries.
+//! The largest datagram that QUIC tries. QUIC finds out for itself how much a whole path carries.
 
 use std::io;
 use std::net::SocketAddr;
@@ -9,13 +9,13 @@ use socket2::Socket;
 use super::socket::MAX_BATCH;
 use crate::sys::route_mtu;
 
-/// For a socket with no one route. Ten of them, which is quinn's most, still go into one send.
+/// The limit for a socket with no single route. Ten such datagrams, quinn's most, still fit one send.
 pub(super) const USUAL_DATAGRAM: u16 = 6500;
-/// What Ethernet carries. The kernel may know of less, but that may not last.
+/// The payload that Ethernet carries. The kernel may know of a smaller MTU, but that may not last.
 const LOWEST_LIMIT: u32 = 1452;
 
-/// Beyond jumbo frames the padding of probes takes long to parse, so the search stops this close.
-/// It still gets from the highest limit down to 1,446 bytes.
+/// Beyond jumbo frames the padding of probes takes long to parse, so the search stops within `COARSE_STEP`.
+/// The search still gets from the highest limit down to 1,446 bytes.
 const JUMBO: u16 = 9216;
 const COARSE_STEP: u16 = 240;
 
@@ -28,7 +28,7 @@ pub(super) fn search_up_to(largest_datagram: u16) -> MtuDiscoveryConfig {
     search
 }
 
-/// What the kernel thinks that the route to `remote` carries. It connects `socket`, and sends nothing.
+/// The largest datagram for the kernel's route to `remote`. This connects `socket`, and sends nothing.
 pub(super) fn largest_datagram(socket: Socket, remote: SocketAddr) -> io::Result<u16> {
     socket.connect(&remote.into())?;
     Ok(payload(route_mtu(&socket, remote)?, if remote.is_ipv4() { 28 } else { 48 }))

@@ -28,7 +28,7 @@ pub(super) fn for_quic(socket: Socket, tuning: Tuning) -> io::Result<Arc<dyn Asy
 fn grow_buffers(socket: &Socket, wanted: u64) -> io::Result<()> {
     static WARNING: Once = Once::new();
     let wanted = wanted.min(i32::MAX as u64 / 2) as usize;
-    // Some kernels refuse a large size and others grant less. The sizes read back tell both.
+    // Some kernels refuse a large size and others grant less. Reading the sizes back reveals both cases.
     let _ = socket.set_recv_buffer_size(wanted);
     let _ = socket.set_send_buffer_size(wanted);
     // Linux reports twice what it granted, to count its own bookkeeping.
@@ -81,7 +81,7 @@ impl AsyncUdpSocket for Batched {
         let Some(size) = transmit.segment_size else { return self.inner.try_send(transmit) };
         let per_batch = MAX_BATCH / size;
         self.per_batch.store(per_batch, Ordering::Relaxed);
-        // There are several only when datagrams have just grown. If a later one must wait, QUIC
+        // There are several batches only when datagrams have just grown. If a later batch must wait, QUIC
         // sends them all again, and drops the duplicates.
         let mut batches = transmit.contents.chunks(per_batch * size);
         batches.try_for_each(|contents| self.inner.try_send(&Transmit { contents, ..*transmit }))

@@ -11,12 +11,12 @@ use crate::code::kernel::{
     Encoded, GROUP_BYTES, LIMB_BITS, ProductSums, Row, WideSum, pairs, row_len,
 };
 
-/// The groups of eight symbols in a batch.
+/// How many groups of eight symbols a batch has.
 const BATCH: usize = 16;
-/// The groups whose products are summed in a lane, which takes two terms of each.
+/// How many groups have their products summed in a lane before it is drained. Each group adds two terms.
 const RUN: usize = 2 * BATCH;
 const _: () = assert!(RUN << 3 <= 1 << (64 - 2 * LIMB_BITS), "sums of two limbs must not overflow");
-/// The rows whose products with each other fit the registers.
+/// How many rows have products with each other that all fit the registers.
 const NARROW: usize = 4;
 
 /// A vector for each pair `i ≤ j` of source rows.
@@ -63,7 +63,7 @@ fn encode<const K: usize, const T: usize>(source: &[Row<'_>]) -> Encoded {
     let (mut coded, mut kept) = ([Coded::ZERO; T], [[zero; K]; 2 * BATCH]);
     let (mut sums, mut totals) = ([[[zero; K]; K]; 3], [[[[zero; 2]; K]; K]; 3]);
     for (first, count) in batches(groups) {
-        // Two rows have so few products that they are best taken on the way.
+        // Two rows have so few products that they are best summed while the parity is written.
         if K == 2 {
             code_batch(source, first, count, &mut coded, |_, quad| {
                 add_products(&mut sums, &[quad])

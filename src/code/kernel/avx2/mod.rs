@@ -1,4 +1,4 @@
-//! The engine for x86-64 processors with AVX2. It leaves ragged ends to the portable one.
+//! The engine for x86-64 processors with AVX2. It leaves ragged ends to the portable engine.
 
 mod layer;
 mod vectors;
@@ -53,7 +53,7 @@ fn whole_groups(lanes: usize, low_len: usize, carries_len: usize, bits: usize) -
     (lanes / 8).min(low_len.saturating_sub(OVERHANG) / GROUP_BYTES).min(by_carries)
 }
 
-/// Returns how many symbols it read.
+/// Unpacks the whole groups at the start of `row`, and returns how many symbols that was.
 #[inline]
 #[target_feature(enable = "avx2")]
 fn unpack(row: Row<'_>, lanes: &mut [u64]) -> usize {
@@ -80,7 +80,7 @@ fn unpack(row: Row<'_>, lanes: &mut [u64]) -> usize {
     groups * 8
 }
 
-/// Returns how many symbols it wrote.
+/// Packs whole groups into the start of `row`, and returns how many symbols that was.
 #[inline]
 #[target_feature(enable = "avx2")]
 fn pack(lanes: &[u64], row: &mut RowMut<'_>) -> usize {
@@ -100,7 +100,7 @@ fn pack(lanes: &[u64], row: &mut RowMut<'_>) -> usize {
     groups * 8
 }
 
-/// Keeps 32 sums in registers while it walks down the rows.
+/// The weighted sum of `tiles`. The loop keeps 32 sums in registers while it walks down the rows.
 #[inline]
 #[target_feature(enable = "avx2")]
 fn combine(weights: &[u64], tiles: &[Tile], lanes: &mut [u64]) {

@@ -6,7 +6,7 @@ use crate::code::SYMBOL_BYTES;
 use crate::code::kernel::LIMB_BITS;
 
 pub(super) const QUAD_BYTES: usize = 4 * SYMBOL_BYTES;
-/// A 16-byte store of a pair of symbols reaches this far past them.
+/// A 16-byte store of a pair of symbols reaches this many bytes past the pair.
 pub(super) const OVERHANG: usize = 2;
 
 #[inline]
@@ -84,7 +84,7 @@ pub(super) fn limbs(value: __m256i) -> (__m256i, __m256i) {
 #[target_feature(enable = "avx2")]
 pub(super) fn multiply(a: __m256i, b: __m256i) -> __m256i {
     let product;
-    // SAFETY: it is one AVX2 instruction, on registers alone.
+    // SAFETY: the assembly is one AVX2 instruction, on registers alone.
     unsafe {
         std::arch::asm!(
             "vpmuludq {}, {}, {}",

@@ -14,9 +14,9 @@ use vectors::{add_plane, add_products, prefetch, weighted_sum};
 
 /// The widest code whose sums all fit the registers. Wider ones take a pass for each triangle.
 const NARROW: usize = 3;
-/// The groups whose limbs are kept between passes. They must leave most of the L1 cache free.
+/// How many groups have their limbs kept between passes. The limbs must leave most of the L1 cache free.
 const BATCH: usize = 12;
-/// The groups whose products are summed in a lane.
+/// How many groups have their products summed in a lane before it is drained.
 const RUN: usize = 5 * BATCH;
 const _: () = assert!(RUN << 2 <= 1 << (64 - 2 * LIMB_BITS), "sums of two limbs must not overflow");
 /// Carries are written a word at a time, into room that is cut for a whole run.
@@ -98,7 +98,7 @@ impl<const K: usize, const T: usize> Layer<'_, K, T> {
     }
 
     /// Reads `count` groups and writes their parity. It adds as many products as the registers
-    /// allow, and leaves the low and the high limbs for the others in `limbs`.
+    /// allow, and leaves the low and the high limbs for the other products in `limbs`.
     #[inline(never)]
     #[target_feature(enable = "avx512bw,bmi2")]
     fn first_pass(

@@ -32,7 +32,7 @@ impl Shuffles {
         let tops_last = _mm_setr_epi8(0, 1, 2, 3, 4, 5, 6, 8, 9, 10, 11, 12, 13, 14, 7, 15);
         // A compiler that knows the orders turns two shuffles into a dozen.
         std::hint::black_box(Self {
-            // Bytes cannot leave their quarter, so each first gets the words of its two symbols.
+            // Bytes cannot leave their quarter, so each quarter first gets the words of its two symbols.
             deal: _mm512_setr_epi32(0, 1, 2, 3, 3, 4, 5, 6, 7, 8, 9, 10, 10, 11, 12, 13),
             spread: _mm512_setr4_epi64(from(0), from(7), from(2), from(9)),
             squeeze: _mm512_broadcast_i32x4(tops_last),
@@ -64,7 +64,7 @@ impl Shuffles {
     }
 }
 
-/// Asks for a later group of the same row to be cached. One beyond the row's end does no harm.
+/// Asks for a later group of the same row to be cached. An address past the row's end does no harm.
 #[inline]
 #[target_feature(enable = "avx512bw")]
 pub(super) fn prefetch<Byte>(group: &[Byte; GROUP_BYTES]) {
@@ -99,7 +99,7 @@ pub(super) fn add_plane<const K: usize>(sums: &mut Triangle<K>, plane: &[[__m512
 #[target_feature(enable = "avx512bw")]
 fn multiply(a: __m512i, b: __m512i) -> __m512i {
     let product;
-    // SAFETY: it is one AVX-512 instruction, on registers alone.
+    // SAFETY: the assembly is one AVX-512 instruction, on registers alone.
     unsafe {
         std::arch::asm!(
             "vpmuludq {}, {}, {}",

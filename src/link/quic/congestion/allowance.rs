@@ -1,8 +1,8 @@
 //! Room for live datagrams, beyond CUBIC's window.
 //!
-//! Their source sets their rate, and one that waits for the window to grow is lost. So they pass at
-//! their own pace for as long as the link shows that it has room. If it does not, they are held to
-//! the window like all else. This is a circuit breaker, in the sense of RFC 8084.
+//! The source of the datagrams sets their rate, and a datagram that waits for the window to grow is lost. So
+//! datagrams pass at their own pace for as long as the link shows that it has room. If it does not, they are
+//! held to the window like all else. This is a circuit breaker, in the sense of RFC 8084.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -12,12 +12,12 @@ use quinn::Connection;
 
 use super::Window;
 
-/// Enough for a video's key frame to leave at once after a pause.
+/// The smallest allowance: enough for a video's key frame to leave at once after a pause.
 const MIN_BYTES: u64 = 256 << 10;
-/// The rate is measured over one or two round trips, or of these if that is longer.
+/// The rate is measured over one or two periods. A period is a round trip, and at least this long.
 const MIN_PERIOD: Duration = Duration::from_millis(50);
-/// The link is overloaded if, in each of so many trials in a row, it loses more than this share or
-/// never has less of a queue than this.
+/// The link is overloaded if, in each of `FAILED_TRIALS` trials in a row, it loses more than `MAX_LOSS` or
+/// always has a queue longer than `MAX_QUEUE`.
 const TRIAL: Duration = Duration::from_secs(1);
 const FAILED_TRIALS: u32 = 3;
 const MAX_LOSS: f64 = 0.15;

@@ -2,18 +2,18 @@
 //!
 //! With no loss the window would grow for ever, and what waits in the queue cannot be taken back.
 //! So a long queue is tested with a smaller window. If the round trip shrinks to match, the queue was
-//! this connection's own. If not, others fill it, and giving way would only hand them the link.
+//! this connection's own. If not, other flows fill it, and giving way would only hand them the link.
 
 use std::time::Duration;
 
 use super::BETA;
 use super::signals::Delay;
 
-/// A queue is long once it takes more than the rest of the round trip, and this time and this many
-/// packets. Routers are commonly given one round trip of queue, and TCP needs that.
+/// A queue is long once it takes more than the rest of the round trip, more than `LONG_QUEUE`, and more than
+/// `LONG_QUEUE_PACKETS` packets. Routers are commonly given one round trip of queue, and TCP needs that.
 const LONG_QUEUE: Duration = Duration::from_millis(200);
 const LONG_QUEUE_PACKETS: f64 = 16.0;
-/// One round sends with the smaller window, and the next hears of it.
+/// In a test, one round sends with the smaller window, and the next measures the effect.
 const TEST_ROUNDS: u32 = 2;
 /// The queue is this connection's own if the round trip shrinks to this share.
 const OWN_SHRINK: f64 = 0.8;

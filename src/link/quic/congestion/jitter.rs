@@ -12,10 +12,10 @@ use std::time::{Duration, Instant};
 /// A period lasts a round trip, and at least this many samples.
 const MIN_SAMPLES: u32 = 8;
 const PERIODS: usize = 5;
-/// Packets that are held up also hold up those behind them. On a busy link all are therefore late,
-/// by more than they differ.
+/// Packets that are held up also hold up those behind them. On a busy link all packets are therefore late,
+/// by more than they differ, so the allowance is this many swings.
 const SWINGS_ALLOWED: u32 = 2;
-/// The swing shrinks as the link gets busy, so a larger one is remembered for about this many
+/// The swing shrinks as the link gets busy, so a larger swing is remembered for about this many
 /// periods, or until the round trips are all shorter.
 const MEMORY: u32 = 64;
 /// For this many periods after a cut, a queue has room.

@@ -2,10 +2,10 @@
 //!
 //! It is CUBIC (RFC 9438), so it shares a link evenly with TCP, with one difference. A router
 //! drops packets because its queue is full, and a full queue shows in the round trip. A loss that
-//! comes with no queue is taken for noise on the link, and ignored, unless there are more of them
+//! comes with no queue is taken for noise on the link, and ignored, unless there are more such losses
 //! than this link is known to have at any speed.
 //!
-//! Jitter is no queue (`jitter`), a queue can be too short to show (`peaks`), and one can be too long
+//! Jitter is no queue (`jitter`), a queue can be too short to show (`peaks`), and a queue can be too long
 //! ever to overflow (`bloat`). Live datagrams cannot wait for the window (`allowance`).
 //!
 //! quinn's own BBR is not used: it never lowers its estimate of the rate, and so floods.
@@ -49,7 +49,7 @@ const LONG_INITIAL_PACKETS: f64 = 32.0;
 /// packets per second cubed.
 const BETA: f64 = 0.7;
 const STEEPNESS: f64 = 0.4;
-/// The packets a round trip with which Reno would keep up with that `BETA`.
+/// The growth, in packets a round trip, that keeps up with Reno when a loss leaves `BETA` of the window.
 const RENO_GROWTH: f64 = 3.0 * (1.0 - BETA) / (1.0 + BETA);
 /// A large window grows by at most this share a round trip, or this many packets. What overshoots
 /// is lost, and quinn closes a connection whose stream has more than 1,024 gaps.
@@ -87,8 +87,9 @@ impl ControllerFactory for Congestion {
     }
 }
 
-/// quinn holds a closing packet back while the window is full and a stream has more to send. A closed
-/// connection reads no acknowledgements, so the other end would learn of it only by a time-out.
+/// Closes `connection`, and lifts its window. quinn holds a closing packet back while the window is full and
+/// a stream has more to send. A closed connection reads no acknowledgements, so the other end would learn of
+/// the close only by a time-out.
 pub(super) fn close(connection: &Connection, code: u32, reason: &[u8]) {
     connection.close(code.into(), reason);
     if let Ok(window) = connection.congestion_state().into_any().downcast::<Window>() {
@@ -111,7 +112,7 @@ struct Window {
     peaks: Peaks,
     bloat: Bloat,
     allowance: Allowance,
-    /// In this round, and in the one before.
+    /// The most bytes in flight in this round, and in the round before.
     most_in_flight: [f64; 2],
     cut: Option<Cut>,
     /// A round ends when a packet that was sent in it is acknowledged.
@@ -197,15 +198,15 @@ impl Window {
         }
     }
 
-    /// The share of the window that it should grow by in a round trip, in which `acked` bytes are
-    /// `rounds` of one.
+    /// The share by which the window should grow in a round trip. `rounds` is the part of a round trip that
+    /// the latest acknowledgements stand for.
     fn growth(&mut self, rounds: f64) -> f64 {
         let (bytes, packet, is_noisy) = (self.bytes, self.packet, self.is_noisy());
         let (has_queue, round_trip) = (self.has_queue(), self.delay.recent().as_secs_f64());
         let wanted = match &mut self.phase {
             Phase::Starting(bursts) => {
                 let room = bursts.bytes_per_second() * self.delay.base().as_secs_f64();
-                // A policer passes bursts unspread, so only a spread one is trusted far.
+                // A policer passes bursts unspread, so only spread bursts justify the fastest growth.
                 match (bytes / room, bursts.are_spread()) {
                     (..0.5, true) => 7.0,
                     (..1.0, true) | (..0.75, false) => 3.0,

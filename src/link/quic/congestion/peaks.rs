@@ -1,21 +1,21 @@
 //! Whether losses come at the peaks of the round trip.
 //!
 //! A short queue overflows in a burst and is empty a moment later, and jitter can hide it
-//! altogether. Still, the packets next to one that it drops took longer than most. Those next to
-//! one that noise takes did not.
+//! altogether. Still, the packets next to a packet that the queue drops took longer than most. The packets
+//! next to one that noise takes did not.
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
 /// Packets that were sent within this time make one moment.
 const MOMENT: Duration = Duration::from_millis(1);
-/// Enough to reach back to a loss by the time that it is known.
+/// Enough moments to reach back to a lost packet by the time that its loss is known.
 const MAX_MOMENTS: usize = 1024;
 /// The usual round trip is the mean of about this many windows.
 const USUAL_WINDOWS: f64 = 8.0;
-/// A peak is this many seconds above the usual.
+/// A peak is this many seconds above the usual round trip.
 const MIN_PEAK: f64 = 0.001;
-/// The share of losses at peaks is of about this many losses. Chance puts under half there.
+/// The share of losses at peaks is a mean over about this many losses. Chance puts under half at peaks.
 const LOSSES: f64 = 12.0;
 const TELLING_SHARE: f64 = 0.8;
 const NEARLY_ALL: f64 = 0.9;
@@ -23,7 +23,7 @@ const NEARLY_ALL: f64 = 0.9;
 #[derive(Clone, Default)]
 pub(super) struct Peaks {
     moments: VecDeque<Moment>,
-    /// In seconds, and how many windows it is the mean of.
+    /// The usual round trip in seconds, and how many windows it is the mean of.
     usual: f64,
     windows: f64,
     share_at_peaks: f64,
@@ -38,8 +38,8 @@ struct Moment {
 }
 
 impl Peaks {
-    /// Notes an acknowledgement of `windows` of the window. Only its newest packet, which was
-    /// `sent` then, did not wait for it.
+    /// Notes an acknowledgement that covers the share `windows` of the window. Only its newest packet, sent at
+    /// `sent`, is timed, since the older packets waited for the acknowledgement.
     pub fn note_acks(&mut self, now: Instant, sent: Instant, windows: f64) {
         let longest = now.saturating_duration_since(sent).as_secs_f64();
         match self.moments.back_mut() {

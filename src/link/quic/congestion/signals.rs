@@ -4,10 +4,10 @@ use std::time::{Duration, Instant};
 
 use super::jitter::Jitter;
 
-/// A round trip is raised once it is this far above what jitter explains. Less comes from timers.
+/// A round trip is raised once it is this far above what jitter explains. Timers cause smaller rises.
 const MIN_RAISE: Duration = Duration::from_millis(3);
-/// A start sends bursts and knows no jitter yet, so it allows a sixteenth of the round trip, up to
-/// this.
+/// A starting connection sends bursts and knows no jitter yet, so it allows a rise of a sixteenth of the
+/// round trip, up to this.
 const MAX_RAISE: Duration = Duration::from_millis(10);
 /// A slice lasts an eighth of a round trip and this many acknowledgements, so that one of them is
 /// likely not to have been held up on the way.
@@ -141,7 +141,7 @@ const TEST_ROUNDS: u32 = 3;
 pub(super) struct Losses {
     excess: f64,
     since_cut: Count,
-    /// What tests have shown the link to lose at any speed. Older ones count for less.
+    /// What tests have shown the link to lose at any speed. Older tests count for less.
     noise: Count,
     test: Option<Test>,
 }
@@ -238,7 +238,7 @@ pub(super) struct Bursts {
 struct Burst {
     sent: Instant,
     first_ack: Instant,
-    /// The latest acknowledgement, and the latest that was of several packets. One of a lone
+    /// The latest acknowledgement, and the latest that covered several packets. The acknowledgement of a lone
     /// packet may have been held back.
     latest_ack: Instant,
     prompt_ack: Instant,
@@ -263,7 +263,7 @@ impl Bursts {
         (burst.latest_ack, burst.bytes) = (now, burst.bytes + bytes);
     }
 
-    /// Whether the link spreads bursts by more than the timers do. If not, it may be far faster.
+    /// Whether the link spreads bursts by more than the timers do. If not, it may be far faster than guessed.
     pub fn are_spread(&self) -> bool {
         self.time > 3 * TIMER_STEP * self.count
     }

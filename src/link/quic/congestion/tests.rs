@@ -44,11 +44,11 @@ struct Network {
 #[derive(Clone, Copy, Debug)]
 enum Unrest {
     None,
-    /// Each is held for up to this long, and holds up those behind it, as on a radio link.
+    /// Each datagram is held for up to this long, and holds up those behind it, as on a radio link.
     Jitter(f64),
-    /// Each is held for up to this long, and others pass it.
+    /// Each datagram is held for up to this long, and others pass it.
     Scatter(f64),
-    /// One in fifty comes this much late, or early if it is negative.
+    /// One datagram in fifty comes this much late, or early if the time is negative.
     Strays(f64),
     /// A host is busy, and now and then takes nothing for up to this long.
     Stalls(f64),
