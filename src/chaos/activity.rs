@@ -12,7 +12,7 @@ use tokio::time::Instant;
 ///
 /// - *pending* before its period,
 /// - *active* within it,
-/// - *over* after it, or once it is removed. That is final.
+/// - *over* after it, or once the rule is removed. A rule that is over stays over.
 pub(super) struct Activity {
     period: Range<Duration>,
     first_traffic: OnceLock<Instant>,
@@ -25,7 +25,7 @@ impl Activity {
         Self { period, first_traffic: OnceLock::new(), is_removed: false.into(), fired: 0.into() }
     }
 
-    /// Only the first call counts.
+    /// Starts the rule's clock. Only the first call counts.
     pub fn start_clock(&self) {
         self.first_traffic.get_or_init(Instant::now);
     }

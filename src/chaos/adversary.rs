@@ -16,9 +16,9 @@ const MAX_TRANSFERS: usize = 1024;
 
 pub(crate) struct Adversary {
     pub params: Params,
-    /// The paths that it stands in for.
+    /// The paths whose relays the proxy stands in for.
     pub paths: PathSet,
-    /// Those of them on which it listens for TCP.
+    /// The paths among `paths` on which the proxy listens for TCP.
     on_tcp: PathSet,
     pub seed: u64,
     pub rules: Rules,

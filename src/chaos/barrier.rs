@@ -4,7 +4,8 @@
 //! and the receiver would go on without it. Paths may carry blocks in different orders, so a packet
 //! joins its barrier as soon as it is read, while those ahead of it may still be waiting.
 //!
-//! Honest live packets do not wait, since that would make every path late. A copy of each stays.
+//! Live packets on honest paths do not wait, since that would make every path late. A copy of each
+//! stays at the barrier.
 
 use std::collections::{HashMap, VecDeque};
 use std::sync::{Arc, Mutex};
@@ -27,10 +28,10 @@ const QUORUM_TIMEOUT: Duration = Duration::from_secs(2);
 /// One slot for each path.
 pub(super) type Packets = Vec<Option<Bytes>>;
 
-/// Each direction numbers its blocks from 0, and its live blocks too.
+/// Names a block's barrier. Each direction numbers its blocks from 0, and its live blocks from 0 too.
 type Key = (BlockId, Direction, Kind);
 
-/// One for each recent block.
+/// The barriers of recent blocks, one for each.
 #[derive(Default)]
 pub(super) struct Barriers(Mutex<VecDeque<(Key, Arc<Barrier>)>>);
 
@@ -70,14 +71,14 @@ pub(super) struct WaitingPacket {
 /// What one path is told when the barrier opens.
 pub(super) struct Release {
     pub lie: Option<Bytes>,
-    /// Whether any path was given one.
+    /// Whether any path was given a lie.
     pub has_lies: bool,
     /// When the block's paths were let go.
     pub at: Instant,
 }
 
 impl Barriers {
-    /// Adds the packet of `path`. `paths` are those that can come at all.
+    /// Adds the packet of `path` to its block's barrier. `paths` are all the paths whose packets can come.
     pub fn join(
         &self,
         params: Params,
@@ -152,7 +153,7 @@ impl Drop for WaitingPacket {
 }
 
 impl Barrier {
-    /// The packets, unless so many passed before the attack began that too few are left.
+    /// Waits for N − T packets. Gives `None` if so many passed before the attack began that too few are left.
     async fn quorum(&self) -> Option<Packets> {
         let is_full =
             |presence: &Presence| PathSet::filled(&presence.packets).len() >= self.params.quorum();

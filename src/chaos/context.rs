@@ -17,7 +17,7 @@ use crate::wire::frame::Frame;
 /// The frame to pass on, if there is one.
 pub(super) type Onward = Result<Option<Frame>, Stop>;
 
-/// How often a long wait looks whether its attack has been called off.
+/// How often a long wait checks whether its attack has been called off.
 const WAKE_INTERVAL: Duration = Duration::from_millis(100);
 
 pub(super) struct Context<'a> {
@@ -27,7 +27,7 @@ pub(super) struct Context<'a> {
     pub packet: Option<(u64, u8)>,
     pub rule_id: u64,
     pub activity: &'a Activity,
-    /// The name of the rule's attack, or of the one that it has drawn for this block.
+    /// The name of the rule's attack, or of the attack that `roam` has drawn for this block.
     pub attack: &'static str,
     /// The user's `--delay`.
     pub delay: Duration,
@@ -35,7 +35,7 @@ pub(super) struct Context<'a> {
     pub rate: u64,
     /// The paths that attack this frame.
     pub targets: PathSet,
-    /// Gives the same numbers on every path, so that they can collude.
+    /// Gives the same random numbers on every path, so that the paths can collude.
     pub shared: Rng,
     pub rng: Rng,
 }
@@ -49,15 +49,15 @@ impl Context<'_> {
         self.stream.path.params
     }
 
-    /// Whether enough has passed for a cut to fall in the middle of things. A path that has
-    /// rejoined gets further, so that it is cut off again and again.
+    /// Whether enough frames have passed for a cut to fall in the middle of a transfer. A path that
+    /// has rejoined gets further before it is cut, so that it is cut off again and again.
     pub fn is_under_way(&self) -> bool {
         let at_first =
             self.stream.direction == Direction::ToReceiver && !self.stream.origin.is_rejoin;
         self.stream.count >= if at_first { 2 } else { 8 }
     }
 
-    /// Stops the stream in this way, once it is under way.
+    /// Ends the stream as `stop` says once it is under way, and until then passes `frame` on.
     pub fn cut(&self, frame: Frame, stop: Stop) -> Onward {
         if !self.is_under_way() {
             return Ok(Some(frame));
@@ -103,7 +103,7 @@ impl Context<'_> {
         Ok(Some(frame))
     }
 
-    /// Waits until `end`, or without one for ever, but no longer than the attack lasts.
+    /// Waits until `end`, or for ever if that is `None`, but no longer than the attack lasts.
     pub async fn hold(&self, end: Option<Instant>) {
         self.note(Deed::Delayed);
         while self.activity.is_active() && end.is_none_or(|end| Instant::now() < end) {

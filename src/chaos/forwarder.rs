@@ -28,7 +28,7 @@ const READ_AHEAD: usize = 16;
 pub(super) struct Forwarder {
     adversary: Arc<Adversary>,
     stream: HalfStream,
-    /// Tells whether the stream ended cleanly.
+    /// The task that reads frames. Its result is whether the stream ended cleanly.
     reading: AbortOnDropHandle<bool>,
 }
 
@@ -161,7 +161,8 @@ impl Forwarder {
     }
 }
 
-/// Repairs join none, since their code leaves nothing in doubt, and nor do pieces.
+/// Adds a packet to its block's barrier. Repairs join no barrier, since their code leaves nothing
+/// in doubt, and nor do pieces.
 fn join_barrier(
     adversary: &Adversary,
     path: usize,

@@ -21,9 +21,9 @@ pub(super) struct HalfStream {
     pub origin: Origin,
     /// Frames that have been read, and wait for the attacks.
     pub inbox: mpsc::Receiver<(Frame, Arrival)>,
-    /// The packets that have come in, or on the way to the sender, the control messages.
+    /// How many packets have come in or, on the way to the sender, how many control messages.
     pub count: u64,
-    /// Frames that were overtaken. They go out after the next one.
+    /// Frames that `reorder` holds back to be overtaken. They go out after the next frame that passes.
     pub held: Vec<Frame>,
     /// Whether an attack has delayed or dropped the frame in hand.
     pub has_withheld: AtomicBool,
@@ -33,12 +33,12 @@ pub(super) struct HalfStream {
 
 /// What all streams of one path share.
 pub(super) struct ProxyPath {
-    /// Counts from 0.
+    /// The path's number, counting from 0.
     pub index: usize,
     pub params: Params,
     pub record: Arc<Record>,
     pub receiver: DialSpec,
-    /// One for each direction.
+    /// One buffer for each direction.
     pub replay_buffers: [Mutex<ReplayBuffer>; 2],
 }
 
@@ -63,7 +63,7 @@ impl From<LinkError> for Stop {
 /// What the first frame of a stream says about it.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Origin {
-    /// 0 for a stream that belongs to no transfer.
+    /// The transfer's number, or 0 for a stream that belongs to no transfer.
     pub transfer: u64,
     pub is_rejoin: bool,
     /// How many streams the path had before this one.

@@ -1,6 +1,6 @@
 //! The adversary: a proxy in place of the relays, the attacks that it runs, and a record of them.
 //!
-//! Each line uses only those above it.
+//! The modules on each line use only those on the lines above.
 //!
 //! ```text
 //! record, activity, random, replay_buffer, candidates    parts that do no I/O

@@ -29,12 +29,12 @@ pub(crate) struct Proxy {
     _relays: JoinSet<()>,
 }
 
-/// Stands in for the relay of one path. It is *up* until an attack asks for an outage, which closes
-/// its connections. Then it is *down*, and serves nobody, until that time has passed.
+/// Stands in for the relay of one path. The relay is *up* until an attack asks for an outage, which
+/// closes its connections. Then it is *down*, and serves nobody, until the outage has passed.
 struct AttackingRelay {
     adversary: Arc<Adversary>,
     path: Arc<ProxyPath>,
-    /// Takes the relay down for the time that is sent.
+    /// Sending a duration here takes the relay down for that long.
     outage: watch::Sender<Duration>,
     streams: AtomicU64,
 }

@@ -1,4 +1,4 @@
-//! Choices that a seed repeats.
+//! Random choices that the same seed repeats.
 
 use bytes::Bytes;
 use fastrand::Rng;

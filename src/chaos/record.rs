@@ -12,7 +12,7 @@ pub(super) enum Direction {
     ToSender,
 }
 
-/// Older blocks are forgotten. No sender has nearly this many under way.
+/// The most blocks in the record; older ones are forgotten. No sender has nearly this many under way.
 const MAX_BLOCKS: usize = 16_384;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -39,7 +39,7 @@ impl Deed {
     }
 }
 
-/// One attack's doing in one block.
+/// What one attack did in one round of a block, and on which paths.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Entry {
     pub attack: &'static str,
@@ -49,7 +49,7 @@ pub(crate) struct Entry {
     pub paths: PathSet,
 }
 
-/// Transfers count from 1, in the order in which the proxy saw them start.
+/// A block within a transfer. Transfers count from 1, in the order in which the proxy saw them start.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct BlockId {
     pub transfer: u64,

@@ -2,7 +2,7 @@
 
 use crate::wire::frame::{Frame, PacketFrame};
 
-/// How much of the start of a transfer is kept.
+/// How many frames of the start of a transfer are kept.
 const MAX_FRAMES: usize = 32;
 
 #[derive(Default)]

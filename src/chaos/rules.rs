@@ -24,7 +24,7 @@ pub(crate) struct Order {
     pub length: Option<Duration>,
     /// The chance of attacking each block, control message or datagram.
     pub probability: f64,
-    /// How long the attacks that hold something back hold it.
+    /// How long `delay`, `flap` and the attacks with late paths hold a path back.
     pub delay: Duration,
     /// What `throttle` lets through, in bytes a second.
     pub rate: u64,
@@ -80,7 +80,7 @@ impl Order {
         }
     }
 
-    /// How many paths it attacks in each block.
+    /// How many paths this order attacks in each block.
     pub fn width(&self) -> usize {
         match self.attack.reach {
             Reach::Nowhere => 0,
@@ -89,7 +89,7 @@ impl Order {
         }
     }
 
-    /// The most paths that it can leave faulty at one time.
+    /// The most paths that this order can leave faulty at one time.
     pub fn faulty_paths(&self) -> usize {
         if self.attack.ends_with_its_block() { self.width() } else { self.paths.len() }
     }
@@ -102,13 +102,13 @@ impl Order {
         self.start..self.start.saturating_add(self.length.unwrap_or(Duration::MAX))
     }
 
-    /// Checks that it can be carried out where the paths in `on_tcp` have no datagrams.
+    /// Checks that this order can be carried out, given that the paths in `on_tcp` have no datagrams.
     pub fn check_links(&self, on_tcp: PathSet) -> Result<(), OrderError> {
         let is_idle = self.attack.is_on_datagrams() && !(self.paths & on_tcp).is_empty();
         if is_idle { Err(OrderError::NeedsUdp(self.attack.name)) } else { Ok(()) }
     }
 
-    /// Checks that a proxy for the paths in `available` can carry it out.
+    /// Checks that a proxy for the paths in `available` can carry out this order.
     pub fn check(&self, params: Params, available: PathSet) -> Result<(), OrderError> {
         let (name, needs) = (self.attack.name, |need| self.attack.needs.contains(&need));
         if let Some(path) = (self.paths - available).iter().next() {
@@ -143,7 +143,7 @@ impl Rule {
         self.activity.is_active()
     }
 
-    /// How many times it has really done something to the traffic.
+    /// How many times this rule has really done something to the traffic.
     pub fn fired(&self) -> u64 {
         self.activity.fired()
     }
@@ -151,7 +151,7 @@ impl Rule {
 
 #[derive(Default)]
 pub(crate) struct Rules {
-    /// In the order in which they see a frame. A change replaces the list.
+    /// The rules, in the order in which they see a frame. A change replaces the whole list.
     list: Mutex<Arc<[Arc<Rule>]>>,
     last_id: AtomicU64,
 }
@@ -174,7 +174,7 @@ impl Rules {
         losing.fold(PathSet::default(), |all, rule| all | rule.order.paths)
     }
 
-    /// The list, for traffic that is about to pass.
+    /// The list of rules, for traffic that is about to pass. This starts each rule's clock.
     pub(super) fn for_traffic(&self) -> Arc<[Arc<Rule>]> {
         let list = self.list();
         for rule in list.iter() {
@@ -194,7 +194,7 @@ impl Rules {
             activity: Activity::new(order.period()),
         });
         let mut rules = [&list[..], std::slice::from_ref(&rule)].concat();
-        // Those that read whole blocks must have their packets before any other drops one.
+        // Rules that read whole blocks go first: they must have their packets before another rule drops one.
         rules.sort_by_key(|rule| !rule.order.attack.needs.contains(&Need::AllPaths));
         *list = rules.into();
         Ok(rule)

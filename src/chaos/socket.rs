@@ -20,7 +20,7 @@ pub(super) struct LossySocket {
     inner: Arc<dyn AsyncUdpSocket>,
     adversary: Arc<Adversary>,
     path: usize,
-    /// The datagrams that attacks have looked at.
+    /// How many datagrams the attacks have looked at.
     seen: AtomicU64,
     seen_bytes: AtomicU64,
 }
@@ -55,7 +55,7 @@ impl LossySocket {
         dropper.inspect(|rule| rule.activity.fire()).is_none()
     }
 
-    /// Closes the gaps that lost datagrams leave in a batch. Only its last can be short.
+    /// Removes the lost datagrams from a batch, and closes the gaps. Only a batch's last datagram can be short.
     fn thin(&self, rules: &[Arc<Rule>], batch: &mut [u8], meta: &mut RecvMeta) {
         let mut kept = 0;
         for start in (0..meta.len).step_by(meta.stride.max(1)) {
@@ -77,7 +77,7 @@ impl AsyncUdpSocket for LossySocket {
         }
         let size = transmit.segment_size.unwrap_or(transmit.contents.len()).max(1);
         for contents in transmit.contents.chunks(size).filter(|d| self.keeps(&rules, d.len())) {
-            // If this one must wait, QUIC sends the whole batch again, and drops the duplicates.
+            // If this datagram must wait, QUIC sends the whole batch again, and its peer drops the duplicates.
             self.inner.try_send(&Transmit { contents, segment_size: None, ..*transmit })?;
         }
         Ok(())

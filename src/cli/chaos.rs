@@ -60,7 +60,7 @@ pub(super) fn run(args: Args, output: &Output) -> Outcome {
     })
 }
 
-/// The relays in the order of their paths.
+/// Reads the relays' files, and returns the relays in the order of their paths.
 fn relays(files: &[PathBuf]) -> Result<(Vec<RelayConfig>, Field), Failure> {
     let mut relays: Vec<RelayConfig> = Vec::new();
     for file in files {
@@ -92,7 +92,7 @@ fn take(adversary: &Adversary, order: Order) -> Result<Arc<Rule>, Failure> {
     Ok(rule)
 }
 
-/// Times are in seconds.
+/// A rule as JSON, with its times in seconds.
 fn describe(rule: &Rule) -> Value {
     let order = &rule.order;
     json!({

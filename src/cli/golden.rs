@@ -18,7 +18,7 @@ fn key(name: &str) -> Secret {
     crate::link::key_file::load(&golden(&format!("{name}.key"))).unwrap()
 }
 
-/// For each digit, the public key that is written with it alone.
+/// For each digit, the public key whose hex form repeats that digit.
 fn pinned(digits: &str) -> Vec<PublicKey> {
     let text = |digit: char| format!("ed25519:{}", digit.to_string().repeat(64));
     digits.chars().map(|digit| toml::Value::from(text(digit)).try_into().unwrap()).collect()

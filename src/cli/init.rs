@@ -61,8 +61,9 @@ impl Address {
         Self { transport: Transport::Udp, host: "127.0.0.1".to_owned(), port }
     }
 
-    /// A host behind NAT does not have its public address, so it listens on all that it has, unless
-    /// one of `neighbours` has the same port. TCP and UDP each have their own ports.
+    /// The address to listen on. A host behind NAT does not have its public address, so it listens
+    /// on all its addresses, unless this one is loopback or one of `neighbours` has the same port.
+    /// TCP and UDP each have their own ports.
     fn to_listen_on(&self, neighbours: &[Self]) -> Self {
         let is_loopback = crate::sys::sockets::is_loopback_host(&self.host);
         let shares_port = neighbours.iter().any(|other| {

@@ -35,19 +35,20 @@ enum Format {
     Json,
 }
 
-/// How much a command logs, where that differs.
+/// How much a command logs, for the commands that differ from the usual.
 #[derive(Clone, Copy)]
 pub(super) enum Voice {
     Usual,
-    /// It provokes warnings on purpose, and leaves them out.
+    /// A drill provokes warnings on purpose, and so leaves them out.
     Drill,
-    /// Its first `-v` is rsync's.
+    /// The first `-v` of `cp` lists changes, as in rsync, and only a second one logs more.
     Copy,
-    /// The near end of `cp` tells the user of the transfer.
+    /// The far end of `cp` logs little, since the near end tells the user of the transfer.
     FarEnd,
 }
 
-/// `beside_events` makes the log JSON, so that every line of the stream that it shares parses.
+/// Starts the log. `beside_events` says that it shares a stream with events, and makes it JSON so
+/// that every line there parses.
 pub(super) fn start(args: &Args, beside_events: bool, voice: Voice) {
     let level = match (voice, args.verbose) {
         (Voice::Copy, 1) => Level::INFO,
@@ -69,15 +70,15 @@ pub(super) fn start(args: &Args, beside_events: bool, voice: Voice) {
     );
 }
 
-/// systemd names the journal's stream in a variable. Children inherit that even where their output
-/// goes elsewhere, so it must match.
+/// systemd names the journal's stream in `JOURNAL_STREAM`. Children inherit that variable even
+/// where their output goes elsewhere, so it is compared with standard error.
 static STDERR_IS_JOURNAL: LazyLock<bool> = LazyLock::new(|| {
     let named = std::env::var("JOURNAL_STREAM").ok();
     let stderr = rustix::fs::fstat(io::stderr()).ok();
     named.is_some() && named == stderr.map(|file| format!("{}:{}", file.st_dev, file.st_ino))
 });
 
-/// The journal takes a line's level from this start of it, and strips it.
+/// The prefix from which the journal takes a line's level. The journal strips it.
 fn journal_prefix(level: Level) -> &'static str {
     match level {
         _ if !*STDERR_IS_JOURNAL => "",
@@ -88,7 +89,7 @@ fn journal_prefix(level: Level) -> &'static str {
     }
 }
 
-/// Marks the next line as an error, for one that is printed before the log has started.
+/// Marks the next line as an error for the journal. This is for errors printed before the log has started.
 pub(super) fn begin_error() {
     let _ = io::stderr().write_all(journal_prefix(Level::ERROR).as_bytes());
 }

@@ -179,7 +179,7 @@ pub(crate) fn fuzz(input: &[u8]) {
     let (file, key) = (site.path().join("file"), site.path().join("k"));
     let _ = (std::fs::write(&file, input), crate::link::key_file::create(&key, &[1; 32].into()));
     let _ = crate::link::key_file::load(&file);
-    // Each reader refuses a file with another's role, so trying them all would only cost time.
+    // Each reader refuses a file of another role, so trying every reader would only cost time.
     let read = config::ConfigFile::read(&file);
     match read.as_ref().ok().and_then(config::ConfigFile::role).as_deref() {
         Some("sender") => drop(config::sender(&file)),

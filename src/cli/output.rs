@@ -158,7 +158,7 @@ pub(crate) fn table(rows: &[Vec<String>]) -> String {
     rows.iter().map(line).collect::<Vec<_>>().join("\n")
 }
 
-/// Prints help, or what is wrong with the arguments. Scripts get the latter as an event too.
+/// Prints help, or what is wrong with the arguments. With `--json`, the error is an event too.
 pub(super) fn usage_error(error: &clap::Error) -> ExitCode {
     if !error.use_stderr() {
         let _ = error.print();

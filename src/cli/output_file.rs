@@ -11,12 +11,12 @@ use crate::sys::Staged;
 pub(super) enum OutputFile {
     /// A device or a pipe, which is written directly.
     Stream(File),
-    /// It takes the name `target` only when it is whole, and otherwise vanishes.
+    /// A file that takes the name `target` only when it is whole, and otherwise vanishes.
     Staged { staged: Staged, target: PathBuf },
 }
 
 impl OutputFile {
-    /// For contents whose rights are not known.
+    /// As `open`, for contents whose permissions are not known: a new file is for its owner alone.
     pub fn private(name: &Path) -> io::Result<Self> {
         Self::open(name, 0o600)
     }

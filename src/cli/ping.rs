@@ -89,7 +89,7 @@ fn tell(path: usize, address: &str, outcome: &Result<Duration, Trouble>, output:
     output.say(format_args!("path {path} ({address}): {result}"));
 }
 
-/// The round trip to the receiver itself, since a relay answers whether or not it can reach it.
+/// Times the round trip to the receiver itself, since a relay answers even if it cannot reach the receiver.
 async fn ping(spec: DialSpec, limit: Duration) -> Result<Duration, Trouble> {
     let link = spec.dial(Service::Transfer).await?;
     let round_trip = async {

@@ -41,7 +41,8 @@ pub(super) struct CodeArgs {
 }
 
 impl CodeArgs {
-    /// The cheapest code that suits them. It warns if that has no floor.
+    /// The cheapest code that suits these arguments. Warns if that code has no floor, and so may
+    /// lose whole blocks.
     pub fn choose(&self) -> Result<Code, Failure> {
         let params = Params::new(self.paths.unwrap_or(3), self.tolerate.unwrap_or(1))?;
         let code = Code::cheapest(params, self.max_erasure.unwrap_or(Ratio::ONE));
@@ -108,7 +109,7 @@ pub(super) fn run(mut args: Args, output: &Output) -> Outcome {
     Ok(Exit::Complete)
 }
 
-/// The source bytes a second that links carry: with all of them, and without the T fastest.
+/// The source bytes a second that the links carry: first with all links, then without the T fastest.
 struct Rates {
     coded: [f64; 2],
     bonded: [f64; 2],

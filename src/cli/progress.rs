@@ -40,13 +40,13 @@ pub(super) fn is_shown() -> bool {
 #[derive(Default)]
 pub(super) struct Position {
     pub bytes: u64,
-    /// It may become known on the way.
+    /// The total bytes, which may become known only during the transfer.
     pub total: Option<u64>,
     /// The file that is being moved, escaped.
     pub file: Option<String>,
 }
 
-/// Runs `work`, with a display from when the bytes first move.
+/// Runs `work`, and shows its progress from when bytes first move.
 pub(super) async fn follow<T>(
     monitor: &Monitor,
     position: impl Fn() -> Position,

@@ -137,7 +137,7 @@ fn destination(args: &Args) -> Result<Destination, Failure> {
             crate::text::escape_path(out)
         ))),
         (Some(out), _) => {
-            // It may be mended before a sender comes, and if not, that sender is told too.
+            // Only warn: the folder may be mended before a sender comes, and if not, that sender is told too.
             if let Err(error) = sink::prepare(out) {
                 tracing::warn!("{error}");
             }

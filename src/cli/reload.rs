@@ -18,7 +18,8 @@ use crate::sys::abstract_address;
 use crate::text::shorten;
 
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(60);
-/// An answer of this length fits any socket's buffer, so the service never waits for the asker.
+/// The longest reason for a refusal. Such an answer fits any socket's buffer, so the service never
+/// waits for the asker.
 const MAX_REASON: usize = 2000;
 
 #[derive(clap::Args)]
@@ -51,7 +52,7 @@ async fn ask(pid: u32) -> io::Result<Option<String>> {
     let stream = net::UnixStream::connect_addr(&address(pid)?)?;
     stream.set_nonblocking(true)?;
     let mut stream = UnixStream::from_std(stream)?;
-    // Anyone may take an abstract name.
+    // Any process may take an abstract name, so check which one is listening.
     if stream.peer_cred()?.pid() != pid.try_into().ok() {
         return Err(io::Error::other("another process has taken its socket"));
     }
@@ -60,8 +61,8 @@ async fn ask(pid: u32) -> io::Result<Option<String>> {
     serde_json::from_slice(&answer).map_err(|_| io::Error::other("it did not say how it went"))
 }
 
-/// Where a service takes requests. If the name is taken, as by the same process number in another
-/// container on the host's network, it gets none, and SIGHUP still works.
+/// Where a service takes requests to reload. If the socket's name is taken, as by the same process number in
+/// another container on the host's network, the service gets no requests, and SIGHUP still works.
 pub(super) struct Requests(Option<UnixListener>);
 
 impl Requests {
@@ -74,7 +75,7 @@ impl Requests {
         Self(bind().inspect_err(|error| tracing::debug!("`vpec reload` cannot work: {error}")).ok())
     }
 
-    /// The next request from one who may send this process a signal. Cancel-safe.
+    /// The next request from root or this process's own user, who could also send it a signal. Cancel-safe.
     pub async fn next(&self) -> Request {
         let Some(listener) = &self.0 else { return std::future::pending().await };
         let is_allowed = |stream: &UnixStream| {

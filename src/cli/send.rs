@@ -27,7 +27,7 @@ use crate::wire::handshake::Mode;
 use crate::wire::records::Omitted;
 use crate::wire::sync::{Comparison, Rule, SyncOptions};
 
-/// What a stream arrives as, unless it is given a name.
+/// The name that a stream arrives under, unless `--name` gives another.
 const STREAM_NAME: &str = "stdin";
 
 #[derive(clap::Args)]

@@ -28,8 +28,8 @@ pub(crate) fn block_on<T>(work: impl Future<Output = Result<T, Failure>>) -> Res
     block_on_threads(cores(), work)
 }
 
-/// As `block_on`, for an end of transfers. Half of its work is on other threads, and a network
-/// thread beyond one for each path mostly wakes the others.
+/// As `block_on`, for a sender or a receiver, with a network thread for each path, within half to all of the
+/// cores. Half of such an end's work is on other threads, and further network threads mostly wake each other.
 pub(crate) fn block_on_paths<T>(
     params: Params,
     work: impl Future<Output = Result<T, Failure>>,
@@ -79,9 +79,9 @@ pub(crate) fn stop_signal() -> Result<CancellationToken, Failure> {
 }
 
 /// Calls `reload` on each SIGHUP or `vpec reload`, for as long as the returned future is polled.
-/// It never ends.
+/// That future never ends.
 ///
-/// `reload` must change nothing when it fails. Call this before `ready`, or an early signal kills.
+/// `reload` must change nothing when it fails. Call this before `ready`, or an early SIGHUP kills the process.
 pub(crate) fn on_hangup<T>(
     mut reload: impl FnMut() -> Result<(), Failure>,
 ) -> Result<impl Future<Output = T>, Failure> {
@@ -137,7 +137,7 @@ pub(crate) fn ready(output: &Output, doing: &str, addresses: &[String], admin: O
     tell_manager("READY=1");
 }
 
-/// Prints a `gap` event for each run of live datagrams that is left out, until it is dropped.
+/// Prints a `gap` event for each run of live datagrams that is left out, until the handle is dropped.
 pub(crate) fn print_gaps(monitor: &Monitor, output: &Output) -> AbortOnDropHandle<()> {
     let (mut gaps, output) = (monitor.gaps(), *output);
     AbortOnDropHandle::new(tokio::spawn(async move {
@@ -147,7 +147,7 @@ pub(crate) fn print_gaps(monitor: &Monitor, output: &Output) -> AbortOnDropHandl
                 Err(RecvError::Lagged(_)) => continue,
                 Err(RecvError::Closed) => return,
             };
-            // Nobody may be reading the events, and that must not hold up the datagrams.
+            // Printing blocks if nobody reads the events, and that must not hold up the datagrams.
             let _ = spawn_blocking(move || output.event("gap", json!(gap))).await;
         }
     }))

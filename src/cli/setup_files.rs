@@ -18,7 +18,7 @@ pub(super) struct SetupFiles(Vec<(String, Content)>);
 
 enum Content {
     Key(Secret),
-    /// With its mode.
+    /// A configuration file's text and mode.
     Config(String, u32),
 }
 
@@ -39,7 +39,7 @@ impl SetupFiles {
         self.0.push((name.to_owned(), Content::Config(text, 0o666)));
     }
 
-    /// For files that users will add credentials to.
+    /// Makes the configuration files private to their owner, for when users will add credentials to them.
     pub fn make_private(&mut self) {
         for (_, content) in &mut self.0 {
             if let Content::Config(_, mode) = content {
@@ -48,7 +48,7 @@ impl SetupFiles {
         }
     }
 
-    /// Otherwise files are listed in the order in which they were added.
+    /// Moves the keys to the end of the list. Otherwise files are listed in the order in which they were added.
     pub fn list_keys_last(&mut self) {
         self.0.sort_by_key(|(_, content)| matches!(content, Content::Key(_)));
     }

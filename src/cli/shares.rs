@@ -120,7 +120,7 @@ pub(super) fn decode(args: DecodeArgs, output: &Output) -> Outcome {
     let output = Output::new(output.json, args.uses_stdout());
     let mut shares = ShareSet::open(&args.dir, Params::new(args.paths, args.tolerate)?)?;
     args.map.iter().chain([&args.out]).try_for_each(|name| shares.protect(name))?;
-    // A pipe opens only once it has a reader, so this must come while Ctrl-C still kills.
+    // A named pipe opens only once it has a reader, so open the target while Ctrl-C still kills the process.
     let target = Target::create(&args.out, args.map.as_deref())?;
     let len = Some(shares.source_len());
     let report = watched(len, target.is_stream(), |progress| shares.decode(target, progress))?;
@@ -143,14 +143,14 @@ pub(super) fn decode(args: DecodeArgs, output: &Output) -> Outcome {
     Ok(if report.erased_bytes == 0 { Exit::Complete } else { Exit::Erased })
 }
 
-/// Runs `work` under a progress bar. Ctrl-C stops it at the next block, so that it can clean up.
-/// If it `writes_stream`, it may never get that far, and then the process ends without it.
+/// Runs `work` under a progress bar. Ctrl-C stops `work` at the next block, so that it can clean up. With
+/// `writes_stream` a write may block for ever, so the process then exits after `STREAM_GRACE`.
 fn watched<T>(
     len: Option<u64>,
     writes_stream: bool,
     work: impl FnOnce(Progress<'_>) -> Result<T, ShareError>,
 ) -> Result<T, Failure> {
-    // The runtime's own threads watch for signals, so this one is free to block.
+    // The runtime's own threads watch for signals, so this thread is free to block.
     services::block_on(async {
         let (stop, bar) = (services::stop_signal()?, progress::bar(len));
         if writes_stream {

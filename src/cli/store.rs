@@ -194,7 +194,7 @@ fn run_with(client: Client, command: impl AsyncFnOnce(&Client) -> Outcome) -> Ou
     })
 }
 
-/// Every operation can be dropped at any moment, so a signal does just that.
+/// Runs `work` until a signal drops it. Every store operation can safely be dropped at any moment.
 fn until_signal(work: impl Future<Output = Outcome>) -> Outcome {
     services::block_on(async {
         let finished = services::stop_signal()?.run_until_cancelled(work).await;
@@ -205,7 +205,8 @@ fn until_signal(work: impl Future<Output = Outcome>) -> Outcome {
 impl From<StoreError> for Failure {
     fn from(error: StoreError) -> Self {
         match error {
-            // A service manager must not start the node again and again on the wrong folder.
+            // These count as bad usage, so that a service manager does not restart the node for
+            // ever on the wrong folder.
             StoreError::Disk(DiskError::Foreign(_) | DiskError::Version { .. }) => {
                 Self::usage(error)
             }

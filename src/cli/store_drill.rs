@@ -137,7 +137,7 @@ fn announce(drill: &Drill, report: &Report, output: &Output) {
     }
 }
 
-/// "1-3,5", which keeps the table narrow.
+/// The nodes' numbers as ranges, such as "1-3,5", which keeps the table narrow.
 fn ranges(nodes: PathSet) -> String {
     let numbers = path_numbers(nodes);
     let ranges = numbers.chunk_by(|a, b| a + 1 == *b).map(|run| match run {

@@ -172,8 +172,8 @@ fn share_carried(tally: &Tally, path: usize) -> Option<String> {
         .then(|| format!(", carried {:.0}%", 100.0 * tally.carried[path].bytes as f64 / total))
 }
 
-/// A packet arrives at its link's full rate, even where the link is idle between packets. So there is an
-/// estimate, if it was the links that set the pace.
+/// Estimates how many times as fast `--bond` would have been, if the links clearly set the pace. Each link's
+/// rate is known because a packet arrives at the full rate, even where the link is idle between packets.
 fn gain_by_bonding(report: &Report, params: Params) -> Option<f64> {
     let (seconds, carried) =
         (report.elapsed.as_secs_f64(), &report.tally.carried[..params.paths()]);

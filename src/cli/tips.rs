@@ -53,7 +53,7 @@ const FOREIGN: &str = "\
     temp-dir timeout times trust-sender update usermap whole-file write-batch write-devices \
     xattrs";
 
-/// Replaces the tips of an `error` that `vpec` made of `args`.
+/// Replaces clap's tips in `error`, which came of parsing `args` with the command `vpec`.
 pub(super) fn revise(error: &mut Error, mut vpec: Command, args: impl Iterator<Item = OsString>) {
     let text = |kind| error.get(kind).map(ToString::to_string).unwrap_or_default();
     match error.kind() {
@@ -85,7 +85,7 @@ pub(super) fn revise(error: &mut Error, mut vpec: Command, args: impl Iterator<I
 
 fn revise_flag(error: &mut Error, typed: &str, command: &mut Command) {
     error.remove(ContextKind::SuggestedArg);
-    // clap's line of usage has its guess in it too.
+    // clap's usage line contains its guess too, so replace that line.
     error.insert(ContextKind::Usage, ContextValue::StyledStr(command.render_usage()));
     let advice = ADVICE.iter().find(|(flags, _)| flags.split(' ').any(|flag| flag == typed));
     let meant = command
@@ -96,7 +96,7 @@ fn revise_flag(error: &mut Error, typed: &str, command: &mut Command) {
         Some(ContextValue::StyledStrs(tips)) => tips,
         _ => Vec::new(),
     };
-    // Those that are about the very word that was typed are sound.
+    // Keep only clap's tips about the very word that was typed, since those are no guesses.
     tips.retain(|tip| tip.to_string().contains(&format!("{typed}'")));
     match (advice.filter(|_| command.get_name() == "send"), meant) {
         (Some((_, advice)), _) => tips = vec![(*advice).into()],
@@ -133,7 +133,7 @@ mod tests {
     use super::*;
     use crate::cli::Cli;
 
-    /// The letters of rsync and of scp.
+    /// The one-letter flags of rsync and of scp.
     const LETTERS: &str = "0346abdefgiklmnoprstuxyzABCDEFHIJKLMNOPRSTUWX";
 
     /// What is printed for these arguments, if one of them is unknown.

@@ -1,4 +1,4 @@
-//! The values that only flags have, as people type them.
+//! Parsers for the kinds of value that only flags have, as people type them.
 
 use crate::code::Ratio;
 pub(crate) use crate::config::values::{
@@ -6,8 +6,8 @@ pub(crate) use crate::config::values::{
 };
 use crate::transfer::socket::SocketAddress;
 
-/// `0.25`, `25%` or `1/4`. Digits past the ninth decimal place are dropped, which only asks for
-/// less loss.
+/// Parses a share such as `0.25`, `25%` or `1/4`. Digits past the ninth decimal place are dropped,
+/// which only asks for less loss.
 pub(crate) fn share(text: &str) -> Result<Ratio, BadValue> {
     let decimal = |number: &str, places: usize| {
         let (whole, fraction) = number.trim().split_once('.').unwrap_or((number.trim(), ""));
@@ -52,7 +52,7 @@ pub(crate) fn socket_address(text: &str) -> Result<SocketAddress, BadValue> {
     }
 }
 
-/// Links are sold in bits, so those are taken too.
+/// Parses a rate into bytes a second. Links are sold in bits, so rates in bits are taken too.
 pub(crate) fn link_rate(text: &str) -> Result<u64, BadValue> {
     /// Below this a block takes so long that a drill would count it as hung.
     const MIN_BYTES_PER_SECOND: u64 = 12_500;

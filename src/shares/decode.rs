@@ -19,7 +19,7 @@ pub(crate) struct ShareSet {
     dir: PathBuf,
     summary: Summary,
     readers: Vec<ShareReader>,
-    /// That of a secret set, once it has been found.
+    /// The key of a secret set, once it has been found.
     key: Option<Key>,
 }
 
@@ -27,11 +27,11 @@ pub(crate) struct Report {
     pub bytes: u64,
     pub share_bytes: u64,
     pub erased_bytes: u64,
-    /// There is none if bytes were erased.
+    /// The source's hash, or `None` if bytes were erased.
     pub hash: Option<blake3::Hash>,
     /// Where the bytes went instead of the named file, if some were erased.
     pub partial: Option<Partial>,
-    /// One for each share.
+    /// What is wrong with each share, by path.
     pub health: Vec<Health>,
 }
 
@@ -42,7 +42,7 @@ impl Report {
 }
 
 impl ShareSet {
-    /// N and T come from the user. A share that could state them could claim to need no others.
+    /// N and T come from the user: a share that was trusted to state them could claim to need no other shares.
     pub fn open(dir: &Path, params: Params) -> Result<Self, ShareError> {
         if !fs::metadata(dir).map_err(ShareError::opening(dir))?.is_dir() {
             return Err(ShareError::NotAFolder(dir.into()));
@@ -127,10 +127,11 @@ impl ShareSet {
         Ok(kept)
     }
 
-    /// Every block repeats its share's part, so one block with T + 1 sound parts is enough.
+    /// Recovers the key of a secret set. Every block repeats its share's part of the key, so one
+    /// block with T + 1 sound parts is enough.
     fn find_key(&self, progress: Progress<'_>) -> Result<Option<Key>, ShareError> {
         let (coding, paths) = (&self.summary.coding, self.readers.len());
-        // Readers keep their place and count damage, so this pass has its own.
+        // Readers keep their place and count damage, so this pass opens readers of its own.
         let mut readers: Vec<_> =
             (0..paths).map(|path| ShareReader::open(&self.dir, path)).collect();
         let mut parts = vec![None; paths];
@@ -167,7 +168,7 @@ impl ShareSet {
     }
 
     /// Visits the whole source in order, and returns how many bytes were erased.
-    /// If none were, they have the file's hash.
+    /// If none were erased, the bytes are checked against the file's hash.
     fn each_block(
         &mut self,
         progress: Progress<'_>,
@@ -228,8 +229,8 @@ impl ShareSet {
     }
 }
 
-/// More than T packets are bad, so the block is pieced together. It counts if its header, with the
-/// fingerprint and the inner products, is that of some share.
+/// Pieces together a block of which more than T packets are bad. The result counts only if its
+/// header, with the fingerprint and the inner products, matches the header in some share.
 fn salvaged(summary: &Summary, number: u64, packets: &[Option<Packet>]) -> Option<Decoded> {
     let layout = summary.layout(number);
     let block = salvage(layout, packets)?;
@@ -246,12 +247,12 @@ fn salvaged(summary: &Summary, number: u64, packets: &[Option<Packet>]) -> Optio
 /// The next bytes of the source.
 enum Stretch {
     Block(u64, Decoded),
-    /// So many bytes of which nothing is known.
+    /// This many bytes, of which nothing is known.
     Lost(u64),
 }
 
-/// Takes the summary with the most intact copies. Within the budget the true one has at least
-/// 2(N − T) of the 2N, and beyond it one copy is enough to save the blocks that survive.
+/// Takes the summary with the most intact copies. With at most T bad shares, the true summary has at least
+/// 2(N − T) of the 2N copies. With more, one copy is enough to save the blocks that survive.
 fn elect(dir: &Path, params: Params, readers: &mut [ShareReader]) -> Result<Summary, ShareError> {
     let copies: Vec<_> = readers.iter_mut().map(ShareReader::summaries).collect();
     let mut votes = BTreeMap::<_, usize>::new();
@@ -263,7 +264,7 @@ fn elect(dir: &Path, params: Params, readers: &mut [ShareReader]) -> Result<Summ
     let versions = copies.iter().filter_map(|[first, _]| format::version(first.as_ref()?));
     let newer: Vec<u16> = versions.filter(|&version| version > VERSION).collect();
     let claims = |version: &u16| newer.iter().filter(|&other| other == version).count();
-    // A few such claims are only damage.
+    // If only a few shares claim a newer version, that is just damage.
     let credible = |version: &&u16| ranked.is_empty() || claims(version) >= params.quorum();
     if let Some(&version) = newer.iter().find(credible) {
         return Err(ShareError::NewerVersion(version));

@@ -33,7 +33,7 @@ pub(crate) struct Encoding<'a> {
     pub code: Code,
     pub pure: bool,
     pub dir: &'a Path,
-    /// Whether shares that are already in `dir` may go.
+    /// Whether shares that are already in `dir` may be replaced.
     pub replace: bool,
 }
 
@@ -65,7 +65,7 @@ impl Source {
         Ok(Self { name, input })
     }
 
-    /// The length, unless it is a stream.
+    /// The source's length, unless the source is a stream.
     pub fn known_len(&self) -> Option<u64> {
         if let Input::File(_, opened) = &self.input { Some(opened.len()) } else { None }
     }
@@ -81,7 +81,8 @@ impl Source {
         read.map(|_| block).map_err(ShareError::reading(&self.name))
     }
 
-    /// Call it after the last read: it fails if a file has changed since it was opened.
+    /// The source's attributes. Call this after the last read: it fails if a file has changed since
+    /// it was opened.
     fn attributes(&self) -> Result<Attributes, ShareError> {
         let Input::File(file, opened) = &self.input else { return Ok(Attributes::private()) };
         let state = |file: &Metadata| (file.len(), (file.mtime(), file.mtime_nsec() as u32));

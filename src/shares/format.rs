@@ -8,7 +8,8 @@ use super::key::{Key, PART_LEN, SUMMARY_STREAM};
 use crate::code::header::Layout;
 use crate::code::{Fingerprint, Packet, Params};
 
-/// A set of any version is read, and repaired as it was. Version 1 has no hints.
+/// The newest format version. A set of any version is read, and is repaired in its own version.
+/// Version 1 has no hints.
 pub(super) const VERSION: u16 = 3;
 /// The last version that is not encrypted, in which pure sets are still written.
 pub(super) const PLAIN_VERSION: u16 = 2;
@@ -43,7 +44,7 @@ pub(super) struct Attributes {
     pub modified: (i64, u32),
 }
 
-/// What a summary says of the source, and keeps secret if the set is.
+/// What a summary says of the source. In a secret set, these facts are encrypted.
 #[derive(Clone, Copy)]
 pub(super) struct Facts {
     pub hash: blake3::Hash,
@@ -65,12 +66,13 @@ pub(super) struct Summary {
 pub(super) struct Label {
     pub id: FileId,
     pub block: u64,
-    /// Checked against the file's name, and never used in its place.
+    /// The path that the share claims to be for. This is checked against the file's name, and never
+    /// used in its place.
     pub path: usize,
 }
 
 impl Attributes {
-    /// Those of a source that has none, or whose key is lost.
+    /// The attributes for a source that has none, or whose key is lost: private, and modified now.
     pub fn private() -> Self {
         let now = std::time::SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
         Self { mode: 0o600, modified: (now.as_secs() as i64, 0) }
@@ -117,7 +119,8 @@ impl Coding {
         self.full.source_len()
     }
 
-    /// The key is no secret. It ties a packet to its file even where the label before it is intact.
+    /// A block's fingerprint, keyed by the set's id. That key is no secret: it ties a packet to its
+    /// file even where the label before the packet is intact.
     pub fn fingerprint(&self, block: u64) -> Option<Fingerprint> {
         (!self.pure).then(|| Fingerprint::keyed(&self.id, block))
     }
@@ -138,7 +141,7 @@ impl Coding {
         len + if self.has_hints() { hints_len(len) } else { 0 }
     }
 
-    /// Where the label of `block` is in an undamaged share. Any block number fits.
+    /// Where the label of `block` is in an undamaged share. No block number can overflow the result.
     pub fn offset(&self, path: usize, block: u64) -> i128 {
         SUMMARY_LEN as i128 + i128::from(block) * self.stride(path) as i128
     }
@@ -149,7 +152,7 @@ impl Summary {
         self.len / self.coding.block_len() as u64
     }
 
-    /// An empty source that is secret has one, for the sake of its key.
+    /// The number of blocks. In a secret set even an empty source has one block, to carry the key.
     pub fn blocks(&self) -> u64 {
         self.len.div_ceil(self.coding.block_len() as u64).max(self.coding.is_secret().into())
     }
@@ -197,7 +200,7 @@ impl Summary {
         let coding = Coding { version, params, pure, id, full };
         let is_sound =
             if coding.is_secret() { !pure } else { Facts::open(facts, None).seal(None) == facts };
-        // Writing it again checks the checksum and every unused bit.
+        // Writing the summary again and comparing the bytes checks the checksum and every unused bit.
         Some(Self { coding, len, facts, rest })
             .filter(|it| lengths_fit && is_sound && it.to_bytes() == bytes)
     }

@@ -1,6 +1,6 @@
 //! A checksum for each KiB of a share, by which scattered rot is found, and often undone.
 //!
-//! They are the share's own word, so they prove nothing: what they mend is still decoded and checked.
+//! These hints come from the share itself, so they prove nothing: what they mend is still decoded and checked.
 
 use std::ops::Range;
 
@@ -8,7 +8,7 @@ use crc32fast::Hasher;
 
 const CHUNK: usize = 1024;
 const HINT: usize = 4;
-/// CRC-32's, with its bits reversed.
+/// The polynomial of CRC-32, with its bits reversed.
 const POLYNOMIAL: u32 = 0xedb8_8320;
 
 /// The bytes of the hints for a label and a packet of `len` bytes together.
@@ -24,7 +24,7 @@ fn sum(label: &[u8], chunk: &[u8]) -> u32 {
     hasher.finalize()
 }
 
-/// `record` is a label and its packet.
+/// The hints for `record`, which is a label and its packet.
 pub(super) fn hints(label: &[u8], record: &[u8]) -> Vec<u8> {
     record.chunks(CHUNK).flat_map(|chunk| sum(label, chunk).to_le_bytes()).collect()
 }
@@ -33,9 +33,9 @@ pub(super) fn hints(label: &[u8], record: &[u8]) -> Vec<u8> {
 pub(super) struct Findings {
     /// Whether any chunk differed from its hint.
     pub was_damaged: bool,
-    /// Whether any fitted it, which shows that this is the right block.
+    /// Whether any chunk matched its hint, which shows that this is the right block.
     pub is_recognised: bool,
-    /// The chunks that still differ.
+    /// The chunks that still differ from their hints after mending.
     pub doubtful: Vec<Range<usize>>,
 }
 
@@ -47,7 +47,7 @@ pub(super) fn mend(label: &[u8], record: &mut [u8], hints: &[u8]) -> Findings {
         let difference = sum(label, chunk) ^ u32::from_le_bytes(*hint);
         findings.was_damaged |= difference != 0;
         findings.is_recognised |= difference == 0;
-        // A difference within one byte is that of a damaged hint.
+        // If only one byte of the sum differs, the hint is damaged and not the chunk.
         if difference.to_le_bytes().iter().filter(|&&byte| byte != 0).count() > 1 {
             match one_wrong_byte(difference, chunk.len()) {
                 Some((at, bits)) => chunk[at] ^= bits,
@@ -58,8 +58,9 @@ pub(super) fn mend(label: &[u8], record: &mut [u8], hints: &[u8]) -> Findings {
     findings
 }
 
-/// A wrong byte enters the sum as itself, and is then stepped on once for each bit from there to the
-/// end. So stepping the difference back finds it.
+/// The offset and the flipped bits of a single wrong byte that explains `difference`. Such a byte
+/// enters the CRC as itself, and the CRC then takes one step for each bit from there to the chunk's
+/// end. So stepping the difference back finds the byte.
 fn one_wrong_byte(mut difference: u32, len: usize) -> Option<(usize, u8)> {
     let step_back =
         |sum: u32, _| if sum >> 31 == 1 { (sum ^ POLYNOMIAL) << 1 | 1 } else { sum << 1 };

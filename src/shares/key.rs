@@ -9,13 +9,13 @@ use super::format::FileId;
 use crate::code::{Params, PathSet};
 
 pub(super) const PART_LEN: usize = 32;
-/// The summary's keystream. Blocks count up from zero.
+/// The number of the summary's keystream. The keystreams of blocks count up from zero.
 pub(super) const SUMMARY_STREAM: u64 = u64::MAX;
 
 /// One share's part of the key: the value of 32 polynomials at that share's number.
 pub(super) type Part = [u8; PART_LEN];
 
-/// The values at 0 to T, which fix the polynomials. The first is the cipher's key.
+/// The polynomials' values at 0 to T, which fix the polynomials. The value at 0 is the cipher's key.
 #[derive(Clone, PartialEq, Eq)]
 pub(super) struct Key(Zeroizing<Vec<Part>>);
 
@@ -25,7 +25,7 @@ impl Key {
         getrandom::fill(values.as_flattened_mut()).map(|()| Self(values))
     }
 
-    /// The key that `id` commits to, unless none or several do. `parts` are by path.
+    /// The key that `id` commits to, or `None` if no key or several keys fit. `parts` are indexed by path.
     pub fn recover(params: Params, id: &FileId, parts: &[Option<Part>]) -> Option<Self> {
         let (present, mut fitting) = (PathSet::filled(parts), Vec::<(Self, PathSet)>::new());
         let choices = (0..1 << parts.len()).map(|bits: u32| PathSet(bits as u16));
@@ -46,7 +46,8 @@ impl Key {
                 fitting.push((key, agreeing));
             }
         }
-        // From N = 3T + 1 only the true key has N − T parts, so a broken hash cannot pick another.
+        // Where N ≥ 3T + 1, only the true key agrees with N − T parts, so a broken hash cannot pick
+        // another key.
         if fitting.iter().any(|(_, agreeing)| agreeing.len() >= params.quorum()) {
             fitting.retain(|(_, agreeing)| agreeing.len() >= params.quorum());
         }
@@ -89,7 +90,7 @@ fn times(a: u8, b: u8) -> u8 {
     (0..8).rev().fold(0, |sum: u8, bit| (sum << 1) ^ ((sum >> 7) * 0x1b) ^ (a * (b >> bit & 1)))
 }
 
-/// The 254th power.
+/// The inverse in the field of 256 elements, which is the 254th power.
 fn inverse(a: u8) -> u8 {
     (0..7).fold(1, |power, _| {
         let odd = times(power, a);

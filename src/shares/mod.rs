@@ -20,7 +20,8 @@ pub(crate) use error::ShareError;
 pub(crate) use reader::Health;
 pub(crate) use target::Target;
 
-/// Hears how many source bytes are done, and may stop the work. Stopping leaves no file behind.
+/// A callback that is told how many source bytes are done, and may stop the work. Stopping leaves
+/// no file behind.
 pub(crate) type Progress<'a> = &'a dyn Fn(u64) -> ControlFlow<()>;
 
 fn advance(progress: Progress<'_>, done: u64) -> Result<(), ShareError> {

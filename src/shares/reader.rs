@@ -24,9 +24,9 @@ pub(super) struct ShareReader {
 /// What is wrong with a share. The default is nothing.
 #[derive(Default)]
 pub(crate) struct Health {
-    /// Why it could not be opened, or else the first error in reading it.
+    /// Why the share could not be opened, or else the first error in reading it.
     error: Option<io::Error>,
-    /// Where it belongs to another set, something that tells that set from others.
+    /// If the share belongs to another set, a short id that tells that set from others.
     pub(super) other_set: Option<String>,
     other_path: Option<usize>,
     cut_short: bool,
@@ -181,12 +181,12 @@ impl Health {
         self.false_blocks += u64::from(self.last_false_block.replace(block) != Some(block));
     }
 
-    /// Whether it says that it is another share of this set.
+    /// Whether the share's label says that it is another share of this set.
     pub fn is_misnamed(&self) -> bool {
         self.other_path.is_some() && self.other_set.is_none()
     }
 
-    /// Whether it holds bytes that are surely false.
+    /// Whether the share holds bytes that are surely false.
     pub fn lied(&self) -> bool {
         self.false_blocks > 0 || self.bad_framing
     }
@@ -195,7 +195,7 @@ impl Health {
         self.suspect_blocks > 0 && !self.lied()
     }
 
-    /// Whether some or all of it is not there.
+    /// Whether some or all of the share is missing or unreadable.
     pub fn is_lacking(&self) -> bool {
         self.error.is_some() || self.cut_short
     }

@@ -1,6 +1,6 @@
 //! Rebuilds a block of which more than T packets are damaged, but each in other places.
 //!
-//! A column of a linear code depends on nothing beside it. So each narrow strip of columns is solved
+//! A column of a linear code depends on no other column. So each narrow strip of columns is solved
 //! from the shares whose hints show no damage there.
 
 use std::ops::Range;
@@ -17,7 +17,7 @@ const STRIP: usize = 64;
 /// One share's packet, and the bytes of it that its hints doubt.
 pub(super) struct Packet {
     pub bytes: Vec<u8>,
-    /// The part of the key that stands before it, if the set is secret.
+    /// The part of the key that stands before the packet, if the set is secret.
     pub part: Option<Part>,
     pub doubtful: Vec<Range<usize>>,
 }
@@ -65,7 +65,7 @@ fn solve_strip(
     packets: &[Option<Packet>],
     starts: &[usize],
 ) -> Option<Vec<u8>> {
-    // As a code of one layer, in which path i has generator row i.
+    // The strip is solved as a code of one layer, in which path i has generator row i.
     let strip = Linear { layers: 1, symbols: columns.len(), has_products: false, ..code.clone() };
     let mut rows = vec![None; packets.len()];
     for (path, packet) in packets.iter().enumerate() {

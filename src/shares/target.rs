@@ -16,10 +16,10 @@ use crate::files::map::{FIRST_LINE, MAP_SUFFIX, MapWriter, PARTIAL_SUFFIX};
 use crate::files::outputs::open_stream;
 use crate::sys::{self, Blocking, Room, Staged, folder_of};
 
-/// Leaves room for a number and a suffix in a name of 255 bytes.
+/// The most bytes of a name to keep, which leaves room for a number and a suffix within 255 bytes.
 const SHORTENED_NAME_LEN: usize = 200;
 const MAX_PARTIAL_NAMES: usize = 1000;
-/// A long stretch of zeros goes to a stream in steps, between which it can be stopped.
+/// A long stretch of zeros goes to a stream in steps of this size, between which the work can be stopped.
 const ZEROS_STEP: u64 = 1 << 20;
 
 pub(crate) struct Target {
@@ -67,7 +67,7 @@ impl Target {
         matches!(self.data, Sink::Stream(_))
     }
 
-    /// Any of the `len` bytes to come may turn out to be holes.
+    /// Starts watching the disk's room for the `len` bytes to come, any of which may turn out to be holes.
     pub(super) fn expect(&mut self, len: u64) {
         self.room = Some(Room::new(len, None));
     }
@@ -160,8 +160,8 @@ impl Target {
 }
 
 impl Partial {
-    /// The usual names, or others where those are too long or hold anything else. An earlier run
-    /// may have saved bytes that this one could not.
+    /// The usual names for a partial file and its map, or numbered names where the usual ones are too long or
+    /// hold other contents. An earlier run may have saved bytes that this run could not.
     fn choose(name: &Path, is_repeat: impl Fn(&Self) -> bool) -> io::Result<Self> {
         let stem = name.file_name().unwrap_or_default().as_bytes();
         let short = match str::from_utf8(stem) {

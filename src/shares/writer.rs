@@ -13,7 +13,7 @@ use crate::code::header::Layout;
 use crate::sys::{Room, Staged};
 use crate::text::escape_path;
 
-/// Gathers short writes. Long ones pass straight through.
+/// The size of each share's buffer, which gathers short writes. Long writes pass straight through.
 const BUFFER_LEN: usize = 16 << 10;
 
 pub(super) struct ShareWriter<'a> {
@@ -77,9 +77,9 @@ impl<'a> ShareWriter<'a> {
         Ok(())
     }
 
-    /// Puts every share on disk, so that a full one shows before any old share is replaced.
+    /// Writes the summaries and syncs every share, so that a full disk shows before any old share is replaced.
     pub fn seal(&mut self, summary: &Summary, source_mode: u32) -> Result<(), ShareError> {
-        // Whoever can read all the shares can read the source, so they are as private as that is.
+        // Whoever can read all the shares can read the source, so the shares are as private as the source.
         let (bytes, mode) = (summary.to_bytes(), source_mode & 0o666 | 0o600);
         let seal = |out: &mut BufWriter<Staged>| -> io::Result<()> {
             out.write_all(&bytes)?;

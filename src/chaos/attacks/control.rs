@@ -14,9 +14,9 @@ use crate::wire::receipt::Receipt;
 
 /// The length of the tag that a sealed message ends in.
 const TAG_BYTES: usize = 16;
-/// Newer than any true control message of the forward flow.
+/// A message number newer than that of any true control message of the forward flow.
 const LATE_NUMBER: u64 = u64::MAX >> 1;
-/// The least that a flood sends for each true frame.
+/// The fewest false frames that a flood sends for each true frame.
 const FLOOD_BURST: usize = 8;
 /// How far ahead a flood claims blocks that the receiver might find room for.
 const FLOOD_REACH: u64 = 64;
@@ -76,7 +76,7 @@ pub(super) async fn reset(context: &mut Context<'_>, frame: Frame) -> Onward {
     context.cut(frame, Stop::Reset)
 }
 
-/// Fills all the time between true frames.
+/// Sends false frames for all the time between one true frame and the next.
 pub(super) async fn flood(context: &mut Context<'_>, frame: Frame) -> Onward {
     if payload(&frame).is_none() {
         return Ok(Some(frame));

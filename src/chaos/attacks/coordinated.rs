@@ -35,7 +35,8 @@ pub(super) async fn late_and_forge(context: &mut Context<'_>, frame: Frame) -> O
     forge_while_late(context, frame, 1).await
 }
 
-/// As that, on T paths while T others are late. The drill has the receiver take any fingerprint.
+/// The first half of the attacked paths, usually T, forge while the others are late. The drill has
+/// the receiver accept any fingerprint.
 pub(super) async fn broken_hash(context: &mut Context<'_>, frame: Frame) -> Onward {
     forge_while_late(context, frame, context.targets.len() / 2).await
 }
@@ -78,7 +79,8 @@ pub(super) async fn impersonate(context: &mut Context<'_>, frame: Frame) -> Onwa
     pass_on(context, frame, release)
 }
 
-/// Metadata cannot be put in doubt: it travels in a code that never erases.
+/// Waits for the whole block, and makes lies from the false candidates that `find` gives. Metadata
+/// is left alone: it travels in a code that never erases, so it cannot be put in doubt.
 async fn lie_with_candidates(
     context: &mut Context<'_>,
     frame: &Frame,

@@ -1,16 +1,16 @@
-//! Attacks below QUIC. Each tells whether a datagram is lost.
+//! Attacks below QUIC. Each function tells whether a datagram is lost.
 
 /// Every QUIC path must carry datagrams of this size.
 const SMALLEST_MTU: usize = 1200;
-/// The limit at first, and the bytes for which it holds. On loopback QUIC's first probe passes it,
-/// so that large datagrams are in use when it drops.
+/// The size limit that `mtu` starts with, which holds for the first `FIRST_BYTES`. On loopback
+/// QUIC's first probe fits within it, so that large datagrams are in use when the limit shrinks.
 const FIRST_MTU: usize = 20_000;
 const FIRST_BYTES: u64 = 1_000_000;
 
 #[derive(Clone, Copy)]
 pub(in crate::chaos) struct Datagram {
     pub len: usize,
-    /// The bytes of those that came before it.
+    /// The total bytes of the datagrams that came before this one.
     pub after: u64,
 }
 

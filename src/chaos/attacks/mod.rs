@@ -21,20 +21,20 @@ pub(crate) struct Attack {
     pub summary: &'static str,
     pub needs: &'static [Need],
     pub reach: Reach,
-    /// The chance that it takes, unless it is given another.
+    /// The chance of attacking each block, control message or datagram, unless an order gives another.
     pub probability: f64,
     pub(super) act: Act,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Need {
-    /// It sees the frames of honest paths too.
+    /// The attack sees the frames of honest paths too.
     AllPaths,
-    /// It reduces a lattice, which limits N − T.
+    /// The attack reduces a lattice, which limits N − T.
     Lattice,
     /// The source must come from `candidates::worst_case_source`, and enter the code as it is.
     ChosenSource,
-    /// It is at its worst once an earlier transfer has passed.
+    /// The attack is at its worst once an earlier transfer has passed through the proxy.
     EarlierTransfer,
     /// The receiver must take every fingerprint for right, as if the attacker had the secret and could
     /// break the hash.
@@ -45,13 +45,13 @@ pub(crate) enum Need {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Reach {
     Nowhere,
-    /// T of them.
+    /// T paths.
     Budget,
-    /// T + 1 of them.
+    /// T + 1 paths.
     BeyondBudget,
-    /// 2T of them.
+    /// 2T paths.
     TwiceBudget,
-    /// All of them, T at a time.
+    /// All paths, T at a time.
     Roaming,
 }
 
@@ -67,7 +67,7 @@ pub(super) enum Act {
     Datagrams(fn(Datagram) -> bool),
 }
 
-/// An attack on frames. It boxes the future of an `async fn`, so that all have one type.
+/// Makes an attack on frames. The future of its `async fn` is boxed, so that all attacks have one type.
 macro_rules! frames {
     ($name:literal, $act:path, $summary:literal) => {
         Attack::new($name, Act::Frames(|context, frame| Box::pin($act(context, frame))), $summary)
@@ -119,8 +119,8 @@ pub(crate) static ALL: [Attack; 27] = [
         .reach(Reach::TwiceBudget),
 ];
 
-/// What `roam` draws from. They all lie, and none withholds: a path that lags from one block
-/// would spend one of the T in the next.
+/// The attacks that `roam` draws from. All of them lie, and none withholds: a path that lags from
+/// one block would still count among the T faulty paths in the next.
 const ROAMING: [&str; 7] =
     ["flip", "substitute", "forge", "header", "truncate", "replay", "impersonate"];
 
@@ -128,7 +128,7 @@ pub(crate) fn find(name: &str) -> Option<&'static Attack> {
     ALL.iter().find(|attack| attack.name == name)
 }
 
-/// It is here because it draws from the list.
+/// Runs an attack from `ROAMING`, drawn afresh for each block. `roam` is in this file because it needs `ALL`.
 async fn roam(context: &mut Context<'_>, frame: Frame) -> Onward {
     if let Frame::Packet(_) = frame
         && let Some(attack) = context.shared.choice(ROAMING).and_then(find)
@@ -143,7 +143,7 @@ async fn roam(context: &mut Context<'_>, frame: Frame) -> Onward {
 }
 
 impl Attack {
-    /// Whether it gets the frame. One that reads whole blocks gets those of honest paths too.
+    /// Whether this attack gets the frame. An attack that reads whole blocks gets honest paths' frames too.
     pub(super) fn applies_to(&self, context: &Context<'_>) -> bool {
         context.targets.contains(context.path()) || self.needs.contains(&Need::AllPaths)
     }
@@ -152,7 +152,7 @@ impl Attack {
         matches!(self.act, Act::Datagrams(_))
     }
 
-    /// Whether a path is sound again at the next block. One that was held back or cut off is not.
+    /// Whether an attacked path is sound again at the next block. A path that was held back or cut off is not.
     pub(super) fn ends_with_its_block(&self) -> bool {
         self.reach == Reach::Roaming
             || self.needs.contains(&Need::ChosenSource)

@@ -53,7 +53,8 @@ pub(super) async fn flip(context: &mut Context<'_>, mut frame: Frame) -> Onward 
     Ok(Some(frame))
 }
 
-/// The other block has its own inner products, and claims the true one's fingerprint.
+/// Sends a packet of another, random block, which has its own inner products and claims the true
+/// block's fingerprint.
 pub(super) async fn substitute(context: &mut Context<'_>, frame: Frame) -> Onward {
     if is_piece(&frame) {
         return pieces::substitute(context, frame);

@@ -30,7 +30,8 @@ pub(super) fn impersonate(context: &mut Context<'_>, frame: Frame) -> Onward {
     edit(context, frame, |lie, _| lie[SHAPE_AT + 4] ^= 1)
 }
 
-/// Some attacks see the pieces of honest paths too, and leave those alone.
+/// Applies `change` to a piece on an attacked path. Some attacks see the pieces of honest paths
+/// too, and those pass unchanged.
 fn edit(
     context: &mut Context<'_>,
     frame: Frame,

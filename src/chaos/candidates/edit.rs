@@ -28,7 +28,7 @@ pub(super) fn fill_gap(segment: &Segment, witness: usize, source: &mut [u8]) {
 }
 
 /// The smallest change to a column of `layer` that the `kept` paths cannot see.
-/// They are one fewer than the code has source rows.
+/// `kept` has one path fewer than the code has source rows.
 pub(super) fn blind_change(code: &Linear, layer: usize, kept: &[usize]) -> Vec<i128> {
     let cofactor = |skipped: usize| {
         let minor = kept.iter().map(|&path| {
@@ -72,7 +72,7 @@ pub(super) struct Rows<'a> {
     symbols: &'a mut [[u8; SYMBOL_BYTES]],
     pub height: usize,
     stride: usize,
-    /// The columns that hold no padding, which must stay zero.
+    /// How many columns hold no padding. Only these may change, since padding must stay zero.
     pub columns: usize,
 }
 

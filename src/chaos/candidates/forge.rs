@@ -21,10 +21,10 @@ const SHORT_BLOCK: usize = 64 << 10;
 const TERMS: usize = 5;
 const SYMBOL_LIMIT: i128 = 1 << SYMBOL_BITS;
 
-/// A false candidate for `liars` to send, which as many paths vouch for as the code allows. These
-/// are chosen outside `attacked` where they can be.
+/// A false candidate for `liars` to send, which as many paths vouch for as the code allows. The
+/// vouching paths are chosen outside `attacked` where possible.
 ///
-/// There is none for some data: a row of zeros, for one, is the only row with its norm.
+/// Some data has no false candidate: a row of zeros, for example, is the only row with its norm.
 pub(crate) fn forge(
     block: &KnownBlock,
     liars: PathSet,
@@ -40,7 +40,7 @@ pub(crate) fn forge(
             fill_gap(window, witnesses[0], &mut source[range]);
             true
         }
-        // A short block may fall back on the code that never erases, where a lie only shows.
+        // A short block may fall back on the code that never erases, where a lie only gives the liar away.
         _ if is_fallback(block) => false,
         Some((Segment::Linear(code), range)) if code.generator.width() <= MAX_FORGE_QUORUM => {
             let (kept, first) =
@@ -128,7 +128,7 @@ impl Mirrors {
         }
     }
 
-    /// Enough draws to expect some dozens of whole reflections, if there are any.
+    /// How many draws it takes to expect some dozens of whole reflections, if there are any.
     fn tries(&self) -> usize {
         if self.multiples.iter().all(|&m| m == 0) {
             return 0;

@@ -5,16 +5,16 @@
 
 /// How much heavier a row weighs in each round of reduction.
 const GROWTH: f64 = 1024.0;
-/// A residue has under 100 bits, so this many rounds use it up.
+/// A residue has under 100 bits, so this many rounds of reduction bring in all of them.
 const MAX_ROUNDS: usize = 12;
 /// Lovász's δ. Nearer to 1 gives shorter vectors, and takes longer.
 const DELTA: f64 = 0.98;
-/// Ends a round that rounding errors have sent in circles.
+/// The most steps in one round, which ends a round that rounding errors have sent in circles.
 const MAX_STEPS: usize = 1 << 20;
 
 /// A basis of the integer vectors that are orthogonal to every row imposed so far.
 pub(super) struct Lattice {
-    /// Small whole numbers, which doubles hold exactly.
+    /// The coordinates are small whole numbers, which doubles hold exactly.
     basis: Vec<Vec<f64>>,
 }
 
@@ -45,7 +45,8 @@ impl Lattice {
     }
 }
 
-/// Saturates at 32 bits, so that a reduction gone astray cannot overflow a product.
+/// A coordinate as an integer. It saturates at 32 bits, so that a reduction gone astray cannot
+/// overflow a product.
 fn whole(coordinate: f64) -> i128 {
     (coordinate as i32).into()
 }

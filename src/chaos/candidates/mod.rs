@@ -1,6 +1,6 @@
 //! False candidates: other sources that have the true block's header, inner products included.
 //!
-//! They are the only lies that reach the decoder's ambiguous branch. There is no I/O here.
+//! False candidates are the only lies that reach the decoder's ambiguous branch. There is no I/O here.
 
 mod block;
 mod edit;

@@ -12,9 +12,9 @@ use crate::code::linear::Linear;
 use crate::code::scheme::{Scheme, Segment};
 use crate::code::{Code, Params, PathSet, SYMBOL_BITS};
 
-/// The columns in one period of the waves. There is room for seven, and T = 7 needs five.
+/// The columns in one period of the waves. A period has room for seven waves, and T = 7 needs five.
 const PERIOD: usize = 8;
-/// The height of each candidate's wave. They are primes, so that two waves cancel in no symbol.
+/// The height of each candidate's wave. The heights are primes, so that two waves cancel in no symbol.
 const HEIGHTS: [i128; PERIOD - 1] = [1009, 1013, 1019, 1021, 1031, 1033, 1039];
 
 /// A full block of `code` against which `worst_case` is at its strongest.
@@ -39,7 +39,7 @@ pub(crate) fn worst_case_source(code: &Code, liars: PathSet, rng: &mut fastrand:
     source
 }
 
-/// What `liars` send for a block that `worst_case_source` made for them. They are at least T.
+/// What `liars` send for a block that `worst_case_source` made for them. There must be at least T liars.
 pub(crate) fn worst_case(block: &KnownBlock, liars: PathSet) -> Vec<FalseCandidate> {
     let Some(roles) = Roles::new(block.params, &block.layout, liars) else {
         return Vec::new();
@@ -53,7 +53,7 @@ pub(crate) fn worst_case(block: &KnownBlock, liars: PathSet) -> Vec<FalseCandida
         for (segment, range) in segments(&block.layout) {
             fill_gap(segment, roles.witness, &mut source[range]);
         }
-        // The liars that head no candidate are the true one's tail, on which all others agree.
+        // The liars that head no candidate are the true candidate's tail, on which all false candidates agree.
         let head = PathSet::from_iter([roles.heads[candidate]]);
         let others = liars - roles.heads[1..].iter().copied().collect();
         FalseCandidate { source, paths: if candidate == 1 { head | others } else { head } }
@@ -68,10 +68,10 @@ fn add_wave(rows: &mut Rows<'_>, candidate: usize, change: &[i128], times: i128)
     }
 }
 
-/// Which path plays which part. A candidate's wave shows on every head and on its own tail,
-/// T + 1 paths in all. So it is contradicted by T: the other heads, and its tail.
+/// Which path plays which part. A candidate's wave shows on every head and on the candidate's own
+/// tail, T + 1 paths in all. So T paths contradict each candidate: the other heads, and its tail.
 struct Roles {
-    /// One path for each candidate, which vouches only for that one.
+    /// For each candidate, its head: the path that vouches for that candidate alone.
     heads: Vec<usize>,
     /// For each candidate, the paths that its wave leaves alone.
     blind: Vec<Vec<usize>>,
@@ -85,7 +85,7 @@ impl Roles {
         if t == 0 || liars.len() < t || layout.parts.is_empty() {
             return None;
         }
-        // The liars come first, and those beyond the budget stand where honest paths would.
+        // The liars come first in this order, and any liars beyond T stand where honest paths would.
         let order: Vec<usize> = liars.iter().chain((params.all_paths() - liars).iter()).collect();
         // The window is at its worst only if all liars send one candidate. Up to T = 3 that is as
         // bad for the polytope code as more candidates are.

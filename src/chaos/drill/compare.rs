@@ -1,4 +1,4 @@
-//! Compares what the receiver left on disk with the source, taking nothing that it said on trust.
+//! Compares what the receiver left on disk with the source, and takes none of the receiver's word on trust.
 
 use std::fs::{self, File};
 use std::io;

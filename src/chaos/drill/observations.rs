@@ -6,7 +6,7 @@ use crate::code::{PathSet, SyndromeGraph, syndrome_graph};
 use crate::session::BlockSeen;
 use crate::wire::frame::Kind;
 
-/// A graph costs a pass over every pair of packets, so only the first few are looked at.
+/// The most syndrome graphs that a run computes, since each costs a pass over every pair of packets.
 const MAX_GRAPHS: usize = 16;
 
 /// One decoding of a block. A block that was repaired has several.
@@ -18,11 +18,11 @@ pub(crate) struct Decoding {
     pub len: usize,
     /// The paths whose packet the proxy changed.
     pub altered: PathSet,
-    /// The paths on which it sent a false packet as well, so that either may have been used.
+    /// The paths on which the proxy sent a false packet beside the true one, so that either may have been used.
     pub injected: PathSet,
-    /// The paths whose packet it delayed or dropped, or kept waiting behind one that it did.
+    /// The paths whose packet the proxy delayed or dropped, or kept waiting behind a frame that it held back.
     pub withheld: PathSet,
-    /// The paths on which it repeated the packet, or was losing datagrams at the time.
+    /// The paths on which the proxy repeated the packet, or was losing datagrams at the time.
     pub disturbed: PathSet,
     /// The paths that the receiver went on without.
     pub missing: PathSet,
@@ -36,14 +36,14 @@ pub(crate) struct Decoding {
 pub(crate) struct BlockGraph {
     pub decoding: Decoding,
     pub graph: SyndromeGraph,
-    /// Whether V* is too small to determine the block.
+    /// Whether V*, the set of certified packets, is too small to determine the block.
     pub is_ambiguous: bool,
 }
 
 #[derive(Default)]
 pub(crate) struct Observations {
     pub decodings: Vec<Decoding>,
-    /// The attempts that gave nothing.
+    /// The attempts at decoding that gave no block.
     pub refusals: Vec<Decoding>,
     /// The first ambiguous block, or failing that the first with a lie.
     pub example: Option<BlockGraph>,

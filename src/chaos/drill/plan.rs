@@ -15,7 +15,7 @@ pub(crate) struct Plan {
     /// The attack's name, or "scenario".
     pub name: &'static str,
     pub orders: Vec<Order>,
-    /// Without one, the drill makes its own data.
+    /// The file to send. Without one, the drill makes its own data.
     pub file: Option<PathBuf>,
     pub code: Code,
     pub pure: bool,
@@ -31,7 +31,7 @@ pub(crate) struct Plan {
 }
 
 impl Plan {
-    /// The flag that gives its kind of transfer, if it needs one.
+    /// The flag that selects this plan's kind of transfer, unless that is the default kind.
     pub fn flag(&self) -> Option<&'static str> {
         self.pure.then_some("--pure").or(self.bond.then_some("--bond"))
     }

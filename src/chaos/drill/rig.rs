@@ -49,10 +49,10 @@ const CONNECTING: Duration = Duration::from_secs(1);
 /// The length of the transfer that goes first, for an attack that needs one.
 const EARLIER_BLOCKS: usize = 2;
 
-/// Tells of each block that arrives, by its length.
+/// A callback that is given the length of each block that arrives, or 0 for a repair.
 pub(crate) type OnBlock = Arc<dyn Fn(usize) + Send + Sync>;
 
-/// It makes `folder`, and removes it again.
+/// Carries out `plan`. The run's files go in `folder`, which is made here and removed again.
 pub(super) async fn run(plan: Plan, folder: PathBuf, on_block: OnBlock) -> Result<Run, DrillError> {
     let out = folder.join("received");
     let source = on_disk(|| fs::create_dir_all(&out).and_then(|()| plan.source(&folder)))?;
@@ -92,7 +92,7 @@ pub(super) async fn run(plan: Plan, folder: PathBuf, on_block: OnBlock) -> Resul
     let is_receiving = rig.monitor.snapshot().transfers_active > 0;
     drop(rig);
 
-    // An older copy that is as it was does not pass for the source.
+    // An older copy that the transfer left unchanged must not be judged as a delivery of the source.
     let is_older = || {
         copy.metadata().is_ok_and(|it| it.len() < 1 << 20)
             && fs::read(&copy).ok() == fs::read(&older).ok()
@@ -101,7 +101,7 @@ pub(super) async fn run(plan: Plan, folder: PathBuf, on_block: OnBlock) -> Resul
         on_disk(|| fs::remove_file(&copy))?;
     }
     let delivery = on_disk(|| Delivery::inspect(&source, &out))?;
-    // Whatever is left goes with the drill's own folder.
+    // If this fails, what is left is removed with the drill's temporary folder.
     let _ = on_disk(|| fs::remove_dir_all(&folder));
     let (fired, liars) =
         (rules.iter().map(|rule| rule.fired()).collect(), adversary.record.liars());
@@ -131,7 +131,7 @@ struct Rig<'a> {
     sender: SenderConfig,
     _proxy: Proxy,
     _shapers: Vec<Shaper>,
-    /// The receiver's, and its latest report.
+    /// The receiver's monitor, and below it the receiver's latest report.
     monitor: Monitor,
     reports: watch::Receiver<Report>,
     _receiver: DropGuard,
@@ -253,7 +253,7 @@ impl<'a> Rig<'a> {
         let sender =
             Sender::new(Client::new("sender", self.sender.clone()), code, description, None);
         if bond {
-            // A path that is up late would get no piece to attack.
+            // A path that connects late would get no piece to attack.
             let _ = timeout(CONNECTING, sender.client.connect_all()).await;
         }
         let sent = sender.send(source, Arc::default(), &CancellationToken::new()).await;

@@ -1,4 +1,4 @@
-//! Runs plans one after another, but lets those that are only waiting for a time-out overlap.
+//! Runs plans one after another, but lets runs overlap while they are only waiting for a time-out.
 //!
 //! Busy runs must not overlap: they would make each other's honest paths late.
 
@@ -16,12 +16,12 @@ use super::plan::Plan;
 use super::rig::{self, OnBlock};
 use super::verdict::Run;
 
-/// Runs count as waiting once this passes with no block decoded and little work done.
+/// Runs count as waiting once this much time passes with no block decoded and little work done.
 const LULL: Duration = Duration::from_millis(250);
 const LITTLE_WORK: Duration = Duration::from_millis(50);
 const MAX_AT_ONCE: usize = 8;
 
-/// Carries out the plans, and hands over each run in their order.
+/// Carries out the plans, and gives each run to `finished` in the order of the plans.
 pub(crate) async fn run_all(
     plans: Vec<Plan>,
     on_block: OnBlock,
@@ -49,7 +49,7 @@ pub(crate) async fn run_all(
             Ok(Some(ended)) => {
                 let (index, run) = ended?;
                 done.insert(index, run?);
-                // The others were waiting when the newest began.
+                // If the newest run has ended, all is quiet: the others were already waiting when it began.
                 index + 1 == next + done.len() + running.len()
             }
             Err(_) => {

@@ -15,16 +15,17 @@ use tokio_util::task::AbortOnDropHandle;
 use crate::link::Tuning;
 use crate::link::shape::{Bottleneck, Shape};
 
-/// Longer than any datagram that a link passes, so that a cut one is dropped too.
+/// Longer than any datagram that a link passes, so that a datagram cut short by this buffer is dropped too.
 const READ_BUFFER: usize = 2048;
 
-/// What is sent to `address` comes out at the far end, and replies come back, until it is dropped.
+/// A shaped link. Datagrams sent to `address` come out at the far end, and replies come back, until
+/// the `Shaper` is dropped.
 pub(super) struct Shaper {
     pub address: SocketAddr,
     _task: AbortOnDropHandle<io::Result<()>>,
 }
 
-/// Its bytes, and where they are to go from which socket.
+/// A datagram on its way: its bytes, the socket to send them from, and the address to send them to.
 struct Datagram {
     bytes: Vec<u8>,
     from: Arc<UdpSocket>,
@@ -48,7 +49,8 @@ fn bind() -> io::Result<Arc<UdpSocket>> {
     UdpSocket::from_std(socket).map(Arc::new)
 }
 
-/// Each caller gets its own exit, so that the far end can tell them apart.
+/// Forwards datagrams both ways. Each caller gets its own exit socket, so that the far end can tell
+/// callers apart.
 async fn serve(
     entrance: Arc<UdpSocket>,
     far_end: SocketAddr,
@@ -96,7 +98,7 @@ async fn bring_back(
     }
 }
 
-/// One direction. The router bounds what is on the way.
+/// Carries one direction's datagrams through `router`, which bounds how many are on the way.
 async fn carry(mut offered: mpsc::UnboundedReceiver<Datagram>, mut router: Bottleneck) {
     let (passed, mut on_the_way) = mpsc::unbounded_channel();
     let admit = async move {

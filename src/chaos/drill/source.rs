@@ -14,14 +14,14 @@ use crate::chaos::random::noise;
 const BLOCKS: u64 = 10;
 /// The worst case also measures a code's cost, so the metadata must weigh little beside it.
 const CHOSEN_BLOCKS: u64 = 12;
-/// A short last block, as real files have.
+/// The length of a short last block, as real files have.
 const TAIL: usize = 12_345;
-/// What an older copy has of the source.
+/// The bytes at the source's end that the receiver's older copy has too, at another offset.
 const MOVED: usize = 200_000;
 /// While a scenario runs, this many blocks a second are sent, so that short attacks meet some.
 const BLOCKS_A_SECOND: u64 = 16;
 const MAX_BLOCKS: u64 = 2048;
-/// How long an attack that has no end is given, where it starts late.
+/// How long an attack with no end is given to act, if it starts late.
 const OPEN_END: Duration = Duration::from_secs(1);
 
 impl Plan {
@@ -35,7 +35,7 @@ impl Plan {
         }
     }
 
-    /// The bytes a second at which the source lasts until the last attack has had its time.
+    /// The rate, in bytes a second, at which the source lasts until the last attack has had its time.
     pub(super) fn pace(&self) -> Option<u64> {
         self.span().map(|span| (self.source_len() as f64 / span.as_secs_f64()).max(1.0) as u64)
     }
@@ -59,7 +59,7 @@ impl Plan {
         Ok(path)
     }
 
-    /// Puts the receiver's older copy of `source` at `copy`. It has the source's end near its start.
+    /// Writes the receiver's older copy of `source` to `copy`. The copy has the source's end near its start.
     pub(super) fn write_older_copy(&self, source: &Path, copy: &Path) -> io::Result<()> {
         let (mut source, mut copy) = (File::open(source)?, File::create(copy)?);
         let len = source.metadata()?.len();
@@ -72,7 +72,7 @@ impl Plan {
         if self.sync { MOVED } else { 0 }
     }
 
-    /// How long the attacks take, where any is tied to the clock.
+    /// The time until the last timed attack ends, if any attack has a start or a length.
     pub(super) fn span(&self) -> Option<Duration> {
         let timed = self.orders.iter().filter(|o| !o.start.is_zero() || o.length.is_some());
         let end = timed.map(|order| order.start + order.length.unwrap_or(OPEN_END)).max();
@@ -87,13 +87,14 @@ impl Plan {
         (seconds * BLOCKS_A_SECOND).clamp(BLOCKS, MAX_BLOCKS)
     }
 
-    /// The worst case has none: a short block is partly in the code that never erases.
+    /// The length of the short last block. The worst case has no such block, since a short block is
+    /// partly in the code that never erases.
     fn tail(&self) -> usize {
         if self.needing(Need::ChosenSource).is_some() { 0 } else { TAIL }
     }
 }
 
-/// It shrinks by a quarter.
+/// Random bytes that compression shrinks by a quarter.
 fn compressible(rng: &mut fastrand::Rng, len: usize) -> Vec<u8> {
     noise(rng, len).iter().map(|byte| byte >> 2).collect()
 }

@@ -63,7 +63,7 @@ pub(crate) enum Breach {
 }
 
 impl Run {
-    /// Empty if the drill passed.
+    /// Every breach in this run. There are none if the drill passed.
     pub fn breaches(&self) -> Vec<Breach> {
         let orders = (1..).zip(&self.plan.orders).zip(&self.fired);
         let idle = orders
@@ -75,7 +75,7 @@ impl Run {
             self.check_delivery(&mut found);
             found.extend(self.is_hung.then_some(Breach::Hung));
         }
-        // Beyond the budget, liars can outvote an honest path's header, and get it blamed.
+        // With more than T paths attacked, liars can outvote an honest path's header, and get that path blamed.
         if self.is_within_budget() {
             found.extend(self.observed.decodings.iter().find_map(|block| self.check_block(block)));
             found.extend(self.check_resends());
@@ -93,7 +93,7 @@ impl Run {
             && self.observed.decodings.iter().all(|block| faulty(block).len() <= budget)
     }
 
-    /// `--pure` promises nothing once more than T paths are faulty.
+    /// Whether any promise applies to this run. `--pure` promises nothing once more than T paths are faulty.
     pub fn has_promise(&self) -> bool {
         !self.plan.pure || self.is_within_budget()
     }
@@ -119,7 +119,7 @@ impl Run {
         self.failures().count() == self.ends().len()
     }
 
-    /// The paths that were, in any block, as `chosen` says.
+    /// Every path that `chosen` picks in at least one decoding.
     pub fn ever(&self, chosen: impl Fn(&Decoding) -> PathSet) -> PathSet {
         self.observed.decodings.iter().fold(PathSet::default(), |all, block| all | chosen(block))
     }
@@ -165,7 +165,8 @@ impl Run {
         }
     }
 
-    /// With the fingerprint, an attacker who cannot break it erases nothing.
+    /// The most of `len` bytes that may be erased. With the fingerprint, an attacker who cannot
+    /// break it erases nothing.
     fn may_erase(&self, len: usize) -> usize {
         if self.plan.pure { self.plan.code.max_erasure().share_of(len) } else { 0 }
     }
@@ -183,7 +184,8 @@ impl Run {
         ))
     }
 
-    /// An honest path that is late counts as faulty, so a refusal is judged by what was missing.
+    /// Checks that no block was refused or sent again without cause. An honest path that is late
+    /// counts as faulty, so missing packets count as a cause too.
     fn check_resends(&self) -> Option<Breach> {
         let Observations { decodings, refusals, .. } = &self.observed;
         let is_needless = |block: &&Decoding| {
@@ -198,7 +200,7 @@ impl Run {
         (repairs > 0 && !had_cause).then_some(Breach::NeedlessRepairs(repairs))
     }
 
-    /// The lists that the user is shown must also agree with the record.
+    /// Checks the lists of liars and suspects that the user is shown against the proxy's record.
     fn check_blame(&self) -> Option<Breach> {
         let accused = self.named_liars() - self.liars;
         if !accused.is_empty() {
@@ -206,7 +208,8 @@ impl Run {
         }
         let lied = self.ever(|block| block.altered - block.missing);
         let unblamed = lied - self.receiver.tally.liars() - self.receiver.tally.suspects();
-        // What stands in for a piece may be another true one, or may come after the end.
+        // Bonded runs are exempt: what was sent in place of a piece may be another true piece, or
+        // may come after the transfer's end.
         (!unblamed.is_empty() && !self.plan.bond).then_some(Breach::Unblamed(unblamed))
     }
 }

@@ -104,7 +104,7 @@ impl Settings {
         Ok(order)
     }
 
-    /// The order, though the attack may not work at this N and T.
+    /// The order for `attack`, without the check that the attack can work at this N and T.
     pub fn unchecked(&self, attack: &'static Attack, field: Field) -> Result<Order, Failure> {
         let paths = self.on.as_deref().map(|numbers| path_set(numbers, field)).transpose()?;
         let paths = paths.filter(|_| attack.reach != Reach::Nowhere);
@@ -207,7 +207,7 @@ fn chance(text: &str) -> Result<f64, BadValue> {
     values::share(text).map(|share| share.to_f64())
 }
 
-/// JSON may say `null`, as `GET /attacks` does.
+/// Parses a value that may be absent. JSON may give `null` for it, as `GET /attacks` does.
 fn optional<'de, D: Deserializer<'de>, T>(
     input: D,
     parse: fn(&str) -> Result<T, BadValue>,

@@ -31,7 +31,8 @@ pub(super) fn routes(adversary: Arc<Adversary>) -> Router {
         .layer(from_fn(changes_only_from_loopback))
 }
 
-/// There is no password, and the address may be open for the sake of `/metrics`.
+/// Refuses changes from other hosts: there is no password, and the address may be open to them for
+/// the sake of `/metrics`.
 async fn changes_only_from_loopback(
     Extension(peer): Extension<SocketAddr>,
     request: Request,
@@ -47,7 +48,8 @@ async fn list(State(adversary): Shared) -> Json<Value> {
     Json(adversary.rules.list().iter().map(|rule| describe(rule)).collect())
 }
 
-/// It insists on the JSON content type, which a web page cannot send to another site unasked.
+/// Adds an attack. The request must have the JSON content type, which a web page cannot send to
+/// another site unasked.
 async fn add(State(adversary): Shared, entry: Result<Json<Entry>, JsonRejection>) -> Reply {
     let entry = match entry {
         Ok(Json(entry)) => entry,

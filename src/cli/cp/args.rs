@@ -1,4 +1,4 @@
-//! The arguments of `vpec cp`. rsync's have rsync's meaning.
+//! The arguments of `vpec cp`. Flags that rsync has too mean what they mean in rsync.
 
 use std::ffi::OsString;
 use std::ops::RangeInclusive;
@@ -134,7 +134,7 @@ pub(in crate::cli) struct Args {
 impl Args {
     pub(super) fn plan(&self, is_verbose: bool) -> Result<(Job, Route), Failure> {
         let places = Places::parse(&self.operands).map_err(Failure::usage)?;
-        // With a list, rsync's -a leaves -r out.
+        // With --files-from, rsync's -a leaves -r out.
         let is_recursive = self.recursive || self.archive && self.files_from.is_none();
         if self.delete && !is_recursive && self.files_from.is_none() {
             return Err(Failure::usage("--delete needs -r or -a"));
@@ -178,7 +178,7 @@ impl Args {
         SyncOptions {
             omitted: Omitted { perms: !keeps(self.perms), times: !keeps(self.times) },
             comparison: match (self.remove_source_files, self.checksum) {
-                // A size and a time are too little to remove a file by.
+                // A matching size and time are too little evidence for removing a source file.
                 (true, _) => Comparison::Parts,
                 (false, true) => Comparison::Hash,
                 (false, false) => Comparison::SizeAndTime,
@@ -230,7 +230,7 @@ fn ports(text: &str) -> Result<RangeInclusive<u16>, BadValue> {
     }
 }
 
-/// K, M and G are powers of 1,024, and KB, MB and GB of 1,000. A bare number is in K.
+/// Parses `--bwlimit`. K, M and G are powers of 1,024, and KB, MB and GB of 1,000. A bare number is in K.
 fn bandwidth(text: &str) -> Result<u64, BadValue> {
     let text = text.to_ascii_lowercase();
     let (number, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));

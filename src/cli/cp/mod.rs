@@ -54,7 +54,8 @@ pub(super) fn run(args: &Args, is_verbose: bool, output: &Output) -> Outcome {
     })
 }
 
-/// The near end tells the user how the transfer went, so this one tells only of removing files.
+/// Runs the far end. The near end tells the user how the transfer went, so the far end tells only
+/// of removing files.
 pub(super) fn serve() -> Outcome {
     services::block_on(async {
         let stop = services::stop_signal()?;

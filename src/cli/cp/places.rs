@@ -64,7 +64,7 @@ impl Places {
             }
             sources.push(path);
         }
-        // The far end would choose the name that it arrives under.
+        // For a bare `~` or `~user`, the far end would choose the name that the folder arrives under.
         if let Some(home) = sources.iter().find(|it| it.starts_with(b"~") && !it.contains(&b'/')) {
             return Err(BadOperand::BareHome(escape(home)));
         }
@@ -74,8 +74,8 @@ impl Places {
         Ok(Self { is_pull: from.is_some(), login: from.or(to), sources, destination })
     }
 
-    /// Within one host, a folder that is copied into itself would never end, and one within the folder
-    /// that it is copied to would be deleted as a stray.
+    /// Refuses folders that overlap on one host. A copy of a folder into itself would never end,
+    /// and `--delete` would take a source within its own copy for a stray.
     pub fn check_apart(&self, filter: &Filter, deletes: bool) -> Result<(), BadOperand> {
         let destination = Path::new(OsStr::from_bytes(&self.destination));
         let real = destination.canonicalize().or_else(|_| {
@@ -109,7 +109,7 @@ impl Places {
     }
 }
 
-/// A colon before any slash ends the name of a host.
+/// Splits an operand into its login, if any, and its path. A colon before any slash ends the name of a host.
 fn operand(text: &OsStr) -> Result<(Option<Login>, Vec<u8>), BadOperand> {
     let (text, mut in_brackets) = (text.as_bytes(), false);
     let end = text.iter().position(|&byte| {
@@ -123,14 +123,14 @@ fn operand(text: &OsStr) -> Result<(Option<Login>, Vec<u8>), BadOperand> {
             return refuse("is for an rsync daemon; vpec goes over ssh, so write HOST:PATH");
         }
         Some((login @ [_, ..], [b':', path @ ..])) => (String::from_utf8_lossy(login), path),
-        // The far end would take it for a home folder.
+        // Without the `./`, the far end would take this local name for a home folder.
         _ if text.starts_with(b"~") => return Ok((None, [b"./", text].concat())),
         _ => return Ok((None, text.to_vec())),
     };
     let (user, host) =
         login.rsplit_once('@').map_or((None, &*login), |(user, host)| (Some(user), host));
     let host = host.strip_prefix('[').and_then(|host| host.strip_suffix(']')).unwrap_or(host);
-    // ssh would take some for options, and passes others to a shell in a ProxyCommand.
+    // ssh takes a name that starts with `-` for an option, and may pass a name to a shell in a ProxyCommand.
     let is_plain = |word: &str, more: &str| {
         let is_allowed = |letter: char| {
             letter.is_alphanumeric() || "._-".contains(letter) || more.contains(letter)
@@ -149,7 +149,7 @@ fn far_path(path: &[u8]) -> Vec<u8> {
     if path.is_empty() { b".".to_vec() } else { path.to_vec() }
 }
 
-/// Splits a command at spaces outside quotes. Within quotes, a doubled one stands for itself.
+/// Splits a command at spaces outside quotes. Within quotes, a doubled quote stands for one quote.
 pub(super) fn words(command: &OsStr) -> Result<Vec<OsString>, BadOperand> {
     let (mut words, mut word, mut quote) = (Vec::new(), None::<Vec<u8>>, None);
     let mut bytes = command.as_bytes().iter().copied().peekable();

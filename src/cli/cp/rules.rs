@@ -35,7 +35,7 @@ const FLAGS: [(&str, &str, &str); 3] = [
     ),
 ];
 
-/// Each flag with its value, as they were given.
+/// Each flag with its value, in the order in which they were given.
 pub(super) struct RuleArgs(Vec<(&'static str, OsString)>);
 
 impl clap::Args for RuleArgs {
@@ -75,7 +75,8 @@ impl FromArgMatches for RuleArgs {
 }
 
 impl RuleArgs {
-    /// A pattern may start with `+ ` or `- `, which says what it is, and `!` forgets those before it.
+    /// The rules that the flags give. A pattern that starts with `+ ` is an include and one with `-
+    /// ` an exclude, and `!` forgets all rules before it.
     pub fn read(&self) -> Result<Vec<Rule>, Failure> {
         let mut rules = Vec::new();
         for (flag, value) in &self.0 {
@@ -106,7 +107,7 @@ impl RuleArgs {
     }
 }
 
-/// Without empty lines, and those that start with `#` or `;`.
+/// The lines of `file`, except empty lines and comments, which start with `#` or `;`.
 pub(super) fn read_lines(flag: &str, file: &Path, limit: u64) -> Result<Vec<Vec<u8>>, Failure> {
     let refuse = |why: &dyn std::fmt::Display| {
         Failure::usage(format_args!("cannot read {flag} {}: {why}", escape_path(file)))

@@ -9,17 +9,18 @@ use crate::text::{count, escape, escape_path};
 
 const PAGE_WIDTH: usize = 80;
 const TITLES: [&str; 4] = ["attack, and what its paths do", "run", "the file", "blamed"];
-/// With two spaces between them they fill the page. The third has room for "100.0% erased".
+/// The columns' widths. With two spaces between them they fill the page. The third has room for
+/// "100.0% erased".
 const WIDTHS: [usize; 4] = [40, 7, 13, 14];
 
 pub(super) struct Table {
     introduction: String,
-    /// The runs of one attack: one for each mode.
+    /// How many runs each attack has: one for each mode.
     modes: usize,
 }
 
 impl Table {
-    /// There is at least one plan, and the plans of one attack are neighbours.
+    /// `plans` must not be empty, and the plans of one attack must be next to each other.
     pub fn new(plans: &[Plan]) -> Self {
         let modes = plans.iter().filter(|plan| plan.name == plans[0].name).count();
         Self { introduction: introduction(&plans[0]), modes }
@@ -137,7 +138,7 @@ pub(super) fn result(run: &Run) -> String {
     word.to_owned()
 }
 
-/// "flip", or "flip with --pure".
+/// A run's title, such as "flip" or "flip with --pure".
 pub(super) fn title(run: &Run) -> String {
     format!(
         "{}{}",
@@ -151,7 +152,7 @@ pub(super) fn failures(run: &Run) -> impl Iterator<Item = String> {
     run.failures().map(|(end, why)| format!("the {end} said: {}", escape(why)))
 }
 
-/// What the table's words mean, for those that it used.
+/// What each of the table's words means, for the words that these runs use.
 pub(super) fn legend(runs: &[Run]) -> Vec<String> {
     let bound = runs.first().map_or(0.0, |run| 100.0 * run.plan.code.max_erasure().to_f64());
     let erased =

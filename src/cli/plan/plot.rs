@@ -8,7 +8,7 @@ use crate::code::Code;
 const SIZE: (u32, u32) = (760, 500);
 const FONT: &str = "sans-serif";
 
-// These stay distinct with the common kinds of colour blindness, and the dashes do without colour.
+// These colours stay distinct with the common kinds of colour blindness, and the dashes work without colour.
 const MDS: RGBColor = RGBColor(110, 110, 110);
 const PAPER: RGBColor = RGBColor(213, 94, 0);
 const OURS: RGBColor = RGBColor(86, 180, 233);
@@ -56,7 +56,7 @@ fn draw_on(
         .y_desc("worst erased share D")
         .draw()?;
 
-    // Ours goes first and is the widest, so that the paper's shows where the two coincide.
+    // vpec's line goes first and is the widest, so that the paper's line shows where the two coincide.
     let ours = OURS.stroke_width(6);
     chart
         .draw_series(LineSeries::new(corners.iter().map(point), ours))?

@@ -35,7 +35,7 @@ pub(super) async fn put(client: &Client, folder: &Path, name: &Name, output: &Ou
     tell(client, "stored", name, put, output).await
 }
 
-/// There is no outcome if nothing is stored below `name`.
+/// Reads every object below `name` into `folder`. Returns `None` if nothing is stored below `name`.
 pub(super) async fn get(
     client: &Client,
     name: &Name,

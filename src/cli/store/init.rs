@@ -118,7 +118,8 @@ impl Addresses {
     }
 }
 
-/// `folders` are those of the nodes that have one already.
+/// The keys and configuration files of a store of nodes. `folders` has the data folder of each node
+/// that already has one.
 pub(super) fn node_files(
     code: &Code,
     secret: Secret,

@@ -104,7 +104,8 @@ fn resolved(path: &Path) -> PathBuf {
     })
 }
 
-/// It uses the credentials in the environment, since there is no file yet.
+/// Reads each back end's label, with the credentials in the environment, since there is no
+/// configuration file yet.
 pub(super) fn labels(backends: &[Location]) -> Result<Vec<Labelled>, Failure> {
     if let Some((first, second)) = Location::first_overlap(backends.iter()) {
         return Err(Failure::usage(format_args!(

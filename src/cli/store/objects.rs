@@ -172,7 +172,7 @@ fn done(client: &Client, did: &str, name: &Name, moved: &Moved, output: &Output)
     conclude(client, fields, moved.blame, output)
 }
 
-/// Adds a name to an event. One that had to be escaped also comes as its exact bytes.
+/// Adds a name to an event. A name that had to be escaped is also given in hex, as `name_hex`.
 pub(super) fn named(name: &Name, mut fields: Value) -> Value {
     let shown = name.to_string();
     if shown.as_bytes() != name.as_bytes() {

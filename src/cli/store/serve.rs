@@ -18,7 +18,7 @@ use crate::text::{decode, escape_path, read_at_most};
 const MAX_PASSWORD_FILE: u64 = 64 << 10;
 const PASSWORD_VARIABLE: &str = "VPEC_RESTIC_PASSWORD";
 const REPORT_INTERVAL: Duration = Duration::from_secs(1);
-/// How soon a warning about the same nodes is repeated.
+/// How often a warning about the same nodes is repeated.
 const REMINDER: Duration = Duration::from_secs(600);
 const PRUNE_INTERVAL: Duration = Duration::from_secs(24 * 3600);
 /// The first prune is early, for the sake of a service that never runs for a day.

@@ -1,4 +1,4 @@
-//! `vpec store scrub` and `repair`.
+//! `vpec store scrub`, `repair` and `prune`.
 
 use std::time::Duration;
 
@@ -237,7 +237,7 @@ impl RepairArgs {
         }
     }
 
-    /// A repair is ordered with the client's file or the node's own. Neither's secret is read.
+    /// The store's nodes, from the client's file or the repaired node's own. The store's secret is not read.
     fn roster(&self, file: &ConfigFile) -> Result<Roster, Failure> {
         let mut roster = if file.role().as_deref() == Some(NODE_ROLE) {
             let settings = config::node(file)?;

@@ -17,7 +17,7 @@ use crate::sync::Lock;
 use crate::throttled_log::ThrottledLog;
 use crate::tunnel::{Entrance, join_socket};
 
-/// Connections beyond a session's limit wait here.
+/// The length of the listening socket's queue, where connections beyond a session's limit wait.
 const BACKLOG: u32 = 4096;
 /// The pause after `accept` has failed, as it does when no descriptor is free.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
@@ -58,8 +58,8 @@ impl FromStr for Forward {
 }
 
 impl Forward {
-    /// Listens on every address that the host has here, and returns the first. `listen` returns the
-    /// address with its port.
+    /// Calls `listen` on every local address of `host`, and returns the first that was bound.
+    /// `listen` returns the address that it bound, with its port.
     pub(super) async fn bind(
         &self,
         mut listen: impl FnMut(SocketAddr) -> io::Result<SocketAddr>,
@@ -80,7 +80,8 @@ impl Forward {
             address.set_port(first.map_or(*port, |first| first.port()));
             match listen(address) {
                 Ok(bound) => first = first.or(Some(bound)),
-                // Otherwise another program would get some of the connections that are meant for us.
+                // A port in use is fatal, or another program would get some of the connections that
+                // are meant for us.
                 Err(error) if error.kind() == ErrorKind::AddrInUse && *port != 0 => {
                     return Err(failed(error));
                 }
@@ -107,8 +108,8 @@ impl Forward {
             let Ok(mut stream) = tunnel.mux.open(label.clone()).await else { continue };
             let (failures, entrance) = (failures.clone(), entrance.clone());
             tokio::spawn(async move {
-                // That session may have had little of its time-out left. Nothing has been read yet,
-                // so the connection can wait for the next one.
+                // The session may have had little of its time-out left when this connection came.
+                // Nothing has been read yet, so the connection can wait for the next session.
                 if tunnel.established().await.is_err_and(|error| error.is_outage()) {
                     let Ok(next) = entrance.tunnel().mux.open(label).await else { return };
                     stream = next;
@@ -128,7 +129,7 @@ pub(super) fn listen(address: SocketAddr) -> io::Result<TcpListener> {
     if address.is_ipv6() {
         SockRef::from(&socket).set_only_v6(true)?;
     }
-    // Connections inherit it, as `join_socket` needs.
+    // Accepted connections inherit the linger time of zero, which `join_socket` needs.
     SockRef::from(&socket).set_linger(Some(Duration::ZERO))?;
     socket.set_reuseaddr(true)?;
     socket.bind(address)?;

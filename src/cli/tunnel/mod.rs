@@ -21,7 +21,7 @@ use crate::tunnel::Entrance;
 use crate::wire::handshake::Terms;
 
 const USUAL_LATENCY: Duration = Duration::from_millis(120);
-/// Datagrams that come before the receiver has answered are dropped, so `ready` waits this long for it.
+/// How long `ready` waits for the receiver's first answer, since datagrams that come before it are dropped.
 const FIRST_ANSWER: Duration = Duration::from_secs(3);
 
 #[derive(clap::Args)]

@@ -36,7 +36,7 @@ pub(super) async fn carry(entrance: &Entrance, target: &Target, limit: Duration)
     let mut sending = tokio::spawn(send(input, writer));
     let receiving = spawn_blocking(move || receive(reader, output, &runtime));
     let both = async {
-        // If the other end has stopped reading, what it said first must still come out.
+        // If the other end has stopped reading, what it sent before must still reach standard output.
         if !receiving.await.map_err(Failure::failed)?? {
             return Ok(Exit::Failed);
         }
@@ -73,7 +73,7 @@ fn duplicate(stream: impl AsFd) -> Result<Blocking<File>, Failure> {
     stream.as_fd().try_clone_to_owned().map(|it| Blocking(it.into())).map_err(Failure::failed)
 }
 
-/// A thread does the reading, since standard input may be a file or a terminal.
+/// Sends standard input to `writer`. A thread does the reading, since the input may be a file or a terminal.
 async fn send(mut input: Blocking<File>, mut writer: Writer) -> Result<(), Failure> {
     let (pieces, mut read) = mpsc::channel(1);
     std::thread::spawn(move || {
@@ -101,7 +101,8 @@ async fn send(mut input: Blocking<File>, mut writer: Writer) -> Result<(), Failu
     writer.deliver().await.map_err(Failure::failed)
 }
 
-/// Returns whether the output's reader stayed to the end. If it did not, it wants no message.
+/// Writes the stream to `output`, and returns whether the output's reader stayed to the end. A
+/// reader that left early needs no error message.
 fn receive(
     mut reader: Reader,
     mut output: Blocking<File>,
@@ -116,8 +117,8 @@ fn receive(
             }
         }
     }
-    // The reader must see the end now, though the other direction goes on. A socket may be standard
-    // input too, so closing it would not be enough.
+    // The output's reader must see the end now, though the other direction goes on. If the output
+    // is a socket, it may be standard input too, so closing it would not be enough.
     let _ = shutdown(&output.0, Shutdown::Write);
     let null = File::options().write(true).open("/dev/null").map_err(Failure::failed)?;
     rustix::stdio::dup2_stdout(null).map_err(Failure::failed)?;

@@ -6,7 +6,7 @@ use super::table;
 use crate::chaos::drill::{BlockGraph, Run};
 use crate::text::{count, escape};
 
-/// There is at least one run.
+/// The report as HTML. `runs` must not be empty.
 pub(super) fn page(runs: &[Run]) -> String {
     let passed = runs.iter().all(|run| run.breaches().is_empty());
     let legend: String = table::legend(runs).iter().map(|line| paragraph("note", line)).collect();

@@ -8,9 +8,9 @@ use crate::chaos::drill::{BlockGraph, Decoding};
 use crate::code::PathSet;
 
 const WIDTH: f64 = 1000.0;
-/// Longer transfers share a column between several blocks.
+/// The most columns in a grid of paths by blocks. In longer transfers several blocks share a column.
 const MAX_COLUMNS: usize = 200;
-/// The stripes of the erasure map.
+/// How many stripes the erasure map has.
 const STRIPES: u64 = 1000;
 
 fn svg(class: &str, label: &str, (width, height): (f64, f64), shapes: &str) -> String {
