@@ -13,9 +13,9 @@ pub(super) type Digest = [u8; 8];
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Kind {
     File = 1,
-    /// Its object is empty, and its name ends in a slash.
+    /// A folder's object is empty, and its name ends in a slash.
     Folder = 2,
-    /// Its object is its target.
+    /// A link's object holds the link's target.
     Link = 3,
 }
 
@@ -28,9 +28,9 @@ pub(crate) struct Attributes {
     pub group: u32,
     /// Seconds and nanoseconds since 1970.
     pub modified: (i64, u32),
-    /// Stands for the change time and the inode. It is zero if a write might have left those as they were.
+    /// A hash of the change time and the inode, or zero if a write might have left both as they were.
     pub(super) changed: u32,
-    /// The put fills it in.
+    /// The put fills the digest in as it reads the contents.
     pub(super) digest: Digest,
 }
 
@@ -53,7 +53,7 @@ impl Attributes {
         }
     }
 
-    /// Whether a `get` would give the two alike.
+    /// Whether a `get` would give two entries with these attributes the same kind, mode, group and time.
     pub(super) fn looks_like(&self, other: &Self) -> bool {
         Self { changed: other.changed, digest: other.digest, ..*self } == *other
     }
@@ -77,7 +77,7 @@ impl Attributes {
         bytes
     }
 
-    /// Zeroes say that there are none.
+    /// All zeroes mean that the record has no attributes.
     pub(super) fn parse(bytes: &[u8; ATTRIBUTES_LEN]) -> Option<Self> {
         let mut fields = &bytes[..];
         let bits = fields.get_u16_le();

@@ -145,7 +145,7 @@ pub(crate) fn client(file: &ConfigFile, timeout: Option<Duration>) -> Result<Cli
     NodeClient::new(&roster, keys).map(Client::Nodes).map_err(|error| file.invalid(error))
 }
 
-/// `None` says that the store is one of nodes.
+/// `None` means that the store is kept on nodes, and not on back ends.
 pub(crate) fn backend_client(
     file: &ConfigFile,
     timeout: Option<Duration>,

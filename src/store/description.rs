@@ -39,7 +39,7 @@ impl Store {
     }
 
     /// Finds a store of at least `least` nodes by its id, for folders that vpec 0.1 may have left with
-    /// no description. It tries all that `init` can make, and the usual ones first.
+    /// no description. It tries every shape that `init` can make, and the usual shapes first.
     pub(super) fn search(id: &[u8], signing_key: SigningKey, least: usize) -> Option<Self> {
         let counts_of = |nodes: usize| {
             let pairs = (1..nodes).rev().flat_map(|d| (1..=d).rev().map(move |k| (k, d)));

@@ -77,12 +77,13 @@ impl StoreError {
 pub(crate) enum Fault {
     #[error(transparent)]
     Net(#[from] LinkError),
-    /// A back end's two: no connection, and a refusal that may pass. The words are escaped.
+    /// Only back ends are `Unreachable` (no connection) or `Busy` (a refusal that may pass).
+    /// The words are escaped.
     #[error("{0}")]
     Unreachable(String),
     #[error("{0}")]
     Busy(String),
-    /// Its disk or quota has no room.
+    /// The place's disk or quota has no room.
     #[error("{0}")]
     Full(String),
     #[error("it did not answer in time")]

@@ -21,10 +21,10 @@ pub(super) const TAG_LEN: usize = 16;
 /// The part of an object that is its name. Stripes count up from zero.
 pub(super) const NAME_PART: u64 = u64::MAX;
 
-/// The part that is its attributes, in a record on nodes.
+/// The part of an object that is its attributes, in a record on nodes.
 pub(super) const ATTRIBUTES_PART: u64 = u64::MAX - 1;
 
-/// So many of a name's folders can be listed by themselves.
+/// The outermost folders of a name, up to this many, can each be listed without the rest of the store.
 pub(super) const MAX_DEPTH: usize = 8;
 
 /// Names the store in every request, signature and folder.
@@ -34,7 +34,7 @@ pub(super) type StoreId = [u8; 16];
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct SigningKey(pub(super) [u8; 32]);
 
-/// What is signed. The kind comes first in the message, so one cannot pass for the other.
+/// What is signed. The kind comes first in the message, so one kind cannot pass for another.
 #[derive(Clone, Copy)]
 pub(super) enum Signed {
     Record = 0,
@@ -71,7 +71,7 @@ impl Store {
         self.signing_key.verify(&message(&self.id, kind, body), signature)
     }
 
-    /// What `Keys::signed` was given, if it made `bytes`.
+    /// The body in `bytes`, if `Keys::signed` made them for this store and `kind`.
     pub(super) fn open<T: DeserializeOwned>(&self, kind: Signed, bytes: &[u8]) -> Option<T> {
         let (body, signature) = bytes.split_last_chunk::<SIGNATURE_LEN>()?;
         self.verify(kind, body, signature).then(|| postcard::from_bytes(body).ok())?
@@ -83,7 +83,7 @@ impl SigningKey {
         UnparsedPublicKey::new(&ED25519, self.0).verify(message, signature).is_ok()
     }
 
-    /// For a store of which only the id is known.
+    /// Checks the signature of `record`, for a store of which only the id is known.
     pub(super) fn has_signed_record(self, store: &[u8], record: &[u8]) -> bool {
         let parts = record.split_last_chunk::<SIGNATURE_LEN>();
         parts.is_some_and(|(body, signature)| {
@@ -142,7 +142,7 @@ impl Keys {
         blake3::keyed_hash(self.tagging.expose(), text).as_bytes().as_chunks().0[0]
     }
 
-    /// It is keyed, so that no one can prepare two files that a `put` takes for the same.
+    /// The digest is keyed, so that no one can prepare two files that a `put` takes for the same.
     pub(super) fn digester(&self) -> Digester {
         Digester(blake3::Hasher::new_keyed(self.digesting.expose()))
     }

@@ -1,9 +1,9 @@
-//! The clock and the chance of the client's machine.
+//! The clock and the source of randomness of the client's machine.
 
 use super::record::Version;
 
 pub(super) trait Machine: Send + Sync {
-    /// In microseconds since 1970.
+    /// The time in microseconds since 1970.
     fn now(&self) -> u64;
 
     fn salt(&self) -> [u8; 16];

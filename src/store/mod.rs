@@ -7,8 +7,8 @@
 //! - `code`: shares, the syndrome graph and mixing
 //! - `record`, `attributes`, `keys`, `packet`, `description`, `report`, `sink`, `machine`: what is sealed, stored and told
 //! - `rounds`, `pace`: asking many places, so that none can hold up the rest, and no faster than the link allows
-//! - `places`: what the client asks of them
-//! - `nodes`, `backends`: the two kinds
+//! - `places`: what the client asks of a place
+//! - `nodes`, `backends`: the two kinds of place
 //! - `client`: the commands, over either kind
 //! - `source`, `tree`: files and folders, as objects
 //! - `restic`: restic's REST protocol

@@ -9,14 +9,14 @@ use tokio::time::Instant;
 
 use crate::sync::Lock;
 
-/// The bytes under way are those of this long.
+/// The window aims to hold as many bytes as the link moves in this time.
 const TARGET: Duration = Duration::from_secs(15);
 const WINDOW: std::ops::RangeInclusive<u64> = 256 << 10..=96 << 20;
-/// An object counts as at least this, for its requests, and at most as the part of it that is in memory.
+/// The bytes that an object counts as: at least enough for its requests, and at most the part that is in memory.
 const COST: std::ops::RangeInclusive<u64> = 32 << 10..=16 << 20;
 
 pub(crate) struct Pace {
-    /// Its waiters are served in order.
+    /// Objects wait for their turns on this lock, which serves them in order.
     queue: tokio::sync::Mutex<()>,
     state: Mutex<State>,
     ended: watch::Sender<()>,
@@ -28,7 +28,7 @@ struct State {
     finished: u64,
 }
 
-/// One object's leave to move. If it is only dropped, nothing is learned about the link.
+/// One object's permission to move. If it is dropped without `finish`, nothing is learned about the link.
 pub(crate) struct Turn {
     pace: Arc<Pace>,
     bytes: u64,
@@ -69,7 +69,7 @@ impl Pace {
         })
     }
 
-    /// It changes whenever a turn ends.
+    /// A channel that changes whenever a turn ends.
     pub fn endings(&self) -> watch::Receiver<()> {
         self.ended.subscribe()
     }

@@ -112,7 +112,7 @@ impl Decoded<'_> {
 /// Turns a sorted stripe into what the caller wants. `Ok(None)` asks for more shares.
 pub(super) type Finish<T> = dyn Fn(Decoded<'_>) -> Result<Option<T>, StoreError> + Send + Sync;
 
-/// Sorts what came of one stripe, by node, and gives that to `finish`.
+/// Sorts what came of one stripe, by node, and gives the sorted stripe to `finish`.
 pub(super) fn decode<T>(
     place: StripeOf<'_>,
     packets: &[Option<Bytes>],

@@ -1,5 +1,5 @@
 //! What the client asks of a store's places. Nodes and back ends each answer in their own way, and
-//! `client/` makes the commands of that.
+//! `client/` builds the commands on these traits.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -27,7 +27,7 @@ pub(super) trait Places: Sync {
     /// so that later readers see what this one saw.
     async fn find(&self, name: &Name, version: Option<u64>) -> Result<Option<Found>, StoreError>;
 
-    /// As `find`, for the folder that `prefix` lies in. Not all the names need start with the rest of it.
+    /// As `find`, for the folder that `prefix` lies in. Not all the names need start with the rest of `prefix`.
     async fn list(
         &self,
         prefix: &[u8],
@@ -41,7 +41,7 @@ pub(super) trait Places: Sync {
         sink: &mut Sink<'_>,
     ) -> Result<(), StoreError>;
 
-    /// It fails unless a write quorum is ready.
+    /// Looks `name` up before a write. Fails unless a write quorum is ready.
     async fn prepare(&self, name: &Name) -> Result<Prepared, StoreError>;
 
     /// An object of no size yet, cut as suits these places.
@@ -49,7 +49,7 @@ pub(super) trait Places: Sync {
 
     fn upload(&self, object: Object, nodes: PathSet) -> Self::Upload<'_>;
 
-    /// Makes `version` current, and returns those of `nodes` that have it. With no `content` it is a removal.
+    /// Makes `version` current, and returns the places that have its record. With no `content` it is a removal.
     async fn commit(
         &self,
         name: &Name,
@@ -78,7 +78,7 @@ pub(super) trait Upload {
     async fn abandon(self);
 }
 
-/// What a scrub asks beyond that.
+/// What a scrub asks of the places, beyond `Places`.
 pub(super) trait Inspection: Places {
     /// All that the places need to check one subject.
     type Detail;
@@ -86,7 +86,7 @@ pub(super) trait Inspection: Places {
     /// Everything that a read may need, and the number of unfinished puts.
     async fn inventory(&self) -> Result<(Vec<Subject<Self::Detail>>, u64), StoreError>;
 
-    /// Reads every copy and share of it.
+    /// Reads every copy and share of one subject.
     async fn check(&self, detail: &Self::Detail) -> Damage;
 
     /// Has the wrong shares written again, and returns what went wrong.
@@ -129,9 +129,9 @@ pub(super) struct Batching {
 
 /// One thing that a scrub checks, as the places have listed it.
 pub(super) struct Subject<D> {
-    /// It is the same in every inventory.
+    /// Identifies the subject, and is the same in every inventory.
     pub key: (ObjectId, Option<Version>),
-    /// Only an object has one.
+    /// Only an object has a size. A removal or a checkpoint has none.
     pub size: Option<u64>,
     pub is_current: bool,
     pub answered: PathSet,

@@ -19,7 +19,7 @@ const NAME_STEP: usize = 64;
 const STRIPE_LEN: usize = 1 << 20;
 const MIN_SYMBOLS: usize = 1 << 14;
 
-/// The keyed hash of a name. It is all that nodes know of it.
+/// The keyed hash of a name. The hash is all that nodes know of the name.
 pub(super) type ObjectId = [u8; 32];
 
 /// From 1 to 1,024 bytes, none of them zero.
@@ -78,7 +78,8 @@ pub(super) fn time_of(seconds: u64) -> SystemTime {
 }
 
 impl Version {
-    /// A version above `floor`. Users know a version by its number, so two writers whose clocks are behind must not both take the next.
+    /// A version above `floor`. Users know a version by its number, so two writers whose clocks are behind
+    /// must not both take the next number.
     pub fn at(now: u64, floor: u64, salt: [u8; 16]) -> Self {
         let step = 1 + u64::from(u16::from_le_bytes([salt[14], salt[15]]));
         Self { number: if now > floor { now } else { floor.saturating_add(step) }, salt }
@@ -136,7 +137,7 @@ impl Object {
         if bytes.is_empty() { 0..0 } else { bytes.start / capacity..bytes.end.div_ceil(capacity) }
     }
 
-    /// The object's bytes in a full stripe. The rest of it is the tag.
+    /// The object's bytes in a full stripe. The rest of the stripe is the cipher's tag.
     pub(super) fn capacity(&self, code: &Code) -> usize {
         code.source_len(self.symbols) - TAG_LEN
     }

@@ -12,13 +12,13 @@ use crate::code::PathSet;
 /// What an operation learned about the nodes. It is reported, and never used to decode.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Blame {
-    /// They sent something that the client never stored.
+    /// Nodes that sent something that the client never stored.
     pub liars: PathSet,
-    /// They differ from some candidates for a stripe, but not all.
+    /// Nodes that differ from some candidates for a stripe, but not all.
     pub suspects: PathSet,
-    /// They lack the current version, or say so.
+    /// Nodes that lack the current version, or say so.
     pub stale: PathSet,
-    /// They did not answer.
+    /// Nodes that did not answer.
     pub down: PathSet,
 }
 
@@ -29,7 +29,7 @@ pub(crate) struct Moved {
     /// The bytes of the packets, without those of QUIC or HTTP.
     pub wire_bytes: u64,
     pub blame: Blame,
-    /// Those of the version that a `get` read.
+    /// The attributes of the version that was read or stored.
     pub attributes: Option<Attributes>,
 }
 
@@ -47,9 +47,9 @@ pub(crate) struct Listed {
     pub name: Name,
     pub object: Object,
     pub attributes: Option<Attributes>,
-    /// By the clock of the machine that stored it.
+    /// When the version was stored, by the clock of the machine that stored it.
     pub stored_at: std::time::SystemTime,
-    /// Otherwise it was replaced or removed, and is kept for a time.
+    /// If false, the version was replaced or removed, and is kept for a time.
     pub is_current: bool,
 }
 
@@ -65,9 +65,9 @@ pub(crate) struct ScrubOptions {
 pub(crate) struct Damage {
     /// On nodes, a removed object has no name any more.
     pub name: Option<Name>,
-    /// The number of the version that this is about, unless that is the current one.
+    /// The number of the damaged version, unless that is the current one.
     pub earlier_version: Option<u64>,
-    /// It is about the checkpoint of back ends, and no name.
+    /// The damage is to the checkpoint of back ends, and not to a name.
     pub is_checkpoint: bool,
     pub blame: Blame,
     /// Nodes whose share is true, but has grown by mixing.
@@ -91,7 +91,7 @@ pub(crate) struct Scrubbed {
 
 #[derive(Debug, Default)]
 pub(crate) struct Pruned {
-    /// Earlier versions, and records of removals.
+    /// The earlier versions, and the records of removals, that were dropped.
     pub versions: u64,
     pub removals: u64,
     /// On nodes, the removals that are too recent to go.
@@ -101,9 +101,9 @@ pub(crate) struct Pruned {
     /// Puts whose shares have no record: those that were deleted, and those that may be under way.
     pub swept: u64,
     pub unfinished: u64,
-    /// In all places together.
+    /// The bytes freed in all places together.
     pub freed_bytes: u64,
-    /// Those where something could not be deleted.
+    /// The places where something could not be deleted.
     pub down: PathSet,
 }
 
@@ -127,7 +127,7 @@ pub(crate) struct RepairTally {
     pub(super) suspects: u16,
     pub(super) down: u16,
     pub first_failure: Option<String>,
-    /// How often it has looked up a name or finished with one, which may move no other count.
+    /// How often the repair has looked up a name or finished with one, which may move no other count.
     pub(super) steps: u64,
 }
 

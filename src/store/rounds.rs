@@ -18,10 +18,10 @@ use crate::runtime::sleep_while_running;
 use crate::sync::Lock;
 
 /// Going on without a node costs a write or a scrub more than it costs a read, and a node may be
-/// busy with its disk. They wait this many times as long.
+/// busy with its disk. Writes and scrubs wait this many times as long.
 const THOROUGH_PATIENCE: u32 = 5;
-/// A node that has failed gets a new chance after this many times what it has cost, and no sooner
-/// than this.
+/// A node that has failed gets a new chance after this many times the wait that it has cost, and no
+/// sooner than `MIN_PARDON`.
 const PARDON_FACTOR: u32 = 10;
 const MIN_PARDON: Duration = Duration::from_secs(2);
 
@@ -29,9 +29,10 @@ const MIN_PARDON: Duration = Duration::from_secs(2);
 pub(crate) struct Timing {
     /// How long to wait for a node that is needed.
     pub timeout: Duration,
-    /// How long to wait for a node once enough others have answered. If those took longer, that counts.
+    /// How long to wait for a node once enough others have answered. If the others took longer than this, the
+    /// node gets as long again as they took.
     pub patience: Duration,
-    /// The same, for a node that has not even connected.
+    /// As `patience`, for a node that has not even connected.
     pub first_contact: Duration,
 }
 
@@ -52,9 +53,9 @@ impl Timing {
 /// When a round stops waiting for the rest.
 #[derive(Clone, Copy)]
 pub(super) enum Wait {
-    /// A short while after this many have answered.
+    /// A short while after this many nodes have answered.
     Brisk(usize),
-    /// A longer while after this many have.
+    /// `THOROUGH_PATIENCE` times as long after this many nodes have answered.
     Thorough(usize),
     /// Only at the time-out.
     All,
@@ -72,7 +73,7 @@ impl<T> Answers<T> {
     }
 }
 
-/// It remembers which nodes are not worth waiting for.
+/// Runs rounds of calls, and remembers which nodes are not worth waiting for.
 pub(super) struct Rounds {
     pub timing: Timing,
     /// The nodes that may be asked: all, or all but the one that is being repaired.
@@ -87,17 +88,17 @@ pub(super) struct Rounds {
 
 #[derive(Default)]
 struct Health {
-    /// Those that have been reached, and not given up on since. If one fails, it is tried again.
+    /// Nodes that have been reached, and not given up on since. If one fails, it is tried again.
     up: PathSet,
-    /// Left behind by a round. Until they answer again, they are waited for only if needed.
+    /// Nodes that a round has left behind. Until they answer again, they are waited for only if needed.
     late: PathSet,
-    /// Unreachable, or silent for the whole time-out.
+    /// Nodes that were unreachable, or silent for the whole time-out.
     gone: PathSet,
-    /// Their hosts have said that nothing listens there.
+    /// Nodes whose hosts have said that nothing listens there.
     absent: PathSet,
-    /// Their last fault was a want of room.
+    /// Nodes whose last fault was a lack of room.
     full: PathSet,
-    /// When each stops being late or gone.
+    /// When each node stops being late or gone.
     pardons: Vec<Option<Instant>>,
     /// Every node that the command has had to do without, even if it answered again later.
     missed: PathSet,
@@ -149,7 +150,7 @@ impl Rounds {
         self.health().missed
     }
 
-    /// For a service, which tells of each outage while it lasts.
+    /// As `down`, but clears the set. It is for a service, which tells of each outage while it lasts.
     pub fn take_down(&self) -> PathSet {
         std::mem::take(&mut self.health().missed)
     }
@@ -371,7 +372,7 @@ impl Rounds {
         if nodes.len() >= needed {
             return Ok(());
         }
-        // None is worth sparing now, so whatever comes next asks them all.
+        // No node is worth sparing now, so whatever comes next asks them all.
         self.health().gone = PathSet::default();
         let noun = self.noun;
         let reason = |node: usize| Some(format!("{noun} {} ({})", node + 1, self.reason(node)?));

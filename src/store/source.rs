@@ -12,7 +12,7 @@ use crate::files::access::plain_mode_of;
 use crate::files::outputs::open_input;
 use crate::files::source::Pipe;
 
-/// What `put` reads. It fails at its end unless it is whole, so that no part or mixture is stored.
+/// What `put` reads. Reading fails at the end unless the input is whole, so that no part or mixture is stored.
 pub(crate) struct Source(Input);
 
 enum Input {
@@ -39,7 +39,7 @@ impl Source {
         }
     }
 
-    /// Whether it is a stream that would end in the same way if its producer had failed.
+    /// Whether the source is a stream that would end in the same way if its producer had failed.
     pub fn is_bare_pipe(&self) -> bool {
         matches!(&self.0, Input::Pipe(pipe) if !pipe.is_vouched_for())
     }
@@ -48,7 +48,7 @@ impl Source {
         if let Input::File(_, opened) = &self.0 { Some(opened.len()) } else { None }
     }
 
-    /// A stream has none.
+    /// A stream has no attributes.
     pub fn attributes(&self) -> io::Result<Option<Attributes>> {
         let Input::File(file, opened) = &self.0 else { return Ok(None) };
         Ok(Some(Attributes::of(Kind::File, opened, plain_mode_of(file)?)))

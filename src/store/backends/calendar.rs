@@ -25,7 +25,7 @@ pub(super) struct Calendar {
     /// The time at each back end.
     now: Stamps,
     folders: PathSet,
-    /// The votes that it takes.
+    /// The votes that it takes to agree that a time has passed.
     quorum: usize,
     notices: BTreeMap<Version, Notice>,
 }
@@ -68,7 +68,7 @@ impl Calendar {
 
 impl BackendClient {
     /// Writes an empty notice, and reads them all. A back end that fails in this has no vote, and too few
-    /// votes would keep everything in silence.
+    /// votes are an error, since a prune would otherwise keep everything without saying why.
     pub(super) async fn calendar(&self, nodes: PathSet) -> Result<Calendar, StoreError> {
         let (probe, nodes) = self.write_notice(nodes, &[]).await;
         self.rounds.require(nodes, self.shape().write_quorum(), "take a write")?;
@@ -105,8 +105,8 @@ impl BackendClient {
         })
     }
 
-    /// Leaves notices of the versions that are `waiting`, and of no others. So those of a wrong clock go
-    /// once it is right.
+    /// Leaves notices of the versions that are `waiting`, and of no others. So notices that a wrong
+    /// clock has dated go once the clock is right.
     pub(super) async fn renew_notices(
         &self,
         calendar: &Calendar,
@@ -134,7 +134,7 @@ impl BackendClient {
         .await;
     }
 
-    /// Returns its id, and the back ends that have it.
+    /// Returns the new notice's id, and the back ends that have the notice.
     async fn write_notice(&self, nodes: PathSet, tags: &[Tag]) -> (Version, PathSet) {
         let id = self.machine.version_after(0);
         let (key, body) = seal_notice(&self.keys, id, tags);
@@ -147,7 +147,7 @@ impl BackendClient {
     }
 }
 
-/// Its key and its body.
+/// Returns the key and the body of a notice that lists `tags`.
 pub(super) fn seal_notice(keys: &Keys, id: Version, tags: &[Tag]) -> (String, Bytes) {
     let mut body = serialize(&tags);
     cipher(keys, NOTICES, id).seal(BODY_PART, &mut body);

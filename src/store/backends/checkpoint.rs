@@ -13,18 +13,18 @@ pub(super) type Tag = [u8; 8];
 
 #[derive(Default)]
 pub(super) struct Checkpoint {
-    /// Before the first there is none.
+    /// `None` until the store's first checkpoint.
     pub floor: Option<Version>,
-    /// Both are sorted.
+    /// The tags of the current versions and of the kept earlier ones, below the floor. Both lists are sorted.
     current: Vec<Tag>,
     earlier: Vec<Tag>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Standing {
-    /// It is current unless there is a newer record.
+    /// The version is current unless there is a newer record.
     Open,
-    /// It is known to have been replaced.
+    /// The version is known to have been replaced.
     Earlier,
     Void,
 }
@@ -55,7 +55,7 @@ impl Checkpoint {
         }
     }
 
-    /// Its key and its body.
+    /// Returns the checkpoint's key and body, or `None` if it has no floor.
     pub fn seal(&self, keys: &Keys) -> Option<(String, Bytes)> {
         let (floor, mut body) = (self.floor?, serialize(&(&self.current, &self.earlier)));
         cipher(keys, CHECKPOINTS, floor).seal(BODY_PART, &mut body);

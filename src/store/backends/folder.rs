@@ -81,7 +81,7 @@ impl Place for FolderPlace {
             let put = async move {
                 let (ahead, root) = (promised.fetch_add(len, Ordering::Relaxed), &root);
                 let written = async {
-                    // The library would fill the mount point of a disk that has gone.
+                    // `object_store` would fill the mount point of a disk that has gone.
                     if key != LABEL {
                         on(root, move |root| {
                             check_label(root).and(check_room(root, purpose, len, ahead))
@@ -111,7 +111,8 @@ impl Place for FolderPlace {
         })
     }
 
-    /// The library's own listing ends at the first name that is no key, and other programs leave such files about.
+    /// `object_store`'s own listing ends at the first name that is no key, and other programs
+    /// leave such files about.
     fn list<'a>(&'a self, folder: &'a str) -> BoxStream<'a, Result<Entry, Fault>> {
         let start = async move {
             self.files().await?;
@@ -172,7 +173,8 @@ fn check_label(root: &Path) -> Result<(), Fault> {
     root.join(LABEL).exists().then_some(()).ok_or_else(|| Fault::Declined(UNMOUNTED.to_owned()))
 }
 
-/// Each purpose leaves room for those that follow it. The last needs a checkpoint, which grows with the store.
+/// Each purpose leaves room for those that follow it. The last, upkeep, writes a checkpoint,
+/// which grows with the store.
 fn check_room(root: &Path, purpose: Purpose, len: u64, promised: u64) -> Result<(), Fault> {
     let (kibibytes, files) = match purpose {
         Purpose::Share if len > SHORT_SHARE => (3840, 512),
@@ -222,7 +224,7 @@ fn walk(top: PathBuf, mut visit: impl FnMut(&Path, Option<Metadata>) -> bool) ->
     Ok(())
 }
 
-/// A prune may be deleting meanwhile.
+/// Turns "not found" into `None`, since a prune may be deleting files during a walk.
 fn unless_gone<T>(outcome: io::Result<T>) -> io::Result<Option<T>> {
     match outcome {
         Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),

@@ -10,16 +10,16 @@ use crate::store::keys::{Keys, Signed, Store};
 use crate::text::escape;
 
 const MAGIC: &str = "vpec-backend";
-/// Back ends of the first are read as they are. They get the second before a record is written to them.
+/// Format versions. A back end of version 1 is read as it is, and gets version 2 before it takes a record.
 const VERSIONS: [&str; 2] = ["1", "2"];
 
 /// What stands under the label's key.
 pub(crate) enum Label {
     Absent,
     Damaged,
-    /// Of a later release.
+    /// A label with the format version of a later release.
     Version(String),
-    /// It counts from 0.
+    /// A sound label: this is back end `index` of `store`, counting from 0.
     Of {
         store: Box<Store>,
         index: usize,

@@ -41,11 +41,11 @@ const SEGMENT_BYTES: usize = 8 << 20;
 /// An empty segment with this number says that a put has begun, and has nothing to write yet.
 pub(super) const PLACEHOLDER: u64 = u64::MAX;
 
-/// A clean-up's word on the versions below its own.
+/// A fence or a checkpoint, which a prune writes about the versions below `floor`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Mark {
     pub floor: Version,
-    /// Otherwise it is the fence that goes before one.
+    /// If false, the mark is the fence that goes before a checkpoint.
     pub is_checkpoint: bool,
 }
 

@@ -31,10 +31,10 @@ pub(super) enum Kind {
 pub(super) struct Bucket {
     pub name: String,
     pub prefix: Path,
-    /// Without one it is Amazon's.
+    /// Without an endpoint, the bucket is at Amazon.
     pub endpoint: Option<String>,
     pub region: String,
-    /// Requests name the bucket in the host, and not in the path. An endpoint then includes it.
+    /// Requests name the bucket in the host, and not in the path. `endpoint` then includes the bucket's name.
     pub is_in_host: bool,
 }
 
@@ -46,7 +46,7 @@ pub(crate) struct Credentials {
 }
 
 impl Credentials {
-    /// They go into HTTP headers, so only plain ASCII will do.
+    /// Credentials go into HTTP headers, so only plain ASCII will do.
     pub fn new(id: &str, secret: &str, token: Option<&str>) -> Option<Self> {
         let plain = |text: &str| {
             let is_plain = |it: &&str| !it.is_empty() && it.bytes().all(|c| c.is_ascii_graphic());
@@ -154,7 +154,7 @@ impl Location {
         if let Kind::Folder(folder) = &self.kind { Some(folder) } else { None }
     }
 
-    /// The numbers of the first two that are one place, because one lies within the other.
+    /// The numbers of the first two locations that are one place, because one lies within the other.
     pub fn first_overlap<'a>(locations: impl Iterator<Item = &'a Self>) -> Option<(usize, usize)> {
         let (mut kinds, (sender, found)): (Vec<Kind>, _) =
             (locations.map(|it| it.kind.clone()).collect(), mpsc::channel());

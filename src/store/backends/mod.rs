@@ -1,6 +1,6 @@
 //! The client of back ends: buckets and folders, which only keep what they are given.
 //!
-//! They cannot refuse an older record or help with a repair, so every key is written once, and the
+//! Back ends cannot refuse an older record or help with a repair, so every key is written once, and the
 //! client does the rest. Each module uses only those above it:
 //!
 //! - `layout`, `record`, `checkpoint`: what is kept under which key
@@ -61,7 +61,8 @@ use super::rounds::{Rounds, Timing, Wait};
 use super::sink::Sink;
 use crate::code::PathSet;
 
-/// Each request has a time-out of its own, and a listing takes as long as the store is large.
+/// Rounds get no time limit: each request has a time-out of its own, and a listing takes as long
+/// as the store is large.
 const NO_LIMIT: Duration = Duration::from_secs(1 << 30);
 
 pub(crate) struct Settings {
@@ -86,7 +87,7 @@ pub(crate) struct Shared {
     keep: Duration,
     seen_file: PathBuf,
     readiness: tokio::sync::Mutex<Option<Readiness>>,
-    /// The newest that has been read.
+    /// The newest checkpoint that has been read.
     checkpoint: Mutex<Arc<Checkpoint>>,
     /// The newest records that a write quorum is known to have, unless `seen_file` has them already.
     newest: Mutex<Vec<Record>>,
@@ -148,7 +149,7 @@ impl BackendClient {
         self.store.shape()
     }
 
-    /// As many as answer when T are silent.
+    /// Waits briskly for a write quorum, which is as many back ends as answer when T are silent.
     fn brisk(&self) -> Wait {
         Wait::Brisk(self.shape().write_quorum())
     }

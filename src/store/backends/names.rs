@@ -27,7 +27,7 @@ impl BackendClient {
         earlier.map(|(shown, _)| shown).chain(history.current())
     }
 
-    /// Finds most long names at the cost of one body for each folder, and of none for that of `prefix`.
+    /// Finds most long names at the cost of one body for each folder, and of none for the folder of `prefix`.
     pub(super) async fn complete_names(&self, histories: Vec<&mut History>, prefix: &[u8]) {
         let mut folders = HashMap::<_, Vec<&mut History>>::new();
         for history in histories {
@@ -49,7 +49,8 @@ impl BackendClient {
         }
     }
 
-    /// Gives all the records their name, if any has it or it is directly in `folder`.
+    /// Gives all the records their name, if any has it or the name is directly in `folder`.
+    /// Returns whether it did.
     fn name_within(&self, history: &mut History, folder: &[u8]) -> bool {
         let name = |it: &Shown| {
             it.record.name.clone().or_else(|| it.record.name_within(&self.keys, folder))
@@ -125,7 +126,7 @@ impl BackendClient {
                 .await
     }
 
-    /// Surveys one name, and returns that with the back ends that may be written to.
+    /// Surveys one name, and returns the survey with the back ends that may be written to.
     pub(super) async fn lookup(&self, name: &Name) -> Result<(Survey, PathSet), StoreError> {
         let ready = self.ready().await?;
         let mut survey =
@@ -215,7 +216,7 @@ impl BackendClient {
     }
 }
 
-/// It is the same for the records of one folder, and seldom for others. There is none unless the tail has all of
+/// A key that is the same for the records of one folder, and seldom for others. `None` unless the tail has all of
 /// the name's last part.
 fn likely_folder(record: &Record) -> Option<(String, Vec<u8>)> {
     let (tags, _) = record.folder.rsplit_once('/')?;

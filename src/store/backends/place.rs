@@ -20,11 +20,11 @@ pub(super) type Reply<'a, T> = BoxFuture<'a, Result<T, Fault>>;
 pub(super) struct Entry {
     pub key: String,
     pub size: u64,
-    /// When it was written, in seconds since 1970 by the place's own clock.
+    /// When the key was written, in seconds since 1970 by the place's own clock.
     pub stamp: u64,
 }
 
-/// What a write is for. A disk that fills up refuses them in this order, so that it can still be freed.
+/// What a write is for. A disk that fills up refuses writes in this order, so that it can still be freed.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Purpose {
     Share,
@@ -35,13 +35,13 @@ pub(super) enum Purpose {
 
 /// Each request fails by itself if the place hangs. A write may go on after its caller has stopped waiting.
 pub(super) trait Place: Send + Sync {
-    /// Returns once it is durable.
+    /// Returns once the key is durable.
     fn put<'a>(&'a self, key: &'a str, body: Vec<Bytes>, purpose: Purpose) -> Reply<'a, ()>;
 
     /// What there is of `range`, which may be less, or all of a key. `None` says that the key is absent.
     fn get<'a>(&'a self, key: &'a str, range: Option<Range<u64>>) -> Reply<'a, Option<Bytes>>;
 
-    /// The keys below `folder`. It shows every key that is there throughout. Of a key that is deleted
+    /// The keys below `folder`. A listing shows every key that is there throughout. Of a key that is deleted
     /// meanwhile, it shows that key or a higher one of the same folder that was written before the deletion.
     fn list<'a>(&'a self, folder: &'a str) -> BoxStream<'a, Result<Entry, Fault>>;
 
@@ -53,18 +53,18 @@ pub(super) trait Place: Send + Sync {
         false
     }
 
-    /// Sets room aside for when the place is full, unless it needs none or has it.
+    /// Sets room aside for when the place is full, unless the place needs no reserve or has one.
     fn keep_reserve(&self) -> Reply<'_, ()> {
         Box::pin(async { Ok(()) })
     }
 
-    /// Deletes what writes that were killed before this time have left, which no listing shows.
+    /// Deletes the leftovers of writes that were killed before the given time. No listing shows such leftovers.
     fn drop_drafts(&self, _before: SystemTime) -> BoxFuture<'_, ()> {
         Box::pin(async {})
     }
 }
 
-/// `Place::get`, through the library.
+/// `Place::get`, through `object_store`.
 pub(super) async fn get(
     objects: &dyn ObjectStore,
     path: &Path,
@@ -77,7 +77,7 @@ pub(super) async fn get(
     }
 }
 
-/// `Place::delete`, through the library.
+/// `Place::delete`, through `object_store`.
 pub(super) async fn delete(objects: &dyn ObjectStore, path: &Path) -> object_store::Result<()> {
     match objects.delete(path).await {
         Err(object_store::Error::NotFound { .. }) => Ok(()),

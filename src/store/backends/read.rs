@@ -48,7 +48,8 @@ impl BackendClient {
         Ok(())
     }
 
-    /// Decodes a run of stripes. Should those that answer in time not settle one, the rest are waited for.
+    /// Decodes a run of stripes. If the back ends that answer in time do not settle a stripe,
+    /// the rest are waited for.
     pub(super) async fn fetch<T: Send + 'static>(
         &self,
         nodes: PathSet,
@@ -93,7 +94,7 @@ impl BackendClient {
         Err(StoreError::Unreadable { stripe: stripe + 1, answered })
     }
 
-    /// It fails with the first stripe that the `bodies` do not settle.
+    /// Fails with the number of the first stripe that the `bodies` do not settle.
     fn decode_run<T>(
         &self,
         object: Object,

@@ -19,22 +19,23 @@ use crate::sync::Lock;
 use crate::sys::Staged;
 use crate::text::escape_path;
 
-/// A service looks again this often.
+/// A long-running client reads the labels again after this long.
 const RECHECK: Duration = Duration::from_secs(10);
 const SEEN_MAGIC: &str = "vpec-seen 1 ";
 const BAD_LABEL: &str = "its label is damaged; run `vpec store scrub --mend`";
 
 #[derive(Clone, Copy)]
 pub(super) struct Readiness {
-    /// All but those that are known to be something else. One without a label may still have its shares.
+    /// All back ends but those that are known to be something else. A back end without a label may
+    /// still have its shares.
     pub readable: PathSet,
-    /// Those that have their label. An empty folder may be where a disk should be mounted.
+    /// The back ends that have their label. An empty folder may be where a disk should be mounted.
     pub writable: PathSet,
-    /// Those that have none, or a damaged one.
+    /// The back ends that have no label, or a damaged one.
     pub unlabelled: PathSet,
-    /// Those that have none.
+    /// The back ends that have no label at all.
     bare: PathSet,
-    /// Those of `writable` whose label is of version 1.
+    /// The `writable` back ends whose label is of version 1.
     outdated: PathSet,
     checked_at: Instant,
 }
@@ -45,7 +46,7 @@ impl BackendClient {
         let is_fresh = |it: &Readiness| it.checked_at.elapsed() < RECHECK && is_enough(it);
         let before = *self.readiness.lock().await;
         if let Some(ready) = before.filter(is_fresh) {
-            // One that another command has just repaired must get the next write.
+            // A back end that another command has just repaired must get the next write.
             let out = self.rounds.prompt() - ready.writable;
             if out.is_empty()
                 || Box::pin(self.read_labels(out, Wait::Brisk(0))).await.writable.is_empty()
@@ -66,7 +67,8 @@ impl BackendClient {
         ))
     }
 
-    /// If the store is new, it labels those of `to_label` that `init` could not reach.
+    /// Checks the labels, and for a roll-back. In a new store, it labels the back ends in `to_label` that
+    /// `init` could not reach.
     async fn check(
         &self,
         wait: Wait,
@@ -158,14 +160,15 @@ impl BackendClient {
             }
         }
         ready.unlabelled = ready.readable - ready.writable;
-        // One that has not answered may yet be needed. What it shows vouches for itself.
+        // A back end that has not answered may yet be needed. What it shows vouches for itself.
         let silent = answers.faults.iter().filter(|(_, fault)| fault.is_silence());
         let silent: PathSet = silent.map(|(node, _)| *node).collect();
         self.rounds.note_missed(nodes - ready.readable);
         Readiness { readable: ready.readable | silent, ..ready }
     }
 
-    /// A place that cannot be listed is of no use, and its URL may lead somewhere else.
+    /// Labels those of `nodes` that lack a label and can be listed. A place that cannot be listed is of no
+    /// use, and its URL may lead somewhere else.
     async fn label(&self, ready: Readiness, nodes: PathSet, named: PathSet) -> Readiness {
         let parse = |it: &Entry| Record::parse(&self.keys, &it.key).map(drop);
         let list = |node: usize| {
@@ -180,7 +183,7 @@ impl BackendClient {
         let nodes = nodes.iter().filter(is_fit).collect();
         let labelled = self.write_labels(nodes, Wait::All).await;
         let (writable, unlabelled) = (ready.writable | labelled, ready.unlabelled - labelled);
-        // One that was to be labelled has failed for a reason of its own.
+        // A back end that could not be labelled has failed for a reason of its own, so it is no longer `bare`.
         Readiness { writable, unlabelled, bare: ready.bare - nodes, ..ready }
     }
 
@@ -212,7 +215,7 @@ impl BackendClient {
         self.rounds.each(nodes & self.rounds.prompt(), self.thorough(), keep).await;
     }
 
-    /// Call it only for a record that a write quorum has.
+    /// Notes `record` for `remember`. Call this only for a record that a write quorum has.
     pub(super) fn note_seen(&self, record: &Record) {
         let mut newest = self.newest.locked();
         if newest.iter().all(|it| it.version != record.version) {
@@ -221,7 +224,8 @@ impl BackendClient {
         }
     }
 
-    /// The last that was written, and the last of any that are dated ahead, which must not stand in for later ones.
+    /// Picks the last record that was written, and the last of any that are dated ahead. A record that is
+    /// dated ahead must not stand in for later writes.
     fn witnesses(&self, records: Vec<Record>) -> Vec<Record> {
         let now = self.machine.seconds();
         let (past, ahead): (Vec<_>, Vec<_>) = records.into_iter().partition(|it| it.written <= now);
@@ -252,7 +256,7 @@ impl BackendClient {
             if witnesses == seen {
                 return Ok(());
             }
-            // It holds no secret, and root's run must not shut the store's owner out.
+            // The file holds no secret, and root's run must not shut the store's owner out.
             let mut file = Staged::with_mode(&client.seen_file, 0o644)?;
             witnesses
                 .iter()

@@ -9,27 +9,27 @@ use crate::store::keys::{Keys, TAG_LEN};
 use crate::store::places::Stored;
 use crate::store::record::{Name, Object, ObjectId, Version};
 
-/// A key has this much of the end of its name, which is as much as a folder's entry of 255 bytes has room for.
+/// A key holds this many bytes of the end of the name, which is all that fits in a file name of 255 bytes.
 const TAIL_LEN: usize = 70;
 const WRITTEN_LEN: usize = 5;
 const FIELDS_LEN: usize = 1 + 8 + WRITTEN_LEN + ATTRIBUTES_LEN + TAIL_LEN;
-/// The fields are sealed as another part than in version 1, so that a reader of that ignores the key.
+/// The fields are sealed as another part than in version 1, so that a version 1 reader ignores the key.
 const FIELDS_PART: u64 = 2;
 /// A key of version 1 has a whole name of up to this length, or else none.
 const VERSION_1_NAME_LEN: usize = 88;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) struct Record {
-    /// All the records of a name, and no others, are in it.
+    /// The folder of keys that holds all the records of this name, and no others.
     pub folder: String,
     pub id: ObjectId,
     pub version: Version,
     /// `None` says that the name was removed.
     pub size: Option<u64>,
-    /// When it took effect, in seconds since 1970.
+    /// When the record took effect, in seconds since 1970.
     pub written: u64,
     pub attributes: Option<Attributes>,
-    /// A long one is unknown until its start has been found.
+    /// A long name is unknown until its start has been found.
     pub name: Option<Name>,
     /// The end of the name. A record of version 1 has none.
     pub tail: Option<Box<[u8]>>,
@@ -98,7 +98,7 @@ impl Record {
         Some(Self { folder: folder.to_owned(), id, version, size, written, attributes, name, tail })
     }
 
-    /// Its name, if that is directly in `folder`, which ends in a slash.
+    /// The record's name, if that name is directly in `folder`, which ends in a slash.
     pub fn name_within(&self, keys: &Keys, folder: &[u8]) -> Option<Name> {
         Name::new([folder, split_last_part(self.tail.as_ref()?).1].concat())
             .ok()

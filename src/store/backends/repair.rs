@@ -27,12 +27,12 @@ pub(super) const AT_ONCE: usize = 4;
 pub(super) struct Inventory {
     pub survey: Survey,
     pub holdings: Holdings,
-    /// Those that gave both listings.
+    /// The back ends that listed both their records and their shares.
     pub nodes: PathSet,
 }
 
 impl BackendClient {
-    /// Labels those of `to_mend` that need it, and frees what space it can.
+    /// Labels the back ends in `to_mend` that need a label, and frees what space it can.
     pub(super) async fn prepare_upkeep(
         &self,
         to_mend: PathSet,
@@ -121,7 +121,7 @@ impl BackendClient {
         }
     }
 
-    /// Returns the targets that have taken them all.
+    /// Returns the targets that have taken every segment.
     async fn rewrite_shares(
         &self,
         object: Object,

@@ -1,4 +1,4 @@
-//! Bounds the requests that one place has under way, and says why one has failed.
+//! Bounds the requests that one place has under way, and says why a request has failed.
 
 use std::error::Error;
 use std::io::{self, ErrorKind};

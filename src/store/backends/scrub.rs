@@ -25,7 +25,7 @@ pub(in crate::store) struct Item {
 }
 
 enum What {
-    /// Every read needs it.
+    /// The store's checkpoint, which every read needs.
     Checkpoint(Arc<Checkpoint>),
     /// One version, and all the records of its name.
     Version(Box<Record>, Arc<History>),

@@ -38,7 +38,7 @@ pub(super) struct Shown {
     pub standing: Standing,
 }
 
-/// When each back end that has a key says that it got it.
+/// When each back end that has a key says that it got that key.
 #[derive(Default)]
 pub(super) struct Stamps(Vec<(usize, u64)>);
 
@@ -65,7 +65,7 @@ impl Stamps {
 }
 
 impl Shown {
-    /// The back ends that list it.
+    /// The back ends that list the record.
     pub fn nodes(&self) -> PathSet {
         self.stamps.nodes()
     }
@@ -80,14 +80,14 @@ impl Survey {
 }
 
 impl History {
-    /// It may be that of a removal.
+    /// The name's current record, which may be the record of a removal.
     pub fn current(&self) -> Option<&Shown> {
         let newest = self.0.iter().rfind(|it| it.standing != Standing::Void);
         newest.filter(|it| it.standing == Standing::Open)
     }
 
-    /// The versions that were replaced and have not been pruned, each with the records after it. One that
-    /// only `tolerate` back ends show was never acknowledged, or has been pruned.
+    /// The versions that were replaced and have not been pruned, each with the records after it. A version
+    /// that only `tolerate` back ends show was never acknowledged, or has been pruned.
     pub fn earlier(&self, tolerate: usize) -> impl Iterator<Item = (&Shown, &[Shown])> {
         let last = self.0.iter().rposition(|it| it.standing != Standing::Void).unwrap_or(0);
         let earlier = (0..last).map(|index| (&self.0[index], &self.0[index + 1..]));
@@ -139,7 +139,7 @@ impl BackendClient {
         self.backends[node].list_as(MARKS, |it| Mark::parse(&self.keys, &it.key)).await
     }
 
-    /// The listings are by back end.
+    /// Merges the listings, which are indexed by back end. `None` if fewer than a lookup quorum answered in full.
     async fn weigh(
         &self,
         records: Vec<Option<Vec<(Record, u64)>>>,
@@ -196,7 +196,7 @@ impl BackendClient {
         Some(newest.clone())
     }
 
-    /// Reads `key` at one of `nodes` after another, until `open` takes it.
+    /// Reads `key` at one of `nodes` after another, until `open` accepts a body.
     pub(super) async fn first_true_body<T>(
         &self,
         nodes: PathSet,
@@ -216,7 +216,7 @@ impl BackendClient {
             .ok()?
     }
 
-    /// Enough that one of them is honest, and has the last write.
+    /// Enough back ends that one of them is honest and has the last write.
     pub(super) fn lookup_quorum(&self) -> usize {
         2 * self.shape().tolerate() + 1
     }

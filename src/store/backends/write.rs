@@ -16,10 +16,10 @@ use crate::store::rounds::Wait;
 pub(in crate::store) struct Segments<'a> {
     client: &'a BackendClient,
     object: Object,
-    /// The back ends that it began with, and those that have taken every segment so far.
+    /// The back ends that the put began with, and those that have taken every segment so far.
     asked: PathSet,
     holders: PathSet,
-    /// Every key that it has begun to write.
+    /// Every key that the put has begun to write.
     keys: Vec<String>,
     next: u64,
 }
@@ -106,7 +106,7 @@ impl BackendClient {
         Ok(holders)
     }
 
-    /// A checkpoint is its own fence.
+    /// The highest floor among the marks at `nodes`. A checkpoint counts as a fence too.
     pub(super) async fn highest_fence(
         &self,
         nodes: PathSet,

@@ -15,9 +15,9 @@ use crate::store::places::{Batching, Context};
 use crate::store::record::Object;
 
 pub(super) struct Batch {
-    /// The object's bytes in it.
+    /// The object's bytes in this batch.
     pub len: u64,
-    /// That of the object so far, if it was asked for.
+    /// The digest of the object so far, if one was asked for.
     pub digest: Digest,
     /// Each place's packets, once they are ready.
     pub bodies: JoinHandle<Vec<Vec<Bytes>>>,
@@ -56,7 +56,7 @@ pub(super) fn encode(
     (receiver, reader)
 }
 
-/// There are fewer than `count` at the end of the source, and none is empty.
+/// Reads `count` stripes, or fewer at the end of the source. No stripe is empty.
 fn read_stripes(source: &mut dyn Read, count: u64, capacity: usize) -> io::Result<Vec<Vec<u8>>> {
     let mut stripes = Vec::new();
     for _ in 0..count {
@@ -83,7 +83,8 @@ fn encode_stripes(
         if is_alone {
             return packets;
         }
-        // A folder takes a call for each piece, so each of many packets becomes one.
+        // A folder makes a write call for each chunk, so in a batch of many stripes each
+        // packet becomes one chunk.
         bodies.iter_mut().zip(packets).for_each(|(body, packet)| body.push(packet.concat().into()));
     }
     bodies

@@ -49,9 +49,9 @@ macro_rules! over {
 /// What to read of a name.
 #[derive(Clone, PartialEq, Eq)]
 pub(crate) struct Wanted {
-    /// Without one, the current version.
+    /// `None` means the current version.
     pub version: Option<u64>,
-    /// It is cut off at the end of the object.
+    /// The range is cut off at the end of the object.
     pub bytes: Range<u64>,
 }
 
@@ -183,7 +183,7 @@ impl Client {
         over!(self, places => write::remove(places, name))
     }
 
-    /// `progress` gets the bytes of the objects that are checked, and of them all.
+    /// `progress` gets the bytes of the objects that are checked, and the bytes of all objects.
     pub async fn scrub(
         &self,
         options: ScrubOptions,
@@ -194,12 +194,12 @@ impl Client {
             Self::Nodes(_) => PathSet::default(),
         };
         let mut report = over!(self, places => scrub::scrub(places, options, &progress))?;
-        // A back end that lacks its label alone has no damage to be named for.
+        // A back end that lacks only its label appears in no damage, so it is reported as down.
         report.down |= unlabelled - report.damage.iter().flat_map(|it| it.nodes().iter()).collect();
         Ok(report)
     }
 
-    /// `keep` replaces that of back ends. Each node goes by its own.
+    /// `keep` overrides the configured `keep` on back ends. Nodes ignore it, and each goes by its own setting.
     pub async fn prune(&self, keep: Option<Duration>, sweep: bool) -> Result<Pruned, StoreError> {
         match self {
             Self::Nodes(client) => Box::pin(client.prune(sweep)).await,
@@ -232,7 +232,7 @@ impl Client {
         self.rounds().reason(node)
     }
 
-    /// Those that have failed to answer since the last call.
+    /// The places that have failed to answer since the last call.
     pub fn take_down(&self) -> PathSet {
         self.rounds().take_down()
     }

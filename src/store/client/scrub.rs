@@ -16,7 +16,7 @@ const SECOND_LOOK: Duration = Duration::from_secs(1);
 
 type Damaged<P> = Vec<(Subject<<P as Inspection>::Detail>, Damage)>;
 
-/// `progress` gets the bytes of the objects that are checked, and of them all.
+/// `progress` gets the bytes of the objects that are checked, and the bytes of all objects.
 pub(super) async fn scrub<P: Inspection>(
     places: &P,
     options: ScrubOptions,
@@ -52,7 +52,7 @@ pub(super) async fn scrub<P: Inspection>(
     Ok(report)
 }
 
-/// Returns those that are damaged.
+/// Returns the subjects that are damaged.
 async fn check_all<P: Inspection>(
     places: &P,
     subjects: Vec<Subject<P::Detail>>,
@@ -74,7 +74,7 @@ async fn check_all<P: Inspection>(
     damaged
 }
 
-/// The subjects of `damaged` as they are listed now. One that was replaced or pruned is missing.
+/// The subjects of `damaged` as they are listed now. A subject that was replaced or pruned is `None`.
 async fn look_again<P: Inspection>(
     places: &P,
     damaged: &Damaged<P>,
@@ -103,7 +103,7 @@ async fn confirm<P: Inspection>(
     Ok(certain)
 }
 
-/// What was written is read again: a place's word is not taken.
+/// Marks damage as mended only after reading the subject again, since a place's word is not taken.
 async fn note_mended<P: Inspection>(
     places: &P,
     damaged: &mut Damaged<P>,

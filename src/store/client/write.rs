@@ -1,5 +1,5 @@
 //! Stores an object in two steps: the shares go to a write quorum, and only then does a record make them
-//! current. Until that exists, readers see the old object.
+//! current. Until the record exists, readers see the old object.
 
 use std::io::Read;
 use std::time::Duration;
@@ -17,14 +17,14 @@ use crate::store::record::{Name, Object};
 use crate::store::report::{Blame, Moved};
 use crate::store::rounds::Rounds;
 
-/// A source that has not filled a batch by then is announced.
+/// A put whose source has not filled a batch within this time is announced to the places.
 const ANNOUNCE_AFTER: Duration = Duration::from_secs(60);
 
 pub(in crate::store) struct Put<'a> {
     pub name: &'a Name,
     pub source: Box<dyn Read + Send>,
     pub attributes: Option<Attributes>,
-    /// It gets the bytes of each batch that is sent.
+    /// Is called with the bytes of each batch that is sent.
     pub progress: &'a (dyn Fn(u64) + Sync),
 }
 

@@ -34,9 +34,9 @@ pub(crate) struct Sorted {
 
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) enum Finding {
-    /// One candidate is left, and this is it.
+    /// One candidate is left, and these are its bytes.
     Source(Vec<u8>),
-    /// Several are left. These nodes are V\*, and their rows are true.
+    /// Several candidates are left. These nodes are V\*, and their rows are true.
     Certified(PathSet),
 }
 
@@ -52,7 +52,7 @@ impl Stripe<'_> {
         }
         let graph = self.graph(present, honest);
         self.search(&graph, honest).or_else(|| {
-            // More than T are false. The fingerprint can still pick out any shares that span.
+            // More than T shares are false. The fingerprint can still pick out any shares that span.
             self.fingerprint?;
             let fewest = self.code.shape().spanning();
             let relaxed = SyndromeGraph::build(present, fewest, |i, j| graph.has_edge(i, j));
@@ -60,7 +60,7 @@ impl Stripe<'_> {
         })
     }
 
-    /// Lists one candidate for each largest clique. It goes on after one matches the fingerprint,
+    /// Lists one candidate for each largest clique. The search goes on after one matches the fingerprint,
     /// since stopping there would trust the hash.
     fn search(&self, graph: &SyndromeGraph, honest: usize) -> Option<Sorted> {
         let mut largest: Vec<PathSet> = Vec::new();

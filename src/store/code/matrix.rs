@@ -148,7 +148,7 @@ fn multiply(a: u64, b: u64) -> u64 {
     reduce(u128::from(a) * u128::from(b))
 }
 
-/// By Fermat's little theorem.
+/// The inverse modulo [`PRIME`], by Fermat's little theorem.
 fn invert(value: u64) -> u64 {
     (0..61).rev().fold(1, |power, bit| {
         let squared = multiply(power, power);

@@ -4,7 +4,7 @@ use super::generator::spans_with;
 use super::{MAX_GROWTH_BITS, MAX_MIX_WEIGHT, Matrix, Shape, Share, Stripe};
 use crate::code::PathSet;
 
-/// A draw has low rank about once in q, so this many failures mean that all would.
+/// A draw has low rank about once in q, so this many failures mean that every draw would fail.
 const DRAWS: usize = 16;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

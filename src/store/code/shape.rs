@@ -18,7 +18,7 @@ pub(crate) struct Counts {
     pub tolerate: usize,
 }
 
-/// Parameters that store something. Only its own functions make one.
+/// Parameters that can store something. Only this type's own functions make a `Shape`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Shape {
     counts: Counts,
@@ -55,7 +55,7 @@ pub(crate) enum ShapeError {
 }
 
 impl Counts {
-    /// F(T), the most packets that liars can keep out of V\*. Without liars there are none.
+    /// F(T), the most packets that liars can keep out of V\*. It is 0 without liars.
     fn uncertain(self) -> usize {
         Params::uncertain_with(self.tolerate.min(MAX_PATHS))
     }
@@ -116,7 +116,7 @@ impl Shape {
         shape.fits().then_some(shape).ok_or(ShapeError::Rows { alpha, beta, nearest })
     }
 
-    /// For back ends, which the client reads all of, and repairs itself. It needs N ≥ 3T + 1, or one
+    /// The shape for back ends: the client reads all of them, and does the repairs. It needs N ≥ 3T + 1, or one
     /// outage would stop all writes.
     pub fn passive(nodes: usize, tolerate: usize) -> Result<Self, ShapeError> {
         let counts = Counts { nodes, read: nodes, helpers: nodes, tolerate };
@@ -143,7 +143,7 @@ impl Shape {
         Ok(best)
     }
 
-    /// The same counts at another point.
+    /// The same counts with another α and β, if those fit.
     pub fn with_rows(self, alpha: usize, beta: usize) -> Option<Self> {
         Some(Self { alpha, beta, ..self }).filter(|shape| shape.fits())
     }

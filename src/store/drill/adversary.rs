@@ -52,7 +52,7 @@ pub(super) struct Adversary {
     pub hold: Mutex<Option<Hold>>,
 }
 
-/// The nodes that it has now, and what it knows.
+/// The nodes that the adversary holds now, and what it knows.
 #[derive(Clone)]
 pub(super) struct Hold {
     pub nodes: PathSet,

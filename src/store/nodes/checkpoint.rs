@@ -1,6 +1,6 @@
 //! What lets nodes forget removed names.
 //!
-//! A *fence* stops new puts below a version. A *checkpoint* then lists those below it that count, so a
+//! A *fence* stops new puts below a version. A *checkpoint* then lists the puts below it that count, so a
 //! node that goes back in time cannot bring a removed object back.
 
 use crate::store::keys::{Keys, Signed, Store};
@@ -16,12 +16,12 @@ pub(in crate::store) struct Fence {
     pub bytes: Vec<u8>,
 }
 
-/// It speaks of the ids that start with `bucket`.
+/// Lists the puts below `floor` that still count, for the ids that start with `bucket`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(in crate::store) struct Checkpoint {
     pub bucket: u8,
     pub floor: u64,
-    /// They are sorted.
+    /// Sorted, for binary search.
     puts: Vec<Listed>,
     pub bytes: Vec<u8>,
 }
@@ -50,7 +50,7 @@ impl Fence {
 }
 
 impl Checkpoint {
-    /// `objects` are all that are current or may yet become so.
+    /// `objects` are all the puts that are current or may yet become so.
     pub fn sign(
         store: &Store,
         keys: &Keys,

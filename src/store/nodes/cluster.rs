@@ -19,7 +19,7 @@ use crate::store::keys::Store;
 use crate::store::rounds::{Answers, Rounds, Timing, Wait};
 use crate::wire::Secret;
 
-/// As many as a node serves for another.
+/// As many calls as one node serves at once for another.
 const CALLS_AT_ONCE: usize = 16;
 
 /// A store and the way to its nodes, as one party sees them.
@@ -42,7 +42,7 @@ pub(in crate::store) struct Cluster {
     pub store: Arc<Store>,
     rounds: Rounds,
     dialers: Vec<Dialer>,
-    /// The highest first byte of an id. Only a simulation, which chooses its names, has fewer than all.
+    /// The highest first byte of an id. Only a simulation, which chooses its names, has fewer than 256 buckets.
     pub last_bucket: u8,
 }
 
@@ -155,8 +155,8 @@ impl Cluster {
     }
 }
 
-/// Whether the host says that nothing listens at `address`, which QUIC does not hear. It sends one
-/// byte, which a node ignores, and if there is no such word it never returns.
+/// Whether the host says that nothing listens at `address`, which QUIC does not hear. This sends one
+/// byte, which a node ignores, and never returns if the host says nothing.
 async fn port_is_closed(address: &str) -> bool {
     let (Transport::Udp, address) = Transport::of(address) else { return false };
     let is_refused = async |remote: SocketAddr| {

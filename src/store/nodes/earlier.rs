@@ -11,31 +11,32 @@ use crate::store::nodes::record::Record;
 use crate::store::record::Object;
 use crate::store::rounds::Wait;
 
-/// Nodes drop a version at slightly different times. For this last share of its time, none is wanted to have it.
+/// Nodes drop a version at slightly different times. So in the last 1/`LAST_SHARE` of its `keep`, no node is
+/// expected to have the version.
 const LAST_SHARE: u64 = 10;
 
 pub(in crate::store) struct Earlier {
     pub record: Record,
     pub object: Object,
-    /// How long ago it was replaced.
+    /// How long ago the version was replaced.
     pub age: Duration,
     pub answered: PathSet,
     pub holders: PathSet,
-    /// The nodes that should have it by their own `keep`, and do not.
+    /// The nodes that should have the version by their own `keep`, and do not.
     pub lacking: PathSet,
-    /// More than T nodes have it, so liars alone have not made it young again.
+    /// More than T nodes have the version, so liars alone have not made it young again.
     is_vouched_for: bool,
 }
 
 impl Earlier {
-    /// Whether a node that keeps versions for `keep` seconds should have it.
+    /// Whether a node that keeps versions for `keep` seconds should have this one.
     pub fn is_due(&self, keep: u64) -> bool {
         self.is_vouched_for && self.age.as_secs().saturating_add(1) < keep - keep / LAST_SHARE
     }
 }
 
 impl Cluster {
-    /// Those of the ids that start with `bucket`, if enough nodes keep them to read them.
+    /// The earlier versions of the ids that start with `bucket`, where enough nodes keep a version to read it.
     pub async fn earlier(&self, bucket: u8) -> Result<Vec<Earlier>, StoreError> {
         let (call, wait) = (Call::Earlier(bucket), Wait::Brisk(self.worth_waiting_for()));
         let ask = |node| self.call::<Shelf>(node, &call, MAX_BUCKET_LEN);
@@ -53,7 +54,7 @@ impl Cluster {
             let holders: PathSet = ages.keys().copied().collect();
             let mut ages: Vec<u64> = ages.into_values().collect();
             ages.sort_unstable();
-            // Liars cannot make it older than an honest node says, and so keep it from being mended.
+            // Liars cannot make a version older than an honest node says, and so keep it from being mended.
             let age = Duration::from_secs(ages[ages.len().saturating_sub(shape.tolerate() + 1)]);
             let (object, lacking, is_vouched_for) =
                 (record.object()?, PathSet::default(), holders.len() > shape.tolerate());
@@ -71,7 +72,7 @@ impl Cluster {
         Ok(readable.filter_map(describe).collect())
     }
 
-    /// Those of every id.
+    /// The earlier versions of every id.
     pub async fn all_earlier(&self) -> Result<Vec<Earlier>, StoreError> {
         Ok(self
             .in_every_bucket(|bucket| self.earlier(bucket))

@@ -13,11 +13,11 @@ use crate::store::record::{Object, ObjectId, Version};
 use crate::wire::serialize;
 
 pub(in crate::store) const MAX_MESSAGE_LEN: usize = 64 << 10;
-/// One bucket of a listing. It bounds a store at about ten million names.
+/// The most bytes in one bucket of a listing. This bounds a store at about ten million names.
 pub(in crate::store) const MAX_BUCKET_LEN: usize = 16 << 20;
 /// The most objects that one repair order can name.
 pub(in crate::store) const MAX_ORDERED: usize = 1024;
-/// The first byte of a request. A node answers any other with a refusal that starts with `OTHER_VERSION`.
+/// The first byte of a request. A node answers any other byte with a refusal that starts with `OTHER_VERSION`.
 pub(in crate::store) const PROTOCOL: u8 = 2;
 pub(in crate::store) const OTHER_VERSION: &str = "it speaks version";
 
@@ -37,14 +37,14 @@ pub(in crate::store) enum Call {
     /// Answered by 256 lists of entries, one for each first byte of an id. Given a folder, a node may
     /// leave out the records that are known to lie outside it.
     List(Option<Folder>),
-    /// Answered by `()`, and then by one packet for each stripe. An empty one ends a damaged share.
+    /// Answered by `()`, and then by one packet for each stripe. An empty packet ends a damaged share.
     Fetch(Fetch),
     /// Followed by the packets, an empty message and their [`Object`], whose size is known only
     /// by then. Answered by `()` once they are on disk.
     Stage,
     /// Drops staged shares for which no record will be signed. Answered by `()`.
     Discard(Object),
-    /// Makes a record current, unless a newer one is. Answered by `()` once it is on disk.
+    /// Makes a record current, unless a newer one is. Answered by `()` once the record is on disk.
     Commit(Vec<u8>),
     /// Answered by a `RepairTally` every so often, until one is finished.
     Repair(RepairOrder),
@@ -53,13 +53,13 @@ pub(in crate::store) enum Call {
     Continue(StageTag),
     /// Answered by a [`Shelf`] of the ids with this first byte.
     Earlier(u8),
-    /// Answered by `()` once it is on disk, and no put below it can be staged.
+    /// Answered by `()` once the fence is on disk, and no put below it can be staged.
     Fence(Vec<u8>),
-    /// Followed by a checkpoint. Answered by the bytes that it has freed, once it is on disk.
+    /// Followed by a checkpoint. Answered by the bytes that the node has freed, once the checkpoint is on disk.
     Prune,
     /// Answered by the newest checkpoint of the ids with this first byte, if there is one.
     Checkpoint(u8),
-    /// Answered by `()` once it is on disk that the name takes no further record up to this version.
+    /// Closes a name to further records up to this version. Answered by `()` once the bar is on disk.
     Bar(ObjectId, Version),
 }
 
@@ -96,7 +96,7 @@ pub(in crate::store) fn stage_tag(packet: &[u8]) -> StageTag {
 pub(in crate::store) struct Entry {
     pub id: ObjectId,
     pub record: Option<Vec<u8>>,
-    /// The puts of which it has a whole share.
+    /// The puts of which the node has a whole share.
     pub shares: Vec<Object>,
 }
 
@@ -130,7 +130,8 @@ pub(in crate::store) async fn send(
     writer.write(vec![serialize(value).into()]).await.map(drop)
 }
 
-/// The second variant is the same in every version, so that any two can name theirs.
+/// `Refused` is encoded alike in every protocol version, so that any two versions can name
+/// themselves to each other.
 #[derive(Serialize, Deserialize)]
 pub(in crate::store) enum CallResult<T> {
     Given(T),

@@ -1,6 +1,6 @@
 //! Fetches the stripes of an object in order and decodes them, for `get`, `scrub` and repairs.
 //!
-//! It starts with the least traffic that should do. A stripe that this does not settle is fetched
+//! A reader starts with the least traffic that should do. A stripe that this does not settle is fetched
 //! again, whole and from every node, and so is the rest of the object.
 
 use std::collections::VecDeque;

@@ -11,7 +11,7 @@ const FORMAT: u8 = 2;
 /// Stands for a folder at nodes. Two folders may share one, since the client looks at the names too.
 pub(in crate::store) type Folder = [u8; 4];
 
-/// Those of a name, or of the start of one, from the outermost.
+/// The folders of a name, or of the start of a name, from the outermost.
 pub(in crate::store) fn folders_of(keys: &Keys, name: &[u8]) -> Vec<Folder> {
     keys.folder_tags(name).map(|tag| tag.as_chunks().0[0]).collect()
 }
@@ -50,13 +50,14 @@ pub(in crate::store) struct Body {
     pub version: Version,
     /// `None` says that the name was removed.
     pub content: Option<Content>,
-    /// Some records of format 1 do not say.
+    /// The folders that the name lies in. Some records of format 1 do not say.
     pub folders: Option<Vec<Folder>>,
-    /// In seconds since 1970. The version's number does not tell that after a clock was ahead.
+    /// When the record was written, in seconds since 1970. The version's number does not tell that
+    /// after a clock was ahead.
     pub written: u64,
 }
 
-/// A write that the client signed. It signs one only once a write quorum holds the shares, so
+/// A write that the client signed. The client signs only once a write quorum holds the shares, so
 /// whoever shows a record has proved that the version can be read.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(in crate::store) struct Record {
@@ -87,7 +88,8 @@ impl Record {
         is_sound.then(|| Self { body, bytes: bytes.to_vec() })
     }
 
-    /// The folders that `bytes` claim, for a node's index. It is no worse for trusting its own disk.
+    /// The folders that `bytes` claim, for a node's index. The signature is not checked, since a node is no
+    /// worse off for trusting its own disk.
     pub fn claimed_folders(bytes: &[u8]) -> Option<Vec<Folder>> {
         Body::parse(bytes.split_last_chunk::<SIGNATURE_LEN>()?.0)?.folders
     }

@@ -15,7 +15,8 @@ use crate::store::record::{Object, ObjectId};
 use crate::store::report::Blame;
 use crate::store::rounds::{Retries, Wait};
 
-/// No clock reaches this. More than T liars could otherwise use up a name's versions.
+/// No clock reaches this version number, so staged puts from here up are ignored. More than T liars could
+/// otherwise use up a name's versions.
 const IMPLAUSIBLE_VERSION: u64 = 1 << 62;
 
 /// What the nodes say about one name.
@@ -34,12 +35,12 @@ pub(in crate::store) struct Survey {
     /// The puts above the record that more than T nodes have staged, and those nodes. Each is
     /// under way or was interrupted, perhaps after its record reached only a liar.
     pub unfinished: Vec<(Object, PathSet)>,
-    /// The highest. Only a lookup learns it.
+    /// The highest fence that any node showed. Only a lookup learns it, and a listing does not.
     pub fence: Option<Fence>,
 }
 
 impl Survey {
-    /// `entries` are by node. One that `answered` without an entry has nothing.
+    /// `entries` are by node. A node that `answered` without an entry has nothing.
     pub fn of(
         store: &Store,
         checkpoint: Option<&Checkpoint>,
@@ -84,8 +85,8 @@ impl Survey {
         Self { id, record, answered, current, holders, liars, unfinished, fence: None }
     }
 
-    /// Whether a checkpoint may speak against it. Nodes that have one show nothing that it voids, but may
-    /// still have staged it.
+    /// Whether a checkpoint may speak against this survey. Nodes that have the checkpoint show no record that it
+    /// voids, but may still have staged a put that it voids.
     fn is_disputed(&self) -> bool {
         self.record.is_some() && self.current != self.answered || !self.unfinished.is_empty()
     }
@@ -143,7 +144,7 @@ impl Cluster {
                 answers.values.into_iter().map(Option::unzip).unzip();
             let survey = Survey::of(&self.store, known.as_ref(), id, answered, &entries);
             if survey.is_disputed() {
-                // It may speak of writes that came after the answers, so they are asked for again.
+                // The checkpoint may speak of writes that came after the answers, so the nodes are asked again.
                 let shown = self.checkpoint(id[0], answered).await?;
                 known = shown.into_iter().chain(known).max_by_key(|it| it.floor);
                 if survey.has_void_under(known.as_ref()) {
@@ -266,7 +267,7 @@ impl Cluster {
         self.shape().lookup_quorum().min(self.nodes.len())
     }
 
-    /// As many as answer when the stated number have failed and T are silent.
+    /// As many nodes as answer when the N - k that may fail have failed, and T are silent.
     pub fn worth_waiting_for(&self) -> usize {
         self.lookup_quorum().max(self.shape().counts().read - self.shape().tolerate())
     }

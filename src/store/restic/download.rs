@@ -14,12 +14,13 @@ use super::Server;
 use crate::store::report::Found;
 use crate::store::{Name, StoreError, joined};
 
-/// As many as restic asks for at once. Each holds some 40 MB while it fetches.
+/// As many downloads as restic asks for at once. Each holds some 40 MB while it fetches.
 pub(super) const MAX_FETCHING: usize = 5;
 const STALL: Duration = Duration::from_secs(3);
 
 impl Server {
-    /// It fails unless there is a first byte to give.
+    /// Waits for the first stripe, so that a read that fails before its first byte is an
+    /// error and not a short body.
     pub(super) async fn download(
         self: &Arc<Self>,
         name: &Name,

@@ -23,15 +23,17 @@ use crate::service::{Monitor, PathState};
 use crate::sync::Lock;
 use crate::sys::sockets::user_behind;
 
-/// restic makes five unless it is told otherwise. Further ones wait.
+/// restic makes five connections unless it is told otherwise. Further ones wait.
 const MAX_CONNECTIONS: usize = 128;
 /// How long a client may leave its upload or its download standing.
 const SILENCE: Duration = Duration::from_secs(60);
-/// What the kernel takes of an upload that is waiting. It is little, so that restic sees each read as progress.
+/// What the kernel takes of an upload that is waiting. The buffer is small, so that restic sees
+/// each read as progress.
 const RECEIVE_BUFFER: usize = 256 << 10;
 
 pub(crate) struct Options {
-    /// With one, every request must have it, under any user name. Without, it must come from this user or root.
+    /// With a password, every request must have it, under any user name. Without one, a request must come
+    /// from this user or root.
     pub password: Option<String>,
     /// Nothing but locks may be removed.
     pub is_append_only: bool,
@@ -41,7 +43,7 @@ pub(crate) struct Server {
     client: Client,
     options: Options,
     pub monitor: Monitor,
-    /// There is none until a request has learned something.
+    /// What requests have learned of the places. `None` until one has learned something.
     blame: Mutex<Option<Blame>>,
     /// Of two requests to make a repository, only one may succeed.
     configuring: tokio::sync::Mutex<()>,

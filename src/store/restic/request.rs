@@ -13,9 +13,9 @@ const KINDS: [&str; 5] = ["data", "index", "keys", "locks", "snapshots"];
 
 #[derive(Debug, PartialEq, Eq)]
 pub(super) enum Target {
-    /// With the name of its configuration.
+    /// A repository, with the name of its configuration's object.
     Repository(Name),
-    /// With how the names of its files start.
+    /// One of restic's folders, with the prefix of its files' names.
     Folder(String),
     File(File),
 }
@@ -29,7 +29,8 @@ pub(super) struct File {
 }
 
 impl Target {
-    /// Any folders before restic's own name a repository, so that one store can hold several.
+    /// Any folders in `path` before restic's own are the name of a repository, so that one
+    /// store can hold several.
     pub fn parse(path: &str) -> Option<Self> {
         let parts: Vec<&str> = path.split('/').filter(|part| !part.is_empty()).collect();
         let is_plain = |c: char| c.is_ascii_alphanumeric() || "-_.@%".contains(c);
@@ -52,7 +53,8 @@ impl Target {
             }
             repository => (repository, Self::Repository(Name::new(whole + "/config").ok()?)),
         };
-        // Its files would be listed among those of the repository around it.
+        // No part of a repository's name may be one of restic's folders, or its files would be listed among
+        // those of the repository around it.
         (!repository.iter().any(|part| KINDS.contains(part))).then_some(target)
     }
 }
@@ -69,7 +71,7 @@ pub(super) fn has_password(headers: &HeaderMap, password: &str) -> bool {
     given() == Some(blake3::hash(password.as_bytes()))
 }
 
-/// Whether a web page may have had a browser on this machine send it.
+/// Whether a web page may have had a browser on this machine send the request.
 pub(super) fn may_be_from_a_page(headers: &HeaderMap) -> bool {
     let host = headers.get(header::HOST).and_then(|it| it.to_str().ok()).unwrap_or("localhost");
     let host = host.rsplit_once(':').filter(|it| !it.1.ends_with(']')).map_or(host, |it| it.0);
@@ -77,7 +79,7 @@ pub(super) fn may_be_from_a_page(headers: &HeaderMap) -> bool {
     headers.contains_key(header::ORIGIN) || !is_local
 }
 
-/// What a `Range` header asks of `size` bytes. It is empty if there is no such part, and `None` if the
+/// What a `Range` header asks of `size` bytes. The range is empty if there is no such part, and `None` if the
 /// header is to be ignored.
 pub(super) fn range(header: &str, size: u64) -> Option<Range<u64>> {
     Some(match header.strip_prefix("bytes=")?.trim().split_once('-')? {

@@ -135,7 +135,8 @@ impl Server {
         Ok((status, part, len, self.download(name, found, bytes).await?).into_response())
     }
 
-    /// Any other file that exists has the same contents, so only the configuration could be replaced.
+    /// Refuses to replace the configuration. Every other file is named after its hash, so writing it again
+    /// cannot change its contents.
     async fn write(&self, file: File, body: Body) -> Handled {
         let _alone = if file.hash.is_none() { Some(self.configuring.lock().await) } else { None };
         if file.hash.is_none() && self.client.has(&file.name).await? {

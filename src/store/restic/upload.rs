@@ -1,7 +1,7 @@
 //! Takes a file from restic, at the pace of the uplink.
 //!
 //! restic drops a request that shows no progress for five minutes. So while a large file waits for its
-//! turn, a further part of it is read whenever another has ended.
+//! turn, a further part of it is read whenever another upload has ended.
 
 use std::collections::VecDeque;
 use std::io::{self, Read};
@@ -23,16 +23,18 @@ use crate::store::pace::Turn;
 use crate::sync::Lock;
 
 pub(super) const MAX_READ_AHEAD: usize = 64 << 20;
-/// Locks and indexes must not wait behind packs.
+/// Files up to this size need no turn, since locks and indexes must not wait behind packs.
 const SMALL: u64 = 256 << 10;
 const USUAL_PACK: u64 = 16 << 20;
-/// restic sends five files at once, so this leaves a part of each for its own turn.
+/// A waiting file is read ahead in this many parts. restic sends five files at once, so this leaves a part of
+/// each for its own turn.
 const PARTS: u64 = 8;
-/// An upload that has kept the uplink waiting for this long gives up its turn. So many may, for the sake of memory.
+/// An upload that has kept the uplink waiting for this long gives up its turn. Only `MAX_DAWDLERS` may do so
+/// at once, to bound memory.
 const DAWDLING: Duration = Duration::from_secs(3);
 pub(super) const MAX_DAWDLERS: usize = 4;
 
-/// A request's body, for a thread to read. It fails at its end unless it has its hash.
+/// A request's body, for a thread to read. Reading fails at the end unless the body has the expected hash.
 struct Upload {
     chunks: BodyDataStream,
     unread: VecDeque<io::Result<Bytes>>,

@@ -14,7 +14,7 @@ use crate::store::pace::Pace;
 use crate::store::{Moved, StoreError, joined};
 use crate::text::escape_path;
 
-/// An object takes one slot, and one more for each MiB, up to half of them.
+/// An object takes one slot, and one more for each MiB, up to half of all the slots.
 const SLOTS: u32 = 48;
 /// Nodes store objects below this size in batches. So several share a slot, for as long as each is
 /// stored well within the time that a node is waited for.
@@ -35,7 +35,7 @@ pub(super) struct Task {
     pub size: u64,
     /// A folder is not counted among the files.
     pub is_counted: bool,
-    /// It gives `None` if the entry turns out to be stored already.
+    /// The work gives `None` if the entry turns out to be stored already.
     pub work: BoxFuture<'static, Result<Option<Moved>, StoreError>>,
 }
 

@@ -173,8 +173,8 @@ async fn on_disk<T: Send + 'static>(
     blocking(work).await.map_err(StoreError::Output)
 }
 
-/// Makes a folder, or lets its owner write in one that an earlier `get` has closed. If it `was_link`, an earlier
-/// `get` may have left that in its place.
+/// Makes a folder, or lets its owner write in one that an earlier `get` has closed. If the folder `was_link`, an
+/// earlier `get` may have left the link in its place.
 fn open_folder(top: &Path, path: &Path, was_link: bool) -> io::Result<()> {
     if was_link
         && let link = make_way(top, &path.with_file_name(path.file_name().unwrap_or_default()))?

@@ -12,13 +12,13 @@ pub(crate) use batch::{Progress, Totals};
 pub(crate) use get::{get, get_link, restore};
 pub(crate) use put::put;
 
-/// `NAME/`, with one slash. It is also the name of the folder's own object.
+/// `NAME/`, with one slash. This prefix is also the name of the folder's own object.
 pub(crate) fn prefix_of(name: &Name) -> Vec<u8> {
     let end = name.as_bytes().iter().rposition(|&byte| byte != b'/').map_or(0, |at| at + 1);
     [&name.as_bytes()[..end], b"/"].concat()
 }
 
-/// Leaves out the objects that stand for folders, but for those that hold nothing else. `listed` is sorted.
+/// Leaves out the objects that stand for folders, except for folders that hold nothing. `listed` is sorted.
 pub(crate) fn hide_full_folders(listed: Vec<Listed>) -> Vec<Listed> {
     let mut shown: Vec<Listed> = Vec::new();
     for entry in listed.into_iter().rev() {
@@ -53,7 +53,7 @@ impl<'a> Stored<'a> {
         Self { objects: listed.iter().map(|it| (path(it), it)).collect(), folders }
     }
 
-    /// Whether a file has since taken the place of this folder, or a folder that of this file.
+    /// Whether a file has since taken the place of this folder, or a folder the place of this file.
     fn is_displaced(&self, path: &[u8]) -> bool {
         let file = path.strip_suffix(b"/").unwrap_or(path);
         let rivals = self.objects.get(file).zip(self.folders.get(&[file, b"/"].concat()[..]));

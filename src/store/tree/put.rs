@@ -20,7 +20,7 @@ use crate::text::{escape_path, read_at_most};
 
 /// What the walk has found.
 struct Entry {
-    /// From the top. That of a folder within it ends in a slash.
+    /// The path from the top folder. The path of a folder below the top ends in a slash.
     path: PathBuf,
     size: u64,
     /// The mode does not yet allow for an access list.
@@ -103,7 +103,7 @@ async fn put_entry(
 }
 
 impl Entry {
-    /// Whatever has taken its place since the walk is not read.
+    /// Opens the entry. A link, a pipe or a device that has taken a file's place since the walk is not read.
     fn open(&self, top: &Dir) -> io::Result<(Box<dyn Read + Send>, Attributes)> {
         match self.attributes.kind {
             Kind::Link => {

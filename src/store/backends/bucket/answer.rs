@@ -98,7 +98,8 @@ enum Listing {
     },
 }
 
-/// The library takes any document for a listing, and any page without a token for the last.
+/// Checks what `object_store` does not. That library takes any document for a listing, and any page without a
+/// token for the last page.
 pub(super) fn check_listing(body: &[u8]) -> Result<(), Fault> {
     let Ok(Listing::Page { is_truncated, next_continuation_token, contents }) =
         quick_xml::de::from_reader(body)

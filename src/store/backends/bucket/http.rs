@@ -1,4 +1,4 @@
-//! HTTP for a server that is not trusted. It cannot redirect the client to another address, or make it
+//! HTTP for a server that is not trusted. The server cannot redirect the client to another address, or make it
 //! hold an endless answer.
 
 use std::sync::{Arc, Once};
@@ -95,7 +95,8 @@ impl Http {
         }
     }
 
-    /// The library's signature lacks the checksum, and grows too old while a slow upload is tried again.
+    /// Signs `request` again. `object_store`'s signature lacks the checksum, and grows too old while a slow
+    /// upload is tried again.
     fn signed(&self, mut request: HttpRequest) -> Result<HttpRequest, Fault> {
         let digest =
             request.headers().get("x-amz-content-sha256").and_then(|it| hex::decode(it).ok());
@@ -137,7 +138,7 @@ impl Http {
         if let Some(range) = range.filter(|_| head.status == StatusCode::OK) {
             cut_to_range(&range, &mut head, &mut body).ok_or(Fault::Garbled)?;
         }
-        // The library demands a tag, for which vpec has no use.
+        // `object_store` demands an ETag, for which vpec has no use.
         head.headers.insert(header::ETAG, HeaderValue::from_static("\"\""));
         Ok(HttpResponse::from_parts(head, body.into()))
     }
@@ -156,7 +157,7 @@ impl Http {
     }
 }
 
-/// A bucket with Object Lock demands a checksum, and this is the one that every provider takes.
+/// A bucket with Object Lock demands a checksum, and MD5 is the one that every provider takes.
 async fn add_checksum(request: &mut HttpRequest) -> Result<(), Fault> {
     let (mut hasher, mut chunks) =
         (Md5::new(), axum::body::Body::new(request.body().clone()).into_data_stream());
@@ -194,7 +195,7 @@ fn broken(error: HttpError) -> Fault {
     }
 }
 
-/// HTTP lets a server answer a request for a range with the whole key, which the library refuses.
+/// HTTP lets a server answer a request for a range with the whole key, which `object_store` refuses.
 fn cut_to_range(range: &HeaderValue, head: &mut Parts, body: &mut Vec<u8>) -> Option<()> {
     head.status = StatusCode::PARTIAL_CONTENT;
     if !head.headers.contains_key(header::CONTENT_RANGE) {

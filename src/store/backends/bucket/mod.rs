@@ -26,7 +26,7 @@ use crate::store::error::Fault;
 const NO_CREDENTIALS: &str = "it has no credentials; give them under its [[backend]] in client.toml, or set \
     AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY";
 
-/// It is room for some thousand removals, or the checkpoint of 30,000 versions.
+/// The reserve has room for some thousand removals, or the checkpoint of 30,000 versions.
 const RESERVE_LEN: usize = 256 << 10;
 
 pub(super) struct BucketPlace {
@@ -43,7 +43,7 @@ impl BucketPlace {
     }
 
     fn open(&self) -> Result<Arc<AmazonS3>, Fault> {
-        // Without credentials the library would ask the metadata address of a cloud machine.
+        // Without credentials `object_store` would ask the metadata address of a cloud machine.
         let credentials =
             self.credentials.as_ref().ok_or_else(|| Fault::Declined(NO_CREDENTIALS.to_owned()))?;
         let mut builder = AmazonS3Builder::new()
@@ -70,7 +70,7 @@ impl BucketPlace {
         self.bucket.prefix.parts().chain(Path::from(key).parts()).collect()
     }
 
-    /// HTTP has time limits of its own, which follow its progress.
+    /// Sets no time limit on the request, since `Http` has limits of its own, which follow its progress.
     fn run<'a, T, F>(
         &'a self,
         key: &str,
@@ -135,7 +135,8 @@ impl Place for BucketPlace {
             size: found.size,
             stamp: found.last_modified.timestamp().max(0) as u64,
         };
-        // Endless empty pages must end too. A page may be refused for one time-out, and then take another.
+        // The time limit ends a listing of endless empty pages. It is two time-outs, since a page may be
+        // refused for one, and then take another to arrive.
         let next = move |mut found: BoxStream<'static, _>| async move {
             let next = match timeout(2 * self.timeout, found.next()).await {
                 Ok(next) => Result::map(next?, entry).map_err(fault::<object_store::Error>),

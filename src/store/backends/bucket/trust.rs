@@ -47,13 +47,13 @@ pub(super) fn config() -> Result<ClientConfig, TrustError> {
     Ok(builder.with_custom_certificate_verifier(Arc::new(verifier)).with_no_client_auth())
 }
 
-// The notice is about post-quantum key exchange. All that is stored is sealed apart from TLS.
+// The deprecation notice is about post-quantum key exchange. All that is stored is sealed apart from TLS.
 #[allow(deprecated)]
 pub(super) fn provider() -> rustls::crypto::CryptoProvider {
     rustls::crypto::ring::default_provider()
 }
 
-/// It also believes a server that shows one of the trusted certificates itself. `openssl req -x509` marks
+/// Also believes a server that shows one of the trusted certificates itself. `openssl req -x509` marks
 /// what it makes as an authority's, and the usual check refuses that from a server.
 #[derive(Debug)]
 struct Verifier {

@@ -53,7 +53,7 @@ impl NodeClient {
         Self { cluster: Arc::new(cluster), keys, machine }
     }
 
-    /// A record that says what the current one of `survey` does, under another version.
+    /// A record that says what the current record of `survey` does, under another version.
     fn sign_again(&self, survey: &Survey, version: Version) -> Record {
         let removal = Body {
             id: survey.id,
@@ -68,7 +68,7 @@ impl NodeClient {
         Record::sign(&self.cluster.store, &self.keys, Body { folders, ..body })
     }
 
-    /// Hands a record to the nodes. It returns those that have it on disk.
+    /// Hands a record to the nodes. Returns the nodes that have it on disk.
     async fn hand_out(&self, record: Record) -> Result<PathSet, StoreError> {
         let (cluster, quorum) = (&self.cluster, self.cluster.shape().write_quorum());
         let call = Call::Commit(record.bytes);

@@ -80,7 +80,8 @@ impl NodeClient {
         Ok(pruned)
     }
 
-    /// A record of format 1 may name no folders, and is then part of every listing until this.
+    /// Signs a record again with its folders. A record of format 1 may name none, and is then
+    /// part of every listing.
     async fn file_under_folders(&self, survey: &Survey) -> Result<(), StoreError> {
         let unfiled =
             survey.record.as_ref().filter(|it| it.folders.is_none() && it.content.is_some());

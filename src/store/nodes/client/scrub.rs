@@ -19,7 +19,7 @@ use crate::store::record::ObjectId;
 use crate::store::report::{Blame, Damage};
 
 pub(in crate::store) struct Shares {
-    /// A removal has none.
+    /// A removal has no content.
     content: Option<Content>,
     holders: PathSet,
 }

@@ -15,8 +15,8 @@ use crate::store::record::Object;
 use crate::store::rounds::{Retries, Wait};
 use crate::wire::serialize;
 
-/// The latest packets are kept to be sent again, up to this many bytes for each node. It is more
-/// than a connection holds, unless that is both long and fast.
+/// The latest packets are kept to be sent again, up to this many bytes for each node. That is more
+/// than a connection holds, unless the connection is both long and fast.
 const KEPT_BYTES: usize = 6 << 20;
 
 pub(in crate::store) struct Uploads<'a> {
@@ -103,7 +103,7 @@ impl places::Upload for Uploads<'_> {
 }
 
 impl Share {
-    /// Sends all that the node lacks and then, given the `end`, waits until it is on disk.
+    /// Sends all that the node lacks and then, given the `end`, waits until the share is on disk.
     async fn advance(
         &mut self,
         cluster: &Cluster,
@@ -113,7 +113,7 @@ impl Share {
         let mut retries = Retries::default();
         while let Err(fault) = self.attempt(cluster, recent, end).await {
             cluster.retry(self.node, fault, &mut retries).await?;
-            // It may be only the answer that was lost.
+            // The node may have stored the share, and only its answer been lost.
             if let Some(object) = end {
                 let lookup = Call::Lookup(object.id);
                 let (entry, _): Looked = cluster.call(self.node, &lookup, MAX_MESSAGE_LEN).await?;

@@ -19,7 +19,7 @@ pub(in crate::store) enum Source {
 }
 
 impl Disk {
-    /// As a turn's, for a share that may be too long to sync under the lock.
+    /// As `Turn::publish`, for a share that may be too long to sync under the lock.
     pub fn publish(
         &self,
         object: &Object,
@@ -54,7 +54,7 @@ impl Turn<'_> {
     }
 
     /// Makes `record` current unless a newer one is, and drops the shares that it supersedes. If
-    /// it `keeps`, the one that was current becomes an earlier version. Tells whether `record` is current.
+    /// `keeps`, the replaced version is kept as an earlier one. Returns whether `record` is current.
     pub async fn commit(mut self, record: &Record, keeps: bool) -> Result<bool, DiskError> {
         let (disk, id) = (self.disk, record.id);
         if disk.checkpoint(id[0])?.is_some_and(|checkpoint| checkpoint.voids(record)) {
@@ -98,7 +98,7 @@ impl Turn<'_> {
         self.sync_names(id, target).await
     }
 
-    /// That of `file`, and those of its folder and its bucket, either of which may be new.
+    /// Syncs the name of `file`, and the names of its folder and its bucket, either of which may be new.
     async fn sync_names(&mut self, id: ObjectId, file: &Path) -> io::Result<()> {
         let folders = self.bucket.synced.map_or(2, |synced| usize::from(synced != id));
         self.syncs.name(file, folders).await?;

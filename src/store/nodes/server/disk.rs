@@ -1,5 +1,5 @@
 //! A node's folder. Every change is written aside, synced and renamed, so a node can be killed at
-//! any moment. All of it blocks.
+//! any moment. Every function here blocks on the disk.
 //!
 //! ```text
 //! format                      the version, the store and the node
@@ -49,7 +49,7 @@ pub(in crate::store) struct Disk {
     pub(super) root: PathBuf,
     pub(super) store: Arc<Store>,
     node: usize,
-    /// By an id's first byte. It keeps a share from arriving while a record sweeps its folder.
+    /// A lock for each first byte of an id. It keeps a share from arriving while a record sweeps its folder.
     buckets: [Mutex<Bucket>; 256],
     pub(super) whole: Option<WholeDisk>,
     _exclusive: File,
@@ -57,7 +57,7 @@ pub(in crate::store) struct Disk {
 
 #[derive(Default)]
 pub(super) struct Bucket {
-    /// It is made when a folder is first listed.
+    /// The index is made when a folder is first listed.
     pub index: Option<Index>,
     /// The last name whose folder's entry this process has synced, and with it the bucket's own.
     pub synced: Option<ObjectId>,
@@ -95,7 +95,7 @@ impl Disk {
         self.root.join(INCOMING)
     }
 
-    /// Only a recovery needs it, so a disk that is full does without.
+    /// Writes the store's description. Only a recovery needs that file, so a disk that is full does without.
     pub(super) fn describe(&self) {
         let (path, description) = (self.root.join(DESCRIPTION), self.store.describe());
         if fs::read(&path).ok().as_ref() != Some(&description) {
@@ -208,7 +208,7 @@ impl Disk {
                 files.filter(|(_, path)| path.extension().is_some_and(|kind| kind == SHARE));
             let mut shares: Vec<Object> = whole.map(|(object, _)| object).collect();
             shares.sort();
-            // The oldest is the current one, and the newest are those that a record may yet name.
+            // The oldest share is the current one, and the newest are those that a record may yet name.
             if shares.len() > MAX_LISTED_SHARES {
                 shares.drain(1..=shares.len() - MAX_LISTED_SHARES);
             }
@@ -261,7 +261,7 @@ impl Disk {
         ShareWriter::new(Staged::strict(&self.incoming())?)
     }
 
-    /// The file in which a repair builds a share, and how many stripes an earlier one left in it.
+    /// The file in which a repair builds a share, and how many stripes an earlier repair left in it.
     pub fn resume_share(&self, object: &Object) -> io::Result<(ShareWriter, u64)> {
         self.prepare()?;
         self.make_folder(&mut self.lock(object.id[0]), object.id)?;
@@ -310,7 +310,7 @@ pub(super) fn children(folder: &Path) -> io::Result<Vec<PathBuf>> {
     listing.map(|child| Ok(child?.path())).collect()
 }
 
-/// A record or the format file. One that is too long is cut, and then fails its check.
+/// Reads a small file, such as a record or a fence. A file that is too long is cut, and then fails its check.
 pub(super) fn read_small(path: &Path) -> io::Result<Option<Vec<u8>>> {
     let Some(file) = absent_is_none(File::open(path))? else { return Ok(None) };
     let mut bytes = Vec::with_capacity(512);

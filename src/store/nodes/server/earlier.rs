@@ -1,6 +1,7 @@
 //! Versions that have been replaced or removed, while a node keeps them.
 //!
-//! Each is a share and its record, in `earlier/AB/`. The record's time is when it was replaced.
+//! Each version is a share and its record, in `earlier/AB/`. The record file's modification time is when
+//! the version was replaced.
 
 use std::fs;
 use std::io::{self, Write};

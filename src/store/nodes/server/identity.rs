@@ -38,7 +38,7 @@ pub(crate) fn identify(
         (store.id == id[..]).then_some(store)
     };
     let store = folders.iter().find_map(described).or_else(|| {
-        // The search would take hours to fail.
+        // Check the secret against a record first, since with a wrong one the search would take hours to fail.
         let records: Vec<Vec<u8>> = folders.iter().filter_map(|it| any_record(it)).collect();
         if !records.is_empty() && !records.iter().any(|it| signing_key.has_signed_record(id, it)) {
             return None;

@@ -13,7 +13,7 @@ use crate::store::record::ObjectId;
 
 const LISTED_AT_ONCE: usize = 256;
 
-/// The folders of each name in a bucket, where its record says them. It is kept only in memory.
+/// The folders of each name in a bucket, where its record says them. The index is kept only in memory.
 #[derive(Default)]
 pub(super) struct Index(BTreeMap<ObjectId, Option<Box<[Folder]>>>);
 
@@ -56,7 +56,7 @@ impl Disk {
         Ok(buckets)
     }
 
-    /// It adds the records that it had to read to `work`.
+    /// The ids in a bucket that may lie in `folder`. Adds the number of records that it had to read to `work`.
     fn ids_in(
         &self,
         first_byte: u8,
@@ -69,7 +69,7 @@ impl Disk {
         }
         let mut index = Index::default();
         for id in self.ids(first_byte)? {
-            // One that cannot be read now may be in any folder.
+            // A name whose record cannot be read now may be in any folder.
             let bytes = self.record_bytes(id).ok().flatten();
             index.add(id, bytes.and_then(|bytes| Record::claimed_folders(&bytes)));
             *work += 1;
@@ -77,7 +77,7 @@ impl Disk {
         Ok(bucket.index.insert(index).perhaps_in(folder))
     }
 
-    /// A damaged entry is left out. One that the machine is too busy to read must not pass for absent.
+    /// A damaged entry is left out. An entry that the machine is too busy to read must not pass for absent.
     fn entries(&self, ids: &[ObjectId]) -> Result<Vec<Entry>, DiskError> {
         const PASSING: [Errno; 3] = [Errno::MFILE, Errno::NFILE, Errno::NOMEM];
         let counts = |entry: &Result<Entry, DiskError>| match entry {

@@ -37,7 +37,7 @@ pub(in crate::store) use disk::Disk;
 pub(crate) use identity::identify;
 
 /// The most calls that are served at once for the client, and for each other node. A lying node
-/// can use up only its own.
+/// can use up only its own allowance.
 const CLIENT_CALLS: usize = 256;
 const NODE_CALLS: usize = 16;
 const TIDY_INTERVALS: RangeInclusive<Duration> = Duration::from_secs(1)..=Duration::from_secs(300);
@@ -87,7 +87,7 @@ pub(crate) struct Node {
     pub monitor: Monitor,
     client_calls: Arc<Semaphore>,
     node_calls: Vec<Arc<Semaphore>>,
-    /// By an id's first byte. Two repairs must not write to one partial share.
+    /// A lock for each first byte of an id, since two repairs must not write to one partial share.
     rebuilding: [Arc<tokio::sync::Mutex<()>>; 256],
     corruption: Option<Arc<dyn Corruption>>,
 }

@@ -21,7 +21,7 @@ impl Disk {
         read_small(&self.root.join(FENCE)).map_err(|error| self.failure(error))
     }
 
-    /// A damaged one counts as none, so that it can be replaced.
+    /// A damaged fence counts as none, so that it can be replaced.
     pub(super) fn fence(&self) -> Result<Option<Fence>, DiskError> {
         Ok(self.fence_bytes()?.and_then(|bytes| Fence::verify(&self.store, &bytes)))
     }
@@ -37,16 +37,18 @@ impl Disk {
         }
     }
 
-    /// Returns the one that stands. Of two with one floor, that is the first.
+    /// Returns the fence that stands: the higher one or, of two with the same floor, the one that came first.
     pub(super) fn keep_fence(&self, fence: &Fence) -> Result<Fence, DiskError> {
-        // No share may be between its check of the fence and its place.
+        // Every bucket is locked, so that no share has passed its check of the fence and is
+        // yet to be put in place.
         let _all: Vec<_> = (0..=u8::MAX).map(|first_byte| self.lock(first_byte)).collect();
         let highest =
             self.fence()?.filter(|held| held.floor >= fence.floor).unwrap_or(fence.clone());
         self.write(&self.root.join(FENCE), &highest.bytes).map(|()| highest)
     }
 
-    /// A sweep is about to sign the name's content again, above `version`. So that must stay what it is.
+    /// Closes a name to records up to `version`. A sweep is about to sign the name's content again above
+    /// `version`, so the content must not change meanwhile.
     pub(super) fn bar(&self, id: ObjectId, version: Version) -> Result<(), DiskError> {
         let _alone = self.lock(id[0]);
         if self.record(id)?.is_some_and(|it| it.version > version) {
@@ -76,7 +78,7 @@ impl Disk {
         Ok(checkpoint.filter(|checkpoint| checkpoint.bucket == first_byte))
     }
 
-    /// Keeps `checkpoint` unless it has a newer one, and then drops what is void. Returns the bytes freed.
+    /// Keeps `checkpoint` unless the node has a newer one, and then drops what is void. Returns the bytes freed.
     pub(super) fn prune(&self, checkpoint: Checkpoint) -> Result<u64, DiskError> {
         let first_byte = checkpoint.bucket;
         let mut bucket = self.lock(first_byte);

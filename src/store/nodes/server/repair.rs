@@ -83,7 +83,7 @@ impl Repair<'_> {
             self.note(Blame { liars: survey.liars, ..Blame::default() });
             unfinished.extend(survey.unfinished.iter().copied());
             let Some(record) = &survey.record else { continue };
-            // What cannot be looked at fails again below, and is counted there.
+            // A name that cannot be looked at fails again below, and is counted there.
             let lack = self.lack(record).await.unwrap_or(Lack { record: true, ..Lack::default() });
             self.tally.locked().total_bytes += lack.share.map_or(0, |object| object.size);
             if lack.has_superseded {
@@ -238,7 +238,7 @@ impl Repair<'_> {
         }
         self.tally.locked().total_bytes += object.size;
         match self.rebuild(object, holders, turn).await {
-            // It never reached a write quorum, or a later write has replaced it.
+            // The put never reached a write quorum, or a later write has replaced it.
             Err(StoreError::Unreadable { .. } | StoreError::Disk(DiskError::Superseded)) => Ok(()),
             outcome => outcome,
         }

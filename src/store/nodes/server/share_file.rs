@@ -68,7 +68,7 @@ impl ShareWriter {
         Self::cut(Staged::resumable(path)?, false)
     }
 
-    /// As `resume`, for a file whose every whole packet is safe. It gives `None` while another writer has it.
+    /// As `resume`, for a file whose every whole packet is safe. `None` while another writer has the file.
     pub fn resume_unsynced(path: &Path) -> io::Result<Option<Self>> {
         let staged = Staged::resumable(path)?;
         match staged.file().try_lock() {

@@ -19,7 +19,7 @@ use crate::store::simulation::{KEYS, Mood, Process, Site, World};
 use crate::store::{Client, Timing};
 use crate::sync::Lock;
 
-/// Going through all 256 would take most of a schedule's time.
+/// Going through all 256 buckets would take most of a schedule's time.
 pub(in crate::store) const LAST_BUCKET: u8 = 1;
 
 pub(in crate::store) struct NodeSite(Arc<Hosts>);
@@ -156,7 +156,7 @@ impl Site for NodeSite {
             let [past, empty] = [(); 2].map(|()| tempfile::tempdir_in(root).unwrap().keep());
             for file in files_below(&nodes[index].disk.root) {
                 let copy = past.join(file.strip_prefix(&nodes[index].disk.root).unwrap());
-                // The node may be replacing it just now.
+                // The node may be replacing the file just now.
                 let _ = fs::create_dir_all(copy.parent().unwrap())
                     .and_then(|()| fs::hard_link(file, copy));
             }

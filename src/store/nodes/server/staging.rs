@@ -45,7 +45,7 @@ struct Leftover<'a> {
 }
 
 impl Node {
-    /// With a `tag`, it goes on with an earlier call's share.
+    /// Takes in a share. With a `tag`, it goes on with an earlier call's share.
     pub(super) async fn stage(
         &self,
         tag: Option<StageTag>,

@@ -1,6 +1,6 @@
 //! Short work on one name, under its bucket's lock.
 //!
-//! While there is little of it, each piece has a thread and makes its own syncs. When much comes at
+//! While there is little work, each piece has a thread and makes its own syncs. When much comes at
 //! once, one thread does it in batches that share their syncs.
 
 use std::collections::BTreeMap;
@@ -18,10 +18,10 @@ use crate::store::record::ObjectId;
 use crate::sync::Lock;
 use crate::sys::{Syncs, Writing};
 
-/// Batches are used for a while after so many writes were under way at once.
+/// Batches are used for `CROWD_MEMORY` after this many writes were under way at once.
 const CROWD: usize = 12;
 const CROWD_MEMORY: Duration = Duration::from_secs(1);
-/// Each turn of a batch holds a file open.
+/// The most turns in a batch. It is bounded since each turn holds a file open.
 const MAX_BATCH: usize = 128;
 
 pub(super) struct Turn<'a> {
@@ -34,10 +34,10 @@ type Work = Box<dyn for<'a> FnOnce(Turn<'a>) -> Writing<'a> + Send>;
 
 #[derive(Default)]
 pub(super) struct Turns {
-    /// Each with its bucket.
+    /// The work that waits for a batch, each piece with its bucket.
     waiting: Mutex<Vec<(u8, Work)>>,
     has_come: Notify,
-    /// Every write holds a copy until it is done.
+    /// Counts the writes under way: each holds a clone until it is done.
     writes: Arc<()>,
     crowded_at: Mutex<Option<Instant>>,
 }
@@ -93,7 +93,7 @@ impl Node {
         outcome.await.map_err(|_| broken())?
     }
 
-    /// It never returns.
+    /// Runs the waiting work in batches, and never returns.
     pub(super) async fn run_batches(self: Arc<Self>) {
         loop {
             self.turns.has_come.notified().await;
