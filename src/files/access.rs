@@ -1,4 +1,5 @@
-//! POSIX access lists. A transfer does not carry them, so a mode alone has to keep out whom they do.
+//! POSIX access lists. A transfer does not carry them, so the mode alone has to keep out everyone whom the
+//! list keeps out.
 
 use std::io;
 use std::sync::LazyLock;
@@ -68,8 +69,8 @@ impl AccessList {
         Some(self.rights(OWNER)? << 6 | group << 3 | self.rights(OTHERS)?)
     }
 
-    /// The group's bits of a `mode` that has a list are its mask. And without the list, a user whom it
-    /// names counts among the group or the others.
+    /// Narrows `mode` so that, without this list, it lets no one new in. While there is a list, the group's
+    /// bits are its mask. Without the list, a user whom it names counts among the group or the others.
     fn narrow(&self, mode: u32) -> u32 {
         let mask = mode >> 3 & 7;
         let named = |tag| self.rights(tag).map_or(7, |rights| rights & mask);
@@ -99,7 +100,7 @@ pub(crate) fn share_new_entries(folder: &Path) -> io::Result<()> {
     Ok(holder.set(DEFAULT, Some(&list.0))?)
 }
 
-/// The widest mode that lets no one in whom `entry`, with its `mode` and any access list, keeps out.
+/// The widest mode that admits no one whom `entry` keeps out with its `mode` and any access list.
 pub(super) fn plain_mode(entry: Holder<'_>, mode: u32) -> io::Result<u32> {
     let list =
         if mode & 0o77 == 0 || entry.surely_lacks(ACCESS) { None } else { AccessList::of(entry)? };
@@ -112,14 +113,15 @@ pub(crate) fn plain_mode_of(file: &File) -> io::Result<u32> {
     plain_mode(Holder::Open(file.as_fd()), file.metadata()?.mode() & 0o777)
 }
 
-/// `mode` for an entry whose group is not the one that it was meant for. That must neither let the new
-/// group in, nor make others of the old one's members.
+/// Narrows `mode` for an entry whose group is not the one that the mode was meant for. Neither the new group
+/// nor the old group's members, who now count as others, may gain a right.
 pub(super) fn for_another_group(mode: u32) -> u32 {
     mode & (!0o77 | (mode & 7) << 3 | mode >> 3 & 7)
 }
 
-/// `mode` for an entry that has `group`, where it was `meant` for that or another. Nor may the group's bits
-/// reach whom the entry's access list names.
+/// Narrows `mode`, which was `meant` for one group, for an entry that has `group`. The group's bits must
+/// reach neither a different group, unless that is this user's private one, nor the users and groups that the
+/// entry's access list names.
 pub(super) fn mode_in_group(mode: u32, meant: u32, group: u32, list_names_others: bool) -> u32 {
     let narrow = for_another_group(mode);
     match (meant == group, list_names_others) {
@@ -155,7 +157,7 @@ fn is_private_group(group: u32) -> bool {
     *PRIVATE == Some(group)
 }
 
-/// The widest mode for a new file that opens `name` to no more users, if something has that name.
+/// The widest mode that opens a new file to no more users than the entry now at `name`, if there is one.
 #[cfg(feature = "cli")]
 pub(crate) fn mode_in_place_of(name: &Path) -> Option<u32> {
     let old = name.symlink_metadata().ok()?.is_file().then(|| File::open(name).ok()).flatten();

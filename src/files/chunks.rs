@@ -15,7 +15,7 @@ use crate::sys::cores;
 use crate::wire::records::{CHUNK, ZERO_CHUNK_HASH};
 
 const COPY_STEP: u64 = 1 << 20;
-/// Beyond four, it is the one read that takes the time.
+/// Hashing more chunks at once gains nothing, since the single read of them then takes most of the time.
 const MAX_CHUNKS_AT_ONCE: usize = 4;
 
 /// The first stretch of `within` that is not a hole. It is empty, at the end, if there is none.
@@ -31,8 +31,8 @@ pub(super) fn next_data(file: &File, within: Range<u64>) -> Range<u64> {
     }
 }
 
-/// How much of a file is not holes. Its blocks do not tell, on a disk that compresses or that does
-/// not count them.
+/// How much of a file is not holes. The count of its blocks does not tell that on a disk that compresses, or
+/// that does not count blocks.
 pub(super) fn data_len(file: &File, size: u64) -> u64 {
     let (mut total, mut at) = (0, 0);
     while at < size {
@@ -69,13 +69,14 @@ pub(super) fn read_data(
     })
 }
 
-/// While a file is hashed from start to end, it reads a few chunks in one go and hashes each on a core.
+/// Hashes chunks. While a file is hashed from start to end, a few chunks are read in one go and each is
+/// hashed on a core of its own.
 #[derive(Default)]
 pub(super) struct ChunkHasher {
     buffer: Vec<u8>,
-    /// The file of the last whole chunk as it was then, and where that chunk ended.
+    /// The file's stamp when the last whole chunk was hashed, and where that chunk ended.
     last: Option<(Stamp, u64)>,
-    /// The hashes of the chunks that follow it.
+    /// The hashes of the chunks that follow the last one hashed.
     ahead: VecDeque<[u8; 32]>,
 }
 
@@ -98,7 +99,7 @@ impl ChunkHasher {
             let left =
                 stamp.filter(|_| goes_on).map_or(0, |it| it.size.saturating_sub(chunk.start));
             let count = (left / CHUNK).clamp(1, cores().min(MAX_CHUNKS_AT_ONCE) as u64);
-            // A bad sector further on must not cost this chunk.
+            // A bad sector further on must not make this chunk fail.
             self.hash_run(file, chunk.start, count * len).or_else(|error| {
                 if count > 1 { self.hash_run(file, chunk.start, len) } else { Err(error) }
             })?;

@@ -14,16 +14,16 @@ use serde::{Deserialize, Serialize, Serializer};
 use crate::text::{escape, shorten};
 use crate::wire::sync::{MAX_RULE, MAX_RULE_BYTES, Rule};
 
-/// Matches bytes, so that a name need not be text.
+/// The flags that make a regex match bytes, so that a name need not be text.
 const ON_BYTES: &str = "(?s-u)";
 /// The most bytes in all the patterns with wildcards.
 const MAX_WILD_BYTES: usize = 64 << 10;
-/// So many patterns are matched in one pass. The automaton of many more would outgrow its cache, and
+/// How many patterns are matched in one pass. The automaton of many more would outgrow its cache, and
 /// matching would then be some fifty times slower.
 const PATTERNS_IN_SET: usize = 64;
 const MAX_CACHE: usize = 512 << 10;
 
-/// It is serialized as its rules.
+/// A transfer's rules, compiled for matching. Only the rules themselves are serialized.
 #[derive(Debug, Default, Deserialize)]
 #[serde(try_from = "Vec<Rule>")]
 pub(crate) struct Filter {
@@ -33,7 +33,8 @@ pub(crate) struct Filter {
     /// the path and, for a folder, a zero byte.
     patterns: Vec<RegexSet>,
     numbers: Vec<usize>,
-    /// The others, of which lists can be long, with the number of the first rule that has each.
+    /// rsync's patterns without wildcards, of which there can be very many, with the number of the first rule
+    /// that has each.
     plain: HashMap<Vec<u8>, usize>,
     longest_plain: usize,
 }
@@ -108,7 +109,7 @@ impl Filter {
         self.ignores(within.as_path(), is_folder) || self.rsync_excludes(path, is_folder)
     }
 
-    /// The last line that matches decides.
+    /// Whether the `.gitignore` lines leave `path` out. The last line that matches decides.
     fn ignores(&self, path: &Path, is_folder: bool) -> bool {
         let mut verdicts = self.ignored.iter().rev().map(|lines| lines.matched(path, is_folder));
         verdicts.find(|it| !it.is_none()).is_some_and(|it| it.is_ignore())
@@ -123,7 +124,8 @@ impl Filter {
         let wild = wild.and_then(|(index, set)| {
             Some(self.numbers[index * PATTERNS_IN_SET + set.matches(&text).iter().next()?])
         });
-        // A plain pattern is the whole path after a slash, or its last few names, and for a folder may end in one.
+        // A plain pattern is the whole path after a slash, or its last few names, and for a folder may end in
+        // a slash.
         text.last_mut().filter(|_| is_folder).into_iter().for_each(|last| *last = b'/');
         let earliest = text.len().saturating_sub(self.longest_plain + 1);
         let starts = (earliest..text.len()).filter(|&at| at == 0 || text[at - 1] == b'/');
@@ -151,7 +153,7 @@ pub(crate) struct Glob {
 }
 
 impl Glob {
-    /// There is none for a plain name.
+    /// Returns `None` for a pattern that has no wildcards, or is malformed.
     pub fn new(pattern: &[u8]) -> Option<Self> {
         let expression = translate(pattern).filter(|_| has_wildcards(pattern))?;
         let expression = Regex::new(&format!("{ON_BYTES}^{expression}$")).ok()?;
@@ -182,7 +184,7 @@ fn for_paths(pattern: &[u8]) -> Option<String> {
     Some(format!("{ON_BYTES}{start}{}{end}", translate(pattern)?))
 }
 
-/// A backslash escapes only in a pattern that has a wildcard.
+/// Turns a pattern into a regex. A backslash escapes only in a pattern that has a wildcard.
 fn translate(mut rest: &[u8]) -> Option<String> {
     let (mut expression, has_escapes) = (String::new(), has_wildcards(rest));
     while let Some(&byte) = rest.split_off_first() {

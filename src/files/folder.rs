@@ -17,7 +17,7 @@ use crate::text::{escape_path, shorten};
 use crate::wire::records::Attributes;
 use crate::wire::sync::Time;
 
-/// Beyond this no program could open the path, so it is cut short and only shown.
+/// No program could open a longer path, so such a path is cut short. It is only ever shown.
 const MAX_PATH: usize = 4096;
 /// Linux would wait 45 s for a lease to be given up, by when a transfer has timed out.
 const LEASE_WAIT: Duration = Duration::from_secs(10);
@@ -58,8 +58,8 @@ impl Folder {
         let started = Instant::now();
         let file = loop {
             match self.dir.open_with(name, options) {
-                // Someone has a lease, as Samba and NFS take for their clients. They have now been
-                // asked to give it up.
+                // Another program has a lease, as Samba and NFS take for their clients. The attempt to open
+                // the file has asked that program to give the lease up.
                 Err(error)
                     if error.kind() == io::ErrorKind::WouldBlock
                         && started.elapsed() < LEASE_WAIT =>
@@ -94,7 +94,7 @@ impl Folder {
     }
 }
 
-/// Spares a folder a look-up for each of many files, of a name that it hardly ever has.
+/// Saves looking up a rare name for each of a folder's many files, by reading the folder once.
 #[derive(Default)]
 pub(super) struct RareNames {
     asked: usize,
@@ -121,7 +121,7 @@ pub(super) fn show(folder: &Path, name: &OsStr) -> String {
     shorten(&escape_path(folder.join(name)), 1000)
 }
 
-/// Follows no link, and does not wait on a pipe that has taken a file's place.
+/// Options for opening that follow no link, and do not wait on a pipe that has taken a file's place.
 fn careful() -> OpenOptions {
     let mut options = OpenOptions::new();
     options.read(true).follow(FollowSymlinks::No).nonblock(true);
@@ -138,7 +138,7 @@ pub(super) fn time(seconds: i64, nanoseconds: i64) -> Time {
     seconds.saturating_mul(1_000_000_000).saturating_add(nanoseconds)
 }
 
-/// Whether vpec might give this name to a file of its own. A disk may take capitals for the same.
+/// Whether vpec might give this name to a file of its own. Case is ignored, since a disk may ignore it.
 pub(super) fn is_lookalike(name: &OsStr) -> bool {
     name.as_bytes().windows(5).any(|part| part.eq_ignore_ascii_case(b"vpec-"))
 }
@@ -151,7 +151,8 @@ pub(super) fn attributes(metadata: &Metadata) -> Attributes {
     }
 }
 
-/// Differs whenever a file has been written or replaced, even if its times were set back.
+/// A summary of a file's metadata that differs whenever a file has been written or replaced, even if its
+/// times were set back.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Stamp {
     /// The device and the inode.
@@ -191,19 +192,19 @@ impl Stamp {
             // A time in the future is not from this clock, and a write would change it.
             step.checked_sub(now.checked_sub(time)?)
         };
-        // Programs set the first back, and some disks do not keep the second.
+        // Both times count: programs set the modification time back, and some disks keep no change time.
         left(self.modified).max(left(self.changed)).unwrap_or_default()
     }
 
-    /// The latest time at which this file may have come to be what its path names, if its folder was `moved`
-    /// then. A disk may keep only whole seconds.
+    /// The latest time at which this file may have come to be what its path names, given when its folder was
+    /// last `moved`. A disk may keep only whole seconds.
     pub fn changed_by(self, moved: Time) -> Time {
         let (seconds, nanoseconds) = self.changed;
         let own = time(
             seconds,
             if nanoseconds == 0 { WHOLE_STEP.as_nanos() as i64 } else { nanoseconds },
         );
-        // Another file can have the same time only if a program has set it.
+        // Another file can have the same modification time only if a program has set that time.
         if self.changed == self.modified { own } else { own.max(moved) }
     }
 

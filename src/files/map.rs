@@ -1,4 +1,4 @@
-//! Erasure maps, as GNU ddrescue mapfiles. Beside a partial file, one is also its resume record.
+//! Erasure maps, as GNU ddrescue mapfiles. The map beside a partial file is also its resume record.
 //! `proto/resume.md` gives the format.
 
 use std::fs::File;
@@ -72,7 +72,7 @@ impl<W: Write> MapWriter<W> {
 }
 
 impl MapWriter<File> {
-    /// Starts over in a file that may hold an older map. Its first line stands throughout.
+    /// Starts over in a file that may hold an older map. The map's first line stays in place throughout.
     pub fn restart(file: File) -> io::Result<Self> {
         let old_len = file.metadata()?.len();
         let (map, header_len) = (Self::new(file)?, (FIRST_LINE.len() + PREAMBLE.len()) as u64);

@@ -12,10 +12,10 @@ use super::source::Pipe;
 use crate::sys::is_descriptor;
 use crate::text::{escape, escape_path};
 
-/// One entry of that tree. The top one is the destination itself.
+/// One entry of the tree that arrives. The top one is the destination itself.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Named {
-    /// What arrives here. Folders merge, and otherwise the first wins.
+    /// The sources that arrive at this entry. Folders merge, and otherwise the first wins.
     pub(super) sources: Vec<NamedPath>,
     pub(super) within: BTreeMap<OsString, Named>,
 }
@@ -23,22 +23,22 @@ pub(crate) struct Named {
 #[derive(Clone, Debug)]
 pub(super) struct NamedPath {
     pub path: PathBuf,
-    /// It is the folder that the path leads to, even through a link.
+    /// Whether the source is the folder that the path leads to, even through a link.
     pub is_folder: bool,
     pub reach: Reach,
-    /// What to read, if it is sent as a stream.
+    /// What to read, if the source is sent as a stream.
     pub pipe: Option<Arc<Pipe>>,
 }
 
-/// How much of a folder goes.
+/// How much of a folder is sent.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Reach {
     /// Not even the folder, as without `-r`.
     Nothing,
-    /// Itself, on the way to something that was listed. No rule leaves it out.
+    /// The folder alone, on the way to something that was listed. No rule leaves it out.
     Way,
     Itself,
-    /// What is in it, but not what is in those.
+    /// The folder and its entries, but not what is in its subfolders.
     Entries,
     Everything,
 }
@@ -102,8 +102,8 @@ impl Named {
         Ok(top)
     }
 
-    /// Has each source that names a descriptor, as `/dev/stdin` and `<(cmd)` do, sent as a stream. It would
-    /// otherwise arrive as a link that leads nowhere.
+    /// Opens each source that names a descriptor, as `/dev/stdin` and `<(cmd)` do, to be sent as a stream.
+    /// Such a source would otherwise arrive as a link that leads nowhere.
     pub fn open_streams(&mut self) -> io::Result<()> {
         let sources = self.within.values_mut().flat_map(|entry| &mut entry.sources);
         for source in sources.filter(|it| !it.is_folder && is_descriptor(&it.path)) {
@@ -158,7 +158,8 @@ impl Named {
     }
 }
 
-/// A path that ends in a slash, `.` or `..` has none, and stands for what is in its folder.
+/// The last name in `path`. A path that ends in a slash, `.` or `..` has none, and stands for what is in its
+/// folder.
 fn last_name(path: &[u8]) -> Option<&OsStr> {
     let last = path.rsplit(|byte| *byte == b'/').next();
     last.filter(|name| !matches!(*name, b"" | b"." | b"..")).map(OsStr::from_bytes)

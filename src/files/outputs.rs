@@ -1,4 +1,4 @@
-//! Names that mean a stream. As output, one must be written to and never replaced.
+//! Names that mean a stream. As output, such a name must be written to and never replaced.
 
 use std::fs::{self, File};
 use std::io;

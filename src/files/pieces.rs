@@ -40,7 +40,7 @@ impl<'a> Cutter<'a> {
         self.rest.start
     }
 
-    /// The bytes from there on: all that are left, or at least the longest piece.
+    /// The bytes from `position` on: all that are left, or at least the longest piece.
     pub fn ahead(&mut self) -> io::Result<&[u8]> {
         let (longest, left) = (self.usual * 4, self.rest.end - self.rest.start);
         if (self.held.len() as u64) < left.min(longest as u64) {

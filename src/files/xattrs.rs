@@ -30,7 +30,7 @@ impl<'a> Holder<'a> {
         }
     }
 
-    /// There is none on a disk that has no attributes.
+    /// The value of `attribute`, if the entry has it. There is none on a disk that has no attributes.
     pub fn get(self, attribute: &[u8]) -> io::Result<Option<Vec<u8>>> {
         match self.xattrs().get(attribute) {
             Err(Errno::NODATA | Errno::OPNOTSUPP | Errno::NOSYS) => Ok(None),
@@ -51,7 +51,7 @@ impl<'a> Holder<'a> {
         self.xattrs().set(attribute, value)
     }
 
-    /// Those that a transfer keeps, sorted by name.
+    /// The entry's attributes that a transfer keeps, sorted by name.
     pub fn read(self, privileges: bool) -> io::Result<Vec<Xattr>> {
         let (names, mut all) = match self.xattrs().names() {
             Err(Errno::OPNOTSUPP | Errno::NOSYS) => return Ok(Vec::new()),
@@ -74,7 +74,8 @@ impl<'a> Holder<'a> {
     }
 }
 
-/// Outside `user.` an attribute can grant rights. Access lists and vpec's own are never kept.
+/// Whether a transfer keeps the attribute `name`. Outside `user.` an attribute can grant rights. Access lists
+/// and vpec's own are never kept.
 pub(super) fn is_kept(name: &[u8], privileges: bool) -> bool {
     match name.starts_with(b"user.") {
         true => !name.starts_with(b"user.vpec."),

@@ -6,11 +6,11 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use rustix::process::{Resource, getrlimit};
 
-/// The most that one transfer needs at a time, however little it holds on to.
+/// The most descriptors that one transfer needs at a time, however little it holds on to.
 const PER_TRANSFER: u64 = 12;
-/// What one transfer usually has open.
+/// How many descriptors one transfer usually has open.
 const USUAL_PER_TRANSFER: u64 = 6;
-/// For admin connections, commands and reloads.
+/// Descriptors kept back for admin connections, commands and reloads.
 const RESERVE: u64 = 16;
 
 static TRANSFERS: AtomicU64 = AtomicU64::new(0);
@@ -55,7 +55,7 @@ pub(crate) fn descriptors_are_scarce() -> bool {
     in_use() >= spare() / 4 * 3
 }
 
-/// Whether more than usual may be held, and still leave most for a burst of connections.
+/// Whether more descriptors than usual may be held, and still leave most for a burst of connections.
 pub(crate) fn descriptors_are_plentiful() -> bool {
     in_use() < spare() / 4
 }
@@ -64,8 +64,8 @@ fn in_use() -> u64 {
     HELD.load(Relaxed) + TRANSFERS.load(Relaxed) * PER_TRANSFER
 }
 
-/// What the limit left for those that are counted, when the first transfer came. The listening
-/// sockets were open by then.
+/// How many descriptors the limit left for transfers and each [`Descriptor`], when the first transfer came.
+/// The listening sockets were open by then.
 fn spare() -> u64 {
     static SPARE: LazyLock<u64> = LazyLock::new(|| {
         let open = std::fs::read_dir("/proc/self/fd").map_or(RESERVE, |all| all.count() as u64);

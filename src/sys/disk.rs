@@ -40,7 +40,7 @@ const SHARED_FILE_SYSTEMS: [u32; 12] = [
 ];
 const FUSE: u32 = 0x6573_5546;
 
-/// A file system's type. One that does not say is taken for the least able.
+/// A file system's type. A file system that does not tell its type is taken for the least able.
 #[derive(Clone, Copy)]
 pub(crate) struct Disk(u32);
 
@@ -49,7 +49,8 @@ impl Disk {
         Self(fstatfs(handle).map_or(0, |found| found.f_type as u32))
     }
 
-    /// Whether it is one of Linux's own, which keep modes, inode numbers and the spelling of names.
+    /// Whether the disk has one of Linux's own file systems, which keep modes, inode numbers and the spelling
+    /// of names.
     pub fn is_native(self) -> bool {
         [EXT4, XFS, BTRFS, F2FS, ZFS, OVERLAY, TMPFS].contains(&self.0)
     }
@@ -63,8 +64,8 @@ impl Disk {
     }
 
     /// Whether a sync of the whole disk writes everything and reports any failure. FUSE does not pass it on.
-    /// Overlayfs, ZFS and kernels before 5.8 lose its errors. Those before 5.17 lose a journal's, which
-    /// ext4 then reports to the next sync.
+    /// Overlayfs, ZFS and kernels before 5.8 lose its errors. Kernels before 5.17 lose a journal's errors,
+    /// which ext4 then reports to the next sync.
     pub(super) fn syncs_whole(self) -> bool {
         static KERNEL: LazyLock<Vec<u32>> = LazyLock::new(|| {
             let release = std::fs::read_to_string("/proc/sys/kernel/osrelease");
@@ -112,7 +113,8 @@ pub(crate) fn sync_stream(stream: &File, place: &Path) -> io::Result<()> {
     }
 }
 
-/// Many FUSE mounts take a sync for granted, and write, or fail to, when a descriptor is closed.
+/// Closes a copy of the descriptor, to hear of errors. Many FUSE mounts ignore a sync, and write, or fail to,
+/// only when a descriptor is closed.
 #[expect(unsafe_code, reason = "the standard library drops the result of `close`")]
 fn close_a_copy(file: &File) -> io::Result<()> {
     let copy = file.try_clone()?.into_raw_fd();

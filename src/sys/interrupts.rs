@@ -17,7 +17,7 @@ use rustix::process::{Signal, getpgrp, set_parent_process_death_signal, setpgid}
 
 use super::checked;
 
-/// It can be read for as long as SIGINT or SIGTERM is pending.
+/// A signalfd that is readable for as long as SIGINT or SIGTERM is pending.
 static PENDING: OnceLock<OwnedFd> = OnceLock::new();
 /// Set before a pending signal is let through.
 static INTERRUPTED: AtomicBool = AtomicBool::new(false);
@@ -64,7 +64,7 @@ pub(crate) fn notice_interrupts() -> io::Result<()> {
     std::thread::Builder::new().name("signals".to_owned()).spawn(note).map(drop)
 }
 
-/// Call it once SIGINT and SIGTERM have handlers. One that came earlier has waited for them.
+/// Call it once SIGINT and SIGTERM have handlers. A signal that came earlier has waited for them.
 pub(crate) fn release_interrupts() {
     let _ = HAS_HANDLERS.set(());
 }

@@ -66,7 +66,7 @@ impl Lacks {
         Self(Mutex::new(Vec::new()))
     }
 
-    /// Passes on any error but a refusal, and otherwise tells whether the call on `place` worked.
+    /// Tells whether the call on `place` worked. A refusal gives a warning, and any other error is passed on.
     pub fn tolerate(
         &self,
         lack: Lack,

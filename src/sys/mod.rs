@@ -58,7 +58,7 @@ pub(crate) use whole_disk::Syncer;
 pub(crate) use writeback::Writeback;
 pub(crate) use xattrs::Xattrs;
 
-/// Those that this process may use.
+/// How many cores this process may use.
 pub(crate) fn cores() -> usize {
     static CORES: std::sync::LazyLock<usize> =
         std::sync::LazyLock::new(|| std::thread::available_parallelism().map_or(1, usize::from));

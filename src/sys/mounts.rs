@@ -8,7 +8,7 @@ use rustix::io::Errno;
 
 pub(crate) const DISK_TABLE: &str = "/etc/fstab";
 
-/// Linux tells this from version 5.8 on.
+/// Whether a disk is mounted at `path`, if that can be told. Linux tells it from version 5.8 on.
 pub(crate) fn is_mount_point(folder: impl AsFd, path: &Path) -> Option<bool> {
     let flag = StatxAttributes::MOUNT_ROOT;
     match statx(folder, path, AtFlags::empty(), StatxFlags::empty()) {
@@ -17,7 +17,7 @@ pub(crate) fn is_mount_point(folder: impl AsFd, path: &Path) -> Option<bool> {
     }
 }
 
-/// The mount points that the system's table lists. It is all that tells of a disk that was never mounted.
+/// The mount points that the system's table lists. Nothing else tells of a disk that was never mounted.
 #[derive(Default)]
 pub(crate) struct ListedDisks(Vec<PathBuf>);
 
@@ -31,7 +31,8 @@ impl ListedDisks {
         Self(points.filter(|point| point.file_name().is_some()).collect())
     }
 
-    /// The first that is `wanted` and has no disk. No other is touched, since a dead server's would hang.
+    /// The first listed mount point that is `wanted` and has no disk. No other mount point is touched, since
+    /// that of a dead server would hang.
     pub fn missing(&self, wanted: impl Fn(&Path) -> bool) -> Option<&Path> {
         let mut points = self.0.iter().map(PathBuf::as_path);
         points.find(|point| wanted(point) && is_mount_point(CWD, point) == Some(false))

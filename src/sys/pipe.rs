@@ -5,7 +5,8 @@ use std::os::fd::AsFd;
 
 use rustix::event::{PollFd, PollFlags, poll};
 
-/// Waits where a call on its handle would fail with `EAGAIN`. The flag stays, since others share it.
+/// Waits where a call on its handle would fail with `EAGAIN`. The handle stays non-blocking, since other
+/// programs share that flag.
 pub(crate) struct Blocking<H>(pub H);
 
 impl<H: AsFd> Blocking<H> {

@@ -12,7 +12,8 @@ use rustix::io::Errno;
 
 use super::{Disk, Lack, Lacks, sync_file};
 
-/// FUSE tells its server of a close only after the call has returned. These are in milliseconds.
+/// FUSE tells its server of a close only after the call has returned. These are the waits, in milliseconds,
+/// between attempts to remove a closed file.
 const WAITS_FOR_CLOSE: [u64; 5] = [1, 4, 20, 100, 500];
 
 #[must_use]

@@ -10,9 +10,9 @@ use rustix::io::Errno;
 
 use super::Disk;
 
-/// Free space is looked at again after a quarter of it is used, and at least this often.
+/// Free space is looked at again after a quarter of it is used, or after this many bytes if they are fewer.
 const MAX_STEP: u64 = 64 << 20;
-/// A file of unknown needs is stopped with a twentieth of the disk free, or this if it is less.
+/// A file of unknown needs is stopped with a twentieth of the disk free, or this many bytes if they are fewer.
 const MAX_MARGIN: u64 = 64 << 20;
 
 #[derive(Debug, thiserror::Error)]
@@ -35,7 +35,7 @@ impl NoRoom {
 /// Watches the free space while one file is written.
 pub(crate) struct Room {
     size: u64,
-    /// How much of it is not holes, if that is known.
+    /// How much of the file is not holes, if that is known.
     data: Option<u64>,
     next_look: u64,
 }
@@ -45,7 +45,7 @@ impl Room {
         Self { size, data, next_look: 0 }
     }
 
-    /// Call it before writing `len` bytes at `position`. Its own error holds a [`NoRoom`].
+    /// Call it before writing `len` bytes at `position`. If the file cannot fit, the error holds a [`NoRoom`].
     pub fn check(&mut self, file: &File, position: u64, len: u64) -> io::Result<()> {
         if position.saturating_add(len) < self.next_look {
             return Ok(());
@@ -57,7 +57,7 @@ impl Room {
         let used = file.metadata()?.blocks().saturating_mul(512);
         let needed = self.data.unwrap_or(self.size).saturating_sub(used);
         let needed = needed.min(self.size.saturating_sub(position));
-        // Holes or compression may yet make it fit, so then only a nearly full disk stops it.
+        // Holes or compression may yet make the file fit. Where they may, only a nearly full disk stops it.
         let is_certain = self.data.is_some() && !Disk::of(file).may_compress();
         let is_nearly_full = len > 0 && free < len + (total / 20).min(MAX_MARGIN);
         if needed > free && (is_certain || is_nearly_full) {

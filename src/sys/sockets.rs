@@ -9,7 +9,7 @@ pub(crate) struct Connection {
     pub inode: u64,
 }
 
-/// Those that are established. The table is no snapshot, so a busy machine's may leave one out.
+/// The TCP connections that are established. The table is no snapshot, so a busy machine's may leave one out.
 pub(crate) fn connections() -> Vec<Connection> {
     let tables = ["tcp", "tcp6"]
         .map(|it| std::fs::read_to_string(format!("/proc/net/{it}")).unwrap_or_default());

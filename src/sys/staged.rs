@@ -17,10 +17,11 @@ use super::{Disk, Lack, Lacks, set_len, sync_file};
 /// Staged files are for commands that do one piece of work, so each lack is told once a process.
 static LACKS: Lacks = Lacks::new();
 
-/// Dropping it before it is committed removes it, unless it is `resumable`.
+/// A file that is written under a temporary name. Dropping it before it is committed removes it, unless it is
+/// `resumable`.
 pub(crate) struct Staged {
     file: NamedTempFile,
-    /// What it is called in warnings.
+    /// What the file is called in warnings.
     place: PathBuf,
     len: u64,
     /// Whether a disk that cannot sync, or rename in one step, is an error and not a warning.
@@ -31,25 +32,25 @@ impl Staged {
     /// How temporary names begin.
     pub const PREFIX: &str = ".vpec-tmp-";
 
-    /// Makes it private.
+    /// A private file in the folder of `name`.
     pub fn beside(name: &Path) -> io::Result<Self> {
         Self::with_mode(name, 0o600)
     }
 
-    /// Makes it with what the umask leaves of `mode`.
+    /// A file in the folder of `name`, with what the umask leaves of `mode`.
     pub fn with_mode(name: &Path, mode: u32) -> io::Result<Self> {
         let file = Self::temporary(folder_of(name), mode)?;
         Ok(Self { file, place: name.to_owned(), len: 0, is_strict: false })
     }
 
-    /// A private file in `folder`, for a service that tells others that the file is safe. It fails
-    /// on a disk that cannot promise that. Its name may be in any folder of the same disk.
+    /// A private file in `folder`, for a service that tells others that the file is safe. It fails on a disk
+    /// that cannot promise that. The file's final name may be in any folder of the same disk.
     pub fn strict(folder: &Path) -> io::Result<Self> {
         let file = Self::temporary(folder, 0o600)?;
         Ok(Self { file, place: folder.to_owned(), len: 0, is_strict: true })
     }
 
-    /// As `strict`, but it is kept at `path` until it is committed, with what an earlier run wrote.
+    /// As `strict`, but the file is kept at `path` until it is committed, with what an earlier run wrote.
     /// Read and write it through `file`.
     pub fn resumable(path: &Path) -> io::Result<Self> {
         let mut options = File::options();
@@ -97,12 +98,12 @@ impl Staged {
         sync_file(self.file(), Disk::of(self.file()), &self.place, &LACKS)
     }
 
-    /// The first half of a strict one's `commit`. The caller must sync the name.
+    /// The first half of a strict file's `commit`. The caller must sync the name.
     pub fn rename(self, name: &Path) -> io::Result<()> {
         Ok(self.file.persist(name).map(drop)?)
     }
 
-    /// Replaces whatever has that name, once this is synced. A link is never written through.
+    /// Replaces whatever is at `name`. Call it once this file is synced. A link is never written through.
     pub fn commit(self, name: &Path) -> io::Result<()> {
         if self.is_strict {
             return self.rename(name).and_then(|()| sync_name_strictly(name));
@@ -118,7 +119,7 @@ impl Staged {
     }
 }
 
-/// On a disk that has no modes it only warns, of `place`.
+/// Sets the mode of `file`. A disk that has no modes only causes a warning, which names `place`.
 pub(crate) fn set_mode(file: &File, place: &Path, mode: u32) -> io::Result<()> {
     LACKS.tolerate(Lack::Modes, place, file.set_permissions(Permissions::from_mode(mode))).map(drop)
 }

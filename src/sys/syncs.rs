@@ -29,8 +29,8 @@ pub(crate) type Writing<'a> = Pin<Box<dyn Future<Output = ()> + 'a>>;
 
 /// A disk that one call can sync.
 pub(crate) struct WholeDisk {
-    /// Linux tells an open folder of each later failure on its disk, once. So only one thread at a time
-    /// may use it.
+    /// Linux tells an open folder of each later failure on its disk, once. So only one thread at a time may
+    /// use this handle.
     folder: File,
     device: u64,
     kind: Disk,
@@ -46,7 +46,7 @@ pub(crate) struct Syncs<'a> {
 }
 
 impl WholeDisk {
-    /// Call it before writing to `folder`. It gives `None` for a disk of another kind.
+    /// Call it before writing to `folder`. It gives `None` for a disk that cannot be trusted to sync as a whole.
     pub fn of(folder: &Path) -> io::Result<Option<Self>> {
         let folder = File::open(folder)?;
         let (kind, device) = (Disk::of(&folder), folder.metadata()?.dev());

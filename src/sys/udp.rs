@@ -18,7 +18,8 @@ use tokio::net::UdpSocket;
 const BUFFER: usize = 4 << 20;
 
 thread_local! {
-    /// For a datagram and what the kernel says of it. There may be a socket for each of many clients.
+    /// Buffers for a datagram and what the kernel says of it. Sockets share them, since there may be a socket
+    /// for each of many clients.
     static SCRATCH: RefCell<(Vec<u8>, Vec<u8>)> = RefCell::new((vec![0; 64 << 10], vec![0; 128]));
 }
 
@@ -27,11 +28,11 @@ pub(crate) struct Socket(UdpSocket);
 pub(crate) struct Datagram<'a> {
     pub bytes: &'a [u8],
     pub from: Peer,
-    /// How long the kernel has held it, which is long if this process was stopped.
+    /// How long the kernel has held the datagram, which is long if this process was stopped.
     pub age: Duration,
 }
 
-/// Where a client is, and which of this host's addresses it wrote to. Replies must come from that.
+/// Where a client is, and which of this host's addresses it wrote to. Replies must come from that address.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Peer {
     address: Option<SockaddrStorage>,
@@ -74,7 +75,7 @@ impl Socket {
         self.0.local_addr()
     }
 
-    /// Waits for one datagram. An error is the network's word on one that was sent.
+    /// Waits for one datagram. An error is the network's word on a datagram that was sent earlier.
     pub async fn receive(&self, mut take: impl FnMut(Datagram<'_>)) -> io::Result<()> {
         let mut read = |(bytes, control): &mut (Vec<u8>, Vec<u8>)| {
             let (fd, slices) = (self.0.as_raw_fd(), &mut [IoSliceMut::new(bytes)]);
@@ -123,10 +124,10 @@ impl Socket {
         Ok(())
     }
 
-    /// For a socket that is connected.
+    /// Sends on a socket that is connected.
     pub fn send(&self, datagram: &[u8]) -> io::Result<()> {
         let send = || SockRef::from(&self.0).send(datagram).map(drop);
-        // A refusal is of an earlier datagram, and must not cost this one.
+        // A refusal is about an earlier datagram, so this one is sent again.
         send()
             .or_else(|it| if it.kind() == ErrorKind::ConnectionRefused { send() } else { Err(it) })
     }

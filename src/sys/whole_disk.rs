@@ -22,8 +22,8 @@ pub(super) fn is_worth_it(files: usize, disk: Disk) -> bool {
         && (disk.is_memory() || unwritten().is_some_and(|it| it <= files as u64 * KIB_FOR_A_SYNC))
 }
 
-/// On ext4 without a journal, `syncfs` writes its last blocks after it has emptied the drive's cache.
-/// The sync of `handle` empties that again.
+/// On ext4 without a journal, `syncfs` writes its last blocks after it has emptied the drive's cache. The
+/// sync of `handle` empties the cache again.
 pub(super) fn sync(handle: impl AsFd) -> Result<(), Errno> {
     syncfs(&handle).and_then(|()| fsync(&handle))
 }

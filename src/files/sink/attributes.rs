@@ -28,13 +28,14 @@ const SET_UID: u32 = 0o4000;
 
 #[derive(Clone)]
 pub(super) struct Wanted {
-    /// Without the set-id bits.
+    /// The mode, without the set-id bits.
     mode: u32,
     /// The set-id bits that the source has, if they are to be kept. `None` adds none.
     set_id: Option<u32>,
     /// Under `--no-perms` no one has asked for the mode, so a refusal is not worth a warning.
     mode_is_asked: bool,
-    /// The mode is the source's, so it is meant for the source's group and for no one whom a list names.
+    /// Whether the mode is the source's. It is then meant for the source's group, and not for anyone whom an
+    /// access list here names.
     is_from_source: bool,
     is_folder: bool,
     time: Option<Timespec>,
@@ -42,7 +43,7 @@ pub(super) struct Wanted {
     heritage: Option<Heritage>,
 }
 
-/// What a new file takes from the one that it replaces, so that it is open to no more users than that.
+/// What a new file takes from the one that it replaces, so that it is open to no more users than before.
 #[derive(Clone)]
 struct Heritage {
     list: Option<AccessList>,
@@ -50,7 +51,7 @@ struct Heritage {
     ids: Option<(u32, u32)>,
 }
 
-/// How an entry is now.
+/// The mode, the ids and the time that an entry has now.
 #[derive(Clone, Copy)]
 struct Present {
     mode: u32,
@@ -86,7 +87,7 @@ impl Wanted {
         Self::with_mode(&place.shared, is_folder, sent, old_mode.is_some(), unasked)
     }
 
-    /// For an entry that is there already.
+    /// What is wanted for an entry that is there already.
     pub fn for_existing(shared: &Shared, sent: Attributes, old: &Metadata) -> Self {
         Self::with_mode(shared, old.is_dir(), sent, true, || old.mode())
     }
@@ -132,8 +133,9 @@ impl Wanted {
         Self { extras, ..self }
     }
 
-    /// For a file that takes the place of `name`, and brings no rights of its own: a stream, or one whose
-    /// mode is not asked for. A group's bits may be the mask of an access list, so the list comes too.
+    /// Adjusts the rights of a file that takes the place of `name`, and brings no rights of its own: a
+    /// stream, or one whose mode is not asked for. A group's bits may be the mask of an access list, so the
+    /// list comes too.
     pub fn replacing(
         mut self,
         place: &SinkPlace,
@@ -192,7 +194,8 @@ impl Wanted {
     pub fn is_met_by(&self, folder: &Folder, name: &OsStr, old: &Metadata) -> bool {
         let time = Timespec { tv_sec: old.mtime(), tv_nsec: old.mtime_nsec() };
         let now = Present { mode: old.mode() & 0o7777, owner: old.uid(), group: old.gid(), time };
-        // Most files of a tree are as they should be, and a look for an access list would slow that down.
+        // Most files of a tree have the right mode already, and looking for each one's access list would be
+        // slow.
         let has_mode = || {
             self.mode_for(now, false) == now.mode
                 || self.new_mode(now, Holder::Named(folder, name)).is_none()
@@ -255,7 +258,8 @@ impl Wanted {
             .map(drop)
     }
 
-    /// The mode to give `entry`, unless it has that. A list that it got from its folder may name anyone.
+    /// The mode to give `entry`, unless it has that mode. An access list that the entry got from its folder
+    /// may name anyone.
     fn new_mode(&self, now: Present, entry: Holder<'_>) -> Option<u32> {
         let favours_group = self.is_from_source && self.mode >> 3 & !self.mode & 7 != 0;
         Some(self.mode_for(now, favours_group && AccessList::names_others(entry)))

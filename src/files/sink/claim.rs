@@ -26,11 +26,12 @@ static CLAIMED: LazyLock<Mutex<HashSet<PathBuf>>> = LazyLock::new(Mutex::default
 /// An open file that no other transfer is writing.
 pub(super) struct Claim {
     pub file: File,
-    /// It is empty for a file that has none.
+    /// Empty for a file that has no name.
     pub name: OsString,
-    /// How it was when it was claimed.
+    /// The file's stamp when it was claimed.
     pub stamp: Stamp,
-    /// It was there before, and could not be locked. So another process may still be writing it.
+    /// Whether the file was there before and could not be locked, so that another process may still be
+    /// writing it.
     is_exposed: bool,
     /// This is dropped after `file`, and before the name is free for others.
     leftover: OnceLock<Leftover>,
@@ -93,15 +94,15 @@ impl Claim {
         Ok(link_unnamed(&self.file, &folder.dir, name)?)
     }
 
-    /// Removes its name now or, where the disk refuses that, once it is closed.
+    /// Removes the file's name now or, where the disk refuses that, once the file is closed.
     pub fn remove(&self, place: &Arc<SinkPlace>) {
         if place.try_remove(&self.name).is_err_and(|error| error.kind() != ErrorKind::NotFound) {
             self.leftover.get_or_init(|| Leftover(place.clone(), self.name.clone()));
         }
     }
 
-    /// As `to_read`. A file that another process may be writing is first swapped for a copy, so
-    /// that the other finds its file gone, and no byte of its can land in ours.
+    /// As `to_read`. A file that another process may be writing is first swapped for a copy, so that the
+    /// other process finds its file gone, and none of its bytes can land in ours.
     pub fn to_write(place: &SinkPlace, name: &OsStr) -> io::Result<Self> {
         let mut claim = Self::to_read(place, name)?;
         if claim.is_exposed {
@@ -127,13 +128,13 @@ impl Claim {
         place.attempt(|folder| folder.dir.rename(aside, &folder.dir, &self.name))
     }
 
-    /// Lets other transfers have it, and keeps it open for reading.
+    /// Lets other transfers have the file, and keeps it open for reading.
     pub fn release(self) -> File {
         let _ = self.file.unlock();
         self.file
     }
 
-    /// Moves this file to the name of `other`, which it replaces. Only dropping is left for that one.
+    /// Moves this file to the name of `other`, which it replaces. Afterwards `other` may only be dropped.
     pub fn take_name_of(&mut self, other: &mut Self, place: &SinkPlace) -> io::Result<()> {
         place.attempt(|folder| folder.dir.rename(&self.name, &folder.dir, &other.name))?;
         swap(&mut self.name, &mut other.name);
@@ -147,7 +148,7 @@ impl Claim {
     }
 }
 
-/// Also tells whether the file is new.
+/// Opens or makes `name`, and tells whether the file is new.
 fn open_or_make(folder: &Folder, name: &OsStr) -> io::Result<(File, bool)> {
     if let Ok(file) = make(folder, name) {
         return Ok((file, true));
@@ -168,7 +169,7 @@ fn open_or_make(folder: &Folder, name: &OsStr) -> io::Result<(File, bool)> {
     Ok((file, false))
 }
 
-/// Only for writing, since some FUSE mounts do not open a file both ways.
+/// Makes a new private file. It is opened only for writing, since some FUSE mounts do not open a file both ways.
 pub(super) fn make(folder: &Folder, name: &OsStr) -> io::Result<File> {
     let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
     Ok(openat(&folder.dir, name, flags, Mode::from_raw_mode(0o600))?.into())
@@ -178,8 +179,8 @@ fn lock(file: &File) -> io::Result<()> {
     Ok(flock(file, FlockOperation::NonBlockingLockExclusive)?)
 }
 
-/// Its last holder may have given it its real name since it was opened here. And through a second
-/// link, writing would change some other file.
+/// Checks that `name` still leads to `file`, and is its only name. The file's last holder may have given it
+/// its real name since it was opened here. And through a second link, writing would change some other file.
 fn confirm(folder: &Folder, name: &OsStr, file: &File) -> io::Result<Stamp> {
     let stamp = Stamp::of_file(file)?;
     match folder.dir.symlink_metadata(name) {

@@ -26,7 +26,7 @@ pub(super) struct Batch {
     /// Folders that were left. Their modes and times are set after the renames within them.
     left: Vec<(Arc<SinkPlace>, Wanted)>,
     started: Option<Instant>,
-    /// The files that it replaces, which take room until it is committed.
+    /// How many files the batch replaces. They take room until the batch is committed.
     pub replaced: usize,
 }
 
@@ -65,7 +65,7 @@ impl Batch {
         self.len() >= USUAL_BATCH || self.is_overdue()
     }
 
-    /// Whether it must not grow, even if the batch before it is still being committed.
+    /// Whether this batch must not grow, even if the batch before it is still being committed.
     pub fn is_overdue(&self) -> bool {
         let may_be_long = self.replaced < USUAL_BATCH && descriptors_are_plentiful();
         self.len() >= if may_be_long { MAX_BATCH } else { USUAL_BATCH }
@@ -77,9 +77,9 @@ impl Batch {
         self.entries.len() + self.left.len()
     }
 
-    /// Hands its entries to a thread, where that is worth it and one can be had.
+    /// Hands the batch to a thread that commits it, if that is worth it and a thread can be started.
     pub fn begin_commit(&mut self, root: &Arc<SinkPlace>) -> Option<Committing> {
-        // Other mounts mostly take one call at a time.
+        // Mounts that are not Linux's own disks mostly take one call at a time.
         if !root.disk.is_native() || descriptors_are_scarce() {
             return None;
         }

@@ -36,7 +36,7 @@ pub(super) struct Target {
     pub name: OsString,
     pub crowded: bool,
     pub extras: Extras,
-    /// Its path from the top, if a folder has its name now.
+    /// The file's path from the top, if a folder has its name now.
     pub displaces: Option<PathBuf>,
     pub first_name: Option<Arc<FirstName>>,
     /// The file that has the real name now, if it can be read.
@@ -44,15 +44,16 @@ pub(super) struct Target {
     pub described: Option<Arc<Described>>,
     pub old_mode: Option<u32>,
     pub partial: Option<(PartialNames, Stamp)>,
-    /// An earlier run left its hidden name, so the existing file's own name may not be on disk.
+    /// Whether an earlier run left the file's hidden name behind. The existing file's own name may then not
+    /// be on disk.
     pub has_leftover: bool,
-    /// The sender is told of the partial file's chunks up to the first, and of the existing
-    /// file's from there up to the second.
+    /// The sender is told of the partial file's chunks up to `partial_end`, and of the existing file's chunks
+    /// from there up to `known_end`.
     pub partial_end: u64,
     pub known_end: u64,
-    /// The sender is told of the existing file's pieces instead.
+    /// Whether the sender is told of the existing file's pieces, and not of chunks.
     pub is_cut: bool,
-    /// The existing file has the source's size and time, and is compared all the same.
+    /// Set if the existing file has the source's size and time, and is compared all the same.
     pub doubt: Option<Doubt>,
     pub is_sent_again: bool,
 }
@@ -181,8 +182,8 @@ impl Describer {
         Ok(true)
     }
 
-    /// A partial file that no other transfer is writing. Its holder may be a transfer whose sender
-    /// has died and has now come back, so that one is given a moment to let go.
+    /// A partial file that no other transfer is writing. A file's holder may be a transfer whose sender has
+    /// died and has now come back, so the holder is given a moment to let go.
     fn find_partial(&mut self, target: &Target) -> Option<(PartialNames, Claim)> {
         let place = &target.place;
         let names = PartialNames::known(place, &target.name, target.crowded)
@@ -218,8 +219,9 @@ fn open_existing(target: &mut Target) -> io::Result<Option<(File, Metadata)>> {
     Ok(opened)
 }
 
-/// Chunks suit a file that is most likely the same, or that changes in place, as a disk's image does.
-/// Only Linux's own disks are sure to have kept the time.
+/// Whether to describe the existing file by pieces, and not by chunks. Chunks suit a file that is most likely
+/// the same, or that changes in place, as a disk's image does. Only Linux's own disks are sure to have kept
+/// the time.
 fn is_for_pieces(
     target: &Target,
     file: &File,
@@ -233,7 +235,7 @@ fn is_for_pieces(
         && (old.len() != size || is_newer() && data_len(file, size) == size)
 }
 
-/// What cannot be read is left out.
+/// Replies with the hash of each piece of `file`. What cannot be read is left out.
 fn describe_pieces(file: &File, size: u64, replies: &mut Replies) -> Result<(), Stopped> {
     let (grain, mut at) = (Grain::for_size(data_len(file, size)), 0);
     replies.push(Reply::Pieces(grain))?;

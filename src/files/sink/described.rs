@@ -15,7 +15,7 @@ use crate::wire::records::{CHUNK, ZERO_CHUNK_HASH};
 /// The hashes of a file of this size take about 20 MB.
 const MAX_SIZE: u64 = 64 << 30;
 
-/// By the start of each chunk. Those within holes are left out.
+/// The hashes, by the start of each chunk. Chunks within holes are left out.
 #[derive(Default)]
 pub(super) struct Described(Mutex<HashMap<u64, [u8; 32]>>);
 

@@ -29,11 +29,11 @@ use crate::wire::sync::Doubt;
 pub(super) struct DryRun {
     listing: Listing,
     items: mpsc::Sender<Item>,
-    /// Each comes with the number of entries that are to be deleted, so far.
+    /// The outcome of each entry, with the number of entries that are to be deleted, so far.
     outcomes: mpsc::Receiver<(Outcome, u64)>,
     receipt: Receipt,
     shared: Arc<Shared>,
-    /// Some file or folder of the source would not arrive.
+    /// Whether some file or folder of the source would not arrive.
     has_gaps: bool,
 }
 
@@ -42,7 +42,7 @@ enum Outcome {
         size: u64,
         is_here: bool,
     },
-    /// The sender will say whether it is here.
+    /// The sender will say whether the copy here is the same as its file.
     Unsure {
         size: u64,
         doubt: Doubt,
@@ -55,7 +55,8 @@ enum Outcome {
     Nothing,
 }
 
-/// It runs on a thread of its own, since its replies may have to wait for the sender.
+/// Works out what each entry would need. It runs on a thread of its own, since its replies may have to wait
+/// for the sender.
 struct Foresight {
     planner: Planner,
     root: Option<Arc<Folder>>,
@@ -66,7 +67,7 @@ struct Foresight {
 enum Level {
     Existing(Arc<Folder>),
     New,
-    /// Nothing in it would be written.
+    /// A folder in which nothing would be written.
     Lost,
 }
 
@@ -171,7 +172,7 @@ impl Foresight {
             _ if matches!(level, Level::Lost) => Ok(Step::Decline),
             _ => self.planner.plan(item, here).and_then(|plan| match (plan.step, here) {
                 (step, Some(folder)) if plan.doubt.is_some() => {
-                    // No file has the hash that stands for a copy which cannot be read.
+                    // A copy that cannot be read gets a hash of all zeros, which no file has.
                     let hash = folder
                         .read(name)
                         .and_then(|(copy, _)| hash_whole(&copy))
@@ -209,7 +210,7 @@ impl Foresight {
     }
 }
 
-/// A real run opens up a folder that is its user's own.
+/// Fails if `folder` cannot be written. The user's own folder passes, since a real run would change its mode.
 fn check_writable(folder: &Folder) -> io::Result<()> {
     match accessat(&folder.dir, ".", Access::WRITE_OK, AtFlags::EACCESS) {
         Err(Errno::ACCESS) if folder.dir.dir_metadata()?.uid() == geteuid().as_raw() => Ok(()),

@@ -13,8 +13,8 @@ use super::place::SinkPlace;
 use super::spelling;
 
 impl SinkPlace {
-    /// Enters a folder, making it with `mode` if need be, and returns the mode of one that was there.
-    /// It stays ours to write until it is left.
+    /// Enters a folder, making it with `mode` if need be, and returns the mode of one that was there. The
+    /// folder stays writable for us until it is left.
     pub fn enter(
         self: &Arc<Self>,
         name: &OsStr,

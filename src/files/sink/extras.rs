@@ -16,7 +16,7 @@ use crate::sync::Lock;
 use crate::text::{escape, escape_path, shorten};
 use crate::wire::sync::{Details, Id, SyncOptions, Xattr};
 
-/// A sender could otherwise fill the cache with names.
+/// The cache of accounts is emptied after this many entries. A sender could otherwise fill it with names.
 const MAX_CACHED: usize = 100_000;
 const MAX_NAME: usize = 256;
 
@@ -48,7 +48,7 @@ impl Accounts {
         Self { options, cache: UsersCache::new(), lookups: 0, own }
     }
 
-    /// Only what was asked for is taken.
+    /// Takes from `details` only what the options ask for.
     pub fn extras(&mut self, details: &Details) -> Extras {
         self.lookups += 1;
         if self.lookups.is_multiple_of(MAX_CACHED) {
@@ -100,8 +100,8 @@ impl Extras {
         self.xattrs.as_ref().is_none_or(is_met)
     }
 
-    /// Sets all that the disk takes, and has the others named. It may leave the entry with a mode that
-    /// lets its owner write.
+    /// Sets every extended attribute that the disk takes, and notes the refused ones in `shared.unmet`. The
+    /// entry may be left with a mode that lets its owner write.
     pub fn set_xattrs(&self, entry: Holder<'_>, place: &Path, shared: &Shared) -> io::Result<()> {
         let Some(new) = &self.xattrs else { return Ok(()) };
         let old = entry.read(self.privileges)?;

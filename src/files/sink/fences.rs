@@ -9,27 +9,27 @@ use crate::sys::real_path;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Fence {
-    /// It is another sender's folder.
+    /// The path is another sender's folder.
     Closed,
-    /// It leads to one, so it must stay a folder, and keep its rights.
+    /// The path leads to another sender's folder, so it must stay a folder, and keep its rights.
     OnTheWay,
 }
 
-/// They go by name, since a folder is another's even before that sender has made it.
+/// The fences of one transfer. They go by name, since a folder is another's even before that sender has made it.
 #[derive(Default)]
 pub(super) struct Fences {
-    /// By the path from the top of the transfer, folded as some disks would fold it.
+    /// Each fence, by its path from the top of the transfer, folded as some disks would fold it.
     by_path: HashMap<PathBuf, Fence>,
     depth: usize,
 }
 
 impl Fences {
-    /// For a transfer into `to`, within the folder `own`. Senders that name the same folder share it.
+    /// The fences for a transfer into `to`, within the folder `own`. Senders that name the same folder share it.
     pub fn new(own: &Path, to: &Path, others: &[PathBuf]) -> io::Result<Self> {
         let (own, mut fences) = (real_path(own), Self::default());
         let to = folded(to.components().filter(|name| *name != Component::CurDir));
         for other in others.iter().filter(|other| real_path(other) != own) {
-            // Where the way there has a link, the link is as much the other's as what it leads to.
+            // A link on the way to another sender's folder is fenced off, just as what it leads to is.
             let ways = other
                 .ancestors()
                 .map(|above| real_path(above).join(other.strip_prefix(above).unwrap_or(other)));

@@ -26,14 +26,14 @@ pub(super) struct Finished {
     pub place: Arc<SinkPlace>,
     pub name: OsString,
     pub body: Body,
-    /// Its path from the top, if a folder has its name now.
+    /// The entry's path from the top, if a folder has its name now.
     pub displaces: Option<PathBuf>,
-    /// For the further names of the file, which wait for this one.
+    /// Shared with the file's other hard links, which wait for this name.
     pub first_name: Option<Arc<FirstName>>,
     pub rival: Rival,
-    /// It is a stream of less than half the size of the file that it replaces.
+    /// Whether the file is a stream of less than half the size of the file that it replaces.
     pub has_shrunk: bool,
-    /// The name that it was sent under, if a different file keeps that.
+    /// The name that the file was sent under, if a different file keeps that name.
     pub sent_as: Option<OsString>,
 }
 
@@ -47,7 +47,7 @@ pub(super) enum Body {
         claim: Claim,
         map: Option<OsString>,
     },
-    /// It is made only when its turn comes, so no other transfer can meet it half-way.
+    /// A symbolic link. It is made only when its turn comes, so no other transfer can meet it half-way.
     Link {
         target: OsString,
         wanted: Box<Wanted>,
@@ -85,7 +85,7 @@ impl Finished {
         }
     }
 
-    /// Call it once the contents are on disk.
+    /// Gives the entry its real name. Call it once the contents are on disk.
     pub fn take_name(&mut self) -> io::Result<()> {
         let (_alone, mut was_taken) = (self.meet_rival().inspect_err(|_| self.give_up())?, false);
         let taken = self.place.attempt(|folder| {
@@ -115,8 +115,9 @@ impl Finished {
         taken
     }
 
-    /// Settles which name it takes, and whether what has that name is kept. Until the guard is dropped, no
-    /// other transfer takes the name. Comparing files takes long, so it is done without the guard.
+    /// Settles which name the entry takes, and whether what has that name is kept. Until the guard is
+    /// dropped, no other transfer takes the name. Comparing files takes long, so it is done without the
+    /// guard.
     fn meet_rival(&mut self) -> io::Result<MutexGuard<'static, ()>> {
         let newcomer = match (&self.body, self.rival) {
             (_, Rival::IsReplaced) => return Ok(spelling::exclude_twins(&self.name)),
@@ -148,16 +149,17 @@ impl Finished {
         }
     }
 
-    /// A partial file and its map, which claims nothing, stay for the next run. A hidden one goes.
+    /// Removes a hidden file. A partial file and its map, which claims nothing, stay for the next run.
     pub fn give_up(&self) {
         if let Body::Written { claim, map: None } = &self.body {
             scratch::remove(&self.place, claim, None);
         }
     }
 
-    /// For a name that may not have reached the disk, or bytes that may be false. An empty leftover makes
-    /// the next run compare the file and rename a copy into place, where it would have skipped it. A liar
-    /// may have listed that name, so it is made even then. Returns it if it is ours to remove.
+    /// Marks a file whose name may not have reached the disk, or whose bytes may be false. The mark is an
+    /// empty file under the hidden name. It makes the next run compare the file and rename a copy into place,
+    /// where that run would have skipped the file. A liar may have listed the hidden name, so the mark is
+    /// made even then. Returns the mark's name if it is ours to remove.
     pub fn cast_doubt(&self) -> io::Result<Option<OsString>> {
         let Some(hidden) = self.file().map(|_| hidden_name(&self.name)) else { return Ok(None) };
         match self.place.attempt(|folder| make(folder, &hidden)) {
@@ -209,7 +211,8 @@ impl Finished {
         }
     }
 
-    /// Another receiver may be doing the same. Then this fails, or renames a link of the other's.
+    /// Makes the link as `hidden`, and renames it into place. If another receiver is doing the same, this
+    /// fails, or renames the other receiver's link.
     fn link(&self, folder: &Folder, hidden: &OsStr, spelling: Spelling) -> io::Result<()> {
         let is_link = |found: Metadata| found.is_symlink() || found.nlink() > 1;
         if folder.dir.symlink_metadata(hidden).is_ok_and(is_link) {

@@ -19,7 +19,7 @@ pub(super) fn variants(name: &OsStr) -> impl Iterator<Item = OsString> {
     all.into_iter().filter(move |other| other != name)
 }
 
-/// The same for names that the usual disks take for one. FAT and SMB drop final dots and spaces.
+/// A key that is the same for names that the usual disks take for one. FAT and SMB drop final dots and spaces.
 pub(super) fn fold(name: &OsStr) -> OsString {
     let mut folded = Vec::new();
     for chunk in name.as_bytes().utf8_chunks() {

@@ -10,11 +10,11 @@ use super::place::SinkPlace;
 use crate::files::Stamp;
 use crate::files::folder::Folder;
 
-/// The first name of such a file.
+/// The first name of a file that has several.
 pub(super) struct FirstName {
     place: Arc<SinkPlace>,
     name: OsString,
-    /// Its device and inode, once it is known to have the source's contents.
+    /// The file's device and inode, once it is known to have the source's contents.
     pub identity: OnceLock<(u64, u64)>,
 }
 

@@ -1,5 +1,5 @@
-//! A file that is replaced keeps its room until its batch is committed. On a nearly full disk that
-//! must happen before the next file is written.
+//! A file that is replaced keeps its room until its batch is committed. On a nearly full disk the commit must
+//! happen before the next file is written.
 
 use rustix::fs::fstatvfs;
 
@@ -8,7 +8,8 @@ use crate::sys::free_bytes;
 
 /// What a file may take beyond its bytes: the rest of a cluster, an inode, and its folder's growth.
 const OVERHEAD: u64 = 64 << 10;
-/// Others write too, so only this share of the free room is counted on, and no more than this.
+/// Other programs write too, so only one part in `SHARE` of the free room is counted on, and no more than
+/// `MAX_ALLOWANCE` is carried over to later files.
 const SHARE: u64 = 4;
 const MAX_ALLOWANCE: u64 = 64 << 20;
 /// ext4 counts up to this many blocks as free that not even root can have.
@@ -18,7 +19,7 @@ const KEPT_BLOCKS: u64 = 4096;
 pub(super) struct Headroom {
     /// What may be written before the next look at the disk. There is none until a file is replaced.
     allowance: Option<u64>,
-    /// The disk that it was measured on.
+    /// The disk that the allowance was measured on.
     device: u64,
 }
 
@@ -35,7 +36,7 @@ impl Headroom {
         data_len: Option<u64>,
     ) -> bool {
         let Some(mut allowance) = self.allowance else { return false };
-        // On other disks a hole may take room.
+        // On a disk that is not one of Linux's own, a hole may take room.
         let len = data_len.filter(|_| place.disk.is_native()).or(size).unwrap_or(u64::MAX);
         let cost = len.saturating_add(OVERHEAD);
         if cost > allowance || self.device != place.identity.0 {
@@ -46,7 +47,8 @@ impl Headroom {
     }
 }
 
-/// A free inode counts as the overhead of one file. Some mounts tell of neither.
+/// The free bytes of a disk, limited by its free inodes, each of which counts as one file's `OVERHEAD`. Some
+/// mounts report neither, and then there is no limit.
 fn free_room(place: &SinkPlace) -> u64 {
     let Ok(disk) = place.attempt(|folder| Ok(fstatvfs(&folder.dir)?)) else { return u64::MAX };
     let [kept, for_anyone] =

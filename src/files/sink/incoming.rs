@@ -25,9 +25,9 @@ use crate::wire::sync::Stretch;
 
 /// Up to this size a file is sent again after a crash, which spares it a resume record.
 const SMALL_FILE: u64 = 1 << 20;
-/// Up to this size a file gets that record only if it is interrupted or slow to come. The record needs
-/// a sync of its own, which takes longer than a fast link needs for the file. Getting it late takes
-/// a rename while the file is open, which only Linux's own disks are sure to do.
+/// Up to this size a file gets a resume record only if it is interrupted or slow to come. The record needs a
+/// sync of its own, which takes longer than a fast link needs for the file. Adding the record late takes a
+/// rename while the file is open, which only Linux's own disks are sure to do.
 const MIDDLING_FILE: u64 = 8 << 20;
 const SLOW_TO_COME: Duration = Duration::from_millis(200);
 /// From this size on, a hole shows whether the disk has holes, whatever the size of its clusters.
@@ -36,28 +36,28 @@ const TELLING_HOLE: u64 = 1 << 20;
 pub(super) struct Incoming {
     pub target: Target,
     pub size: Option<u64>,
-    /// How much of it is not holes, if the sender has said.
+    /// How much of the file is not holes, if the sender has said.
     data_len: Option<u64>,
     attributes: Attributes,
     pub position: u64,
     pub erased_bytes: u64,
-    /// It is a stream whose producer may have failed unseen.
+    /// Whether the file is a stream whose producer may have failed unseen.
     pub is_unvouched: bool,
-    /// Every byte so far has been kept from what is here.
+    /// Whether every byte so far has been kept from what is here.
     pub is_same: bool,
     /// `None` for as long as the file is the same as the existing one.
     scratch: Option<Scratch>,
     /// The existing file, once a piece has been taken from it, and room for a piece.
     basis: Option<(File, Vec<u8>)>,
-    /// A stream has no size to find room for, and a tiny file is not worth the look.
+    /// Watches the free space. `None` for a stream, which has no size, and a tiny file, which is not worth it.
     room: Option<Room>,
-    /// When it will have been slow to come. That is acted on once.
+    /// When the file starts to count as slow to come, and so gets a map. That is tried only once.
     slow_at: Option<Instant>,
 }
 
 pub(super) enum Closed {
     Whole(Box<Finished>),
-    /// It has erasures, and stays under the name shown.
+    /// The file has erasures, and stays under the name shown.
     Partial(String),
 }
 
@@ -111,7 +111,7 @@ impl Incoming {
 
     pub fn tick(&mut self) {
         if self.is_worth_a_map() && self.slow_at.take_if(|at| *at <= Instant::now()).is_some() {
-            // Without a map it still arrives, and only cannot be resumed.
+            // Without a map the file still arrives, and only cannot be resumed.
             let _ = self.become_partial();
         }
     }
@@ -247,10 +247,11 @@ impl Incoming {
         )
     }
 
-    /// Leaves what has arrived, with a true map, for a later run. Returns the names that it has.
+    /// Leaves what has arrived, with a true map, for a later run. Returns the file's and the map's names, to
+    /// be shown.
     pub fn suspend(&mut self) -> io::Result<Option<String>> {
         if self.is_worth_a_map() && self.position > 0 {
-            // A full disk may have no room for one.
+            // A full disk may have no room for a map.
             let _ = self.become_partial();
         }
         let missing = self.size.map_or(0, |size| size - self.position);
@@ -282,8 +283,8 @@ impl Incoming {
             return None;
         }
         if !wanted.is_met(&file).ok()? {
-            // Through a second link, that would change some other file too. And another user's
-            // file cannot be changed, where a copy of it can.
+            // Through a second link, new attributes would change some other file too. And another user's file
+            // cannot be changed, where a copy of it can.
             let user = rustix::process::geteuid();
             let is_ours = user.is_root() || metadata.uid() == user.as_raw();
             if metadata.nlink() > 1 || !is_ours && place.disk.is_native() {
@@ -315,7 +316,7 @@ impl Incoming {
 
     fn may_be_hidden(&self) -> bool {
         let Target { place, name, crowded, .. } = &self.target;
-        // What a crash has left under those names is used, and so cleared away.
+        // What a crash has left under the partial file's names is used, and so cleared away.
         let is_left = |names: PartialNames| {
             place.attempt(|folder| Ok(folder.has(&names.partial) || folder.has(&names.map)))
         };

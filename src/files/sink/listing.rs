@@ -34,11 +34,11 @@ pub(super) enum Listed {
 pub(super) struct Listing {
     shared: Arc<Shared>,
     root: Root,
-    /// Each with whether it counts as a folder.
+    /// The entries not yet settled, each with whether it counts against the limit on unsettled folders.
     unsettled: VecDeque<(Listed, bool)>,
     unsettled_heavy: usize,
     pub depth: usize,
-    /// The folder that it is in, from the top. It is kept only in a pull.
+    /// The folder that the listing is in, from the top. It is kept only in a pull.
     path: PathBuf,
     has_begun: bool,
 }
@@ -91,7 +91,7 @@ impl Listing {
         Ok(Item { entry, details })
     }
 
-    /// What the oldest unsettled entry is. It is settled now.
+    /// Settles the oldest unsettled entry, and returns its kind.
     pub fn settle(&mut self) -> Result<Listed, Malformed> {
         let (listed, is_heavy) = self.unsettled.pop_front().ok_or(OUT_OF_ORDER)?;
         self.unsettled_heavy -= usize::from(is_heavy);
@@ -124,7 +124,8 @@ impl Listing {
         }
     }
 
-    /// In a pull the sender is not trusted to keep to the sources and the rules.
+    /// Refuses an entry that was not asked for. In a pull the sender is not trusted to keep to the sources
+    /// and the rules.
     fn check_asked(&mut self, entry: &Entry) -> Result<(), SinkError> {
         let order = &self.shared.order;
         let Some((asked, has_patterns)) = &order.asked else { return Ok(()) };

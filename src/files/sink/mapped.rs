@@ -65,7 +65,8 @@ impl Mapped {
     }
 }
 
-/// Never follows a link but the system's own, since a sender may have put one in the map's place.
+/// Opens the map afresh. No link is followed but the system's own, since a sender may have put one in the
+/// map's place.
 fn start(path: &Path) -> io::Result<Map> {
     if (path.starts_with("/dev") || path.starts_with("/proc")) && !path.starts_with("/dev/shm") {
         let stream = if path.is_file() { None } else { open_stream(path)? };

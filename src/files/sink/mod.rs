@@ -60,17 +60,18 @@ pub(crate) type Replier = Box<dyn FnMut(Vec<Reply>) -> Result<(), Stopped> + Sen
 
 /// Where a transfer's records and contents go.
 pub(crate) trait Sink {
-    /// Any record but `Data`. After `End` everything is stored.
+    /// Takes any record but `Data`. After `End` everything is stored.
     fn record(&mut self, record: Record) -> Result<(), SinkError>;
 
-    /// The next bytes of the open file, of which the ranges `erased` are zeroed.
+    /// Takes the next bytes of the open file, of which the ranges `erased` are zeroed.
     fn data(&mut self, bytes: &[u8], erased: &[Range<usize>]) -> Result<(), SinkError>;
 
     /// What comes from now on may be from too few paths, so nothing is to be deleted for it, and the
     /// next transfer must not take its files on trust.
     fn distrust(&mut self) {}
 
-    /// After `End`, unless the two ends differ about what came. With `is_checked` they have compared it.
+    /// Called after `End`, unless the two ends differ about what came. `is_checked` says that they have
+    /// compared it.
     fn conclude(&mut self, _is_checked: bool) -> Result<(), SinkError> {
         Ok(())
     }

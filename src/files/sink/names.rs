@@ -27,12 +27,12 @@ pub(super) fn hidden_name(name: &OsStr) -> OsString {
     format!(".vpec-{}", digest(name)).into()
 }
 
-/// That name, unless the source has it.
+/// The `hidden_name` of `name`, unless the source has an entry of that name.
 pub(super) fn own_hidden_name(place: &SinkPlace, name: &OsStr) -> Option<OsString> {
     Some(hidden_name(name)).filter(|hidden| !place.is_listed(hidden))
 }
 
-/// That name, and one for when it is in use.
+/// The `own_hidden_name` of `name`, and then a random name for when that one is in use.
 pub(super) fn hidden_names(
     place: &SinkPlace,
     name: &OsStr,
@@ -65,7 +65,7 @@ pub(super) fn name_beside(name: &OsStr, hash: &[u8; 32]) -> OsString {
 
 const DISPLACED: &str = ".vpec-old-";
 
-/// Where an entry waits while one of another kind takes its place, in order.
+/// The names, in the order tried, under which an entry waits while one of another kind takes its place.
 pub(super) fn displaced_names(name: &OsStr) -> impl Iterator<Item = OsString> {
     let usual = format!("{DISPLACED}{}", digest(name));
     [usual.clone(), format!("{usual}-{}", unique())].into_iter().map(Into::into)
@@ -113,7 +113,8 @@ impl PartialNames {
         Self::known(place, name, crowded).chain(last)
     }
 
-    /// An empty private file counts as nothing: a crash leaves those before the map is written.
+    /// Whether both names are free. An empty private file counts as nothing, since a crash leaves such files
+    /// before the map is written.
     pub fn are_free(&self, place: &SinkPlace) -> bool {
         let is_private = |mode: u32| mode & 0o777 == 0o600 || !place.disk.is_native();
         [&self.partial, &self.map].into_iter().all(|name| {

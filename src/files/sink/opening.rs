@@ -35,7 +35,8 @@ impl Deref for Opened {
     }
 }
 
-/// Gives the owner all rights to a folder. It fails if they are there, or if the folder is not ours.
+/// Gives the owner all rights to a folder. Returns false if the owner had them already, or if the folder is
+/// not ours.
 pub(super) fn unlock(above: &Folder, name: &OsStr) -> bool {
     let Ok(found) = above.dir.symlink_metadata(name) else { return false };
     let open_to_owner = Permissions::from_mode(found.mode() & 0o7777 | 0o700);

@@ -21,8 +21,8 @@ use crate::wire::sync::{
 const RULE_COST: usize = 32;
 /// How long one transfer waits, in all, for partial files that another transfer of the same receiver holds.
 const CONTENTION_WAIT: Duration = Duration::from_secs(3);
-/// As `CONTENTION_WAIT`, where the holder is an earlier process. Having lost its other end, that holds them
-/// until its links have timed out, and it cannot be told.
+/// As `CONTENTION_WAIT`, where the holder is an earlier process. A process that has lost its other end holds
+/// the files until its links have timed out, and cannot be told to let go.
 const WAIT_FOR_EARLIER_PROCESS: Duration = Duration::from_secs(12);
 
 /// Whose word says how a transfer is taken.
@@ -81,7 +81,7 @@ pub(crate) struct Order {
     /// How far this host's clock is ahead of the sender's, at most.
     pub(super) clock_lead: Time,
     pub(super) asked: Option<(Arc<Named>, bool)>,
-    /// Without it, changes are told to the sender.
+    /// Hears of each change at this end. If it is `None`, changes are told to the sender.
     pub(super) on_change: Option<OnChange>,
 }
 
@@ -98,12 +98,12 @@ impl Order {
         compares || dry_run || tells || self.options.hard_links || self.replaces_kinds()
     }
 
-    /// Tells the user, if they are at this end, what a file that was in doubt has turned out to need.
+    /// Tells the user, if the user is at this end, what a file that was in doubt has turned out to need.
     pub(super) fn resolve(&self, doubt: Doubt, is_same: bool) {
         self.on_change.iter().zip(doubt.outcome(is_same)).for_each(|(tell, change)| tell(change));
     }
 
-    /// Whether it asks for what only a folder can give.
+    /// Whether the order asks for what only a folder can give.
     pub fn needs_folder(&self) -> bool {
         self.options.dry_run || self.options.delete || self.landing != Landing::default()
     }
@@ -190,7 +190,8 @@ impl Opener {
     fn as_we_ask(self, ours: OwnOrder) -> Result<Order, SinkError> {
         let Opening { count, now, .. } = self.opening.ok_or(OUT_OF_ORDER)?;
         let OwnOrder { options, filter, asked, on_change } = ours;
-        // One entry takes the destination's own name, so a far end must not pass off a link as that.
+        // A single entry takes the destination's own name, so a far end could make the destination a link by
+        // claiming to send only one.
         let is_many =
             count == Count::One && asked.as_ref().is_some_and(|(named, _)| named.is_many());
         let count = if is_many { Count::Many } else { count };

@@ -6,18 +6,18 @@ use std::io::{self, ErrorKind};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Component, Path, PathBuf};
 
-/// Linux gives up on a path after as many.
+/// Linux gives up on a path after following this many links.
 const MAX_LINKS: usize = 40;
 
-/// Every entry on the way to those files. Replacing a link there would do as much harm.
+/// Every entry on the way to the receiver's own files. Replacing a link there would do as much harm.
 #[derive(Default)]
 pub(super) struct OwnFiles(Vec<Step>);
 
 struct Step {
-    /// The device and the inode of the folder that holds it.
+    /// The device and the inode of the folder that holds the entry.
     folder: (u64, u64),
     name: OsString,
-    /// Its own, if it is there.
+    /// The entry's own device and inode, if it exists.
     identity: Option<(u64, u64)>,
 }
 

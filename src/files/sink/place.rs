@@ -25,7 +25,7 @@ use crate::wire::records::Omitted;
 
 /// The most folders that stay open in case they are needed again.
 const MAX_RECENT: usize = 512;
-/// In a folder with more than this, every name that looks like vpec's own counts as listed.
+/// Once a folder has this many listed names that look like vpec's own, every such name counts as listed.
 const MAX_LOOKALIKES: usize = 1 << 16;
 /// How long a call waits for other transfers to close some files.
 const DESCRIPTOR_WAIT: Duration = Duration::from_secs(5);
@@ -49,7 +49,7 @@ pub(super) struct Shared {
     pub is_stopped: Option<Box<dyn Fn() -> bool + Send + Sync>>,
     /// The quorum has been lowered, so nothing more is deleted.
     pub is_distrusted: OnceLock<()>,
-    /// By device, whether it lists names in another spelling than they were given.
+    /// By device, whether the disk lists names in another spelling than they were given.
     pub respelling: Mutex<HashMap<u64, bool>>,
     pub recent: Mutex<VecDeque<Arc<Opened>>>,
 }
@@ -80,12 +80,12 @@ pub(super) struct SinkPlace {
     /// The device and the inode.
     pub identity: (u64, u64),
     pub disk: Disk,
-    /// A temporary name would stay for good, so a file here has none.
+    /// Whether the folder has `chattr +a`. A temporary name would stay for good, so a file here gets none.
     pub is_append_only: bool,
     pub listing: Mutex<Option<NameHashes>>,
-    /// The source's names in it that look like vpec's own. They are listed before all others.
+    /// The source's names in this folder that look like vpec's own. They are listed before all others.
     lookalikes: Mutex<HashSet<OsString>>,
-    /// It has been seen to tell capitals from small letters.
+    /// Set once the folder has been seen to tell capitals from small letters.
     pub tells_names_apart: OnceLock<()>,
     pub shared: Arc<Shared>,
 }
@@ -100,7 +100,7 @@ pub(super) struct NameHashes {
 /// What is to be deleted from one folder.
 pub(super) struct Strays {
     pub place: Arc<SinkPlace>,
-    /// Each with the path from the top that the rules know it by.
+    /// The names to delete, each with the path from the top that the rules know it by.
     pub names: BTreeMap<OsString, PathBuf>,
 }
 
@@ -186,7 +186,7 @@ impl SinkPlace {
         }
     }
 
-    /// Opens it from the nearest folder above that is still open.
+    /// Opens this folder from the nearest folder above that is still open.
     fn open(&self) -> io::Result<Arc<Opened>> {
         let (mut closed, mut place) = (Vec::new(), self);
         let nearest = loop {
@@ -213,12 +213,12 @@ impl SinkPlace {
         Ok(opened)
     }
 
-    /// Gives the owner all rights to it, for a caller that will set its mode afterwards.
+    /// Gives the owner all rights to this folder, for a caller that will set its mode afterwards.
     pub fn open_up(&self) {
         self.change_mode(|mode| mode | 0o700);
     }
 
-    /// Takes from its group and from others the rights that `allowed` does not give them.
+    /// Takes from the folder's group and from others the rights that `allowed` does not give them.
     pub fn restrict(&self, allowed: u32) {
         self.change_mode(|mode| mode & (allowed | !0o77));
     }
@@ -234,13 +234,14 @@ impl SinkPlace {
         });
     }
 
-    /// The root keeps the mode that its owner gave it.
+    /// Gives the owner all rights to this folder, and tells whether that changed it. The root keeps the mode
+    /// that its owner gave it.
     fn unlock(&self) -> bool {
         let Origin::Within(parent, name) = &self.origin else { return false };
         parent.open().is_ok_and(|above| unlock(&above, name))
     }
 
-    /// Waits until the names in it are on disk, and tells whether the disk could do that.
+    /// Waits until the names in this folder are on disk, and tells whether the disk could do that.
     pub fn sync(&self, folder: &Folder) -> io::Result<bool> {
         let synced = fsync(&folder.dir).map_err(|error| match error {
             // This is how a handle on a folder that we may not read fails.

@@ -30,7 +30,8 @@ use crate::text::escape_path;
 use crate::wire::records::{Attributes, Coverage, Entry, Reply};
 use crate::wire::sync::{Action, Change, Comparison, Details, Doubt, MAX_TOLD_PATH, Time, clock};
 
-/// The most names of one folder that are kept in memory, to tell its strays by.
+/// The most names of one folder that are kept in memory, to find the folder's strays: the entries that the
+/// source lacks.
 const MAX_LISTED: usize = 1 << 22;
 /// A change time may be this far ahead of the clock, as on a server, before it is disbelieved.
 const CLOCK_SLACK: Time = 300_000_000_000;
@@ -40,11 +41,11 @@ pub(super) enum Step {
     /// What is there stays, though it is not the source's.
     Decline,
     Keep,
-    /// Only its attributes change.
+    /// Only the entry's attributes change.
     Touch,
-    /// It becomes another name of an earlier file.
+    /// The entry becomes another name of an earlier file.
     Link,
-    /// For a folder, make it.
+    /// The entry is written or, if it is a folder, made.
     Write,
 }
 
@@ -55,9 +56,9 @@ pub(super) struct Plan {
     pub extras: Extras,
     /// The entry's path from the top, if one of another kind has to make way for it.
     pub displaces: Option<PathBuf>,
-    /// The file is written only if its contents turn out to differ.
+    /// If set, the file is written only if its contents turn out to differ.
     pub doubt: Option<Doubt>,
-    /// The folder leads to another sender's.
+    /// Whether the folder leads to another sender's.
     pub is_on_the_way: bool,
 }
 
@@ -70,9 +71,9 @@ pub(super) struct Planner {
     /// For each folder that is open, the names listed in it, while it may yet have strays deleted.
     listed: Vec<Option<ListedNames>>,
     has_gaps: bool,
-    /// The entries that are to be deleted. They are counted only if changes are told.
+    /// How many entries are to be deleted. They are counted only if changes are told.
     pub doomed: u64,
-    /// For the root and each of those.
+    /// The leftovers of the root, and of each folder that is open.
     leftovers: Vec<Leftovers>,
     /// For each group of hard links that has a first file: its inode, if it is kept.
     link_groups: HashMap<u64, Option<(u64, u64)>>,
@@ -83,7 +84,7 @@ pub(super) struct Planner {
 #[derive(Default)]
 struct Leftovers {
     present: RareNames,
-    /// Those that the source has are no leftovers.
+    /// The source's own names that look like vpec's. They are not leftovers.
     listed: HashSet<OsString>,
 }
 
@@ -105,7 +106,7 @@ impl Planner {
         }
     }
 
-    /// Call it first, for every entry.
+    /// Notes an entry's name, or a gap in the listing. Call it first, for every entry.
     pub fn note(&mut self, entry: &Entry) {
         let name = entry.name().map(OsStr::from_bytes);
         if let Some(leftovers) = self.leftovers.last_mut().filter(|it| it.listed.len() < MAX_LISTED)
@@ -129,7 +130,7 @@ impl Planner {
         }
     }
 
-    /// Call it last, for a folder.
+    /// Moves into a folder. Call it last, after `note` and any `plan` for that folder.
     pub fn descend(&mut self, entry: &Entry) {
         self.path.extend(entry.name().map(OsStr::from_bytes));
         self.listed.push(self.shared.order.options.delete.then(HashMap::new));
@@ -167,7 +168,8 @@ impl Planner {
         self.leftovers.pop();
     }
 
-    /// For a file, a link or a folder. `here` is the folder that holds it, unless that is new.
+    /// Decides what a file, a link or a folder needs. `here` is the folder that holds it, unless that folder
+    /// is new.
     pub fn plan(&mut self, item: &Item, here: Option<&Folder>) -> io::Result<Plan> {
         let extras = item.details.as_ref().map(|it| self.accounts.extras(it)).unwrap_or_default();
         let (name, is_folder) = (item.entry.name().map(OsStr::from_bytes), item.entry.is_folder());
@@ -325,7 +327,7 @@ impl Planner {
         let born = born.and_then(|it| it.into_std().duration_since(UNIX_EPOCH).ok());
         let copied = born.map_or(time(old.ctime(), old.ctime_nsec()), |it| it.as_nanos() as Time);
         let changed = changed.saturating_add(self.shared.order.clock_lead);
-        // A disk that keeps no change time gives the other time for it.
+        // A disk that keeps no change time reports the modification time in its place.
         let is_known =
             || old.ctime().abs_diff(old.mtime()) > 2 || Disk::of(&folder.dir).is_native();
         (changed >= copied || copied > clock().saturating_add(CLOCK_SLACK))
@@ -334,7 +336,8 @@ impl Planner {
             && is_known()
     }
 
-    /// A leftover says that an earlier run may not have got the name onto the disk, or may have been lied to.
+    /// The leftover under the hidden name of `name`, if there is one. It shows that an earlier run may not
+    /// have got the name onto the disk, or may have been lied to.
     fn leftover(&mut self, folder: &Folder, name: &OsStr) -> Option<Metadata> {
         let is_hidden = |name: &OsStr| name.as_bytes().starts_with(b".vpec-");
         let Leftovers { present, listed } = self.leftovers.last_mut()?;
@@ -374,7 +377,7 @@ impl Planner {
         Sweep::foreseen(&shared, &mut tell).run(folder, name, path)
     }
 
-    /// There is none unless changes are to be told.
+    /// The change to tell of. It is `None` unless changes are to be told.
     fn change(&self, action: Action, path: &Path, is_folder: bool) -> Option<Change> {
         self.shared.order.options.tells.then(|| {
             let mut path = path.as_os_str().as_bytes().to_vec();
@@ -399,8 +402,8 @@ fn is_doubt_about(old: &Metadata, leftover: &Metadata) -> bool {
     leftover.len() == 0 && (0..=2).contains(&(leftover.ctime() - old.ctime()))
 }
 
-/// Through a second link, new attributes would change some other file too. And another user's file
-/// cannot be changed, where a copy of it can.
+/// Whether the existing file can be given new attributes in place. Through a second link, new attributes
+/// would change some other file too. And another user's file cannot be changed, where a copy of it can.
 fn can_touch((folder, name, old): (&Folder, &OsStr, &Metadata)) -> bool {
     old.nlink() <= 1
         && (geteuid().is_root() || old.uid() == geteuid().as_raw())

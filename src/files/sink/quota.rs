@@ -28,7 +28,7 @@ impl Quota {
         Self { folder, others, limit, used: Mutex::default() }
     }
 
-    /// Call it before writing `bytes`.
+    /// Counts `bytes` against the quota, or fails if they do not fit. Call it before writing them.
     pub(super) fn charge(&self, bytes: u64) -> io::Result<()> {
         self.admit(bytes, bytes)
     }
@@ -38,7 +38,8 @@ impl Quota {
         self.admit(bytes, 0)
     }
 
-    /// It counts again before it refuses, so freed space is seen.
+    /// Fails unless `bytes` fit, and adds `charged` to the count. The folder is counted again before a
+    /// refusal, so freed space is seen.
     fn admit(&self, bytes: u64, charged: u64) -> io::Result<()> {
         let mut used = self.used.locked();
         let fits = |&(used, _): &(u64, Instant)| used.saturating_add(bytes) <= self.limit;

@@ -47,7 +47,7 @@ impl Replies {
         self.push(Reply::Done)
     }
 
-    /// The next of `queue`. What has been gathered is sent before it is waited for.
+    /// The next item of `queue`. The gathered replies are sent before any wait for the queue.
     pub fn next_of<T>(&mut self, queue: &Receiver<T>) -> Result<T, Stopped> {
         queue.try_recv().or_else(|_| self.flush().and_then(|()| queue.recv().map_err(|_| Stopped)))
     }

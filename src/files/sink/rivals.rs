@@ -16,11 +16,11 @@ use crate::wire::random_bytes;
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Rival {
     IsReplaced,
-    /// It is kept as `NAME.vpec-previous`, since what arrives may be what a failed program left.
+    /// The old file is kept as `NAME.vpec-previous`, since what arrives may be what a failed program left.
     BecomesPrevious,
-    /// It may be the only copy of an earlier file, so what arrives takes another name.
+    /// The old file may be the only copy of an earlier file, so what arrives takes another name.
     Stays,
-    /// As `Stays`, unless it is the start of what arrives, which was sent before it had grown.
+    /// As `Stays`, unless the old file is the start of what arrives: the same file, sent before it had grown.
     StaysUnlessOutgrown,
 }
 
@@ -30,7 +30,7 @@ pub(super) enum Newcomer<'a> {
     Link(&'a OsStr),
 }
 
-/// How a name is now. A folder counts as nothing, since it is never replaced here.
+/// The stamp of what has `name` now. A folder counts as nothing, since it is never replaced here.
 pub(super) fn stamp_of(place: &SinkPlace, name: &OsStr) -> io::Result<Option<Stamp>> {
     match place.attempt(|folder| folder.dir.symlink_metadata(name)) {
         Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
@@ -39,7 +39,8 @@ pub(super) fn stamp_of(place: &SinkPlace, name: &OsStr) -> io::Result<Option<Sta
 }
 
 impl Newcomer<'_> {
-    /// Whether `name`, which has this stamp, holds nothing but what the newcomer does. What cannot be read does not.
+    /// Whether `name`, which has this stamp, holds nothing but what the newcomer does. The answer is no if
+    /// either cannot be read.
     pub fn includes(&self, place: &SinkPlace, name: &OsStr, old: Stamp) -> bool {
         match self {
             Self::File { temporary_name, may_have_grown } => {
@@ -58,8 +59,8 @@ impl Newcomer<'_> {
         }
     }
 
-    /// The first name that is free or holds the same, and how it is now. The second follows from the
-    /// contents, so a file that is sent again is not stored again.
+    /// The first name that is free or holds the same contents, and the stamp of what is there. The second
+    /// name tried follows from the contents, so a file that is sent again is not stored again.
     pub fn find_name(
         &self,
         place: &SinkPlace,
@@ -87,7 +88,8 @@ impl Newcomer<'_> {
     }
 }
 
-/// Gives `name` a second name. On a disk without hard links it moves there.
+/// Gives the file at `name` a second name, ending in `.vpec-previous`. On a disk without hard links the file
+/// is moved to that name.
 pub(super) fn keep_as_previous(place: &SinkPlace, folder: &Folder, name: &OsStr) -> io::Result<()> {
     let keep = |previous: &OsString| match folder.dir.remove_file(previous) {
         Err(error) if error.kind() != ErrorKind::NotFound => Err(error),

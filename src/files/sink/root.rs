@@ -17,11 +17,11 @@ use crate::wire::sync::Count;
 
 pub(super) struct Root {
     out: PathBuf,
-    /// The way from there, on which no link is followed.
+    /// The way from `out` to the root, on which no link is followed.
     within: PathBuf,
     /// What the only entry is to be called.
     pub new_name: Option<OsString>,
-    /// A file has that name now.
+    /// Whether a file has `new_name` now.
     pub is_taken: bool,
 }
 
@@ -74,13 +74,13 @@ impl Root {
         Self { out: out.to_owned(), within: within.to_owned(), new_name: None, is_taken: false }
     }
 
-    /// Makes it if need be.
+    /// Opens the folder, and makes it if need be.
     pub fn make(&self) -> Result<Folder, SinkError> {
         let opened = open_within(&self.out, &self.within).map_err(|error| self.cannot_write(error));
         opened.inspect(|_| mounts::remember(&self.out))
     }
 
-    /// Opens it if it is there, and changes nothing.
+    /// Opens the folder if it is there, and changes nothing.
     pub fn find(&self) -> Result<Option<Folder>, SinkError> {
         let below = |folder: Folder, name: Component<'_>| open_below(&folder, name.as_os_str());
         match open_named(&self.out).and_then(|out| self.within.components().try_fold(out, below)) {
@@ -115,7 +115,8 @@ pub(super) fn cannot_write(root: &Path, source: io::Error) -> SinkError {
     SinkError::Io { place: format!("to the folder {}", escape_path(path)), source }
 }
 
-/// Below `out` it follows no link, since another sender may have put one there.
+/// Opens `own` within `out`, making folders as needed. Below `out` no link is followed, since another sender
+/// may have put one there.
 fn open_within(out: &Path, own: &Path) -> io::Result<Folder> {
     mounts::check_still_mounted(out)?;
     let mut names = own.components().filter(|name| *name != Component::CurDir);
@@ -127,7 +128,7 @@ fn open_within(out: &Path, own: &Path) -> io::Result<Folder> {
                 .create_dir(name)
                 .or_else(|error| folder.has(name).then_some(()).ok_or(error))?;
         }
-        // Every time, since the run that made it may have failed to.
+        // The name is synced every time, since the run that made the folder may have failed to sync it.
         match fsync(&folder.dir).map_err(io::Error::from) {
             Err(error) if Lack::FolderSync.explains(&error) => {}
             synced => synced?,

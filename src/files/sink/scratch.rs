@@ -52,7 +52,8 @@ impl Scratch {
         Ok(Self::new(claim, Some((names.map.clone(), started?))))
     }
 
-    /// Moves a hidden file to the name of `partial`, and takes its map. Or else gives that one up.
+    /// Moves a hidden file to the name of `partial`, and takes its map. If the move fails, `partial` is
+    /// abandoned.
     pub fn take_place_of(&mut self, mut partial: Self, place: &Arc<SinkPlace>) -> io::Result<()> {
         let taken = self.claim.take_name_of(&mut partial.claim, place);
         match taken {
@@ -76,7 +77,7 @@ impl Scratch {
         Ok(())
     }
 
-    /// For a file that is whole, and waits for the sync of its batch.
+    /// Starts the last bytes for the disk, for a file that is whole and waits for the sync of its batch.
     pub fn write_back_rest(&mut self) {
         self.writeback.finish(&self.claim.file, self.len);
     }
@@ -103,7 +104,7 @@ impl Scratch {
         self.reach(len)?;
         let taken =
             before.zip(free(&self.claim.file)).map_or(0, |(old, new)| old.saturating_sub(new));
-        // Others may have taken the room, and some mounts work out the blocks from the size.
+        // Other programs may have taken the room, and some mounts work out the blocks from the size.
         Ok(taken > gap / 2 && self.claim.file.metadata()?.blocks().saturating_mul(512) >= len)
     }
 
@@ -128,8 +129,8 @@ impl Scratch {
         self.map.as_mut().map_or(Ok(()), |(_, map)| push(map))
     }
 
-    /// Leaves a partial file, of which the last `missing` bytes have not come, with a true map.
-    /// Returns the names that it has. A hidden file is not worth keeping.
+    /// Leaves a partial file, of which the last `missing` bytes have not come, with a true map. Returns the
+    /// names of both, to be shown. A hidden file is not worth keeping.
     pub fn suspend(mut self, place: &Arc<SinkPlace>, missing: u64) -> io::Result<Option<String>> {
         let Some((map_name, mut map)) = self.map.take() else {
             remove(place, &self.claim, None);
@@ -183,7 +184,8 @@ pub(super) fn remove(place: &Arc<SinkPlace>, claim: &Claim, map: Option<&OsStr>)
     }
 }
 
-/// Its first line is on disk on return, so the partial file is known to be ours after any crash.
+/// Starts a map afresh. The map's first line is on disk on return, so the partial file is known to be ours
+/// after any crash.
 fn start_map(place: &SinkPlace, name: &OsStr) -> io::Result<MapWriter<File>> {
     place.attempt(|folder| {
         let file = make(folder, name).or_else(|_| folder.write(name).map(|(file, _)| file))?;

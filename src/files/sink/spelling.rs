@@ -51,7 +51,7 @@ pub(super) fn exclude_twins(name: &OsStr) -> MutexGuard<'static, ()> {
     LOCKS[hasher.finish() as usize % LOCKS.len()].locked()
 }
 
-/// Fails with `AlreadyExists`, and names the other, if another name's entry answers to `name`.
+/// Fails with `AlreadyExists`, and gives the other name, if the entry of another name answers to `name`.
 pub(super) fn check(place: &SinkPlace, folder: &Folder, name: &OsStr) -> io::Result<Spelling> {
     let found = match folder.dir.symlink_metadata(name) {
         Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Spelling::Absent),
@@ -68,10 +68,11 @@ pub(super) fn check_found(
     found: &Metadata,
 ) -> io::Result<Spelling> {
     let looks_folded = || variants(name).any(|other| is_alias(place, folder, &other, found));
-    // Linux's own disks fold only case and Unicode forms, so this spares nearly all a listing.
+    // Linux's own disks fold only case and Unicode forms, so this spares nearly all names a listing of the
+    // folder.
     let is_known = name.is_ascii() && place.tells_names_apart.get().is_some();
     if place.disk.is_native() && (is_known || !looks_folded()) {
-        // They fold the case of all of a folder's names, or of none.
+        // Linux's own disks fold the case of all of a folder's names, or of none.
         if name.as_bytes().iter().any(u8::is_ascii_alphabetic) && name.is_ascii() {
             place.tells_names_apart.get_or_init(|| ());
         }
@@ -82,7 +83,7 @@ pub(super) fn check_found(
         match &recorded(place, folder, name)[..] {
             known if known.iter().any(|given| given == name) => return Ok(Spelling::Own),
             [other, ..] => return Err(clash(Some(other))),
-            // A link holds no attribute, so an earlier run's has left no record.
+            // A link holds no attribute, so a link from an earlier run has left no record.
             [] if found.is_symlink() => return Ok(Spelling::Unknown),
             [] => {}
         }
@@ -102,7 +103,7 @@ pub(super) fn check_found(
     }
 }
 
-/// Where the disk will not, notes that `name` is how the entry open as `handle` is spelt.
+/// Notes that `name` is how the entry open as `handle` is spelt, if the disk does not keep spellings itself.
 pub(super) fn record(
     place: &SinkPlace,
     folder: &Folder,
@@ -115,7 +116,7 @@ pub(super) fn record(
     }
     let (is_kept, key) = (handle.is_some_and(set), place.path.join(fold(name)));
     let mut spellings = REMEMBERED.locked().remove(&key).unwrap_or_default();
-    // Others stay only where they are entries of their own, beside this one.
+    // Other spellings stay only where they are entries of their own, beside this one.
     spellings.retain(|other| other != name && folder.has(other));
     spellings.extend((!is_kept).then(|| name.to_owned()));
     if !spellings.is_empty() {
@@ -152,7 +153,8 @@ fn recorded(place: &SinkPlace, folder: &Folder, name: &OsStr) -> Vec<OsString> {
     }
 }
 
-/// A name that the last listing lacks may be newer than it, unless such misses are usual.
+/// Whether the folder lists `name` in this very spelling. A name that the last listing lacks may be newer
+/// than that listing, so the folder is listed again, unless `trust_miss` says that such misses are usual.
 fn is_listed(
     place: &SinkPlace,
     folder: &Folder,

@@ -46,7 +46,8 @@ impl SinkPlace {
         all.locked().entry(self.identity).or_insert_with(new).names.entry(name).or_insert(path);
     }
 
-    /// Frees `name` for an entry of another kind. What has it now is kept until then.
+    /// Frees `name` for an entry of another kind. What has the name now is set aside, and deleted once the
+    /// whole transfer is on disk.
     pub(super) fn displace(
         self: &Arc<Self>,
         folder: &Folder,
@@ -62,7 +63,7 @@ impl SinkPlace {
 }
 
 impl Strays {
-    /// Returns how many entries it has deleted. `tell` gets each remark, and each failure.
+    /// Deletes these names, and returns how many entries went. `tell` gets each remark, and each failure.
     pub fn delete(self, tell: &mut dyn FnMut(Result<String, String>)) -> u64 {
         let (place, mut count) = (&self.place, 0);
         let changed = self.change_folder(|name, path| {
@@ -83,7 +84,8 @@ impl Strays {
         count
     }
 
-    /// For vpec's own marks. One that stays only makes the next run compare its file.
+    /// Removes these names, which are vpec's own marks. A mark that stays only makes the next run compare its
+    /// file.
     pub fn clear_away(self) {
         let _ = self.change_folder(|mark, _| self.place.remove(mark));
     }

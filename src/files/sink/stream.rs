@@ -8,7 +8,7 @@ use crate::wire::receipt::Receipt;
 use crate::wire::records::{Entry, Record, Reply};
 
 pub(crate) trait StreamOut: Write {
-    /// Marks the stream as complete. Without this call it must not look so.
+    /// Marks the stream as complete. Without this call the stream must not look so.
     fn complete(&mut self) -> io::Result<()>;
 
     /// What the sender's user should be told.
@@ -22,9 +22,10 @@ pub(crate) struct StreamSink {
     place: String,
     replier: Replier,
     stage: Stage,
-    /// A stream has none.
+    /// The size that the sender announced. A stream has none.
     size: Option<u64>,
-    /// Its end then waits until the two ends have compared what came.
+    /// Whether the quorum has been lowered. The stream's end then waits until the two ends have compared what
+    /// came.
     is_distrusted: bool,
     receipt: Receipt,
 }

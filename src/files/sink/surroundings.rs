@@ -18,7 +18,7 @@ use crate::wire::sync::Count;
 pub(crate) struct Surroundings {
     /// The sender's own folder, relative to the output folder.
     pub folder: PathBuf,
-    /// Those of the other senders.
+    /// The folders of the other senders.
     pub other_folders: Vec<PathBuf>,
     pub replier: Replier,
     pub quota: Option<Arc<Quota>>,

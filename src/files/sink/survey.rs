@@ -29,7 +29,7 @@ use crate::wire::sync::Comparison;
 /// What is left to do for a listed entry when the sender settles it.
 pub(super) enum Task {
     Nothing,
-    /// It cannot be delivered, and nor can anything in it.
+    /// The entry cannot be delivered, and nor can anything in it.
     Refused {
         shown: String,
         error: io::Error,
@@ -38,7 +38,7 @@ pub(super) enum Task {
     File(Box<Target>),
     /// A file of this size that is here already.
     Keep(u64),
-    /// The same, but for its attributes.
+    /// A file that is here already, and needs only new attributes.
     Touch {
         place: Arc<SinkPlace>,
         name: OsString,
@@ -47,7 +47,7 @@ pub(super) enum Task {
     },
     /// A link of either kind, and the size of a hard link's file.
     Link(Box<Finished>, u64),
-    /// The sender has not sent it.
+    /// An entry that the sender has not sent.
     Skipped {
         why: String,
         is_failure: bool,
@@ -59,12 +59,12 @@ pub(super) enum Task {
 pub(super) struct Left {
     pub place: Arc<SinkPlace>,
     pub wanted: Wanted,
-    /// Each with its path from the top.
+    /// The names to delete from the folder, each with its path from the top.
     pub strays: io::Result<Vec<(OsString, PathBuf)>>,
 }
 
 pub(super) struct Surveyor {
-    /// The first is the root. Nothing is written in one that is `None`.
+    /// The folders that the listing is in, the root first. Nothing is written in a folder that is `None`.
     stack: Vec<Option<Level>>,
     planner: Planner,
     describer: Describer,
@@ -73,12 +73,12 @@ pub(super) struct Surveyor {
 
 struct Level {
     place: Arc<SinkPlace>,
-    /// It was made just now, so there is nothing in it to look at.
+    /// Whether the folder was made just now, so there is nothing in it to look at.
     is_new: bool,
-    /// So far, neither it nor any name in it changes.
+    /// Whether, so far, neither the folder nor any name in it changes.
     is_same: bool,
     wanted: Option<Wanted>,
-    /// How it was, if it was looked at.
+    /// The folder's earlier metadata, if it was looked at.
     old: Option<Box<Metadata>>,
 }
 
@@ -284,8 +284,8 @@ fn link(
     Ok(Task::Link(link.into(), 0))
 }
 
-/// With no name it is the root itself. A folder on the way to the receiver's own files, or to
-/// another sender's, takes new entries, but no new rights.
+/// Enters or makes the folder `name`. An empty name is the root itself. A folder on the way to the receiver's
+/// own files, or to another sender's, takes new entries, but no new rights.
 fn enter(parent: &Arc<SinkPlace>, name: &OsStr, sent: Attributes, plan: Plan) -> io::Result<Level> {
     let (order, is_own) = (&parent.shared.order, parent.is_own_file(name));
     if is_own && !parent.attempt(|folder| Ok(folder.has(name)))? {
@@ -310,7 +310,8 @@ fn enter(parent: &Arc<SinkPlace>, name: &OsStr, sent: Attributes, plan: Plan) ->
         None if plan.is_on_the_way => wanted.keeping_rights(allowed_by_umask()),
         _ => wanted,
     };
-    // What arrives in it must not be open, meanwhile, to those whom its mode is to keep out.
+    // What arrives in the folder must not be open, meanwhile, to users whom the folder's final mode is to
+    // keep out.
     match old_mode {
         Some(mode) if mode & 0o77 & !wanted.mode() != 0 => place.restrict(wanted.mode()),
         None if name.is_empty() => place.restrict(working_mode(&parent.shared, sent)),

@@ -1,4 +1,5 @@
-//! Deletes a tree of any depth with a few descriptors, or foresees that. No link is ever followed.
+//! Deletes a tree of any depth with a few descriptors, or works out what would be deleted. No link is ever
+//! followed.
 
 use std::collections::HashSet;
 use std::ffi::{OsStr, OsString};
@@ -27,11 +28,11 @@ struct Level {
     /// Only the two deepest levels are open.
     open: Option<Folder>,
     identity: (u64, u64),
-    /// Its mode, if it has been opened up.
+    /// The folder's earlier mode, if it has been opened up.
     locked_mode: Option<u32>,
-    /// What is still in it, last first.
+    /// The names still in the folder, last first.
     names: Vec<OsString>,
-    /// Whether all its other entries are gone. One that cannot go does not keep the rest.
+    /// Whether all the entries dealt with so far are gone. An entry that cannot go does not stop the rest.
     outcome: io::Result<bool>,
 }
 
@@ -46,7 +47,7 @@ impl<'a> Sweep<'a> {
         Self { shared, is_real: true, tell }
     }
 
-    /// It deletes nothing.
+    /// A sweep that only tells what would go, and deletes nothing.
     pub fn foreseen(shared: &'a Shared, tell: &'a mut dyn FnMut(&Path, bool)) -> Self {
         Self { shared, is_real: false, tell }
     }

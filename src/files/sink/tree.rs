@@ -43,25 +43,25 @@ pub(super) struct TreeSink {
     root: Arc<SinkPlace>,
     /// Why nothing new can be made in the root itself.
     unwritable: Option<Errno>,
-    /// Its limits bound both channels.
+    /// The listing's limits bound both channels, `items` and `tasks`.
     listing: Listing,
     items: mpsc::Sender<Item>,
     tasks: mpsc::Receiver<Task>,
-    /// Some file or folder of the source has not arrived.
+    /// Whether some file or folder of the source has not arrived.
     has_gaps: bool,
     current: Current,
     batch: Batch,
-    /// The batch before it. Names are given in order, so there is at most one.
+    /// The previous batch, while a thread commits it. Names are given in order, so there is at most one.
     committing: Option<Committing>,
     headroom: Headroom,
-    /// How much of the next file is not holes, if it has any.
+    /// How much of the next file is not holes, if the file has holes.
     sparse_data: Option<u64>,
     on_begin: Box<dyn Fn(String)>,
     on_complete: Box<dyn FnMut(PathBuf)>,
-    /// Files that may yet turn out to be false, so that no command has been run on them.
+    /// Files that may yet turn out to be false, for which `on_complete` has therefore not been called.
     unannounced: Vec<PathBuf>,
     receipt: Receipt,
-    /// Some bytes that came are in no file.
+    /// Whether some bytes that came are in no file.
     has_lost_bytes: bool,
 }
 
@@ -72,7 +72,7 @@ enum Current {
     Dropping,
 }
 
-/// Those of a transfer's surroundings that hear how it goes.
+/// The callbacks of `Surroundings` that hear how a transfer goes.
 pub(super) struct Listeners {
     pub on_contention: Box<dyn Fn() + Send>,
     pub on_begin: Box<dyn Fn(String)>,
@@ -192,7 +192,8 @@ impl TreeSink {
         self.batch.leave(place, wanted);
     }
 
-    /// Nothing is deleted until all is on disk. What has not arrived may be a stray under a new name.
+    /// Commits the last batch, and then deletes the strays. Nothing is deleted unless all is on disk, since a
+    /// file that has not arrived may be a stray under a new name.
     fn end(&mut self) -> Result<(), SinkError> {
         self.commit()?;
         let shared = self.root.shared.clone();
@@ -499,7 +500,7 @@ impl Sink for TreeSink {
         if self.has_lost_bytes && self.receipt.failed_entries == 0 {
             self.receipt.fail_entry("the transfer ended before all that came was stored");
         }
-        // Each of these holds the folders that hold it, so they must not be left here.
+        // Each `Strays` holds its folder, which holds `Shared`. Left in `Shared`, they would never be dropped.
         let condemned = std::mem::take(&mut *self.root.shared.condemned.locked());
         condemned
             .values()

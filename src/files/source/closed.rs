@@ -24,7 +24,8 @@ pub(crate) enum NotClosed {
     Unknown(io::Error),
 }
 
-/// The proof holds for as long as the lease is unbroken. `file` must be open only for reading.
+/// Proves that no program has `file` open for writing. The proof holds for as long as the lease is unbroken.
+/// `file` must be open only for reading.
 pub(super) fn prove_closed(file: &File) -> Result<Lease<'_>, NotClosed> {
     check_local(file)?;
     Lease::take(file).map_err(|error| match error.kind() {

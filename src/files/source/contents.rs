@@ -15,9 +15,9 @@ use crate::files::pieces::Cutter;
 use crate::files::{Stamp, Stopped};
 use crate::wire::records::{CHUNK, Record, ZERO_CHUNK_HASH};
 
-/// The receiver's pieces are awaited to this far beyond the one in hand.
+/// The sender waits to know the receiver's pieces up to this many bytes beyond the piece in hand.
 const LOOK_AHEAD: u64 = 1 << 20;
-/// One part in so many of a file may be sent before all the receiver's pieces are known.
+/// One part in this many of a file may be sent before all the receiver's pieces are known.
 const UNPROVED_SHARE: u64 = 500;
 
 #[derive(Debug, thiserror::Error)]
@@ -51,14 +51,14 @@ impl From<Stopped> for FileError {
 /// One file, between its `Begin` and the record that settles it.
 pub(super) struct Contents<'a, O> {
     pub file: &'a File,
-    /// How it was when it was opened.
+    /// The file's stamp when it was opened.
     pub stamp: Stamp,
     pub is_sparse: bool,
     /// Whether to read on after a change.
     pub allow_changes: bool,
     pub packer: &'a mut Packer<O>,
     pub hasher: &'a mut ChunkHasher,
-    /// How many of its bytes the receiver already had.
+    /// How many of the file's bytes the receiver already had.
     pub kept: u64,
 }
 
@@ -88,8 +88,8 @@ impl<O: Outlet> Contents<'_, O> {
         self.check_unchanged()
     }
 
-    /// It keeps pace with the receiver's list, so that both ends work at once. Up to `unproved` more
-    /// bytes may be sent that the rest of that list might have spared.
+    /// Sends `data` by pieces, in step with the receiver's list of its own, so that both ends work at once.
+    /// Up to `unproved` more bytes may be sent that the rest of that list might have spared.
     fn send_by_pieces(
         &mut self,
         data: Range<u64>,
@@ -217,8 +217,8 @@ impl<O: Outlet> Contents<'_, O> {
         if Stamp::of_file(self.file)? == self.stamp { Ok(()) } else { Err(FileError::Changed) }
     }
 
-    /// Beyond its end, a file that has shrunk looks like a hole. So even one that may change must
-    /// still reach `position`.
+    /// Beyond its end, a file that has shrunk looks like a hole. So even a file that may change must still
+    /// reach `position`.
     fn check_may_go_on(&self, position: u64) -> Result<(), FileError> {
         match self.allow_changes && Stamp::of_file(self.file)?.size >= position {
             true => Ok(()),

@@ -4,16 +4,16 @@ use std::collections::HashMap;
 
 use crate::wire::sync::{Grain, Stretch};
 
-/// They take about 50 MB, and cover 2 TB. Any more are not used.
+/// The most pieces that are kept. So many take about 50 MB, and cover 2 TB. Any more are not used.
 const MAX_PIECES: usize = 450_000;
 
 pub(super) struct Pieces {
     pub grain: Grain,
-    /// In the order of the receiver's file.
+    /// The pieces, in the order of the receiver's file.
     all: Vec<Stretch>,
-    /// By the start of their hashes.
+    /// Each piece's position in `all`, by the start of its hash.
     index: HashMap<u64, u32>,
-    /// How far into its file the receiver has told of them.
+    /// How far into its file the receiver has told of its pieces.
     pub known_end: u64,
     /// The piece after the one that was last found.
     likely: Option<usize>,

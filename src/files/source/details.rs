@@ -32,7 +32,8 @@ impl Describer {
         Self { options, allow_empty_source, names: UsersCache::new(), link_groups: HashMap::new() }
     }
 
-    /// The origin becomes `Nothing` if the entry is not to be sent after all.
+    /// The record that lists an entry, and the entry's origin. The origin becomes `Nothing` if the entry is
+    /// not to be sent after all.
     pub fn list(&mut self, found: Found, walker: &mut Walker) -> (Record, Origin) {
         let Found { mut entry, origin, metadata } = found;
         let withheld = |name: &[u8], why: String, is_failure| {
@@ -60,7 +61,7 @@ impl Describer {
         details.is_sent_again = walker.selection.was_kept(&place.relative);
         match self.read(&mut details, place, &metadata, &mut walker.cursor) {
             Ok(()) => {}
-            // The walk is in it already.
+            // The walk has entered the folder already, so the folder is listed all the same.
             Err(error) if metadata.is_dir() => {
                 let entry = skipped(&format!("the attributes of {}", place.show()), error);
                 walker.found.push_front(Found { entry, origin: Origin::Nothing, metadata: None });
@@ -85,7 +86,7 @@ impl Describer {
 
     fn describe(&mut self, metadata: &Metadata, place: &SourcePlace) -> Details {
         let SyncOptions { owners, numeric_ids, comparison, .. } = self.options;
-        // A new name changes a file's change time, and `cp -al` gives files one every night.
+        // A new name changes a file's change time, and `cp -al` gives files new names every night.
         let stamp = Stamp::of(metadata);
         let tells_change =
             comparison == Comparison::SizeAndTime && metadata.is_file() && !stamp.has_other_names();
@@ -99,7 +100,7 @@ impl Describer {
         Details {
             attributes: attributes(metadata),
             owner: owners.then(|| id(uid, &user)),
-            // Even where it is not to be kept, the group says whom the mode is meant for.
+            // Even where the group is not to be kept, it says whom the mode is meant for.
             group: Some(id(gid, &group)),
             link_group: metadata.is_file().then(|| self.link_group(stamp)).flatten(),
             changed: tells_change.then(|| stamp.changed_by(place.folder.arrival().moved)),
@@ -107,7 +108,7 @@ impl Describer {
         }
     }
 
-    /// Adds what takes a further look at the entry.
+    /// Adds the details that take a further look at the entry.
     fn read(
         &self,
         details: &mut Details,

@@ -14,7 +14,7 @@ use crate::files::named::Reach;
 #[derive(Default)]
 pub(super) struct Group {
     pub members: Vec<Member>,
-    /// What the user named within it.
+    /// What the user named within this name.
     pub within: BTreeMap<OsString, Named>,
 }
 
@@ -27,10 +27,10 @@ pub(super) struct Member {
 }
 
 pub(super) enum Source {
-    /// The walk has found it.
+    /// The walk has found the entry.
     Found,
     Named,
-    /// The user has named it, and it is sent as a stream.
+    /// The user has named the entry, and it is sent as a stream.
     Stream(Arc<Pipe>),
 }
 
@@ -69,14 +69,14 @@ impl Source {
 }
 
 impl Member {
-    /// It must be a folder.
+    /// The branch for this member, which must be a folder.
     pub fn as_folder(&self) -> Arc<Branch> {
         if self.name == "." { self.folder.clone() } else { self.folder.child(self.name.clone()) }
     }
 }
 
 impl Reach {
-    /// That of the entries in a folder, if they go at all.
+    /// The reach of the entries in a folder that has this reach, if they are sent at all.
     pub(super) fn below(self) -> Option<Self> {
         match self {
             Self::Everything => Some(self),

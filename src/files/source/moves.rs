@@ -15,14 +15,15 @@ pub(super) struct Arrival {
 }
 
 impl Arrival {
-    /// For a folder within this one. A move renews a folder's change time alone, and modifies its new parent.
+    /// The arrival of a folder within this one. A move renews a folder's change time alone, and modifies its
+    /// new parent.
     pub fn of_child(self, modified: Time, changed: Time) -> Self {
         let is_moved =
             changed != modified && changed - (FINE_STEP.as_nanos() as Time) <= self.modified;
         Self { moved: if is_moved { self.moved.max(changed) } else { self.moved }, modified }
     }
 
-    /// For the folder that `path` leads to.
+    /// The arrival of the folder that `path` leads to.
     pub fn at(path: &Path) -> Self {
         let times = |path: &Path| {
             let it = path.symlink_metadata().ok()?;

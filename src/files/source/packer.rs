@@ -17,7 +17,8 @@ use crate::wire::sync::{Count, Opening, SyncOptions, clock};
 const RECORDS_FULL: usize = 128 << 10;
 /// Records are also sent once they stand for this many bytes, so that the receiver copies meanwhile.
 const COPIES_FULL: u64 = 4 << 20;
-/// With no data to share a block, they go at this count, so that both ends work on a listing at once.
+/// With no data to share a block, records are sent at this many listed entries, so that both ends work on a
+/// listing at once.
 const LISTED_FULL: usize = MAX_UNSETTLED / 8;
 /// Nothing waits longer than this for its block to fill.
 const MAX_AGE: Duration = Duration::from_millis(250);
@@ -66,7 +67,7 @@ pub(crate) struct Packer<O> {
     announced: usize,
     /// Bytes to keep that have no record yet, so that neighbouring chunks share one.
     kept: u64,
-    /// What the records have the receiver copy.
+    /// How many bytes the records have the receiver copy.
     copied: u64,
     listed: usize,
     oldest: Option<Instant>,

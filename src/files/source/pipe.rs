@@ -71,7 +71,7 @@ impl Pipe {
             || io::Error::other("sh lacks `-o pipefail`, and would hide a failure; install bash");
         let mut shell = strict(SHELLS.into_iter().find(works).ok_or_else(lacking)?);
         if standard_input().is_err() {
-            // Reading this fails, as reading the closed input would have.
+            // Reading this write-only handle fails, as reading the closed input would have.
             shell.stdin(File::options().write(true).open("/dev/null")?);
         }
         notice_interrupts()?;
@@ -82,7 +82,7 @@ impl Pipe {
 
     /// Opens `path` if it is a named pipe, or names a descriptor as `/dev/stdin` and `<(cmd)` do.
     pub fn named(path: &Path) -> io::Result<Option<Self>> {
-        // Opening ours again would fail for a socket, and for a pipe that another user made.
+        // Opening our own descriptor again would fail for a socket, and for a pipe that another user made.
         if let Some(number) = own_descriptor(path) {
             return inherited(number).map(|input| Some(input.into()));
         }
@@ -98,7 +98,7 @@ impl Pipe {
         Metadata::from_file(&self.input.try_clone()?.into())
     }
 
-    /// Whether its end shows that its producer has not failed.
+    /// Whether the stream's end shows that its producer has not failed.
     pub fn is_vouched_for(&self) -> bool {
         self.command.is_some()
     }

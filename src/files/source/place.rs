@@ -24,7 +24,7 @@ pub(super) struct Branch {
     /// One component or, without a parent, the path that the user gave.
     pub name: OsString,
     pub depth: usize,
-    /// It is known once the folder has been opened.
+    /// When the folder came to be where it is. That is known once the folder has been opened.
     arrival: OnceLock<Arrival>,
 }
 
@@ -67,7 +67,7 @@ impl Branch {
 pub(crate) struct SourcePlace {
     pub(super) folder: Arc<Branch>,
     pub(super) name: OsString,
-    /// Its path from the folder that the user named.
+    /// The entry's path from the folder that the user named.
     pub relative: PathBuf,
 }
 
@@ -91,7 +91,7 @@ impl SourcePlace {
 
 /// Opens folders, never through a link, and keeps the nearest few open.
 pub(crate) struct Cursor {
-    /// Each is within the one before it.
+    /// The open folders. Each is within the one before it.
     held: VecDeque<(Arc<Branch>, Arc<Folder>)>,
     capacity: usize,
 }
@@ -128,7 +128,7 @@ impl Cursor {
     }
 }
 
-/// This handle needs no right to list the folder.
+/// Opens a folder that the user named, with a handle that needs no right to list the folder.
 fn open_top(path: &Path) -> io::Result<Arc<Folder>> {
     let dir = Dir::open_ambient_dir(Path::new(".").join(path), ambient_authority())?;
     Ok(Arc::new(Folder { dir, path: path.to_owned() }))

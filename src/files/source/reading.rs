@@ -17,13 +17,14 @@ const READ_AT_ONCE: usize = 4096;
 
 pub(super) struct Reading {
     pub folder: Arc<Branch>,
-    /// These come before the rest of `open`.
+    /// The names that have been read already. They come before the rest of `open`.
     names: VecDeque<io::Result<OsString>>,
     /// Only the two deepest levels of a walk are open. The others have read all their names.
     open: Option<ReadDir>,
-    /// That of its entries.
+    /// The reach of the folder's entries.
     reach: Reach,
-    /// They are listed first, so that the receiver never takes one for a file of its own.
+    /// The names that look like vpec's own. They are listed first, so that the receiver never takes one for a
+    /// file of its own.
     lookalikes: HashSet<OsString>,
 }
 

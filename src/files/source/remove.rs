@@ -33,8 +33,8 @@ pub(crate) struct Ledger {
 }
 
 impl Ledger {
-    /// The files and links that are on the receiver's disk. A receipt does not say which entries
-    /// failed, so they are known only if all that failed were skipped here.
+    /// The files and links that are on the receiver's disk. A receipt does not say which entries failed, so
+    /// the delivered ones are known only if all that failed were skipped here.
     pub fn delivered(mut self, receipt: &Receipt) -> Option<Vec<Sent>> {
         let unsynced = self.sent.iter_mut().filter(|_| receipt.is_unsynced);
         unsynced.for_each(|sent| sent.doubt = Some(Kept::Unsynced));
@@ -48,7 +48,7 @@ pub(crate) struct Sent {
     pub place: SourcePlace,
     pub(super) stamp: Stamp,
     attributes: Attributes,
-    /// Why it must stay, where that is known before it is looked at again.
+    /// Why the file must stay, where that is known before it is looked at again.
     pub(super) doubt: Option<Kept>,
 }
 
@@ -61,7 +61,7 @@ pub(crate) enum Kept {
     Unsynced,
     #[error("it has changed since it was sent")]
     Changed,
-    /// It has the stamp of the new file.
+    /// Holds the stamp of the new file.
     #[error(
         "its own copy has taken its place, so the receiver seems to write to this same folder; \
          give the two ends different folders"
@@ -93,7 +93,7 @@ impl Sent {
         let found = folder.dir.symlink_metadata(name)?;
         self.check_same(&found, omitted)?;
         if found.is_symlink() {
-            // Such a mount may show the receiver's copy with the very stamp of this link.
+            // A network or FUSE mount may show the receiver's copy with the very stamp of this link.
             check_local(&folder.dir)?;
             return self.remove_from_aside(&folder, || true);
         }
@@ -127,7 +127,7 @@ impl Sent {
     }
 }
 
-/// Returns the name that the file has now.
+/// Renames the file out of the way of writers, and returns the name that the file has now.
 fn set_aside(folder: &Folder, name: &OsStr) -> io::Result<OsString> {
     let aside = with_suffix(name, ASIDE_SUFFIX);
     match rename_to_free(folder, name, &aside).map_err(|error| (error.kind(), error)) {
@@ -140,7 +140,8 @@ fn set_aside(folder: &Folder, name: &OsStr) -> io::Result<OsString> {
     }
 }
 
-/// If its name has been taken meanwhile, the file stays where it is, and is sent as any other.
+/// Gives a file that was set aside its name back. If the name has been taken meanwhile, the file stays where
+/// it is, and is sent as any other.
 fn put_back(folder: &Folder, aside: &OsStr, name: &OsStr) {
     if let Err(error) = rename_to_free(folder, aside, name) {
         tracing::warn!("cannot give {} its own name back: {error}", folder.show(aside));
@@ -150,7 +151,7 @@ fn put_back(folder: &Folder, aside: &OsStr, name: &OsStr) {
 fn rename_to_free(folder: &Folder, from: &OsStr, to: &OsStr) -> io::Result<()> {
     let dir = &folder.dir;
     match rename_if_free(dir, from, to) {
-        // This file system lacks the flag.
+        // This file system cannot rename on the condition that the name is free.
         Err(Errno::INVAL | Errno::NOSYS) => match dir.symlink_metadata(to) {
             Ok(_) => Err(ErrorKind::AlreadyExists.into()),
             Err(error) if error.kind() == ErrorKind::NotFound => dir.rename(from, dir, to),

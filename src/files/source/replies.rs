@@ -10,7 +10,7 @@ use crate::wire::sync::{Doubt, Grain};
 pub(super) enum FirstReply {
     Has,
     Declines,
-    /// In a dry run: it has the file, if the file has this hash.
+    /// In a dry run: the receiver has the file, if the source has this hash.
     HasIf([u8; 32]),
     Wants(Basis),
 }
@@ -19,7 +19,7 @@ pub(super) enum FirstReply {
 pub(super) enum Basis {
     /// The first run, if there is one. `Replies::next` has the others.
     Runs(Option<Run>),
-    /// `Replies::learn` has them.
+    /// Pieces of this grain, which `Replies::learn` reads.
     Pieces(Grain),
 }
 
@@ -95,7 +95,7 @@ impl Replies {
         self.on_change.iter().zip(change).for_each(|(tell, change)| tell(change));
     }
 
-    /// Passes over the rest of the current entry's.
+    /// Passes over the rest of the current entry's replies.
     pub fn finish(&mut self, packer: &mut Packer<impl Outlet>) -> Result<(), Stopped> {
         while self.take(packer)?.is_some() {}
         Ok(())

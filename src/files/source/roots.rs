@@ -17,7 +17,7 @@ pub(crate) enum Roots {
     Named(Vec<Root>),
     /// What is in this folder arrives, without the folder.
     Within(PathBuf),
-    /// These arrive by rsync's rules.
+    /// Sources that arrive by rsync's rules.
     Merged(Arc<Named>),
 }
 
@@ -106,7 +106,7 @@ impl Root {
     }
 }
 
-/// As the names in `/dev/mapper` and `/dev/disk` are.
+/// Whether `path` is a link to a device, a pipe or a socket, as the names in `/dev/mapper` and `/dev/disk` are.
 fn is_link_to_stream(path: &Path) -> bool {
     path.is_symlink() && path.metadata().is_ok_and(|found| !found.is_file() && !found.is_dir())
 }

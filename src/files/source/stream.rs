@@ -15,7 +15,8 @@ const PAUSE: Duration = Duration::from_millis(1);
 /// How often an idle stream looks whether the transfer has ended.
 const IDLE: Duration = Duration::from_millis(200);
 
-/// After an error from `input` nothing marks the end, so the stream cannot look complete.
+/// Sends `input` as a whole transfer. After an error from `input` nothing marks the end, so the stream cannot
+/// look complete.
 pub(crate) fn send_stream(
     input: &Pipe,
     name: &[u8],

@@ -61,7 +61,7 @@ pub(crate) fn send_tree(
 struct Unsettled {
     origin: Origin,
     attributes: Attributes,
-    /// It is a folder, or counts as one.
+    /// Whether the entry is a folder, or counts as one against the limit on unsettled folders.
     is_heavy: bool,
 }
 
@@ -150,7 +150,7 @@ impl<O: Outlet> Tree<'_, O> {
         self.packer.record(&Record::Next)
     }
 
-    /// Settles a file, whose contents `send` sends. That returns the record which closes the file.
+    /// Settles a file, whose contents `send` sends. `send` returns the record which closes the file.
     fn settle_file(
         &mut self,
         place: SourcePlace,
@@ -223,8 +223,8 @@ impl<O: Outlet> Tree<'_, O> {
         }
         if self.options.remove {
             sent.doubt = prove_closed(&file).err().map(Into::into);
-            // This has the receiver make a new file. If it writes to this very folder, that one
-            // takes the place of ours, and so ours is not mistaken for a second copy.
+            // This has the receiver make a new file. If it writes to this very folder, the new file takes the
+            // place of ours, and so ours is not mistaken for a second copy.
             if sent.doubt.is_none() {
                 self.packer.record(&Record::Hole(0))?;
             }
@@ -287,7 +287,7 @@ impl<O: Outlet> Tree<'_, O> {
     }
 }
 
-/// Keys are known by what they hold, which finds their copies too.
+/// Whether `file` is a secret key of vpec. Keys are known by what they hold, which finds their copies too.
 fn is_key(file: &File, size: u64) -> bool {
     KEY_FILE_SIZES.contains(&size) && {
         let mut start = Zeroizing::new([0; 24]);

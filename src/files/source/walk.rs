@@ -26,7 +26,7 @@ use crate::wire::records::{Coverage, Entry, MAX_DEPTH};
 
 /// Which entries to send. A path is relative to the folder that the user named.
 pub(crate) trait Selection: Send + Sync {
-    /// It is asked when an entry is listed, and again when a file is opened.
+    /// Whether to send the entry. This is asked when an entry is listed, and again when a file is opened.
     fn wants(&self, path: &Path, metadata: &Metadata) -> bool;
 
     /// Whether this very file has been delivered before, and could not be removed.
@@ -49,7 +49,7 @@ pub(crate) enum Origin {
     Pipe(SourcePlace, Arc<Pipe>),
     /// A socket, a device or a pipe within a folder. It is listed as skipped.
     Special(SourcePlace, Stamp),
-    /// It went before it could be looked at. It is listed as skipped.
+    /// An entry that went before it could be looked at. It is listed as skipped.
     Vanished(SourcePlace),
     /// The end of a folder, or an entry that is not read.
     Nothing,
@@ -60,7 +60,7 @@ type MakeOrigin = fn(SourcePlace, Stamp) -> Origin;
 pub(crate) struct Found {
     pub entry: Entry,
     pub origin: Origin,
-    /// That of a file, a link or a folder.
+    /// The metadata of a file, a link or a folder.
     pub metadata: Option<Metadata>,
 }
 
@@ -76,7 +76,7 @@ pub(crate) struct Walker {
     starts_within: bool,
     last_folder: LastFolder,
     stack: Vec<Level>,
-    /// It is given out before the walk goes on.
+    /// Entries that have been found, and are given out before the walk goes on.
     pub(super) found: VecDeque<Found>,
     pub(super) cursor: Cursor,
     disks: ListedDisks,
@@ -87,11 +87,11 @@ pub(crate) struct Walker {
 struct Level {
     /// A folder with one source is read as the walk goes.
     reading: Option<Reading>,
-    /// Any other is read at once. Names that look like vpec's own come first.
+    /// The entries of any other folder, which is read at once. Names that look like vpec's own come first.
     groups: VecDeque<(OsString, Group)>,
     relative: PathBuf,
     is_listed: bool,
-    /// So far, every name in it has been listed or excluded.
+    /// Whether, so far, every name in the folder has been listed or excluded.
     is_whole: bool,
     /// An empty folder that the user named or that lacks its disk, if one arrives here or above.
     empty_source: Option<String>,
@@ -187,8 +187,8 @@ impl Walker {
         self.visit(Group::of(member), PathBuf::from(&arrives_as), &arrives_as);
     }
 
-    /// Folders merge. Otherwise a folder wins, or else the first, and each that loses is named.
-    /// The destination itself has no name.
+    /// Lists what arrives under one name. Folders merge. Otherwise a folder wins, or else the first, and each
+    /// source that loses is reported. The destination itself has no name.
     fn visit(&mut self, group: Group, relative: PathBuf, arrives_as: &OsStr) {
         let (mut rivals, mut folders) = (Vec::new(), Vec::new());
         let (paths, mut has_failed) = (std::iter::repeat_n(relative, group.members.len()), false);
