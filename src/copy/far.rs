@@ -15,7 +15,7 @@ use crate::code::Params;
 use crate::link::{Listener, Maker, Service, Supply};
 use crate::wire::VERSION;
 
-/// Long enough for a long list of files on a slow link. It bounds a wait on a dead connection.
+/// Long enough for a long list of files on a slow link. The limit bounds a wait on a dead connection.
 const MEETING_TIMEOUT: Duration = Duration::from_secs(600);
 /// The near end begins its request as soon as it has the greeting.
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(20);
@@ -29,7 +29,7 @@ async fn meet() -> io::Result<(Job, Paths)> {
     let mut input = pipe::Receiver::from_owned_fd_unchecked(unblocked(io::stdin())?)?;
     let mut output = pipe::Sender::from_owned_fd_unchecked(unblocked(io::stdout())?)?;
     output.write_all(meeting::greeting().as_bytes()).await?;
-    // An older near end takes that for a login script's text, and goes on waiting.
+    // An older near end takes the greeting for a login script's text, and goes on waiting.
     timeout(REQUEST_TIMEOUT, input.readable()).await.map_err(|_| {
         io::Error::other(format!(
             "this vpec speaks wire version {VERSION}, and the one that started it seems to speak version 1; \

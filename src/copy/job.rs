@@ -14,7 +14,7 @@ use crate::files::{Named, OnChange};
 use crate::receiver::{Destination, ReceiveOptions};
 use crate::transfer::{Description, Source};
 
-/// Names reach the far end in here, and never through its shell.
+/// What is to be copied. Names reach the far end in the job, and never through its shell.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Job {
     pub is_pull: bool,

@@ -21,24 +21,24 @@ pub(crate) const SERVER_COMMAND: &str = "cp-server";
 /// not from vpec.
 const GREETING: &str = "\0vpec-cp ";
 const MAX_LOGIN_TEXT: u64 = 1 << 20;
-/// It may hold a long list of files.
+/// A request may hold a long list of files.
 pub(super) const MAX_REQUEST: u32 = 1 << 30;
 pub(super) const MAX_ANSWER: u32 = 1 << 12;
 
 #[derive(Serialize, Deserialize)]
 pub(super) struct Request {
-    /// Every key of this copy is derived from it.
+    /// Every key of this copy is derived from the seed.
     pub seed: [u8; 32],
     pub paths: u8,
     pub tolerate: u8,
-    /// Where to listen. With none, everything goes over ssh.
+    /// The ports that the far end may listen on. With none, everything goes over ssh.
     pub ports: Option<RangeInclusive<u16>>,
     pub job: Job,
 }
 
 #[derive(Serialize, Deserialize)]
 pub(super) struct Offer {
-    /// For each path, if one was free.
+    /// The port that each path listens on, if one was free.
     pub ports: Vec<Option<u16>>,
     pub connection: Option<Connection>,
 }
@@ -53,7 +53,7 @@ pub(super) struct Connection {
 #[derive(Debug, PartialEq, Eq)]
 pub(super) enum Greeting {
     Version(u16),
-    /// A terminal has changed its line end, and would garble all that follows.
+    /// A terminal has changed the greeting's line end, and would garble all that follows.
     ThroughTerminal,
     Missing,
 }

@@ -1,4 +1,4 @@
-//! The user's end. It starts the far one, gives it the keys and the job, and dials it.
+//! The user's end. It starts the far end, gives it the keys and the job, and dials it.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, UdpSocket};
 use std::ops::RangeInclusive;
@@ -21,15 +21,15 @@ use crate::wire::Secret;
 
 /// How to reach the far end.
 pub(crate) struct Route {
-    /// There is none for a copy within this host.
+    /// `None` for a copy within this host.
     pub remote: Option<Remote>,
-    /// One for each path. With none, the only path leaves as ssh does.
+    /// One `--via` for each path. With none, the only path leaves this host as ssh does.
     pub vias: Vec<Via>,
     pub params: Params,
     pub ports: RangeInclusive<u16>,
 }
 
-/// What is left out is ssh's host, and whichever interface the kernel chooses.
+/// One path's `--via`. The host defaults to ssh's, and the interface to whichever the kernel chooses.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Via {
     pub host: Option<String>,
@@ -39,7 +39,7 @@ pub(crate) struct Via {
 /// Where one path is dialled, and from where.
 struct Approach {
     host: String,
-    /// For a host's name that only the ssh command knows.
+    /// The address to dial if `host` is a name that only the ssh command can resolve.
     spare: Option<IpAddr>,
     local_address: Option<IpAddr>,
     interface: Option<String>,
@@ -101,7 +101,7 @@ impl Route {
         }
     }
 
-    /// One for each path, or none if the data is to stay on ssh.
+    /// An approach for each path, or none if the data is to stay on ssh.
     fn approaches(&self, settings: &Settings, seen: Option<Connection>) -> Vec<Approach> {
         let Some(remote) = &self.remote else { return Vec::new() };
         let (host, way) = (settings.host().unwrap_or(&remote.host).to_owned(), settings.way());
@@ -169,7 +169,7 @@ impl Route {
 }
 
 impl Far {
-    /// Call it once the paths are dropped. With `has_work_left` it waits for as long as that takes.
+    /// Waits for the far end to exit, with no limit if it `has_work_left`. Call it once the paths are dropped.
     /// Tells whether the far end is known to have ended well.
     pub async fn finish(mut self, has_work_left: bool) -> bool {
         let limit = if has_work_left { Duration::MAX } else { EXIT_TIMEOUT };

@@ -1,4 +1,4 @@
-//! A link for each path. The near end dials the far one over QUIC. Where too few paths get an answer,
+//! A link for each path. The near end dials the far end over QUIC. Where too few paths get an answer,
 //! the sender uses the ssh connection for the others.
 
 use std::sync::Arc;
@@ -30,7 +30,7 @@ pub(super) struct Keys {
     pub is_near: bool,
 }
 
-/// Dropping it closes every link.
+/// The paths of one copy. Dropping them closes every link.
 pub(crate) struct Paths {
     pub params: Params,
     keys: Keys,
@@ -42,7 +42,7 @@ pub(crate) struct Paths {
 }
 
 impl Keys {
-    /// Each path has its own, so that one path's link cannot be passed off as another's.
+    /// Each path has its own key, so that one path's link cannot be passed off as another's.
     fn of(&self, is_near: bool, path: usize) -> Secret {
         let key = self.seed.derive("vpec 1 cp link keys");
         Secret::from(*blake3::keyed_hash(key.expose(), &[is_near.into(), path as u8]).as_bytes())
@@ -113,7 +113,7 @@ impl Paths {
     }
 
     /// Waits until the other end has gone. Where there are several paths, ssh may have been on one
-    /// that has failed, so the copy goes on for as long as any has a link.
+    /// that has failed, so the copy goes on for as long as any path has a link.
     pub async fn other_end_gone(&self) {
         self.ssh.closed().await;
         while let Some(link) = self.open_links().next().filter(|_| self.supplies.len() > 1) {

@@ -63,8 +63,8 @@ impl Settings {
         self.get("controlpath").is_some()
     }
 
-    /// A running master keeps the way that it was started with. Unless that has a connection of its own to
-    /// the host's port, something lies between, whatever the configuration says.
+    /// A running master keeps the way that it was started with. Unless the master has its own connection
+    /// to the host's port, something lies between, whatever the configuration says.
     pub fn follow_master(&mut self, pid: u32) {
         let own = opened_by(pid);
         let is_straight = |it: &Connection| {

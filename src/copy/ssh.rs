@@ -23,11 +23,11 @@ use crate::wire::VERSION;
 
 /// How long ssh has to end by itself.
 pub(super) const EXIT_TIMEOUT: Duration = Duration::from_secs(2);
-/// How long it has to print its configuration, for which it may run commands and look up names.
+/// How long ssh has to print its configuration, for which it may run commands and look up names.
 const SETTINGS_TIMEOUT: Duration = Duration::from_secs(10);
-/// As long as sshd allows, unless it is told otherwise.
+/// The time that sshd allows for a login by default.
 const TIME_TO_LOG_IN: Duration = Duration::from_secs(120);
-/// How long its last lines have to come. A shared connection may hold the pipe open for good.
+/// How long ssh's last lines of errors have to come. A shared connection may hold the pipe open for good.
 const LAST_LINES: Duration = Duration::from_millis(20);
 
 /// How to start vpec on another host.
@@ -39,8 +39,8 @@ pub(crate) struct Remote {
     pub vpec: String,
 }
 
-/// The far end stops when its input closes. Dropping this also kills the process, in case its connection is
-/// dead, unless it may be carrying the user's other connections.
+/// The far end stops when its input closes. Dropping this also kills the local process, in case its
+/// connection is dead, unless that process may be carrying the user's other connections.
 pub(super) struct Started {
     child: Child,
     may_be_killed: bool,
@@ -162,7 +162,7 @@ impl Started {
         Ok((started, pipes))
     }
 
-    /// It stays in our process group, so that it may ask for a password. With `is_tied` it ends with us.
+    /// The child stays in our process group, so that it may ask for a password. With `is_tied` it ends with us.
     fn spawn(mut command: Command, name: &str, is_tied: bool) -> io::Result<(Self, Pipes)> {
         if is_tied {
             tie_to_us(command.as_std_mut())

@@ -1,7 +1,7 @@
 //! Keeps an ssh that goes through a proxy, and each ssh that it starts on the way, from sharing its connection.
 //!
 //! A connection to a jump host ends with the one that it carries, and so would every login that shared it.
-//! ssh passes no options on to it, but finds it as `ssh` on `PATH`. So vpec stands in under that name.
+//! ssh passes no options to the jump's ssh, but finds it on `PATH`. So vpec stands in under the name `ssh`.
 
 use std::ffi::OsStr;
 use std::os::unix::process::CommandExt;

@@ -1,5 +1,5 @@
-//! Which sender writes where. Of those without a `folder`, the first has the output folder itself. Its
-//! name is noted there, so that no other takes over its files when entries are removed or moved.
+//! Which sender writes where. The first sender without a `folder` has the output folder itself. Its name is
+//! recorded there, so that no other sender takes over its files when the list of senders changes.
 
 use std::io::Write;
 use std::path::{Path, PathBuf};
@@ -11,7 +11,7 @@ use crate::text::escape_path;
 
 const RECORD: &str = ".vpec-first-sender";
 
-/// The note, if there is one or should be.
+/// The path of the file that names the first sender, if that file exists or should.
 pub(super) fn record_in(out: &Path, senders: &[Arc<Account>]) -> Option<PathBuf> {
     let is_contested = senders.iter().filter(|it| it.folder_by_name.is_some()).count() > 1;
     Some(out.join(RECORD)).filter(|record| is_contested || record.exists())

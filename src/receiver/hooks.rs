@@ -23,7 +23,7 @@ enum Call {
         sender: String,
         file: PathBuf,
     },
-    /// Dropped when all before it have run.
+    /// Dropped when all the commands queued before the mark have run.
     Mark(
         #[expect(dead_code, reason = "it is held only to be dropped")]
         tokio::sync::oneshot::Sender<()>,

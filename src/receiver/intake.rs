@@ -19,7 +19,7 @@ use crate::sync::Lock;
 use crate::transfer::{Files, Report};
 use crate::wire::receipt::Receipt;
 
-/// How long a transfer waits for another's turn to end, and a stopped one for its writer.
+/// How long a transfer waits for another's turn to end, and a stopped transfer for its writer.
 pub(super) const GRACE: Duration = Duration::from_secs(3);
 
 #[derive(Clone)]
@@ -60,7 +60,7 @@ pub(crate) struct Intake {
     pub options: ReceiveOptions,
     transfers: Arc<Transfers>,
     output: Arc<Output>,
-    /// A transfer needs one of these to write. `--once` and `--map` leave only one.
+    /// A transfer needs a turn to write. `--once` and `--map` leave only one.
     turns: Semaphore,
     /// Cancelled once a sender has proved that it has the keys.
     pub has_begun: CancellationToken,
@@ -119,7 +119,8 @@ impl Intake {
         session.until(Event::Over).await;
     }
 
-    /// Also returns whether the transfer had a turn and kept it, as the one result of `once` must.
+    /// Returns the receipt, and whether the transfer had a turn and kept it. Only such a transfer can be the
+    /// one result of `once`.
     async fn run(
         &self,
         session: &Running<Files>,
@@ -171,7 +172,7 @@ impl Intake {
         timeout(limit, self.turns.acquire()).await.ok()?.ok()
     }
 
-    /// Writes the transfer out on a thread of its own, and returns once that is on disk.
+    /// Writes the transfer out on a thread of its own, and returns once the data is on disk.
     async fn store(&self, transfer: &Arc<Transfer>, stop: &CancellationToken) -> Receipt {
         let (output, written, driver) = (self.output.clone(), transfer.clone(), &transfer.driver);
         let writer = spawn_blocking(move || output.write(&written));

@@ -18,7 +18,7 @@ pub(crate) struct Reception {
     transfers: Arc<Transfers>,
     /// Every session runs as one of these tasks.
     pub sessions: TaskTracker,
-    /// Cancelling it begins no more sessions, and tells those that run to end.
+    /// Once this is cancelled no more sessions begin, and the running ones are told to end.
     pub stopping: CancellationToken,
     /// Cancelled once a tunnel has called.
     pub has_tunnel: CancellationToken,
@@ -42,7 +42,7 @@ impl Reception {
         Intake::new(self.transfers.clone(), options)
     }
 
-    /// Hands on each transfer, and each stream of each tunnel. It returns once the reception is stopping and
+    /// Hands on each transfer, and each stream of each tunnel. Returns once the reception is stopping and
     /// all its sessions have ended.
     pub async fn run(
         &self,

@@ -23,7 +23,7 @@ pub(crate) struct Receiver {
     pub server: Arc<Server>,
     pub intake: Arc<Intake>,
     reception: Reception,
-    /// For the senders that have no list of their own.
+    /// The permitted targets of senders that have no list of their own.
     permits: Arc<[Permit]>,
 }
 

@@ -24,7 +24,7 @@ const MIN_WINDOW: u64 = 2;
 pub(crate) struct Transfers {
     params: Params,
     running: Mutex<Vec<Arc<Transfer>>>,
-    /// By their terms, so that they outlast a reload.
+    /// Quotas are kept by their terms, so that they outlast a reload.
     quotas: Mutex<HashMap<QuotaTerms, Arc<Quota>>>,
     pub(super) hooks: Hooks,
     pub(super) monitor: Monitor,
@@ -42,12 +42,12 @@ pub(super) struct Transfer {
     /// A transfer keeps the configuration that it began with.
     pub config: Arc<ReceiverConfig>,
     pub account: Arc<Account>,
-    /// It was stopped in favour of the same sender's next attempt, whose result is the one to
+    /// The transfer was stopped in favour of the same sender's next attempt, whose result is the one to
     /// report.
     pub is_superseded: AtomicBool,
 }
 
-/// Dropping it gives the transfer's share of the window to the others.
+/// A transfer on the list of running ones. Dropping it gives its share of the window to the others.
 pub(super) struct Listed<'a>(&'a Transfers, Arc<Transfer>);
 
 impl Transfers {
@@ -89,7 +89,7 @@ impl Transfers {
             .clone()
     }
 
-    /// The same sender's other transfers. One that is silent holds what `transfer` needs, and most
+    /// The same sender's other transfers. A silent transfer among them holds what `transfer` needs, and most
     /// likely `transfer` is the same command, run again.
     pub(super) fn earlier_attempts(&self, transfer: &Transfer) -> Vec<Arc<Transfer>> {
         let is_one = |other: &&Arc<Transfer>| {

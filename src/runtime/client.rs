@@ -1,4 +1,4 @@
-//! The end that begins sessions. They share one link on each path.
+//! The end that begins sessions. Its sessions share one link on each path.
 
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
@@ -65,8 +65,8 @@ impl Client {
         self.paths.iter().enumerate().map(watch).collect()
     }
 
-    /// Waits until N − T paths have reached the receiver. It fails after `limit`, or once more than T
-    /// are refused, with what is wrong with each of the rest.
+    /// Waits until N − T paths have reached the receiver. Fails after `limit`, or once more than T paths
+    /// are refused, with the error of each path that has not reached it.
     pub async fn reach(&self, limit: Duration) -> Result<(), Vec<(usize, LinkError)>> {
         let (news, mut heard) = mpsc::channel(self.paths.len());
         let keep_trying = |(path, supply): (usize, &Arc<Supply>)| {
@@ -118,7 +118,7 @@ impl Client {
         running
     }
 
-    /// Names the paths that a session had to do without. A short one ends before a dial has failed.
+    /// Names the paths that a session had to do without. A short session ends before a dial has failed.
     pub fn warn_of_absent_paths<A: Application>(&self, driver: &Driver<A>) {
         for path in
             driver.look(Session::tally).late().iter().take_while(|&it| it < self.paths.len())
@@ -130,7 +130,7 @@ impl Client {
     }
 }
 
-/// Gives a session a stream on one path, and a new one whenever that fails.
+/// Gives a session a stream on one path, and a new stream whenever the last one fails.
 async fn keep_stream<A: Application>(driver: Arc<Driver<A>>, path: usize, supply: Arc<Supply>) {
     let mut backoff = Backoff::default();
     while !driver.has(Event::Ended) {

@@ -9,14 +9,14 @@ use std::time::{Duration, Instant};
 const MAX_SLEEP: Duration = Duration::from_millis(250);
 /// An alarm that rings this late shows that the process was not running.
 const LATE: Duration = Duration::from_millis(100);
-/// What a pause counts for, so that time passes even if every alarm is late.
+/// How much time a pause counts as, so that time passes even if every alarm is late.
 const PAUSE_LENGTH: Duration = Duration::from_millis(20);
 
 pub(super) struct Clock {
-    /// The machine's time when it was last told, and the real time then.
+    /// The time that the state machine was last told, and the real time then.
     told: Instant,
     real: Instant,
-    /// The real time by which it must be told again.
+    /// The real time by which the clock must be read again.
     alarm: Instant,
 }
 
@@ -25,14 +25,14 @@ impl Clock {
         Self { told: real, real, alarm: real }
     }
 
-    /// The machine's time, given the `real` one.
+    /// The state machine's time, given the `real` one.
     pub fn read(&mut self, real: Instant) -> Instant {
         let passed = real - std::mem::replace(&mut self.real, real);
         self.told += if real > self.alarm + LATE { PAUSE_LENGTH } else { passed };
         self.told
     }
 
-    /// `wake` is in the machine's time.
+    /// `wake` is in the state machine's time.
     pub fn set_alarm(&mut self, wake: Instant) {
         self.alarm = self.real + (wake - self.told).min(MAX_SLEEP);
     }
@@ -51,7 +51,7 @@ impl Clock {
     }
 }
 
-/// Sleeps for `time`, not counting any for which the process is stopped.
+/// Sleeps for `time`, not counting the time for which the process is stopped.
 pub(crate) async fn sleep_while_running(time: Duration) {
     let now = || tokio::time::Instant::now().into_std();
     let start = now();

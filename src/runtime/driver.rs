@@ -1,4 +1,4 @@
-//! A session that tasks and threads share. Each waits for one [`Event`], and only that wakes it.
+//! A session that tasks and threads share. Each waiter names one [`Event`], and only that wakes it.
 
 use std::future::{pending, poll_fn};
 use std::pin::pin;
@@ -20,7 +20,7 @@ use crate::wire::frame::Frame;
 
 pub(crate) struct Driver<A: Application> {
     state: Mutex<State<A>>,
-    /// Tells the timer that the session wants the time sooner than it did.
+    /// Tells the timer that the session's next alarm has moved earlier.
     alarm_moved: Notify,
     wire_bytes: AtomicU64,
     pub started: Instant,
@@ -63,7 +63,7 @@ impl<A: Application> Driver<A> {
         self.look(|session| session.has(event))
     }
 
-    /// Changes the session, given its time, and wakes those whose event now holds.
+    /// Changes the session, given its time, and wakes each waiter whose event now holds.
     pub fn update<R>(&self, change: impl FnOnce(&mut Session<A>, Instant) -> R) -> R {
         self.apply(self.state.locked(), change)
     }
@@ -138,7 +138,7 @@ impl<A: Application> Driver<A> {
         result
     }
 
-    /// Gives the session the time whenever it asks. It never returns.
+    /// Gives the session the time whenever the session asks for it. Never returns.
     pub(super) async fn keep_time(self: Arc<Self>) {
         loop {
             let alarm = {
@@ -162,7 +162,7 @@ impl<A: Application> Driver<A> {
         self.wire_bytes.load(Ordering::Relaxed)
     }
 
-    /// Carries `path` on `stream` until it ends, and says why it did.
+    /// Carries `path` on `stream` until the stream ends, and returns why it ended.
     pub(super) async fn carry(&self, path: usize, stream: &mut Stream) -> LinkError {
         let has_live = A::CARRIAGE == Carriage::Messages;
         let datagrams = if has_live { stream.datagrams() } else { (None, None) };
@@ -218,7 +218,7 @@ impl<A: Application> Driver<A> {
         error
     }
 
-    /// Sends and receives live packets as datagrams. Those that cannot go so are `for_stream`.
+    /// Sends and receives live packets as datagrams. A packet that cannot go as one is sent to `for_stream`.
     async fn carry_live<Never>(
         &self,
         path: usize,

@@ -43,7 +43,8 @@ async fn one_way(
     tokio::select! { () = pipe(reader, writer, unsuited) => {}, () = passing => {} }
 }
 
-/// Whatever ends it, dropping both halves passes the end on. Nothing takes an end for success.
+/// Copies one direction of a stream. However the copy ends, dropping both halves passes the end on. That is
+/// safe, since neither peer takes the end of a stream for success.
 ///
 /// Datagrams that the next hop cannot take as such go between the stream's own messages.
 async fn pipe(
@@ -74,11 +75,11 @@ async fn pipe(
 /// Where a stream stands among its messages.
 #[derive(Default)]
 struct Framing {
-    /// What has come of the next message's length.
+    /// The bytes of the next message's length that have come so far.
     prefix: Vec<u8>,
-    /// What is left of this message.
+    /// The bytes of the current message that are still to come.
     left: usize,
-    /// The first message must be the stream's own.
+    /// The first message must be the stream's own, and not a datagram.
     has_begun: bool,
 }
 

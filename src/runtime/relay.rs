@@ -22,7 +22,7 @@ pub(crate) struct Relay {
     listener: Listener,
     listen_address: String,
     forward: watch::Sender<DialSpec>,
-    /// Its path number `slot` is the next hop. The chaos proxy gives its relays one monitor.
+    /// The monitor shows the next hop as its path number `slot`. The chaos proxy gives its relays one monitor.
     pub monitor: Monitor,
     pub slot: usize,
 }
@@ -63,8 +63,8 @@ impl Relay {
         Ok(())
     }
 
-    /// Serves until `stop`. `pump` is given each stream from the sender's side, and a new one to
-    /// the receiver's. An honest relay's is [`forward`].
+    /// Serves until `stop`. `pump` is given each stream from the sender's side, and a new stream to
+    /// the receiver's side. An honest relay's pump is [`forward`].
     pub async fn run<F>(
         &self,
         stop: &CancellationToken,
@@ -101,7 +101,7 @@ pub(crate) async fn serve_stdio(config: RelayConfig) -> Result<(), LinkError> {
     served
 }
 
-/// Gives one link its own to the next hop. When either ends, so does the other, and the
+/// Dials the next hop for the link `from`, and joins the two. When either link ends, so does the other, and the
 /// sender learns why.
 async fn connect<F>(
     from: Arc<dyn Link>,

@@ -16,14 +16,14 @@ use crate::sys::cores;
 
 /// Handing a block to another thread costs more than decoding this many bytes.
 const SMALL_JOB: usize = 64 << 10;
-/// With no core to spare, so does a transfer's block of this size, which is still in the cache.
+/// With no core to spare, a transfer's block up to this size is decoded in place, while it is in the cache.
 const SMALL_JOB_ON_TWO_CORES: usize = 1 << 20;
 /// The least time between two reports to the monitor.
 const NEWS_GAP: Duration = Duration::from_millis(100);
 /// How long to wait, beyond a round trip, for the other end to show that it has the farewell.
 const FAREWELL_TIMEOUT: Duration = Duration::from_secs(1);
-/// After a success on a longer link than this, the farewell only gets this head start. Should it be
-/// lost, the other end has everything all the same.
+/// After a success with a round trip longer than this, the farewell is waited for only this long. Should
+/// the farewell be lost, the other end has everything all the same.
 const FAREWELL_HEAD_START: Duration = Duration::from_millis(200);
 
 /// All sessions of a process share the cores.
@@ -32,7 +32,7 @@ static DECODERS: LazyLock<Semaphore> = LazyLock::new(|| Semaphore::new(cores()))
 /// Called on a decoding thread with each block that is decoded.
 pub(crate) type Observer = Arc<dyn Fn(BlockSeen<'_>) + Send + Sync>;
 
-/// Dropping it ends the session, and with it every wait on its driver.
+/// A session and its tasks. Dropping it ends the session, and so every wait on the driver.
 pub(crate) struct Running<A: Application> {
     driver: Arc<Driver<A>>,
     pub(super) tasks: JoinSet<()>,

@@ -29,7 +29,7 @@ pub(crate) const MAX_SESSIONS: usize = 256;
 /// On each path, this many streams may be outside any session.
 const MAX_STRAYS: usize = 512;
 
-/// Dropping it closes every link.
+/// Dropping the server closes every link.
 pub(crate) struct Server {
     paths: Vec<Arc<Supply>>,
     shared: Arc<Shared>,
@@ -40,7 +40,7 @@ pub(crate) struct Server {
 struct Shared {
     config: Mutex<Arc<ReceiverConfig>>,
     acceptor: Mutex<Acceptor<Arrival, Arc<Inbox>>>,
-    /// The acceptor bounds it.
+    /// The acceptor's limit on sessions bounds this queue.
     callers: mpsc::UnboundedSender<Caller>,
     monitor: Monitor,
     refusals: Mutex<ThrottledLog>,
@@ -52,17 +52,17 @@ struct Shared {
 
 /// A sender whose hello T + 1 paths have carried. The hello may yet be a recording.
 pub(crate) struct Caller {
-    /// The configuration that was in force then.
+    /// The configuration that was in force when the hello came.
     pub config: Arc<ReceiverConfig>,
     pub account: Arc<Account>,
-    /// The one of its secrets that made the hello.
+    /// The one of the account's secrets that made the hello.
     pub secret: Secret,
     responder: Box<Responder>,
     inbox: Arc<Inbox>,
     entry: Entry,
 }
 
-/// Dropping it makes the acceptor forget a session.
+/// A session's entry in the acceptor. Dropping it makes the acceptor forget the session.
 struct Entry(Arc<Shared>, Bytes);
 
 /// A stream that has given its hello.
@@ -70,7 +70,7 @@ struct Arrival {
     id: u64,
     stream: Stream,
     link: Arc<dyn Link>,
-    /// It is dropped when the stream is no longer held.
+    /// Dropped when the stream stops waiting for the other paths' hellos.
     held: Option<oneshot::Sender<()>>,
 }
 
@@ -136,7 +136,7 @@ impl Server {
         Ok(())
     }
 
-    /// It changes with each reload.
+    /// A channel that is marked as changed at each reload.
     pub fn reloads(&self) -> watch::Receiver<()> {
         self.shared.reloads.subscribe()
     }
@@ -146,7 +146,7 @@ impl Server {
         self.callers.lock().await.recv().await.expect("the server holds the other end too")
     }
 
-    /// Begins no more sessions. Those that run can still replace their streams.
+    /// Begins no more sessions. Running sessions can still replace their streams.
     pub fn close(&self) {
         self.shared.is_closed.store(true, Ordering::Relaxed);
     }
@@ -220,8 +220,8 @@ impl Shared {
         written.map_err(|_| LinkError::NoAnswer)?.map(drop)
     }
 
-    /// Gives `stream` to its session, or holds it while the other paths' hellos may come. If it is
-    /// refused, it comes back with the frame that says so.
+    /// Gives `stream` to its session, or holds it while the other paths' hellos may come. A refused
+    /// stream is returned, with the frame that says so.
     async fn admit(
         self: &Arc<Self>,
         opening: Opening,
@@ -286,7 +286,7 @@ impl Caller {
         self.responder.terms
     }
 
-    /// Why no application can serve it, if that is so.
+    /// Why no application can serve this caller, if none can.
     pub fn objection(&self) -> Option<String> {
         let (terms, params) = (self.terms(), self.config.params);
         if !terms.matches(params) {
@@ -354,7 +354,7 @@ impl Inbox {
         }
     }
 
-    /// Carries `path` on its newest stream. An old one may be dead without knowing it yet.
+    /// Carries `path` on its newest stream. An older stream may be dead without knowing it yet.
     async fn keep_stream<A: Application>(&self, path: usize, driver: &Driver<A>) {
         let mut arrival = self.take(path).await;
         loop {

@@ -13,7 +13,7 @@ use crate::wire::handshake::Mode;
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Description {
     pub files: FileOptions,
-    /// What is left out, and so is never deleted.
+    /// Says which files are left out, and so are never deleted.
     pub filter: Arc<Filter>,
     /// The folder to write in, within the one that the receiver gives this sender.
     pub to: Vec<u8>,

@@ -40,7 +40,7 @@ impl Report {
         Self { receipt, tally, is_bonded, wire_bytes, elapsed, ..Self::default() }
     }
 
-    /// Whether a source file may be removed on its word.
+    /// Whether a source file may be removed on the word of this report.
     pub fn is_trusted(&self) -> bool {
         !self.tally.protection.was_lowered
     }

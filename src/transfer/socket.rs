@@ -123,8 +123,8 @@ pub(crate) struct Outgoing {
 }
 
 impl Outgoing {
-    /// After the last stream nothing would take the server's replies, and they would reset it. So
-    /// that one is complete only when the server has closed, or has gone quiet.
+    /// After the last stream nothing would take the server's replies, and they would reset the
+    /// connection. So with `is_last` a stream is complete only when the server has closed, or gone quiet.
     pub fn connect(
         address: &SocketAddress,
         is_last: bool,
@@ -155,7 +155,7 @@ impl Outgoing {
         Ok(Self { socket, is_stopped, ending, verdict_timeout, notice })
     }
 
-    /// Waits until the kernel holds back no byte. Those would be lost if this process ended.
+    /// Waits until the kernel holds back no byte. Unsent bytes would be lost if this process ended.
     fn wait_until_sent(&self) -> io::Result<()> {
         // A Unix socket has no such queue, and refuses this.
         if self.socket.set_tcp_notsent_lowat(1).is_err() {

@@ -14,7 +14,7 @@ use crate::wire::frame::Kind;
 
 /// A stream's queue holds two whole blocks, so that one stream can keep the paths busy.
 const LIMITS: Limits = Limits { streams: 4096, queue: 1 << 20 };
-/// Below this, headers would take too much of a block.
+/// In a block smaller than this, headers would take too large a part.
 const MIN_BLOCK: usize = 8 << 10;
 
 /// A tunnel, as an application of a session. The receipt says why the exit ended it.

@@ -45,7 +45,7 @@ async fn attempt(address: SocketAddr) -> io::Result<TcpStream> {
     }
     let socket = TcpStream::from_std(socket.into())?;
     socket.writable().await?;
-    // A server may have said something and reset already. The error then waits behind its words.
+    // A server may have said something and reset already. The error then waits behind the server's data.
     if socket.peer_addr().is_ok() || rustix::io::ioctl_fionread(&socket)? > 0 {
         return Ok(socket);
     }

@@ -28,7 +28,7 @@ use crate::service::{Connection, ConnectionEnd};
 const MIN_READ: usize = 4 << 10;
 /// What the kernel may hold for a program that does not read.
 const MAX_UNSENT: u32 = 256 << 10;
-/// A program that is due a reset, and reads nothing for this long, gets it without the last bytes.
+/// A program that is due a reset, and reads nothing for this long, is reset without the last bytes.
 const STUCK: Duration = Duration::from_secs(10);
 /// After this long in silence the kernel asks whether the program's host is still there.
 const KEEP_ALIVE: Duration = Duration::from_secs(120);
@@ -120,7 +120,7 @@ impl Joint {
         Ok(())
     }
 
-    /// Takes the place of `send` once the other end has stopped reading. It never returns.
+    /// Takes the place of `send` once the other end has stopped reading. Never returns.
     async fn notice_writes<T>(&self) -> T {
         if !matches!(self.socket.peek(&mut [0]).await, Ok(0)) {
             self.writes_in_vain.cancel();

@@ -15,7 +15,7 @@ use crate::session::{Event, SessionError};
 use crate::sync::Lock;
 use crate::wire::handshake::Terms;
 
-/// Dropping it ends the session.
+/// Dropping the entrance ends its session.
 pub(crate) struct Entrance {
     pub client: Arc<Client>,
     terms: Terms,
@@ -46,7 +46,8 @@ impl Entrance {
         self.current.locked().as_ref().is_some_and(|tunnel| !tunnel.driver.has(Event::Ended))
     }
 
-    /// Streams can be opened on it at once. They wait for its handshake, and fail if that does.
+    /// The current tunnel, or a new one. Streams can be opened on it at once: they wait for the handshake,
+    /// and fail if the handshake fails.
     pub fn tunnel(&self) -> Tunnel {
         let mut current = self.current.locked();
         current.take_if(|tunnel| tunnel.driver.has(Event::Ended));
@@ -65,8 +66,8 @@ impl Entrance {
         tunnel
     }
 
-    /// Keeps a session ready, so that no connection waits for a handshake. It gives up only if it is
-    /// refused before any session has worked, since that shows a mistake in the set-up. `loss` says what an outage costs.
+    /// Keeps a session ready, so that no connection waits for a handshake. Gives up only on a refusal before
+    /// any session has worked, since that shows a mistake in the set-up. `loss` says what an outage costs.
     pub async fn stay_connected(&self, loss: &str) -> TunnelError {
         let (mut backoff, mut has_worked, mut last) = (Backoff::default(), false, None);
         loop {

@@ -26,18 +26,18 @@ use crate::wire::control::bounded;
 pub(crate) struct Exit {
     server: Arc<Server>,
     timeout: Duration,
-    /// How long open streams have to end when it is stopped.
+    /// How long open streams have to end when the exit is stopped.
     grace: Duration,
     failures: Mutex<ThrottledLog>,
 }
 
 /// A stream that the entrance has opened.
 pub(crate) struct Request {
-    /// As it is in the configuration now.
+    /// The sender's account, as it is in the configuration now.
     pub account: Arc<Account>,
-    /// Escaped.
+    /// The target that the stream asks for, escaped.
     pub label: String,
-    /// Only a request for datagrams has one.
+    /// Only a request for datagrams has a latency.
     pub latency: Option<Duration>,
     pub tunnel: Tunnel,
     pub writer: Writer,
@@ -107,7 +107,7 @@ impl Exit {
         session.until(Event::Over).await;
     }
 
-    /// Returns why no more can come.
+    /// Gives each new stream to `take`, and returns why no more streams can come.
     async fn accept_streams(
         &self,
         tunnel: &Tunnel,
@@ -133,7 +133,7 @@ impl Exit {
         }
     }
 
-    /// Joins a stream to its target. `for_all` holds for a sender that has no list of its own.
+    /// Joins a stream to its target. The permits `for_all` hold for a sender that has no list of its own.
     pub async fn connect(&self, request: Request, for_all: &[Permit]) {
         let mut counted = self.server.monitor().connection();
         let (name, label) = (&request.account.name, &request.label);

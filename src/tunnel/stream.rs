@@ -37,8 +37,8 @@ impl Stream {
         Self { writer, reader, driver: tunnel.driver.clone() }
     }
 
-    /// As `shutdown`, and then waits until the other end has read to the end. An error means that it
-    /// may not have. Cancel-safe.
+    /// As `shutdown`, and then waits until the other end has read to the end. An error means that the
+    /// other end may not have read it all. Cancel-safe.
     pub async fn deliver(&mut self) -> io::Result<()> {
         self.writer.deliver().await.map_err(to_io)
     }

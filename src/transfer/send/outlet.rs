@@ -44,7 +44,7 @@ pub(super) struct Sealing {
     code: Code,
     block_len: usize,
     rate_limit: Option<RateLimit>,
-    /// Places for blocks that are sealed beside the threads that read them.
+    /// A permit for each block that may be sealed on another thread than the one that read it.
     sealers: Arc<Semaphore>,
 }
 
@@ -61,7 +61,7 @@ impl Sealing {
     }
 }
 
-/// The session's own time-out ends each of its waits.
+/// Takes one transfer's blocks. The session's own time-out ends each of the outlet's waits.
 pub(super) struct BlockOutlet {
     driver: Arc<Driver<Files>>,
     sealing: Arc<Sealing>,
@@ -95,7 +95,7 @@ impl Outlet for BlockOutlet {
             let sealed = keys.seal(code, number, kind, block);
             driver.update(|session, now| session.push(sealed, now));
         };
-        // With no core to spare it is done here, where the block is still in the cache.
+        // With no core to spare the block is sealed here, where it is still in the cache.
         match self.sealing.sealers.clone().try_acquire_owned() {
             Ok(place) => drop(tokio::task::spawn_blocking(move || (seal(), place))),
             Err(_) => seal(),
@@ -107,7 +107,7 @@ impl Outlet for BlockOutlet {
         let limit = if wait { Duration::MAX } else { Duration::ZERO };
         let replies = self.driver.block(limit, Event::NoteToRead, |it, _| it.take_note());
         let replies = replies.flatten().unwrap_or_default();
-        // The receiver sends only a few notes ahead of those that are taken, so this paces it too.
+        // The receiver sends only a few notes ahead of those that are taken, so this paces the receiver too.
         if !replies.is_empty() {
             self.pace(|| serialize(&replies).len());
         }

@@ -91,7 +91,7 @@ impl Sender {
         loop {
             let (input, counted) = (source.clone(), progress.clone());
             let (description, on_change) = (self.description.clone(), self.on_change.clone());
-            // Each attempt has its own, since an earlier one's thread may not have ended yet.
+            // Each attempt has its own ledger, since an earlier attempt's thread may not have ended yet.
             let ledger = Arc::<Mutex<Ledger>>::default();
             let noted = is_noting.then(|| ledger.clone());
             let reading = move |outlet: BlockOutlet| {
@@ -164,7 +164,7 @@ fn count(walker: Walker) -> Count {
 }
 
 /// The bytes that a tree has, once a walk on a thread of its own has added them up. Sending need not
-/// wait for that.
+/// wait for the total.
 pub(crate) fn total_size(source: &Source) -> Arc<OnceLock<u64>> {
     let total = Arc::<OnceLock<u64>>::default();
     if let (Source::Tree { roots, selection }, true) = (source.clone(), source.can_resume()) {

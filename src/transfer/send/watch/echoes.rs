@@ -1,7 +1,7 @@
 //! Finds a receiver's folder within the watched one. What arrives there would be sent again, one
 //! level deeper each time, until the disk is full.
 //!
-//! If `in` is that folder, then sending it writes `in/in` and gives that the time which `in` had.
+//! If `in` is that folder, then sending it writes `in/in` and gives `in/in` the time that `in` had.
 
 use std::collections::HashMap;
 use std::os::unix::fs::MetadataExt;
@@ -14,7 +14,7 @@ use cap_std::fs::{Metadata, MetadataExt as _};
 use crate::files::source::Selection;
 use crate::text::escape_path;
 
-/// One could be chance: an unpacked `a/a` has the time of `a`, and may get a `chmod` just then.
+/// One sighting could be chance: an unpacked `a/a` has the time of `a`, and may get a `chmod` just then.
 const SIGHTINGS: u32 = 2;
 
 /// Seconds and nanoseconds.
@@ -39,7 +39,7 @@ impl Visit {
 pub(super) struct Echoes(HashMap<PathBuf, u32>);
 
 impl Echoes {
-    /// Call it after a transfer, with the folders under `root` that it came to.
+    /// Call it after a transfer, with the folders under `root` that the transfer visited.
     pub fn look(&mut self, root: &Path, visits: &HashMap<PathBuf, Visit>) {
         for (folder, visit) in visits {
             let is_copy = |found: std::fs::Metadata| {

@@ -1,7 +1,7 @@
 //! `send --watch`: delivers what appears or changes under a folder, once its writer has finished.
 //!
 //! Scans decide what to send, and notifications only say when to scan. So nothing is missed when
-//! they are lost, and at the start everything is offered and the receiver says what it lacks.
+//! notifications are lost. At the start everything is offered, and the receiver says what it lacks.
 
 mod echoes;
 mod writers;
@@ -50,27 +50,27 @@ pub(crate) struct Watcher {
     writers: Writers,
     echoes: Echoes,
     entries: HashMap<PathBuf, Seen>,
-    /// What the last scan could not read. Each is told once, and has the time of that.
+    /// A warning for each thing that the last scan could not read, and the one time that it was logged.
     unreadable: HashMap<String, Instant>,
 }
 
 struct Seen {
     state: State,
-    /// When it began to wait, however often it has changed since.
+    /// When the entry began to wait, however often it has changed since.
     since: Instant,
-    /// When to send it. `None` once it is delivered.
+    /// When to send the entry. `None` once it is delivered.
     due: Option<Instant>,
-    /// After a failure it goes in smaller and smaller batches, until the one at fault is alone.
+    /// After a failure the entry goes in smaller and smaller batches, until the entry at fault is alone.
     batch_limit: usize,
     failures: u32,
     kept: Option<Stuck>,
-    /// It has been delivered and not removed, whether or not it has changed since.
+    /// The file has been delivered and not removed, whether or not it has changed since.
     was_kept: bool,
 }
 
 /// A file that is delivered, and that should have been removed. It stays in the backlog.
 enum Stuck {
-    /// The disk refused, which may be mended with no change to the file.
+    /// The disk refused the removal, which may be mended with no change to the file.
     Refused(Box<Sent>),
     Unproved,
 }
@@ -81,7 +81,7 @@ impl Seen {
     }
 }
 
-/// A folder's own stamp changes with everything in it, so it has none and is sent once.
+/// A folder's own stamp changes with everything in it, so a folder has no state and is sent once.
 type State = Option<Stamp>;
 
 fn state(metadata: &Metadata) -> State {
@@ -263,8 +263,7 @@ impl Watcher {
                 seen.due = None;
                 continue;
             }
-            // While the receiver is away it is tried often. An entry at fault is tried less and
-            // less.
+            // While the receiver is away, entries are tried often. An entry at fault is tried less and less.
             let mut retry = self.options.settle.max(Duration::from_secs(1));
             if report.receipt.failure.is_none() || report.tally.blocks > 0 {
                 seen.batch_limit = batch.states.len().div_ceil(4);
@@ -290,14 +289,14 @@ impl Watcher {
         (seen.due, seen.kept, seen.was_kept) = (None, None, removal.is_err());
         match removal {
             Ok(()) => {}
-            // It is sent again once its writer has finished.
+            // The file is sent again once its writer has finished.
             Err(Kept::Changed | Kept::NotClosed(NotClosed::Open)) => {
                 seen.due = Some(Instant::now() + self.options.settle);
             }
             Err(why) => {
                 tracing::warn!("kept {}: {why}", sent.place.show());
                 match why {
-                    // It has gone nowhere, and sending it again at once would only replace it again.
+                    // The file has gone nowhere, and sending it again at once would only replace it again.
                     Kept::Replaced(stamp) => {
                         (seen.state, seen.due) = (Some(stamp), Some(Instant::now() + MAX_RETRY));
                     }

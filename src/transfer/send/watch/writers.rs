@@ -18,7 +18,7 @@ use crate::sys::held_for_writing;
 
 /// A writer that `/proc` does not show, and that has been quiet for this long, is taken to be gone.
 const WRITER_MEMORY: Duration = Duration::from_secs(600);
-/// The same, once the kernel has dropped events, of which one may have been its close.
+/// As `WRITER_MEMORY`, once the kernel has dropped events, of which one may have been the writer's close.
 const MEMORY_AFTER_LOSS: Duration = Duration::from_secs(30);
 
 const LIMIT: &str = "there are too many folders to watch; raise fs.inotify.max_user_watches";
@@ -28,7 +28,7 @@ fn is_limit(error: &notify::Error) -> bool {
 }
 
 pub(super) struct Writers {
-    /// With no link in it, as `/proc` shows paths.
+    /// The folder's path with no symbolic link in it, as `/proc` shows paths.
     folder: PathBuf,
     /// The folder's device and inode, and the time of its birth, since inodes are used again.
     identity: Option<Identity>,
@@ -42,7 +42,7 @@ fn identity(folder: &Path) -> Option<Identity> {
     folder.metadata().ok().map(|found| (found.dev(), found.ino(), found.created().ok()))
 }
 
-/// Each file has the time at which it is forgotten.
+/// The files that were lately opened or written, each with the time at which it is forgotten.
 #[derive(Default)]
 struct Activity {
     /// A file can change with no one holding it, as by truncate(2), and then no close follows.
