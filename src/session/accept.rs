@@ -21,7 +21,7 @@ use crate::wire::{Secret, VERSION};
 /// How long a stream may be outside any session.
 pub(crate) const STRAY_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// The caller's own handles for a `Stream` and a `Session` are kept here, and given back.
+/// The caller's own handles for a `Stream` and a `Session` are kept here, and given back in an `Admission`.
 pub(crate) struct Acceptor<Stream, Session> {
     params: Params,
     max_sessions: usize,
@@ -42,7 +42,7 @@ pub(crate) struct Opening {
 }
 
 pub(crate) enum Admission<Stream, Session, Who> {
-    /// Send this on the stream, and close it.
+    /// Send this refusal on the stream, and close the stream.
     Refused(Refuse, Stream),
     Held,
     Joins(Session, Stream),
@@ -67,7 +67,7 @@ impl<Stream, Session: Clone + Default> Acceptor<Stream, Session> {
         }
     }
 
-    /// `secrets` are those that may come through this stream's key, each with its owner.
+    /// `secrets` are the end-to-end secrets that may be used through this stream's key, each with its owner.
     pub fn on_open<'a, Who>(
         &mut self,
         Opening { path, version, rejoin, hello }: Opening,
@@ -141,7 +141,7 @@ impl<Stream, Session: Clone + Default> Acceptor<Stream, Session> {
         self.sessions.remove(hello);
     }
 
-    /// Any T paths can send hellos at will, so only more than that show that a sender is there.
+    /// Whether a sender is there. Any T paths can send hellos at will, so it takes recent hellos on T + 1.
     pub fn has_caller(&self, now: Instant) -> bool {
         let recent = self.hellos_at.iter().flatten().filter(|&&at| now < at + STRAY_TIMEOUT);
         recent.count() > self.params.tolerate()

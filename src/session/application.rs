@@ -1,11 +1,11 @@
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-/// What uses a session. It says what the session's own messages carry for it.
+/// A user of a session, which defines the notes and the receipt that the session's messages carry for it.
 pub(crate) trait Application: 'static {
-    /// What the end that receives a flow tells the other meanwhile. Notes arrive once, in order.
+    /// What the end that receives a flow tells the sender while blocks flow. Notes arrive once, in order.
     type Note: Serialize + DeserializeOwned + Send;
-    /// That end's last word, which ends the session.
+    /// The receiving end's last word, which ends the session.
     type Receipt: Serialize + DeserializeOwned + Clone + Default + PartialEq + Send;
 
     const CARRIAGE: Carriage;

@@ -6,7 +6,7 @@ use super::handshake::FlowTerms;
 use super::limits::MAX_MESSAGES;
 use crate::wire::ledger::{Account, Ledger, Mark};
 
-/// A sender that hears the receiver is never further behind than its window.
+/// How many states a `History` keeps. A sender that hears the receiver is never further behind than its window.
 const REMEMBERED: usize = MAX_MESSAGES as usize + 1;
 
 /// How the two ends of a flow stand, after a lowered quorum.
@@ -72,7 +72,8 @@ impl Books {
         }
     }
 
-    /// At the receiver, given the ledger that T + 1 paths have brought. A sender need not use every note.
+    /// Compares the receiver's ledger with the sender's, as T + 1 paths have brought it.
+    /// A sender need not use every note.
     pub fn compare(&self, senders: &Ledger) -> Standing {
         let Self::Kept(Accounts { blocks, notes, .. }) = self else { return Standing::Sound };
         match (blocks.has_had(senders.blocks), notes.has_had(senders.notes)) {
@@ -101,7 +102,7 @@ impl History {
         }
     }
 
-    /// Whether the account has been in this state. It is `None` if that is too long ago to tell.
+    /// Whether the account has been in this state, or `None` if the state is too old to tell.
     fn has_had(&self, state: Account) -> Option<bool> {
         let index = state.count.checked_sub(self.0.front()?.count)?;
         Some(self.0.get(index as usize) == Some(&state))

@@ -14,7 +14,7 @@ pub(crate) enum SessionError {
     /// More than T paths brought this refusal.
     #[error("{}", describe_refusal(*.0))]
     Refused(Refuse),
-    /// On more than T paths some hop refused a key. The text names them.
+    /// On more than T paths some hop refused a key. The text names those paths.
     #[error("{0}")]
     KeysRefused(String),
     #[error("{NO_PROGRESS} for {}: {seen}", format_duration(*after))]
@@ -29,7 +29,7 @@ pub(crate) enum SessionError {
     Aborted(String),
     #[error("the sender stopped: {0}")]
     PeerAborted(String),
-    /// Either end closed it on purpose.
+    /// Either end closed the session on purpose.
     #[error("the session was closed")]
     Closed,
 }

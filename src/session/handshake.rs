@@ -15,7 +15,7 @@ use crate::wire::frame::Frame;
 use crate::wire::handshake::{Grant, Initiator, Keys, Terms};
 use crate::wire::{Malformed, Secret};
 
-/// Several heartbeats, and time for a message that is lost, or queued behind data, to come.
+/// The wait before a quorum is lowered: several heartbeats, and time for a lost or queued message to come.
 const LOWERING_WAIT: Duration = Duration::from_secs(2);
 const LOWERING_ROUND_TRIPS: u32 = 6;
 
@@ -115,7 +115,7 @@ pub(super) struct Lowering {
 }
 
 impl Lowering {
-    /// For how long single copies must have come, with no T + 1 that agree, before they are taken.
+    /// For how long statuses must have come with no T + 1 copies that agree, before a single copy is believed.
     pub fn wait(self, round_trip: Duration) -> Duration {
         (LOWERING_WAIT + round_trip * LOWERING_ROUND_TRIPS).min(self.longest).max(self.least)
     }

@@ -22,7 +22,7 @@ pub(super) enum Done {
 }
 
 impl Job {
-    /// The bytes that it works through.
+    /// The bytes that the job works through.
     pub fn size(&self) -> usize {
         match &self.0 {
             Work::Decode(decoding) => decoding.size(),

@@ -7,7 +7,7 @@ use crate::code::Params;
 /// The most notes that the receiver may have sent beyond those that the sender has used.
 pub(super) const NOTE_WINDOW: u64 = 8;
 
-/// A path that takes longer than this is treated as if it took this long.
+/// A path whose round trip is longer than this is treated as if it were this long.
 pub(super) const MAX_ROUND_TRIP: Duration = Duration::from_secs(2);
 
 /// On long, fast links a window may grow to this many times its usual size.
@@ -32,7 +32,7 @@ pub(super) fn byte_credit(params: Params, limit: u64) -> usize {
     limit.min(max_window(params)) as usize * (512 << 10)
 }
 
-/// Often enough that several fit in the shorter of the two ends' time-outs.
+/// The time between heartbeats: short enough that several fit in the shorter of the two ends' time-outs.
 pub(super) fn heartbeat(ours: Duration, theirs: Duration) -> Duration {
     (ours.min(theirs) / 5).clamp(Duration::from_millis(10), Duration::from_millis(400))
 }

@@ -42,22 +42,22 @@ pub(super) struct Paths {
 
 #[derive(Clone, Default)]
 pub(super) struct PathState {
-    /// Since when it has had its stream.
+    /// Since when the path has had its present stream.
     pub up_since: Option<Instant>,
-    /// Whether that stream has had its first frame.
+    /// Whether this end has sent its first frame on that stream.
     pub is_greeted: bool,
     /// What last went wrong, until the other end is heard on this path again.
     pub trouble: Option<Outage>,
     pub refusal: Option<Refuse>,
     pub is_heard: bool,
-    /// Whether the handshake's answer has ever come on it.
+    /// Whether the handshake's answer has ever come on this path.
     pub has_answered: bool,
-    /// The handshake's answer on its present stream.
+    /// The handshake's answer on the path's present stream.
     pub answer: Option<Bytes>,
-    /// The round trip of the nearest hop, and what the answer's delay shows of the rest.
+    /// The round trip of the nearest hop, and what the delay of the handshake's answer shows of the further hops.
     pub hop_round_trip: Option<Duration>,
     pub answer_delay: Duration,
-    /// Whether this stream has had its answer. A repeated one must not lengthen the delay.
+    /// Whether this stream has had its answer. A repeated answer must not lengthen `answer_delay`.
     pub is_timed: bool,
     /// Lies that no inbound flow has counted.
     pub lies: u64,
@@ -89,7 +89,7 @@ impl Paths {
         times.get(self.params.quorum() - 1).copied().flatten().unwrap_or_default()
     }
 
-    /// The refusal that more than T paths give, if there is one. One of them is honest.
+    /// The refusal that more than T paths give, if there is one. At least one of those paths is honest.
     pub fn refusal(&self) -> Option<SessionError> {
         let are_many = |paths: &PathSet| paths.len() > self.params.tolerate();
         let mut refusals = self.each.iter().filter_map(|path| path.refusal);

@@ -1,7 +1,8 @@
 //! Statuses: each is sealed once, sent on all paths, and believed once T + 1 have carried it.
 //!
-//! A bonded session *lowers* that quorum when single copies keep coming and no T + 1 agree. It then takes
-//! the first copy of each. The next that T + 1 paths carry ends that, whatever its number.
+//! A bonded session *lowers* that quorum when single copies keep coming and no T + 1 agree. It then takes the
+//! first copy of each status. The next status that T + 1 paths carry restores the quorum, whatever its
+//! number.
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
@@ -29,9 +30,9 @@ pub(super) struct Statuses<S> {
     agreed: Option<u64>,
     /// The number of the last status believed, and when it came.
     heard: Option<(u64, Instant)>,
-    /// There is none where the quorum is never lowered.
+    /// `None` in a session whose quorum is never lowered.
     lowering: Option<Lowering>,
-    /// When the first and the last copy came, of those that have not been backed since.
+    /// When the first and the last copy of a status came, since T + 1 paths last agreed on one.
     unbacked: Option<(Instant, Instant)>,
     pub was_lowered: bool,
 }
@@ -117,7 +118,8 @@ impl<S: Serialize> Statuses<S> {
         true
     }
 
-    /// The first status is part of the handshake, and is never taken from one path.
+    /// Notes a copy that too few paths back, and tells whether such copies have come for long enough to lower
+    /// the quorum. The first status is part of the handshake, so `believe` never takes it from one path.
     fn has_waited_in_vain(&mut self, round_trip: Duration, now: Instant) -> bool {
         let Some(wait) = self.lowering.map(|it| it.wait(round_trip)) else { return false };
         // After an outage of all paths, the first to return must wait for the others afresh.

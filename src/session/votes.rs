@@ -4,7 +4,7 @@ use bytes::Bytes;
 
 use crate::code::Params;
 
-/// How far one path may run ahead of another and still vote with it.
+/// How many messages one path may run ahead of another and still vote with it.
 const MAX_VOTES: usize = 2048;
 const MAX_BYTES: usize = 1 << 20;
 

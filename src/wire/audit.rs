@@ -28,7 +28,7 @@ pub(crate) struct Answer {
 }
 
 impl Question {
-    /// Call it only once both copies are fixed.
+    /// A question with a random key. Call this only once both ends' copies of the block are fixed.
     pub fn fresh(block: u64) -> Self {
         Self { block, key: super::random_bytes() }
     }

@@ -20,19 +20,19 @@ pub(crate) struct Sealed {
 }
 
 enum Parts {
-    /// One for each path.
+    /// One packet for each path.
     Packets(Vec<Packet>),
-    /// The fingerprint of each piece. Its bytes are a range of the ciphertext.
+    /// The fingerprint of each piece. A piece's bytes are a range of the ciphertext.
     Pieces(Vec<[u8; 32]>),
 }
 
 impl Sealed {
-    /// A block of pieces has none.
+    /// Empty for a block of pieces.
     pub fn packets(&self) -> &[Packet] {
         if let Parts::Packets(packets) = &self.parts { packets } else { &[] }
     }
 
-    /// A block of packets has none.
+    /// Empty for a block of packets.
     pub fn piece_fingerprints(&self) -> &[[u8; 32]] {
         if let Parts::Pieces(fingerprints) = &self.parts { fingerprints } else { &[] }
     }
@@ -53,7 +53,7 @@ impl Sealed {
     }
 }
 
-/// Each kind of block has its own keys, so that one cannot pass for the other.
+/// Each kind of block has its own keys, so that one kind cannot pass for another.
 pub(crate) struct BlockKeys {
     data: KindKeys,
     metadata: KindKeys,
@@ -161,7 +161,7 @@ impl BlockKeys {
         Code::correcting(params).encode_shared(ciphertext, self.of(kind).fingerprint(number))
     }
 
-    /// Decodes a block's ciphertext. With `is_broken`, every candidate has the fingerprint.
+    /// Decodes a block's ciphertext. With `is_broken`, every candidate passes the check of its fingerprint.
     pub fn decode(
         &self,
         params: Params,

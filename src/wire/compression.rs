@@ -10,19 +10,19 @@ use crate::code::MAX_BLOCK_LEN;
 const AS_IT_IS: u8 = 0;
 const STARTS_STREAM: u8 = 1;
 const CONTINUES_STREAM: u8 = 2;
-/// What a block may grow by.
+/// The most bytes that packing adds to a block.
 pub(crate) const OVERHEAD: usize = 1;
 
 const LEVEL: i32 = 3;
-/// That level looks back 2 MiB. A sender may not make the receiver keep more than twice that.
+/// `LEVEL` looks back 2 MiB. A sender may not make the receiver keep more than twice that.
 const MAX_WINDOW_LOG: u32 = 22;
-/// After a block that did not shrink, this much of the next is tried first, from several places.
+/// Before a stream is started, this many samples from across the block are tried, to see whether it may shrink.
 const SAMPLES: usize = 8;
 const SAMPLE_LEN: usize = 512;
 
 #[derive(Default)]
 pub(crate) struct Compressor {
-    /// By kind. There is none after a block that went as it was.
+    /// The stream for each kind of block. A kind has none after a block that went uncompressed.
     streams: [Option<Encoder<'static>>; 2],
     sampler: zstd::bulk::Compressor<'static>,
 }
@@ -55,7 +55,7 @@ impl Compressor {
     }
 }
 
-/// After `None` the stream is of no more use.
+/// Compresses `block`, if that makes it shorter. After `None` the stream is of no more use.
 fn shrink(stream: &mut Encoder<'_>, block: &[u8]) -> Option<Vec<u8>> {
     let mut packed = Vec::with_capacity(block.len());
     let (mut input, mut output) = (InBuffer::around(block), OutBuffer::around(&mut packed));

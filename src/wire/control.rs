@@ -32,9 +32,9 @@ impl Flow {
 /// From the end that sends a flow's blocks.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct OutboundStatus {
-    /// One past the newest block that has been handed to the paths. The bytes of all below it are fixed.
+    /// One past the newest block that has been handed to the paths. The bytes of all earlier blocks are fixed.
     pub sent: u64,
-    /// Every note below these has arrived, and has been used.
+    /// Every note below `notes_received` has arrived, and every note below `notes_taken` has been used.
     pub notes_received: u64,
     pub notes_taken: u64,
     pub farewell: Option<Farewell>,
@@ -42,7 +42,7 @@ pub(crate) struct OutboundStatus {
     pub round_trips: Vec<u16>,
     pub answers: Vec<Answer>,
     pub was_lowered: bool,
-    /// Only once either end has lowered its quorum.
+    /// The sender's ledger, which is sent only once either end has lowered its quorum.
     pub ledger: Option<Ledger>,
 }
 
@@ -78,12 +78,12 @@ pub(crate) struct InboundStatus<Receipt> {
     pub notes_sent: u64,
     pub tally: Tally,
     pub receipt: Option<Receipt>,
-    /// It rises while a packet is arriving or is waited for, though no block is decoded.
+    /// A number that rises while a packet is arriving or is waited for, even though no block is decoded.
     pub pulse: u64,
     /// In a flow of messages, one past the newest block that N − T paths have delivered.
     pub arrived: u64,
     pub questions: Vec<Question>,
-    /// Only beside a receipt.
+    /// What each path has carried. It is sent only beside a receipt.
     pub carried: Vec<Carried>,
     /// In a bonded session: what has come of the blocks from `confirmed` on, and the serial number of
     /// the last piece on each path.
@@ -94,16 +94,16 @@ pub(crate) struct InboundStatus<Receipt> {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Held {
     pub block: u64,
-    /// The number of the shape that these pieces claim. With none, the block needs no more.
+    /// The number of the shape that these pieces claim. With `None`, the block needs no more pieces.
     pub shape: Option<u32>,
-    /// A bit for each.
+    /// A bit for each piece that has come.
     pub pieces: u32,
 }
 
 /// What became of the blocks that were not certain by their code.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Protection {
-    /// By T + 1 paths.
+    /// Blocks whose audit T + 1 paths have answered.
     pub audited_blocks: u64,
     pub unprotected_blocks: u64,
     /// Some message was taken from fewer than T + 1 paths.
@@ -127,7 +127,7 @@ pub(crate) struct Tally {
     pub short_blocks: u64,
     pub paths: [PathTally; MAX_PATHS],
     pub protection: Protection,
-    /// A status has this apart, and only beside a receipt.
+    /// Not serialized with the tally: a status has its own field for this, filled only beside a receipt.
     #[serde(skip)]
     pub carried: [Carried; MAX_PATHS],
 }
@@ -164,7 +164,7 @@ impl Tally {
         }
     }
 
-    /// A number that changes whenever the tally does.
+    /// A number that changes with the counts of blocks, lies and suspicions, and when a quorum is first lowered.
     pub fn revision(&self) -> u64 {
         let counts = self.paths.iter().flat_map(|path| [path.lies, path.suspicions]);
         counts.chain([self.protection.was_lowered.into()]).fold(self.blocks, u64::wrapping_add)
@@ -188,10 +188,10 @@ pub(crate) fn bounded(text: &str) -> String {
     text::shorten(text, MAX_TEXT)
 }
 
-/// Seals with one direction's Noise key, and opens with the other's. The number is the nonce.
+/// Seals with one direction's Noise key, and opens with the other's. A message's number is its nonce.
 pub(crate) struct ControlCipher {
     transport: StatelessTransportState,
-    /// For each flow.
+    /// The number of the next message about each flow.
     next_numbers: [u64; 2],
 }
 

@@ -1,8 +1,8 @@
 //! AES-256 in counter mode (NIST SP 800-38A). A counter is a block's number and then an index that
 //! starts at zero, each a big-endian u64.
 //!
-//! The `ctr` crate gives the same bytes, and the test holds this to it. It is fast only when all of
-//! vpec is one optimised unit, and took two thirds of the time of any other build.
+//! The `ctr` crate gives the same bytes, as the test checks. That crate is fast only when all of vpec is one
+//! optimised unit, and took two thirds of the time of any other build.
 
 use aes::Aes256Enc;
 use aes::cipher::consts::U16;
@@ -15,6 +15,7 @@ pub(super) fn apply(key: &[u8; 32], number: u64, bytes: &mut [u8]) {
     Aes256Enc::new(key.into()).encrypt_with_backend(Pass { number, bytes });
 }
 
+/// One pass over `bytes`.
 /// It runs within the cipher's own code for this processor, so the key stream stays in registers.
 struct Pass<'a> {
     number: u64,
@@ -35,7 +36,8 @@ impl BlockCipherEncClosure for Pass<'_> {
                 index += 1;
             }
         };
-        // Two sets take turns, since the processor stalls on reading what it has just written in parts.
+        // Two sets of counters take turns, since the processor stalls on reading what it has just written in
+        // parts.
         let (mut sets, mut turn) = (<[ParBlocks<B>; 2]>::default(), 0);
         for counters in &mut sets {
             counters.iter_mut().for_each(|it| it[..8].copy_from_slice(&self.number.to_be_bytes()));

@@ -20,7 +20,7 @@ const CACHE_LINE: usize = 64;
 /// The middle terms of the field's polynomial.
 const POLYNOMIAL: u128 = 0xc2 << 56;
 
-/// Returns words that can stand in for the start of `message`, and the rest of it.
+/// Returns words that can stand in for the start of `message`, and the rest of the message.
 pub(super) fn fold<'a>(key: &Word, message: &'a [u8]) -> (Vec<u8>, &'a [u8]) {
     by_four(key, message).or_else(|| by_two(key, message)).unwrap_or((Vec::new(), message))
 }
@@ -133,7 +133,7 @@ mod tests {
         assert_eq!(hex::encode(hash), "f7a3b47b846119fae5b7866cf5e5b77e");
     }
 
-    /// Where the processor has no engine, this still holds the crate to the definition.
+    /// Where the processor has no engine, this test still checks the `polyval` crate against the definition.
     #[test]
     fn a_folded_message_has_the_hash_that_the_definition_gives_the_whole() {
         let mut rng = fastrand::Rng::with_seed(1);

@@ -1,4 +1,4 @@
-//! The frames on a path's stream. None names its path: that is the key that it came through.
+//! The frames on a path's stream. No frame names its path: the key that it came through does.
 
 use bytes::{Buf, BufMut, Bytes};
 
@@ -32,7 +32,7 @@ pub(crate) enum Frame {
     },
     /// The receiver's half of the handshake.
     Accept(Bytes),
-    /// The receiver will not use this stream. Nothing authenticates it.
+    /// The receiver will not use this stream. Nothing authenticates a refusal.
     Refuse(Refuse),
     /// Starts a stream that only shows the path to be up, and is echoed. Elsewhere it is ignored.
     Probe,

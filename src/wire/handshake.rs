@@ -147,7 +147,7 @@ impl Initiator {
         (Self { state: Some(state), terms: *terms }, hello)
     }
 
-    /// After a false answer it can be tried again.
+    /// Reads the receiver's answer. After a false answer, this can be called again with another.
     pub fn finish(&mut self, answer: &[u8]) -> Result<(Keys, Grant), Malformed> {
         let mut state = self.state.take().ok_or(Malformed("handshake"))?;
         match read(&mut state, answer) {

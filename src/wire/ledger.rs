@@ -1,7 +1,7 @@
 //! What each end of a bonded flow has taken from the other.
 //!
-//! Under a lowered quorum a liar can make the two ends disagree on that, so they compare once T + 1 paths
-//! are back. The comparison trusts BLAKE3.
+//! Under a lowered quorum a liar can make the two ends disagree on what was taken, so they compare ledgers
+//! once T + 1 paths are back. The comparison trusts BLAKE3.
 
 use serde::{Deserialize, Serialize};
 
@@ -16,13 +16,13 @@ pub(crate) struct Ledger {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Account {
     pub count: u64,
-    /// A running hash of their marks, in order.
+    /// A running hash of the marks of the counted blocks or notes, in order.
     pub digest: [u8; 32],
 }
 
 pub(crate) type Mark = [u8; 32];
 
-/// The fingerprints of a block's pieces cover all its bytes, so those need no further hashing.
+/// The fingerprints of a block's pieces cover all its bytes, so the bytes need no further hashing.
 pub(crate) fn block_mark(fingerprints: &[[u8; 32]]) -> Mark {
     blake3::hash(fingerprints.as_flattened()).into()
 }

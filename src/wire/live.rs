@@ -1,4 +1,4 @@
-//! The number of a live block, and what it holds before it is encrypted.
+//! The number of a live block, and what the block holds before it is encrypted.
 
 use std::ops::Range;
 
@@ -29,11 +29,11 @@ pub(crate) struct Timing {
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Contents {
     pub timing: Timing,
-    /// The datagram that the first slice is of. With no slices, it is the next one to come.
+    /// The datagram that the first slice belongs to. With no slices, the next datagram to come.
     pub start: Position,
     /// How many bytes of that datagram were in earlier blocks.
     pub skipped: u16,
-    /// Each is of the datagram after that of the one before.
+    /// Each slice belongs to the datagram after that of the slice before.
     pub slices: Vec<Slice>,
 }
 
@@ -67,7 +67,7 @@ impl Channel {
         self.0
     }
 
-    /// The numbers of its blocks.
+    /// The numbers of the channel's blocks.
     pub fn blocks(self) -> Range<u64> {
         let first = u64::from(self.0) << COUNT_BITS;
         first..first + ((1 << COUNT_BITS) - 1)

@@ -25,7 +25,7 @@ const SILENCE: Duration = Duration::from_millis(1500);
 
 pub(super) struct Assembly {
     blocks: BTreeMap<u64, Block>,
-    /// The most bytes of first-round pieces that one path may have here.
+    /// The most bytes of first-round pieces that are held for one path.
     byte_credit: usize,
     paths: Vec<PathState>,
     /// Some piece has come, so the sender wants to hear of pieces.
@@ -45,18 +45,18 @@ struct Block {
     copies: Vec<BlockCopy>,
     /// The copy that is being decoded or audited.
     on_trial: Option<usize>,
-    /// When that trial began, T + 1 paths had said that the block was sent.
+    /// When the current trial began, T + 1 paths had said that the block was sent.
     was_surely_sent: bool,
-    /// Every path has been asked for all of it.
+    /// Every path has been asked for the whole block.
     is_under_repair: bool,
 }
 
 struct BlockCopy {
     shape: Shape,
     round: u8,
-    /// The path that began it. A repair's has no piece from any other.
+    /// The path that brought the copy's first piece. A repair's copy has no piece from any other path.
     first_path: usize,
-    /// Each with the path that it came on.
+    /// Each piece that has come, with the path that it came on.
     pieces: Vec<Option<(usize, Bytes)>>,
     fingerprints: Vec<[u8; 32]>,
     /// A bit for each piece that is here.
@@ -92,7 +92,7 @@ impl Assembly {
         Self { blocks: BTreeMap::new(), byte_credit, paths: vec![path; paths], is_in_use: false }
     }
 
-    /// Something has come on `path`: a piece with this serial number, or with 0 anything else.
+    /// Notes that something has come on `path`. `serial` is a piece's serial number, or 0 for anything else.
     pub fn on_heard(&mut self, path: usize, serial: u64, now: Instant) {
         let state = &mut self.paths[path];
         (state.heard_at, state.serial) = (now, if serial > 0 { serial } else { state.serial });
@@ -159,6 +159,7 @@ impl Assembly {
         Some(true)
     }
 
+    /// Whether a copy is ready for its trial.
     /// The quorum in force has said that the blocks below `sent` were sent.
     pub fn has_trial(&self, sent: u64) -> bool {
         self.blocks.range(..sent).any(|(_, block)| block.next_trial().is_some())
@@ -184,7 +185,7 @@ impl Assembly {
         self.blocks.get(&number).is_some_and(|block| block.was_surely_sent)
     }
 
-    /// Unless that `is_proved`, the copy may be tried again.
+    /// Ends a failed trial. Unless the failure `is_proved`, the copy may be tried again.
     pub fn fail_trial(&mut self, number: u64, is_proved: bool) {
         if let Some(block) = self.blocks.get_mut(&number)
             && let Some(index) = block.on_trial.take()
@@ -214,7 +215,7 @@ impl Assembly {
         Some((block_mark(&truth.fingerprints), liars))
     }
 
-    /// Drops what `path` has put in the blocks to come, or each of them would need a repair.
+    /// Drops the pieces that `path` has put in untried first-round copies, or each of those would need a repair.
     pub fn distrust(&mut self, path: usize, now: Instant) {
         self.paths[path].forged_at = Some(now);
         let copies = self.blocks.values_mut().flat_map(|block| &mut block.copies);

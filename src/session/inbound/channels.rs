@@ -11,7 +11,8 @@ use crate::wire::live::Channel;
 pub(in crate::session) struct Channels {
     /// Each playout, and whether it had a block to give at the last tick.
     open: BTreeMap<Channel, (Playout, bool)>,
-    /// The session's clock leaves out the pauses of the process. Deadlines do not, so this is added to it.
+    /// How long the process has been paused. The session's clock leaves pauses out and deadlines do not, so
+    /// this is added to that clock.
     pub time_paused: Duration,
 }
 
@@ -36,7 +37,7 @@ impl Channels {
         }
     }
 
-    /// Returns when a block that is not due yet may be.
+    /// Notes which channels have a block due, and returns when one of the others next may.
     pub fn tick(&mut self, now: Instant) -> Option<Instant> {
         let real = now + self.time_paused;
         let wait = |(playout, is_due): &mut (Playout, bool)| {

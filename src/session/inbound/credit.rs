@@ -3,9 +3,9 @@
 //! The window is a number of blocks beyond those that the sink has taken. It grows with the rate
 //! and the round trip, so that distance alone never stops the sender.
 //!
-//! A path that is far behind holds the window, and the others then keep its pace. To learn whether
-//! they could go faster, credit is given in steps of several blocks. They deliver a step at their
-//! own speed, and any extra gap before the next step is time that they stood idle.
+//! A path that is far behind holds the window, and the other paths then keep its pace. To learn whether they
+//! could go faster, credit is given in steps of several blocks. The other paths deliver a step at their own
+//! speed, and any extra gap before the next step is time that they stood idle.
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
@@ -13,13 +13,13 @@ use std::time::{Duration, Instant};
 use crate::code::PathSet;
 use crate::session::limits::MAX_WINDOW_GROWTH;
 
-/// One round trip is in flight, up to three pass while a loss is made good, and the rest is for
-/// differences between the paths.
+/// The round trips that the window covers. One is in flight, up to three pass while a loss is made good, and
+/// the rest is for differences between the paths.
 const WINDOW_ROUND_TRIPS: f64 = 6.0;
 /// The usual window is enough for this round trip at any speed.
 const SHORT_ROUND_TRIP: Duration = Duration::from_millis(25);
-/// Where every path is nearer than this, the window is only what arrives in a short while, and at
-/// least this many eighths of the usual one. More would only wait in memory, and leave the cache.
+/// Where every round trip is under this, the window is only what arrives in `NEAR_WINDOW`, and at least
+/// `NEAR_EIGHTHS` eighths of the usual one. More blocks would only wait in memory, and leave the cache.
 const NEAR_ROUND_TRIP: Duration = Duration::from_millis(2);
 const NEAR_WINDOW: Duration = Duration::from_millis(20);
 const NEAR_EIGHTHS: u64 = 3;
@@ -27,8 +27,8 @@ const MIN_NEAR_BLOCKS: u64 = 8;
 /// T paths can pretend to be far away, so for them alone the window grows only this many times.
 const MAX_GROWTH_FOR_FEW: u64 = 3;
 const STEPS_IN_WINDOW: u64 = 6;
-/// How much of the window is kept each round trip in which less was needed, and how much of the
-/// usual gap with each block.
+/// The share of the window that is kept after each round trip in which less was needed. Also the share of
+/// `usual_gap` that is kept with each block.
 const MEMORY: f64 = 7.0 / 8.0;
 
 pub(super) struct Credit {
@@ -39,14 +39,15 @@ pub(super) struct Credit {
     may_grow: bool,
     needed: f64,
     is_near: bool,
-    /// When this round trip's count of blocks began, and the front then.
+    /// When this round trip's count of blocks began, and `front` at that time.
     counted_from: (Instant, u64),
-    /// One past the newest block that k paths have delivered, and when they did.
+    /// One past the newest block that N − T paths have delivered, and when they did.
     pub front: u64,
     front_at: Instant,
     /// The seconds between blocks that did not wait for credit.
     usual_gap: f64,
-    /// Who has held the present limit, and who holds it since when.
+    /// The paths that have held back the present limit, and those that hold it back now, with the time since
+    /// when.
     hold: Hold,
     holders: (PathSet, Instant),
     /// Earlier limits that were held, and that the front has yet to pass.
@@ -85,13 +86,13 @@ impl Credit {
         }
     }
 
-    /// A path that owes a block below this is far behind.
+    /// A path that owes a block below the returned number is far behind.
     pub fn far_behind(&self) -> u64 {
         self.front.saturating_sub((self.window() / 3).max(2))
     }
 
-    /// Notes that k paths have delivered `block`. If it had to wait for credit, returns who held
-    /// that back, and for how many seconds the others stood idle.
+    /// Notes that N − T paths have delivered `block`. If the block had to wait for credit, returns the paths
+    /// that held the credit back, and for how many seconds the other paths stood idle.
     pub fn advance(&mut self, block: u64, now: Instant) -> Option<(PathSet, f64)> {
         if block < self.front {
             return None;
@@ -106,7 +107,7 @@ impl Credit {
         Some((hold.paths, (gap - self.usual_gap).min(hold.time.as_secs_f64())))
     }
 
-    /// Follows the blocks that arrive in the round trip of the `furthest` path. More than T paths
+    /// Sizes the window by the blocks that arrive in the round trip of the `furthest` path. More than T paths
     /// have a round trip of at least `certain`.
     pub fn resize(&mut self, [furthest, certain]: [Duration; 2], now: Instant) {
         let elapsed = now - self.counted_from.0;

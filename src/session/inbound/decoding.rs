@@ -18,7 +18,7 @@ pub(super) struct Decoder {
     pub params: Params,
     pub flow: Flow,
     pub keys: Arc<BlockKeys>,
-    /// Only a drill or the simulation sets these.
+    /// Only a drill or the simulation sets this flag and `skips_audits`.
     pub is_fingerprint_broken: bool,
     #[cfg(test)]
     pub skips_audits: bool,
@@ -69,9 +69,9 @@ pub(in crate::session) struct Decoding {
 }
 
 pub(super) enum Material {
-    /// By path.
+    /// Each path's packet, if it has come.
     Packets(Vec<Option<Bytes>>),
-    /// In order.
+    /// The block's pieces, in order.
     Pieces(Vec<Bytes>),
 }
 
@@ -87,9 +87,9 @@ pub(in crate::session) struct Outcome {
 /// What shows that T liars have not made a block.
 #[derive(Clone, Copy)]
 pub(super) enum Backing {
-    /// Its code does.
+    /// The block's code has made it certain.
     Certain,
-    /// The sender must give this answer too.
+    /// The block counts once the sender has given this same answer.
     Audit(Answer),
     Nothing,
 }
@@ -100,7 +100,7 @@ pub(crate) struct BlockSeen<'a> {
     pub block: u64,
     pub kind: Kind,
     pub round: u8,
-    /// A block of pieces has none.
+    /// Each path's packet. Empty for a block of pieces.
     pub packets: &'a [Option<Bytes>],
     /// `None` if the block was refused.
     pub decoded: Option<&'a Decoded>,
@@ -148,7 +148,8 @@ impl Decoding {
     }
 }
 
-/// Any two sets of N − T packets share one, so this is said of the header that the decoder takes.
+/// Whether N − T packets name a code that is certain. Any two sets of N − T packets share one, so the answer
+/// holds for the header that the decoder takes.
 fn has_certain_code(params: Params, packets: &[Option<Bytes>]) -> bool {
     let layouts = packets.iter().flatten().filter_map(|packet| Layout::parse(params, packet));
     layouts.filter(Layout::is_certain).count() >= params.quorum()

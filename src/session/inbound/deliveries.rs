@@ -19,7 +19,7 @@ pub(super) struct Deliveries {
     waiting: BTreeMap<u64, Delivery>,
     /// Blocks that were taken ahead of an earlier one.
     taken_early: BTreeSet<u64>,
-    /// All blocks below these are decoded, and are taken.
+    /// All blocks below `confirmed` are decoded, and all below `taken` are taken.
     pub confirmed: u64,
     pub taken: u64,
 }

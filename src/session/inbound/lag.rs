@@ -2,16 +2,16 @@
 
 use std::time::{Duration, Instant};
 
-/// The least lag of the last one or two periods counts. So it follows clocks that drift, and routes
-/// that grow longer. A period starts with its first sample, so a backlog that comes in one rush after
-/// an outage is still judged by the time before it.
+/// The least lag of the last one or two periods counts, so the estimate follows clocks that drift and routes
+/// that grow longer. A period starts with its first sample, so a backlog that comes in one rush after an
+/// outage is still judged by the lag before the outage.
 const PERIOD: Duration = Duration::from_secs(1);
 
 /// This end's clock on arrival less the other's on sending, in microseconds.
 pub(super) struct Lag {
     zero: Instant,
     period_began: Option<Instant>,
-    /// In this period, and in the one before.
+    /// The least lag in this period, and in the one before.
     least: [i128; 2],
 }
 
@@ -20,7 +20,8 @@ impl Lag {
         Self { zero, period_began: None, least: [i128::MAX; 2] }
     }
 
-    /// Takes in a block's first true packet, and returns when that could have come at the earliest.
+    /// Takes in the times of a block's first true packet, and returns the earliest that the packet could have
+    /// come.
     pub fn earliest(&mut self, sent_at: u64, arrived: Instant) -> Instant {
         let elapsed = arrived.saturating_duration_since(self.zero);
         let lag = elapsed.as_micros() as i128 - i128::from(sent_at);

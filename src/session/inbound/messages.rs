@@ -7,13 +7,14 @@ use crate::code::{MAX_PATHS, Params};
 use crate::session::handshake::FlowTerms;
 use crate::session::limits::byte_credit;
 
-/// Fewer bytes than this on a path are not worth a status. Each packet more can be lost, and hold
-/// up a keystroke behind it.
+/// Fewer bytes than this on a path are not worth a status. Every extra packet can be lost, and hold up a
+/// keystroke behind it.
 const NEWSWORTHY_BYTES: usize = 2 << 10;
 
 pub(super) struct Messages {
     params: Params,
-    /// The bytes of first-round packets of undecoded blocks that a path may have here, and has.
+    /// The bytes of first-round packets of undecoded blocks that may be held for a path, and that are held
+    /// for each.
     byte_credit: usize,
     held: [usize; MAX_PATHS],
     /// One past the newest block that N − T paths have delivered, not counting recent liars.
@@ -34,7 +35,7 @@ impl Messages {
         }
     }
 
-    /// Counts a packet against its path's credit. Only a liar goes beyond that.
+    /// Counts a packet against its path's credit, and tells whether it fits. Only a liar goes beyond its credit.
     pub fn charge(&mut self, path: usize, len: usize) -> bool {
         let fits = self.held[path] + len <= self.byte_credit;
         self.held[path] += if fits { len } else { 0 };

@@ -94,8 +94,8 @@ pub(super) struct Inbound<A: Application> {
     began: Instant,
     /// When the flow last moved, or was known to have nothing to move.
     pub progress_at: Instant,
-    /// When it last heard the other end, while it waited for a path that it could have done
-    /// without. Such a wait is no time-out.
+    /// When the flow last heard the other end, while waiting for a path that it could have done without. Such
+    /// a wait does not count towards the time-out.
     waited_at: Instant,
     is_stopped: bool,
     pub receipt: Option<A::Receipt>,
@@ -277,7 +277,7 @@ impl<A: Application> Inbound<A> {
         self.tally.carried[path].micros += time.as_micros() as u64;
     }
 
-    /// Returns whether an honest path could have carried this.
+    /// Returns whether an honest path could have carried this packet.
     pub fn on_packet(&mut self, path: usize, frame: &PacketFrame, now: Instant) -> bool {
         let plan = self.decoder.keys.plan(frame.kind);
         if plan.deadline == Deadline::Latency {
@@ -295,7 +295,7 @@ impl<A: Application> Inbound<A> {
         }
     }
 
-    /// Returns `None` if no honest path could have carried this.
+    /// Returns `None` if no honest path could have carried this piece.
     fn on_piece(
         &mut self,
         path: usize,
@@ -377,7 +377,7 @@ impl<A: Application> Inbound<A> {
             .fold(self.announce(cipher, now), Instant::min)
     }
 
-    /// The time-out counts from here.
+    /// The time from which the time-out counts.
     pub fn excused_at(&self) -> Instant {
         self.progress_at.max(self.waited_at)
     }

@@ -6,7 +6,8 @@ use crate::code::{Params, PathSet};
 
 /// Fewer bytes than this are not motion, so a trickle cannot keep a transfer alive.
 const STEP: usize = 4 << 10;
-/// The most that a path may carry between two decoded blocks. It covers stale packets in buffers.
+/// The most bytes of one path that count as motion between two decoded blocks.
+/// That covers stale packets in buffers.
 const MAX_BYTES: usize = 32 << 20;
 
 pub(super) struct Motion {
@@ -31,7 +32,7 @@ impl Motion {
         self.paths.iter_mut().for_each(|(bytes, _)| *bytes = 0);
     }
 
-    /// When enough paths last moved to complete a block that the `present` ones have delivered.
+    /// When enough other paths last moved to complete a block that the `present` paths have delivered.
     pub fn towards(&self, params: Params, present: PathSet) -> Option<Instant> {
         let absent = params.all_paths() - present;
         let mut times: Vec<Instant> = absent.iter().filter_map(|path| self.paths[path].1).collect();

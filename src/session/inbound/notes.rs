@@ -6,10 +6,10 @@ use crate::session::limits::NOTE_WINDOW;
 use crate::wire::frame::Frame;
 
 pub(super) struct Notes {
-    /// The newest ones, which the other end may not have yet.
+    /// The newest notes, which the other end may not have yet.
     recent: VecDeque<Frame>,
     pub sent: u64,
-    /// For each path, the next that its stream has not had.
+    /// For each path, the index of the next note that its stream has not had.
     next: Vec<u64>,
 }
 

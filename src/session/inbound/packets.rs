@@ -16,7 +16,7 @@ use crate::wire::frame::{Kind, PacketFrame};
 const MAX_OVERTAKING: u64 = 8;
 
 impl<A: Application> Inbound<A> {
-    /// Returns whether an honest path could have carried this.
+    /// Returns whether an honest path could have carried this packet.
     pub(super) fn on_coded_packet(
         &mut self,
         path: usize,
@@ -103,7 +103,7 @@ impl<A: Application> Inbound<A> {
         let mut later = Vec::new();
         for (&block, slot) in &mut self.gathering {
             let Some(at) = slot.repair_at(self.params, &self.patience) else { continue };
-            // The oldest block holds up all the others, so it never waits for a place.
+            // The oldest block holds up all the others, so the limit on repairs does not apply to it.
             let has_place = slot.repair.is_some()
                 || open < max_repairs(self.params)
                 || block == self.deliveries.confirmed;

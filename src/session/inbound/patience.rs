@@ -1,8 +1,8 @@
 //! Which paths the receiver waits for.
 //!
-//! A block is *due* once k paths have delivered it, and each other path then *owes* it. Going on
-//! without a path spends protection, so a path that is merely further away is waited for, and the
-//! window absorbs its delay. The receiver gives up on a path for one of two reasons:
+//! A block is *due* once N − T paths have delivered it, and each other path then *owes* it. Going on without
+//! a path spends protection, so a path that is merely further away is waited for, and the window absorbs its
+//! delay. The receiver gives up on a path for one of two reasons:
 //!
 //! - It is *silent*: it owes a block, and nothing has come on it for a few round trips.
 //! - It is *slow*: waiting for it has taken a real share of the time, for many round trips.
@@ -16,22 +16,23 @@ use crate::code::{Params, PathSet};
 use crate::session::limits::MAX_ROUND_TRIP;
 use crate::wire::handshake::{Grant, Mode, Terms};
 
-/// The least silence. It is under the 200 ms that TCP waits before it resends.
+/// The shortest time after which a path counts as silent.
+/// It is under the 200 ms that TCP waits before it resends.
 const MIN_SILENCE: Duration = Duration::from_millis(150);
-/// Without the fingerprint, going on without an honest path can let a forgery through.
+/// Pure mode waits longer: without the fingerprint, going on without an honest path can let a forgery through.
 const PURE_MIN_SILENCE: Duration = Duration::from_secs(5);
-/// Long enough for a lost packet to be sent twice more.
+/// The round trips after which a path counts as silent: enough for a lost packet to be sent twice more.
 const SILENT_ROUND_TRIPS: f64 = 2.5;
-/// A path that has not connected yet may be far away. It gets this many of the others' round
-/// trips, up to this long.
+/// A path that has not connected yet may be far away. It gets this many of the other paths' round trips, up
+/// to `MAX_CONNECTING`.
 const CONNECTING_ROUND_TRIPS: u32 = 12;
 const MAX_CONNECTING: Duration = Duration::from_secs(1);
 /// Waiting for a path may take this share of the time for ever.
 const FREE_SHARE: f64 = 1.0 / 8.0;
-/// Idle time earns no more than this between two packets. One takes 8 s at 250 kbit/s.
+/// At most this much of the time between two packets earns a free share. A packet takes 8 s at 250 kbit/s.
 const MAX_FREE_INTERVAL: Duration = Duration::from_secs(16);
-/// Beyond that share, a path may cost this many least silences and round trips. A new connection
-/// needs about five round trips to reach its speed.
+/// Beyond `FREE_SHARE`, a path may cost this many times `min_silence`, plus `ALLOWED_ROUND_TRIPS`. A new
+/// connection needs about five round trips to reach its speed.
 const ALLOWED_SILENCES: u32 = 3;
 const ALLOWED_ROUND_TRIPS: u32 = 10;
 /// A path that is slow again this soon after being taken back must rest, twice as long each time.
@@ -52,7 +53,7 @@ pub(super) struct Debt {
 pub(super) struct Patience {
     params: Params,
     min_silence: Duration,
-    /// The sender's `--patience`, which replaces both rules.
+    /// The sender's `--patience`, which replaces the rules for both silent and slow paths.
     fixed: Option<Duration>,
     /// Half the time-out. No rule waits longer.
     longest: Duration,
@@ -66,16 +67,16 @@ pub(super) struct Patience {
 
 #[derive(Clone, Copy)]
 struct PathTiming {
-    /// As measured at each end. They differ where there is a relay.
+    /// The path's round trip, as measured at each end. The two differ where there is a relay.
     round_trip_here: Duration,
     round_trip_there: Duration,
     has_connected: bool,
     alive_at: Instant,
     lied_at: Option<Instant>,
     debt: Option<Debt>,
-    /// When it last delivered a packet, and how late.
+    /// When the path last delivered a packet, and how late that packet was.
     delivered: (Instant, Duration),
-    /// The seconds that it has cost, beyond the free share.
+    /// The seconds that waiting for the path has cost, beyond the free share.
     cost: f64,
     taken_back_at: Option<Instant>,
     rest: Duration,
@@ -83,8 +84,8 @@ struct PathTiming {
 }
 
 impl PathTiming {
-    /// The cost if it delivered a packet now, `lag` late. A steady lag is only distance, so it is
-    /// the growth that counts.
+    /// The path's cost if it delivered a packet now, `lag` late. A steady lag is only distance, so only the
+    /// growth of the lag counts.
     fn cost_with(&self, lag: Duration, now: Instant) -> f64 {
         let (then, last_lag) = self.delivered;
         let free = (now - then).min(MAX_FREE_INTERVAL).as_secs_f64() * FREE_SHARE;
@@ -150,7 +151,7 @@ impl Patience {
         self.awaited().iter().filter(owes).collect()
     }
 
-    /// When `path` will have been silent, if it has owed something from `since`.
+    /// When `path` will count as silent, if it has owed something from `since`.
     pub fn silent_at(&self, path: usize, since: Instant) -> Instant {
         let silence = if self.paths[path].has_connected {
             self.round_trip(path).mul_f64(SILENT_ROUND_TRIPS)
@@ -200,8 +201,8 @@ impl Patience {
         }
     }
 
-    /// The other paths stood idle for `seconds`, because `paths` held the window. It is a noisy
-    /// estimate, and may be negative.
+    /// Notes that the other paths stood idle for `seconds`, because `paths` held the window. `seconds` is a
+    /// noisy estimate, and may be negative.
     pub fn charge(&mut self, paths: PathSet, seconds: f64) {
         for path in paths.iter() {
             self.paths[path].cost = (self.paths[path].cost + seconds).max(0.0);
@@ -251,7 +252,7 @@ impl Patience {
         let allowance = self.allowance(path).as_secs_f64();
         let timing = &mut self.paths[path];
         let has_relapsed = timing.taken_back_at.is_some_and(|at| now < at + RELAPSE);
-        // Each further chance stalls the other paths, so it is a shorter one.
+        // Each further chance for a slow path stalls the other paths, so the chance is shorter after a relapse.
         let probation = allowance * if has_relapsed { 0.75 } else { 0.5 };
         timing.rest =
             if has_relapsed { (timing.rest * 2).clamp(MIN_REST, MAX_REST) } else { Duration::ZERO };
@@ -264,7 +265,7 @@ impl Patience {
         self.lagging.remove(path);
     }
 
-    /// Whether T other paths have just lied. This one is then honest, and is needed however slow.
+    /// Whether T other paths have just lied. `path` is then honest, and is needed however slow.
     fn is_vouched_for(&self, path: usize, now: Instant) -> bool {
         let liars = self.recent_liars(now);
         self.fixed.is_none() && !liars.contains(path) && liars.len() >= self.params.tolerate()

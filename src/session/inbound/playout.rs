@@ -19,14 +19,14 @@ use crate::wire::control::Flow;
 use crate::wire::frame::Kind;
 use crate::wire::live::{Channel, Timing};
 
-/// What one path's packets may take, and what each is counted as beyond its bytes.
+/// The most bytes held for one path's packets. Each packet counts as `PACKET_COST` more than its length.
 const MAX_HELD: usize = 32 << 20;
 const PACKET_COST: usize = 256;
-/// How long after its time a packet still counts as late, and not as lost.
+/// How long after its deadline a packet still counts as late, and not as lost.
 const LATE: Duration = Duration::from_secs(1);
 /// Timers ring up to this late, so blocks are given out that much before they are due.
 const TIMER_SLACK: Duration = Duration::from_millis(2);
-/// A block that came in time is still given out if this process was held up for this long.
+/// A block that came in time is still given out this long after its deadline, in case this process was held up.
 const HICCUP: Duration = Duration::from_millis(100);
 /// Blocks that were held up behind another leave at this many times their pace. All at once, they
 /// would overflow the socket of the program that takes them.
@@ -40,7 +40,8 @@ pub(crate) struct Playout {
     /// Every block below this is settled.
     next: u64,
     waiting: BTreeMap<u64, Slot>,
-    /// Those of the waiting that have new packets and N − T in all, and those that have decoded.
+    /// The waiting blocks that have new packets and at least N − T in all, and the waiting blocks that have
+    /// decoded.
     changed: BTreeSet<u64>,
     decoded: BTreeSet<u64>,
     held: Vec<usize>,
@@ -49,7 +50,7 @@ pub(crate) struct Playout {
     incomplete: BTreeMap<u64, Incomplete>,
     /// When the latest block was given out, and when it was sent.
     pace: Option<(Instant, u64)>,
-    /// What has happened since the caller last took it.
+    /// What has happened since the caller last took these counts.
     pub counts: LiveCounts,
 }
 
@@ -58,11 +59,11 @@ pub(crate) struct LiveCounts {
     /// Blocks that were given out without every path, and are not certain by their code.
     pub unprotected_blocks: u64,
     pub paths: [LivePath; MAX_PATHS],
-    /// The latency that the latest of the late blocks would have needed.
+    /// The latency that would have been enough for all the blocks that came late.
     pub needed_latency: Option<Duration>,
 }
 
-/// A path has one packet of each block, and that counts as one of these.
+/// What became of one path's packets. A path has one packet of each block, which adds to one of these counts.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
 pub(crate) struct LivePath {
@@ -75,7 +76,7 @@ pub(crate) struct LivePath {
 /// A live block whose turn has come.
 pub(crate) struct Played {
     pub bytes: Vec<u8>,
-    /// It has missed its deadline, and only says what is left out.
+    /// The block has missed its deadline, and serves only to say which datagrams are left out.
     pub is_late: bool,
 }
 
@@ -89,7 +90,7 @@ struct Block {
     bytes: Vec<u8>,
     sent_at: u64,
     liars: PathSet,
-    /// All packets have come, or N − T that agree fix it, so nothing more need be waited for.
+    /// All packets have come, or N − T that agree fix the block, so nothing more need be waited for.
     is_certain: bool,
     deadline: Instant,
     /// When N − T true packets had come.
@@ -99,7 +100,7 @@ struct Block {
 struct Incomplete {
     deadline: Instant,
     missing: PathSet,
-    /// Those of a certain block, by which the rest are judged.
+    /// If the block is certain, the packets that made it so. Late packets are judged against them.
     packets: Option<Vec<Option<Bytes>>>,
 }
 
@@ -236,7 +237,7 @@ impl Playout {
         self.decoded.insert(block);
     }
 
-    /// Gives up on the blocks before `last`, counts what each path did, and returns that block.
+    /// Gives up on the blocks before `last`, counts what each path did, and returns the bytes of `last`.
     fn settle_through(&mut self, last: u64, deadline: Instant) -> Option<Vec<u8>> {
         let (mut unseen, mut bytes) = (last + 1 - self.next, None);
         while let Some(entry) = self.waiting.first_entry().filter(|entry| *entry.key() <= last) {
@@ -267,7 +268,7 @@ impl Playout {
         }
     }
 
-    /// Stops waiting for stragglers, and drops packets that no block has come of.
+    /// Stops waiting for stragglers, and drops old packets from which no block was decoded.
     fn forget(&mut self, now: Instant) {
         while let Some(entry) = self.incomplete.first_entry()
             && now > entry.get().deadline + LATE
@@ -289,7 +290,7 @@ impl Playout {
         });
     }
 
-    /// The blocks that it keeps anything of.
+    /// How many entries for blocks the playout keeps.
     #[cfg(any(test, fuzzing))]
     pub fn blocks_held(&self) -> usize {
         self.waiting.len() + self.incomplete.len() + self.decoded.len()

@@ -7,13 +7,13 @@ use crate::session::{Application, name_paths};
 use crate::wire::audit::MAX_AUDITS;
 use crate::wire::control::{ControlCipher, Held, InboundMessage, InboundStatus, Tally};
 
-/// The least time between statuses is an eighth of a round trip, within these bounds. It gathers a
-/// few blocks' news, which spares a slow way back.
+/// The least time between statuses is an eighth of a round trip, within these bounds. The gap gathers a few
+/// blocks' news into one status, which spares a slow way back.
 const MIN_STATUS_GAP: Duration = Duration::from_millis(4);
 const MAX_STATUS_GAP: Duration = Duration::from_millis(50);
 /// News of single pieces waits at least this long.
 const PIECE_NEWS_GAP: Duration = Duration::from_millis(15);
-/// With the rest of a status, this many fit a control message.
+/// The most `Held` entries in a status. With the rest of the status, this many fit a control message.
 const MAX_HELD: usize = 2560;
 
 impl<A: Application> Inbound<A> {
@@ -79,7 +79,7 @@ impl<A: Application> Inbound<A> {
         decoded.chain(self.assembly.held()).take(MAX_HELD).collect()
     }
 
-    /// What this end has seen. A lowering counts whichever end it was at.
+    /// What this end has seen. A lowered quorum counts, whichever end lowered it.
     pub fn tally(&self) -> Tally {
         let mut tally = self.tally.clone();
         tally.protection.was_lowered |= self.statuses.was_lowered;

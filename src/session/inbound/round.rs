@@ -11,9 +11,9 @@ use crate::wire::frame::Kind;
 pub(super) struct Round {
     pub number: u8,
     packets: Vec<Option<(Kind, Bytes)>>,
-    /// When the k-th packet came.
+    /// When the round first had N − T packets.
     pub quorum_at: Option<Instant>,
-    /// The packets that the last attempt to decode had.
+    /// The paths whose packets the last attempt to decode had.
     pub tried: PathSet,
     may_settle_early: bool,
 }
@@ -56,7 +56,7 @@ impl Round {
         self.may_settle_early && correcting.count() >= params.quorum()
     }
 
-    /// A packet's length, as no T paths can raise it.
+    /// The length of the round's packets, taken so that no T paths can raise it.
     pub fn packet_len(&self, params: Params) -> usize {
         let mut lens: Vec<usize> = self.packets.iter().flatten().map(|(_, it)| it.len()).collect();
         lens.sort_unstable();

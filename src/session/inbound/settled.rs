@@ -52,7 +52,7 @@ impl Settled {
         unchecked.iter().filter(has_lied).collect()
     }
 
-    /// Whether this is provably a false packet of such a block. Each path is checked only once.
+    /// Whether `packet` is provably false, for a block that was settled early. Each path is checked only once.
     pub fn is_false(&mut self, number: u64, path: usize, (kind, packet): (Kind, Bytes)) -> bool {
         let is_it = |block: &&mut Block| block.number == number && block.unchecked.contains(path);
         let Some(block) = self.blocks.iter_mut().rfind(is_it) else { return false };

@@ -12,7 +12,7 @@ const REPAIR_PAUSE: Duration = Duration::from_millis(500);
 pub(super) struct Slot {
     pub first: Round,
     pub repair: Option<Round>,
-    /// An attempt is under way, or its result waits for an audit.
+    /// An attempt to decode is under way, or its result waits for an audit.
     pub decoding: bool,
     /// How the newest round last failed.
     setback: Option<Setback>,
@@ -21,7 +21,7 @@ pub(super) struct Slot {
 #[derive(Clone, Copy)]
 struct Setback {
     at: Instant,
-    /// It was decoded with erasures, or failed its audit. A repair is sure to mend either.
+    /// The block was decoded with erasures, or failed its audit. A repair is sure to mend either.
     needs_repair: bool,
 }
 

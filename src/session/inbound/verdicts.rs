@@ -71,12 +71,12 @@ impl<A: Application> Inbound<A> {
         if is_of_pieces {
             return self.assembly.fail_trial(block, is_backed);
         }
-        // One of the paths that it was decoded from has lied, and nothing says which.
+        // One of the paths that the block was decoded from has lied, and nothing says which.
         self.blame(PathSet::default(), self.params.all_paths() - candidate.missing, now);
         self.set_back(block, candidate.round, true, now);
     }
 
-    /// With `needs_repair`, more packets of this round are not worth waiting for.
+    /// Notes a failed attempt. With `needs_repair`, more packets of this round are not worth waiting for.
     fn set_back(&mut self, block: u64, round: u8, needs_repair: bool, now: Instant) {
         if let Some(slot) = self.gathering.get_mut(&block) {
             slot.decoding = false;

@@ -24,7 +24,7 @@ impl<A: Application> Session<A> {
         self.inbound.iter().flat_map(Inbound::awaited_answers).collect()
     }
 
-    /// A validly sealed status that gives those, as an attacker with this end's keys could make it.
+    /// A validly sealed status that gives `answers`, as an attacker with this end's keys could make it.
     pub fn false_answers(&self, answers: Vec<Answer>, count: &mut u64) -> Option<Frame> {
         let status = OutboundStatus { sent: u64::MAX, answers, ..Default::default() };
         *count += 1;
@@ -42,12 +42,12 @@ impl<A: Application> Session<A> {
         self.standing() == Standing::Lowered
     }
 
-    /// Of the blocks that came to this end.
+    /// How many of the blocks that came to this end were neither certain by their code nor audited.
     pub fn unprotected_blocks(&self) -> u64 {
         self.inbound.as_ref().map_or(0, |flow| flow.tally().protection.unprotected_blocks)
     }
 
-    /// Shows that a test which audits pass can fail.
+    /// Lets a test show that an attack which audits stop would succeed without them.
     pub fn switch_off_audits(&mut self) {
         self.inbound.iter_mut().for_each(Inbound::switch_off_audits);
     }

@@ -16,7 +16,7 @@ impl<A: Application> Session<A> {
         self.outbound.as_ref()?.timely.unused_channel()
     }
 
-    /// It fails for a channel that has been open before, and in a session that has only one flow.
+    /// Fails for a channel that has been open before, and in a session that has only one flow.
     pub fn open_channel(
         &mut self,
         channel: Channel,
@@ -57,7 +57,7 @@ impl<A: Application> Session<A> {
         counts
     }
 
-    /// Says how far the time that the session is given has fallen behind the real one, through pauses of the process.
+    /// Says how far pauses of the process have put the session's clock behind the real one.
     pub fn set_time_paused(&mut self, time: Duration) {
         self.inbound.iter_mut().for_each(|flow| flow.channels.time_paused = time);
     }

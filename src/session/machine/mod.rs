@@ -25,17 +25,17 @@ use crate::wire::frame::{Frame, MAX_CONTROL_FRAME, max_frame};
 use crate::wire::handshake::{Grant, Keys, Responder, Terms};
 use crate::wire::live::Channel;
 
-/// How long bad news is offered to an end that does not answer.
+/// How long a receipt that reports a failure is offered to an end that does not answer.
 const FAILURE_LINGER: Duration = Duration::from_secs(1);
-/// A live end is heard more often than this.
+/// An end that is alive is heard more often than this.
 const SILENCE: Duration = Duration::from_millis(1500);
-/// Both of those are longer by this many round trips, in which a lost message is sent again.
+/// `FAILURE_LINGER` and `SILENCE` are longer by this many round trips, in which a lost message is sent again.
 const SPARE_ROUND_TRIPS: u32 = 3;
 /// After this long and this many round trips without progress, a session counts as stalled.
 const STALL: Duration = Duration::from_secs(2);
 const STALL_ROUND_TRIPS: u32 = 5;
-/// Connections must outlive an outage that is shorter than the time-out. Redialling takes this long,
-/// and some round trips.
+/// Connections must outlive an outage that is shorter than the time-out. So a session of messages also allows
+/// for redialling, which takes this long and some round trips.
 const REDIAL: Duration = Duration::from_secs(3);
 const REDIAL_ROUND_TRIPS: u32 = 8;
 /// The longest that a sender's own time-out can make a receiver keep a session of messages.
@@ -44,16 +44,16 @@ const MAX_BORROWED_TIMEOUT: Duration = Duration::from_secs(24 * 3600);
 /// Something that a caller can wait for. It holds for as long as [`Session::has`] says so.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Event {
-    /// `poll_frame` has one for this path.
+    /// `poll_frame` has a frame for this path.
     FrameToSend(usize),
-    /// `poll_live_frame` may have one for this path.
+    /// `poll_live_frame` may have a frame for this path.
     LiveFrameToSend(usize),
-    /// `poll_live_block` has one for this channel.
+    /// `poll_live_block` has a block for this channel.
     LiveBlockToRead(Channel),
-    /// `poll_job` has one.
+    /// `poll_job` has a job.
     JobToRun,
-    /// The next seven also hold once the session has ended, so that no wait lasts for ever.
-    /// `poll_delivery` has a block.
+    /// `poll_delivery` has a block. This event and the next six also hold once the session has ended, so that
+    /// no wait lasts for ever.
     BlockToRead,
     /// `reserve` will succeed.
     RoomForBlock,
@@ -66,7 +66,7 @@ pub(crate) enum Event {
     /// The ends are not in the midst of comparing their ledgers. Wait for this before a good receipt.
     Compared,
     Ended,
-    /// The other end knows of the end, or never will. The session can be dropped.
+    /// The other end knows that the session has ended, or never will. The session can be dropped.
     Over,
     /// The other end was heard, and has since been silent for too long to be alive.
     PeerSilent,
@@ -85,7 +85,7 @@ pub(crate) enum Event {
 /// | ended | | the last word is repeated until the other end shows that it has it |
 /// | over | | |
 ///
-/// To drive it:
+/// To drive a session:
 ///
 /// 1. Tell it of each path's stream with `stream_up` and `stream_down`, and give it what arrives
 ///    with `on_frame` and `on_part`.
@@ -98,11 +98,11 @@ pub(crate) struct Session<A: Application> {
     timeout: Duration,
     handshake: Handshake,
     paths: Paths,
-    /// These three are there from the end of the handshake, and each flow only if it is wanted.
+    /// The cipher and the flows exist from the end of the handshake, and each flow only if it is wanted.
     cipher: Option<ControlCipher>,
     outbound: Option<Outbound<A>>,
     inbound: Option<Inbound<A>>,
-    /// When it dialled, and later when the handshake ended.
+    /// When the session began, and later when its handshake ended.
     began: Instant,
     /// The latest time that `tick` was given.
     now: Instant,
@@ -249,7 +249,7 @@ impl<A: Application> Session<A> {
         self.ending.as_ref()?.as_ref().err()
     }
 
-    /// How the ends stand on the blocks that come to this one.
+    /// How the two ends' ledgers stand on the blocks that come to this end.
     pub fn standing(&self) -> Standing {
         self.inbound.as_ref().map_or(Standing::Sound, Inbound::standing)
     }
@@ -352,7 +352,7 @@ impl<A: Application> Session<A> {
         self.outbound.as_mut()?.take_note()
     }
 
-    /// Call it only while [`Event::RoomForNote`] holds.
+    /// Call this only while [`Event::RoomForNote`] holds.
     pub fn send_note(&mut self, note: A::Note) {
         if let (Some(inbound), Some(cipher)) = (&mut self.inbound, &mut self.cipher) {
             inbound.send_note(cipher, note);
@@ -396,7 +396,7 @@ impl<A: Application> Session<A> {
         self.end(Err(error));
     }
 
-    /// Ends it with this end's receipt. Good news is offered for a whole time-out.
+    /// Ends the session with this end's receipt. A receipt that `is_good` is offered for a whole time-out.
     pub fn finish(&mut self, receipt: A::Receipt, is_good: bool, now: Instant) {
         self.fail(SessionError::Closed);
         let linger = if is_good { self.timeout } else { FAILURE_LINGER + self.spare_time() };
@@ -435,7 +435,7 @@ impl<A: Application> Session<A> {
             self.note_lie(path, self.now);
         }
         self.outbound.iter_mut().for_each(|flow| flow.on_stream_down(path));
-        // A receiver that waits in vain for the other paths closes the stream of a sound one.
+        // A receiver that waits in vain for the other paths closes the stream of a sound path.
         let is_sound = self.cipher.is_none() && matches!(outage, Outage::Ended(_));
         let state = &mut self.paths[path];
         (state.up_since, state.trouble) = (None, Some(outage).filter(|_| !is_sound));
@@ -451,8 +451,8 @@ impl<A: Application> Session<A> {
         }
     }
 
-    /// A frame that is slow to arrive has grown by `bytes`. They are none if data came that a lost
-    /// packet holds up.
+    /// Notes that a frame that is slow to arrive has grown by `bytes`. `bytes` is 0 if data came that is held
+    /// up behind a lost packet.
     pub fn on_part(&mut self, path: usize, bytes: usize, now: Instant) {
         self.inbound.iter_mut().for_each(|flow| flow.on_part(path, bytes, now));
     }
@@ -495,7 +495,7 @@ impl<A: Application> Session<A> {
         }
     }
 
-    /// Returns whether an honest path could have carried this.
+    /// Returns whether an honest path could have carried this answer.
     fn on_answer(&mut self, path: usize, answer: Bytes, now: Instant) -> bool {
         let state = &mut self.paths[path];
         let up_since = state.up_since.unwrap_or(now);
@@ -525,7 +525,7 @@ impl<A: Application> Session<A> {
         true
     }
 
-    /// Returns whether an honest path could have carried this.
+    /// Returns whether an honest path could have carried this control message.
     fn on_control(&mut self, path: usize, number: u64, sealed: Bytes, now: Instant) -> bool {
         // A fast path can be ahead of the vote on the handshake. Statuses come again, and there
         // are no notes before the first block.

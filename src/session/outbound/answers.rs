@@ -36,7 +36,7 @@ impl Answers {
         self.0 = questions.iter().take(MAX_AUDITS).map(state).collect();
     }
 
-    /// A question waits for its block, if a later block was sealed first.
+    /// The next block to hash. A question may have to wait for its block, if a later block was sealed first.
     pub fn next<'a>(&self, retained: &'a BTreeMap<u64, Sealed>) -> Option<&'a Sealed> {
         let mut asked = self.0.iter().filter(|(_, (_, state))| *state == State::Asked);
         asked.find_map(|(block, _)| retained.get(block))

@@ -14,16 +14,16 @@ const FIRST_WINDOW: usize = 64 << 10;
 const MIN_WINDOW: usize = 32 << 10;
 /// The wait beside interactive traffic is this, or half a round trip. Either lets the window grow.
 const SHORT_WAIT: Duration = Duration::from_millis(30);
-/// Otherwise it is this and a few round trips.
+/// Without interactive traffic, the wait is this and a few round trips.
 const LONG_WAIT: Duration = Duration::from_millis(100);
 const LONG_WAIT_ROUND_TRIPS: u32 = 3;
 /// How long a flow counts as interactive after a keystroke.
 const INTERACTIVE_MEMORY: Duration = Duration::from_secs(10);
-/// The rate is measured over a round trip, or at least this long. Each time that a full window gave
-/// less, this much of the old figure is kept.
+/// The rate is measured over a round trip, or at least this long. Each time that a full window gives a lower
+/// rate, the share `MEMORY` of the old rate is kept.
 const MIN_PERIOD: Duration = Duration::from_millis(20);
 const MEMORY: f64 = 0.75;
-/// A keystroke also waits for the block in front of it, so blocks are this share of the window.
+/// A keystroke also waits for the block in front of it, so blocks are cut to fit this many in the window.
 const BLOCKS_IN_WINDOW: usize = 8;
 
 pub(super) struct Backlog {
@@ -32,7 +32,7 @@ pub(super) struct Backlog {
     bytes: usize,
     /// The shortest time that a block has taken to be reported.
     round_trip: Option<Duration>,
-    /// What the paths' own round trips allow.
+    /// The shortest round trip that the paths' own round trips allow.
     pub least_round_trip: Duration,
     bytes_per_second: Option<f64>,
     /// When the present measurement began, its bytes, and whether the window has been full since.
@@ -85,7 +85,7 @@ impl Backlog {
                 (self.bytes - len, self.period.1 + len, Some(sent));
         }
         let Some(delay) = newest.map(|sent| now - sent) else { return };
-        // The least window builds no queue, so a delay with it shows that the way has got longer.
+        // The smallest window builds no queue, so a delay with that window shows that the route has got longer.
         let known = self.round_trip.filter(|_| !is_stuck_at_least);
         (self.round_trip, self.now) = (Some(known.map_or(delay, |it| it.min(delay))), now);
 

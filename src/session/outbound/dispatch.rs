@@ -11,7 +11,7 @@ use crate::code::PathSet;
 use crate::wire::control::InboundStatus;
 use crate::wire::piece::{PIECE_LEN, Shape};
 
-/// How many pieces a path that is not in use is tried with.
+/// How many pieces an unused path is given as a trial.
 const TRIAL_PIECES: usize = 2;
 
 pub(super) struct Dispatch {
@@ -19,11 +19,11 @@ pub(super) struct Dispatch {
     lanes: Vec<Lane>,
     /// The blocks that every path is to carry in full.
     repairs: Vec<u64>,
-    /// When to look again. There is none if something has changed since the last look.
+    /// When to look again, if ever. The outer `None` means that something has changed since the last look.
     settled_until: Option<Option<Instant>>,
 }
 
-/// Each of the numbers has a bit for each piece.
+/// `held` and `relied_on` have a bit for each piece.
 struct Block {
     shape: Shape,
     held: u32,
@@ -109,7 +109,7 @@ impl Dispatch {
         self.blocks.get(&number).is_some_and(|block| block.held >> index & 1 == 0)
     }
 
-    /// No path is relied on for these any more.
+    /// Notes that no path is relied on for `pieces` any more.
     fn release(&mut self, pieces: Vec<PieceId>) {
         for (number, index) in pieces {
             self.blocks.entry(number).and_modify(|block| block.relied_on &= !(1 << index));
@@ -132,7 +132,7 @@ impl Dispatch {
         }
     }
 
-    /// Gives out what it can, and returns when to look again. `round_trip` gives each path's.
+    /// Gives waiting pieces to paths, and returns when to look again. `round_trip` gives each path's round trip.
     pub fn tick(
         &mut self,
         round_trip: impl Fn(usize) -> Duration,
@@ -181,7 +181,7 @@ impl Dispatch {
         self.lanes.iter().map(|lane| lane.overdue_at(has_helper(lane))).collect()
     }
 
-    /// Tells whether any piece is left waiting.
+    /// Gives waiting pieces to the paths that have room, and tells whether any piece is left waiting.
     fn give_out(&mut self, now: Instant) -> bool {
         let usable = self.usable(now);
         let rate: f64 = usable.iter().map(|path| self.lanes[path].pace.bytes_per_second()).sum();
@@ -198,7 +198,8 @@ impl Dispatch {
                 let Some(((time, path), (best, _))) = with_room.zip(times.min()) else {
                     return true;
                 };
-                // A slower path gets a piece only if it will be done well before the work is.
+                // A slower path gets a piece only if it will deliver it well before all the waiting pieces
+                // are delivered.
                 if (time - best).as_secs_f64() > waiting as f64 / rate / 2.0 {
                     return true;
                 }
@@ -210,7 +211,7 @@ impl Dispatch {
         false
     }
 
-    /// The last pieces in line are the least likely to be sent twice.
+    /// Tries unused paths with the last pieces in line, which are the least likely to be sent twice.
     fn begin_trials(&mut self, now: Instant) {
         let last = self.blocks.iter().rev().flat_map(|(&number, block)| {
             let waiting =

@@ -1,7 +1,8 @@
 //! One path of a bonded flow: the pieces that it has been given, and how far it is trusted.
 //!
-//! A path that is overdue with a piece is *stalled*: its pieces go on others, and it gets no more until it has
-//! caught up. One that lies or loses a piece must *rest*, twice as long each time. Either starts again slowly.
+//! A path that is overdue with a piece is *stalled*: its pieces go on others, and it gets no more until it
+//! has caught up. A path that lies or loses a piece must *rest*, twice as long each time. Either starts again
+//! slowly.
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
@@ -10,13 +11,13 @@ use super::pace::{Arrival, Pace, STATUS_JITTER};
 
 const MIN_REST: Duration = Duration::from_secs(1);
 const MAX_REST: Duration = Duration::from_secs(60);
-/// An offence is forgotten this long after its rest.
+/// An offence is forgotten this long after the path's rest has ended.
 const FORGIVEN_AFTER: Duration = Duration::from_secs(30);
 /// A piece is overdue after twice its expected time, two delays and this long.
 const OVERDUE_EXTRA: Duration = Duration::from_millis(150);
 /// How often a path that gets no pieces is tried with some that nothing waits for.
 const TRIAL_INTERVAL: Duration = Duration::from_secs(1);
-/// A path that takes such pieces and never delivers one gets no more than this.
+/// A path that takes trial pieces and never delivers one gets no more than this many.
 const MAX_FLIGHTS_ON_TRIAL: usize = 4096;
 
 /// A block's number, and a piece's within it.
@@ -28,13 +29,13 @@ pub(super) struct Lane {
     pub pace: Pace,
     flights: VecDeque<Flight>,
     bytes: usize,
-    /// So many of the last flights have not been written yet.
+    /// How many of the last flights have not been written yet.
     unwritten: usize,
     last_serial: u64,
     last_given: Option<Instant>,
-    /// While it is stalled, the serial number that it must reach.
+    /// While the path is stalled, the serial number that it must reach.
     stalled_until: Option<u64>,
-    /// When its last rest ends, and how long that is.
+    /// When the path's last rest ends, and how long that rest is.
     rest: Option<(Instant, Duration)>,
     /// The pieces of blocks that every path is to carry in full.
     pub repairs: VecDeque<PieceId>,
@@ -93,7 +94,7 @@ impl Lane {
         self.unwritten > 0 || !self.repairs.is_empty()
     }
 
-    /// The next piece to write, and its serial number. Those that are not `is_needed` are dropped.
+    /// The next piece to write, and its serial number. Pieces that fail `is_needed` are dropped.
     pub fn next_unwritten(
         &mut self,
         is_needed: impl Fn(PieceId) -> bool,
@@ -111,7 +112,7 @@ impl Lane {
         None
     }
 
-    /// The other end has seen `serial`. Returns the pieces before it that were relied on.
+    /// Notes that the other end has seen `serial`. Returns the pieces up to that one that were relied on.
     pub fn on_serial(&mut self, serial: u64, now: Instant) -> Vec<PieceId> {
         let written = self.flights.iter().take(self.flights.len() - self.unwritten);
         let count = written.take_while(|flight| flight.serial <= serial).count();
@@ -130,7 +131,7 @@ impl Lane {
         arrived.iter().filter(|flight| flight.is_relied_on).map(|flight| flight.piece).collect()
     }
 
-    /// When its oldest piece will be overdue. That is sooner if another path has nothing to do.
+    /// When the oldest piece that is relied on will be overdue. That is sooner if another path has nothing to do.
     pub fn overdue_at(&self, has_idle_helper: bool) -> Option<Instant> {
         let oldest = self.flights.iter().find(|flight| flight.is_relied_on)?;
         let slack = match has_idle_helper {
@@ -172,7 +173,7 @@ impl Lane {
         self.stall()
     }
 
-    /// When to try it with pieces that nothing waits for, so that it can show what it does now.
+    /// When to try the path with pieces that nothing waits for, so that it can show how it delivers now.
     pub fn trial_at(&self, now: Instant) -> Option<Instant> {
         let is_unused = self.is_idle() || self.stalled_until.is_some() && self.unwritten == 0;
         let interval = TRIAL_INTERVAL.max(self.pace.delay() * 2);

@@ -57,9 +57,9 @@ use crate::wire::ledger::{Mark, block_mark, note_mark};
 use crate::wire::piece::MAX_BONDED_BLOCK;
 use crate::wire::plan::{Cut, Deadline, Placement};
 
-/// The least time between statuses. Nothing but the flow of notes waits for them.
+/// The usual least time between statuses. Nothing but the flow of notes waits for those statuses.
 const STATUS_GAP: Duration = Duration::from_millis(20);
-/// But blocks wait for the answers to audits, and blocks of pieces to be called sent.
+/// The shorter gap for statuses that blocks wait for: those that answer audits, or call blocks of pieces sent.
 const AUDIT_GAP: Duration = Duration::from_millis(2);
 
 pub(super) struct Outbound<A: Application> {
@@ -86,7 +86,7 @@ pub(super) struct Outbound<A: Application> {
     note_votes: Votes,
     /// Notes that have arrived and are not yet used.
     notes: BTreeMap<u64, (A::Note, Mark)>,
-    /// The first copy of each that too few paths have carried, for when the quorum is lowered.
+    /// The first copy of each note that too few paths have carried, for when the quorum is lowered.
     unbacked_notes: BTreeMap<u64, (A::Note, Mark)>,
     status: OutboundStatus,
     /// The other end's newest status.
@@ -97,7 +97,7 @@ pub(super) struct Outbound<A: Application> {
 
 /// What holds the next block back, beside the other end's limit.
 enum Pacing {
-    /// Nothing does.
+    /// Nothing else holds back a block of a sequence.
     Sequence,
     Messages {
         backlog: Backlog,
@@ -163,7 +163,7 @@ impl<A: Application> Outbound<A> {
     /// The length that suits the next block, if the flow cares.
     pub fn block_len(&self) -> Option<usize> {
         let Pacing::Messages { backlog, .. } = &self.pacing else { return None };
-        // A reserved block counts as one packet, and all the pieces of one may go on one path.
+        // A reserved block counts as one packet, and all the pieces of a block may go on one path.
         Some(backlog.block_len().min(if self.sends_pieces() {
             MAX_BONDED_BLOCK / 2
         } else {
@@ -230,7 +230,7 @@ impl<A: Application> Outbound<A> {
         self.answers.on_answer(answer);
     }
 
-    /// What the other end has seen. A lowering counts whichever end it was at.
+    /// What the other end has seen. A lowered quorum counts, whichever end lowered it.
     pub fn tally(&self) -> Tally {
         let mut tally = self.peer.tally.clone();
         tally.carried.iter_mut().zip(&self.peer.carried).for_each(|(ours, theirs)| *ours = *theirs);
@@ -289,7 +289,7 @@ impl<A: Application> Outbound<A> {
                 }
             }
             InboundMessage::Note { index, note } => {
-                // One that was taken from a single path gives way, if it has not been used yet.
+                // A note that was taken from a single path gives way to T + 1 copies, if it is not used yet.
                 if (self.status.notes_taken..self.status.notes_taken + NOTE_WINDOW).contains(&index)
                 {
                     let note = (note, note_mark(&sealed));
@@ -338,7 +338,7 @@ impl<A: Application> Outbound<A> {
         self.peer = status;
     }
 
-    /// Each placement repairs the blocks that it has carried.
+    /// Passes `status` to the queues and the dispatch. Each repairs the blocks that it has carried.
     fn tell_placements(&mut self, status: &InboundStatus<A::Receipt>, now: Instant) {
         let asked = |placement| {
             let is_placed =
@@ -418,7 +418,8 @@ impl<A: Application> Outbound<A> {
             let were_measured = last.round_trips.iter().filter(|&&ms| ms > 0).count();
             let holds_up_audits = status.sent != last.sent && sends_pieces
                 || self.answers.ready().any(|answer| !last.answers.contains(&answer));
-            // Each packet more can be lost and hold up a keystroke, so `sent` waits for a heartbeat.
+            // Every extra packet can be lost and hold up a keystroke, so in a flow of messages `sent` waits
+            // for a heartbeat.
             let is_news = status.sent != last.sent && is_sequence
                 || (status.notes_received, status.notes_taken, measured.len())
                     != (last.notes_received, last.notes_taken, were_measured);

@@ -5,23 +5,23 @@ use std::time::{Duration, Instant};
 use crate::wire::piece::PIECE_LEN;
 
 const MIN_WINDOW: usize = 2 * PIECE_LEN;
-/// A new connection needs about this many round trips for that.
+/// A new connection needs about this many round trips to deliver `MIN_WINDOW`.
 const FIRST_ROUND_TRIPS: u32 = 2;
 /// A lost packet stops a path for a round trip or two. The window outlasts that and a status's gap.
 const WINDOW_DELAYS: u32 = 3;
 const WINDOW_EXTRA: Duration = Duration::from_millis(100);
 /// A status may wait this long for its turn.
 pub(super) const STATUS_JITTER: Duration = Duration::from_millis(40);
-/// The rate is measured over a delay, or at least this long. Each time that a queue gave less, this
-/// much of the old figure is kept.
+/// The rate is measured over a delay, or at least this long. Each time that a path with a queue gives a lower
+/// rate, the share `MEMORY` of the old rate is kept.
 const MIN_PERIOD: Duration = Duration::from_millis(30);
 const MEMORY: f64 = 0.75;
 
 #[derive(Default)]
 pub(super) struct Pace {
-    /// What the links' own round trips say, until a piece has been timed.
+    /// The path's round trip as the links measure it, which stands in for `delay` until a piece has been timed.
     pub guess: Duration,
-    /// From giving a piece to an idle path, to hearing that it has come.
+    /// The time from giving a piece to an idle path, to hearing that the piece has come.
     delay: Option<Duration>,
     bytes_per_second: Option<f64>,
     /// When the present measurement began, and its bytes.
@@ -31,10 +31,10 @@ pub(super) struct Pace {
 /// Pieces that one status has newly told of.
 pub(super) struct Arrival {
     pub bytes: usize,
-    /// That of the newest, and whether nothing was ahead of it.
+    /// The delay of the newest piece, and whether nothing was ahead of that piece.
     pub delay: Duration,
     pub was_alone: bool,
-    /// They had been given up on.
+    /// The path was stalled, so the pieces had been given up on.
     pub was_overdue: bool,
     pub leaves_idle: bool,
 }
@@ -66,7 +66,7 @@ impl Pace {
     }
 
     pub fn on_arrival(&mut self, arrival: &Arrival, now: Instant) {
-        // A piece that waited for no other shows that the way has got longer.
+        // A piece that waited for no other can show that the route has got longer.
         let known = self.delay.map(|delay| if arrival.was_alone { delay * 2 } else { delay });
         let delay = *self.delay.insert(
             known.map_or(arrival.delay, |it| it.min(arrival.delay)).max(Duration::from_millis(1)),

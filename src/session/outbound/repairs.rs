@@ -27,7 +27,7 @@ pub(in crate::session) struct Encoding {
 }
 
 impl Repairs {
-    /// `asked` are blocks with their rounds. All others are forgotten.
+    /// `asked` are the blocks to repair, with their rounds. All other repairs are forgotten.
     pub fn on_requests(&mut self, asked: impl Iterator<Item = (u64, u8)>) {
         let mut old = std::mem::take(&mut self.0);
         for (block, round) in asked {
@@ -52,7 +52,7 @@ impl Repairs {
         Some(Encoding { params, keys, block: (block.number, block.kind), ciphertext })
     }
 
-    /// Tells whether the packets are still wanted. Those of every round are the same.
+    /// Tells whether the packets are still wanted. Every round of repair has the same packets.
     pub fn on_encoded(&mut self, block: u64, packets: Vec<Packet>) -> bool {
         let waiting = self.0.get_mut(&block).filter(|it| !matches!(it.1, State::Encoded(_)));
         waiting.map(|(_, state)| *state = State::Encoded(packets)).is_some()

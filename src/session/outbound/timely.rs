@@ -9,11 +9,12 @@ use crate::wire::frame::PacketFrame;
 use crate::wire::live::Channel;
 use crate::wire::plan::Deadline;
 
-/// The most packets that wait for one path. It matters only with a long latency, since stale ones are dropped.
+/// The most packets that wait for one path.
+/// The limit matters only with a long latency, since stale packets are dropped.
 const MAX_UNSENT: usize = 16 << 10;
 
 pub(in crate::session) struct Timely {
-    /// The numbers that each open channel has left, and its latency.
+    /// The block numbers that each open channel has left, and its latency.
     channels: BTreeMap<Channel, (Range<u64>, Duration)>,
     /// No channel is opened twice, since no number may be sealed twice.
     ever_opened: BTreeSet<Channel>,
