@@ -29,7 +29,7 @@ pub(crate) struct LiveEntrance {
     terms: FlowTerms,
     ports: Vec<Socket>,
     clients: Mutex<Clients>,
-    /// `None` until the exit has first answered. Then the flow, while there is one.
+    /// `None` until the exit has first answered. After that it holds the flow, while there is one.
     flow: watch::Sender<Option<Option<Arc<Flow>>>>,
 }
 
@@ -77,14 +77,15 @@ impl LiveEntrance {
             {
                 tracing::warn!("datagrams are dropped: {why}");
             }
-            // On a session that stands, asking again at once would only meet the same end.
+            // While the session is up, asking again at once would only fail in the same way.
             if self.entrance.is_up() {
                 sleep(RETRY).await;
             }
         }
     }
 
-    /// Nothing is kept for a flow that is to come, since it would be stale by then.
+    /// Sends on what clients write to `port`.
+    /// With no flow, datagrams are dropped: they would be stale by the next.
     async fn read(self: Arc<Self>, port: usize) {
         let take = |it: Datagram<'_>| match &*self.flow.borrow() {
             Some(Some(flow)) => flow.send(self.clients.locked().number((port, it.from)), &it),

@@ -43,8 +43,8 @@ struct Failures {
     warnings: mpsc::Sender<String>,
 }
 
-/// Carries the datagrams of the forward that `request` asks for, while that is permitted. `for_all`
-/// holds for a sender that has no list of its own. It returns why it ended the forward, if it did.
+/// Carries the datagrams of the forward that `request` asks for, while that is permitted. `for_all` holds the
+/// permits for a sender that has no list of its own. Returns why this end ended the forward, if it did.
 pub(crate) async fn serve(
     mut request: Request,
     latency: Duration,
@@ -122,7 +122,7 @@ async fn resolve(target: &Target, in_use: Option<SocketAddr>) -> io::Result<Sock
     best.ok_or(io::ErrorKind::AddrNotAvailable.into())
 }
 
-/// Changes `address` when the target's name no longer has it.
+/// Changes `address` when the target's name no longer resolves to it.
 async fn follow<Never>(target: &Target, address: &watch::Sender<SocketAddr>) -> Never {
     loop {
         tokio::time::sleep(LOOKUP_INTERVAL).await;
@@ -165,7 +165,7 @@ impl Clients {
     }
 }
 
-/// Sends back what the target says to one client, until that is idle.
+/// Sends back what the target says to one client, until that client is idle.
 async fn reply(
     client: u32,
     shared: Arc<(Socket, Mutex<Instant>)>,

@@ -45,7 +45,7 @@ pub(super) struct FlowTerms {
 }
 
 impl Flow {
-    /// With no `channel` it picks one. It fails if that has been used.
+    /// With no `channel`, an unused one is picked. Fails if the channel has been used before, or none is left.
     pub fn start(tunnel: &Tunnel, channel: Option<Channel>, terms: FlowTerms) -> Option<Arc<Self>> {
         let channel = tunnel.driver.update(|session, now| {
             let channel = channel.or_else(|| session.unused_channel())?;
@@ -84,8 +84,8 @@ impl Flow {
         }
     }
 
-    /// Runs until it is dropped, which closes the channel. `deliver` tells whether the socket took the datagram, and `warn` gets
-    /// what users should know.
+    /// Runs until the future is dropped, which closes the channel. `deliver` tells whether the socket took
+    /// the datagram, and `warn` gets what users should know.
     pub async fn run<Never>(
         &self,
         deliver: impl FnMut(u32, &[u8]) -> bool,
@@ -148,7 +148,8 @@ impl Flow {
         }
     }
 
-    /// Tells the monitor what has happened since the last time. Returns that, and the latency that late blocks needed.
+    /// Tells the monitor what has happened since the last report.
+    /// Returns those counts, and the latency that late blocks needed.
     fn report(&self) -> (LiveSnapshot, Option<Duration>) {
         let FlowTerms { params, monitor, label, sender, .. } = &self.terms;
         let came =

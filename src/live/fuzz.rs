@@ -16,7 +16,7 @@ pub(super) fn keys(params: Params) -> Arc<BlockKeys> {
     Arc::new(BlockKeys::new(&Secret::from([1; 32]), &Terms::new(params, Duration::from_secs(30))))
 }
 
-/// That of the first channel.
+/// A playout for the first channel.
 pub(super) fn playout(params: Params, latency: Duration, now: Instant) -> Playout {
     Playout::new(params, keys(params), Channel::of_block(0), latency, now)
 }

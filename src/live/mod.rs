@@ -1,7 +1,7 @@
 //! Live datagrams: the application that carries UDP both ways, with no time to ask again.
 //!
 //! Each `-L udp:` is a stream of the tunnel, which names its target, and a live channel of the tunnel's session.
-//! Each line uses only those above it.
+//! Each module in this list uses only those above it.
 //!
 //! ```text
 //! packer       puts datagrams into blocks                       no I/O
@@ -29,5 +29,5 @@ pub(crate) use exit::serve;
 pub(crate) const LATENCIES: RangeInclusive<Duration> =
     Duration::from_millis(1)..=Duration::from_secs(10);
 
-/// One forward keeps this many clients apart. A further one takes the place of the longest idle.
+/// One forward keeps this many clients apart. A further client replaces the one that has been idle longest.
 const MAX_CLIENTS: usize = 1024;

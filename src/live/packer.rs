@@ -13,12 +13,13 @@ const FRAME_HEAD: usize = 10;
 const MAX_BLOCK: usize = 8 << 10;
 /// Where the code's header leaves less room than this in a datagram, blocks go by the stream.
 const MIN_BLOCK: usize = 512;
-/// A small datagram waits for others for this share of the latency, within these bounds.
+/// A small datagram waits for others for the latency divided by this: at most `MAX_GATHER`, and not at all if
+/// that is under `MIN_GATHER`.
 const GATHER_SHARE: u32 = 10;
 const MIN_GATHER: Duration = Duration::from_millis(1);
 const MAX_GATHER: Duration = Duration::from_millis(2);
-/// An idle flow sends an empty block this often. It shows a gap at the end of a burst, and lets the
-/// other end follow this clock.
+/// An idle flow sends an empty block this often. The block reveals a gap at the end of a burst, and lets the
+/// other end follow this end's clock.
 pub(super) const BEAT: Duration = Duration::from_millis(400);
 
 pub(super) struct Packer {
@@ -37,7 +38,7 @@ pub(super) struct Packer {
 struct OpenBlock {
     contents: Contents,
     since: Instant,
-    /// That of its first datagram, then.
+    /// The age of the block's first datagram when the block was opened.
     age: Duration,
     room: usize,
 }
@@ -123,7 +124,7 @@ impl Packer {
     }
 }
 
-/// What is left over from whole columns would need a code and a header of its own.
+/// Pads to whole columns, unless the code is certain: a remainder would need a code and a header of its own.
 fn padded_len(code: Code, len: usize) -> usize {
     match code.layout(len).is_certain() {
         true => len,

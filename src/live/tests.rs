@@ -24,7 +24,7 @@ const fn ms(count: u64) -> Duration {
     Duration::from_millis(count)
 }
 
-/// Given a path, the time and a packet, it returns the delay, unless the packet is lost.
+/// Given a path, the time and a packet, a network returns the packet's delay, or `None` if it is lost.
 type Network<'a> = &'a mut dyn FnMut(usize, Duration, &mut Vec<u8>) -> Option<Duration>;
 
 struct Outcome {
@@ -48,8 +48,8 @@ fn datagram(index: usize, len: usize) -> Vec<u8> {
     bytes
 }
 
-/// Sends datagrams of these lengths, `pace` apart, from a clock that runs at `speed`. It checks that
-/// each comes out once, whole and in order, or else is in a gap.
+/// Sends datagrams of these lengths, `pace` apart, from a clock that runs at `speed`. Checks that each
+/// datagram comes out once, whole and in order, or else is in a gap.
 fn run(params: Params, lens: &[usize], pace: Duration, speed: f64, net: Network<'_>) -> Outcome {
     let zero = Instant::now();
     let mut packer = Packer::new(params, LATENCY, zero);
@@ -137,7 +137,7 @@ fn a_datagram_is_lost_only_with_two_of_its_packets() {
         let expected = lost.values().filter(|it| it.contains(&path)).count() as u64;
         assert_eq!((counts.lost_packets, counts.late_packets), (expected, 0));
     }
-    // Those that waited behind a block do not leave all at once.
+    // Datagrams that waited behind a block do not leave all at once.
     let left_at =
         |at: usize| it.delays[at].1 + Duration::from_micros(2500) * it.delays[at].0 as u32;
     assert!((1..it.delays.len()).all(|at| left_at(at) >= left_at(at - 1) + ms(1)));

@@ -6,11 +6,11 @@ use crate::wire::live::{Contents, Position, Slice};
 
 #[derive(Default)]
 pub(super) struct Unpacker {
-    /// Every datagram before this was delivered, or is in a gap.
+    /// Every datagram before this place was delivered, or is in a gap.
     end: Position,
     /// The start of a datagram whose rest is in later blocks.
     partial: Option<(Position, Slice)>,
-    /// Those since the caller last took them. No two touch.
+    /// The gaps found since the caller last took them. No two gaps touch.
     pub gaps: Vec<Range<Position>>,
 }
 

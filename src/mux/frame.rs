@@ -8,7 +8,7 @@ use crate::wire::Malformed;
 
 /// The longest label, and the longest text in a reset.
 pub(super) const MAX_TEXT: usize = 1000;
-/// No header is longer, apart from such a text.
+/// No header is longer than this, apart from the text of a reset.
 pub(super) const MAX_HEADER: usize = 32;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -23,7 +23,7 @@ pub(super) enum Body {
     Part { number: u64, part: Part },
     /// From a reader: this many more bytes may be sent.
     Credit(u32),
-    /// From a reader: it is gone, and some bytes were not read.
+    /// From a reader: the reader is gone, and some bytes were not read.
     Stop,
     /// From a reader: it has read everything, up to the clean end.
     Delivered,
@@ -31,7 +31,7 @@ pub(super) enum Body {
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) enum Part {
-    /// These two are followed by that many bytes.
+    /// `Open` is followed by that many bytes of label, and `Data` by that many bytes of the stream.
     Open(u32),
     Data(u32),
     /// The writer has more, and no credit.
@@ -52,10 +52,10 @@ pub(crate) struct Reset {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Cause {
-    /// A program at either end broke it off.
+    /// A program at either end broke the stream off.
     Broken,
     NotPermitted,
-    /// Its target did not take the connection, or the other end has too many.
+    /// The stream's target did not take the connection, or the other end has too many connections.
     Unreachable,
     CarrierEnded,
 }

@@ -55,7 +55,7 @@ impl Incoming {
         self.early.len()
     }
 
-    /// The memory that it may come to need, beyond what every stream has.
+    /// The memory that this direction may come to need, beyond what every stream has.
     pub fn extra_bytes(&self) -> usize {
         let is_open = self.ending.is_none() && !self.is_discarding;
         let most = if is_open { self.window.max(self.held + self.credit) } else { self.held };
@@ -130,7 +130,7 @@ impl Incoming {
         self.window += self.window.min(at_most);
     }
 
-    /// The credit to give now. It goes in steps, so that a trickle causes no traffic back.
+    /// The credit to give now. Credit goes in steps, so that a trickle causes no traffic back.
     pub fn take_credit(&mut self) -> Option<u32> {
         let free = self.window.saturating_sub(self.held + self.credit);
         (free >= self.window / 4 && self.ending.is_none()).then(|| {

@@ -34,13 +34,13 @@ use crate::wire::Malformed;
 #[derive(Clone)]
 pub(crate) struct Mux(Arc<Mutex<Streams>>);
 
-/// Dropping it before `finish` resets the stream, so that a part never passes for the whole.
+/// Dropping a writer before `finish` resets the stream, so that a part never passes for the whole.
 pub(crate) struct Writer {
     mux: Mux,
     id: u64,
 }
 
-/// Dropping it tells the other end's writer to stop.
+/// Dropping a reader tells the other end's writer to stop.
 pub(crate) struct Reader {
     mux: Mux,
     id: u64,
@@ -51,8 +51,8 @@ impl Mux {
         Self(Arc::new(Mutex::new(Streams::new(side, limits))))
     }
 
-    /// Opens a stream, without waiting for the other end, which is given `label`. It waits only
-    /// while too many are open. Cancel-safe.
+    /// Opens a stream, and gives the other end `label` without waiting for its reply. Waits only while too
+    /// many streams are open. Cancel-safe.
     pub async fn open(&self, label: Bytes) -> Result<(Writer, Reader), Reset> {
         poll_fn(|cx| self.0.locked().poll_open(cx, &label)).await.map(|id| self.halves(id))
     }

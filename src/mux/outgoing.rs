@@ -1,6 +1,6 @@
 //! The direction of a stream that this end writes.
 //!
-//! It is *open* until `end` queues its last part, and *sent* once that part has left. Bytes use
+//! The direction is *open* until `end` queues its last part, and *sent* once that part has left. Bytes use
 //! their credit as they are queued, so nothing in the queue ever waits for the reader.
 
 use std::collections::VecDeque;
@@ -11,7 +11,7 @@ use bytes::Bytes;
 use super::draft::Draft;
 use super::frame::{Body, Header, MAX_HEADER, MAX_TEXT, Part, Reset};
 
-/// What each direction of a new stream may send.
+/// The bytes that each direction of a new stream may send before it is given credit.
 pub(super) const FIRST_CREDIT: usize = 64 << 10;
 
 pub(super) struct Outgoing {
@@ -74,7 +74,7 @@ impl Outgoing {
         }
     }
 
-    /// Tells the reader that credit has run out, once for each time. Returns whether it did.
+    /// Tells the reader that credit has run out, once each time that it does. Returns whether this call told it.
     pub fn say_blocked(&mut self) -> bool {
         let is_new = !std::mem::replace(&mut self.has_said_blocked, true);
         self.queue.extend(is_new.then_some(Queued::Other(Part::Blocked)));

@@ -20,16 +20,16 @@ const PROMPT_LEN: usize = 16 << 10;
 const LIGHT_BYTES: usize = 4 << 10;
 /// The most that one write takes.
 const MAX_WRITE: usize = 256 << 10;
-/// Once all queues hold this much together, each takes only a little.
+/// Once all queues hold this much together, each queue takes only `LITTLE`.
 const MAX_QUEUED: usize = 32 << 20;
 const LITTLE: usize = 16 << 10;
-/// What the windows of all streams may grow by together. One takes at most a share of the rest.
+/// What the windows of all streams may grow by together. One window takes at most a share of what is left.
 const SHARED_WINDOW: usize = 96 << 20;
 const SHARE_OF_REST: usize = 8;
 const MAX_GROWTH: usize = 8 << 20;
 /// Idle streams are looked for each time that writers have been blocked this often.
 const BLOCKS_BETWEEN_RELEASES: u32 = 8;
-/// Only a peer that means harm gets to these.
+/// Only a peer that means harm reaches these two limits.
 const KNOWN_PER_OPEN_STREAM: usize = 16;
 const MAX_EARLY_PARTS: usize = 1 << 19;
 
@@ -41,7 +41,7 @@ pub(crate) enum Side {
 
 #[derive(Clone, Copy)]
 pub(crate) struct Limits {
-    /// Streams that are open at once.
+    /// The most streams that may be open at once.
     pub streams: usize,
     /// Bytes that one stream may queue.
     pub queue: usize,
@@ -50,9 +50,9 @@ pub(crate) struct Limits {
 pub(crate) struct Message {
     /// Its bytes, in order.
     pub chunks: Vec<Bytes>,
-    /// It is short, and better sent quickly than cheaply.
+    /// The message is short, and better sent quickly than cheaply.
     pub is_prompt: bool,
-    /// It holds a light stream's bytes, and that stream is not the one that last sent bulk.
+    /// The message holds a light stream's bytes, and that stream is not the one that last sent bulk.
     pub is_interactive: bool,
 }
 
@@ -61,7 +61,7 @@ pub(super) struct Streams {
     limits: Limits,
     all: HashMap<u64, Stream>,
     next_id: u64,
-    /// Those that count against the limit.
+    /// How many streams count against `Limits::streams`.
     open: usize,
     /// Streams that have something to send, in the order of their turns.
     ready: VecDeque<u64>,
@@ -75,7 +75,7 @@ pub(super) struct Streams {
     was_prompt: bool,
     closed: Option<Reset>,
     carrier: Option<Waker>,
-    /// Who waits for a stream to come or go.
+    /// The tasks that wait for a stream to come or go.
     watchers: Vec<Waker>,
 }
 
@@ -158,7 +158,7 @@ impl Streams {
         if self.all.is_empty() { Poll::Ready(()) } else { self.watch(cx).map(drop) }
     }
 
-    /// Ready only once the carrier has ended.
+    /// Has the task woken when a stream comes or goes. Returns `Ready` only once the carrier has ended.
     fn watch(&mut self, cx: &mut Context<'_>) -> Poll<Reset> {
         if !self.watchers.iter().any(|waker| waker.will_wake(cx.waker())) {
             self.watchers.push(cx.waker().clone());
@@ -328,7 +328,7 @@ impl Streams {
         !self.ready.is_empty() || !self.from_readers.is_empty()
     }
 
-    /// Light streams get a prompt message of their own, but only every other one beside bulk.
+    /// Light streams get a prompt message of their own, but only every other message while bulk is waiting.
     pub fn take_message(&mut self, limit: usize) -> Option<Message> {
         let queued = |id: &u64| self.all.get(id).map_or(0, |stream| stream.outgoing.queued_bytes);
         let (light, bulk): (VecDeque<u64>, VecDeque<u64>) =
@@ -352,7 +352,7 @@ impl Streams {
         (draft.len() > 0).then(|| Message { chunks: draft.finish(), is_prompt, is_interactive })
     }
 
-    /// Shares a message equally between the streams in `turns`. Those that get none go first next.
+    /// Shares a message equally between the streams in `turns`. Streams that get no share go first next time.
     fn fill(&mut self, mut turns: VecDeque<u64>, limit: usize) -> Draft {
         let mut draft = Draft::default();
         while let Some(header) = self.from_readers.pop_front_if(|_| draft.len() < limit / 4) {
@@ -403,7 +403,7 @@ impl Streams {
         Ok(())
     }
 
-    /// Streams are numbered in order, so a frame of one shows that all before it exist too.
+    /// Streams are numbered in order, so a frame of one stream shows that all earlier streams exist too.
     fn learn_of(&mut self, id: u64) -> Result<(), Malformed> {
         let most_known = self.limits.streams * KNOWN_PER_OPEN_STREAM;
         while id >= self.next_id {

@@ -24,7 +24,7 @@ fn pair() -> (Mux, Mux) {
     (Mux::new(Side::Opening, LIMITS), Mux::new(Side::Accepting, LIMITS))
 }
 
-/// One trip each way.
+/// Carries all waiting messages from `near` to `far`, and then from `far` to `near`.
 fn exchange(near: &Mux, far: &Mux) {
     for (from, to) in [(near, far), (far, near)] {
         while let Some(message) = from.take_message(64 << 10) {
@@ -63,7 +63,7 @@ struct End {
 }
 
 impl End {
-    /// Returns whether it has more to do.
+    /// Writes and reads a little, and returns whether there is more to do.
     fn step(&mut self, rng: &mut Rng) -> bool {
         if let Some(writer) = &mut self.writer {
             let len = self.unsent.len().min(1 << rng.u8(..18));

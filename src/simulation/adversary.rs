@@ -19,7 +19,7 @@ pub(super) enum Attack {
     Flip,
     /// Sends another packet with the same inner products.
     Forge,
-    /// Sends a valid packet of another block. Within the budget it even has the keys.
+    /// Sends a valid packet of another block. Within the budget the adversary even has the keys.
     Substitute,
     Truncate,
     SwapKind,
@@ -27,7 +27,7 @@ pub(super) enum Attack {
     Duplicate,
     /// Sends an earlier frame again, from this transfer or from one before a crash.
     Replay,
-    /// Adds packets for every block and round that it can think of.
+    /// Adds junk packets for many blocks and rounds.
     Flood,
     Garble,
     Refuse,
@@ -52,7 +52,7 @@ impl Attack {
         ]
     };
 
-    /// Whether it spoils nothing but the packet that it is given.
+    /// Whether the attack spoils nothing but the packet that it is given.
     pub fn is_on_one_packet(self) -> bool {
         matches!(
             self,

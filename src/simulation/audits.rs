@@ -110,7 +110,7 @@ fn check(seed: u64) -> [bool; 3] {
         assert!(is_done, "no progress: {:?}", outcome.ending);
         assert!(is_two_way || outcome.stored.len() == schedule.blocks.len(), "a false receipt");
     } else if is_done && outcome.restarts == 0 && !is_two_way {
-        // This is all that the sender has to go by, when it tells its user and decides on removing.
+        // The sender has only this flag to go by, when it tells its user and decides on removing sources.
         let is_short = outcome.stored.len() != schedule.blocks.len();
         assert!(
             protection.was_lowered || !(has_won || is_short),

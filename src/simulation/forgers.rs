@@ -68,7 +68,7 @@ fn is_done(outcome: &Outcome) -> bool {
     outcome.ending.as_ref().is_ok_and(|receipt| receipt.failure.is_none())
 }
 
-/// Plays each seed. `play` fails if the attacker wins, and tells whether its forgery was looked at.
+/// Plays each seed. `play` panics if the attacker wins, and tells whether a forgery was found out.
 fn assert_always_loses(play: fn(u64) -> bool) {
     let (mut reached, mut wins) = (0, Vec::new());
     for seed in seeds() {

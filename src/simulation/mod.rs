@@ -32,7 +32,7 @@ fn run(schedule: &Schedule) -> Outcome {
     World::<OneWay>::new(schedule).run()
 }
 
-/// Runs it, and checks all that is promised about it.
+/// Runs a schedule as a transfer, and checks all that is promised about the outcome.
 fn check(schedule: &Schedule) -> Outcome {
     let outcome = run(schedule);
     let Outcome { stored, tally, .. } = &outcome;

@@ -68,7 +68,8 @@ impl Workload for OneWay {
             return false;
         }
         let is_unprotected = schedule.mode == Mode::Pure && !schedule.is_in_budget();
-        // As the sink does, it learns of a lowering before it gets what that has let through.
+        // Like the real sink, this receiver learns of a lowered quorum before it gets the blocks let through
+        // by it.
         let is_distrusted = session.tally().protection.was_lowered;
         let receipt = match (!self.is_complete).then(|| session.poll_delivery()).flatten() {
             None => match session.error() {

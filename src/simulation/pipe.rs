@@ -7,7 +7,7 @@ use super::ms;
 use super::schedule::Link;
 use crate::wire::frame::Frame;
 
-/// As often as a real reader tells of a frame that is still arriving.
+/// How often a real reader tells of a frame that is still arriving.
 const PART_INTERVAL: Duration = ms(25);
 
 pub(super) struct Pipe {
@@ -48,7 +48,7 @@ impl Flight {
 }
 
 impl Pipe {
-    /// The ways to the receiver, and back.
+    /// The pipe to the receiver, and the pipe back.
     pub fn pair(link: &Link, now: Instant) -> (Self, Self) {
         let pipe = |is_back: bool| {
             let mut stages: Vec<Stage> = (link.hops())
@@ -70,7 +70,7 @@ impl Pipe {
         (pipe(false), pipe(true))
     }
 
-    /// When the queues have room for another frame. A full one holds up those before it.
+    /// When the queues have room for another frame. A full queue holds up the hops before it.
     pub fn room_at(&self, now: Instant) -> Instant {
         let (mut queues, mut upstream, mut wait) = (0, Duration::ZERO, Duration::ZERO);
         for stage in &self.stages {

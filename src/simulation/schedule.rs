@@ -18,11 +18,11 @@ pub(super) struct Schedule {
     pub has_audits: bool,
     /// Whatever the adversary sends has the fingerprint that it claims.
     pub is_hash_broken: bool,
-    /// Honest paths whose frames it holds back, by way of their links.
+    /// Honest paths whose frames the adversary holds back, by delaying or cutting their links.
     pub held: PathSet,
     pub window: u64,
     pub timeout: Duration,
-    /// The sender's own, if that differs.
+    /// The sender's time-out, if it differs from `timeout`.
     pub sender_timeout: Option<Duration>,
     pub patience: Option<Duration>,
     pub blocks: Vec<Vec<u8>>,
@@ -33,9 +33,9 @@ pub(super) struct Schedule {
     pub faulty: PathSet,
     pub roams: bool,
     pub attacks: Vec<Attack>,
-    /// The share of frames on its paths that it attacks.
+    /// The share of the frames on its paths that the adversary attacks.
     pub zeal: f64,
-    /// How often it adds a frame of junk on each of its paths, whatever else passes.
+    /// How often the adversary adds a frame of junk on each of its paths, whatever else passes.
     pub pester_every: Option<Duration>,
     /// The pause before each block is read, and before each is written.
     pub source_pause: Duration,
@@ -49,18 +49,18 @@ pub(super) struct Link {
     pub first: Hop,
     /// The hop after a relay.
     pub onward: Option<Hop>,
-    /// During each the connection is gone, with all that was in flight.
+    /// During each outage the connection is gone, with all that was in flight.
     pub outages: Vec<Range<Duration>>,
 }
 
 #[derive(Clone, Copy)]
 pub(super) struct Hop {
-    /// One way.
+    /// The delay in one direction.
     pub latency: Duration,
     pub bytes_per_second: u64,
-    /// Towards the sender, if that differs.
+    /// The rate towards the sender, if it differs.
     pub bytes_per_second_back: Option<u64>,
-    /// The bytes that may wait to go out on it, in each direction.
+    /// The bytes that may wait to go out on the hop, in each direction.
     pub queue: usize,
 }
 
@@ -204,7 +204,7 @@ impl Schedule {
 }
 
 /// Random bytes, except that every row of a layer but its first starts with the same symbol twice.
-/// Swapping the first row's two then changes no inner product of source rows.
+/// Swapping the first row's first two symbols then changes no inner product of source rows.
 fn forgeable_block(code: &Code, len: usize, rng: &mut fastrand::Rng) -> Vec<u8> {
     let mut block = vec![0; len];
     rng.fill(&mut block);

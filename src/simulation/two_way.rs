@@ -28,7 +28,7 @@ impl Application for TwoWay {
     const CARRIAGE: Carriage = Carriage::Messages;
 }
 
-/// The way back has other bytes, so that a packet that is turned round would show.
+/// A message's bytes differ by side, so that a packet that is sent back to its sender would show.
 pub(super) fn message(schedule: &Schedule, side: usize, index: usize) -> Vec<u8> {
     schedule.blocks[index].iter().map(|byte| byte ^ (0x55 * side as u8)).collect()
 }

@@ -26,7 +26,7 @@ fn hop(mbit: f64, round_trip_ms: u64) -> Hop {
     }
 }
 
-/// (3, 1), with the usual window.
+/// A schedule with N = 3, T = 1 and the usual window.
 fn over(hops: [Hop; 3], blocks: usize) -> Schedule {
     let links = hops.map(|first| Link { first, onward: None, outages: Vec::new() }).into();
     Schedule {

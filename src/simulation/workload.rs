@@ -20,7 +20,7 @@ pub(super) trait Workload: Application<Receipt = Receipt> + Sized {
     fn on_new_sender(&mut self, outcome: &mut Outcome, now: Instant);
     fn on_new_receiver(&mut self, step: Step<'_>);
 
-    /// Each takes one step if it can, and tells whether it did.
+    /// `at_sender` and `at_receiver` each take one step if they can, and tell whether they did.
     fn at_sender(&mut self, end: &mut End<Self>, step: Step<'_>) -> bool;
     fn at_receiver(&mut self, end: &mut End<Self>, step: Step<'_>) -> bool;
 
@@ -40,27 +40,29 @@ pub(super) struct End<A: Application> {
     pub keys: Option<Arc<BlockKeys>>,
     pub false_end: Option<Frame>,
     pub next_block: u64,
-    /// What would pass the other end's audits. The attacker steers a block that is made later to that.
+    /// The answers that would pass the other end's audits.
+    /// The attacker steers a block that is made later to match.
     pub awaited: Vec<Answer>,
 }
 
 pub(super) struct Outcome {
     pub ending: Result<Receipt, SessionError>,
     pub stored: Vec<Delivery>,
-    /// So many of those came before any lowering of the quorum.
+    /// How many of the `stored` blocks came before any lowering of the quorum.
     pub trusted_blocks: usize,
-    /// What the end that dialled was given.
+    /// The blocks that were delivered to the end that dialled.
     pub returned: Vec<Delivery>,
     pub tally: Tally,
     pub meddled: PathSet,
     pub last_round: u8,
-    /// At either end, in any of the run's sessions.
+    /// A quorum was lowered at either end, in any of the run's sessions.
     pub was_lowered: bool,
     /// The receiver gave a good receipt while T + 1 paths were in force.
     pub is_vouched_for: bool,
-    /// As the ends that received them have counted, in the last session.
+    /// Blocks that were neither certain nor audited, as counted by the ends that received them in the last
+    /// session.
     pub unprotected_blocks: u64,
-    /// On each path, in both directions.
+    /// The bytes sent on each path, in both directions.
     pub sent_bytes: [usize; MAX_PATHS],
     pub restarts: usize,
     /// The live blocks that came in time.
@@ -114,7 +116,7 @@ impl<A: Application> End<A> {
         }
     }
 
-    /// Returns whether there was room.
+    /// Seals and pushes a block, and returns whether there was room for it.
     pub fn send(&mut self, kind: Kind, bytes: &[u8], step: &mut Step<'_>) -> bool {
         let Some((number, keys)) = self.session.reserve() else { return false };
         let (seal, mut bytes) =

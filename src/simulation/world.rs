@@ -23,7 +23,7 @@ const MAX_RESTARTS: usize = 20;
 struct Stream {
     forward: Pipe,
     backward: Pipe,
-    /// The hello that it began with, once the receiver has that.
+    /// The hello that the stream began with, once the receiver has it.
     hello: Option<Bytes>,
     is_attached: bool,
 }

@@ -9,10 +9,10 @@ use super::frame::Kind;
 pub(crate) const PIECE_LEN: usize = 16 << 10;
 /// One bit of a u32 stands for each piece.
 pub(crate) const MAX_BONDED_BLOCK: usize = 32 * PIECE_LEN;
-/// Where the shape starts, and where the bytes of the block do.
+/// The offsets, in an encoded piece, of the shape and of the block's bytes.
 pub(crate) const SHAPE_AT: usize = 9;
 pub(crate) const BYTES_AT: usize = SHAPE_AT + 5 + 32;
-/// No coded packet starts with it.
+/// The first byte of every piece. No coded packet starts with this byte.
 const TAG: u8 = 0xb0;
 
 /// A block's kind and length, which say what pieces it has.
@@ -24,7 +24,7 @@ pub(crate) struct Shape {
 
 #[derive(Clone, Debug)]
 pub(crate) struct Piece {
-    /// It counts the pieces of its path, and says nothing about any other path.
+    /// The piece's number among those sent on its path. It says nothing about any other path.
     pub serial: u64,
     pub shape: Shape,
     pub index: usize,

@@ -71,8 +71,8 @@ impl Plan {
 }
 
 impl Deadline {
-    /// How long a packet may wait for its path. On an overloaded path every packet waits this long, so it is
-    /// less than the `latency`, and some are still of use.
+    /// How long a packet may wait for its path. On an overloaded path every packet waits this long, so the
+    /// wait is less than the `latency`, and some packets are still of use.
     pub fn longest_wait(latency: Duration) -> Duration {
         (latency * 3 / 4).max(MIN_FRESH)
     }

@@ -24,7 +24,8 @@ pub(crate) struct Receipt {
     pub failure: Option<String>,
     /// The disk refused a sync, so a power cut may yet lose what is counted.
     pub is_unsynced: bool,
-    /// Nothing was stored, and the counts say what would have been. Each end knows that itself.
+    /// Nothing was stored, and the counts say what would have been.
+    /// Each end knows this itself, so it is not sent.
     #[serde(skip)]
     pub is_dry_run: bool,
 }

@@ -15,7 +15,7 @@ use super::{Malformed, serialize};
 pub(crate) const CHUNK: u64 = 256 << 10;
 /// The most entries that may be listed and not yet settled.
 pub(crate) const MAX_UNSETTLED: usize = 4096;
-/// The most folders among them. Each end holds each of them open.
+/// The most folders among the unsettled entries. Each end holds each such folder open.
 pub(crate) const MAX_UNSETTLED_FOLDERS: usize = 128;
 /// The longest name of one entry. Linux allows 255 bytes, and some file systems 1,020.
 pub(crate) const MAX_NAME: usize = 1024;
@@ -56,10 +56,10 @@ pub(crate) enum Record {
     Differs,
     /// The next file has holes, and about this many bytes of data. It comes just before `Begin`.
     Sparse(u64),
-    /// Every transfer opens with these two, in blocks that hold nothing else.
+    /// Every transfer opens with any `Rule`s and then `Open`, in blocks that hold nothing else.
     Rule(Rule),
     Open(Opening),
-    /// As `List`.
+    /// As `List`, with the entry's details.
     Listed(Entry, Box<Details>),
     /// The next bytes are a piece of the receiver's file.
     Copy(Stretch),
@@ -110,9 +110,9 @@ pub(crate) enum Entry {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Coverage {
     Part,
-    /// It has nothing more but what rules exclude, so whatever else its copy has may be deleted.
+    /// The folder has nothing more but what rules exclude, so whatever else its copy has may be deleted.
     Whole,
-    /// As `Whole`, but this source of it is empty, as a mount point is without its disk.
+    /// As `Whole`, but this source of the folder is empty, as a mount point is without its disk.
     EmptySource(String),
 }
 
@@ -148,16 +148,16 @@ pub(crate) enum Reply {
     Chunk([u8; 32]),
     /// Stands for this many `Chunk`s, each of `CHUNK` zero bytes.
     Zeros(u64),
-    /// The next three stand in for a file's chunks. The receiver has the file, or will link to it.
+    /// The receiver has the file, or will link to it. This reply and the next two stand in for a file's chunks.
     Has,
-    /// It has not got this file, and does not want it.
+    /// The receiver has not got this file, and does not want it.
     Declines,
     /// `Stretch`es of the receiver's copy follow.
     Pieces(Grain),
     Piece(Stretch),
-    /// It comes before the chunks of a file that is to be compared by its contents.
+    /// Comes before the chunks of a file that is to be compared by its contents.
     Unsure(Box<Doubt>),
-    /// It may come at any point.
+    /// A change at the receiver, which may come at any point among the replies.
     Change(Change),
 }
 

@@ -14,7 +14,7 @@ pub(crate) const MAX_RULE_BYTES: usize = 4 << 20;
 /// The most bytes of a path that a `Change` carries.
 pub(crate) const MAX_TOLD_PATH: usize = 4096;
 
-/// It ends the last block of a transfer's opening, after any rules.
+/// The record that ends the last block of a transfer's opening, after any rules.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Opening {
     pub options: SyncOptions,
@@ -75,7 +75,7 @@ pub(crate) struct SyncOptions {
 /// What shows that the receiver's copy of a file needs nothing.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Comparison {
-    /// Nothing in the listing does. The two ends compare each file part by part.
+    /// Nothing in the listing is enough. The two ends compare each file part by part.
     #[default]
     Parts,
     SizeAndTime,
@@ -108,7 +108,7 @@ pub(crate) struct Details {
     pub attributes: Attributes,
     pub owner: Option<Id>,
     pub group: Option<Id>,
-    /// Names and values. With `None` the receiver keeps its own.
+    /// The names and values of the extended attributes. With `None` the receiver keeps its own.
     pub xattrs: Option<Vec<Xattr>>,
     /// The hash of the whole file.
     pub hash: Option<[u8; 32]>,
@@ -122,7 +122,7 @@ pub(crate) struct Details {
 
 pub(crate) type Xattr = (Vec<u8>, Vec<u8>);
 
-/// A user or a group. The name decides where the receiver knows it.
+/// A user or a group. The name is used where the receiver knows it, and otherwise the number.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Id {
     pub number: u32,
@@ -130,7 +130,7 @@ pub(crate) struct Id {
 }
 
 impl Details {
-    /// The bytes of all that has no fixed size.
+    /// The bytes of the details that have no fixed size: names and extended attributes.
     pub fn weight(&self) -> usize {
         let names = [&self.owner, &self.group].into_iter().flatten().map(|id| id.name.len());
         let xattrs = self.xattrs.iter().flatten();
@@ -160,7 +160,7 @@ impl Grain {
     /// No piece is longer than this.
     pub const MAX_PIECE: u32 = 4 << Self::COARSEST;
 
-    /// About twice the square root, so that the hashes and one changed piece both cost little.
+    /// About twice the square root of `size`, so that the hashes and one changed piece both cost little.
     pub fn for_size(size: u64) -> Self {
         Self((size.max(1).ilog2() / 2 + 2) as u8)
     }
@@ -190,7 +190,7 @@ impl Doubt {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Change {
     pub action: Action,
-    /// From the top of the transfer. A folder's ends in a slash.
+    /// The path from the top of the transfer. A folder's path ends in a slash.
     pub path: Vec<u8>,
 }
 
