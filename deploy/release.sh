@@ -21,6 +21,10 @@ if tagged=$(git rev-parse --quiet --verify "v$version^{commit}"); then
     [[ $tagged == $(git rev-parse HEAD) ]] || refuse "v$version is another commit; raise the version in Cargo.toml"
 fi
 
+# The package check would otherwise be skipped.
+[[ $EUID == 0 ]] || refuse "the package check needs root"
+! dpkg --status vpec &>/dev/null || refuse "remove the vpec package that is installed"
+
 [[ $# == 1 ]] || .ci/run
 target=${CARGO_TARGET_DIR:-target}
 out=deploy/build/release
@@ -40,4 +44,4 @@ cargo package --locked
 cp "$package" "$target/package/vpec-$version.crate" "$out"
 cp "$static" "$out/vpec-$version-$(uname -m)-linux"
 (cd "$out" && sha256sum vpec* >SHA256SUMS && cat SHA256SUMS)
-echo "release: these are in $out. To go on, run: git tag --annotate v$version"
+echo "release: these are in $out. Their tag is v$version"

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use tokio::runtime::Handle;
 use tokio::sync::{Mutex, mpsc};
+use tokio::task::JoinHandle;
 use tokio_util::sync::DropGuard;
 
 use super::error::{Error, ErrorKind, judge};
@@ -13,7 +14,7 @@ use crate::config;
 use crate::mux::Cause;
 use crate::receiver::{Destination, Intake, ReceiveOptions, Reception};
 use crate::runtime::{Caller, Server};
-use crate::tunnel::{Request, Stream};
+use crate::tunnel::{Exit, Request, Stream};
 
 const TIMEOUT: Duration = Duration::from_secs(30);
 
@@ -23,6 +24,8 @@ pub struct Receiver {
     /// The channel has no bound of its own: the limits on sessions and on their streams bound its length.
     incoming: Mutex<mpsc::UnboundedReceiver<Incoming>>,
     shared: Arc<Shared>,
+    /// The task that owns the sockets.
+    serving: JoinHandle<()>,
     _stop: DropGuard,
 }
 
@@ -58,11 +61,11 @@ impl Receiver {
             .map_err(|it| Error::caused(ErrorKind::Invalid, it))?;
         let server = Server::bind(config).map_err(|it| Error::caused(ErrorKind::Bind, it))?;
         let (addresses, (found, incoming)) = (server.addresses(), mpsc::unbounded_channel());
-        let reception = Reception::new(server, TIMEOUT, TIMEOUT);
+        let reception = Reception::new(&server);
         let _stop = reception.stopping.clone().drop_guard();
         let shared = Arc::new(Shared { reception, runtime: Handle::current() });
-        tokio::spawn(shared.clone().offer_callers(found));
-        Ok(Self { addresses, incoming: incoming.into(), shared, _stop })
+        let serving = tokio::spawn(shared.clone().offer_callers(server, found));
+        Ok(Self { addresses, incoming: incoming.into(), shared, serving, _stop })
     }
 
     /// Where each path listens, as `[tcp://]HOST:PORT`.
@@ -80,15 +83,19 @@ impl Receiver {
     /// Stops transfers, and gives open streams up to 30 s to end at both ends. Call this before the
     /// program exits, or the last bytes that were written may never leave.
     pub async fn close(self) {
-        let shared = self.shared.clone();
-        drop(self);
-        shared.reception.sessions.wait().await;
+        let Self { incoming, shared, serving, _stop, .. } = self;
+        drop((incoming, _stop));
+        let _ = serving.await;
         shared.reception.finish_hooks().await;
     }
 }
 
 impl Shared {
-    async fn offer_callers(self: Arc<Self>, found: mpsc::UnboundedSender<Incoming>) {
+    async fn offer_callers(
+        self: Arc<Self>,
+        server: Server,
+        found: mpsc::UnboundedSender<Incoming>,
+    ) {
         let for_streams = found.clone();
         let offer_stream = move |request: Request| match request.permitted_target(&[]) {
             _ if request.latency.is_some() => {
@@ -104,7 +111,8 @@ impl Shared {
             let _ =
                 found.send(Incoming::Files(IncomingFiles { sender, caller: Some(caller), shared }));
         };
-        self.reception.run(offer_files, offer_stream).await;
+        let exit = Arc::new(Exit::new(server.into(), TIMEOUT, TIMEOUT));
+        self.reception.run(&exit, offer_files, offer_stream).await;
     }
 
     fn intake(&self, destination: Destination) -> Intake {

@@ -9,7 +9,6 @@ use tokio_util::sync::CancellationToken;
 
 use super::error::{Error, ErrorKind, from_tunnel, judge};
 use super::report::{Progress, Report, with_progress};
-use crate::code::Code;
 use crate::config;
 use crate::config::values::{MAX_TIMEOUT, MIN_TIMEOUT};
 use crate::files::Filter;
@@ -20,6 +19,7 @@ use crate::transfer::{Description, Source, send};
 use crate::tunnel::{Entrance, Stream};
 use crate::wire::handshake::Mode;
 use crate::wire::handshake::Terms;
+use crate::wire::plan::Cut;
 
 /// The end that dials. It sends files and opens streams, any number at once, over one link on
 /// each path. Dropping it resets its streams.
@@ -33,7 +33,8 @@ pub struct Sender {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct SendOptions {
-    /// How long the sender waits while too few paths work. The default is 30 s.
+    /// How long the sender waits while too few paths work. The default is 30 s. A time under 100 ms
+    /// counts as that, and one over a year as a year.
     pub timeout: Duration,
     /// The most bytes of files to send each second. The default is no limit.
     pub rate_limit: Option<NonZeroU64>,
@@ -91,7 +92,8 @@ impl Sender {
             bond: options.bond,
             ..Description::default()
         };
-        let files = send::Sender::new(client.clone(), Code::polytope(client.params), files, None);
+        let files =
+            send::Sender::new(client.clone(), Cut::chosen_code(client.params, None), files, None);
         let terms = Terms::tunnel(client.params, timeout, options.bond);
         Ok(Self { entrance: Entrance::new(client, terms), files, timeout })
     }

@@ -19,9 +19,10 @@ use super::{Exit, Failure, Outcome, Output, progress, services, summary, values}
 use crate::chaos::attacks::{self, Need};
 use crate::chaos::drill::{self, Plan, Run};
 use crate::chaos::{Order, OrderError};
-use crate::code::{Code, Params, Ratio};
+use crate::code::{Params, Ratio};
 use crate::link::Transport;
 use crate::text::{escape, escape_path};
+use crate::wire::plan::Cut;
 use links::LinkArgs;
 use table::Table;
 
@@ -115,7 +116,7 @@ impl Args {
     fn plans(&self, output: &Output) -> Result<Vec<Plan>, Failure> {
         let tolerate = self.tolerate.unwrap_or(usize::from(self.paths.is_none_or(|n| n >= 3)));
         let params = Params::new(self.paths.unwrap_or(tolerate.saturating_mul(2) | 1), tolerate)?;
-        let code = self.max_erasure.map_or(Code::polytope(params), |d| Code::cheapest(params, d));
+        let code = Cut::chosen_code(params, self.max_erasure);
         let file = self.file.as_deref().map(readable).transpose()?;
         let links = self.links.shapes(params.paths())?;
         let plan = |name, orders: &[Order], (pure, bond)| Plan {

@@ -63,7 +63,7 @@ pub(super) fn start(args: &Args, beside_events: bool, voice: Voice) {
     }
     let mut ours = Targets::new().with_target("vpec", level);
     if let Voice::FarEnd = voice {
-        ours = ours.with_target("vpec::cli", Level::WARN);
+        ours = ours.with_target("vpec::transfer::send::removal", Level::WARN);
     }
     let _ = tracing::subscriber::set_global_default(
         tracing_subscriber::registry().with(format.with_filter(ours)),

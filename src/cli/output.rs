@@ -167,7 +167,10 @@ pub(super) fn usage_error(error: &clap::Error) -> ExitCode {
     let given =
         |flag: &str| std::env::args_os().take_while(|arg| arg != "--").any(|arg| arg == flag);
     let to_dash = (given("decode") || given("get")) && (given("-") || given("--out=-"));
-    let output = Output::new(given("--json"), given("--stdout") || to_dash);
+    let output = Output::new(
+        given("--json"),
+        ["--stdout", "--stdio", "-W"].into_iter().any(given) || to_dash,
+    );
     let text = error.render().to_string();
     let cause = text.split("\n\n").next().unwrap_or_default().trim_start_matches("error: ");
     output.event(

@@ -12,7 +12,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::services::{self, AdminArgs};
 use super::{Exit, Failure, Outcome, Output, progress, summary, values};
-use crate::code::{Code, Ratio};
+use crate::code::Ratio;
 use crate::config;
 use crate::files::Filter;
 use crate::files::source::{FileOptions, Pipe, Progress, Roots, misplaced_patterns};
@@ -24,6 +24,7 @@ use crate::transfer::send::{Removal, Sender, StreamListener, WatchOptions, Watch
 use crate::transfer::socket::SocketAddress;
 use crate::transfer::{Description, Report, Source};
 use crate::wire::handshake::Mode;
+use crate::wire::plan::Cut;
 use crate::wire::records::Omitted;
 use crate::wire::sync::{Comparison, Rule, SyncOptions};
 
@@ -152,7 +153,7 @@ impl Args {
 pub(super) fn run(args: &Args, output: &Output) -> Outcome {
     let config = config::sender(&args.config)?;
     let params = config.params;
-    let code = Code::cheapest(params, args.max_erasure.unwrap_or(Ratio::ONE));
+    let code = Cut::chosen_code(params, args.max_erasure);
     if code.max_erasure() == Ratio::ONE && !args.bond {
         summary::warn_without_floor(params);
     }

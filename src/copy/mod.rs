@@ -5,7 +5,7 @@
 //! |---|---|
 //! | `job.rs` | what is to be copied, and what that means to each end |
 //! | `meeting.rs` | what the two ends say over ssh before the transfer |
-//! | `paths.rs` | a link for each path: QUIC where it answers, and otherwise ssh |
+//! | `paths.rs` | a link for each path: QUIC where it answers, and ssh where too few paths do |
 //! | `part.rs` | one end's part, once the two have met |
 //! | `far.rs` | the end that ssh starts |
 //! | `settings.rs` | what the user's ssh configuration says of a host |

@@ -6,12 +6,12 @@ use tokio_util::sync::CancellationToken;
 
 use super::job::{BadJob, Job};
 use super::paths::Paths;
-use crate::code::{Code, Ratio};
 use crate::files::OnChange;
 use crate::receiver::{ReceiveOptions, Receiver};
 use crate::runtime::sleep_while_running;
 use crate::transfer::send::Sender;
 use crate::transfer::{Description, Report, Source};
+use crate::wire::plan::Cut;
 use crate::wire::receipt::Receipt;
 
 pub(crate) enum Part {
@@ -42,7 +42,7 @@ impl Part {
     pub fn over(self, paths: &Paths, other: &str) -> End {
         match self {
             Self::Send(source, description, on_change) => {
-                let code = Code::cheapest(paths.params, Ratio::ONE);
+                let code = Cut::chosen_code(paths.params, None);
                 End::Sender(Sender::new(paths.client(), code, description, on_change), source)
             }
             Self::Receive(options) => {

@@ -13,6 +13,7 @@ use super::MAX_CLIENTS;
 use super::flow::{Flow, FlowTerms};
 use crate::config::Target;
 use crate::mux::{Cause, Reader, Reset};
+use crate::session::Event;
 use crate::sync::Lock;
 use crate::sys::udp::{Datagram, Peer, Socket};
 use crate::text::escape;
@@ -68,7 +69,8 @@ impl LiveEntrance {
         let reading = (0..self.ports.len()).map(|port| self.clone().read(port));
         let (_reading, mut last_refusal): (tokio::task::JoinSet<()>, _) = (reading.collect(), None);
         loop {
-            let Err(why) = self.carry(&self.entrance.established().await).await;
+            let tunnel = self.entrance.established().await;
+            let Err(why) = self.carry(&tunnel).await;
             if self.flow.send_replace(Some(None)).flatten().is_some() {
                 last_refusal = None;
             }
@@ -78,7 +80,7 @@ impl LiveEntrance {
                 tracing::warn!("datagrams are dropped: {why}");
             }
             // While the session is up, asking again at once would only fail in the same way.
-            if self.entrance.is_up() {
+            if !tunnel.driver.has(Event::Ended) {
                 sleep(RETRY).await;
             }
         }
@@ -102,9 +104,10 @@ impl LiveEntrance {
             tunnel.mux.open(Request::live_label(label, self.terms.latency).into()).await?;
         // The exit names the channel once it is ready.
         let channel = read_line(&mut reader).await?.parse().ok().and_then(Channel::new);
-        let flow = channel
+        let open = channel
             .and_then(|it| Flow::start(tunnel, Some(it), self.terms.clone()))
             .ok_or_else(Reset::broken)?;
+        let flow = &open.0;
         self.flow.send_replace(Some(Some(flow.clone())));
         let mut failures = ThrottledLog::default();
         let deliver = |client, datagram: &[u8]| {

@@ -76,9 +76,11 @@ async fn carry(
         label: label.clone(),
         sender: Some(name.clone()),
     };
-    let flow = Flow::start(&request.tunnel, None, terms);
-    let flow =
-        flow.ok_or_else(|| Reset::new(Cause::NotPermitted, "the session has no channel left"))?;
+    let open = Flow::start(&request.tunnel, None, terms);
+    let open = open.ok_or_else(|| {
+        Reset::new(Cause::NotPermitted, "this tunnel has too many UDP forwards; start a second one")
+    })?;
+    let flow = &open.0;
     request.writer.push(format!("{}\n", flow.channel.id()).into());
 
     let (warnings, mut to_tell) = mpsc::channel(4);

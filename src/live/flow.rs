@@ -45,20 +45,21 @@ pub(super) struct FlowTerms {
 }
 
 impl Flow {
-    /// With no `channel`, an unused one is picked. Fails if the channel has been used before, or none is left.
-    pub fn start(tunnel: &Tunnel, channel: Option<Channel>, terms: FlowTerms) -> Option<Arc<Self>> {
+    /// With no `channel`, an unused one is picked. Fails if the channel has been used before, or the session
+    /// has no room for another.
+    pub fn start(tunnel: &Tunnel, channel: Option<Channel>, terms: FlowTerms) -> Option<OpenFlow> {
         let channel = tunnel.driver.update(|session, now| {
             let channel = channel.or_else(|| session.unused_channel())?;
             session.open_channel(channel, terms.latency, now).map(|()| channel)
         })?;
-        Some(Arc::new(Self {
+        Some(OpenFlow(Arc::new(Self {
             tunnel: tunnel.clone(),
             channel,
             packer: Packer::new(terms.params, terms.latency, Instant::now()).into(),
             terms,
             has_open_block: Notify::new(),
             unpacker: Mutex::default(),
-        }))
+        })))
     }
 
     pub fn send(&self, client: u32, datagram: &Datagram<'_>) {
@@ -84,14 +85,13 @@ impl Flow {
         }
     }
 
-    /// Runs until the future is dropped, which closes the channel. `deliver` tells whether the socket took
+    /// Runs until the future is dropped. `deliver` tells whether the socket took
     /// the datagram, and `warn` gets what users should know.
     pub async fn run<Never>(
         &self,
         deliver: impl FnMut(u32, &[u8]) -> bool,
         warn: impl FnMut(String),
     ) -> Never {
-        let _closing = Closing(self);
         tokio::select! {
             never = self.keep_sending() => never,
             never = self.keep_delivering(deliver) => never,
@@ -174,9 +174,10 @@ impl Flow {
     }
 }
 
-struct Closing<'a>(&'a Flow);
+/// Dropping it closes the flow's channel.
+pub(super) struct OpenFlow(pub Arc<Flow>);
 
-impl Drop for Closing<'_> {
+impl Drop for OpenFlow {
     fn drop(&mut self) {
         self.0.report();
         self.0.tunnel.driver.update(|session, _| session.close_channel(self.0.channel));

@@ -7,6 +7,7 @@ use crate::code::scheme::Scheme;
 use crate::code::{Code, Params};
 use crate::link::MAX_DATAGRAM_MESSAGE;
 use crate::wire::live::{Contents, MAX_HEAD, MAX_SLICE_HEAD, Position, Slice, Timing};
+use crate::wire::plan::Cut;
 use crate::wire::serialize;
 
 const FRAME_HEAD: usize = 10;
@@ -45,7 +46,7 @@ struct OpenBlock {
 
 impl Packer {
     pub fn new(params: Params, latency: Duration, now: Instant) -> Self {
-        let code = Code::polytope(params);
+        let code = Cut::chosen_code(params, None);
         let fits = |len: &usize| {
             let layout = code.layout(padded_len(code, *len));
             (0..params.paths()).all(|it| FRAME_HEAD + layout.packet_len(it) <= MAX_DATAGRAM_MESSAGE)

@@ -1,7 +1,6 @@
 //! Gives each session to the application that it asks for.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
@@ -13,8 +12,6 @@ use crate::tunnel::{Exit, Request};
 use crate::wire::handshake::Purpose;
 
 pub(crate) struct Reception {
-    pub server: Arc<Server>,
-    pub exit: Arc<Exit>,
     transfers: Arc<Transfers>,
     /// Every session runs as one of these tasks.
     pub sessions: TaskTracker,
@@ -25,13 +22,9 @@ pub(crate) struct Reception {
 }
 
 impl Reception {
-    /// `grace` is how long a tunnel's open streams have to end, once the reception is stopping.
-    pub fn new(server: Server, timeout: Duration, grace: Duration) -> Self {
-        let server = Arc::new(server);
+    pub fn new(server: &Server) -> Self {
         Self {
-            exit: Arc::new(Exit::new(server.clone(), timeout, grace)),
             transfers: Transfers::new(server.config().params, server.monitor().clone()),
-            server,
             sessions: TaskTracker::new(),
             stopping: CancellationToken::new(),
             has_tunnel: CancellationToken::new(),
@@ -46,21 +39,22 @@ impl Reception {
     /// all its sessions have ended.
     pub async fn run(
         &self,
+        exit: &Arc<Exit>,
         mut take_transfer: impl FnMut(Caller),
         take_stream: impl FnMut(Request) + Clone + Send + 'static,
     ) {
-        while let Some(caller) = self.stopping.run_until_cancelled(self.server.accept()).await {
+        while let Some(caller) = self.stopping.run_until_cancelled(exit.server.accept()).await {
             match caller.terms().purpose {
                 Purpose::Files => take_transfer(caller),
                 Purpose::Tunnel => {
                     self.has_tunnel.cancel();
                     let (exit, stop, take) =
-                        (self.exit.clone(), self.stopping.clone(), take_stream.clone());
+                        (exit.clone(), self.stopping.clone(), take_stream.clone());
                     self.sessions.spawn(async move { exit.serve(caller, &stop, take).await });
                 }
             }
         }
-        self.server.close();
+        exit.server.close();
         self.sessions.close();
         self.sessions.wait().await;
     }

@@ -23,6 +23,7 @@ pub(crate) struct Receiver {
     pub server: Arc<Server>,
     pub intake: Arc<Intake>,
     reception: Reception,
+    exit: Arc<Exit>,
     /// The permitted targets of senders that have no list of their own.
     permits: Arc<[Permit]>,
 }
@@ -37,15 +38,21 @@ impl Receiver {
     }
 
     pub fn new(server: Server, options: ReceiveOptions, permits: &[Permit]) -> Self {
-        let reception = Reception::new(server, options.timeout, Duration::ZERO);
-        let (server, intake) = (reception.server.clone(), Arc::new(reception.intake(options)));
-        Self { server, intake, reception, permits: permits.into() }
+        let (reception, server) = (Reception::new(&server), Arc::new(server));
+        let exit = Arc::new(Exit::new(server.clone(), options.timeout, Duration::ZERO));
+        Self {
+            server,
+            intake: reception.intake(options).into(),
+            reception,
+            exit,
+            permits: permits.into(),
+        }
     }
 
     /// Serves until `stop`, or with `once` until the first report. What is in flight at the end is
     /// left resumable, and is reported too.
     pub async fn run(&self, stop: &CancellationToken, mut on_report: impl FnMut(Report)) {
-        let (Reception { sessions, stopping, exit, .. }, once) =
+        let (Reception { sessions, stopping, .. }, once) =
             (&self.reception, self.intake.options.once);
         // Each session gives at most one report, and sessions are bounded.
         let (reporter, mut reports) = mpsc::unbounded_channel();
@@ -56,25 +63,26 @@ impl Receiver {
                 intake.take(caller, &stop, |it| drop(reporter.send(it))).await
             });
         };
-        let (exit, server, permits) = (exit.clone(), self.server.clone(), self.permits.clone());
+        let (exit, server, permits) =
+            (self.exit.clone(), self.server.clone(), self.permits.clone());
         let take_stream = move |request| {
             tokio::spawn(connect(request, exit.clone(), server.clone(), permits.clone()));
         };
-        let mut serving = pin!(self.reception.run(take_transfer, take_stream));
+        let mut serving = pin!(self.reception.run(&self.exit, take_transfer, take_stream));
         // Only a signal cuts short the wait for a sender to take its receipt.
         let mut cut_short = pin!(async {
             stop.cancelled().await;
             stopping.cancel();
             sleep(GRACE * 2).await;
         });
-        let mut no_transfer = pin!(self.no_transfer());
+        let mut no_transfer = pin!(stopping.run_until_cancelled(self.no_transfer()));
         loop {
             tokio::select! {
                 biased;
                 Some(report) = reports.recv() => on_report(report),
                 () = &mut cut_short => break,
                 () = &mut serving => break,
-                report = &mut no_transfer, if once && !stopping.is_cancelled() => on_report(report),
+                Some(report) = &mut no_transfer, if once && !stopping.is_cancelled() => on_report(report),
             }
             if once {
                 stopping.cancel();

@@ -11,6 +11,7 @@ use crate::service::Monitor;
 use crate::session::{Application, Carriage, Event, SessionError};
 use crate::text::escape;
 use crate::wire::frame::Kind;
+use crate::wire::plan::Cut;
 
 /// A stream's queue holds two whole blocks, so that one stream can keep the paths busy.
 const LIMITS: Limits = Limits { streams: 4096, queue: 1 << 20 };
@@ -65,7 +66,7 @@ impl Tunnel {
         self.driver.until(Event::Admitted).await;
         let carrying = async {
             // A task of its own lets the two directions use two cores.
-            let sending = tokio::spawn(self.clone().send(Code::polytope(params)));
+            let sending = tokio::spawn(self.clone().send(Cut::chosen_code(params, None)));
             let _sending = AbortOnDropHandle::new(sending);
             self.receive().await;
         };

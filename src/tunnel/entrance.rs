@@ -42,10 +42,6 @@ impl Entrance {
         }
     }
 
-    pub fn is_up(&self) -> bool {
-        self.current.locked().as_ref().is_some_and(|tunnel| !tunnel.driver.has(Event::Ended))
-    }
-
     /// The current tunnel, or a new one. Streams can be opened on it at once: they wait for the handshake,
     /// and fail if the handshake fails.
     pub fn tunnel(&self) -> Tunnel {

@@ -24,7 +24,7 @@ use crate::wire::Secret;
 use crate::wire::control::bounded;
 
 pub(crate) struct Exit {
-    server: Arc<Server>,
+    pub server: Arc<Server>,
     timeout: Duration,
     /// How long open streams have to end when the exit is stopped.
     grace: Duration,

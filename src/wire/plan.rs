@@ -1,9 +1,11 @@
-//! How each block is carried. Every such choice is made here, and both ends make it alike.
+//! How each block is first carried. Every such choice is made here, and both ends make it alike. A repair is
+//! always in the correcting code, or whole on every path.
 
 use std::time::Duration;
 
 use super::frame::Kind;
 use super::handshake::{Mode, Terms};
+use crate::code::{Code, Params, Ratio};
 
 /// However short the latency, a live packet may wait this long for its path's task to run.
 const MIN_FRESH: Duration = Duration::from_millis(10);
@@ -67,6 +69,13 @@ impl Plan {
             _ => (Proof::Audit, Deadline::Confirmed),
         };
         Self { cut, placement, proof, deadline }
+    }
+}
+
+impl Cut {
+    /// The code of `Chosen`. It is the polytope code, unless the user bounds the share that may be erased.
+    pub fn chosen_code(params: Params, max_erasure: Option<Ratio>) -> Code {
+        max_erasure.map_or(Code::polytope(params), |bound| Code::cheapest(params, bound))
     }
 }
 

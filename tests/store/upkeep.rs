@@ -47,6 +47,11 @@ fn a_version_goes_only_once_two_prunes_a_day_apart_have_found_it_expired() {
 
     stamp(&lab, "names", now - 8 * DAY);
     assert_eq!(lab.done("prune")["versions"], 0);
+    // A notice from before the version had expired was written by a clock that had gone back.
+    stamp(&lab, "notices", now - 2 * DAY);
+    assert_eq!((&lab.done("prune")["versions"], notices()), (&json!(0), 1));
+
+    stamp(&lab, "names", now - 10 * DAY);
     stamp(&lab, "notices", now - 2 * DAY);
     assert_eq!((&lab.done("prune")["versions"], notices()), (&json!(1), 0));
 }

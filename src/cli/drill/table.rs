@@ -5,6 +5,7 @@ use bytesize::ByteSize;
 
 use crate::chaos::drill::{Plan, Run};
 use crate::code::PathSet;
+use crate::link::Transport;
 use crate::text::{count, escape, escape_path};
 
 const PAGE_WIDTH: usize = 80;
@@ -87,7 +88,10 @@ pub(super) fn introduction(plan: &Plan) -> String {
     };
     format!(
         "Sending {data} over {} on this machine, of which {} may be faulty.\nCode: {}.",
-        count(params.paths() as u64, "QUIC path"),
+        count(
+            params.paths() as u64,
+            if plan.transport == Transport::Tcp { "TCP path" } else { "QUIC path" }
+        ),
         params.tolerate(),
         plan.code
     )

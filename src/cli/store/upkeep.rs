@@ -230,9 +230,9 @@ pub(super) fn repair(file: &ConfigFile, args: &RepairArgs, output: &Output) -> O
 impl RepairArgs {
     fn index(&self, count: usize) -> Result<Option<usize>, Failure> {
         match self.node {
-            Some(number) if !(1..=count).contains(&number) => {
-                Err(Failure::usage(format_args!("--node must be from 1 to {count}")))
-            }
+            Some(number) if !(1..=count).contains(&number) => Err(Failure::usage(format_args!(
+                "the number of a node or a back end must be from 1 to {count}"
+            ))),
             number => Ok(number.map(|number| number - 1)),
         }
     }

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
-use super::playout::{LiveCounts, Played, Playout};
+use super::playout::{LiveCounts, MAX_HELD, Played, Playout};
 use crate::wire::frame::PacketFrame;
 use crate::wire::live::Channel;
 
@@ -32,7 +32,10 @@ impl Channels {
 
     /// An honest path may bring a packet before its channel is open, or after it has closed.
     pub fn on_packet(&mut self, path: usize, frame: &PacketFrame, now: Instant) {
-        if let Some((playout, _)) = self.open.get_mut(&Channel::of_block(frame.block)) {
+        let held: usize = self.open.values().map(|(playout, _)| playout.held(path)).sum();
+        if let Some((playout, _)) =
+            self.open.get_mut(&Channel::of_block(frame.block)).filter(|_| held < MAX_HELD)
+        {
             playout.on_packet(path, frame.block, frame.packet(), now + self.time_paused);
         }
     }

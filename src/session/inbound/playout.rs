@@ -19,8 +19,8 @@ use crate::wire::control::Flow;
 use crate::wire::frame::Kind;
 use crate::wire::live::{Channel, Timing};
 
-/// The most bytes held for one path's packets. Each packet counts as `PACKET_COST` more than its length.
-const MAX_HELD: usize = 32 << 20;
+/// The most bytes held for one path's packets, over all of a session's channels. Each packet counts as `PACKET_COST` more than its length.
+pub(super) const MAX_HELD: usize = 32 << 20;
 const PACKET_COST: usize = 256;
 /// How long after its deadline a packet still counts as late, and not as lost.
 const LATE: Duration = Duration::from_secs(1);
@@ -154,6 +154,11 @@ impl Playout {
         if round.present().len() >= params.quorum() {
             self.changed.insert(number);
         }
+    }
+
+    /// The bytes that are held for `path`.
+    pub fn held(&self, path: usize) -> usize {
+        self.held[path]
     }
 
     fn on_straggler(&mut self, path: usize, number: u64, packet: Bytes, now: Instant) {

@@ -36,6 +36,12 @@ struct Notice {
     tags: HashSet<Tag>,
 }
 
+/// An earlier version that stays only for want of an older notice.
+pub(super) struct Waiting {
+    version: Version,
+    notices: Vec<Version>,
+}
+
 impl Calendar {
     /// Whether enough back ends say that `time` has passed since the stamp that `since` gives for each.
     pub fn has_passed(&self, time: Duration, since: impl Fn(usize) -> Option<u64>) -> bool {
@@ -50,12 +56,45 @@ impl Calendar {
         version: Version,
         since: impl Fn(usize) -> Option<u64>,
     ) -> bool {
-        let notices = self.notices.values().filter(|it| it.tags.contains(&tag(version)));
-        let served = notices.fold(PathSet::default(), |all, it| {
-            all | self.votes(period, |node| it.stamps.at(node))
-        });
+        let served = self.notices_of(version, time, &since).fold(
+            PathSet::default(),
+            |all, (id, holders)| {
+                all | holders & self.votes(period, |node| self.notices[&id].stamps.at(node))
+            },
+        );
         let unserved = if period.is_zero() { PathSet::default() } else { self.folders - served };
         (self.votes(time, since) - unserved).len() >= self.quorum
+    }
+
+    /// A `version` that has expired by `has_passed`, with the notices that will let it go once they are older.
+    pub fn waiting(
+        &self,
+        time: Duration,
+        version: Version,
+        since: impl Fn(usize) -> Option<u64>,
+    ) -> Waiting {
+        let useful = self
+            .notices_of(version, time, since)
+            .filter(|(_, holders)| holders.len() >= self.quorum);
+        Waiting { version, notices: useful.map(|(id, _)| id).collect() }
+    }
+
+    /// The notices that list `version`, each with the back ends that date it between the version's expiry and now.
+    /// Any other date shows that the clock has jumped, and would make a new notice look old.
+    fn notices_of(
+        &self,
+        version: Version,
+        time: Duration,
+        since: impl Fn(usize) -> Option<u64>,
+    ) -> impl Iterator<Item = (Version, PathSet)> {
+        let listing = self.notices.iter().filter(move |(_, it)| it.tags.contains(&tag(version)));
+        listing.map(move |(id, notice)| {
+            let is_dated_right = |&(node, stamp): &(usize, u64)| {
+                since(node).is_some_and(|it| it.saturating_add(time.as_secs()) < stamp)
+                    && self.now.at(node).is_some_and(|now| stamp <= now)
+            };
+            (*id, notice.stamps.iter().filter(is_dated_right).map(|(node, _)| node).collect())
+        })
     }
 
     fn votes(&self, time: Duration, since: impl Fn(usize) -> Option<u64>) -> PathSet {
@@ -111,19 +150,13 @@ impl BackendClient {
         &self,
         calendar: &Calendar,
         nodes: PathSet,
-        waiting: &[Version],
+        waiting: &[Waiting],
     ) {
-        let waiting: HashSet<Tag> = waiting.iter().copied().map(tag).collect();
-        let is_useful = |it: &Notice| {
-            let is_dated_right =
-                |(node, stamp)| calendar.now.at(node).is_some_and(|now| stamp <= now);
-            it.stamps.iter().filter(|it| is_dated_right(*it)).count() >= calendar.quorum
-                && !it.tags.is_disjoint(&waiting)
-        };
-        let (useful, spent): (Vec<_>, Vec<_>) =
-            calendar.notices.iter().partition(|(_, it)| is_useful(it));
-        let is_news = |tag: &Tag| useful.iter().all(|(_, it)| !it.tags.contains(tag));
-        let news: Vec<Tag> = waiting.iter().copied().filter(is_news).collect();
+        let useful: HashSet<&Version> = waiting.iter().flat_map(|it| &it.notices).collect();
+        let spent: Vec<_> =
+            calendar.notices.iter().filter(|(id, _)| !useful.contains(id)).collect();
+        let news: Vec<Tag> =
+            waiting.iter().filter(|it| it.notices.is_empty()).map(|it| tag(it.version)).collect();
         if !news.is_empty() {
             self.write_notice(nodes, &news).await;
         }

@@ -1,7 +1,7 @@
 //! Deletes what is no longer kept: old versions, the records of removals, and the shares of puts that
 //! were interrupted.
 //!
-//! It writes a fence, lists the records, writes a checkpoint of those that stay, and looks for a higher
+//! A prune writes a fence, lists the records, writes a checkpoint of those that stay, and looks for a higher
 //! fence. Only then does it delete. Every writer does the same, a write and then a look, so of any two
 //! that overlap, one sees the other.
 
@@ -33,7 +33,7 @@ pub(super) struct Held {
     stamp: u64,
 }
 
-/// By back end, the segments that it holds.
+/// The segments that each back end holds.
 pub(super) type Holdings = Vec<Option<BTreeMap<Segment, Held>>>;
 
 impl BackendClient {
@@ -204,7 +204,7 @@ impl BackendClient {
         unsettled.into_iter().flatten().collect()
     }
 
-    /// Returns the back ends that have it.
+    /// Returns the back ends that have the checkpoint.
     async fn write_checkpoint(
         &self,
         verdict: &Verdict<'_>,

@@ -1,9 +1,9 @@
-//! Which records a prune keeps. It only judges, and makes no request.
+//! Which records a prune keeps. This module only judges, and makes no request.
 
 use std::collections::HashSet;
 use std::time::Duration;
 
-use super::calendar::Calendar;
+use super::calendar::{Calendar, Waiting};
 use super::checkpoint::Standing;
 use super::survey::{History, Shown, Survey};
 use crate::store::code::Shape;
@@ -21,10 +21,10 @@ pub(super) struct Rules<'a> {
 pub(super) struct Verdict<'a> {
     pub current: Vec<Version>,
     pub earlier: Vec<Version>,
-    /// Those of `earlier` that stay only for want of an older notice.
-    pub waiting: Vec<Version>,
+    /// The `earlier` versions that stay only for want of an older notice.
+    pub waiting: Vec<Waiting>,
     pub expired: Vec<&'a Shown>,
-    /// Those of `expired` that go because too few back ends have them, which is certain only below the floor.
+    /// The `expired` versions that go because too few back ends have them, which is certain only below the floor.
     pub unacknowledged: Vec<Version>,
     /// Records of removals that nothing needs any more.
     pub removals: Vec<&'a Shown>,
@@ -67,7 +67,7 @@ impl Rules<'_> {
             {
                 match version.number < floor {
                     true => verdict.unacknowledged.push(version),
-                    // Its writer may still be at work, and no fence would tell it.
+                    // The record's writer may still be at work, and no fence would tell it.
                     false => _ = earlier.insert(version),
                 }
             }
@@ -79,7 +79,7 @@ impl Rules<'_> {
                     }
                     true => verdict.current.push(version),
                     false if earlier.contains(&version) => {}
-                    // It may be all that hides an older record, where there is no checkpoint.
+                    // A void removal may be all that hides an older record, where there is no checkpoint.
                     false if is_removal && shown.standing == Standing::Void => {
                         verdict.removals.push(shown)
                     }
@@ -95,7 +95,7 @@ impl Rules<'_> {
         &self,
         history: &History,
         doubted: usize,
-        waiting: &mut Vec<Version>,
+        waiting: &mut Vec<Waiting>,
     ) -> HashSet<Version> {
         let mut kept = HashSet::new();
         for (shown, successors) in history.earlier(doubted).filter(|_| !self.keep.is_zero()) {
@@ -110,7 +110,9 @@ impl Rules<'_> {
             let version = shown.record.version;
             if !self.calendar.has_passed_with_notice(self.keep, self.notice, version, replaced) {
                 kept.insert(version);
-                waiting.extend(self.calendar.has_passed(self.keep, replaced).then_some(version));
+                if self.calendar.has_passed(self.keep, replaced) {
+                    waiting.push(self.calendar.waiting(self.keep, version, replaced));
+                }
             }
         }
         kept

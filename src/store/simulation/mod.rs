@@ -437,6 +437,12 @@ fn random_schedules_on_back_ends_lose_hide_roll_back_and_bring_back_nothing() {
     check_schedules(crate::simulation::seeds(), Schedule::on_back_ends);
 }
 
+/// In these schedules the host's clock goes back between a prune's look at the time and its notice.
+#[test]
+fn a_clock_that_jumps_within_a_prune_makes_no_notice_old() {
+    check_schedules([41_021, 42_324, 52_155].into_iter(), Schedule::on_back_ends);
+}
+
 #[test]
 fn random_schedules_on_nodes_lose_hide_roll_back_and_bring_back_nothing() {
     check_schedules(crate::simulation::seeds(), Schedule::on_nodes);

@@ -28,7 +28,7 @@ impl Disk {
 
     pub(super) fn raise_fence(&self, fence: &Fence) -> Result<(), DiskError> {
         let began = SystemTime::UNIX_EPOCH + Duration::from_micros(fence.floor);
-        if self.is_taking_share_since(began).map_err(|error| self.failure(error))? {
+        if self.is_taking_share_begun_before(began).map_err(|error| self.failure(error))? {
             return Err(DiskError::Busy);
         }
         match self.keep_fence(fence)? == *fence {

@@ -155,7 +155,7 @@ impl Disk {
     }
 
     /// Whether a call is writing a share that it began before `time`, as far as the disk can tell.
-    pub(super) fn is_taking_share_since(&self, time: SystemTime) -> io::Result<bool> {
+    pub(super) fn is_taking_share_begun_before(&self, time: SystemTime) -> io::Result<bool> {
         let is_older =
             |file: &File| file.metadata().and_then(|it| it.created()).is_ok_and(|it| it < time);
         Ok(self.arriving()?.any(|(_, file)| is_older(&file) && file.try_lock().is_err()))
