@@ -86,9 +86,16 @@ async fn health(State(monitor): State<Monitor>) -> impl IntoResponse {
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum FetchError {
     #[error("{}", innermost(.0))]
-    Http(#[from] reqwest::Error),
+    Unreachable(#[source] reqwest::Error),
     #[error("what answers there is not a vpec admin endpoint")]
     NotOurs,
+}
+
+impl From<reqwest::Error> for FetchError {
+    fn from(error: reqwest::Error) -> Self {
+        let has_answered = !(error.is_connect() || error.is_timeout() || error.is_builder());
+        if has_answered { Self::NotOurs } else { Self::Unreachable(error) }
+    }
 }
 
 /// Fetches `/status` from a running service.

@@ -19,7 +19,7 @@ pub(crate) fn max_window(params: Params) -> u64 {
 }
 
 /// The most blocks under repair at once. A repair can be N − T times the size of a packet.
-pub(super) fn max_repairs(params: Params) -> usize {
+pub(crate) fn max_repairs(params: Params) -> usize {
     (max_window(params) / 8) as usize
 }
 

@@ -25,6 +25,8 @@ pub(crate) use error::{NO_PROGRESS, SessionError};
 pub(crate) use inbound::{BlockSeen, Delivery, LivePath};
 #[cfg(any(test, fuzzing))]
 pub(crate) use inbound::{Played, Playout};
+#[cfg(all(test, feature = "cli"))]
+pub(crate) use limits::max_repairs;
 pub(crate) use limits::max_window;
 #[cfg(any(test, fuzzing))]
 pub(crate) use limits::{MAX_MESSAGES, MAX_WINDOW_GROWTH};

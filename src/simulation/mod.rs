@@ -146,6 +146,14 @@ fn check_random_schedules(check: fn(&Schedule) -> Outcome) -> Option<[u64; 5]> {
     (to - from >= 400).then_some(reached)
 }
 
+/// In these schedules an honest path holds the window for a moment, beside a faulty one that holds it for seconds.
+#[test]
+fn an_honest_path_is_not_given_up_for_the_delay_of_another() {
+    for seed in [3718, 14_048, 28_264, 31_269, 36_045, 42_233, 52_465, 57_052, 66_106] {
+        check(&Schedule::random(seed));
+    }
+}
+
 #[test]
 fn a_seed_replays_the_same_run() {
     for seed in 0..20 {

@@ -11,7 +11,7 @@ use super::schedule::Schedule;
 use super::workload::{End, Outcome, Step, Workload};
 use crate::session::{
     Acceptor, Admission, Carriage, MAX_MESSAGES, MAX_WINDOW_GROWTH, Opening, Outage, Session,
-    SessionError,
+    SessionError, max_repairs,
 };
 use crate::wire::Secret;
 use crate::wire::frame::{Frame, MAX_PACKET};
@@ -194,7 +194,12 @@ impl<'a, W: Workload> World<'a, W> {
         }
         // Each block has a first round and at most one repair, with a packet or a copy from each path.
         let longest = if schedule.bond { MAX_BONDED_BLOCK } else { MAX_PACKET + 1 };
-        let bytes = self.outcome.window as usize * schedule.links.len() * 2 * longest;
+        let mut packets = self.outcome.window as usize * 2;
+        // Messages are limited in bytes and not in blocks, so more than T liars can have further blocks under repair.
+        if W::CARRIAGE == Carriage::Messages && !schedule.is_in_budget() {
+            packets += max_repairs(schedule.code.params());
+        }
+        let bytes = packets * schedule.links.len() * longest;
         for session in self.sessions() {
             assert!(session.held_blocks() as u64 <= window, "an end keeps more than its window");
             assert!(session.held_bytes() <= bytes, "an end gathers too much");

@@ -10,7 +10,7 @@
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
-use crate::code::PathSet;
+use crate::code::{MAX_PATHS, PathSet};
 use crate::session::limits::MAX_WINDOW_GROWTH;
 
 /// The round trips that the window covers. One is in flight, up to three pass while a loss is made good, and
@@ -57,7 +57,8 @@ pub(super) struct Credit {
 #[derive(Clone, Copy, Default)]
 struct Hold {
     paths: PathSet,
-    time: Duration,
+    /// For how long each path has held the limit. One that held it for a moment is not to pay for another.
+    times: [Duration; MAX_PATHS],
 }
 
 impl Credit {
@@ -91,20 +92,21 @@ impl Credit {
         self.front.saturating_sub((self.window() / 3).max(2))
     }
 
-    /// Notes that N − T paths have delivered `block`. If the block had to wait for credit, returns the paths
-    /// that held the credit back, and for how many seconds the other paths stood idle.
-    pub fn advance(&mut self, block: u64, now: Instant) -> Option<(PathSet, f64)> {
+    /// Notes that N − T paths have delivered `block`. If the block had to wait for credit, returns each path
+    /// that held the credit back, with the seconds for which it has made the other paths stand idle.
+    pub fn advance(&mut self, block: u64, now: Instant) -> Vec<(usize, f64)> {
         if block < self.front {
-            return None;
+            return Vec::new();
         }
         let gap = (now - self.front_at).as_secs_f64();
         (self.front, self.front_at) = (block + 1, now);
         let passed = || self.held_limits.pop_front_if(|(limit, _)| *limit <= block);
         let Some((_, hold)) = std::iter::from_fn(passed).last() else {
             self.usual_gap = MEMORY * self.usual_gap + (1.0 - MEMORY) * gap;
-            return None;
+            return Vec::new();
         };
-        Some((hold.paths, (gap - self.usual_gap).min(hold.time.as_secs_f64())))
+        let idle = gap - self.usual_gap;
+        hold.paths.iter().map(|path| (path, idle.min(hold.times[path].as_secs_f64()))).collect()
     }
 
     /// Sizes the window by the blocks that arrive in the round trip of the `furthest` path. More than T paths
@@ -129,10 +131,8 @@ impl Credit {
     /// Raises the limit, now that the sink has `taken` blocks and `holders` are far behind.
     pub fn grant(&mut self, taken: u64, holders: PathSet, now: Instant) {
         let (were_holding, since) = std::mem::replace(&mut self.holders, (holders, now));
-        if !were_holding.is_empty() {
-            self.hold.paths |= were_holding;
-            self.hold.time += now - since;
-        }
+        self.hold.paths |= were_holding;
+        were_holding.iter().for_each(|path| self.hold.times[path] += now - since);
         let (window, is_held) = (self.window(), !self.hold.paths.is_empty());
         let step = if is_held { (window / STEPS_IN_WINDOW).max(2).min(window) } else { 1 };
         if taken + window >= self.limit + step.max(1) {

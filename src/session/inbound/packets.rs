@@ -48,10 +48,10 @@ impl<A: Application> Inbound<A> {
         {
             messages.on_arrived(block, &slot.first);
         }
-        if slot.first.quorum_at.is_some()
-            && let Some((holders, idle_seconds)) = self.credit.advance(block, now)
-        {
-            self.patience.charge(holders, idle_seconds);
+        if slot.first.quorum_at.is_some() {
+            for (holder, idle_seconds) in self.credit.advance(block, now) {
+                self.patience.charge(holder, idle_seconds);
+            }
         }
         frame.round <= slot.newest().number
     }

@@ -201,12 +201,10 @@ impl Patience {
         }
     }
 
-    /// Notes that the other paths stood idle for `seconds`, because `paths` held the window. `seconds` is a
+    /// Notes that the other paths stood idle for `seconds`, because `path` held the window. `seconds` is a
     /// noisy estimate, and may be negative.
-    pub fn charge(&mut self, paths: PathSet, seconds: f64) {
-        for path in paths.iter() {
-            self.paths[path].cost = (self.paths[path].cost + seconds).max(0.0);
-        }
+    pub fn charge(&mut self, path: usize, seconds: f64) {
+        self.paths[path].cost = (self.paths[path].cost + seconds).max(0.0);
     }
 
     pub fn went_without(&mut self, missed: Debt) {

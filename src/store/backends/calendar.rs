@@ -27,6 +27,7 @@ pub(super) struct Calendar {
     folders: PathSet,
     /// The votes that it takes to agree that a time has passed.
     quorum: usize,
+    tolerate: usize,
     notices: BTreeMap<Version, Notice>,
 }
 
@@ -79,8 +80,8 @@ impl Calendar {
         Waiting { version, notices: useful.map(|(id, _)| id).collect() }
     }
 
-    /// The notices that list `version`, each with the back ends that date it between the version's expiry and now.
-    /// Any other date shows that the clock has jumped, and would make a new notice look old.
+    /// The notices of `version`, each with the back ends that do not date it ahead. A notice counts only if some honest
+    /// back end dates it after the version's expiry, since a clock that has gone back makes a new notice look old.
     fn notices_of(
         &self,
         version: Version,
@@ -88,12 +89,15 @@ impl Calendar {
         since: impl Fn(usize) -> Option<u64>,
     ) -> impl Iterator<Item = (Version, PathSet)> {
         let listing = self.notices.iter().filter(move |(_, it)| it.tags.contains(&tag(version)));
-        listing.map(move |(id, notice)| {
-            let is_dated_right = |&(node, stamp): &(usize, u64)| {
+        listing.filter_map(move |(id, notice)| {
+            let is_after_expiry = |&(node, stamp): &(usize, u64)| {
                 since(node).is_some_and(|it| it.saturating_add(time.as_secs()) < stamp)
-                    && self.now.at(node).is_some_and(|now| stamp <= now)
             };
-            (*id, notice.stamps.iter().filter(is_dated_right).map(|(node, _)| node).collect())
+            let is_past =
+                |&(node, stamp): &(usize, u64)| self.now.at(node).is_some_and(|now| stamp <= now);
+            let holders = notice.stamps.iter().filter(is_past).map(|(node, _)| node).collect();
+            (notice.stamps.iter().filter(is_after_expiry).count() > self.tolerate)
+                .then_some((*id, holders))
         })
     }
 
@@ -140,6 +144,7 @@ impl BackendClient {
                 .filter(|&node| self.backends[node].is_folder())
                 .collect(),
             quorum: self.shape().write_quorum(),
+            tolerate: self.shape().tolerate(),
             notices,
         })
     }

@@ -443,6 +443,12 @@ fn a_clock_that_jumps_within_a_prune_makes_no_notice_old() {
     check_schedules([41_021, 42_324, 52_155].into_iter(), Schedule::on_back_ends);
 }
 
+/// In these schedules a folder finds a version expired later than the others, and a faulty one is of no help.
+#[test]
+fn a_notice_that_serves_only_some_folders_holds_up_no_prune() {
+    check_schedules([1396, 20_346].into_iter(), Schedule::on_back_ends);
+}
+
 #[test]
 fn random_schedules_on_nodes_lose_hide_roll_back_and_bring_back_nothing() {
     check_schedules(crate::simulation::seeds(), Schedule::on_nodes);
