@@ -41,7 +41,7 @@ impl Application for WithLive {
 
 /// The bytes after a block's timing. They differ by side, channel and index, and every third block is short.
 fn contents(side: usize, channel: Channel, index: u64) -> Vec<u8> {
-    let mut bytes = vec![index as u8; if index % 3 == 0 { 9 } else { 840 }];
+    let mut bytes = vec![index as u8; if index.is_multiple_of(3) { 9 } else { 840 }];
     fastrand::Rng::with_seed((index * 2 + side as u64) << 8 | u64::from(channel.id()))
         .fill(&mut bytes[1..]);
     bytes

@@ -1,12 +1,15 @@
 //! The cipher and the fingerprint of a transfer's blocks.
 
+use aes::Aes256Enc;
 use bytes::Bytes;
+use ctr::Ctr128BE;
+use ctr::cipher::{KeyIvInit, StreamCipher};
 
+use super::Secret;
 use super::frame::Kind;
 use super::handshake::{Mode, Terms};
 use super::piece::{Piece, Shape};
 use super::plan::{Cut, Plan};
-use super::{Secret, counter_mode};
 use crate::code::{self, Code, Decoded, Fingerprint, Packet, Params, Refusal};
 
 /// A block that is ready to send.
@@ -71,7 +74,9 @@ impl KindKeys {
     /// AES-256 in counter mode keeps every byte in its place, and so every erasure.
     fn apply_cipher(&self, number: u64, block: &mut [u8]) {
         if let Some(key) = &self.cipher {
-            counter_mode::apply(key.expose(), number, block);
+            let first_counter = (u128::from(number) << 64).to_be_bytes();
+            Ctr128BE::<Aes256Enc>::new(key.expose().into(), &first_counter.into())
+                .apply_keystream(block);
         }
     }
 

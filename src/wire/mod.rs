@@ -5,7 +5,6 @@ pub(crate) mod audit;
 pub(crate) mod blocks;
 pub(crate) mod compression;
 pub(crate) mod control;
-mod counter_mode;
 #[cfg(target_arch = "x86_64")]
 #[allow(unsafe_code)]
 mod folding;

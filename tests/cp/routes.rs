@@ -99,7 +99,7 @@ fn a_login_to_the_jump_host_outlives_the_copy() {
                 "sh wait",
                 gate,
             ]));
-            wait_for("the login", || host.path(&format!("in{gate}")).exists().then_some(()));
+            wait_for("the login", || host.path(format!("in{gate}")).exists().then_some(()));
             login
         });
         cp.signal("TERM");

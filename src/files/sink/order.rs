@@ -146,12 +146,12 @@ impl Opener {
 
     pub fn into_order(self, authority: Authority) -> Result<Order, SinkError> {
         match authority {
-            Authority::Sender(allowed) => self.as_the_sender_asks(allowed),
-            Authority::Receiver(ours) => self.as_we_ask(ours),
+            Authority::Sender(allowed) => self.into_senders_order(allowed),
+            Authority::Receiver(ours) => self.into_own_order(ours),
         }
     }
 
-    fn as_the_sender_asks(self, allowed: Allowed) -> Result<Order, SinkError> {
+    fn into_senders_order(self, allowed: Allowed) -> Result<Order, SinkError> {
         let Opening { options, to, now, .. } = self.opening.ok_or(OUT_OF_ORDER)?;
         for (is_asked, is_allowed, asked, flag) in [
             (options.delete, allowed.delete, "--delete", "--allow-delete"),
@@ -187,7 +187,7 @@ impl Opener {
         })
     }
 
-    fn as_we_ask(self, ours: OwnOrder) -> Result<Order, SinkError> {
+    fn into_own_order(self, ours: OwnOrder) -> Result<Order, SinkError> {
         let Opening { count, now, .. } = self.opening.ok_or(OUT_OF_ORDER)?;
         let OwnOrder { options, filter, asked, on_change } = ours;
         // A single entry takes the destination's own name, so a far end could make the destination a link by

@@ -76,7 +76,7 @@ fn connect(cluster: Cluster, hosts: &Weak<Hosts>, process: &Arc<Process>) -> Clu
             drop(tokio::spawn(carry(hosts.clone(), process.clone(), node, stream)))
         }))
     };
-    cluster.over(|node| link(node), LAST_BUCKET)
+    cluster.over(link, LAST_BUCKET)
 }
 
 /// Takes one call to a node and its answers back. Each message is under way by itself.
