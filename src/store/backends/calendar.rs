@@ -149,17 +149,20 @@ impl BackendClient {
         })
     }
 
-    /// Leaves notices of the versions that are `waiting`, and of no others. So notices that a wrong
-    /// clock has dated go once the clock is right.
+    /// Leaves notices of the versions that are `waiting` or `expired`, and of no others. So notices that a
+    /// wrong clock has dated go once the clock is right, and a prune that fails to delete starts no new wait.
     pub(super) async fn renew_notices(
         &self,
         calendar: &Calendar,
         nodes: PathSet,
         waiting: &[Waiting],
+        expired: HashSet<Tag>,
     ) {
         let useful: HashSet<&Version> = waiting.iter().flat_map(|it| &it.notices).collect();
-        let spent: Vec<_> =
-            calendar.notices.iter().filter(|(id, _)| !useful.contains(id)).collect();
+        let is_spent = |(id, notice): &(&Version, &Notice)| {
+            !useful.contains(id) && notice.tags.is_disjoint(&expired)
+        };
+        let spent: Vec<_> = calendar.notices.iter().filter(is_spent).collect();
         let news: Vec<Tag> =
             waiting.iter().filter(|it| it.notices.is_empty()).map(|it| tag(it.version)).collect();
         if !news.is_empty() {

@@ -12,7 +12,7 @@ use futures_util::{StreamExt, stream};
 
 use super::BackendClient;
 use super::calendar::{Calendar, NOTICE_PERIOD};
-use super::checkpoint::Checkpoint;
+use super::checkpoint::{Checkpoint, tag};
 use super::layout::{Mark, NAMES, SHARES, Segment};
 use super::place::{Entry, MAX_BODY, Purpose};
 use super::survey::{History, NAMES_AT_ONCE, Shown, Survey};
@@ -93,7 +93,8 @@ impl BackendClient {
             to_void.map(|it| it.number).filter(|it| *it < ceiling).max().map_or(0, |it| it + 1);
         let floor = self.floor_above(last, needed);
 
-        self.renew_notices(&calendar, ready.writable, &verdict.waiting).await;
+        let expired = verdict.expired.iter().map(|it| tag(it.record.version)).collect();
+        self.renew_notices(&calendar, ready.writable, &verdict.waiting, expired).await;
         let drafts_before = SystemTime::UNIX_EPOCH + Duration::from_micros(ago(LONGEST_PAUSE));
         let drop_drafts = async |node: usize| self.backends[node].drop_drafts(drafts_before).await;
         futures_util::future::join_all(PathSet::filled(&holdings).iter().map(drop_drafts)).await;
@@ -212,9 +213,8 @@ impl BackendClient {
         writable: PathSet,
     ) -> Result<PathSet, StoreError> {
         let sealed = Checkpoint::new(floor, &verdict.current, &verdict.earlier).seal(&self.keys);
-        let too_many =
-            || StoreError::Backend("the store has too many versions to prune".to_owned());
-        let (key, body) = sealed.filter(|(_, body)| body.len() <= MAX_BODY).ok_or_else(too_many)?;
+        let (key, body) =
+            sealed.filter(|(_, body)| body.len() <= MAX_BODY).ok_or(StoreError::TooManyVersions)?;
         self.put_at_quorum(writable, &key, Purpose::Upkeep, |_| vec![body.clone()]).await
     }
 }

@@ -449,6 +449,12 @@ fn a_notice_that_serves_only_some_folders_holds_up_no_prune() {
     check_schedules([1396, 20_346].into_iter(), Schedule::on_back_ends);
 }
 
+/// In these schedules a faulty folder changes its answer within a prune, which then keeps an expired version.
+#[test]
+fn a_prune_that_keeps_an_expired_version_keeps_its_notice_too() {
+    check_schedules([124_269, 126_870, 131_057].into_iter(), Schedule::on_back_ends);
+}
+
 #[test]
 fn random_schedules_on_nodes_lose_hide_roll_back_and_bring_back_nothing() {
     check_schedules(crate::simulation::seeds(), Schedule::on_nodes);
