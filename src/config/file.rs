@@ -2,7 +2,7 @@
 
 use std::fmt::{self, Display};
 use std::fs::File;
-use std::io::ErrorKind;
+use std::io::{self, ErrorKind};
 use std::marker::PhantomData;
 use std::path::{Path, PathBuf};
 
@@ -11,18 +11,40 @@ use serde::de::{self, DeserializeOwned};
 use serde::{Deserialize, Deserializer};
 
 use super::mistakes;
-use crate::link::key_file;
-use crate::text::{self, escape_path};
+use crate::link::key_file::{self, KeyFileError};
+use crate::text::{self, escape, escape_path};
 use crate::wire::Secret;
 
 const VERSION: u32 = 1;
 const ROLES: [&str; 6] = ["sender", "receiver", "relay", "scenario", "store-client", "store-node"];
 const MAX_LEN: u64 = 4 << 20;
 
-/// A mistake in a configuration file. The text names the file, and the line if there is one.
+/// A mistake in a configuration file. `file` is the file's name, escaped.
 #[derive(Debug, thiserror::Error)]
-#[error("{}", text::escape(.0))]
-pub(crate) struct ConfigError(String);
+pub(crate) enum ConfigError {
+    #[error("{file}: {source}; check the name, or make the file with `vpec init`")]
+    Unreadable { file: String, source: io::Error },
+    #[error("{file}: it is over 4 MiB, so it is not a configuration file")]
+    TooLong { file: String },
+    #[error("{file}: it is neither UTF-8 nor UTF-16 with a byte-order mark; save it as UTF-8")]
+    NotText { file: String },
+    #[error("{file}: it is a key; give the .toml file that names it")]
+    IsKey { file: String },
+    #[error("{file}: it has version {found}, and this vpec reads version {VERSION}")]
+    OtherVersion { file: String, found: u32 },
+    #[error(
+        "{file}: it is for the role \"{}\", and this command needs \"{needed}\"",
+        escape(found)
+    )]
+    OtherRole { file: String, found: String, needed: String },
+    #[error("{file}, line {line}: {}", escape(explanation))]
+    Syntax { file: String, line: usize, explanation: String, source: Box<toml::de::Error> },
+    #[error("{file}: {source}")]
+    Key { file: String, source: KeyFileError },
+    /// The file can be read, and its settings do not go together.
+    #[error("{file}: {}", escape(cause))]
+    Invalid { file: String, cause: String },
+}
 
 pub(crate) struct ConfigFile {
     path: PathBuf,
@@ -40,19 +62,14 @@ impl ConfigFile {
     pub fn read(path: &Path) -> Result<Self, ConfigError> {
         let mut file = Self { path: path.to_owned(), text: String::new() };
         let read = File::open(path).and_then(|opened| text::read_at_most(opened, MAX_LEN));
-        let bytes = read.map_err(|error| match error.kind() {
-            ErrorKind::FileTooLarge => {
-                file.invalid("it is over 4 MiB, so it is not a configuration file")
-            }
-            _ => file.invalid(format_args!(
-                "{error}; check the name, or make the file with `vpec init`"
-            )),
+        let bytes = read.map_err(|source| match source.kind() {
+            ErrorKind::FileTooLarge => ConfigError::TooLong { file: file.name() },
+            _ => ConfigError::Unreadable { file: file.name(), source },
         })?;
-        file.text = text::decode(&bytes).ok_or_else(|| {
-            file.invalid("it is neither UTF-8 nor UTF-16 with a byte-order mark; save it as UTF-8")
-        })?;
+        file.text =
+            text::decode(&bytes).ok_or_else(|| ConfigError::NotText { file: file.name() })?;
         if file.text.trim_start().starts_with("vpec-key") {
-            return Err(file.invalid("it is a key; give the .toml file that names it"));
+            return Err(ConfigError::IsKey { file: file.name() });
         }
         let Heading { version, role } = file.parse()?;
         if let Some(role) = role
@@ -64,10 +81,12 @@ impl ConfigFile {
         }
         match version {
             Some(VERSION) | None => Ok(file),
-            Some(other) => Err(file.invalid(format_args!(
-                "it has version {other}, and this vpec reads version {VERSION}"
-            ))),
+            Some(found) => Err(ConfigError::OtherVersion { file: file.name(), found }),
         }
+    }
+
+    fn name(&self) -> String {
+        escape_path(&self.path)
     }
 
     /// Whether every user may read the file.
@@ -84,9 +103,9 @@ impl ConfigFile {
     /// Parses the file as `T`, after making sure that it was not written for another command.
     pub fn parse_as<T: DeserializeOwned>(&self, role: &str) -> Result<T, ConfigError> {
         match self.role() {
-            Some(other) if other != role => Err(self.invalid(format_args!(
-                "it is for the role \"{other}\", and this command needs \"{role}\""
-            ))),
+            Some(found) if found != role => {
+                Err(ConfigError::OtherRole { file: self.name(), found, needed: role.to_owned() })
+            }
             _ => self.parse(),
         }
     }
@@ -95,8 +114,8 @@ impl ConfigFile {
         toml::from_str(&self.text).map_err(|error| {
             let start = self.text.floor_char_boundary(error.span().map_or(0, |span| span.start));
             let line = self.text[..start].matches('\n').count() + 1;
-            let cause = mistakes::explain::<T>(&self.text, &error);
-            ConfigError(format!("{}, line {line}: {cause}", escape_path(&self.path)))
+            let explanation = mistakes::explain::<T>(&self.text, &error);
+            ConfigError::Syntax { file: self.name(), line, explanation, source: error.into() }
         })
     }
 
@@ -114,12 +133,13 @@ impl ConfigFile {
     }
 
     pub fn secret(&self, key_file: &Path) -> Result<Secret, ConfigError> {
-        key_file::load(&self.resolve(key_file)).map_err(|error| self.invalid(error))
+        key_file::load(&self.resolve(key_file))
+            .map_err(|source| ConfigError::Key { file: self.name(), source })
     }
 
     /// An error about this file.
     pub fn invalid(&self, cause: impl Display) -> ConfigError {
-        ConfigError(format!("{}: {cause}", escape_path(&self.path)))
+        ConfigError::Invalid { file: self.name(), cause: cause.to_string() }
     }
 }
 

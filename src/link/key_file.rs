@@ -19,6 +19,7 @@ const MAX_LEN: u64 = 1024;
 #[error("key file {path}: {problem}")]
 pub(crate) struct KeyFileError {
     path: String,
+    #[source]
     problem: Problem,
 }
 

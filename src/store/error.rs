@@ -20,7 +20,7 @@ pub(crate) enum StoreError {
     #[error(
         "the store is full; remove objects and drop their earlier versions, on back ends with `vpec store prune --keep 0`: {0}"
     )]
-    Full(Box<StoreError>),
+    Full(#[source] Box<StoreError>),
     #[error(
         "stripe {stripe} cannot be rebuilt, because too few nodes hold true shares of it \
          (answered: {answered}); bring back those that are down, or store the object again"
@@ -32,13 +32,17 @@ pub(crate) enum StoreError {
     )]
     Growth(usize),
     #[error("the change may or may not take effect, so make it again: {0}")]
-    InDoubt(Box<StoreError>),
+    InDoubt(#[source] Box<StoreError>),
     #[error("cannot read the source: {0}")]
-    Source(io::Error),
+    Source(#[source] io::Error),
     #[error("cannot write the output: {0}")]
-    Output(io::Error),
+    Output(#[source] io::Error),
     #[error("node {}: {fault}", .node + 1)]
-    Node { node: usize, fault: Fault },
+    Node {
+        node: usize,
+        #[source]
+        fault: Fault,
+    },
     #[error("this secret is not the store's: it does not match `signing_key`")]
     WrongSecret,
     #[error(
@@ -50,8 +54,20 @@ pub(crate) enum StoreError {
     Overtaken,
     #[error("another prune is running; try again when it has ended")]
     OtherPrune,
-    #[error("{0}")]
-    Backend(String),
+    #[error("the store has too many versions to prune")]
+    TooManyVersions,
+    #[error("too few back ends can show the store's checkpoint; bring back those that are down")]
+    NoCheckpoint,
+    #[error("an object's name is damaged on too many back ends to be listed; `get` still reads it")]
+    DamagedName,
+    #[error("cannot {action} back end {} ({reason})", .node + 1)]
+    Backend { action: &'static str, node: usize, reason: String },
+    #[error("{location}: {why}")]
+    NoLabel { location: String, why: String },
+    #[error("cannot read {file}: {source}")]
+    SeenFile { file: String, source: io::Error },
+    #[error("most of the folders, from {0} on, must be of one store's nodes")]
+    MixedFolders(String),
     #[error(transparent)]
     Disk(#[from] DiskError),
     #[error(transparent)]

@@ -85,7 +85,7 @@ pub(crate) async fn read_label(
     credentials: Option<Credentials>,
     timeout: Duration,
 ) -> Result<Option<(Store, usize)>, StoreError> {
-    let failed = |why| StoreError::Backend(format!("{}: {why}", escape(location.to_string())));
+    let failed = |why| StoreError::NoLabel { location: escape(location.to_string()), why };
     let bytes = Backend::at(location.clone(), credentials, timeout).get(LABEL, None).await;
     match Label::parse(bytes.map_err(|fault| failed(fault.to_string()))?.as_deref()) {
         Label::Of { store, index, .. } => Ok(Some((*store, index))),

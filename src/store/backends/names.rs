@@ -94,10 +94,10 @@ impl BackendClient {
         let answers = self.rounds.each(self.rounds.nodes, self.brisk(), get).await;
         let bodies: Vec<_> = answers.values.iter().flatten().flatten().collect();
         match bodies.iter().find_map(|body| record.name_in(&self.keys, body)) {
-            None if bodies.len() > self.shape().tolerate() => {
-                Err(StoreError::Backend("an object's name is damaged on too many back ends to be listed; `get` still reads it".to_owned()))
+            None if bodies.len() > self.shape().tolerate() => Err(StoreError::DamagedName),
+            None => {
+                self.rounds.require(answers.nodes(), self.lookup_quorum(), "answer").map(|()| None)
             }
-            None => self.rounds.require(answers.nodes(), self.lookup_quorum(), "answer").map(|()| None),
             name => Ok(name),
         }
     }

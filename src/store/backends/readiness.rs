@@ -76,8 +76,9 @@ impl BackendClient {
         named: PathSet,
     ) -> Result<Readiness, StoreError> {
         let (mut ready, seen) = (self.read_labels(self.rounds.nodes, wait).await, self.read_seen());
-        let seen = seen.map_err(|error| {
-            StoreError::Backend(format!("cannot read {}: {error}", escape_path(&self.seen_file)))
+        let seen = seen.map_err(|error| StoreError::SeenFile {
+            file: escape_path(&self.seen_file),
+            source: error,
         })?;
         let may_be_new = seen.is_empty() && !(ready.unlabelled & to_label).is_empty();
         if may_be_new && self.survey(ready.readable, NAMES, wait).await?.floor() == 0 {
@@ -118,7 +119,7 @@ impl BackendClient {
             self.rounds.explain(node, no_label(node));
         }
         let reason = self.rounds.reason(node).unwrap_or_default();
-        StoreError::Backend(format!("cannot repair back end {} ({reason})", node + 1))
+        StoreError::Backend { action: "repair", node, reason }
     }
 
     /// Labels the back ends of a new store, and returns those that could not be.

@@ -99,9 +99,7 @@ impl BackendClient {
     ) -> Result<Moved, StoreError> {
         let (wanted, mut moved) = (targets, Moved::default());
         if record.name.is_none() {
-            return Err(StoreError::Backend(
-                "no back end can show the name of an object".to_owned(),
-            ));
+            return Err(StoreError::DamagedName);
         }
         if let Some(object) = record.object(&self.store.code) {
             targets = self.rewrite_shares(object, sources, targets, &mut moved).await?;
@@ -112,10 +110,7 @@ impl BackendClient {
         match (wanted - holders).iter().next() {
             Some(node) => {
                 let reason = self.rounds.reason(node).unwrap_or_default();
-                Err(StoreError::Backend(format!(
-                    "cannot write to back end {} ({reason})",
-                    node + 1
-                )))
+                Err(StoreError::Backend { action: "write to", node, reason })
             }
             None => Ok(moved),
         }

@@ -129,10 +129,7 @@ impl BackendClient {
                 _ => {}
             }
         }
-        Err(StoreError::Backend(
-            "too few back ends can show the store's checkpoint; bring back those that are down"
-                .into(),
-        ))
+        Err(StoreError::NoCheckpoint)
     }
 
     pub(super) async fn marks_at(&self, node: usize) -> Result<Vec<Mark>, Fault> {

@@ -26,9 +26,7 @@ pub(crate) fn identify(
     let is_agreed = |id: &&Vec<u8>| ids().filter(|other| other == id).count() * 2 > ids().count();
     let id = ids().find(is_agreed).ok_or_else(|| {
         let first = folders.first().map(escape_path).unwrap_or_default();
-        StoreError::Backend(format!(
-            "most of the folders, from {first} on, must be of one store's nodes"
-        ))
+        StoreError::MixedFolders(first)
     })?;
     let node =
         |claim: &Option<(Vec<u8>, usize)>| claim.as_ref().filter(|it| it.0 == *id).map(|it| it.1);
