@@ -1,14 +1,16 @@
 """The programs at the two ends of a tunnel, for tunnels.py. They run inside its namespaces.
 
-echo.py serve PORT              echoes on PORT, and reads and drops on PORT + 1
+echo.py serve PORT              echoes on PORT, reads and drops on PORT + 1, and serves downloads on PORT + 2
 echo.py time HOST PORT COUNT    prints the milliseconds of COUNT one-byte echoes
 echo.py connect HOST PORT COUNT the same, each on a new connection
 echo.py bulk HOST PORT MIB      sends that much, and prints the seconds until it has all arrived
+echo.py get HOST PORT SECONDS   downloads, and prints the Mbit/s after 3 s, and the longest pause
 echo.py hold HOST PORT COUNT    echoes 256 KiB on each of COUNT connections, and keeps them open
 """
 
 from __future__ import annotations
 
+import contextlib
 import json
 import resource
 import signal
@@ -16,6 +18,8 @@ import socket
 import sys
 import threading
 import time
+from collections.abc import Callable
+from functools import partial
 
 PIECE = bytes(1 << 20)
 
@@ -27,14 +31,23 @@ def serve(port: int) -> None:
             while length := peer.recv_into(buffer):
                 peer.sendall(buffer[: length if echoes else 0])
 
-    def accept(listener: socket.socket, echoes: bool) -> None:
-        while True:
-            threading.Thread(target=answer, args=(listener.accept()[0], echoes)).start()
+    def download(peer: socket.socket) -> None:
+        with peer, contextlib.suppress(OSError):
+            peer.recv(1000)
+            peer.sendall(b"HTTP/1.0 200 OK\r\n\r\n")
+            time.sleep(0.05)
+            while True:
+                peer.sendall(PIECE)
 
-    for offset in (0, 1):
+    def accept(listener: socket.socket, handle: Callable[[socket.socket], None]) -> None:
+        while True:
+            threading.Thread(target=handle, args=(listener.accept()[0],)).start()
+
+    handlers = [partial(answer, echoes=True), partial(answer, echoes=False), download]
+    for offset, handle in enumerate(handlers):
         listener = socket.create_server(("", port + offset), backlog=4096)
         listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        threading.Thread(target=accept, args=(listener, offset == 0)).start()
+        threading.Thread(target=accept, args=(listener, handle)).start()
     print("ready", flush=True)
     signal.pause()
 
@@ -73,6 +86,17 @@ def bulk(address: tuple[str, int], mib: int) -> float:
     return time.perf_counter() - start
 
 
+def get(address: tuple[str, int], seconds: int) -> tuple[float, float]:
+    peer, got, pause = connect(address), 0, 0.0
+    peer.sendall(b"GET /file HTTP/1.0\r\n\r\n")
+    start = last = time.perf_counter()
+    while last < start + seconds:
+        length, now = len(peer.recv(len(PIECE))), time.perf_counter()
+        assert length
+        got, pause, last = got + length * (now > start + 3), max(pause, now - last), now
+    return got * 8e-6 / (last - start - 3), pause
+
+
 def hold(address: tuple[str, int], count: int) -> None:
     peers = [connect(address) for _ in range(count)]
     for peer in peers:
@@ -91,6 +115,8 @@ def main() -> None:
             print(json.dumps(time_echoes((host, int(port)), int(count), how == "connect")))
         case ["bulk", host, port, mib]:
             print(bulk((host, int(port)), int(mib)))
+        case ["get", host, port, seconds]:
+            print(json.dumps(get((host, int(port)), int(seconds))))
         case ["hold", host, port, count]:
             hold((host, int(port)), int(count))
         case _:

@@ -34,6 +34,8 @@ class Shape:
     jitter_ms: float = 0
     stray_percent: float = 0
     stray_ms: float = 0
+    burst_ms: float = 0
+    is_policer: int = 0
 
 
 @dataclass(frozen=True)
@@ -46,12 +48,21 @@ class Link:
     def heal(self) -> None:
         self.process.send_signal(signal.SIGUSR2)
 
+    def set_rate(self, mbit: float) -> None:
+        assert self.process.stdin
+        self.process.stdin.write(f"{mbit}\n".encode())
+        self.process.stdin.flush()
+
     def counts(self) -> tuple[int, int]:
         """The bytes offered towards the receiver so far, and those that found the queue full."""
+        offered, dropped, *_ = self.counts_both_ways()
+        return offered, dropped
+
+    def counts_both_ways(self) -> list[int]:
+        """As `counts`, and then the same two towards the sender."""
         assert self.process.stdout
         self.process.send_signal(signal.SIGHUP)
-        offered, dropped, *_ = map(int, self.process.stdout.readline().split())
-        return offered, dropped
+        return [int(word) for word in self.process.stdout.readline().split()]
 
 
 def inside(namespace: str, command: str) -> None:
@@ -62,7 +73,7 @@ def inside(namespace: str, command: str) -> None:
 def links(shapes: Sequence[Shape]) -> Iterator[list[Link]]:
     with ExitStack() as stack:
         wan = Path(stack.enter_context(tempfile.TemporaryDirectory())) / "wan"
-        run(["cc", "-O2", "-o", wan, Path(__file__).with_name("wan.c")])
+        run(["cc", "-O2", "-o", wan, Path(__file__).with_name("wan.c"), "-lm"])
         for namespace, _, _ in SIDES:
             run(["ip", "netns", "add", namespace])
             stack.callback(run, ["ip", "netns", "del", namespace])
@@ -72,7 +83,7 @@ def links(shapes: Sequence[Shape]) -> Iterator[list[Link]]:
             figures = map(str, (shape.round_trip_ms, shape.mbit, *astuple(shape)[2:]))
             # A link that waits for the processor would add a delay of its own.
             words: Words = [*PLACES[0], "nice", "-n", "-20", wan, f"a{i}", f"b{i}", *figures]
-            process = stack.enter_context(background(words, stdout=subprocess.PIPE))
+            process = stack.enter_context(background(words, subprocess.PIPE, subprocess.PIPE))
             assert process.stdout and process.stdout.readline()
             inside(SEND, f"ip link set b{i} netns {RECEIVE}")
             for namespace, letter, host in SIDES:

@@ -20,6 +20,8 @@ PACKAGES = [
     "restic",
     "iperf3",
     "mptcpize",
+    "wireguard-go",
+    "wireguard-tools",
     "libisal-dev",
     "iproute2",
     "gcc",

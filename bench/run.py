@@ -22,6 +22,7 @@ import loopback
 import peers
 import services
 import tunnels
+import uplinks
 from harness import ROOT, Bench, run
 
 
@@ -67,6 +68,7 @@ PARTS: dict[str, Callable[[Bench], None]] = {
     "live-loopback": forwards.loopback,
     "live-drift": forwards.drift,
     **{f"copies:{row}": measure for row, measure in copies.ROWS.items()},
+    **{f"uplinks:{row}": measure for row, measure in uplinks.ROWS.items()},
     "many-transfers": services.many_transfers,
     "many-senders": services.many_senders,
     "flood": services.flood,
@@ -83,7 +85,7 @@ def main() -> None:
         "parts",
         nargs="*",
         metavar="PART",
-        help=f"any of {', '.join(PARTS)}, or copies for all of its rows (default: all)",
+        help=f"any of {', '.join(PARTS)}, or copies or uplinks for all of their rows (default: all)",
     )
     parser.add_argument(
         "--vpec", type=Path, help="the binary to measure (default: a new release build)"
@@ -93,8 +95,8 @@ def main() -> None:
         "--disk", type=Path, default=Path("/var/tmp"), help="a folder on disk with 22 GiB free"
     )
     args = parser.parse_args()
-    rows = [name for name in PARTS if name.startswith("copies:")]
-    parts = [name for word in args.parts for name in (rows if word == "copies" else [word])]
+    rows = {word: [name for name in PARTS if name.startswith(f"{word}:")] for word in args.parts}
+    parts = [name for word in args.parts for name in rows[word] or [word]]
     if unknown := set(parts) - set(PARTS):
         parser.error(f"no such part: {', '.join(sorted(unknown))}")
     peers.install()

@@ -30,7 +30,7 @@ from lab import Shape
 
 ECHO: Words = [sys.executable, Path(__file__).with_name("echo.py")]
 # The server's ports, and those of vpec and ssh that lead to them. The second of each drops its input.
-SERVER, VPEC, SSH = 4730, 4732, 4734
+SERVER, VPEC, SSH = 4730, 4734, 4738
 
 
 def forwards(port: int) -> list[str]:

@@ -44,7 +44,7 @@ pub struct SendOptions {
     /// Whether a file's block that has erasures is sent again. The default is true.
     pub repair: bool,
     /// Whether the paths' rates are added together, as with `--bond`. The receiver's configuration must
-    /// have `allow_bond = true`. The default is false.
+    /// have `allow_bond = true`. The default is false. Paths that tolerate no liar are always bonded.
     pub bond: bool,
 }
 
@@ -76,9 +76,12 @@ impl Sender {
             config::sender(config.as_ref()).map_err(|it| Error::caused(ErrorKind::Invalid, it))?;
         let timeout = options.timeout.clamp(MIN_TIMEOUT, MAX_TIMEOUT);
         let client = Client::new("sender", config);
-        client.reach(timeout).await.map_err(|failures| {
+        let terms = Terms::tunnel(client.params, timeout, options.bond);
+        let needed = Terms::paths_needed(client.params, terms.is_bonded);
+        client.reach(needed, timeout).await.map_err(|failures| {
             let is_refused = |(_, error): &&(_, _)| matches!(error, LinkError::Refused(_));
-            let are_refused = failures.iter().filter(is_refused).count() > client.params.tolerate();
+            let are_refused =
+                failures.iter().filter(is_refused).count() > client.params.paths() - needed;
             let causes =
                 failures.iter().map(|(path, error)| format!("; path {}: {error}", path + 1));
             let text = format!("too few paths reach the receiver{}", causes.collect::<String>());
@@ -94,7 +97,6 @@ impl Sender {
         };
         let files =
             send::Sender::new(client.clone(), Cut::chosen_code(client.params, None), files, None);
-        let terms = Terms::tunnel(client.params, timeout, options.bond);
         Ok(Self { entrance: Entrance::new(client, terms), files, timeout })
     }
 

@@ -133,6 +133,8 @@ impl Forwarder {
     ) -> Option<Context<'a>> {
         let (stream, order) = (&mut self.stream, &rule.order);
         let (kind, number, packet) = match frame {
+            // A live block's repeats are decoded with its first packets, so the same paths attack both.
+            Frame::Packet(p) if frame.is_live() => (0, p.block, Some((p.block, p.round))),
             Frame::Packet(p) => (u64::from(p.round), p.block, Some((p.block, p.round))),
             Frame::Control { number, .. } => (256 + stream.direction as u64, *number, None),
             _ => (258 + stream.direction as u64, stream.origin.stream, None),

@@ -48,6 +48,8 @@ pub(crate) enum OrderError {
     ChoosesSource(&'static str),
     #[error("`{0}` acts on datagrams, and a path that it would attack is on TCP")]
     NeedsUdp(&'static str),
+    #[error("`{0}` is for files, and cannot be made on datagrams")]
+    NeedsFiles(&'static str),
     #[error("there are {MAX_RULES} attacks already; remove some")]
     TooMany,
 }

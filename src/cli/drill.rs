@@ -17,11 +17,12 @@ use super::output_file::{OutputFile, write_document};
 use super::store_drill::{self, StoreDrill};
 use super::{Exit, Failure, Outcome, Output, progress, services, summary, values};
 use crate::chaos::attacks::{self, Need};
-use crate::chaos::drill::{self, Plan, Run};
+use crate::chaos::drill::{self, Cargo, Plan, Run};
 use crate::chaos::{Order, OrderError};
 use crate::code::{Params, Ratio};
 use crate::link::Transport;
 use crate::text::{escape, escape_path};
+use crate::wire::handshake::{Mode, Terms};
 use crate::wire::plan::Cut;
 use links::LinkArgs;
 use table::Table;
@@ -39,6 +40,9 @@ pub(super) struct Args {
     tolerate: Option<usize>,
     #[command(flatten)]
     attacks: AttackArgs,
+    /// What to send: a file, or a stream of datagrams through a tunnel
+    #[arg(long, value_name = "WHAT", default_value = "files", conflicts_with = "store")]
+    carry: Cargo,
     /// Use the paper's code alone, with no cipher and no fingerprint
     #[arg(long)]
     pure: bool,
@@ -119,13 +123,24 @@ impl Args {
         let code = Cut::chosen_code(params, self.max_erasure);
         let file = self.file.as_deref().map(readable).transpose()?;
         let links = self.links.shapes(params.paths())?;
+        let is_for_files = self.pure
+            || self.sync
+            || self.no_repair
+            || self.max_erasure.is_some()
+            || file.is_some();
+        if self.carry == Cargo::Udp && is_for_files {
+            return Err(Failure::usage(
+                "FILE, --pure, --sync, --no-repair and --max-erasure are for --carry files",
+            ));
+        }
         let plan = |name, orders: &[Order], (pure, bond)| Plan {
+            cargo: self.carry,
             name,
             orders: orders.to_vec(),
             file: file.clone().filter(|_| chooser(orders).is_none()),
             code,
             pure,
-            bond,
+            bond: Terms::bonds(params, if pure { Mode::Pure } else { Mode::Default }, bond),
             sync: self.sync,
             repair: !self.no_repair,
             timeout: self.timeout,
@@ -134,15 +149,19 @@ impl Args {
             transport: if self.tcp { Transport::Tcp } else { Transport::Udp },
         };
         let on_tcp = plan("", &[], (false, false)).paths_on_tcp();
+        let check = |order: &Order| {
+            let needs_files = |need| matches!(need, &Need::ChosenSource | &Need::BrokenFingerprint);
+            match self.carry == Cargo::Udp && order.attack.needs.iter().any(needs_files) {
+                true => Err(OrderError::NeedsFiles(order.attack.name)),
+                false => order.check_links(on_tcp),
+            }
+        };
         let field = Field { params, paths: params.all_paths() };
         if self.attacks.scenario.is_some()
             || self.attacks.attack.as_ref().is_some_and(|a| a != "all")
         {
             let orders = self.attacks.orders(field)?;
-            orders
-                .iter()
-                .try_for_each(|order| order.check_links(on_tcp))
-                .map_err(Failure::usage)?;
+            orders.iter().try_for_each(check).map_err(Failure::usage)?;
             if let Some(name) = chooser(&orders)
                 && (file.is_some() || self.attacks.scenario.is_some())
             {
@@ -154,14 +173,16 @@ impl Args {
         }
         let is_for_the_code = self.no_repair || self.max_erasure.is_some();
         let modes: &[(bool, bool)] = match (self.pure, self.bond) {
-            (false, false) if is_for_the_code => &[(false, false), (true, false)],
+            (false, false) if self.carry == Cargo::Udp && tolerate == 0 => &[(false, false)],
+            (false, false) if self.carry == Cargo::Udp => &[(false, false), (false, true)],
+            (false, false) if is_for_the_code || tolerate == 0 => &[(false, false), (true, false)],
             (false, false) => &[(false, false), (true, false), (false, true)],
             chosen => &[chosen],
         };
         let mut plans = Vec::new();
         for attack in &attacks::ALL {
             let order = self.attacks.settings.unchecked(attack, field)?;
-            match order.check(params, field.paths).and_then(|()| order.check_links(on_tcp)) {
+            match order.check(params, field.paths).and_then(|()| check(&order)) {
                 Ok(()) => plans.extend(modes.iter().map(|&mode| plan(attack.name, &[order], mode))),
                 Err(why) => output.say(format_args!("Left out: {why}.")),
             }
@@ -208,6 +229,8 @@ fn event(run: &Run) -> Value {
     let more = json!({
         "attack": plan.name,
         "on": path_numbers(plan.paths()),
+        "carry": if plan.cargo == Cargo::Udp { "udp" } else { "files" },
+        "missing_bytes": run.delivery.missing_bytes(),
         "pure": plan.pure,
         "bond": plan.bond,
         "wrong_bytes": run.delivery.wrong_bytes,

@@ -36,7 +36,7 @@ use clap::{CommandFactory, Parser, Subcommand};
 
 #[cfg(any(test, fuzzing))]
 use crate::config;
-use crate::copy::SERVER_COMMAND;
+use crate::copy::{DETOUR_COMMAND, Detour, SERVER_COMMAND};
 use logging::Voice;
 use output::{Exit, Failure, Outcome, Output};
 
@@ -67,6 +67,9 @@ enum Command {
     /// The far end of `vpec cp`, which ssh starts
     #[command(name = SERVER_COMMAND, hide = true)]
     CpServer,
+    /// ssh's connection, where `vpec cp` logs in over one of its paths
+    #[command(name = DETOUR_COMMAND, hide = true)]
+    CpDetour { host: String, port: u16, interface: Option<String> },
     /// Write keys and configuration for a sender, a receiver and any relays
     Init(init::Args),
     /// Send files, folders or a stream
@@ -151,6 +154,9 @@ fn run(command: Command, is_verbose: bool, output: &Output) -> Outcome {
     match command {
         Command::Cp(args) => cp::run(&args, is_verbose, output),
         Command::CpServer => cp::serve(),
+        Command::CpDetour { host, port, interface } => {
+            cp::carry_login(&Detour { host, port, interface })
+        }
         Command::Init(args) => init::run(&args, output),
         Command::Send(args) => send::run(&args, output),
         Command::Receive(args) => receive::run(&args, output),

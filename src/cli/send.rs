@@ -100,7 +100,8 @@ pub(super) struct Args {
     #[arg(long, value_name = "TIME", default_value = "1s", value_parser = values::duration)]
     #[arg(conflicts_with_all = ["paths", "from_command", "listen"])]
     settle: Duration,
-    /// Add the paths' rates together: each piece goes once, on one path. The receiver needs --allow-bond
+    /// Add the paths' rates together: each piece goes once, on one path. The receiver needs --allow-bond.
+    /// Paths that tolerate no liar are always bonded
     #[arg(long, conflicts_with_all = ["pure", "no_repair", "max_erasure"])]
     bond: bool,
     /// Use the polytope code alone: contents get no fingerprint, and relays can read them

@@ -54,8 +54,11 @@ fn unknown_key<T: DeserializeOwned>(message: &str) -> Option<String> {
 
 fn unknown_value(message: &str) -> Option<String> {
     let (typed, valid) = choices(message, "unknown variant")?;
-    let value = nearest(typed, valid.into_iter())?;
-    Some(format!("unknown value `{typed}`; the nearest valid value is `{value}`"))
+    let value = nearest(typed, valid.iter().copied())?;
+    Some(format!(
+        "unknown value `{typed}`; the nearest valid value is `{value}`, of: {}",
+        valid.join(", ")
+    ))
 }
 
 fn nearest<'a>(typed: &str, valid: impl Iterator<Item = &'a str>) -> Option<&'a str> {

@@ -70,6 +70,10 @@ impl FromStr for Target {
 }
 
 impl Permit {
+    pub fn names_a_host(&self) -> bool {
+        self.host.is_some()
+    }
+
     pub fn allows(&self, target: &Target) -> bool {
         self.is_udp == target.is_udp
             && self.host.as_ref().is_none_or(|host| *host == target.host)

@@ -14,7 +14,7 @@ use super::permit::Permit;
 use super::settings::{Account, ReceiverConfig, RelayConfig, SenderConfig};
 use super::values;
 use crate::code::Params;
-use crate::link::{Congestion, DialSpec, ListenSpec, PublicKey, Transport, Tuning};
+use crate::link::{Congestion, DialSpec, ListenSpec, PublicKey, Transport, Tuning, Usage};
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -41,6 +41,8 @@ struct Hop {
     peer: OneOrMore<PublicKey>,
     local_address: Option<IpAddr>,
     interface: Option<String>,
+    #[serde(default, rename = "use")]
+    usage: Usage,
 }
 
 #[derive(Deserialize)]
@@ -139,7 +141,7 @@ impl Network {
 
 impl Hop {
     fn spec(self, file: &ConfigFile, network: Network) -> Result<DialSpec, ConfigError> {
-        let Self { address, command, key, peer, local_address, interface } = self;
+        let Self { address, command, key, peer, local_address, interface, usage } = self;
         let has_way_out = local_address.is_some() || interface.is_some();
         let address = match (address, command.is_empty()) {
             (Some(Address(it)), true)
@@ -162,6 +164,7 @@ impl Hop {
             command: file.command(command),
             local_address,
             interface,
+            usage,
             tuning: network.tuning(),
             ..DialSpec::new(address, file.secret(&key)?, peer.0)
         })
@@ -302,6 +305,9 @@ pub(crate) fn relay(path: &Path) -> Result<RelayConfig, ConfigError> {
     let params = Params::new(relay.paths, relay.tolerate).map_err(|error| file.invalid(error))?;
     if !(1..=relay.paths).contains(&relay.path) {
         return Err(file.invalid(format_args!("`path` must be from 1 to {}", relay.paths)));
+    }
+    if relay.forward.usage != Usage::Always {
+        return Err(file.invalid("`use` belongs in the sender's file, under this relay's [[path]]"));
     }
     let tuning = relay.network.tuning();
     let listen = ListenSpec {

@@ -11,9 +11,11 @@
 //! | `settings.rs` | what the user's ssh configuration says of a host |
 //! | `unshared.rs` | an ssh through a proxy, which must share no connection |
 //! | `error.rs` | why the far end did not start |
+//! | `detour.rs` | another way to the host's ssh port, for when the usual one is dead |
 //! | `ssh.rs` | the user's ssh command |
 //! | `near.rs` | the user's end |
 
+mod detour;
 mod error;
 mod far;
 mod job;
@@ -25,6 +27,7 @@ mod settings;
 mod ssh;
 mod unshared;
 
+pub(crate) use detour::{DETOUR_COMMAND, Detour};
 pub(crate) use far::meet_near_end;
 pub(crate) use job::Job;
 pub(crate) use meeting::SERVER_COMMAND;

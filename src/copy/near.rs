@@ -8,16 +8,21 @@ use std::time::Duration;
 use tokio::io::join;
 use tokio_util::task::AbortOnDropHandle;
 
+use super::detour::Detour;
 use super::error::StartError;
 use super::job::Job;
 use super::meeting::{self, Connection, MAX_ANSWER, Offer, Request};
 use super::paths::{Keys, Paths};
 use super::settings::{Settings, Way};
-use super::ssh::{EXIT_TIMEOUT, Remote, Started};
+use super::ssh::{EXIT_TIMEOUT, Pipes, Remote, Started};
 use crate::code::Params;
 use crate::link::{DialSpec, Dialer, Maker, Service, Supply};
 use crate::sys::sockets::is_loopback_host;
+use crate::text::escape;
 use crate::wire::Secret;
+
+/// A login that has taken this long may be on a dead uplink.
+const SLOW_LOGIN: Duration = Duration::from_secs(3);
 
 /// How to reach the far end.
 pub(crate) struct Route {
@@ -57,7 +62,7 @@ impl Route {
             None => (Started::here().await, Settings::default()),
             Some(remote) => {
                 let settings = remote.settings().await;
-                (remote.start(&settings, job.description.timeout).await, settings)
+                (self.log_in(remote, &settings, job.description.timeout).await, settings)
             }
         };
         let may_dial =
@@ -99,6 +104,46 @@ impl Route {
                 Err(StartError::BrokeOff(error))
             }
         }
+    }
+
+    /// Logs in by ssh's own way or, if that gives no connection, over a path that does.
+    async fn log_in(
+        &self,
+        remote: &Remote,
+        settings: &Settings,
+        patience: Duration,
+    ) -> Result<(Started, Pipes), StartError> {
+        let usual = remote.start(settings, None, patience);
+        let (Some((host, port)), Way::Straight { .. }) =
+            (settings.host().zip(settings.port()), settings.way())
+        else {
+            return usual.await;
+        };
+        let own = Detour { host: host.to_owned(), port, interface: None };
+        let by_via = |Via { host, interface }: Via| Detour {
+            host: host.unwrap_or(own.host.clone()),
+            port,
+            interface,
+        };
+        let others: Vec<Detour> =
+            self.vias.iter().cloned().map(by_via).filter(|it| *it != own).collect();
+        let slow = async {
+            tokio::time::sleep(SLOW_LOGIN).await;
+            own.instead(&others).await
+        };
+        let detour = tokio::select! {
+            started = usual => match started {
+                Err(error @ (StartError::NoLogin { .. } | StartError::Late { .. })) => own.instead(&others).await.ok_or(error)?,
+                started => return started,
+            },
+            Some(detour) = slow => detour,
+        };
+        let way = escape(detour.interface.as_ref().unwrap_or(&detour.host));
+        tracing::warn!(
+            "ssh gets no connection to {} by its usual way, so it logs in over {way}",
+            escape(&remote.host)
+        );
+        remote.start(settings, Some(&detour), patience).await
     }
 
     /// An approach for each path, or none if the data is to stay on ssh.

@@ -16,6 +16,7 @@ use crate::link::{
 };
 use crate::runtime::{Client, Server};
 use crate::wire::Secret;
+use crate::wire::handshake::Terms;
 
 /// How long UDP has to answer, beyond the round trips of a handshake.
 const UDP_WAIT: Duration = Duration::from_millis(1800);
@@ -88,7 +89,7 @@ impl Paths {
         };
         let (peers, uses_ssh) =
             ((0..params.paths()).map(|it| keys.peer(it)), CancellationToken::new());
-        let needed = if job.description.bond { params.tolerate() + 1 } else { params.quorum() };
+        let needed = Terms::paths_needed(params, job.description.bonds(params));
         let wait = UDP_WAIT + ssh.stats().round_trip.min(UDP_WAIT) * HANDSHAKE_ROUND_TRIPS;
         Supply::give_stand_ins(
             &supplies,
@@ -100,7 +101,7 @@ impl Paths {
     }
 
     pub fn client(&self) -> Arc<Client> {
-        Client::over("sender", self.params, self.keys.session(), self.supplies.clone())
+        Client::over("sender", self.params, self.keys.session(), self.supplies.clone()).into()
     }
 
     /// `sender` is what the server's reports call the other end.

@@ -39,6 +39,10 @@ impl Settings {
         self.get("hostname")
     }
 
+    pub fn port(&self) -> Option<u16> {
+        self.get("port")?.parse().ok()
+    }
+
     pub fn is_proxied(&self) -> bool {
         self.has_proxied_master || self.get("proxyjump").or(self.get("proxycommand")).is_some()
     }

@@ -12,12 +12,13 @@ use tokio::process::{Child, ChildStdin, ChildStdout, Command};
 use tokio::task::JoinHandle;
 use tokio::time::timeout;
 
+use super::detour::Detour;
 use super::error::StartError;
 use super::meeting::{Greeting, SERVER_COMMAND, read_greeting};
 use super::settings::Settings;
 use super::unshared::StandIn;
 use crate::link::log_lines;
-use crate::sys::{OWN_PROGRAM, interruptible, tie_to_us};
+use crate::sys::{OWN_PROGRAM, interruptible, program_of, tie_to_us};
 use crate::text::{escape, escape_path, shorten};
 use crate::wire::VERSION;
 
@@ -55,7 +56,19 @@ impl Remote {
     }
 
     /// The stand-in must be kept until the login is done.
-    fn login(&self, settings: &Settings) -> io::Result<(Command, Option<StandIn>)> {
+    fn login(
+        &self,
+        settings: &Settings,
+        detour: Option<&Detour>,
+    ) -> io::Result<(Command, Option<StandIn>)> {
+        if let Some(detour) = detour {
+            // ssh expands % in the command, and has a shell run it. A shared connection may be on the dead way.
+            let words: Vec<_> =
+                detour.arguments().iter().map(|it| quote(it).replace('%', "%%")).collect();
+            let proxy =
+                format!("ProxyCommand={} {}", program_of(std::process::id()), words.join(" "));
+            return Ok((self.command(&["-o", &proxy, "-o", "ControlPath=none"]), None));
+        }
         // A master that persists is a process of its own, which nothing that ends this copy can end. But
         // its proxy would stay among this copy's processes, where Ctrl-C reaches it.
         if settings.is_proxied() {
@@ -81,12 +94,13 @@ impl Remote {
     pub(super) async fn start(
         &self,
         settings: &Settings,
+        detour: Option<&Detour>,
         patience: Duration,
     ) -> Result<(Started, Pipes), StartError> {
         let (ssh, host) = (escape_path(&self.ssh[0]), self.host.clone());
         let is_openssh = settings.host().is_some();
         let (mut command, _stand_in) = self
-            .login(settings)
+            .login(settings, detour)
             .map_err(|source| StartError::NoFolder { ssh: ssh.clone(), source })?;
         command.arg(quote(&self.vpec)).arg(SERVER_COMMAND);
         let (mut started, mut pipes) = Started::spawn(command, &host, is_openssh)

@@ -11,13 +11,18 @@ use tokio::time::{Instant, sleep, sleep_until, timeout};
 use super::command::Restarts;
 use super::error::LinkError;
 use super::interface::Link;
-use super::spec::{DialSpec, Service, Transport};
+use super::spec::{DialSpec, Service, Transport, Usage};
 use super::{command, quic, tcp};
 use crate::sync::Lock;
+use crate::sys::filtered_replies;
+use crate::text::escape;
 
 const RESOLVE_TIMEOUT: Duration = Duration::from_secs(10);
 /// The head start that each of a name's addresses has over the next.
 const STAGGER: Duration = Duration::from_millis(30);
+/// Dialling costs data too. A metered path that has failed for `LONG_OUTAGE` is dialled only this often.
+const METERED_REDIAL: Duration = Duration::from_secs(30);
+const LONG_OUTAGE: Duration = Duration::from_secs(120);
 
 impl DialSpec {
     /// Makes a new link, trying every address that the name has.
@@ -59,9 +64,20 @@ impl DialSpec {
         if !delay.is_zero() {
             sleep(delay).await;
         }
-        match Transport::of(&self.address).0 {
+        let uplink = self.uplink(remote).filter(|_| remote.is_ipv4());
+        let filtered = || filtered_replies(uplink.as_ref()?);
+        let before = filtered();
+        let dialled = match Transport::of(&self.address).0 {
             Transport::Udp => quic::dial(&self, remote, service).await,
             Transport::Tcp => tcp::dial(&self, remote, service).await,
+        };
+        match (dialled, &uplink) {
+            (Err(LinkError::NoAnswer | LinkError::Connect(_)), Some(name))
+                if before.is_some() && filtered() > before =>
+            {
+                Err(LinkError::Filtered(escape(name)))
+            }
+            (dialled, _) => dialled,
         }
     }
 }
@@ -74,6 +90,8 @@ pub(crate) struct Dialer {
     state: Mutex<(DialSpec, Option<Arc<dyn Link>>)>,
     dialling: tokio::sync::Mutex<()>,
     restarts: Mutex<Restarts>,
+    /// When the first and the last of the dials that have failed in a row ended.
+    failures: Mutex<Option<(Instant, Instant)>>,
     updates: Notify,
 }
 
@@ -85,6 +103,7 @@ impl Dialer {
             state: Mutex::new((spec, None)),
             dialling: tokio::sync::Mutex::default(),
             restarts: Mutex::default(),
+            failures: Mutex::default(),
             updates: Notify::new(),
         }
     }
@@ -138,7 +157,15 @@ impl Dialer {
             }
             self.restarts.locked().on_start(Instant::now());
         }
-        spec.dial(self.service).await
+        let failures = *self.failures.locked();
+        if let Some((first, last)) = failures.filter(|_| spec.usage != Usage::Always)
+            && last > first + LONG_OUTAGE
+        {
+            sleep_until(last + METERED_REDIAL).await;
+        }
+        let (dialled, now) = (spec.dial(self.service).await, Instant::now());
+        *self.failures.locked() = dialled.is_err().then(|| (failures.map_or(now, |it| it.0), now));
+        dialled
     }
 
     /// Takes on new settings. If they differ, the open link or the dial under way ends, and users redial.
@@ -147,7 +174,7 @@ impl Dialer {
         if state.0 == spec {
             return;
         }
-        *self.restarts.locked() = Restarts::default();
+        (*self.restarts.locked(), *self.failures.locked()) = Default::default();
         self.updates.notify_waiters();
         if let (_, Some(old)) = std::mem::replace(&mut *state, (spec, None)) {
             old.close(&LinkError::Closed("the configuration was reloaded".to_owned()));

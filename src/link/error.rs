@@ -20,6 +20,11 @@ pub(crate) enum LinkError {
     Command(String),
     #[error("no answer")]
     NoAnswer,
+    #[error(
+        "this host drops the replies that come in on {0}, as rp_filter is strict there; run: sysctl -w \
+         net/ipv4/conf/{0}/rp_filter=2"
+    )]
+    Filtered(String),
     /// One end's key is not pinned at the other. Trying again will not help.
     #[error("{0}")]
     Refused(String),
@@ -95,7 +100,11 @@ impl LinkError {
             Self::Refused(_) => Some(
                 "each end of a hop must list the other's public key, which `vpec key show` prints",
             ),
-            Self::Closed(_) | Self::StreamEnded | Self::TooLong { .. } | Self::Malformed(_) => None,
+            Self::Closed(_)
+            | Self::Filtered(_)
+            | Self::StreamEnded
+            | Self::TooLong { .. }
+            | Self::Malformed(_) => None,
         }
     }
 }

@@ -38,7 +38,7 @@ pub(crate) use keys::PublicKey;
 pub(crate) use listener::Listener;
 #[cfg(any(test, fuzzing))]
 pub(crate) use piped::fuzz;
-pub(crate) use quic::{DatagramReader, DatagramWriter, MAX_DATAGRAM_MESSAGE};
-pub(crate) use spec::{Congestion, DialSpec, ListenSpec, Service, Transport, Tuning};
+pub(crate) use quic::{DatagramReader, DatagramWriter, MIN_DATAGRAM_ROOM};
+pub(crate) use spec::{Congestion, DialSpec, ListenSpec, Service, Transport, Tuning, Usage};
 pub(crate) use stream::{MessageReader, MessageWriter, Stream};
 pub(crate) use supply::{Maker, Supply};

@@ -1,7 +1,7 @@
 //! A link over any pipe of bytes: TLS with pinned keys, and within it [`Mux`] for the streams.
 //!
-//! One task owns the pipe. It runs until either end closes, the pipe breaks, or nothing has come
-//! for a few seconds. `proto/wire.md` gives the records that it exchanges.
+//! One task owns the pipe. It runs until either end closes, the pipe breaks, or what it has
+//! sent has had no answer for a few seconds. `proto/wire.md` gives the records that it exchanges.
 
 use std::future::poll_fn;
 use std::io::{self, IoSlice};
@@ -11,13 +11,16 @@ use std::time::{Duration, Instant};
 use bytes::{Buf, Bytes};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, ReadHalf, WriteHalf};
 use tokio::sync::watch;
-use tokio::time::{MissedTickBehavior, interval, timeout};
+use tokio::time::{MissedTickBehavior, interval};
 use tokio_rustls::{TlsAcceptor, TlsConnector, TlsStream};
 
 use super::error::LinkError;
 use super::interface::{Link, Stats};
 use super::keys::PublicKey;
-use super::spec::{DialSpec, IDLE_TIMEOUT, KEEP_ALIVE, ListenSpec, MAX_STREAMS, Service};
+use super::spec::{
+    BUSY_KEEP_ALIVE, DialSpec, IDLE_KEEP_ALIVE, IDLE_TIMEOUT, ListenSpec, MAX_STREAMS, SILENCE,
+    Service,
+};
 use super::stream::{BoxFuture, ReceiveHalf, SendHalf, Stream};
 use super::tls;
 use crate::mux::{Cause, Limits, Mux, Reader, Reset, Side, Writer};
@@ -33,7 +36,7 @@ const STREAMS: u8 = 0;
 const PING: u8 = 1;
 const PONG: u8 = 2;
 const CLOSE: u8 = 3;
-/// Round trips added to the idle time-out. A lost packet stops a pipe until it is sent again, which can take
+/// Round trips added to the silence that ends a link. A lost packet stops a pipe until it is sent again, which can take
 /// a few tries.
 const IDLE_ROUND_TRIPS: u32 = 4;
 /// How long the reason for a close has to get out, or to come in.
@@ -52,12 +55,24 @@ struct PipedLink {
 struct Shared {
     mux: Mux,
     began: Instant,
-    idle: Duration,
+    service: Service,
+    pulse: Mutex<Pulse>,
     /// The totals, and the shortest round trip.
     stats: Mutex<(Stats, Duration)>,
     /// The newest ping from the other end.
     ping: watch::Sender<Bytes>,
     ending: watch::Sender<Option<LinkError>>,
+}
+
+#[derive(Default)]
+struct Pulse {
+    /// Streams have carried something since the last ping.
+    is_busy: bool,
+    /// This end has written a ping or data, and nothing has come since.
+    is_owed_answer: bool,
+    /// For how long nothing has come, and for how much of that time an answer was owed.
+    silence: Duration,
+    unanswered: Duration,
 }
 
 struct Sending(Writer, Arc<Shared>);
@@ -152,8 +167,8 @@ impl Shared {
         Arc::new(Self {
             mux: Mux::new(side, Limits { streams: MAX_STREAMS as usize, queue: MAX_RECORD }),
             began,
-            // ssh cannot be dialled again without the user, so its link never times out.
-            idle: if matches!(service, Service::EitherWay) { Duration::MAX } else { IDLE_TIMEOUT },
+            service,
+            pulse: Mutex::default(),
             stats: Mutex::new((Stats { round_trip, ..Stats::default() }, round_trip)),
             ping: watch::Sender::default(),
             ending: watch::Sender::default(),
@@ -163,7 +178,7 @@ impl Shared {
     async fn run(self: Arc<Self>, pipe: impl Pipe) {
         let (mut from, mut to) = tokio::io::split(pipe);
         let reading = async {
-            let Err(error) = self.read(&mut from).await;
+            let Err(error) = tokio::select! { read = self.read(&mut from) => read, silent = self.watch() => Err(silent) };
             self.end(error);
             // Closing a socket with bytes unread would reset it, and could destroy our last record.
             let _ = tokio::io::copy(&mut from, &mut tokio::io::sink()).await;
@@ -180,17 +195,34 @@ impl Shared {
         }
     }
 
+    /// Returns once the other end has been silent for too long. A pause of this process does not count.
+    async fn watch(&self) -> LinkError {
+        loop {
+            tokio::time::sleep(BUSY_KEEP_ALIVE).await;
+            let patience = SILENCE + self.stats.locked().1.min(SILENCE) * IDLE_ROUND_TRIPS;
+            let pulse = &mut *self.pulse.locked();
+            pulse.silence += BUSY_KEEP_ALIVE;
+            pulse.unanswered += BUSY_KEEP_ALIVE * u32::from(pulse.is_owed_answer);
+            // ssh cannot be dialled again without the user, so its link never times out.
+            if !matches!(self.service, Service::EitherWay)
+                && (pulse.unanswered > patience || pulse.silence > IDLE_TIMEOUT)
+            {
+                return LinkError::Closed("it has gone silent".to_owned());
+            }
+        }
+    }
+
     async fn read(
         &self,
         from: &mut ReadHalf<impl Pipe>,
     ) -> Result<std::convert::Infallible, LinkError> {
         loop {
-            let mut head = self.read_exact(from, 5).await?;
+            let mut head = self.read_exact(from, 5, false).await?;
             let (len, kind) = (head.get_u32_le() as usize, head.get_u8());
             if len > MAX_RECORD {
                 return Err(LinkError::TooLong { len, limit: MAX_RECORD });
             }
-            let mut body = self.read_exact(from, len).await?;
+            let mut body = self.read_exact(from, len, kind == STREAMS).await?;
             match kind {
                 STREAMS => self.mux.on_message(body)?,
                 PING if len == 8 => drop(self.ping.send_replace(body)),
@@ -215,24 +247,24 @@ impl Shared {
         &self,
         from: &mut ReadHalf<impl Pipe>,
         len: usize,
+        is_data: bool,
     ) -> Result<Bytes, LinkError> {
         let mut bytes = Vec::with_capacity(len);
         while let missing @ 1.. = len - bytes.len() {
-            let patience = self
-                .idle
-                .saturating_add(self.stats.locked().1.min(IDLE_TIMEOUT) * IDLE_ROUND_TRIPS);
-            let read = timeout(patience, from.take(missing as u64).read_buf(&mut bytes)).await;
-            match read.map_err(|_| LinkError::Closed("it has gone silent".to_owned()))? {
+            match from.take(missing as u64).read_buf(&mut bytes).await {
                 Ok(0) => return Err(LinkError::from_close(0, b"")),
                 Ok(count) => self.stats.locked().0.received_bytes += count as u64,
                 Err(error) => return Err(from_io(error)),
             }
+            let pulse = &mut *self.pulse.locked();
+            *pulse = Pulse { is_busy: pulse.is_busy || is_data, ..Pulse::default() };
         }
         Ok(bytes.into())
     }
 
     async fn write(&self, to: &mut WriteHalf<impl Pipe>) -> io::Result<()> {
-        let (mut pings, mut keep_alive) = (self.ping.subscribe(), interval(KEEP_ALIVE));
+        let (mut pings, mut keep_alive) = (self.ping.subscribe(), interval(BUSY_KEEP_ALIVE));
+        let mut pinged_at = None::<Instant>;
         keep_alive.set_missed_tick_behavior(MissedTickBehavior::Delay);
         loop {
             let (kind, body) = tokio::select! {
@@ -242,6 +274,11 @@ impl Shared {
                     (CLOSE, vec![[&[code], reason.as_bytes()].concat().into()])
                 }
                 _ = keep_alive.tick() => {
+                    let is_busy = std::mem::take(&mut self.pulse.locked().is_busy) || !self.service.may_idle();
+                    if !is_busy && pinged_at.is_some_and(|at| at.elapsed() < IDLE_KEEP_ALIVE) {
+                        continue;
+                    }
+                    pinged_at = Some(Instant::now());
                     let now = self.began.elapsed().as_micros() as u64;
                     (PING, vec![Bytes::copy_from_slice(&now.to_le_bytes())])
                 }
@@ -250,6 +287,10 @@ impl Shared {
                     (STREAMS, self.mux.take_message(MAX_SENT_RECORD).map_or(Vec::new(), |it| it.chunks))
                 }
             };
+            if matches!(kind, STREAMS | PING) {
+                let pulse = &mut *self.pulse.locked();
+                (pulse.is_owed_answer, pulse.is_busy) = (true, pulse.is_busy || kind == STREAMS);
+            }
             let sent = write_record(to, kind, &body).await?;
             self.stats.locked().0.sent_bytes += sent as u64;
             if kind == CLOSE {

@@ -9,7 +9,7 @@ const HEADERS: usize = 28;
 /// However short its queue is in time, a router holds a few packets.
 const MIN_QUEUE_BYTES: usize = 8 * (MAX_DATAGRAM + HEADERS);
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(crate) struct Shape {
     /// `None` for a link with no bottleneck.
     pub bytes_per_second: Option<u64>,
@@ -18,6 +18,10 @@ pub(crate) struct Shape {
     pub loss: f64,
     /// How long a datagram may wait at the router.
     pub queue: Duration,
+    /// Losses come in bursts of this length, which together take the share `loss` of the time.
+    pub burst: Duration,
+    /// The router holds nothing back. It drops what would have waited for longer than `queue`, and passes the rest at once.
+    pub is_policed: bool,
 }
 
 /// One direction of a link.
@@ -25,6 +29,8 @@ pub(crate) struct Bottleneck {
     pub shape: Shape,
     rng: fastrand::Rng,
     busy_until: Instant,
+    /// When the present slice of `burst` ends, and whether it loses all.
+    slice: (Instant, bool),
     pub offered_bytes: u64,
     /// The offered bytes that found the queue full.
     pub overflowed_bytes: u64,
@@ -33,7 +39,14 @@ pub(crate) struct Bottleneck {
 impl Bottleneck {
     pub fn new(shape: Shape, seed: u64, now: Instant) -> Self {
         let rng = fastrand::Rng::with_seed(seed);
-        Self { shape, rng, busy_until: now, offered_bytes: 0, overflowed_bytes: 0 }
+        Self {
+            shape,
+            rng,
+            busy_until: now,
+            slice: (now, false),
+            offered_bytes: 0,
+            overflowed_bytes: 0,
+        }
     }
 
     /// When a datagram of `len` bytes comes out at the far end, if it does.
@@ -48,7 +61,11 @@ impl Bottleneck {
             return None;
         }
         self.busy_until = start + self.time_for(len + HEADERS);
-        (self.rng.f64() >= self.shape.loss).then_some(self.busy_until + self.shape.round_trip / 2)
+        if now >= self.slice.0 {
+            self.slice = (now + self.shape.burst, self.rng.f64() < self.shape.loss);
+        }
+        let leaves_at = if self.shape.is_policed { now } else { self.busy_until };
+        (!self.slice.1).then_some(leaves_at + self.shape.round_trip / 2)
     }
 
     fn time_for(&self, bytes: usize) -> Duration {

@@ -9,13 +9,18 @@ use serde::Deserialize;
 use socket2::{Domain, Socket, Type};
 
 use super::keys::PublicKey;
-use crate::sys::bind_to_interface;
+use crate::sys::{bind_to_interface, uplink_of};
 use crate::wire::Secret;
 
-/// A dead path looks like loss, so only silence reveals it. Redialling is cheap. On a long path
-/// each kind of link waits a few round trips longer.
-pub(super) const IDLE_TIMEOUT: Duration = Duration::from_secs(4);
-pub(super) const KEEP_ALIVE: Duration = Duration::from_millis(500);
+/// A dead path looks like loss, so only silence reveals it. A link is dead once what it has sent has had no answer
+/// for this long, and on a long path a few round trips longer. Redialling is cheap.
+pub(super) const SILENCE: Duration = Duration::from_secs(4);
+/// How often a link checks for that silence, and a busy link shows that it is alive.
+pub(super) const BUSY_KEEP_ALIVE: Duration = Duration::from_millis(500);
+/// An idle link may be metered, so it shows that it is alive only if no session has for this long. It is dead if
+/// nothing at all comes for `IDLE_TIMEOUT`.
+pub(super) const IDLE_KEEP_ALIVE: Duration = Duration::from_secs(11);
+pub(super) const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
 /// Long enough for any round trip on Earth. After this time, the retries are so far apart that a new
 /// attempt finds a path that has come back sooner.
 pub(super) const DIAL_TIMEOUT: Duration = Duration::from_secs(3);
@@ -34,6 +39,25 @@ pub(crate) enum Service {
     Store,
     /// A transfer in which the end that dials may be the receiver.
     EitherWay,
+}
+
+impl Service {
+    /// Whether the link stays open while there is nothing to do. Any other link is always treated as busy.
+    pub(super) fn may_idle(self) -> bool {
+        matches!(self, Self::Transfer | Self::Relay)
+    }
+}
+
+/// A path's `use` setting.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Usage {
+    #[default]
+    Always,
+    /// Only while the other paths are full, or too few of them work.
+    Overflow,
+    /// Only while too few other paths work.
+    Backup,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -117,6 +141,7 @@ pub(crate) struct DialSpec {
     pub peers: Vec<PublicKey>,
     pub local_address: Option<IpAddr>,
     pub interface: Option<String>,
+    pub usage: Usage,
     pub tuning: Tuning,
 }
 
@@ -129,6 +154,7 @@ impl DialSpec {
             peers,
             local_address: None,
             interface: None,
+            usage: Usage::Always,
             tuning: Tuning::default(),
         }
     }
@@ -143,7 +169,12 @@ impl DialSpec {
     /// A socket from which to reach `remote`.
     pub(super) fn bind_towards(&self, remote: SocketAddr) -> io::Result<Socket> {
         let transport = Transport::of(&self.address).0;
-        transport.bind((self.local_ip(remote), 0).into(), self.interface.as_deref())
+        transport.bind((self.local_ip(remote), 0).into(), self.uplink(remote).as_deref())
+    }
+
+    /// The interface that the path must leave by, if it names one or the address of one.
+    pub(super) fn uplink(&self, remote: SocketAddr) -> Option<String> {
+        self.interface.clone().or_else(|| uplink_of(self.local_address?, remote.ip()))
     }
 
     /// The interface or the local address from which `remote` is reached, for messages.

@@ -10,7 +10,7 @@ use tokio::sync::watch;
 use tokio::time::sleep;
 
 use super::MAX_CLIENTS;
-use super::flow::{Flow, FlowTerms};
+use super::flow::{Flow, FlowTerms, Way};
 use crate::config::Target;
 use crate::mux::{Cause, Reader, Reset};
 use crate::session::Event;
@@ -54,9 +54,13 @@ impl LiveEntrance {
         }
     }
 
-    /// Listens at one more address, and returns it with its port.
-    pub fn listen(&mut self, address: SocketAddr) -> io::Result<SocketAddr> {
-        self.ports.push_mut(Socket::bind(address)?).address()
+    /// Listens at one more address, and returns it with its port. A multicast group is joined on `interface`.
+    pub fn listen(
+        &mut self,
+        address: SocketAddr,
+        interface: Option<&str>,
+    ) -> io::Result<SocketAddr> {
+        self.ports.push_mut(Socket::bind(address, interface)?).address()
     }
 
     /// Waits until the exit has taken the target, or has refused it.
@@ -118,6 +122,10 @@ impl LiveEntrance {
             })
             .is_ok()
         };
+        let warn = |way, text| match way {
+            Way::Outgoing => tracing::warn!("{label}: {text}"),
+            Way::Incoming => tracing::warn!("{label}: on the way back: {text}"),
+        };
         let hearing = async {
             loop {
                 let line = read_line(&mut reader).await?;
@@ -126,7 +134,7 @@ impl LiveEntrance {
         };
         tokio::select! {
             ended = hearing => ended,
-            never = flow.run(deliver, |text| tracing::warn!("{label}: on the way back: {text}")) => never,
+            never = flow.run(deliver, warn) => never,
         }
     }
 }

@@ -9,13 +9,13 @@ use std::time::{Duration, Instant};
 use tokio::sync::{mpsc, watch};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::flow::{Flow, FlowTerms};
+use super::flow::{Flow, FlowTerms, Way};
 use super::{LATENCIES, MAX_CLIENTS};
 use crate::config::{Permit, Target};
 use crate::mux::{Cause, Reset};
 use crate::runtime::Server;
 use crate::sync::Lock;
-use crate::sys::udp::Socket;
+use crate::sys::udp::{Socket, is_broadcast};
 use crate::sys::{Descriptor, descriptors_are_scarce};
 use crate::throttled_log::ThrottledLog;
 use crate::tunnel::{NotPermitted, Request};
@@ -27,6 +27,7 @@ const LOOKUP_INTERVAL: Duration = Duration::from_secs(10);
 
 struct Clients {
     target: watch::Receiver<SocketAddr>,
+    may_broadcast: bool,
     flow: Arc<Flow>,
     sockets: HashMap<u32, Client>,
     failures: Arc<Failures>,
@@ -69,6 +70,13 @@ async fn carry(
     let address = resolve(&target, None).await.map_err(|error| {
         Reset::new(Cause::Unreachable, &format!("the receiver cannot reach {label}: {error}"))
     })?;
+    let may_broadcast = request.is_named(&target, for_all);
+    if is_broadcast(address) && !may_broadcast {
+        let why = format!(
+            "{label} is a broadcast address; the receiver must permit it by name, and not with *"
+        );
+        return Err(Reset::new(Cause::NotPermitted, &why));
+    }
     let terms = FlowTerms {
         params: server.config().params,
         latency: latency.clamp(*LATENCIES.start(), *LATENCIES.end()),
@@ -89,12 +97,20 @@ async fn carry(
     let mut following = std::pin::pin!(follow(&target, &address));
     let mut clients = Clients {
         target: address.subscribe(),
+        may_broadcast,
         flow: flow.clone(),
         sockets: HashMap::new(),
         failures,
     };
     let deliver = |client, datagram: &[u8]| clients.deliver(client, datagram);
-    let mut running = std::pin::pin!(flow.run(deliver, |text| drop(warnings.try_send(text))));
+    let warn = |way, text| {
+        let _ = warnings.try_send(if way == Way::Outgoing {
+            format!("on the way back: {text}")
+        } else {
+            text
+        });
+    };
+    let mut running = std::pin::pin!(flow.run(deliver, warn));
     loop {
         tokio::select! {
             never = &mut running => return never,
@@ -157,7 +173,8 @@ impl Clients {
                 self.sockets.remove(&idlest);
             }
             let target = *self.target.borrow_and_update();
-            let shared = Arc::new((Socket::connect(target)?, Instant::now().into()));
+            let shared =
+                Arc::new((Socket::towards(target, self.may_broadcast)?, Instant::now().into()));
             let replying = reply(number, shared.clone(), self.flow.clone(), self.failures.clone());
             let replies = AbortOnDropHandle::new(tokio::spawn(replying));
             self.sockets

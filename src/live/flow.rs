@@ -4,25 +4,34 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use tokio::sync::Notify;
-use tokio::time::{sleep, timeout_at};
+use tokio::time::{sleep, timeout, timeout_at};
 
+use super::advice::describe;
 use super::packer::Packer;
 use super::unpacker::Unpacker;
 use crate::code::Params;
 use crate::service::{Gap, LiveSnapshot, Monitor};
-use crate::session::Event;
+use crate::session::{Event, Session};
 use crate::sync::Lock;
 use crate::sys::udp::Datagram;
 use crate::text::count;
 use crate::throttled_log::ThrottledLog;
-use crate::tunnel::Tunnel;
+use crate::tunnel::{Streams, Tunnel};
 use crate::wire::frame::Kind;
 use crate::wire::live::Channel;
 
-/// How often the monitor hears of what has happened.
+/// How often the monitor hears of what has happened. An idle flow reports only now and then.
 const REPORT_INTERVAL: Duration = Duration::from_millis(100);
+const IDLE_REPORT_INTERVAL: Duration = Duration::from_secs(2);
 const UNPROTECTED: &str = "a path's packets did not come in time, so some datagrams rest on their \
                            fingerprint alone; /status counts them";
+
+/// The direction that a warning is about, as this end sees it.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Way {
+    Outgoing,
+    Incoming,
+}
 
 pub(super) struct Flow {
     tunnel: Tunnel,
@@ -30,6 +39,8 @@ pub(super) struct Flow {
     terms: FlowTerms,
     packer: Mutex<Packer>,
     has_open_block: Notify,
+    has_news: Notify,
+    is_bonded: bool,
     unpacker: Mutex<Unpacker>,
 }
 
@@ -52,36 +63,48 @@ impl Flow {
             let channel = channel.or_else(|| session.unused_channel())?;
             session.open_channel(channel, terms.latency, now).map(|()| channel)
         })?;
+        let is_bonded = tunnel.driver.look(Session::is_bonded);
         Some(OpenFlow(Arc::new(Self {
             tunnel: tunnel.clone(),
             channel,
-            packer: Packer::new(terms.params, terms.latency, Instant::now()).into(),
+            packer: Packer::new(terms.params, is_bonded, terms.latency, Instant::now()).into(),
             terms,
             has_open_block: Notify::new(),
+            has_news: Notify::new(),
+            is_bonded,
             unpacker: Mutex::default(),
         })))
     }
 
-    pub fn send(&self, client: u32, datagram: &Datagram<'_>) {
-        let mut packer = self.packer.locked();
+    pub fn send(&self, client: u32, &Datagram { bytes, age, .. }: &Datagram<'_>) {
+        let (mut packer, real) = (self.packer.locked(), Instant::now());
         let alarm = packer.alarm();
-        let is_sent = packer.push(client, datagram.bytes, datagram.age, Instant::now());
-        if packer.alarm() < alarm {
+        let is_sent = self.tunnel.driver.update(|session, now| {
+            let is_sent =
+                age < self.terms.latency && session.admits_datagram(self.channel, bytes.len(), now);
+            packer.fit_datagrams(session.datagram_room());
+            match is_sent {
+                true => packer.push(client, bytes, age, real),
+                false => packer.leave_out(bytes.len(), real),
+            }
+            self.send_blocks(&mut packer, session, now);
+            is_sent
+        });
+        if alarm.is_none_or(|old| packer.alarm().is_some_and(|new| new < old)) {
             self.has_open_block.notify_one();
         }
-        self.send_blocks(&mut packer);
+        self.has_news.notify_one();
         self.terms.monitor.count_live(|counts| match is_sent {
             true => counts.sent_datagrams += 1,
             false => counts.dropped_datagrams += 1,
         });
     }
 
-    fn send_blocks(&self, packer: &mut Packer) {
+    fn send_blocks(&self, packer: &mut Packer, session: &mut Session<Streams>, now: Instant) {
+        packer.tick(Instant::now());
         while let Some(block) = packer.poll_block() {
-            self.tunnel.driver.update(|session, now| {
-                let Some((number, keys)) = session.reserve_live(self.channel) else { return };
-                session.push(keys.seal(packer.code, number, Kind::Live, block), now);
-            });
+            let Some((number, keys)) = session.reserve_live(self.channel) else { continue };
+            session.push(keys.seal(packer.code, number, Kind::Live, block), now);
         }
     }
 
@@ -90,7 +113,7 @@ impl Flow {
     pub async fn run<Never>(
         &self,
         deliver: impl FnMut(u32, &[u8]) -> bool,
-        warn: impl FnMut(String),
+        warn: impl FnMut(Way, String),
     ) -> Never {
         tokio::select! {
             never = self.keep_sending() => never,
@@ -103,11 +126,15 @@ impl Flow {
         loop {
             let alarm = {
                 let mut packer = self.packer.locked();
-                packer.tick(Instant::now());
-                self.send_blocks(&mut packer);
+                self.tunnel
+                    .driver
+                    .update(|session, now| self.send_blocks(&mut packer, session, now));
                 packer.alarm()
             };
-            let _ = timeout_at(alarm.into(), self.has_open_block.notified()).await;
+            match alarm {
+                Some(at) => _ = timeout_at(at.into(), self.has_open_block.notified()).await,
+                None => self.has_open_block.notified().await,
+            }
         }
     }
 
@@ -124,14 +151,17 @@ impl Flow {
                     false => counts.dropped_datagrams += 1,
                 });
             });
+            self.has_news.notify_one();
             tokio::task::coop::consume_budget().await;
         }
     }
 
-    async fn keep_reporting<Never>(&self, mut warn: impl FnMut(String)) -> Never {
-        let (mut losses, mut lost, mut has_warned) = (ThrottledLog::default(), 0u64, false);
-        let mut needed = None;
+    async fn keep_reporting<Never>(&self, mut warn: impl FnMut(Way, String)) -> Never {
+        let (mut losses, mut misfits) = (ThrottledLog::default(), ThrottledLog::default());
+        // A bonded tunnel has said at its start that every datagram is unprotected.
+        let (mut lost, mut needed, mut has_warned) = (0u64, None, self.is_bonded);
         loop {
+            let is_busy = timeout(IDLE_REPORT_INTERVAL, self.has_news.notified()).await.is_ok();
             sleep(REPORT_INTERVAL).await;
             let (counts, needed_lately) = self.report();
             needed = needed.max(needed_lately);
@@ -140,10 +170,18 @@ impl Flow {
                 let advice = needed.take().map_or(String::new(), |needed| {
                     format!(", and some needed a --latency of {}ms", needed.as_millis() + 1)
                 });
-                warn(format!("lost {}{advice}", count(std::mem::take(&mut lost), "datagram")));
+                warn(
+                    Way::Incoming,
+                    format!("lost {}{advice}", count(std::mem::take(&mut lost), "datagram")),
+                );
+            }
+            let misfit =
+                is_busy.then(|| self.tunnel.driver.update(|it, _| it.take_misfit())).flatten();
+            if let Some(misfit) = misfit.filter(|_| misfits.is_due()) {
+                warn(Way::Outgoing, describe(&misfit));
             }
             if counts.unprotected_blocks > 0 && !std::mem::replace(&mut has_warned, true) {
-                warn(UNPROTECTED.to_owned());
+                warn(Way::Incoming, UNPROTECTED.to_owned());
             }
         }
     }

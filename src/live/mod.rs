@@ -1,4 +1,4 @@
-//! Live datagrams: the application that carries UDP both ways, with no time to ask again.
+//! Live datagrams: the application that carries UDP both ways, each datagram within a deadline.
 //!
 //! Each `-L udp:` is a stream of the tunnel, which names its target, and a live channel of the tunnel's session.
 //! Each module in this list uses only those above it.
@@ -6,10 +6,12 @@
 //! ```text
 //! packer       puts datagrams into blocks                       no I/O
 //! unpacker     takes datagrams out of blocks, and finds gaps    no I/O
-//! flow         drives the first two on a channel
+//! advice       words for a stream that does not fit
+//! flow         drives the packer and the unpacker on a channel
 //! entrance, exit
 //! ```
 
+mod advice;
 mod entrance;
 mod exit;
 mod flow;

@@ -5,29 +5,35 @@ use std::time::{Duration, Instant};
 
 use crate::code::scheme::Scheme;
 use crate::code::{Code, Params};
-use crate::link::MAX_DATAGRAM_MESSAGE;
-use crate::wire::live::{Contents, MAX_HEAD, MAX_SLICE_HEAD, Position, Slice, Timing};
+use crate::link::MIN_DATAGRAM_ROOM;
+use crate::wire::frame::PACKET_HEAD;
+use crate::wire::live::{Contents, MAX_SLICE_HEAD, Position, Slice, Timing};
+use crate::wire::piece::BYTES_AT;
 use crate::wire::plan::Cut;
 use crate::wire::serialize;
 
-const FRAME_HEAD: usize = 10;
+/// The least room that is worth a part of a datagram.
+const MIN_SLICE: usize = 64;
 const MAX_BLOCK: usize = 8 << 10;
 /// Where the code's header leaves less room than this in a datagram, blocks go by the stream.
 const MIN_BLOCK: usize = 512;
-/// A small datagram waits for others for the latency divided by this: at most `MAX_GATHER`, and not at all if
-/// that is under `MIN_GATHER`.
+/// Blocks that are not full are the latency divided by this apart, so that small datagrams share them: at most
+/// `MAX_GATHER`, and not at all if that is under `MIN_GATHER`. A datagram after a pause does not wait.
 const GATHER_SHARE: u32 = 10;
 const MIN_GATHER: Duration = Duration::from_millis(1);
 const MAX_GATHER: Duration = Duration::from_millis(2);
-/// An idle flow sends an empty block this often. The block reveals a gap at the end of a burst, and lets the
-/// other end follow this end's clock.
-pub(super) const BEAT: Duration = Duration::from_millis(400);
+/// After its last datagram a flow sends `BEATS` empty blocks, which reveal a loss at the end. The first comes
+/// soon enough for that loss to be mended, but no sooner than `MIN_BEAT`.
+const BEATS: u32 = 3;
+const BEAT: Duration = Duration::from_millis(400);
+const MIN_BEAT: Duration = Duration::from_millis(100);
 
 pub(super) struct Packer {
     pub code: Code,
     latency: Duration,
-    /// The bytes for slices in one block.
-    room: usize,
+    is_bonded: bool,
+    longest_block: usize,
+    beats_left: u32,
     began: Instant,
     finished_at: Instant,
     /// The place after the latest datagram.
@@ -45,64 +51,98 @@ struct OpenBlock {
 }
 
 impl Packer {
-    pub fn new(params: Params, latency: Duration, now: Instant) -> Self {
+    pub fn new(params: Params, is_bonded: bool, latency: Duration, now: Instant) -> Self {
         let code = Cut::chosen_code(params, None);
         let fits = |len: &usize| {
             let layout = code.layout(padded_len(code, *len));
-            (0..params.paths()).all(|it| FRAME_HEAD + layout.packet_len(it) <= MAX_DATAGRAM_MESSAGE)
+            (0..params.paths()).all(|it| PACKET_HEAD + layout.packet_len(it) <= MIN_DATAGRAM_ROOM)
         };
         let longest = (MIN_BLOCK..=MAX_BLOCK).step_by(32).take_while(fits).last();
-        Self {
+        let mut packer = Self {
             code,
+            is_bonded,
             latency,
-            room: longest.unwrap_or(MAX_BLOCK) - MAX_HEAD,
+            longest_block: longest.unwrap_or(MAX_BLOCK),
+            beats_left: 0,
             began: now,
             finished_at: now,
             end: Position::default(),
             open: None,
             finished: VecDeque::new(),
+        };
+        packer.fit_datagrams(Some(MIN_DATAGRAM_ROOM));
+        packer
+    }
+
+    /// Makes each bonded block fill a frame of `room` bytes, or of any length on paths that have no datagrams.
+    pub fn fit_datagrams(&mut self, room: Option<usize>) {
+        if self.is_bonded {
+            self.longest_block =
+                room.map_or(MAX_BLOCK, |it| it.max(MIN_DATAGRAM_ROOM) - PACKET_HEAD - BYTES_AT);
         }
     }
 
-    /// Returns whether a datagram of this `age` is still worth sending. If not, the other end sees a gap.
-    pub fn push(&mut self, client: u32, datagram: &[u8], age: Duration, now: Instant) -> bool {
+    /// Passes over a datagram, so that the other end sees a gap.
+    pub fn leave_out(&mut self, len: usize, now: Instant) {
+        if self.open.is_some() {
+            self.finish_block(now);
+        }
+        (self.end, self.beats_left) = (self.end.after(len), BEATS);
+    }
+
+    /// `age` is how long the datagram has waited already.
+    pub fn push(&mut self, client: u32, datagram: &[u8], age: Duration, now: Instant) {
         let (start, need) = (self.end, datagram.len() + MAX_SLICE_HEAD);
-        let is_fresh = age < self.latency;
-        // A datagram that is split is lost with either block, so none is split that need not be.
-        if self.open.as_ref().is_some_and(|block| block.room < need || !is_fresh) {
+        // The block's own fields are longest with these values.
+        let timing = Timing { sent_at: self.micros(now + self.latency) << 7, waited: u32::MAX };
+        let head =
+            serialize(&Contents { timing, start, skipped: u16::MAX, slices: Vec::new() }).len() + 1;
+        let room = self.longest_block - head;
+        // A datagram that is split is lost with either block, so none is split that need not be. Bonded datagrams
+        // that must be split fill every block, which halves their packets.
+        let least_room = if self.is_bonded && need > room { MIN_SLICE } else { need };
+        if self.open.as_ref().is_some_and(|block| block.room < least_room) {
             self.finish_block(now);
         }
         self.end = start.after(datagram.len());
-        if !is_fresh {
-            return false;
-        }
-        let part_len = self.room - MAX_SLICE_HEAD;
-        for skipped in (0..datagram.len().max(1)).step_by(part_len) {
-            let bytes = datagram[skipped..datagram.len().min(skipped + part_len)].to_vec();
+        let mut skipped = 0;
+        loop {
             let contents = Contents { start, skipped: skipped as u16, ..Contents::default() };
-            let block = OpenBlock { contents, since: now, age, room: self.room };
-            let block = self.open.get_or_insert(block);
-            block.room -= bytes.len() + MAX_SLICE_HEAD;
+            let block = self.open.get_or_insert(OpenBlock { contents, since: now, age, room });
+            let bytes = datagram
+                [skipped..datagram.len().min(skipped + block.room - MAX_SLICE_HEAD)]
+                .to_vec();
+            (block.room, skipped) =
+                (block.room - bytes.len() - MAX_SLICE_HEAD, skipped + bytes.len());
             block.contents.slices.push(Slice { client, len: datagram.len() as u16, bytes });
             // The next datagram is most likely as long as this one.
-            if block.room < need {
+            if block.room < least_room {
                 self.finish_block(now);
             }
+            if skipped == datagram.len() {
+                return;
+            }
         }
-        true
     }
 
-    /// When `tick` must next be called.
-    pub fn alarm(&self) -> Instant {
+    fn micros(&self, time: Instant) -> u64 {
+        (time - self.began).as_micros() as u64
+    }
+
+    /// When `tick` must next be called, if it must.
+    pub fn alarm(&self) -> Option<Instant> {
         let gather = Some(self.latency / GATHER_SHARE).filter(|time| *time >= MIN_GATHER);
-        match &self.open {
-            Some(block) => block.since + gather.unwrap_or_default().min(MAX_GATHER),
-            None => self.finished_at + BEAT,
-        }
+        let wait = match self.beats_left {
+            _ if self.open.is_some() => gather.unwrap_or_default().min(MAX_GATHER),
+            0 => return None,
+            BEATS => (self.latency / 4).clamp(MIN_BEAT, BEAT),
+            _ => BEAT,
+        };
+        Some(self.finished_at + wait)
     }
 
     pub fn tick(&mut self, now: Instant) {
-        if now >= self.alarm() {
+        if self.alarm().is_some_and(|at| now >= at) {
             self.finish_block(now);
         }
     }
@@ -112,14 +152,17 @@ impl Packer {
     }
 
     fn finish_block(&mut self, now: Instant) {
+        self.beats_left = if self.open.is_some() { BEATS } else { self.beats_left - 1 };
         let (mut contents, waited) = match self.open.take() {
             Some(block) => (block.contents, block.age + (now - block.since)),
             None => (Contents { start: self.end, ..Contents::default() }, Duration::ZERO),
         };
         let waited = waited.as_micros().try_into().unwrap_or(u32::MAX);
-        contents.timing = Timing { sent_at: (now - self.began).as_micros() as u64, waited };
+        contents.timing = Timing { sent_at: self.micros(now), waited };
         let mut block = serialize(&contents);
-        block.resize(padded_len(self.code, block.len()), 0);
+        if !self.is_bonded {
+            block.resize(padded_len(self.code, block.len()), 0);
+        }
         self.finished.push_back(block);
         self.finished_at = now;
     }

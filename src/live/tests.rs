@@ -11,12 +11,13 @@ use super::fuzz::{keys, playout};
 use super::packer::Packer;
 use super::unpacker::Unpacker;
 use crate::code::Params;
-use crate::link::MAX_DATAGRAM_MESSAGE;
+use crate::link::MIN_DATAGRAM_ROOM;
 use crate::session::{Played, Playout};
 use crate::wire::blocks::Sealed;
-use crate::wire::frame::{Frame, Kind, PacketFrame};
+use crate::wire::frame::{Frame, Kind, PACKET_HEAD};
 use crate::wire::golden::check;
 use crate::wire::live::Position;
+use crate::wire::piece::BYTES_AT;
 
 const LATENCY: Duration = ms(40);
 
@@ -52,7 +53,7 @@ fn datagram(index: usize, len: usize) -> Vec<u8> {
 /// datagram comes out once, whole and in order, or else is in a gap.
 fn run(params: Params, lens: &[usize], pace: Duration, speed: f64, net: Network<'_>) -> Outcome {
     let zero = Instant::now();
-    let mut packer = Packer::new(params, LATENCY, zero);
+    let mut packer = Packer::new(params, false, LATENCY, zero);
     let playout = playout(params, LATENCY, zero);
     let (delays, gaps, blocks, longest_packet, most_held) = Default::default();
     let mut it = Outcome { delays, gaps, playout, blocks, longest_packet, most_held };
@@ -89,10 +90,10 @@ fn run(params: Params, lens: &[usize], pace: Duration, speed: f64, net: Network<
         }
         let wake = it.playout.review(zero + now) - zero;
         it.most_held = it.most_held.max(it.playout.blocks_held());
-        let alarm = (packer.alarm() - zero).div_f64(speed) + Duration::from_micros(1);
+        let alarm = packer.alarm().map(|at| (at - zero).div_f64(speed) + Duration::from_micros(1));
         let arrival = under_way.keys().next().map(|(at, ..)| *at);
         let next = (sent < lens.len()).then(|| pace * sent as u32);
-        now = [wake, alarm].into_iter().chain(arrival).chain(next).min().unwrap();
+        now = [wake].into_iter().chain(alarm).chain(arrival).chain(next).min().unwrap();
     }
     it.gaps = unpacker.gaps;
     let in_gaps = it.gaps.iter().flat_map(|gap| gap.start.datagrams..gap.end.datagrams);
@@ -144,11 +145,17 @@ fn a_datagram_is_lost_only_with_two_of_its_packets() {
 }
 
 #[test]
-fn a_whole_block_does_not_wait_and_a_dead_path_costs_only_the_latency() {
-    let it = video(800, &mut |path, now, _| (path != 1 || now < ms(1000)).then_some(ms(50)));
-    assert_eq!(it.delays.len(), 800);
+fn a_dead_path_is_waited_for_only_at_first_and_again_once_it_is_back() {
+    let it = video(1200, &mut |path, now, _| match path {
+        1 if now >= ms(2000) => Some(ms(60)),
+        1 if now >= ms(1000) => None,
+        _ => Some(ms(50)),
+    });
+    assert_eq!(it.delays.len(), 1200);
     assert!(it.delays[..400].iter().all(|(_, delay)| *delay == ms(50)));
-    assert!(it.delays[400..].iter().all(|(_, delay)| (ms(85)..=ms(90)).contains(delay)));
+    assert!(it.delays[400..408].iter().all(|(_, delay)| (ms(85)..=ms(90)).contains(delay)));
+    assert!(it.delays[450..800].iter().all(|(_, delay)| *delay == ms(50)));
+    assert!(it.delays[820..].iter().all(|(_, delay)| *delay == ms(60)));
 }
 
 #[test]
@@ -199,7 +206,9 @@ fn an_outage_leaves_no_backlog_and_a_longer_route_is_followed() {
 #[test]
 fn clocks_may_drift_for_ten_minutes() {
     for speed in [0.9999, 1.0001] {
-        let mut net = |path, _, _: &mut Vec<u8>| (path != 0).then_some(ms(50));
+        // Every datagram's block waits for its deadline, since the first path brings only the beats between them.
+        let mut net =
+            |path, _, packet: &mut Vec<u8>| (path != 0 || packet.len() < 500).then_some(ms(50));
         let it = run(three(), &[1316; 3000], ms(200), speed, &mut net);
         assert_eq!(it.delays.len(), 3000);
         assert!(it.delays.iter().all(|(_, delay)| (ms(85)..=ms(90)).contains(delay)));
@@ -215,7 +224,7 @@ fn every_size_comes_out_whole_or_not_at_all() {
         lens.extend((0..100).map(|_| rng.usize(..=8000) >> rng.u8(..8)));
         let it = run(params, &lens, ms(1), 1.0, &mut |_, _, _| Some(ms(rng.u64(10..40))));
         assert_eq!(it.delays.len(), lens.len());
-        assert!(it.longest_packet + 10 <= MAX_DATAGRAM_MESSAGE, "{params:?}");
+        assert!(it.longest_packet + PACKET_HEAD <= MIN_DATAGRAM_ROOM, "{params:?}");
         let it = run(params, &lens, ms(1), 1.0, &mut |_, now, _| {
             (now > ms(200) || rng.f64() > 0.4).then(|| ms(rng.u64(10..70)))
         });
@@ -224,11 +233,33 @@ fn every_size_comes_out_whole_or_not_at_all() {
 }
 
 #[test]
-fn a_datagram_that_the_kernel_held_for_too_long_is_not_sent() {
-    let now = Instant::now();
-    let mut packer = Packer::new(three(), LATENCY, now);
-    assert!(!packer.push(1, &[0; 1316], LATENCY, now) && packer.poll_block().is_none());
-    assert!(packer.push(1, &[0; 1316], ms(39), now) && packer.poll_block().is_some());
+fn a_datagram_after_a_pause_does_not_wait_and_an_idle_flow_falls_silent() {
+    let zero = Instant::now();
+    let mut packer = Packer::new(three(), true, LATENCY, zero);
+    assert_eq!(packer.alarm(), None);
+    packer.push(1, b"ping", Duration::ZERO, zero + ms(1000));
+    let times = std::iter::from_fn(|| {
+        let at = packer.alarm()?.max(zero + ms(1000));
+        packer.tick(at);
+        packer.poll_block().map(|_| at - zero)
+    });
+    assert_eq!(Vec::from_iter(times), [1000, 1100, 1500, 1900].map(ms));
+}
+
+#[test]
+fn a_bonded_datagram_takes_one_packet_where_the_mtu_allows() {
+    for (room, blocks) in [(MIN_DATAGRAM_ROOM, 13), (1410, 10)] {
+        let now = Instant::now();
+        let mut packer = Packer::new(three(), true, LATENCY, now);
+        packer.fit_datagrams(Some(room));
+        (0..10).for_each(|_| packer.push(1, &[0; 1316], Duration::ZERO, now));
+        packer.tick(now + ms(2));
+        let lens = Vec::from_iter(std::iter::from_fn(|| packer.poll_block()).map(|it| it.len()));
+        assert!(
+            lens.len() == blocks && lens.iter().all(|it| it + PACKET_HEAD + BYTES_AT <= room),
+            "{lens:?}"
+        );
+    }
 }
 
 #[test]
@@ -238,7 +269,7 @@ fn a_flood_on_one_path_fills_only_its_own_buffer() {
     let junk = Bytes::from(vec![0; 32 << 10]);
     (0..10_000).for_each(|number| playout.on_packet(0, number, junk.clone(), now));
     assert!(playout.blocks_held() <= 1024);
-    let mut packer = Packer::new(three(), LATENCY, now);
+    let mut packer = Packer::new(three(), false, LATENCY, now);
     packer.push(1, &[0; 1316], Duration::ZERO, now);
     let block = seal(&mut packer, 0).unwrap();
     (1..3).for_each(|path| playout.on_packet(path, 0, block.packets()[path].to_vec().into(), now));
@@ -248,14 +279,12 @@ fn a_flood_on_one_path_fills_only_its_own_buffer() {
 #[test]
 fn the_vectors_of_live_blocks_hold() {
     let zero = Instant::now();
-    let mut packer = Packer::new(three(), LATENCY, zero);
-    packer.push(1, b"stale", LATENCY, zero);
+    let mut packer = Packer::new(three(), false, LATENCY, zero);
+    packer.leave_out(5, zero);
     packer.push(2, b"attack", ms(1), zero + ms(5));
     packer.push(3, b"at dawn", ms(0), zero + ms(6));
     packer.tick(zero + ms(7));
     let block = seal(&mut packer, 0).unwrap();
-    let (chunks, kind) = (block.packets()[0].chunks.clone(), block.kind);
-    let packet = PacketFrame { block: block.number, kind, round: 0, chunks };
-    let frame = Frame::Packet(packet).encode().concat();
+    let frame = Frame::Packet(keys(three()).frame(&block, 0, 0, 0, 1)).encode().concat();
     check(include_str!("../../proto/golden/live.txt"), &[("frame", frame)]);
 }

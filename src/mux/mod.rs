@@ -69,6 +69,11 @@ impl Mux {
         poll_fn(|cx| self.0.locked().poll_output(cx)).await;
     }
 
+    /// Waits until `take_light_message` has something to send. Cancel-safe.
+    pub async fn has_light_output(&self) {
+        poll_fn(|cx| self.0.locked().poll_light_output(cx)).await;
+    }
+
     /// Waits until every stream has ended at both ends, or the carrier has. Cancel-safe.
     pub async fn drained(&self) {
         poll_fn(|cx| self.0.locked().poll_drained(cx)).await;
@@ -76,7 +81,12 @@ impl Mux {
 
     /// The next message, of at most `limit` bytes, which must be at least 2 KiB.
     pub fn take_message(&self, limit: usize) -> Option<Message> {
-        self.0.locked().take_message(limit)
+        self.0.locked().take_message(Some(limit))
+    }
+
+    /// A prompt message of the streams that have little to send, for when there is no room for bulk.
+    pub fn take_light_message(&self) -> Option<Message> {
+        self.0.locked().take_message(None)
     }
 
     /// After an error the carrier must be closed.

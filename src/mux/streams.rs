@@ -52,8 +52,9 @@ pub(crate) struct Message {
     pub chunks: Vec<Bytes>,
     /// The message is short, and better sent quickly than cheaply.
     pub is_prompt: bool,
-    /// The message holds a light stream's bytes, and that stream is not the one that last sent bulk.
-    pub is_interactive: bool,
+    /// The streams that had a little to send when the message was made, and those that had bulk.
+    pub light_streams: Vec<u64>,
+    pub bulk_streams: Vec<u64>,
 }
 
 pub(super) struct Streams {
@@ -71,7 +72,6 @@ pub(super) struct Streams {
     queued_bytes: usize,
     early_parts: usize,
     times_blocked: u32,
-    last_bulk_stream: Option<u64>,
     was_prompt: bool,
     closed: Option<Reset>,
     carrier: Option<Waker>,
@@ -124,7 +124,6 @@ impl Streams {
             queued_bytes: 0,
             early_parts: 0,
             times_blocked: 0,
-            last_bulk_stream: None,
             was_prompt: false,
             closed: None,
             carrier: None,
@@ -328,17 +327,31 @@ impl Streams {
         !self.ready.is_empty() || !self.from_readers.is_empty()
     }
 
-    /// Light streams get a prompt message of their own, but only every other message while bulk is waiting.
-    pub fn take_message(&mut self, limit: usize) -> Option<Message> {
-        let queued = |id: &u64| self.all.get(id).map_or(0, |stream| stream.outgoing.queued_bytes);
+    pub fn poll_light_output(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        if !self.from_readers.is_empty()
+            || self.ready.iter().any(|id| self.queued(id) <= LIGHT_BYTES)
+        {
+            return Poll::Ready(());
+        }
+        self.carrier = Some(cx.waker().clone());
+        Poll::Pending
+    }
+
+    fn queued(&self, id: &u64) -> usize {
+        self.all.get(id).map_or(0, |stream| stream.outgoing.queued_bytes)
+    }
+
+    /// Light streams get a prompt message of their own, but only every other message while bulk is waiting. With
+    /// no `limit`, there is room only for that prompt message.
+    pub fn take_message(&mut self, limit: Option<usize>) -> Option<Message> {
         let (light, bulk): (VecDeque<u64>, VecDeque<u64>) =
-            self.ready.iter().partition(|id| queued(id) <= LIGHT_BYTES);
-        let light_len = light.iter().map(queued).sum::<usize>()
+            self.ready.iter().partition(|id| self.queued(id) <= LIGHT_BYTES);
+        let light_len = light.iter().map(|id| self.queued(id)).sum::<usize>()
             + (light.len() + self.from_readers.len()) * MAX_HEADER;
-        let is_light =
-            (1..=PROMPT_LEN).contains(&light_len) && (bulk.is_empty() || !self.was_prompt);
-        let is_interactive = light.iter().any(|&id| Some(id) != self.last_bulk_stream);
-        self.last_bulk_stream = bulk.back().copied().or(self.last_bulk_stream);
+        let is_light = limit.is_none()
+            || (1..=PROMPT_LEN).contains(&light_len) && (bulk.is_empty() || !self.was_prompt);
+        let light_streams = light.iter().copied().filter(|id| self.queued(id) > 0).collect();
+        let (bulk_streams, limit) = (bulk.iter().copied().collect(), limit.unwrap_or(PROMPT_LEN));
 
         let draft = if is_light {
             self.ready = bulk;
@@ -349,7 +362,12 @@ impl Streams {
         };
         let is_prompt = is_light || draft.len() <= PROMPT_LEN && !self.has_output();
         self.was_prompt = is_prompt;
-        (draft.len() > 0).then(|| Message { chunks: draft.finish(), is_prompt, is_interactive })
+        (draft.len() > 0).then(|| Message {
+            chunks: draft.finish(),
+            is_prompt,
+            light_streams,
+            bulk_streams,
+        })
     }
 
     /// Shares a message equally between the streams in `turns`. Streams that get no share go first next time.

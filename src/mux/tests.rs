@@ -200,7 +200,7 @@ fn a_keystroke_gets_a_prompt_message_ahead_of_bulk() {
     assert!(
         !overtaken.is_prompt
             && key.is_prompt
-            && key.is_interactive
+            && (key.light_streams.len(), key.bulk_streams.len()) == (1, 1)
             && key.chunks.concat().len() < 16
     );
     far.on_message(key.chunks.concat().into()).unwrap();

@@ -143,7 +143,7 @@ async fn a_receiver_that_dials_takes_transfers_and_dials_again() {
     let options =
         ReceiveOptions::new(Destination::Folder(site.path().join("out")), Duration::from_secs(60));
     let receiver = Receiver::new(Server::over(config, vec![dialling]), options, &[]);
-    let client = Client::over("sender", params, key(), vec![listening.clone()]);
+    let client = Client::over("sender", params, key(), vec![listening.clone()]).into();
     let (sender, stop) = (
         Sender::new(client, Code::polytope(params), Description::default(), None),
         CancellationToken::new(),

@@ -11,20 +11,21 @@ use super::driver::Driver;
 use super::error::NeedsRestart;
 use super::probe::{probe, warn_down, watch_path};
 use super::running::Running;
-use crate::code::Params;
+use crate::code::{Params, PathSet};
 use crate::config::SenderConfig;
-use crate::link::{Backoff, Dialer, LinkError, Maker, Service, Supply};
+use crate::link::{Backoff, DialSpec, Dialer, LinkError, Maker, Service, Supply, Usage};
 use crate::service::Monitor;
 use crate::session::{Application, Event, Session};
 use crate::sync::Lock;
 use crate::wire::Secret;
-use crate::wire::handshake::Terms;
+use crate::wire::handshake::{Spares, Terms};
 
 /// A stream that lasts this long was good, so the next attempt need not wait.
 const GOOD_STREAM: Duration = Duration::from_secs(1);
 
 pub(crate) struct Client {
     pub params: Params,
+    spares: Spares,
     secret: Mutex<Secret>,
     paths: Vec<Arc<Supply>>,
     pub monitor: Monitor,
@@ -34,18 +35,22 @@ impl Client {
     /// A client that dials its paths, once it is used. `role` is what the status calls the client.
     pub fn new(role: &str, SenderConfig { params, secret, paths }: SenderConfig) -> Arc<Self> {
         let dialling = |spec| Supply::dialling(Dialer::new(spec, Service::Transfer));
-        Self::over(role, params, secret, paths.into_iter().map(dialling).collect())
+        let spares = spares_of(&paths);
+        Arc::new(Self {
+            spares,
+            ..Self::over(role, params, secret, paths.into_iter().map(dialling).collect())
+        })
     }
 
-    pub fn over(role: &str, params: Params, secret: Secret, paths: Vec<Arc<Supply>>) -> Arc<Self> {
+    pub fn over(role: &str, params: Params, secret: Secret, paths: Vec<Arc<Supply>>) -> Self {
         let monitor = Monitor::new(role, paths.iter().map(|it| it.address()), params.tolerate());
-        Arc::new(Self { params, secret: Mutex::new(secret), paths, monitor })
+        Self { params, spares: Spares::default(), secret: Mutex::new(secret), paths, monitor }
     }
 
     /// Redials the paths whose settings have changed. Sessions go on over the others.
     pub fn reload(&self, config: SenderConfig) -> Result<(), NeedsRestart> {
-        if config.params != self.params {
-            return Err(NeedsRestart("the number of paths and `tolerate`"));
+        if config.params != self.params || spares_of(&config.paths) != self.spares {
+            return Err(NeedsRestart("the number of paths, their `use` and `tolerate`"));
         }
         *self.secret.locked() = config.secret;
         for (path, spec) in config.paths.into_iter().enumerate() {
@@ -65,9 +70,13 @@ impl Client {
         self.paths.iter().enumerate().map(watch).collect()
     }
 
-    /// Waits until N − T paths have reached the receiver. Fails after `limit`, or once more than T paths
+    /// Waits until `needed` paths have reached the receiver. Fails after `limit`, or once too many paths
     /// are refused, with the error of each path that has not reached it.
-    pub async fn reach(&self, limit: Duration) -> Result<(), Vec<(usize, LinkError)>> {
+    pub async fn reach(
+        &self,
+        needed: usize,
+        limit: Duration,
+    ) -> Result<(), Vec<(usize, LinkError)>> {
         let (news, mut heard) = mpsc::channel(self.paths.len());
         let keep_trying = |(path, supply): (usize, &Arc<Supply>)| {
             let (supply, news, mut backoff) = (supply.clone(), news.clone(), Backoff::default());
@@ -80,17 +89,17 @@ impl Client {
             }
         };
         let _trying: JoinSet<()> = self.paths.iter().enumerate().map(keep_trying).collect();
-        let (mut errors, tolerate) =
-            (vec![Some(LinkError::NoAnswer); self.paths.len()], self.params.tolerate());
+        let (mut errors, to_spare) =
+            (vec![Some(LinkError::NoAnswer); self.paths.len()], self.paths.len() - needed);
         let mut deadline = std::pin::pin!(sleep_while_running(limit));
         while errors.iter().filter(|it| matches!(it, Some(LinkError::Refused(_)))).count()
-            <= tolerate
+            <= to_spare
         {
             tokio::select! {
                 Some((path, error)) = heard.recv() => errors[path] = error,
                 () = &mut deadline => break,
             }
-            if errors.iter().flatten().count() <= tolerate {
+            if errors.iter().flatten().count() <= to_spare {
                 return Ok(());
             }
         }
@@ -108,7 +117,7 @@ impl Client {
     }
 
     pub fn dial<A: Application>(&self, terms: Terms) -> Running<A> {
-        let now = Instant::now();
+        let (terms, now) = (Terms { spares: self.spares, ..terms }, Instant::now());
         let session = Session::dial(self.params, &self.secret.locked(), terms, now);
         let mut running = Running::start(session, now, None);
         for (path, supply) in self.paths.iter().enumerate() {
@@ -128,6 +137,12 @@ impl Client {
             }
         }
     }
+}
+
+fn spares_of(paths: &[DialSpec]) -> Spares {
+    let with =
+        |usage| (0..paths.len()).filter(|&path| paths[path].usage == usage).collect::<PathSet>().0;
+    Spares { overflow: with(Usage::Overflow), backup: with(Usage::Backup) }
 }
 
 /// Gives a session a stream on one path, and a new stream whenever the last one fails.

@@ -168,9 +168,11 @@ impl<A: Application> Driver<A> {
         let datagrams = if has_live { stream.datagrams() } else { (None, None) };
         let (for_stream, mut unsuited) = mpsc::channel(1);
         let Stream { writer, reader } = stream;
-        let round_trip = reader.round_trip();
+        let (round_trip, outlet) = (reader.round_trip(), datagrams.0.clone());
+        let room = || outlet.as_ref().map(DatagramWriter::room);
         let limit = self.update(|session, now| {
             session.set_round_trip(path, round_trip);
+            session.set_datagram_room(path, room());
             session.stream_up(path, now);
             session.frame_limit()
         });
@@ -180,8 +182,9 @@ impl<A: Application> Driver<A> {
             while let Some(bytes) = reader.read_in_parts(limit, on_part).await? {
                 let (len, transit) = (bytes.len(), reader.last_transit());
                 count(len + 4);
-                let (frame, round_trip) = (Frame::parse(bytes)?, reader.round_trip());
+                let (frame, round_trip, room) = (Frame::parse(bytes)?, reader.round_trip(), room());
                 self.update(|session, now| {
+                    session.set_datagram_room(path, room);
                     session.set_round_trip(path, round_trip);
                     if matches!(frame, Frame::Packet(_)) && !frame.is_live() {
                         session.on_carried(path, len, transit);
@@ -218,7 +221,7 @@ impl<A: Application> Driver<A> {
         error
     }
 
-    /// Sends and receives live packets as datagrams. A packet that cannot go as one is sent to `for_stream`.
+    /// Sends and receives live packets and their reports as datagrams. A frame that cannot go as one is sent to `for_stream`.
     async fn carry_live<Never>(
         &self,
         path: usize,
@@ -245,7 +248,9 @@ impl<A: Application> Driver<A> {
             loop {
                 let frame = Frame::parse(reader.read().await.0);
                 self.update(|session, now| match frame {
-                    Ok(frame) if frame.is_live() => session.on_frame(path, frame, now),
+                    Ok(frame) if frame.is_live() || matches!(frame, Frame::Control { .. }) => {
+                        session.on_frame(path, frame, now)
+                    }
                     _ => session.note_lie(path, now),
                 });
             }

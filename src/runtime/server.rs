@@ -296,7 +296,8 @@ impl Caller {
                  and tolerates {t}; make them agree"
             ));
         }
-        if terms.is_bonded && !self.config.allow_bond {
+        // At T = 0 bonding gives up no protection.
+        if terms.is_bonded && params.tolerate() > 0 && !self.config.allow_bond {
             return Some(
                 "this receiver does not allow --bond; to allow it, start it with --allow-bond"
                     .to_owned(),

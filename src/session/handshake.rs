@@ -6,7 +6,7 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use super::application::Carriage;
-use super::limits::{MAX_MESSAGES, heartbeat};
+use super::limits::{MAX_MESSAGES, heartbeat, long_heartbeat};
 use super::votes::Votes;
 use crate::code::Params;
 use crate::wire::blocks::BlockKeys;
@@ -91,10 +91,15 @@ impl FlowTerms {
         heartbeat(self.terms.timeout, self.grant.timeout)
     }
 
+    pub fn long_heartbeat(&self) -> Duration {
+        long_heartbeat(self.terms.timeout, self.grant.timeout)
+    }
+
+    /// A quorum of one cannot be lowered.
     pub fn lowering(&self) -> Option<Lowering> {
         let longest = self.terms.timeout.min(self.grant.timeout) / 2;
         let least = self.terms.patience.unwrap_or_default();
-        self.terms.is_bonded.then_some(Lowering { longest, least })
+        (self.terms.is_bonded && self.params.tolerate() > 0).then_some(Lowering { longest, least })
     }
 
     /// The blocks that may be sent before any status has come.

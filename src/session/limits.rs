@@ -36,3 +36,9 @@ pub(super) fn byte_credit(params: Params, limit: u64) -> usize {
 pub(super) fn heartbeat(ours: Duration, theirs: Duration) -> Duration {
     (ours.min(theirs) / 5).clamp(Duration::from_millis(10), Duration::from_millis(400))
 }
+
+/// The time between the heartbeats of a quiet session, and between those on a path that is not in use. Address
+/// translators keep a mapping for longer.
+pub(super) fn long_heartbeat(ours: Duration, theirs: Duration) -> Duration {
+    (ours.min(theirs) / 3).clamp(heartbeat(ours, theirs), Duration::from_secs(10))
+}

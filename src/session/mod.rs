@@ -15,7 +15,9 @@ mod limits;
 mod machine;
 mod outbound;
 mod paths;
+mod roster;
 mod status;
+mod tempo;
 mod votes;
 
 pub(crate) use accept::{Acceptor, Admission, Opening, STRAY_TIMEOUT};
@@ -31,4 +33,5 @@ pub(crate) use limits::max_window;
 #[cfg(any(test, fuzzing))]
 pub(crate) use limits::{MAX_MESSAGES, MAX_WINDOW_GROWTH};
 pub(crate) use machine::{Event, Session};
+pub(crate) use outbound::{Bonding, Misfit};
 pub(crate) use paths::{Outage, name_paths};

@@ -37,6 +37,8 @@ pub(crate) fn name_paths(paths: PathSet) -> String {
 
 pub(super) struct Paths {
     params: Params,
+    /// The session is bonded at T = 0, so any one path is enough for it.
+    pub is_one_enough: bool,
     each: Vec<PathState>,
 }
 
@@ -50,6 +52,10 @@ pub(super) struct PathState {
     pub trouble: Option<Outage>,
     pub refusal: Option<Refuse>,
     pub is_heard: bool,
+    /// When anything last came on the path.
+    pub heard_at: Option<Instant>,
+    /// The longest frame that fits one of the path's datagrams, if it has datagrams.
+    pub datagram_room: Option<usize>,
     /// Whether the handshake's answer has ever come on this path.
     pub has_answered: bool,
     /// The handshake's answer on the path's present stream.
@@ -70,8 +76,9 @@ impl PathState {
 }
 
 impl Paths {
-    pub fn new(params: Params) -> Self {
-        Self { params, each: vec![PathState::default(); params.paths()] }
+    pub fn new(params: Params, is_bonded: bool) -> Self {
+        let is_one_enough = is_bonded && params.tolerate() == 0;
+        Self { params, is_one_enough, each: vec![PathState::default(); params.paths()] }
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &PathState> {
@@ -82,16 +89,27 @@ impl Paths {
         (0..self.each.len()).filter(|&path| test(&self.each[path])).collect()
     }
 
-    /// The round trip within which N − T of `paths` answer. No T paths can lengthen it.
+    /// The round trip within which enough of `paths` answer. No T paths can lengthen it.
     pub fn quorum_round_trip(&self, paths: PathSet) -> Duration {
         let mut times: Vec<_> = paths.iter().map(|path| self.each[path].round_trip()).collect();
         times.sort_unstable();
-        times.get(self.params.quorum() - 1).copied().flatten().unwrap_or_default()
+        match self.is_one_enough {
+            true => times.into_iter().flatten().next(),
+            false => times.get(self.params.quorum() - 1).copied().flatten(),
+        }
+        .unwrap_or_default()
     }
 
-    /// The refusal that more than T paths give, if there is one. At least one of those paths is honest.
+    /// Whether bad news from `paths` ends the session. Of more than T paths at least one is honest, but where
+    /// one path is enough, every other path must have failed too.
+    pub fn are_decisive(&self, paths: PathSet) -> bool {
+        let hopeful = self.with(|path| path.trouble.is_none() && path.refusal.is_none()) - paths;
+        paths.len() > self.params.tolerate() && (!self.is_one_enough || hopeful.is_empty())
+    }
+
+    /// The refusal that ends the session, if there is one.
     pub fn refusal(&self) -> Option<SessionError> {
-        let are_many = |paths: &PathSet| paths.len() > self.params.tolerate();
+        let are_many = |paths: &PathSet| self.are_decisive(*paths);
         let mut refusals = self.each.iter().filter_map(|path| path.refusal);
         if let Some(refusal) =
             refusals.find(|&it| are_many(&self.with(|path| path.refusal == Some(it))))

@@ -126,9 +126,7 @@ impl<'a> Adversary<'a> {
             }
             (Attack::Outlast, frame) if stolen.is_lowered => vec![self.outlast(frame, stolen)],
             (attack, Frame::Packet(packet))
-                if self.schedule.bond
-                    && packet.kind != Kind::Live
-                    && (attack.is_on_one_packet() || attack == Attack::Flood) =>
+                if self.schedule.bond && (attack.is_on_one_packet() || attack == Attack::Flood) =>
             {
                 self.spoil_piece(attack, packet)
             }
@@ -163,8 +161,7 @@ impl<'a> Adversary<'a> {
                 if packet.kind == Kind::Data
                     && *self.forged_block.get_or_insert(packet.block) == packet.block =>
             {
-                let serial = Piece::parse(packet.kind, packet.packet()).unwrap().serial;
-                self.forge_piece(keys, packet.block, serial)
+                self.forge_piece(keys, packet.block, packet.serial)
             }
             (frame @ Frame::Control { .. }, _) => stolen.false_answers.unwrap_or(frame),
             (frame, _) => frame,
@@ -174,8 +171,13 @@ impl<'a> Adversary<'a> {
     /// The only piece of a false block, with a true fingerprint.
     fn forge_piece(&self, keys: &BlockKeys, block: u64, serial: u64) -> Frame {
         let (kind, bytes) = (Kind::Data, vec![FORGED_BYTE; self.schedule.blocks[0].len()]);
-        let piece = keys.seal(self.schedule.code, block, kind, bytes).piece(0, serial);
-        Frame::Packet(PacketFrame { block, kind, round: 0, chunks: piece.encode() })
+        Frame::Packet(keys.frame(
+            &keys.seal(self.schedule.code, block, kind, bytes),
+            0,
+            0,
+            0,
+            serial,
+        ))
     }
 
     fn flood(&mut self, packet: &PacketFrame) -> Vec<Frame> {
@@ -187,13 +189,14 @@ impl<'a> Adversary<'a> {
                 block,
                 kind: Kind::Data,
                 round: self.rng.u8(..4) / 3,
+                serial: 0,
                 chunks,
             })
         };
         blocks.map(junk).collect()
     }
 
-    fn spoil_piece(&mut self, attack: Attack, frame: PacketFrame) -> Vec<Frame> {
+    fn spoil_piece(&mut self, attack: Attack, mut frame: PacketFrame) -> Vec<Frame> {
         let (mut piece, mut kind) = (Piece::parse(frame.kind, frame.packet()).unwrap(), frame.kind);
         let (mut bytes, mut blocks) = (piece.bytes.to_vec(), frame.block..frame.block + 1);
         match attack {
@@ -207,7 +210,7 @@ impl<'a> Adversary<'a> {
                 piece.shape.len = bytes.len();
             }
             Attack::Flood => blocks.end += 24,
-            _ if self.rng.u8(..8) == 0 => piece.serial = self.rng.u64(..) >> self.rng.u8(..64),
+            _ if self.rng.u8(..8) == 0 => frame.serial = self.rng.u64(..) >> self.rng.u8(..64),
             _ => bytes.iter_mut().take(1).for_each(|byte| *byte ^= 1),
         }
         let chunks = Piece { bytes: bytes.into(), ..piece }.encode();
@@ -217,6 +220,7 @@ impl<'a> Adversary<'a> {
                     block,
                     kind,
                     round: frame.round,
+                    serial: frame.serial,
                     chunks: chunks.clone(),
                 })
             })

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::adversary::Attack;
 use super::schedule::Schedule;
 use super::workload::Outcome;
-use super::{check, ms, run};
+use super::{check, ms, run, two_way};
 use crate::code::PathSet;
 use crate::wire::piece::MAX_BONDED_BLOCK;
 
@@ -47,7 +47,10 @@ fn the_rates_add_up_and_each_piece_goes_once() {
         let sum: f64 = links.iter().map(|link| link.0).sum();
         assert!(megabits(&outcome) > 0.85 * sum, "{links:?}: {}", megabits(&outcome));
         assert!(outcome.sent_bytes.iter().sum::<usize>() < 160 * MAX_BONDED_BLOCK * 102 / 100);
-        assert_eq!((outcome.tally.protection.audited_blocks, outcome.was_lowered), (162, false));
+        // At T = 0 there is no liar to audit for.
+        let (protection, audited) = (outcome.tally.protection, 162 * (links.len() as u64 / 3));
+        assert_eq!((protection.audited_blocks, protection.unprotected_blocks), (audited, 0));
+        assert!(!outcome.was_lowered);
     }
 }
 
@@ -128,4 +131,37 @@ fn the_handshake_is_never_lowered() {
     (0..2).for_each(|path| schedule.links[path].outages.push(ms(0)..FOR_EVER));
     let outcome = run(&schedule);
     assert!(outcome.ending.is_err() && outcome.stored.is_empty());
+}
+
+#[test]
+fn links_whose_rates_change_are_followed() {
+    let (mut schedule, mut rng) =
+        (bonded(&[(20.0, 10), (8.0, 60), (12.0, 40)], 1, 200), fastrand::Rng::with_seed(1));
+    for link in &mut schedule.links {
+        let usual = link.first.bytes_per_second;
+        link.rates =
+            (0..20).map(|step| (ms(3000) * step, rng.u64(usual / 4..usual * 3 / 2))).collect();
+    }
+    let offered: u64 = schedule.links.iter().flat_map(|link| &link.rates[..6]).map(|it| it.1).sum();
+    let carried = megabits_between(&check(&schedule), 0, 18_000);
+    assert!(carried > 0.85 * offered as f64 / 6.0 / 125_000.0, "{carried} of {offered}");
+}
+
+#[test]
+fn a_keystroke_takes_one_trip_on_t_plus_one_paths_and_cannot_be_forged() {
+    for (tolerate, trip) in [(0, 5), (1, 20)] {
+        let typing = |forger: PathSet| Schedule {
+            blocks: (0..10).map(|key| vec![key]).collect(),
+            source_pause: ms(1000),
+            faulty: forger,
+            attacks: vec![Attack::Flip],
+            is_hash_broken: true,
+            ..bonded(&[(20.0, 10), (8.0, 60), (12.0, 40)], tolerate, 0)
+        };
+        let calm = two_way::check(&typing(PathSet::default()));
+        // The handshake takes three trips, and the last keystroke and the receipt one each.
+        assert!(calm.elapsed < ms(9000 + 5 * trip + 5), "{:?}", calm.elapsed);
+        let forged = two_way::check(&typing((0..tolerate).collect()));
+        assert_eq!(forged.tally.liars(), (0..tolerate).collect());
+    }
 }

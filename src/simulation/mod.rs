@@ -7,12 +7,15 @@ mod audits;
 mod bonded;
 mod forgers;
 mod live;
+mod metered;
 mod one_way;
 mod pipe;
+mod route;
 mod schedule;
 mod situations;
 mod two_way;
 mod unequal;
+mod video;
 mod workload;
 mod world;
 

@@ -70,6 +70,11 @@ impl Pipe {
         (pipe(false), pipe(true))
     }
 
+    /// Sets the rate of the first hop in this direction.
+    pub fn set_rate(&mut self, bytes_per_second: u64) {
+        self.stages[0].bytes_per_second = bytes_per_second;
+    }
+
     /// When the queues have room for another frame. A full queue holds up the hops before it.
     pub fn room_at(&self, now: Instant) -> Instant {
         let (mut queues, mut upstream, mut wait) = (0, Duration::ZERO, Duration::ZERO);

@@ -7,7 +7,8 @@ use super::adversary::Attack;
 use super::ms;
 use crate::code::scheme::Segment;
 use crate::code::{Code, Params, PathSet, Ratio, SYMBOL_BYTES};
-use crate::wire::handshake::Mode;
+use crate::link::shape::Shape;
+use crate::wire::handshake::{Mode, Spares};
 
 pub(super) struct Schedule {
     pub seed: u64,
@@ -15,6 +16,7 @@ pub(super) struct Schedule {
     pub mode: Mode,
     pub repair: bool,
     pub bond: bool,
+    pub spares: Spares,
     pub has_audits: bool,
     /// Whatever the adversary sends has the fingerprint that it claims.
     pub is_hash_broken: bool,
@@ -42,6 +44,9 @@ pub(super) struct Schedule {
     pub sink_pause: Duration,
     pub sender_crashes: Vec<Duration>,
     pub receiver_crashes: Vec<Duration>,
+    /// The datagrams that the workload `Video` sends in a second, and their latency.
+    pub datagrams_per_second: u32,
+    pub latency: Duration,
 }
 
 #[derive(Clone)]
@@ -51,6 +56,12 @@ pub(super) struct Link {
     pub onward: Option<Hop>,
     /// During each outage the connection is gone, with all that was in flight.
     pub outages: Vec<Range<Duration>>,
+    /// During each silence nothing arrives, and neither end is told why.
+    pub silences: Vec<Range<Duration>>,
+    /// The link's bytes a second from each of these times on.
+    pub rates: Vec<(Duration, u64)>,
+    /// The router that live frames pass. Without one, they go on the stream.
+    pub router: Option<Shape>,
 }
 
 #[derive(Clone, Copy)]
@@ -79,6 +90,24 @@ impl Hop {
 }
 
 impl Link {
+    pub fn plain(first: Hop) -> Self {
+        let (onward, outages, silences, rates, router) = Default::default();
+        Self { first, onward, outages, silences, rates, router }
+    }
+
+    pub fn shaped(shape: Shape) -> Self {
+        let rate = shape.bytes_per_second.unwrap();
+        let queue = (rate as f64 * shape.queue.as_secs_f64()) as usize;
+        let hop = Hop { queue, ..Hop::plain(shape.round_trip / 2, rate) };
+        Self { router: Some(shape), ..Self::plain(hop) }
+    }
+
+    /// The times at which the link changes.
+    pub fn changes(&self) -> impl Iterator<Item = Duration> {
+        let spans = self.outages.iter().chain(&self.silences);
+        spans.flat_map(|it| [it.start, it.end]).chain(self.rates.iter().map(|(at, _)| *at))
+    }
+
     pub fn hops(&self) -> impl Iterator<Item = &Hop> {
         [&self.first].into_iter().chain(&self.onward)
     }
@@ -100,6 +129,7 @@ impl Schedule {
             mode: Mode::Default,
             repair: true,
             bond: false,
+            spares: Spares::default(),
             has_audits: true,
             is_hash_broken: false,
             held: PathSet::default(),
@@ -108,14 +138,7 @@ impl Schedule {
             sender_timeout: None,
             patience: None,
             blocks: (0..blocks).map(|_| forgeable_block(&code, block_len, &mut rng)).collect(),
-            links: vec![
-                Link {
-                    first: Hop::plain(ms(10), 12_500_000),
-                    onward: None,
-                    outages: Vec::new()
-                };
-                paths
-            ],
+            links: vec![Link::plain(Hop::plain(ms(10), 12_500_000)); paths],
             shrink: 1,
             faulty: PathSet::default(),
             roams: false,
@@ -126,7 +149,15 @@ impl Schedule {
             sink_pause: Duration::ZERO,
             sender_crashes: Vec::new(),
             receiver_crashes: Vec::new(),
+            datagrams_per_second: 0,
+            latency: ms(500),
         }
+    }
+
+    /// No faults, and no blocks yet.
+    pub fn over(shapes: &[Shape], tolerate: usize) -> Self {
+        let links = shapes.iter().copied().map(Link::shaped).collect();
+        Self { links, ..Self::calm(shapes.len(), tolerate, 0, 0) }
     }
 
     pub fn random(seed: u64) -> Self {
@@ -218,4 +249,19 @@ fn forgeable_block(code: &Code, len: usize, rng: &mut fastrand::Rng) -> Vec<u8> 
         }
     }
     block
+}
+
+pub(super) const FIBRE: Shape = shape(20.0, 10, 40);
+pub(super) const LTE: Shape = shape(8.0, 60, 200);
+pub(super) const SATELLITE: Shape = Shape { loss: 0.003, ..shape(12.0, 40, 100) };
+
+pub(super) const fn shape(mbit: f64, round_trip_ms: u64, queue_ms: u64) -> Shape {
+    Shape {
+        bytes_per_second: Some((mbit * 125_000.0) as u64),
+        round_trip: ms(round_trip_ms),
+        loss: 0.0,
+        queue: ms(queue_ms),
+        burst: Duration::ZERO,
+        is_policed: false,
+    }
 }

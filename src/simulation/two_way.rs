@@ -42,6 +42,7 @@ impl TwoWay {
     ) -> bool {
         if let Some(block) = end.session.poll_delivery() {
             [&mut step.outcome.returned, &mut step.outcome.stored][side].push(block);
+            step.outcome.returned_at.extend((side == 0).then_some(step.now));
             return true;
         }
         let (index, at) = self.next[side];

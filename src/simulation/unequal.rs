@@ -28,7 +28,7 @@ fn hop(mbit: f64, round_trip_ms: u64) -> Hop {
 
 /// A schedule with N = 3, T = 1 and the usual window.
 fn over(hops: [Hop; 3], blocks: usize) -> Schedule {
-    let links = hops.map(|first| Link { first, onward: None, outages: Vec::new() }).into();
+    let links = hops.map(Link::plain).into();
     Schedule {
         links,
         window: 42,
@@ -220,4 +220,20 @@ fn a_far_path_that_keeps_falling_silent_costs_a_small_share() {
     let mut schedule = over([hop(200.0, 20), hop(200.0, 20), hop(200.0, 1000)], 6000);
     schedule.links[2].outages.extend((0..100).map(|n| ms(5000 * n + 2000)..ms(5000 * n + 5000)));
     assert_speed(&run(&schedule), 200.0, 0.8);
+}
+
+#[test]
+fn paths_whose_shares_swing_are_waited_for() {
+    let mut schedule = over([hop(6.0, 40); 3], 100);
+    for (path, link) in schedule.links.iter_mut().enumerate() {
+        let usual = link.first.bytes_per_second;
+        let rate = |turn: usize| if turn % 3 == path { usual * 6 / 10 } else { usual * 12 / 10 };
+        link.rates = (0..12).map(|turn| (ms(4000) * turn as u32, rate(turn))).collect();
+    }
+    let outcome = run(&schedule);
+    assert!(
+        outcome.tally.short_blocks <= 5 && share_of(6.0, &outcome) > 0.85,
+        "{:?}",
+        outcome.tally
+    );
 }

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use super::forgers::steer;
 use super::schedule::Schedule;
 use crate::code::{MAX_PATHS, PathSet};
-use crate::session::{Application, Delivery, Session, SessionError};
+use crate::session::{Application, Carriage, Delivery, Event, Misfit, Session, SessionError};
 use crate::wire::audit::Answer;
 use crate::wire::blocks::BlockKeys;
 use crate::wire::control::Tally;
@@ -67,6 +67,13 @@ pub(super) struct Outcome {
     pub restarts: usize,
     /// The live blocks that came in time.
     pub live_blocks: usize,
+    /// How long each of the workload `Video`'s blocks took, and what it was told of a stream that does not fit.
+    pub live_delays: Vec<Duration>,
+    pub misfit: Option<Misfit>,
+    /// The bytes of datagrams that the routers were offered, and those that found a queue full.
+    pub routed_bytes: (u64, u64),
+    /// When each message came to the end that dialled.
+    pub returned_at: Vec<Instant>,
     pub elapsed: Duration,
     pub receiver_ended_at: Option<Duration>,
     /// Data blocks that were sealed, over all runs.
@@ -95,6 +102,10 @@ impl Outcome {
             sent_bytes: [0; MAX_PATHS],
             restarts: 0,
             live_blocks: 0,
+            live_delays: Vec::new(),
+            misfit: None,
+            routed_bytes: (0, 0),
+            returned_at: Vec::new(),
             elapsed: Duration::ZERO,
             receiver_ended_at: None,
             blocks_sent: 0,
@@ -118,7 +129,13 @@ impl<A: Application> End<A> {
 
     /// Seals and pushes a block, and returns whether there was room for it.
     pub fn send(&mut self, kind: Kind, bytes: &[u8], step: &mut Step<'_>) -> bool {
-        let Some((number, keys)) = self.session.reserve() else { return false };
+        let has_room = self.session.has(Event::RoomForBlock)
+            || kind == Kind::Metadata
+                && A::CARRIAGE == Carriage::Messages
+                && self.session.has(Event::RoomForShort);
+        let Some((number, keys)) = has_room.then(|| self.session.reserve()).flatten() else {
+            return false;
+        };
         let (seal, mut bytes) =
             (|bytes| keys.seal(step.schedule.code, number, kind, bytes), bytes.to_vec());
         let asked = self.awaited.iter().find(|answer| answer.question.block == number);

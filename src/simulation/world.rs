@@ -7,7 +7,8 @@ use bytes::Bytes;
 use super::adversary::{Adversary, Attack, Stolen};
 use super::ms;
 use super::pipe::{Arrival, Pipe};
-use super::schedule::Schedule;
+use super::route::Route;
+use super::schedule::{Link, Schedule};
 use super::workload::{End, Outcome, Step, Workload};
 use crate::session::{
     Acceptor, Admission, Carriage, MAX_MESSAGES, MAX_WINDOW_GROWTH, Opening, Outage, Session,
@@ -15,7 +16,7 @@ use crate::session::{
 };
 use crate::wire::Secret;
 use crate::wire::frame::{Frame, MAX_PACKET};
-use crate::wire::handshake::{Mode, Terms};
+use crate::wire::handshake::{Mode, Purpose, Terms};
 use crate::wire::piece::MAX_BONDED_BLOCK;
 
 const MAX_RESTARTS: usize = 20;
@@ -23,6 +24,8 @@ const MAX_RESTARTS: usize = 20;
 struct Stream {
     forward: Pipe,
     backward: Pipe,
+    /// Forward and backward, if the link has a router.
+    routes: [Option<Route>; 2],
     /// The hello that the stream began with, once the receiver has it.
     hello: Option<Bytes>,
     is_attached: bool,
@@ -50,7 +53,16 @@ fn dial<W: Workload>(schedule: &Schedule, secret: &Secret, now: Instant) -> End<
     let (params, &Schedule { mode, repair, patience, bond: is_bonded, .. }) =
         (schedule.code.params(), schedule);
     let timeout = schedule.sender_timeout.unwrap_or(schedule.timeout);
-    let terms = Terms { mode, repair, patience, is_bonded, ..Terms::new(params, timeout) };
+    let purpose = if W::CARRIAGE == Carriage::Messages { Purpose::Tunnel } else { Purpose::Files };
+    let terms = Terms {
+        mode,
+        repair,
+        patience,
+        is_bonded,
+        purpose,
+        spares: schedule.spares,
+        ..Terms::new(params, timeout)
+    };
     End::new(Session::dial(params, secret, terms, now))
 }
 
@@ -86,6 +98,11 @@ impl<'a, W: Workload> World<'a, W> {
                 Some(ending) => {
                     let (tally, elapsed) = (self.sender.session.tally(), self.now - self.start);
                     let meddled = self.adversary.meddled;
+                    let streams = self.streams.iter().flatten();
+                    for Route { router, .. } in streams.flat_map(|it| it.routes.iter().flatten()) {
+                        self.outcome.routed_bytes.0 += router.offered_bytes;
+                        self.outcome.routed_bytes.1 += router.overflowed_bytes;
+                    }
                     self.outcome.was_lowered |= self.has_lowered();
                     let unprotected_blocks =
                         self.sessions().map(|it| it.unprotected_blocks()).sum();
@@ -153,14 +170,13 @@ impl<'a, W: Workload> World<'a, W> {
         let pipes =
             self.streams.iter().flatten().flat_map(|stream| [&stream.forward, &stream.backward]);
         wakes.extend(pipes.flat_map(|pipe| pipe.next_at().into_iter().chain([pipe.room_at(now)])));
+        let routes = self.streams.iter().flatten().flat_map(|it| it.routes.iter().flatten());
+        wakes.extend(routes.filter_map(Route::next_at));
         wakes.extend(self.schedule.pester_every.map(|_| self.pester_at));
         wakes.extend(self.workload.ready_at());
         let Schedule { links, sender_crashes, receiver_crashes, .. } = self.schedule;
-        let outages =
-            links.iter().flat_map(|link| &link.outages).flat_map(|it| [&it.start, &it.end]);
-        wakes.extend(
-            outages.chain(sender_crashes).chain(receiver_crashes).map(|&at| self.start + at),
-        );
+        let crashes = sender_crashes.iter().chain(receiver_crashes).copied();
+        wakes.extend(links.iter().flat_map(Link::changes).chain(crashes).map(|at| self.start + at));
         wakes.into_iter().filter(|&wake| wake > now).min().unwrap()
     }
 
@@ -255,8 +271,17 @@ impl<'a, W: Workload> World<'a, W> {
             self.sender.session.set_round_trip(path, link.round_trips()[0]);
             self.sender.session.stream_up(path, now);
             let (forward, backward) = Pipe::pair(link, now);
-            Stream { forward, backward, hello: None, is_attached: false }
+            let seed = |side| self.schedule.seed << 8 | (2 * path + side) as u64;
+            let routes = [0, 1].map(|side| Some(Route::new(link.router?, seed(side), now)));
+            Stream { forward, backward, routes, hello: None, is_attached: false }
         });
+        if let Some(&(_, rate)) = link.rates.iter().rfind(|(at, _)| self.start + *at <= now) {
+            stream.forward.set_rate(rate);
+            stream.backward.set_rate(rate);
+            let routers = stream.routes.iter_mut().flatten().map(|route| &mut route.router);
+            routers.for_each(|router| router.shape.bytes_per_second = Some(rate));
+        }
+        let is_silent = link.silences.iter().any(|silence| silence.contains(&(now - self.start)));
         let mut receiver =
             self.receiver.as_mut().map(|(end, _)| end).filter(|_| stream.is_attached);
         let mut is_busy = false;
@@ -271,16 +296,16 @@ impl<'a, W: Workload> World<'a, W> {
         let ends = [Some(&mut self.sender), receiver.as_deref_mut()];
         let pipes =
             [&mut stream.forward, &mut stream.backward].into_iter().zip(wishes.into_iter().rev());
-        for (end, (pipe, wish)) in ends.into_iter().zip(pipes) {
-            let Some(end) = end.filter(|_| pipe.room_at(now) <= now) else { continue };
-            if uses(Attack::Foretell) {
+        for ((end, route), (pipe, wish)) in ends.into_iter().zip(&mut stream.routes).zip(pipes) {
+            let (Some(end), has_room) = (end, pipe.room_at(now) <= now) else { continue };
+            if uses(Attack::Foretell) && has_room {
                 end.awaited.clone_from(&wish);
             }
-            let Some(frame) =
-                end.session.poll_frame(path).or_else(|| end.session.poll_live_frame(path, now))
-            else {
-                continue;
-            };
+            let for_stream = has_room.then(|| end.session.poll_frame(path)).flatten();
+            let route = route.as_mut().filter(|_| for_stream.is_none());
+            let may_go = has_room || route.is_some();
+            let live = || may_go.then(|| end.session.poll_live_frame(path, now)).flatten();
+            let Some(frame) = for_stream.or_else(live) else { continue };
             let len: usize = frame.clone().encode().iter().map(Bytes::len).sum();
             let is_shrunk = end.keys.is_some() && matches!(frame, Frame::Control { .. });
             let len = if is_shrunk { len.div_ceil(self.schedule.shrink) } else { len };
@@ -302,8 +327,23 @@ impl<'a, W: Workload> World<'a, W> {
                 },
                 false => Stolen::default(),
             };
-            pipe.send(len, self.adversary.pass(path, frame, stolen), now);
+            let frames = self.adversary.pass(path, frame, stolen);
+            match route {
+                Some(route) => route.send(len, frames, now),
+                None => pipe.send(len, frames, now),
+            }
             is_busy = true;
+        }
+        let ends = [receiver.as_deref_mut(), Some(&mut self.sender)];
+        for (end, route) in ends.into_iter().zip(stream.routes.iter_mut().flatten()) {
+            let Some(frame) = route.receive(now) else { continue };
+            if let Some(end) = end.filter(|_| !is_silent) {
+                end.session.on_frame(path, frame, now);
+            }
+            is_busy = true;
+        }
+        if is_silent {
+            return is_busy;
         }
         if let Some(arrival) = stream.backward.receive(now) {
             deliver(&mut self.sender.session, path, arrival, now);

@@ -40,11 +40,13 @@ pub(crate) use lease::Lease;
 pub(crate) use manager::tell_manager;
 pub(crate) use mounts::{DISK_TABLE, ListedDisks, is_mount_point};
 pub(crate) use names::{create_unnamed, link_unnamed, open_only_to_name, rename_if_free};
-pub(crate) use network::{abstract_address, bind_to_interface, is_interface, route_mtu};
+pub(crate) use network::{
+    abstract_address, bind_to_interface, filtered_replies, is_interface, route_mtu, uplink_of,
+};
 pub(crate) use pipe::Blocking;
 pub(crate) use procfs::{
     OWN_PROGRAM, allowed_by_umask, boot_id, held_for_writing, is_descriptor, is_ignored, opened_by,
-    own_descriptor, path_of,
+    own_descriptor, path_of, program_of,
 };
 pub(crate) use replace::{Placed, remove_closed, replace};
 pub(crate) use room::{NoRoom, Room, check_size_is_possible, free_bytes};

@@ -1,10 +1,12 @@
 //! Interfaces, routes and abstract sockets.
 
 use std::io;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net;
 
+use nix::ifaddrs::{InterfaceAddress, getifaddrs};
+use nix::net::if_::InterfaceFlags;
 use rustix::net::sockopt::{ip_mtu, ipv6_mtu};
 use socket2::{Domain, Socket, Type};
 
@@ -16,6 +18,37 @@ pub(crate) fn bind_to_interface(socket: &Socket, name: &str) -> io::Result<()> {
 pub(crate) fn is_interface(name: &str) -> bool {
     let socket = Socket::new(Domain::IPV4, Type::DGRAM, None);
     socket.is_ok_and(|socket| rustix::net::netdevice::name_to_index(socket, name).is_ok())
+}
+
+/// The interface that has the address `local`, if packets for `remote` can leave by it. The kernel would choose
+/// the way out by the destination alone.
+pub(crate) fn uplink_of(local: IpAddr, remote: IpAddr) -> Option<String> {
+    let has = |it: &InterfaceAddress, ip: IpAddr| match (it.address, ip) {
+        (Some(own), IpAddr::V4(ip)) => own.as_sockaddr_in().is_some_and(|own| own.ip() == ip),
+        (Some(own), IpAddr::V6(ip)) => own.as_sockaddr_in6().is_some_and(|own| own.ip() == ip),
+        (None, _) => false,
+    };
+    let all: Vec<InterfaceAddress> = getifaddrs().ok()?.collect();
+    let is_remote_here = remote.is_loopback() || all.iter().any(|it| has(it, remote));
+    let owner = all.into_iter().find(|it| has(it, local)).filter(|_| !is_remote_here)?;
+    // A dummy interface only holds an address, as loopback does.
+    let is_dummy = owner.flags.contains(InterfaceFlags::IFF_BROADCAST | InterfaceFlags::IFF_NOARP)
+        && !owner.flags.contains(InterfaceFlags::IFF_MULTICAST);
+    (!is_dummy && !owner.flags.contains(InterfaceFlags::IFF_LOOPBACK))
+        .then_some(owner.interface_name)
+}
+
+/// How many packets the reverse-path filter has dropped on any interface, if it is strict on `interface`.
+pub(crate) fn filtered_replies(interface: &str) -> Option<u64> {
+    let read = |file: String| std::fs::read_to_string(format!("/proc/{file}")).ok();
+    let mode =
+        |name| read(format!("sys/net/ipv4/conf/{name}/rp_filter"))?.trim().parse::<u8>().ok();
+    let table =
+        read("net/netstat".to_owned()).filter(|_| mode("all").max(mode(interface)) == Some(1))?;
+    let mut rows =
+        table.lines().filter(|row| row.starts_with("TcpExt:")).map(str::split_whitespace);
+    let mut counts = rows.next()?.zip(rows.next()?);
+    counts.find(|(name, _)| *name == "IPReversePathFilter")?.1.parse().ok()
 }
 
 /// The MTU that the kernel knows for the route of a `socket` that is connected to `remote`.

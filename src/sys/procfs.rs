@@ -8,6 +8,11 @@ use std::path::{Path, PathBuf};
 /// A path to this very program, even if its file has been replaced since it started.
 pub(crate) const OWN_PROGRAM: &str = "/proc/self/exe";
 
+/// As `OWN_PROGRAM`, for another process to run.
+pub(crate) fn program_of(pid: u32) -> String {
+    format!("/proc/{pid}/exe")
+}
+
 /// The permission bits that the umask allows. Only `/proc` tells it without changing it.
 pub(crate) fn allowed_by_umask() -> u32 {
     static UMASK: std::sync::LazyLock<Option<u32>> =

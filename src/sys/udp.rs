@@ -10,7 +10,8 @@ use nix::sys::socket::{
     ControlMessage, ControlMessageOwned, MsgFlags, SockaddrStorage, recvmsg, sendmsg, setsockopt,
     sockopt,
 };
-use socket2::{Domain, SockRef, Type};
+use rustix::net::netdevice::name_to_index;
+use socket2::{Domain, InterfaceIndexOrAddress, SockRef, Type};
 use tokio::io::Interest;
 use tokio::net::UdpSocket;
 
@@ -23,7 +24,17 @@ thread_local! {
     static SCRATCH: RefCell<(Vec<u8>, Vec<u8>)> = RefCell::new((vec![0; 64 << 10], vec![0; 128]));
 }
 
-pub(crate) struct Socket(UdpSocket);
+/// A socket towards a whole network or group has its target beside it. Connecting it would shut out the replies.
+pub(crate) struct Socket(UdpSocket, Option<SocketAddr>);
+
+/// The kernel refuses to connect to a broadcast address unless it has been asked for broadcasts.
+pub(crate) fn is_broadcast(target: SocketAddr) -> bool {
+    let connects = |may_broadcast| {
+        let socket = socket2::Socket::new(Domain::IPV4, Type::DGRAM, None)?;
+        socket.set_broadcast(may_broadcast).and_then(|()| socket.connect(&target.into()))
+    };
+    target.is_ipv4() && connects(false).is_err() && connects(true).is_ok()
+}
 
 pub(crate) struct Datagram<'a> {
     pub bytes: &'a [u8],
@@ -40,11 +51,26 @@ pub(crate) struct Peer {
 }
 
 impl Socket {
-    pub fn bind(address: SocketAddr) -> io::Result<Self> {
-        if address.ip().is_multicast() {
-            return Err(io::Error::other("a tunnel does not join multicast groups"));
-        }
+    /// A multicast group is joined on `interface`, or on the one that the group's route names.
+    pub fn bind(mut address: SocketAddr, interface: Option<&str>) -> io::Result<Self> {
         Self::new(address, |socket| {
+            let index = interface.map_or(Ok(0), |name| name_to_index(socket, name))?;
+            if address.ip().is_multicast() {
+                // Other programs may listen to the same group.
+                socket.set_reuse_address(true)?;
+            }
+            match &mut address {
+                SocketAddr::V4(group) if group.ip().is_multicast() => {
+                    socket.set_multicast_all_v4(false)?;
+                    socket
+                        .join_multicast_v4_n(group.ip(), &InterfaceIndexOrAddress::Index(index))?;
+                }
+                SocketAddr::V6(group) if group.ip().is_multicast() => {
+                    socket.join_multicast_v6(group.ip(), index)?;
+                    group.set_scope_id(index);
+                }
+                _ => {}
+            }
             if address.is_ipv6() {
                 socket.set_only_v6(true)?;
                 setsockopt(socket, sockopt::Ipv6RecvPacketInfo, &true)?;
@@ -55,8 +81,14 @@ impl Socket {
         })
     }
 
-    pub fn connect(target: SocketAddr) -> io::Result<Self> {
-        Self::new(target, |socket| socket.connect(&target.into()))
+    pub fn towards(target: SocketAddr, may_broadcast: bool) -> io::Result<Self> {
+        match target.ip().is_multicast() || may_broadcast && is_broadcast(target) {
+            true => Ok(Self(
+                Self::new(target, |socket| socket.set_broadcast(may_broadcast))?.0,
+                Some(target),
+            )),
+            false => Self::new(target, |socket| socket.connect(&target.into())),
+        }
     }
 
     fn new(
@@ -68,7 +100,7 @@ impl Socket {
         let _ = (socket.set_recv_buffer_size(BUFFER), socket.set_send_buffer_size(BUFFER));
         setsockopt(&socket, sockopt::ReceiveTimestampns, &true)?;
         attach(&socket)?;
-        Ok(Self(UdpSocket::from_std(socket.into())?))
+        Ok(Self(UdpSocket::from_std(socket.into())?, None))
     }
 
     pub fn address(&self) -> io::Result<SocketAddr> {
@@ -124,8 +156,11 @@ impl Socket {
         Ok(())
     }
 
-    /// Sends on a socket that is connected.
+    /// Sends to the socket's target.
     pub fn send(&self, datagram: &[u8]) -> io::Result<()> {
+        if let Some(many) = self.1 {
+            return SockRef::from(&self.0).send_to(datagram, &many.into()).map(drop);
+        }
         let send = || SockRef::from(&self.0).send(datagram).map(drop);
         // A refusal is about an earlier datagram, so this one is sent again.
         send()

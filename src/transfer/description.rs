@@ -5,9 +5,10 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use crate::code::Params;
 use crate::files::Filter;
 use crate::files::source::{FileOptions, Pipe, Roots, Selection};
-use crate::wire::handshake::Mode;
+use crate::wire::handshake::{Mode, Terms};
 
 /// All that the user has asked of a transfer, but for its source. `cp` gives it to the far end.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -19,13 +20,19 @@ pub(crate) struct Description {
     pub to: Vec<u8>,
     pub mode: Mode,
     pub repair: bool,
-    /// Each piece goes once, on one path.
+    /// The user has asked for each piece to go once, on one path.
     pub bond: bool,
     /// The bytes a second of contents, listings and replies, over all of a sender's transfers.
     pub rate_limit: Option<u64>,
     pub timeout: Duration,
     /// How long the receiver waits for a late path, if that is not left to the receiver.
     pub patience: Option<Duration>,
+}
+
+impl Description {
+    pub fn bonds(&self, params: Params) -> bool {
+        Terms::bonds(params, self.mode, self.bond)
+    }
 }
 
 impl Default for Description {

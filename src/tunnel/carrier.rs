@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use tokio_util::task::AbortOnDropHandle;
 
+use super::typists::Typists;
 use crate::code::{Code, Params};
 use crate::mux::{Limits, Message, Mux, Side};
 use crate::runtime::{Driver, Running};
@@ -95,21 +96,36 @@ impl Tunnel {
     }
 
     async fn send(self, code: Code) {
+        let mut typists = Typists::default();
         loop {
-            self.mux.has_output().await;
-            // The message is made only now, so that it holds all that came during the wait.
-            let len = self.driver.when(Event::RoomForBlock, |it, _| it.block_len()).await;
-            let Some((kind, message)) = next_block(&self.mux, code, len) else { continue };
-            let reserved = self.driver.when(Event::RoomForBlock, |it, _| it.reserve()).await;
+            let Some(message) = self.next_message(code).await else { continue };
+            let bytes = message.chunks.concat();
+            let (reserved, prompt) =
+                self.driver.update(|it, _| (it.reserve(), it.prompt_kind(bytes.len())));
             let Some((number, keys)) = reserved else { return };
-            let sealed = keys.seal(code, number, kind, message.chunks.concat());
+            let sealed =
+                keys.seal(code, number, if message.is_prompt { prompt } else { Kind::Data }, bytes);
             self.driver.update(|session, now| {
-                if message.is_interactive {
-                    session.note_interactive(now);
-                }
+                session.set_interactive_until(typists.note(&message, now));
                 session.push(sealed, now);
             });
             tokio::task::coop::consume_budget().await;
+        }
+    }
+
+    /// Waits for room, and makes the message only then, so that it holds all that came during the wait.
+    async fn next_message(&self, code: Code) -> Option<Message> {
+        self.mux.has_output().await;
+        let short = async {
+            self.mux.has_light_output().await;
+            self.driver.until(Event::RoomForShort).await;
+        };
+        tokio::select! {
+            biased;
+            len = self.driver.when(Event::RoomForBlock, |it, _| it.block_len()) => {
+                self.mux.take_message(len.unwrap_or(0).max(MIN_BLOCK).min(code.block_len()))
+            }
+            () = short => self.mux.take_light_message(),
         }
     }
 
@@ -124,10 +140,4 @@ impl Tunnel {
             tokio::task::coop::consume_budget().await;
         }
     }
-}
-
-/// A prompt message goes in the (N, N − 2T) code, which is certain as soon as N − T packets agree.
-fn next_block(mux: &Mux, code: Code, len: Option<usize>) -> Option<(Kind, Message)> {
-    let message = mux.take_message(len.unwrap_or(0).max(MIN_BLOCK).min(code.block_len()))?;
-    Some((if message.is_prompt { Kind::Metadata } else { Kind::Data }, message))
 }

@@ -1,33 +1,39 @@
 //! The end of a tunnel that dials. It has one session at a time, and a new one when that has ended.
 
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use tokio::sync::Notify;
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 use tokio_util::task::TaskTracker;
 
 use super::carrier::{Streams, Tunnel, TunnelError};
 use crate::link::Backoff;
 use crate::mux::Side;
 use crate::runtime::Client;
-use crate::session::{Event, SessionError};
+use crate::session::{Event, Session, SessionError};
 use crate::sync::Lock;
 use crate::wire::handshake::Terms;
+
+/// How long a handshake may wait for more paths before the user is told. Dialling a path takes up to 3 s.
+const SLOW_START: Duration = Duration::from_secs(4);
 
 /// Dropping the entrance ends its session.
 pub(crate) struct Entrance {
     pub client: Arc<Client>,
-    terms: Terms,
+    pub terms: Terms,
     current: Mutex<Option<Tunnel>>,
     has_come_up: Notify,
     sessions: TaskTracker,
+    /// The user has been told that the tunnel lacks paths, and it has not come up since.
+    has_warned: Arc<AtomicBool>,
 }
 
 impl Entrance {
     pub fn new(client: Arc<Client>, terms: Terms) -> Self {
-        let (current, has_come_up, sessions) = Default::default();
-        Self { client, terms, current, has_come_up, sessions }
+        let (current, has_come_up, sessions, has_warned) = Default::default();
+        Self { client, terms, current, has_come_up, sessions, has_warned }
     }
 
     /// Waits for `stay_connected` to have a session that is up.
@@ -53,8 +59,14 @@ impl Entrance {
     fn dial(&self) -> Tunnel {
         let session = self.client.dial::<Streams>(self.terms);
         let (tunnel, client) = (Tunnel::new(&session, Side::Opening), self.client.clone());
-        let carried = tunnel.clone();
+        let (carried, has_warned) = (tunnel.clone(), self.has_warned.clone());
         self.sessions.spawn(async move {
+            tokio::select! {
+                started = carried.established() => {
+                    has_warned.fetch_and(started.is_err(), Ordering::Relaxed);
+                }
+                never = warn_of_too_few_paths(&carried, &has_warned) => never,
+            }
             carried.carry(&session, client.params, &client.monitor).await;
             client.warn_of_absent_paths(&session);
             session.say_farewell().await;
@@ -94,6 +106,15 @@ impl Entrance {
         }
         self.sessions.close();
         self.sessions.wait().await;
+    }
+}
+
+async fn warn_of_too_few_paths<Never>(tunnel: &Tunnel, has_warned: &AtomicBool) -> Never {
+    loop {
+        sleep(SLOW_START).await;
+        if tunnel.driver.look(Session::lacks_paths) && !has_warned.swap(true, Ordering::Relaxed) {
+            tracing::warn!("the tunnel cannot start: {}", tunnel.driver.look(Session::diagnosis));
+        }
     }
 }
 

@@ -193,6 +193,12 @@ impl Request {
         }
     }
 
+    /// Whether a permit names the target's host itself, as it must for a broadcast.
+    pub fn is_named(&self, target: &Target, for_all: &[Permit]) -> bool {
+        let permits = self.account.permit.as_deref().unwrap_or(for_all);
+        permits.iter().any(|permit| permit.names_a_host() && permit.allows(target))
+    }
+
     pub fn accept(self) -> Stream {
         Stream::new(&self.tunnel, (self.writer, self.reader))
     }

@@ -10,8 +10,9 @@ mod copy;
 mod entrance;
 mod exit;
 mod stream;
+mod typists;
 
-pub(crate) use carrier::{Tunnel, TunnelError};
+pub(crate) use carrier::{Streams, Tunnel, TunnelError};
 pub(crate) use copy::join_socket;
 pub(crate) use entrance::Entrance;
 pub(crate) use exit::{Exit, NotPermitted, Request};

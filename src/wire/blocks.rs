@@ -6,9 +6,9 @@ use ctr::Ctr128BE;
 use ctr::cipher::{KeyIvInit, StreamCipher};
 
 use super::Secret;
-use super::frame::Kind;
+use super::frame::{Kind, PacketFrame};
 use super::handshake::{Mode, Terms};
-use super::piece::{Piece, Shape};
+use super::piece::{BYTES_AT, Piece, Shape};
 use super::plan::{Cut, Plan};
 use crate::code::{self, Code, Decoded, Fingerprint, Packet, Params, Refusal};
 
@@ -44,14 +44,11 @@ impl Sealed {
         Shape { kind: self.kind, len: self.ciphertext.len() }
     }
 
-    pub fn piece(&self, index: usize, serial: u64) -> Piece {
-        let (shape, fingerprint) = (self.shape(), self.piece_fingerprints()[index]);
-        Piece {
-            serial,
-            shape,
-            index,
-            fingerprint,
-            bytes: self.ciphertext.slice(shape.range(index)),
+    /// The length of the block's first part on `path`.
+    pub fn part_len(&self, path: usize) -> usize {
+        match &self.parts {
+            Parts::Packets(packets) => packets[path].chunks().map(<[u8]>::len).sum(),
+            Parts::Pieces(_) => BYTES_AT + self.shape().range(0).len(),
         }
     }
 }
@@ -62,6 +59,7 @@ pub(crate) struct BlockKeys {
     metadata: KindKeys,
     live: KindKeys,
     pieces: Secret,
+    serials: Secret,
     terms: Terms,
 }
 
@@ -105,6 +103,7 @@ impl BlockKeys {
             metadata,
             live,
             pieces: root.derive("vpec 1 piece fingerprint"),
+            serials: root.derive("vpec 2 live serial"),
             terms: *terms,
         }
     }
@@ -133,7 +132,7 @@ impl BlockKeys {
             Cut::Correcting => {
                 Parts::Packets(self.reseal(chosen.params(), number, kind, &ciphertext))
             }
-            Cut::Pieces => {
+            Cut::Pieces | Cut::Copies => {
                 let shape = Shape { kind, len: ciphertext.len() };
                 let fingerprint = |index| {
                     self.of_piece(number, shape, index, &ciphertext[shape.range(index)]).into()
@@ -144,9 +143,40 @@ impl BlockKeys {
         Sealed { number, kind, ciphertext, plan, parts }
     }
 
-    /// The fingerprint that `piece` should have in block `number`.
-    pub fn true_fingerprint(&self, number: u64, piece: &Piece) -> blake3::Hash {
-        self.of_piece(number, piece.shape, piece.index, &piece.bytes)
+    /// The frame of the block's piece `index` or, if the block is coded, of its packet for `path`.
+    pub fn frame(
+        &self,
+        block: &Sealed,
+        path: usize,
+        index: usize,
+        round: u8,
+        serial: u64,
+    ) -> PacketFrame {
+        let (shape, kind) = (block.shape(), block.kind);
+        let chunks = match &block.parts {
+            Parts::Packets(packets) => packets[path].chunks.clone(),
+            Parts::Pieces(fingerprints) => {
+                let fingerprint = self.as_sent(kind, fingerprints[index].into(), serial).into();
+                let bytes = block.ciphertext.slice(shape.range(index));
+                Piece { shape, index, fingerprint, bytes }.encode()
+            }
+        };
+        PacketFrame { block: block.number, kind, round, serial, chunks }
+    }
+
+    /// The fingerprint that `piece` should have in `frame`.
+    pub fn true_fingerprint(&self, frame: &PacketFrame, piece: &Piece) -> blake3::Hash {
+        let own = self.of_piece(frame.block, piece.shape, piece.index, &piece.bytes);
+        self.as_sent(frame.kind, own, frame.serial)
+    }
+
+    /// A live piece's fingerprint covers its serial number, or a path could have pieces reported that it has dropped.
+    fn as_sent(&self, kind: Kind, fingerprint: blake3::Hash, serial: u64) -> blake3::Hash {
+        if kind != Kind::Live {
+            return fingerprint;
+        }
+        let mut hasher = blake3::Hasher::new_keyed(self.serials.expose());
+        hasher.update(fingerprint.as_bytes()).update(&serial.to_le_bytes()).finalize()
     }
 
     fn of_piece(&self, number: u64, shape: Shape, index: usize, bytes: &[u8]) -> blake3::Hash {
@@ -183,6 +213,13 @@ impl BlockKeys {
             true => Err(Refusal::NoCandidate),
             false => Ok(decoded),
         }
+    }
+
+    /// The contents of a block that came in one piece.
+    pub fn decrypt_whole(&self, number: u64, kind: Kind, ciphertext: &[u8]) -> Vec<u8> {
+        let mut block = ciphertext.to_vec();
+        self.of(kind).apply_cipher(number, &mut block);
+        block
     }
 
     pub fn decrypt(&self, number: u64, kind: Kind, decoded: &mut Decoded) {

@@ -7,6 +7,7 @@ use snow::StatelessTransportState;
 
 use super::audit::{Answer, Question};
 use super::ledger::Ledger;
+use super::live::Report;
 use super::{Malformed, serialize};
 use crate::code::{MAX_PATHS, PathSet};
 use crate::text;
@@ -44,6 +45,19 @@ pub(crate) struct OutboundStatus {
     pub was_lowered: bool,
     /// The sender's ledger, which is sent only once either end has lowered its quorum.
     pub ledger: Option<Ledger>,
+    pub tempo: Tempo,
+}
+
+/// How often an end sends its statuses.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Tempo {
+    /// The end has work, and wants to hear from the other end often.
+    #[default]
+    Busy,
+    /// The end has no work, and is heard often because the other end is busy.
+    Following,
+    /// The end's next status may come only after the long heartbeat.
+    Quiet,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -63,6 +77,7 @@ pub(crate) enum InboundMessage<Note, Receipt> {
         index: u64,
         note: Note,
     },
+    Report(Report),
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

@@ -7,6 +7,9 @@ use crate::code::Params;
 use crate::code::plan::PACKET_TARGET;
 
 const MAGIC: &[u8; 4] = b"vpec";
+const SERIAL_BYTES: usize = 6;
+/// What a frame adds to its packet.
+pub(crate) const PACKET_HEAD: usize = 10 + SERIAL_BYTES;
 
 /// The longest first frame. Nothing longer is read before the peer has shown the secret.
 pub(crate) const MAX_FIRST_FRAME: usize = 1 << 10;
@@ -19,7 +22,7 @@ pub(crate) const MAX_PACKET: usize = PACKET_TARGET + PACKET_TARGET / 4;
 
 /// The longest frame of all. A repair is longer than the packet that it replaces.
 pub(crate) fn max_frame(params: Params) -> usize {
-    MAX_PACKET * params.quorum() / (params.quorum() - params.tolerate()) + 16
+    MAX_PACKET * params.quorum() / (params.quorum() - params.tolerate()) + PACKET_HEAD + 6
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -36,6 +39,8 @@ pub(crate) enum Frame {
     Refuse(Refuse),
     /// Starts a stream that only shows the path to be up, and is echoed. Elsewhere it is ignored.
     Probe,
+    /// This end needs the spare path that the frame comes on, and asks the other end to use that path too.
+    Call,
     /// A control message, numbered and sealed once for all paths.
     Control {
         number: u64,
@@ -61,7 +66,7 @@ pub(crate) enum Refuse {
 pub(crate) enum Kind {
     /// Bulk, in the code that the sender chose.
     Data,
-    /// Short, and in the (N, N − 2T) code: records of files, or a tunnel's prompt messages.
+    /// Short, and never in doubt: records of files, or a tunnel's prompt messages.
     Metadata,
     /// Datagrams. Each channel numbers these blocks by itself.
     Live,
@@ -73,6 +78,8 @@ pub(crate) struct PacketFrame {
     pub kind: Kind,
     /// 0 at first, and one more for each repair.
     pub round: u8,
+    /// The number of a piece or a live packet among those sent on its path, and otherwise 0.
+    pub serial: u64,
     /// The packet. A parsed frame has it in one piece.
     pub chunks: Vec<Bytes>,
 }
@@ -120,6 +127,7 @@ impl Frame {
                 chunks.push(answer);
             }
             Self::Probe => head.put_u8(3),
+            Self::Call => head.put_u8(8),
             Self::Control { number, sealed } => {
                 head.put_u8(4);
                 head.put_u64_le(number);
@@ -133,6 +141,7 @@ impl Frame {
                 });
                 head.put_u64_le(packet.block);
                 head.put_u8(packet.round);
+                head.put_uint_le(packet.serial, SERIAL_BYTES);
                 chunks.extend(packet.chunks);
             }
         }
@@ -167,8 +176,10 @@ impl Frame {
                 kind: [Kind::Data, Kind::Metadata, Kind::Live][usize::from(tag - 5)],
                 block: bytes.try_get_u64_le().ok()?,
                 round: bytes.try_get_u8().ok()?,
+                serial: bytes.try_get_uint_le(SERIAL_BYTES).ok()?,
                 chunks: vec![bytes],
             }),
+            8 => Self::Call,
             _ => return None,
         })
     }

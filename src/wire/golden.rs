@@ -95,7 +95,7 @@ fn the_vectors_of_audits_and_pieces_hold() {
     check(
         include_str!("../../proto/golden/bond.txt"),
         &[
-            ("piece", sealed.piece(0, 9).encode().concat()),
+            ("piece", keys.frame(&sealed, 0, 0, 0, 9).packet().to_vec()),
             ("answer", serialize(&answer)),
             ("ledger", serialize(&ledger)),
         ],

@@ -11,7 +11,7 @@ use super::blocks::BlockKeys;
 use super::control::ControlCipher;
 use super::frame::{MAX_FIRST_FRAME, Refuse};
 use super::{Malformed, Secret, serialize};
-use crate::code::Params;
+use crate::code::{Params, PathSet};
 
 const PATTERN: &str = "Noise_NNpsk0_25519_ChaChaPoly_BLAKE2s";
 const HAS_PATTERN: &str = "the pattern is fixed and its parts are built in";
@@ -41,6 +41,22 @@ pub(crate) struct Terms {
     pub is_bonded: bool,
     /// How long to wait for a late path, in place of the receiver's own choice.
     pub patience: Option<Duration>,
+    pub spares: Spares,
+}
+
+/// The paths that are used only at need, a bit for each.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Spares {
+    /// These are used while the others are full, or too few work.
+    pub overflow: u16,
+    /// These are used while too few others work.
+    pub backup: u16,
+}
+
+impl Spares {
+    pub fn all(self) -> PathSet {
+        PathSet(self.overflow | self.backup)
+    }
 }
 
 /// What a session carries.
@@ -63,10 +79,23 @@ impl Terms {
             purpose: Purpose::Files,
             is_bonded: false,
             patience: None,
+            spares: Spares::default(),
         }
     }
 
-    pub fn tunnel(params: Params, timeout: Duration, is_bonded: bool) -> Self {
+    /// Whether a session is bonded, given whether the user has asked for that. At T = 0 there is no liar to code
+    /// against, so a code would only tie the paths to the slowest.
+    pub fn bonds(params: Params, mode: Mode, is_asked: bool) -> bool {
+        is_asked || params.tolerate() == 0 && params.paths() > 1 && mode != Mode::Pure
+    }
+
+    /// How many paths must work for a session to start, and to have all its protection.
+    pub fn paths_needed(params: Params, is_bonded: bool) -> usize {
+        if is_bonded { params.tolerate() + 1 } else { params.quorum() }
+    }
+
+    pub fn tunnel(params: Params, timeout: Duration, asks_to_bond: bool) -> Self {
+        let is_bonded = Self::bonds(params, Mode::Default, asks_to_bond);
         Self { purpose: Purpose::Tunnel, is_bonded, ..Self::new(params, timeout) }
     }
 

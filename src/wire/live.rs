@@ -1,14 +1,18 @@
-//! The number of a live block, and what the block holds before it is encrypted.
+//! The number of a live block, what the block holds before it is encrypted, and the reports on its packets.
 
 use std::ops::Range;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
 use super::Malformed;
 
-/// The most bytes that a block's own fields take, and those of each slice.
-pub(crate) const MAX_HEAD: usize = 42;
+/// The most bytes that a slice's own fields take.
 pub(crate) const MAX_SLICE_HEAD: usize = 11;
+/// The most channels that a session has open at once.
+pub(crate) const MAX_CHANNELS: usize = 1024;
+/// A packet is reported within this time.
+pub(crate) const MAX_REPORT_GAP: Duration = Duration::from_millis(15);
 
 /// The low bits of a live block's number count within its channel.
 const COUNT_BITS: u32 = 44;
@@ -52,6 +56,25 @@ pub(crate) struct Slice {
     /// The length of the whole datagram.
     pub len: u16,
     pub bytes: Vec<u8>,
+}
+
+/// Which live packets one path has brought. It goes back on that path alone, and says nothing of any other.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Report {
+    /// The path's number, which keeps another path from passing the report off as its own.
+    pub path: u8,
+    /// The highest serial number that has come. Bit i of `missing` is set if the packet i before it has not.
+    pub newest: u64,
+    pub missing: u128,
+    /// When the newest packet came, in microseconds on the receiver's clock, and how many have passed since.
+    pub arrived_at: u64,
+    pub held: u32,
+}
+
+impl Report {
+    pub fn has(&self, serial: u64) -> bool {
+        self.newest.checked_sub(serial).is_some_and(|age| age < 128 && self.missing >> age & 1 == 0)
+    }
 }
 
 impl Channel {

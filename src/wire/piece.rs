@@ -10,7 +10,7 @@ pub(crate) const PIECE_LEN: usize = 16 << 10;
 /// One bit of a u32 stands for each piece.
 pub(crate) const MAX_BONDED_BLOCK: usize = 32 * PIECE_LEN;
 /// The offsets, in an encoded piece, of the shape and of the block's bytes.
-pub(crate) const SHAPE_AT: usize = 9;
+pub(crate) const SHAPE_AT: usize = 1;
 pub(crate) const BYTES_AT: usize = SHAPE_AT + 5 + 32;
 /// The first byte of every piece. No coded packet starts with this byte.
 const TAG: u8 = 0xb0;
@@ -24,8 +24,6 @@ pub(crate) struct Shape {
 
 #[derive(Clone, Debug)]
 pub(crate) struct Piece {
-    /// The piece's number among those sent on its path. It says nothing about any other path.
-    pub serial: u64,
     pub shape: Shape,
     pub index: usize,
     pub fingerprint: [u8; 32],
@@ -47,14 +45,13 @@ impl Shape {
     }
 
     pub fn number(self) -> u32 {
-        (self.len as u32) << 1 | self.kind as u32
+        (self.len as u32) << 2 | self.kind as u32
     }
 }
 
 impl Piece {
     pub fn encode(self) -> Vec<Bytes> {
         let mut head = vec![TAG];
-        head.put_u64_le(self.serial);
         head.put_u32_le(self.shape.len as u32);
         head.put_u8(self.index as u8);
         head.put_slice(&self.fingerprint);
@@ -63,13 +60,12 @@ impl Piece {
 
     pub fn parse(kind: Kind, mut bytes: Bytes) -> Option<Self> {
         bytes.try_get_u8().ok().filter(|tag| *tag == TAG)?;
-        let serial = bytes.try_get_u64_le().ok()?;
         let shape = Shape { kind, len: bytes.try_get_u32_le().ok()? as usize };
         let (index, mut fingerprint) = (bytes.try_get_u8().ok()?.into(), [0; 32]);
         bytes.try_copy_to_slice(&mut fingerprint).ok()?;
         let fits = shape.len <= MAX_BONDED_BLOCK
             && index < shape.pieces()
             && bytes.len() == shape.range(index).len();
-        fits.then_some(Self { serial, shape, index, fingerprint, bytes })
+        fits.then_some(Self { shape, index, fingerprint, bytes })
     }
 }

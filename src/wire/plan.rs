@@ -4,7 +4,7 @@
 use std::time::Duration;
 
 use super::frame::Kind;
-use super::handshake::{Mode, Terms};
+use super::handshake::{Mode, Purpose, Terms};
 use crate::code::{Code, Params, Ratio};
 
 /// However short the latency, a live packet may wait this long for its path's task to run.
@@ -27,13 +27,16 @@ pub(crate) enum Cut {
     Correcting,
     /// Plain pieces, each with a fingerprint.
     Pieces,
+    /// One piece, of which each path has a copy. Any T + 1 that are equal fix the block.
+    Copies,
 }
 
 /// Which path carries each part.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Placement {
+    /// Each path that is in use carries its own part.
     OneOnEach,
-    /// Each part goes once, on the path that will deliver it soonest.
+    /// Each part goes on the path that will deliver it soonest.
     Soonest,
 }
 
@@ -42,7 +45,7 @@ pub(crate) enum Placement {
 pub(crate) enum Proof {
     /// T + 1 paths must bring the sender's answer to a fresh question about the block.
     Audit,
-    /// The block is taken as it decodes, on its fingerprint if it has one, and is counted as unprotected.
+    /// The block is taken as it decodes, on its fingerprint if it has one. It is unprotected unless T is 0.
     None,
 }
 
@@ -51,21 +54,27 @@ pub(crate) enum Proof {
 pub(crate) enum Deadline {
     /// The sender keeps the block, and sends it again, until the receiver has confirmed it.
     Confirmed,
-    /// The block is sent once, and is left out unless it comes within its channel's latency.
+    /// The block is sent, and sent again, only while it can still come within its channel's latency.
     Latency,
 }
 
 impl Plan {
     pub fn of(terms: &Terms, kind: Kind) -> Self {
         let (cut, placement) = match kind {
-            Kind::Data | Kind::Metadata if terms.is_bonded => (Cut::Pieces, Placement::Soonest),
+            // A tunnel's metadata is short, and someone waits for it.
+            Kind::Metadata if terms.is_bonded && terms.purpose == Purpose::Tunnel => {
+                (Cut::Copies, Placement::OneOnEach)
+            }
+            _ if terms.is_bonded => (Cut::Pieces, Placement::Soonest),
             Kind::Metadata => (Cut::Correcting, Placement::OneOnEach),
             Kind::Data | Kind::Live => (Cut::Chosen, Placement::OneOnEach),
         };
         let (proof, deadline) = match kind {
             Kind::Live => (Proof::None, Deadline::Latency),
-            // `--pure` is the paper's code alone.
-            _ if terms.mode == Mode::Pure => (Proof::None, Deadline::Confirmed),
+            // `--pure` is the paper's code alone, and at T = 0 there is no liar to audit for.
+            _ if terms.mode == Mode::Pure || terms.tolerate == 0 => {
+                (Proof::None, Deadline::Confirmed)
+            }
             _ => (Proof::Audit, Deadline::Confirmed),
         };
         Self { cut, placement, proof, deadline }

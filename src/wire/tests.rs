@@ -20,6 +20,7 @@ const TERMS: Terms = Terms {
     purpose: Purpose::Files,
     is_bonded: false,
     patience: None,
+    spares: Spares { overflow: 0, backup: 0 },
 };
 const GRANT: Grant = Grant { limit: 42, timeout: Duration::from_millis(1500) };
 
@@ -30,8 +31,9 @@ fn vectors() -> Vec<(&'static str, Vec<u8>)> {
         bytes
     };
     let body = || Bytes::from_static(b"\xaa\xbb");
-    let packet =
-        |kind, round| Frame::Packet(PacketFrame { block: 7, kind, round, chunks: vec![body()] });
+    let packet = |kind, round| {
+        Frame::Packet(PacketFrame { block: 7, kind, round, serial: 300, chunks: vec![body()] })
+    };
     let attributes = Attributes { mode: 0o644, seconds: -1, nanoseconds: 5 };
     let records = [
         Record::List(Entry::Enter { name: b"d".to_vec(), attributes }),
@@ -108,6 +110,7 @@ fn vectors() -> Vec<(&'static str, Vec<u8>)> {
         ("frame-refuse-forgotten", frame(Frame::Refuse(Refuse::Forgotten))),
         ("frame-accept", frame(Frame::Accept(body()))),
         ("frame-probe", frame(Frame::Probe)),
+        ("frame-call", frame(Frame::Call)),
         ("frame-control", frame(Frame::Control { number: 9, sealed: body() })),
         ("frame-data", frame(packet(Kind::Data, 0))),
         ("frame-metadata-repair", frame(packet(Kind::Metadata, 1))),
@@ -124,6 +127,7 @@ fn vectors() -> Vec<(&'static str, Vec<u8>)> {
                 answers: vec![audit::Answer { question, hash: [6; 16] }],
                 was_lowered: true,
                 ledger: Some(Default::default()),
+                tempo: Tempo::Quiet,
             }),
         ),
         ("receiver-status", serialize(&InboundMessage::<(), _>::Status(status.into()))),
@@ -133,6 +137,16 @@ fn vectors() -> Vec<(&'static str, Vec<u8>)> {
                 index: 1,
                 note: vec![Reply::Chunk([3; 32]), Reply::Done],
             }),
+        ),
+        (
+            "report",
+            serialize(&InboundMessage::<(), ()>::Report(live::Report {
+                path: 2,
+                newest: 300,
+                missing: 6,
+                arrived_at: 9,
+                held: 1,
+            })),
         ),
         ("records", records.iter().flat_map(serialize).collect()),
         ("packet-data", sealed(Mode::Default, Kind::Data)),
@@ -149,7 +163,13 @@ fn the_golden_vectors_hold() {
 #[test]
 fn the_golden_vectors_of_answers_and_keys_hold() {
     let (root, patience) = (Secret::from([1; 32]), Some(Duration::new(2, 5)));
-    let tunnel = Terms { purpose: Purpose::Tunnel, is_bonded: true, patience, ..TERMS };
+    let tunnel = Terms {
+        purpose: Purpose::Tunnel,
+        is_bonded: true,
+        patience,
+        spares: Spares { overflow: 2, backup: 4 },
+        ..TERMS
+    };
     let answer = Welcome { seed: [2; 32], grant: GRANT };
     let mut vectors = vec![
         ("answer".to_owned(), serialize(&answer)),

@@ -84,6 +84,18 @@ fn every_attack_on_t_paths_ends_in_an_identical_file_in_every_mode() {
 }
 
 #[test]
+fn coded_and_bonded_datagrams_and_their_repeats_outlast_attacks() {
+    for words in ["flip --probability 0.5", "flip --probability 0.5 --bond", "replay --bond"] {
+        let event = drill(&format!("--carry udp --attack {words}"));
+        assert!(event["missing_bytes"] == 0 && event["liars"] == json!([1]), "{event}");
+    }
+    assert!(number(&drill("--carry udp --attack flip --on 1,2"), "missing_bytes") > 0);
+    let site = Site::empty();
+    site.run("drill --carry udp --pure").exits(2).says("are for --carry files");
+    site.run("drill --carry udp --attack worst-case").exits(2).says("is for files");
+}
+
+#[test]
 fn beyond_t_paths_every_attack_ends_in_an_identical_file_or_a_clear_failure() {
     let site = Site::empty();
     let mut events = events_of(&mut site.run("drill --on 1,3 --at-once 2 --timeout 5s"));

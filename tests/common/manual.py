@@ -18,7 +18,7 @@ FENCE = re.compile(
 )
 SPAN = re.compile(r"``(.+?)``|`([^`]+)`")
 # What `vpec cp` runs at the far end. No help lists it.
-HIDDEN = {"cp-server"}
+HIDDEN = {"cp-server", "cp-detour"}
 
 
 def blocks(page: Path) -> Iterator[tuple[str, bool, str]]:

@@ -71,6 +71,12 @@ pub fn private_mounts() {
     );
 }
 
+pub fn network_namespaces() {
+    that(is_root(), "root");
+    programs("ip unshare");
+    script("the right to make networks", "unshare -n ip link add one type veth peer name other");
+}
+
 pub fn loop_devices() {
     mounts();
     programs("losetup");

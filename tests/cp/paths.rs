@@ -2,7 +2,7 @@
 
 use std::net::UdpSocket;
 
-use crate::common::{needs, random_bytes, wait_for};
+use crate::common::{needs, own_loopback, random_bytes, wait_for};
 use crate::host::Host;
 use crate::sh;
 
@@ -129,8 +129,19 @@ fn two_paths_are_bonded_and_either_is_enough() {
         [("lo --via 127.0.0.1", "file far:a"), ("fe80::1%lo --via lo", "far:file b")]
     {
         let mut cp = host.cp(&format!("--via {vias} {operands}"));
-        assert!(cp.exits(0).says("carried").event("done")["audited_blocks"].as_u64() > Some(6));
+        let done = cp.exits(0).says("carried").event("done");
+        assert!(done["blocks"].as_u64() > Some(6) && done["unprotected_blocks"] == 0, "{done}");
         assert!(!cp.stderr().contains("over ssh"));
     }
     sh(&host, "cmp file a; cmp file b");
+}
+
+#[test]
+fn ssh_logs_in_over_a_path_when_its_own_way_is_dead() {
+    let host = Host::start();
+    host.write("file", "contents");
+    host.edit("ssh/client", &host.ip.to_string(), &own_loopback().to_string());
+    host.cp("file far:copy").exits(1);
+    host.cp(&format!("--via {} file far:copy", host.ip)).exits(0).says("so it logs in over");
+    assert_eq!(host.text("copy"), "contents");
 }

@@ -10,7 +10,6 @@ mod basics;
 mod bonding;
 mod configuration;
 mod fences;
-mod forwarder;
 mod init;
 mod keeping;
 mod network;

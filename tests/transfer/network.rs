@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use serde_json::json;
 
+use crate::common::forwarder::{Conditions, Forwarder};
 use crate::common::{Process, Site, needs, own_loopback, random_bytes, read_map, wait_for};
-use crate::forwarder::{Conditions, Forwarder};
 use crate::{MB, assert_arrived, number, transfer, wait_for_partial};
 
 fn site_with_file(len: usize) -> (Site, Vec<Forwarder>) {

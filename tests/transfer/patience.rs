@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use serde_json::json;
 
+use crate::common::forwarder::{Conditions, Forwarder};
 use crate::common::{Site, random_bytes};
-use crate::forwarder::{Conditions, Forwarder};
 use crate::{MB, assert_arrived, number, transfer, wait_for_partial};
 
 fn site_with_file(len: usize) -> Site {

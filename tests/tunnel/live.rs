@@ -10,17 +10,17 @@ use crate::common::{PATIENCE, Process, Site, VPEC, needs, random_bytes, wait_for
 use crate::links::site_with;
 use crate::{Tunnel, assert_echoes};
 
-const LATENCY: &str = "--latency 3s";
+pub const LATENCY: &str = "--latency 3s";
 
 impl Site {
-    fn udp_socket(&self) -> UdpSocket {
+    pub fn udp_socket(&self) -> UdpSocket {
         let socket = UdpSocket::bind((self.ip, 0)).unwrap();
         socket.set_read_timeout(Some(PATIENCE)).unwrap();
         socket2::SockRef::from(&socket).set_recv_buffer_size(4 << 20).unwrap();
         socket
     }
 
-    fn udp_echo_server(&self) -> SocketAddr {
+    pub fn udp_echo_server(&self) -> SocketAddr {
         let (socket, mut buffer) = (self.udp_socket(), vec![0; 1 << 16]);
         let address = socket.local_addr().unwrap();
         thread::spawn(move || {
@@ -31,7 +31,7 @@ impl Site {
         address
     }
 
-    fn udp_tunnel(&self, target: SocketAddr, words: &str) -> (Process, SocketAddr) {
+    pub fn udp_tunnel(&self, target: SocketAddr, words: &str) -> (Process, SocketAddr) {
         let forward = format!("-L udp:{}:0:{target} {words}", self.ip);
         let Tunnel { mut process, ports } = self.tunnel(&[], &forward);
         process.says("the tunnel is up");
@@ -39,7 +39,7 @@ impl Site {
     }
 
     /// A client of `port`, once datagrams pass there and back.
-    fn udp_client(&self, port: SocketAddr) -> UdpSocket {
+    pub fn udp_client(&self, port: SocketAddr) -> UdpSocket {
         let (probe, client) = (self.udp_socket(), self.udp_socket());
         probe.set_read_timeout(Some(Duration::from_millis(200))).unwrap();
         wait_for("an echo", || probe.send_to(b"?", port).and_then(|_| probe.recv(&mut [0])).ok());
@@ -47,7 +47,7 @@ impl Site {
         client
     }
 
-    fn live_status(&self, process: &mut Process) -> Value {
+    pub fn live_status(&self, process: &mut Process) -> Value {
         let admin = process.event("ready")["admin"].as_str().unwrap().to_owned();
         let status = self.run(&format!("status --admin {admin}"));
         wait_for("a status", || status.events("status").pop())["live"].clone()
@@ -55,7 +55,7 @@ impl Site {
 }
 
 #[track_caller]
-fn assert_datagrams_echo(client: &UdpSocket, lens: &[usize]) {
+pub fn assert_datagrams_echo(client: &UdpSocket, lens: &[usize]) {
     let sent: Vec<_> = (0..).zip(lens).map(|(seed, &len)| random_bytes(seed, len)).collect();
     sent.iter().for_each(|datagram| _ = client.send(datagram).unwrap());
     let mut got = vec![0; 1 << 16];
@@ -119,6 +119,34 @@ fn none_is_lost_or_wrong_while_one_path_attacks() {
     for group in [["flip", "silent", "garbage", "replay"], ["forge", "reset", "loss", "header"]] {
         thread::scope(|scope| group.into_iter().for_each(|it| _ = scope.spawn(move || attack(it))));
     }
+}
+
+#[test]
+fn bonded_datagrams_are_whole_and_in_order_while_one_path_attacks() {
+    for attack in ["flip", "silent", "duplicate", "loss"] {
+        let site = Site::relayed(3, 1);
+        let echo = site.udp_echo_server();
+        let mut receiver = site.receive(&format!("--permit udp:{echo} --allow-bond --admin 0"));
+        let _chaos = site.chaos(&format!("--attack {attack} --on 1"));
+        let (mut tunnel, port) = site.udp_tunnel(echo, &format!("{LATENCY} --bond"));
+        tunnel.says("bonded datagrams rest on their fingerprint alone");
+        assert_datagrams_echo(&site.udp_client(port), &[[1316, 0, 9000, 20]; 20].concat());
+        wait_for("the count", || {
+            (site.live_status(&mut receiver)["unprotected_blocks"].as_u64() > Some(20))
+                .then_some(())
+        });
+    }
+}
+
+#[test]
+fn hundreds_of_forwards_all_work() {
+    let site = Site::direct(3, 1);
+    let echo = site.udp_echo_server();
+    let _receiver = site.receive(&format!("--permit udp:{echo}"));
+    let forwards = format!("-L udp:{}:0:{echo} ", site.ip).repeat(300);
+    let tunnel = site.tunnel(&[], &format!("{forwards} {LATENCY}"));
+    assert_eq!(tunnel.ports.len(), 300);
+    tunnel.ports.iter().for_each(|port| assert_datagrams_echo(&site.udp_client(*port), &[9]));
 }
 
 #[test]
@@ -197,7 +225,7 @@ fn flags_that_cannot_hold_for_datagrams_are_refused() {
         ("-L 0:a:1 --latency 40ms", "--latency is for"),
         ("-L udp:0:a:1 --latency 0ms", "from 1ms to 10s"),
         ("-L udp:0:a:1 --latency 40", "such as 40ms"),
-        ("-L udp:0:a:1 --bond", "--bond relies on"),
+        (&"-L udp:0:a:1 ".repeat(1025), "at most 1024 UDP forwards"),
     ] {
         let error =
             site.run(&format!("tunnel -c keys/sender.toml {words}")).exits(2).event("error");

@@ -12,8 +12,10 @@ mod connections;
 mod faults;
 mod links;
 mod live;
+mod networks;
 mod permits;
 mod stdio;
+mod uplinks;
 
 use std::io::{self, ErrorKind, Read, Write};
 use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};

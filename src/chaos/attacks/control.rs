@@ -100,7 +100,13 @@ pub(super) async fn flood(context: &mut Context<'_>, frame: Frame) -> Onward {
 fn flood_frame(context: &mut Context<'_>, latest: u64, junk: &Bytes) -> Frame {
     let round = if context.rng.bool() { 0 } else { context.rng.u8(..4) };
     let packet = |block| {
-        Frame::Packet(PacketFrame { block, kind: Kind::Data, round, chunks: vec![junk.clone()] })
+        Frame::Packet(PacketFrame {
+            block,
+            kind: Kind::Data,
+            round,
+            serial: 0,
+            chunks: vec![junk.clone()],
+        })
     };
     match (context.stream.direction, context.rng.u8(..3)) {
         (Direction::ToReceiver, 0) => {

@@ -13,7 +13,7 @@ const CHUNK: u64 = 1 << 20;
 #[derive(Debug, Default)]
 pub(crate) struct Delivery {
     pub source_len: u64,
-    /// Whether a file took the source's real name.
+    /// Whether a file took the source's real name, or every datagram came.
     pub is_named: bool,
     /// Bytes that were passed off as correct and are not, or are missing.
     pub wrong_bytes: u64,

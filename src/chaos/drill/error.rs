@@ -11,8 +11,8 @@ use crate::runtime::PathError;
 pub(crate) enum DrillError {
     #[error("cannot use the drill's files: {0}; set TMPDIR to a folder with room for a copy")]
     Files(#[from] io::Error),
-    #[error("cannot open a socket for a link: {0}")]
-    Shaper(io::Error),
+    #[error("cannot use a socket on loopback: {0}")]
+    Socket(io::Error),
     #[error(transparent)]
     Net(#[from] LinkError),
     #[error(transparent)]

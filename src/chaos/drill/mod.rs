@@ -1,6 +1,7 @@
 //! Drills: a sender, the proxy and a receiver in one process, over real links on loopback.
 
 mod compare;
+mod datagrams;
 mod error;
 mod observations;
 mod plan;
@@ -11,6 +12,6 @@ mod source;
 mod verdict;
 
 pub(crate) use observations::{BlockGraph, Decoding};
-pub(crate) use plan::Plan;
+pub(crate) use plan::{Cargo, Plan};
 pub(crate) use schedule::run_all;
 pub(crate) use verdict::Run;

@@ -9,12 +9,24 @@ use crate::code::{Code, PathSet};
 use crate::link::Transport;
 use crate::link::shape::Shape;
 
-/// One transfer under attack.
+const ROUND_TRIP: Duration = Duration::from_millis(10);
+const LOSS: f64 = 0.02;
+
+/// What a drill sends.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
+pub(crate) enum Cargo {
+    #[default]
+    Files,
+    Udp,
+}
+
+/// One transfer, or one stream of datagrams, under attack.
 #[derive(Clone)]
 pub(crate) struct Plan {
     /// The attack's name, or "scenario".
     pub name: &'static str,
     pub orders: Vec<Order>,
+    pub cargo: Cargo,
     /// The file to send. Without one, the drill makes its own data.
     pub file: Option<PathBuf>,
     pub code: Code,
@@ -34,6 +46,21 @@ impl Plan {
     /// The flag that selects this plan's kind of transfer, unless that is the default kind.
     pub fn flag(&self) -> Option<&'static str> {
         self.pure.then_some("--pure").or(self.bond.then_some("--bond"))
+    }
+
+    /// The user's links or, for datagrams, links that lose some. The attacks then meet repeats too, and the
+    /// attacked paths are the nearest, so that bonded datagrams try them first.
+    pub(super) fn shapes(&self) -> Vec<Shape> {
+        if self.cargo == Cargo::Files || self.transport == Transport::Tcp || !self.links.is_empty()
+        {
+            return self.links.clone();
+        }
+        let shape = |path| Shape {
+            round_trip: ROUND_TRIP * if self.paths().contains(path) { 1 } else { 4 },
+            loss: LOSS,
+            ..Shape::default()
+        };
+        self.code.params().all_paths().iter().map(shape).collect()
     }
 
     /// Every path that is attacked at some time.

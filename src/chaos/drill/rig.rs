@@ -13,16 +13,17 @@ use tokio::time::timeout;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
 use super::compare::Delivery;
+use super::datagrams::Sink;
 use super::error::DrillError;
 use super::observations::Observations;
-use super::plan::Plan;
+use super::plan::{Cargo, Plan};
 use super::shaper::Shaper;
 use super::verdict::Run;
 use crate::chaos::adversary::Adversary;
 use crate::chaos::attacks::Need;
 use crate::chaos::proxy::Proxy;
 use crate::chaos::rules::Order;
-use crate::config::{ReceiverConfig, RelayConfig, SenderConfig};
+use crate::config::{Permit, ReceiverConfig, RelayConfig, SenderConfig};
 use crate::files::Filter;
 use crate::files::source::{FileOptions, Roots};
 use crate::link::{DialSpec, ListenSpec, PublicKey, Transport, Tuning};
@@ -54,10 +55,49 @@ pub(crate) type OnBlock = Arc<dyn Fn(usize) + Send + Sync>;
 
 /// Carries out `plan`. The run's files go in `folder`, which is made here and removed again.
 pub(super) async fn run(plan: Plan, folder: PathBuf, on_block: OnBlock) -> Result<Run, DrillError> {
-    let out = folder.join("received");
-    let source = on_disk(|| fs::create_dir_all(&out).and_then(|()| plan.source(&folder)))?;
     let params = plan.code.params();
     let adversary = Adversary::new(params, params.all_paths(), plan.paths_on_tcp(), plan.seed);
+    match plan.cargo {
+        Cargo::Files => send_file(plan, adversary, folder, on_block).await,
+        Cargo::Udp => send_datagrams(plan, &adversary, &folder, on_block).await,
+    }
+}
+
+async fn send_datagrams(
+    plan: Plan,
+    adversary: &Arc<Adversary>,
+    folder: &Path,
+    on_datagram: OnBlock,
+) -> Result<Run, DrillError> {
+    let sink = Sink::open().await.map_err(DrillError::Socket)?;
+    let permit = sink.target.to_string().parse().map_err(io::Error::other)?;
+    let rig = Rig::new(&plan, adversary, folder, Arc::new(|_| ()), &[permit])?;
+    let rules = plan.orders.iter().map(|order| adversary.take(*order));
+    let rules = rules.collect::<Result<Vec<_>, _>>()?;
+    let carried = sink.carry(&plan, rig.sender.clone(), &*on_datagram).await;
+    let (sender, delivery) = carried.map_err(DrillError::Socket)?;
+    drop(rig);
+    Ok(Run {
+        // A tunnel's tally holds what both ends have seen.
+        receiver: sender.clone(),
+        fired: rules.iter().map(|rule| rule.fired()).collect(),
+        liars: adversary.record.liars(),
+        observed: Observations::default(),
+        is_hung: false,
+        plan,
+        sender,
+        delivery,
+    })
+}
+
+async fn send_file(
+    plan: Plan,
+    adversary: Arc<Adversary>,
+    folder: PathBuf,
+    on_block: OnBlock,
+) -> Result<Run, DrillError> {
+    let out = folder.join("received");
+    let source = on_disk(|| fs::create_dir_all(&out).and_then(|()| plan.source(&folder)))?;
     let observed = Arc::new(Mutex::new(Observations::default()));
     let observer: Observer = {
         let (observed, adversary) = (observed.clone(), adversary.clone());
@@ -68,7 +108,7 @@ pub(super) async fn run(plan: Plan, folder: PathBuf, on_block: OnBlock) -> Resul
             }
         })
     };
-    let rig = Rig::new(&plan, &adversary, &out, observer)?;
+    let rig = Rig::new(&plan, &adversary, &out, observer, &[])?;
     if let Some(order) = plan.needing(Need::EarlierTransfer) {
         let always = Order { start: Duration::ZERO, length: None, probability: 1.0, ..*order };
         adversary.take(always)?;
@@ -168,6 +208,7 @@ impl<'a> Rig<'a> {
         adversary: &Arc<Adversary>,
         out: &Path,
         observer: Observer,
+        permits: &[Permit],
     ) -> Result<Self, DrillError> {
         let (params, secret) = (adversary.params, Secret::generate());
         let hops = || -> Vec<Hop> { (0..params.paths()).map(|_| Hop::new()).collect() };
@@ -182,14 +223,13 @@ impl<'a> Rig<'a> {
                 breaks_fingerprints: plan.needing(Need::BrokenFingerprint).is_some(),
                 ..options
             },
-            &[],
+            permits,
         )?;
 
         let (mut addresses, mut shapers) = (receiver.server.addresses(), Vec::new());
-        for ((address, shape), seed) in addresses.iter_mut().zip(&plan.links).zip(0..) {
+        for ((address, shape), seed) in addresses.iter_mut().zip(plan.shapes()).zip(0..) {
             let socket = address.parse().map_err(io::Error::other)?;
-            let shaper =
-                Shaper::to(socket, *shape, plan.seed ^ seed).map_err(DrillError::Shaper)?;
+            let shaper = Shaper::to(socket, shape, plan.seed ^ seed).map_err(DrillError::Socket)?;
             *address = shaper.address.to_string();
             shapers.push(shaper);
         }

@@ -5,7 +5,7 @@ use std::io::{self, Seek, SeekFrom, Write};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use super::plan::Plan;
+use super::plan::{Cargo, Plan};
 use crate::chaos::attacks::Need;
 use crate::chaos::candidates::worst_case_source;
 use crate::chaos::random::noise;
@@ -28,6 +28,7 @@ impl Plan {
     /// The source's length in bytes.
     pub fn source_len(&self) -> u64 {
         match &self.file {
+            _ if self.cargo == Cargo::Udp => self.stream_len(),
             Some(file) => file.metadata().map_or(0, |metadata| metadata.len()),
             None => {
                 self.blocks() * self.code.block_len() as u64 + (self.tail() + self.moved()) as u64

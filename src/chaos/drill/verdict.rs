@@ -2,7 +2,7 @@
 
 use super::compare::Delivery;
 use super::observations::{Decoding, Observations};
-use super::plan::Plan;
+use super::plan::{Cargo, Plan};
 use crate::chaos::attacks::{Need, Reach};
 use crate::code::PathSet;
 use crate::transfer::Report;
@@ -36,6 +36,8 @@ pub(crate) enum Breach {
     Failed(&'static str, String),
     #[error("the {0} reported {1} bytes erased, but {2} are missing from the disk")]
     FalseReport(&'static str, u64, u64),
+    #[error("{0} bytes of datagrams were lost, with at most T paths attacked")]
+    Lost(u64),
     #[error("an end neither finished nor gave up within its time-out")]
     Hung,
     #[error("the whole file arrived, but did not take its name")]
@@ -134,6 +136,13 @@ impl Run {
         if delivery.wrong_bytes > 0 {
             found.push(Breach::WrongBytes(delivery.wrong_bytes));
         }
+        if plan.cargo == Cargo::Udp {
+            // The user's links may be too slow, and bonded links slow down if each loses its turn of blocks.
+            let has_sound_links = plan.links.is_empty()
+                && !(plan.bond && plan.paths().len() > plan.code.params().tolerate());
+            let is_promised = self.is_within_budget() && has_sound_links;
+            return found.extend((is_promised && missing > 0).then_some(Breach::Lost(missing)));
+        }
         for (end, report) in self.ends() {
             let said = report.receipt.erased_bytes;
             found.extend(match self.failures().find(|(failed, _)| *failed == end) {
@@ -215,4 +224,4 @@ impl Run {
 }
 
 #[cfg(test)]
-mod tests;
+pub(super) mod tests;

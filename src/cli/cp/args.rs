@@ -166,7 +166,7 @@ impl Args {
                 filter: filter.into(),
                 rate_limit: self.bwlimit.filter(|rate| *rate > 0),
                 timeout: self.give_up_after,
-                bond: self.bond || self.via.len() == 2,
+                bond: self.bond,
                 ..Description::default()
             },
         };

@@ -116,3 +116,9 @@ async fn play(
     };
     tokio::select! { ended = playing => ended, never = watching => never }
 }
+
+pub(super) fn carry_login(detour: &crate::copy::Detour) -> Outcome {
+    services::block_on(async {
+        detour.carry().await.map(|()| Exit::Complete).map_err(Failure::failed)
+    })
+}

@@ -50,6 +50,7 @@ impl LinkArgs {
             round_trip: of_path(link_delay, path).unwrap_or_default(),
             loss: of_path(link_loss, path).unwrap_or_default(),
             queue: of_path(link_queue, path).unwrap_or(USUAL_QUEUE),
+            ..Shape::default()
         };
         Ok((0..paths).map(shape).collect())
     }

@@ -3,13 +3,13 @@
 
 use bytesize::ByteSize;
 
-use crate::chaos::drill::{Plan, Run};
+use crate::chaos::drill::{Cargo, Plan, Run};
 use crate::code::PathSet;
 use crate::link::Transport;
 use crate::text::{count, escape, escape_path};
 
 const PAGE_WIDTH: usize = 80;
-const TITLES: [&str; 4] = ["attack, and what its paths do", "run", "the file", "blamed"];
+const TITLES: [&str; 4] = ["attack, and what its paths do", "run", "the data", "blamed"];
 /// The columns' widths. With two spaces between them they fill the page. The third has room for
 /// "100.0% erased".
 const WIDTHS: [usize; 4] = [40, 7, 13, 14];
@@ -84,6 +84,7 @@ pub(super) fn introduction(plan: &Plan) -> String {
     let (params, size) = (plan.code.params(), ByteSize(plan.source_len()).display().si());
     let data = match plan.file.as_ref().and_then(|file| file.file_name()) {
         Some(name) => format!("{} ({size})", escape_path(name)),
+        None if plan.cargo == Cargo::Udp => format!("{size} of datagrams"),
         None => format!("{size} of test data"),
     };
     format!(
@@ -134,10 +135,14 @@ pub(super) fn result(run: &Run) -> String {
     let word = match run.delivery.is_named {
         _ if !run.breaches().is_empty() => "FAILED",
         _ if run.delivery.wrong_bytes > 0 => "wrong",
+        true if run.plan.cargo == Cargo::Udp => "all in order",
         true if run.receiver.tally.repaired_blocks > 0 => "repaired",
         true => "identical",
         false if run.has_stopped() => "stopped",
-        false => return format!("{:.1}% erased", 100.0 * run.erased_share()),
+        false => {
+            let gap = if run.plan.cargo == Cargo::Udp { "lost" } else { "erased" };
+            return format!("{:.1}% {gap}", 100.0 * run.erased_share());
+        }
     };
     word.to_owned()
 }
@@ -165,6 +170,8 @@ pub(super) fn legend(runs: &[Run]) -> Vec<String> {
         ("identical", "the same as the source, byte for byte, with no block sent twice"),
         ("repaired", "identical too, after the blocks that were in doubt were sent again"),
         ("erased", &erased),
+        ("all in order", "every datagram came once, whole and in its turn"),
+        ("lost", "datagrams that did not come in time; the others came whole and in order"),
         ("stopped", "more than T paths were attacked, so the transfer gave up and said why"),
         ("wrong", "more than T paths were attacked, and there --pure promises nothing"),
     ];

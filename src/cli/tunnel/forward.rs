@@ -1,7 +1,7 @@
 //! `tunnel -L`: a local port whose connections or datagrams go to one target.
 
 use std::io::{self, ErrorKind};
-use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::str::FromStr;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
@@ -26,6 +26,8 @@ const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 pub(crate) struct Forward {
     /// A name, an address, or `*` for all.
     host: String,
+    /// Where a multicast group is joined.
+    pub interface: Option<String>,
     port: u16,
     pub target: Target,
 }
@@ -51,9 +53,23 @@ impl FromStr for Forward {
             [host, port, to, to_port] => (host, port, format!("{kind}{to}:{to_port}")),
             _ => return Err(EXPECTED),
         };
+        let is_group = |host: &str| {
+            host.trim_matches(['[', ']']).parse().is_ok_and(|ip: IpAddr| ip.is_multicast())
+        };
+        let (host, interface) = match host.rsplit_once('%').filter(|(group, _)| is_group(group)) {
+            Some((group, name)) if !name.is_empty() && !name.ends_with(']') => {
+                (group, Some(name.to_owned()))
+            }
+            _ => (host, None),
+        };
+        if is_group(host) && kind.is_empty() {
+            return Err(values::BadValue::Expected(
+                "a multicast group carries datagrams; start the forward with udp:",
+            ));
+        }
         values::host_and_port(&format!("{host}:{port}")).map_err(|_| EXPECTED)?;
         let port = port.parse().map_err(|_| EXPECTED)?;
-        Ok(Self { host: host.to_owned(), port, target: target.parse()? })
+        Ok(Self { host: host.to_owned(), interface, port, target: target.parse()? })
     }
 }
 
@@ -150,10 +166,31 @@ mod tests {
             ("*:1:[::1]:80", "*", 1, "[::1]:80"),
             ("[::1]:0:[2001:db8::1]:80", "[::1]", 0, "[2001:db8::1]:80"),
         ] {
-            let expected = Forward { host: host.into(), port, target: target.parse().unwrap() };
+            let expected = Forward {
+                host: host.into(),
+                interface: None,
+                port,
+                target: target.parse().unwrap(),
+            };
             assert_eq!(text.parse(), Ok(expected));
         }
-        for bad in ["8080", "db:80", "x:db:80", "70000:db:80", "1:db:0", "1:*:80", "1:::1:80"] {
+        for (text, host) in [
+            ("udp:239.1.1.1%eth1:1:db:1", "239.1.1.1"),
+            ("udp:[ff02::fb]%eth1:1:db:1", "[ff02::fb]"),
+        ] {
+            let forward: Forward = text.parse().unwrap();
+            assert_eq!((&*forward.host, forward.interface.as_deref()), (host, Some("eth1")));
+        }
+        for bad in [
+            "239.1.1.1:1:db:80",
+            "8080",
+            "db:80",
+            "x:db:80",
+            "70000:db:80",
+            "1:db:0",
+            "1:*:80",
+            "1:::1:80",
+        ] {
             assert!(bad.parse::<Forward>().is_err(), "{bad}");
         }
     }

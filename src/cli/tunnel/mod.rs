@@ -19,6 +19,7 @@ use crate::live::{LATENCIES, LiveEntrance};
 use crate::runtime::Client;
 use crate::tunnel::Entrance;
 use crate::wire::handshake::Terms;
+use crate::wire::live::MAX_CHANNELS;
 
 const USUAL_LATENCY: Duration = Duration::from_millis(120);
 /// How long `ready` waits for the receiver's first answer, since datagrams that come before it are dropped.
@@ -31,16 +32,17 @@ pub(super) struct Args {
     #[arg(short, long, value_name = "FILE")]
     config: PathBuf,
     /// Listen on PORT here, and have the receiver connect to HOST:PORT. With udp: it carries datagrams,
-    /// which are never sent again. It may be repeated
+    /// and BIND may be a multicast GROUP[%INTERFACE]. It may be repeated
     #[arg(short = 'L', value_name = "[udp:][BIND:]PORT:HOST:PORT", group = "way")]
     forwards: Vec<Forward>,
     /// Join standard input and output to HOST:PORT at the receiver, as for ssh's ProxyCommand
     #[arg(short = 'W', value_name = "HOST:PORT", group = "way")]
     target: Option<Target>,
-    /// How long a datagram may wait for its slower paths, before it is left out [default: 120ms]
+    /// How long a datagram may wait for slower paths and for repeats, before it is left out [default: 120ms]
     #[arg(long, value_name = "TIME", value_parser = latency)]
     latency: Option<Duration>,
-    /// Add the paths' rates together: each piece goes once, on one path. The receiver needs --allow-bond
+    /// Add the paths' rates together: each piece goes once, on one path. The receiver needs --allow-bond.
+    /// Paths that tolerate no liar are always bonded
     #[arg(long)]
     bond: bool,
     /// How long connections outlive an outage of the paths
@@ -62,14 +64,18 @@ fn latency(text: &str) -> Result<Duration, values::BadValue> {
 }
 
 fn check(args: &Args) -> Result<(), Failure> {
-    let has_udp = args.forwards.iter().any(|forward| forward.target.is_udp);
+    let udp_forwards = args.forwards.iter().filter(|forward| forward.target.is_udp).count();
+    if udp_forwards > MAX_CHANNELS {
+        return Err(Failure::usage(format_args!(
+            "a tunnel carries at most {MAX_CHANNELS} UDP forwards, and {udp_forwards} are given; start a second tunnel"
+        )));
+    }
     Err(Failure::usage(match () {
         () if args.target.as_ref().is_some_and(|target| target.is_udp) => {
             "-W carries a stream; for datagrams use -L udp:PORT:HOST:PORT"
         }
-        () if args.latency.is_some() && !has_udp => "--latency is for -L udp:PORT:HOST:PORT",
-        () if args.bond && has_udp => {
-            "--bond relies on sending again, for which -L udp: has no time; leave out one of them"
+        () if args.latency.is_some() && udp_forwards == 0 => {
+            "--latency is for -L udp:PORT:HOST:PORT"
         }
         () => return Ok(()),
     }))
@@ -100,7 +106,8 @@ async fn listen(args: &Args, entrance: &Arc<Entrance>, output: &Output) -> Outco
         let address = if forward.target.is_udp {
             let latency = args.latency.unwrap_or(USUAL_LATENCY);
             let mut it = LiveEntrance::new(entrance.clone(), &forward.target, latency);
-            let address = forward.bind(|address| it.listen(address)).await?;
+            let address =
+                forward.bind(|address| it.listen(address, forward.interface.as_deref())).await?;
             live.push(Arc::new(it));
             address
         } else {
@@ -109,8 +116,14 @@ async fn listen(args: &Args, entrance: &Arc<Entrance>, output: &Output) -> Outco
         };
         addresses.push(address.to_string());
     }
-    if !args.bond && !listeners.is_empty() {
+    if !entrance.terms.is_bonded && !listeners.is_empty() {
         summary::warn_without_floor(client.params);
+    }
+    if entrance.terms.is_bonded && !live.is_empty() && client.params.tolerate() > 0 {
+        tracing::warn!(
+            "bonded datagrams rest on their fingerprint alone, so one path that has the end-to-end secret could \
+             alter them; /status counts them as unprotected"
+        );
     }
     let admin = args.admin.serve(&client.monitor, Router::new()).await?;
     let reloading = services::on_hangup(|| {

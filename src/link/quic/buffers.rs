@@ -2,13 +2,14 @@
 //! a loss, and no more. Bytes in a buffer cannot be taken back, and a path that holds many stale
 //! ones never catches up with the others.
 
-use std::sync::Mutex;
-use std::sync::atomic::{AtomicU32, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering};
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use quinn::{Connection, SendStream, WriteError};
 
+use super::congestion::Control;
 use crate::link::spec::Service;
 use crate::sync::Lock;
 
@@ -49,6 +50,9 @@ pub(super) fn send_window(congestion_window: u64) -> u64 {
 #[derive(Debug)]
 pub(super) struct Buffers {
     pub connection: Connection,
+    pub control: Arc<Control>,
+    /// This end has closed the connection for want of answers.
+    pub has_gone_silent: AtomicBool,
     send_window: AtomicU64,
     /// QUIC gives new room to whichever stream asks first, so one could starve. This lock is fair.
     turn: tokio::sync::Mutex<()>,
@@ -75,10 +79,18 @@ struct Unread {
 
 impl Buffers {
     /// `floor` is the receive window that `connection` began with.
-    pub fn new(connection: Connection, floor: u32) -> Self {
+    pub fn new(connection: Connection, control: Arc<Control>, floor: u32) -> Self {
         let unread = Unread::new(floor, connection.rtt(), Instant::now()).into();
-        let turn = tokio::sync::Mutex::default();
-        Self { connection, send_window: 0.into(), turn, ceiling: MAX_BYTES.into(), unread }
+        let (turn, has_gone_silent, send_window) = Default::default();
+        Self {
+            connection,
+            control,
+            has_gone_silent,
+            send_window,
+            turn,
+            ceiling: MAX_BYTES.into(),
+            unread,
+        }
     }
 
     pub fn set_ceiling(&self, bytes: u32) {
@@ -113,7 +125,7 @@ impl Buffers {
     }
 
     fn resize_send_window(&self, congestion_window: u64) {
-        let wanted = send_window(congestion_window);
+        let wanted = self.control.window_for_streams().unwrap_or(send_window(congestion_window));
         if wanted.abs_diff(self.send_window.load(Ordering::Relaxed)) > wanted / 8 {
             self.send_window.store(wanted, Ordering::Relaxed);
             self.connection.set_send_window(wanted);
@@ -202,8 +214,6 @@ impl Unread {
 
 #[cfg(test)]
 mod tests {
-    use std::sync::Arc;
-
     use quinn::{ClientConfig, Endpoint, RecvStream, ServerConfig};
 
     use super::*;
@@ -253,7 +263,7 @@ mod tests {
         let dialling = endpoint.connect_with(client, endpoint.local_addr().unwrap(), "vpec");
         let accepting = async { endpoint.accept().await.unwrap().await };
         let (near, far) = tokio::try_join!(dialling.unwrap(), accepting).unwrap();
-        let buffers = Arc::new(Buffers::new(near, MIN_UNREAD));
+        let buffers = Arc::new(Buffers::new(near, Arc::default(), MIN_UNREAD));
         for _ in 0..count {
             let (mut stream, _) = buffers.connection.open_bi().await.unwrap();
             let (buffers, all) = (buffers.clone(), pattern());

@@ -1,6 +1,7 @@
 //! A QUIC connection as a link.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
@@ -9,8 +10,9 @@ use rustls::pki_types::CertificateDer;
 use tokio::io::AsyncReadExt;
 
 use super::buffers::{Buffers, min_unread};
-use super::congestion;
+use super::congestion::Control;
 use super::datagrams::{DatagramReader, DatagramWriter, Datagrams};
+use super::watchdog;
 use crate::link::error::LinkError;
 use crate::link::interface::{Link, Stats};
 use crate::link::keys::PublicKey;
@@ -30,19 +32,37 @@ struct Sending(SendStream, Arc<Buffers>);
 struct Receiving(RecvStream, Arc<Buffers>, Option<Arc<Datagrams>>);
 
 impl QuicLink {
-    pub fn start(connection: Connection, service: Service) -> Result<Arc<dyn Link>, LinkError> {
+    pub fn start(
+        connection: Connection,
+        control: Arc<Control>,
+        service: Service,
+    ) -> Result<Arc<dyn Link>, LinkError> {
         let offered = connection
             .peer_identity()
             .and_then(|any| any.downcast::<Vec<CertificateDer<'_>>>().ok());
         let key = crate::link::tls::proved_key(offered.as_deref().map(Vec::as_slice))?;
-        let buffers = Arc::new(Buffers::new(connection.clone(), min_unread(service)));
-        let datagrams = Datagrams::start(&connection);
+        let buffers =
+            Arc::new(Buffers::new(connection.clone(), control.clone(), min_unread(service)));
+        let datagrams = Datagrams::start(&connection, control);
+        if service.may_idle() {
+            tokio::spawn(watchdog::watch(buffers.clone()));
+        }
         Ok(Arc::new(Self { connection, key, buffers, datagrams }))
     }
 
     fn stream(&self, (send, receive): (SendStream, RecvStream)) -> Stream {
         let receiving = Receiving(receive, self.buffers.clone(), self.datagrams.clone());
         Stream::new(Sending(send, self.buffers.clone()), receiving)
+    }
+}
+
+impl Buffers {
+    fn explain(&self, error: impl Into<LinkError>) -> LinkError {
+        if self.has_gone_silent.load(Ordering::Relaxed) {
+            LinkError::NoAnswer
+        } else {
+            error.into()
+        }
     }
 }
 
@@ -56,16 +76,21 @@ impl Link for QuicLink {
     }
 
     fn open(&self) -> BoxFuture<'_, Result<Stream, LinkError>> {
-        Box::pin(async { Ok(self.stream(self.connection.open_bi().await?)) })
+        Box::pin(async {
+            Ok(self.stream(self.connection.open_bi().await.map_err(|it| self.buffers.explain(it))?))
+        })
     }
 
     fn accept(&self) -> BoxFuture<'_, Result<Stream, LinkError>> {
-        Box::pin(async { Ok(self.stream(self.connection.accept_bi().await?)) })
+        Box::pin(async {
+            Ok(self
+                .stream(self.connection.accept_bi().await.map_err(|it| self.buffers.explain(it))?))
+        })
     }
 
     fn closed(&self) -> BoxFuture<'static, LinkError> {
-        let connection = self.connection.clone();
-        Box::pin(async move { connection.closed().await.into() })
+        let buffers = self.buffers.clone();
+        Box::pin(async move { buffers.explain(buffers.connection.closed().await) })
     }
 
     fn is_open(&self) -> bool {
@@ -74,7 +99,7 @@ impl Link for QuicLink {
 
     fn close(&self, why: &LinkError) {
         let (code, reason) = why.to_close();
-        congestion::close(&self.connection, code.into(), reason.as_bytes());
+        self.buffers.control.close(&self.connection, code.into(), reason.as_bytes());
     }
 
     fn stats(&self) -> Stats {
@@ -96,13 +121,13 @@ impl Link for QuicLink {
 
 impl Drop for QuicLink {
     fn drop(&mut self) {
-        congestion::close(&self.connection, 0, b"");
+        self.buffers.control.close(&self.connection, 0, b"");
     }
 }
 
 impl SendHalf for Sending {
     fn write<'a>(&'a mut self, chunks: &'a mut [Bytes]) -> BoxFuture<'a, Result<(), LinkError>> {
-        Box::pin(async { Ok(self.1.write(&mut self.0, chunks).await?) })
+        Box::pin(async { self.1.write(&mut self.0, chunks).await.map_err(|it| self.1.explain(it)) })
     }
 
     fn stopped(&mut self) -> BoxFuture<'_, ()> {
@@ -128,7 +153,7 @@ impl ReceiveHalf for Receiving {
             let asked = Instant::now();
             let read = (&mut self.0).take(limit as u64).read_buf(bytes).await;
             let len = read.map_err(|error| match error.downcast::<ReadError>() {
-                Ok(error) => error.into(),
+                Ok(error) => self.1.explain(error),
                 Err(other) => LinkError::Closed(other.to_string()),
             })?;
             self.1.after_read(len, asked);
@@ -142,7 +167,8 @@ impl ReceiveHalf for Receiving {
     ) -> BoxFuture<'a, Result<usize, LinkError>> {
         Box::pin(async move {
             let asked = Instant::now();
-            let count = self.0.read_chunks(chunks).await?.unwrap_or(0);
+            let count =
+                self.0.read_chunks(chunks).await.map_err(|it| self.1.explain(it))?.unwrap_or(0);
             self.1.after_read(chunks[..count].iter().map(Bytes::len).sum(), asked);
             Ok(count)
         })

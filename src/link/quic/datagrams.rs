@@ -8,11 +8,14 @@ use bytes::{Buf, BufMut, Bytes};
 use quinn::{Connection, StreamId};
 use tokio::sync::mpsc;
 
-use super::congestion::DatagramCount;
+use super::congestion::Control;
 use crate::sync::Lock;
 
 /// The longest message that fits a datagram on every route that QUIC can use.
-pub(crate) const MAX_DATAGRAM_MESSAGE: usize = 1150;
+pub(crate) const MIN_DATAGRAM_ROOM: usize = 1150;
+/// The longest that fits on Ethernet. A relay's next hop is unlikely to carry more, whatever this hop does.
+const MAX_DATAGRAM_ROOM: usize = 1430;
+const STREAM_NUMBER_BYTES: usize = 4;
 /// The bytes of datagrams that QUIC may hold unsent. QUIC cannot drop what has gone stale, so the rest waits
 /// outside.
 pub(super) const MAX_UNSENT: usize = 16 << 10;
@@ -26,9 +29,10 @@ type Arrival = (Instant, Bytes);
 pub(super) struct Datagrams {
     connection: Connection,
     readers: Mutex<HashMap<u32, mpsc::Sender<Arrival>>>,
-    sent: DatagramCount,
+    control: Arc<Control>,
 }
 
+#[derive(Clone)]
 pub(crate) struct DatagramWriter {
     all: Arc<Datagrams>,
     stream: u32,
@@ -43,11 +47,10 @@ pub(crate) struct DatagramReader {
 
 impl Datagrams {
     /// Starts sorting datagrams by stream. Returns `None` unless both ends take datagrams.
-    pub fn start(connection: &Connection) -> Option<Arc<Self>> {
+    pub fn start(connection: &Connection, control: Arc<Control>) -> Option<Arc<Self>> {
         connection.max_datagram_size()?;
-        let sent = DatagramCount::of(connection);
         let all =
-            Arc::new(Self { connection: connection.clone(), readers: Mutex::default(), sent });
+            Arc::new(Self { connection: connection.clone(), readers: Mutex::default(), control });
         tokio::spawn(all.clone().sort());
         Some(all)
     }
@@ -64,7 +67,7 @@ impl Datagrams {
     async fn sort(self: Arc<Self>) {
         while let Ok(mut datagram) = self.connection.read_datagram().await {
             if let Ok(stream) = datagram.try_get_u32_le()
-                && datagram.len() <= MAX_DATAGRAM_MESSAGE
+                && datagram.len() <= MAX_DATAGRAM_ROOM
                 && let Some(reader) = self.readers.locked().get(&stream)
             {
                 // A copy, since the original keeps a whole batch of packets in memory.
@@ -76,16 +79,22 @@ impl Datagrams {
 }
 
 impl DatagramWriter {
+    /// The longest message that fits a datagram now. It grows as QUIC learns the route's MTU.
+    pub fn room(&self) -> usize {
+        let datagram = self.all.connection.max_datagram_size().unwrap_or(0);
+        datagram.saturating_sub(STREAM_NUMBER_BYTES).min(MAX_DATAGRAM_ROOM)
+    }
+
     /// Sends a message that may be lost. If no datagram can carry it, it is returned, to go on the stream.
     pub async fn send(&self, message: Vec<Bytes>) -> Result<(), Vec<Bytes>> {
         let len: usize = message.iter().map(Bytes::len).sum();
-        if len > MAX_DATAGRAM_MESSAGE {
+        if len > MAX_DATAGRAM_ROOM {
             return Err(message);
         }
-        let mut datagram = Vec::with_capacity(4 + len);
+        let mut datagram = Vec::with_capacity(STREAM_NUMBER_BYTES + len);
         datagram.put_u32_le(self.stream);
         message.iter().for_each(|chunk| datagram.put_slice(chunk));
-        self.all.sent.add(datagram.len());
+        self.all.control.note_datagram(datagram.len());
         self.all.connection.send_datagram_wait(datagram.into()).await.map_err(|_| message)
     }
 }

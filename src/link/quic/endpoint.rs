@@ -9,11 +9,14 @@ use quinn::crypto::rustls::{QuicClientConfig, QuicServerConfig};
 use quinn::{AsyncUdpSocket, Endpoint, EndpointConfig};
 use quinn_proto::HashedConnectionIdGenerator;
 
+use super::congestion::{Control, Controllers};
 use super::gather::Gathering;
 use super::socket::MAX_RECEIVED;
 use super::{buffers, datagrams, route};
 use crate::link::keys::PublicKey;
-use crate::link::spec::{IDLE_TIMEOUT, KEEP_ALIVE, MAX_STREAMS, Service, Tuning};
+use crate::link::spec::{
+    BUSY_KEEP_ALIVE, IDLE_KEEP_ALIVE, IDLE_TIMEOUT, MAX_STREAMS, SILENCE, Service,
+};
 use crate::link::tls;
 use crate::wire::Secret;
 
@@ -39,15 +42,20 @@ pub(super) fn tls_client(
 }
 
 pub(super) fn transport(
-    tuning: Tuning,
+    control: &Arc<Control>,
     service: Service,
     largest_datagram: u16,
 ) -> TransportConfig {
     let has_datagrams = matches!(service, Service::Transfer | Service::Relay);
+    let (timeout, keep_alive) = if service.may_idle() {
+        (IDLE_TIMEOUT, IDLE_KEEP_ALIVE)
+    } else {
+        (SILENCE, BUSY_KEEP_ALIVE)
+    };
     let mut config = TransportConfig::default();
     config
-        .max_idle_timeout(IDLE_TIMEOUT.try_into().ok())
-        .keep_alive_interval(Some(KEEP_ALIVE))
+        .max_idle_timeout(timeout.try_into().ok())
+        .keep_alive_interval(Some(keep_alive))
         .initial_rtt(Duration::from_millis(100))
         .packet_threshold(u32::MAX)
         .time_threshold(LOST_AFTER_ROUND_TRIPS)
@@ -58,7 +66,7 @@ pub(super) fn transport(
         .stream_receive_window(buffers::MAX_BYTES.into())
         .receive_window(buffers::min_unread(service).into())
         .send_window(buffers::send_window(0))
-        .congestion_controller_factory(Arc::new(tuning.congestion))
+        .congestion_controller_factory(Arc::new(Controllers(control.clone())))
         .mtu_discovery_config(Some(route::search_up_to(largest_datagram)));
     config
 }

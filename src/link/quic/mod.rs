@@ -8,6 +8,7 @@ mod endpoint;
 mod gather;
 mod route;
 mod socket;
+mod watchdog;
 
 use std::io;
 use std::net::SocketAddr;
@@ -19,8 +20,9 @@ use tokio::sync::{mpsc, watch};
 use tokio::task::{JoinHandle, JoinSet};
 use tokio::time::timeout;
 
+use self::congestion::Control;
 use self::connection::QuicLink;
-pub(crate) use self::datagrams::{DatagramReader, DatagramWriter, MAX_DATAGRAM_MESSAGE};
+pub(crate) use self::datagrams::{DatagramReader, DatagramWriter, MIN_DATAGRAM_ROOM};
 use self::route::USUAL_DATAGRAM;
 use super::error::LinkError;
 use super::interface::{Handshake, Link};
@@ -47,7 +49,8 @@ pub(super) async fn dial(
     let socket = socket::for_quic(bind()?, spec.tuning).map_err(failed)?;
     let endpoint = endpoint::endpoint(socket, &spec.key, None).map_err(failed)?;
     let mut config = ClientConfig::new(endpoint::tls_client(&spec.key, &spec.peers, service));
-    let mut transport = endpoint::transport(spec.tuning, service, largest);
+    let control = Control::new(spec.tuning.congestion);
+    let mut transport = endpoint::transport(&control, service, largest);
     if !matches!(service, Service::EitherWay) {
         transport.max_concurrent_bidi_streams(0u32.into());
     }
@@ -57,6 +60,7 @@ pub(super) async fn dial(
 
     QuicLink::start(
         timeout(DIAL_TIMEOUT, connecting).await.map_err(|_| LinkError::NoAnswer)??,
+        control,
         service,
     )
 }
@@ -72,21 +76,24 @@ pub(super) fn listen(
     let spec = specs.borrow_and_update().clone();
     let socket = wrap(socket::for_quic(socket, spec.tuning)?);
     let address = socket.local_addr()?;
-    let endpoint = endpoint::endpoint(socket, &spec.key, Some(server_config(&spec, service)))?;
+    let (mut config, mut congestion) = (server_config(&spec, service), spec.tuning.congestion);
+    let endpoint = endpoint::endpoint(socket, &spec.key, Some(config.clone()))?;
     let listening = async move {
         let mut handshakes = JoinSet::new();
         loop {
             tokio::select! {
                 biased;
                 Ok(()) = specs.changed() => {
-                    let config = server_config(&specs.borrow_and_update(), service);
-                    endpoint.set_server_config(Some(config));
+                    let spec = specs.borrow_and_update();
+                    (config, congestion) = (server_config(&spec, service), spec.tuning.congestion);
+                    endpoint.set_server_config(Some(config.clone()));
                 }
                 Some(Ok(ended)) = handshakes.join_next() => drop(finished.send(ended).await),
                 Some(incoming) = endpoint.accept() => {
                     if let Some(incoming) = screen(incoming, handshakes.len()) {
                         let remote = incoming.remote_address();
-                        handshakes.spawn(async move { (remote, handshake(incoming, service).await) });
+                        let shaking = handshake(incoming, config.clone(), Control::new(congestion), service);
+                        handshakes.spawn(async move { (remote, shaking.await) });
                     }
                 }
                 else => return,
@@ -97,11 +104,9 @@ pub(super) fn listen(
 }
 
 fn server_config(spec: &ListenSpec, service: Service) -> ServerConfig {
-    let transport = endpoint::transport(spec.tuning, service, USUAL_DATAGRAM);
     let mut config =
         ServerConfig::with_crypto(endpoint::tls_server(&spec.key, &spec.peers, service));
     config
-        .transport_config(Arc::new(transport))
         .max_incoming(MAX_WAITING_PACKETS)
         .incoming_buffer_size(16 << 10)
         .incoming_buffer_size_total(1 << 20);
@@ -121,7 +126,14 @@ fn screen(incoming: Incoming, running: usize) -> Option<Incoming> {
     None
 }
 
-async fn handshake(incoming: Incoming, service: Service) -> Result<Arc<dyn Link>, LinkError> {
-    let connection = timeout(HANDSHAKE_TIMEOUT, incoming).await;
-    QuicLink::start(connection.map_err(|_| LinkError::NoAnswer)??, service)
+/// Each connection has transport settings of its own, since they hold its `control`.
+async fn handshake(
+    incoming: Incoming,
+    mut config: ServerConfig,
+    control: Arc<Control>,
+    service: Service,
+) -> Result<Arc<dyn Link>, LinkError> {
+    config.transport_config(Arc::new(endpoint::transport(&control, service, USUAL_DATAGRAM)));
+    let connection = timeout(HANDSHAKE_TIMEOUT, incoming.accept_with(Arc::new(config))?).await;
+    QuicLink::start(connection.map_err(|_| LinkError::NoAnswer)??, control, service)
 }

@@ -2,6 +2,7 @@
 
 use std::io;
 use std::net::SocketAddr;
+use std::time::Duration;
 
 use quinn::MtuDiscoveryConfig;
 use socket2::Socket;
@@ -18,10 +19,15 @@ const LOWEST_LIMIT: u32 = 1452;
 /// The search still gets from the highest limit down to 1,446 bytes.
 const JUMBO: u16 = 9216;
 const COARSE_STEP: u16 = 240;
+/// A search costs some kilobytes, which an idle metered link should rarely pay.
+const SEARCH_INTERVAL: Duration = Duration::from_secs(3600);
+
+/// quinn takes a few bursts of lost packets for a route that has shrunk. It searches again after this long.
+const FALSE_ALARM: Duration = Duration::from_secs(1);
 
 pub(super) fn search_up_to(largest_datagram: u16) -> MtuDiscoveryConfig {
     let mut search = MtuDiscoveryConfig::default();
-    search.upper_bound(largest_datagram);
+    search.upper_bound(largest_datagram).interval(SEARCH_INTERVAL).black_hole_cooldown(FALSE_ALARM);
     if largest_datagram > JUMBO {
         search.minimum_change(COARSE_STEP);
     }

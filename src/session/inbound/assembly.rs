@@ -215,6 +215,18 @@ impl Assembly {
         Some((block_mark(&truth.fingerprints), liars))
     }
 
+    /// Drops the pieces of a block that has proved to be short. Returns the paths that brought them.
+    pub fn discard(&mut self, number: u64) -> PathSet {
+        let mut forgers = PathSet::default();
+        for copy in self.blocks.remove(&number).into_iter().flat_map(|it| it.copies) {
+            for (path, bytes) in copy.pieces.into_iter().flatten() {
+                self.paths[path].held_bytes -= if copy.round == 0 { bytes.len() } else { 0 };
+                forgers.insert(path);
+            }
+        }
+        forgers
+    }
+
     /// Drops the pieces that `path` has put in untried first-round copies, or each of those would need a repair.
     pub fn distrust(&mut self, path: usize, now: Instant) {
         self.paths[path].forged_at = Some(now);

@@ -126,7 +126,7 @@ impl Decoding {
                     liars: none,
                     suspects: none,
                 };
-                (Ok(whole), Vec::new(), none, false)
+                (Ok(whole), Vec::new(), none, params.tolerate() == 0)
             }
             Material::Packets(packets) => {
                 let missing = params.all_paths() - PathSet::filled(&packets);

@@ -46,6 +46,10 @@ impl Messages {
         self.unreported_bytes >= NEWSWORTHY_BYTES
     }
 
+    pub fn on_copied(&mut self, len: usize) {
+        self.unreported_bytes += len;
+    }
+
     pub fn on_reported(&mut self) {
         self.unreported_bytes = 0;
     }

@@ -6,15 +6,17 @@
 //! |---|---|---|
 //! | confirmed | packets | `packets.rs` |
 //! | confirmed | pieces | `assembly.rs` |
-//! | latency | packets | `playout.rs`, one for each channel |
+//! | confirmed | copies | `copies.rs` |
+//! | latency | any | `playout.rs`, one for each channel |
 //!
-//! All are decoded by `decoding.rs`. A block of packets is *due* once N − T paths have delivered it, and is decoded
+//! A block of packets is *due* once N − T paths have delivered it, and is decoded
 //! when every awaited path has too. If that fails, more packets or a repair give it another try. In `verdicts.rs`
 //! a block that is not certain by its code waits for its proof. Once accepted it waits for the application, and earns
-//! new credit. A live block has no time for a proof or a repair, and its playout gives it out when it is whole or due.
+//! new credit. A live block has no time for a proof, and its playout gives it out when it is whole or due.
 
 mod assembly;
 mod channels;
+mod copies;
 mod credit;
 mod decoding;
 mod deliveries;
@@ -26,6 +28,7 @@ mod packets;
 mod patience;
 mod playout;
 mod report;
+mod reporter;
 mod round;
 mod settled;
 mod slot;
@@ -38,6 +41,7 @@ use bytes::Bytes;
 
 use self::assembly::Assembly;
 use self::channels::Channels;
+use self::copies::Copies;
 use self::credit::Credit;
 pub(crate) use self::decoding::BlockSeen;
 use self::decoding::{Decoder, Material};
@@ -56,7 +60,8 @@ use super::application::{Application, Carriage};
 use super::books::{Books, Standing};
 use super::handshake::FlowTerms;
 use super::limits::{MAX_ROUND_TRIP, NOTE_WINDOW, byte_credit, max_repairs};
-use super::status::Statuses;
+use super::roster::Duty;
+use super::status::{Cadence, Statuses};
 use crate::code::{Params, PathSet};
 use crate::wire::Malformed;
 use crate::wire::audit::Answer;
@@ -73,13 +78,15 @@ pub(super) struct Inbound<A: Application> {
     params: Params,
     mode: Mode,
     decoder: Decoder,
-    statuses: Statuses<Message<A>>,
+    pub statuses: Statuses<Message<A>>,
+    duty: Duty,
     patience: Patience,
     credit: Credit,
     motion: Motion,
     /// Blocks that have any packet, and are not decoded.
     gathering: BTreeMap<u64, Slot>,
     assembly: Assembly,
+    copies: Copies,
     pub channels: Channels,
     books: Books,
     /// Decoded blocks, each with the answer that the sender must give.
@@ -125,13 +132,15 @@ impl<A: Application> Inbound<A> {
                 Carriage::Messages => Mode::Messages(Messages::new(flow, decoder.clone()).into()),
             },
             decoder,
-            statuses: Statuses::new(flow),
+            statuses: Statuses::new(flow, now),
+            duty: Duty::default(),
             patience,
             credit: Credit::new(flow.first_limit(), is_sequence, now),
             motion: Motion::new(params),
             gathering: BTreeMap::new(),
             assembly: Assembly::new(params.paths(), bytes, now),
-            channels: Channels::default(),
+            copies: Copies::new(params, bytes),
+            channels: Channels::new(params.paths(), now),
             books: Books::new(flow),
             audits: BTreeMap::new(),
             deliveries: Deliveries::new(is_sequence),
@@ -177,13 +186,18 @@ impl<A: Application> Inbound<A> {
     }
 
     pub fn has_job(&self) -> bool {
-        self.next_round().is_some() || self.assembly.has_trial(self.peer.sent)
+        self.next_round().is_some() || self.assembly.has_trial(self.fixed_blocks())
+    }
+
+    /// The pieces of the blocks below this may be tried. At T = 0 a trial draws no key, and need not wait.
+    fn fixed_blocks(&self) -> u64 {
+        if self.params.tolerate() == 0 { u64::MAX } else { self.peer.sent }
     }
 
     pub fn poll_job(&mut self) -> Option<Decoding> {
         let (block, round, kind, material) = self.begin_attempt().or_else(|| {
             let (block, round, kind, pieces) =
-                self.assembly.begin_trial(self.peer.sent, self.surely_sent)?;
+                self.assembly.begin_trial(self.fixed_blocks(), self.surely_sent)?;
             Some((block, round, kind, Material::Pieces(pieces)))
         })?;
         Some(Decoding { decoder: self.decoder.clone(), block, round, kind, material })
@@ -225,6 +239,7 @@ impl<A: Application> Inbound<A> {
         self.gathering.clear();
         self.audits.clear();
         self.assembly.clear();
+        self.copies.clear();
     }
 
     #[cfg(test)]
@@ -246,12 +261,14 @@ impl<A: Application> Inbound<A> {
     pub fn held_bytes(&self) -> usize {
         self.gathering.values().flat_map(Slot::rounds).map(Round::held_bytes).sum::<usize>()
             + self.assembly.held_bytes()
+            + self.copies.held_bytes()
             + self.audits.values().map(|(_, it)| it.delivery.bytes.len()).sum::<usize>()
             + self.deliveries.held_bytes()
     }
 
     pub fn on_stream(&mut self, path: usize, now: Instant) {
         self.notes.rejoin(path);
+        self.channels.on_stream(path, now);
         self.statuses.rejoin(path);
         self.patience.on_connect(path, now);
     }
@@ -291,7 +308,7 @@ impl<A: Application> Inbound<A> {
         let is_open = !self.deliveries.is_decoded(frame.block) && !self.is_stopped;
         match plan.cut {
             Cut::Chosen | Cut::Correcting => self.on_coded_packet(path, frame, is_open, now),
-            Cut::Pieces => self.on_piece(path, frame, is_open, now).is_some(),
+            Cut::Pieces | Cut::Copies => self.on_piece(path, frame, is_open, now).is_some(),
         }
     }
 
@@ -304,16 +321,23 @@ impl<A: Application> Inbound<A> {
         now: Instant,
     ) -> Option<()> {
         let mut piece = Piece::parse(frame.kind, frame.packet())?;
-        self.assembly.on_heard(path, piece.serial, now);
-        let fingerprint = self.decoder.keys.true_fingerprint(frame.block, &piece);
+        self.assembly.on_heard(path, frame.serial, now);
+        let fingerprint = self.decoder.keys.true_fingerprint(frame, &piece);
         (self.decoder.is_fingerprint_broken || fingerprint == piece.fingerprint).then_some(())?;
         piece.fingerprint = fingerprint.into();
-        if is_open && self.assembly.add(path, frame.block, frame.round, piece, now)? {
+        if self.decoder.keys.plan(frame.kind).cut == Cut::Copies {
+            if !is_open {
+                return (!self.copies.is_false(frame.block, &piece)).then_some(());
+            }
+            self.copies.add(path, frame.block, piece)?;
+            self.judge_copies(frame.block, now);
+        } else if is_open && self.assembly.add(path, frame.block, frame.round, piece, now)? {
             self.progress_at = now;
         }
         Some(())
     }
 
+    /// Tells whether the status is believed.
     pub fn on_control(
         &mut self,
         cipher: &ControlCipher,
@@ -321,12 +345,13 @@ impl<A: Application> Inbound<A> {
         number: u64,
         sealed: Bytes,
         now: Instant,
-    ) -> Result<(), Malformed> {
+    ) -> Result<bool, Malformed> {
         let status: OutboundStatus = cipher.open(number, &sealed)?;
         let (is_first, [_, round_trip]) =
             (self.statuses.heard_at().is_none(), self.patience.longest_round_trips());
         self.assembly.on_heard(path, 0, now);
-        if self.statuses.believe(path, number, sealed, round_trip, now) {
+        let is_believed = self.statuses.believe(path, number, sealed, round_trip, now);
+        if is_believed {
             if is_first {
                 let waited = (now - self.began).min(MAX_ROUND_TRIP);
                 self.patience.shared_round_trip = self.round_trip().max(waited);
@@ -345,17 +370,46 @@ impl<A: Application> Inbound<A> {
             self.tally.protection.was_lowered |= status.was_lowered;
             status.answers.iter().for_each(|answer| self.on_answer(answer, now));
             self.peer = status;
+            if self.statuses.is_lowered() {
+                self.copies.waiting().into_iter().for_each(|block| self.judge_copies(block, now));
+            }
         }
-        Ok(())
+        Ok(is_believed)
     }
 
     pub fn has_frame(&self, path: usize) -> bool {
-        self.notes.due(path, self.peer.notes_received).is_some() || self.statuses.has_frame(path)
+        self.has_note_for(path) || self.statuses.has_frame(path)
+    }
+
+    fn has_note_for(&self, path: usize) -> bool {
+        self.duty.in_use.contains(path) && self.notes.due(path, self.peer.notes_received).is_some()
     }
 
     pub fn poll_frame(&mut self, path: usize) -> Option<Frame> {
-        let note = self.notes.poll_frame(path, self.peer.notes_received);
-        note.or_else(|| self.statuses.poll_frame(path))
+        match self.has_note_for(path) {
+            true => self.notes.poll_frame(path, self.peer.notes_received),
+            false => self.statuses.poll_frame(path),
+        }
+    }
+
+    pub fn poll_report(
+        &mut self,
+        cipher: &mut ControlCipher,
+        path: usize,
+        now: Instant,
+    ) -> Option<Frame> {
+        let report = self.channels.poll_report(path, now)?;
+        Some(self.statuses.seal(cipher, &Message::<A>::Report(report)))
+    }
+
+    pub fn recent_liars(&self, now: Instant) -> PathSet {
+        self.patience.recent_liars(now)
+    }
+
+    pub fn set_duty(&mut self, duty: Duty, cadence: Cadence, now: Instant) {
+        self.duty = duty;
+        self.patience.set_idle(duty.idle, now);
+        self.statuses.set_cadence(cadence);
     }
 
     /// Does what is due, and returns when something next will be.
@@ -371,7 +425,7 @@ impl<A: Application> Inbound<A> {
             self.assembly.open_repairs(max_repairs(self.params), self.deliveries.confirmed);
         }
         let repair_due = self.open_repairs(now);
-        [patience_due, repair_due, self.channels.tick(now)]
+        [patience_due, repair_due, self.channels.tick(self.duty.down | self.duty.idle, now)]
             .into_iter()
             .flatten()
             .fold(self.announce(cipher, now), Instant::min)

@@ -92,6 +92,7 @@ impl<A: Application> Inbound<A> {
                 }
             }
         }
+        self.patience.are_others_busy = self.credit.front < self.peer.sent;
         (0..self.params.paths())
             .filter_map(|path| self.patience.review(path, debts[path], now))
             .min()
@@ -115,6 +116,13 @@ impl<A: Application> Inbound<A> {
             }
         }
         later.into_iter().min()
+    }
+
+    /// Whether some block has failed for want of a path that is not in use.
+    pub fn needs_idle_paths(&self) -> bool {
+        let idle = self.patience.idle();
+        !idle.is_empty()
+            && self.gathering.values().any(|slot| !(slot.needed(self.params) & idle).is_empty())
     }
 
     /// The paths that may skip blocks to catch up: those that are neither awaited nor needed.

@@ -35,6 +35,10 @@ const MAX_FREE_INTERVAL: Duration = Duration::from_secs(16);
 /// connection needs about five round trips to reach its speed.
 const ALLOWED_SILENCES: u32 = 3;
 const ALLOWED_ROUND_TRIPS: u32 = 10;
+/// Flows that share a link get shares that swing for seconds. So while the other paths have blocks to carry, and
+/// waiting has cost nothing yet, a path may fall behind by this further share of the time, up to `MAX_SWING`.
+const SWING_SHARE: f64 = 0.5;
+const MAX_SWING: Duration = Duration::from_secs(5);
 /// A path that is slow again this soon after being taken back must rest, twice as long each time.
 const RELAPSE: Duration = Duration::from_secs(10);
 const MIN_REST: Duration = Duration::from_secs(2);
@@ -59,7 +63,11 @@ pub(super) struct Patience {
     longest: Duration,
     /// The handshake's round trip, which needed T + 1 paths. No path counts as nearer.
     pub shared_round_trip: Duration,
+    /// Some blocks that have been sent are not due yet.
+    pub are_others_busy: bool,
     lagging: PathSet,
+    /// The spare paths that are not in use.
+    idle: PathSet,
     paths: Vec<PathTiming>,
     /// Blocks that were decoded without some path.
     recent: VecDeque<Debt>,
@@ -76,8 +84,9 @@ struct PathTiming {
     debt: Option<Debt>,
     /// When the path last delivered a packet, and how late that packet was.
     delivered: (Instant, Duration),
-    /// The seconds that waiting for the path has cost, beyond the free share.
+    /// The seconds that waiting for the path has cost, beyond the free share, and when that last was nothing.
     cost: f64,
+    costless_at: Instant,
     taken_back_at: Option<Instant>,
     rest: Duration,
     resting_until: Instant,
@@ -104,6 +113,7 @@ impl Patience {
             debt: None,
             delivered: (now, Duration::ZERO),
             cost: 0.0,
+            costless_at: now,
             taken_back_at: None,
             rest: Duration::ZERO,
             resting_until: now,
@@ -115,14 +125,27 @@ impl Patience {
             fixed: terms.patience.map(|time| time.min(Duration::from_secs(1 << 30))),
             longest: grant.timeout.min(terms.timeout) / 2,
             shared_round_trip: Duration::ZERO,
+            are_others_busy: false,
             lagging: PathSet::default(),
+            idle: PathSet::default(),
             paths: vec![path; params.paths()],
             recent: VecDeque::new(),
         }
     }
 
     pub fn awaited(&self) -> PathSet {
-        self.params.all_paths() - self.lagging
+        self.params.all_paths() - self.lagging - self.idle
+    }
+
+    pub fn idle(&self) -> PathSet {
+        self.idle
+    }
+
+    /// A path that has just been put to use owes nothing from before.
+    pub fn set_idle(&mut self, idle: PathSet, now: Instant) {
+        for path in (std::mem::replace(&mut self.idle, idle) - idle).iter() {
+            (self.paths[path].alive_at, self.paths[path].cost) = (now, 0.0);
+        }
     }
 
     pub fn connected(&self) -> PathSet {
@@ -198,6 +221,7 @@ impl Patience {
         if is_open && timing.debt.is_none_or(|debt| block <= debt.block) {
             let lag = timing.debt.map_or(Duration::ZERO, |debt| now - debt.due);
             (timing.cost, timing.delivered) = (timing.cost_with(lag, now), (now, lag));
+            timing.costless_at = if timing.cost > 0.0 { timing.costless_at } else { now };
         }
     }
 
@@ -217,7 +241,7 @@ impl Patience {
     /// Notes what `path` owes now, and gives up on it if need be. Returns when to look again.
     pub fn review(&mut self, path: usize, debt: Option<Debt>, now: Instant) -> Option<Instant> {
         self.paths[path].debt = debt;
-        let due = debt.filter(|_| !self.lagging.contains(path))?.due;
+        let due = debt.filter(|_| self.awaited().contains(path))?.due;
         let (slow_at, silent_at) = match self.fixed {
             Some(patience) => (Some(due + patience), None),
             None => (self.slow_at(path, due, now), Some(self.silent_at(path, due))),
@@ -241,9 +265,15 @@ impl Patience {
     /// The earliest that `path` can count as slow.
     fn slow_at(&self, path: usize, due: Instant, now: Instant) -> Option<Instant> {
         let cost = Duration::from_secs_f64(self.paths[path].cost_with(now - due, now));
-        let left = self.allowance(path).saturating_sub(cost);
+        let left = (self.allowance(path) + self.swing(path, now)).saturating_sub(cost);
         let left = if left < Duration::from_millis(1) { Duration::ZERO } else { left };
         (!self.is_vouched_for(path, now)).then_some(now + left)
+    }
+
+    fn swing(&self, path: usize, now: Instant) -> Duration {
+        let PathTiming { costless_at, rest, .. } = self.paths[path];
+        let swing = (now - costless_at).mul_f64(SWING_SHARE).min(MAX_SWING).min(self.longest / 2);
+        if self.are_others_busy && rest.is_zero() { swing } else { Duration::ZERO }
     }
 
     fn send_to_rest(&mut self, path: usize, now: Instant) {
@@ -259,7 +289,7 @@ impl Patience {
 
     fn take_back(&mut self, path: usize, lag: Duration, now: Instant) {
         let timing = &mut self.paths[path];
-        (timing.taken_back_at, timing.delivered) = (Some(now), (now, lag));
+        (timing.taken_back_at, timing.delivered, timing.costless_at) = (Some(now), (now, lag), now);
         self.lagging.remove(path);
     }
 

@@ -2,6 +2,8 @@
 //!
 //! A block is due one latency after the fastest path could have brought its oldest datagram. Only the
 //! block says when it was sent, so it is decoded as soon as N − T packets allow, and again with more.
+//! A coded block is whole once every path has brought its packet, but for those that are absent or keep missing
+//! their deadlines. A bonded block is whole in one packet.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -16,8 +18,10 @@ use super::round::Round;
 use crate::code::{MAX_PATHS, Params, PathSet};
 use crate::wire::blocks::BlockKeys;
 use crate::wire::control::Flow;
-use crate::wire::frame::Kind;
+use crate::wire::frame::{Kind, PacketFrame};
 use crate::wire::live::{Channel, Timing};
+use crate::wire::piece::Piece;
+use crate::wire::plan::Cut;
 
 /// The most bytes held for one path's packets, over all of a session's channels. Each packet counts as `PACKET_COST` more than its length.
 pub(super) const MAX_HELD: usize = 32 << 20;
@@ -31,10 +35,16 @@ const HICCUP: Duration = Duration::from_millis(100);
 /// Blocks that were held up behind another leave at this many times their pace. All at once, they
 /// would overflow the socket of the program that takes them.
 const CATCH_UP: u64 = 2;
+/// A path that has missed this many blocks in a row is not waited for, until one of its packets is in time again.
+const MAX_MISSES: u32 = 8;
 
 pub(crate) struct Playout {
     params: Params,
     decoder: Decoder,
+    is_bonded: bool,
+    /// The paths that are known to bring nothing, and how many blocks in a row each path has missed.
+    pub absent: PathSet,
+    misses: [u32; MAX_PATHS],
     latency: Duration,
     lag: Lag,
     /// Every block below this is settled.
@@ -56,14 +66,14 @@ pub(crate) struct Playout {
 
 #[derive(Default)]
 pub(crate) struct LiveCounts {
-    /// Blocks that were given out without every path, and are not certain by their code.
+    /// Blocks that were given out on their fingerprint alone, where T is not 0.
     pub unprotected_blocks: u64,
     pub paths: [LivePath; MAX_PATHS],
     /// The latency that would have been enough for all the blocks that came late.
     pub needed_latency: Option<Duration>,
 }
 
-/// What became of one path's packets. A path has one packet of each block, which adds to one of these counts.
+/// What became of one path's packets. Each packet that the path was to bring adds to one of these counts.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
 pub(crate) struct LivePath {
@@ -90,7 +100,7 @@ struct Block {
     bytes: Vec<u8>,
     sent_at: u64,
     liars: PathSet,
-    /// All packets have come, or N − T that agree fix the block, so nothing more need be waited for.
+    /// No T liars can have made the block.
     is_certain: bool,
     deadline: Instant,
     /// When N − T true packets had come.
@@ -115,6 +125,9 @@ impl Playout {
         let (waiting, changed, decoded, incomplete, pace, counts) = Default::default();
         Self {
             params,
+            is_bonded: keys.plan(Kind::Live).cut == Cut::Pieces,
+            absent: PathSet::default(),
+            misses: Default::default(),
             // A flow's direction matters only to audits.
             decoder: Decoder::new(params, Flow::Forward, keys),
             latency,
@@ -131,6 +144,35 @@ impl Playout {
         }
     }
 
+    /// Returns false for a piece that is false.
+    pub fn on_frame(&mut self, path: usize, frame: &PacketFrame, now: Instant) -> bool {
+        if !self.is_bonded {
+            self.on_packet(path, frame.block, frame.packet(), now);
+            return true;
+        }
+        let is_true = |it: &Piece| {
+            it.shape.pieces() == 1
+                && self.decoder.keys.true_fingerprint(frame, it) == it.fingerprint
+        };
+        let piece = Piece::parse(frame.kind, frame.packet()).filter(is_true);
+        self.counts.paths[path].false_packets += u64::from(piece.is_none());
+        piece.map(|it| self.on_packet(path, frame.block, it.bytes, now)).is_some()
+    }
+
+    /// Which packets a bonded path was to bring shows only in its serial numbers.
+    pub fn on_lost_packets(&mut self, path: usize, count: u64) {
+        self.count_lost(PathSet::from_iter([path]), if self.is_bonded { count } else { 0 });
+    }
+
+    fn packets_needed(&self) -> usize {
+        if self.is_bonded { 1 } else { self.params.quorum() }
+    }
+
+    /// The paths that have a packet of every block.
+    fn expected(&self) -> PathSet {
+        if self.is_bonded { PathSet::default() } else { self.params.all_paths() }
+    }
+
     pub fn on_packet(&mut self, path: usize, number: u64, packet: Bytes, now: Instant) {
         if number < self.next {
             return self.on_straggler(path, number, packet, now);
@@ -138,7 +180,7 @@ impl Playout {
         if self.held[path] + cost(&packet) > MAX_HELD || number == u64::MAX {
             return;
         }
-        let params = self.params;
+        let (params, needed) = (self.params, self.packets_needed());
         let empty = || Slot {
             round: Round::new(params, 0, false),
             arrivals: vec![now; params.paths()],
@@ -151,7 +193,7 @@ impl Playout {
         }
         (self.held[path], arrivals[path]) = (self.held[path] + cost(&packet), now);
         round.add(params, path, Kind::Live, packet, now);
-        if round.present().len() >= params.quorum() {
+        if round.present().len() >= needed {
             self.changed.insert(number);
         }
     }
@@ -164,6 +206,8 @@ impl Playout {
     fn on_straggler(&mut self, path: usize, number: u64, packet: Bytes, now: Instant) {
         let Some(block) = self.incomplete.get_mut(&number).filter(|it| it.missing.contains(path))
         else {
+            // Another path's copy has come first, or the block has been left out.
+            self.counts.paths[path].late_packets += u64::from(self.is_bonded);
             return;
         };
         block.missing.remove(path);
@@ -172,6 +216,9 @@ impl Playout {
             .as_ref()
             .is_some_and(|it| self.decoder.is_false((number, Kind::Live), it, path, packet));
         self.counts.paths[path].count(is_false, now > block.deadline);
+        if now <= block.deadline {
+            self.misses[path] = 0;
+        }
         if block.missing.is_empty() {
             self.incomplete.remove(&number);
         }
@@ -204,10 +251,13 @@ impl Playout {
     /// The first block that has decoded, with its number and the time to give it out.
     fn next_turn(&self, now: Instant) -> Option<(u64, &Block, Instant)> {
         let number = *self.decoded.first()?;
-        let block = self.waiting.get(&number)?.block.as_ref()?;
+        let slot = self.waiting.get(&number)?;
+        let (block, owing) =
+            (slot.block.as_ref()?, self.expected() - self.absent - slot.round.present());
+        let is_whole = block.is_certain || owing.iter().all(|path| self.misses[path] >= MAX_MISSES);
         let last_call = block.deadline - TIMER_SLACK.min(self.latency / 4);
         let turn = match self.pace {
-            _ if number != self.next || !block.is_certain => last_call,
+            _ if number != self.next || !is_whole => last_call,
             None => now,
             Some((at, sent_at)) => {
                 let gap = Duration::from_micros(block.sent_at.saturating_sub(sent_at) / CATCH_UP);
@@ -219,11 +269,15 @@ impl Playout {
 
     /// A block that decodes to more than one candidate is left out: a datagram is whole or useless.
     fn decode(&mut self, block: u64) {
+        let needed = self.packets_needed();
         let Some(slot) = self.waiting.get_mut(&block) else { return };
         let known = slot.block.take().map(|it| it.deadline);
         self.decoded.remove(&block);
-        let (decoder, material) =
-            (self.decoder.clone(), Material::Packets(slot.round.attempt(self.params).1));
+        let (decoder, packets) = (self.decoder.clone(), slot.round.packets());
+        let material = match self.is_bonded {
+            true => Material::Pieces(packets.into_iter().flatten().take(1).collect()),
+            false => Material::Packets(packets),
+        };
         let outcome = Decoding { decoder, block, round: 0, kind: Kind::Live, material }.run(|_| ());
         let Ok(decoded) = outcome.result else { return };
         let Some(Timing { sent_at, waited }) = Timing::parse(&decoded.block) else { return };
@@ -231,7 +285,7 @@ impl Playout {
         let mut honest: Vec<Instant> =
             (slot.round.present() - decoded.liars).iter().map(|it| slot.arrivals[it]).collect();
         honest.sort();
-        let Some(&ready_at) = honest.get(self.params.quorum() - 1) else { return };
+        let Some(&ready_at) = honest.get(needed - 1) else { return };
         let deadline = known.unwrap_or_else(|| {
             self.lag.earliest(sent_at, honest[0])
                 + self.latency.saturating_sub(Duration::from_micros(waited.into()))
@@ -246,21 +300,24 @@ impl Playout {
     fn settle_through(&mut self, last: u64, deadline: Instant) -> Option<Vec<u8>> {
         let (mut unseen, mut bytes) = (last + 1 - self.next, None);
         while let Some(entry) = self.waiting.first_entry().filter(|entry| *entry.key() <= last) {
-            let (number, Slot { mut round, arrivals, block }) = entry.remove_entry();
+            let (number, Slot { round, arrivals, block }) = entry.remove_entry();
             let liars = block.as_ref().map(|block| block.liars).unwrap_or_default();
             for path in round.present().iter() {
                 self.held[path] -= round.packet(path).map_or(0, |(_, packet)| cost(packet));
                 self.counts.paths[path].count(liars.contains(path), arrivals[path] > deadline);
             }
-            let missing = self.params.all_paths() - round.present();
+            let missing = self.expected() - round.present();
+            for (path, misses) in self.misses.iter_mut().enumerate() {
+                let is_in_time = round.present().contains(path) && arrivals[path] <= deadline;
+                *misses = if is_in_time { 0 } else { misses.saturating_add(1) };
+            }
             if !missing.is_empty() {
-                let packets =
-                    block.as_ref().filter(|it| it.is_certain).map(|_| round.attempt(self.params).1);
+                let packets = block.as_ref().filter(|it| it.is_certain).map(|_| round.packets());
                 self.incomplete.insert(number, Incomplete { deadline, missing, packets });
             }
             (unseen, bytes) = (unseen - 1, block.map(|block| block.bytes));
         }
-        self.count_lost(self.params.all_paths(), unseen);
+        self.count_lost(self.expected(), unseen);
         self.decoded.remove(&last);
         self.next = last + 1;
         bytes

@@ -37,6 +37,11 @@ impl Round {
         self.packets[path].as_ref()
     }
 
+    /// Each path's packet, whatever kind it claims.
+    pub fn packets(&self) -> Vec<Option<Bytes>> {
+        self.packets.iter().map(|slot| slot.as_ref().map(|(_, packet)| packet.clone())).collect()
+    }
+
     /// Keeps a path's first packet. A second is a resend after a redial, or a lie.
     pub fn add(&mut self, params: Params, path: usize, kind: Kind, packet: Bytes, now: Instant) {
         self.packets[path].get_or_insert((kind, packet));
@@ -79,9 +84,7 @@ impl Round {
     pub fn attempt(&mut self, params: Params) -> (Kind, Vec<Option<Bytes>>) {
         self.tried = self.present();
         let count = |kind| self.packets.iter().flatten().filter(|(own, _)| *own == kind).count();
-        let agreed =
-            [Kind::Data, Kind::Live].into_iter().find(|kind| count(*kind) >= params.quorum());
-        let kind = agreed.unwrap_or(Kind::Metadata);
+        let kind = if count(Kind::Data) >= params.quorum() { Kind::Data } else { Kind::Metadata };
         // A packet of the outvoted kind goes in empty, so that the decoder calls it a lie.
         let of_kind = |(own, packet): &(Kind, Bytes)| {
             if *own == kind { packet.clone() } else { Bytes::new() }

@@ -9,6 +9,8 @@ use super::{Delivery, Inbound, Mode};
 use crate::code::{Decoded, PathSet};
 use crate::session::Application;
 use crate::wire::audit::Answer;
+use crate::wire::frame::Kind;
+use crate::wire::ledger::block_mark;
 use crate::wire::plan::Cut;
 
 /// A block that is decoded, and what the decoder has made of the paths.
@@ -23,7 +25,7 @@ pub(super) struct Candidate {
 impl<A: Application> Inbound<A> {
     pub fn on_outcome(&mut self, outcome: Outcome, now: Instant) {
         let Outcome { block, round, kind, missing, result, backing } = outcome;
-        if self.is_stopped {
+        if self.is_stopped || self.deliveries.is_decoded(block) {
             return;
         }
         let Ok(Decoded { block: bytes, erased, liars, suspects }) = result else {
@@ -76,6 +78,35 @@ impl<A: Application> Inbound<A> {
         self.set_back(block, candidate.round, true, now);
     }
 
+    /// Accepts a short block if T + 1 of its copies are equal or, under a lowered quorum, if there is any.
+    pub(super) fn judge_copies(&mut self, block: u64, now: Instant) {
+        let backed = self.copies.agreed(block, self.params.tolerate() + 1);
+        let is_proved = backed.is_some();
+        let lone = || self.copies.agreed(block, 1).filter(|_| self.statuses.is_lowered());
+        let Some(truth) = backed.or_else(lone) else { return };
+        let differing = self.copies.settle(block, Some(&truth)) | self.assembly.discard(block);
+        if is_proved {
+            self.copies.remember(block, &truth);
+        }
+        self.audits.remove(&block);
+        self.books.on_block(block, || block_mark(&[truth.fingerprint]));
+        if let Mode::Messages(messages) = &mut self.mode {
+            messages.on_copied(truth.bytes.len());
+        }
+        let (kind, none) = (Kind::Metadata, PathSet::default());
+        let bytes = self.decoder.keys.decrypt_whole(block, kind, &truth.bytes);
+        let (delivery, liars) = (
+            Delivery { kind, bytes, erased: Vec::new() },
+            if is_proved { differing } else { none },
+        );
+        self.accept(
+            block,
+            Candidate { delivery, round: 0, missing: none, liars, suspects: none },
+            is_proved,
+            now,
+        );
+    }
+
     /// Notes a failed attempt. With `needs_repair`, more packets of this round are not worth waiting for.
     fn set_back(&mut self, block: u64, round: u8, needs_repair: bool, now: Instant) {
         if let Some(slot) = self.gathering.get_mut(&block) {
@@ -100,6 +131,7 @@ impl<A: Application> Inbound<A> {
         self.tally.protection.unprotected_blocks += u64::from(!is_proved);
         if let Some((mark, differing)) = self.assembly.pass_trial(block) {
             self.books.on_block(block, || mark);
+            let differing = differing | self.copies.settle(block, None);
             liars = if is_proved { differing } else { PathSet::default() };
             liars.iter().for_each(|path| self.assembly.distrust(path, now));
             missing = self.assembly.silent_paths(self.patience.shared_round_trip, now);
@@ -107,7 +139,9 @@ impl<A: Application> Inbound<A> {
         self.tally.blocks += 1;
         self.tally.repaired_blocks += u64::from(round > 0);
         self.tally.erased_blocks += u64::from(!delivery.erased.is_empty());
-        missing.iter().for_each(|path| self.tally.paths[path].late_blocks += 1);
+        (missing - self.patience.idle())
+            .iter()
+            .for_each(|path| self.tally.paths[path].late_blocks += 1);
         self.deliveries.add(block, delivery);
         self.books.on_confirmed(self.deliveries.confirmed);
         self.motion.on_block();

@@ -1,11 +1,11 @@
-//! A session's live channels. Each carries blocks both ways that have a deadline, and are never sent again.
+//! A session's live channels. Each carries blocks both ways that have a deadline.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::Session;
-use crate::session::Application;
 use crate::session::inbound::{LiveCounts, Played};
+use crate::session::{Application, Misfit};
 use crate::wire::blocks::BlockKeys;
 use crate::wire::frame::Frame;
 use crate::wire::live::Channel;
@@ -38,9 +38,32 @@ impl<A: Application> Session<A> {
         Some((outbound.timely.reserve(channel)?, outbound.keys.clone()))
     }
 
+    /// Whether to put a datagram of `len` bytes into the channel's blocks, or to leave it out for want of room.
+    pub fn admits_datagram(&mut self, channel: Channel, len: usize, now: Instant) -> bool {
+        self.outbound
+            .as_mut()
+            .is_some_and(|flow| flow.timely.admits(channel, len, now + flow.time_paused))
+    }
+
+    /// `room` is the longest frame that fits one of the path's datagrams.
+    pub fn set_datagram_room(&mut self, path: usize, room: Option<usize>) {
+        self.paths[path].datagram_room = room;
+    }
+
+    /// The longest frame that fits a datagram on every path that has datagrams.
+    pub fn datagram_room(&self) -> Option<usize> {
+        self.paths.iter().filter(|it| it.up_since.is_some()).filter_map(|it| it.datagram_room).min()
+    }
+
+    /// Says, at most once a second, that the live streams do not fit their paths.
+    pub fn take_misfit(&mut self) -> Option<Misfit> {
+        self.outbound.as_mut()?.timely.take_misfit()
+    }
+
     /// As `poll_frame`, for a frame that may be lost, and should wait behind no other.
     pub fn poll_live_frame(&mut self, path: usize, now: Instant) -> Option<Frame> {
-        self.outbound.as_mut()?.timely.next_packet(path, now).map(Frame::Packet)
+        let report = self.inbound.as_mut()?.poll_report(self.cipher.as_mut()?, path, now);
+        report.or_else(|| self.outbound.as_mut()?.poll_live_frame(path, now))
     }
 
     pub fn poll_live_block(&mut self, channel: Channel, now: Instant) -> Option<Played> {
@@ -60,5 +83,6 @@ impl<A: Application> Session<A> {
     /// Says how far pauses of the process have put the session's clock behind the real one.
     pub fn set_time_paused(&mut self, time: Duration) {
         self.inbound.iter_mut().for_each(|flow| flow.channels.time_paused = time);
+        self.outbound.iter_mut().for_each(|flow| flow.time_paused = time);
     }
 }

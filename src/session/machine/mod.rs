@@ -1,5 +1,6 @@
 //! One end of a session.
 
+mod duty;
 #[cfg(test)]
 mod inspection;
 mod live;
@@ -17,11 +18,13 @@ use super::inbound::{Delivery, Inbound};
 use super::job::{Done, Job, Verdict, Work};
 use super::outbound::Outbound;
 use super::paths::{Outage, Paths, name_paths};
+use super::roster::Roster;
+use super::tempo::Conductor;
 use crate::code::{Params, PathSet};
 use crate::wire::Secret;
 use crate::wire::blocks::{BlockKeys, Sealed};
 use crate::wire::control::{ControlCipher, Farewell, Flow, Tally, bounded};
-use crate::wire::frame::{Frame, MAX_CONTROL_FRAME, max_frame};
+use crate::wire::frame::{Frame, Kind, MAX_CONTROL_FRAME, max_frame};
 use crate::wire::handshake::{Grant, Keys, Responder, Terms};
 use crate::wire::live::Channel;
 
@@ -52,11 +55,13 @@ pub(crate) enum Event {
     LiveBlockToRead(Channel),
     /// `poll_job` has a job.
     JobToRun,
-    /// `poll_delivery` has a block. This event and the next six also hold once the session has ended, so that
+    /// `poll_delivery` has a block. This event and the next seven also hold once the session has ended, so that
     /// no wait lasts for ever.
     BlockToRead,
-    /// `reserve` will succeed.
+    /// `reserve` will succeed, and the paths want another block.
     RoomForBlock,
+    /// `reserve` will succeed, and a short message may go ahead of the bulk.
+    RoomForShort,
     NoteToRead,
     RoomForNote,
     /// The other end has proved that it has the keys.
@@ -98,6 +103,8 @@ pub(crate) struct Session<A: Application> {
     timeout: Duration,
     handshake: Handshake,
     paths: Paths,
+    roster: Roster,
+    conductor: Conductor,
     /// The cipher and the flows exist from the end of the handshake, and each flow only if it is wanted.
     cipher: Option<ControlCipher>,
     outbound: Option<Outbound<A>>,
@@ -148,7 +155,9 @@ impl<A: Application> Session<A> {
             terms,
             timeout,
             handshake,
-            paths: Paths::new(params),
+            paths: Paths::new(params, terms.is_bonded),
+            roster: Roster::new(params, &terms, now),
+            conductor: Conductor::new(now),
             cipher: None,
             outbound: None,
             inbound: None,
@@ -162,7 +171,10 @@ impl<A: Application> Session<A> {
     fn begin_flows(&mut self, keys: Keys, grant: Grant, round_trip: Duration, now: Instant) {
         let (params, terms, carriage) = (self.params, self.terms, A::CARRIAGE);
         let flow = |flow, keys| FlowTerms { params, flow, carriage, keys, terms, grant };
-        let forward = Some(flow(Flow::Forward, keys.forward));
+        let forward = flow(Flow::Forward, keys.forward);
+        self.roster.begin(forward.heartbeat(), now);
+        self.conductor.long_heartbeat = forward.long_heartbeat();
+        let forward = Some(forward);
         let backward =
             (carriage == Carriage::Messages).then(|| flow(Flow::Backward, keys.backward));
         let has_dialled = self.handshake.has_dialled();
@@ -178,7 +190,7 @@ impl<A: Application> Session<A> {
             self.paths
                 .with(|path| path.up_since.is_some())
                 .iter()
-                .for_each(|path| outbound.on_stream(path));
+                .for_each(|path| outbound.on_stream(path, now));
         }
     }
 
@@ -188,11 +200,13 @@ impl<A: Application> Session<A> {
         match event {
             Event::FrameToSend(path) => {
                 !self.paths[path].is_greeted
+                    || self.roster.owes_call(path)
                     || inbound.is_some_and(|flow| flow.has_frame(path))
                     || outbound.is_some_and(|flow| flow.has_frame(path))
             }
             Event::LiveFrameToSend(path) => {
                 outbound.is_some_and(|flow| flow.timely.has_packet(path))
+                    || inbound.is_some_and(|flow| flow.channels.has_report(path))
             }
             Event::LiveBlockToRead(channel) => {
                 inbound.is_some_and(|flow| flow.channels.has_block(channel))
@@ -202,6 +216,7 @@ impl<A: Application> Session<A> {
             }
             Event::BlockToRead => has_ended || inbound.is_some_and(Inbound::has_delivery),
             Event::RoomForBlock => has_ended || outbound.is_some_and(Outbound::has_room),
+            Event::RoomForShort => has_ended || outbound.is_some_and(Outbound::has_room_for_short),
             Event::NoteToRead => has_ended || outbound.is_some_and(Outbound::has_note),
             Event::RoomForNote => has_ended || inbound.is_some_and(Inbound::has_room_for_note),
             Event::Established => has_ended || self.is_established(),
@@ -263,6 +278,12 @@ impl<A: Application> Session<A> {
         self.paths[path].has_answered
     }
 
+    /// Whether the handshake waits because some paths are up, and too few.
+    pub fn lacks_paths(&self) -> bool {
+        let up = self.paths.with(|path| path.up_since.is_some()).len();
+        self.cipher.is_none() && (1..=self.params.tolerate()).contains(&up)
+    }
+
     pub fn never_connected(&self) -> PathSet {
         self.inbound.as_ref().map(Inbound::never_connected).unwrap_or_default()
     }
@@ -295,10 +316,11 @@ impl<A: Application> Session<A> {
         self.ending.is_none() && self.now > since + STALL + self.round_trip() * STALL_ROUND_TRIPS
     }
 
-    /// When the flow that has waited longest last moved.
+    /// When the flow that has waited longest last moved, or until when the other end may rightly be silent.
     fn slowest_flow(&self, moved_at: fn(&Inbound<A>) -> Instant) -> Instant {
         let outbound = self.outbound.as_ref().map(|flow| flow.progress_at);
-        self.inbound.iter().map(moved_at).chain(outbound).min().unwrap_or(self.began)
+        let slowest = self.inbound.iter().map(moved_at).chain(outbound).min();
+        slowest.unwrap_or(self.began).max(self.conductor.excused_until)
     }
 
     /// What the session is waiting for, in words.
@@ -343,9 +365,14 @@ impl<A: Application> Session<A> {
         self.outbound.as_ref()?.block_len()
     }
 
-    /// Says that someone waits for short messages, so that bulk must not queue up ahead of them.
-    pub fn note_interactive(&mut self, now: Instant) {
-        self.outbound.iter_mut().for_each(|flow| flow.note_interactive(now));
+    /// The kind for a message of `len` bytes that someone waits for.
+    pub fn prompt_kind(&self, len: usize) -> Kind {
+        self.outbound.as_ref().map_or(Kind::Metadata, |flow| flow.prompt_kind(len))
+    }
+
+    /// Says until when someone waits for short messages, so that bulk must not queue up ahead of them.
+    pub fn set_interactive_until(&mut self, until: Instant) {
+        self.outbound.iter_mut().for_each(|flow| flow.interactive_until = until);
     }
 
     pub fn take_note(&mut self) -> Option<A::Note> {
@@ -425,8 +452,8 @@ impl<A: Application> Session<A> {
     pub fn stream_up(&mut self, path: usize, now: Instant) {
         let state = &mut self.paths[path];
         (state.up_since, state.is_greeted, state.is_heard) = (Some(now), false, false);
-        state.is_timed = false;
-        self.outbound.iter_mut().for_each(|flow| flow.on_stream(path));
+        (state.is_timed, state.heard_at) = (false, Some(now).filter(|_| state.trouble.is_none()));
+        self.outbound.iter_mut().for_each(|flow| flow.on_stream(path, now));
         self.inbound.iter_mut().for_each(|flow| flow.on_stream(path, now));
     }
 
@@ -434,7 +461,7 @@ impl<A: Application> Session<A> {
         if matches!(outage, Outage::Garbled(_)) {
             self.note_lie(path, self.now);
         }
-        self.outbound.iter_mut().for_each(|flow| flow.on_stream_down(path));
+        self.outbound.iter_mut().for_each(|flow| flow.on_stream_down(path, self.now));
         // A receiver that waits in vain for the other paths closes the stream of a sound path.
         let is_sound = self.cipher.is_none() && matches!(outage, Outage::Ended(_));
         let state = &mut self.paths[path];
@@ -454,6 +481,7 @@ impl<A: Application> Session<A> {
     /// Notes that a frame that is slow to arrive has grown by `bytes`. `bytes` is 0 if data came that is held
     /// up behind a lost packet.
     pub fn on_part(&mut self, path: usize, bytes: usize, now: Instant) {
+        self.paths[path].heard_at = Some(now);
         self.inbound.iter_mut().for_each(|flow| flow.on_part(path, bytes, now));
     }
 
@@ -475,10 +503,16 @@ impl<A: Application> Session<A> {
                 self.handshake.has_dialled()
             }
             Frame::Probe => true,
+            Frame::Call => {
+                self.roster.on_call(path, now);
+                true
+            }
             Frame::Open { .. } => false,
         };
-        if !is_honest {
-            self.note_lie(path, now);
+        match is_honest {
+            true if self.paths[path].refusal.is_none() => self.paths[path].heard_at = Some(now),
+            true => {}
+            false => self.note_lie(path, now),
         }
     }
 
@@ -510,7 +544,7 @@ impl<A: Application> Session<A> {
         // vote for its first answer.
         if let Handshake::Answered { answer: taken, .. } = &self.handshake {
             let differing = self.paths.with(|it| it.answer.as_ref().is_some_and(|it| it != taken));
-            if differing.len() > self.params.tolerate() {
+            if self.paths.are_decisive(differing) {
                 self.fail(SessionError::FORGOTTEN);
                 return true;
             }
@@ -540,7 +574,10 @@ impl<A: Application> Session<A> {
                         false => flow.peer.receipt.clone().map(Ok),
                     }),
                 (_, Some(flow)) if !is_ours => {
-                    flow.on_control(cipher, path, number, sealed, now).map(|()| {
+                    flow.on_control(cipher, path, number, sealed, now).map(|is_believed| {
+                        if is_believed {
+                            self.conductor.on_status(flow.peer.tempo, now);
+                        }
                         if flow.standing() == Standing::AtOdds {
                             return Some(Err(SessionError::Deceived));
                         }
@@ -566,6 +603,9 @@ impl<A: Application> Session<A> {
         if !std::mem::replace(&mut self.paths[path].is_greeted, true) {
             return Some(self.handshake.greeting());
         }
+        if self.roster.take_call(path) {
+            return Some(Frame::Call);
+        }
         let control = self.inbound.as_mut().and_then(|flow| flow.poll_frame(path));
         control.or_else(|| self.outbound.as_mut()?.poll_frame(path))
     }
@@ -573,7 +613,8 @@ impl<A: Application> Session<A> {
     /// Does what is due, and says when to call again.
     pub fn tick(&mut self, now: Instant) -> Instant {
         self.now = now;
-        let mut wake = now + self.timeout;
+        let mut wake =
+            self.review_duty(now).map_or(now + self.timeout, |at| at.min(now + self.timeout));
         if let (Some(inbound), Some(cipher)) = (&mut self.inbound, &mut self.cipher) {
             wake = wake.min(inbound.tick(cipher, now));
         }

@@ -1,4 +1,4 @@
-//! How much a flow of messages may have on its way.
+//! How much a coded flow of messages may have on its way.
 //!
 //! Whatever is on its way stands ahead of the next keystroke: in this end's buffers, in a router or
 //! at a relay. So the window is what the paths carry in one round trip and a short wait. It counts
@@ -10,15 +10,13 @@
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
+use super::pace::short_wait;
+
 const FIRST_WINDOW: usize = 64 << 10;
 const MIN_WINDOW: usize = 32 << 10;
-/// The wait beside interactive traffic is this, or half a round trip. Either lets the window grow.
-const SHORT_WAIT: Duration = Duration::from_millis(30);
 /// Without interactive traffic, the wait is this and a few round trips.
 const LONG_WAIT: Duration = Duration::from_millis(100);
 const LONG_WAIT_ROUND_TRIPS: u32 = 3;
-/// How long a flow counts as interactive after a keystroke.
-const INTERACTIVE_MEMORY: Duration = Duration::from_secs(10);
 /// The rate is measured over a round trip, or at least this long. Each time that a full window gives a lower
 /// rate, the share `MEMORY` of the old rate is kept.
 const MIN_PERIOD: Duration = Duration::from_millis(20);
@@ -37,8 +35,7 @@ pub(super) struct Backlog {
     bytes_per_second: Option<f64>,
     /// When the present measurement began, its bytes, and whether the window has been full since.
     period: (Instant, usize, bool),
-    interactive_until: Instant,
-    now: Instant,
+    pub is_interactive: bool,
 }
 
 impl Backlog {
@@ -50,8 +47,7 @@ impl Backlog {
             least_round_trip: Duration::ZERO,
             bytes_per_second: None,
             period: (now, 0, false),
-            interactive_until: now,
-            now,
+            is_interactive: false,
         }
     }
 
@@ -63,16 +59,12 @@ impl Backlog {
         self.window() / BLOCKS_IN_WINDOW
     }
 
-    pub fn note_interactive(&mut self, now: Instant) {
-        self.interactive_until = now + INTERACTIVE_MEMORY;
-    }
-
     pub fn on_sent(&mut self, block: u64, len: usize, now: Instant) {
         if self.blocks.is_empty() && !self.period.2 {
             self.period = (now, 0, false);
         }
         self.blocks.push_back((block, len, now));
-        (self.bytes, self.now) = (self.bytes + len, now);
+        self.bytes += len;
         self.period.2 |= !self.has_room();
     }
 
@@ -87,7 +79,7 @@ impl Backlog {
         let Some(delay) = newest.map(|sent| now - sent) else { return };
         // The smallest window builds no queue, so a delay with that window shows that the route has got longer.
         let known = self.round_trip.filter(|_| !is_stuck_at_least);
-        (self.round_trip, self.now) = (Some(known.map_or(delay, |it| it.min(delay))), now);
+        self.round_trip = Some(known.map_or(delay, |it| it.min(delay)));
 
         let (began, bytes, was_full) = self.period;
         if now - began >= self.round_trip().max(MIN_PERIOD) {
@@ -106,8 +98,8 @@ impl Backlog {
 
     fn window(&self) -> usize {
         let round_trip = self.round_trip();
-        let wait = match self.now < self.interactive_until {
-            true => SHORT_WAIT.max(round_trip / 2),
+        let wait = match self.is_interactive {
+            true => short_wait(round_trip),
             false => LONG_WAIT + round_trip * LONG_WAIT_ROUND_TRIPS,
         };
         let window = |rate: f64| (rate * (round_trip + wait).as_secs_f64()) as usize;

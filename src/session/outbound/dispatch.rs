@@ -8,11 +8,21 @@ use std::time::{Duration, Instant};
 
 use super::lane::{Lane, PieceId};
 use crate::code::PathSet;
+use crate::session::roster::Duty;
 use crate::wire::control::InboundStatus;
-use crate::wire::piece::{PIECE_LEN, Shape};
+use crate::wire::piece::{MAX_BONDED_BLOCK, PIECE_LEN, Shape};
 
 /// How many pieces an unused path is given as a trial.
 const TRIAL_PIECES: usize = 2;
+/// The paths in use are full once pieces have waited for them for this long, which outlasts a slow start. A pause
+/// in the waiting counts `PAUSE_WEIGHT` times against that.
+const FULL: Duration = Duration::from_secs(1);
+const PAUSE_WEIGHT: u32 = 4;
+/// A tunnel's block holds what the paths carry in this time, which keeps audits few and short.
+const BLOCK_TIME: Duration = Duration::from_millis(30);
+/// A tunnel's waiting pieces stand ahead of every other connection's bulk, so they may take only this long to send.
+const MAX_WAITING: Duration = Duration::from_secs(1);
+const MAX_WAITING_IF_INTERACTIVE: Duration = Duration::from_millis(250);
 
 pub(super) struct Dispatch {
     blocks: BTreeMap<u64, Block>,
@@ -21,6 +31,15 @@ pub(super) struct Dispatch {
     repairs: Vec<u64>,
     /// When to look again, if ever. The outer `None` means that something has changed since the last look.
     settled_until: Option<Option<Instant>>,
+    duty: Duty,
+    pub is_interactive: bool,
+    /// The bytes that were left waiting at the last look, and when that look was.
+    waiting: (usize, Instant),
+    /// For how long pieces have lately had to wait.
+    pressure: Duration,
+    /// Whether a tunnel should make another block, and what the usable paths carry in a second.
+    pub wants_more: bool,
+    bytes_per_second: f64,
 }
 
 /// `held` and `relied_on` have a bit for each piece.
@@ -37,9 +56,28 @@ impl Block {
 }
 
 impl Dispatch {
-    pub fn new(paths: usize) -> Self {
+    pub fn new(paths: usize, now: Instant) -> Self {
         let lanes = (0..paths).map(|_| Lane::default()).collect();
-        Self { blocks: BTreeMap::new(), lanes, repairs: Vec::new(), settled_until: None }
+        let (blocks, repairs, settled_until, duty, is_interactive, pressure) = Default::default();
+        let (waiting, wants_more, bytes_per_second) = ((0, now), true, 0.0);
+        Self {
+            blocks,
+            lanes,
+            repairs,
+            settled_until,
+            duty,
+            is_interactive,
+            waiting,
+            pressure,
+            wants_more,
+            bytes_per_second,
+        }
+    }
+
+    /// The length that suits a tunnel's next block. All its pieces may go on one path, whose credit allows for one packet.
+    pub fn block_len(&self) -> usize {
+        let pieces = (self.bytes_per_second * BLOCK_TIME.as_secs_f64()) as usize / PIECE_LEN;
+        (pieces.max(2) * PIECE_LEN).min(MAX_BONDED_BLOCK / 2)
     }
 
     pub fn add_block(&mut self, number: u64, shape: Shape) {
@@ -135,16 +173,23 @@ impl Dispatch {
     /// Gives waiting pieces to paths, and returns when to look again. `round_trip` gives each path's round trip.
     pub fn tick(
         &mut self,
+        duty: Duty,
         round_trip: impl Fn(usize) -> Duration,
         now: Instant,
     ) -> Option<Instant> {
+        if std::mem::replace(&mut self.duty, duty) != duty {
+            self.settled_until = None;
+        }
         if let Some(until) = self.settled_until.filter(|until| until.is_none_or(|at| now < at)) {
             return until;
         }
-        self.lanes
-            .iter_mut()
-            .enumerate()
-            .for_each(|(path, lane)| lane.pace.guess = round_trip(path));
+        for (path, lane) in self.lanes.iter_mut().enumerate() {
+            (lane.pace.guess, lane.pace.is_interactive) = (round_trip(path), self.is_interactive);
+        }
+        self.pressure = match self.waiting {
+            (0, since) => self.pressure.saturating_sub((now - since) * PAUSE_WEIGHT),
+            (_, since) => (self.pressure + (now - since)).min(FULL * 2),
+        };
         let mut is_waiting = self.give_out(now);
         let is_due = |deadline: Option<Instant>| deadline.is_some_and(|at| at <= now);
         while let Some(path) = self.deadlines(is_waiting, now).into_iter().position(is_due) {
@@ -152,21 +197,49 @@ impl Dispatch {
             self.release(pieces);
             is_waiting = self.give_out(now);
         }
+        self.take_stock(now);
         let mut wakes: Vec<Instant> =
             self.deadlines(is_waiting, now).into_iter().flatten().collect();
         if is_waiting {
             self.begin_trials(now);
-            let others =
-                self.lanes.iter().flat_map(|lane| [lane.trial_at(now), lane.resting_until(now)]);
+            let lanes = self.allowed().iter().map(|path| &self.lanes[path]);
+            let others = lanes.flat_map(|lane| [lane.trial_at(now), lane.resting_until(now)]);
             wakes.extend(others.flatten().filter(|at| now < *at));
         }
         *self.settled_until.insert(wakes.into_iter().min())
     }
 
+    /// Notes what is left waiting. A tunnel wants more while a path has room, since a slow path gets pieces only
+    /// if many wait.
+    fn take_stock(&mut self, now: Instant) {
+        let (usable, waiting) = (self.usable(now), self.waiting_bytes());
+        (self.waiting, self.bytes_per_second) = ((waiting, now), self.rate_of(usable));
+        let longest = if self.is_interactive { MAX_WAITING_IF_INTERACTIVE } else { MAX_WAITING };
+        self.wants_more = waiting < self.block_len()
+            || usable.iter().any(|path| self.lanes[path].has_room())
+                && (waiting as f64) < self.bytes_per_second * longest.as_secs_f64();
+    }
+
+    fn waiting_bytes(&self) -> usize {
+        let share =
+            |block: &Block| block.waiting().count_ones() as usize * block.shape.range(0).len();
+        self.blocks.values().map(share).sum()
+    }
+
+    fn rate_of(&self, paths: PathSet) -> f64 {
+        paths.iter().map(|path| self.lanes[path].pace.bytes_per_second()).sum()
+    }
+
+    /// The paths that the user lets pieces go on now.
+    fn allowed(&self) -> PathSet {
+        self.duty.in_use
+            | if self.pressure >= FULL { self.duty.overflow } else { PathSet::default() }
+    }
+
     /// A path that rests is used only where there is no other.
     fn usable(&self, now: Instant) -> PathSet {
         let sound: PathSet =
-            (0..self.lanes.len()).filter(|&path| self.lanes[path].is_sound()).collect();
+            self.allowed().iter().filter(|&path| self.lanes[path].is_sound()).collect();
         let trusted: PathSet =
             sound.iter().filter(|&path| self.lanes[path].resting_until(now).is_none()).collect();
         if trusted.is_empty() { sound } else { trusted }
@@ -175,7 +248,8 @@ impl Dispatch {
     fn deadlines(&self, is_waiting: bool, now: Instant) -> Vec<Option<Instant>> {
         let can_help =
             |lane: &Lane| lane.is_sound() && lane.is_idle() && lane.resting_until(now).is_none();
-        let helpers = self.lanes.iter().filter(|lane| !is_waiting && can_help(lane));
+        let lanes = self.allowed().iter().map(|path| &self.lanes[path]);
+        let helpers = lanes.filter(|lane| !is_waiting && can_help(lane));
         let quickest = helpers.map(|lane| lane.time_for(PIECE_LEN)).min();
         let has_helper = |lane: &Lane| quickest.is_some_and(|time| time <= lane.time_for(0) * 2);
         self.lanes.iter().map(|lane| lane.overdue_at(has_helper(lane))).collect()
@@ -184,10 +258,7 @@ impl Dispatch {
     /// Gives waiting pieces to the paths that have room, and tells whether any piece is left waiting.
     fn give_out(&mut self, now: Instant) -> bool {
         let usable = self.usable(now);
-        let rate: f64 = usable.iter().map(|path| self.lanes[path].pace.bytes_per_second()).sum();
-        let share =
-            |block: &Block| block.waiting().count_ones() as usize * block.shape.range(0).len();
-        let mut waiting: usize = self.blocks.values().map(share).sum();
+        let (rate, mut waiting) = (self.rate_of(usable), self.waiting_bytes());
         for (&number, block) in &mut self.blocks {
             while block.waiting() != 0 {
                 let index = block.waiting().trailing_zeros() as usize;
@@ -219,10 +290,11 @@ impl Dispatch {
             waiting.map(move |index| ((number, index), block.shape.range(index).len()))
         });
         let pieces: Vec<_> = last.take(TRIAL_PIECES).collect();
-        for lane in
-            self.lanes.iter_mut().filter(|lane| lane.trial_at(now).is_some_and(|at| at <= now))
-        {
-            pieces.iter().for_each(|(piece, len)| lane.give(*piece, *len, false, now));
+        for path in self.allowed().iter() {
+            let lane = &mut self.lanes[path];
+            if lane.trial_at(now).is_some_and(|at| at <= now) {
+                pieces.iter().for_each(|(piece, len)| lane.give(*piece, *len, false, now));
+            }
         }
     }
 }

@@ -7,7 +7,7 @@
 //! |---|---|---|
 //! | confirmed | one on each path | `queues.rs` |
 //! | confirmed | soonest | `dispatch.rs` |
-//! | latency | one on each path | `timely.rs` |
+//! | latency | either | `timely/` |
 //!
 //! A block that is to be confirmed is *retained* until then, for new streams, audits and repairs.
 
@@ -33,7 +33,8 @@ use self::dispatch::Dispatch;
 use self::queues::Queues;
 pub(super) use self::repairs::Encoding;
 use self::repairs::Repairs;
-use self::timely::Timely;
+pub(crate) use self::timely::{Bonding, Misfit};
+use self::timely::{Choice, Departure, Timely};
 use super::application::{Application, Carriage};
 use super::books::Books;
 use super::handshake::FlowTerms;
@@ -43,34 +44,47 @@ use super::limits::{
     max_window,
 };
 use super::paths::{PathState, Paths};
-use super::status::Statuses;
+use super::roster::Duty;
+use super::status::{Cadence, Statuses};
 use super::votes::Votes;
 use crate::code::{Packet, Params, PathSet};
 use crate::wire::Malformed;
 use crate::wire::audit::Answer;
 use crate::wire::blocks::{BlockKeys, Sealed};
 use crate::wire::control::{
-    ControlCipher, Farewell, Flow, InboundMessage, InboundStatus, OutboundStatus, Tally,
+    ControlCipher, Farewell, Flow, InboundMessage, InboundStatus, OutboundStatus, Tally, Tempo,
 };
 use crate::wire::frame::{Frame, Kind, MAX_PACKET, PacketFrame};
 use crate::wire::ledger::{Mark, block_mark, note_mark};
-use crate::wire::piece::MAX_BONDED_BLOCK;
-use crate::wire::plan::{Cut, Deadline, Placement};
+use crate::wire::piece::PIECE_LEN;
+use crate::wire::plan::{Cut, Deadline, Placement, Proof};
 
 /// The usual least time between statuses. Nothing but the flow of notes waits for those statuses.
 const STATUS_GAP: Duration = Duration::from_millis(20);
 /// The shorter gap for statuses that blocks wait for: those that answer audits, or call blocks of pieces sent.
 const AUDIT_GAP: Duration = Duration::from_millis(2);
+/// A short message does not wait for bulk while the unconfirmed short messages hold less than this. More would be
+/// a stream, which must not be copied onto every path.
+const MAX_SHORT_BYTES: usize = 32 << 10;
+/// A message of this length is a keystroke, however many others are on their way.
+const KEYSTROKE_LEN: usize = 128;
 
 pub(super) struct Outbound<A: Application> {
     params: Params,
     flow: Flow,
     pub keys: Arc<BlockKeys>,
-    statuses: Statuses<OutboundStatus>,
+    pub statuses: Statuses<OutboundStatus>,
+    duty: Duty,
     queues: Queues,
     dispatch: Dispatch,
     pub timely: Timely,
     pacing: Pacing,
+    /// How long the process has been paused. Live blocks go by the real time.
+    pub time_paused: Duration,
+    /// Until when bulk must leave room for short messages.
+    pub interactive_until: Instant,
+    /// One past the newest block whose audit waits for a status that calls it sent.
+    to_audit: u64,
     books: Books,
     /// T + 1 paths have confirmed a block that was never made, so the other end took a false one.
     pub is_deceived: bool,
@@ -100,7 +114,9 @@ enum Pacing {
     /// Nothing else holds back a block of a sequence.
     Sequence,
     Messages {
-        backlog: Backlog,
+        /// In a bonded flow the dispatch has this part.
+        backlog: Option<Backlog>,
+        short_bytes: usize,
         /// The bytes that a path may still be given. A reserved block counts as the longest there is.
         credit: isize,
     },
@@ -112,6 +128,10 @@ fn longest_packet(block: &Sealed) -> isize {
     block.packets().iter().map(len).max().unwrap_or(block.ciphertext.len()) as isize
 }
 
+fn short_len(block: &Sealed) -> usize {
+    if block.kind == Kind::Metadata { block.ciphertext.len() } else { 0 }
+}
+
 impl<A: Application> Outbound<A> {
     pub fn new(terms: &FlowTerms, round_trip: Duration, now: Instant) -> Self {
         let params = terms.params;
@@ -119,13 +139,18 @@ impl<A: Application> Outbound<A> {
             params,
             keys: terms.keys.clone(),
             flow: terms.flow,
-            statuses: Statuses::new(terms),
-            dispatch: Dispatch::new(params.paths()),
-            timely: Timely::new(params.paths()),
+            statuses: Statuses::new(terms, now),
+            duty: Duty::default(),
+            dispatch: Dispatch::new(params.paths(), now),
+            timely: Timely::new(params, now),
+            time_paused: Duration::ZERO,
+            interactive_until: now,
+            to_audit: 0,
             pacing: match terms.carriage {
                 Carriage::Sequence => Pacing::Sequence,
                 Carriage::Messages => Pacing::Messages {
-                    backlog: Backlog::new(now),
+                    backlog: (!terms.terms.is_bonded).then(|| Backlog::new(now)),
+                    short_bytes: 0,
                     credit: byte_credit(params, terms.grant.limit) as isize,
                 },
             },
@@ -147,42 +172,56 @@ impl<A: Application> Outbound<A> {
         }
     }
 
-    pub fn has_room(&self) -> bool {
+    /// Whether the other end would take another block.
+    fn has_credit(&self) -> bool {
         let window = match &self.pacing {
             Pacing::Sequence => max_window(self.params) * MAX_WINDOW_GROWTH,
-            Pacing::Messages { backlog, credit }
-                if backlog.has_room() && *credit >= MAX_PACKET as isize =>
-            {
-                MAX_MESSAGES
-            }
+            Pacing::Messages { credit, .. } if *credit >= MAX_PACKET as isize => MAX_MESSAGES,
             Pacing::Messages { .. } => 0,
         };
         self.reserved < self.peer.limit.min(self.peer.confirmed.saturating_add(window))
     }
 
+    pub fn has_room(&self) -> bool {
+        self.has_credit()
+            && match &self.pacing {
+                Pacing::Sequence => true,
+                Pacing::Messages { backlog: Some(backlog), .. } => backlog.has_room(),
+                Pacing::Messages { backlog: None, .. } => self.dispatch.wants_more,
+            }
+    }
+
+    pub fn has_room_for_short(&self) -> bool {
+        self.has_credit() && self.short_bytes() < MAX_SHORT_BYTES
+    }
+
+    fn short_bytes(&self) -> usize {
+        if let Pacing::Messages { short_bytes, .. } = self.pacing { short_bytes } else { 0 }
+    }
+
+    /// The kind for a message of `len` bytes that someone waits for.
+    pub fn prompt_kind(&self, len: usize) -> Kind {
+        let may_copy =
+            len <= KEYSTROKE_LEN || len <= PIECE_LEN && self.short_bytes() < MAX_SHORT_BYTES;
+        if may_copy || !self.sends_pieces() { Kind::Metadata } else { Kind::Data }
+    }
+
     /// The length that suits the next block, if the flow cares.
     pub fn block_len(&self) -> Option<usize> {
         let Pacing::Messages { backlog, .. } = &self.pacing else { return None };
-        // A reserved block counts as one packet, and all the pieces of a block may go on one path.
-        Some(backlog.block_len().min(if self.sends_pieces() {
-            MAX_BONDED_BLOCK / 2
-        } else {
-            usize::MAX
-        }))
+        Some(backlog.as_ref().map_or_else(|| self.dispatch.block_len(), Backlog::block_len))
     }
 
     fn sends_pieces(&self) -> bool {
         self.keys.plan(Kind::Data).cut == Cut::Pieces
     }
 
-    pub fn note_interactive(&mut self, now: Instant) {
-        if let Pacing::Messages { backlog, .. } = &mut self.pacing {
-            backlog.note_interactive(now);
-        }
+    pub fn has_work(&self) -> bool {
+        self.reserved > self.peer.confirmed || self.timely.is_busy()
     }
 
     pub fn reserve(&mut self) -> Option<u64> {
-        self.has_room().then(|| {
+        self.has_credit().then(|| {
             if let Pacing::Messages { credit, .. } = &mut self.pacing {
                 *credit -= MAX_PACKET as isize;
             }
@@ -193,16 +232,20 @@ impl<A: Application> Outbound<A> {
 
     pub fn push(&mut self, block: Sealed, now: Instant) {
         match (block.plan.deadline, block.plan.placement) {
-            (Deadline::Latency, _) => return self.timely.add_block(&block, now),
+            (Deadline::Latency, _) => return self.timely.add_block(block, now + self.time_paused),
             (Deadline::Confirmed, Placement::OneOnEach) => self.queues.add_block(block.number),
             (Deadline::Confirmed, Placement::Soonest) => {
-                self.dispatch.add_block(block.number, block.shape())
+                self.dispatch.add_block(block.number, block.shape());
+                if block.plan.proof == Proof::Audit {
+                    self.to_audit = self.to_audit.max(block.number + 1);
+                }
             }
         }
         self.books.on_block(block.number, || block_mark(block.piece_fingerprints()));
-        if let Pacing::Messages { backlog, credit } = &mut self.pacing {
+        if let Pacing::Messages { backlog, short_bytes, credit } = &mut self.pacing {
             *credit += MAX_PACKET as isize - longest_packet(&block);
-            backlog.on_sent(block.number, block.ciphertext.len(), now);
+            *short_bytes += short_len(&block);
+            backlog.iter_mut().for_each(|it| it.on_sent(block.number, block.ciphertext.len(), now));
         }
         self.status.sent = self.status.sent.max(block.number + 1);
         self.retained.insert(block.number, block);
@@ -259,7 +302,7 @@ impl<A: Application> Outbound<A> {
         self.retained.len()
     }
 
-    pub fn on_stream(&mut self, path: usize) {
+    pub fn on_stream(&mut self, path: usize, now: Instant) {
         let blocks = self.retained.values().filter(|it| it.plan.placement == Placement::OneOnEach);
         self.queues.refill(
             path,
@@ -267,10 +310,12 @@ impl<A: Application> Outbound<A> {
             self.repairs.encoded().collect(),
         );
         self.dispatch.on_stream(path, true);
+        self.timely.on_stream_change(path, now + self.time_paused);
         self.statuses.rejoin(path);
     }
 
-    pub fn on_stream_down(&mut self, path: usize) {
+    pub fn on_stream_down(&mut self, path: usize, now: Instant) {
+        self.timely.on_stream_change(path, now + self.time_paused);
         self.dispatch.on_stream(path, false);
     }
 
@@ -288,6 +333,10 @@ impl<A: Application> Outbound<A> {
                     self.on_status(*status, now);
                 }
             }
+            InboundMessage::Report(report) if usize::from(report.path) == path => {
+                self.timely.on_report(path, &report, now + self.time_paused);
+            }
+            InboundMessage::Report(_) => return Err(Malformed("report")),
             InboundMessage::Note { index, note } => {
                 // A note that was taken from a single path gives way to T + 1 copies, if it is not used yet.
                 if (self.status.notes_taken..self.status.notes_taken + NOTE_WINDOW).contains(&index)
@@ -329,8 +378,11 @@ impl<A: Application> Outbound<A> {
         self.undecodable = oldest_repair.or(self.undecodable.filter(|_| !has_decoded));
         let unconfirmed = self.retained.split_off(&status.confirmed);
         let confirmed = std::mem::replace(&mut self.retained, unconfirmed);
-        if let Pacing::Messages { backlog, credit } = &mut self.pacing {
-            backlog.on_arrived(status.confirmed.max(status.arrived), now);
+        if let Pacing::Messages { backlog, short_bytes, credit } = &mut self.pacing {
+            backlog
+                .iter_mut()
+                .for_each(|it| it.on_arrived(status.confirmed.max(status.arrived), now));
+            *short_bytes -= confirmed.values().map(short_len).sum::<usize>();
             *credit += confirmed.values().map(longest_packet).sum::<isize>();
         }
         self.answers.on_questions(&status.questions);
@@ -341,8 +393,9 @@ impl<A: Application> Outbound<A> {
     /// Passes `status` to the queues and the dispatch. Each repairs the blocks that it has carried.
     fn tell_placements(&mut self, status: &InboundStatus<A::Receipt>, now: Instant) {
         let asked = |placement| {
-            let is_placed =
-                |block| self.retained.get(block).is_some_and(|it| it.plan.placement == placement);
+            // A block of copies needs no repair. One is asked for only if a liar has passed its copy off as a piece.
+            let fits = |it: &Sealed| it.plan.placement == placement && it.plan.cut != Cut::Copies;
+            let is_placed = |block| self.retained.get(block).is_some_and(fits);
             let asked = status.repairs.iter().take(max_repairs(self.params) + 1);
             asked.filter(|(block, _)| is_placed(block)).copied().collect::<Vec<_>>().into_iter()
         };
@@ -359,7 +412,7 @@ impl<A: Application> Outbound<A> {
     }
 
     pub fn has_frame(&self, path: usize) -> bool {
-        let has_part = !self.queues.is_empty(path) || self.dispatch.has_piece(path);
+        let has_part = self.has_packet(path) || self.dispatch.has_piece(path);
         self.statuses.has_frame(path) || self.status.farewell.is_none() && has_part
     }
 
@@ -368,27 +421,36 @@ impl<A: Application> Outbound<A> {
         if status.is_some() || self.status.farewell.is_some() {
             return status;
         }
-        self.next_piece(path).or_else(|| self.next_packet(path)).map(Frame::Packet)
+        // A copy is short, and someone waits for it.
+        self.next_packet(path).or_else(|| self.next_piece(path)).map(Frame::Packet)
+    }
+
+    pub fn poll_live_frame(&mut self, path: usize, now: Instant) -> Option<Frame> {
+        let Departure { block, serial, is_repeat } =
+            self.timely.next_departure(path, now + self.time_paused)?;
+        Some(Frame::Packet(self.keys.frame(&block, path, 0, is_repeat.into(), serial)))
+    }
+
+    fn has_packet(&self, path: usize) -> bool {
+        self.duty.in_use.contains(path) && !self.queues.is_empty(path)
     }
 
     fn next_piece(&mut self, path: usize) -> Option<PacketFrame> {
         let ((block, index), round, serial) = self.dispatch.next_piece(path)?;
-        let piece = self.retained.get(&block)?.piece(index, serial);
-        Some(PacketFrame { block, kind: piece.shape.kind, round, chunks: piece.encode() })
+        Some(self.keys.frame(self.retained.get(&block)?, path, index, round, serial))
     }
 
     fn next_packet(&mut self, path: usize) -> Option<PacketFrame> {
-        let (block, round, packets) = match self.queues.next_repair(path) {
-            Some(block) => {
-                self.repairs.packets(block).map(|(round, packets)| (block, round, &packets[..]))?
-            }
-            None => {
-                let block = self.queues.next_block(path, self.lagging().contains(path))?;
-                (block, 0, self.retained.get(&block)?.packets())
-            }
+        if !self.has_packet(path) {
+            return None;
+        }
+        let Some(block) = self.queues.next_repair(path) else {
+            let block = self.queues.next_block(path, self.lagging().contains(path))?;
+            return Some(self.keys.frame(self.retained.get(&block)?, path, 0, 0, 0));
         };
-        let (kind, chunks) = (self.retained.get(&block)?.kind, packets[path].chunks.clone());
-        Some(PacketFrame { block, kind, round, chunks })
+        let (kind, (round, packets)) =
+            (self.retained.get(&block)?.kind, self.repairs.packets(block)?);
+        Some(PacketFrame { block, kind, round, serial: 0, chunks: packets[path].chunks.clone() })
     }
 
     /// The paths that the other end does not wait for.
@@ -396,31 +458,42 @@ impl<A: Application> Outbound<A> {
         PathSet(self.peer.lagging) & self.params.all_paths()
     }
 
+    pub fn set_duty(&mut self, duty: Duty, cadence: Cadence, tempo: Tempo) {
+        (self.duty, self.status.tempo) = (duty, tempo);
+        self.statuses.set_cadence(cadence);
+    }
+
     /// Does what is due, and returns when something next will be.
     pub fn tick(&mut self, cipher: &mut ControlCipher, paths: &Paths, now: Instant) -> Instant {
         let quorum_round_trip = paths.quorum_round_trip(self.params.all_paths() - self.lagging());
         self.round_trip = self.round_trip.max(quorum_round_trip);
-        if let Pacing::Messages { backlog, .. } = &mut self.pacing {
-            backlog.least_round_trip = quorum_round_trip;
+        self.dispatch.is_interactive = now < self.interactive_until;
+        if let Pacing::Messages { backlog: Some(backlog), .. } = &mut self.pacing {
+            (backlog.least_round_trip, backlog.is_interactive) =
+                (quorum_round_trip, now < self.interactive_until);
         }
-        let round_trip =
-            |path: usize| paths[path].round_trip().unwrap_or_default().max(self.round_trip);
-        let dispatch_due = self.dispatch.tick(round_trip, now);
-        let status_due = self.announce(cipher, paths, now);
-        dispatch_due.map_or(status_due, |due| due.min(status_due))
+        let own_round_trip = |path: usize| paths[path].round_trip().unwrap_or_default();
+        let dispatch_due =
+            self.dispatch.tick(self.duty, |path| own_round_trip(path).max(self.round_trip), now);
+        let Duty { in_use, overflow, backup, .. } = self.duty;
+        let choice =
+            Choice { in_use: in_use & paths.with(|it| it.up_since.is_some()), overflow, backup };
+        let live_due = self.timely.tick(choice, own_round_trip, now + self.time_paused);
+        let others = dispatch_due.into_iter().chain(live_due.map(|at| at - self.time_paused));
+        others.fold(self.announce(cipher, paths, now), Instant::min)
     }
 
     fn announce(&mut self, cipher: &mut ControlCipher, paths: &Paths, now: Instant) -> Instant {
         let (status, measured) = (&self.status, paths.with(|path| path.round_trip().is_some()));
-        let (sends_pieces, is_sequence) =
-            (self.sends_pieces(), matches!(self.pacing, Pacing::Sequence));
+        let is_sequence = matches!(self.pacing, Pacing::Sequence);
         let gap = |last: &OutboundStatus| {
             let were_measured = last.round_trips.iter().filter(|&&ms| ms > 0).count();
-            let holds_up_audits = status.sent != last.sent && sends_pieces
+            let holds_up_audits = self.to_audit > last.sent
                 || self.answers.ready().any(|answer| !last.answers.contains(&answer));
             // Every extra packet can be lost and hold up a keystroke, so in a flow of messages `sent` waits
             // for a heartbeat.
             let is_news = status.sent != last.sent && is_sequence
+                || status.tempo != last.tempo
                 || (status.notes_received, status.notes_taken, measured.len())
                     != (last.notes_received, last.notes_taken, were_measured);
             match status.farewell != last.farewell {

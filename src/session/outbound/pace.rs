@@ -17,8 +17,16 @@ pub(super) const STATUS_JITTER: Duration = Duration::from_millis(40);
 const MIN_PERIOD: Duration = Duration::from_millis(30);
 const MEMORY: f64 = 0.75;
 
+/// How long bulk may make a keystroke wait on a path with this round trip. A shorter wait would keep the window
+/// from growing.
+pub(super) fn short_wait(round_trip: Duration) -> Duration {
+    Duration::from_millis(30).max(round_trip / 2)
+}
+
 #[derive(Default)]
 pub(super) struct Pace {
+    /// Someone waits for short messages, so the path's queue must be short.
+    pub is_interactive: bool,
     /// The path's round trip as the links measure it, which stands in for `delay` until a piece has been timed.
     pub guess: Duration,
     /// The time from giving a piece to an idle path, to hearing that the piece has come.
@@ -51,7 +59,10 @@ impl Pace {
 
     /// The most bytes that should be on their way.
     pub fn window(&self) -> usize {
-        let time = self.delay() * WINDOW_DELAYS + WINDOW_EXTRA;
+        let time = match self.is_interactive {
+            true => self.delay() + short_wait(self.delay()),
+            false => self.delay() * WINDOW_DELAYS + WINDOW_EXTRA,
+        };
         (self.bytes_per_second.unwrap_or(0.0) * time.as_secs_f64()).max(MIN_WINDOW as f64) as usize
     }
 
@@ -77,7 +88,9 @@ impl Pace {
             return;
         }
         let measured = (*bytes).max(PIECE_LEN) as f64 / (now - *began).max(delay).as_secs_f64();
-        let kept = match arrival.delay > delay * 2 + STATUS_JITTER {
+        let longest_wait =
+            if self.is_interactive { short_wait(delay) } else { delay + STATUS_JITTER };
+        let kept = match arrival.delay > delay + longest_wait {
             _ if arrival.was_overdue => 0.0,
             true => MEMORY,
             false => 1.0,

@@ -41,6 +41,7 @@ impl Sender {
         description: Description,
         on_change: Option<OnChange>,
     ) -> Arc<Self> {
+        let description = Description { bond: description.bonds(client.params), ..description };
         let sealing = Arc::new(Sealing::new(code, &description));
         Arc::new(Self { client, description, on_change, sealing })
     }

@@ -11,10 +11,10 @@ fn paths<const LEN: usize>(paths: [usize; LEN]) -> PathSet {
     PathSet::from_iter(paths)
 }
 
-/// One block of 900 bytes at (3, 1), in which the first path lied and was caught.
-fn sound_run() -> Run {
+pub(in crate::chaos::drill) fn plan() -> Plan {
     let params = Params::new(3, 1).unwrap();
-    let plan = Plan {
+    Plan {
+        cargo: Cargo::Files,
         links: Vec::new(),
         transport: crate::link::Transport::Udp,
         name: "flip",
@@ -27,7 +27,11 @@ fn sound_run() -> Run {
         repair: true,
         timeout: Duration::from_secs(1),
         seed: 1,
-    };
+    }
+}
+
+/// One block of 900 bytes at (3, 1), in which the first path lied and was caught.
+fn sound_run() -> Run {
     let mut report = Report::default();
     report.tally.paths[0].lies = 1;
     let (altered, liars) = (paths([0]), paths([0]));
@@ -41,7 +45,7 @@ fn sound_run() -> Run {
     });
     let delivery = Delivery { source_len: 900, is_named: true, ..Delivery::default() };
     Run {
-        plan,
+        plan: plan(),
         sender: report.clone(),
         receiver: report,
         is_hung: false,
@@ -163,4 +167,13 @@ fn a_block_is_refused_or_sent_again_only_with_cause() {
     assert_eq!((refusal(paths([])), refusal(paths([1]))), (vec![Breach::Refused(0)], vec![]));
     let repaired = breaches(|run| run.receiver.tally.repaired_blocks = 2);
     assert_eq!(repaired, [Breach::NeedlessRepairs(2)]);
+}
+
+#[test]
+fn a_lost_datagram_is_a_breach() {
+    let mut run = sound_run();
+    run.plan.cargo = Cargo::Udp;
+    assert_eq!(run.breaches(), []);
+    run.delivery.gaps.push(0..100);
+    assert_eq!(run.breaches(), [Breach::Lost(100)]);
 }

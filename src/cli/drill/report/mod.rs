@@ -53,7 +53,7 @@ fn overview(runs: &[Run]) -> String {
             html(&table::result(run)),
         )
     };
-    let titles = ["Attack", "Paths", "What they do", "Blamed", "Wrong bytes", "The file"];
+    let titles = ["Attack", "Paths", "What they do", "Blamed", "Wrong bytes", "The data"];
     format!(
         r#"<div class="scroll"><table><tr>{}</tr>{}</table></div>"#,
         titles.map(|title| format!("<th>{title}</th>")).concat(),

@@ -5,12 +5,10 @@
 //! held to the window like all else. This is a circuit breaker, in the sense of RFC 8084.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
-use quinn::Connection;
-
-use super::Window;
+use super::Control;
 
 /// The smallest allowance: enough for a video's key frame to leave at once after a pause.
 const MIN_BYTES: u64 = 256 << 10;
@@ -23,15 +21,15 @@ const FAILED_TRIALS: u32 = 3;
 const MAX_LOSS: f64 = 0.15;
 const MAX_QUEUE: Duration = Duration::from_millis(25);
 const SUSPENSION: Duration = Duration::from_secs(30);
-
-/// The bytes of all datagrams that a connection has been given.
-#[derive(Clone, Default)]
-pub(in crate::link::quic) struct DatagramCount(Arc<AtomicU64>);
+/// Streams are held to the window until this long after the last datagram, since the next lifts it again.
+const DATAGRAM_MEMORY: Duration = Duration::from_secs(5);
 
 #[derive(Clone)]
 pub(super) struct Allowance {
-    pub count: DatagramCount,
-    /// The count when this period began, and when the one before did.
+    control: Arc<Control>,
+    /// When datagrams were last seen to flow.
+    used_at: Instant,
+    /// The count of their bytes when this period began, and when the one before did.
     marks: [u64; 2],
     period_began: Instant,
     trial: Trial,
@@ -47,21 +45,6 @@ struct Trial {
     least_queue: Duration,
 }
 
-impl DatagramCount {
-    pub fn of(connection: &Connection) -> Self {
-        let window = connection.congestion_state().into_any().downcast::<Window>();
-        window.map(|window| window.allowance.count).unwrap_or_default()
-    }
-
-    pub fn add(&self, bytes: usize) {
-        self.0.fetch_add(bytes as u64, Ordering::Relaxed);
-    }
-
-    fn get(&self) -> u64 {
-        self.0.load(Ordering::Relaxed)
-    }
-}
-
 impl Trial {
     fn new(began: Instant) -> Self {
         Self { began, acked: 0.0, lost: 0.0, least_queue: Duration::MAX }
@@ -69,15 +52,26 @@ impl Trial {
 }
 
 impl Allowance {
-    pub fn new(now: Instant) -> Self {
-        let (count, marks, failed_trials, suspended_until) = Default::default();
-        let trial = Trial::new(now);
-        Self { count, marks, period_began: now, trial, failed_trials, suspended_until }
+    pub fn new(control: Arc<Control>, now: Instant) -> Self {
+        let (marks, trial) = ([control.datagram_bytes.load(Ordering::Relaxed); 2], Trial::new(now));
+        Self {
+            control,
+            used_at: now,
+            marks,
+            period_began: now,
+            trial,
+            failed_trials: 0,
+            suspended_until: None,
+        }
+    }
+
+    fn count(&self) -> u64 {
+        self.control.datagram_bytes.load(Ordering::Relaxed)
     }
 
     /// The least that the window may be.
     pub fn bytes(&self) -> u64 {
-        match self.count.get() - self.marks[1] {
+        match self.count() - self.marks[1] {
             recent if recent == 0 || self.suspended_until.is_some() => 0,
             recent => MIN_BYTES.max(recent * 2),
         }
@@ -90,7 +84,12 @@ impl Allowance {
     /// `base` is the round trip of the empty link.
     pub fn note_acks(&mut self, now: Instant, bytes: f64, round_trip: Duration, base: Duration) {
         if now >= self.period_began + base.max(MIN_PERIOD) {
-            (self.marks, self.period_began) = ([self.count.get(), self.marks[0]], now);
+            (self.marks, self.period_began) = ([self.count(), self.marks[0]], now);
+            self.used_at = if self.marks[0] == self.marks[1] { self.used_at } else { now };
+            self.control.has_datagrams.store(
+                now < self.used_at + DATAGRAM_MEMORY && self.marks[0] > 0,
+                Ordering::Relaxed,
+            );
         }
         self.trial.acked += bytes;
         self.trial.least_queue = self.trial.least_queue.min(round_trip.saturating_sub(base));
@@ -117,7 +116,7 @@ mod tests {
         let (base, (allowance, now)) = (Duration::from_millis(100), it);
         for _ in 0..seconds * 100 {
             *now += Duration::from_millis(10);
-            allowance.count.add(10_000);
+            allowance.control.note_datagram(10_000);
             allowance.note_loss(10_000.0 * loss);
             let round_trip = base + Duration::from_millis(queue);
             allowance.note_acks(*now, 10_000.0 * (1.0 - loss), round_trip, base);
@@ -129,7 +128,7 @@ mod tests {
     fn datagrams_have_room_until_they_overload_the_link() {
         for (loss, queue) in [(0.3, 0), (0.0, 50)] {
             let now = Instant::now();
-            let mut link = (Allowance::new(now), now);
+            let mut link = (Allowance::new(Arc::default(), now), now);
             assert_eq!(link.0.bytes(), 0);
             assert!((200_000..=400_000).contains(&run(&mut link, 10, 0.05, 5)));
             assert!(run(&mut link, 1, loss, queue) > 0 && run(&mut link, 5, 0.0, 0) > 0);
@@ -142,7 +141,8 @@ mod tests {
     #[test]
     fn there_is_no_allowance_once_datagrams_have_stopped() {
         let now = Instant::now();
-        let (mut link, base) = ((Allowance::new(now), now), Duration::from_millis(100));
+        let (mut link, base) =
+            ((Allowance::new(Arc::default(), now), now), Duration::from_millis(100));
         assert!(run(&mut link, 1, 0.0, 0) > 0);
         (1..=2).for_each(|period| link.0.note_acks(link.1 + base * period, 1e6, base, base));
         assert_eq!(link.0.bytes(), 0);

@@ -6,7 +6,7 @@
 //! than this link is known to have at any speed.
 //!
 //! Jitter is no queue (`jitter`), a queue can be too short to show (`peaks`), and a queue can be too long
-//! ever to overflow (`bloat`). Live datagrams cannot wait for the window (`allowance`).
+//! ever to overflow (`bloat`). Some routers have no queue (`policer`). Live datagrams cannot wait for the window (`allowance`).
 //!
 //! quinn's own BBR is not used: it never lowers its estimate of the rate, and so floods.
 //!
@@ -17,25 +17,27 @@
 
 mod allowance;
 mod bloat;
+mod control;
 mod jitter;
 mod peaks;
+mod policer;
 mod signals;
 #[cfg(test)]
 mod tests;
 
 use std::any::Any;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
-use quinn::Connection;
 use quinn::congestion::{Controller, ControllerFactory};
 use quinn_proto::RttEstimator;
 
 use self::allowance::Allowance;
-pub(super) use self::allowance::DatagramCount;
 use self::bloat::Bloat;
+pub(super) use self::control::Control;
 use self::peaks::Peaks;
+use self::policer::Policer;
 use self::signals::{Bursts, Delay, Losses};
 use crate::link::spec::Congestion;
 
@@ -63,11 +65,15 @@ const FIRST_SEARCH_STEP: f64 = 1.0 / 32.0;
 /// A link counts as noisy for this many round trips after a loss that was noise.
 const NOISE_MEMORY: u32 = 32;
 
-impl ControllerFactory for Congestion {
+/// Makes the controllers of one connection.
+pub(super) struct Controllers(pub Arc<Control>);
+
+impl ControllerFactory for Controllers {
     fn build(self: Arc<Self>, now: Instant, mtu: u16) -> Box<dyn Controller> {
         Box::new(Window {
-            ignores_noise: *self != Self::Cubic,
-            is_closing: Arc::default(),
+            ignores_noise: self.0.congestion != Congestion::Cubic,
+            control: self.0.clone(),
+            policer: Policer::default(),
             packet: mtu.into(),
             bytes: INITIAL_PACKETS * f64::from(mtu),
             phase: Phase::Starting(Bursts::default()),
@@ -75,7 +81,7 @@ impl ControllerFactory for Congestion {
             losses: Losses::default(),
             peaks: Peaks::default(),
             bloat: Bloat::default(),
-            allowance: Allowance::new(now),
+            allowance: Allowance::new(self.0.clone(), now),
             most_in_flight: [0.0; 2],
             cut: None,
             round_began: now,
@@ -87,22 +93,11 @@ impl ControllerFactory for Congestion {
     }
 }
 
-/// Closes `connection`, and lifts its window. quinn holds a closing packet back while the window is full and
-/// a stream has more to send. A closed connection reads no acknowledgements, so the other end would learn of
-/// the close only by a time-out.
-pub(super) fn close(connection: &Connection, code: u32, reason: &[u8]) {
-    connection.close(code.into(), reason);
-    if let Ok(window) = connection.congestion_state().into_any().downcast::<Window>() {
-        window.is_closing.store(true, Ordering::Relaxed);
-    }
-    // Closing again wakes the connection's task.
-    connection.close(code.into(), reason);
-}
-
 #[derive(Clone)]
 struct Window {
     ignores_noise: bool,
-    is_closing: Arc<AtomicBool>,
+    control: Arc<Control>,
+    policer: Policer,
     /// The size of a packet, and of the window.
     packet: f64,
     bytes: f64,
@@ -160,7 +155,7 @@ impl Window {
     }
 
     fn is_noisy(&self) -> bool {
-        self.noisy_rounds > 0 && !self.peaks.explain_losses()
+        self.noisy_rounds > 0 && !self.policer.is_seen() && !self.peaks.explain_losses()
     }
 
     /// Whether packets wait at the bottleneck. A few always do, behind each other.
@@ -240,6 +235,9 @@ impl Window {
     fn cut(&mut self, now: Instant, lost: f64, is_at_peak: bool) {
         let (from, has_queue) = (self.bytes, self.has_queue());
         self.cut = Some(Cut { at: now, from, lost });
+        if !has_queue && !self.is_starting() {
+            self.policer.suspect(from, self.losses.share_since_cut(), now);
+        }
         self.losses.restart(now, !has_queue && !is_at_peak);
         self.bloat.note_cut();
         // On a noisy link this loss may be noise too, so giving up the queue is enough.
@@ -261,6 +259,7 @@ impl Controller for Window {
         self.newest_acked = self.newest_acked.max(sent);
         self.acked += bytes as f64;
         self.losses.note_ack(sent, bytes as f64 / self.packet);
+        self.policer.note_ack(sent, bytes as f64 / self.packet, now);
         match &mut self.phase {
             Phase::Starting(bursts) => bursts.note_ack(now, sent, bytes as f64, self.packet),
             Phase::Steady(_) => self.delay.note_packet(now, sent),
@@ -315,8 +314,10 @@ impl Controller for Window {
             Some(cut) if sent <= cut.at => cut.lost += lost,
             _ => {
                 self.delay.note_loss();
+                self.policer.note_loss(self.bytes);
                 let are_too_many = self.losses.note_loss(lost / self.packet);
                 if self.ignores_noise
+                    && !self.policer.is_seen()
                     && lost_bytes > 0
                     && !are_too_many
                     && !is_outage
@@ -346,7 +347,8 @@ impl Controller for Window {
     }
 
     fn window(&self) -> u64 {
-        match self.is_closing.load(Ordering::Relaxed) {
+        self.control.own_window.store(self.bytes as u64, Ordering::Relaxed);
+        match self.control.is_closing.load(Ordering::Relaxed) {
             true => u64::MAX,
             false => self.allowance.bytes().max(self.bytes as u64),
         }

@@ -182,6 +182,10 @@ impl Losses {
         self.excess > CHANCE_LOSSES
     }
 
+    pub fn share_since_cut(&self) -> f64 {
+        self.since_cut.share()
+    }
+
     /// Starts afresh after a cut.
     pub fn restart(&mut self, now: Instant, is_test: bool) {
         self.end_test();

@@ -12,10 +12,10 @@ use quinn_proto::{
     StreamId,
 };
 
-use super::Congestion;
+use super::{Congestion, Control, Controllers};
 use crate::link::quic::{buffers, endpoint};
 use crate::link::shape::{Bottleneck, Shape};
-use crate::link::{PublicKey, Service, Tuning};
+use crate::link::{PublicKey, Service};
 use crate::wire::Secret;
 
 /// One end of a flow. The dialling end sends without end, and the other counts what it reads.
@@ -88,6 +88,7 @@ fn shape(mbit: f64, round_trip_ms: u64, loss: f64, queue_ms: u64) -> Shape {
         round_trip: Duration::from_millis(round_trip_ms),
         loss,
         queue: Duration::from_millis(queue_ms),
+        ..Shape::default()
     }
 }
 
@@ -102,14 +103,14 @@ impl Network {
         let rng = fastrand::Rng::with_seed(3);
         let mut network =
             Self { now, flows: Vec::new(), ways, unrest: Unrest::None, rng, socket_holds: None };
-        network.join(Arc::new(congestion));
+        network.join(Arc::new(Controllers(Control::new(congestion))));
         network
     }
 
     fn join(&mut self, controller: Arc<dyn ControllerFactory + Send + Sync>) {
         let key = Secret::from([1; 32]);
         let peers = [PublicKey::of(&key)];
-        let mut transport = endpoint::transport(Tuning::default(), Service::Transfer, 1472);
+        let mut transport = endpoint::transport(&Arc::default(), Service::Transfer, 1472);
         transport
             .congestion_controller_factory(controller)
             .receive_window(buffers::MAX_BYTES.into());
@@ -314,6 +315,41 @@ fn a_cubic_flow_is_not_starved_behind_a_short_queue() {
         let seen = network.run(30.0);
         assert!(seen.shares[1] > 0.08 && seen.dropped < 0.015, "{link:?}: {seen:?}");
     }
+}
+
+#[test]
+fn a_cubic_flow_is_not_starved_behind_a_policer() {
+    for link in [shape(20.0, 40, 0.0, 50), shape(10.0, 20, 0.0, 100), shape(20.0, 100, 0.0, 20)] {
+        let mut network = Network::new(Shape { is_policed: true, ..link }, Congestion::Adaptive);
+        network.run(5.0);
+        network.join(Arc::new(CubicConfig::default()));
+        network.run(5.0);
+        let seen = network.run(20.0);
+        assert!(
+            seen.shares.iter().all(|&share| share > 0.2) && seen.dropped < 0.05,
+            "{link:?}: {seen:?}"
+        );
+    }
+}
+
+#[test]
+fn the_allowance_outlives_a_change_of_address_and_streams_get_none_of_it() {
+    let (control, now) = (Control::new(Congestion::Adaptive), Instant::now());
+    // quinn builds a controller for each address of the other end.
+    let [_, controller] = [(); 2].map(|()| Arc::new(Controllers(control.clone())).build(now, 1200));
+    let own = controller.window();
+    assert_eq!(control.window_for_streams(), None);
+    control.note_datagram(1000);
+    assert!(controller.window() > 10 * own);
+    assert_eq!(control.window_for_streams(), Some(own));
+}
+
+#[test]
+fn a_link_that_loses_in_bursts_is_still_used() {
+    let link = Shape { burst: Duration::from_millis(20), ..shape(20.0, 40, 0.01, 50) };
+    let mut network = Network::new(link, Congestion::Adaptive);
+    network.run(5.0);
+    assert_fills(&network.run(15.0), 0.6, 0.03);
 }
 
 #[track_caller]

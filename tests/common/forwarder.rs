@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex, Weak, mpsc};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use crate::common::Site;
+use super::Site;
 
 #[derive(Clone, Copy, Default)]
 pub struct Conditions {
@@ -22,6 +22,7 @@ struct State {
     forwarded: usize,
     dropped: usize,
     sources: Vec<SocketAddr>,
+    rebindings: usize,
 }
 
 /// It stops when it is dropped.
@@ -40,7 +41,8 @@ impl Forwarder {
         let (shared, mut backs) = (Arc::downgrade(&state), HashMap::new());
         let replies = front.clone();
         pump(front, shared.clone(), move |from, datagram| {
-            let back: &Arc<UdpSocket> = backs.entry(from).or_insert_with(|| {
+            let rebindings = shared.upgrade().map(|state| state.lock().unwrap().rebindings);
+            let back: &Arc<UdpSocket> = backs.entry((from, rebindings)).or_insert_with(|| {
                 let (back, replies) =
                     (Arc::new(UdpSocket::bind((ip, 0)).unwrap()), replies.clone());
                 pump(back.clone(), shared.clone(), move |_, datagram| {
@@ -64,6 +66,11 @@ impl Forwarder {
 
     pub fn heal(&self) {
         self.set(Conditions::default());
+    }
+
+    /// Goes on from a new port, as a NAT does that has forgotten its mapping.
+    pub fn rebind(&self) {
+        self.0.lock().unwrap().rebindings += 1;
     }
 
     pub fn forwarded_bytes(&self) -> usize {

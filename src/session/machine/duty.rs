@@ -1,0 +1,54 @@
+//! Which paths a session uses, and how often it is heard on them.
+
+use std::time::{Duration, Instant};
+
+use super::Session;
+use crate::code::PathSet;
+use crate::session::inbound::Inbound;
+use crate::session::outbound::Outbound;
+use crate::session::roster::Health;
+use crate::session::status::Cadence;
+use crate::session::{Application, Carriage, Standing};
+use crate::wire::control::Tempo;
+
+impl<A: Application> Session<A> {
+    /// Tells the flows the paths in use and the tempo, and returns when either may next change.
+    pub(super) fn review_duty(&mut self, now: Instant) -> Option<Instant> {
+        // A restarted sender takes over a transfer's files once the old sender is silent, so a transfer is never quiet.
+        let has_work = A::CARRIAGE == Carriage::Sequence
+            || self.ending.is_some()
+            || !self.is_established()
+            || self.standing() == Standing::Comparing
+            || self.outbound.as_ref().is_some_and(Outbound::has_work);
+        let silence = self.roster.silence(self.round_trip());
+        let (tempo, tempo_due) = self.conductor.tick(has_work, silence, now);
+        let (is_quiet, excused_until) = (tempo == Tempo::Quiet, self.conductor.excused_until);
+        let health = Health {
+            recent_liars: self.recent_liars(now),
+            is_stuck: self.is_stuck(silence),
+            excused_until,
+        };
+        let roster_due = self.roster.tick(&self.paths, &health, is_quiet, now);
+        let duty = self.roster.duty;
+        // The last word goes on every path, since the other end must hang up on each.
+        let paths = if self.ending.is_some() { self.params.all_paths() } else { duty.in_use };
+        let cadence = Cadence { paths, is_quiet, excused_until };
+        self.inbound.iter_mut().for_each(|flow| flow.set_duty(duty, cadence, now));
+        self.outbound.iter_mut().for_each(|flow| flow.set_duty(duty, cadence, tempo));
+        roster_due.into_iter().chain([tempo_due]).filter(|at| now < *at).min()
+    }
+
+    fn recent_liars(&self, now: Instant) -> PathSet {
+        self.inbound.as_ref().map(|flow| flow.recent_liars(now)).unwrap_or_default()
+    }
+
+    /// Whether the paths in use do not get the work done. That must show before a quorum would be lowered.
+    fn is_stuck(&self, silence: Duration) -> bool {
+        let inbound = self.inbound.iter().map(|flow| flow.statuses.unbacked_for());
+        let mut unbacked =
+            inbound.chain(self.outbound.iter().map(|flow| flow.statuses.unbacked_for()));
+        self.now > self.slowest_flow(|flow| flow.progress_at) + silence * 2
+            || unbacked.any(|time| time > silence)
+            || self.inbound.as_ref().is_some_and(Inbound::needs_idle_paths)
+    }
+}

@@ -1,0 +1,124 @@
+//! Interfaces, routes, broadcasts and multicast, between two hosts in network namespaces.
+
+use std::fs::File;
+use std::net::{Ipv4Addr, UdpSocket};
+use std::os::fd::AsFd;
+use std::process::Command;
+use std::thread;
+use std::time::Duration;
+
+use rustix::thread::{LinkNameSpaceType, move_into_link_name_space};
+
+use crate::common::{Process, Site, needs, wait_for};
+use crate::live::LATENCY;
+
+/// A network namespace, which lasts as long as the process that holds it.
+struct Host(Process);
+
+impl Host {
+    fn new() -> Self {
+        let script = "ip link set lo up; echo ready >&2; exec sleep 3600";
+        let mut holder = Process::spawn(Command::new("unshare").args(["-n", "sh", "-ec", script]));
+        holder.says("ready");
+        Self(holder)
+    }
+
+    /// The sockets and processes that `work` makes belong to this host.
+    fn inside<T: Send>(&self, work: impl FnOnce() -> T + Send) -> T {
+        let namespace = File::open(format!("/proc/{}/ns/net", self.0.child.id())).unwrap();
+        let entered = || {
+            move_into_link_name_space(namespace.as_fd(), Some(LinkNameSpaceType::Network)).unwrap();
+            work()
+        };
+        thread::scope(|scope| scope.spawn(entered).join().unwrap())
+    }
+
+    fn sh(&self, script: &str) {
+        self.inside(|| _ = Process::spawn(Command::new("sh").args(["-ec", script])).exits(0));
+    }
+}
+
+/// Uplink i joins `up{i}`, 10.9.i.1, at the near host to `down{i}`, 10.9.i.2. The receiver is at 10.9.9.9, to which
+/// the near host has a route on each uplink, and prefers the first.
+fn two_uplinks() -> (Site, Host, Host) {
+    needs::network_namespaces();
+    let (site, near, far) = (Site { paths: 2, ..Site::empty() }, Host::new(), Host::new());
+    let no_filter = "for it in /proc/sys/net/ipv4/conf/*/rp_filter; do echo 0 >$it; done";
+    for i in 1..=2 {
+        near.sh(&format!(
+            "ip link add up{i} type veth peer name down{i} netns {}; ip link set up{i} up
+             ip addr add 10.9.{i}.1/24 brd + dev up{i}; ip route add default via 10.9.{i}.2 metric {i}; {no_filter}",
+            far.0.child.id()
+        ));
+        far.sh(&format!(
+            "ip addr add 10.9.{i}.2/24 brd + dev down{i}; ip link set down{i} up; {no_filter}"
+        ));
+    }
+    far.sh("ip addr add 10.9.9.9 dev lo");
+    site.run("init --dir keys --tolerate 0 --path 10.9.9.9:4401 --path 10.9.9.9:4402").exits(0);
+    site.edit("keys/sender.toml", ":4402\"", ":4402\"\nlocal_address = \"10.9.2.1\"");
+    (site, near, far)
+}
+
+fn failures(site: &Site, near: &Host) -> Vec<Option<String>> {
+    let mut ping = near.inside(|| site.run("ping -c keys/sender.toml"));
+    wait_for("the ping", || ping.exited().then_some(()));
+    ping.events("ping").iter().map(|it| it["failure"].as_str().map(str::to_owned)).collect()
+}
+
+fn bound(host: &Host, address: &str) -> UdpSocket {
+    let socket = host.inside(|| UdpSocket::bind(address).unwrap());
+    socket.set_read_timeout(Some(Duration::from_millis(200))).unwrap();
+    socket
+}
+
+#[test]
+fn a_path_leaves_by_the_uplink_that_has_its_local_address() {
+    let (site, near, far) = two_uplinks();
+    let _receiver = far.inside(|| site.receive("--out out"));
+    far.sh("ip link set down1 down");
+    assert!(matches!(failures(&site, &near)[..], [Some(_), None]));
+}
+
+#[test]
+fn a_strict_reverse_path_filter_is_named_and_the_cure_works() {
+    let (site, near, far) = two_uplinks();
+    let _receiver = far.inside(|| site.receive("--out out"));
+    near.sh("echo 1 >/proc/sys/net/ipv4/conf/all/rp_filter");
+    let failure = failures(&site, &near)[1].clone().unwrap();
+    assert!(failure.contains("up2/rp_filter=2") && !failure.contains("firewall"), "{failure}");
+    near.sh("echo 2 >/proc/sys/net/ipv4/conf/up2/rp_filter");
+    assert_eq!(failures(&site, &near), [None, None]);
+}
+
+#[test]
+fn a_broadcast_needs_a_permit_that_names_it_and_its_answers_come_back() {
+    let (site, near, far) = two_uplinks();
+    let (target, client) = (bound(&far, "0.0.0.0:9"), bound(&near, "127.0.0.1:0"));
+    let receiver = far.inside(|| site.receive("--permit udp:*:9"));
+    let words = format!("tunnel -c keys/sender.toml -L udp:127.0.0.1:9:10.9.2.255:9 {LATENCY}");
+    let mut tunnel = near.inside(|| site.run(&words));
+    tunnel.says("must permit it by name");
+    drop(receiver);
+    let _receiver = far.inside(|| site.receive("--permit udp:10.9.2.255:9"));
+    wait_for("an answer", || {
+        client.send_to(b"who is there?", "127.0.0.1:9").unwrap();
+        target.send_to(b"me", target.recv_from(&mut [0; 20]).ok()?.1).unwrap();
+        (client.recv(&mut [0; 20]).ok()? == 2).then_some(())
+    });
+}
+
+#[test]
+fn a_forward_joins_a_multicast_group_on_its_interface_and_can_send_to_one() {
+    let (site, near, far) = two_uplinks();
+    far.sh("ip route add 239.1.1.1 dev down2; ip route add 239.2.2.2 dev down1");
+    let (camera, viewer) = (bound(&far, "10.9.2.2:0"), bound(&far, "0.0.0.0:5002"));
+    viewer.join_multicast_v4(&Ipv4Addr::new(239, 2, 2, 2), &Ipv4Addr::new(10, 9, 1, 2)).unwrap();
+    let _receiver = far.inside(|| site.receive("--permit udp:239.2.2.2:5002"));
+    let words = "tunnel -c keys/sender.toml -L udp:239.1.1.1%up2:5001:239.2.2.2:5002";
+    let _tunnel = near.inside(|| site.run(&format!("{words} {LATENCY}")).ready());
+    wait_for("the picture", || {
+        camera.send_to(b"picture", "239.1.1.1:5001").unwrap();
+        (viewer.recv(&mut [0; 20]).ok()? == 7).then_some(())
+    });
+}
