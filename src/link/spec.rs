@@ -169,7 +169,16 @@ impl DialSpec {
     /// A socket from which to reach `remote`.
     pub(super) fn bind_towards(&self, remote: SocketAddr) -> io::Result<Socket> {
         let transport = Transport::of(&self.address).0;
-        transport.bind((self.local_ip(remote), 0).into(), self.uplink(remote).as_deref())
+        let bind = |interface| transport.bind((self.local_ip(remote), 0).into(), interface);
+        match bind(self.uplink(remote).as_deref()) {
+            // Before Linux 5.7 only root may bind to an interface, and the user has asked only for an address.
+            Err(error)
+                if error.kind() == io::ErrorKind::PermissionDenied && self.interface.is_none() =>
+            {
+                bind(None)
+            }
+            outcome => outcome,
+        }
     }
 
     /// The interface that the path must leave by, if it names one or the address of one.

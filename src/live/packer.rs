@@ -17,8 +17,8 @@ const MIN_SLICE: usize = 64;
 const MAX_BLOCK: usize = 8 << 10;
 /// Where the code's header leaves less room than this in a datagram, blocks go by the stream.
 const MIN_BLOCK: usize = 512;
-/// Blocks that are not full are the latency divided by this apart, so that small datagrams share them: at most
-/// `MAX_GATHER`, and not at all if that is under `MIN_GATHER`. A datagram after a pause does not wait.
+/// Small datagrams wait to share a block for the latency divided by `GATHER_SHARE`, and at most `MAX_GATHER`. They
+/// do not wait if that is under `MIN_GATHER`, or after a pause.
 const GATHER_SHARE: u32 = 10;
 const MIN_GATHER: Duration = Duration::from_millis(1);
 const MAX_GATHER: Duration = Duration::from_millis(2);

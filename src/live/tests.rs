@@ -182,6 +182,13 @@ fn small_datagrams_share_a_block_and_do_not_wait_for_the_slowest_path() {
 }
 
 #[test]
+fn a_slow_path_that_small_blocks_leave_behind_is_still_awaited_for_a_long_one() {
+    let lens = [[10; 10].as_slice(), &[1316]].concat();
+    let it = run(three(), &lens, ms(2), 1.0, &mut |path, _, _| Some(ms([10, 10, 45][path])));
+    assert_eq!((it.delays.len(), it.playout.counts.unprotected_blocks), (11, 0));
+}
+
+#[test]
 fn what_only_the_fastest_path_brings_in_time_is_left_out() {
     let it = video(100, &mut |path, _, _| Some(ms([10, 70, 90][path])));
     assert_eq!((it.delays.len(), it.gaps.len()), (0, 1));

@@ -51,7 +51,7 @@ struct Member {
 
 /// How the flows are doing, as far as that bears on the choice of paths.
 pub(super) struct Health {
-    pub recent_liars: PathSet,
+    pub unreliable: PathSet,
     pub is_stuck: bool,
     pub excused_until: Instant,
 }
@@ -126,7 +126,7 @@ impl Roster {
             .filter_map(stops_at)
             .min()
             .filter(|_| !spares.is_empty());
-        let working = all - down - health.recent_liars;
+        let working = all - down - health.unreliable;
         if health.is_stuck && (working & self.duty.in_use).len() >= self.needed {
             self.all_until = now + ALL_PATHS;
         }

@@ -24,6 +24,8 @@ pub(super) enum Attack {
     Truncate,
     SwapKind,
     Drop,
+    /// Drops the parts of blocks, and passes every status on.
+    Withhold,
     Duplicate,
     /// Sends an earlier frame again, from this transfer or from one before a crash.
     Replay,
@@ -130,7 +132,7 @@ impl<'a> Adversary<'a> {
             {
                 self.spoil_piece(attack, packet)
             }
-            (Attack::Drop, _) => Vec::new(),
+            (Attack::Drop, _) | (Attack::Withhold, Frame::Packet(_)) => Vec::new(),
             (Attack::Duplicate, frame) => vec![frame.clone(), frame],
             (Attack::Replay, frame) => {
                 vec![self.rng.choice(&self.recorded).unwrap().clone(), frame]

@@ -64,6 +64,31 @@ fn a_backup_stands_in_for_a_liar() {
 }
 
 #[test]
+fn a_backup_is_called_for_one_block_that_a_liar_withholds_from_a_busy_tunnel() {
+    for bond in [false, true] {
+        let (faulty, attacks) = (PathSet::from_iter([0]), vec![Attack::Withhold]);
+        let typing = Schedule { source_pause: ms(200), ..Schedule::calm(3, 1, 300, 10) };
+        let schedule = Schedule { bond, spares: backup(2), faulty, attacks, zeal: 0.02, ..typing };
+        let stored = two_way::check(&schedule).stored;
+        let overtaken = |(index, sent): (usize, &Vec<u8>)| {
+            stored.iter().position(|it| it.bytes == *sent).unwrap().saturating_sub(index)
+        };
+        let most = schedule.blocks.iter().enumerate().map(overtaken).max().unwrap();
+        assert!(most < 20, "{most} messages overtook one");
+    }
+}
+
+#[test]
+fn the_last_honest_path_carries_short_writes_beside_a_liar_that_withholds_them() {
+    let (faulty, attacks) = (PathSet::from_iter([0]), vec![Attack::Withhold]);
+    let mut schedule =
+        Schedule { bond: true, faulty, attacks, zeal: 1.0, ..Schedule::calm(3, 1, 5, 10) };
+    schedule.links[1].outages.push(ms(0)..FOR_EVER);
+    let outcome = two_way::check(&schedule);
+    assert!(outcome.stored.len() == 5 && outcome.tally.protection.unprotected_blocks == 0);
+}
+
+#[test]
 fn spare_paths_keep_the_promises_in_random_schedules() {
     for seed in seeds() {
         let (schedule, rng) = (Schedule::random(seed), &mut fastrand::Rng::with_seed(!seed));

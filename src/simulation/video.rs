@@ -247,3 +247,14 @@ fn datagrams_use_a_spare_link_only_at_need() {
     let too_fast = Schedule { spares: backup, ..video(10.0, &links) };
     assert!(World::<Video>::new(&too_fast).run().sent_bytes[1] < 2000);
 }
+
+#[test]
+fn a_backup_stands_in_for_a_liar_that_spoils_coded_datagrams() {
+    for (attack, zeal) in [(Attack::Withhold, 1.0), (Attack::Withhold, 0.5), (Attack::Flip, 1.0)] {
+        let (faulty, attacks) = (PathSet::from_iter([0]), vec![attack]);
+        let spares = Spares { overflow: 0, backup: 4 };
+        let calm = Schedule { bond: false, spares, latency: ms(120), ..video(2.0, &[FIBRE; 3]) };
+        assert!(assert_carried(&calm, 0.0).sent_bytes[2] < 2000);
+        assert_carried(&Schedule { faulty, attacks, zeal, ..calm }, 0.25);
+    }
+}

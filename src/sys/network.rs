@@ -34,8 +34,9 @@ pub(crate) fn uplink_of(local: IpAddr, remote: IpAddr) -> Option<String> {
     // A dummy interface only holds an address, as loopback does.
     let is_dummy = owner.flags.contains(InterfaceFlags::IFF_BROADCAST | InterfaceFlags::IFF_NOARP)
         && !owner.flags.contains(InterfaceFlags::IFF_MULTICAST);
-    (!is_dummy && !owner.flags.contains(InterfaceFlags::IFF_LOOPBACK))
-        .then_some(owner.interface_name)
+    // An address's label, such as `eth0:1`, stands in place of its interface's name.
+    let name = owner.interface_name.split(':').next()?;
+    (!is_dummy && !owner.flags.contains(InterfaceFlags::IFF_LOOPBACK)).then(|| name.to_owned())
 }
 
 /// How many packets the reverse-path filter has dropped on any interface, if it is strict on `interface`.

@@ -17,6 +17,7 @@ use tokio::net::UdpSocket;
 
 /// Room for a burst, as far as the kernel grants it.
 const BUFFER: usize = 4 << 20;
+const LINK_LOCAL_SCOPE: u16 = 2;
 
 thread_local! {
     /// Buffers for a datagram and what the kernel says of it. Sockets share them, since there may be a socket
@@ -66,6 +67,10 @@ impl Socket {
                         .join_multicast_v4_n(group.ip(), &InterfaceIndexOrAddress::Index(index))?;
                 }
                 SocketAddr::V6(group) if group.ip().is_multicast() => {
+                    if index == 0 && group.ip().segments()[0] & 0xf <= LINK_LOCAL_SCOPE {
+                        let problem = "a link-local group needs %INTERFACE after its address";
+                        return Err(io::Error::new(ErrorKind::InvalidInput, problem));
+                    }
                     socket.join_multicast_v6(group.ip(), index)?;
                     group.set_scope_id(index);
                 }

@@ -156,7 +156,8 @@ impl BlockKeys {
         let chunks = match &block.parts {
             Parts::Packets(packets) => packets[path].chunks.clone(),
             Parts::Pieces(fingerprints) => {
-                let fingerprint = self.as_sent(kind, fingerprints[index].into(), serial).into();
+                let fingerprint =
+                    self.as_sent(kind, fingerprints[index].into(), path, serial).into();
                 let bytes = block.ciphertext.slice(shape.range(index));
                 Piece { shape, index, fingerprint, bytes }.encode()
             }
@@ -164,19 +165,34 @@ impl BlockKeys {
         PacketFrame { block: block.number, kind, round, serial, chunks }
     }
 
-    /// The fingerprint that `piece` should have in `frame`.
-    pub fn true_fingerprint(&self, frame: &PacketFrame, piece: &Piece) -> blake3::Hash {
+    /// The fingerprint that `piece` should have in `frame`, on `path`.
+    pub fn true_fingerprint(
+        &self,
+        path: usize,
+        frame: &PacketFrame,
+        piece: &Piece,
+    ) -> blake3::Hash {
         let own = self.of_piece(frame.block, piece.shape, piece.index, &piece.bytes);
-        self.as_sent(frame.kind, own, frame.serial)
+        self.as_sent(frame.kind, own, path, frame.serial)
     }
 
-    /// A live piece's fingerprint covers its serial number, or a path could have pieces reported that it has dropped.
-    fn as_sent(&self, kind: Kind, fingerprint: blake3::Hash, serial: u64) -> blake3::Hash {
+    /// A live piece's fingerprint covers its path and serial number, or a path could have pieces reported that it has dropped.
+    fn as_sent(
+        &self,
+        kind: Kind,
+        fingerprint: blake3::Hash,
+        path: usize,
+        serial: u64,
+    ) -> blake3::Hash {
         if kind != Kind::Live {
             return fingerprint;
         }
         let mut hasher = blake3::Hasher::new_keyed(self.serials.expose());
-        hasher.update(fingerprint.as_bytes()).update(&serial.to_le_bytes()).finalize()
+        hasher
+            .update(fingerprint.as_bytes())
+            .update(&serial.to_le_bytes())
+            .update(&[path as u8])
+            .finalize()
     }
 
     fn of_piece(&self, number: u64, shape: Shape, index: usize, bytes: &[u8]) -> blake3::Hash {

@@ -1,5 +1,5 @@
-//! How each block is first carried. Every such choice is made here, and both ends make it alike. A repair is
-//! always in the correcting code, or whole on every path.
+//! The rules by which each block is first carried. Both ends choose them alike, here, and the session follows them.
+//! A repair is always in the correcting code, or whole on every path.
 
 use std::time::Duration;
 
@@ -93,5 +93,10 @@ impl Deadline {
     /// wait is less than the `latency`, and some packets are still of use.
     pub fn longest_wait(latency: Duration) -> Duration {
         (latency * 3 / 4).max(MIN_FRESH)
+    }
+
+    /// How long the sender keeps a live block, in case a packet of it is lost.
+    pub fn kept_for(latency: Duration) -> Duration {
+        latency.max(MIN_FRESH)
     }
 }

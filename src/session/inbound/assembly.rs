@@ -65,6 +65,19 @@ struct BlockCopy {
     is_false: bool,
 }
 
+impl BlockCopy {
+    fn new(shape: Shape, round: u8, first_path: usize) -> Self {
+        let (pieces, fingerprints) = (vec![None; shape.pieces()], vec![[0; 32]; shape.pieces()]);
+        Self { shape, round, first_path, pieces, fingerprints, held: 0, trials: 0, is_false: false }
+    }
+
+    fn put(&mut self, path: usize, piece: Piece) {
+        self.pieces[piece.index] = Some((path, piece.bytes));
+        self.fingerprints[piece.index] = piece.fingerprint;
+        self.held |= 1 << piece.index;
+    }
+}
+
 impl Block {
     fn next_trial(&self) -> Option<usize> {
         let ready = self
@@ -131,17 +144,7 @@ impl Assembly {
             Some(index) => index,
             None if copies.iter().any(is_own) => return None,
             None => {
-                let (shape, pieces) = (piece.shape, vec![None; piece.shape.pieces()]);
-                copies.push(BlockCopy {
-                    shape,
-                    round,
-                    first_path: path,
-                    pieces,
-                    fingerprints: vec![[0; 32]; shape.pieces()],
-                    held: 0,
-                    trials: 0,
-                    is_false: false,
-                });
+                copies.push(BlockCopy::new(piece.shape, round, path));
                 copies.len() - 1
             }
         };
@@ -153,10 +156,18 @@ impl Assembly {
             state.held_bytes =
                 Some(state.held_bytes + len).filter(|held| *held <= self.byte_credit)?;
         }
-        copy.pieces[piece.index] = Some((path, piece.bytes));
-        copy.fingerprints[piece.index] = piece.fingerprint;
-        copy.held |= 1 << piece.index;
+        copy.put(path, piece);
         Some(true)
+    }
+
+    /// Takes a block that is whole in one piece as the path's own copy, kept apart like a repair's.
+    pub fn add_whole(&mut self, path: usize, number: u64, piece: &Piece) {
+        let copies = &mut self.blocks.entry(number).or_default().copies;
+        if !copies.iter().any(|copy| copy.round == 1 && copy.first_path == path) {
+            let mut copy = BlockCopy::new(piece.shape, 1, path);
+            copy.put(path, piece.clone());
+            copies.push(copy);
+        }
     }
 
     /// Whether a copy is ready for its trial.
@@ -177,7 +188,8 @@ impl Assembly {
         let copy = &mut block.copies[block.on_trial?];
         copy.trials += 1;
         let pieces = copy.pieces.iter().flatten().map(|(_, bytes)| bytes.clone());
-        Some((number, copy.round, copy.shape.kind, pieces.collect()))
+        let round = copy.round.min(block.is_under_repair.into());
+        Some((number, round, copy.shape.kind, pieces.collect()))
     }
 
     /// Whether the key of the block's audit is known to have been drawn after the sender made the block.
@@ -215,13 +227,15 @@ impl Assembly {
         Some((block_mark(&truth.fingerprints), liars))
     }
 
-    /// Drops the pieces of a block that has proved to be short. Returns the paths that brought them.
+    /// Drops a block that has been accepted from its copies. Returns the paths that passed it off as data.
     pub fn discard(&mut self, number: u64) -> PathSet {
         let mut forgers = PathSet::default();
         for copy in self.blocks.remove(&number).into_iter().flat_map(|it| it.copies) {
             for (path, bytes) in copy.pieces.into_iter().flatten() {
                 self.paths[path].held_bytes -= if copy.round == 0 { bytes.len() } else { 0 };
-                forgers.insert(path);
+                if copy.shape.kind == Kind::Data {
+                    forgers.insert(path);
+                }
             }
         }
         forgers

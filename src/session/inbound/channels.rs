@@ -21,6 +21,8 @@ pub(in crate::session) struct Channels {
     reporters: Vec<Reporter>,
     /// The paths that are known to bring nothing.
     absent: PathSet,
+    /// By path, until when some channel holds it to be failing.
+    failing_until: Vec<Option<Instant>>,
     /// How long the process has been paused. The session's clock leaves pauses out and deadlines do not, so
     /// this is added to that clock.
     pub time_paused: Duration,
@@ -30,7 +32,8 @@ impl Channels {
     pub fn new(paths: usize, now: Instant) -> Self {
         let (open, due, absent, time_paused) = Default::default();
         let reporters = (0..paths).map(|path| Reporter::new(path, now)).collect();
-        Self { open, next_review: now, due, reporters, absent, time_paused }
+        let failing_until = vec![None; paths];
+        Self { open, next_review: now, due, reporters, absent, failing_until, time_paused }
     }
 
     pub fn open(
@@ -68,8 +71,11 @@ impl Channels {
 
     fn review(&mut self, channel: Channel, real: Instant) {
         let Some((playout, review_at)) = self.open.get_mut(&channel) else { return };
-        playout.absent = self.absent;
+        playout.attendance.absent = self.absent;
         *review_at = playout.review(real);
+        for (all, own) in self.failing_until.iter_mut().zip(playout.attendance.failing_until) {
+            *all = own.max(*all);
+        }
         if *review_at <= real {
             self.due.insert(channel);
         } else {
@@ -94,6 +100,12 @@ impl Channels {
         }
         let reports = self.reporters.iter_mut().filter_map(|it| it.tick(real));
         reports.chain([self.next_review]).min().map(|at| at - self.time_paused)
+    }
+
+    /// The paths that have lately cost coded channels many of their packets.
+    pub fn failing(&self, now: Instant) -> PathSet {
+        let is_failing = |path: &usize| Some(now + self.time_paused) < self.failing_until[*path];
+        (0..self.failing_until.len()).filter(is_failing).collect()
     }
 
     pub fn has_block(&self, channel: Channel) -> bool {

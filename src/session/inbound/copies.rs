@@ -1,5 +1,5 @@
 //! Short blocks of a bonded tunnel, which come whole on every path in use. Of T + 1 equal copies one is true, so
-//! they need no audit.
+//! they need an audit only where a path withholds its copy.
 
 use std::collections::{BTreeMap, VecDeque};
 
@@ -42,6 +42,20 @@ impl Copies {
         let is_backed =
             |copy: &&Piece| copies.clone().filter(|it| it.bytes == copy.bytes).count() >= needed;
         copies.clone().find(is_backed).cloned()
+    }
+
+    pub fn has(&self, block: u64) -> bool {
+        self.blocks.contains_key(&block)
+    }
+
+    /// Each copy of the blocks below `end`, with its block and its path.
+    pub fn below(&self, end: u64) -> impl Iterator<Item = (u64, usize, &Piece)> {
+        self.blocks.range(..end).flat_map(|(&block, copies)| {
+            copies
+                .iter()
+                .enumerate()
+                .filter_map(move |(path, it)| Some((block, path, it.as_ref()?)))
+        })
     }
 
     pub fn waiting(&self) -> Vec<u64> {

@@ -15,6 +15,7 @@
 //! new credit. A live block has no time for a proof, and its playout gives it out when it is whole or due.
 
 mod assembly;
+mod attendance;
 mod channels;
 mod copies;
 mod credit;
@@ -104,6 +105,8 @@ pub(super) struct Inbound<A: Application> {
     /// When the flow last heard the other end, while waiting for a path that it could have done without. Such
     /// a wait does not count towards the time-out.
     waited_at: Instant,
+    /// The oldest block that is not decoded, and since when it has been passed over.
+    passed_over: Option<(u64, Instant)>,
     is_stopped: bool,
     pub receipt: Option<A::Receipt>,
 }
@@ -151,6 +154,7 @@ impl<A: Application> Inbound<A> {
             began: now,
             progress_at: now,
             waited_at: now,
+            passed_over: None,
             is_stopped: false,
             receipt: None,
         }
@@ -322,7 +326,7 @@ impl<A: Application> Inbound<A> {
     ) -> Option<()> {
         let mut piece = Piece::parse(frame.kind, frame.packet())?;
         self.assembly.on_heard(path, frame.serial, now);
-        let fingerprint = self.decoder.keys.true_fingerprint(frame, &piece);
+        let fingerprint = self.decoder.keys.true_fingerprint(path, frame, &piece);
         (self.decoder.is_fingerprint_broken || fingerprint == piece.fingerprint).then_some(())?;
         piece.fingerprint = fingerprint.into();
         if self.decoder.keys.plan(frame.kind).cut == Cut::Copies {
@@ -402,8 +406,9 @@ impl<A: Application> Inbound<A> {
         Some(self.statuses.seal(cipher, &Message::<A>::Report(report)))
     }
 
-    pub fn recent_liars(&self, now: Instant) -> PathSet {
-        self.patience.recent_liars(now)
+    /// The paths that have lately lied, or failed live channels.
+    pub fn unreliable(&self, now: Instant) -> PathSet {
+        self.patience.recent_liars(now) | self.channels.failing(now)
     }
 
     pub fn set_duty(&mut self, duty: Duty, cadence: Cadence, now: Instant) {

@@ -12,6 +12,7 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
+use super::attendance::Attendance;
 use super::decoding::{Backing, Decoder, Decoding, Material};
 use super::lag::Lag;
 use super::round::Round;
@@ -35,16 +36,12 @@ const HICCUP: Duration = Duration::from_millis(100);
 /// Blocks that were held up behind another leave at this many times their pace. All at once, they
 /// would overflow the socket of the program that takes them.
 const CATCH_UP: u64 = 2;
-/// A path that has missed this many blocks in a row is not waited for, until one of its packets is in time again.
-const MAX_MISSES: u32 = 8;
 
 pub(crate) struct Playout {
     params: Params,
     decoder: Decoder,
     is_bonded: bool,
-    /// The paths that are known to bring nothing, and how many blocks in a row each path has missed.
-    pub absent: PathSet,
-    misses: [u32; MAX_PATHS],
+    pub(super) attendance: Attendance,
     latency: Duration,
     lag: Lag,
     /// Every block below this is settled.
@@ -126,8 +123,7 @@ impl Playout {
         Self {
             params,
             is_bonded: keys.plan(Kind::Live).cut == Cut::Pieces,
-            absent: PathSet::default(),
-            misses: Default::default(),
+            attendance: Attendance::default(),
             // A flow's direction matters only to audits.
             decoder: Decoder::new(params, Flow::Forward, keys),
             latency,
@@ -152,7 +148,7 @@ impl Playout {
         }
         let is_true = |it: &Piece| {
             it.shape.pieces() == 1
-                && self.decoder.keys.true_fingerprint(frame, it) == it.fingerprint
+                && self.decoder.keys.true_fingerprint(path, frame, it) == it.fingerprint
         };
         let piece = Piece::parse(frame.kind, frame.packet()).filter(is_true);
         self.counts.paths[path].false_packets += u64::from(piece.is_none());
@@ -216,8 +212,10 @@ impl Playout {
             .as_ref()
             .is_some_and(|it| self.decoder.is_false((number, Kind::Live), it, path, packet));
         self.counts.paths[path].count(is_false, now > block.deadline);
-        if now <= block.deadline {
-            self.misses[path] = 0;
+        if now <= block.deadline && !is_false {
+            self.attendance.on_time(path);
+        } else if block.packets.is_some() {
+            self.attendance.on_missed(PathSet::from_iter([path]), now);
         }
         if block.missing.is_empty() {
             self.incomplete.remove(&number);
@@ -245,16 +243,16 @@ impl Playout {
         }
         self.counts.unprotected_blocks += u64::from(!is_certain && !is_late);
         self.pace = Some((turn.min(now), sent_at));
-        Some(Played { bytes: self.settle_through(number, deadline)?, is_late })
+        Some(Played { bytes: self.settle_through(number, deadline, now)?, is_late })
     }
 
     /// The first block that has decoded, with its number and the time to give it out.
     fn next_turn(&self, now: Instant) -> Option<(u64, &Block, Instant)> {
         let number = *self.decoded.first()?;
         let slot = self.waiting.get(&number)?;
-        let (block, owing) =
-            (slot.block.as_ref()?, self.expected() - self.absent - slot.round.present());
-        let is_whole = block.is_certain || owing.iter().all(|path| self.misses[path] >= MAX_MISSES);
+        let (block, owing) = (slot.block.as_ref()?, self.expected() - slot.round.present());
+        let is_whole =
+            block.is_certain || !owing.iter().any(|it| self.attendance.is_worth_waiting_for(it));
         let last_call = block.deadline - TIMER_SLACK.min(self.latency / 4);
         let turn = match self.pace {
             _ if number != self.next || !is_whole => last_call,
@@ -297,7 +295,7 @@ impl Playout {
     }
 
     /// Gives up on the blocks before `last`, counts what each path did, and returns the bytes of `last`.
-    fn settle_through(&mut self, last: u64, deadline: Instant) -> Option<Vec<u8>> {
+    fn settle_through(&mut self, last: u64, deadline: Instant, now: Instant) -> Option<Vec<u8>> {
         let (mut unseen, mut bytes) = (last + 1 - self.next, None);
         while let Some(entry) = self.waiting.first_entry().filter(|entry| *entry.key() <= last) {
             let (number, Slot { round, arrivals, block }) = entry.remove_entry();
@@ -307,12 +305,16 @@ impl Playout {
                 self.counts.paths[path].count(liars.contains(path), arrivals[path] > deadline);
             }
             let missing = self.expected() - round.present();
-            for (path, misses) in self.misses.iter_mut().enumerate() {
-                let is_in_time = round.present().contains(path) && arrivals[path] <= deadline;
-                *misses = if is_in_time { 0 } else { misses.saturating_add(1) };
-            }
+            let is_in_time = |path: &usize| block.is_some() && arrivals[*path] <= deadline;
+            let in_time: PathSet = round.present().iter().filter(is_in_time).collect();
+            in_time.iter().for_each(|path| self.attendance.on_time(path));
+            // A certain block leaves early, so its missing packets may yet come in time.
+            let is_certain = block.as_ref().is_some_and(|it| it.is_certain);
+            let due = if is_certain { round.present() } else { self.expected() };
+            let missed = if block.is_some() { due - in_time } else { self.at_fault(&round) };
+            self.attendance.on_missed(missed & self.expected(), now);
             if !missing.is_empty() {
-                let packets = block.as_ref().filter(|it| it.is_certain).map(|_| round.packets());
+                let packets = is_certain.then(|| round.packets());
                 self.incomplete.insert(number, Incomplete { deadline, missing, packets });
             }
             (unseen, bytes) = (unseen - 1, block.map(|block| block.bytes));
@@ -321,6 +323,14 @@ impl Playout {
         self.decoded.remove(&last);
         self.next = last + 1;
         bytes
+    }
+
+    /// The paths to hold against a block that has not decoded. Where enough packets came, any may be false.
+    fn at_fault(&self, round: &Round) -> PathSet {
+        match round.present().len() < self.packets_needed() {
+            true => self.expected() - round.present(),
+            false => self.expected(),
+        }
     }
 
     fn count_lost(&mut self, paths: PathSet, blocks: u64) {
@@ -335,21 +345,29 @@ impl Playout {
         while let Some(entry) = self.incomplete.first_entry()
             && now > entry.get().deadline + LATE
         {
-            let missing = entry.remove().missing;
+            let Incomplete { missing, packets, .. } = entry.remove();
             self.count_lost(missing, 1);
+            packets.inspect(|_| self.attendance.on_missed(missing, now));
         }
         if now < self.swept_at + LATE {
             return;
         }
         self.swept_at = now;
-        self.waiting.retain(|_, slot| {
+        let mut waiting = std::mem::take(&mut self.waiting);
+        waiting.retain(|_, slot| {
+            let at_fault = self.at_fault(&slot.round);
             for path in slot.round.present().iter().filter(|_| slot.block.is_none()) {
                 if now > slot.arrivals[path] + self.latency + LATE {
                     self.held[path] -= slot.round.remove(path).as_ref().map_or(0, cost);
                 }
             }
-            !slot.round.present().is_empty()
+            let is_gone = slot.round.present().is_empty();
+            if is_gone {
+                self.attendance.on_missed(at_fault, now);
+            }
+            !is_gone
         });
+        self.waiting = waiting;
     }
 
     /// How many entries for blocks the playout keeps.

@@ -2,7 +2,7 @@
 //!
 //! Nothing of a block that waits is delivered or confirmed, and no path is blamed for it.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::decoding::{Backing, Outcome};
 use super::{Delivery, Inbound, Mode};
@@ -63,9 +63,10 @@ impl<A: Application> Inbound<A> {
         }
         let Some((expected, candidate)) = self.audits.remove(&block) else { return };
         let is_backed = !self.statuses.is_lowered();
-        let is_of_pieces = self.decoder.keys.plan(candidate.delivery.kind).cut == Cut::Pieces;
+        let cut = self.decoder.keys.plan(candidate.delivery.kind).cut;
+        let is_of_pieces = matches!(cut, Cut::Pieces | Cut::Copies);
         if expected == *answer {
-            // A coded block was sent before any honest path could bring a part of it.
+            // Only pieces can come before their block is sent: a coded block needs an honest path's part.
             let is_proved = is_backed && (!is_of_pieces || self.assembly.was_surely_sent(block));
             self.tally.protection.audited_blocks += u64::from(is_proved);
             return self.accept(block, candidate, is_proved, now);
@@ -90,9 +91,6 @@ impl<A: Application> Inbound<A> {
         }
         self.audits.remove(&block);
         self.books.on_block(block, || block_mark(&[truth.fingerprint]));
-        if let Mode::Messages(messages) = &mut self.mode {
-            messages.on_copied(truth.bytes.len());
-        }
         let (kind, none) = (Kind::Metadata, PathSet::default());
         let bytes = self.decoder.keys.decrypt_whole(block, kind, &truth.bytes);
         let (delivery, liars) = (
@@ -105,6 +103,23 @@ impl<A: Application> Inbound<A> {
             is_proved,
             now,
         );
+    }
+
+    /// For how long the oldest block has been missing, though some copy of it or a later block has come. After
+    /// `silence` a path is withholding its copies, and the rest are audited like pieces.
+    pub fn review_oldest(&mut self, silence: Duration, now: Instant) -> Duration {
+        let oldest = self.deliveries.confirmed;
+        let is_passed_over = oldest < self.peer.sent
+            && (self.copies.has(oldest) || self.deliveries.decoded_ahead().next().is_some());
+        let known = self.passed_over.filter(|(block, _)| *block == oldest);
+        self.passed_over = is_passed_over.then(|| known.unwrap_or((oldest, now)));
+        let time = self.passed_over.map_or(Duration::ZERO, |(_, since)| now - since);
+        if time > silence {
+            for (block, path, copy) in self.copies.below(self.peer.sent) {
+                self.assembly.add_whole(path, block, copy);
+            }
+        }
+        time
     }
 
     /// Notes a failed attempt. With `needs_repair`, more packets of this round are not worth waiting for.
@@ -127,11 +142,16 @@ impl<A: Application> Inbound<A> {
                 missing = PathSet::default();
             }
         }
+        let is_copied = self.decoder.keys.plan(delivery.kind).cut == Cut::Copies;
+        if let (true, Mode::Messages(messages)) = (is_copied, &mut self.mode) {
+            messages.on_copied(delivery.bytes.len());
+        }
         self.tally.short_blocks += u64::from(!missing.is_empty());
         self.tally.protection.unprotected_blocks += u64::from(!is_proved);
         if let Some((mark, differing)) = self.assembly.pass_trial(block) {
             self.books.on_block(block, || mark);
-            let differing = differing | self.copies.settle(block, None);
+            let copiers = self.copies.settle(block, None);
+            let differing = if is_copied { differing } else { differing | copiers };
             liars = if is_proved { differing } else { PathSet::default() };
             liars.iter().for_each(|path| self.assembly.distrust(path, now));
             missing = self.assembly.silent_paths(self.patience.shared_round_trip, now);

@@ -3,7 +3,6 @@
 use std::time::{Duration, Instant};
 
 use super::Session;
-use crate::code::PathSet;
 use crate::session::inbound::Inbound;
 use crate::session::outbound::Outbound;
 use crate::session::roster::Health;
@@ -23,9 +22,10 @@ impl<A: Application> Session<A> {
         let silence = self.roster.silence(self.round_trip());
         let (tempo, tempo_due) = self.conductor.tick(has_work, silence, now);
         let (is_quiet, excused_until) = (tempo == Tempo::Quiet, self.conductor.excused_until);
+        let passed_over = self.inbound.as_mut().map(|flow| flow.review_oldest(silence, now));
         let health = Health {
-            recent_liars: self.recent_liars(now),
-            is_stuck: self.is_stuck(silence),
+            unreliable: self.inbound.as_ref().map(|flow| flow.unreliable(now)).unwrap_or_default(),
+            is_stuck: self.is_stuck(silence) || passed_over > Some(silence * 2),
             excused_until,
         };
         let roster_due = self.roster.tick(&self.paths, &health, is_quiet, now);
@@ -36,10 +36,6 @@ impl<A: Application> Session<A> {
         self.inbound.iter_mut().for_each(|flow| flow.set_duty(duty, cadence, now));
         self.outbound.iter_mut().for_each(|flow| flow.set_duty(duty, cadence, tempo));
         roster_due.into_iter().chain([tempo_due]).filter(|at| now < *at).min()
-    }
-
-    fn recent_liars(&self, now: Instant) -> PathSet {
-        self.inbound.as_ref().map(|flow| flow.recent_liars(now)).unwrap_or_default()
     }
 
     /// Whether the paths in use do not get the work done. That must show before a quorum would be lowered.

@@ -421,7 +421,7 @@ impl<A: Application> Outbound<A> {
         if status.is_some() || self.status.farewell.is_some() {
             return status;
         }
-        // A copy is short, and someone waits for it.
+        // In a bonded tunnel the packets are copies of short blocks, for which someone waits, so they go first.
         self.next_packet(path).or_else(|| self.next_piece(path)).map(Frame::Packet)
     }
 

@@ -84,7 +84,7 @@ impl Sending {
     pub fn forget_stale(&mut self, now: Instant) {
         while let Some((&number, oldest)) = self.blocks.first_key_value()
             && (self.blocks.len() > MAX_BLOCKS
-                || now > oldest.pushed_at + self.latency.max(Deadline::longest_wait(self.latency)))
+                || now > oldest.pushed_at + Deadline::kept_for(self.latency))
         {
             self.forget(number);
         }

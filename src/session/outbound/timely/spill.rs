@@ -12,8 +12,8 @@ use crate::wire::plan::Deadline;
 const MAX_UNWRITTEN: usize = 64;
 /// Overflow paths are used once blocks wait for this part of their latency.
 const OVERFLOW_PART: u32 = 8;
-/// A queue of this part of the latency that stands for `STANDING_LATENCIES` loses one datagram. A VPN's TCP then
-/// slows down, and leaves time to send lost blocks again.
+/// If blocks have had to wait for over the latency divided by `CROWDED_PART`, for `STANDING_LATENCIES` latencies on
+/// end, one datagram is dropped. A VPN's TCP then slows down, and leaves time to send lost blocks again.
 const CROWDED_PART: u32 = 4;
 const STANDING_LATENCIES: u32 = 4;
 
