@@ -257,7 +257,7 @@ impl Active {
         if add(&mut totals.quorums_lowered, now.was_lowered.into(), before.was_lowered.into()) {
             tracing::warn!(
                 "fewer than {} paths agree, so this session goes on with a lowered quorum: a liar who has \
-                 the secret could now alter data, and no file will be removed or deleted",
+                 the secret could now alter data, and a transfer will remove and delete no file",
                 totals.tolerate + 1
             );
         }

@@ -199,6 +199,14 @@ fn spare_latency_mends_the_losses_of_coded_datagrams() {
 }
 
 #[test]
+fn a_burst_of_loss_on_one_coded_path_does_not_cost_the_whole_latency() {
+    let mut schedule = Schedule { bond: false, latency: ms(3000), ..video(4.0, &[FIBRE; 3]) };
+    schedule.links[0].silences.push(ms(3000)..ms(3200));
+    let longest = assert_carried(&schedule, 0.0).live_delays.into_iter().max();
+    assert!(longest < Some(ms(1000)), "{longest:?}");
+}
+
+#[test]
 fn without_time_for_a_repeat_a_copy_goes_at_once() {
     let lossy = [Shape { loss: 0.05, ..shape(10.0, 100, 50) }; 2];
     assert_carried(&Schedule { latency: ms(40), ..video(2.0, &lossy) }, 0.01);

@@ -55,7 +55,14 @@ impl Socket {
     /// A multicast group is joined on `interface`, or on the one that the group's route names.
     pub fn bind(mut address: SocketAddr, interface: Option<&str>) -> io::Result<Self> {
         Self::new(address, |socket| {
-            let index = interface.map_or(Ok(0), |name| name_to_index(socket, name))?;
+            let explain = |problem: &str| io::Error::new(ErrorKind::InvalidInput, problem);
+            let index = interface.map_or(Ok(0), |name| name_to_index(socket, name));
+            let index =
+                index.map_err(|_| explain("this host has no interface of the name after %"))?;
+            let unrouted = |error: io::Error| match error.raw_os_error() {
+                Some(libc::ENODEV) => explain("the group has no route; put %INTERFACE after it"),
+                _ => error,
+            };
             if address.ip().is_multicast() {
                 // Other programs may listen to the same group.
                 socket.set_reuse_address(true)?;
@@ -64,14 +71,14 @@ impl Socket {
                 SocketAddr::V4(group) if group.ip().is_multicast() => {
                     socket.set_multicast_all_v4(false)?;
                     socket
-                        .join_multicast_v4_n(group.ip(), &InterfaceIndexOrAddress::Index(index))?;
+                        .join_multicast_v4_n(group.ip(), &InterfaceIndexOrAddress::Index(index))
+                        .map_err(unrouted)?;
                 }
                 SocketAddr::V6(group) if group.ip().is_multicast() => {
                     if index == 0 && group.ip().segments()[0] & 0xf <= LINK_LOCAL_SCOPE {
-                        let problem = "a link-local group needs %INTERFACE after its address";
-                        return Err(io::Error::new(ErrorKind::InvalidInput, problem));
+                        return Err(explain("a link-local group needs %INTERFACE after it"));
                     }
-                    socket.join_multicast_v6(group.ip(), index)?;
+                    socket.join_multicast_v6(group.ip(), index).map_err(unrouted)?;
                     group.set_scope_id(index);
                 }
                 _ => {}

@@ -56,6 +56,12 @@ impl FromStr for Forward {
         let is_group = |host: &str| {
             host.trim_matches(['[', ']']).parse().is_ok_and(|ip: IpAddr| ip.is_multicast())
         };
+        // An IPv6 address usually has its zone inside the brackets.
+        let zoned = host.strip_suffix(']').and_then(|it| it.split_once('%'));
+        let host = &match zoned.filter(|(group, _)| is_group(group)) {
+            Some((group, zone)) => format!("{group}]%{zone}"),
+            None => host.to_owned(),
+        }[..];
         let (host, interface) = match host.rsplit_once('%').filter(|(group, _)| is_group(group)) {
             Some((group, name)) if !name.is_empty() && !name.ends_with(']') => {
                 (group, Some(name.to_owned()))
@@ -177,6 +183,7 @@ mod tests {
         for (text, host) in [
             ("udp:239.1.1.1%eth1:1:db:1", "239.1.1.1"),
             ("udp:[ff02::fb]%eth1:1:db:1", "[ff02::fb]"),
+            ("udp:[ff02::fb%eth1]:1:db:1", "[ff02::fb]"),
         ] {
             let forward: Forward = text.parse().unwrap();
             assert_eq!((&*forward.host, forward.interface.as_deref()), (host, Some("eth1")));

@@ -134,9 +134,10 @@ async fn listen(args: &Args, entrance: &Arc<Entrance>, output: &Output) -> Outco
     let (doing, loss) = match (listeners.is_empty(), live.is_empty()) {
         (true, _) => ("carrying datagrams from", "datagrams are dropped"),
         (false, true) => ("carrying connections from", "connections are reset"),
-        (false, false) => {
-            ("carrying connections from", "connections are reset and datagrams dropped")
-        }
+        (false, false) => (
+            "carrying connections and datagrams from",
+            "connections are reset and datagrams dropped",
+        ),
     };
     let serve =
         |(forward, listener): (&Forward, _)| forward.clone().serve(listener, entrance.clone());

@@ -7,6 +7,7 @@ use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use super::lane::{Lane, PieceId};
+use super::pace::Urgency;
 use crate::code::PathSet;
 use crate::session::roster::Duty;
 use crate::wire::control::InboundStatus;
@@ -32,7 +33,7 @@ pub(super) struct Dispatch {
     /// When to look again, if ever. The outer `None` means that something has changed since the last look.
     settled_until: Option<Option<Instant>>,
     duty: Duty,
-    pub is_interactive: bool,
+    pub urgency: Urgency,
     /// The bytes that were left waiting at the last look, and when that look was.
     waiting: (usize, Instant),
     /// For how long pieces have lately had to wait.
@@ -58,7 +59,7 @@ impl Block {
 impl Dispatch {
     pub fn new(paths: usize, now: Instant) -> Self {
         let lanes = (0..paths).map(|_| Lane::default()).collect();
-        let (blocks, repairs, settled_until, duty, is_interactive, pressure) = Default::default();
+        let (blocks, repairs, settled_until, duty, urgency, pressure) = Default::default();
         let (waiting, wants_more, bytes_per_second) = ((0, now), true, 0.0);
         Self {
             blocks,
@@ -66,7 +67,7 @@ impl Dispatch {
             repairs,
             settled_until,
             duty,
-            is_interactive,
+            urgency,
             waiting,
             pressure,
             wants_more,
@@ -184,7 +185,7 @@ impl Dispatch {
             return until;
         }
         for (path, lane) in self.lanes.iter_mut().enumerate() {
-            (lane.pace.guess, lane.pace.is_interactive) = (round_trip(path), self.is_interactive);
+            (lane.pace.guess, lane.pace.urgency) = (round_trip(path), self.urgency);
         }
         self.pressure = match self.waiting {
             (0, since) => self.pressure.saturating_sub((now - since) * PAUSE_WEIGHT),
@@ -214,7 +215,8 @@ impl Dispatch {
     fn take_stock(&mut self, now: Instant) {
         let (usable, waiting) = (self.usable(now), self.waiting_bytes());
         (self.waiting, self.bytes_per_second) = ((waiting, now), self.rate_of(usable));
-        let longest = if self.is_interactive { MAX_WAITING_IF_INTERACTIVE } else { MAX_WAITING };
+        let longest =
+            if self.urgency == Urgency::None { MAX_WAITING } else { MAX_WAITING_IF_INTERACTIVE };
         self.wants_more = waiting < self.block_len()
             || usable.iter().any(|path| self.lanes[path].has_room())
                 && (waiting as f64) < self.bytes_per_second * longest.as_secs_f64();

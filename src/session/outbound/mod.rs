@@ -30,6 +30,7 @@ use self::answers::Answers;
 pub(super) use self::answers::Hashing;
 use self::backlog::Backlog;
 use self::dispatch::Dispatch;
+use self::pace::Urgency;
 use self::queues::Queues;
 pub(super) use self::repairs::Encoding;
 use self::repairs::Repairs;
@@ -467,10 +468,16 @@ impl<A: Application> Outbound<A> {
     pub fn tick(&mut self, cipher: &mut ControlCipher, paths: &Paths, now: Instant) -> Instant {
         let quorum_round_trip = paths.quorum_round_trip(self.params.all_paths() - self.lagging());
         self.round_trip = self.round_trip.max(quorum_round_trip);
-        self.dispatch.is_interactive = now < self.interactive_until;
+        let (has_live, is_live_pressed) = self.timely.lately(now + self.time_paused);
+        let urgency = match has_live || now < self.interactive_until {
+            _ if is_live_pressed => Urgency::Yielding,
+            true => Urgency::Interactive,
+            false => Urgency::None,
+        };
+        self.dispatch.urgency = urgency;
         if let Pacing::Messages { backlog: Some(backlog), .. } = &mut self.pacing {
             (backlog.least_round_trip, backlog.is_interactive) =
-                (quorum_round_trip, now < self.interactive_until);
+                (quorum_round_trip, urgency != Urgency::None);
         }
         let own_round_trip = |path: usize| paths[path].round_trip().unwrap_or_default();
         let dispatch_due =

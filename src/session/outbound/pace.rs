@@ -23,10 +23,20 @@ pub(super) fn short_wait(round_trip: Duration) -> Duration {
     Duration::from_millis(30).max(round_trip / 2)
 }
 
+/// What else uses the paths, and cannot wait behind bulk.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(super) enum Urgency {
+    #[default]
+    None,
+    /// Keystrokes or datagrams, for which bulk keeps its queues short.
+    Interactive,
+    /// Datagrams that are short of room, to which bulk leaves a good part of each path.
+    Yielding,
+}
+
 #[derive(Default)]
 pub(super) struct Pace {
-    /// Someone waits for short messages, so the path's queue must be short.
-    pub is_interactive: bool,
+    pub urgency: Urgency,
     /// The path's round trip as the links measure it, which stands in for `delay` until a piece has been timed.
     pub guess: Duration,
     /// The time from giving a piece to an idle path, to hearing that the piece has come.
@@ -59,9 +69,10 @@ impl Pace {
 
     /// The most bytes that should be on their way.
     pub fn window(&self) -> usize {
-        let time = match self.is_interactive {
-            true => self.delay() + short_wait(self.delay()),
-            false => self.delay() * WINDOW_DELAYS + WINDOW_EXTRA,
+        let time = match self.urgency {
+            Urgency::None => self.delay() * WINDOW_DELAYS + WINDOW_EXTRA,
+            Urgency::Interactive => self.delay() + short_wait(self.delay()),
+            Urgency::Yielding => self.delay() * 2 / 3,
         };
         (self.bytes_per_second.unwrap_or(0.0) * time.as_secs_f64()).max(MIN_WINDOW as f64) as usize
     }
@@ -89,7 +100,7 @@ impl Pace {
         }
         let measured = (*bytes).max(PIECE_LEN) as f64 / (now - *began).max(delay).as_secs_f64();
         let longest_wait =
-            if self.is_interactive { short_wait(delay) } else { delay + STATUS_JITTER };
+            if self.urgency == Urgency::None { delay + STATUS_JITTER } else { short_wait(delay) };
         let kept = match arrival.delay > delay + longest_wait {
             _ if arrival.was_overdue => 0.0,
             true => MEMORY,

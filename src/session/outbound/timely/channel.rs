@@ -19,6 +19,8 @@ pub(super) struct Sending {
     pub blocks: BTreeMap<u64, Parcel>,
     /// By path, the coded blocks that wait for it.
     pub coded: Vec<BTreeSet<u64>>,
+    /// By path, the coded blocks that it has lost, until it has room for them.
+    pub lost: Vec<BTreeSet<u64>>,
     /// The bonded blocks that wait for any path, and their bytes.
     bonded: BTreeMap<u64, usize>,
     pub bonded_bytes: usize,
@@ -40,7 +42,8 @@ impl Sending {
     pub fn new(channel: Channel, latency: Duration, paths: usize) -> Self {
         let (blocks, bonded, bonded_bytes, crowded_since) = Default::default();
         let (numbers_left, coded) = (channel.blocks(), vec![BTreeSet::new(); paths]);
-        Self { numbers_left, latency, blocks, coded, bonded, bonded_bytes, crowded_since }
+        let lost = coded.clone();
+        Self { numbers_left, latency, blocks, coded, lost, bonded, bonded_bytes, crowded_since }
     }
 
     pub fn keep(&mut self, sealed: Sealed, relied_on: PathSet, now: Instant) {
@@ -77,7 +80,7 @@ impl Sending {
 
     pub fn forget(&mut self, number: u64) {
         self.blocks.remove(&number);
-        self.coded.iter_mut().for_each(|queue| _ = queue.remove(&number));
+        self.coded.iter_mut().chain(&mut self.lost).for_each(|queue| _ = queue.remove(&number));
         self.unqueue_bonded(number);
     }
 

@@ -21,6 +21,9 @@ pub(crate) struct Misfit {
     pub offered: f64,
     /// What each path has carried, headers included.
     pub carried: Vec<f64>,
+    /// What each path needs to carry, if the streams are coded.
+    pub needed: f64,
+    pub has_idle_backup: bool,
     pub bonding: Bonding,
 }
 
@@ -43,6 +46,8 @@ pub(super) struct Fit {
     /// By path, the bytes of this period's coded packets, and of all packets that have arrived.
     pub asked: Vec<f64>,
     pub carried: Vec<f64>,
+    /// The paths that have had a queue longer than the latency.
+    pub swamped: PathSet,
     short_periods: u32,
     pub misfit: Option<Misfit>,
 }
@@ -50,11 +55,21 @@ pub(super) struct Fit {
 impl Fit {
     pub fn new(params: Params, now: Instant) -> Self {
         let (asked, carried) = (vec![0.0; params.paths()], vec![0.0; params.paths()]);
-        let (offered, left_out, short_periods, misfit) = Default::default();
-        Self { params, began: now, offered, left_out, asked, carried, short_periods, misfit }
+        let (offered, left_out, swamped, short_periods, misfit) = Default::default();
+        Self {
+            params,
+            began: now,
+            offered,
+            left_out,
+            asked,
+            carried,
+            swamped,
+            short_periods,
+            misfit,
+        }
     }
 
-    pub fn tick(&mut self, now: Instant) {
+    pub fn tick(&mut self, has_idle_backup: bool, now: Instant) {
         if now < self.began + PERIOD {
             return;
         }
@@ -64,6 +79,8 @@ impl Fit {
         self.misfit = bonding.filter(|_| self.short_periods >= PERIODS).map(|bonding| Misfit {
             offered: ended.offered / seconds,
             carried: ended.carried.iter().map(|bytes| bytes / seconds).collect(),
+            needed: ended.asked.iter().copied().fold(0.0, f64::max) / seconds,
+            has_idle_backup,
             bonding,
         });
     }
@@ -72,7 +89,10 @@ impl Fit {
     fn judge(&self) -> Option<Bonding> {
         let paths = self.params.all_paths().iter();
         let working: PathSet = paths.filter(|&path| self.carried[path] > 0.0).collect();
-        let is_short = |&path: &usize| self.carried[path] < self.asked[path] * LEAST_CARRIED;
+        let is_short = |&path: &usize| {
+            let least = if self.swamped.contains(path) { f64::MAX } else { LEAST_CARRIED };
+            self.carried[path] < self.asked[path] * least
+        };
         let short: PathSet = working.iter().filter(is_short).collect();
         match self.offered * BONDED_COST <= self.carried.iter().sum() {
             _ if self.offered < MIN_BYTES || working.is_empty() => None,

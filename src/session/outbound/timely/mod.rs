@@ -30,6 +30,8 @@ use crate::wire::plan::{Deadline, Placement};
 /// A path's own queue may take this part of the shortest latency, up to `MAX_QUEUE`.
 const QUEUES_IN_LATENCY: u32 = 6;
 const MAX_QUEUE: Duration = Duration::from_millis(50);
+/// Bulk makes way for live blocks for this long, which spans a video's key frames.
+const MEMORY: Duration = Duration::from_secs(3);
 
 pub(in crate::session) struct Timely {
     channels: BTreeMap<Channel, Sending>,
@@ -44,6 +46,9 @@ pub(in crate::session) struct Timely {
     /// The channel whose bonded block last had a turn. Turns keep a busy channel from crowding out the others.
     last_served: Option<Channel>,
     fit: Fit,
+    /// When a block was last added, and when bonded blocks last had to wait long.
+    added_at: Option<Instant>,
+    pressed_at: Option<Instant>,
 }
 
 struct Lane {
@@ -68,7 +73,18 @@ impl Timely {
         let (channels, ever_opened, busy, awake, last_served) = Default::default();
         let choice = Choice { in_use: params.all_paths(), ..Choice::default() };
         let (lanes, fit) = ((0..params.paths()).map(lane).collect(), Fit::new(params, now));
-        Self { channels, ever_opened, busy, lanes, choice, awake, last_served, fit }
+        Self {
+            channels,
+            ever_opened,
+            busy,
+            lanes,
+            choice,
+            awake,
+            last_served,
+            fit,
+            added_at: None,
+            pressed_at: None,
+        }
     }
 
     pub fn unused_channel(&self) -> Option<Channel> {
@@ -100,6 +116,7 @@ impl Timely {
         let (number, channel) = (block.number, Channel::of_block(block.number));
         let Some(sending) = self.channels.get_mut(&channel) else { return };
         self.busy.insert(channel);
+        self.added_at = Some(now);
         self.fit.offered += block.ciphertext.len() as f64;
         if block.plan.placement == Placement::Soonest {
             sending.queue_bonded(number, block.part_len(0));
@@ -133,7 +150,7 @@ impl Timely {
             match (fate.has_arrived, parcel.relied_on.is_empty()) {
                 (true, is_last) if is_bonded || is_last => sending.forget(fate.block),
                 (true, _) => {}
-                (false, _) if !is_bonded => _ = sending.coded[path].insert(fate.block),
+                (false, _) if !is_bonded => _ = sending.lost[path].insert(fate.block),
                 (false, is_last) => {
                     parcel.lost_on.insert(path);
                     if is_last {
@@ -169,7 +186,7 @@ impl Timely {
         now: Instant,
     ) -> Option<Instant> {
         self.choice = choice;
-        self.fit.tick(now);
+        self.fit.tick(!choice.backup.is_empty(), now);
         let mut shortest = None::<Duration>;
         self.busy.retain(|channel| {
             let Some(sending) = self.channels.get_mut(channel) else { return false };
@@ -185,6 +202,10 @@ impl Timely {
                 let blocks = track.fall_silent();
                 self.give_up(path, blocks);
             }
+            if self.lanes[path].track.queue() > shortest? {
+                self.fit.swamped.insert(path);
+            }
+            self.queue_repeat(path, now);
         }
         // A block that found only silent paths gets another chance with each path that wakes.
         let awake = (choice.in_use | choice.overflow | choice.backup) - self.silent();
@@ -200,8 +221,26 @@ impl Timely {
             .min()
     }
 
+    /// Queues one coded packet that `path` has lost. A repeat must not take the room of packets that have not had
+    /// their first chance, and many repeats at once would be lost again.
+    fn queue_repeat(&mut self, path: usize, now: Instant) -> Option<()> {
+        let (lane, is_idle) = (&self.lanes[path], !self.has_packet(path));
+        (is_idle && (!lane.track.is_overloaded() || lane.track.is_drained(now))).then_some(())?;
+        let channel = self.next_turn(lane.last_served, |it| !it.lost[path].is_empty())?;
+        let sending = self.channels.get_mut(&channel)?;
+        let number = sending.lost[path].pop_first()?;
+        sending.coded[path].insert(number);
+        Some(())
+    }
+
     fn silent(&self) -> PathSet {
         (0..self.lanes.len()).filter(|&path| self.lanes[path].track.is_silent).collect()
+    }
+
+    /// Whether there have lately been live blocks, and whether they have been short of room.
+    pub fn lately(&self, now: Instant) -> (bool, bool) {
+        let is_recent = |time: Option<Instant>| time.is_some_and(|at| now < at + MEMORY);
+        (is_recent(self.added_at), is_recent(self.pressed_at))
     }
 
     pub fn is_busy(&self) -> bool {
@@ -224,9 +263,7 @@ impl Timely {
             lane.last_served = Some(channel);
             let parcel = sending.blocks.get_mut(&sending.coded[path].pop_first()?)?;
             let (block, is_repeat) = (parcel.sealed.clone(), parcel.tried.contains(path));
-            // A repeat must not take the room of packets that have not had their first chance.
-            let has_room = !is_repeat || !lane.track.is_overloaded();
-            if has_room && now <= parcel.pushed_at + Deadline::longest_wait(sending.latency) {
+            if now <= parcel.pushed_at + Deadline::longest_wait(sending.latency) {
                 parcel.tried.insert(path);
                 let serial = lane.track.give(block.number, block.part_len(path), now);
                 return Some(Departure { block, serial, is_repeat });

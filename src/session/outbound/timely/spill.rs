@@ -43,6 +43,9 @@ impl Timely {
         let is_in_time = soonest
             .is_some_and(|at| at + wait <= now + self.nearest() + Deadline::longest_wait(latency));
         let Some(sending) = self.channels.get_mut(&channel) else { return false };
+        if !is_in_time || wait > latency / CROWDED_PART {
+            self.pressed_at = Some(now);
+        }
         let since = &mut sending.crowded_since;
         *since = (wait > latency / CROWDED_PART).then(|| since.unwrap_or(now));
         let has_stood =

@@ -126,6 +126,14 @@ impl Track {
         self.drains_at.checked_sub(self.allowed_queue()).unwrap_or(self.drains_at)
     }
 
+    pub fn queue(&self) -> Duration {
+        self.delays.map_or(Duration::ZERO, |it| it.queue)
+    }
+
+    pub fn is_drained(&self, now: Instant) -> bool {
+        self.overlong.is_none() && self.drains_at <= now + LEAST_QUEUE
+    }
+
     fn allowed_queue(&self) -> Duration {
         self.longest_queue.mul_f64(self.share_of_queue).max(LEAST_QUEUE * 2)
     }
