@@ -154,7 +154,7 @@ systemd_root() {
     install "$vpec" "$root/usr/bin/vpec"
     install -m 644 -t "$root/usr/lib/systemd/system" deploy/systemd/*.service
     install -D -m 644 deploy/systemd/sysusers.conf "$root/usr/lib/sysusers.d/vpec.conf"
-    install -t "$root/root" deploy/{under-systemd,waiting}.sh docs/deploy.md
+    install -t "$root/root" deploy/{under-systemd,waiting}.sh docs/operating.md
     tar -C "$root" -c .
 }
 
@@ -199,7 +199,7 @@ check_package() {
     package=$(deploy/package.sh "$vpec")
     # Small systems tell dpkg to leave manuals out, so look in the package itself.
     contents=$(dpkg-deb --contents "$package")
-    for file in man/man1/vpec{,-send,-receive,-relay,-store-node}.1.gz doc/vpec/docs/deploy.md \
+    for file in man/man1/vpec{,-send,-receive,-relay,-store-node}.1.gz doc/vpec/docs/operating.md \
         bash-completion/completions/vpec fish/vendor_completions.d/vpec.fish \
         zsh/vendor-completions/_vpec vpec/alerts.yml; do
         grep -q "/usr/share/$file$" <<<"$contents" || fail "the package lacks $file"

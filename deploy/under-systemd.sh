@@ -25,7 +25,7 @@ logged() {
 # Usage: override UNIT N    Applies the manual's Nth override, as `systemctl edit` would.
 override() {
     local manual count
-    manual=$(<deploy.md)
+    manual=$(<operating.md)
     for ((count = 0; count < $2; count++)); do manual=${manual#*'```ini'}; done
     mkdir -p "/etc/systemd/system/$1.service.d"
     echo "${manual%%'```'*}" >"/etc/systemd/system/$1.service.d/$2.conf"
@@ -134,6 +134,18 @@ a_tunnel_reaches_what_is_permitted() {
     [[ $(vpec status --admin 9410) == receiver:* ]] || fail "the receiver's status did not come through"
     systemctl reload vpec-tunnel@status
     [[ $(vpec status --admin 9402) == *"tunnels: 1 up"* ]] || fail "the tunnel does not say that it is up"
+}
+
+a_receiver_that_dials_takes_an_invited_sender() {
+    vpec init --dir dials --relays --receiver-dials >/dev/null
+    install -o vpec -g vpec -m 600 -t /etc/vpec dials/*
+    systemctl restart vpec-{receive,relay@{1,2,3}}
+    vpec invite laptop -c /etc/vpec/receiver.toml --out laptop.toml >/dev/null
+    systemctl reload vpec-receive
+    await "the relays to know the new sender" vpec ping -c laptop.toml
+    echo invited >note
+    vpec send -c laptop.toml note >/dev/null
+    holds /srv/incoming/laptop/note invited || fail "the invited sender's file is not in its folder"
 }
 
 all_stop_cleanly() {

@@ -221,6 +221,7 @@ pub fn streams(whole: &[u8]) {
         }
     }
     crate::link::fuzz(whole);
+    crate::tunnel::fuzz(whole);
 }
 
 /// Writes whatever records a sender with the secret might send. Nothing may land outside the

@@ -1,5 +1,5 @@
-# A sender, three relays on networks of their own, and a receiver.
-# What you put in outbox/ comes out in inbox/. Run ./setup.sh first: see docs/deploy.md.
+# A sender, three relays on networks of their own, and a receiver that dials them and opens no port.
+# What you put in outbox/ comes out in inbox/. Run ./setup.sh first: see docs/operating.md.
 
 x-vpec: &vpec
   image: ${VPEC_IMAGE:-vpec}

@@ -20,16 +20,13 @@ mkdir -p keys inbox outbox
 chown "$user" keys inbox outbox
 
 docker run --rm --network none --user "$user" --volume "$PWD/keys:/keys" "$image" init --dir /keys \
-    --relay relay-1:4400 --relay relay-2:4400 --relay relay-3:4400 \
-    --path receiver:4401 --path receiver:4402 --path receiver:4403 >/dev/null
+    --relay relay-1:4400 --relay relay-2:4400 --relay relay-3:4400 --receiver-dials >/dev/null
 
 cd keys
 for host in sender receiver relay-1 relay-2 relay-3; do
     mkdir -m 700 "$host"
-    mv "$host"*.{toml,key} "$host"
+    mv "$host.toml" "$host"
 done
-cp end-to-end.key sender
-mv end-to-end.key receiver
 chown -R "$user" .
 
 printf 'COMPOSE_PROFILES=honest\nVPEC_IMAGE=%s\nVPEC_USER=%s\n' "$image" "$user" >../.env

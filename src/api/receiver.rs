@@ -10,15 +10,15 @@ use tokio_util::sync::DropGuard;
 
 use super::error::{Error, ErrorKind, judge};
 use super::report::{Progress, Report, with_progress};
-use crate::config;
+use crate::config::{self, ConfigError, ConfigFile, ReceiverConfig};
 use crate::mux::Cause;
 use crate::receiver::{Destination, Intake, ReceiveOptions, Reception};
 use crate::runtime::{Caller, Server};
-use crate::tunnel::{Exit, Request, Stream};
+use crate::tunnel::{Ask, Exit, Request, Stream};
 
 const TIMEOUT: Duration = Duration::from_secs(30);
 
-/// The end that listens. Dropping it stops its transfers, and gives open streams 30 s to end.
+/// The end that senders reach. Dropping it stops its transfers, and gives open streams 30 s to end.
 pub struct Receiver {
     addresses: Vec<String>,
     /// The channel has no bound of its own: the limits on sessions and on their streams bound its length.
@@ -55,10 +55,19 @@ pub struct IncomingFiles {
 }
 
 impl Receiver {
-    /// Reads a receiver's configuration file, such as `vpec init` writes, and listens on its paths.
+    /// Reads a receiver's configuration file, such as `vpec init` writes, and listens on its paths or
+    /// dials their relays.
     pub async fn bind(config: impl AsRef<Path>) -> Result<Self, Error> {
-        let config = config::receiver(config.as_ref())
-            .map_err(|it| Error::caused(ErrorKind::Invalid, it))?;
+        Self::start(config::receiver(config.as_ref()))
+    }
+
+    /// As [`Receiver::bind`], with the text of the file. With its keys inside, no file is read.
+    pub async fn bind_toml(config: &str) -> Result<Self, Error> {
+        Self::start(ConfigFile::in_memory(config).and_then(|it| config::read_receiver(&it)))
+    }
+
+    fn start(config: Result<ReceiverConfig, ConfigError>) -> Result<Self, Error> {
+        let config = config.map_err(|it| Error::caused(ErrorKind::Invalid, it))?;
         let server = Server::bind(config).map_err(|it| Error::caused(ErrorKind::Bind, it))?;
         let (addresses, (found, incoming)) = (server.addresses(), mpsc::unbounded_channel());
         let reception = Reception::new(&server);
@@ -68,7 +77,7 @@ impl Receiver {
         Ok(Self { addresses, incoming: incoming.into(), shared, serving, _stop })
     }
 
-    /// Where each path listens, as `[tcp://]HOST:PORT`.
+    /// Where each path listens, or the relay that it dials, as `[tcp://]HOST:PORT`.
     pub fn addresses(&self) -> &[String] {
         &self.addresses
     }
@@ -98,7 +107,10 @@ impl Shared {
     ) {
         let for_streams = found.clone();
         let offer_stream = move |request: Request| match request.permitted_target(&[]) {
-            _ if request.latency.is_some() => {
+            _ if matches!(request.ask, Ask::Listen | Ask::Join(_)) => {
+                request.refuse(Cause::NotPermitted, "this receiver listens for no tunnel")
+            }
+            _ if matches!(request.ask, Ask::Datagrams(_)) => {
                 request.refuse(Cause::NotPermitted, "this receiver takes no datagrams")
             }
             Err(why) if request.account.permit.is_some() => {

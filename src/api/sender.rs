@@ -9,8 +9,8 @@ use tokio_util::sync::CancellationToken;
 
 use super::error::{Error, ErrorKind, from_tunnel, judge};
 use super::report::{Progress, Report, with_progress};
-use crate::config;
 use crate::config::values::{MAX_TIMEOUT, MIN_TIMEOUT};
+use crate::config::{self, ConfigError, ConfigFile, SenderConfig};
 use crate::files::Filter;
 use crate::files::source::{self, Roots};
 use crate::link::LinkError;
@@ -72,8 +72,20 @@ impl Sender {
         config: impl AsRef<Path>,
         options: SendOptions,
     ) -> Result<Self, Error> {
-        let config =
-            config::sender(config.as_ref()).map_err(|it| Error::caused(ErrorKind::Invalid, it))?;
+        Self::start(config::sender(config.as_ref()), options).await
+    }
+
+    /// As [`Sender::connect_with`], with the text of the file. With its keys inside, no file is read.
+    pub async fn connect_toml(config: &str, options: SendOptions) -> Result<Self, Error> {
+        let config = ConfigFile::in_memory(config).and_then(|it| config::read_sender(&it));
+        Self::start(config, options).await
+    }
+
+    async fn start(
+        config: Result<SenderConfig, ConfigError>,
+        options: SendOptions,
+    ) -> Result<Self, Error> {
+        let config = config.map_err(|it| Error::caused(ErrorKind::Invalid, it))?;
         let timeout = options.timeout.clamp(MIN_TIMEOUT, MAX_TIMEOUT);
         let client = Client::new("sender", config);
         let terms = Terms::tunnel(client.params, timeout, options.bond);

@@ -12,7 +12,9 @@ pub(super) use super::record::Direction;
 use super::record::Record;
 use super::replay_buffer::ReplayBuffer;
 use crate::code::Params;
-use crate::link::{DatagramWriter, DialSpec, LinkError, MessageWriter};
+use crate::link::PublicKey;
+use crate::link::{DatagramWriter, LinkError, MessageWriter};
+use crate::runtime::relay::NextHop;
 use crate::wire::frame::Frame;
 
 pub(super) struct HalfStream {
@@ -37,7 +39,9 @@ pub(super) struct ProxyPath {
     pub index: usize,
     pub params: Params,
     pub record: Arc<Record>,
-    pub receiver: DialSpec,
+    pub receiver: NextHop,
+    /// The key of the latest stream's sender, under which recordings are played.
+    pub sender: Mutex<PublicKey>,
     /// One buffer for each direction.
     pub replay_buffers: [Mutex<ReplayBuffer>; 2],
 }

@@ -14,9 +14,10 @@ use super::forwarder::Forwarder;
 use super::half_stream::{Direction, Origin, ProxyPath, Stop};
 use super::socket::LossySocket;
 use crate::config::RelayConfig;
-use crate::link::{LinkError, Stream};
+use crate::link::{LinkError, PublicKey, Stream};
 use crate::runtime::relay::Relay;
 use crate::service::Monitor;
+use crate::sync::Lock;
 use crate::wire::frame::{Frame, MAX_FIRST_FRAME};
 
 const FIRST_FRAME_TIMEOUT: Duration = Duration::from_secs(10);
@@ -41,17 +42,20 @@ struct AttackingRelay {
 
 impl Proxy {
     pub fn start(adversary: &Arc<Adversary>, configs: Vec<RelayConfig>) -> Result<Self, LinkError> {
-        let next_hops = configs.iter().map(|config| config.forward.address.clone());
+        let next_hops = configs.iter().map(RelayConfig::next_hop);
         let monitor = Monitor::new("chaos", next_hops, adversary.params.tolerate())
             .numbered(configs.iter().map(|config| config.path));
         let (mut addresses, mut relays) = (Vec::new(), JoinSet::new());
         for (slot, config) in configs.into_iter().enumerate() {
             let index = config.path;
+            let wrap = |socket| LossySocket::wrap(socket, adversary.clone(), index);
+            let mut relay = Relay::bind_wrapped(config, wrap)?;
             let path = ProxyPath {
                 index,
                 params: adversary.params,
                 record: adversary.record.clone(),
-                receiver: config.forward.clone(),
+                receiver: relay.next_hop.clone(),
+                sender: PublicKey::from([0; 32]).into(),
                 replay_buffers: Default::default(),
             };
             let attacker = AttackingRelay {
@@ -60,8 +64,6 @@ impl Proxy {
                 outage: watch::Sender::default(),
                 streams: AtomicU64::new(0),
             };
-            let wrap = |socket| LossySocket::wrap(socket, adversary.clone(), index);
-            let mut relay = Relay::bind_wrapped(config, wrap)?;
             (relay.monitor, relay.slot) = (monitor.clone(), slot);
             addresses.push(relay.address());
             relays.spawn(Arc::new(attacker).serve(relay));
@@ -76,7 +78,7 @@ impl AttackingRelay {
         loop {
             let (this, mut outage) = (self.clone(), self.outage.subscribe());
             tokio::select! {
-                () = relay.run(&never, move |down, up| this.clone().carry(down, up)) => {}
+                () = relay.run(&never, move |key, down, up| this.clone().carry(key, down, up)) => {}
                 _ = outage.changed() => {}
             }
             let pause = *outage.borrow();
@@ -84,7 +86,8 @@ impl AttackingRelay {
         }
     }
 
-    async fn carry(self: Arc<Self>, mut down: Stream, up: Stream) {
+    async fn carry(self: Arc<Self>, sender: PublicKey, mut down: Stream, up: Stream) {
+        *self.path.sender.locked() = sender;
         let first = timeout(FIRST_FRAME_TIMEOUT, down.reader.read_frame(MAX_FIRST_FRAME)).await;
         let Ok(Ok(Some(first))) = first else { return };
         let stream = self.streams.fetch_add(1, Ordering::Relaxed);

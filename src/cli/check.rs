@@ -9,7 +9,8 @@ use serde_json::json;
 use super::chaos::orders::check_scenario;
 use super::{Exit, Outcome, Output, summary};
 use crate::code::Params;
-use crate::config::{self, Account, ConfigFile, flaws};
+use crate::config::{self, Account, ConfigFile, Inlet, flaws};
+use crate::link::DialSpec;
 use crate::store;
 use crate::text::{count, escape, escape_path};
 
@@ -27,7 +28,7 @@ pub(super) fn run(args: &Args, output: &Output) -> Outcome {
     let description = match role.as_str() {
         "sender" => {
             let sender = config::sender(&args.config)?;
-            refuse(flaws::repeated_hop(&sender.paths))?;
+            warn_of_shared_fate(sender.paths.iter());
             refuse(
                 sender.paths.iter().find_map(|it| flaws::unusable_program("command", &it.command)),
             )?;
@@ -39,23 +40,23 @@ pub(super) fn run(args: &Args, output: &Output) -> Outcome {
         "receiver" => {
             let receiver = config::read_receiver(&file)?;
             refuse(flaws::unusable_program("on_complete", &receiver.on_complete))?;
-            let paths = describe(receiver.params, receiver.paths.iter().map(|path| &path.address));
+            let relays = || receiver.paths.iter().filter_map(Inlet::relay);
+            refuse(relays().find_map(|it| flaws::unusable_program("command", &it.command)))?;
+            if relays().count() == receiver.paths.len() {
+                warn_of_shared_fate(relays());
+            }
+            let paths = describe(receiver.params, receiver.paths.iter().map(Inlet::address));
             let senders = count(receiver.senders.len() as u64, "sender");
             format!("a receiver for {senders} {paths}{}", describe_folders(&receiver.senders))
         }
         "relay" => {
             let relay = config::relay(&args.config)?;
-            refuse(flaws::unusable_program("command", &relay.forward.command))?;
-            let (listen, forward) = (&relay.listen.address, &relay.forward.address);
-            refuse(flaws::is_same_address(listen, forward).then(|| {
+            let (listen, forward) = (&relay.listen.address, relay.next_hop());
+            refuse(relay.forward.and_then(|it| flaws::unusable_program("command", &it.command)))?;
+            refuse(flaws::is_same_address(listen, &forward).then(|| {
                 format!("{listen} is listed twice, so the relay would forward to itself")
             }))?;
-            format!(
-                "the relay of path {}, from {} to {}",
-                relay.path + 1,
-                relay.listen.address,
-                relay.forward.address
-            )
+            format!("the relay of path {}, from {listen} to {forward}", relay.path + 1)
         }
         "scenario" => check_scenario(&file)?,
         _ if role.starts_with("store") => store::config::check(&file)?,
@@ -69,6 +70,12 @@ pub(super) fn run(args: &Args, output: &Output) -> Outcome {
     output.event("check", json!({ "role": role, "description": description }));
     output.say(format_args!("{} is good: {}", escape_path(&args.config), escape(description)));
     Ok(Exit::Complete)
+}
+
+pub(super) fn warn_of_shared_fate<'a>(paths: impl Iterator<Item = &'a DialSpec>) {
+    if let Some(flaw) = flaws::shared_fate(&Vec::from_iter(paths)) {
+        tracing::warn!("{}", escape(flaw));
+    }
 }
 
 fn describe_folders(senders: &[Arc<Account>]) -> String {

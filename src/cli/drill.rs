@@ -71,6 +71,9 @@ pub(super) struct Args {
     /// Run every hop over TLS and TCP, and leave out the attacks on datagrams
     #[arg(long, conflicts_with_all = ["store", "Links"])]
     tcp: bool,
+    /// Have the receiver dial its relays, as one behind NAT does
+    #[arg(long, conflicts_with = "store")]
+    receiver_dials: bool,
     #[command(flatten)]
     links: LinkArgs,
 }
@@ -147,6 +150,7 @@ impl Args {
             seed: self.attacks.seed,
             links: links.clone(),
             transport: if self.tcp { Transport::Tcp } else { Transport::Udp },
+            receiver_dials: self.receiver_dials,
         };
         let on_tcp = plan("", &[], (false, false)).paths_on_tcp();
         let check = |order: &Order| {

@@ -42,9 +42,8 @@ fn a_sender() {
 fn a_receiver() {
     let receiver = config::receiver(&golden("receiver.toml")).unwrap();
     let tuning = Tuning { socket_buffer: 1_000_000, congestion: Congestion::Bbr };
-    let path =
-        ListenSpec { address: "*:4400".into(), key: key("one"), peers: pinned("12"), tuning };
-    assert_eq!((receiver.paths, receiver.allow_pure), (vec![path], false));
+    let path = ListenSpec { tuning, ..ListenSpec::new("*:4400".into(), key("one"), pinned("12")) };
+    assert_eq!((receiver.paths, receiver.allow_pure), (vec![path.into()], false));
     assert_eq!(receiver.on_complete, [golden("./hook").to_str().unwrap(), "--flag"]);
     let [lab] = &receiver.senders[..] else { panic!("one sender is listed") };
     assert_eq!((&*lab.name, &lab.secrets), ("lab", &vec![key("two"), key("three")]));
@@ -59,11 +58,10 @@ fn a_receiver() {
 fn a_relay() {
     let relay = config::relay(&golden("relay.toml")).unwrap();
     let tuning = Tuning { congestion: Congestion::Cubic, ..Tuning::default() };
-    let listen =
-        ListenSpec { address: "*:4401".into(), key: key("one"), peers: pinned("1"), tuning };
+    let listen = ListenSpec { tuning, ..ListenSpec::new("*:4401".into(), key("one"), pinned("1")) };
     let forward = DialSpec::new("b.example.org:4401".into(), key("two"), pinned("2"));
     assert_eq!((relay.path, relay.params), (1, Params::new(5, 1).unwrap()));
-    assert_eq!((relay.listen, relay.forward), (listen, DialSpec { tuning, ..forward }));
+    assert_eq!((relay.listen, relay.forward), (listen, Some(DialSpec { tuning, ..forward })));
 }
 
 #[test]

@@ -7,6 +7,7 @@ mod drill;
 #[cfg(test)]
 mod golden;
 mod init;
+mod invite;
 mod keys;
 mod logging;
 mod manuals;
@@ -72,6 +73,8 @@ enum Command {
     CpDetour { host: String, port: u16, interface: Option<String> },
     /// Write keys and configuration for a sender, a receiver and any relays
     Init(init::Args),
+    /// Add a sender to a receiver, with its own keys and folder, or revoke one
+    Invite(invite::Args),
     /// Send files, folders or a stream
     Send(send::Args),
     /// Receive into a folder, standard output or a socket, and end tunnels
@@ -158,6 +161,7 @@ fn run(command: Command, is_verbose: bool, output: &Output) -> Outcome {
             cp::carry_login(&Detour { host, port, interface })
         }
         Command::Init(args) => init::run(&args, output),
+        Command::Invite(args) => invite::run(&args, output),
         Command::Send(args) => send::run(&args, output),
         Command::Receive(args) => receive::run(&args, output),
         Command::Tunnel(args) => tunnel::run(&args, output),
@@ -201,6 +205,7 @@ pub(crate) fn fuzz(input: &[u8]) {
     let text = String::from_utf8_lossy(input);
     let _ = (values::size(&text), values::timeout(&text), values::socket_address(&text));
     let _ = (text.parse::<config::Permit>(), text.parse::<tunnel::Forward>());
+    let _ = text.parse::<config::LocalPermit>();
     if let (Ok(share), Ok(params)) =
         (values::share(&text), crate::code::Params::new(input.len() % 16, 2))
     {

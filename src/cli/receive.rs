@@ -7,7 +7,7 @@ use axum::Router;
 
 use super::services::{self, AdminArgs};
 use super::{Exit, Failure, Outcome, Output, progress, summary, values};
-use crate::config::{self, Permit, ReceiverConfig};
+use crate::config::{self, Inlet, LocalPermit, Permit, ReceiverConfig};
 use crate::files::sink::{self, Allowed, Authority};
 use crate::receiver::{Destination, ReceiveOptions, Receiver};
 use crate::transfer::socket::SocketAddress;
@@ -31,6 +31,10 @@ pub(super) struct Args {
     /// be repeated
     #[arg(long, value_name = "[udp:]HOST:PORT")]
     permit: Vec<Permit>,
+    /// Let `vpec tunnel -R` listen here. BIND is loopback unless given, and either part may be *. It may be
+    /// repeated
+    #[arg(long, value_name = "[BIND:]PORT")]
+    permit_listen: Vec<LocalPermit>,
     /// Exit after one transfer, with its result
     #[arg(long, requires = "destination")]
     once: bool,
@@ -69,10 +73,18 @@ pub(super) fn run(args: &Args, output: &Output) -> Outcome {
     };
     let config = read_config()?;
     let (params, once, destination) = (config.params, args.once || args.stdout, destination(args)?);
-    let has_permits =
-        !args.permit.is_empty() || config.senders.iter().any(|it| it.permit.is_some());
+    let has_permits = !args.permit.is_empty()
+        || !args.permit_listen.is_empty()
+        || config.senders.iter().any(|it| it.permit.is_some() || it.permit_listen.is_some());
+    let doing = match config.paths.iter().filter_map(Inlet::relay).count() {
+        0 => "listening on",
+        dialled if dialled == params.paths() => "dialling the relays at",
+        _ => "listening on, or dialling,",
+    };
     if matches!(destination, Destination::Nowhere(_)) && !has_permits {
-        return Err(Failure::usage("give at least one of --out, --stdout, --connect and --permit"));
+        return Err(Failure::usage(
+            "give at least one of --out, --stdout, --connect and --permit, or --permit-listen",
+        ));
     }
     let options = ReceiveOptions {
         once,
@@ -87,13 +99,15 @@ pub(super) fn run(args: &Args, output: &Output) -> Outcome {
     };
     services::block_on_paths(params, async {
         let stop = services::stop_signal()?;
-        let receiver = Receiver::bind(config, options, &args.permit).map_err(Failure::failed)?;
+        let mut receiver =
+            Receiver::bind(config, options, &args.permit).map_err(Failure::failed)?;
+        receiver.places = args.permit_listen.as_slice().into();
         let server = &receiver.server;
         let admin = args.admin.serve(server.monitor(), Router::new()).await?;
         let reloading =
             services::on_hangup(|| server.reload(read_config()?).map_err(Failure::usage))?;
         let _gaps = services::print_gaps(server.monitor(), output);
-        services::ready(output, "listening on", &server.addresses(), admin.as_ref());
+        services::ready(output, doing, &server.addresses(), admin.as_ref());
 
         let mut last = None;
         let serving = receiver.run(&stop, |report| {

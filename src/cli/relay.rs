@@ -24,10 +24,14 @@ pub(super) struct Args {
 pub(super) fn run(args: &Args, output: &Output) -> Outcome {
     let config = config::relay(&args.config)?;
     if args.stdio {
-        let serving = async { relay::serve_stdio(config).await.map_err(Failure::failed) };
+        let next_hop = config.forward.ok_or_else(|| {
+            Failure::usage("a relay that the receiver dials must listen, so it cannot use --stdio")
+        })?;
+        let serving =
+            async { relay::serve_stdio(&config.listen, next_hop).await.map_err(Failure::failed) };
         return services::block_on(serving).map(|()| Exit::Complete);
     }
-    let (path, doing) = (config.path + 1, format!("relaying to {} from", config.forward.address));
+    let (path, doing) = (config.path + 1, format!("relaying to {} from", config.next_hop()));
     services::block_on(async {
         let stop = services::stop_signal()?;
         let relay = Relay::bind(config)

@@ -1,5 +1,6 @@
 //! Reads a TOML file as people save them, and says where it is wrong.
 
+use std::cell::Cell;
 use std::fmt::{self, Display};
 use std::fs::File;
 use std::io::{self, ErrorKind};
@@ -48,7 +49,8 @@ pub(crate) enum ConfigError {
 
 pub(crate) struct ConfigFile {
     path: PathBuf,
-    text: String,
+    pub text: String,
+    has_warned: Cell<bool>,
 }
 
 /// The keys that every version has.
@@ -60,14 +62,29 @@ struct Heading {
 
 impl ConfigFile {
     pub fn read(path: &Path) -> Result<Self, ConfigError> {
-        let mut file = Self { path: path.to_owned(), text: String::new() };
+        let file = || escape_path(path);
         let read = File::open(path).and_then(|opened| text::read_at_most(opened, MAX_LEN));
         let bytes = read.map_err(|source| match source.kind() {
-            ErrorKind::FileTooLarge => ConfigError::TooLong { file: file.name() },
-            _ => ConfigError::Unreadable { file: file.name(), source },
+            ErrorKind::FileTooLarge => ConfigError::TooLong { file: file() },
+            _ => ConfigError::Unreadable { file: file(), source },
         })?;
-        file.text =
-            text::decode(&bytes).ok_or_else(|| ConfigError::NotText { file: file.name() })?;
+        Self::of_text(
+            path,
+            text::decode(&bytes).ok_or_else(|| ConfigError::NotText { file: file() })?,
+        )
+    }
+
+    /// A configuration that has no file. Files that it names are relative to the working folder.
+    pub fn in_memory(text: &str) -> Result<Self, ConfigError> {
+        Self::of_text(Path::new(""), text.to_owned())
+    }
+
+    /// The file at `path`, if it held `text`.
+    pub fn of_text(path: &Path, text: String) -> Result<Self, ConfigError> {
+        let file = Self { path: path.to_owned(), text, has_warned: false.into() };
+        if file.text.len() as u64 > MAX_LEN {
+            return Err(ConfigError::TooLong { file: file.name() });
+        }
         if file.text.trim_start().starts_with("vpec-key") {
             return Err(ConfigError::IsKey { file: file.name() });
         }
@@ -86,11 +103,14 @@ impl ConfigFile {
     }
 
     fn name(&self) -> String {
-        escape_path(&self.path)
+        if self.path.as_os_str().is_empty() {
+            "the configuration".to_owned()
+        } else {
+            escape_path(&self.path)
+        }
     }
 
     /// Whether every user may read the file.
-    #[cfg(feature = "cli")]
     pub fn is_public(&self) -> bool {
         use std::os::unix::fs::MetadataExt;
         self.path.metadata().is_ok_and(|found| found.mode() & 0o004 != 0)
@@ -114,7 +134,9 @@ impl ConfigFile {
         toml::from_str(&self.text).map_err(|error| {
             let start = self.text.floor_char_boundary(error.span().map_or(0, |span| span.start));
             let line = self.text[..start].matches('\n').count() + 1;
-            let explanation = mistakes::explain::<T>(&self.text, &error);
+            let explanation = key_file::hide_keys(&mistakes::explain::<T>(&self.text, &error));
+            // The source would quote the line, which may hold a key.
+            let error = <toml::de::Error as de::Error>::custom(&explanation);
             ConfigError::Syntax { file: self.name(), line, explanation, source: error.into() }
         })
     }
@@ -132,15 +154,30 @@ impl ConfigFile {
         words
     }
 
-    pub fn secret(&self, key_file: &Path) -> Result<Secret, ConfigError> {
-        key_file::load(&self.resolve(key_file))
-            .map_err(|source| ConfigError::Key { file: self.name(), source })
+    /// `key` is the name of a key file, or such a file's line.
+    pub fn secret(&self, key: &Path) -> Result<Secret, ConfigError> {
+        let Some(line) = spelled(key) else {
+            return key_file::load(&self.resolve(key))
+                .map_err(|source| ConfigError::Key { file: self.name(), source });
+        };
+        if self.is_public() && !self.has_warned.replace(true) {
+            tracing::warn!("every user can read the keys in {}; run chmod 600 on it", self.name());
+        }
+        key_file::read_spelled(line).ok_or_else(|| {
+            self.invalid(
+                "a key in it is damaged; a key is `vpec-key 1`, a space and 64 hexadecimal digits",
+            )
+        })
     }
 
     /// An error about this file.
     pub fn invalid(&self, cause: impl Display) -> ConfigError {
         ConfigError::Invalid { file: self.name(), cause: cause.to_string() }
     }
+}
+
+pub(super) fn spelled(key: &Path) -> Option<&str> {
+    key.to_str().filter(|text| key_file::is_spelled(text))
 }
 
 /// Reads a string or a number with one of the parsers in `values`, for `deserialize_with`.

@@ -45,7 +45,7 @@ pub(crate) fn is_same_address(a: &str, b: &str) -> bool {
 }
 
 /// Whether one host cannot listen on both addresses. Port 0 is whichever port is free.
-pub(super) fn share_a_port(a: &str, b: &str) -> bool {
+pub(crate) fn share_a_port(a: &str, b: &str) -> bool {
     let ((a, a_port), (b, b_port)) = (split(a), split(b));
     let overlap = match (&a, &b) {
         (Host::Every, _) | (_, Host::Every) => true,
@@ -57,16 +57,21 @@ pub(super) fn share_a_port(a: &str, b: &str) -> bool {
     overlap && a_port == b_port && a_port.1 != 0
 }
 
-/// Describes two paths with the same next hop, if there are any. One port has one key, so one of the two
-/// paths would always be refused. The same address by another way out may be another host.
-pub(crate) fn repeated_hop(paths: &[DialSpec]) -> Option<String> {
+/// Describes two paths that leave by the same uplink for the same next hop, and so fail together. Ports on
+/// loopback are a trial on one machine, or lead to other tunnels.
+pub(crate) fn shared_fate(paths: &[&DialSpec]) -> Option<String> {
     let (first, second) = first_clash(paths, |a, b| {
-        a.command == b.command
-            && is_same_address(&a.address, &b.address)
-            && (a.local_address, &a.interface) == (b.local_address, &b.interface)
+        let ((host, port), (other_host, other_port)) = (split(&a.address), split(&b.address));
+        let is_loopback = matches!(host, Host::Address(ip) if ip.is_loopback());
+        let is_same_hop = match a.command.is_empty() {
+            true => host == other_host && (port == other_port || !is_loopback),
+            false => a.command == b.command,
+        };
+        is_same_hop && (a.local_address, &a.interface) == (b.local_address, &b.interface)
     })?;
     Some(format!(
-        "{} is listed twice, for paths {first} and {second}; each path needs its own port or host",
+        "paths {first} and {second} leave by the same uplink for the same next hop, {}, so they fail together; give \
+         each its own uplink, with %INTERFACE in init or `interface` in the file, or its own relay",
         paths[second - 1].address
     ))
 }

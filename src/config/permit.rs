@@ -1,4 +1,4 @@
-//! Where a tunnel's connection goes, and whether it may. Names are compared, never resolved.
+//! Where a tunnel connects or listens, and whether it may. Names are compared, never resolved.
 
 use std::fmt;
 use std::net::IpAddr;
@@ -22,6 +22,57 @@ pub(crate) struct Permit {
     is_udp: bool,
     host: Option<String>,
     port: Option<u16>,
+}
+
+/// `[BIND:]PORT`: where a tunnel listens. The host `*` is every address.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Local {
+    pub host: String,
+    pub port: u16,
+}
+
+/// A place to listen, whose port may be `*`. Its host `*` allows any, and `localhost` any name of loopback.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct LocalPermit {
+    host: String,
+    port: Option<u16>,
+}
+
+impl FromStr for Local {
+    type Err = BadValue;
+
+    fn from_str(text: &str) -> Result<Self, BadValue> {
+        let (host, port) = text.trim().rsplit_once(':').unwrap_or(("localhost", text.trim()));
+        let host = if host.is_empty() { "*" } else { host };
+        let port = host_and_port(&format!("{host}:{port}")).ok().and_then(|_| port.parse().ok());
+        Ok(Self { host: plain_host(host), port: port.ok_or(BadValue::Local)? })
+    }
+}
+
+impl fmt::Display for Local {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}:{}", self.host, self.port)
+    }
+}
+
+impl FromStr for LocalPermit {
+    type Err = BadValue;
+
+    fn from_str(text: &str) -> Result<Self, BadValue> {
+        let any_port =
+            text.trim().strip_suffix('*').filter(|it| it.is_empty() || it.ends_with(':'));
+        let Local { host, port } =
+            any_port.map_or(text.to_owned(), |it| format!("{it}0")).parse()?;
+        Ok(Self { host, port: any_port.is_none().then_some(port) })
+    }
+}
+
+impl LocalPermit {
+    pub fn allows(&self, place: &Local) -> bool {
+        let is_loopback = matches!(&*place.host, "127.0.0.1" | "[::1]");
+        (self.host == "*" || self.host == place.host || self.host == "localhost" && is_loopback)
+            && self.port.is_none_or(|port| port == place.port)
+    }
 }
 
 fn plain_host(host: &str) -> String {
@@ -97,6 +148,30 @@ impl fmt::Display for Target {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_permit_to_listen_is_for_loopback_unless_it_says_more() {
+        for (permit, place, is_allowed) in [
+            ("8080", "8080", true),
+            ("8080", "[0::1]:8080", true),
+            ("8080", "*:8080", false),
+            ("8080", ":8080", false),
+            ("8080", "0.0.0.0:8080", false),
+            ("8080", "0", false),
+            ("*", "0", true),
+            ("*", "192.0.2.1:1", false),
+            ("*:8080", "192.0.2.1:8080", true),
+            ("*:8080", "8081", false),
+            ("192.0.2.1:*", "192.0.2.1:1", true),
+            ("192.0.2.1:*", "*:1", false),
+        ] {
+            let allows = permit.parse::<LocalPermit>().unwrap().allows(&place.parse().unwrap());
+            assert_eq!(allows, is_allowed, "{permit} {place}");
+        }
+        for bad in ["", "x", "8*", "70000", "a b:1", "::1:80", "udp:a:1"] {
+            assert!(bad.parse::<LocalPermit>().is_err(), "{bad}");
+        }
+    }
 
     #[test]
     fn a_permit_allows_only_other_spellings_of_what_it_names() {

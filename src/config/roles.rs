@@ -8,13 +8,15 @@ use std::sync::Arc;
 use serde::de::IgnoredAny;
 use serde::{Deserialize, Deserializer};
 
-use super::file::{ConfigError, ConfigFile, OneOrMore, parsed};
-use super::flaws::{first_clash, share_a_port, unusable_program};
-use super::permit::Permit;
-use super::settings::{Account, ReceiverConfig, RelayConfig, SenderConfig};
+use super::file::{ConfigError, ConfigFile, OneOrMore, parsed, spelled};
+use super::flaws::{first_clash, is_same_address, share_a_port, unusable_program};
+use super::permit::{LocalPermit, Permit};
+use super::settings::{Account, Inlet, ReceiverConfig, RelayConfig, SenderConfig};
 use super::values;
 use crate::code::Params;
-use crate::link::{Congestion, DialSpec, ListenSpec, PublicKey, Transport, Tuning, Usage};
+use crate::link::{
+    Congestion, DialSpec, ListenSpec, PublicKey, Transport, Tuning, Usage, WaitSpec,
+};
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -61,14 +63,34 @@ struct ReceiverFile {
     #[serde(default)]
     network: Network,
     path: Vec<ReceiverPath>,
+    #[serde(default)]
     sender: Vec<SenderEntry>,
 }
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct ReceiverPath {
-    listen: Address,
+    listen: Option<Address>,
     key: PathBuf,
+    // A receiver that dials a relay has these in place of `listen`.
+    address: Option<Address>,
+    #[serde(default)]
+    command: Vec<String>,
+    peer: Option<OneOrMore<PublicKey>>,
+    local_address: Option<IpAddr>,
+    interface: Option<String>,
+    // Only `vpec invite` uses these.
+    invite_address: Option<Address>,
+    invite_peer: Option<PublicKey>,
+}
+
+/// What a receiver's file tells a new sender of one path.
+pub(crate) struct Invitation {
+    /// Where senders dial.
+    pub address: Option<String>,
+    /// The key of a relay that dials the receiver.
+    pub relay: Option<PublicKey>,
+    pub has_key_inside: bool,
 }
 
 #[derive(Deserialize)]
@@ -80,6 +102,7 @@ struct SenderEntry {
     folder: Option<PathBuf>,
     quota: Option<Size>,
     permit: Option<Vec<Permit>>,
+    permit_listen: Option<Vec<LocalPermit>>,
 }
 
 #[derive(Deserialize)]
@@ -94,10 +117,11 @@ struct RelayFile {
     tolerate: usize,
     listen: Address,
     key: PathBuf,
-    peer: OneOrMore<PublicKey>,
+    peer: Option<OneOrMore<PublicKey>>,
+    receiver: Option<OneOrMore<PublicKey>>,
     #[serde(default)]
     network: Network,
-    forward: Hop,
+    forward: Option<Hop>,
 }
 
 #[derive(Clone, Copy, Default, Deserialize)]
@@ -126,6 +150,12 @@ impl<'de> Deserialize<'de> for Address {
 }
 
 impl<'de> Deserialize<'de> for Permit {
+    fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
+        parsed(input, str::parse)
+    }
+}
+
+impl<'de> Deserialize<'de> for LocalPermit {
     fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
         parsed(input, str::parse)
     }
@@ -171,17 +201,58 @@ impl Hop {
     }
 }
 
+impl ReceiverPath {
+    /// `senders` are the keys that the senders list for this path.
+    fn inlet(
+        self,
+        file: &ConfigFile,
+        network: Network,
+        senders: Vec<PublicKey>,
+    ) -> Result<Inlet, ConfigError> {
+        let Self { listen, key, address, command, peer, local_address, interface, .. } = self;
+        let dials = address.is_some() || !command.is_empty();
+        match (listen, peer) {
+            (Some(Address(listen)), None) if !dials && local_address.is_none() && interface.is_none() => {
+                let spec = ListenSpec::new(listen, file.secret(&key)?, senders);
+                Ok(ListenSpec { tuning: network.tuning(), ..spec }.into())
+            }
+            (None, Some(peer)) if dials => {
+                let hop = Hop { address, command, key, peer, local_address, interface, usage: Usage::Always };
+                Ok(Inlet::Wait(WaitSpec { relay: hop.spec(file, network)?, senders }))
+            }
+            _ => Err(file.invalid(
+                "a receiver's path has either `listen`, or else the `address` or `command` of a relay to dial, with that relay's key as `peer`",
+            )),
+        }
+    }
+}
+
+impl Invitation {
+    /// One for each of the paths in a receiver's file.
+    pub fn read(file: &ConfigFile) -> Result<Vec<Self>, ConfigError> {
+        let of_path = |path: ReceiverPath| Self {
+            address: path.invite_address.or(path.address).map(|it| it.0),
+            relay: path.invite_peer,
+            has_key_inside: spelled(&path.key).is_some(),
+        };
+        Ok(file.parse_as::<ReceiverFile>("receiver")?.path.into_iter().map(of_path).collect())
+    }
+}
+
 pub(crate) fn sender(path: &Path) -> Result<SenderConfig, ConfigError> {
-    let file = ConfigFile::read(path)?;
+    read_sender(&ConfigFile::read(path)?)
+}
+
+pub(crate) fn read_sender(file: &ConfigFile) -> Result<SenderConfig, ConfigError> {
     let sender: SenderFile = file.parse_as("sender")?;
     let params =
         Params::new(sender.path.len(), sender.tolerate).map_err(|error| file.invalid(error))?;
     let paths: Vec<DialSpec> = sender
         .path
         .into_iter()
-        .map(|hop| hop.spec(&file, sender.network))
+        .map(|hop| hop.spec(file, sender.network))
         .collect::<Result<_, _>>()?;
-    check_distinct_keys(&file, paths.iter().map(|path| &path.peers))?;
+    check_distinct_keys(file, paths.iter().map(|path| &path.peers))?;
     Ok(SenderConfig { params, secret: file.secret(&sender.secret)?, paths })
 }
 
@@ -197,20 +268,12 @@ pub(crate) fn receiver(path: &Path) -> Result<ReceiverConfig, ConfigError> {
 
 pub(crate) fn read_receiver(file: &ConfigFile) -> Result<ReceiverConfig, ConfigError> {
     let receiver: ReceiverFile = file.parse_as("receiver")?;
-    let listens: Vec<&str> = receiver.path.iter().map(|path| path.listen.0.as_str()).collect();
-    if let Some((first, second)) = first_clash(&listens, |a, b| share_a_port(a, b)) {
-        return Err(file.invalid(format_args!(
-            "a port is listed twice: path {first} listens on {}, and path {second} on {}; give \
-             each its own",
-            listens[first - 1],
-            listens[second - 1]
-        )));
-    }
     let params =
         Params::new(receiver.path.len(), receiver.tolerate).map_err(|error| file.invalid(error))?;
     let secrets = receiver.sender.iter().flat_map(|entry| &entry.secret.0);
     let keys = secrets.chain(receiver.path.iter().map(|path| &path.key));
-    let own_files = keys.map(|key| file.resolve(key)).collect();
+    let own_files =
+        keys.filter(|key| spelled(key).is_none()).map(|key| file.resolve(key)).collect();
     let mut senders: Vec<Arc<Account>> = Vec::new();
     let folders = folders_of(&receiver.sender);
     for (entry, (folder, by_name)) in receiver.sender.into_iter().zip(folders) {
@@ -226,18 +289,13 @@ pub(crate) fn read_receiver(file: &ConfigFile) -> Result<ReceiverConfig, ConfigE
         }
         senders.push(account.into());
     }
-    let listen = |(index, path): (usize, ReceiverPath)| {
-        let peers =
-            senders.iter().flat_map(|account| account.keys[index].iter().copied()).collect();
-        Ok(ListenSpec {
-            address: path.listen.0,
-            key: file.secret(&path.key)?,
-            peers,
-            tuning: receiver.network.tuning(),
-        })
+    let inlet = |(index, path): (usize, ReceiverPath)| {
+        let keys = senders.iter().flat_map(|account| account.keys[index].iter().copied());
+        path.inlet(file, receiver.network, keys.collect())
     };
-    let paths =
-        receiver.path.into_iter().enumerate().map(listen).collect::<Result<_, ConfigError>>()?;
+    let paths: Vec<Inlet> =
+        receiver.path.into_iter().enumerate().map(inlet).collect::<Result<_, _>>()?;
+    check_inlets(file, &paths)?;
     Ok(ReceiverConfig {
         params,
         paths,
@@ -247,6 +305,34 @@ pub(crate) fn read_receiver(file: &ConfigFile) -> Result<ReceiverConfig, ConfigE
         on_complete: file.command(receiver.on_complete),
         own_files,
     })
+}
+
+/// Paths may share a port if they name it alike. A link's key then says which path it is.
+fn check_inlets(file: &ConfigFile, paths: &[Inlet]) -> Result<(), ConfigError> {
+    let shares_port = |a: &Inlet, b: &Inlet| {
+        a.relay().or(b.relay()).is_none() && share_a_port(a.address(), b.address())
+    };
+    let overlaps =
+        |a: &Inlet, b: &Inlet| shares_port(a, b) && !is_same_address(a.address(), b.address());
+    if let Some((first, second)) = first_clash(paths, overlaps) {
+        return Err(file.invalid(format_args!(
+            "a port is listed twice: path {first} listens on {}, and path {second} on {}; give both the same \
+             `listen`, or each its own port",
+            paths[first - 1].address(),
+            paths[second - 1].address()
+        )));
+    }
+    let is_ambiguous = |a: &Inlet, b: &Inlet| {
+        let keys: HashSet<_> = a.senders().iter().collect();
+        shares_port(a, b) && b.senders().iter().any(|key| keys.contains(key))
+    };
+    if let Some((first, second)) = first_clash(paths, is_ambiguous) {
+        return Err(file.invalid(format_args!(
+            "paths {first} and {second} share a port and pin the same key; there each path needs its own"
+        )));
+    }
+    let none = Vec::new();
+    check_distinct_keys(file, paths.iter().map(|it| it.relay().map_or(&none, |it| &it.peers)))
 }
 
 /// The first sender without a `folder` has the output folder, and each further one a folder of its name. So
@@ -277,7 +363,7 @@ impl SenderEntry {
         folder: PathBuf,
         folder_by_name: Option<PathBuf>,
     ) -> Result<Account, ConfigError> {
-        let Self { name, secret, peers, quota, permit, .. } = self;
+        let Self { name, secret, peers, quota, permit, permit_listen, .. } = self;
         if peers.len() != params.paths() {
             let (given, paths) = (peers.len(), params.paths());
             return Err(file.invalid(format_args!(
@@ -295,6 +381,7 @@ impl SenderEntry {
             folder_by_name,
             quota: quota.map(|size| size.0),
             permit,
+            permit_listen,
         })
     }
 }
@@ -306,22 +393,27 @@ pub(crate) fn relay(path: &Path) -> Result<RelayConfig, ConfigError> {
     if !(1..=relay.paths).contains(&relay.path) {
         return Err(file.invalid(format_args!("`path` must be from 1 to {}", relay.paths)));
     }
-    if relay.forward.usage != Usage::Always {
-        return Err(file.invalid("`use` belongs in the sender's file, under this relay's [[path]]"));
-    }
-    let tuning = relay.network.tuning();
-    let listen = ListenSpec {
-        address: relay.listen.0,
-        key: file.secret(&relay.key)?,
-        peers: relay.peer.0,
-        tuning,
+    let listen = ListenSpec::new(relay.listen.0, file.secret(&relay.key)?, Vec::new());
+    let listen = ListenSpec { tuning: relay.network.tuning(), ..listen };
+    let (listen, forward) = match (relay.peer, relay.forward, relay.receiver) {
+        (_, Some(forward), _) if forward.usage != Usage::Always => {
+            return Err(
+                file.invalid("`use` belongs in the sender's file, under this relay's [[path]]")
+            );
+        }
+        (Some(OneOrMore(peers)), Some(forward), None) => {
+            (ListenSpec { peers, ..listen }, Some(forward.spec(&file, relay.network)?))
+        }
+        (None, None, Some(OneOrMore(receivers))) => {
+            (ListenSpec { receivers, awaits_receiver: true, ..listen }, None)
+        }
+        _ => {
+            return Err(file.invalid(
+                "a relay has either `peer` and a [forward] table, or else only `receiver`, if the receiver dials it",
+            ));
+        }
     };
-    Ok(RelayConfig {
-        path: relay.path - 1,
-        params,
-        listen,
-        forward: relay.forward.spec(&file, relay.network)?,
-    })
+    Ok(RelayConfig { path: relay.path - 1, params, listen, forward })
 }
 
 /// Whoever held a key that is pinned on two paths would have two votes.

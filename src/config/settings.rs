@@ -3,9 +3,9 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use super::permit::Permit;
+use super::permit::{LocalPermit, Permit};
 use crate::code::Params;
-use crate::link::{DialSpec, ListenSpec, PublicKey};
+use crate::link::{DialSpec, ListenSpec, PublicKey, WaitSpec};
 use crate::wire::Secret;
 
 #[derive(Clone, Debug)]
@@ -18,8 +18,8 @@ pub(crate) struct SenderConfig {
 #[derive(Clone, Debug)]
 pub(crate) struct ReceiverConfig {
     pub params: Params,
-    /// Each listener must pin the keys that the senders list for its path.
-    pub paths: Vec<ListenSpec>,
+    /// Each path must pin the keys that the senders list for it.
+    pub paths: Vec<Inlet>,
     pub senders: Vec<Arc<Account>>,
     pub allow_pure: bool,
     pub allow_bond: bool,
@@ -27,6 +27,40 @@ pub(crate) struct ReceiverConfig {
     pub on_complete: Vec<String>,
     /// The files that all this was read from, which no sender may replace.
     pub own_files: Vec<PathBuf>,
+}
+
+/// How one path comes in to a receiver.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Inlet {
+    Listen(ListenSpec),
+    Wait(WaitSpec),
+}
+
+impl Inlet {
+    /// Where the receiver listens, or the relay that it dials.
+    pub fn address(&self) -> &String {
+        match self {
+            Self::Listen(spec) => &spec.address,
+            Self::Wait(spec) => &spec.relay.address,
+        }
+    }
+
+    pub fn senders(&self) -> &Vec<PublicKey> {
+        match self {
+            Self::Listen(spec) => &spec.peers,
+            Self::Wait(spec) => &spec.senders,
+        }
+    }
+
+    pub fn relay(&self) -> Option<&DialSpec> {
+        if let Self::Wait(spec) = self { Some(&spec.relay) } else { None }
+    }
+}
+
+impl From<ListenSpec> for Inlet {
+    fn from(spec: ListenSpec) -> Self {
+        Self::Listen(spec)
+    }
 }
 
 /// A sender that may use a receiver.
@@ -44,6 +78,9 @@ pub(crate) struct Account {
     pub quota: Option<u64>,
     /// What this sender's tunnels may reach, in place of what the receiver permits to all.
     pub permit: Option<Vec<Permit>>,
+    /// Where this sender's tunnels may have the receiver listen. What is permitted to all holds only for a
+    /// sender that has neither list.
+    pub permit_listen: Option<Vec<LocalPermit>>,
 }
 
 #[derive(Clone, Debug)]
@@ -52,18 +89,27 @@ pub(crate) struct RelayConfig {
     pub path: usize,
     pub params: Params,
     pub listen: ListenSpec,
-    pub forward: DialSpec,
+    /// The next hop, unless the receiver dials this relay.
+    pub forward: Option<DialSpec>,
+}
+
+impl RelayConfig {
+    /// Where the path goes on to, for people.
+    pub fn next_hop(&self) -> String {
+        self.forward.as_ref().map_or("the receiver".to_owned(), |it| it.address.clone())
+    }
 }
 
 impl ReceiverConfig {
     /// A receiver for one sender, which may come through any key that `paths` pin.
     pub fn for_one_sender(
         params: Params,
-        paths: Vec<ListenSpec>,
+        paths: Vec<impl Into<Inlet>>,
         name: &str,
         secret: Secret,
     ) -> Self {
-        let keys = paths.iter().map(|path| path.peers.clone()).collect();
+        let paths: Vec<Inlet> = paths.into_iter().map(Into::into).collect();
+        let keys = paths.iter().map(|path| path.senders().clone()).collect();
         let account =
             Account { name: name.to_owned(), secrets: vec![secret], keys, ..Account::default() };
         let (on_complete, own_files) = Default::default();

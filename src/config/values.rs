@@ -27,6 +27,10 @@ pub(crate) enum BadValue {
     Address,
     #[error("expected HOST:PORT for QUIC, or tcp://HOST:PORT for TLS over TCP")]
     Scheme,
+    #[error(
+        "expected [BIND:]PORT, such as 8080 or 192.0.2.1:8080, with an IPv6 address in brackets"
+    )]
+    Local,
     #[error("a port cannot be 0")]
     PortZero,
     #[error("a target needs one host and one port, and * is neither")]

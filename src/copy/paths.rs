@@ -11,9 +11,7 @@ use super::job::Job;
 use crate::code::Params;
 use crate::config::ReceiverConfig;
 use crate::link::piped::{self, Pipe};
-use crate::link::{
-    DialSpec, Link, LinkError, ListenSpec, PublicKey, Service, Supply, Tuning, lanes,
-};
+use crate::link::{DialSpec, Link, LinkError, ListenSpec, PublicKey, Service, Supply, lanes};
 use crate::runtime::{Client, Server};
 use crate::wire::Secret;
 use crate::wire::handshake::Terms;
@@ -63,7 +61,7 @@ impl Keys {
 
     pub fn listening(&self, path: usize, address: String) -> ListenSpec {
         let (key, peers) = (self.of(self.is_near, path), vec![self.peer(path)]);
-        ListenSpec { address, key, peers, tuning: Tuning::default() }
+        ListenSpec::new(address, key, peers)
     }
 }
 
@@ -85,7 +83,7 @@ impl Paths {
         let (name, service) = (|| "ssh".to_owned(), Service::EitherWay);
         let ssh = match is_sender {
             true => piped::connect(ssh, &keys.dialling(SSH, name()), service).await?,
-            false => piped::accept(ssh, &keys.listening(SSH, name()), service, name()).await?,
+            false => piped::accept(ssh, &[keys.listening(SSH, name())], service, name()).await?,
         };
         let (peers, uses_ssh) =
             ((0..params.paths()).map(|it| keys.peer(it)), CancellationToken::new());

@@ -19,7 +19,7 @@ use super::settings::Settings;
 use super::unshared::StandIn;
 use crate::link::log_lines;
 use crate::sys::{OWN_PROGRAM, interruptible, program_of, tie_to_us};
-use crate::text::{escape, escape_path, shorten};
+use crate::text::{escape, escape_path, quote, shorten};
 use crate::wire::VERSION;
 
 /// How long ssh has to end by itself.
@@ -204,14 +204,5 @@ impl Drop for Started {
         if self.may_be_killed {
             let _ = self.child.start_kill();
         }
-    }
-}
-
-/// One word for the far shell. Only a leading `~/` keeps its meaning.
-fn quote(path: &str) -> String {
-    let (home, rest) = path.strip_prefix("~/").map_or(("", path), |rest| ("~/", rest));
-    match rest.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"/._-".contains(&byte)) {
-        true => path.to_owned(),
-        false => format!("{home}'{}'", rest.replace('\'', r"'\''")),
     }
 }

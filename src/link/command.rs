@@ -138,8 +138,12 @@ pub(crate) async fn accept_on_stdio(
     spec: &ListenSpec,
     service: Service,
 ) -> Result<Arc<dyn Link>, LinkError> {
-    let handshake =
-        piped::accept(join(stdin(), stdout()), spec, service, "standard input".to_owned());
+    let handshake = piped::accept(
+        join(stdin(), stdout()),
+        std::slice::from_ref(spec),
+        service,
+        "standard input".to_owned(),
+    );
     let silent = || LinkError::Closed("no sender spoke on standard input".to_owned());
     timeout(START_TIMEOUT, handshake).await.map_err(|_| silent())?
 }

@@ -149,6 +149,11 @@ impl Dialer {
         }
     }
 
+    /// One attempt to make a link that the dialer does not keep.
+    pub(super) async fn connect_anew(&self) -> Result<Arc<dyn Link>, LinkError> {
+        self.connect().await.inspect(|_| self.state.locked().1 = None)
+    }
+
     async fn dial(&self, spec: &DialSpec) -> Result<Arc<dyn Link>, LinkError> {
         if !spec.command.is_empty() {
             let next_start = self.restarts.locked().next_start();
@@ -191,9 +196,13 @@ pub(crate) struct Backoff {
 
 impl Backoff {
     pub async fn wait(&mut self) {
+        sleep(self.next_pause()).await;
+    }
+
+    pub(super) fn next_pause(&mut self) -> Duration {
         let pause = Duration::from_millis(30 << self.failures.min(5));
         self.failures = self.failures.saturating_add(1);
-        sleep(pause.mul_f32(0.75 + fastrand::f32() / 4.0)).await;
+        pause.mul_f32(0.75 + fastrand::f32() / 4.0)
     }
 
     pub fn reset(&mut self) {

@@ -7,6 +7,7 @@ use crate::wire::Malformed;
 /// The code of a close after a refused key, at this hop or further along the path.
 const CLOSE_REFUSED: u8 = 1;
 const MAX_REASON: usize = 500;
+const NO_RECEIVER: &str = "the receiver has not dialled the relay";
 
 #[derive(Clone, Debug, thiserror::Error)]
 pub(crate) enum LinkError {
@@ -52,6 +53,14 @@ impl LinkError {
         Self::Closed("the other end stopped reading".to_owned())
     }
 
+    pub(super) fn unpinned() -> Self {
+        Self::Refused("our key is no longer pinned at the other end".to_owned())
+    }
+
+    pub(super) fn no_receiver() -> Self {
+        Self::Closed(NO_RECEIVER.to_owned())
+    }
+
     pub(super) fn our_key_refused() -> Self {
         let why =
             "the other end refused our key: its configuration must list our public key as a peer";
@@ -95,6 +104,9 @@ impl LinkError {
             ),
             Self::NoAnswer => Some(SILENCE),
             // A relay passes on its own trouble as text.
+            Self::Closed(text) if text.ends_with(NO_RECEIVER) => {
+                Some("start the receiver, and read in its log why it cannot reach this relay")
+            }
             Self::Closed(text) if text.contains("cannot connect over TCP") => Some(NO_TCP),
             Self::Closed(text) if text.ends_with(&Self::NoAnswer.to_string()) => Some(SILENCE),
             Self::Refused(_) => Some(

@@ -4,7 +4,9 @@ use std::fs::File;
 use std::io::{self, Read};
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
+use std::sync::LazyLock;
 
+use regex::Regex;
 use zeroize::Zeroizing;
 
 use crate::sys::write_new;
@@ -39,10 +41,31 @@ enum Problem {
     Version(String),
 }
 
+/// A key file's line, which may also stand in a configuration file in place of the file's name.
+pub(crate) fn spell(secret: &Secret) -> Zeroizing<String> {
+    let digits = Zeroizing::new(hex::encode(secret.expose()));
+    Zeroizing::new([MAGIC, " ", VERSION, " ", &digits].concat())
+}
+
+/// Whether `text` is meant as a key's line, and not as a file's name.
+pub(crate) fn is_spelled(text: &str) -> bool {
+    text.split_whitespace().next() == Some(MAGIC) && text.trim() != MAGIC
+}
+
+pub(crate) fn read_spelled(text: &str) -> Option<Secret> {
+    parse(text).ok()
+}
+
+/// `text` without its long runs of hexadecimal digits, which may be a key that stands in the wrong place.
+pub(crate) fn hide_keys(text: &str) -> String {
+    static DIGITS: LazyLock<Regex> =
+        LazyLock::new(|| Regex::new("[[:xdigit:]]{24,}").expect("the pattern is valid"));
+    DIGITS.replace_all(text, "…").into_owned()
+}
+
 /// Writes a new file that only its owner can read.
 pub(crate) fn create(path: &Path, secret: &Secret) -> Result<(), KeyFileError> {
-    let digits = Zeroizing::new(hex::encode(secret.expose()));
-    let line = Zeroizing::new([MAGIC, " ", VERSION, " ", &digits, "\n"].concat());
+    let line = Zeroizing::new([&spell(secret), "\n"].concat());
     write_new(path, 0o600, line.as_bytes()).map_err(|error| {
         let exists = error.kind() == io::ErrorKind::AlreadyExists;
         let problem = if exists { Problem::Exists } else { error.into() };
@@ -63,7 +86,8 @@ pub(crate) fn load(path: &Path) -> Result<Secret, KeyFileError> {
         file.take(MAX_LEN).read_to_end(&mut bytes)?;
         parse(&Zeroizing::new(text::decode(&bytes).ok_or(Problem::NotText)?))
     };
-    read().map_err(|problem| KeyFileError { path: escape_path(path), problem })
+    let shown = || if path.exists() { escape_path(path) } else { hide_keys(&escape_path(path)) };
+    read().map_err(|problem| KeyFileError { path: shown(), problem })
 }
 
 fn parse(text: &str) -> Result<Secret, Problem> {

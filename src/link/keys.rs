@@ -13,7 +13,7 @@ const PREFIX: &str = "ed25519:";
 const SPKI_PREFIX: [u8; 12] = [0x30, 0x2a, 0x30, 5, 6, 3, 0x2b, 0x65, 0x70, 3, 0x21, 0];
 
 /// A key to pin, written as `ed25519:` and 64 hexadecimal digits.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct PublicKey([u8; 32]);
 
 #[derive(Debug, thiserror::Error)]
@@ -35,6 +35,18 @@ impl PublicKey {
 
     pub(super) fn from_spki(der: &[u8]) -> Option<Self> {
         der.strip_prefix(&SPKI_PREFIX)?.try_into().ok().map(Self)
+    }
+}
+
+impl From<[u8; 32]> for PublicKey {
+    fn from(bytes: [u8; 32]) -> Self {
+        Self(bytes)
+    }
+}
+
+impl From<PublicKey> for [u8; 32] {
+    fn from(key: PublicKey) -> Self {
+        key.0
     }
 }
 

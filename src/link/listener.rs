@@ -1,32 +1,40 @@
-//! One socket that accepts links from pinned keys.
+//! Accepts links from pinned keys. Several listeners may share a port, where a link's key says whose it is.
 
 use std::net::SocketAddr;
-use std::sync::{Arc, Mutex, Weak};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use quinn::AsyncUdpSocket;
 use tokio::sync::{mpsc, watch};
 use tokio_util::task::AbortOnDropHandle;
 
+use super::crowd::Crowd;
 use super::error::LinkError;
 use super::interface::{Handshake, Link};
 use super::spec::{ListenSpec, MAX_HANDSHAKES, Service, Transport};
 use super::{quic, tcp};
-use crate::sync::Lock;
 use crate::throttled_log::ThrottledLog;
-
-const MAX_LINKS: usize = 256;
-/// A link may hold this many unread bytes, divided by the number of open links.
-const SHARED_UNREAD: u32 = 128 << 20;
-
-type OpenLinks = Arc<Mutex<Vec<Weak<dyn Link>>>>;
 
 /// Dropping a listener closes all the links that it has accepted.
 pub(crate) struct Listener {
-    address: SocketAddr,
-    spec: watch::Sender<ListenSpec>,
-    open: OpenLinks,
+    open: Arc<Crowd>,
     accepted: tokio::sync::Mutex<mpsc::Receiver<Arc<dyn Link>>>,
+    /// This listener's place among the port's.
+    index: usize,
+    port: Arc<Port>,
+}
+
+struct Port {
+    address: SocketAddr,
+    specs: watch::Sender<Vec<ListenSpec>>,
+    refusals: Arc<AtomicU64>,
     _tasks: [AbortOnDropHandle<()>; 2],
+}
+
+/// The way to one listener of a port.
+struct Door {
+    open: std::sync::Weak<Crowd>,
+    admitted: mpsc::Sender<Arc<dyn Link>>,
 }
 
 impl Listener {
@@ -40,28 +48,55 @@ impl Listener {
         service: Service,
         wrap: impl FnOnce(Arc<dyn AsyncUdpSocket>) -> Arc<dyn AsyncUdpSocket>,
     ) -> Result<Self, LinkError> {
-        let (transport, place) = Transport::of(&spec.address);
-        let (specs, current) = watch::channel(spec.clone());
+        Ok(Self::share(vec![spec.clone()], service, wrap)?.remove(0))
+    }
+
+    /// A listener for each of `specs`, all on the address of the first.
+    pub fn share(
+        specs: Vec<ListenSpec>,
+        service: Service,
+        wrap: impl FnOnce(Arc<dyn AsyncUdpSocket>) -> Arc<dyn AsyncUdpSocket>,
+    ) -> Result<Vec<Self>, LinkError> {
+        let (first, count) = (specs[0].clone(), specs.len());
+        let (transport, place) = Transport::of(&first.address);
+        let (specs, current) = watch::channel(specs);
         let (finished, handshakes) = mpsc::channel(MAX_HANDSHAKES);
-        let listening = spec.bind().and_then(|socket| match transport {
+        let listening = first.bind().and_then(|socket| match transport {
             Transport::Udp => quic::listen(socket, wrap, current, service, finished),
             Transport::Tcp => tcp::listen(socket, current, service, finished),
         });
         let (address, listening) =
             listening.map_err(|error| LinkError::bind(transport, place, &error))?;
-        let (open, (admitted, accepted)) = (OpenLinks::default(), mpsc::channel(MAX_HANDSHAKES));
-        let admitting = admit(handshakes, address, specs.subscribe(), open.clone(), admitted);
+        let door = |_| {
+            let (open, (admitted, accepted)) = (Arc::default(), mpsc::channel(MAX_HANDSHAKES));
+            (Door { open: Arc::downgrade(&open), admitted }, (open, accepted))
+        };
+        let (doors, ends): (Vec<_>, Vec<_>) = (0..count).map(door).unzip();
+        let refusals = Arc::<AtomicU64>::default();
+        let admitting = admit(handshakes, address, specs.subscribe(), doors, refusals.clone());
         let _tasks = [listening, tokio::spawn(admitting)].map(AbortOnDropHandle::new);
-        Ok(Self { address, spec: specs, open, accepted: accepted.into(), _tasks })
+        let port = Arc::new(Port { address, specs, refusals, _tasks });
+        let listener = |(index, (open, accepted)): (usize, (_, mpsc::Receiver<_>))| Self {
+            open,
+            accepted: accepted.into(),
+            index,
+            port: port.clone(),
+        };
+        Ok(ends.into_iter().enumerate().map(listener).collect())
     }
 
     pub fn local_addr(&self) -> SocketAddr {
-        self.address
+        self.port.address
     }
 
     /// The listening address, as a configuration file would give it.
     pub fn address(&self) -> String {
-        Transport::of(&self.spec.borrow().address).0.address(self.address)
+        Transport::of(&self.port.specs.borrow()[0].address).0.address(self.port.address)
+    }
+
+    /// How many connections the port has refused for their key. All its listeners have the same counter.
+    pub fn refusals(&self) -> Arc<AtomicU64> {
+        self.port.refusals.clone()
     }
 
     /// The next link whose other end has proved a pinned key. Cancel-safe.
@@ -71,57 +106,46 @@ impl Listener {
 
     /// Takes on new keys, and closes the links of keys that are no longer pinned.
     pub fn update(&self, spec: &ListenSpec) {
-        self.spec.send_replace(spec.clone());
-        let open = self.open.locked();
-        let links = open.iter().filter_map(Weak::upgrade);
-        links.filter(|link| !spec.peers.contains(&link.key())).for_each(|link| unpin(&*link));
+        self.port.specs.send_modify(|specs| specs[self.index] = spec.clone());
+        self.open.close_unless(|key| spec.pins(key));
     }
-}
-
-impl Drop for Listener {
-    fn drop(&mut self) {
-        let open = self.open.locked();
-        let why = LinkError::Closed(String::new());
-        open.iter().filter_map(Weak::upgrade).for_each(|link| link.close(&why));
-    }
-}
-
-fn unpin(link: &dyn Link) {
-    link.close(&LinkError::Refused("our key is no longer pinned at the other end".to_owned()));
 }
 
 async fn admit(
     mut handshakes: mpsc::Receiver<Handshake>,
     local: SocketAddr,
-    spec: watch::Receiver<ListenSpec>,
-    open: OpenLinks,
-    admitted: mpsc::Sender<Arc<dyn Link>>,
+    specs: watch::Receiver<Vec<ListenSpec>>,
+    doors: Vec<Door>,
+    refusals: Arc<AtomicU64>,
 ) {
-    let mut refusals = ThrottledLog::default();
+    let mut log = ThrottledLog::default();
     while let Some((remote, outcome)) = handshakes.recv().await {
         match outcome {
-            Ok(link) if !add(&open, &link) => link.close(&LinkError::Closed(format!(
-                "the other end has {MAX_LINKS} connections already"
-            ))),
-            // The keys may have changed during the handshake.
-            Ok(link) if !spec.borrow().peers.contains(&link.key()) => unpin(&*link),
-            Ok(link) => drop(admitted.send(link).await),
+            Ok(link) => {
+                let Some((index, is_receiver)) = find_owner(&specs.borrow(), &*link) else {
+                    continue;
+                };
+                let door = &doors[index];
+                if door.open.upgrade().is_some_and(|open| open.admit(&link, !is_receiver)) {
+                    let _ = door.admitted.send(link).await;
+                }
+            }
             Err(LinkError::Refused(why)) => {
-                refusals.warn(format_args!("refused a connection from {remote} to {local}: {why}"));
+                refusals.fetch_add(1, Ordering::Relaxed);
+                log.warn(format_args!("refused a connection from {remote} to {local}: {why}"));
             }
             Err(error) => tracing::debug!("a handshake from {remote} failed: {error}"),
         }
     }
 }
 
-fn add(open: &OpenLinks, link: &Arc<dyn Link>) -> bool {
-    let mut open = open.locked();
-    open.retain(|link| link.upgrade().is_some_and(|link| link.is_open()));
-    if open.len() >= MAX_LINKS {
-        return false;
-    }
-    open.push(Arc::downgrade(link));
-    let share = SHARED_UNREAD / open.len() as u32;
-    open.iter().filter_map(Weak::upgrade).for_each(|link| link.limit_unread(share));
-    true
+/// Which listener pins the link's key, and whether as a receiver's. If none does, the link is closed: the keys
+/// may have changed during the handshake.
+fn find_owner(specs: &[ListenSpec], link: &dyn Link) -> Option<(usize, bool)> {
+    let Some(index) = specs.iter().position(|spec| spec.pins(&link.key())) else {
+        let awaits_receiver = specs.iter().any(|spec| spec.awaits_receiver);
+        link.close(&if awaits_receiver { LinkError::no_receiver() } else { LinkError::unpinned() });
+        return None;
+    };
+    Some((index, specs[index].receivers.contains(&link.key())))
 }

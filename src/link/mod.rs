@@ -1,7 +1,7 @@
 //! One hop of a path: a connection between two pinned keys, which carries streams of messages.
 //!
 //! [`Link`] is the trait. [`DialSpec::dial`] and [`Listener`] choose among its three kinds, and
-//! a [`Supply`] keeps a path provided with links.
+//! a [`Supply`] keeps a path provided with links. `meeting/` is for a receiver that dials its relays.
 //!
 //! | Kind | Address | In |
 //! |---|---|---|
@@ -10,6 +10,7 @@
 //! | TLS over a command's standard input and output | a command | `command.rs`, `piped.rs` |
 
 mod command;
+mod crowd;
 mod dial;
 mod error;
 mod interface;
@@ -17,6 +18,7 @@ pub(crate) mod key_file;
 mod keys;
 pub(crate) mod lanes;
 mod listener;
+mod meeting;
 #[cfg(all(test, feature = "cli"))]
 pub(crate) mod memory;
 pub(crate) mod piped;
@@ -36,9 +38,15 @@ pub(crate) use error::LinkError;
 pub(crate) use interface::{Link, Stats};
 pub(crate) use keys::PublicKey;
 pub(crate) use listener::Listener;
-#[cfg(any(test, fuzzing))]
-pub(crate) use piped::fuzz;
+pub(crate) use meeting::{Meeting, WaitSpec, Waiter};
 pub(crate) use quic::{DatagramReader, DatagramWriter, MIN_DATAGRAM_ROOM};
 pub(crate) use spec::{Congestion, DialSpec, ListenSpec, Service, Transport, Tuning, Usage};
 pub(crate) use stream::{MessageReader, MessageWriter, Stream};
 pub(crate) use supply::{Maker, Supply};
+
+/// Reads `input` as what a peer that has proved its key may send.
+#[cfg(any(test, fuzzing))]
+pub(crate) fn fuzz(input: &[u8]) {
+    piped::fuzz(input);
+    meeting::fuzz(input);
+}

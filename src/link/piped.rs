@@ -87,30 +87,35 @@ pub(crate) async fn connect(
     let config = Arc::new(tls::client(&spec.key, &spec.peers, service));
     let (began, name) = (Instant::now(), "vpec".try_into().expect("it is a valid name"));
     let secured = TlsConnector::from(config).connect(name, pipe).await.map_err(from_io)?;
-    start(secured.into(), Side::Opening, service, began, spec.address.clone())
+    let side = if matches!(service, Service::Meeting) { Side::Accepting } else { Side::Opening };
+    start(secured.into(), |_| side, service, began, spec.address.clone())
 }
 
 pub(crate) async fn accept(
     pipe: impl Pipe,
-    spec: &ListenSpec,
+    specs: &[ListenSpec],
     service: Service,
     remote: String,
 ) -> Result<Arc<dyn Link>, LinkError> {
-    let (began, config) = (Instant::now(), Arc::new(tls::server(&spec.key, &spec.peers, service)));
+    let (began, config) = (Instant::now(), Arc::new(tls::server(specs, service)));
     let secured = TlsAcceptor::from(config).accept(pipe).await.map_err(from_io)?;
-    start(secured.into(), Side::Accepting, service, began, remote)
+    let side = |key| match specs.iter().any(|spec| spec.receivers.contains(&key)) {
+        true => Side::Opening,
+        false => Side::Accepting,
+    };
+    start(secured.into(), side, service, began, remote)
 }
 
 fn start(
     pipe: TlsStream<impl Pipe>,
-    side: Side,
+    side: impl FnOnce(PublicKey) -> Side,
     service: Service,
     began: Instant,
     remote: String,
 ) -> Result<Arc<dyn Link>, LinkError> {
     let (key, round_trip) =
         (tls::proved_key(pipe.get_ref().1.peer_certificates())?, began.elapsed());
-    let shared = Shared::new(side, service, began, round_trip);
+    let shared = Shared::new(side(key), service, began, round_trip);
     tokio::spawn(shared.clone().run(pipe));
     Ok(Arc::new(PipedLink { shared, key, remote }))
 }
@@ -151,7 +156,7 @@ async fn write_record(
 
 /// Reads `input` as the records of a peer that has proved its key.
 #[cfg(any(test, fuzzing))]
-pub(crate) fn fuzz(input: &[u8]) {
+pub(super) fn fuzz(input: &[u8]) {
     let Ok(runtime) = tokio::runtime::Builder::new_current_thread().enable_time().build() else {
         return;
     };

@@ -36,6 +36,8 @@ pub(crate) enum Service {
     Transfer,
     /// A transfer, at a hop that passes it on.
     Relay,
+    /// A transfer, at a receiver that has dialled a relay.
+    Meeting,
     Store,
     /// A transfer in which the end that dials may be the receiver.
     EitherWay,
@@ -44,7 +46,7 @@ pub(crate) enum Service {
 impl Service {
     /// Whether the link stays open while there is nothing to do. Any other link is always treated as busy.
     pub(super) fn may_idle(self) -> bool {
-        matches!(self, Self::Transfer | Self::Relay)
+        matches!(self, Self::Transfer | Self::Relay | Self::Meeting)
     }
 }
 
@@ -199,10 +201,23 @@ pub(crate) struct ListenSpec {
     pub address: String,
     pub key: Secret,
     pub peers: Vec<PublicKey>,
+    /// At a relay that the receiver dials, the receiver's keys. This end opens the streams of their links.
+    pub receivers: Vec<PublicKey>,
+    /// The receiver is not there to say who its senders are, so an unknown key is asked to come back later.
+    pub awaits_receiver: bool,
     pub tuning: Tuning,
 }
 
 impl ListenSpec {
+    pub fn new(address: String, key: Secret, peers: Vec<PublicKey>) -> Self {
+        let (receivers, awaits_receiver, tuning) = Default::default();
+        Self { address, key, peers, receivers, awaits_receiver, tuning }
+    }
+
+    pub(super) fn pins(&self, key: &PublicKey) -> bool {
+        self.peers.contains(key) || self.receivers.contains(key)
+    }
+
     /// Binds the first address that this host has. IPv4 goes first, since more peers can reach it.
     pub(super) fn bind(&self) -> io::Result<Socket> {
         let (transport, address) = Transport::of(&self.address);

@@ -12,6 +12,7 @@ use super::dial::{Backoff, Dialer};
 use super::error::LinkError;
 use super::interface::Link;
 use super::listener::Listener;
+use super::meeting::Waiter;
 use super::spec::DIAL_TIMEOUT;
 
 /// Some networks let a handshake through, and then nothing. A path that has needed this many links
@@ -29,6 +30,8 @@ pub(crate) struct Supply {
 pub(crate) enum Maker {
     Dials(Box<Dialer>),
     Listens(Box<Listener>),
+    /// The receiver dials a relay, which calls for a link whenever a sender comes.
+    Waits(Box<Waiter>),
     /// The path has only its stand-in, which people know by this name.
     Nothing(&'static str),
 }
@@ -84,6 +87,7 @@ impl Supply {
         match &self.maker {
             Maker::Dials(dialer) => dialer.address(),
             Maker::Listens(listener) => listener.address(),
+            Maker::Waits(waiter) => waiter.address(),
             Maker::Nothing(name) => (*name).to_owned(),
         }
     }
@@ -113,14 +117,15 @@ impl Supply {
         }
     }
 
-    /// Keeps the path supplied, and calls `take` with each of its links. Returns when no more links can come.
-    pub async fn follow(&self, mut take: impl FnMut(Arc<dyn Link>)) {
-        self.stand_in.get().into_iter().for_each(|stand_in| take(stand_in.link.clone()));
+    /// Keeps the path supplied, and calls `take` with each of its links, or with why a relay cannot be met. Returns
+    /// when no more links can come.
+    pub async fn follow(&self, mut take: impl FnMut(Result<Arc<dyn Link>, LinkError>)) {
+        self.stand_in.get().into_iter().for_each(|stand_in| take(Ok(stand_in.link.clone())));
         let mut backoff = Backoff::default();
         match &self.maker {
             Maker::Dials(dialer) => loop {
                 if let Ok(link) = self.dial(dialer).await {
-                    take(link.clone());
+                    take(Ok(link.clone()));
                     link.closed().await;
                     backoff.reset();
                 }
@@ -129,9 +134,10 @@ impl Supply {
             Maker::Listens(listener) => {
                 while let Some(link) = listener.accept().await {
                     self.note(Ok(link.clone()));
-                    take(link);
+                    take(Ok(link));
                 }
             }
+            Maker::Waits(waiter) => waiter.follow(take).await,
             Maker::Nothing(_) => {}
         }
     }

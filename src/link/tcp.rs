@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 use std::io;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -46,7 +46,7 @@ pub(super) async fn dial(
 /// Starts a task that runs handshakes on `socket`, with the newest keys in `specs`.
 pub(super) fn listen(
     socket: Socket,
-    specs: watch::Receiver<ListenSpec>,
+    specs: watch::Receiver<Vec<ListenSpec>>,
     service: Service,
     finished: mpsc::Sender<Handshake>,
 ) -> io::Result<(SocketAddr, JoinHandle<()>)> {
@@ -55,24 +55,30 @@ pub(super) fn listen(
     let listener = TcpListener::from_std(socket.into())?;
     let address = listener.local_addr()?;
     let listening = async move {
-        let mut handshakes = VecDeque::<AbortOnDropHandle<()>>::new();
+        let mut handshakes = VecDeque::<(IpAddr, AbortOnDropHandle<()>)>::new();
         loop {
             let Ok((stream, remote)) = listener.accept().await else {
                 sleep(ACCEPT_PAUSE).await;
                 continue;
             };
-            handshakes.retain(|handshake| !handshake.is_finished());
-            // The oldest handshake is dropped, so that idle connections cannot keep a real peer out.
+            handshakes.retain(|(_, handshake)| !handshake.is_finished());
+            // The busiest address loses its oldest handshake, so that idle connections cannot keep a real peer out.
             if handshakes.len() == MAX_HANDSHAKES {
-                handshakes.pop_front();
+                let count = |of| handshakes.iter().filter(|(address, _)| *address == of).count();
+                let busiest = (0..MAX_HANDSHAKES).rev().max_by_key(|&it| count(handshakes[it].0));
+                handshakes.remove(busiest.unwrap_or(0));
             }
-            let (spec, finished) = (specs.borrow().clone(), finished.clone());
-            handshakes.push_back(AbortOnDropHandle::new(tokio::spawn(async move {
-                let name = Transport::Tcp.address(remote);
-                let handshake = piped::accept(tuned(stream), &spec, service, name);
-                let outcome = timeout(HANDSHAKE_TIMEOUT, handshake).await;
-                let _ = finished.send((remote, outcome.unwrap_or(Err(LinkError::NoAnswer)))).await;
-            })));
+            let (specs, finished) = (specs.borrow().clone(), finished.clone());
+            handshakes.push_back((
+                remote.ip(),
+                AbortOnDropHandle::new(tokio::spawn(async move {
+                    let name = Transport::Tcp.address(remote);
+                    let handshake = piped::accept(tuned(stream), &specs, service, name);
+                    let outcome = timeout(HANDSHAKE_TIMEOUT, handshake).await;
+                    let _ =
+                        finished.send((remote, outcome.unwrap_or(Err(LinkError::NoAnswer)))).await;
+                })),
+            ));
         }
     };
     Ok((address, tokio::spawn(listening)))

@@ -17,7 +17,7 @@ fn key(byte: u8) -> Secret {
 
 fn listen(address: &str) -> Listener {
     let (address, peers) = (address.to_owned(), vec![PublicKey::of(&key(2))]);
-    let spec = ListenSpec { address, key: key(1), peers, tuning: Tuning::default() };
+    let spec = ListenSpec::new(address, key(1), peers);
     Listener::bind(&spec, Service::Transfer).unwrap()
 }
 

@@ -7,8 +7,8 @@ use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, Server
 use rustls::crypto::ring::{self, cipher_suite};
 use rustls::crypto::{CryptoProvider, verify_tls13_signature_with_raw_key};
 use rustls::pki_types::{CertificateDer, PrivatePkcs8KeyDer, ServerName, UnixTime};
-use rustls::server::AlwaysResolvesServerRawPublicKeys;
 use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
+use rustls::server::{ClientHello, ResolvesServerCert};
 use rustls::sign::CertifiedKey;
 use rustls::version::TLS13;
 use rustls::{DigitallySignedStruct, DistinguishedName, Error, SignatureScheme};
@@ -16,20 +16,25 @@ use zeroize::Zeroizing;
 
 use super::error::LinkError;
 use super::keys::PublicKey;
-use super::spec::Service;
+use super::spec::{ListenSpec, Service};
 use crate::wire::Secret;
 
 /// The DER that precedes an Ed25519 seed in PKCS #8 (RFC 8410).
 const PKCS8_PREFIX: [u8; 16] =
     [0x30, 0x2e, 2, 1, 0, 0x30, 5, 6, 3, 0x2b, 0x65, 0x70, 4, 0x22, 4, 0x20];
+const MAX_HINTS: usize = 4;
 const HAS_TLS13: &str = "the provider has TLS 1.3 with AES-128-GCM";
 
-pub(super) fn server(key: &Secret, peers: &[PublicKey], service: Service) -> rustls::ServerConfig {
+/// The settings of a port, on which each of `specs` has a key of its own.
+pub(super) fn server(specs: &[ListenSpec], service: Service) -> rustls::ServerConfig {
+    let keys = specs.iter().flat_map(|it| it.peers.iter().chain(&it.receivers)).copied().collect();
+    let pinned = Pinned { keys, takes_any: specs.iter().any(|it| it.awaits_receiver) };
+    let own = specs.iter().map(|it| (hint(&PublicKey::of(&it.key)), certified(&it.key)));
     let mut config = rustls::ServerConfig::builder_with_provider(provider())
         .with_protocol_versions(&[&TLS13])
         .expect(HAS_TLS13)
-        .with_client_cert_verifier(Arc::new(Pinned(peers.to_vec())))
-        .with_cert_resolver(Arc::new(AlwaysResolvesServerRawPublicKeys::new(certified(key))));
+        .with_client_cert_verifier(Arc::new(pinned))
+        .with_cert_resolver(Arc::new(OwnKeys(own.collect())));
     config.alpn_protocols = protocols(service);
     // A resumed session would skip the check against keys that may have changed since.
     config.send_tls13_tickets = 0;
@@ -41,11 +46,15 @@ pub(super) fn client(key: &Secret, peers: &[PublicKey], service: Service) -> rus
         .with_protocol_versions(&[&TLS13])
         .expect(HAS_TLS13)
         .dangerous()
-        .with_custom_certificate_verifier(Arc::new(Pinned(peers.to_vec())))
+        .with_custom_certificate_verifier(Arc::new(Pinned {
+            keys: peers.to_vec(),
+            takes_any: false,
+        }))
         .with_client_cert_resolver(Arc::new(AlwaysResolvesClientRawPublicKeys::new(certified(
             key,
         ))));
     config.alpn_protocols = protocols(service);
+    config.alpn_protocols.extend(peers.iter().take(MAX_HINTS).map(hint));
     config.enable_sni = false;
     config
 }
@@ -77,7 +86,9 @@ fn client_provider(service: Service) -> Arc<CryptoProvider> {
 
 fn protocols(service: Service) -> Vec<Vec<u8>> {
     match service {
-        Service::Transfer | Service::Relay | Service::EitherWay => vec![b"vpec".to_vec()],
+        Service::Transfer | Service::Relay | Service::Meeting | Service::EitherWay => {
+            vec![b"vpec".to_vec()]
+        }
         Service::Store => vec![b"vpec-store".to_vec()],
     }
 }
@@ -89,13 +100,39 @@ fn certified(seed: &Secret) -> Arc<CertifiedKey> {
     Arc::new(CertifiedKey::new(vec![PublicKey::of(seed).to_spki().into()], signer))
 }
 
+/// A server shows its key before it sees the client's. So the client names the key that it expects, as a protocol
+/// that is never chosen.
+fn hint(key: &PublicKey) -> Vec<u8> {
+    format!("vpec-for-{}", &blake3::hash(&key.to_spki()).to_hex()[..8]).into()
+}
+
+/// A port's keys, each with its hint.
 #[derive(Debug)]
-struct Pinned(Vec<PublicKey>);
+struct OwnKeys(Vec<(Vec<u8>, Arc<CertifiedKey>)>);
+
+impl ResolvesServerCert for OwnKeys {
+    fn resolve(&self, hello: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
+        let mut asked = hello.alpn().into_iter().flatten();
+        let named = asked.find_map(|asked| self.0.iter().find(|(hint, _)| hint == asked));
+        named.or(self.0.first()).map(|(_, key)| key.clone())
+    }
+
+    fn only_raw_public_keys(&self) -> bool {
+        true
+    }
+}
+
+#[derive(Debug)]
+struct Pinned {
+    keys: Vec<PublicKey>,
+    /// The listener then closes an unknown key's link itself, with a reason that TLS has no alert for.
+    takes_any: bool,
+}
 
 impl Pinned {
     fn check(&self, offered: &CertificateDer<'_>) -> Result<(), Error> {
         match PublicKey::from_spki(offered) {
-            Some(key) if self.0.contains(&key) => Ok(()),
+            Some(key) if self.takes_any || self.keys.contains(&key) => Ok(()),
             Some(key) => Err(Error::General(format!(
                 "the other end's key, {key}, is not pinned in our configuration"
             ))),

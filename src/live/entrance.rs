@@ -18,7 +18,7 @@ use crate::sync::Lock;
 use crate::sys::udp::{Datagram, Peer, Socket};
 use crate::text::escape;
 use crate::throttled_log::ThrottledLog;
-use crate::tunnel::{Entrance, Request, Tunnel};
+use crate::tunnel::{Ask, Entrance, Tunnel};
 use crate::wire::live::Channel;
 
 /// How soon a target that was refused is asked for again.
@@ -105,7 +105,7 @@ impl LiveEntrance {
     async fn carry(&self, tunnel: &Tunnel) -> Result<std::convert::Infallible, Reset> {
         let label = &self.terms.label;
         let (_writer, mut reader) =
-            tunnel.mux.open(Request::live_label(label, self.terms.latency).into()).await?;
+            tunnel.mux.open(Ask::Datagrams(self.terms.latency).label(label)).await?;
         // The exit names the channel once it is ready.
         let channel = read_line(&mut reader).await?.parse().ok().and_then(Channel::new);
         let open = channel

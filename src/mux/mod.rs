@@ -57,6 +57,11 @@ impl Mux {
         poll_fn(|cx| self.0.locked().poll_open(cx, &label)).await.map(|id| self.halves(id))
     }
 
+    /// Waits until `open` would not wait. Cancel-safe.
+    pub async fn has_room(&self) {
+        poll_fn(|cx| self.0.locked().poll_room_to_open(cx)).await;
+    }
+
     /// The next stream that the other end has opened, with its label. Cancel-safe.
     pub async fn accept(&self) -> Result<(Bytes, Writer, Reader), Reset> {
         let (id, label) = poll_fn(|cx| self.0.locked().poll_accept(cx)).await?;
@@ -154,6 +159,17 @@ impl Writer {
 }
 
 impl Reader {
+    /// The next `N` bytes. The stream must not end before them.
+    pub async fn read_array<const N: usize>(&mut self) -> Result<[u8; N], Reset> {
+        let (mut array, mut filled) = ([0; N], 0);
+        while filled < N {
+            let bytes = self.read(N - filled).await?.ok_or_else(Reset::broken)?;
+            array[filled..][..bytes.len()].copy_from_slice(&bytes);
+            filled += bytes.len();
+        }
+        Ok(array)
+    }
+
     /// Up to `limit` bytes, or `None` at a clean end.
     pub fn poll_read(
         &mut self,

@@ -146,6 +146,10 @@ impl Streams {
         Poll::Ready(Ok(id))
     }
 
+    pub fn poll_room_to_open(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        if self.open < self.limits.streams { Poll::Ready(()) } else { self.watch(cx).map(drop) }
+    }
+
     pub fn poll_accept(&mut self, cx: &mut Context<'_>) -> Poll<Result<(u64, Bytes), Reset>> {
         match self.unaccepted.pop_front() {
             Some(stream) => Poll::Ready(Ok(stream)),

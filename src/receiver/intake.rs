@@ -128,7 +128,7 @@ impl Intake {
         objection: Option<String>,
         stop: &CancellationToken,
     ) -> (Receipt, bool) {
-        let mut active = self.transfers.monitor.transfer();
+        let mut active = self.transfers.monitor.transfer().of_sender(&transfer.account.name);
         let turn = self.take_turn(&transfer).await;
         let (receipt, is_result) = match (objection, &turn) {
             (Some(why), _) => (Receipt::failed(&why), turn.is_some()),

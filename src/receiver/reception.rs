@@ -46,6 +46,7 @@ impl Reception {
         while let Some(caller) = self.stopping.run_until_cancelled(exit.server.accept()).await {
             match caller.terms().purpose {
                 Purpose::Files => take_transfer(caller),
+                Purpose::Ping => unreachable!("the acceptor answers pings itself"),
                 Purpose::Tunnel => {
                     self.has_tunnel.cancel();
                     let (exit, stop, take) =

@@ -12,11 +12,11 @@ use tokio_util::sync::CancellationToken;
 
 use super::intake::{GRACE, Intake, ReceiveOptions};
 use super::reception::Reception;
-use crate::config::{Permit, ReceiverConfig};
+use crate::config::{LocalPermit, Permit, ReceiverConfig};
 use crate::live;
 use crate::runtime::{PathError, Server, sleep_while_running};
 use crate::transfer::Report;
-use crate::tunnel::{Exit, Request};
+use crate::tunnel::{Ask, Exit, Request};
 use crate::wire::receipt::Receipt;
 
 pub(crate) struct Receiver {
@@ -26,6 +26,8 @@ pub(crate) struct Receiver {
     exit: Arc<Exit>,
     /// The permitted targets of senders that have no list of their own.
     permits: Arc<[Permit]>,
+    /// Where such senders may have the receiver listen.
+    pub places: Arc<[LocalPermit]>,
 }
 
 impl Receiver {
@@ -46,6 +48,7 @@ impl Receiver {
             reception,
             exit,
             permits: permits.into(),
+            places: Arc::default(),
         }
     }
 
@@ -63,10 +66,10 @@ impl Receiver {
                 intake.take(caller, &stop, |it| drop(reporter.send(it))).await
             });
         };
-        let (exit, server, permits) =
-            (self.exit.clone(), self.server.clone(), self.permits.clone());
+        let (exit, permits, places) =
+            (self.exit.clone(), self.permits.clone(), self.places.clone());
         let take_stream = move |request| {
-            tokio::spawn(connect(request, exit.clone(), server.clone(), permits.clone()));
+            tokio::spawn(serve(request, exit.clone(), permits.clone(), places.clone()));
         };
         let mut serving = pin!(self.reception.run(&self.exit, take_transfer, take_stream));
         // Only a signal cuts short the wait for a sender to take its receipt.
@@ -109,11 +112,22 @@ impl Receiver {
     }
 }
 
-/// Joins a tunnel's stream to its TCP or UDP target.
-async fn connect(request: Request, exit: Arc<Exit>, server: Arc<Server>, permits: Arc<[Permit]>) {
-    let Some(latency) = request.latency else { return exit.connect(request, &permits).await };
-    let name = request.account.name.clone();
-    if let Some(why) = live::serve(request, latency, &server, &permits).await {
-        exit.warn(format_args!("datagrams from {name} are refused: {why}"));
+/// Does what a tunnel's stream asks for.
+async fn serve(
+    request: Request,
+    exit: Arc<Exit>,
+    permits: Arc<[Permit]>,
+    places: Arc<[LocalPermit]>,
+) {
+    match request.ask {
+        Ask::Connect | Ask::ConnectAndConfirm => exit.connect(request, &permits).await,
+        Ask::Listen => exit.listen(request, &places).await,
+        Ask::Join(token) => exit.join(request, &token),
+        Ask::Datagrams(latency) => {
+            let name = request.account.name.clone();
+            if let Some(why) = live::serve(request, latency, &exit.server, &permits).await {
+                exit.warn(format_args!("datagrams from {name} are refused: {why}"));
+            }
+        }
     }
 }

@@ -9,7 +9,7 @@ use tokio_util::sync::CancellationToken;
 use super::Receiver;
 use crate::code::{Code, Params};
 use crate::config::{ReceiverConfig, RelayConfig, SenderConfig};
-use crate::link::{DialSpec, Dialer, ListenSpec, Listener, PublicKey, Service, Supply, Tuning};
+use crate::link::{DialSpec, Dialer, ListenSpec, Listener, PublicKey, Service, Supply};
 use crate::receiver::{Destination, ReceiveOptions};
 use crate::runtime::relay::{self, Relay};
 use crate::runtime::{Client, Server};
@@ -24,12 +24,7 @@ fn key() -> Secret {
 }
 
 fn listen_spec() -> ListenSpec {
-    ListenSpec {
-        address: "127.0.0.1:0".to_owned(),
-        key: key(),
-        peers: vec![PublicKey::of(&key())],
-        tuning: Tuning::default(),
-    }
+    ListenSpec::new("127.0.0.1:0".to_owned(), key(), vec![PublicKey::of(&key())])
 }
 
 fn dial_spec(address: impl ToString) -> DialSpec {
@@ -109,7 +104,8 @@ async fn a_relay_takes_little_more_than_its_next_hop_does() {
     let next_hop = Listener::bind(&listen_spec(), Service::Relay).unwrap();
     let (params, forward) = (Params::new(1, 0).unwrap(), dial_spec(next_hop.local_addr()));
     let relay =
-        Relay::bind(RelayConfig { path: 0, params, listen: listen_spec(), forward }).unwrap();
+        Relay::bind(RelayConfig { path: 0, params, listen: listen_spec(), forward: Some(forward) })
+            .unwrap();
     let stop = CancellationToken::new();
     let fill = async {
         let _stop = stop.drop_guard_ref();

@@ -5,13 +5,15 @@ use std::time::Duration;
 use bytes::Bytes;
 use tokio::sync::mpsc;
 
-use crate::link::{DatagramReader, DatagramWriter, MessageReader, MessageWriter, Stream};
+use crate::link::{
+    DatagramReader, DatagramWriter, MessageReader, MessageWriter, PublicKey, Stream,
+};
 
 /// A relay does not know the latency. A datagram that has waited this long is in a queue that does
 /// not drain.
 const STALE: Duration = Duration::from_millis(500);
 
-pub(crate) async fn forward(from: Stream, onward: Stream) {
+pub(crate) async fn forward(_: PublicKey, from: Stream, onward: Stream) {
     let ((back, near), (ahead, far)) = (from.datagrams(), onward.datagrams());
     tokio::join!(
         one_way((from.reader, near), (onward.writer, ahead)),

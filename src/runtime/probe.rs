@@ -5,9 +5,12 @@ use std::time::Duration;
 
 use tokio::time::timeout;
 
+use crate::code::Params;
 use crate::link::{Backoff, Link, LinkError, Supply};
 use crate::service::Monitor;
-use crate::wire::frame::{Frame, MAX_CONTROL_FRAME};
+use crate::wire::Secret;
+use crate::wire::frame::{Frame, MAX_CONTROL_FRAME, Refuse};
+use crate::wire::handshake::{Initiator, Purpose, Terms};
 
 const PROBE_TIMEOUT: Duration = Duration::from_secs(10);
 
@@ -45,6 +48,37 @@ pub(crate) async fn probe(link: &dyn Link) -> Result<(), LinkError> {
         // A relay in trouble may end the stream first. Its reason comes with its close.
         _ => Err(link.closed().await),
     }
+}
+
+/// What the receiver has made of a sender's secret.
+pub(crate) enum Proof {
+    Accepted,
+    /// The secret is right, and the receiver has another N or T.
+    OtherParams,
+    Refused(Refuse),
+    /// The answer was not made with the secret.
+    Forged,
+}
+
+/// A handshake with the receiver on this one link, which starts no session.
+pub(crate) async fn prove_secret(
+    link: &dyn Link,
+    params: Params,
+    secret: &Secret,
+) -> Result<Proof, LinkError> {
+    let terms = Terms { purpose: Purpose::Ping, ..Terms::new(params, PROBE_TIMEOUT) };
+    let (mut initiator, hello) = Initiator::start(secret, &terms);
+    let mut stream = link.open().await?;
+    stream.writer.write_frame(Frame::open(true, hello)).await?;
+    Ok(match stream.reader.read_frame(MAX_CONTROL_FRAME).await?.ok_or(LinkError::StreamEnded)? {
+        Frame::Refuse(refusal) => Proof::Refused(refusal),
+        Frame::Accept(answer) => match initiator.finish(&answer) {
+            Ok((_, grant)) if grant.limit == 0 => Proof::OtherParams,
+            Ok(_) => Proof::Accepted,
+            Err(_) => Proof::Forged,
+        },
+        _ => Proof::Forged,
+    })
 }
 
 /// Says why a path is down and what to do about it, once for each outage.

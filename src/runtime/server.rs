@@ -1,5 +1,6 @@
 //! The end that accepts sessions. It feeds an [`Acceptor`] with the new streams of every path.
 
+use std::collections::HashMap;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
@@ -12,21 +13,23 @@ use tokio_util::sync::CancellationToken;
 
 use super::driver::Driver;
 use super::error::{NeedsRestart, PathError};
+use super::inlets;
+use super::probe::warn_down;
 use super::running::{Observer, Running};
 use crate::code::MAX_PATHS;
-use crate::config::{Account, ReceiverConfig};
-use crate::link::{Link, LinkError, ListenSpec, Listener, Maker, Service, Stream, Supply};
-use crate::service::Monitor;
+use crate::config::{Account, Inlet, ReceiverConfig};
+use crate::link::{Link, LinkError, Maker, PublicKey, Stream, Supply};
+use crate::service::{Monitor, Refusal};
 use crate::session::{Acceptor, Admission, Application, Opening, STRAY_TIMEOUT, Session};
 use crate::sync::Lock;
 use crate::throttled_log::ThrottledLog;
 use crate::wire::Secret;
-use crate::wire::frame::{Frame, MAX_FIRST_FRAME};
+use crate::wire::frame::{Frame, MAX_FIRST_FRAME, Refuse};
 use crate::wire::handshake::{Mode, Responder, Terms};
 
 /// The most sessions at once. Further senders wait, up to their time-out.
 pub(crate) const MAX_SESSIONS: usize = 256;
-/// On each path, this many streams may be outside any session.
+/// For each key on each path, this many streams may be outside any session.
 const MAX_STRAYS: usize = 512;
 
 /// Dropping the server closes every link.
@@ -79,13 +82,9 @@ struct Arrival {
 struct Inbox([(Mutex<Option<Arrival>>, Notify); MAX_PATHS]);
 
 impl Server {
-    /// A server that listens on its paths.
+    /// A server that listens on its paths, or dials their relays.
     pub fn bind(config: ReceiverConfig) -> Result<Self, PathError> {
-        let bind = |(path, spec): (usize, &ListenSpec)| {
-            let bound = Listener::bind(spec, Service::Transfer);
-            bound.map(Supply::listening).map_err(|source| PathError { path, source })
-        };
-        let paths = config.paths.iter().enumerate().map(bind).collect::<Result<_, _>>()?;
+        let paths = inlets::supply(&config.paths)?;
         Ok(Self::over(config, paths))
     }
 
@@ -103,6 +102,14 @@ impl Server {
             reloads: watch::Sender::default(),
             is_closed: false.into(),
         });
+        shared.monitor.list_senders(shared.config.locked().senders.iter().map(|it| &*it.name));
+        for path in &paths {
+            match &path.maker {
+                Maker::Listens(listener) => shared.monitor.count_refused_keys(listener.refusals()),
+                Maker::Waits(waiter) => shared.monitor.count_refused_keys(waiter.refusals()),
+                _ => {}
+            }
+        }
         let serve = |(path, supply)| shared.clone().accept_links(path, Arc::clone(supply));
         let _tasks = paths.iter().enumerate().map(serve).collect();
         Self { paths, shared, callers: waiting.into(), _tasks }
@@ -122,15 +129,23 @@ impl Server {
 
     pub fn reload(&self, config: ReceiverConfig) -> Result<(), NeedsRestart> {
         let old = self.config();
+        let may_change = |pair: (&Inlet, &Inlet)| match pair {
+            (Inlet::Listen(new), Inlet::Listen(old)) => new.address == old.address,
+            (new, old) => new.relay().and(old.relay()).is_some(),
+        };
         let mut pairs = config.paths.iter().zip(&old.paths);
-        if config.params != old.params || pairs.any(|(new, old)| new.address != old.address) {
+        if config.params != old.params || pairs.any(|pair| !may_change(pair)) {
             return Err(NeedsRestart("the addresses to listen on, and `tolerate`,"));
         }
-        for (path, spec) in self.paths.iter().zip(&config.paths) {
-            if let Maker::Listens(listener) = &path.maker {
-                listener.update(spec);
+        for (index, (path, inlet)) in self.paths.iter().zip(&config.paths).enumerate() {
+            match (&path.maker, inlet) {
+                (Maker::Listens(listener), Inlet::Listen(spec)) => listener.update(spec),
+                (Maker::Waits(waiter), Inlet::Wait(spec)) => waiter.update(spec),
+                _ => {}
             }
+            self.shared.monitor.set_address(index, path.address());
         }
+        self.shared.monitor.list_senders(config.senders.iter().map(|it| &*it.name));
         *self.shared.config.locked() = Arc::new(config);
         self.shared.reloads.send_replace(());
         Ok(())
@@ -164,10 +179,30 @@ impl Server {
 
 impl Shared {
     async fn accept_links(self: Arc<Self>, path: usize, supply: Arc<Supply>) {
-        let (strays, mut links) = (Arc::new(Semaphore::new(MAX_STRAYS)), JoinSet::new());
-        let serve = |link| {
+        let (mut strays, mut links) = (HashMap::<PublicKey, Arc<Semaphore>>::new(), JoinSet::new());
+        let serve = |link: Result<Arc<dyn Link>, LinkError>| {
             while links.try_join_next().is_some() {}
-            links.spawn(self.clone().accept_streams(path, link, strays.clone()));
+            strays.retain(|_, places| Arc::strong_count(places) > 1);
+            match link {
+                Ok(link) => {
+                    if supply.mark_down(false) {
+                        tracing::info!(
+                            path = path + 1,
+                            "path {} ({}) is up",
+                            path + 1,
+                            supply.address()
+                        );
+                    }
+                    let places = strays
+                        .entry(link.key())
+                        .or_insert_with(|| Semaphore::new(MAX_STRAYS).into());
+                    links.spawn(self.clone().accept_streams(path, link, places.clone()));
+                }
+                Err(error) => {
+                    self.monitor.set_failing(path);
+                    warn_down(path, &supply, &error);
+                }
+            }
         };
         supply.follow(serve).await;
         while links.join_next().await.is_some() {}
@@ -208,11 +243,11 @@ impl Shared {
                 if rejoin || !self.is_closed.load(Ordering::Relaxed) =>
             {
                 let opening = Opening { path, version, rejoin, hello };
-                let Some((refusal, refused)) = self.admit(opening, &link, stream).await else {
+                let Some((answer, answered)) = self.admit(opening, &link, stream).await else {
                     return Ok(());
                 };
-                stream = refused;
-                refusal
+                stream = answered;
+                answer
             }
             _ => return Ok(()),
         };
@@ -220,21 +255,22 @@ impl Shared {
         written.map_err(|_| LinkError::NoAnswer)?.map(drop)
     }
 
-    /// Gives `stream` to its session, or holds it while the other paths' hellos may come. A refused
-    /// stream is returned, with the frame that says so.
+    /// Gives `stream` to its session, or holds it while the other paths' hellos may come. A ping or a
+    /// refused stream is returned, with the frame that answers it.
     async fn admit(
         self: &Arc<Self>,
         opening: Opening,
         link: &Arc<dyn Link>,
         stream: Stream,
     ) -> Option<(Frame, Stream)> {
-        let (path, rejoin, hello) = (opening.path, opening.rejoin, opening.hello.clone());
+        let (path, hello) = (opening.path, opening.hello.clone());
         let (id, (held, released)) =
             (self.arrivals_so_far.fetch_add(1, Ordering::Relaxed), oneshot::channel());
         let arrival = Arrival { id, stream, link: link.clone(), held: Some(held) };
         let config = self.config.locked().clone();
         let allowed = config.senders.iter().filter(|it| it.keys[path].contains(&link.key()));
         let secrets: Vec<_> = allowed
+            .clone()
             .flat_map(|it| it.secrets.iter().map(move |secret| ((it.clone(), secret), secret)))
             .collect();
         let (admission, trouble) = {
@@ -248,10 +284,18 @@ impl Shared {
         match admission {
             Admission::Refused(refusal, arrival) => {
                 // After a restart, every sender that was here asks to go on.
-                if !rejoin {
+                if refusal != Refuse::Forgotten {
+                    // Behind a relay that dials, several senders come under one key.
+                    let sender = allowed.clone().next().filter(|_| allowed.count() == 1);
+                    let why =
+                        if refusal == Refuse::Secret { Refusal::Secret } else { Refusal::Version };
+                    self.monitor.note_refusal(why, sender.map(|it| &*it.name));
                     self.refusals.locked().warn(format_args!("{trouble} (from {})", link.remote()));
                 }
                 return Some((Frame::Refuse(refusal), arrival.stream));
+            }
+            Admission::Answered(answer, arrival) => {
+                return Some((Frame::Accept(answer), arrival.stream));
             }
             Admission::Joins(inbox, arrival) => inbox.put(path, arrival),
             Admission::Begins { session: inbox, who: (account, secret), responder, streams } => {
@@ -288,6 +332,12 @@ impl Caller {
 
     /// Why no application can serve this caller, if none can.
     pub fn objection(&self) -> Option<String> {
+        let monitor = &self.entry.0.monitor;
+        self.find_objection()
+            .inspect(|_| monitor.note_refusal(Refusal::Terms, Some(&self.account.name)))
+    }
+
+    fn find_objection(&self) -> Option<String> {
         let (terms, params) = (self.terms(), self.config.params);
         if !terms.matches(params) {
             let (Terms { paths, tolerate, .. }, n, t) = (terms, params.paths(), params.tolerate());

@@ -9,6 +9,7 @@ use prometheus_client::metrics::counter::ConstCounter;
 use prometheus_client::metrics::gauge::ConstGauge;
 use prometheus_client::registry::Registry;
 
+use super::senders::SenderSnapshot;
 use super::snapshot::{PathSnapshot, PathState, Snapshot};
 
 /// The classic text format, which every Prometheus and promtool reads.
@@ -19,11 +20,12 @@ pub(super) fn render(snapshot: Snapshot) -> String {
     text::encode_registry(&mut open_metrics, &registry).expect("writing to a string cannot fail");
     // The library writes OpenMetrics, which differs here only in describing a counter without
     // its `_total`. Each family is a HELP line, a TYPE line, and its samples.
-    let families = open_metrics.split("# HELP ").skip(1).map(|family| {
+    let open_metrics = format!("\n{}", open_metrics.trim_end());
+    let families = open_metrics.split("\n# HELP ").skip(1).map(|family| {
         let name = family.split(' ').next().unwrap_or_default();
-        match family.contains(&format!("# TYPE {name} counter")) {
-            true => format!("# HELP {}", family.replacen(name, &format!("{name}_total"), 2)),
-            false => format!("# HELP {family}"),
+        match family.contains(&format!("\n# TYPE {name} counter")) {
+            true => format!("# HELP {}\n", family.replacen(name, &format!("{name}_total"), 2)),
+            false => format!("# HELP {family}\n"),
         }
     });
     families.collect()
@@ -71,6 +73,7 @@ impl Collector for Snapshot {
         self.encode_delivery(&mut encoder)?;
         self.encode_tunnel(&mut encoder)?;
         self.encode_live(&mut encoder)?;
+        self.encode_senders(&mut encoder)?;
         self.encode_paths(&mut encoder)
     }
 }
@@ -87,7 +90,56 @@ const PATH_COUNTERS: [PathCounter; 7] = [
     ("vpec_path_late_blocks", "Blocks decoded without this path.", |path| path.late_blocks),
 ];
 
+type SenderMetric = (&'static str, &'static str, MetricType, fn(&SenderSnapshot) -> u64);
+
+const SENDER_METRICS: [SenderMetric; 7] = {
+    use MetricType::{Counter, Gauge};
+    [
+        ("transfers_active", "Its transfers under way.", Gauge, |it| it.transfers_active),
+        ("transfers_done", "Its transfers that ended whole.", Counter, |it| it.transfers_done),
+        ("transfers_failed", "Its transfers that did not.", Counter, |it| it.transfers_failed),
+        ("tunnels", "Its tunnels that are up.", Gauge, |it| it.tunnels),
+        ("blocks_decoded", "Its blocks decoded.", Counter, |it| it.blocks_decoded),
+        ("refused", "Refusals that are known to be its own.", Counter, |it| it.refused),
+        (
+            "last_success_timestamp_seconds",
+            "When its last transfer ended whole, or 0.",
+            Gauge,
+            |it| it.last_success.unwrap_or(0),
+        ),
+    ]
+};
+
 impl Snapshot {
+    fn encode_senders(&self, encoder: &mut DescriptorEncoder<'_>) -> fmt::Result {
+        let Some(refused) = self.refused else { return Ok(()) };
+        let (name, help) = ("vpec_refused_senders", "Refusals of senders, by their cause.");
+        let mut family = encoder.encode_descriptor(name, help, None, MetricType::Counter)?;
+        for (why, count) in [
+            ("key", refused.key),
+            ("secret", refused.secret),
+            ("version", refused.version),
+            ("terms", refused.terms),
+        ] {
+            ConstCounter::new(count).encode(family.encode_family(&[("why", why)])?)?;
+        }
+        for (name, help, kind, value) in
+            SENDER_METRICS.into_iter().filter(|_| !self.senders.is_empty())
+        {
+            let name = format!("vpec_sender_{name}");
+            let mut family = encoder.encode_descriptor(&name, help, None, kind)?;
+            for sender in &self.senders {
+                let labels = [("sender", sender.name.as_str())];
+                let sample = family.encode_family(&labels)?;
+                match kind {
+                    MetricType::Counter => ConstCounter::new(value(sender)).encode(sample)?,
+                    _ => ConstGauge::new(value(sender) as i64).encode(sample)?,
+                }
+            }
+        }
+        Ok(())
+    }
+
     fn encode_delivery(&self, encoder: &mut DescriptorEncoder<'_>) -> fmt::Result {
         for (name, help, value) in [
             (

@@ -7,9 +7,11 @@ mod live;
 #[cfg(feature = "cli")]
 mod metrics;
 mod monitor;
+mod senders;
 mod snapshot;
 
 pub(crate) use connections::{Connection, ConnectionEnd};
 pub(crate) use live::{Gap, LiveSnapshot};
 pub(crate) use monitor::{Active, Backlog, Monitor};
+pub(crate) use senders::Refusal;
 pub(crate) use snapshot::{PathState, Snapshot};

@@ -1,4 +1,5 @@
 use std::collections::HashMap;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant, UNIX_EPOCH};
 
@@ -6,6 +7,7 @@ use tokio::sync::broadcast;
 
 use super::connections::{Connection, Connections};
 use super::live::{Gap, LiveSnapshot};
+use super::senders::{Refusal, SenderSnapshot};
 use super::snapshot::{PathSnapshot, PathState, Snapshot};
 use crate::link::{Link, Stats};
 use crate::sync::Lock;
@@ -33,6 +35,8 @@ struct Counters {
     tunnels: u64,
     connections: Arc<Connections>,
     gaps: Option<broadcast::Sender<Gap>>,
+    /// Links count these refusals themselves.
+    refused_keys: Vec<Arc<AtomicU64>>,
 }
 
 /// What a watcher has seen and has yet to deliver, or to remove.
@@ -80,6 +84,7 @@ impl Monitor {
             tunnels: 0,
             connections: Arc::default(),
             gaps: None,
+            refused_keys: Vec::new(),
         })))
     }
 
@@ -119,6 +124,29 @@ impl Monitor {
         self.0.locked().totals.paths[path].address = address;
     }
 
+    /// Adds `counter` to the refusals for a key, unless it is there already.
+    pub fn count_refused_keys(&self, counter: Arc<AtomicU64>) {
+        let Counters { totals, refused_keys, .. } = &mut *self.0.locked();
+        totals.refused.get_or_insert_default();
+        refused_keys.retain(|it| !Arc::ptr_eq(it, &counter));
+        refused_keys.push(counter);
+    }
+
+    pub fn note_refusal(&self, why: Refusal, sender: Option<&str>) {
+        let totals = &mut self.0.locked().totals;
+        totals.refused.get_or_insert_default().add(why);
+        find_sender(&mut totals.senders, sender).into_iter().for_each(|it| it.refused += 1);
+    }
+
+    /// Senders that were listed before keep their counts.
+    pub fn list_senders<'a>(&self, names: impl Iterator<Item = &'a str>) {
+        let senders = &mut self.0.locked().totals.senders;
+        let mut old: HashMap<_, _> = senders.drain(..).map(|it| (it.name.clone(), it)).collect();
+        let new =
+            |name: &str| SenderSnapshot { name: name.to_owned(), ..SenderSnapshot::default() };
+        senders.extend(names.map(|name| old.remove(name).unwrap_or_else(|| new(name))));
+    }
+
     /// A watcher calls this after each scan and each transfer.
     pub fn set_backlog(&self, backlog: Backlog) {
         let mut counters = self.0.locked();
@@ -133,13 +161,25 @@ impl Monitor {
     /// Counts a transfer as active until the guard is dropped, and then as failed or done.
     pub fn transfer(&self) -> Active {
         self.0.locked().totals.transfers_active += 1;
-        Active { monitor: self.clone(), seen: Tally::default(), is_tunnel: false, done: false }
+        Active {
+            monitor: self.clone(),
+            seen: Tally::default(),
+            is_tunnel: false,
+            sender: None,
+            done: false,
+        }
     }
 
     /// Counts a tunnel's session until the guard is dropped.
     pub fn tunnel(&self) -> Active {
         self.0.locked().tunnels += 1;
-        Active { monitor: self.clone(), seen: Tally::default(), is_tunnel: true, done: false }
+        Active {
+            monitor: self.clone(),
+            seen: Tally::default(),
+            is_tunnel: true,
+            sender: None,
+            done: false,
+        }
     }
 
     pub fn connection(&self) -> Connection {
@@ -176,6 +216,9 @@ impl Monitor {
                 links.iter().map(|stats| stats.round_trip).max().map(|rtt| rtt.as_secs_f64());
             path.state = watch.state(snapshot.transfers_active + counters.tunnels > 0, in_use);
         }
+        if let Some(refused) = &mut snapshot.refused {
+            refused.key = counters.refused_keys.iter().map(|it| it.load(Ordering::Relaxed)).sum();
+        }
         snapshot.tunnel = snapshot.tunnel.map(|_| counters.connections.snapshot(counters.tunnels));
         if let Some(Backlog { entries, bytes, oldest }) = counters.backlog {
             (snapshot.backlog, snapshot.backlog_bytes) = (Some(entries), Some(bytes));
@@ -202,6 +245,13 @@ impl PathWatch {
             false => PathState::Up,
         }
     }
+}
+
+fn find_sender<'a>(
+    all: &'a mut [SenderSnapshot],
+    name: Option<&str>,
+) -> Option<&'a mut SenderSnapshot> {
+    name.and_then(|name| all.iter_mut().find(|it| it.name == name))
 }
 
 fn add_traffic(path: &mut PathSnapshot, stats: &Stats) {
@@ -236,10 +286,20 @@ pub(crate) struct Active {
     monitor: Monitor,
     seen: Tally,
     is_tunnel: bool,
+    sender: Option<String>,
     pub done: bool,
 }
 
 impl Active {
+    /// Counts this under its sender too.
+    pub fn of_sender(mut self, name: &str) -> Self {
+        if let Some(it) = find_sender(&mut self.monitor.0.locked().totals.senders, Some(name)) {
+            *if self.is_tunnel { &mut it.tunnels } else { &mut it.transfers_active } += 1;
+            self.sender = Some(name.to_owned());
+        }
+        self
+    }
+
     /// Adds what is new in this transfer's tally, and warns when a path starts to lie.
     pub fn update(&mut self, tally: &Tally) {
         let seen = std::mem::replace(&mut self.seen, tally.clone());
@@ -250,6 +310,9 @@ impl Active {
         let Counters { totals, paths, .. } = &mut *self.monitor.0.locked();
         let decoded = tally.blocks.saturating_sub(seen.blocks);
         add(&mut totals.blocks_decoded, tally.blocks, seen.blocks);
+        if let Some(sender) = find_sender(&mut totals.senders, self.sender.as_deref()) {
+            add(&mut sender.blocks_decoded, tally.blocks, seen.blocks);
+        }
         add(&mut totals.blocks_repaired, tally.repaired_blocks, seen.repaired_blocks);
         add(&mut totals.blocks_erased, tally.erased_blocks, seen.erased_blocks);
         let (now, before) = (tally.protection, seen.protection);
@@ -305,17 +368,25 @@ impl Active {
 impl Drop for Active {
     fn drop(&mut self) {
         let Counters { totals, tunnels, .. } = &mut *self.monitor.0.locked();
+        let mut unlisted = SenderSnapshot::default();
+        let sender =
+            find_sender(&mut totals.senders, self.sender.as_deref()).unwrap_or(&mut unlisted);
+        // A sender that was removed and listed again has begun its counts afresh.
         if self.is_tunnel {
-            *tunnels -= 1;
+            (*tunnels, sender.tunnels) = (*tunnels - 1, sender.tunnels.saturating_sub(1));
             return;
         }
         totals.transfers_active -= 1;
+        sender.transfers_active = sender.transfers_active.saturating_sub(1);
         totals.delivering = Some(self.done);
         if self.done {
             totals.transfers_done += 1;
+            sender.transfers_done += 1;
             totals.last_success = UNIX_EPOCH.elapsed().ok().map(|since| since.as_secs());
+            sender.last_success = totals.last_success;
         } else {
             totals.transfers_failed += 1;
+            sender.transfers_failed += 1;
         }
     }
 }

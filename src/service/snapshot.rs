@@ -1,6 +1,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::live::LiveSnapshot;
+use super::senders::{Refusals, SenderSnapshot};
 
 /// A service's state at one moment. It is the body of `/status`, and feeds the metrics.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -36,6 +37,10 @@ pub(crate) struct Snapshot {
     pub tunnel: Option<TunnelSnapshot>,
     /// Only a service that has had a forward of datagrams has this.
     pub live: Option<LiveSnapshot>,
+    /// Only a receiver and a relay have this.
+    pub refused: Option<Refusals>,
+    /// A receiver's senders, as its file lists them.
+    pub senders: Vec<SenderSnapshot>,
 }
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]

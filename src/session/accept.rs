@@ -15,19 +15,22 @@ use bytes::Bytes;
 use super::paths::name_paths;
 use crate::code::{Params, PathSet};
 use crate::wire::frame::Refuse;
-use crate::wire::handshake::Responder;
+use crate::wire::handshake::{Grant, Purpose, Responder};
 use crate::wire::{Secret, VERSION};
 
 /// How long a stream may be outside any session.
 pub(crate) const STRAY_TIMEOUT: Duration = Duration::from_secs(10);
+/// A sender may have this many sessions even if others have taken every place.
+const SURE_SESSIONS: usize = 4;
 
 /// The caller's own handles for a `Stream` and a `Session` are kept here, and given back in an `Admission`.
 pub(crate) struct Acceptor<Stream, Session> {
     params: Params,
     max_sessions: usize,
     held: HashMap<Bytes, Vec<Option<Stream>>>,
-    sessions: HashMap<Bytes, Session>,
-    /// When each path last carried a hello, good or bad.
+    /// Each session, and the secret that it was begun with.
+    sessions: HashMap<Bytes, (Session, Secret)>,
+    /// When each path last carried a new session's hello, good or bad.
     hellos_at: Vec<Option<Instant>>,
     /// Why the latest hello did not become an established session.
     pub last_trouble: String,
@@ -44,6 +47,8 @@ pub(crate) struct Opening {
 pub(crate) enum Admission<Stream, Session, Who> {
     /// Send this refusal on the stream, and close the stream.
     Refused(Refuse, Stream),
+    /// Send this answer to a ping, and close the stream.
+    Answered(Bytes, Stream),
     Held,
     Joins(Session, Stream),
     /// Answer with `responder`, and give the session these streams, each with its path.
@@ -75,12 +80,19 @@ impl<Stream, Session: Clone + Default> Acceptor<Stream, Session> {
         secrets: impl IntoIterator<Item = (Who, &'a Secret)>,
         now: Instant,
     ) -> Admission<Stream, Session, Who> {
-        self.hellos_at[path] = Some(now);
-        let (who, responder) = match identify(version, &hello, secrets) {
+        if !rejoin {
+            self.hellos_at[path] = Some(now);
+        }
+        let (who, secret, responder) = match identify(version, &hello, secrets) {
             Ok(sender) => sender,
             Err(refusal) => return Admission::Refused(self.refuse(path, refusal, version), stream),
         };
-        if let Some(session) = self.sessions.get(&hello) {
+        if responder.terms.purpose == Purpose::Ping {
+            let limit = responder.terms.matches(self.params).into();
+            let (_, answer) = responder.accept(Grant { limit, timeout: STRAY_TIMEOUT });
+            return Admission::Answered(answer, stream);
+        }
+        if let Some((session, _)) = self.sessions.get(&hello) {
             return Admission::Joins(session.clone(), stream);
         }
         if rejoin {
@@ -96,14 +108,18 @@ impl<Stream, Session: Clone + Default> Acceptor<Stream, Session> {
                 format!("only {named} carried the sender's hello, and {needed} paths must");
             return Admission::Held;
         }
-        if self.sessions.len() >= self.max_sessions {
+        let own = self.sessions.values().filter(|(_, it)| it == secret);
+        if self.sessions.len() >= self.max_sessions
+            && own.count() >= SURE_SESSIONS.min(self.max_sessions)
+        {
             self.last_trouble = format!("a sender waits, as {} are served", self.max_sessions);
             return Admission::Held;
         }
         self.last_trouble = format!("{named} carried a hello, but too few paths carried more");
         let held = self.held.remove(&hello).into_iter().flatten().enumerate();
         let streams = held.filter_map(|(path, stream)| Some((path, stream?))).collect();
-        let session = self.sessions.entry(hello).or_default().clone();
+        let session = Session::default();
+        self.sessions.insert(hello, (session.clone(), secret.clone()));
         Admission::Begins { session, who, responder: responder.into(), streams }
     }
 
@@ -152,11 +168,11 @@ fn identify<'a, Who>(
     version: u16,
     hello: &[u8],
     secrets: impl IntoIterator<Item = (Who, &'a Secret)>,
-) -> Result<(Who, Responder), Refuse> {
+) -> Result<(Who, &'a Secret, Responder), Refuse> {
     if version != VERSION {
         return Err(Refuse::Version(VERSION));
     }
     let mut readings =
-        secrets.into_iter().map(|(who, secret)| Ok((who, Responder::read(secret, hello)?)));
+        secrets.into_iter().map(|(who, secret)| Ok((who, secret, Responder::read(secret, hello)?)));
     readings.find(|reading| !matches!(reading, Err(Refuse::Secret))).unwrap_or(Err(Refuse::Secret))
 }

@@ -373,7 +373,7 @@ impl<'a, W: Workload> World<'a, W> {
         }
         stream.hello = Some(hello.clone());
         let paths = match admission {
-            Admission::Refused(..) | Admission::Held => return,
+            Admission::Refused(..) | Admission::Answered(..) | Admission::Held => return,
             Admission::Joins(..) => vec![(path, ())],
             Admission::Begins { responder, streams, .. } => {
                 let session = Session::accept(code.params(), *responder, *timeout, *window, now);

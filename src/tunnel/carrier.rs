@@ -8,7 +8,7 @@ use super::typists::Typists;
 use crate::code::{Code, Params};
 use crate::mux::{Limits, Message, Mux, Side};
 use crate::runtime::{Driver, Running};
-use crate::service::Monitor;
+use crate::service::Active;
 use crate::session::{Application, Carriage, Event, SessionError};
 use crate::text::escape;
 use crate::wire::frame::Kind;
@@ -62,7 +62,7 @@ impl Tunnel {
         &self,
         session: &Running<Streams>,
         params: Params,
-        monitor: &Monitor,
+        counted: impl FnOnce() -> Active,
     ) {
         self.driver.until(Event::Admitted).await;
         let carrying = async {
@@ -71,7 +71,7 @@ impl Tunnel {
             let _sending = AbortOnDropHandle::new(sending);
             self.receive().await;
         };
-        session.observe(&mut monitor.tunnel(), carrying).await;
+        session.observe(&mut counted(), carrying).await;
         self.mux.close(&self.why_ended().to_string());
     }
 

@@ -9,11 +9,13 @@ use tokio::time::{sleep, timeout};
 use tokio_util::task::TaskTracker;
 
 use super::carrier::{Streams, Tunnel, TunnelError};
+use super::label::Ask;
 use crate::link::Backoff;
-use crate::mux::Side;
+use crate::mux::{Cause, Reader, Reset, Side, Writer};
 use crate::runtime::Client;
 use crate::session::{Event, Session, SessionError};
 use crate::sync::Lock;
+use crate::throttled_log::ThrottledLog;
 use crate::wire::handshake::Terms;
 
 /// How long a handshake may wait for more paths before the user is told. Dialling a path takes up to 3 s.
@@ -28,12 +30,13 @@ pub(crate) struct Entrance {
     sessions: TaskTracker,
     /// The user has been told that the tunnel lacks paths, and it has not come up since.
     has_warned: Arc<AtomicBool>,
+    failures: Mutex<ThrottledLog>,
 }
 
 impl Entrance {
     pub fn new(client: Arc<Client>, terms: Terms) -> Self {
-        let (current, has_come_up, sessions, has_warned) = Default::default();
-        Self { client, terms, current, has_come_up, sessions, has_warned }
+        let (current, has_come_up, sessions, has_warned, failures) = Default::default();
+        Self { client, terms, current, has_come_up, sessions, has_warned, failures }
     }
 
     /// Waits for `stay_connected` to have a session that is up.
@@ -56,6 +59,40 @@ impl Entrance {
         current.get_or_insert_with(|| self.dial()).clone()
     }
 
+    /// Opens a stream to `target`. With `must_confirm`, it returns only once the exit has connected.
+    ///
+    /// The session may have had little of its time-out left, or a quiet exit may have restarted. The caller has
+    /// written nothing yet, so the stream can then wait for the next session.
+    pub async fn open(&self, target: &str, must_confirm: bool) -> Result<(Writer, Reader), Reset> {
+        let mut is_first = true;
+        loop {
+            let tunnel = self.tunnel();
+            let confirms = must_confirm || tunnel.driver.look(Session::is_quiet);
+            let opening = async {
+                let ask = if confirms { Ask::ConnectAndConfirm } else { Ask::Connect };
+                let (writer, mut reader) = tunnel.mux.open(ask.label(target)).await?;
+                let ended = |why: TunnelError| Reset::new(Cause::CarrierEnded, &why.to_string());
+                tunnel.established().await.map_err(ended)?;
+                if confirms {
+                    reader.read_array::<1>().await?;
+                }
+                Ok::<_, Reset>((writer, reader))
+            };
+            match opening.await {
+                Err(why)
+                    if why.cause == Cause::CarrierEnded
+                        && std::mem::take(&mut is_first)
+                        && tunnel.why_ended().is_outage() => {}
+                opened => return opened,
+            }
+        }
+    }
+
+    /// Logs a failure that a client can cause at will.
+    pub fn warn(&self, failure: impl std::fmt::Display) {
+        self.failures.locked().warn(failure);
+    }
+
     fn dial(&self) -> Tunnel {
         let session = self.client.dial::<Streams>(self.terms);
         let (tunnel, client) = (Tunnel::new(&session, Side::Opening), self.client.clone());
@@ -67,7 +104,7 @@ impl Entrance {
                 }
                 never = warn_of_too_few_paths(&carried, &has_warned) => never,
             }
-            carried.carry(&session, client.params, &client.monitor).await;
+            carried.carry(&session, client.params, || client.monitor.tunnel()).await;
             client.warn_of_absent_paths(&session);
             session.say_farewell().await;
         });
@@ -90,7 +127,8 @@ impl Entrance {
             if !has_worked && !error.is_outage() {
                 return error;
             }
-            if last.replace(error.clone()).as_ref() != Some(&error) {
+            // Which paths an error names differs from one attempt to the next.
+            if last.replace(error.is_outage()) != Some(error.is_outage()) {
                 tracing::warn!("the tunnel is down, and its {loss}: {error}");
             }
             backoff.wait().await;

@@ -1,24 +1,27 @@
 //! The end of a tunnel that accepts. It reaches nothing that is not permitted.
 
 use std::sync::{Arc, Mutex};
+use std::task::{Context, Waker};
 use std::time::Duration;
 
+use bytes::Bytes;
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
 use super::carrier::{Streams, Tunnel};
 use super::connect::connect;
 use super::copy::join_socket;
+use super::label::Ask;
+use super::reverse::Accepted;
 use super::stream::Stream;
 use crate::config::values::BadValue;
-use crate::config::{Account, Permit, Target};
+use crate::config::{Account, Local, LocalPermit, Permit, Target};
 use crate::mux::{Cause, Reader, Reset, Side, Writer};
 use crate::runtime::{Caller, Server};
 use crate::service::ConnectionEnd;
 use crate::session::{Event, SessionError, max_window};
 use crate::sync::Lock;
 use crate::sys::Descriptor;
-use crate::text::escape;
 use crate::throttled_log::ThrottledLog;
 use crate::wire::Secret;
 use crate::wire::control::bounded;
@@ -29,16 +32,16 @@ pub(crate) struct Exit {
     /// How long open streams have to end when the exit is stopped.
     grace: Duration,
     failures: Mutex<ThrottledLog>,
+    pub(super) accepted: Accepted,
 }
 
 /// A stream that the entrance has opened.
 pub(crate) struct Request {
     /// The sender's account, as it is in the configuration now.
     pub account: Arc<Account>,
-    /// The target that the stream asks for, escaped.
+    pub ask: Ask,
+    /// The target that the stream asks for, or the place to listen, escaped.
     pub label: String,
-    /// Only a request for datagrams has a latency.
-    pub latency: Option<Duration>,
     pub tunnel: Tunnel,
     pub writer: Writer,
     pub reader: Reader,
@@ -54,11 +57,17 @@ pub(crate) enum NotPermitted {
     ForThisSender(String),
     #[error("{0} is not permitted; the receiver needs --permit {0}")]
     ForAnyone(String),
+    #[error(
+        "listening on {0} is not permitted; the receiver's file must list it in this sender's `permit_listen`"
+    )]
+    ListenForThisSender(String),
+    #[error("listening on {0} is not permitted; the receiver needs --permit-listen {0}")]
+    ListenForAnyone(String),
 }
 
 impl Exit {
     pub fn new(server: Arc<Server>, timeout: Duration, grace: Duration) -> Self {
-        Self { server, timeout, grace, failures: Mutex::default() }
+        Self { server, timeout, grace, failures: Mutex::default(), accepted: Accepted::default() }
     }
 
     /// Runs one session, and gives each of its streams to `take`.
@@ -96,7 +105,8 @@ impl Exit {
             Some(why) => session.fail(SessionError::Aborted(why)),
             None => {
                 tracing::debug!("a tunnel from {} is up", account.name);
-                tokio::join!(tunnel.carry(&session, params, self.server.monitor()), accepting);
+                let counted = || self.server.monitor().tunnel().of_sender(&account.name);
+                tokio::join!(tunnel.carry(&session, params, counted), accepting);
             }
         }
         let why = tunnel.why_ended().to_string();
@@ -128,8 +138,8 @@ impl Exit {
             };
             let Ok((label, writer, reader)) = accepted else { return "the session has ended" };
             let (account, tunnel) = (account.clone(), tunnel.clone());
-            let (label, latency) = Request::parse_label(&escape(label));
-            take(Request { account, label, latency, tunnel, writer, reader });
+            let (ask, label) = Ask::parse(&label);
+            take(Request { account, ask, label, tunnel, writer, reader });
         }
     }
 
@@ -143,7 +153,7 @@ impl Exit {
                 Ok(socket) => {
                     let _descriptor = Descriptor::hold();
                     tracing::debug!("{name} has connected to {label}");
-                    let _ = join_socket(socket, (request.writer, request.reader), counted).await;
+                    let _ = join_socket(socket, request.confirm().1, counted).await;
                     return;
                 }
                 Err(error) => {
@@ -163,24 +173,11 @@ impl Exit {
 }
 
 impl Request {
-    /// The label of a stream that asks for datagrams to be carried to `target`.
-    pub fn live_label(target: &str, latency: Duration) -> String {
-        format!("{target} {}", latency.as_micros())
-    }
-
-    fn parse_label(label: &str) -> (String, Option<Duration>) {
-        let live = label.split_once(' ').filter(|_| label.starts_with("udp:"));
-        let live = live.and_then(|(target, micros)| {
-            Some((target, Duration::from_micros(micros.parse().ok()?)))
-        });
-        (live.map_or(label, |it| it.0).to_owned(), live.map(|it| it.1))
-    }
-
     pub fn permitted_target(&self, for_all: &[Permit]) -> Result<Target, NotPermitted> {
         let (label, own) = (self.label.clone(), self.account.permit.as_deref());
         match (label.parse::<Target>(), own) {
             (Err(source), _) => Err(NotPermitted::Malformed { label, source }),
-            (Ok(target), _) if target.is_udp != self.latency.is_some() => {
+            (Ok(target), _) if target.is_udp != matches!(self.ask, Ask::Datagrams(_)) => {
                 Err(NotPermitted::NoStream(label))
             }
             (Ok(target), _)
@@ -193,6 +190,19 @@ impl Request {
         }
     }
 
+    pub(super) fn permitted_place(&self, for_all: &[LocalPermit]) -> Result<Local, NotPermitted> {
+        let (label, Account { permit, permit_listen, .. }) = (self.label.clone(), &*self.account);
+        let own = permit_listen.as_deref().or(permit.as_ref().map(|_| &[][..]));
+        match (label.parse::<Local>(), own) {
+            (Err(source), _) => Err(NotPermitted::Malformed { label, source }),
+            (Ok(place), _) if own.unwrap_or(for_all).iter().any(|it| it.allows(&place)) => {
+                Ok(place)
+            }
+            (_, Some(_)) => Err(NotPermitted::ListenForThisSender(label)),
+            (_, None) => Err(NotPermitted::ListenForAnyone(label)),
+        }
+    }
+
     /// Whether a permit names the target's host itself, as it must for a broadcast.
     pub fn is_named(&self, target: &Target, for_all: &[Permit]) -> bool {
         let permits = self.account.permit.as_deref().unwrap_or(for_all);
@@ -200,7 +210,17 @@ impl Request {
     }
 
     pub fn accept(self) -> Stream {
-        Stream::new(&self.tunnel, (self.writer, self.reader))
+        let (tunnel, stream) = self.confirm();
+        Stream::new(&tunnel, stream)
+    }
+
+    /// Tells the entrance that its target is reached, if it has asked for that. A new stream has room for one byte.
+    fn confirm(mut self) -> (Tunnel, (Writer, Reader)) {
+        let room = self.writer.poll_room(&mut Context::from_waker(Waker::noop()));
+        if self.ask == Ask::ConnectAndConfirm && matches!(room, std::task::Poll::Ready(Ok(_))) {
+            self.writer.push(Bytes::from_static(&[0]));
+        }
+        (self.tunnel, (self.writer, self.reader))
     }
 
     pub fn refuse(mut self, cause: Cause, why: &str) {

@@ -65,6 +65,8 @@ pub(crate) enum Purpose {
     Files,
     /// Streams and live datagrams, both ways.
     Tunnel,
+    /// Nothing: each path that carries the hello gets an answer at once, and no session begins.
+    Ping,
 }
 
 impl Terms {

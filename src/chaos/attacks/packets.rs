@@ -11,7 +11,8 @@ use crate::chaos::random::noise;
 use crate::chaos::record::Deed;
 use crate::code::SYMBOL_BYTES;
 use crate::code::header::Layout;
-use crate::link::{DialSpec, LinkError, Service};
+use crate::link::{LinkError, PublicKey};
+use crate::runtime::relay::NextHop;
 use crate::sync::Lock;
 use crate::wire::frame::{Frame, MAX_CONTROL_FRAME, PacketFrame};
 
@@ -117,7 +118,9 @@ pub(super) async fn replay(context: &mut Context<'_>, frame: Frame) -> Onward {
     match &frame {
         Frame::Open { .. } if !earlier.is_empty() => {
             context.note(Deed::Repeated);
-            tokio::spawn(timeout(REPLAY_TIME, play(context.stream.path.receiver.clone(), earlier)));
+            let (receiver, sender) =
+                (context.stream.path.receiver.clone(), *context.stream.path.sender.locked());
+            tokio::spawn(timeout(REPLAY_TIME, play(receiver, sender, earlier)));
         }
         Frame::Control { .. } => {
             let stale = earlier.into_iter().filter(|old| matches!(old, Frame::Control { .. }));
@@ -150,8 +153,12 @@ async fn repeat(context: &mut Context<'_>, packet: Option<PacketFrame>) -> Resul
 }
 
 /// Plays a recording to the receiver on a connection of its own.
-async fn play(receiver: DialSpec, recording: Vec<Frame>) -> Result<(), LinkError> {
-    let receiver = receiver.dial(Service::Transfer).await?;
+async fn play(
+    receiver: NextHop,
+    sender: PublicKey,
+    recording: Vec<Frame>,
+) -> Result<(), LinkError> {
+    let receiver = receiver.connect(sender).await?;
     let mut stream = receiver.open().await?;
     for frame in recording {
         stream.writer.write_frame(frame).await?;

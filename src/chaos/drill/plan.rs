@@ -40,6 +40,7 @@ pub(crate) struct Plan {
     /// The link from the proxy to the receiver on each path, or none for plain loopback.
     pub links: Vec<Shape>,
     pub transport: Transport,
+    pub receiver_dials: bool,
 }
 
 impl Plan {

@@ -23,10 +23,10 @@ use crate::chaos::adversary::Adversary;
 use crate::chaos::attacks::Need;
 use crate::chaos::proxy::Proxy;
 use crate::chaos::rules::Order;
-use crate::config::{Permit, ReceiverConfig, RelayConfig, SenderConfig};
+use crate::config::{Inlet, Permit, ReceiverConfig, RelayConfig, SenderConfig};
 use crate::files::Filter;
 use crate::files::source::{FileOptions, Roots};
-use crate::link::{DialSpec, ListenSpec, PublicKey, Transport, Tuning};
+use crate::link::{DialSpec, ListenSpec, PublicKey, Transport, WaitSpec};
 use crate::receiver::Receiver;
 use crate::receiver::{Destination, ReceiveOptions};
 use crate::runtime::{Client, Observer};
@@ -189,12 +189,8 @@ impl Hop {
     }
 
     fn listen(&self, transport: Transport) -> ListenSpec {
-        ListenSpec {
-            address: transport.address("127.0.0.1:0"),
-            key: self.listener.clone(),
-            peers: vec![PublicKey::of(&self.dialler)],
-            tuning: Tuning::default(),
-        }
+        let peers = vec![PublicKey::of(&self.dialler)];
+        ListenSpec::new(transport.address("127.0.0.1:0"), self.listener.clone(), peers)
     }
 
     fn dial(&self, address: String) -> DialSpec {
@@ -214,33 +210,52 @@ impl<'a> Rig<'a> {
         let hops = || -> Vec<Hop> { (0..params.paths()).map(|_| Hop::new()).collect() };
         let (near, far) = (hops(), hops());
 
-        let paths: Vec<ListenSpec> = far.iter().map(|hop| hop.listen(plan.transport)).collect();
-        let options = ReceiveOptions::new(Destination::Folder(out.to_owned()), plan.timeout);
-        let receiver = Receiver::bind(
-            ReceiverConfig::for_one_sender(params, paths, "drill", secret.clone()),
-            ReceiveOptions {
+        let bind_receiver = |paths: Vec<Inlet>| {
+            let options = ReceiveOptions {
                 observer: Some(observer),
                 breaks_fingerprints: plan.needing(Need::BrokenFingerprint).is_some(),
-                ..options
-            },
-            permits,
-        )?;
-
-        let (mut addresses, mut shapers) = (receiver.server.addresses(), Vec::new());
-        for ((address, shape), seed) in addresses.iter_mut().zip(plan.shapes()).zip(0..) {
-            let socket = address.parse().map_err(io::Error::other)?;
-            let shaper = Shaper::to(socket, shape, plan.seed ^ seed).map_err(DrillError::Socket)?;
-            *address = shaper.address.to_string();
-            shapers.push(shaper);
-        }
-        let relay = |(path, address): (usize, String)| RelayConfig {
-            path,
-            params,
-            listen: near[path].listen(plan.transport),
-            forward: far[path].dial(address),
+                ..ReceiveOptions::new(Destination::Folder(out.to_owned()), plan.timeout)
+            };
+            let config = ReceiverConfig::for_one_sender(params, paths, "drill", secret.clone());
+            Receiver::bind(config, options, permits)
         };
-        let proxy =
-            Proxy::start(adversary, addresses.into_iter().enumerate().map(relay).collect())?;
+        let mut shapers = Vec::new();
+        let mut shaped = |mut addresses: Vec<String>| {
+            for ((address, shape), seed) in addresses.iter_mut().zip(plan.shapes()).zip(0..) {
+                let socket = address.parse().map_err(io::Error::other)?;
+                let shaper =
+                    Shaper::to(socket, shape, plan.seed ^ seed).map_err(DrillError::Socket)?;
+                *address = shaper.address.to_string();
+                shapers.push(shaper);
+            }
+            Ok::<_, DrillError>(addresses.into_iter().enumerate())
+        };
+        let (receiver, proxy) = if plan.receiver_dials {
+            let relay = |path: usize| {
+                let (receivers, own) =
+                    (vec![PublicKey::of(&far[path].dialler)], near[path].listen(plan.transport));
+                let listen =
+                    ListenSpec { peers: Vec::new(), receivers, awaits_receiver: true, ..own };
+                RelayConfig { path, params, listen, forward: None }
+            };
+            let proxy = Proxy::start(adversary, (0..params.paths()).map(relay).collect())?;
+            let inlet = |(path, address): (usize, String)| {
+                let relay = DialSpec { key: far[path].dialler.clone(), ..near[path].dial(address) };
+                Inlet::Wait(WaitSpec { relay, senders: vec![PublicKey::of(&near[path].dialler)] })
+            };
+            (bind_receiver(shaped(proxy.addresses.clone())?.map(inlet).collect())?, proxy)
+        } else {
+            let receiver =
+                bind_receiver(far.iter().map(|hop| hop.listen(plan.transport).into()).collect())?;
+            let relay = |(path, address): (usize, String)| RelayConfig {
+                path,
+                params,
+                listen: near[path].listen(plan.transport),
+                forward: Some(far[path].dial(address)),
+            };
+            let relays = shaped(receiver.server.addresses())?.map(relay).collect();
+            (receiver, Proxy::start(adversary, relays)?)
+        };
         let paths = near
             .iter()
             .zip(&proxy.addresses)

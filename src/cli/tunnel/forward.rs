@@ -1,34 +1,16 @@
-//! `tunnel -L`: a local port whose connections or datagrams go to one target.
+//! The value of `-L` and `-R`: where to listen, and the one target that connections or datagrams go to.
 
-use std::io::{self, ErrorKind};
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::net::IpAddr;
 use std::str::FromStr;
-use std::sync::{Arc, Mutex};
-use std::time::Duration;
 
-use bytes::Bytes;
-use socket2::SockRef;
-use tokio::net::{TcpListener, TcpSocket, lookup_host};
-
-use crate::cli::{Failure, values};
-use crate::config::Target;
-use crate::mux::Cause;
-use crate::sync::Lock;
-use crate::throttled_log::ThrottledLog;
-use crate::tunnel::{Entrance, join_socket};
-
-/// The length of the listening socket's queue, where connections beyond a session's limit wait.
-const BACKLOG: u32 = 4096;
-/// The pause after `accept` has failed, as it does when no descriptor is free.
-const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
+use crate::cli::values;
+use crate::config::{Local, Target};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Forward {
-    /// A name, an address, or `*` for all.
-    host: String,
+    pub place: Local,
     /// Where a multicast group is joined.
     pub interface: Option<String>,
-    port: u16,
     pub target: Target,
 }
 
@@ -73,89 +55,9 @@ impl FromStr for Forward {
                 "a multicast group carries datagrams; start the forward with udp:",
             ));
         }
-        values::host_and_port(&format!("{host}:{port}")).map_err(|_| EXPECTED)?;
-        let port = port.parse().map_err(|_| EXPECTED)?;
-        Ok(Self { host: host.to_owned(), interface, port, target: target.parse()? })
+        let place = format!("{host}:{port}").parse().map_err(|_| EXPECTED)?;
+        Ok(Self { place, interface, target: target.parse()? })
     }
-}
-
-impl Forward {
-    /// Calls `listen` on every local address of `host`, and returns the first that was bound.
-    /// `listen` returns the address that it bound, with its port.
-    pub(super) async fn bind(
-        &self,
-        mut listen: impl FnMut(SocketAddr) -> io::Result<SocketAddr>,
-    ) -> Result<SocketAddr, Failure> {
-        let Self { host, port, .. } = self;
-        let failed =
-            |error| Failure::failed(format_args!("cannot listen on {host}:{port}: {error}"));
-        let mut addresses: Vec<SocketAddr> = match host.as_str() {
-            "*" => vec![(Ipv4Addr::UNSPECIFIED, 0).into(), (Ipv6Addr::UNSPECIFIED, 0).into()],
-            "localhost" => vec![(Ipv4Addr::LOCALHOST, 0).into(), (Ipv6Addr::LOCALHOST, 0).into()],
-            _ => lookup_host(format!("{host}:0")).await.map_err(failed)?.collect(),
-        };
-        addresses.sort();
-        addresses.dedup();
-        let mut first = None::<SocketAddr>;
-        let mut failure = ErrorKind::AddrNotAvailable.into();
-        for mut address in addresses {
-            address.set_port(first.map_or(*port, |first| first.port()));
-            match listen(address) {
-                Ok(bound) => first = first.or(Some(bound)),
-                // A port in use is fatal, or another program would get some of the connections that
-                // are meant for us.
-                Err(error) if error.kind() == ErrorKind::AddrInUse && *port != 0 => {
-                    return Err(failed(error));
-                }
-                Err(error) if address.is_ipv4() || host.starts_with('[') => failure = error,
-                Err(_) => {}
-            }
-        }
-        first.ok_or_else(|| failed(failure))
-    }
-
-    pub(super) async fn serve(self, listener: TcpListener, entrance: Arc<Entrance>) {
-        let failures = Arc::new(Mutex::new(ThrottledLog::default()));
-        loop {
-            let socket = match listener.accept().await {
-                Ok((socket, _)) => socket,
-                Err(error) => {
-                    failures.locked().warn(format_args!("cannot accept a connection: {error}"));
-                    tokio::time::sleep(ACCEPT_PAUSE).await;
-                    continue;
-                }
-            };
-            let counted = entrance.client.monitor.connection();
-            let (tunnel, label) = (entrance.tunnel(), Bytes::from(self.target.to_string()));
-            let Ok(mut stream) = tunnel.mux.open(label.clone()).await else { continue };
-            let (failures, entrance) = (failures.clone(), entrance.clone());
-            tokio::spawn(async move {
-                // The session may have had little of its time-out left when this connection came.
-                // Nothing has been read yet, so the connection can wait for the next session.
-                if tunnel.established().await.is_err_and(|error| error.is_outage()) {
-                    let Ok(next) = entrance.tunnel().mux.open(label).await else { return };
-                    stream = next;
-                }
-                if let Err(why) = join_socket(socket, stream, counted).await
-                    && matches!(why.cause, Cause::NotPermitted | Cause::Unreachable)
-                {
-                    failures.locked().warn(format_args!("a connection failed: {why}"));
-                }
-            });
-        }
-    }
-}
-
-pub(super) fn listen(address: SocketAddr) -> io::Result<TcpListener> {
-    let socket = if address.is_ipv4() { TcpSocket::new_v4()? } else { TcpSocket::new_v6()? };
-    if address.is_ipv6() {
-        SockRef::from(&socket).set_only_v6(true)?;
-    }
-    // Accepted connections inherit the linger time of zero, which `join_socket` needs.
-    SockRef::from(&socket).set_linger(Some(Duration::ZERO))?;
-    socket.set_reuseaddr(true)?;
-    socket.bind(address)?;
-    socket.listen(BACKLOG)
 }
 
 #[cfg(test)]
@@ -173,9 +75,8 @@ mod tests {
             ("[::1]:0:[2001:db8::1]:80", "[::1]", 0, "[2001:db8::1]:80"),
         ] {
             let expected = Forward {
-                host: host.into(),
+                place: Local { host: host.into(), port },
                 interface: None,
-                port,
                 target: target.parse().unwrap(),
             };
             assert_eq!(text.parse(), Ok(expected));
@@ -186,7 +87,7 @@ mod tests {
             ("udp:[ff02::fb%eth1]:1:db:1", "[ff02::fb]"),
         ] {
             let forward: Forward = text.parse().unwrap();
-            assert_eq!((&*forward.host, forward.interface.as_deref()), (host, Some("eth1")));
+            assert_eq!((&*forward.place.host, forward.interface.as_deref()), (host, Some("eth1")));
         }
         for bad in [
             "239.1.1.1:1:db:80",

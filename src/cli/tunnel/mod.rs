@@ -8,16 +8,17 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use axum::Router;
+use futures_util::stream::{FuturesUnordered, StreamExt};
 use tokio::task::JoinSet;
 use tokio::time::{Instant, timeout_at};
 
 pub(super) use self::forward::Forward;
 use super::services::{self, AdminArgs};
 use super::{Exit, Failure, Outcome, Output, summary, values};
-use crate::config::{self, Target};
+use crate::config::{self, Local, Target};
 use crate::live::{LATENCIES, LiveEntrance};
 use crate::runtime::Client;
-use crate::tunnel::Entrance;
+use crate::tunnel::{self, Entrance, Entry, Reverse, bind_each};
 use crate::wire::handshake::Terms;
 use crate::wire::live::MAX_CHANNELS;
 
@@ -26,7 +27,7 @@ const USUAL_LATENCY: Duration = Duration::from_millis(120);
 const FIRST_ANSWER: Duration = Duration::from_secs(3);
 
 #[derive(clap::Args)]
-#[command(group = clap::ArgGroup::new("way").required(true))]
+#[command(group = clap::ArgGroup::new("way").required(true).multiple(true))]
 pub(super) struct Args {
     /// The sender's configuration
     #[arg(short, long, value_name = "FILE")]
@@ -35,8 +36,15 @@ pub(super) struct Args {
     /// and BIND may be a multicast GROUP[%INTERFACE]. It may be repeated
     #[arg(short = 'L', value_name = "[udp:][BIND:]PORT:HOST:PORT", group = "way")]
     forwards: Vec<Forward>,
+    /// Have the receiver listen on PORT, and connect to HOST:PORT from here. It may be repeated
+    #[arg(short = 'R', value_name = "[BIND:]PORT:HOST:PORT", group = "way")]
+    reverses: Vec<Forward>,
+    /// Listen on PORT here as a SOCKS5 proxy, whose connections the receiver makes. It may be repeated
+    #[arg(short = 'D', value_name = "[BIND:]PORT", group = "way")]
+    proxies: Vec<Local>,
     /// Join standard input and output to HOST:PORT at the receiver, as for ssh's ProxyCommand
     #[arg(short = 'W', value_name = "HOST:PORT", group = "way")]
+    #[arg(conflicts_with_all = ["forwards", "reverses", "proxies"])]
     target: Option<Target>,
     /// How long a datagram may wait for slower paths and for repeats, before it is left out [default: 120ms]
     #[arg(long, value_name = "TIME", value_parser = latency)]
@@ -74,6 +82,7 @@ fn check(args: &Args) -> Result<(), Failure> {
         () if args.target.as_ref().is_some_and(|target| target.is_udp) => {
             "-W carries a stream; for datagrams use -L udp:PORT:HOST:PORT"
         }
+        () if args.reverses.iter().any(|it| it.target.is_udp) => "-R carries only TCP",
         () if args.latency.is_some() && udp_forwards == 0 => {
             "--latency is for -L udp:PORT:HOST:PORT"
         }
@@ -106,17 +115,28 @@ async fn listen(args: &Args, entrance: &Arc<Entrance>, output: &Output) -> Outco
         let address = if forward.target.is_udp {
             let latency = args.latency.unwrap_or(USUAL_LATENCY);
             let mut it = LiveEntrance::new(entrance.clone(), &forward.target, latency);
-            let address =
-                forward.bind(|address| it.listen(address, forward.interface.as_deref())).await?;
+            let listen = |address| it.listen(address, forward.interface.as_deref());
+            let address = bind_each(&forward.place, listen).await.map_err(Failure::failed)?;
             live.push(Arc::new(it));
             address
         } else {
-            let listen = |at| listeners.push_mut((forward, forward::listen(at)?)).1.local_addr();
-            forward.bind(listen).await?
+            let entry = Entry::bind(&forward.place).await.map_err(Failure::failed)?;
+            listeners.push_mut((entry, Some(forward.target.clone()))).0.address
         };
         addresses.push(address.to_string());
     }
-    if !entrance.terms.is_bonded && !listeners.is_empty() {
+    for place in &args.proxies {
+        let entry = Entry::bind(place).await.map_err(Failure::failed)?;
+        addresses.push(listeners.push_mut((entry, None)).0.address.to_string());
+    }
+    let reverse = |it: &Forward| Reverse {
+        place: it.place.clone(),
+        target: it.target.clone(),
+        port: Default::default(),
+    };
+    let reverses: Vec<Reverse> = args.reverses.iter().map(reverse).collect();
+    let has_connections = !listeners.is_empty() || !reverses.is_empty();
+    if !entrance.terms.is_bonded && has_connections {
         summary::warn_without_floor(client.params);
     }
     if entrance.terms.is_bonded && !live.is_empty() && client.params.tolerate() > 0 {
@@ -131,7 +151,7 @@ async fn listen(args: &Args, entrance: &Arc<Entrance>, output: &Output) -> Outco
     })?;
     let (_watching, _gaps) = (client.watch_paths(), services::print_gaps(&client.monitor, output));
     let _carrying: JoinSet<()> = live.iter().cloned().map(LiveEntrance::run).collect();
-    let (doing, loss) = match (listeners.is_empty(), live.is_empty()) {
+    let (doing, loss) = match (!has_connections, live.is_empty()) {
         (true, _) => ("carrying datagrams from", "datagrams are dropped"),
         (false, true) => ("carrying connections from", "connections are reset"),
         (false, false) => (
@@ -139,19 +159,28 @@ async fn listen(args: &Args, entrance: &Arc<Entrance>, output: &Output) -> Outco
             "connections are reset and datagrams dropped",
         ),
     };
-    let serve =
-        |(forward, listener): (&Forward, _)| forward.clone().serve(listener, entrance.clone());
+    let serve = |(entry, target)| tunnel::forward(entry, target, entrance.clone());
     let _listening: JoinSet<()> = listeners.into_iter().map(serve).collect();
     let serving = async {
         let deadline = Instant::now() + FIRST_ANSWER;
         for forward in live.iter() {
             let _ = timeout_at(deadline, forward.answered()).await;
         }
+        for Reverse { place, port, .. } in &reverses {
+            let _ = timeout_at(deadline, port.subscribe().wait_for(Option::is_some)).await;
+            addresses.push(format!(
+                "{}:{} at the receiver",
+                place.host,
+                port.borrow().unwrap_or(place.port)
+            ));
+        }
         services::ready(output, doing, &addresses, admin.as_ref());
         output.say("ready");
         reloading.await
     };
+    let mut reversing: FuturesUnordered<_> = reverses.iter().map(|it| it.run(entrance)).collect();
     tokio::select! {
+        Some(refusal) = reversing.next() => Err(Failure::failed(refusal)),
         refusal = entrance.stay_connected(loss) => Err(Failure::failed(refusal)),
         () = stop.cancelled() => Ok(Exit::Complete),
         never = serving => never,

@@ -30,6 +30,7 @@ use crate::wire::records::{Attributes, Entry, MAX_UNSETTLED, MAX_UNSETTLED_FOLDE
 
 /// The sizes that a key file can have, in any encoding that vpec reads.
 const KEY_FILE_SIZES: std::ops::Range<u64> = 75..160;
+const KEYS_WITHIN: u64 = 16 << 10;
 
 /// Sends all that `walker` finds, and notes it in `ledger`, if there is one.
 pub(crate) fn send_tree(
@@ -197,7 +198,7 @@ impl<O: Outlet> Tree<'_, O> {
         let (file, metadata) = self.open(place)?;
         let (stamp, mut attributes) = (Stamp::of(&metadata), attributes(&metadata));
         attributes.mode = plain_mode(Holder::Open(file.as_fd()), attributes.mode)?;
-        if is_key(&file, stamp.size) {
+        if is_key(&file, stamp.size) || holds_keys(&file, place, stamp.size) {
             if self.options.is_unciphered {
                 return Err(FileError::ExposedKey);
             }
@@ -293,5 +294,14 @@ fn is_key(file: &File, size: u64) -> bool {
         let mut start = Zeroizing::new([0; 24]);
         file.read_exact_at(&mut *start, 0).is_ok()
             && text::decode(&*start).is_some_and(|text| text.starts_with("vpec-key "))
+    }
+}
+
+/// Whether `file` is a configuration with its keys inside. The first of them is near its start.
+fn holds_keys(file: &File, place: &SourcePlace, size: u64) -> bool {
+    place.name.as_encoded_bytes().ends_with(b".toml") && {
+        let mut start = Zeroizing::new(vec![0; size.min(KEYS_WITHIN) as usize]);
+        file.read_exact_at(&mut start, 0).is_ok()
+            && start.windows(12).any(|it| it == b"\"vpec-key 1 ")
     }
 }

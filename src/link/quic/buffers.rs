@@ -38,7 +38,7 @@ const MAX_TURN: Duration = Duration::from_millis(100);
 pub(super) fn min_unread(service: Service) -> u32 {
     match service {
         Service::Relay => MIN_UNREAD_AT_RELAY,
-        Service::Transfer | Service::Store | Service::EitherWay => MIN_UNREAD,
+        Service::Transfer | Service::Meeting | Service::Store | Service::EitherWay => MIN_UNREAD,
     }
 }
 
@@ -256,7 +256,10 @@ mod tests {
         let peers = [PublicKey::of(&key)];
         let mut transport = quinn::TransportConfig::default();
         transport.receive_window(window.into()).stream_receive_window(stream_window.into());
-        let mut server = ServerConfig::with_crypto(tls_server(&key, &peers, Service::Transfer));
+        let mut server = ServerConfig::with_crypto(tls_server(
+            &[crate::link::ListenSpec::new(String::new(), key.clone(), peers.to_vec())],
+            Service::Transfer,
+        ));
         server.transport_config(Arc::new(transport));
         let endpoint = Endpoint::server(server, ([127, 0, 0, 1], 0).into()).unwrap();
         let client = ClientConfig::new(tls_client(&key, &peers, Service::Transfer));

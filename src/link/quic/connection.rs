@@ -116,6 +116,7 @@ impl Link for QuicLink {
 
     fn limit_unread(&self, bytes: u32) {
         self.buffers.set_ceiling(bytes);
+        self.datagrams.iter().for_each(|it| it.limit_unread(bytes));
     }
 }
 

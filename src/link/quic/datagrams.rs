@@ -1,6 +1,8 @@
 //! QUIC datagrams. Each starts with the number of the stream that it belongs to.
 
 use std::collections::HashMap;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
@@ -23,6 +25,9 @@ pub(super) const MAX_UNSORTED: usize = 2 << 20;
 /// How many datagrams may wait for one stream's reader.
 const MAX_UNREAD: usize = 2048;
 
+/// The most bytes that may wait for all of a connection's readers, until a listener lowers that.
+const MAX_UNREAD_BYTES: usize = 4 << 20;
+
 type Arrival = (Instant, Bytes);
 
 /// One connection's datagrams.
@@ -30,6 +35,8 @@ pub(super) struct Datagrams {
     connection: Connection,
     readers: Mutex<HashMap<u32, mpsc::Sender<Arrival>>>,
     control: Arc<Control>,
+    unread_bytes: AtomicUsize,
+    max_unread_bytes: AtomicUsize,
 }
 
 #[derive(Clone)]
@@ -49,10 +56,19 @@ impl Datagrams {
     /// Starts sorting datagrams by stream. Returns `None` unless both ends take datagrams.
     pub fn start(connection: &Connection, control: Arc<Control>) -> Option<Arc<Self>> {
         connection.max_datagram_size()?;
-        let all =
-            Arc::new(Self { connection: connection.clone(), readers: Mutex::default(), control });
+        let all = Arc::new(Self {
+            connection: connection.clone(),
+            readers: Mutex::default(),
+            control,
+            unread_bytes: 0.into(),
+            max_unread_bytes: MAX_UNREAD_BYTES.into(),
+        });
         tokio::spawn(all.clone().sort());
         Some(all)
+    }
+
+    pub fn limit_unread(&self, bytes: u32) {
+        self.max_unread_bytes.store(MAX_UNREAD_BYTES.min(bytes as usize / 2), Relaxed);
     }
 
     pub fn of_stream(self: &Arc<Self>, id: StreamId) -> (DatagramWriter, DatagramReader) {
@@ -68,10 +84,13 @@ impl Datagrams {
         while let Ok(mut datagram) = self.connection.read_datagram().await {
             if let Ok(stream) = datagram.try_get_u32_le()
                 && datagram.len() <= MAX_DATAGRAM_ROOM
+                && self.unread_bytes.load(Relaxed) < self.max_unread_bytes.load(Relaxed)
                 && let Some(reader) = self.readers.locked().get(&stream)
+                && let Ok(place) = reader.try_reserve()
             {
+                self.unread_bytes.fetch_add(datagram.len(), Relaxed);
                 // A copy, since the original keeps a whole batch of packets in memory.
-                let _ = reader.try_send((Instant::now(), Bytes::copy_from_slice(&datagram)));
+                place.send((Instant::now(), Bytes::copy_from_slice(&datagram)));
             }
             tokio::task::coop::consume_budget().await;
         }
@@ -103,7 +122,10 @@ impl DatagramReader {
     /// The next message, and how long it has waited. Once the link has closed, none comes. Cancel-safe.
     pub async fn read(&mut self) -> (Bytes, Duration) {
         match self.unread.recv().await {
-            Some((at, message)) => (message, at.elapsed()),
+            Some((at, message)) => {
+                self.all.unread_bytes.fetch_sub(message.len(), Relaxed);
+                (message, at.elapsed())
+            }
             None => std::future::pending().await,
         }
     }
@@ -112,5 +134,8 @@ impl DatagramReader {
 impl Drop for DatagramReader {
     fn drop(&mut self) {
         self.all.readers.locked().remove(&self.stream);
+        while let Ok((_, message)) = self.unread.try_recv() {
+            self.all.unread_bytes.fetch_sub(message.len(), Relaxed);
+        }
     }
 }

@@ -15,7 +15,7 @@ use super::socket::MAX_RECEIVED;
 use super::{buffers, datagrams, route};
 use crate::link::keys::PublicKey;
 use crate::link::spec::{
-    BUSY_KEEP_ALIVE, IDLE_KEEP_ALIVE, IDLE_TIMEOUT, MAX_STREAMS, SILENCE, Service,
+    BUSY_KEEP_ALIVE, IDLE_KEEP_ALIVE, IDLE_TIMEOUT, ListenSpec, MAX_STREAMS, SILENCE, Service,
 };
 use crate::link::tls;
 use crate::wire::Secret;
@@ -25,12 +25,8 @@ const HAS_AES: &str = "the provider has TLS 1.3 with AES-128-GCM";
 /// overtaken it says nothing on a route that reorders.
 const LOST_AFTER_ROUND_TRIPS: f32 = 1.375;
 
-pub(super) fn tls_server(
-    key: &Secret,
-    peers: &[PublicKey],
-    service: Service,
-) -> Arc<QuicServerConfig> {
-    Arc::new(tls::server(key, peers, service).try_into().expect(HAS_AES))
+pub(super) fn tls_server(specs: &[ListenSpec], service: Service) -> Arc<QuicServerConfig> {
+    Arc::new(tls::server(specs, service).try_into().expect(HAS_AES))
 }
 
 pub(super) fn tls_client(
@@ -46,7 +42,7 @@ pub(super) fn transport(
     service: Service,
     largest_datagram: u16,
 ) -> TransportConfig {
-    let has_datagrams = matches!(service, Service::Transfer | Service::Relay);
+    let has_datagrams = matches!(service, Service::Transfer | Service::Relay | Service::Meeting);
     let (timeout, keep_alive) = if service.may_idle() {
         (IDLE_TIMEOUT, IDLE_KEEP_ALIVE)
     } else {

@@ -38,6 +38,11 @@ impl<A: Application> Session<A> {
         roster_due.into_iter().chain([tempo_due]).filter(|at| now < *at).min()
     }
 
+    /// Whether the other end may rightly have been silent for long, so that its death would not have shown.
+    pub fn is_quiet(&self) -> bool {
+        self.now < self.conductor.excused_until
+    }
+
     /// Whether the paths in use do not get the work done. That must show before a quorum would be lowered.
     fn is_stuck(&self, silence: Duration) -> bool {
         let inbound = self.inbound.iter().map(|flow| flow.statuses.unbacked_for());

@@ -17,6 +17,7 @@ pub(in crate::chaos::drill) fn plan() -> Plan {
         cargo: Cargo::Files,
         links: Vec::new(),
         transport: crate::link::Transport::Udp,
+        receiver_dials: false,
         name: "flip",
         orders: vec![Order::new(attacks::find("flip").unwrap(), params, None, params.all_paths())],
         file: None,

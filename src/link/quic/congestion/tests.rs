@@ -115,8 +115,10 @@ impl Network {
             .congestion_controller_factory(controller)
             .receive_window(buffers::MAX_BYTES.into());
         let transport = Arc::new(transport);
-        let mut server =
-            ServerConfig::with_crypto(endpoint::tls_server(&key, &peers, Service::Transfer));
+        let mut server = ServerConfig::with_crypto(endpoint::tls_server(
+            &[crate::link::ListenSpec::new(String::new(), key.clone(), peers.to_vec())],
+            Service::Transfer,
+        ));
         server.transport_config(transport.clone());
         let mut client = ClientConfig::new(endpoint::tls_client(&key, &peers, Service::Transfer));
         client.transport_config(transport);

@@ -89,5 +89,6 @@ fn a_report_of_loss_repeats_a_coded_packet_only_on_the_path_that_lost_it() {
     (0..3).for_each(|path| assert_eq!(sender.departures(path).len(), 5));
     let report = Report { path: 1, newest: 5, missing: 1 << 4, ..Report::default() };
     (0..3).for_each(|_| sender.timely.on_report(1, &report, sender.now));
+    sender.wait(0);
     assert_eq!([0, 1, 2].map(|path| sender.departures(path).len()), [0, 1, 0]);
 }

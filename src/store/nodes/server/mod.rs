@@ -27,7 +27,7 @@ use tokio::task::JoinSet;
 use super::cluster::{Cluster, Roster};
 use super::message::Fetch;
 use crate::code::PathSet;
-use crate::link::{Link, ListenSpec, Listener, PublicKey, Service, Tuning};
+use crate::link::{Link, ListenSpec, Listener, PublicKey, Service};
 use crate::service::Monitor;
 use crate::store::error::StoreError;
 use crate::store::keys::Store;
@@ -95,12 +95,8 @@ pub(crate) struct Node {
 impl Settings {
     fn listen_spec(&self) -> ListenSpec {
         let members = self.roster.members.iter().flat_map(|member| &member.keys);
-        ListenSpec {
-            address: self.listen.clone(),
-            key: self.roster.key.clone(),
-            peers: members.chain(&self.client_keys).copied().collect(),
-            tuning: Tuning::default(),
-        }
+        let peers = members.chain(&self.client_keys).copied().collect();
+        ListenSpec::new(self.listen.clone(), self.roster.key.clone(), peers)
     }
 
     fn caller(&self, key: PublicKey) -> Option<Caller> {
