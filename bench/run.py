@@ -19,6 +19,7 @@ import copies
 import forwards
 import links
 import loopback
+import meeting
 import peers
 import services
 import tunnels
@@ -69,6 +70,7 @@ PARTS: dict[str, Callable[[Bench], None]] = {
     "live-drift": forwards.drift,
     **{f"copies:{row}": measure for row, measure in copies.ROWS.items()},
     **{f"uplinks:{row}": measure for row, measure in uplinks.ROWS.items()},
+    **{f"meeting:{row}": measure for row, measure in meeting.ROWS.items()},
     "many-transfers": services.many_transfers,
     "many-senders": services.many_senders,
     "flood": services.flood,
@@ -85,7 +87,7 @@ def main() -> None:
         "parts",
         nargs="*",
         metavar="PART",
-        help=f"any of {', '.join(PARTS)}, or copies or uplinks for all of their rows (default: all)",
+        help=f"any of {', '.join(PARTS)}, or copies, uplinks or meeting for all of their rows (default: all)",
     )
     parser.add_argument(
         "--vpec", type=Path, help="the binary to measure (default: a new release build)"

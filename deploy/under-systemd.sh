@@ -155,7 +155,7 @@ all_stop_cleanly() {
 
 for step in set_up members_fill_the_outbox_and_empty_the_inbox a_reload_fails_on_a_bad_file \
     levels_reach_the_journal a_slow_writer_loses_nothing_across_a_restart the_other_overrides_work \
-    a_tunnel_reaches_what_is_permitted all_stop_cleanly; do
+    a_tunnel_reaches_what_is_permitted a_receiver_that_dials_takes_an_invited_sender all_stop_cleanly; do
     "$step"
     echo "ok: ${step//_/ }"
 done

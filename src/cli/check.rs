@@ -12,6 +12,7 @@ use crate::code::Params;
 use crate::config::{self, Account, ConfigFile, Inlet, flaws};
 use crate::link::DialSpec;
 use crate::store;
+use crate::sys::is_interface;
 use crate::text::{count, escape, escape_path};
 
 #[derive(clap::Args)]
@@ -29,6 +30,10 @@ pub(super) fn run(args: &Args, output: &Output) -> Outcome {
         "sender" => {
             let sender = config::sender(&args.config)?;
             warn_of_shared_fate(sender.paths.iter());
+            let named = sender.paths.iter().flat_map(|it| &it.interface);
+            for name in named.filter(|name| !is_interface(name)) {
+                tracing::warn!("this host has no interface {} now", escape(name));
+            }
             refuse(
                 sender.paths.iter().find_map(|it| flaws::unusable_program("command", &it.command)),
             )?;

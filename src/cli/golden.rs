@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use super::chaos::orders::{Field, scenario};
 use crate::code::{Params, PathSet};
-use crate::config::{self, ConfigFile};
-use crate::link::{Congestion, DialSpec, ListenSpec, PublicKey, Tuning};
+use crate::config::{self, ConfigFile, Inlet, Invitation};
+use crate::link::{Congestion, DialSpec, ListenSpec, PublicKey, Tuning, WaitSpec};
 use crate::store;
 use crate::wire::Secret;
 
@@ -62,6 +62,37 @@ fn a_relay() {
     let forward = DialSpec::new("b.example.org:4401".into(), key("two"), pinned("2"));
     assert_eq!((relay.path, relay.params), (1, Params::new(5, 1).unwrap()));
     assert_eq!((relay.listen, relay.forward), (listen, Some(DialSpec { tuning, ..forward })));
+}
+
+#[test]
+fn a_receiver_that_dials_and_its_relay_with_their_keys_inside() {
+    let file = ConfigFile::read(&golden("inside/receiver.toml")).unwrap();
+    let receiver = config::read_receiver(&file).unwrap();
+    let relay = DialSpec::new("a.example.net:4500".into(), key("one"), pinned("1"));
+    let relay = DialSpec { interface: Some("wwan0".into()), ..relay };
+    let listen = ListenSpec::new("*:4400".into(), key("two"), pinned("3"));
+    assert_eq!(
+        receiver.paths,
+        [Inlet::Wait(WaitSpec { relay, senders: pinned("2") }), listen.into()]
+    );
+    assert_eq!(receiver.senders[0].secrets, [key("two")]);
+    assert_eq!(
+        receiver.senders[0].permit_listen,
+        Some(["localhost:8080", "*:*"].map(|it| it.parse().unwrap()).into())
+    );
+    assert_eq!(receiver.former_folders, [Path::new("old")]);
+    assert_eq!(receiver.invited_folders, receiver.former_folders);
+    let second = Invitation::read(&file).unwrap().remove(1);
+    assert_eq!(
+        (second.address.as_deref(), second.relay),
+        (Some("b.example.com:4501"), pinned("3").pop())
+    );
+
+    let relay = config::relay(&golden("inside/relay.toml")).unwrap();
+    assert_eq!(
+        (relay.listen.key, relay.listen.receivers, relay.forward),
+        (key("one"), pinned("1"), None)
+    );
 }
 
 #[test]

@@ -70,6 +70,9 @@ fn invite(
 ) -> Result<(), Failure> {
     let (name, recorded) = (&args.name, Invitation::read(file)?);
     check_name(name, receiver)?;
+    if out == Path::new("-") {
+        return Err(Failure::usage("--out needs a file, since it gets private keys"));
+    }
     let hops = first_hops(args, receiver, &recorded)?;
     warn_of_shared_fate(Vec::from_iter(hops.iter().map(|it| it.address.route())).iter());
     let secret = Secret::generate();
@@ -91,12 +94,11 @@ fn invite(
             .extend(hop.is_pinning_relay.then(|| (number, format!("\"{}\", # {name}", own[0]))));
     }
 
-    // A file whose keys are apart may be readable by others.
-    let key_name =
-        (!recorded.iter().any(|it| it.has_key_inside)).then(|| free_key_name(file, name));
+    let is_inside = recorded.iter().any(|it| it.has_key_inside) && !file.is_public();
+    let key_name = (!is_inside).then(|| free_key_name(file, name));
     let value = key_name.clone().unwrap_or_else(|| key_file::spell(&secret).to_string());
     let entry = format!(
-        "[[sender]]\nname = \"{name}\"\nfolder = \"{name}\"\nsecret = \"{value}\"\n{PEERS_COMMENT}\npeers = [\n{peers}]\n"
+        "[[sender]]\nname = \"{name}\"\nfolder = \"{name}\"\ninvited = true\nsecret = \"{value}\"\n{PEERS_COMMENT}\npeers = [\n{peers}]\n"
     );
     write_new(out, 0o600, sender.as_bytes()).map_err(|error| match error.kind() {
         io::ErrorKind::AlreadyExists => Failure::usage(format_args!(
@@ -109,10 +111,14 @@ fn invite(
     let add = || {
         if let Some(path) = &key_path {
             key_file::create(path, &secret)?;
-            let owned = File::open(path).and_then(|key| give_owner_of(&args.config, &key));
+            let other_key = receiver.own_files.first().unwrap_or(&args.config);
+            let owned = File::open(path).and_then(|key| give_owner_of(other_key, &key));
             owned.map_err(|error| unwritable(path, &error))?;
         }
-        replace(&args.config, edit::with_table(&file.text, &entry), receiver.senders.len() + 1)
+        let former = receiver.former_folders.iter().position(|it| it == Path::new(name));
+        let text = former
+            .map_or(file.text.clone(), |index| edit::without_table(&file.text, "revoked", index));
+        replace(&args.config, edit::with_table(&text, &entry), receiver.senders.len() + 1)
     };
     add().inspect_err(|_| {
         key_path.iter().map(PathBuf::as_path).chain([out]).for_each(|it| _ = fs::remove_file(it))
@@ -122,7 +128,7 @@ fn invite(
         relay_lines.iter().map(|(path, line)| json!({ "path": path, "line": line })).collect();
     output.event("invite", json!({ "name": name, "file": escape_path(out), "relay_lines": lines }));
     output.say(format_args!(
-        "Added {name}. Move {} to its host, over a channel that you trust. It is all that host needs as its -c.\n{RELOAD}",
+        "Added {name}, whose files go in the folder {name}. Its tunnels get what --permit gives to all.\nMove {} to its host, over a channel that you trust. It is all that host needs as its -c.\n{RELOAD}",
         escape_path(out)
     ));
     if !relay_lines.is_empty() {
@@ -145,10 +151,26 @@ fn revoke(
             .invalid(format_args!("it has no sender \"{}\"; it lists {listed}", args.name))
             .into());
     };
-    replace(&args.config, edit::without_table(&file.text, "sender", index), names.len() - 1)?;
+    let mut text = edit::without_table(&file.text, "sender", index);
+    let folder = &receiver.senders[index].folder;
+    let is_shared = receiver.senders.iter().filter(|it| it.folder == *folder).count() > 1;
+    if !is_shared && folder.iter().any(|part| part != ".") {
+        let invited =
+            if receiver.invited_folders.contains(folder) { "invited = true\n" } else { "" };
+        let folder = toml::Value::from(folder.to_string_lossy().into_owned());
+        text = edit::with_table(
+            &text,
+            &format!(
+                "[[revoked]]\n# No other sender can change or delete what is left here.\nfolder = {folder}\n{invited}"
+            ),
+        );
+    }
+    replace(&args.config, text, names.len() - 1)?;
     let name = escape(&args.name);
     output.event("revoke", json!({ "name": args.name }));
-    output.say(format_args!("Removed {name}, and left its files. {RELOAD}"));
+    output.say(format_args!(
+        "Removed {name}, and left its files, and any file that held its secret.\n{RELOAD}"
+    ));
     if Invitation::read(file)?.iter().any(|it| it.relay.is_some()) {
         output.say(format_args!(
             "Then take {name}'s key out of `peer` at each relay that dials the receiver."
@@ -210,6 +232,13 @@ fn first_hops(
             Inlet::Wait(spec) => (spec.relay.peers.clone(), false),
             Inlet::Listen(spec) if !is_relayed => (vec![PublicKey::of(&spec.key)], false),
             Inlet::Listen(_) => {
+                let is_in_use =
+                    |key: &PublicKey| inlet.senders().is_empty() || inlet.senders().contains(key);
+                if !record.relay.iter().all(is_in_use) {
+                    return Err(refuse(
+                        "no sender comes under `invite_peer` any more; give it the relay's present key",
+                    ));
+                }
                 let in_use = receiver.senders.first().map(|it| it.keys[path].clone());
                 let keys = record.relay.map(|key| vec![key]).or(in_use);
                 (
@@ -245,7 +274,7 @@ fn replace(path: &Path, text: String, senders: usize) -> Result<(), Failure> {
     };
     let write = |path: &Path| {
         let mut staged = Staged::beside(path)?;
-        staged.write_all(text.as_bytes())?;
+        staged.write_all(edit::saved_like(&text, &fs::read(path)?).as_bytes())?;
         give_owner_of(path, staged.file())?;
         staged.set_mode(path.metadata()?.mode() & 0o777)?;
         staged.sync().and_then(|()| staged.commit(path))

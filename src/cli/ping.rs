@@ -137,7 +137,7 @@ fn judge(proof: Proof) -> Result<(), Trouble> {
             "install the same vpec at both ends",
         ),
         Proof::Refused(Refuse::Secret) => (
-            "the receiver refuses the end-to-end secret".to_owned(),
+            "the receiver refused our end-to-end secret".to_owned(),
             "the receiver's file must have a [[sender]] with this secret, and with this path's key among its `peers`",
         ),
         Proof::Refused(_) | Proof::Forged => (

@@ -32,7 +32,7 @@ pub(super) fn run(&Args { pid }: &Args, output: &Output) -> Outcome {
     let unanswered = |error| {
         Failure::failed(format_args!(
             "no answer from process {pid}: {error}; it must be a vpec service that is ready, and \
-             you must be its user or root"
+             you must be its user or root, in its network namespace. SIGHUP reloads it from outside"
         ))
     };
     let refusal = services::block_on(async { ask(pid).await.map_err(unanswered) })?;

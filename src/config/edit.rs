@@ -2,10 +2,14 @@
 
 use toml::de::DeTable;
 
-/// `table` gets the text's own line ends.
 pub(crate) fn with_table(text: &str, table: &str) -> String {
-    let added = format!("{}\n{table}", if text.ends_with('\n') { "" } else { "\n" });
-    text.to_owned() + &added.replace('\n', if text.contains("\r\n") { "\r\n" } else { "\n" })
+    format!("{text}{}\n{table}", if text.ends_with('\n') { "" } else { "\n" })
+}
+
+/// `text` with the line ends and the byte-order mark of the `old` bytes, in UTF-8.
+pub(crate) fn saved_like(text: &str, old: &[u8]) -> String {
+    let mark = if old.starts_with("\u{feff}".as_bytes()) { "\u{feff}" } else { "" };
+    mark.to_owned() + &text.replace('\n', if old.contains(&b'\r') { "\r\n" } else { "\n" })
 }
 
 /// Removes the lines from the heading of the `index`th `[[name]]` to its last value, and the empty line above.
@@ -19,7 +23,7 @@ pub(crate) fn without_table(text: &str, name: &str, index: usize) -> String {
     };
     let Some(lines) = lines() else { return text.to_owned() };
     let before = &text[..lines.start];
-    let without_gap = before.strip_suffix("\r\n").or(before.strip_suffix('\n'));
+    let without_gap = before.strip_suffix('\n');
     without_gap.filter(|it| it.ends_with('\n')).unwrap_or(before).to_owned() + &text[lines.end..]
 }
 
@@ -31,9 +35,7 @@ mod tests {
     fn removing_undoes_adding_and_keeps_the_comments_around() {
         let (old, table) =
             ("a = 1 # one\n\n[[s]]\nb = 2\n# last\n", "[[s]]\nb = [\n  3, # three\n]\n");
-        for old in [old.to_owned(), old.replace('\n', "\r\n")] {
-            assert_eq!(without_table(&with_table(&old, table), "s", 1), old);
-        }
+        assert_eq!(without_table(&with_table(old, table), "s", 1), old);
         let without_first = without_table(&with_table(old.trim_end(), table), "s", 0);
         assert_eq!(without_first, format!("a = 1 # one\n# last\n\n{table}"));
     }

@@ -65,6 +65,16 @@ struct ReceiverFile {
     path: Vec<ReceiverPath>,
     #[serde(default)]
     sender: Vec<SenderEntry>,
+    #[serde(default)]
+    revoked: Vec<Revoked>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Revoked {
+    folder: PathBuf,
+    #[serde(default)]
+    invited: bool,
 }
 
 #[derive(Deserialize)]
@@ -100,6 +110,8 @@ struct SenderEntry {
     secret: OneOrMore<PathBuf>,
     peers: Vec<OneOrMore<PublicKey>>,
     folder: Option<PathBuf>,
+    #[serde(default)]
+    invited: bool,
     quota: Option<Size>,
     permit: Option<Vec<Permit>>,
     permit_listen: Option<Vec<LocalPermit>>,
@@ -276,6 +288,9 @@ pub(crate) fn read_receiver(file: &ConfigFile) -> Result<ReceiverConfig, ConfigE
         keys.filter(|key| spelled(key).is_none()).map(|key| file.resolve(key)).collect();
     let mut senders: Vec<Arc<Account>> = Vec::new();
     let folders = folders_of(&receiver.sender);
+    let invited = receiver.sender.iter().filter(|it| it.invited).flat_map(|it| &it.folder);
+    let revoked = receiver.revoked.iter().filter(|it| it.invited).map(|it| &it.folder);
+    let invited_folders = invited.chain(revoked).cloned().collect();
     for (entry, (folder, by_name)) in receiver.sender.into_iter().zip(folders) {
         let account = entry.account(file, params, folder, by_name)?;
         let clashes = |other: &&Arc<Account>| {
@@ -300,6 +315,8 @@ pub(crate) fn read_receiver(file: &ConfigFile) -> Result<ReceiverConfig, ConfigE
         params,
         paths,
         senders,
+        former_folders: receiver.revoked.into_iter().map(|it| it.folder).collect(),
+        invited_folders,
         allow_pure: receiver.allow_pure.unwrap_or(true),
         allow_bond: receiver.allow_bond,
         on_complete: file.command(receiver.on_complete),

@@ -21,6 +21,10 @@ pub(crate) struct ReceiverConfig {
     /// Each path must pin the keys that the senders list for it.
     pub paths: Vec<Inlet>,
     pub senders: Vec<Arc<Account>>,
+    /// The folders of senders that have been revoked, which stay closed to the others.
+    pub former_folders: Vec<PathBuf>,
+    /// The folders, of either kind of sender, that must be empty when their sender first comes.
+    pub invited_folders: Vec<PathBuf>,
     pub allow_pure: bool,
     pub allow_bond: bool,
     /// A program and its first arguments, to run for each complete file.
@@ -112,11 +116,13 @@ impl ReceiverConfig {
         let keys = paths.iter().map(|path| path.senders().clone()).collect();
         let account =
             Account { name: name.to_owned(), secrets: vec![secret], keys, ..Account::default() };
-        let (on_complete, own_files) = Default::default();
+        let (on_complete, own_files, former_folders, invited_folders) = Default::default();
         Self {
             params,
             paths,
             senders: vec![account.into()],
+            former_folders,
+            invited_folders,
             allow_pure: true,
             allow_bond: true,
             on_complete,

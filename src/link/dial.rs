@@ -196,13 +196,9 @@ pub(crate) struct Backoff {
 
 impl Backoff {
     pub async fn wait(&mut self) {
-        sleep(self.next_pause()).await;
-    }
-
-    pub(super) fn next_pause(&mut self) -> Duration {
         let pause = Duration::from_millis(30 << self.failures.min(5));
         self.failures = self.failures.saturating_add(1);
-        pause.mul_f32(0.75 + fastrand::f32() / 4.0)
+        sleep(pause.mul_f32(0.75 + fastrand::f32() / 4.0)).await;
     }
 
     pub fn reset(&mut self) {

@@ -110,7 +110,8 @@ impl LinkError {
             Self::Closed(text) if text.contains("cannot connect over TCP") => Some(NO_TCP),
             Self::Closed(text) if text.ends_with(&Self::NoAnswer.to_string()) => Some(SILENCE),
             Self::Refused(_) => Some(
-                "each end of a hop must list the other's public key, which `vpec key show` prints",
+                "each end of a hop must list the other's public key, which `vpec key show` prints; a sender may also be revoked, or \
+                 invited and the receiver not reloaded",
             ),
             Self::Closed(_)
             | Self::Filtered(_)

@@ -13,7 +13,7 @@ use tokio_util::sync::CancellationToken;
 use super::output::{Destination, Output};
 use super::transfers::{Transfer, Transfers};
 use crate::files::sink::{Allowed, Authority};
-use crate::runtime::{Caller, MAX_SESSIONS, Observer, Running};
+use crate::runtime::{Caller, Observer, REVOKED, Running};
 use crate::session::{Event, Session, SessionError, name_paths};
 use crate::sync::Lock;
 use crate::transfer::{Files, Report};
@@ -70,7 +70,7 @@ impl Intake {
     pub fn new(transfers: Arc<Transfers>, options: ReceiveOptions) -> Self {
         let ReceiveOptions { destination, once, map, share_with_group, authority, .. } =
             options.clone();
-        let turns = Semaphore::new(if once || map.is_some() { 1 } else { MAX_SESSIONS });
+        let turns = Semaphore::new(if once || map.is_some() { 1 } else { Semaphore::MAX_PERMITS });
         let output = Arc::new(Output {
             transfers: transfers.clone(),
             destination,
@@ -100,6 +100,7 @@ impl Intake {
         let (config, account) = (caller.config.clone(), caller.account.clone());
         let objection = caller.objection().or_else(|| self.options.destination.objection());
         let window = if objection.is_some() { 0 } else { self.transfers.window_for_another() };
+        let revocation = caller.revocation();
         let session = caller.answer(self.options.timeout, window, self.options.observer.clone());
         if self.options.breaks_fingerprints {
             session.update(|session, _| session.break_fingerprints());
@@ -112,7 +113,15 @@ impl Intake {
         let sender = Some(account.name.clone());
         let (driver, is_superseded) = (Arc::clone(&session), false.into());
         let transfer = Transfer { driver, config, account, is_superseded };
-        let (receipt, is_result) = self.run(&session, transfer, objection, stop).await;
+        let revoking = async {
+            session.fail(SessionError::Aborted(revocation.await.to_owned()));
+            std::future::pending().await
+        };
+        let (receipt, is_result) = tokio::select! {
+            biased;
+            never = revoking => never,
+            ended = self.run(&session, transfer, objection, stop) => ended,
+        };
         if is_result || !self.options.once {
             report(Report { sender, ..Report::new(&session, receipt) });
         }
@@ -147,6 +156,8 @@ impl Intake {
             tracing::warn!("{paths} never connected, so fewer faults were tolerated; {advice}");
         }
         active.done = receipt.is_whole();
+        active.is_revoked =
+            session.look(|it| it.error() == Some(&SessionError::Aborted(REVOKED.to_owned())));
         drop(active);
         session.update(|it, now| it.finish(receipt.clone(), receipt.failure.is_none(), now));
         if self.options.once && is_result {

@@ -10,6 +10,7 @@
 //! | `reception.rs` | sorts sessions into transfers and tunnels, and sees them to their ends |
 //! | `service.rs` | a reception that takes every transfer to one destination, and connects every permitted stream |
 
+mod claims;
 mod folders;
 mod hooks;
 mod intake;

@@ -7,6 +7,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use super::claims::Claims;
 use super::folders;
 use super::hooks;
 use super::transfers::{Transfer, Transfers};
@@ -133,7 +134,10 @@ impl Output {
         let map = self.map.as_ref().filter(|_| !order.options.dry_run);
         let sink: Box<dyn Sink> = match &self.destination {
             Destination::Folder(out) => {
-                open_folder(out, order, self.surroundings(out, transfer, replier))?
+                let Transfer { config, account, .. } = &**transfer;
+                let is_invited = config.invited_folders.contains(&account.folder);
+                let open = || open_folder(out, order, self.surroundings(out, transfer, replier));
+                if is_invited { Claims::open(out, &account.folder, open) } else { open() }?
             }
             _ if order.needs_folder() => {
                 let why =
@@ -165,7 +169,11 @@ impl Output {
         let (newest_file, session) = (self.newest_file.clone(), driver.clone());
         let own_files =
             config.own_files.iter().cloned().chain(folders::record_in(out, &config.senders));
-        let (folder, other_folders) = folders::of(account, &config.senders, out);
+        let (folder, mut other_folders) = folders::of(account, &config.senders, out);
+        other_folders.extend(config.former_folders.iter().filter(|it| **it != folder).cloned());
+        let claims = Claims::read(out);
+        other_folders.retain(|it| !config.invited_folders.contains(it) || !claims.is_occupied(it));
+        let own_files = own_files.chain(config.invited_folders.first().map(|_| claims.record()));
         let real = |folder: &PathBuf| real_path(&out.join(folder));
         let quota =
             |limit| transfers.quota(real(&folder), other_folders.iter().map(real).collect(), limit);

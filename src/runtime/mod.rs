@@ -21,4 +21,4 @@ pub(crate) use driver::Driver;
 pub(crate) use error::PathError;
 pub(crate) use probe::{Proof, probe, prove_secret};
 pub(crate) use running::{Observer, Running};
-pub(crate) use server::{Caller, MAX_SESSIONS, Server};
+pub(crate) use server::{Caller, REVOKED, Server};

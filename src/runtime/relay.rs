@@ -71,6 +71,9 @@ impl NextHop {
             Self::Dialled(spec) => {
                 format!("at the relay, towards {}: {error}", spec.borrow().address)
             }
+            Self::Met(_) if matches!(error, LinkError::Refused(_)) => {
+                "the receiver no longer lists this sender's key".to_owned()
+            }
             Self::Met(_) => format!("at the relay, towards the receiver: {error}"),
         }
     }
@@ -228,8 +231,9 @@ where
         }
     };
     let error = tokio::select! {
-        Err::<(), _>(error) = serve => error,
+        biased;
         _ = from.closed() => return Ok(()),
+        Err::<(), _>(error) = serve => error,
         () = changed => return Ok(()),
     };
     let text = next_hop.explain(&error);

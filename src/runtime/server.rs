@@ -28,7 +28,8 @@ use crate::wire::frame::{Frame, MAX_FIRST_FRAME, Refuse};
 use crate::wire::handshake::{Mode, Responder, Terms};
 
 /// The most sessions at once. Further senders wait, up to their time-out.
-pub(crate) const MAX_SESSIONS: usize = 256;
+const MAX_SESSIONS: usize = 256;
+pub(crate) const REVOKED: &str = "this sender's secret is no longer listed";
 /// For each key on each path, this many streams may be outside any session.
 const MAX_STRAYS: usize = 512;
 
@@ -328,6 +329,18 @@ impl Shared {
 impl Caller {
     pub fn terms(&self) -> Terms {
         self.responder.terms
+    }
+
+    /// Waits until a reload has taken the caller's secret away, and says so.
+    pub fn revocation(&self) -> impl Future<Output = &'static str> + use<> {
+        let (shared, secret) = (self.entry.0.clone(), self.secret.clone());
+        async move {
+            let is_gone = |(): &()| {
+                !shared.config.locked().senders.iter().any(|it| it.secrets.contains(&secret))
+            };
+            let _ = shared.reloads.subscribe().wait_for(is_gone).await;
+            REVOKED
+        }
     }
 
     /// Why no application can serve this caller, if none can.

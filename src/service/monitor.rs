@@ -167,6 +167,7 @@ impl Monitor {
             is_tunnel: false,
             sender: None,
             done: false,
+            is_revoked: false,
         }
     }
 
@@ -179,6 +180,7 @@ impl Monitor {
             is_tunnel: true,
             sender: None,
             done: false,
+            is_revoked: false,
         }
     }
 
@@ -288,6 +290,8 @@ pub(crate) struct Active {
     is_tunnel: bool,
     sender: Option<String>,
     pub done: bool,
+    /// The transfer has failed by the operator's wish, which says nothing of the service.
+    pub is_revoked: bool,
 }
 
 impl Active {
@@ -378,7 +382,9 @@ impl Drop for Active {
         }
         totals.transfers_active -= 1;
         sender.transfers_active = sender.transfers_active.saturating_sub(1);
-        totals.delivering = Some(self.done);
+        if self.done || !self.is_revoked {
+            totals.delivering = Some(self.done);
+        }
         if self.done {
             totals.transfers_done += 1;
             sender.transfers_done += 1;

@@ -90,7 +90,7 @@ impl Entrance {
 
     /// Logs a failure that a client can cause at will.
     pub fn warn(&self, failure: impl std::fmt::Display) {
-        self.failures.locked().warn(failure);
+        self.failures.locked().warn_once(failure);
     }
 
     fn dial(&self) -> Tunnel {

@@ -15,9 +15,9 @@ use super::label::Ask;
 use super::reverse::Accepted;
 use super::stream::Stream;
 use crate::config::values::BadValue;
-use crate::config::{Account, Local, LocalPermit, Permit, Target};
+use crate::config::{Account, Permit, Target};
 use crate::mux::{Cause, Reader, Reset, Side, Writer};
-use crate::runtime::{Caller, Server};
+use crate::runtime::{Caller, REVOKED, Server};
 use crate::service::ConnectionEnd;
 use crate::session::{Event, SessionError, max_window};
 use crate::sync::Lock;
@@ -129,7 +129,7 @@ impl Exit {
         loop {
             let config = self.server.config();
             let Some(account) = config.senders.iter().find(|it| it.secrets.contains(secret)) else {
-                return "this sender's secret is no longer listed";
+                return REVOKED;
             };
             let accepted = tokio::select! {
                 biased;
@@ -168,7 +168,7 @@ impl Exit {
 
     /// Logs a failure that a sender can cause at will.
     pub fn warn(&self, failure: impl std::fmt::Display) {
-        self.failures.locked().warn(failure);
+        self.failures.locked().warn_once(failure);
     }
 }
 
@@ -187,19 +187,6 @@ impl Request {
             }
             (_, Some(_)) => Err(NotPermitted::ForThisSender(label)),
             (_, None) => Err(NotPermitted::ForAnyone(label)),
-        }
-    }
-
-    pub(super) fn permitted_place(&self, for_all: &[LocalPermit]) -> Result<Local, NotPermitted> {
-        let (label, Account { permit, permit_listen, .. }) = (self.label.clone(), &*self.account);
-        let own = permit_listen.as_deref().or(permit.as_ref().map(|_| &[][..]));
-        match (label.parse::<Local>(), own) {
-            (Err(source), _) => Err(NotPermitted::Malformed { label, source }),
-            (Ok(place), _) if own.unwrap_or(for_all).iter().any(|it| it.allows(&place)) => {
-                Ok(place)
-            }
-            (_, Some(_)) => Err(NotPermitted::ListenForThisSender(label)),
-            (_, None) => Err(NotPermitted::ListenForAnyone(label)),
         }
     }
 

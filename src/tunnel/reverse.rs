@@ -17,10 +17,10 @@ use super::carrier::Tunnel;
 use super::connect::connect;
 use super::copy::join_socket;
 use super::entrance::Entrance;
-use super::exit::{Exit, Request};
+use super::exit::{Exit, NotPermitted, Request};
 use super::label::{Ask, Token};
 use super::listen::Entry;
-use crate::config::{Local, LocalPermit, Target};
+use crate::config::{Account, Local, LocalPermit, Target};
 use crate::link::Backoff;
 use crate::mux::{Cause, Reader, Reset, Writer};
 use crate::service::{Connection, ConnectionEnd};
@@ -62,31 +62,42 @@ impl Exit {
         for_all: &[LocalPermit],
     ) -> Result<(), Reset> {
         let refused = |why: &dyn ToString| Reset::new(Cause::NotPermitted, &why.to_string());
-        let mut reloads = self.server.reloads();
-        let place = request.permitted_place(for_all).map_err(|why| refused(&why))?;
+        let Request { account, label, writer, reader, .. } = request;
+        let place = permitted_place(label, account, for_all).map_err(|why| refused(&why))?;
         let mut entry = Entry::bind(&place)
             .await
             .map_err(|why| Reset::new(Cause::Unreachable, &format!("the receiver {why}")))?;
-        tracing::info!("listening on {} for {}", entry.address, request.account.name);
-        write(&mut request.writer, &entry.address.port().to_le_bytes()).await?;
-        let mut waiting = JoinSet::new();
-        loop {
-            tokio::select! {
-                socket = entry.accept(), if waiting.len() < MAX_WAITING => {
-                    let (token, (give, given)) = (random_bytes(), oneshot::channel());
-                    self.accepted.0.locked().insert(token, give);
-                    waiting.spawn(await_stream(socket, Listed(self.clone(), token), given));
-                    write(&mut request.writer, &token).await?;
-                }
-                Some(_) = waiting.join_next() => {}
-                ended = request.reader.read(1) => return ended.map(drop),
-                Ok(()) = reloads.changed() => {
-                    let config = self.server.config();
-                    let account = config.senders.iter().find(|it| it.name == request.account.name);
-                    request.account = account.ok_or_else(|| refused(&"this sender is no longer listed"))?.clone();
-                    request.permitted_place(for_all).map_err(|why| refused(&why))?;
+        tracing::info!("listening on {} for {}", entry.address, account.name);
+        let accepting = async {
+            write(writer, &entry.address.port().to_le_bytes()).await?;
+            let mut waiting = JoinSet::new();
+            loop {
+                tokio::select! {
+                    socket = entry.accept(), if waiting.len() < MAX_WAITING => {
+                        let (token, (give, given)) = (random_bytes(), oneshot::channel());
+                        self.accepted.0.locked().insert(token, give);
+                        waiting.spawn(await_stream(socket, Listed(self.clone(), token), given));
+                        write(writer, &token).await?;
+                    }
+                    Some(_) = waiting.join_next() => {}
                 }
             }
+        };
+        let checking = async {
+            let mut reloads = self.server.reloads();
+            loop {
+                let config = self.server.config();
+                let now = config.senders.iter().find(|it| it.name == account.name);
+                let now = now.ok_or_else(|| refused(&"this sender is no longer listed"))?;
+                permitted_place(label, now, for_all).map_err(|why| refused(&why))?;
+                let _ = reloads.changed().await;
+            }
+        };
+        tokio::select! {
+            biased;
+            ended = checking => ended,
+            ended = reader.read(1) => ended.map(drop),
+            ended = accepting => ended,
         }
     }
 
@@ -94,6 +105,21 @@ impl Exit {
     pub fn join(&self, request: Request, token: &Token) {
         let Some(give) = self.accepted.0.locked().remove(token) else { return };
         let _ = give.send((request.writer, request.reader));
+    }
+}
+
+fn permitted_place(
+    label: &str,
+    account: &Account,
+    for_all: &[LocalPermit],
+) -> Result<Local, NotPermitted> {
+    let (label, Account { permit, permit_listen, .. }) = (label.to_owned(), account);
+    let own = permit_listen.as_deref().or(permit.as_ref().map(|_| &[][..]));
+    match (label.parse::<Local>(), own) {
+        (Err(source), _) => Err(NotPermitted::Malformed { label, source }),
+        (Ok(place), _) if own.unwrap_or(for_all).iter().any(|it| it.allows(&place)) => Ok(place),
+        (_, Some(_)) => Err(NotPermitted::ListenForThisSender(label)),
+        (_, None) => Err(NotPermitted::ListenForAnyone(label)),
     }
 }
 

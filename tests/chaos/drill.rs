@@ -279,3 +279,12 @@ fn the_manual_describes_every_attack() {
     assert!(names.len() >= 27);
     assert!(names.iter().all(|name| manual.contains(&format!("\n| `{name}` | "))));
 }
+
+#[test]
+fn the_promises_hold_with_a_receiver_that_dials() {
+    for words in
+        ["--attack forge", "--attack replay", "--attack reset --tcp", "--attack flip --carry udp"]
+    {
+        drills(&format!("--receiver-dials {words}"));
+    }
+}

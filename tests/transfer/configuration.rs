@@ -68,10 +68,8 @@ fn check_says_what_was_meant_and_finds_what_cannot_work() {
     let (second, every) = (format!("{}:4402", site.ip), "*:4401");
     let hook = |command| format!("on_complete = {command}\ntolerate");
     for (name, from, to, message) in [
-        ("receiver", ":4403", ":4401", "a port is listed twice: path 1 listens on"),
-        ("receiver", &second, every, "and path 2 on *:4401"),
+        ("receiver", &*second, every, "and path 2 on *:4401"),
         ("receiver", &second, "0.0.0.0:4403", "path 2 listens on 0.0.0.0:4403, and path 3"),
-        ("sender", ":4503", ":4502", "4502 is listed twice, for paths 2 and 3"),
         ("relay-1", ":4401", ":4501", "would forward to itself"),
         ("s/client", ":4701", ":4700", "4700 is listed twice, for nodes 1 and 2"),
         ("receiver", "tolerate", &hook("['./gone']"), "gone\": No such file"),

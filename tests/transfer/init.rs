@@ -46,7 +46,7 @@ fn addresses_that_cannot_work_are_refused() {
     for (flags, message) in [
         ("--path tcp://*:1", "cannot be dialled"),
         ("--relay tcp://a:0", "cannot be dialled"),
-        ("--path tcp://a:1 --path tcp://a:1", "tcp://a:1 is given twice"),
+        ("--relay tcp://a:1 --relay tcp://a:1", "tcp://a:1 is given twice"),
         ("--path tcp://a", "expected HOST:PORT"),
         ("--path udp://a:1", "with tcp:// before it"),
     ] {

@@ -11,6 +11,7 @@ mod bonding;
 mod configuration;
 mod fences;
 mod init;
+mod invite;
 mod keeping;
 mod network;
 mod patience;

@@ -15,7 +15,7 @@ pub fn admin(service: &mut Process) -> String {
     service.event("ready")["admin"].as_str().unwrap().to_owned()
 }
 
-fn get(address: &str, route: &str) -> (u16, String) {
+pub fn get(address: &str, route: &str) -> (u16, String) {
     let mut stream = TcpStream::connect(address).unwrap();
     write!(stream, "GET {route} HTTP/1.0\r\n\r\n").unwrap();
     let mut response = String::new();

@@ -189,3 +189,22 @@ async fn errors_have_kinds() {
     site.edit("keys/sender.toml", "sender-3.key", "sender-1.key");
     assert_eq!(connect(100).await.unwrap_err().kind(), ErrorKind::Refused);
 }
+
+#[test]
+#[tokio::main(flavor = "current_thread")]
+async fn both_ends_take_their_configuration_from_memory() {
+    let site = Site::empty();
+    site.run(&format!("init --dir keys --inline-keys --path {}:4400", site.ip)).exits(0);
+    let [receiver, sender] = ["receiver", "sender"].map(|it| site.text(&format!("keys/{it}.toml")));
+    std::fs::remove_dir_all(site.path("keys")).unwrap();
+    let bad = Sender::connect_toml(&receiver, SendOptions::default()).await.unwrap_err();
+    assert!(
+        bad.kind() == ErrorKind::Invalid && bad.to_string().starts_with("the configuration: "),
+        "{bad}"
+    );
+    let receiver = Receiver::bind_toml(&receiver).await.unwrap();
+    let sender = Sender::connect_toml(&sender, SendOptions::default()).await.unwrap();
+    let mut ours = sender.open("service").await.unwrap();
+    ours.write_u8(7).await.unwrap();
+    assert_eq!(next_stream(&receiver).await.accept().read_u8().await.unwrap(), 7);
+}

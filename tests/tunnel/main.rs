@@ -12,8 +12,11 @@ mod connections;
 mod faults;
 mod links;
 mod live;
+mod meeting;
+mod nat;
 mod networks;
 mod permits;
+mod reverse;
 mod stdio;
 mod uplinks;
 

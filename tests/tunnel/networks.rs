@@ -13,19 +13,23 @@ use crate::common::{Process, Site, needs, wait_for};
 use crate::live::LATENCY;
 
 /// A network namespace, which lasts as long as the process that holds it.
-struct Host(Process);
+pub struct Host(Process);
 
 impl Host {
-    fn new() -> Self {
+    pub fn new() -> Self {
         let script = "ip link set lo up; echo ready >&2; exec sleep 3600";
         let mut holder = Process::spawn(Command::new("unshare").args(["-n", "sh", "-ec", script]));
         holder.says("ready");
         Self(holder)
     }
 
+    pub fn id(&self) -> u32 {
+        self.0.child.id()
+    }
+
     /// The sockets and processes that `work` makes belong to this host.
-    fn inside<T: Send>(&self, work: impl FnOnce() -> T + Send) -> T {
-        let namespace = File::open(format!("/proc/{}/ns/net", self.0.child.id())).unwrap();
+    pub fn inside<T: Send>(&self, work: impl FnOnce() -> T + Send) -> T {
+        let namespace = File::open(format!("/proc/{}/ns/net", self.id())).unwrap();
         let entered = || {
             move_into_link_name_space(namespace.as_fd(), Some(LinkNameSpaceType::Network)).unwrap();
             work()
@@ -33,7 +37,7 @@ impl Host {
         thread::scope(|scope| scope.spawn(entered).join().unwrap())
     }
 
-    fn sh(&self, script: &str) {
+    pub fn sh(&self, script: &str) {
         self.inside(|| _ = Process::spawn(Command::new("sh").args(["-ec", script])).exits(0));
     }
 }
@@ -48,7 +52,7 @@ fn two_uplinks() -> (Site, Host, Host) {
         near.sh(&format!(
             "ip link add up{i} type veth peer name down{i} netns {}; ip link set up{i} up
              ip addr add 10.9.{i}.1/24 brd + dev up{i}; ip route add default via 10.9.{i}.2 metric {i}; {no_filter}",
-            far.0.child.id()
+            far.id()
         ));
         far.sh(&format!(
             "ip addr add 10.9.{i}.2/24 brd + dev down{i}; ip link set down{i} up; {no_filter}"

@@ -4,9 +4,10 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
 use tokio::sync::{mpsc, watch};
-use tokio::task::JoinSet;
-use tokio::time::{Instant, timeout};
+use tokio::time::{Instant, sleep_until, timeout};
 
 use super::{FromReceiver, FromRelay, hear, say};
 use crate::link::crowd::Crowd;
@@ -14,13 +15,18 @@ use crate::link::dial::{Backoff, Dialer};
 use crate::link::error::LinkError;
 use crate::link::interface::{Link, Stats};
 use crate::link::keys::PublicKey;
-use crate::link::spec::{DialSpec, HANDSHAKE_TIMEOUT, MAX_HANDSHAKES, Service};
+use crate::link::spec::{DialSpec, HANDSHAKE_TIMEOUT, Service};
 use crate::link::stream::{BoxFuture, Stream};
 
 /// A NAT that has forgotten the link, or has a new address, is found out after this long and a link's silence.
 const HEARTBEAT: Duration = Duration::from_secs(5);
 /// After a waiting link that has lasted this long, the next attempt need not wait.
 const GOOD_LINK: Duration = Duration::from_secs(1);
+/// How many calls are answered at once, and the least time that each takes. So a relay cannot keep the receiver
+/// busy with calls. A command may log in somewhere, and sshd turns away many logins at once.
+const ANSWERS: (usize, Duration) = (16, Duration::from_millis(100));
+const ANSWERS_BY_COMMAND: (usize, Duration) = (4, Duration::from_secs(1));
+const ATTEMPTS: usize = 2;
 
 /// Which relay to dial, and the keys under which senders reach that relay.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -33,7 +39,7 @@ pub(crate) struct WaitSpec {
 pub(crate) struct Waiter {
     spec: watch::Sender<WaitSpec>,
     /// Makes the waiting links, at the pace that suits a link that keeps failing.
-    dialer: Arc<Dialer>,
+    dialer: Dialer,
     served: Crowd,
     refusals: Arc<AtomicU64>,
 }
@@ -41,12 +47,11 @@ pub(crate) struct Waiter {
 /// A link to the relay, under the key of the sender that it serves.
 struct Served(Arc<dyn Link>, PublicKey);
 
-/// A new link, its first stream, and what the relay has said there.
-type Greeted = (Arc<dyn Link>, Stream, FromRelay);
+type Found = mpsc::UnboundedSender<Result<Arc<dyn Link>, LinkError>>;
 
 impl Waiter {
     pub fn new(spec: WaitSpec) -> Self {
-        let dialer = Dialer::new(spec.relay.clone(), Service::Meeting).into();
+        let dialer = Dialer::new(spec.relay.clone(), Service::Meeting);
         let (served, refusals) = Default::default();
         Self { spec: watch::Sender::new(spec), dialer, served, refusals }
     }
@@ -72,50 +77,116 @@ impl Waiter {
 
     /// Gives `take` each waiting link and each sender's, or why the relay cannot be reached. Never returns.
     pub async fn follow(&self, mut take: impl FnMut(Result<Arc<dyn Link>, LinkError>)) {
-        let (calls, mut called) = mpsc::channel(1);
-        let [mut keeping, mut answering] = [(); 2].map(|()| JoinSet::new());
-        let (mut waiting, mut backoff, mut began) =
-            (JoinSet::new(), None::<Backoff>, Instant::now());
-        loop {
-            if waiting.is_empty() && keeping.is_empty() {
-                let (dialer, pause) =
-                    (self.dialer.clone(), backoff.as_mut().map(Backoff::next_pause));
-                backoff.get_or_insert_default();
-                keeping.spawn(async move {
-                    tokio::time::sleep(pause.unwrap_or_default()).await;
-                    greet(dialer.connect_anew().await?).await
-                });
+        let ((calls, called), (found, mut news)) = (mpsc::channel(1), mpsc::unbounded_channel());
+        let taking = async {
+            while let Some(link) = news.recv().await {
+                take(link);
             }
-            let greeted = tokio::select! {
-                Some(Ok(greeted)) = keeping.join_next() => greeted,
-                Some(Ok(greeted)) = answering.join_next() => greeted,
-                Some(()) = called.recv(), if answering.len() < MAX_HANDSHAKES => {
-                    let spec = self.spec.borrow().relay.clone();
-                    answering.spawn(async move { greet(spec.dial(Service::Meeting).await?).await });
-                    continue;
+        };
+        tokio::join!(self.keep_waiting(&calls, &found), self.answer_calls(called, &found), taking);
+    }
+
+    async fn keep_waiting(&self, calls: &mpsc::Sender<()>, found: &Found) {
+        let mut backoff = Backoff::default();
+        loop {
+            let attempt = async {
+                let link = self.dialer.connect_anew().await?;
+                // The relay may take the last waiting link for alive, and use this one for a sender.
+                let Some(stream) = self.greet(&link, found).await? else { return Ok(()) };
+                let (began, _) = (Instant::now(), found.send(Ok(link.clone())));
+                let why = self.wait(Closing(link), stream, calls).await;
+                if began.elapsed() > GOOD_LINK {
+                    backoff.reset();
                 }
-                Some(Ok(error)) = waiting.join_next() => {
-                    backoff.take_if(|_| began.elapsed() > GOOD_LINK);
-                    Err(error)
-                }
+                Err(why)
             };
-            match greeted {
-                Ok((link, _, FromRelay::Serve(key))) => {
-                    if let Some(link) = self.admit(link, key.into()) { take(Ok(link)); }
-                }
-                Ok((link, stream, _)) => {
-                    // The relay closes the older waiting link, and a relay that does not must not gather more.
-                    if waiting.len() > 1 {
-                        waiting = JoinSet::new();
-                    }
-                    began = Instant::now();
-                    waiting.spawn(wait(link.clone(), stream, self.spec.subscribe(), calls.clone()));
-                    take(Ok(link));
-                }
-                Err(error) if waiting.is_empty() => take(Err(error)),
-                Err(error) => tracing::debug!("a link to {} has failed: {error}", self.address()),
+            if let Err(why) = attempt.await {
+                let _ = found.send(Err(why));
+            }
+            backoff.wait().await;
+        }
+    }
+
+    async fn answer_calls(&self, mut called: mpsc::Receiver<()>, found: &Found) {
+        let mut answering = FuturesUnordered::new();
+        loop {
+            let (at_once, least_time) = if self.spec.borrow().relay.command.is_empty() {
+                ANSWERS
+            } else {
+                ANSWERS_BY_COMMAND
+            };
+            tokio::select! {
+                Some(()) = answering.next() => {}
+                _ = called.recv(), if answering.len() < at_once => answering.push(self.answer(least_time, found)),
             }
         }
+    }
+
+    /// If the sender has gone meanwhile, the relay asks the link to wait, and the link is dropped.
+    async fn answer(&self, least_time: Duration, found: &Found) {
+        for _ in 0..ATTEMPTS {
+            let (spec, end) = (self.spec.borrow().relay.clone(), Instant::now() + least_time);
+            let answered =
+                async { self.greet(&spec.dial(Service::Meeting).await?, found).await.map(drop) }
+                    .await;
+            sleep_until(end).await;
+            let Err(error) = answered else { return };
+            tracing::debug!("a link to {} has failed: {error}", spec.address);
+        }
+    }
+
+    /// Hears what a new link is for. A sender's link goes to `found`, and a waiting link's stream is returned.
+    async fn greet(
+        &self,
+        link: &Arc<dyn Link>,
+        found: &Found,
+    ) -> Result<Option<Stream>, LinkError> {
+        let greeting = async {
+            let mut stream = link.accept().await?;
+            Ok::<_, LinkError>((hear(&mut stream.reader).await?, stream))
+        };
+        let mute = "it says nothing; a relay that the receiver dials has `receiver` in its file";
+        let (purpose, stream) = timeout(HANDSHAKE_TIMEOUT, greeting)
+            .await
+            .map_err(|_| LinkError::Closed(mute.to_owned()))??;
+        match purpose {
+            _ if !self.spec.borrow().relay.peers.contains(&link.key()) => Err(reloaded()),
+            FromRelay::Serve(key) => {
+                let _ = self.admit(link.clone(), key.into()).map(|link| found.send(Ok(link)));
+                Ok(None)
+            }
+            FromRelay::Wait | FromRelay::Call => Ok(Some(stream)),
+        }
+    }
+
+    /// Attends to the waiting link, and returns why it has ended.
+    async fn wait(&self, link: Closing, stream: Stream, calls: &mpsc::Sender<()>) -> LinkError {
+        let (Stream { mut writer, mut reader }, relay) = (stream, self.spec.borrow().relay.clone());
+        let [mut specs, mut relays] = [(); 2].map(|()| self.spec.subscribe());
+        let telling = async {
+            loop {
+                let senders =
+                    specs.borrow_and_update().senders.iter().map(|&it| it.into()).collect();
+                say(&mut writer, &FromReceiver::Senders(senders)).await?;
+                while timeout(HEARTBEAT, specs.changed()).await.is_err() {
+                    say(&mut writer, &FromReceiver::Heartbeat).await?;
+                }
+            }
+        };
+        let listening = async {
+            loop {
+                hear::<FromRelay>(&mut reader).await?;
+                let _ = calls.send(()).await;
+            }
+        };
+        let (Ok(error) | Err(error)) = tokio::select! {
+            biased;
+            error = link.0.closed() => Ok(error),
+            () = async { drop(relays.wait_for(|spec| spec.relay != relay).await) } => Ok(reloaded()),
+            ended = telling => ended,
+            ended = listening => ended,
+        };
+        error
     }
 
     fn admit(&self, link: Arc<dyn Link>, sender: PublicKey) -> Option<Arc<dyn Link>> {
@@ -129,16 +200,8 @@ impl Waiter {
     }
 }
 
-async fn greet(link: Arc<dyn Link>) -> Result<Greeted, LinkError> {
-    let greeting = async {
-        let mut stream = link.accept().await?;
-        Ok::<_, LinkError>((hear(&mut stream.reader).await?, stream))
-    };
-    let mute = "it says nothing; a relay that the receiver dials has `receiver` in its file";
-    let (purpose, stream) = timeout(HANDSHAKE_TIMEOUT, greeting)
-        .await
-        .map_err(|_| LinkError::Closed(mute.to_owned()))??;
-    Ok((link, stream, purpose))
+fn reloaded() -> LinkError {
+    LinkError::Closed("the configuration was reloaded".to_owned())
 }
 
 /// Closes a link when it is dropped, though others still hold the link.
@@ -147,43 +210,6 @@ struct Closing(Arc<dyn Link>);
 impl Drop for Closing {
     fn drop(&mut self) {
         self.0.close(&LinkError::Closed(String::new()));
-    }
-}
-
-/// Attends to a waiting link, and returns why it has ended.
-fn wait(
-    link: Arc<dyn Link>,
-    Stream { mut writer, mut reader }: Stream,
-    mut specs: watch::Receiver<WaitSpec>,
-    calls: mpsc::Sender<()>,
-) -> impl Future<Output = LinkError> {
-    let link = Closing(link);
-    async move {
-        let relay = specs.borrow().relay.clone();
-        let telling = async {
-            while specs.borrow().relay == relay {
-                let senders =
-                    specs.borrow_and_update().senders.iter().map(|&it| it.into()).collect();
-                say(&mut writer, &FromReceiver::Senders(senders)).await?;
-                while timeout(HEARTBEAT, specs.changed()).await.is_err() {
-                    say(&mut writer, &FromReceiver::Heartbeat).await?;
-                }
-            }
-            Ok(LinkError::Closed("the configuration was reloaded".to_owned()))
-        };
-        let listening = async {
-            loop {
-                hear::<FromRelay>(&mut reader).await?;
-                let _ = calls.send(()).await;
-            }
-        };
-        let (Ok(error) | Err(error)) = tokio::select! {
-            biased;
-            error = link.0.closed() => Ok(error),
-            ended = telling => ended,
-            ended = listening => ended,
-        };
-        error
     }
 }
 

@@ -13,38 +13,41 @@ use std::time::Duration;
 use quinn::udp::{RecvMeta, Transmit};
 use quinn::{AsyncUdpSocket, Connection, UdpPoller};
 use socket2::{Domain, Socket, Type};
+use tokio::sync::watch;
 use tokio::time::timeout;
 
 use super::socket::for_quic;
 use crate::link::keys::PublicKey;
-use crate::link::spec::Tuning;
+use crate::link::spec::ListenSpec;
 use crate::sync::Lock;
 
-/// Every read polls every socket, so their number is bounded. Further links use the listening socket.
-const MAX_SOCKETS: usize = 64;
-const MAX_SOCKETS_OF_KEY: usize = 4;
+/// Every read polls every socket, so their number is bounded, and shared equally among the paths. Further links use
+/// the listening socket.
+const MAX_SOCKETS: usize = 96;
 /// How soon a link whose other end has a new address gets a new socket.
 const LOOK_AGAIN: Duration = Duration::from_secs(1);
 
 #[derive(Debug)]
 pub(super) struct Apart {
     listening: Arc<dyn AsyncUdpSocket>,
-    tuning: Tuning,
+    specs: watch::Receiver<Vec<ListenSpec>>,
     turns: Mutex<Turns>,
 }
 
 #[derive(Debug, Default)]
 struct Turns {
-    own: Vec<(PublicKey, Arc<dyn AsyncUdpSocket>)>,
+    /// The links' sockets, each with its path's place among the port's.
+    own: Vec<(usize, Arc<dyn AsyncUdpSocket>)>,
     next: usize,
     reader: Option<Waker>,
 }
 
 impl Apart {
     /// `socket` is bound already. Had it allowed sharing before that, a second vpec could take the port too.
-    pub fn new(socket: Socket, tuning: Tuning) -> io::Result<Arc<Self>> {
+    pub fn new(socket: Socket, specs: watch::Receiver<Vec<ListenSpec>>) -> io::Result<Arc<Self>> {
         socket.set_reuse_port(true)?;
-        Ok(Arc::new(Self { listening: for_quic(socket, tuning)?, tuning, turns: Mutex::default() }))
+        let listening = for_quic(socket, specs.borrow()[0].tuning)?;
+        Ok(Arc::new(Self { listening, specs, turns: Mutex::default() }))
     }
 
     /// Keeps a socket for `connection` until it closes.
@@ -65,15 +68,17 @@ impl Apart {
 
     fn add(&self, connection: &Connection, key: PublicKey) -> Option<Arc<dyn AsyncUdpSocket>> {
         let mut turns = self.turns.locked();
-        let of_key = turns.own.iter().filter(|(it, _)| *it == key).count();
-        (turns.own.len() < MAX_SOCKETS && of_key < MAX_SOCKETS_OF_KEY).then_some(())?;
-        let own = self.connect(connection).ok()?;
-        turns.own.push((key, own.clone()));
+        let specs = self.specs.borrow();
+        let path = specs.iter().position(|spec| spec.pins(&key))?;
+        let taken = turns.own.iter().filter(|(it, _)| *it == path).count();
+        (taken < MAX_SOCKETS / specs.len()).then_some(())?;
+        let own = for_quic(self.connect(connection).ok()?, specs[path].tuning).ok()?;
+        turns.own.push((path, own.clone()));
         turns.reader.take().into_iter().for_each(Waker::wake);
         Some(own)
     }
 
-    fn connect(&self, connection: &Connection) -> io::Result<Arc<dyn AsyncUdpSocket>> {
+    fn connect(&self, connection: &Connection) -> io::Result<Socket> {
         let listening = self.listening.local_addr()?;
         let local =
             SocketAddr::new(connection.local_ip().unwrap_or(listening.ip()), listening.port());
@@ -84,7 +89,7 @@ impl Apart {
         socket.set_reuse_port(true)?;
         socket.bind(&local.into())?;
         socket.connect(&connection.remote_address().into())?;
-        for_quic(socket, self.tuning)
+        Ok(socket)
     }
 }
 
@@ -99,11 +104,9 @@ impl AsyncUdpSocket for Apart {
         for _ in 0..=turns.own.len() {
             turns.next = (turns.next + 1) % (turns.own.len() + 1);
             let own = turns.own.get(turns.next).map(|(_, socket)| socket);
-            match own.unwrap_or(&self.listening).poll_recv(cx, buffers, meta) {
-                // A connected socket reports ICMP errors, which must not end the whole port.
-                Poll::Ready(Err(_)) if own.is_some() => cx.waker().wake_by_ref(),
-                Poll::Ready(read) => return Poll::Ready(read),
-                Poll::Pending => {}
+            let read = own.unwrap_or(&self.listening).poll_recv(cx, buffers, meta);
+            if read.is_ready() {
+                return read;
             }
         }
         turns.reader = Some(cx.waker().clone());

@@ -79,7 +79,7 @@ pub(super) fn listen(
     let spec = &all[0];
     let (socket, apart) = match all.len() {
         1 => (wrap(socket::for_quic(socket, spec.tuning)?), None),
-        _ => Apart::new(socket, spec.tuning).map(|apart| (wrap(apart.clone()), Some(apart)))?,
+        _ => Apart::new(socket, specs.clone()).map(|apart| (wrap(apart.clone()), Some(apart)))?,
     };
     let address = socket.local_addr()?;
     let (mut config, mut congestion) = (server_config(&all, service), spec.tuning.congestion);
