@@ -66,9 +66,6 @@ fn a_folder_a_tunnel_and_datagrams_pass_while_a_relay_forges_stalls_or_restarts(
     let first = |words: &str| -> Process {
         internet.inside(|| site.run(&format!("{words} -c keys/relay-1.toml")).ready())
     };
-    let (tunnel, (_live, port)) =
-        near.inside(|| (site.tunnel(&[echo], ""), site.udp_tunnel(udp_echo, LATENCY)));
-    let (socket, client) = near.inside(|| (tunnel.connect(0), site.udp_client(port)));
     for (round, trouble) in [(1, "forges"), (2, "stalls"), (3, "restarts")] {
         // A forger must see whole blocks, so the proxy stands in for the second relay too.
         let mut relay = first(if trouble == "forges" {
@@ -78,6 +75,9 @@ fn a_folder_a_tunnel_and_datagrams_pass_while_a_relay_forges_stalls_or_restarts(
         });
         let _second = (trouble != "forges").then(|| internet.inside(|| site.relay(2)));
         near.inside(|| site.await_paths("keys/sender.toml"));
+        let (tunnel, (_live, port)) =
+            near.inside(|| (site.tunnel(&[echo], ""), site.udp_tunnel(udp_echo, LATENCY)));
+        let (socket, client) = near.inside(|| (tunnel.connect(0), site.udp_client(port)));
         site.write("folder/deep/file", random_bytes(round, 4_000_000 + round as usize));
         let mut sender = near.inside(|| site.send("folder"));
         match trouble {
