@@ -19,7 +19,10 @@ seed_lines() {
 
 case $target in
     wire) for prefix in 000007 000047 000087; do seed_lines proto/golden/wire.txt "$prefix"; done ;;
-    streams) seed_lines proto/golden/mux.txt 01 ;;
+    streams)
+        seed_lines proto/golden/mux.txt 01
+        seed_lines <(printf '%s\n' "socks 050100050100030161005061" "senders 0001$(printf %064d 0)")
+        ;;
     records) seed_lines proto/golden/wire.txt 00 ;;
     text)
         cp proto/golden/store/client.secret "$corpus"
