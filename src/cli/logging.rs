@@ -21,9 +21,9 @@ pub(super) struct Args {
     /// Log more. With cp, list what changes, and log more if it is given twice
     #[arg(short, long, global = true, action = clap::ArgAction::Count)]
     pub verbose: u8,
-    /// Log only warnings and errors, and show no progress
-    #[arg(short, long, global = true, conflicts_with = "verbose")]
-    quiet: bool,
+    /// Log only warnings and errors, and show no progress. It overrides -v
+    #[arg(short, long, global = true)]
+    pub quiet: bool,
     /// The form of the log on standard error
     #[arg(long, global = true, value_enum, default_value_t = Format::Text)]
     log_format: Format,
@@ -50,7 +50,7 @@ pub(super) enum Voice {
 /// Starts the log. `beside_events` says that it shares a stream with events, and makes it JSON so
 /// that every line there parses.
 pub(super) fn start(args: &Args, beside_events: bool, voice: Voice) {
-    let level = match (voice, args.verbose) {
+    let level = match (voice, if args.quiet { 0 } else { args.verbose }) {
         (Voice::Copy, 1) => Level::INFO,
         (_, 1..) => Level::DEBUG,
         (Voice::Drill | Voice::FarEnd, _) => Level::ERROR,

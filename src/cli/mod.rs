@@ -150,7 +150,7 @@ pub fn main() -> ExitCode {
         _ => Voice::Usual,
     };
     logging::start(&cli.logging, output.shares_stderr(), voice);
-    output.conclude(run(cli.command, cli.logging.verbose > 0, &output))
+    output.conclude(run(cli.command, cli.logging.verbose > 0 && !cli.logging.quiet, &output))
 }
 
 fn run(command: Command, is_verbose: bool, output: &Output) -> Outcome {

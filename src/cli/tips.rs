@@ -188,7 +188,7 @@ mod tests {
             ("--pure send", "'send --pure' exists", "similar"),
             ("recv", "'receive'", "'relay'"),
             ("cp --port 22", "this flag of rsync's", "--ports"),
-            ("cp -avx a b", "'-x'", "as a value"),
+            ("cp -avy a b", "'-y'", "as a value"),
             ("rsync", "unrecognized", "tip"),
         ] {
             let text = complaint(&mut vpec, &format!("vpec {words}")).unwrap();

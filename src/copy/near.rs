@@ -32,6 +32,8 @@ pub(crate) struct Route {
     pub vias: Vec<Via>,
     pub params: Params,
     pub ports: RangeInclusive<u16>,
+    /// The user wants no port opened, and all on ssh.
+    pub is_ssh_only: bool,
 }
 
 /// One path's `--via`. The host defaults to ssh's, and the interface to whichever the kernel chooses.
@@ -65,8 +67,9 @@ impl Route {
                 (self.log_in(remote, &settings, job.description.timeout).await, settings)
             }
         };
-        let may_dial =
-            self.remote.is_some() && (!self.vias.is_empty() || settings.way() != Way::OnlySsh);
+        let may_dial = self.remote.is_some()
+            && !self.is_ssh_only
+            && (!self.vias.is_empty() || settings.way() != Way::OnlySsh);
         let (mut process, (mut input, mut output)) = started?;
         let keys = Keys { seed: Secret::generate(), is_near: true };
         let request = Request {
@@ -88,7 +91,8 @@ impl Route {
         };
         match meeting.await {
             Ok((paths, answer, is_direct)) => {
-                let host = self.remote.as_ref().map(|remote| &remote.host);
+                let host =
+                    self.remote.as_ref().map(|remote| &remote.host).filter(|_| !self.is_ssh_only);
                 if let Some(host) = host.filter(|_| !is_direct) {
                     tracing::info!(
                         "ssh may reach {host} by a way of its own, so the data stays on ssh; \
@@ -207,7 +211,7 @@ impl Route {
             };
             tracing::warn!(
                 "{cause}, so this copy goes over ssh itself{loss}; it would be faster with UDP ports \
-                 {ports} open on {host}, or others that you name with --ports"
+                 {ports} open on {host}, or others that you name with --ports. --ssh-only does not try them"
             );
         }))
     }

@@ -37,6 +37,7 @@ pub(crate) struct Remote {
     pub ssh: Vec<OsString>,
     pub user: Option<String>,
     pub host: String,
+    /// The command line that runs vpec, for the far shell.
     pub vpec: String,
 }
 
@@ -102,7 +103,7 @@ impl Remote {
         let (mut command, _stand_in) = self
             .login(settings, detour)
             .map_err(|source| StartError::NoFolder { ssh: ssh.clone(), source })?;
-        command.arg(quote(&self.vpec)).arg(SERVER_COMMAND);
+        command.arg(&self.vpec).arg(SERVER_COMMAND);
         let (mut started, mut pipes) = Started::spawn(command, &host, is_openssh)
             .map_err(|source| StartError::NoSsh { ssh: ssh.clone(), source })?;
         // Where there is a terminal, ssh may be waiting for a password.

@@ -31,6 +31,9 @@ pub(crate) fn options() -> SyncOptions {
         xattrs: true,
         tells: true,
         privileges: true,
+        only_existing: true,
+        min_size: 1,
+        max_size: Some(2),
         ..SyncOptions::default()
     }
 }

@@ -70,6 +70,15 @@ pub(crate) struct SyncOptions {
     pub privileges: bool,
     /// An owner or a group that the receiver cannot give is passed over, and is no failure.
     pub ids_where_possible: bool,
+    /// Makes no entry whose name is not there already.
+    pub only_existing: bool,
+    /// What the rules leave out is deleted like any other stray.
+    pub delete_excluded: bool,
+    /// A file outside these sizes is left as it is.
+    pub min_size: u64,
+    pub max_size: Option<u64>,
+    /// Two times that are at most this many whole seconds apart are the same.
+    pub time_slack: Option<u32>,
 }
 
 /// What shows that the receiver's copy of a file needs nothing.
@@ -81,6 +90,7 @@ pub(crate) enum Comparison {
     SizeAndTime,
     /// The listing has each file's hash.
     Hash,
+    Size,
 }
 
 /// What is left out of a transfer, and so is never deleted.

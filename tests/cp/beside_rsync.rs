@@ -81,6 +81,21 @@ impl Case {
         Self { flags, sources, destination, is_pull }
     }
 
+    /// Adds flags that narrow what is copied or kept.
+    fn narrow(&mut self, rng: &mut Rng) {
+        let has = |flag: &str| self.flags.iter().any(|it| it == flag);
+        let mut choices =
+            vec!["--max-size=5000", "--min-size=9+1", "--no-o", "--no-g", "--no-links", "-x"];
+        choices.extend(has("--delete").then_some("--delete-excluded"));
+        choices.extend((!has("--files-from=list")).then_some("--include-from=patterns"));
+        choices.extend((!has("-H")).then_some("--existing"));
+        // Before it removes a source, vpec compares contents whatever the flags say.
+        if !has("-H") && !has("--remove-source-files") {
+            choices.extend(["--size-only", "--modify-window=2"]);
+        }
+        self.flags.extend(choices.into_iter().filter(|_| rng.u8(..7) == 0).map(Into::into));
+    }
+
     /// Runs in the folder `world`, and tells whether all went well.
     fn run(&self, host: &Host, world: &str, more: &str) -> (bool, Process) {
         let mut command =
@@ -116,7 +131,8 @@ fn write_list(host: &Host, rng: &mut Rng) {
 /// Tells whether the trees could be compared in full.
 fn compare(host: &Host, seed: u64) -> bool {
     let rng = &mut Rng::with_seed(seed);
-    let case = Case::new(host, rng);
+    let mut case = Case::new(host, rng);
+    case.narrow(&mut Rng::with_seed(!seed));
     let context = format!("seed {seed}: {:?} {:?} {}", case.flags, case.sources, case.destination);
     ["rsync", "vpec"].into_iter().for_each(|world| plant(host, world, seed));
     write_list(host, rng);
@@ -143,6 +159,8 @@ fn compare(host: &Host, seed: u64) -> bool {
             >= before.keys().filter(|it| !ours.contains_key(*it) && it.starts_with("dst")).count()
     );
     let has = |flag: &str| case.flags.iter().any(|it| it == flag);
+    let keeps =
+        |letter: &str| (has("-a") || has(&format!("-{letter}"))) && !has(&format!("--no-{letter}"));
     // After a failure vpec removes less, on purpose. And rsync trips over a folder that it ignores.
     if !rsync_is_ok
         && ["--delete", "--remove-source-files", "--ignore-existing"].into_iter().any(has)
@@ -158,17 +176,18 @@ fn compare(host: &Host, seed: u64) -> bool {
     let has_clash = real.stderr().contains("arrives under the same name");
     assert!(!has_clash || case.sources == ["src/", "other/"], "{context}");
     if has_clash && ["--delete", "--remove-source-files"].into_iter().any(has) {
-        assert!(!is_ok && told("delete") == 0, "{context}");
+        // `-v` lists deletions as it foresees them, which may be before the clash has shown.
+        assert!(!is_ok && real.events("done")[0]["deleted_entries"] == 0, "{context}");
         return false;
     }
     for look in ours.values_mut().chain(theirs.values_mut()) {
         look.first_name = if has("-H") { look.first_name.clone() } else { PathBuf::new() };
         // When a file's first name fails, rsync writes the next anew though it is up to date.
-        look.time = look.time.filter(|_| rsync_is_ok || !has("-H") || has("-t") || has("-a"));
+        look.time = look.time.filter(|_| rsync_is_ok || !has("-H") || keeps("t"));
         look.xattrs = if has("-X") { look.xattrs.clone() } else { [None, None] };
     }
     // Where a mode or a group is not kept, rsync may open a copy that vpec keeps private, as its source is.
-    if !(has("-a") || has("-p") && has("-g")) {
+    if !(keeps("p") && keeps("g")) {
         for (path, look) in &mut theirs {
             let private = format!("{}00", &look.mode[..look.mode.len() - 2]);
             if ours.get(path).is_some_and(|it| it.mode == private) {

@@ -10,6 +10,7 @@ mod beside_rsync;
 mod costs;
 mod deleting;
 mod economy;
+mod flags;
 mod host;
 mod keeping;
 mod paths;

@@ -29,6 +29,7 @@ fn the_data_leaves_from_the_address_that_ssh_does() {
     configure(&host, "BindAddress 127.0.0.7");
     let expected = format!("{:08X}", u32::from_ne_bytes([127, 0, 0, 7]));
     assert_eq!(udp_sockets(&host, "").1, [expected]);
+    assert!(udp_sockets(&host, "--ssh-only").1.is_empty());
 }
 
 #[test]

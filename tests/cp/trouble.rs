@@ -74,7 +74,6 @@ fn bad_usage_is_named_and_changes_nothing() {
     let site = Site::empty();
     sh(&site, "mkdir -p src/d; touch src/a src/b file; mkfifo pipe; echo ../x >list");
     for (words, code, message) in [
-        ("-avh src dst", 2, "rsync's -h"),
         ("-a --inplace src dst", 2, "'--inplace'"),
         ("-aL src dst", 2, "'-L'"),
         ("--delete src/ dst", 2, "--delete needs -r"),

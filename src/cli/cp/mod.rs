@@ -1,6 +1,7 @@
 //! `vpec cp`, and the command that it starts at the far end.
 
 mod args;
+mod kept;
 mod places;
 mod rules;
 
@@ -16,8 +17,8 @@ use crate::transfer::Report;
 use crate::transfer::send::Removal;
 
 pub(super) fn run(args: &Args, is_verbose: bool, output: &Output) -> Outcome {
-    if args.short_help {
-        return short_help(args);
+    if args.operands.is_empty() {
+        return short_help();
     }
     let (job, route) = args.plan(is_verbose)?;
     let part = Part::new(&job, !job.is_pull, Some(summary::change_teller(*output)))
@@ -73,12 +74,7 @@ pub(super) fn serve() -> Outcome {
     })
 }
 
-fn short_help(args: &Args) -> Outcome {
-    if !args.operands.is_empty() {
-        return Err(Failure::usage(
-            "vpec cp does not have rsync's -h; sizes are always shown with units, so leave it out",
-        ));
-    }
+fn short_help() -> Outcome {
     let mut vpec = Cli::command();
     vpec.build();
     let _ = vpec.find_subcommand_mut("cp").map(clap::Command::print_help);

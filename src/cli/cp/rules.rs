@@ -1,4 +1,4 @@
-//! `--exclude`, `--include` and `--exclude-from`, whose order among one another matters.
+//! `--exclude`, `--include` and their `-from` forms, whose order among one another matters.
 
 use std::ffi::OsString;
 use std::fs::File;
@@ -21,7 +21,7 @@ pub(super) const MAX_LIST: u64 = 256 << 20;
 /// A file that has no line end within this many bytes is no list, and is not read further.
 const MAX_FIRST_LINE: u64 = 1 << 20;
 
-const FLAGS: [(&str, &str, &str); 3] = [
+const FLAGS: [(&str, &str, &str); 4] = [
     (
         "exclude",
         "PATTERN",
@@ -33,6 +33,7 @@ const FLAGS: [(&str, &str, &str); 3] = [
         "FILE",
         "Take an --exclude from each line of this file, or - for standard input",
     ),
+    ("include-from", "FILE", "The same for --include"),
 ];
 
 /// Each flag with its value, in the order in which they were given.
@@ -77,11 +78,16 @@ impl FromArgMatches for RuleArgs {
 impl RuleArgs {
     /// The rules that the flags give. A pattern that starts with `+ ` is an include and one with `-
     /// ` an exclude, and `!` forgets all rules before it.
-    pub fn read(&self) -> Result<Vec<Rule>, Failure> {
+    pub fn read(&self, ends_in_zeros: bool) -> Result<Vec<Rule>, Failure> {
         let mut rules = Vec::new();
         for (flag, value) in &self.0 {
             let patterns = match *flag {
-                "exclude-from" => read_lines("--exclude-from", value.as_ref(), MAX_PATTERN_FILE)?,
+                "exclude-from" | "include-from" => read_lines(
+                    &format!("--{flag}"),
+                    value.as_ref(),
+                    MAX_PATTERN_FILE,
+                    ends_in_zeros,
+                )?,
                 _ => vec![value.as_bytes().to_vec()],
             };
             if let Some(padded) =
@@ -98,7 +104,7 @@ impl RuleArgs {
                     b"!" => rules.clear(),
                     [b'+', b' ', rest @ ..] => rules.push(Rule::Include(rest.to_vec())),
                     [b'-', b' ', rest @ ..] => rules.push(Rule::Exclude(rest.to_vec())),
-                    _ if *flag == "include" => rules.push(Rule::Include(pattern)),
+                    _ if flag.starts_with("include") => rules.push(Rule::Include(pattern)),
                     _ => rules.push(Rule::Exclude(pattern)),
                 }
             }
@@ -107,17 +113,31 @@ impl RuleArgs {
     }
 }
 
-/// The lines of `file`, except empty lines and comments, which start with `#` or `;`.
-pub(super) fn read_lines(flag: &str, file: &Path, limit: u64) -> Result<Vec<Vec<u8>>, Failure> {
+/// The lines of `file`, except empty lines and comments, which start with `#` or `;`. Names that end in
+/// zero bytes are all taken as they are.
+pub(super) fn read_lines(
+    flag: &str,
+    file: &Path,
+    limit: u64,
+    ends_in_zeros: bool,
+) -> Result<Vec<Vec<u8>>, Failure> {
     let refuse = |why: &dyn std::fmt::Display| {
         Failure::usage(format_args!("cannot read {flag} {}: {why}", escape_path(file)))
     };
-    let mut text = read_list(file, limit).map_err(|error| refuse(&error))?;
+    let line_ends: &[u8] = if ends_in_zeros { b"\0" } else { b"\r\n" };
+    let mut text = read_list(file, limit, line_ends).map_err(|error| refuse(&error))?;
+    if ends_in_zeros {
+        return Ok(text
+            .split(|byte| *byte == 0)
+            .filter(|it| !it.is_empty())
+            .map(<[u8]>::to_vec)
+            .collect());
+    }
     // A pattern that is misread would fail to protect what it names from --delete.
     if text.contains(&0) {
-        text = crate::text::decode(&text)
-            .map(String::into_bytes)
-            .ok_or_else(|| refuse(&"it has zero bytes; give one name on each line, in UTF-8"))?;
+        text = crate::text::decode(&text).map(String::into_bytes).ok_or_else(|| {
+            refuse(&"it has zero bytes; give one name on each line, in UTF-8, or give --from0")
+        })?;
     }
     let lines = text
         .strip_prefix("\u{feff}".as_bytes())
@@ -126,14 +146,14 @@ pub(super) fn read_lines(flag: &str, file: &Path, limit: u64) -> Result<Vec<Vec<
     Ok(lines.filter(|line| !matches!(line, [] | [b'#' | b';', ..])).map(<[u8]>::to_vec).collect())
 }
 
-fn read_list(file: &Path, limit: u64) -> io::Result<Vec<u8>> {
+fn read_list(file: &Path, limit: u64, line_ends: &[u8]) -> io::Result<Vec<u8>> {
     let opened =
         if file == "-" || is_descriptor(file) { open_input(file) } else { File::open(file) };
     let (mut input, mut start) = (Blocking(opened?), Vec::new());
     input.by_ref().take(MAX_FIRST_LINE).read_to_end(&mut start)?;
     match start.len() as u64 == MAX_FIRST_LINE {
         false => Ok(start),
-        true if start.iter().any(|byte| b"\r\n".contains(byte)) => {
+        true if start.iter().any(|byte| line_ends.contains(byte)) => {
             read_at_most(start.chain(input), limit)
         }
         true => Err(io::Error::other("its first line is over 1 MiB, which is the limit")),

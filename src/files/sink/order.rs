@@ -2,7 +2,7 @@
 
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
-use std::path::{Component, PathBuf};
+use std::path::{Component, Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -94,13 +94,21 @@ impl Order {
     /// Whether anything depends on what an entry's name leads to now.
     pub(super) fn needs_plan(&self) -> bool {
         let SyncOptions { comparison, dry_run, update, ignore_existing, tells, .. } = self.options;
-        let compares = comparison != Comparison::Parts || update || ignore_existing;
+        let SyncOptions { only_existing, min_size, max_size, .. } = self.options;
+        let chooses =
+            update || ignore_existing || only_existing || min_size > 0 || max_size.is_some();
+        let compares = comparison != Comparison::Parts || chooses;
         compares || dry_run || tells || self.options.hard_links || self.replaces_kinds()
     }
 
     /// Tells the user, if the user is at this end, what a file that was in doubt has turned out to need.
     pub(super) fn resolve(&self, doubt: Doubt, is_same: bool) {
         self.on_change.iter().zip(doubt.outcome(is_same)).for_each(|(tell, change)| tell(change));
+    }
+
+    /// Whether the rules keep `path` from being deleted.
+    pub(super) fn protects(&self, path: &Path, is_folder: bool) -> bool {
+        !self.options.delete_excluded && self.filter.protects(path, is_folder)
     }
 
     /// Whether the order asks for what only a folder can give.

@@ -28,7 +28,9 @@ use crate::files::folder::{Folder, RareNames, is_lookalike, time};
 use crate::sys::Disk;
 use crate::text::escape_path;
 use crate::wire::records::{Attributes, Coverage, Entry, Reply};
-use crate::wire::sync::{Action, Change, Comparison, Details, Doubt, MAX_TOLD_PATH, Time, clock};
+use crate::wire::sync::{
+    Action, Change, Comparison, Details, Doubt, MAX_TOLD_PATH, SyncOptions, Time, clock,
+};
 
 /// The most names of one folder that are kept in memory, to find the folder's strays: the entries that the
 /// source lacks.
@@ -195,6 +197,9 @@ impl Planner {
             Some(Err(error)) if error.kind() == ErrorKind::NotFound => None,
             found => found.transpose()?,
         };
+        if self.is_unwanted(&item.entry, plan.old.is_some()) {
+            return Ok(Plan { step: Step::Decline, ..plan });
+        }
         if let (Some(folder), Some(old)) = (here, &plan.old) {
             plan.step = self.compare(item, (folder, name, old), &plan.extras);
             if plan.step != Step::Write
@@ -257,6 +262,13 @@ impl Planner {
         item.details.as_ref().filter(|_| is_asked)?.link_group
     }
 
+    fn is_unwanted(&self, entry: &Entry, exists: bool) -> bool {
+        let SyncOptions { only_existing, min_size, max_size, .. } = self.shared.order.options;
+        let sizes = min_size..=max_size.unwrap_or(u64::MAX);
+        only_existing && !exists && entry.name().is_some()
+            || matches!(entry, Entry::File { size, .. } if !sizes.contains(size))
+    }
+
     fn compare(&self, item: &Item, there: (&Folder, &OsStr, &Metadata), extras: &Extras) -> Step {
         let ((folder, name, old), options) = (there, self.shared.order.options);
         let by_attributes = |sent: Attributes| {
@@ -309,7 +321,11 @@ impl Planner {
                     .and_then(|(file, _)| hash_whole(&file))
                     .is_ok_and(|ours| ours == hash)
             }),
-            _ => has_time(old, seconds, nanoseconds.into()),
+            Comparison::Size => true,
+            _ => match self.shared.order.options.time_slack {
+                Some(slack) => old.mtime().abs_diff(seconds) <= slack.into(),
+                None => has_time(old, seconds, nanoseconds.into()),
+            },
         };
         old.is_file() && old.len() == size && is_same()
     }

@@ -129,7 +129,7 @@ pub(super) fn find(
     let in_use = || listed.iter().filter(|(_, may_resume)| **may_resume).map(|(name, _)| name);
     let digests = LazyCell::new(|| in_use().map(|name| digest(name)).collect::<HashSet<_>>());
     let is_excluded = |name: &&OsString| {
-        [true, false].iter().any(|it| shared.order.filter.protects(&path.join(name), *it))
+        [true, false].iter().any(|it| shared.order.protects(&path.join(name), *it))
     };
     let excluded = LazyCell::new(|| {
         present.iter().filter(is_excluded).map(|name| digest(name)).collect::<HashSet<_>>()
@@ -140,7 +140,7 @@ pub(super) fn find(
         }
         let stem = |end: &str| name.as_bytes().strip_suffix(end.as_bytes()).map(OsStr::from_bytes);
         let is_kept = |stem| {
-            let is_excluded = || shared.order.filter.protects(&path.join(stem), false);
+            let is_excluded = || shared.order.protects(&path.join(stem), false);
             listed.get(stem).copied().unwrap_or_else(is_excluded)
         };
         stem(PARTIAL_SUFFIX).or(stem(MAP_SUFFIX)).is_some_and(is_kept)

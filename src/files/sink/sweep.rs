@@ -174,7 +174,7 @@ impl Level {
 }
 
 pub(super) fn is_protected(shared: &Shared, path: &Path, found: &Metadata) -> bool {
-    shared.order.filter.protects(path, found.is_dir())
+    shared.order.protects(path, found.is_dir())
         || shared.own_files.has_entry(Stamp::of(found).identity)
         || shared.fences.at(path).is_some()
 }

@@ -6,6 +6,7 @@ use std::os::fd::AsFd;
 use std::os::unix::ffi::OsStrExt;
 
 use cap_std::fs::{Metadata, MetadataExt};
+use rustix::fs::FileType;
 use uzers::{Groups, Users, UsersCache};
 
 use super::walk::skipped;
@@ -21,15 +22,15 @@ use crate::wire::sync::{Comparison, Details, Id, MAX_XATTR_BYTES, SyncOptions};
 
 pub(super) struct Describer {
     options: SyncOptions,
-    allow_empty_source: bool,
+    files: FileOptions,
     names: UsersCache,
     /// Two names are in one group only if the file did not change between the looks at them.
     link_groups: HashMap<Stamp, u64>,
 }
 
 impl Describer {
-    pub fn new(FileOptions { sync: options, allow_empty_source, .. }: FileOptions) -> Self {
-        Self { options, allow_empty_source, names: UsersCache::new(), link_groups: HashMap::new() }
+    pub fn new(files: FileOptions) -> Self {
+        Self { options: files.sync, files, names: UsersCache::new(), link_groups: HashMap::new() }
     }
 
     /// The record that lists an entry, and the entry's origin. The origin becomes `Nothing` if the entry is
@@ -41,12 +42,17 @@ impl Describer {
             (Record::List(entry), Origin::Nothing)
         };
         let (place, metadata) = match (&entry, &origin, metadata) {
-            (Entry::Leave(Coverage::EmptySource(_)), ..) if self.allow_empty_source => {
+            (Entry::Leave(Coverage::EmptySource(_)), ..) if self.files.allow_empty_source => {
                 return (Record::List(Entry::Leave(Coverage::Whole)), origin);
             }
-            (Entry::Skipped(why), Origin::Special(place, _), _) => {
+            (Entry::Skipped(why), Origin::Special(place, _), found) => {
                 let name = place.relative.file_name().unwrap_or_default();
-                return withheld(name.as_bytes(), why.clone(), true);
+                let kind = found.map(|it| FileType::from_raw_mode(it.mode()));
+                let is_omitted = match kind {
+                    Some(FileType::Fifo | FileType::Socket) => self.files.omits_specials,
+                    _ => self.files.omits_devices,
+                };
+                return withheld(name.as_bytes(), why.clone(), !is_omitted);
             }
             (Entry::Link { name, .. }, Origin::Link(place, _), _) if self.options.no_links => {
                 let why = format!("skipped the link {}; -l copies it", place.show());

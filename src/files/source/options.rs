@@ -12,6 +12,11 @@ pub(crate) struct FileOptions {
     pub remove: bool,
     /// Whether a folder that the user named may be empty, and so have all of its copy deleted.
     pub allow_empty_source: bool,
+    /// Whether a folder that is on another file system than the one above it is sent empty.
+    pub one_file_system: bool,
+    /// Whether the user has done without devices, and without pipes and sockets, so that to skip one is no failure.
+    pub omits_devices: bool,
+    pub omits_specials: bool,
     /// Whether relays can read the contents.
     #[serde(skip)]
     pub is_unciphered: bool,

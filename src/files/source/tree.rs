@@ -34,12 +34,13 @@ const KEYS_WITHIN: u64 = 16 << 10;
 
 /// Sends all that `walker` finds, and notes it in `ledger`, if there is one.
 pub(crate) fn send_tree(
-    walker: Walker,
+    mut walker: Walker,
     packer: Packer<impl Outlet>,
     options: FileOptions,
     on_change: Option<OnChange>,
     ledger: Option<&Mutex<Ledger>>,
 ) -> Result<(), Stopped> {
+    walker.crosses_mounts = !options.one_file_system;
     let mut tree = Tree {
         walker,
         describer: Describer::new(options),

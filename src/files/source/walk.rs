@@ -7,7 +7,7 @@ use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use cap_std::fs::Metadata;
+use cap_std::fs::{Metadata, MetadataExt};
 
 use super::merge::{Group, LastFolder, Member, Source};
 use super::place::Branch;
@@ -81,6 +81,7 @@ pub(crate) struct Walker {
     pub(super) cursor: Cursor,
     disks: ListedDisks,
     pub(super) selection: Arc<dyn Selection>,
+    pub(super) crosses_mounts: bool,
 }
 
 /// A folder that the walk is in.
@@ -108,6 +109,7 @@ impl Walker {
             cursor: Cursor::new(),
             disks: ListedDisks::read(),
             selection,
+            crosses_mounts: true,
         };
         match roots {
             Roots::Named(mut roots) => {
@@ -241,11 +243,8 @@ impl Walker {
                     other.show(),
                     place.show()
                 );
-                let (name, why) = (arrives_as.as_bytes().to_vec(), bounded(&why));
-                self.found.push_back(Found::bare(
-                    Entry::Withheld { name, why, is_failure: true },
-                    Origin::Nothing,
-                ));
+                // The source that loses may be an old file under a new name, so this is a gap in the listing.
+                self.found.push_back(Found::bare(Entry::Skipped(bounded(&why)), Origin::Nothing));
             }
         }
         if let Some(pipe) = pipe {
@@ -269,7 +268,7 @@ impl Walker {
         &mut self,
         place: &SourcePlace,
         metadata: &Metadata,
-        folders: Group,
+        mut folders: Group,
         arrives_as: &OsStr,
     ) -> io::Result<(Entry, MakeOrigin)> {
         let folder = self.cursor.open(&place.folder)?;
@@ -292,6 +291,9 @@ impl Walker {
         }
         if self.stack.len() >= MAX_DEPTH {
             return Err(io::Error::other(format!("it is more than {MAX_DEPTH} folders deep")));
+        }
+        if !self.crosses_mounts && metadata.dev() != folder.dir.dir_metadata()?.dev() {
+            folders.members.retain(|it| matches!(it.source, Source::Named));
         }
         let is_start = self.starts_within && self.stack.is_empty();
         self.enter(folders, if is_start { PathBuf::new() } else { place.relative.clone() }, true)?;
