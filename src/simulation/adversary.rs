@@ -99,10 +99,11 @@ impl<'a> Adversary<'a> {
     fn holds(&self, path: usize, frame: &Frame) -> bool {
         let paths = self.schedule.links.len();
         match frame {
-            Frame::Packet(packet) if self.schedule.roams => self
-                .schedule
-                .faulty
-                .contains((path + packet.block as usize + usize::from(packet.round)) % paths),
+            Frame::Packet(packet) if self.schedule.roams => {
+                // A live block's repeats are decoded with its first packets, so they share one T.
+                let round = if frame.is_live() { 0 } else { usize::from(packet.round) };
+                self.schedule.faulty.contains((path + packet.block as usize + round) % paths)
+            }
             _ => !self.schedule.roams && self.schedule.faulty.contains(path),
         }
     }
