@@ -198,6 +198,7 @@ impl Timely {
         for path in 0..self.lanes.len() {
             let track = &mut self.lanes[path].track;
             (track.guess, track.longest_queue) = (round_trip(path), longest_queue);
+            track.overdue_after = shortest? / 2;
             if track.silent_at().is_some_and(|at| at <= now) {
                 let blocks = track.fall_silent();
                 self.give_up(path, blocks);

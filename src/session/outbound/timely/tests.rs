@@ -82,6 +82,21 @@ fn silence_moves_a_bonded_block_once_to_each_other_path() {
 }
 
 #[test]
+fn a_path_that_only_trickles_falls_silent_in_time_for_a_repeat() {
+    let began = Instant::now();
+    let mut track = Track::new(began);
+    track.overdue_after = LATENCY / 2;
+    (0..100).for_each(|block| _ = track.give(block, 100, began));
+    let silent_after = (1..100).find_map(|newest| {
+        let passed = Duration::from_millis(20 * newest);
+        let report = Report { newest, arrived_at: passed.as_micros() as u64, ..Report::default() };
+        track.on_report(&report, began + passed);
+        (track.silent_at().unwrap() <= began + passed).then_some(passed)
+    });
+    assert!((LATENCY / 2..LATENCY * 3 / 4).contains(&silent_after.unwrap()), "{silent_after:?}");
+}
+
+#[test]
 fn a_report_of_loss_repeats_a_coded_packet_only_on_the_path_that_lost_it() {
     let mut sender = Sender::new(false);
     let channel = sender.open().unwrap();

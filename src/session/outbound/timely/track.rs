@@ -1,7 +1,7 @@
 //! One path of the live blocks: what is on its way, and when a further packet would arrive.
 //!
 //! The path is taken for a queue that drains at its [`Rate`]. Each report says when a packet arrived, and so how
-//! long the real queue was, which corrects the model. A path whose reports stop is *silent*.
+//! long the real queue was, which corrects the model. A path whose reports stop, or fall far behind, is *silent*.
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
@@ -29,6 +29,8 @@ const FOREIGN_MEMORY: Duration = Duration::from_secs(10);
 /// A silent path is tried with a copy after this part of its silence, and at least every `MAX_TRIAL_GAP`.
 const TRIALS_IN_SILENCE: u32 = 8;
 const MAX_TRIAL_GAP: Duration = Duration::from_millis(250);
+/// However short the latency, a path that still reports may fall this far behind before it counts as silent.
+const MIN_BEHIND: Duration = Duration::from_millis(200);
 /// A path counts as lossy for this long after a loss.
 const LOSS_MEMORY: Duration = Duration::from_secs(10);
 
@@ -38,6 +40,8 @@ pub(super) struct Track {
     /// The longest queue that the channels' latency allows, and the share of it that the path has room for.
     pub longest_queue: Duration,
     share_of_queue: f64,
+    /// The age at which a packet must go by another path, if it is still to arrive in time.
+    pub overdue_after: Duration,
     rate: Rate,
     drains_at: Instant,
     flights: VecDeque<Flight>,
@@ -88,6 +92,7 @@ impl Track {
             guess: Duration::ZERO,
             longest_queue: Duration::ZERO,
             share_of_queue: 1.0,
+            overdue_after: Duration::ZERO,
             rate: Rate::new(now),
             drains_at: now,
             flights: VecDeque::new(),
@@ -174,11 +179,11 @@ impl Track {
         let oldest = self.flights.get(self.flights.partition_point(|it| it.is_given_up))?;
         let round_trip = self.round_trip() + self.delays.map_or(self.guess, |it| it.queue);
         let slack = MAX_REPORT_GAP * 2 + round_trip / 4 + self.foreign_queue;
-        Some(
-            self.reported_at.max(oldest.given_at + round_trip)
-                + slack
-                + self.rate.time_for(oldest.len),
-        )
+        let stopped_at = self.reported_at.max(oldest.given_at + round_trip) + slack;
+        // A trickle of reports must not keep the packets behind them waiting until they are of no use.
+        let behind =
+            self.overdue_after.max(self.round_trip() * 2 + self.foreign_queue + MIN_BEHIND);
+        Some(stopped_at.min(oldest.given_at + behind) + self.rate.time_for(oldest.len))
     }
 
     /// Returns the blocks that the path was relied on for.
