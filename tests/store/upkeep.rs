@@ -53,7 +53,9 @@ fn a_version_goes_only_once_two_prunes_a_day_apart_have_found_it_expired() {
 
     stamp(&lab, "names", now - 10 * DAY);
     stamp(&lab, "notices", now - 2 * DAY);
-    assert_eq!((&lab.done("prune")["versions"], notices()), (&json!(1), 0));
+    // The notice outlasts the prune that deletes, since that prune might have failed to.
+    assert_eq!((&lab.done("prune")["versions"], notices()), (&json!(1), 1));
+    assert_eq!((&lab.done("prune")["versions"], notices()), (&json!(0), 0));
 }
 
 #[test]
