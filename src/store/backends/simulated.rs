@@ -92,6 +92,7 @@ struct Memory {
 impl Memory {
     /// The change lands even if the process has stopped waiting.
     fn change(&self, change: impl FnOnce(&mut Disk, u64) + Send + 'static) -> Reply<'static, ()> {
+        self.process.note_turning_point();
         let (way, Self { process, disks, node }) = (self.process.travel(self.node), self.clone());
         let landing = tokio::spawn(async move {
             let (mood, world) = (way.await?.0, &process.world);
@@ -121,6 +122,9 @@ impl Memory {
         folder: &str,
         after: String,
     ) -> Result<(Vec<Entry>, Option<String>), Fault> {
+        if after != folder {
+            self.process.note_turning_point();
+        }
         let (mood, mut rng) = self.process.travel(self.node).await?;
         let len = if rng.f32() < 4.0 * self.process.unrest { 1 } else { 1000 };
         self.look(mood, |keys| {

@@ -92,6 +92,18 @@ impl Command {
     }
 }
 
+type Turn<'a> = tokio::sync::MutexGuard<'a, ()>;
+
+/// How the commands of one act share the time.
+#[derive(Clone, Copy)]
+enum Pacing<'a> {
+    /// They run side by side, and each pause lasts for a random time.
+    Free,
+    /// Only the one that holds this lock runs, and a pause passes the lock on. Races that need several pauses
+    /// at exact requests are far likelier so.
+    InTurns(&'a tokio::sync::Mutex<()>),
+}
+
 struct Schedule<S> {
     world: Arc<World>,
     site: S,
@@ -99,6 +111,10 @@ struct Schedule<S> {
 }
 
 impl<S: Site> Schedule<S> {
+    fn new(world: Arc<World>, site: S) -> Self {
+        Self { world, site, history: Mutex::default() }
+    }
+
     fn start(&self, rng: &mut Rng, clock_error: i64, unrest: f32) -> (Arc<Process>, Client) {
         let process = Process::new(self.world.clone(), rng.fork(), clock_error, unrest);
         (process.clone(), self.site.client(process))
@@ -109,14 +125,32 @@ impl<S: Site> Schedule<S> {
         self.site.skip(seconds as u64);
     }
 
+    /// Waits for so many `acts`, or else for the command's next turn.
+    async fn wait<'a>(&self, pacing: Pacing<'a>, acts: f32, rng: &mut Rng) -> Option<Turn<'a>> {
+        let Pacing::InTurns(turns) = pacing else {
+            sleep(ACT.mul_f32(acts)).await;
+            return None;
+        };
+        // Some commands let others have several turns first.
+        while rng.bool() {
+            drop(turns.lock().await);
+        }
+        let turn = turns.lock().await;
+        if rng.u8(..12) == 0 {
+            self.skip(2 * HOUR);
+        }
+        Some(turn)
+    }
+
     /// Runs a command to its end, or to its death.
     async fn run(
         &self,
         command: Command,
         (process, client): (Arc<Process>, Client),
+        pacing: Pacing<'_>,
         mut rng: Rng,
     ) -> Result<(), String> {
-        sleep(ACT.mul_f32(rng.f32())).await;
+        let mut turn = self.wait(pacing, rng.f32(), &mut rng).await;
         let began = self.world.now();
         let write = self.note_start(command, began);
         let mut work = pin!(self.carry_out(command, &client, write.map(|it| it as u64 + 1)));
@@ -126,11 +160,14 @@ impl<S: Site> Schedule<S> {
                 () = process.interrupt.notified() => {}
                 outcome = &mut work => break Some(outcome),
             }
-            if rng.u8(..12) == 0 {
+            if rng.u8(..if turn.is_some() { 48 } else { 12 }) == 0 {
                 process.is_killed.store(true, Ordering::Relaxed);
                 break None;
             }
-            sleep(ACT.mul_f32(rng.f32().powi(2) * 2.0)).await;
+            process.is_held.send_replace(rng.bool());
+            drop(turn);
+            turn = self.wait(pacing, rng.f32().powi(2) * 2.0, &mut rng).await;
+            process.is_held.send_replace(false);
         };
         let (time, mut history) = (began..self.world.now(), self.history.locked());
         if let Some(write) = write {
@@ -249,6 +286,31 @@ impl<S: Site> Schedule<S> {
             .ok_or_else(|| format!("honest places were called liars: {liars}")))
     }
 
+    /// A few writes and prunes race for one name, a few times over.
+    async fn play_in_turns(&self, rng: &mut Rng) -> Result<(), String> {
+        let (turns, name, may_sweep) = (tokio::sync::Mutex::new(()), rng.usize(..2), rng.bool());
+        self.world.is_in_step.store(true, Ordering::Relaxed);
+        for _ in 0..rng.u8(1..4) {
+            // A prune that has nothing to delete ends at once.
+            for name in [name, 1 - name, 1 - name] {
+                let put = self.start(rng, 0, 0.0);
+                self.run(Command::Put(name), put, Pacing::InTurns(&turns), rng.fork()).await?;
+            }
+            let prune = |sweeps, rng: &mut Rng| Command::Prune { keeps_nothing: rng.u8(..4) > 0, sweeps };
+            let commands = [Command::Put(name), prune(may_sweep, rng), prune(false, rng), Command::Remove(name)];
+            let count = rng.usize(2..=4);
+            let race = |command| {
+                // A writer makes few requests, so it must pause at more of them.
+                let most = if matches!(command, Command::Prune { .. }) { 0.005 } else { 0.03 };
+                let unrest = rng.f32() * most;
+                self.run(command, self.start(rng, 0, unrest), Pacing::InTurns(&turns), rng.fork())
+            };
+            join_all(commands.into_iter().take(count).map(race)).await.into_iter().collect::<Result<(), _>>()?;
+            self.calmly(rng, Command::Get(name)).await?;
+        }
+        Ok(())
+    }
+
     async fn play(&self, rng: &mut Rng) -> Result<(), String> {
         let (has_wrong_clocks, may_force, unrest) =
             (rng.u8(..3) == 0, rng.bool(), rng.f32() * 0.12);
@@ -262,7 +324,7 @@ impl<S: Site> Schedule<S> {
         for act in 0..rng.u32(2..6) {
             for _ in 0..rng.u8(1..6) {
                 let (command, error) = (Command::random(rng, may_force), clock_error(rng));
-                let run = self.run(command, self.start(rng, error, unrest), rng.fork());
+                let run = self.run(command, self.start(rng, error, unrest), Pacing::Free, rng.fork());
                 runs.push(async move { (sleep(ACT * act).await, run.await).1 });
             }
             acts.push((
@@ -380,12 +442,12 @@ impl Schedule<BackendSite> {
     fn on_back_ends(rng: &mut Rng) -> Self {
         let (store, is_one_host) = (pick(rng, &BACKEND_STORES), rng.bool());
         let world = Arc::new(World::new(rng, store, is_one_host));
-        Self { site: BackendSite::new(&world), world, history: Mutex::default() }
+        Self::new(world.clone(), BackendSite::new(&world))
     }
 
     fn on_sound_buckets(rng: &mut Rng) -> Self {
         let world = Arc::new(World::new(rng, BACKEND_STORES[0].clone(), false).without_faults());
-        Self { site: BackendSite::new(&world), world, history: Mutex::default() }
+        Self::new(world.clone(), BackendSite::new(&world))
     }
 }
 
@@ -393,7 +455,7 @@ impl Schedule<NodeSite> {
     fn on_nodes(rng: &mut Rng) -> Self {
         let store = pick(rng, &NODE_STORES);
         let world = Arc::new(World::new(rng, store, false));
-        Self { site: NodeSite::new(&world, rng), world, history: Mutex::default() }
+        Self::new(world.clone(), NodeSite::new(&world, rng))
     }
 }
 
@@ -405,7 +467,10 @@ async fn simulate<S: Site>(
     fastrand::seed(seed);
     let rng = &mut Rng::with_seed(seed);
     let schedule = schedule(rng);
-    schedule.play(rng).await?;
+    match seed % 3 {
+        2 => schedule.play_in_turns(rng).await?,
+        _ => schedule.play(rng).await?,
+    }
     schedule.check(rng).await?;
     let puts =
         schedule.history.into_inner().unwrap().writes.into_iter().filter(|it| it.value.is_some());
@@ -506,6 +571,6 @@ async fn a_clock_that_was_ahead_dates_no_later_put_and_keeps_no_removal() {
     let rng = &mut Rng::with_seed(1);
     check_removals_go_after_a_clock_was_ahead(Schedule::on_sound_buckets(rng), rng).await;
     let world = Arc::new(World::new(rng, NODE_STORES[0].clone(), false).without_faults());
-    let schedule = Schedule { site: NodeSite::new(&world, rng), world, history: Mutex::default() };
+    let schedule = Schedule::new(world.clone(), NodeSite::new(&world, rng));
     check_removals_go_after_a_clock_was_ahead(schedule, rng).await;
 }

@@ -5,7 +5,7 @@ use std::sync::{Arc, LazyLock, Mutex, OnceLock};
 use std::time::Duration;
 
 use fastrand::Rng;
-use tokio::sync::Notify;
+use tokio::sync::{Notify, watch};
 use tokio::time::{Instant, sleep};
 
 use crate::code::PathSet;
@@ -19,6 +19,7 @@ pub static KEYS: LazyLock<Arc<Keys>> = LazyLock::new(|| Arc::new(Keys::new(&gold
 pub const HOUR: i64 = 3600;
 pub const DAY: i64 = 24 * HOUR;
 const START: i64 = 1_800_000_000;
+const STEP: Duration = Duration::from_millis(10);
 
 /// A store's places, of either kind.
 pub trait Site {
@@ -62,6 +63,8 @@ pub struct World {
     /// In seconds.
     pub keep: i64,
     pub faulty: PathSet,
+    /// Whether all requests take equally long, so that one pause holds a process at the same request to every place.
+    pub is_in_step: AtomicBool,
     /// Those that the faulty places have in this world.
     moods: Vec<Mood>,
 }
@@ -72,6 +75,7 @@ impl World {
         Self {
             began: Instant::now(),
             skipped: 0.into(),
+            is_in_step: false.into(),
             host_error: is_one_host.then(Mutex::default),
             store,
             keep: [0, HOUR, 7 * DAY, 7 * DAY][rng.usize(..4)],
@@ -112,6 +116,8 @@ pub struct Process {
     pub unrest: f32,
     pub interrupt: Notify,
     pub is_killed: AtomicBool,
+    /// While this is set, the requests that it has begun do not arrive, as if it were paused just before them.
+    pub is_held: watch::Sender<bool>,
     /// When a share of its put last landed.
     pub last_share: AtomicU64,
     /// When it first asked for its record to be written.
@@ -130,7 +136,7 @@ impl Machine for Arc<Process> {
 
 impl Process {
     pub fn new(world: Arc<World>, rng: Rng, clock_error: i64, unrest: f32) -> Arc<Self> {
-        let (interrupt, is_killed, last_share, committed) = Default::default();
+        let (interrupt, is_killed, is_held, last_share, committed) = Default::default();
         Arc::new(Self {
             world,
             rng: rng.into(),
@@ -138,9 +144,18 @@ impl Process {
             unrest,
             interrupt,
             is_killed,
+            is_held,
             last_share,
             committed,
         })
+    }
+
+    /// Races turn on what happens just before a write, and between the pages of a listing, so a pause is
+    /// likelier there.
+    pub fn note_turning_point(&self) {
+        if self.world.is_in_step.load(Ordering::Relaxed) && self.rng.locked().f32() < 8.0 * self.unrest {
+            self.interrupt.notify_one();
+        }
     }
 
     pub fn note_share(&self) {
@@ -162,6 +177,7 @@ impl Process {
         }
         let longest = if rng.f32() < process.unrest / 4.0 { 12_000 } else { 30 };
         let (world, delay) = (&process.world, Duration::from_millis(rng.u64(1..longest)));
+        let delay = if world.is_in_step.load(Ordering::Relaxed) { STEP } else { delay };
         let mood = if world.faulty.contains(node) {
             world.moods[rng.usize(..world.moods.len())]
         } else {
@@ -169,6 +185,7 @@ impl Process {
         };
         async move {
             sleep(if mood == Mood::Hangs { Duration::from_secs(30) } else { delay }).await;
+            let _ = process.is_held.subscribe().wait_for(|is_held| !is_held).await;
             let is_lost = process.is_killed.load(Ordering::Relaxed) && rng.u8(..3) > 0;
             if mood == Mood::Hangs || is_lost { Err(Fault::Late) } else { Ok((mood, rng)) }
         }

@@ -97,6 +97,9 @@ async fn carry(
             | Call::Prune
             | Call::Repair(_)
     );
+    if is_write {
+        process.note_turning_point();
+    }
     let (mood, mut rng) = process.travel(index).await.ok()?;
     let hosts = hosts.upgrade()?;
     let double = |which: usize| Some(hosts.doubles.locked()[index].as_ref()?[which].clone());
