@@ -103,10 +103,13 @@ def on_the_wire(copy: Callable[[], float]) -> tuple[int, float]:
     return count() - before, seconds
 
 
-def unchanged(bench: Bench) -> None:
+def compare_unchanged(
+    bench: Bench, work: str, flags: str, prepare: Callable[[Path, Path], None]
+) -> None:
+    """Copies 100,000 files. Before each run, `prepare` gets the tree and the destination."""
     tree = bench.memory / "tree"
     for folder in range(1000):
-        (tree / str(folder)).mkdir(parents=True)
+        (tree / str(folder)).mkdir(parents=True, exist_ok=True)
         for file in range(100):
             random_file(tree / str(folder) / str(file), 100)
     # The wrapper is on disk since /dev/shm often forbids running programs.
@@ -116,7 +119,8 @@ def unchanged(bench: Bench) -> None:
     peaks: dict[Path, list[float]] = {near: [], far: []}
 
     def measure(tool: str) -> float:
-        seconds = timed(["time", "-f", "%M", "-o", near, *cp.command(tool, tree, far=wrapper)])
+        prepare(tree, cp.out)
+        seconds = timed(["time", "-f", "%M", "-o", near, *cp.command(tool, tree, flags, wrapper)])
         if tool == "vpec":
             wait_for("the far end to exit", lambda: far.stat().st_size > 0)
             for end, values in peaks.items():
@@ -125,10 +129,28 @@ def unchanged(bench: Bench) -> None:
         return seconds
 
     with copier(bench, bench.memory / "out") as cp:
-        run(["cp", "-a", tree, cp.out])
-        report("100,000 unchanged files, -a", race(bench.runs, measure), "s")
+        report(work, race(bench.runs, measure), "s")
     state("the same: peak memory at the near end", spread(peaks[near], "MiB"))
     state("the same: peak memory at the far end", spread(peaks[far], "MiB"))
+
+
+def copy_once(tree: Path, folder: Path) -> None:
+    if not (folder / tree.name).exists():
+        folder.mkdir(exist_ok=True)
+        run(["cp", "-a", tree, folder])
+
+
+def unchanged(bench: Bench) -> None:
+    compare_unchanged(bench, "100,000 unchanged files, -a", "-a", copy_once)
+
+
+def snapshot(bench: Bench) -> None:
+    def keep_only_the_first(tree: Path, out: Path) -> None:
+        copy_once(tree, out / "first")
+        shutil.rmtree(out / tree.name, ignore_errors=True)
+
+    work = "a second snapshot of 100,000 unchanged files"
+    compare_unchanged(bench, work, "-a --link-dest=first", keep_only_the_first)
 
 
 def insertion(bench: Bench) -> None:
@@ -219,6 +241,7 @@ def udp_blocked(bench: Bench) -> None:
 
 ROWS: dict[str, Callable[[Bench], None]] = {
     "unchanged": unchanged,
+    "snapshot": snapshot,
     "insertion": insertion,
     "source-tree": source_tree,
     "incompressible": incompressible,

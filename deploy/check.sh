@@ -209,6 +209,7 @@ check_package() {
     trap remove_package EXIT
     dpkg --install "$package" >/dev/null
     verify_units /usr/lib/systemd/system
+    [[ $(readlink /usr/bin/vpec-rsync) == vpec ]] || fail "the package lacks the link vpec-rsync"
     bash -c '. /usr/share/bash-completion/completions/vpec && complete -p vpec' >/dev/null
     (cd / && runuser -u vpec -- /usr/bin/vpec drill --attack flip)
 }

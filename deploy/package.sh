@@ -14,6 +14,7 @@ fi
 build=deploy/build
 rm -rf "$build/man" "$build/debian"
 install -D --strip "$binary" "$build/vpec"
+ln -sf vpec "$build/vpec-rsync"
 "$binary" man --out "$build/man"
 for shell in bash fish zsh; do
     "$binary" completions "$shell" >"$build/vpec.$shell"

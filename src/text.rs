@@ -24,6 +24,11 @@ pub(crate) fn decode(bytes: &[u8]) -> Option<String> {
     (!is_malformed && !text.contains('\0')).then(|| text.replace("\r\n", "\n").replace('\r', "\n"))
 }
 
+/// Whether `letter` could move a terminal's cursor, end a line, or turn the text round.
+pub(crate) fn is_unsafe(letter: char) -> bool {
+    letter.is_control() || matches!(letter, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+}
+
 /// Spells out control characters, direction overrides and bytes that are not UTF-8.
 ///
 /// Escaping twice changes nothing more, so a message can be escaped wherever it is shown.
@@ -31,7 +36,7 @@ pub(crate) fn escape(text: impl AsRef<[u8]>) -> String {
     let mut shown = String::new();
     for chunk in text.as_ref().utf8_chunks() {
         for c in chunk.valid().chars() {
-            match c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}') {
+            match is_unsafe(c) {
                 true => shown.extend(c.escape_default()),
                 false => shown.push(c),
             }

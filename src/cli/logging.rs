@@ -2,7 +2,7 @@
 
 use std::fmt;
 use std::io::{self, Write};
-use std::sync::LazyLock;
+use std::sync::{LazyLock, OnceLock};
 use std::time::SystemTime;
 
 use serde_json::{Map, Value};
@@ -43,6 +43,8 @@ pub(super) enum Voice {
     Drill,
     /// The first `-v` of `cp` lists changes, as in rsync, and only a second one logs more.
     Copy,
+    /// As rsync, which says nothing when all goes well.
+    Rsync,
     /// The far end of `cp` logs little, since the near end tells the user of the transfer.
     FarEnd,
 }
@@ -51,6 +53,7 @@ pub(super) enum Voice {
 /// that every line there parses.
 pub(super) fn start(args: &Args, beside_events: bool, voice: Voice) {
     let level = match (voice, if args.quiet { 0 } else { args.verbose }) {
+        (Voice::Rsync, ..=2) => Level::WARN,
         (Voice::Copy, 1) => Level::INFO,
         (_, 1..) => Level::DEBUG,
         (Voice::Drill | Voice::FarEnd, _) => Level::ERROR,
@@ -68,6 +71,15 @@ pub(super) fn start(args: &Args, beside_events: bool, voice: Voice) {
     let _ = tracing::subscriber::set_global_default(
         tracing_subscriber::registry().with(format.with_filter(ours)),
     );
+}
+
+type Copier = Box<dyn Fn(&str) + Send + Sync>;
+
+static TROUBLE_COPIER: OnceLock<Copier> = OnceLock::new();
+
+/// Has `copy` called with each warning and error, as one line without its end.
+pub(super) fn copy_trouble_to(copy: impl Fn(&str) + Send + Sync + 'static) {
+    let _ = TROUBLE_COPIER.set(Box::new(copy));
 }
 
 /// systemd names the journal's stream in `JOURNAL_STREAM`. Children inherit that variable even
@@ -121,6 +133,11 @@ impl<S: Subscriber> Layer<S> for Format {
                 )
             }
         };
+        TROUBLE_COPIER
+            .get()
+            .filter(|_| level <= Level::WARN)
+            .into_iter()
+            .for_each(|copy| copy(line.trim_end()));
         let line = [journal_prefix(level), &line].concat();
         let _ = progress::suspend(|| io::stderr().write_all(line.as_bytes()));
     }

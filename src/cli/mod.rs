@@ -31,6 +31,7 @@ mod tips;
 mod tunnel;
 mod values;
 
+use std::ffi::OsString;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand};
@@ -64,10 +65,10 @@ Exit codes: 0 complete and verified, 1 failed, 2 bad usage or configuration, \
 #[derive(Subcommand)]
 enum Command {
     /// Copy files to or from a host that ssh reaches, as rsync does
-    Cp(cp::Args),
-    /// The far end of `vpec cp`, which ssh starts
-    #[command(name = SERVER_COMMAND, hide = true)]
-    CpServer,
+    Cp(Box<cp::Args>),
+    /// The far end of `vpec cp`, which ssh starts. With --only, it confines a key to one folder
+    #[command(name = SERVER_COMMAND)]
+    CpServer(cp::ServerArgs),
     /// ssh's connection, where `vpec cp` logs in over one of its paths
     #[command(name = DETOUR_COMMAND, hide = true)]
     CpDetour { host: String, port: u16, interface: Option<String> },
@@ -116,6 +117,7 @@ impl Command {
     /// Whether standard output carries data, so that results must go to standard error.
     fn uses_stdout(&self) -> bool {
         match self {
+            Self::Cp(args) => args.uses_stdout(),
             Self::Receive(args) => args.stdout,
             Self::Tunnel(args) => args.uses_stdout(),
             Self::Relay(args) => args.stdio,
@@ -132,31 +134,53 @@ pub fn main() -> ExitCode {
         eprintln!("error: cannot run ssh: {error}");
         return ExitCode::FAILURE;
     }
-    let cli = match Cli::try_parse() {
+    let (arguments, is_rsync) = arguments();
+    let cli = match Cli::try_parse_from(&arguments) {
         Ok(cli) => cli,
         Err(mut error) => {
-            tips::revise(&mut error, Cli::command(), std::env::args_os().skip(1));
+            tips::revise(&mut error, Cli::command(), arguments.into_iter().skip(1));
             if error.use_stderr() {
                 logging::begin_error();
             }
-            return output::usage_error(&error);
+            return output::usage_error(
+                &error,
+                if is_rsync { Exit::Rsync(cp::rsync_codes::USAGE) } else { Exit::Usage },
+            );
         }
     };
     let output = Output::new(cli.json, cli.command.uses_stdout());
     let voice = match cli.command {
         Command::Drill(_) => Voice::Drill,
+        Command::Cp(_) if is_rsync => Voice::Rsync,
         Command::Cp(_) => Voice::Copy,
-        Command::CpServer => Voice::FarEnd,
+        Command::CpServer(_) => Voice::FarEnd,
         _ => Voice::Usual,
     };
     logging::start(&cli.logging, output.shares_stderr(), voice);
-    output.conclude(run(cli.command, cli.logging.verbose > 0 && !cli.logging.quiet, &output))
+    let (verbosity, is_quiet) =
+        (if cli.logging.quiet { 0 } else { cli.logging.verbose }, cli.logging.quiet);
+    output.conclude(run(cli.command, cp::Manner { is_rsync, verbosity, is_quiet }, &output))
 }
 
-fn run(command: Command, is_verbose: bool, output: &Output) -> Outcome {
+/// The arguments, and whether the program was called by a name that ends in `rsync`. It is then `vpec cp`,
+/// unless it was started as a far end.
+fn arguments() -> (Vec<OsString>, bool) {
+    let mut arguments: Vec<_> = std::env::args_os().collect();
+    let is_rsync = match &arguments[..] {
+        [_, only] if only == SERVER_COMMAND || only == "--version" || only == "-V" => false,
+        [name, ..] => name.as_encoded_bytes().ends_with(b"rsync"),
+        [] => false,
+    };
+    if is_rsync {
+        arguments.splice(..1, ["vpec", "cp"].map(OsString::from));
+    }
+    (arguments, is_rsync)
+}
+
+fn run(command: Command, manner: cp::Manner, output: &Output) -> Outcome {
     match command {
-        Command::Cp(args) => cp::run(&args, is_verbose, output),
-        Command::CpServer => cp::serve(),
+        Command::Cp(args) => cp::run(&args, manner, output),
+        Command::CpServer(args) => cp::serve(args),
         Command::CpDetour { host, port, interface } => {
             cp::carry_login(&Detour { host, port, interface })
         }
@@ -201,11 +225,15 @@ pub(crate) fn fuzz(input: &[u8]) {
         _ => chaos::fuzz(&file),
     }
     crate::copy::fuzz(input);
-    let _ = crate::files::Filter::new(vec![crate::wire::sync::Rule::Exclude(input.to_vec())]);
+    let _ = crate::files::Filter::new(vec![crate::files::filter::Rule::exclude(input)]);
+    let _ = crate::files::filter::RuleFile::default().parse_text(input);
     let text = String::from_utf8_lossy(input);
     let _ = (values::size(&text), values::timeout(&text), values::socket_address(&text));
     let _ = (text.parse::<config::Permit>(), text.parse::<tunnel::Forward>());
-    let _ = text.parse::<config::LocalPermit>();
+    let _ = (
+        text.parse::<config::LocalPermit>(),
+        text.parse::<crate::files::mode_changes::ModeChanges>(),
+    );
     if let (Ok(share), Ok(params)) =
         (values::share(&text), crate::code::Params::new(input.len() % 16, 2))
     {

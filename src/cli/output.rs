@@ -18,15 +18,29 @@ pub(crate) type Outcome = Result<Exit, Failure>;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Exit {
-    Complete = 0,
-    Failed = 1,
-    Usage = 2,
-    Erased = 3,
+    Complete,
+    Failed,
+    Usage,
+    Erased,
+    /// One of rsync's codes, for a program that runs vpec as rsync.
+    Rsync(u8),
 }
 
 impl From<Exit> for ExitCode {
     fn from(exit: Exit) -> Self {
-        Self::from(exit as u8)
+        Self::from(exit.code())
+    }
+}
+
+impl Exit {
+    pub fn code(self) -> u8 {
+        match self {
+            Self::Complete => 0,
+            Self::Failed => 1,
+            Self::Usage => 2,
+            Self::Erased => 3,
+            Self::Rsync(code) => code,
+        }
     }
 }
 
@@ -45,6 +59,10 @@ impl Failure {
 
     pub fn failed(message: impl Display) -> Self {
         Self { exit: Exit::Failed, message: escape(message.to_string()) }
+    }
+
+    pub fn with_exit(self, exit: Exit) -> Self {
+        Self { exit, ..self }
     }
 }
 
@@ -107,6 +125,13 @@ impl Output {
         }
     }
 
+    /// As `say`, with no line end.
+    pub fn say_unended(&self, text: impl Display) {
+        if !self.json {
+            self.print(&text.to_string());
+        }
+    }
+
     /// Reports an error, as an event and in the log.
     pub fn error(&self, message: &str) {
         self.event("error", json!({ "message": escape(message) }));
@@ -128,15 +153,22 @@ impl Output {
         failure.exit.into()
     }
 
-    fn line(&self, text: &str) {
-        let line = format!("{text}\n");
-        let written = progress::suspend(|| match self.stdout_has_data {
-            true => io::stderr().write_all(line.as_bytes()),
-            false => io::stdout().write_all(line.as_bytes()),
-        });
+    /// Has the command fail in the end, unless this result was `written`.
+    pub fn note_write(written: io::Result<()>) {
         if let Some(error) = written.err().filter(|e| e.kind() != io::ErrorKind::BrokenPipe) {
             let _ = WRITE_ERROR.set(error);
         }
+    }
+
+    fn line(&self, text: &str) {
+        self.print(&format!("{text}\n"));
+    }
+
+    fn print(&self, text: &str) {
+        Self::note_write(progress::suspend(|| match self.stdout_has_data {
+            true => io::stderr().write_all(text.as_bytes()),
+            false => io::stdout().write_all(text.as_bytes()).and_then(|()| io::stdout().flush()),
+        }));
     }
 }
 
@@ -159,14 +191,15 @@ pub(crate) fn table(rows: &[Vec<String>]) -> String {
 }
 
 /// Prints help, or what is wrong with the arguments. With `--json`, the error is an event too.
-pub(super) fn usage_error(error: &clap::Error) -> ExitCode {
+pub(super) fn usage_error(error: &clap::Error, exit: Exit) -> ExitCode {
     if !error.use_stderr() {
         let _ = error.print();
         return Exit::Complete.into();
     }
     let given =
         |flag: &str| std::env::args_os().take_while(|arg| arg != "--").any(|arg| arg == flag);
-    let to_dash = (given("decode") || given("get")) && (given("-") || given("--out=-"));
+    let to_dash = (given("decode") || given("get")) && (given("-") || given("--out=-"))
+        || given("cp") && std::env::args_os().next_back().is_some_and(|last| last == "-");
     let output = Output::new(
         given("--json"),
         ["--stdout", "--stdio", "-W"].into_iter().any(given) || to_dash,
@@ -181,5 +214,5 @@ pub(super) fn usage_error(error: &clap::Error) -> ExitCode {
         let lines: String = text.lines().map(|line| escape(line) + "\n").collect();
         let _ = io::stderr().write_all(lines.as_bytes());
     }
-    Exit::Usage.into()
+    exit.into()
 }

@@ -10,6 +10,7 @@ use indicatif::{MultiProgress, ProgressBar, ProgressDrawTarget, ProgressFinish, 
 use crate::service::{Monitor, Snapshot};
 
 const REFRESH: Duration = Duration::from_millis(100);
+const METER_PERIOD: Duration = Duration::from_secs(1);
 /// A path's rate is its mean over this many refreshes.
 const RATE_SAMPLES: usize = 20;
 
@@ -46,16 +47,26 @@ pub(super) struct Position {
     pub file: Option<String>,
 }
 
+/// Prints a position, in place of the bars.
+pub(super) type Meter<'a> = &'a dyn Fn(&Position);
+
 /// Runs `work`, and shows its progress from when bytes first move.
 pub(super) async fn follow<T>(
     monitor: &Monitor,
+    meter: Option<Meter<'_>>,
     position: impl Fn() -> Position,
     work: impl Future<Output = T>,
 ) -> T {
+    let mut work = std::pin::pin!(work);
+    while let Some(meter) = meter {
+        match tokio::time::timeout(METER_PERIOD, &mut work).await {
+            Ok(result) => return result,
+            Err(_) => meter(&position()),
+        }
+    }
     if !is_shown() {
         return work.await;
     }
-    let mut work = std::pin::pin!(work);
     let mut shown: Option<Display> = None;
     let mut samples = VecDeque::new();
     loop {

@@ -121,7 +121,7 @@ pub(super) fn run(args: &Args, output: &Output) -> Outcome {
             progress::Position { bytes: if once { bytes } else { 0 }, total: None, file }
         };
         tokio::select! {
-            () = progress::follow(server.monitor(), position, serving) => {}
+            () = progress::follow(server.monitor(), None, position, serving) => {}
             () = reloading => {}
         }
         if once {

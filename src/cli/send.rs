@@ -14,8 +14,9 @@ use super::services::{self, AdminArgs};
 use super::{Exit, Failure, Outcome, Output, progress, summary, values};
 use crate::code::Ratio;
 use crate::config;
-use crate::files::Filter;
+use crate::files::filter::Rule;
 use crate::files::source::{FileOptions, Pipe, Progress, Roots, misplaced_patterns};
+use crate::files::{Filter, OnChange};
 use crate::runtime::Client;
 use crate::service::admin::Admin;
 use crate::sys::notice_interrupts;
@@ -26,7 +27,7 @@ use crate::transfer::{Description, Report, Source};
 use crate::wire::handshake::Mode;
 use crate::wire::plan::Cut;
 use crate::wire::records::Omitted;
-use crate::wire::sync::{Comparison, Rule, SyncOptions};
+use crate::wire::sync::{Comparison, SyncOptions};
 
 /// The name that a stream arrives under, unless `--name` gives another.
 const STREAM_NAME: &str = "stdin";
@@ -129,7 +130,7 @@ pub(super) struct Args {
 impl Args {
     fn file_options(&self) -> FileOptions {
         let sync = SyncOptions {
-            omitted: Omitted { perms: self.no_perms, times: self.no_times },
+            omitted: Omitted { perms: self.no_perms, times: self.no_times, ..Omitted::default() },
             comparison: match (self.quick_check, self.dry_run && !self.remove_source_files) {
                 (true, _) => Comparison::SizeAndTime,
                 (false, true) => Comparison::Hash,
@@ -172,6 +173,7 @@ pub(super) fn run(args: &Args, output: &Output) -> Outcome {
     let description = Description {
         files: args.file_options(),
         filter: excludes.clone(),
+        storing: Default::default(),
         to: to.into_os_string().into_vec(),
         mode,
         repair: !args.no_repair,
@@ -188,7 +190,9 @@ pub(super) fn run(args: &Args, output: &Output) -> Outcome {
     }
 
     services::block_on_paths(params, async {
-        let on_change = Some(summary::change_teller(*output));
+        let teller = *output;
+        let on_change: Option<OnChange> =
+            Some(Arc::new(move |change| summary::tell_change(&change, &teller)));
         let sender = Sender::new(Client::new("sender", config), code, description, on_change);
         let stop = services::stop_signal()?;
         let admin = args.admin.serve(&sender.client.monitor, Router::new()).await?;
@@ -196,7 +200,7 @@ pub(super) fn run(args: &Args, output: &Output) -> Outcome {
             .then(|| sender.client.watch_paths());
         if let Some(source) = source {
             let advice = advice_after_interrupt(source.can_resume());
-            let (report, removal) = send_once(&sender, source, &stop).await;
+            let (report, removal) = send_once(&sender, source, None, &stop).await;
             let exit = summary::tell(&report, params, false, output);
             if summary::was_interrupted(&report) {
                 tracing::info!("{advice}");
@@ -276,10 +280,13 @@ pub(super) fn advice_after_interrupt(can_resume: bool) -> &'static str {
 pub(super) async fn send_once(
     sender: &Sender,
     source: Source,
+    meter: Option<progress::Meter<'_>>,
     stop: &CancellationToken,
 ) -> (Report, Option<Removal>) {
-    let (sent, total) =
-        (Arc::<Progress>::default(), progress::is_shown().then(|| total_size(&source)));
+    let (sent, total) = (
+        Arc::<Progress>::default(),
+        (progress::is_shown() || meter.is_some()).then(|| total_size(&source)),
+    );
     let position = || progress::Position {
         bytes: sent.bytes.load(Ordering::Relaxed),
         total: total.as_ref().and_then(|total| total.get().copied()),
@@ -287,6 +294,7 @@ pub(super) async fn send_once(
     };
     progress::follow(
         &sender.client.monitor,
+        meter,
         position,
         sender.send_for_removal(source, sent.clone(), stop),
     )

@@ -69,7 +69,7 @@ pub(crate) fn stop_signal() -> Result<CancellationToken, Failure> {
             tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} }
             if stop.is_cancelled() {
                 kill_commands();
-                std::process::exit(Exit::Failed as i32);
+                std::process::exit(Exit::Failed.code().into());
             }
             tell_manager("STOPPING=1");
             stop.cancel();

@@ -159,7 +159,7 @@ fn watched<T>(
                 stopped.await;
                 tokio::time::sleep(STREAM_GRACE).await;
                 tracing::error!("{}", ShareError::Interrupted);
-                std::process::exit(Exit::Failed as i32);
+                std::process::exit(Exit::Failed.code().into());
             });
         }
         Ok(work(&|done| {

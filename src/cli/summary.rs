@@ -1,19 +1,16 @@
 //! How a transfer's result is told: the `done` event, the closing summary, and the exit code.
 
-use std::sync::Arc;
-
 use bytesize::ByteSize;
 use serde_json::{Value, json};
 
 use super::output::path_numbers;
 use super::{Exit, Output};
 use crate::code::Params;
-use crate::files::OnChange;
 use crate::text::{count, escape};
 use crate::transfer::Report;
+use crate::wire::change::Change;
 use crate::wire::control::{PathTally, Tally};
 use crate::wire::receipt::Receipt;
-use crate::wire::sync::{Action, Change};
 
 pub(super) fn warn_without_floor(params: Params) {
     if !params.has_floor() {
@@ -52,14 +49,11 @@ pub(crate) fn done_fields(report: &Report) -> Value {
     })
 }
 
-/// Prints each change as rsync's `-v` does, or as an event.
-pub(super) fn change_teller(output: Output) -> OnChange {
-    Arc::new(move |Change { action, path }| {
-        let path = escape(path);
-        output
-            .say(format_args!("{}{path}", if action == Action::Delete { "deleting " } else { "" }));
-        output.event("change", json!({ "action": action.name(), "path": path }));
-    })
+/// Prints a change's path, or the change as an event.
+pub(super) fn tell_change(Change { action, path, .. }: &Change, output: &Output) {
+    let path = escape(path);
+    output.say(format_args!("{}{path}", if action.deletes() { "deleting " } else { "" }));
+    output.event("change", json!({ "action": action.name(), "path": path }));
 }
 
 /// Tells the result. A service, which tells many, lists only the paths that gave trouble.
@@ -118,7 +112,13 @@ fn failure(receipt: &Receipt) -> Option<String> {
         1 => format!("1 entry was not delivered: {first}"),
         many => format!("{many} entries were not delivered; the first: {first}"),
     });
-    receipt.failure.clone().or(entries)
+    let spared = (receipt.spared_entries > 0).then(|| {
+        format!(
+            "--max-delete has stopped the deletions, so {} or more stay",
+            count(receipt.spared_entries, "stray")
+        )
+    });
+    receipt.failure.clone().or(entries).or(spared)
 }
 
 fn headline(report: &Report, is_service: bool) -> String {

@@ -31,28 +31,6 @@ const ADVICE: [(&str, &str); 9] = [
     ("-e --rsh --port", "addresses and keys come from the file that `vpec init` writes"),
 ];
 
-/// The flags of rsync 3.2.
-const FOREIGN: &str = "\
-    acls address append append-verify archive atimes backup backup-dir block-size blocking-io \
-    bwlimit checksum checksum-choice checksum-seed chmod chown compare-dest compress \
-    compress-choice compress-level contimeout copy-as copy-dest copy-devices copy-dirlinks \
-    copy-links copy-unsafe-links crtimes cvs-exclude daemon debug del delay-updates delete \
-    delete-after delete-before delete-delay delete-during delete-excluded delete-missing-args \
-    devices dirs dry-run early-input exclude exclude-from executability existing fake-super \
-    files-from filter force from0 fsync fuzzy group groupmap hard-links human-readable iconv \
-    ignore-errors ignore-existing ignore-missing-args ignore-times include include-from info \
-    inplace ipv4 ipv6 itemize-changes keep-dirlinks link-dest links list-only log-file \
-    log-file-format max-alloc max-delete max-size min-size mkpath modify-window munge-links \
-    no-detach no-group no-implied-dirs no-links no-motd no-owner no-p no-perms no-r \
-    no-recursive no-relative no-t no-times no-whole-file numeric-ids old-args old-dirs \
-    omit-dir-times omit-link-times one-file-system only-write-batch open-noatime out-format \
-    outbuf owner partial partial-dir password-file perms port preallocate progress protocol \
-    prune-empty-dirs read-batch recursive relative remote-option remove-sent-files \
-    remove-source-files rsh rsync-path safe-links secluded-args sender server size-only \
-    skip-compress sockopts sparse specials stats stderr stop-after stop-at suffix super \
-    temp-dir timeout times trust-sender update usermap whole-file write-batch write-devices \
-    xattrs";
-
 /// Replaces clap's tips in `error`, which came of parsing `args` with the command `vpec`.
 pub(super) fn revise(error: &mut Error, mut vpec: Command, args: impl Iterator<Item = OsString>) {
     let text = |kind| error.get(kind).map(ToString::to_string).unwrap_or_default();
@@ -100,21 +78,14 @@ fn revise_flag(error: &mut Error, typed: &str, command: &mut Command) {
     tips.retain(|tip| tip.to_string().contains(&format!("{typed}'")));
     match (advice.filter(|_| command.get_name() == "send"), meant) {
         (Some((_, advice)), _) => tips = vec![(*advice).into()],
-        _ if command.get_name() == "cp" && is_foreign(typed) => {
-            tips = vec![
-                "vpec cp does not have this flag of rsync's; its help lists those it has".into(),
-            ];
-        }
         (None, Some(name)) => tips = vec![format!("a similar argument exists: '--{name}'").into()],
+        // A letter among others is no file's name.
+        (None, None) if !typed.starts_with("--") && command.get_name() == "cp" => tips.clear(),
         (None, None) => {}
     }
     if !tips.is_empty() {
         error.insert(ContextKind::Suggested, ContextValue::StyledStrs(tips));
     }
-}
-
-fn is_foreign(typed: &str) -> bool {
-    typed.strip_prefix("--").is_none_or(|name| FOREIGN.split(' ').any(|flag| flag == name))
 }
 
 /// Whether `typed` is `name` with one slip. Among short words one letter more, or another letter,
@@ -132,6 +103,28 @@ mod tests {
 
     use super::*;
     use crate::cli::Cli;
+
+    /// The flags of rsync 3.2.
+    const FOREIGN: &str = "\
+        acls address append append-verify archive atimes backup backup-dir block-size blocking-io \
+        bwlimit checksum checksum-choice checksum-seed chmod chown compare-dest compress \
+        compress-choice compress-level contimeout copy-as copy-dest copy-devices copy-dirlinks \
+        copy-links copy-unsafe-links crtimes cvs-exclude daemon debug del delay-updates delete \
+        delete-after delete-before delete-delay delete-during delete-excluded delete-missing-args \
+        devices dirs dry-run early-input exclude exclude-from executability existing fake-super \
+        files-from filter force from0 fsync fuzzy group groupmap hard-links human-readable iconv \
+        ignore-errors ignore-existing ignore-missing-args ignore-times include include-from info \
+        inplace ipv4 ipv6 itemize-changes keep-dirlinks link-dest links list-only log-file \
+        log-file-format max-alloc max-delete max-size min-size mkpath modify-window munge-links \
+        no-detach no-group no-implied-dirs no-links no-motd no-owner no-p no-perms no-r \
+        no-recursive no-relative no-t no-times no-whole-file numeric-ids old-args old-dirs \
+        omit-dir-times omit-link-times one-file-system only-write-batch open-noatime out-format \
+        outbuf owner partial partial-dir password-file perms port preallocate progress protocol \
+        prune-empty-dirs read-batch recursive relative remote-option remove-sent-files \
+        remove-source-files rsh rsync-path safe-links secluded-args sender server size-only \
+        skip-compress sockopts sparse specials stats stderr stop-after stop-at suffix super \
+        temp-dir timeout times trust-sender update usermap whole-file write-batch write-devices \
+        xattrs";
 
     /// The one-letter flags of rsync and of scp.
     const LETTERS: &str = "0346abdefgiklmnoprstuxyzABCDEFHIJKLMNOPRSTUWX";
@@ -174,6 +167,14 @@ mod tests {
     }
 
     #[test]
+    fn cp_knows_every_flag_of_rsyncs() {
+        let mut vpec = Cli::command();
+        let is_unknown =
+            |name: &&str| complaint(&mut vpec, &format!("vpec cp --{name} 1 a b")).is_some();
+        assert_eq!(Vec::from_iter(FOREIGN.split_whitespace().filter(is_unknown)), [""; 0]);
+    }
+
+    #[test]
     fn slips_are_mended_and_other_words_are_not() {
         let mut vpec = Cli::command();
         for (words, wanted, unwanted) in [
@@ -187,8 +188,7 @@ mod tests {
             ("--progress send", "unexpected", "--pure"),
             ("--pure send", "'send --pure' exists", "similar"),
             ("recv", "'receive'", "'relay'"),
-            ("cp --port 22", "this flag of rsync's", "--ports"),
-            ("cp -avy a b", "'-y'", "as a value"),
+            ("cp -avY a b", "'-Y'", "as a value"),
             ("rsync", "unrecognized", "tip"),
         ] {
             let text = complaint(&mut vpec, &format!("vpec {words}")).unwrap();

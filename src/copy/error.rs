@@ -26,22 +26,24 @@ pub(crate) enum StartError {
     Terminal { ssh: String, host: String },
     #[error("vpec had not started on {host} after {}", humantime::format_duration(*patience))]
     Late { host: String, patience: Duration },
-    #[error("{vpec} was not found on {host}; install it there, {ELSEWHERE}")]
-    NotFound { vpec: String, host: String },
+    #[error("{vpec} was not found on {host}; install it there, {ELSEWHERE}; {advice}")]
+    NotFound { vpec: String, host: String, advice: String },
     #[error("{vpec} cannot be run on {host}; make it executable, {ELSEWHERE}")]
     NotExecutable { vpec: String, host: String },
-    #[error("{vpec} on {host} is too old for `vpec cp`; upgrade it there")]
-    TooOld { vpec: String, host: String },
+    #[error("{vpec} on {host} is too old for `vpec cp`; upgrade it there; {advice}")]
+    TooOld { vpec: String, host: String, advice: String },
     #[error(
-        "vpec on {host} speaks wire version {theirs}, and this one speaks version {VERSION}; upgrade it {}",
+        "vpec on {host} speaks wire version {theirs}, and this one speaks version {VERSION}; upgrade it {}; {advice}",
         if *theirs < VERSION { "there" } else { "here" }
     )]
-    OtherVersion { host: String, theirs: u16 },
+    OtherVersion { host: String, theirs: u16, advice: String },
     #[error(
         "{host} printed \"{printed}\", and did not start vpec; a login script or a forced command there must \
          let `{vpec} {SERVER_COMMAND}` run"
     )]
     SomethingElse { vpec: String, host: String, printed: String },
+    #[error("{host} refuses the copy: {why}")]
+    Refused { host: String, why: String },
     #[error("vpec at the far end broke off before the copy began: {0}")]
     BrokeOff(#[source] io::Error),
 }

@@ -8,23 +8,30 @@ use tokio::io::{AsyncWriteExt, join};
 use tokio::net::unix::pipe;
 use tokio::time::timeout;
 
-use super::job::Job;
-use super::meeting::{self, Connection, MAX_REQUEST, Offer, Request};
+use super::confinement::Confinement;
+use super::meeting::{self, Answer, Connection, MAX_REQUEST, Offer, Request};
+use super::part::Part;
 use super::paths::{Keys, Paths};
 use crate::code::Params;
 use crate::link::{Listener, Maker, Service, Supply};
 use crate::wire::VERSION;
+use crate::wire::control::bounded;
 
 /// Long enough for a long list of files on a slow link. The limit bounds a wait on a dead connection.
 const MEETING_TIMEOUT: Duration = Duration::from_secs(600);
 /// The near end begins its request as soon as it has the greeting.
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(20);
+/// The first port that a confined key may listen on. Lower ones are for the system's services.
+const FIRST_COMMON_PORT: u16 = 1024;
 
-pub(crate) async fn meet_near_end() -> io::Result<(Job, Paths)> {
-    timeout(MEETING_TIMEOUT, meet()).await?
+/// Returns `None` if the job is refused. The near end then has the reason.
+pub(crate) async fn meet_near_end(
+    confinement: Option<&Confinement>,
+) -> io::Result<Option<(Part, Paths)>> {
+    timeout(MEETING_TIMEOUT, meet(confinement)).await?
 }
 
-async fn meet() -> io::Result<(Job, Paths)> {
+async fn meet(confinement: Option<&Confinement>) -> io::Result<Option<(Part, Paths)>> {
     // sshd gives pipes or sockets, and this type serves for both.
     let mut input = pipe::Receiver::from_owned_fd_unchecked(unblocked(io::stdin())?)?;
     let mut output = pipe::Sender::from_owned_fd_unchecked(unblocked(io::stdout())?)?;
@@ -36,11 +43,23 @@ async fn meet() -> io::Result<(Job, Paths)> {
              upgrade that one"
         ))
     })??;
-    let request: Request = meeting::read(&mut input, MAX_REQUEST).await?;
+    let mut request: Request = meeting::read(&mut input, MAX_REQUEST).await?;
+    let admitted =
+        confinement.map_or(Ok(()), |it| it.admit(&mut request.job)).map_err(|it| it.to_string());
+    let part = match admitted.and_then(|()| {
+        Part::new(&request.job, request.job.is_pull, None).map_err(|it| it.to_string())
+    }) {
+        Ok(part) => part,
+        Err(why) => {
+            return meeting::write(&mut output, &Answer::Err(bounded(&why))).await.map(|()| None);
+        }
+    };
     let params =
         Params::new(request.paths.into(), request.tolerate.into()).map_err(io::Error::other)?;
     let (keys, mut supplies) = (Keys { seed: request.seed.into(), is_near: false }, Vec::new());
-    let (mut untried, mut ports) = (request.ports.into_iter().flatten(), Vec::new());
+    let is_allowed = |port: &u16| confinement.is_none() || *port >= FIRST_COMMON_PORT;
+    let (mut untried, mut ports) =
+        (request.ports.into_iter().flatten().filter(is_allowed), Vec::new());
     for path in 0..params.paths() {
         let bind = |port| {
             Listener::bind(&keys.listening(path, format!("*:{port}")), Service::EitherWay).ok()
@@ -50,9 +69,13 @@ async fn meet() -> io::Result<(Job, Paths)> {
         supplies
             .push(listener.map_or_else(|| Supply::new(Maker::Nothing("ssh")), Supply::listening));
     }
-    meeting::write(&mut output, &Offer { ports, connection: ssh_connection() }).await?;
+    meeting::write(&mut output, &Answer::Ok(Offer { ports, connection: ssh_connection() })).await?;
+    // A sender would otherwise wait for a call that never comes.
+    if request.is_tentative && !meeting::read::<bool>(&mut input, 1).await? {
+        supplies.fill_with(|| Supply::new(Maker::Nothing("ssh")));
+    }
     let paths = Paths::join(supplies, join(input, output), params, keys, &request.job).await;
-    Ok((request.job, paths.map_err(io::Error::other)?))
+    Ok(Some((part, paths.map_err(io::Error::other)?)))
 }
 
 fn unblocked(stream: impl AsFd) -> io::Result<OwnedFd> {

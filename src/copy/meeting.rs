@@ -33,8 +33,13 @@ pub(super) struct Request {
     pub tolerate: u8,
     /// The ports that the far end may listen on. With none, everything goes over ssh.
     pub ports: Option<RangeInclusive<u16>>,
+    /// The near end can tell only from the answer whether it may dial, and then says so in one more message.
+    pub is_tentative: bool,
     pub job: Job,
 }
+
+/// An error says why the far end will not take the job.
+pub(super) type Answer = Result<Offer, String>;
 
 #[derive(Serialize, Deserialize)]
 pub(super) struct Offer {
@@ -107,7 +112,7 @@ pub(super) async fn read<T: DeserializeOwned>(
 /// Reads `input` as each of the messages, and does what an end does first with a request.
 #[cfg(any(test, fuzzing))]
 pub(crate) fn fuzz(input: &[u8]) {
-    let _ = postcard::from_bytes::<Offer>(input);
+    let _ = postcard::from_bytes::<Answer>(input);
     if let Ok(job) = postcard::from_bytes::<Job>(input) {
         let _ = job.receiving(None);
     }
@@ -116,11 +121,11 @@ pub(crate) fn fuzz(input: &[u8]) {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::files::Filter;
+    use crate::files::filter::Rule;
     use crate::files::source::FileOptions;
+    use crate::files::{Depth, Filter};
     use crate::transfer::Description;
     use crate::wire::golden;
-    use crate::wire::sync::Rule;
 
     #[test]
     fn the_golden_vectors_hold() {
@@ -129,7 +134,9 @@ mod tests {
             sources: vec![b"s".to_vec()],
             list: Some(vec![b"l".to_vec()]),
             destination: b"d".to_vec(),
-            is_recursive: false,
+            depth: Depth::Shallow,
+            is_relative: true,
+            local_stream: None,
             description: Description {
                 files: FileOptions {
                     sync: golden::options(),
@@ -137,18 +144,25 @@ mod tests {
                     allow_empty_source: true,
                     ..FileOptions::default()
                 },
-                filter: Filter::new(vec![Rule::Exclude(b"x".to_vec())]).unwrap().into(),
+                filter: Filter::new(vec![Rule::exclude("x")]).unwrap().into(),
                 rate_limit: Some(300),
                 bond: true,
                 ..Description::default()
             },
         };
-        let request =
-            Request { seed: [1; 32], paths: 3, tolerate: 1, ports: Some(60_000..=61_000), job };
+        let request = Request {
+            seed: [1; 32],
+            paths: 3,
+            tolerate: 1,
+            ports: Some(60_000..=61_000),
+            is_tentative: false,
+            job,
+        };
         let connection =
             Connection { client: [192, 0, 2, 2].into(), server: [192, 0, 2, 1].into() };
         let answer = Offer { ports: vec![Some(60_000), None], connection: Some(connection) };
-        let vectors = [("request", serialize(&request)), ("answer", serialize(&answer))];
+        let vectors =
+            [("request", serialize(&request)), ("answer", serialize(&Answer::Ok(answer)))];
         golden::check(include_str!("../../proto/golden/sync.txt"), &vectors);
     }
 }

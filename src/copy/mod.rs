@@ -7,17 +7,21 @@
 //! | `meeting.rs` | what the two ends say over ssh before the transfer |
 //! | `paths.rs` | a link for each path: QUIC where it answers, and ssh where too few paths do |
 //! | `part.rs` | one end's part, once the two have met |
+//! | `confinement.rs` | what a confined far end lets a job do |
 //! | `far.rs` | the end that ssh starts |
 //! | `settings.rs` | what the user's ssh configuration says of a host |
 //! | `unshared.rs` | an ssh through a proxy, which must share no connection |
 //! | `error.rs` | why the far end did not start |
 //! | `detour.rs` | another way to the host's ssh port, for when the usual one is dead |
+//! | `install.rs` | how to put this vpec on a host that lacks it |
 //! | `ssh.rs` | the user's ssh command |
 //! | `near.rs` | the user's end |
 
+mod confinement;
 mod detour;
 mod error;
 mod far;
+mod install;
 mod job;
 mod meeting;
 mod near;
@@ -27,9 +31,12 @@ mod settings;
 mod ssh;
 mod unshared;
 
+pub(crate) use confinement::Confinement;
 pub(crate) use detour::{DETOUR_COMMAND, Detour};
+pub(crate) use error::StartError;
 pub(crate) use far::meet_near_end;
-pub(crate) use job::Job;
+pub(crate) use install::FarProgram;
+pub(crate) use job::{Job, LocalStream};
 pub(crate) use meeting::SERVER_COMMAND;
 pub(crate) use near::{Route, Via};
 pub(crate) use part::{End, Part, receive};

@@ -11,7 +11,7 @@ use tokio_util::task::AbortOnDropHandle;
 use super::detour::Detour;
 use super::error::StartError;
 use super::job::Job;
-use super::meeting::{self, Connection, MAX_ANSWER, Offer, Request};
+use super::meeting::{self, Answer, Connection, MAX_ANSWER, Offer, Request};
 use super::paths::{Keys, Paths};
 use super::settings::{Settings, Way};
 use super::ssh::{EXIT_TIMEOUT, Pipes, Remote, Started};
@@ -77,17 +77,28 @@ impl Route {
             paths: self.params.paths() as u8,
             tolerate: self.params.tolerate() as u8,
             ports: may_dial.then(|| self.ports.clone()),
+            is_tentative: may_dial && self.vias.is_empty() && settings.way() == Way::Unknown,
             job,
         };
         let meeting = async {
-            meeting::write(&mut output, &request).await?;
-            let answer: Offer = meeting::read(&mut input, MAX_ANSWER).await?;
+            meeting::write(&mut output, &request).await.map_err(StartError::BrokeOff)?;
+            let answer: Answer =
+                meeting::read(&mut input, MAX_ANSWER).await.map_err(StartError::BrokeOff)?;
+            let host = self.remote.as_ref().map_or("vpec".to_owned(), |remote| remote.host.clone());
+            let answer = answer.map_err(|why| StartError::Refused { host, why })?;
             let approaches = self.approaches(&settings, answer.connection);
             let (is_direct, supplies) =
                 (!approaches.is_empty(), self.supplies(&keys, &answer, approaches));
+            if request.is_tentative {
+                meeting::write(&mut output, &is_direct).await.map_err(StartError::BrokeOff)?;
+            }
             let joined =
                 Paths::join(supplies, join(input, output), self.params, keys, &request.job).await;
-            Ok::<_, std::io::Error>((joined.map_err(std::io::Error::other)?, answer, is_direct))
+            Ok((
+                joined.map_err(|error| StartError::BrokeOff(std::io::Error::other(error)))?,
+                answer,
+                is_direct,
+            ))
         };
         match meeting.await {
             Ok((paths, answer, is_direct)) => {
@@ -105,7 +116,7 @@ impl Route {
             }
             Err(error) => {
                 process.exit(EXIT_TIMEOUT).await;
-                Err(StartError::BrokeOff(error))
+                Err(error)
             }
         }
     }

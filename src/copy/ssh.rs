@@ -14,6 +14,7 @@ use tokio::time::timeout;
 
 use super::detour::Detour;
 use super::error::StartError;
+use super::install::{FarProgram, SURVEY_COMMAND, Survey};
 use super::meeting::{Greeting, SERVER_COMMAND, read_greeting};
 use super::settings::Settings;
 use super::unshared::StandIn;
@@ -37,8 +38,7 @@ pub(crate) struct Remote {
     pub ssh: Vec<OsString>,
     pub user: Option<String>,
     pub host: String,
-    /// The command line that runs vpec, for the far shell.
-    pub vpec: String,
+    pub vpec: FarProgram,
 }
 
 /// The far end stops when its input closes. Dropping this also kills the local process, in case its
@@ -103,7 +103,7 @@ impl Remote {
         let (mut command, _stand_in) = self
             .login(settings, detour)
             .map_err(|source| StartError::NoFolder { ssh: ssh.clone(), source })?;
-        command.arg(&self.vpec).arg(SERVER_COMMAND);
+        command.arg(self.vpec.line()).arg(SERVER_COMMAND);
         let (mut started, mut pipes) = Started::spawn(command, &host, is_openssh)
             .map_err(|source| StartError::NoSsh { ssh: ssh.clone(), source })?;
         // Where there is a terminal, ssh may be waiting for a password.
@@ -115,7 +115,12 @@ impl Remote {
         if let Greeting::Version(theirs) = greeting
             && theirs != VERSION
         {
-            return Err(StartError::OtherVersion { host, theirs });
+            drop((started, pipes));
+            return Err(StartError::OtherVersion {
+                host,
+                theirs,
+                advice: self.look_around(settings).await.0,
+            });
         }
         if greeting == Greeting::ThroughTerminal {
             return Err(StartError::Terminal { ssh, host });
@@ -132,15 +137,43 @@ impl Remote {
             return Ok((started, pipes));
         }
         drop(pipes);
-        let vpec = self.vpec.clone();
-        Err(match started.exit(EXIT_TIMEOUT).await.and_then(|status| status.code()) {
-            Some(127) => StartError::NotFound { vpec, host },
+        let (vpec, code) =
+            (self.vpec.line(), started.exit(EXIT_TIMEOUT).await.and_then(|status| status.code()));
+        // sudo exits 1 for a program that it does not find.
+        let may_be_missing =
+            code == Some(1) && !self.vpec.prefix.is_empty() && self.vpec.word == "vpec";
+        let (advice, survey) = match code {
+            Some(127 | 2) => self.look_around(settings).await,
+            _ if may_be_missing => self.look_around(settings).await,
+            _ => Default::default(),
+        };
+        Err(match code {
+            Some(127) => StartError::NotFound { vpec, host, advice },
+            Some(1) if survey.is_some_and(|it| !it.has_vpec) => {
+                StartError::NotFound { vpec, host, advice }
+            }
             Some(126) => StartError::NotExecutable { vpec, host },
-            Some(2) => StartError::TooOld { vpec, host },
+            Some(2) => StartError::TooOld { vpec, host, advice },
             Some(255) => StartError::NoLogin { ssh, host },
             _ if text.is_empty() => StartError::Ended { ssh, host },
             _ => StartError::SomethingElse { vpec, host, printed },
         })
+    }
+
+    /// Asks the host what it is, if that needs no password, and says how to put this vpec there.
+    async fn look_around(&self, settings: &Settings) -> (String, Option<Survey>) {
+        let unasked: &[&str] = if settings.host().is_some() {
+            &["-o", "BatchMode=yes", "-o", "ControlMaster=no"]
+        } else {
+            &[]
+        };
+        let mut command = self.command(unasked);
+        let printing = command.arg(SURVEY_COMMAND).stdin(Stdio::null()).kill_on_drop(true).output();
+        let printed = timeout(SETTINGS_TIMEOUT, printing).await.ok().and_then(Result::ok);
+        let (survey, login) = (printed.and_then(|it| Survey::read(&it.stdout)), self.command(&[]));
+        let words = [login.as_std().get_program()].into_iter().chain(login.as_std().get_args());
+        let words: Vec<_> = words.map(|word| quote(&word.to_string_lossy())).collect();
+        (self.vpec.advice(&words.join(" "), survey.as_ref()), survey)
     }
 
     /// Only OpenSSH is asked, since another program may take the flag for something else.

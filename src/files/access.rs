@@ -1,4 +1,4 @@
-//! POSIX access lists. A transfer does not carry them, so the mode alone has to keep out everyone whom the
+//! POSIX access lists. Where a transfer does not carry them, the mode alone has to keep out everyone whom the
 //! list keeps out.
 
 use std::io;
@@ -10,6 +10,7 @@ use rustix::process::{getegid, geteuid};
 use uzers::os::unix::GroupExt;
 
 use super::xattrs::Holder;
+use crate::wire::sync::{Grant, Id};
 
 const ACCESS: &[u8] = b"system.posix_acl_access";
 const DEFAULT: &[u8] = b"system.posix_acl_default";
@@ -21,10 +22,63 @@ const GROUP: u8 = 0x04;
 const NAMED_GROUP: u8 = 0x08;
 const MASK: u8 = 0x10;
 const OTHERS: u8 = 0x20;
+/// The id of an entry that names no one.
+const NO_ID: u32 = u32::MAX;
 
 /// After a version of four bytes, each entry has eight: a tag, rights and an id.
-#[derive(Clone)]
+#[derive(Clone, PartialEq, Eq)]
 pub(super) struct AccessList(Vec<u8>);
+
+/// An entry's own list, and the one that a folder gives to new entries.
+#[derive(Clone, PartialEq, Eq)]
+pub(super) struct AccessLists([Option<AccessList>; 2]);
+
+impl AccessLists {
+    pub fn of(entry: Holder<'_>, is_folder: bool) -> io::Result<Self> {
+        let own = if entry.surely_lacks(ACCESS) { None } else { AccessList::of(entry)? };
+        Ok(Self([own, if is_folder { AccessList::default_of(entry)? } else { None }]))
+    }
+
+    /// `id` is given a number, and whether that is a user's.
+    pub fn to_grants(&self, id: impl Fn(u32, bool) -> Id) -> [Vec<Grant>; 2] {
+        let grant = |(tag, rights, number)| {
+            let id = matches!(tag, NAMED_USER | NAMED_GROUP).then(|| id(number, tag == NAMED_USER));
+            Grant { tag, rights, id }
+        };
+        self.0.each_ref().map(|list| list.iter().flat_map(AccessList::entries).map(grant).collect())
+    }
+
+    /// `number` is given an id, and whether that is a user's.
+    pub fn from_grants(lists: &[Vec<Grant>; 2], number: impl Fn(&Id, bool) -> u32) -> Self {
+        let entry = |Grant { tag, rights, id }: &Grant| {
+            (*tag, *rights, id.as_ref().map_or(NO_ID, |id| number(id, *tag == NAMED_USER)))
+        };
+        Self(lists.each_ref().map(|grants| {
+            let mut entries: Vec<_> = grants.iter().map(entry).collect();
+            entries.sort_by_key(|&(tag, _, id)| (tag, id));
+            (!entries.is_empty()).then(|| AccessList::of_entries(&entries))
+        }))
+    }
+
+    /// These lists as they are once their entry has `mode`.
+    pub fn with_mode(&self, mode: u32) -> Self {
+        let Self([own, default]) = self;
+        Self([own.as_ref().map(|list| list.with_mode(mode)), default.clone()])
+    }
+
+    /// The widest `mode` that lets no one new in, if these lists cannot be given.
+    pub fn narrow(&self, mode: u32) -> u32 {
+        self.0[0].as_ref().map_or(mode, |list| list.narrow(mode))
+    }
+
+    pub fn give(&self, entry: Holder<'_>, is_folder: bool) -> io::Result<()> {
+        let old = Self::of(entry, is_folder)?;
+        let lists = [ACCESS, DEFAULT].into_iter().zip(self.0.iter().zip(&old.0));
+        let mut changed = lists.filter(|(_, (new, old))| new != old);
+        Ok(changed
+            .try_for_each(|(name, (new, _))| entry.set(name, new.as_ref().map(|it| &it.0[..])))?)
+    }
+}
 
 impl AccessList {
     pub fn of(entry: Holder<'_>) -> io::Result<Option<Self>> {
@@ -36,7 +90,22 @@ impl AccessList {
         Ok(folder.get(DEFAULT)?.map(Self))
     }
 
-    #[cfg(any(feature = "cli", test))]
+    fn entries(&self) -> impl Iterator<Item = (u8, u8, u32)> {
+        let entries = self.0.get(4..).unwrap_or_default().as_chunks::<8>().0.iter();
+        entries.map(|&[tag, _, rights, _, id @ ..]| (tag, rights & 7, u32::from_le_bytes(id)))
+    }
+
+    /// A mode stands for the entries of the owner, of the mask or else the group, and of the others.
+    fn with_mode(&self, mode: u32) -> Self {
+        let middle = if self.rights(MASK).is_some() { MASK } else { GROUP };
+        let entry =
+            |(tag, rights, id)| match [OTHERS, middle, OWNER].iter().position(|it| *it == tag) {
+                Some(class) => (tag, (mode >> (3 * class) & 7) as u8, id),
+                None => (tag, rights, id),
+            };
+        Self::of_entries(&Vec::from_iter(self.entries().map(entry)))
+    }
+
     fn of_entries(entries: &[(u8, u8, u32)]) -> Self {
         let entry =
             |&(tag, rights, id): &(u8, u8, u32)| [[tag, 0, rights, 0], id.to_le_bytes()].concat();
@@ -59,8 +128,8 @@ impl AccessList {
 
     /// The rights that all the entries with this tag give, if there are any.
     fn rights(&self, tag: u8) -> Option<u32> {
-        let entries = self.0.get(4..)?.as_chunks::<8>().0.iter().filter(|entry| entry[0] == tag);
-        entries.map(|entry| u32::from(entry[2] & 7)).reduce(|all, one| all & one)
+        let entries = self.entries().filter(|entry| entry.0 == tag);
+        entries.map(|(_, rights, _)| u32::from(rights)).reduce(|all, one| all & one)
     }
 
     /// The permission bits that a default list lets a new entry have.
@@ -83,7 +152,6 @@ impl AccessList {
 /// umask. A list that the folder has already is someone's choice, and stays.
 #[cfg(feature = "cli")]
 pub(crate) fn share_new_entries(folder: &Path) -> io::Result<()> {
-    const NO_ID: u32 = u32::MAX;
     let folder = File::open(folder)?;
     let holder = Holder::Open(folder.as_fd());
     if AccessList::default_of(holder)?.is_some() {

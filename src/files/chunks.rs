@@ -127,7 +127,7 @@ impl ChunkHasher {
 /// A hash of a file's size, and of each chunk that is not all zeros. So holes cost nothing, and two files
 /// with the same bytes have the same hash wherever their holes are.
 pub(super) fn hash_whole(file: &File) -> io::Result<[u8; 32]> {
-    hash_start(file, file.metadata()?.len())
+    hash_start(file, Stamp::of_file(file)?.size)
 }
 
 /// What `hash_whole` would give if the file ended at `size`.

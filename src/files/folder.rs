@@ -2,7 +2,7 @@
 
 use std::ffi::{OsStr, OsString};
 use std::fs::File;
-use std::io;
+use std::io::{self, Seek, SeekFrom};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -11,7 +11,7 @@ use std::time::{Duration, Instant, SystemTime};
 use cap_fs_ext::{
     FollowSymlinks, OpenOptionsFollowExt, OpenOptionsMaybeDirExt, OpenOptionsSyncExt,
 };
-use cap_std::fs::{Dir, DirEntry, Metadata, MetadataExt, OpenOptions, OpenOptionsExt};
+use cap_std::fs::{Dir, DirEntry, FileTypeExt, Metadata, MetadataExt, OpenOptions, OpenOptionsExt};
 
 use crate::text::{escape_path, shorten};
 use crate::wire::records::Attributes;
@@ -47,6 +47,16 @@ impl Folder {
     /// Opens a regular file to read.
     pub fn read(&self, name: &OsStr) -> io::Result<(File, Metadata)> {
         self.open_regular(name, &careful())
+    }
+
+    /// Opens a block device to read.
+    pub fn read_disk(&self, name: &OsStr) -> io::Result<(File, Metadata)> {
+        let file = self.dir.open_with(name, &careful())?;
+        let metadata = file.metadata()?;
+        let is_disk = metadata.file_type().is_block_device();
+        is_disk
+            .then(|| (file.into_std(), metadata))
+            .ok_or_else(|| io::Error::other("it is not a disk"))
     }
 
     /// Opens a regular file to read and write, and makes it, private, if it is not there.
@@ -128,7 +138,7 @@ fn careful() -> OpenOptions {
     options
 }
 
-pub(super) fn with_suffix(name: &OsStr, suffix: &str) -> OsString {
+pub(super) fn with_suffix(name: &OsStr, suffix: impl AsRef<OsStr>) -> OsString {
     let mut longer = name.to_owned();
     longer.push(suffix);
     longer
@@ -212,7 +222,17 @@ impl Stamp {
         self.links > 1
     }
 
-    pub fn of_file(file: &File) -> io::Result<Self> {
-        Ok(Self::of(&Metadata::from_just_metadata(file.metadata()?)))
+    /// Whether this is the file that it was `earlier`, and unwritten, though it may have gained names.
+    pub fn is_unwritten_since(self, earlier: Option<Self>) -> bool {
+        earlier.is_some_and(|it| Self { changed: it.changed, links: it.links, ..self } == it)
+    }
+
+    /// A block device's size is that of its contents. Finding it moves the device's offset.
+    pub fn of_file(mut file: &File) -> io::Result<Self> {
+        let metadata = Metadata::from_just_metadata(file.metadata()?);
+        match metadata.file_type().is_block_device() {
+            true => Ok(Self { size: file.seek(SeekFrom::End(0))?, ..Self::of(&metadata) }),
+            false => Ok(Self::of(&metadata)),
+        }
     }
 }

@@ -5,7 +5,9 @@ mod chunks;
 pub(crate) mod filter;
 mod folder;
 pub(crate) mod map;
+pub(crate) mod mode_changes;
 mod named;
+mod node;
 pub(crate) mod outputs;
 mod pieces;
 pub(crate) mod sink;
@@ -16,9 +18,9 @@ use std::sync::Arc;
 
 pub(crate) use filter::Filter;
 pub(crate) use folder::Stamp;
-pub(crate) use named::Named;
+pub(crate) use named::{Depth, Named};
 
-use crate::wire::sync::Change;
+use crate::wire::change::Change;
 
 /// Tells the user of a change, at whichever end they are.
 pub(crate) type OnChange = Arc<dyn Fn(Change) + Send + Sync>;

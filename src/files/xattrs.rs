@@ -75,7 +75,7 @@ impl<'a> Holder<'a> {
 }
 
 /// Whether a transfer keeps the attribute `name`. Outside `user.` an attribute can grant rights. Access lists
-/// and vpec's own are never kept.
+/// and vpec's own are not kept as attributes.
 pub(super) fn is_kept(name: &[u8], privileges: bool) -> bool {
     match name.starts_with(b"user.") {
         true => !name.starts_with(b"user.vpec."),

@@ -20,8 +20,8 @@ use crate::runtime::Driver;
 use crate::session::{Event, SessionError, Standing};
 use crate::sync::Lock;
 use crate::sys::{Admission, Blocking, real_path, standard_output, sync_stream};
-use crate::transfer::Files;
 use crate::transfer::socket::{Outgoing, SocketAddress};
+use crate::transfer::{Files, without_log};
 use crate::wire::control::bounded;
 use crate::wire::frame::Kind;
 use crate::wire::receipt::Receipt;
@@ -62,20 +62,46 @@ impl Output {
             Ok(admission) => admission,
             Err(why) => return Receipt::failed(&why.to_string()),
         };
+        let order = match self.read_order(&transfer.driver) {
+            Ok(order) if order.options.deletes_first => {
+                // The second listing meets the same trouble, and tells of it.
+                let first = without_log(|| self.take_listing(transfer, Ok(order.only_deleting())));
+                if first.failure.is_some() {
+                    return first;
+                }
+                let order = self
+                    .read_order(&transfer.driver)
+                    .map(|it| it.after_deleting(first.deleted_entries));
+                let second = self.take_listing(transfer, order);
+                return Receipt {
+                    deleted_entries: first.deleted_entries + second.deleted_entries,
+                    ..second
+                };
+            }
+            order => order,
+        };
+        self.take_listing(transfer, order)
+    }
+
+    /// Takes all from an opening to its end.
+    fn take_listing(&self, transfer: &Arc<Transfer>, order: Result<Order, SinkError>) -> Receipt {
         let explain = |error: SinkError| {
             // If the session has ended, its reason stands, since that is what stopped the sink.
             transfer.driver.fail(SessionError::Aborted(error.to_string()));
             bounded(&transfer.why_ended())
         };
-        let opened = self
-            .read_order(&transfer.driver)
-            .and_then(|order| Ok((Unpacker::new(&order), self.open(transfer, order)?)));
+        let is_last = order.as_ref().is_ok_and(|it| !it.options.deletes_first);
+        let opened =
+            order.and_then(|order| Ok((Unpacker::new(&order), self.open(transfer, order)?)));
         let (unpacker, mut sink) = match opened {
             Ok(opened) => opened,
             Err(error) => return Receipt::failed(&explain(error)),
         };
-        let failure = self.drain(&transfer.driver, unpacker, &mut *sink).err().map(explain);
-        let receipt = sink.finish();
+        let mut drained = self.drain(&transfer.driver, unpacker, &mut *sink);
+        if is_last {
+            drained = drained.and_then(|()| await_comparison(&transfer.driver, &mut *sink));
+        }
+        let (failure, receipt) = (drained.err().map(explain), sink.finish());
         Receipt { failure: failure.or(receipt.failure.as_deref().map(bounded)), ..receipt }
     }
 
@@ -122,7 +148,7 @@ impl Output {
                     self.written.fetch_add(block.bytes.len() as u64, Ordering::Relaxed);
                 }
                 if unpacker.unpack(block, sink)? {
-                    return await_comparison(driver, sink);
+                    return Ok(());
                 }
             }
             sink.tick()?;

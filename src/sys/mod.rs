@@ -1,5 +1,6 @@
 //! Every call that only Linux has, and getting bytes safely onto whatever disk or pipe is there.
 
+mod confinement;
 mod descriptors;
 mod disk;
 mod inherited;
@@ -24,6 +25,9 @@ mod whole_disk;
 mod writeback;
 mod xattrs;
 
+#[cfg(feature = "cli")]
+pub(crate) use confinement::{confine, leads_outside};
+pub(crate) use confinement::{is_confined, make_folder, open_folder};
 pub(crate) use descriptors::{
     Admission, Descriptor, descriptors_are_plentiful, descriptors_are_scarce,
 };
@@ -39,7 +43,9 @@ pub(crate) use lacks::{Lack, Lacks};
 pub(crate) use lease::Lease;
 pub(crate) use manager::tell_manager;
 pub(crate) use mounts::{DISK_TABLE, ListedDisks, is_mount_point};
-pub(crate) use names::{create_unnamed, link_unnamed, open_only_to_name, rename_if_free};
+pub(crate) use names::{
+    create_unnamed, link_unnamed, open_only_to_name, rename_if_free, set_mode_of_entry,
+};
 pub(crate) use network::{
     abstract_address, bind_to_interface, filtered_replies, is_interface, route_mtu, uplink_of,
 };

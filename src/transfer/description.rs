@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::code::Params;
 use crate::files::Filter;
+use crate::files::sink::Storing;
 use crate::files::source::{FileOptions, Pipe, Roots, Selection};
 use crate::wire::handshake::{Mode, Terms};
 
@@ -16,6 +17,8 @@ pub(crate) struct Description {
     pub files: FileOptions,
     /// Says which files are left out, and so are never deleted.
     pub filter: Arc<Filter>,
+    /// Only a receiver that the same user has started takes this.
+    pub storing: Storing,
     /// The folder to write in, within the one that the receiver gives this sender.
     pub to: Vec<u8>,
     pub mode: Mode,
@@ -40,6 +43,7 @@ impl Default for Description {
         Self {
             files: FileOptions::default(),
             filter: Arc::default(),
+            storing: Storing::default(),
             to: Vec::new(),
             mode: Mode::Default,
             repair: true,

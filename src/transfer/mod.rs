@@ -8,3 +8,8 @@ pub(crate) mod socket;
 
 pub(crate) use description::{Description, Source};
 pub(crate) use report::{Files, Report};
+
+/// Runs `work`, and drops what this thread logs meanwhile.
+pub(crate) fn without_log<T>(work: impl FnOnce() -> T) -> T {
+    tracing::subscriber::with_default(tracing::subscriber::NoSubscriber::new(), work)
+}

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use super::audit::Question;
 use super::blocks::BlockKeys;
+use super::change::*;
 use super::control::Flow;
 use super::frame::Kind;
 use super::handshake::Terms;
@@ -22,7 +23,7 @@ pub(crate) fn check(golden: &str, vectors: &[(&str, Vec<u8>)]) {
 /// Neighbouring fields differ, so that a change of order shows.
 pub(crate) fn options() -> SyncOptions {
     SyncOptions {
-        omitted: Omitted { perms: true, times: false },
+        omitted: Omitted { perms: true, times: false, folder_times: true, link_times: false },
         comparison: Comparison::Hash,
         delete: true,
         ignore_existing: true,
@@ -34,6 +35,9 @@ pub(crate) fn options() -> SyncOptions {
         only_existing: true,
         min_size: 1,
         max_size: Some(2),
+        access_lists: true,
+        specials: true,
+        deletes_first: true,
         ..SyncOptions::default()
     }
 }
@@ -46,29 +50,38 @@ fn the_vectors_of_openings_hold() {
         owner: Some(Id { number: 300, name: b"u".to_vec() }),
         group: None,
         xattrs: Some(vec![(b"user.a".to_vec(), vec![7])]),
+        access_lists: Some([vec![Grant { tag: 4, rights: 6, id: None }], Vec::new()]),
         hash: Some([3; 32]),
         changed: Some(9),
         is_sent_again: true,
         link_group: Some(2),
     };
     let piece = Stretch { start: 300, len: 5, hash: [4; 32] };
-    let rules =
-        [Rule::Ignore("a".into()), Rule::Exclude(b"b".to_vec()), Rule::Include(b"c".to_vec())];
     let withheld = Entry::Withheld { name: b"n".to_vec(), why: "w".into(), is_failure: true };
     let mut records = Vec::new();
-    for record in rules.map(Record::Rule).into_iter().chain([
+    for record in [
+        Record::Rule("a".into()),
         Record::Open(Opening { options: options(), to: b"t".to_vec(), count: Count::One, now: 8 }),
         Record::Listed(Entry::Top(attributes), details.into()),
         Record::List(withheld),
         Record::List(Entry::Leave(Coverage::Whole)),
         Record::List(Entry::Leave(Coverage::EmptySource("e".into()))),
+        Record::List(Entry::Special {
+            name: b"s".to_vec(),
+            special: Special::BlockDevice(8, 1),
+            attributes,
+        }),
         Record::Copy(piece),
-    ]) {
+        Record::Missed(2),
+    ] {
         let start = records.len();
         record.write(&mut records);
         assert_eq!(Record::take(&mut &records[start..]), Ok(record));
     }
-    let change = Change { action: Action::Delete, path: b"d/".to_vec() };
+    let differences = Some(Differences { size: true, mode: true, ..Differences::default() });
+    let change = Change::new(Action::Update, b"d", EntryKind::Folder);
+    let change =
+        Change { differences, size: 3, attributes, ids: (4, 5), target: b"t".to_vec(), ..change };
     let doubt = Doubt { if_same: None, if_changed: Some(change.clone()), hash: Some([5; 32]) };
     let replies = [
         Reply::Has,
@@ -76,7 +89,8 @@ fn the_vectors_of_openings_hold() {
         Reply::Pieces(Grain::for_size(100_000_000)),
         Reply::Piece(piece),
         Reply::Unsure(doubt.into()),
-        Reply::Change(change),
+        Reply::Change(change.into()),
+        Reply::Stored(6),
     ];
     check(
         include_str!("../../proto/golden/sync.txt"),

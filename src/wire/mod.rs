@@ -3,6 +3,7 @@
 
 pub(crate) mod audit;
 pub(crate) mod blocks;
+pub(crate) mod change;
 pub(crate) mod compression;
 pub(crate) mod control;
 #[cfg(target_arch = "x86_64")]

@@ -3,8 +3,9 @@
 use serde::{Deserialize, Serialize};
 
 use super::control::bounded;
+use super::records::Census;
 
-const MAX_NOTICES: usize = 16;
+pub(crate) const MAX_NOTICES: usize = 16;
 
 /// How the transfer ended at the receiver. What it counts as stored is on disk.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -24,6 +25,13 @@ pub(crate) struct Receipt {
     pub failure: Option<String>,
     /// The disk refused a sync, so a power cut may yet lose what is counted.
     pub is_unsynced: bool,
+    /// The entries that were listed, and the sum of their sizes.
+    pub listed: Census,
+    pub listed_bytes: u64,
+    /// How many of the `failed_entries` had vanished at the sender.
+    pub vanished_entries: u64,
+    /// How many entries were not deleted, because of the limit on deletions.
+    pub spared_entries: u64,
     /// Nothing was stored, and the counts say what would have been.
     /// Each end knows this itself, so it is not sent.
     #[serde(skip)]

@@ -8,7 +8,8 @@ use std::sync::LazyLock;
 
 use serde::{Deserialize, Serialize};
 
-use super::sync::{Change, Details, Doubt, Grain, Opening, Rule, Stretch};
+use super::change::Change;
+use super::sync::{Details, Doubt, Grain, Opening, Stretch};
 use super::{Malformed, serialize};
 
 /// Files are compared with what the receiver has in pieces of this size.
@@ -56,19 +57,32 @@ pub(crate) enum Record {
     Differs,
     /// The next file has holes, and about this many bytes of data. It comes just before `Begin`.
     Sparse(u64),
-    /// Every transfer opens with any `Rule`s and then `Open`, in blocks that hold nothing else.
-    Rule(Rule),
+    /// Every transfer opens with any `Rule`s and then `Open`, in blocks that hold nothing else. A rule is
+    /// a line of a `.gitignore`.
+    Rule(String),
     Open(Opening),
     /// As `List`, with the entry's details.
     Listed(Entry, Box<Details>),
     /// The next bytes are a piece of the receiver's file.
     Copy(Stretch),
+    /// This many of the entries that were not sent had vanished. It comes just before `End`.
+    Missed(u64),
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Omitted {
     pub perms: bool,
     pub times: bool,
+    pub folder_times: bool,
+    pub link_times: bool,
+}
+
+impl Omitted {
+    pub fn time_of(self, kind: EntryKind) -> bool {
+        self.times
+            || self.folder_times && kind == EntryKind::Folder
+            || self.link_times && kind == EntryKind::Link
+    }
 }
 
 /// The hash of a chunk that `Reply::Zeros` stands for.
@@ -104,7 +118,44 @@ pub(crate) enum Entry {
         why: String,
         is_failure: bool,
     },
+    Special {
+        name: Vec<u8>,
+        special: Special,
+        attributes: Attributes,
+    },
 }
+
+/// A pipe, a socket, or a device with its major and minor numbers.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Special {
+    Pipe,
+    Socket,
+    CharacterDevice(u32, u32),
+    BlockDevice(u32, u32),
+}
+
+impl Special {
+    pub fn is_device(self) -> bool {
+        !matches!(self, Self::Pipe | Self::Socket)
+    }
+
+    pub fn kind(self) -> EntryKind {
+        if self.is_device() { EntryKind::Device } else { EntryKind::Special }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum EntryKind {
+    File,
+    Folder,
+    Link,
+    Device,
+    /// A pipe or a socket.
+    Special,
+}
+
+/// A count for each `EntryKind`, in its order.
+pub(crate) type Census = [u64; 5];
 
 /// How much of a folder was listed.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -122,13 +173,55 @@ impl Entry {
             Self::Enter { name, .. }
             | Self::File { name, .. }
             | Self::Link { name, .. }
+            | Self::Special { name, .. }
             | Self::Withheld { name, .. } => Some(name),
             Self::Leave(_) | Self::Skipped(_) | Self::Top(_) => None,
         }
     }
 
+    /// What the entry is, if it stands for something that arrives.
+    pub fn kind(&self) -> Option<EntryKind> {
+        match self {
+            Self::Enter { .. } | Self::Top(_) => Some(EntryKind::Folder),
+            Self::File { .. } => Some(EntryKind::File),
+            Self::Link { .. } => Some(EntryKind::Link),
+            Self::Special { special, .. } => Some(special.kind()),
+            Self::Leave(_) | Self::Skipped(_) | Self::Withheld { .. } => None,
+        }
+    }
+
     pub fn is_folder(&self) -> bool {
-        matches!(self, Self::Enter { .. } | Self::Top(_))
+        self.kind() == Some(EntryKind::Folder)
+    }
+
+    /// A file's size, or the length of a link's target.
+    pub fn size(&self) -> u64 {
+        match self {
+            Self::File { size, .. } => *size,
+            Self::Link { target, .. } => target.len() as u64,
+            _ => 0,
+        }
+    }
+
+    /// A file's own attributes are in its details, and in its `Begin`.
+    pub fn attributes(&self) -> Option<Attributes> {
+        match self {
+            Self::Enter { attributes, .. }
+            | Self::Top(attributes)
+            | Self::Link { attributes, .. }
+            | Self::Special { attributes, .. } => Some(*attributes),
+            _ => None,
+        }
+    }
+
+    pub fn set_attributes(&mut self, new: Attributes) {
+        if let Self::Enter { attributes, .. }
+        | Self::Top(attributes)
+        | Self::Link { attributes, .. }
+        | Self::Special { attributes, .. } = self
+        {
+            *attributes = new;
+        }
     }
 }
 
@@ -158,7 +251,9 @@ pub(crate) enum Reply {
     /// Comes before the chunks of a file that is to be compared by its contents.
     Unsure(Box<Doubt>),
     /// A change at the receiver, which may come at any point among the replies.
-    Change(Change),
+    Change(Box<Change>),
+    /// The entry with this number, counted from 0 in the listing, is on disk. This too may come at any point.
+    Stored(u64),
 }
 
 impl Record {

@@ -2,7 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::records::{Attributes, Omitted};
+use super::change::Change;
+use super::records::{Attributes, Omitted, Special};
 
 /// The most bytes in the names and values of one entry's extended attributes.
 pub(crate) const MAX_XATTR_BYTES: usize = 80 << 10;
@@ -11,8 +12,6 @@ const LIGHT_DETAILS: usize = 1 << 10;
 /// The most bytes in one rule, and in all of them.
 pub(crate) const MAX_RULE: usize = 8 << 10;
 pub(crate) const MAX_RULE_BYTES: usize = 4 << 20;
-/// The most bytes of a path that a `Change` carries.
-pub(crate) const MAX_TOLD_PATH: usize = 4096;
 
 /// The record that ends the last block of a transfer's opening, after any rules.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -79,6 +78,49 @@ pub(crate) struct SyncOptions {
     pub max_size: Option<u64>,
     /// Two times that are at most this many whole seconds apart are the same.
     pub time_slack: Option<u32>,
+    /// The receiver also tells of each entry that needs nothing.
+    pub tells_unchanged: bool,
+    pub access_lists: bool,
+    pub devices: bool,
+    /// Pipes and sockets are made at the receiver.
+    pub specials: bool,
+    /// The sources are to be removed, so no file is taken for the same by its size and time.
+    pub moves: bool,
+    /// The tree is listed twice, and the first listing serves only to delete.
+    pub deletes_first: bool,
+}
+
+impl SyncOptions {
+    /// Whether the receiver says which entries are on its disk, so that they can be removed at once. A run
+    /// that resumed a transfer with `delete` would then delete their copies.
+    pub fn confirms(self) -> bool {
+        self.moves && !self.delete && !self.dry_run
+    }
+
+    /// The options of a listing that serves only to delete.
+    pub fn only_deleting(self) -> Self {
+        let Self { delete, delete_excluded, tells, compress, no_links, devices, specials, .. } =
+            self;
+        Self {
+            omitted: Omitted { perms: true, times: true, ..self.omitted },
+            comparison: Comparison::Size,
+            only_existing: true,
+            ignore_existing: true,
+            delete,
+            delete_excluded,
+            tells,
+            compress,
+            no_links,
+            devices,
+            specials,
+            deletes_first: true,
+            ..Self::default()
+        }
+    }
+
+    pub fn takes(self, special: Special) -> bool {
+        if special.is_device() { self.devices } else { self.specials }
+    }
 }
 
 /// What shows that the receiver's copy of a file needs nothing.
@@ -93,25 +135,6 @@ pub(crate) enum Comparison {
     Size,
 }
 
-/// What is left out of a transfer, and so is never deleted.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) enum Rule {
-    /// A line of a `.gitignore`.
-    Ignore(String),
-    /// Patterns of rsync's, of which the first that matches decides.
-    Exclude(Vec<u8>),
-    Include(Vec<u8>),
-}
-
-impl Rule {
-    pub fn text(&self) -> &[u8] {
-        match self {
-            Self::Ignore(line) => line.as_bytes(),
-            Self::Exclude(pattern) | Self::Include(pattern) => pattern,
-        }
-    }
-}
-
 /// What the listing says of a file, a link or a folder, beside its entry.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Details {
@@ -120,6 +143,9 @@ pub(crate) struct Details {
     pub group: Option<Id>,
     /// The names and values of the extended attributes. With `None` the receiver keeps its own.
     pub xattrs: Option<Vec<Xattr>>,
+    /// The entry's own access list, and the one that a folder gives to new entries. Either may be empty.
+    /// With `None` the receiver keeps its own.
+    pub access_lists: Option<[Vec<Grant>; 2]>,
     /// The hash of the whole file.
     pub hash: Option<[u8; 32]>,
     /// The latest time at which the file may last have changed, by the sender's clock.
@@ -132,6 +158,15 @@ pub(crate) struct Details {
 
 pub(crate) type Xattr = (Vec<u8>, Vec<u8>);
 
+/// One entry of an access list, with Linux's numbers for its tag and its rights.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Grant {
+    pub tag: u8,
+    pub rights: u8,
+    /// Whom the entry names, if anyone.
+    pub id: Option<Id>,
+}
+
 /// A user or a group. The name is used where the receiver knows it, and otherwise the number.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Id {
@@ -140,11 +175,13 @@ pub(crate) struct Id {
 }
 
 impl Details {
-    /// The bytes of the details that have no fixed size: names and extended attributes.
+    /// The bytes of the details that have no fixed size: names, extended attributes and access lists.
     pub fn weight(&self) -> usize {
         let names = [&self.owner, &self.group].into_iter().flatten().map(|id| id.name.len());
         let xattrs = self.xattrs.iter().flatten();
-        names.chain(xattrs.map(|(name, value)| name.len() + value.len() + 64)).sum()
+        let grants = self.access_lists.iter().flatten().flatten();
+        let grants = grants.map(|it| it.id.as_ref().map_or(0, |id| id.name.len()) + 32);
+        names.chain(grants).chain(xattrs.map(|(name, value)| name.len() + value.len() + 64)).sum()
     }
 
     pub fn is_heavy(&self) -> bool {
@@ -193,33 +230,5 @@ pub(crate) struct Doubt {
 impl Doubt {
     pub fn outcome(self, is_same: bool) -> Option<Change> {
         if is_same { self.if_same } else { self.if_changed }
-    }
-}
-
-/// Something that a transfer does at the receiver, or in a dry run would do.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Change {
-    pub action: Action,
-    /// The path from the top of the transfer. A folder's path ends in a slash.
-    pub path: Vec<u8>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) enum Action {
-    Create,
-    Update,
-    /// Only the mode, the time, the owner or the extended attributes change.
-    Attributes,
-    Delete,
-}
-
-impl Action {
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Create => "create",
-            Self::Update => "update",
-            Self::Attributes => "attributes",
-            Self::Delete => "delete",
-        }
     }
 }

@@ -77,6 +77,10 @@ fn vectors() -> Vec<(&'static str, Vec<u8>)> {
         first_failed_entry,
         notices,
         failure,
+        listed: [1, 2, 3, 4, 5],
+        listed_bytes: 7,
+        vanished_entries: 8,
+        spared_entries: 9,
         is_dry_run: false,
     });
     let question = audit::Question { block: 7, key: [5; 16] };

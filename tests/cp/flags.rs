@@ -28,15 +28,51 @@ fn the_last_word_on_a_flag_counts() {
 }
 
 #[test]
-fn a_pipe_fails_only_a_copy_that_asks_for_it_and_its_name_is_not_deleted() {
+fn a_pipe_that_is_not_asked_for_fails_no_copy_and_its_name_is_not_deleted() {
     let site = Site::empty();
     sh(&site, "mkdir src dst; mkfifo src/pipe; touch dst/pipe");
-    for (flags, code) in
-        [("-rlt", 0), ("-a --no-D", 0), ("-a --no-specials", 0), ("-a --no-devices", 1)]
-    {
-        site.run(&format!("cp {flags} --delete src/ dst")).exits(code).says("skipped src/pipe");
-        assert_eq!(paths_in(&site, "dst"), "pipe");
+    for flags in ["-rlt", "-a --no-D", "-a --no-specials"] {
+        site.run(&format!("cp {flags} --delete src/ dst"))
+            .exits(0)
+            .says("src/pipe; --specials copies it");
+        sh(&site, "test -f dst/pipe");
     }
+    site.run("cp -a --no-devices src/ dst").exits(0);
+    sh(&site, "test -p dst/pipe");
+}
+
+#[test]
+fn all_flags_that_are_refused_are_named_at_once_with_the_nearest_way() {
+    let site = Site::empty();
+    let mut cp = site.run("cp -aKy --copy-dest -x --append src dst");
+    for text in
+        ["-K or --keep-dirlinks (", "--copy-dest (--link-dest is the nearest)", "--append ("]
+    {
+        cp.exits(2).says(text);
+    }
+}
+
+#[test]
+fn a_malformed_rule_is_refused_and_a_folder_with_one_is_neither_sent_nor_deleted() {
+    let site = Site::empty();
+    sh(
+        &site,
+        "mkdir -p src/a dst/a; echo '. rules' >rules; echo 'hush key' >src/a/.rsync-filter; touch src/a/key dst/a/kept",
+    );
+    site.run("cp -a --filter=*.o src/ dst").exits(2).says("starts with none of");
+    site.run("cp -a --filter=._rules src/ dst").exits(2).says("does one merge itself?");
+    site.run("cp -aF --delete src/ dst")
+        .exits(1)
+        .says("cannot read the rules in src/a/.rsync-filter");
+    assert_eq!(paths_in(&site, "dst"), "a a/kept");
+}
+
+#[test]
+fn a_folders_rule_that_has_only_just_arrived_protects_what_it_leaves_out() {
+    let site = Site::empty();
+    sh(&site, "mkdir src dst; echo '- big' >src/.rsync-filter; touch src/big dst/big dst/stray");
+    site.run("cp -aF --delete src/ dst").exits(0);
+    assert_eq!(paths_in(&site, "dst"), ".rsync-filter big");
 }
 
 #[test]
@@ -54,7 +90,8 @@ fn one_file_system_copies_a_mount_point_and_neither_fills_nor_empties_it() {
     let site = Site::empty();
     let script = format!(
         "mkdir -p src/disk dst/disk; touch src/file dst/disk/kept; mount -t tmpfs none src/disk; touch src/disk/other
-         {VPEC} cp -ax --delete src/ dst; {VPEC} cp -ax src/disk named"
+         {VPEC} cp -ax --delete src/ dst; {VPEC} cp -axm --delete src/ dst; {VPEC} cp -ax src/disk named
+         {VPEC} cp -ax src/ src/disk/backup; test -f src/disk/backup/file"
     );
     let mut command = std::process::Command::new("unshare");
     Process::spawn(command.current_dir(site.path("")).args(["-rm", "sh", "-ec", &script])).exits(0);

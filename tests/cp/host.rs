@@ -74,6 +74,15 @@ impl Host {
         command
     }
 
+    /// The program under a name that makes it stand in for rsync.
+    pub fn vpec_rsync(&self) -> Command {
+        let link = self.path("vpec-rsync");
+        let _ = std::os::unix::fs::symlink(VPEC, &link);
+        let mut command = self.program(link.to_str().unwrap());
+        command.args(["--remote-vpec", VPEC]);
+        command
+    }
+
     pub fn cp(&self, words: &str) -> Process {
         Process::spawn(&mut self.cp_command(words))
     }

@@ -7,16 +7,24 @@ extern crate test_attribute;
 mod common;
 
 mod beside_rsync;
+mod cases;
+mod confined;
 mod costs;
 mod deleting;
 mod economy;
 mod flags;
+mod history;
 mod host;
 mod keeping;
+mod little_room;
 mod paths;
+mod programs;
+mod reports;
 mod rights;
 mod routes;
 mod services;
+mod streams;
+mod systems;
 mod trees;
 mod trouble;
 

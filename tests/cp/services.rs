@@ -1,14 +1,15 @@
 //! The same engine in `send` and `receive`.
 
 use crate::common::{Process, Site, needs, random_bytes};
-use crate::trees::{grow, snapshot};
+use crate::trees::{Traits, grow, snapshot};
 use crate::{changes, paths_in, sh};
 
 #[test]
 fn deleting_owners_and_attributes_need_the_receivers_leave() {
     let site = Site::direct(3, 1);
-    grow(&site.path("tree"), 3, 0, true);
-    grow(&site.path("out/tree"), 3, 1, true);
+    let traits = Traits { hard_links: true, hidden_changes: true, ..Traits::default() };
+    grow(&site.path("tree"), 3, 0, traits);
+    grow(&site.path("out/tree"), 3, 1, traits);
     let (before, receiver) = (snapshot(&site.path("out")), site.receive("--out out"));
     for flag in ["delete", "owners", "xattrs"] {
         site.send(&format!("--{flag} tree"))

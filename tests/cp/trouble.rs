@@ -74,13 +74,13 @@ fn bad_usage_is_named_and_changes_nothing() {
     let site = Site::empty();
     sh(&site, "mkdir -p src/d; touch src/a src/b file; mkfifo pipe; echo ../x >list");
     for (words, code, message) in [
-        ("-a --inplace src dst", 2, "'--inplace'"),
-        ("-aL src dst", 2, "'-L'"),
+        ("-a --append src dst", 2, "--append"),
+        ("-aL --remove-source-files src dst", 2, "would remove what links lead to"),
         ("--delete src/ dst", 2, "--delete needs -r"),
         ("-a src src/d", 2, "into itself"),
         ("far:~root here", 2, "write ~root/"),
         ("a:x b:y", 2, "one side must be this host"),
-        ("--files-from list src dst", 2, "could leave the source folder"),
+        ("--files-from list src dst", 2, "a path with .. in it"),
         ("--exclude [a src dst", 2, "is malformed"),
         ("--via lo --via lo --tolerate 1 file far:", 2, "cannot outvote"),
         ("-a src/a src/b file", 1, "it is not a folder"),

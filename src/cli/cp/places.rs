@@ -2,12 +2,15 @@
 
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
-use std::path::Path;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use crate::copy::Via;
 use crate::files::Filter;
-use crate::sys::folder_of;
-use crate::sys::is_interface;
+use crate::files::filter::Scope;
+use crate::files::source::FileOptions;
+use crate::sys::{is_interface, real_path};
 use crate::text::{escape, escape_path};
 
 /// A user, if one is named, and a host.
@@ -76,31 +79,45 @@ impl Places {
 
     /// Refuses folders that overlap on one host. A copy of a folder into itself would never end,
     /// and `--delete` would take a source within its own copy for a stray.
-    pub fn check_apart(&self, filter: &Filter, deletes: bool) -> Result<(), BadOperand> {
-        let destination = Path::new(OsStr::from_bytes(&self.destination));
-        let real = destination.canonicalize().or_else(|_| {
-            folder_of(destination)
-                .canonicalize()
-                .map(|it| it.join(destination.file_name().unwrap_or_default()))
-        });
-        let Some(real) = real.ok().filter(|_| self.login.is_none()) else { return Ok(()) };
-        for given in self.sources.iter().map(|it| Path::new(OsStr::from_bytes(it))) {
+    pub fn check_apart(
+        &self,
+        filter: &Arc<Filter>,
+        files: &FileOptions,
+        is_relative: bool,
+    ) -> Result<(), BadOperand> {
+        let real = real_path(Path::new(OsStr::from_bytes(&self.destination)));
+        let device =
+            |path: &Path| path.ancestors().find_map(|it| it.metadata().ok()).map(|it| it.dev());
+        for bytes in &self.sources {
+            let given = Path::new(OsStr::from_bytes(bytes));
             let Some(source) =
                 given.canonicalize().ok().filter(|_| given.is_dir() && !given.is_symlink())
             else {
                 continue;
             };
-            let is_named = |name: &&OsStr| given.as_os_str().as_bytes().ends_with(name.as_bytes());
-            let name = Path::new(given.file_name().filter(is_named).unwrap_or_default());
+            let name: PathBuf = match is_relative {
+                true => {
+                    let start = bytes.windows(3).position(|it| it == b"/./").unwrap_or(0);
+                    Path::new(OsStr::from_bytes(&bytes[start..]))
+                        .iter()
+                        .filter(|it| *it != "/" && *it != ".")
+                        .collect()
+                }
+                false => given
+                    .file_name()
+                    .filter(|name| bytes.ends_with(name.as_bytes()))
+                    .unwrap_or_default()
+                    .into(),
+            };
             let is_left_out = |within: &Path| {
-                within
-                    .ancestors()
-                    .any(|it| !it.as_os_str().is_empty() && filter.excludes(&name.join(it), true))
+                files.walk.one_file_system && device(&real) != device(&source)
+                    || Scope::leaves_out_way(filter.clone(), given, &name, within)
             };
             if real.strip_prefix(&source).is_ok_and(|within| !is_left_out(within)) {
                 return Err(BadOperand::IntoItself(escape_path(given)));
             }
-            if deletes && source.parent().is_some_and(|parent| parent.starts_with(real.join(name)))
+            if files.sync.delete
+                && source.parent().is_some_and(|parent| parent.starts_with(real.join(name)))
             {
                 return Err(BadOperand::DeletesItself(escape_path(given)));
             }

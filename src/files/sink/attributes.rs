@@ -7,23 +7,25 @@ use std::path::Path;
 
 use cap_std::fs::{Metadata, MetadataExt};
 use rustix::fs::{
-    AtFlags, Gid, Mode, Stat, Timespec, Timestamps, UTIME_NOW, Uid, chownat, fchmod, fchown, fstat,
-    futimens, utimensat,
+    AtFlags, FileType, Gid, Mode, Stat, Timespec, Timestamps, UTIME_NOW, Uid, chownat, fchmod,
+    fchown, fstat, futimens, statat, utimensat,
 };
 use rustix::process::{getegid, geteuid};
 
 use super::extras::Extras;
 use super::place::{Shared, SinkPlace};
-use crate::files::access::{AccessList, mode_in_group};
+use crate::files::access::{AccessList, AccessLists, mode_in_group};
 use crate::files::folder::{Folder, attributes};
+use crate::files::node::kind_of;
 use crate::files::xattrs::Holder;
 use crate::sync::Lock;
-use crate::sys::{Lack, allowed_by_umask};
+use crate::sys::{Lack, allowed_by_umask, set_mode_of_entry};
 use crate::text::{escape_path, shorten};
-use crate::wire::records::Attributes;
+use crate::wire::change::Differences;
+use crate::wire::records::{Attributes, EntryKind};
 
 const STICKY: u32 = 0o1000;
-const SET_GID: u32 = 0o2000;
+pub(super) const SET_GID: u32 = 0o2000;
 const SET_UID: u32 = 0o4000;
 
 #[derive(Clone)]
@@ -37,6 +39,8 @@ pub(super) struct Wanted {
     /// Whether the mode is the source's. It is then meant for the source's group, and not for anyone whom an
     /// access list here names.
     is_from_source: bool,
+    /// The rights that the user has given by name, which are meant for whatever group the entry gets.
+    granted: u32,
     is_folder: bool,
     time: Option<Timespec>,
     extras: Extras,
@@ -71,12 +75,12 @@ impl Wanted {
     /// `old_mode` is that of the entry which this one replaces.
     pub fn new(
         place: &SinkPlace,
-        is_folder: bool,
+        kind: EntryKind,
         sent: Attributes,
         old_mode: Option<u32>,
     ) -> Self {
         let unasked = || match old_mode {
-            Some(old) if is_folder => old,
+            Some(old) if kind == EntryKind::Folder => old,
             // The old file's rights must not show the new contents to a class that the source shuts out.
             Some(old) => [0o70, 0o7]
                 .iter()
@@ -84,12 +88,12 @@ impl Wanted {
                 .fold(old, |mode, class| mode & !class),
             None => sent.mode & allowed_in(place),
         };
-        Self::with_mode(&place.shared, is_folder, sent, old_mode.is_some(), unasked)
+        Self::with_mode(&place.shared, kind, sent, old_mode.is_some(), unasked)
     }
 
     /// What is wanted for an entry that is there already.
     pub fn for_existing(shared: &Shared, sent: Attributes, old: &Metadata) -> Self {
-        Self::with_mode(shared, old.is_dir(), sent, true, || old.mode())
+        Self::with_mode(shared, kind_of(old), sent, true, || old.mode())
     }
 
     /// Puts a folder's mode back, and its time if times are kept.
@@ -101,14 +105,40 @@ impl Wanted {
         }
     }
 
+    /// What makes a copy of the entry `name` like it in all.
+    pub fn like(
+        shared: &Shared,
+        folder: &Folder,
+        name: &OsStr,
+        old: &Metadata,
+    ) -> io::Result<Self> {
+        let privileges = shared.order.options.privileges;
+        Ok(Self {
+            mode: old.mode() & 0o1777,
+            set_id: privileges.then_some(old.mode() & (SET_UID | SET_GID)),
+            mode_is_asked: false,
+            is_from_source: true,
+            granted: 0,
+            is_folder: old.is_dir(),
+            time: Some(Timespec { tv_sec: old.mtime(), tv_nsec: old.mtime_nsec() }),
+            extras: Extras::of(Holder::Named(folder, name), old, privileges)?,
+            heritage: None,
+        })
+    }
+
+    pub fn open_to_owner(self) -> Self {
+        Self { mode: self.mode | 0o700, ..self }
+    }
+
     fn with_mode(
         shared: &Shared,
-        is_folder: bool,
+        kind: EntryKind,
         sent: Attributes,
         has_old_mode: bool,
         unasked: impl FnOnce() -> u32,
     ) -> Self {
         let (omitted, privileges) = (shared.omitted(), shared.order.options.privileges);
+        let is_folder = kind == EntryKind::Folder;
         let mode = if omitted.perms { unasked() } else { sent.mode } & 0o1777;
         let mode = match (shared.share_with_group, is_folder) {
             (true, true) => mode & !STICKY | 0o070,
@@ -121,8 +151,9 @@ impl Wanted {
             set_id: (privileges && !omitted.perms).then_some(sent.mode & (SET_UID | SET_GID)),
             mode_is_asked: !omitted.perms,
             is_from_source: !(shared.share_with_group || omitted.perms && has_old_mode),
+            granted: shared.order.storing.mode_changes.apply(sent.mode & !0o77, is_folder) & 0o77,
             is_folder,
-            time: (!omitted.times).then_some(Timespec { tv_sec: sent.seconds, tv_nsec }),
+            time: (!omitted.time_of(kind)).then_some(Timespec { tv_sec: sent.seconds, tv_nsec }),
             extras: Extras::default(),
             heritage: None,
         }
@@ -172,6 +203,11 @@ impl Wanted {
         Self { mode: mode & 0o1777, is_from_source: false, ..self.with(Extras::default()) }
     }
 
+    /// Whether the folder is to hand its group on to entries that bring none of their own.
+    pub fn hands_group_on(&self) -> bool {
+        self.set_id.is_some_and(|bits| bits & SET_GID != 0) && self.extras.group.is_none()
+    }
+
     pub fn shuts_out_owner(&self) -> bool {
         self.mode & 0o500 != 0o500
     }
@@ -187,23 +223,61 @@ impl Wanted {
         Ok(self.new_mode(now, Holder::Open(handle.as_fd())).is_none()
             && self.new_time(now).is_none()
             && self.extras.new_ids(now.owner, now.group).is_none()
+            && self.has_access_lists(now, Holder::Open(handle.as_fd()))
             && self.extras.xattrs_are_met(Holder::Open(handle.as_fd())))
     }
 
-    /// As `is_met`, for the entry `name`.
-    pub fn is_met_by(&self, folder: &Folder, name: &OsStr, old: &Metadata) -> bool {
+    /// Which attributes of the entry `name` are not as they are wanted.
+    pub fn differences(&self, folder: &Folder, name: &OsStr, old: &Metadata) -> Differences {
         let time = Timespec { tv_sec: old.mtime(), tv_nsec: old.mtime_nsec() };
         let now = Present { mode: old.mode() & 0o7777, owner: old.uid(), group: old.gid(), time };
+        let (entry, Extras { owner, group, .. }) = (Holder::Named(folder, name), &self.extras);
+        // The mode follows from the ids that the entry is about to get.
+        let soon =
+            Present { owner: owner.unwrap_or(now.owner), group: group.unwrap_or(now.group), ..now };
         // Most files of a tree have the right mode already, and looking for each one's access list would be
         // slow.
-        let has_mode = || {
-            self.mode_for(now, false) == now.mode
-                || self.new_mode(now, Holder::Named(folder, name)).is_none()
+        let has_mode =
+            || self.mode_for(soon, false) == now.mode || self.new_mode(soon, entry).is_none();
+        Differences {
+            time: self.time.is_some_and(|time| !has_time(old, time.tv_sec, time.tv_nsec)),
+            mode: !old.is_symlink() && !has_mode(),
+            owner: soon.owner != now.owner,
+            group: soon.group != now.group,
+            access_list: !old.is_symlink() && !self.has_access_lists(now, entry),
+            xattrs: !self.extras.xattrs_are_met(entry),
+            ..Differences::default()
+        }
+    }
+
+    fn has_access_lists(&self, now: Present, entry: Holder<'_>) -> bool {
+        let are_there = |new: &AccessLists| {
+            AccessLists::of(entry, self.is_folder).is_ok_and(|old| old == new.with_mode(now.mode))
         };
-        (old.is_symlink() || has_mode())
-            && self.time.is_none_or(|time| has_time(old, time.tv_sec, time.tv_nsec))
-            && self.extras.new_ids(now.owner, now.group).is_none()
-            && self.extras.xattrs_are_met(Holder::Named(folder, name))
+        self.extras.access_lists.as_ref().is_none_or(are_there)
+    }
+
+    /// Gives `entry` its access lists, and returns the mode to set after them, unless it has that mode. Where
+    /// the lists are refused, the mode alone keeps out whom they would.
+    fn set_access_lists(
+        &self,
+        now: Present,
+        entry: Holder<'_>,
+        place: &Path,
+        shared: &Shared,
+    ) -> Option<u32> {
+        let Some(lists) =
+            self.extras.access_lists.as_ref().filter(|_| !self.has_access_lists(now, entry))
+        else {
+            return self.new_mode(now, entry);
+        };
+        let mode = self.mode_for(now, false);
+        let Err(error) = lists.with_mode(mode).give(entry, self.is_folder) else {
+            return Some(mode);
+        };
+        let place = shorten(&escape_path(place), 1000);
+        shared.unmet.locked().push(format!("cannot set the access list of {place}: {error}"));
+        Some(lists.narrow(self.mode_for(now, AccessList::names_others(entry))))
     }
 
     /// Sets what differs, as far as the disk allows. `place` is for the warning.
@@ -227,7 +301,8 @@ impl Wanted {
         if new_ids.is_some() || self.extras.has_xattrs() || self.heritage.is_some() {
             now = fstat(&handle)?.into();
         }
-        if let Some(mode) = self.new_mode(now, Holder::Open(handle.as_fd())) {
+        if let Some(mode) = self.set_access_lists(now, Holder::Open(handle.as_fd()), place, shared)
+        {
             match fchmod(&handle, Mode::from_raw_mode(mode)).map_err(io::Error::from) {
                 Err(error) if !self.mode_is_asked && Lack::Modes.explains(&error) => {}
                 set => drop(lacks.tolerate(Lack::Modes, place, set)?),
@@ -239,29 +314,36 @@ impl Wanted {
         Ok(())
     }
 
-    /// As `apply`, for a link.
-    pub fn apply_to_link(
+    /// As `apply`, for a link, a pipe, a socket or a device, none of which is opened.
+    pub fn apply_to_node(
         &self,
         folder: &Folder,
-        link: &OsStr,
+        name: &OsStr,
         place: &Path,
         shared: &Shared,
     ) -> io::Result<()> {
         let (itself, lacks) = (AtFlags::SYMLINK_NOFOLLOW, &shared.lacks);
         if let Some((owner, group)) = self.extras.new_ids(u32::MAX, u32::MAX) {
-            judge_chown(chownat(&folder.dir, link, owner, group, itself), place, shared)?;
+            judge_chown(chownat(&folder.dir, name, owner, group, itself), place, shared)?;
         }
-        self.extras.set_xattrs(Holder::Named(folder, link), place, shared)?;
+        let (entry, now) = (Holder::Named(folder, name), statat(&folder.dir, name, itself)?);
+        self.extras.set_xattrs(entry, place, shared)?;
+        if FileType::from_raw_mode(now.st_mode) != FileType::Symlink
+            && let Some(mode) = self.set_access_lists(now.into(), entry, place, shared)
+        {
+            lacks.tolerate(Lack::Modes, place, set_mode_of_entry(&folder.dir, name, mode))?;
+        }
         let Some(time) = self.time else { return Ok(()) };
         lacks
-            .tolerate(Lack::Times, place, utimensat(&folder.dir, link, &timestamps(time), itself))
+            .tolerate(Lack::Times, place, utimensat(&folder.dir, name, &timestamps(time), itself))
             .map(drop)
     }
 
     /// The mode to give `entry`, unless it has that mode. An access list that the entry got from its folder
     /// may name anyone.
     fn new_mode(&self, now: Present, entry: Holder<'_>) -> Option<u32> {
-        let favours_group = self.is_from_source && self.mode >> 3 & !self.mode & 7 != 0;
+        let is_list_foreign = self.is_from_source && self.extras.access_lists.is_none();
+        let favours_group = is_list_foreign && self.mode >> 3 & !self.mode & 7 != 0;
         Some(self.mode_for(now, favours_group && AccessList::names_others(entry)))
             .filter(|mode| *mode != now.mode)
     }
@@ -281,6 +363,7 @@ impl Wanted {
             (None, false) => now.mode & (SET_UID | SET_GID),
         };
         set_id
+            | self.mode & self.granted
             | mode_in_group(
                 self.mode,
                 self.extras.meant_group.unwrap_or(now.group),

@@ -26,7 +26,7 @@ static CLAIMED: LazyLock<Mutex<HashSet<PathBuf>>> = LazyLock::new(Mutex::default
 /// An open file that no other transfer is writing.
 pub(super) struct Claim {
     pub file: File,
-    /// Empty for a file that has no name.
+    /// Empty for a file that has no temporary name.
     pub name: OsString,
     /// The file's stamp when it was claimed.
     pub stamp: Stamp,
@@ -78,7 +78,10 @@ impl Claim {
 
     /// A new file with no name. It leaves no trace, unless `link_as` gives it one.
     pub fn unnamed(place: &SinkPlace) -> io::Result<Self> {
-        let file = place.attempt(|folder| Ok(create_unnamed(&folder.dir)?))?;
+        Self::without_name(place.attempt(|folder| Ok(create_unnamed(&folder.dir)?))?)
+    }
+
+    fn without_name(file: File) -> io::Result<Self> {
         Ok(Self {
             stamp: Stamp::of_file(&file)?,
             file,
@@ -88,6 +91,19 @@ impl Claim {
             reservation: Reservation(PathBuf::new()),
             _descriptor: Descriptor::hold(),
         })
+    }
+
+    /// The file that has the real name, to be overwritten. It fails unless that is still the `surveyed` one.
+    pub fn in_place(place: &SinkPlace, name: &OsStr, surveyed: Stamp) -> io::Result<Self> {
+        let flags = OFlags::WRONLY | OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::CLOEXEC;
+        let file = File::from(
+            place.attempt(|folder| Ok(openat(&folder.dir, name, flags, Mode::empty())?))?,
+        );
+        place.shared.lacks.tolerate(Lack::Locks, &place.path.join(name), lock(&file))?;
+        let claim = Self::without_name(file)?;
+        let is_same = claim.stamp == surveyed
+            || claim.stamp.has_other_names() && claim.stamp.identity == surveyed.identity;
+        is_same.then_some(claim).ok_or_else(|| io::Error::other("it has changed meanwhile"))
     }
 
     pub fn link_as(&self, folder: &Folder, name: &OsStr) -> io::Result<()> {

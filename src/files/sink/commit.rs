@@ -111,7 +111,15 @@ impl Batch {
         }
         close_folders(root, &self.left, &mut committed)
             .inspect_err(|_| committed.stored.iter().for_each(|entry| drop(entry.cast_doubt())))?;
+        root.sync_backups()?;
         Ok(committed)
+    }
+}
+
+impl SinkPlace {
+    pub(super) fn sync_backups(&self) -> Result<(), SinkError> {
+        let synced = self.shared.backups.as_ref().map_or(Ok(()), |it| it.sync(&self.shared));
+        synced.map_err(|source| SinkError::Io { place: "the backups".to_owned(), source })
     }
 }
 

@@ -4,7 +4,6 @@ use std::ffi::OsString;
 use std::fs::File;
 use std::io;
 use std::ops::Range;
-use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -16,13 +15,14 @@ use super::described::Described;
 use super::extras::Extras;
 use super::hard_links::FirstName;
 use super::names::{PartialNames, own_hidden_name};
-use super::place::SinkPlace;
+use super::place::{Doomed, SinkPlace};
 use super::replies::Replies;
+use super::snapshots::Earlier;
 use super::spelling::{self, Spelling};
 use crate::files::chunks::{ChunkHasher, data_len, next_data};
 use crate::files::pieces::Cutter;
 use crate::files::{Stamp, Stopped};
-use crate::sys::{Lack, forget_cached};
+use crate::sys::{Lack, forget_cached, is_confined};
 use crate::wire::records::{Attributes, CHUNK, Reply};
 use crate::wire::sync::{Doubt, Grain, Stretch};
 
@@ -36,8 +36,14 @@ pub(super) struct Target {
     pub name: OsString,
     pub crowded: bool,
     pub extras: Extras,
-    /// The file's path from the top, if a folder has its name now.
-    pub displaces: Option<PathBuf>,
+    /// Set if a folder has the file's name now.
+    pub displaces: Option<Doomed>,
+    /// The file's like in a snapshot. If set, it stands for the existing file.
+    pub earlier: Option<Earlier>,
+    /// Whether the existing file passes for the source's, by its size and time or as the user has asked.
+    pub looks_same: bool,
+    /// The existing file, if that is to be overwritten.
+    pub overwrites: Option<Stamp>,
     pub first_name: Option<Arc<FirstName>>,
     /// The file that has the real name now, if it can be read.
     pub existing: Option<Stamp>,
@@ -81,6 +87,9 @@ impl Target {
             crowded,
             extras,
             displaces: None,
+            earlier: None,
+            looks_same: false,
+            overwrites: None,
             first_name: None,
             existing: None,
             described: None,
@@ -92,6 +101,23 @@ impl Target {
             is_cut: false,
             doubt: None,
             is_sent_again: false,
+        }
+    }
+
+    pub fn read_existing(&self) -> io::Result<(File, Metadata)> {
+        match &self.earlier {
+            Some(earlier) => earlier.folder.read(&self.name),
+            None => self.place.attempt(|folder| folder.read(&self.name)),
+        }
+    }
+
+    /// Whether the existing file, which has this stamp now, is as the sender was told. A snapshot's file may
+    /// have gained names meanwhile.
+    pub fn is_as_described(&self, now: Stamp) -> bool {
+        if self.earlier.is_some() {
+            now.is_unwritten_since(self.existing)
+        } else {
+            now.is_still(self.existing)
         }
     }
 }
@@ -109,8 +135,15 @@ impl Describer {
         sent: Option<Attributes>,
     ) -> io::Result<Basis> {
         let mut existing = open_existing(target)?;
+        // What is overwritten through one name changes under the file's other names too.
+        if target.place.shared.order.storing.hides_contents
+            || target.overwrites.is_some_and(Stamp::has_other_names)
+        {
+            return Ok(Basis::Nothing);
+        }
         let mut parts = Vec::new();
         if let Some((names, claim)) = self.find_partial(target) {
+            target.overwrites = None;
             let stamp = claim.stamp;
             target.partial = Some((names, stamp));
             if let Some(partial) = from_disk(claim.release(), stamp) {
@@ -120,6 +153,7 @@ impl Describer {
         }
         let may_have_moved = |(file, old): &mut (File, Metadata)| {
             target.partial_end == 0
+                && target.overwrites.is_none()
                 && sent.is_some_and(|sent| is_for_pieces(target, file, old, size, sent))
         };
         if let Some((file, old)) = existing.take_if(may_have_moved) {
@@ -214,7 +248,13 @@ fn open_existing(target: &mut Target) -> io::Result<Option<(File, Metadata)>> {
             own_hidden_name(place, name).is_some_and(|it| folder.has(&it)),
         ))
     })?;
-    let opened = old.as_ref().and_then(|_| place.attempt(|folder| folder.read(name)).ok());
+    let opened =
+        (old.is_some() || target.earlier.is_some()).then(|| target.read_existing().ok()).flatten();
+    // A confined sender must not put its contents under a set-id bit, or under names outside its folder.
+    let is_safe = |old: &&Metadata| !is_confined() || old.nlink() == 1 && old.mode() & 0o6000 == 0;
+    let may_overwrite =
+        place.shared.order.storing.in_place && own_hidden_name(place, name).is_some();
+    target.overwrites = old.as_ref().filter(|_| may_overwrite).filter(is_safe).map(Stamp::of);
     (target.old_mode, target.has_leftover) = (old.map(|old| old.mode()), has_leftover);
     Ok(opened)
 }

@@ -1,9 +1,7 @@
 //! Takes a listing, tells what a real transfer would do, and changes nothing.
 
-use std::ffi::OsStr;
 use std::io;
 use std::ops::Range;
-use std::os::unix::ffi::OsStrExt;
 use std::sync::{Arc, mpsc};
 
 use cap_std::fs::MetadataExt;
@@ -17,6 +15,7 @@ use super::place::Shared;
 use super::plan::{Planner, Step};
 use super::replies::Replies;
 use super::root::Root;
+use super::snapshots::Snapshots;
 use super::strays::NOT_ALL_ARRIVED;
 use super::{OUT_OF_ORDER, Sink, SinkError};
 use crate::files::Stopped;
@@ -45,7 +44,7 @@ enum Outcome {
     /// The sender will say whether the copy here is the same as its file.
     Unsure {
         size: u64,
-        doubt: Doubt,
+        doubt: Box<Doubt>,
     },
     Failure {
         why: String,
@@ -59,6 +58,7 @@ enum Outcome {
 /// for the sender.
 struct Foresight {
     planner: Planner,
+    hides_contents: bool,
     root: Option<Arc<Folder>>,
     stack: Vec<Level>,
 }
@@ -75,20 +75,24 @@ impl DryRun {
     pub fn new(root: Root, shared: Shared, replies: Replies) -> Result<Self, SinkError> {
         let ((items, listed), (foreseen, outcomes)) = (mpsc::channel(), mpsc::channel());
         let (shared, folder) = (Arc::new(shared), root.find()?.map(Arc::new));
-        let planning = shared.clone();
+        let (planning, snapshots) = (shared.clone(), Snapshots::open(&shared, &root));
         let run = move || -> Result<(), Stopped> {
-            let planner = Planner::new(planning, replies);
-            let mut foresight = Foresight { planner, root: folder, stack: Vec::new() };
+            let hides_contents = planning.order.storing.hides_contents;
+            let planner = Planner::new(planning, snapshots, replies);
+            let mut foresight =
+                Foresight { planner, hides_contents, root: folder, stack: Vec::new() };
             loop {
-                let item = foresight.planner.replies.next_of(&listed)?;
+                let item = foresight.planner.teller.replies.next_of(&listed)?;
                 let outcome = foresight.visit(&item);
                 let reply = match &outcome {
-                    Outcome::Unsure { doubt, .. } => Reply::Unsure(doubt.clone().into()),
+                    Outcome::Unsure { doubt, .. } => Reply::Unsure(doubt.clone()),
                     _ => Reply::Declines,
                 };
-                foreseen.send((outcome, foresight.planner.doomed)).map_err(|_| Stopped)?;
-                foresight.planner.replies.push(reply)?;
-                foresight.planner.replies.done()?;
+                foreseen
+                    .send((outcome, foresight.planner.deletions.doomed))
+                    .map_err(|_| Stopped)?;
+                foresight.planner.teller.replies.push(reply)?;
+                foresight.planner.teller.replies.done()?;
             }
         };
         let spawned = std::thread::Builder::new().name("survey".to_owned()).spawn(run);
@@ -112,7 +116,7 @@ impl DryRun {
             self.outcomes.recv().map_err(|_| SinkError::Stopped)?;
         match outcome {
             Outcome::Unsure { size, doubt } => {
-                self.shared.order.resolve(doubt, is_same);
+                self.shared.order.resolve(*doubt, is_same);
                 self.receipt.count_file(size, is_same);
             }
             Outcome::File { size, is_here } => self.receipt.count_file(size, is_here),
@@ -129,6 +133,7 @@ impl DryRun {
 
     fn end(&mut self) {
         let options = self.shared.order.options;
+        self.has_gaps &= !self.shared.order.storing.deletes_despite_gaps;
         if self.has_gaps {
             self.receipt.deleted_entries = 0;
         }
@@ -149,7 +154,7 @@ impl Foresight {
         let top = || self.root.clone().map_or(Level::New, Level::Existing);
         let level = self.stack.last().cloned().unwrap_or_else(top);
         let here = if let Level::Existing(folder) = &level { Some(&**folder) } else { None };
-        let name = item.entry.name().map_or(".".as_ref(), OsStr::from_bytes);
+        let name = item.name();
         let shown = |name| show(here.map_or("".as_ref(), |folder| &folder.path), name);
         self.planner.note(&item.entry);
         let mut doubt = None;
@@ -158,6 +163,7 @@ impl Foresight {
                 let leaves_gap = item.entry.name().is_none();
                 return Outcome::Failure { why: why.clone(), leaves_gap };
             }
+            Entry::Withheld { why, .. } if why.is_empty() => return Outcome::Nothing,
             Entry::Withheld { why, .. } => return Outcome::Remark(format!("the sender {why}")),
             Entry::Leave(coverage) => {
                 let failure = here.and_then(|folder| self.planner.strays(folder, coverage).err());
@@ -171,16 +177,18 @@ impl Foresight {
             }
             _ if matches!(level, Level::Lost) => Ok(Step::Decline),
             _ => self.planner.plan(item, here).and_then(|plan| match (plan.step, here) {
-                (step, Some(folder)) if plan.doubt.is_some() => {
+                (step, _) if plan.doubt.is_some() => {
+                    let earlier = plan.earlier.as_ref().filter(|_| plan.likeness.is_none());
+                    let folder =
+                        earlier.map(|it| &**it.folder).or(here).filter(|_| !self.hides_contents);
                     // A copy that cannot be read gets a hash of all zeros, which no file has.
                     let hash = folder
-                        .read(name)
-                        .and_then(|(copy, _)| hash_whole(&copy))
+                        .and_then(|it| hash_whole(&it.read(name).ok()?.0).ok())
                         .unwrap_or_default();
                     doubt = plan.doubt.map(|doubt| Doubt { hash: Some(hash), ..doubt });
                     Ok(step)
                 }
-                (step @ (Step::Write | Step::Link), Some(folder)) => {
+                (step @ (Step::Write | Step::Link | Step::Borrow), Some(folder)) => {
                     check_writable(folder).map(|()| step)
                 }
                 (step, _) => Ok(step),
@@ -202,7 +210,7 @@ impl Foresight {
                 leaves_gap: true,
             },
             (Ok(step), &Entry::File { size, .. }) if step != Step::Decline => match doubt {
-                Some(doubt) => Outcome::Unsure { size, doubt },
+                Some(doubt) => Outcome::Unsure { size, doubt: doubt.into() },
                 None => Outcome::File { size, is_here: step != Step::Write },
             },
             _ => Outcome::Nothing,
@@ -226,6 +234,10 @@ impl Sink for DryRun {
             Record::Listed(entry, details) => self.listing.admit(entry, Some(details))?,
             Record::Next => return self.settle(true),
             Record::Differs => return self.settle(false),
+            Record::Missed(count) => {
+                self.receipt.vanished_entries = count;
+                return Ok(());
+            }
             Record::End if self.listing.may_end() => {
                 self.end();
                 return Ok(());
@@ -239,7 +251,8 @@ impl Sink for DryRun {
         Err(OUT_OF_ORDER.into())
     }
 
-    fn finish(self: Box<Self>) -> Receipt {
+    fn finish(mut self: Box<Self>) -> Receipt {
+        self.listing.account(&mut self.receipt);
         self.receipt
     }
 }

@@ -1,33 +1,41 @@
-//! A whole file, or a link, and how it takes its real name.
+//! A whole file, or an entry that is made in one call, and how it takes its real name.
 
 use std::ffi::{OsStr, OsString};
 use std::fs::File;
 use std::io::{self, ErrorKind};
 use std::os::fd::AsFd;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::{Arc, MutexGuard};
 
 use cap_std::fs::{Metadata, MetadataExt};
 use rustix::io::Errno;
 
 use super::attributes::Wanted;
+use super::backups::Fate;
 use super::claim::{Claim, make};
 use super::hard_links::FirstName;
 use super::names::{first_usable, hidden_name, hidden_names, own_hidden_name};
-use super::place::SinkPlace;
+use super::opening::Opened;
+use super::place::{Doomed, SinkPlace};
 use super::rivals::{Newcomer, Rival, keep_as_previous, stamp_of};
 use super::scratch;
+use super::snapshots::borrow;
 use super::spelling::{self, Spelling};
 use crate::files::Stamp;
 use crate::files::folder::Folder;
+use crate::files::node::Node;
 use crate::sys::{Descriptor, Placed, rename_if_free, replace};
 
 pub(super) struct Finished {
     pub place: Arc<SinkPlace>,
     pub name: OsString,
     pub body: Body,
-    /// The entry's path from the top, if a folder has its name now.
-    pub displaces: Option<PathBuf>,
+    /// Set if a folder has the entry's name now.
+    pub displaces: Option<Doomed>,
+    /// Whether what has the name now has the same contents, and so needs no backup.
+    pub replaces_its_like: bool,
+    /// The entry's number in the listing, if the sender is to hear when it is on disk.
+    pub number: Option<u64>,
     /// Shared with the file's other hard links, which wait for this name.
     pub first_name: Option<Arc<FirstName>>,
     pub rival: Rival,
@@ -43,16 +51,23 @@ pub(super) enum Body {
         file: File,
         _descriptor: Descriptor,
     },
+    /// The file that has the name already, with new contents. Until they are on disk, `mark` casts doubt on it.
+    Overwritten {
+        claim: Claim,
+        mark: OsString,
+    },
     Written {
         claim: Claim,
         map: Option<OsString>,
     },
-    /// A symbolic link. It is made only when its turn comes, so no other transfer can meet it half-way.
-    Link {
-        target: OsString,
+    /// It is made only when its turn comes, so no other transfer can meet it half-way.
+    Node {
+        node: Node,
         wanted: Box<Wanted>,
     },
     HardLink(Arc<FirstName>),
+    /// A hard link to the entry of this name in a snapshot's folder.
+    Borrowed(Arc<Opened>),
 }
 
 impl Body {
@@ -70,6 +85,8 @@ impl Finished {
             name,
             body,
             displaces: None,
+            replaces_its_like: false,
+            number: None,
             first_name: None,
             rival,
             has_shrunk: false,
@@ -80,8 +97,8 @@ impl Finished {
     pub fn file(&self) -> Option<&File> {
         match &self.body {
             Body::Kept { file, .. } => Some(file),
-            Body::Written { claim, .. } => Some(&claim.file),
-            Body::Link { .. } | Body::HardLink(_) => None,
+            Body::Written { claim, .. } | Body::Overwritten { claim, .. } => Some(&claim.file),
+            Body::Node { .. } | Body::HardLink(_) | Body::Borrowed(_) => None,
         }
     }
 
@@ -89,17 +106,28 @@ impl Finished {
     pub fn take_name(&mut self) -> io::Result<()> {
         let (_alone, mut was_taken) = (self.meet_rival().inspect_err(|_| self.give_up())?, false);
         let taken = self.place.attempt(|folder| {
-            if let Some(path) = &self.displaces
+            if let Some(doomed) = &self.displaces
                 && folder.dir.symlink_metadata(&self.name).is_ok_and(|old| old.is_dir())
             {
-                self.place.displace(folder, &self.name, path)?;
+                self.place.displace(folder, &self.name, doomed)?;
             }
             let spelling = spelling::check(&self.place, folder, &self.name)?;
             was_taken |= spelling != Spelling::Absent;
             self.take_name_in(folder, spelling)
         });
-        if let (Ok(()), Some(first), Some(file)) = (&taken, &self.first_name, self.file()) {
-            let _ = Stamp::of_file(file).map(|stamp| first.identity.set(stamp.identity));
+        if let (Ok(()), Some(first)) = (&taken, &self.first_name) {
+            let named = || {
+                Ok(Stamp::of(
+                    &self.place.attempt(|folder| folder.dir.symlink_metadata(&self.name))?,
+                ))
+            };
+            let _ = self
+                .file()
+                .map_or_else(named, Stamp::of_file)
+                .map(|stamp| first.identity.set(stamp.identity));
+        }
+        if let (Ok(()), Body::Overwritten { mark, .. }) = (&taken, &self.body) {
+            self.place.remove_closed(mark);
         }
         let Body::Written { claim, map } = &self.body else { return taken };
         let is_taken = || self.place.attempt(|folder| Ok(folder.has(&self.name))).unwrap_or(false);
@@ -125,7 +153,7 @@ impl Finished {
                 temporary_name: &claim.name,
                 may_have_grown: rival == Rival::StaysUnlessOutgrown,
             },
-            (Body::Link { target, .. }, _) => Newcomer::Link(target),
+            (Body::Node { node: Node::Link(target), .. }, _) => Newcomer::Link(target),
             _ => return Ok(spelling::exclude_twins(&self.name)),
         };
         if self.rival == Rival::BecomesPrevious {
@@ -170,18 +198,24 @@ impl Finished {
 
     fn take_name_in(&self, folder: &Folder, spelling: Spelling) -> io::Result<()> {
         let is_same = match &self.body {
-            Body::Kept { .. } => true,
-            Body::Written { .. } | Body::HardLink(_) => false,
-            Body::Link { target, .. } => {
-                folder.dir.read_link_contents(&self.name).is_ok_and(|old| old == *target)
-            }
+            Body::Kept { .. } | Body::Overwritten { .. } => true,
+            Body::Written { .. } | Body::HardLink(_) | Body::Borrowed(_) => false,
+            Body::Node { node, .. } => Node::at(folder, &self.name).as_ref() == Some(node),
         };
         if spelling == Spelling::Unknown && !is_same {
             return Err(spelling::doubt());
         }
         spelling::record(&self.place, folder, &self.name, self.file().map(File::as_fd));
+        if let Some(backups) = &self.place.shared.backups
+            && !(is_same || self.replaces_its_like || self.place.is_append_only)
+            && spelling != Spelling::Absent
+            && stamp_of(&self.place, &self.name)?.is_some()
+        {
+            let path = self.place.path_from_top(&self.name);
+            backups.keep(&self.place.shared, (folder, &self.name), &path, Fate::Replaced)?;
+        }
         match &self.body {
-            Body::Kept { .. } => Ok(()),
+            Body::Kept { .. } | Body::Overwritten { .. } => Ok(()),
             _ if self.place.is_append_only && spelling != Spelling::Absent => match is_same {
                 true => Ok(()),
                 false => {
@@ -214,7 +248,7 @@ impl Finished {
     /// Makes the link as `hidden`, and renames it into place. If another receiver is doing the same, this
     /// fails, or renames the other receiver's link.
     fn link(&self, folder: &Folder, hidden: &OsStr, spelling: Spelling) -> io::Result<()> {
-        let is_link = |found: Metadata| found.is_symlink() || found.nlink() > 1;
+        let is_link = |found: Metadata| !found.is_dir() && (!found.is_file() || found.nlink() > 1);
         if folder.dir.symlink_metadata(hidden).is_ok_and(is_link) {
             folder.dir.remove_file(hidden)?;
         }
@@ -222,7 +256,7 @@ impl Finished {
         let placed = self.rename(folder, hidden, spelling);
         // A rename leaves both names if they lead to one file.
         if placed.inspect_err(|_| drop(folder.dir.remove_file(hidden)))? == Placed::Copied
-            || matches!(self.body, Body::HardLink(_)) && folder.has(hidden)
+            || matches!(self.body, Body::HardLink(_) | Body::Borrowed(_)) && folder.has(hidden)
         {
             self.place.remove_closed(hidden);
         }
@@ -232,13 +266,14 @@ impl Finished {
     fn make_link(&self, folder: &Folder, link: &OsStr) -> io::Result<()> {
         match &self.body {
             Body::HardLink(first) => first.link_as(folder, link),
-            Body::Link { target, wanted } => {
-                folder.dir.symlink_contents(target, link)?;
+            Body::Borrowed(snapshot) => borrow(snapshot, &self.name, folder, link),
+            Body::Node { node, wanted } => {
+                node.make(folder, link)?;
                 let place = folder.path_of(&self.name);
-                let applied = wanted.apply_to_link(folder, link, &place, &self.place.shared);
+                let applied = wanted.apply_to_node(folder, link, &place, &self.place.shared);
                 applied.inspect_err(|_| drop(folder.dir.remove_file(link)))
             }
-            Body::Kept { .. } | Body::Written { .. } => Ok(()),
+            Body::Kept { .. } | Body::Overwritten { .. } | Body::Written { .. } => Ok(()),
         }
     }
 

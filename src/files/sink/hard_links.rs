@@ -1,4 +1,4 @@
-//! Files that have several names.
+//! Entries that have several names.
 
 use std::ffi::{OsStr, OsString};
 use std::io;

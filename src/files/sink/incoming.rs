@@ -9,7 +9,9 @@ use std::time::{Duration, Instant};
 use cap_std::fs::MetadataExt;
 
 use super::attributes::{Wanted, mark_as_compared};
+use super::backups::Fate;
 use super::claim::Claim;
+use super::compare::Likeness;
 use super::describe::Target;
 use super::erased_len;
 use super::finished::{Body, Finished};
@@ -20,7 +22,7 @@ use crate::files::Stamp;
 use crate::files::chunks::read_data;
 use crate::files::source::EMPTY_STREAM;
 use crate::sys::{Room, check_size_is_possible};
-use crate::wire::records::{Attributes, CHUNK};
+use crate::wire::records::{Attributes, CHUNK, EntryKind};
 use crate::wire::sync::Stretch;
 
 /// Up to this size a file is sent again after a crash, which spares it a resume record.
@@ -98,10 +100,15 @@ impl Incoming {
             self.scratch = Some(scratch);
             self.check_room()?;
         }
-        if self.target.existing.is_none() || self.target.has_leftover {
+        // A stream may yet turn out to be cut short.
+        self.target.overwrites.take_if(|_| self.size.is_none());
+        if self.target.existing.is_none() && self.target.overwrites.is_none()
+            || self.target.has_leftover
+        {
             self.scratch()?;
         }
         if self.target.has_leftover
+            && !self.is_in_place()
             && let Ok(leftover) = Claim::to_read(&place, &hidden_name(&self.target.name))
         {
             leftover.remove(&place);
@@ -116,6 +123,10 @@ impl Incoming {
         }
     }
 
+    fn is_in_place(&self) -> bool {
+        self.scratch.as_ref().is_some_and(|it| it.mark.is_some())
+    }
+
     fn is_worth_a_map(&self) -> bool {
         self.size.is_some_and(|size| size > SMALL_FILE)
             && self.scratch.as_ref().is_some_and(|it| it.map.is_none() && !it.claim.name.is_empty())
@@ -127,6 +138,9 @@ impl Incoming {
 
     pub fn write(&mut self, bytes: &[u8], erased: &[Range<usize>]) -> io::Result<()> {
         self.scratch()?;
+        if !erased.is_empty() && self.is_in_place() {
+            return Err(io::Error::other("some of its bytes were erased on the way"));
+        }
         if !erased.is_empty() {
             self.become_partial()?;
         }
@@ -139,6 +153,8 @@ impl Incoming {
 
     pub fn hole(&mut self, len: u64) -> io::Result<()> {
         let range = self.position..self.position + len;
+        // An empty hole asks for a new file, since the existing one may be the sender's own.
+        self.target.overwrites.take_if(|_| len == 0);
         let is_telling = len >= TELLING_HOLE && !self.target.place.disk.is_native();
         let scratch = self.scratch()?;
         scratch.clear(range.clone())?;
@@ -147,7 +163,7 @@ impl Incoming {
             false => scratch.reach(range.end).map(|()| false)?,
         };
         scratch.note(|map| map.push(len, true))?;
-        (self.position, self.is_same) = (self.position + len, false);
+        (self.position, self.is_same) = (self.position + len, self.is_same && len == 0);
         if takes_room && let Some(size) = self.size {
             self.room = Some(Room::new(size, Some(size)));
             self.check_room()?;
@@ -170,24 +186,24 @@ impl Incoming {
 
     /// Adds a piece of the existing file, if that is still as the sender was told.
     pub fn copy(&mut self, piece: Stretch) -> io::Result<()> {
-        let Target { place, name, existing, .. } = &self.target;
-        let may_stay =
-            existing.is_some_and(|it| Some(it.size) == self.size) && self.scratch.is_none();
+        let may_stay = self.target.existing.is_some_and(|it| Some(it.size) == self.size)
+            && self.scratch.is_none();
         if may_stay && piece.start == self.position {
             self.position += u64::from(piece.len);
             return Ok(());
         }
         let (file, mut bytes) = match self.basis.take() {
             Some(basis) => basis,
-            None => (place.attempt(|folder| folder.read(name))?.0, Vec::new()),
+            None => (self.target.read_existing()?.0, Vec::new()),
         };
+        let is_same = self.is_same && piece.start == self.position;
         bytes.resize(piece.len as usize, 0);
         match file.read_exact_at(&mut bytes, piece.start) {
             Err(error) if error.kind() != io::ErrorKind::UnexpectedEof => return Err(error),
             Ok(()) if blake3::hash(&bytes) == piece.hash => self.write(&bytes, &[])?,
             _ => return Err(changed_meanwhile()),
         }
-        self.basis = Some((file, bytes));
+        (self.basis, self.is_same) = (Some((file, bytes)), is_same);
         Ok(())
     }
 
@@ -203,12 +219,13 @@ impl Incoming {
             self.abandon();
             return Err(io::Error::other(EMPTY_STREAM));
         }
-        let wanted = Wanted::new(&place, false, self.attributes, self.target.old_mode);
+        let wanted = Wanted::new(&place, EntryKind::File, self.attributes, self.target.old_mode);
         let wanted = wanted.with(std::mem::take(&mut self.target.extras));
         if self.scratch.is_none()
-            && let Some(file) = self.adopt_existing(&wanted)
+            && let Some(body) =
+                self.borrow_earlier().or_else(|| self.adopt_existing(&wanted).map(Body::kept))
         {
-            return Ok(self.whole(Body::kept(file)));
+            return Ok(self.whole(body));
         }
         let len = self.position;
         self.scratch()?.set_len(len)?;
@@ -223,14 +240,18 @@ impl Incoming {
             };
         wanted.apply(&self.scratch()?.claim.file, &place.path.join(&name), &place.shared)?;
         self.scratch()?.write_back_rest();
-        let Scratch { claim, map, .. } = self.scratch.take().ok_or_else(changed_meanwhile)?;
-        let body = Body::Written { claim, map: map.map(|(name, _)| name) };
+        let body = match self.scratch.take().ok_or_else(changed_meanwhile)? {
+            Scratch { claim, mark: Some(mark), .. } => Body::Overwritten { claim, mark },
+            Scratch { claim, map, .. } => Body::Written { claim, map: map.map(|(name, _)| name) },
+        };
         Ok(self.whole(body))
     }
 
     fn whole(&mut self, body: Body) -> Closed {
-        let Target { place, name, displaces, first_name, is_sent_again, .. } = &mut self.target;
+        let Target { place, name, displaces, first_name, is_sent_again, looks_same, .. } =
+            &mut self.target;
         let mut finished = Finished::new(place.clone(), name.clone(), body);
+        finished.replaces_its_like = *looks_same && self.is_same;
         // A command can hide a failure from its shell, and then mostly gives little.
         let has_shrunk = |old: Stamp| self.position < old.size / 2;
         finished.has_shrunk = self.size.is_none()
@@ -265,9 +286,26 @@ impl Incoming {
         }
     }
 
+    /// A link to the snapshot's file, if that was in doubt and has turned out to be the whole of the new one.
+    fn borrow_earlier(&self) -> Option<Body> {
+        let earlier = self.target.earlier.as_ref().filter(|_| self.target.doubt.is_some())?;
+        let now = Stamp::of(&self.target.read_existing().ok()?.1);
+        let is_same = earlier.likeness == Likeness::Same
+            && now.size == self.position
+            && self.target.is_as_described(now);
+        (is_same && earlier.may_be_linked_on(self.target.place.identity.0))
+            .then(|| Body::Borrowed(earlier.folder.clone()))
+    }
+
     /// The existing file, with the new mode and time, if it is the whole of the new one.
     fn adopt_existing(&self, wanted: &Wanted) -> Option<File> {
         let Target { place, name, existing, .. } = &self.target;
+        // As in rsync, a file that has another time than its source is kept as a backup.
+        if self.target.earlier.is_some()
+            || place.shared.backups.is_some() && !self.target.looks_same
+        {
+            return None;
+        }
         let (file, metadata) = place.attempt(|folder| folder.read(name)).ok()?;
         // Other names of the file here need not be other names of the source.
         let is_shared = metadata.nlink() > 1 && self.target.first_name.is_some();
@@ -278,6 +316,7 @@ impl Incoming {
         let is_rechecked = self.target.doubt.is_some();
         if place.shared.order.options.force
             && !is_rechecked
+            && !place.shared.order.storing.in_place
             && !wanted.gives_ids_of_a_new_file(&metadata)
         {
             return None;
@@ -300,6 +339,9 @@ impl Incoming {
     /// The file being written. It is made at the first difference from the existing one.
     fn scratch(&mut self) -> io::Result<&mut Scratch> {
         if self.scratch.is_none() {
+            self.scratch = self.start_in_place()?;
+        }
+        if self.scratch.is_none() {
             self.scratch = Some(match self.may_be_hidden() {
                 _ if self.target.place.is_append_only => Scratch::unnamed(&self.target.place)?,
                 true => Scratch::hidden(&self.target.place, &self.target.name)?,
@@ -312,6 +354,33 @@ impl Incoming {
             self.scratch()?.note(|map| map.push(kept, true))?;
         }
         self.scratch.as_mut().ok_or_else(changed_meanwhile)
+    }
+
+    /// The existing file itself, if it is to be overwritten and can be. A running program cannot.
+    fn start_in_place(&mut self) -> io::Result<Option<Scratch>> {
+        let (overwrites, Target { place, name, .. }) =
+            (self.target.overwrites.take(), &self.target);
+        let Some(claim) = overwrites.and_then(|stamp| Claim::in_place(place, name, stamp).ok())
+        else {
+            return Ok(None);
+        };
+        if let Some(room) = &mut self.room {
+            room.check(&claim.file, 0, 0)?;
+        }
+        // A file that an earlier run began to overwrite has its backup already.
+        if let Some(backups) = place.shared.backups.as_ref().filter(|_| !self.target.has_leftover) {
+            let path = place.path_from_top(name);
+            place.attempt(|folder| {
+                backups.keep(&place.shared, (folder, name), &path, Fate::Overwritten)
+            })?;
+        }
+        // The new contents must not be open, meanwhile, to users whom their mode is to keep out.
+        let old_mode = self.target.old_mode.unwrap_or(0);
+        let mode = Wanted::new(place, EntryKind::File, self.attributes, Some(old_mode)).mode();
+        if old_mode & 0o77 & !mode != 0 {
+            let _ = rustix::fs::fchmod(&claim.file, (old_mode & 0o777 & (mode | 0o700)).into());
+        }
+        Scratch::in_place(place, name, claim).map(Some)
     }
 
     fn may_be_hidden(&self) -> bool {
@@ -350,10 +419,10 @@ impl Incoming {
 
     /// Copies bytes that the sender found to be right in the existing file, holes included.
     fn copy_existing(&mut self, range: Range<u64>) -> io::Result<()> {
-        if range.is_empty() {
+        if range.is_empty() || self.is_in_place() {
             return Ok(());
         }
-        let (existing, _) = self.target.place.attempt(|folder| folder.read(&self.target.name))?;
+        let (existing, _) = self.target.read_existing()?;
         self.scratch()?.clear(range.clone())?;
         // Some mounts keep holes, but do not tell where they are.
         let hides_holes = !self.target.place.disk.is_native()
@@ -364,7 +433,7 @@ impl Incoming {
         })?;
         self.scratch()?.reach(range.end)?;
         let is_same = match (&self.target.described, Stamp::of_file(&existing)?) {
-            (_, stamp) if stamp.is_still(self.target.existing) => true,
+            (_, stamp) if self.target.is_as_described(stamp) => true,
             (Some(described), _) => described.matches(&existing, range)?,
             (None, _) => false,
         };

@@ -5,15 +5,19 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use super::place::Shared;
 use super::root::Root;
 use super::{OUT_OF_ORDER, SinkError};
 use crate::files::named::Reach;
+use crate::sync::Lock;
 use crate::text::{escape, escape_path, shorten};
 use crate::wire::Malformed;
+use crate::wire::receipt::Receipt;
 use crate::wire::records::{
-    Coverage, Entry, MAX_DEPTH, MAX_LINK_TARGET, MAX_NAME, MAX_UNSETTLED, MAX_UNSETTLED_FOLDERS,
+    Attributes, Census, Coverage, Entry, MAX_DEPTH, MAX_LINK_TARGET, MAX_NAME, MAX_UNSETTLED,
+    MAX_UNSETTLED_FOLDERS,
 };
 use crate::wire::sync::{Details, MAX_XATTR_BYTES};
 
@@ -21,6 +25,20 @@ use crate::wire::sync::{Details, MAX_XATTR_BYTES};
 pub(super) struct Item {
     pub entry: Entry,
     pub details: Option<Box<Details>>,
+}
+
+impl Item {
+    /// The entry's name. That of the destination itself is `.`.
+    pub fn name(&self) -> &OsStr {
+        self.entry.name().map_or(".".as_ref(), OsStr::from_bytes)
+    }
+
+    pub fn attributes(&self) -> Attributes {
+        self.entry
+            .attributes()
+            .or(self.details.as_ref().map(|it| it.attributes))
+            .unwrap_or_default()
+    }
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -41,18 +59,33 @@ pub(super) struct Listing {
     /// The folder that the listing is in, from the top. It is kept only in a pull.
     path: PathBuf,
     has_begun: bool,
+    /// How many entries have been settled.
+    pub settled: u64,
+    census: Census,
+    bytes: u64,
 }
 
 impl Listing {
     pub fn new(shared: Arc<Shared>, root: Root) -> Self {
-        let (unsettled, path) = Default::default();
-        Self { shared, root, unsettled, unsettled_heavy: 0, depth: 0, path, has_begun: false }
+        let (unsettled, path, census) = Default::default();
+        Self {
+            shared,
+            root,
+            unsettled,
+            unsettled_heavy: 0,
+            depth: 0,
+            path,
+            has_begun: false,
+            settled: 0,
+            census,
+            bytes: 0,
+        }
     }
 
     pub fn admit(
         &mut self,
         mut entry: Entry,
-        details: Option<Box<Details>>,
+        mut details: Option<Box<Details>>,
     ) -> Result<Item, SinkError> {
         let order = &self.shared.order;
         let listed = match &entry {
@@ -69,6 +102,13 @@ impl Listing {
                 ));
             }
             Entry::Link { name, .. } => check_name(name).map(|()| Listed::Other)?,
+            Entry::Special { name, special, .. } if !order.options.takes(*special) => {
+                return Err(refuse(
+                    name,
+                    "it is a pipe, a socket or a device, which was not asked for".to_owned(),
+                ));
+            }
+            Entry::Special { name, .. } => check_name(name).map(|()| Listed::Other)?,
             Entry::Leave(_) if self.depth > 0 => Listed::End,
             Entry::Withheld { name, .. } if name.len() <= MAX_NAME => Listed::Other,
             Entry::Skipped(_) => Listed::Other,
@@ -79,7 +119,13 @@ impl Listing {
         }
         self.check_asked(&entry)?;
         self.rename(&mut entry)?;
-        self.has_begun |= listed != Listed::Other || matches!(entry, Entry::Link { .. });
+        if let Some(kind) = entry.kind() {
+            let change = |it| self.shared.order.with_mode_changed(it, kind);
+            details.iter_mut().for_each(|it| it.attributes = change(it.attributes));
+            entry.set_attributes(change(entry.attributes().unwrap_or_default()));
+            self.census[kind as usize] += 1;
+            (self.has_begun, self.bytes) = (true, self.bytes.saturating_add(entry.size()));
+        }
         self.depth =
             self.depth + usize::from(listed == Listed::Folder) - usize::from(listed == Listed::End);
         let is_heavy = listed == Listed::Folder || details.as_ref().is_some_and(|it| it.is_heavy());
@@ -95,7 +141,18 @@ impl Listing {
     pub fn settle(&mut self) -> Result<Listed, Malformed> {
         let (listed, is_heavy) = self.unsettled.pop_front().ok_or(OUT_OF_ORDER)?;
         self.unsettled_heavy -= usize::from(is_heavy);
+        self.settled += 1;
         Ok(listed)
+    }
+
+    /// Adds to `receipt` what was listed, and what the plans for it had to remark.
+    pub fn account(&self, receipt: &mut Receipt) {
+        (receipt.listed, receipt.listed_bytes) = (self.census, self.bytes);
+        receipt.spared_entries = self.shared.spared.load(Ordering::Relaxed);
+        for remark in self.shared.remarks.locked().drain(..) {
+            tracing::warn!("{remark}");
+            receipt.notice(&remark);
+        }
     }
 
     pub fn has_unsettled_file(&self) -> bool {
@@ -113,7 +170,10 @@ impl Listing {
                 new_name.as_bytes(),
                 "a file has it, and a folder is to go there".into(),
             )),
-            Entry::Enter { name, .. } | Entry::File { name, .. } | Entry::Link { name, .. }
+            Entry::Enter { name, .. }
+            | Entry::File { name, .. }
+            | Entry::Link { name, .. }
+            | Entry::Special { name, .. }
                 if !self.has_begun =>
             {
                 *name = new_name.as_bytes().to_vec();
@@ -138,16 +198,17 @@ impl Listing {
         let is_asked = match entry {
             Entry::Leave(Coverage::Part) => true,
             Entry::Leave(_) => reach >= Some(Reach::Entries),
-            Entry::Top(_) => reach >= Some(Reach::Itself),
+            Entry::Top(_) => reach >= Some(Reach::Way),
             Entry::Enter { .. } => {
                 reach >= Some(Reach::Way)
-                    && (asked.is_on_the_way(&path) || !order.filter.excludes(&path, true))
+                    && (asked.is_on_the_way(&path, *has_patterns)
+                        || !order.filter.excludes(&path, true))
             }
             Entry::Link { .. } if order.options.no_links => false,
             _ => {
                 let is_within_all = reach == Some(Reach::Everything) && self.depth > 0;
                 reach.is_some()
-                    && (is_within_all || !asked.is_only_a_folder(&path))
+                    && (is_within_all || !asked.is_only_a_folder(&path, *has_patterns))
                     && !order.filter.excludes(&path, false)
             }
         };

@@ -1,8 +1,11 @@
 //! Turns decoded blocks back into files or a stream.
 
 mod attributes;
+mod backups;
 mod claim;
 mod commit;
+mod compare;
+mod deletions;
 mod describe;
 mod described;
 mod dry_run;
@@ -23,17 +26,21 @@ mod order;
 mod own_files;
 mod place;
 mod plan;
+mod protection;
 mod quota;
 mod replies;
 mod rivals;
 mod root;
 mod scratch;
+mod snapshots;
 mod spelling;
+mod storing;
 mod strays;
 mod stream;
 mod surroundings;
 mod survey;
 mod sweep;
+mod teller;
 #[cfg(test)]
 mod tests;
 mod tree;
@@ -43,6 +50,11 @@ pub(crate) use mapped::Mapped;
 pub(crate) use order::{Allowed, Authority, Opener, Order, OwnOrder};
 pub(crate) use quota::Quota;
 pub(crate) use root::prepare;
+#[cfg(feature = "cli")]
+pub(crate) use root::resolve;
+#[cfg(feature = "cli")]
+pub(crate) use storing::Backup;
+pub(crate) use storing::Storing;
 pub(crate) use stream::{StreamOut, StreamSink};
 pub(crate) use surroundings::{Surroundings, open_folder};
 pub(crate) use unpacker::Unpacker;
@@ -106,6 +118,8 @@ pub(crate) enum SinkError {
     CannotKeep,
     #[error("this receiver does not allow {asked}; to allow it, start it with {flag}")]
     NotAllowed { asked: &'static str, flag: &'static str },
+    #[error("--chown names the {kind} \"{name}\", which the destination's host does not know")]
+    UnknownAccount { kind: &'static str, name: String },
     #[error("{0}")]
     Abandoned(String),
     #[error("the transfer has ended")]

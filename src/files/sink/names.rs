@@ -27,6 +27,10 @@ pub(super) fn hidden_name(name: &OsStr) -> OsString {
     format!(".vpec-{}", digest(name)).into()
 }
 
+pub(super) fn is_hidden(name: &OsStr) -> bool {
+    name.as_bytes().starts_with(b".vpec-")
+}
+
 /// The `hidden_name` of `name`, unless the source has an entry of that name.
 pub(super) fn own_hidden_name(place: &SinkPlace, name: &OsStr) -> Option<OsString> {
     Some(hidden_name(name)).filter(|hidden| !place.is_listed(hidden))

@@ -9,11 +9,11 @@ use std::path::Path;
 use std::sync::Arc;
 
 use cap_std::fs::{Dir, MetadataExt, Permissions, PermissionsExt};
-use rustix::fs::{CWD, Mode, OFlags, openat};
+use rustix::fs::{Mode, OFlags, openat};
 use rustix::io::Errno;
 
 use crate::files::folder::Folder;
-use crate::sys::{Descriptor, open_only_to_name};
+use crate::sys::{Descriptor, make_folder, open_folder, open_only_to_name};
 
 /// An open folder, which counts against the limit on descriptors.
 pub(super) struct Opened {
@@ -47,8 +47,17 @@ pub(super) fn unlock(above: &Folder, name: &OsStr) -> bool {
 
 /// Opens a folder that the user named.
 pub(super) fn open_named(path: &Path) -> io::Result<Folder> {
-    let dir = open_dir(CWD, Path::new(".").join(path).as_os_str(), OFlags::empty())?;
-    Ok(Folder { dir, path: path.to_owned() })
+    reopen(&open_folder(path)?, path)
+}
+
+/// As `open_named`, and makes the folder and those above it if need be.
+pub(super) fn open_made(path: &Path) -> io::Result<Folder> {
+    reopen(&make_folder(path)?, path.components().as_path())
+}
+
+/// A handle that can also be synced, if the folder may be read.
+fn reopen(dir: &Dir, path: &Path) -> io::Result<Folder> {
+    Ok(Folder { dir: open_dir(dir, ".".as_ref(), OFlags::empty())?, path: path.to_owned() })
 }
 
 pub(super) fn open_below(above: &Folder, name: &OsStr) -> io::Result<Folder> {

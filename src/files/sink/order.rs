@@ -2,19 +2,21 @@
 
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
-use std::path::{Component, Path, PathBuf};
+use std::path::{Component, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{OUT_OF_ORDER, SinkError};
+use super::extras::Ownership;
+use super::{OUT_OF_ORDER, SinkError, Storing};
+use crate::files::filter::Rule;
 use crate::files::{Filter, Named, OnChange};
 use crate::session::Delivery;
 use crate::text::{escape_path, shorten};
 use crate::wire::Malformed;
 use crate::wire::frame::Kind;
-use crate::wire::records::Record;
+use crate::wire::records::{Attributes, EntryKind, Record};
 use crate::wire::sync::{
-    Comparison, Count, Doubt, MAX_RULE_BYTES, Opening, Rule, SyncOptions, Time, clock,
+    Comparison, Count, Doubt, MAX_RULE_BYTES, Opening, SyncOptions, Time, clock,
 };
 
 /// What a rule takes in memory, beside its text.
@@ -30,7 +32,7 @@ const WAIT_FOR_EARLIER_PROCESS: Duration = Duration::from_secs(12);
 pub(crate) enum Authority {
     /// The sender's opening, as far as this allows.
     Sender(Allowed),
-    Receiver(OwnOrder),
+    Receiver(Box<OwnOrder>),
 }
 
 /// What a receiver lets its senders do, beside writing files.
@@ -46,6 +48,7 @@ pub(crate) struct Allowed {
 pub(crate) struct OwnOrder {
     pub options: SyncOptions,
     pub filter: Arc<Filter>,
+    pub storing: Storing,
     /// In a pull, all that may come, and whether its names may be patterns.
     pub asked: Option<(Arc<Named>, bool)>,
     pub on_change: Option<OnChange>,
@@ -76,6 +79,8 @@ impl Landing {
 pub(crate) struct Order {
     pub options: SyncOptions,
     pub(super) filter: Arc<Filter>,
+    pub(super) storing: Storing,
+    pub(super) ownership: Ownership,
     pub(super) landing: Landing,
     pub(super) contention_wait: Duration,
     /// How far this host's clock is ahead of the sender's, at most.
@@ -106,14 +111,41 @@ impl Order {
         self.on_change.iter().zip(doubt.outcome(is_same)).for_each(|(tell, change)| tell(change));
     }
 
-    /// Whether the rules keep `path` from being deleted.
-    pub(super) fn protects(&self, path: &Path, is_folder: bool) -> bool {
-        !self.options.delete_excluded && self.filter.protects(path, is_folder)
+    pub(super) fn with_mode_changed(&self, sent: Attributes, kind: EntryKind) -> Attributes {
+        match kind {
+            EntryKind::Link => sent,
+            _ => Attributes {
+                mode: self.storing.mode_changes.apply(sent.mode, kind == EntryKind::Folder),
+                ..sent
+            },
+        }
+    }
+
+    /// The order for a first listing, which serves only to delete.
+    pub fn only_deleting(self) -> Self {
+        let Storing { backup, max_deletions, deletes_despite_gaps, makes_parents, .. } =
+            self.storing;
+        let storing = Storing {
+            backup,
+            max_deletions,
+            deletes_despite_gaps,
+            makes_parents,
+            ..Storing::default()
+        };
+        Self { options: self.options.only_deleting(), storing, ..self }
+    }
+
+    /// The order for the second listing, once the first has `deleted` so many entries.
+    pub fn after_deleting(mut self, deleted: u64) -> Self {
+        (self.options.deletes_first, self.storing.has_deleted) = (false, true);
+        self.storing.max_deletions.iter_mut().for_each(|most| *most = most.saturating_sub(deleted));
+        self
     }
 
     /// Whether the order asks for what only a folder can give.
     pub fn needs_folder(&self) -> bool {
-        self.options.dry_run || self.options.delete || self.landing != Landing::default()
+        let has_place = matches!(&self.landing, Landing::Within(to) if *to != PathBuf::new());
+        self.options.dry_run || self.options.delete || has_place
     }
 }
 
@@ -135,8 +167,8 @@ impl Opener {
         while !rest.is_empty() {
             match (Record::take(&mut rest)?, &self.opening) {
                 (Record::Rule(rule), None) => {
-                    self.rule_bytes += rule.text().len() + RULE_COST;
-                    self.rules.push(rule);
+                    self.rule_bytes += rule.len() + RULE_COST;
+                    self.rules.push(Rule::Ignore(rule));
                 }
                 (Record::Open(opening), None) => self.opening = Some(opening),
                 _ => return Err(OUT_OF_ORDER.into()),
@@ -155,7 +187,7 @@ impl Opener {
     pub fn into_order(self, authority: Authority) -> Result<Order, SinkError> {
         match authority {
             Authority::Sender(allowed) => self.into_senders_order(allowed),
-            Authority::Receiver(ours) => self.into_own_order(ours),
+            Authority::Receiver(ours) => self.into_own_order(*ours),
         }
     }
 
@@ -183,6 +215,11 @@ impl Opener {
             privileges: false,
             ids_where_possible: false,
             hard_links: false,
+            access_lists: false,
+            devices: false,
+            specials: false,
+            moves: false,
+            deletes_first: false,
             ..options
         };
         Ok(Order {
@@ -197,7 +234,7 @@ impl Opener {
 
     fn into_own_order(self, ours: OwnOrder) -> Result<Order, SinkError> {
         let Opening { count, now, .. } = self.opening.ok_or(OUT_OF_ORDER)?;
-        let OwnOrder { options, filter, asked, on_change } = ours;
+        let OwnOrder { options, filter, storing, asked, on_change } = ours;
         // A single entry takes the destination's own name, so a far end could make the destination a link by
         // claiming to send only one.
         let is_many =
@@ -207,6 +244,8 @@ impl Opener {
         Ok(Order {
             options,
             filter,
+            ownership: Ownership::look_up(&storing)?,
+            storing,
             landing: Landing::Path(count),
             contention_wait: WAIT_FOR_EARLIER_PROCESS,
             clock_lead,

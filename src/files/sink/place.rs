@@ -6,6 +6,7 @@ use std::ffi::{OsStr, OsString};
 use std::hash::RandomState;
 use std::io::{self, ErrorKind};
 use std::path::PathBuf;
+use std::sync::atomic::AtomicU64;
 use std::sync::{Arc, Mutex, OnceLock, Weak};
 use std::time::{Duration, Instant};
 
@@ -13,14 +14,17 @@ use cap_std::fs::MetadataExt;
 use rustix::fs::{fchmod, fsync};
 use rustix::io::Errno;
 
+use super::backups::Backups;
 use super::fences::Fences;
 use super::opening::{Opened, open_below, unlock};
 use super::own_files::OwnFiles;
+use super::protection::Protection;
 use super::{Order, Quota};
 use crate::files::Stamp;
 use crate::files::folder::{Folder, is_lookalike, show};
 use crate::sync::Lock;
 use crate::sys::{Disk, Lack, Lacks, descriptors_are_scarce, is_append_only, remove_closed};
+use crate::wire::receipt::MAX_NOTICES;
 use crate::wire::records::Omitted;
 
 /// The most folders that stay open in case they are needed again.
@@ -39,7 +43,13 @@ pub(super) struct Shared {
     pub fences: Fences,
     pub share_with_group: bool,
     pub order: Order,
+    pub protection: Protection,
+    pub backups: Option<Backups>,
     pub lacks: Lacks,
+    /// The first few things to tell the user that are no failure.
+    pub remarks: Mutex<Vec<String>>,
+    /// How many entries stay only because of the limit on deletions.
+    pub spared: AtomicU64,
     /// What was asked for and refused, for entries that are stored all the same.
     pub unmet: Mutex<Vec<String>>,
     /// By folder, what is to be deleted once the whole transfer is on disk.
@@ -57,6 +67,13 @@ pub(super) struct Shared {
 impl Shared {
     pub fn omitted(&self) -> Omitted {
         self.order.options.omitted
+    }
+
+    pub fn remark(&self, text: String) {
+        let mut remarks = self.remarks.locked();
+        if remarks.len() < MAX_NOTICES {
+            remarks.push(text);
+        }
     }
 
     pub fn is_stopped(&self) -> bool {
@@ -100,8 +117,16 @@ pub(super) struct NameHashes {
 /// What is to be deleted from one folder.
 pub(super) struct Strays {
     pub place: Arc<SinkPlace>,
-    /// The names to delete, each with the path from the top that the rules know it by.
-    pub names: BTreeMap<OsString, PathBuf>,
+    pub names: BTreeMap<OsString, Doomed>,
+}
+
+/// An entry that is to be deleted.
+#[derive(Clone)]
+pub(super) struct Doomed {
+    /// The path from the top that the rules know the entry by.
+    pub path: PathBuf,
+    /// How many entries may go with it, itself included.
+    pub allowance: u64,
 }
 
 enum Origin {
@@ -142,6 +167,16 @@ impl SinkPlace {
             tells_names_apart: OnceLock::new(),
             shared,
         }))
+    }
+
+    /// The path of `name` from the top of the transfer.
+    pub fn path_from_top(&self, name: &OsStr) -> PathBuf {
+        let (mut names, mut place) = (vec![name], self);
+        while let Origin::Within(parent, name) = &place.origin {
+            names.push(name);
+            place = parent;
+        }
+        names.into_iter().rev().collect()
     }
 
     /// Whether `name` leads to one of the receiver's own files, under any spelling that the disk accepts.
@@ -223,7 +258,7 @@ impl SinkPlace {
         self.change_mode(|mode| mode & (allowed | !0o77));
     }
 
-    fn change_mode(&self, change: impl Fn(u32) -> u32) {
+    pub fn change_mode(&self, change: impl Fn(u32) -> u32) {
         let _ = self.attempt(|folder| {
             let mode = folder.dir.dir_metadata()?.mode() & 0o7777;
             if change(mode) == mode {

@@ -13,6 +13,8 @@ const MAX_AGE: Duration = Duration::from_millis(20);
 const NOTE_FULL: usize = 40 << 10;
 /// The most bytes of a reply, but for its path.
 const REPLY_BYTES: usize = 48;
+/// The most bytes of a change, but for its path and its target.
+const CHANGE_BYTES: usize = 64;
 
 pub(super) struct Replies {
     replier: Replier,
@@ -65,10 +67,10 @@ impl Replies {
         }
         self.bytes += match &reply {
             Reply::Done | Reply::Has | Reply::Declines => 1,
-            Reply::Change(change) => REPLY_BYTES + change.path.len(),
+            Reply::Change(change) => CHANGE_BYTES + change.weight(),
             Reply::Unsure(doubt) => {
                 let changes = doubt.if_same.iter().chain(&doubt.if_changed);
-                REPLY_BYTES + changes.map(|change| change.path.len()).sum::<usize>()
+                REPLY_BYTES + changes.map(|change| CHANGE_BYTES + change.weight()).sum::<usize>()
             }
             _ => REPLY_BYTES,
         };

@@ -1,6 +1,6 @@
 //! The folder that a transfer writes in.
 
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 use std::io::{self, ErrorKind};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Component, Path, PathBuf};
@@ -8,10 +8,10 @@ use std::path::{Component, Path, PathBuf};
 use rustix::fs::{Access, AtFlags, accessat, fsync};
 use rustix::io::Errno;
 
-use super::opening::{open_below, open_named};
+use super::opening::{open_below, open_made, open_named};
 use super::{SinkError, mounts};
 use crate::files::folder::Folder;
-use crate::sys::{Lack, folder_of, make_folders, sync_name};
+use crate::sys::{Lack, folder_of, sync_name};
 use crate::text::escape_path;
 use crate::wire::sync::Count;
 
@@ -39,7 +39,11 @@ impl Root {
     }
 
     /// As with rsync, `destination` is a folder unless one entry comes and no folder has the name.
-    pub fn at_path(destination: &Path, count: Count) -> Result<Self, SinkError> {
+    pub fn at_path(
+        destination: &Path,
+        count: Count,
+        makes_parents: bool,
+    ) -> Result<Self, SinkError> {
         let refuse = |why: &str| {
             let place = format!("to {}", escape_path(destination));
             Err(SinkError::Io { place, source: io::Error::other(why.to_owned()) })
@@ -57,8 +61,10 @@ impl Root {
             (Err(error), _) if error.kind() != ErrorKind::NotFound => {
                 return refuse(&error.to_string());
             }
-            (Err(_), _) if !folder_of(destination).is_dir() => {
-                return refuse("the folder above it does not exist; make that first");
+            (Err(_), _) if !makes_parents && !folder_of(destination).is_dir() => {
+                return refuse(
+                    "the folder above it does not exist; make that first, or give --mkpath",
+                );
             }
             (Err(_), None) if destination.components().as_path().is_symlink() => {
                 return refuse("it is a link that leads nowhere");
@@ -72,6 +78,10 @@ impl Root {
 
     fn at(out: &Path, within: &Path) -> Self {
         Self { out: out.to_owned(), within: within.to_owned(), new_name: None, is_taken: false }
+    }
+
+    pub fn path(&self) -> PathBuf {
+        self.out.join(&self.within)
     }
 
     /// Opens the folder, and makes it if need be.
@@ -90,7 +100,16 @@ impl Root {
     }
 
     pub fn cannot_write(&self, source: io::Error) -> SinkError {
-        cannot_write(&self.out.join(&self.within), source)
+        cannot_write(&self.path(), source)
+    }
+}
+
+/// Where a `path` leads that may start at `root`, even if the root has not been made yet.
+pub(crate) fn resolve(root: &Path, path: &[u8]) -> PathBuf {
+    let path = Path::new(OsStr::from_bytes(path));
+    match (path.strip_prefix(".."), root.parent()) {
+        (Ok(rest), Some(parent)) if !root.exists() => parent.join(rest),
+        _ => root.join(path),
     }
 }
 
@@ -138,9 +157,4 @@ fn open_within(out: &Path, own: &Path) -> io::Result<Folder> {
             false => open_below(&folder, name),
         }
     })
-}
-
-fn open_made(path: &Path) -> io::Result<Folder> {
-    let path: PathBuf = path.components().collect();
-    make_folders(&path).and_then(|()| open_named(&path))
 }

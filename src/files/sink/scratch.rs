@@ -11,7 +11,7 @@ use std::sync::Arc;
 use rustix::fs::fstatvfs;
 
 use super::claim::{Claim, make};
-use super::names::{PartialNames, first_usable, hidden_names};
+use super::names::{PartialNames, first_usable, hidden_name, hidden_names};
 use super::place::SinkPlace;
 use super::spelling;
 use crate::files::chunks::data_steps;
@@ -22,13 +22,16 @@ pub(super) struct Scratch {
     pub claim: Claim,
     /// Only a partial file has a map. A hidden one does not.
     pub map: Option<(OsString, MapWriter<File>)>,
+    /// Set if this is the file that has the real name. The mark stays unless the file becomes whole, so that
+    /// the next run does not trust it.
+    pub mark: Option<OsString>,
     len: u64,
     writeback: Writeback,
 }
 
 impl Scratch {
     fn new(claim: Claim, map: Option<(OsString, MapWriter<File>)>) -> Self {
-        Self { len: claim.stamp.size, claim, map, writeback: Writeback::default() }
+        Self { len: claim.stamp.size, claim, map, mark: None, writeback: Writeback::default() }
     }
 
     pub fn hidden(place: &SinkPlace, name: &OsStr) -> io::Result<Self> {
@@ -39,6 +42,18 @@ impl Scratch {
 
     pub fn unnamed(place: &SinkPlace) -> io::Result<Self> {
         Ok(Self::new(Claim::unnamed(place)?, None))
+    }
+
+    /// Starts to overwrite the file `name`, which has been claimed.
+    pub fn in_place(place: &SinkPlace, name: &OsStr, claim: Claim) -> io::Result<Self> {
+        let mark = hidden_name(name);
+        place.attempt(|folder| {
+            make(folder, &mark)
+                .map(drop)
+                .or_else(|error| folder.has(&mark).then_some(()).ok_or(error))?;
+            place.sync(folder)
+        })?;
+        Ok(Self { mark: Some(mark), ..Self::new(claim, None) })
     }
 
     /// Takes a partial file, and starts its map afresh. The map claims nothing until it is
@@ -177,6 +192,9 @@ fn write_zeros(file: &File, range: Range<u64>) -> io::Result<()> {
 
 /// Removes an unfinished file and its map, unless the name has passed to another transfer's.
 pub(super) fn remove(place: &Arc<SinkPlace>, claim: &Claim, map: Option<&OsStr>) {
+    if claim.name.is_empty() {
+        return;
+    }
     let confirmed = place.attempt(|folder| claim.confirm(folder));
     if !confirmed.is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock) {
         claim.remove(place);

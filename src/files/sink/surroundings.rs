@@ -3,11 +3,13 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use super::backups::Backups;
 use super::dry_run::DryRun;
 use super::fences::Fences;
 use super::order::Landing;
 use super::own_files::OwnFiles;
 use super::place::Shared;
+use super::protection::Protection;
 use super::replies::Replies;
 use super::root::{Root, cannot_write};
 use super::tree::{Listeners, TreeSink};
@@ -60,7 +62,9 @@ pub(crate) fn open_folder(
 ) -> Result<Box<dyn Sink>, SinkError> {
     let Surroundings { replier, quota, share_with_group, is_stopped, .. } = surroundings;
     let (root, to) = match &order.landing {
-        Landing::Path(count) => (Root::at_path(out, *count)?, Path::new("")),
+        Landing::Path(count) => {
+            (Root::at_path(out, *count, order.storing.makes_parents)?, Path::new(""))
+        }
         Landing::Within(to) => (Root::within(out, &surroundings.folder, to)?, &**to),
     };
     let own_files =
@@ -68,8 +72,17 @@ pub(crate) fn open_folder(
     let others: Vec<_> = surroundings.other_folders.iter().map(|other| out.join(other)).collect();
     let fences = Fences::new(&out.join(&surroundings.folder), to, &others)
         .map_err(|error| root.cannot_write(error))?;
-    let changes_nothing = order.options.dry_run || order.landing == Landing::Path(Count::Nothing);
+    let changes_nothing = order.options.dry_run
+        || order.landing == Landing::Path(Count::Nothing)
+        || order.options.deletes_first && root.find()?.is_none();
+    let backups = order.storing.backup.as_ref().map(|backup| Backups::new(backup, &root));
     let shared = Shared {
+        protection: Protection::new(
+            order.filter.clone(),
+            order.options.delete_excluded,
+            root.path(),
+        ),
+        backups: backups.transpose().map_err(|error| root.cannot_write(error))?,
         quota,
         own_files,
         fences,

@@ -5,26 +5,35 @@ use std::collections::HashMap;
 use std::ffi::{OsStr, OsString};
 use std::io;
 use std::os::unix::ffi::OsStrExt;
-use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::mpsc::{Receiver, Sender};
 
 use cap_std::fs::{Metadata, MetadataExt};
 
-use super::attributes::{Wanted, working_mode};
+use super::attributes::{SET_GID, Wanted, working_mode};
 use super::describe::{Basis, Describer, Target};
 use super::finished::{Body, Finished};
 use super::hard_links::FirstName;
 use super::listing::Item;
 use super::own_files;
-use super::place::SinkPlace;
+use super::place::{Doomed, SinkPlace};
 use super::plan::{Plan, Planner, Step};
 use super::replies::Replies;
+use super::snapshots::{Snapshots, borrow};
 use super::spelling::{self, Spelling};
+use crate::files::folder::Folder;
+use crate::files::node::Node;
 use crate::files::{Stamp, Stopped};
 use crate::sys::allowed_by_umask;
-use crate::wire::records::{Attributes, Coverage, Entry, Reply};
+use crate::wire::records::{Attributes, Coverage, Entry, EntryKind, Reply};
 use crate::wire::sync::Comparison;
+
+/// What the surveyor is given to do.
+pub(super) enum Errand {
+    Survey(Item),
+    /// Tells the sender that the entry of this number is on disk.
+    Confirm(u64),
+}
 
 /// What is left to do for a listed entry when the sender settles it.
 pub(super) enum Task {
@@ -45,8 +54,8 @@ pub(super) enum Task {
         stamp: Stamp,
         wanted: Box<Wanted>,
     },
-    /// A link of either kind, and the size of a hard link's file.
-    Link(Box<Finished>, u64),
+    /// An entry that is made in one call and, if that is a hard link to a file, the file's size.
+    Make(Box<Finished>, Option<u64>),
     /// An entry that the sender has not sent.
     Skipped {
         why: String,
@@ -59,8 +68,7 @@ pub(super) enum Task {
 pub(super) struct Left {
     pub place: Arc<SinkPlace>,
     pub wanted: Wanted,
-    /// The names to delete from the folder, each with its path from the top.
-    pub strays: io::Result<Vec<(OsString, PathBuf)>>,
+    pub strays: io::Result<Vec<(OsString, Doomed)>>,
 }
 
 pub(super) struct Surveyor {
@@ -86,11 +94,12 @@ impl Surveyor {
     pub fn new(
         root: Arc<SinkPlace>,
         is_new: bool,
+        snapshots: Snapshots,
         replies: Replies,
         on_contention: Box<dyn Fn() + Send>,
     ) -> Self {
         Self {
-            planner: Planner::new(root.shared.clone(), replies),
+            planner: Planner::new(root.shared.clone(), snapshots, replies),
             describer: Describer::new(on_contention, root.shared.order.contention_wait),
             first_names: HashMap::new(),
             stack: vec![Some(Level {
@@ -104,20 +113,27 @@ impl Surveyor {
     }
 
     /// Runs until the transfer ends.
-    pub fn run(mut self, listing: &Receiver<Item>, tasks: &Sender<Task>) -> Result<(), Stopped> {
+    pub fn run(mut self, errands: &Receiver<Errand>, tasks: &Sender<Task>) -> Result<(), Stopped> {
         loop {
-            let item = self.planner.replies.next_of(listing)?;
+            let item = match self.planner.teller.replies.next_of(errands)? {
+                Errand::Survey(item) => item,
+                Errand::Confirm(number) => {
+                    self.planner.teller.replies.push(Reply::Stored(number))?;
+                    continue;
+                }
+            };
             let (task, basis) = self.visit(&item);
             let verdict = match (&task, &item.entry) {
-                (Task::Keep(_) | Task::Touch { .. } | Task::Link(..), _) => Some(Reply::Has),
-                (Task::Nothing | Task::Refused { .. }, Entry::File { .. } | Entry::Link { .. }) => {
-                    Some(Reply::Declines)
-                }
+                (Task::Keep(_) | Task::Touch { .. } | Task::Make(..), _) => Some(Reply::Has),
+                (
+                    Task::Nothing | Task::Refused { .. },
+                    Entry::File { .. } | Entry::Link { .. } | Entry::Special { .. },
+                ) => Some(Reply::Declines),
                 (Task::File(target), _) => target.doubt.clone().map(|it| Reply::Unsure(it.into())),
                 _ => None,
             };
             tasks.send(task).map_err(|_| Stopped)?;
-            let replies = &mut self.planner.replies;
+            let replies = &mut self.planner.teller.replies;
             verdict.map_or(Ok(()), |verdict| replies.push(verdict))?;
             self.describer.describe(basis, replies)?;
             replies.done()?;
@@ -143,28 +159,28 @@ impl Surveyor {
             (entry, Some((place, is_new))) => {
                 let task = self.plan(item, &place, is_new).and_then(|plan| match entry {
                     _ if plan.step == Step::Decline => Ok(Task::Nothing),
-                    Entry::File { .. } => self.file(item, &place, is_new, plan, &mut basis),
-                    Entry::Link { target, attributes, .. } => {
-                        link(&place, name, target, *attributes, plan)
-                    }
                     Entry::Enter { attributes, .. } | Entry::Top(attributes) => {
                         entered = Some(enter(&place, name, *attributes, plan)?);
                         Ok(Task::Nothing)
                     }
-                    _ => Ok(Task::Nothing),
+                    _ => self.settle_name(item, &place, is_new, plan, &mut basis),
                 });
                 task.unwrap_or_else(|error| Task::Refused { shown: place.show(name), error })
             }
         };
         let adds_folder = entered.as_ref().is_some_and(|it| it.is_new);
-        if let Some(Some(level)) = self.stack.last_mut() {
-            level.is_same &= !adds_folder && !matches!(task, Task::File(_) | Task::Link(..));
+        if adds_folder || matches!(task, Task::File(_) | Task::Make(..)) {
+            self.note_new_name();
         }
         if item.entry.is_folder() {
             self.planner.descend(&item.entry);
             self.stack.push(entered);
         }
         (task, basis)
+    }
+
+    fn note_new_name(&mut self) {
+        self.stack.last_mut().into_iter().flatten().for_each(|level| level.is_same = false);
     }
 
     fn plan(&mut self, item: &Item, place: &SinkPlace, is_new: bool) -> io::Result<Plan> {
@@ -183,7 +199,9 @@ impl Surveyor {
             {
                 match plan.step {
                     _ if plan.displaces.is_some() => return Err(spelling::doubt()),
-                    Step::Keep | Step::Touch if !old.is_dir() => plan.step = Step::Write,
+                    Step::Keep | Step::Touch | Step::Borrow if !old.is_dir() => {
+                        plan.step = Step::Write
+                    }
                     _ => {}
                 }
             }
@@ -191,50 +209,114 @@ impl Surveyor {
         })
     }
 
-    fn file(
+    /// The task for an entry that is no folder.
+    fn settle_name(
         &mut self,
         item: &Item,
         place: &Arc<SinkPlace>,
         is_new: bool,
-        plan: Plan,
+        mut plan: Plan,
         basis: &mut Basis,
     ) -> io::Result<Task> {
-        let Entry::File { name, size, crowded } = &item.entry else { return Ok(Task::Nothing) };
-        let (place, name) = (place.clone(), OsStr::from_bytes(name).to_owned());
+        let (place, name, sent) = (place.clone(), item.name().to_owned(), item.attributes());
+        let size = matches!(item.entry, Entry::File { .. }).then(|| item.entry.size());
         let first_name = self.planner.link_group(item).map(|group| {
             let new = || FirstName::new(place.clone(), name.clone());
             self.first_names.entry(group).or_insert_with(new).clone()
         });
-        let sent = item.details.as_ref().map(|details| details.attributes);
-        match (plan.step, plan.old.zip(sent), first_name) {
-            (Step::Link, _, Some(first)) => {
-                let link = Finished {
-                    displaces: plan.displaces,
-                    ..Finished::new(place, name, Body::HardLink(first))
-                };
-                Ok(Task::Link(link.into(), *size))
+        let has_contents = |found: &Metadata| {
+            first_name.iter().for_each(|first| _ = first.identity.set(Stamp::of(found).identity));
+            size.map_or(Task::Nothing, Task::Keep)
+        };
+        if self.borrow_at_once(&place, &name, &mut plan)
+            && let Some(earlier) = &plan.earlier
+        {
+            return Ok(has_contents(&earlier.found));
+        }
+        let (displaces, replaces_its_like) =
+            (plan.displaces.clone(), plan.looks_same() && plan.step != Step::Link);
+        let make = |body, first_name| {
+            let finished = Finished::new(place.clone(), name.clone(), body);
+            Task::Make(
+                Finished { displaces, replaces_its_like, first_name, ..finished }.into(),
+                size,
+            )
+        };
+        let kind = item.entry.kind().unwrap_or(EntryKind::File);
+        match (plan.step, plan.old, plan.earlier, Node::listed_as(&item.entry)) {
+            (Step::Link, ..) if let Some(first) = &first_name => {
+                Ok(make(Body::HardLink(first.clone()), None))
             }
-            (step @ (Step::Keep | Step::Touch), Some((old, sent)), first) => {
-                let stamp = Stamp::of(&old);
-                first.inspect(|first| _ = first.identity.set(stamp.identity));
-                if step == Step::Keep {
-                    return Ok(Task::Keep(*size));
+            (Step::Borrow, _, Some(earlier), _) => {
+                Ok(make(Body::Borrowed(earlier.folder), first_name))
+            }
+            (Step::Keep, Some(old), ..) => Ok(has_contents(&old)),
+            (Step::Touch, Some(old), _, node) => {
+                let (task, wanted) = (
+                    has_contents(&old),
+                    Wanted::for_existing(&place.shared, sent, &old).with(plan.extras),
+                );
+                if node.is_none() {
+                    return Ok(Task::Touch {
+                        place,
+                        name,
+                        stamp: Stamp::of(&old),
+                        wanted: wanted.into(),
+                    });
                 }
-                let wanted =
-                    Wanted::for_existing(&place.shared, sent, &old).with(plan.extras).into();
-                Ok(Task::Touch { place, name, stamp, wanted })
+                let path = place.path.join(&name);
+                place
+                    .attempt(|folder| wanted.apply_to_node(folder, &name, &path, &place.shared))
+                    .map(|()| task)
             }
-            (_, _, first_name) => {
-                let target = Target::new(place, name, *crowded, plan.extras);
-                let mut target =
-                    Target { displaces: plan.displaces, doubt: plan.doubt, first_name, ..target };
-                target.is_sent_again = item.details.as_ref().is_some_and(|it| it.is_sent_again);
-                if !is_new {
-                    *basis = self.describer.look(&mut target, *size, sent)?;
+            (_, old, _, Some(node)) => {
+                let old_mode = old.filter(|_| plan.likeness.is_some()).map(|old| old.mode());
+                let wanted = Wanted::new(&place, kind, sent, old_mode).with(plan.extras).into();
+                Ok(make(Body::Node { node, wanted }, first_name))
+            }
+            (_, _, earlier, None) => {
+                let crowded = matches!(item.entry, Entry::File { crowded: true, .. });
+                let mut target = Target {
+                    displaces: plan.displaces,
+                    earlier: earlier.filter(|_| plan.likeness.is_none()),
+                    looks_same: replaces_its_like,
+                    doubt: plan.doubt,
+                    first_name,
+                    is_sent_again: item.details.as_ref().is_some_and(|it| it.is_sent_again),
+                    ..Target::new(place, name, crowded, plan.extras)
+                };
+                if !is_new || target.earlier.is_some() {
+                    *basis = self.describer.look(
+                        &mut target,
+                        item.entry.size(),
+                        item.details.as_ref().map(|_| sent),
+                    )?;
                 }
                 Ok(Task::File(target.into()))
             }
         }
+    }
+
+    /// Links a snapshot's entry under a name that is free, and tells whether it did. The contents are on disk
+    /// already, and the name is synced with its folder. An entry that cannot be linked is written.
+    fn borrow_at_once(&mut self, place: &SinkPlace, name: &OsStr, plan: &mut Plan) -> bool {
+        let Some(earlier) =
+            plan.earlier.as_ref().filter(|_| plan.step == Step::Borrow && plan.old.is_none())
+        else {
+            return false;
+        };
+        let link = |folder: &Folder| {
+            borrow(&earlier.folder, name, folder, name)?;
+            spelling::record(place, folder, name, None);
+            Ok(())
+        };
+        let is_linked = place.attempt(link).is_ok();
+        if is_linked {
+            self.note_new_name()
+        } else {
+            plan.step = Step::Write
+        }
+        is_linked
     }
 
     fn leave(&mut self, coverage: &Coverage) -> Task {
@@ -259,31 +341,6 @@ impl Surveyor {
     }
 }
 
-fn link(
-    place: &Arc<SinkPlace>,
-    name: &OsStr,
-    target: &[u8],
-    sent: Attributes,
-    plan: Plan,
-) -> io::Result<Task> {
-    if plan.step == Step::Keep {
-        return Ok(Task::Nothing);
-    }
-    let wanted = Box::new(Wanted::new(place, false, sent, Some(0)).with(plan.extras));
-    if plan.step == Step::Touch {
-        let path = place.path.join(name);
-        return place
-            .attempt(|folder| wanted.apply_to_link(folder, name, &path, &place.shared))
-            .map(|()| Task::Nothing);
-    }
-    let body = Body::Link { target: OsStr::from_bytes(target).to_owned(), wanted };
-    let link = Finished {
-        displaces: plan.displaces,
-        ..Finished::new(place.clone(), name.to_owned(), body)
-    };
-    Ok(Task::Link(link.into(), 0))
-}
-
 /// Enters or makes the folder `name`. An empty name is the root itself. A folder on the way to the receiver's
 /// own files, or to another sender's, takes new entries, but no new rights.
 fn enter(parent: &Arc<SinkPlace>, name: &OsStr, sent: Attributes, plan: Plan) -> io::Result<Level> {
@@ -291,8 +348,8 @@ fn enter(parent: &Arc<SinkPlace>, name: &OsStr, sent: Attributes, plan: Plan) ->
     if is_own && !parent.attempt(|folder| Ok(folder.has(name)))? {
         return Err(own_files::refusal());
     }
-    if let Some(path) = &plan.displaces {
-        parent.attempt(|folder| parent.displace(folder, name, path))?;
+    if let Some(doomed) = &plan.displaces {
+        parent.attempt(|folder| parent.displace(folder, name, doomed))?;
     }
     let (place, old_mode) = match name.is_empty() {
         true => (parent.clone(), plan.old.as_ref().map(MetadataExt::mode)),
@@ -304,7 +361,7 @@ fn enter(parent: &Arc<SinkPlace>, name: &OsStr, sent: Attributes, plan: Plan) ->
     let old = plan
         .old
         .or_else(|| old_mode.and_then(|_| place.attempt(|folder| folder.dir.dir_metadata()).ok()));
-    let wanted = Wanted::new(parent, true, sent, old_mode).with(plan.extras);
+    let wanted = Wanted::new(parent, EntryKind::Folder, sent, old_mode).with(plan.extras);
     let wanted = match old_mode {
         Some(mode) if is_own || plan.is_on_the_way => wanted.keeping_rights(mode),
         None if plan.is_on_the_way => wanted.keeping_rights(allowed_by_umask()),
@@ -317,8 +374,11 @@ fn enter(parent: &Arc<SinkPlace>, name: &OsStr, sent: Attributes, plan: Plan) ->
         None if name.is_empty() => place.restrict(working_mode(&parent.shared, sent)),
         _ => {}
     }
+    if plan.step != Step::Keep && wanted.hands_group_on() {
+        place.change_mode(|mode| mode | SET_GID);
+    }
     let was_open = old_mode.is_some_and(|mode| mode & 0o700 == 0o700);
-    let trusts_disk = order.options.comparison != Comparison::Parts;
+    let trusts_disk = order.options.comparison != Comparison::Parts && !order.options.moves;
     let is_same = plan.step == Step::Keep && was_open && trusts_disk;
     Ok(Level {
         place,

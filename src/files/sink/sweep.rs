@@ -9,18 +9,27 @@ use std::path::{Path, PathBuf};
 use cap_std::fs::{Metadata, MetadataExt};
 use rustix::fs::fchmod;
 
+use super::backups::Fate;
 use super::opening::{open_below, unlock};
 use super::place::Shared;
 use crate::files::Stamp;
 use crate::files::folder::Folder;
+use crate::files::node::kind_of;
 use crate::sys::is_mount_point;
+use crate::wire::records::EntryKind;
 
 pub(super) struct Sweep<'a> {
     shared: &'a Shared,
     is_real: bool,
-    /// Told the path of each entry that goes, and whether it is a folder.
-    tell: &'a mut dyn FnMut(&Path, bool),
+    /// How many more entries may go.
+    allowance: u64,
+    /// How many entries have stayed for want of allowance.
+    pub spared: u64,
+    tell: Tell<'a>,
 }
+
+/// Is told the path and the kind of each entry that goes.
+type Tell<'a> = &'a mut dyn FnMut(&Path, EntryKind);
 
 /// A folder that is being emptied.
 struct Level {
@@ -43,18 +52,18 @@ enum Met {
 }
 
 impl<'a> Sweep<'a> {
-    pub fn real(shared: &'a Shared, tell: &'a mut dyn FnMut(&Path, bool)) -> Self {
-        Self { shared, is_real: true, tell }
+    pub fn real(shared: &'a Shared, allowance: u64, tell: Tell<'a>) -> Self {
+        Self { shared, is_real: true, allowance, spared: 0, tell }
     }
 
     /// A sweep that only tells what would go, and deletes nothing.
-    pub fn foreseen(shared: &'a Shared, tell: &'a mut dyn FnMut(&Path, bool)) -> Self {
-        Self { shared, is_real: false, tell }
+    pub fn foreseen(shared: &'a Shared, allowance: u64, tell: Tell<'a>) -> Self {
+        Self { shared, is_real: false, allowance, spared: 0, tell }
     }
 
     /// Deletes `name`, which is at `path`, and all in it but what is protected. Tells whether it is gone.
-    pub fn run(mut self, top: &Folder, name: &OsStr, path: &Path) -> io::Result<bool> {
-        let (mut stack, mut path) = match self.meet(top, name, path)? {
+    pub fn run(&mut self, top: &Folder, name: &OsStr, path: &Path) -> io::Result<bool> {
+        let (mut stack, mut path) = match self.meet(top, name, path, false)? {
             Met::Folder(level) => (vec![level], path.to_owned()),
             Met::Other(is_gone) => return Ok(is_gone),
         };
@@ -77,7 +86,7 @@ impl<'a> Sweep<'a> {
         let level = stack.last_mut().expect("the sweep ends with its first level");
         let Some(name) = level.names.pop() else { return self.leave(stack, path, top).map(Some) };
         path.push(&name);
-        match self.meet(level.folder(), &name, path) {
+        match self.meet(level.folder(), &name, path, true) {
             Ok(Met::Folder(inner)) => {
                 stack.iter_mut().rev().nth(1).into_iter().for_each(|above| above.open = None);
                 stack.push(inner);
@@ -90,7 +99,13 @@ impl<'a> Sweep<'a> {
         }
     }
 
-    fn meet(&mut self, folder: &Folder, name: &OsStr, path: &Path) -> io::Result<Met> {
+    fn meet(
+        &mut self,
+        folder: &Folder,
+        name: &OsStr,
+        path: &Path,
+        is_inner: bool,
+    ) -> io::Result<Met> {
         let found = match folder.dir.symlink_metadata(name) {
             Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Met::Other(true)),
             found => found?,
@@ -98,11 +113,17 @@ impl<'a> Sweep<'a> {
         if self.shared.is_stopped() {
             return Err(io::Error::other("the transfer has ended"));
         }
-        if is_protected(self.shared, path, &found) {
+        if is_protected(self.shared, path, &found, is_inner) {
             return Ok(Met::Other(false));
         }
         if !found.is_dir() {
-            return self.remove(folder, name, path, false).map(Met::Other);
+            let leaves_backup = self
+                .shared
+                .backups
+                .as_ref()
+                .is_some_and(|it| it.are_beside_entries() && !it.is_one(path));
+            let is_gone = self.remove(folder, name, path, kind_of(&found))?;
+            return Ok(Met::Other(is_gone && !(is_inner && leaves_backup)));
         }
         if is_mount_point(&folder.dir, name.as_ref()) == Some(true) {
             return Err(io::Error::other("a disk is mounted there, or within it"));
@@ -139,7 +160,7 @@ impl<'a> Sweep<'a> {
                 stack.last().map_or(top, Level::folder),
                 &level.name,
                 path,
-                true,
+                EntryKind::Folder,
             ));
         }
         let _ = level.locked_mode.map(|mode| fchmod(&level.folder().dir, mode.into()));
@@ -151,14 +172,20 @@ impl<'a> Sweep<'a> {
         folder: &Folder,
         name: &OsStr,
         path: &Path,
-        is_folder: bool,
+        kind: EntryKind,
     ) -> io::Result<bool> {
-        match (self.is_real, is_folder) {
-            (true, true) => folder.dir.remove_dir(name)?,
-            (true, false) => folder.dir.remove_file(name)?,
-            (false, _) => {}
+        if self.allowance == 0 {
+            self.spared += 1;
+            return Ok(false);
         }
-        (self.tell)(path, is_folder);
+        match self.shared.backups.as_ref().filter(|it| !it.is_one(path)) {
+            _ if !self.is_real => {}
+            _ if kind == EntryKind::Folder => folder.dir.remove_dir(name)?,
+            Some(backups) => backups.keep(self.shared, (folder, name), path, Fate::Deleted)?,
+            None => folder.dir.remove_file(name)?,
+        }
+        self.allowance -= 1;
+        (self.tell)(path, kind);
         Ok(true)
     }
 
@@ -173,8 +200,18 @@ impl Level {
     }
 }
 
-pub(super) fn is_protected(shared: &Shared, path: &Path, found: &Metadata) -> bool {
-    shared.order.protects(path, found.is_dir())
+pub(super) fn is_protected(
+    shared: &Shared,
+    path: &Path,
+    found: &Metadata,
+    is_within_stray: bool,
+) -> bool {
+    shared.protection.covers(path, found.is_dir(), is_within_stray)
+        || shared
+            .backups
+            .as_ref()
+            .and_then(|it| it.within.as_ref())
+            .is_some_and(|it| it.starts_with(path))
         || shared.own_files.has_entry(Stamp::of(found).identity)
         || shared.fences.at(path).is_some()
 }

@@ -7,11 +7,12 @@ use std::rc::Rc;
 use tempfile::TempDir;
 
 use super::*;
+use crate::files::Depth;
 use crate::files::{Filter, Named};
 use crate::session::Delivery;
 use crate::wire::frame::Kind;
 use crate::wire::records::*;
-use crate::wire::sync::{Count, Opening, Rule, Stretch, SyncOptions};
+use crate::wire::sync::{Count, Opening, Stretch, SyncOptions};
 
 const PLAIN: Attributes = Attributes { mode: 0o755, seconds: 0, nanoseconds: 0 };
 
@@ -231,12 +232,13 @@ fn pull(sources: &[&str], options: SyncOptions, records: &[Record]) -> Result<bo
     std::fs::create_dir_all(site.path().join("out/mine")).unwrap();
     std::fs::write(site.path().join("out/mine/only"), [7; 5000]).unwrap();
     let sources: Vec<_> = sources.iter().map(Into::into).collect();
-    let asked = Some((Named::from_paths(&sources, true).into(), true));
-    let filter = Filter::new(vec![Rule::Exclude("*.key".into())]).unwrap().into();
+    let asked = Some((Named::from_paths(&sources, Depth::Everything).into(), true));
+    let filter = Filter::new(vec![crate::files::filter::Rule::exclude("*.key")]).unwrap().into();
     let ours = OwnOrder {
         options: SyncOptions { force: true, privileges: true, ids_where_possible: true, ..options },
         filter,
         asked,
+        storing: Default::default(),
         on_change: None,
     };
     let block = |records: &[Record]| {
@@ -251,7 +253,7 @@ fn pull(sources: &[&str], options: SyncOptions, records: &[Record]) -> Result<bo
         to: "..".into(),
         ..Opening::default()
     })]))?;
-    let order = opener.into_order(Authority::Receiver(ours))?;
+    let order = opener.into_order(Authority::Receiver(ours.into()))?;
     let mut unpacker = Unpacker::new(&order);
     let mut sink = open_folder(&site.path().join("out"), order, Surroundings::default())?;
     let outcome = unpacker.unpack(block(records), &mut *sink);
@@ -290,15 +292,16 @@ fn a_far_end_cannot_make_the_destination_a_link() {
     Record::Open(Opening { count: Count::One, ..Opening::default() }).write(&mut bytes);
     let mut opener = Opener::default();
     opener.take(Delivery { kind: Kind::Metadata, bytes, erased: Vec::new() }).unwrap();
-    let asked = Some((Named::from_paths(&["folder/".into()], true).into(), true));
+    let asked = Some((Named::from_paths(&["folder/".into()], Depth::Everything).into(), true));
     let ours = OwnOrder {
         options: SyncOptions::default(),
         filter: Default::default(),
         asked,
+        storing: Default::default(),
         on_change: None,
     };
     assert_eq!(
-        opener.into_order(Authority::Receiver(ours)).unwrap().landing,
+        opener.into_order(Authority::Receiver(ours.into())).unwrap().landing,
         order::Landing::Path(Count::Many)
     );
 }

@@ -13,12 +13,13 @@ use super::commit::{Batch, Committed, Committing};
 use super::finished::{Body, Finished};
 use super::headroom::Headroom;
 use super::incoming::{Closed, Incoming, changed_meanwhile};
-use super::listing::{Item, Listed, Listing};
+use super::listing::{Listed, Listing};
 use super::place::{Shared, SinkPlace, Strays};
 use super::replies::Replies;
 use super::root::{Root, cannot_write, why_unwritable};
+use super::snapshots::Snapshots;
 use super::strays::NOT_ALL_ARRIVED;
-use super::survey::{Left, Surveyor, Task};
+use super::survey::{Errand, Left, Surveyor, Task};
 use super::{MAX_SIZE, OUT_OF_ORDER, Sink, SinkError, TOO_LONG, TOO_SHORT};
 use crate::files::Stamp;
 use crate::sync::Lock;
@@ -26,7 +27,7 @@ use crate::sys::{Lack, NoRoom, descriptors_are_scarce};
 use crate::text::escape_path;
 use crate::wire::Malformed;
 use crate::wire::receipt::Receipt;
-use crate::wire::records::{Attributes, Entry, Record};
+use crate::wire::records::{Attributes, Entry, EntryKind, Record};
 use crate::wire::sync::{Details, Grain, Stretch};
 
 /// What a quota is charged for each entry, until the folder is counted again.
@@ -43,9 +44,9 @@ pub(super) struct TreeSink {
     root: Arc<SinkPlace>,
     /// Why nothing new can be made in the root itself.
     unwritable: Option<Errno>,
-    /// The listing's limits bound both channels, `items` and `tasks`.
+    /// The listing's limits bound both channels, `errands` and `tasks`.
     listing: Listing,
-    items: mpsc::Sender<Item>,
+    errands: mpsc::Sender<Errand>,
     tasks: mpsc::Receiver<Task>,
     /// Whether some file or folder of the source has not arrived.
     has_gaps: bool,
@@ -63,6 +64,8 @@ pub(super) struct TreeSink {
     receipt: Receipt,
     /// Whether some bytes that came are in no file.
     has_lost_bytes: bool,
+    /// Whether some entry is stored without an attribute that was asked for.
+    has_unmet: bool,
 }
 
 enum Current {
@@ -90,17 +93,19 @@ impl TreeSink {
         let folder = root.make()?;
         let unwritable = why_unwritable(&folder);
         let place = SinkPlace::root(folder, shared).map_err(|error| root.cannot_write(error))?;
-        let ((items, listed), (surveyed, tasks)) = (mpsc::channel(), mpsc::channel());
+        let ((errands, listed), (surveyed, tasks)) = (mpsc::channel(), mpsc::channel());
         let (Listeners { on_contention, on_begin, on_complete }, top) = (listeners, place.clone());
-        let survey =
-            move || Surveyor::new(top, is_new, replies, on_contention).run(&listed, &surveyed);
+        let snapshots = Snapshots::open(&place.shared, &root);
+        let survey = move || {
+            Surveyor::new(top, is_new, snapshots, replies, on_contention).run(&listed, &surveyed)
+        };
         let spawned = std::thread::Builder::new().name("survey".to_owned()).spawn(survey);
         spawned.map_err(|error| root.cannot_write(error))?;
         Ok(Self {
             listing: Listing::new(place.shared.clone(), root),
             root: place,
             unwritable,
-            items,
+            errands,
             tasks,
             has_gaps: false,
             current: Current::Between,
@@ -113,11 +118,12 @@ impl TreeSink {
             unannounced: Vec::new(),
             receipt: Receipt::default(),
             has_lost_bytes: false,
+            has_unmet: false,
         })
     }
 
     fn list(&mut self, entry: Entry, details: Option<Box<Details>>) -> Result<(), SinkError> {
-        if let (Some(errno), 0, Entry::File { .. } | Entry::Link { .. }) =
+        if let (Some(errno), 0, Entry::File { .. } | Entry::Link { .. } | Entry::Special { .. }) =
             (self.unwritable, self.listing.depth, &entry)
         {
             return Err(cannot_write(&self.root.path, errno.into()));
@@ -126,7 +132,7 @@ impl TreeSink {
         if let Some(Err(error)) = self.root.shared.quota.as_ref().map(|it| it.charge(ENTRY_COST)) {
             self.fail(format!("to {}", escape_path(&self.root.path)), error)?;
         }
-        self.items.send(item).map_err(|_| SinkError::Stopped)
+        self.errands.send(Errand::Survey(item)).map_err(|_| SinkError::Stopped)
     }
 
     /// The task for the oldest unsettled entry, which must be a file.
@@ -148,12 +154,11 @@ impl TreeSink {
             Task::Touch { place, name, stamp, wanted } => {
                 self.touch(place, name, stamp, &wanted)?
             }
-            Task::Link(link, size) => {
-                if let Body::HardLink(_) = link.body {
-                    self.receipt.count_file(size, true);
-                }
-                self.batch.add(*link);
+            Task::Make(entry, size) => {
+                size.into_iter().for_each(|size| self.receipt.count_file(size, true));
+                self.batch.add(Finished { number: Some(self.listing.settled - 1), ..*entry });
             }
+            Task::Skipped { why, is_failure: false, .. } if why.is_empty() => {}
             Task::Skipped { why, is_failure: false, .. } => tracing::warn!("the sender {why}"),
             Task::Skipped { why, is_named, .. } => self.skipped(&why, !is_named),
         }
@@ -184,7 +189,7 @@ impl TreeSink {
 
     fn leave(&mut self, Left { place, wanted, strays }: Left) {
         match strays {
-            Ok(names) => names.into_iter().for_each(|(name, path)| place.condemn(name, path)),
+            Ok(names) => names.into_iter().for_each(|(name, doomed)| place.condemn(name, doomed)),
             Err(error) => {
                 self.fail_entry(&format!("cannot delete in {}: {error}", escape_path(&place.path)))
             }
@@ -200,12 +205,13 @@ impl TreeSink {
         if shared.condemned.locked().is_empty() {
             return Ok(());
         }
-        if self.has_gaps || self.has_lost_bytes {
+        if self.has_gaps && !shared.order.storing.deletes_despite_gaps || self.has_lost_bytes {
             self.notice(NOT_ALL_ARRIVED);
         } else if shared.is_distrusted.get().is_some() {
             self.fail_entry("too few paths agreed for a while, so nothing is deleted; send again when they are back");
         } else {
             let condemned = std::mem::take(&mut *shared.condemned.locked());
+            shared.protection.forget();
             for strays in condemned.into_values() {
                 self.receipt.deleted_entries += strays.delete(&mut |outcome| match outcome {
                     Ok(remark) => self.notice(&remark),
@@ -213,7 +219,7 @@ impl TreeSink {
                 });
             }
         }
-        if shared.is_stopped() { Err(SinkError::Stopped) } else { Ok(()) }
+        if shared.is_stopped() { Err(SinkError::Stopped) } else { self.root.sync_backups() }
     }
 
     fn begin(&mut self, size: Option<u64>, attributes: Attributes) -> Result<(), SinkError> {
@@ -224,6 +230,8 @@ impl TreeSink {
                 if self.headroom.is_short(&target.place, size, data_len) {
                     self.commit()?;
                 }
+                let attributes =
+                    self.root.shared.order.with_mode_changed(attributes, EntryKind::File);
                 let file = Incoming::new(*target, size, data_len, attributes);
                 (self.on_begin)(file.show());
                 self.current = Current::Writing(file.into());
@@ -286,12 +294,15 @@ impl TreeSink {
                 Ok(Closed::Whole(finished)) => {
                     let (order, doubt) = (&self.root.shared.order, file.target.doubt.take());
                     doubt.into_iter().for_each(|doubt| order.resolve(doubt, file.is_same));
-                    if file.target.old_mode.is_some() && !matches!(finished.body, Body::Kept { .. })
+                    if file.target.old_mode.is_some()
+                        && matches!(finished.body, Body::Written { .. })
                     {
                         self.batch.replaced += 1;
                         self.headroom.note_replacement();
                     }
-                    self.batch.add(*finished);
+                    self.receipt.files += u64::from(finished.file().is_none());
+                    self.batch
+                        .add(Finished { number: Some(self.listing.settled - 1), ..*finished });
                 }
                 Ok(Closed::Partial(names)) => {
                     let notice = format!(
@@ -355,6 +366,7 @@ impl TreeSink {
             ));
         }
         self.name_unmet();
+        self.confirm(&committed.stored);
         for entry in committed.stored.into_iter().filter(|entry| entry.file().is_some()) {
             self.receipt.files += 1;
             tracing::debug!("stored {}", entry.place.show(&entry.name));
@@ -371,8 +383,26 @@ impl TreeSink {
         committed.failures.into_iter().try_for_each(|(place, error)| self.fail(place, error))
     }
 
+    /// Tells the sender that it may remove these entries, unless there is any doubt about them.
+    fn confirm(&self, stored: &[Finished]) {
+        let shared = &self.root.shared;
+        let is_sure =
+            !self.has_unmet && !self.is_unsynced() && shared.is_distrusted.get().is_none();
+        if shared.order.options.confirms() && is_sure {
+            stored
+                .iter()
+                .filter_map(|it| it.number)
+                .for_each(|it| drop(self.errands.send(Errand::Confirm(it))));
+        }
+    }
+
+    fn is_unsynced(&self) -> bool {
+        [Lack::Sync, Lack::FolderSync].into_iter().any(|lack| self.root.shared.lacks.has_met(lack))
+    }
+
     fn name_unmet(&mut self) {
         let unmet = std::mem::take(&mut *self.root.shared.unmet.locked());
+        self.has_unmet |= !unmet.is_empty();
         unmet.iter().for_each(|why| self.fail_entry(why));
     }
 
@@ -454,6 +484,10 @@ impl Sink for TreeSink {
                 self.sparse_data = Some(len);
                 Ok(())
             }
+            (Record::Missed(count), true) => {
+                self.receipt.vanished_entries = count;
+                Ok(())
+            }
             (Record::Abandon(why), _) => self.abandon(&why),
             (Record::End, true) if self.listing.may_end() => self.end(),
             _ => Err(OUT_OF_ORDER.into()),
@@ -510,8 +544,9 @@ impl Sink for TreeSink {
         if !unchecked.is_empty() {
             self.notice(UNCHECKED);
         }
+        self.listing.account(&mut self.receipt);
+        self.receipt.is_unsynced = self.is_unsynced();
         let (others, lacks) = (std::mem::take(&mut self.receipt.notices), &self.root.shared.lacks);
-        self.receipt.is_unsynced = lacks.has_met(Lack::Sync) || lacks.has_met(Lack::FolderSync);
         let warnings = lacks.warnings();
         warnings.iter().chain(&others).for_each(|text| self.receipt.notice(text));
         self.receipt

@@ -1,17 +1,6 @@
-//! `--exclude`.
+//! Finds the patterns of `send --exclude` that cannot match.
 
-use std::path::{Path, PathBuf};
-
-use cap_std::fs::Metadata;
-
-use super::Selection;
-use crate::files::Filter;
-
-impl Selection for Filter {
-    fn wants(&self, path: &Path, metadata: &Metadata) -> bool {
-        !self.excludes(path, metadata.is_dir())
-    }
-}
+use std::path::PathBuf;
 
 /// The patterns that match nothing because they start outside the `folders` that are sent, as
 /// `ex/cache` does for `ex`. Each comes with what was most likely meant.

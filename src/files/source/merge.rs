@@ -1,14 +1,15 @@
 //! Several sources that arrive in one folder, as `cp a/ b/ c DEST` has them.
 
 use std::collections::BTreeMap;
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 use std::path::Path;
 use std::sync::Arc;
 
-use super::Pipe;
 use super::place::Branch;
+use super::{Pipe, Selection};
 use crate::files::Named;
 use crate::files::named::Reach;
+use crate::wire::sync::Time;
 
 /// All that would arrive under one name.
 #[derive(Default)]
@@ -24,6 +25,8 @@ pub(super) struct Member {
     pub name: OsString,
     pub reach: Reach,
     pub source: Source,
+    /// The selection in the member's folder, if that differs from the transfer's own.
+    pub scope: Option<Arc<dyn Selection>>,
 }
 
 pub(super) enum Source {
@@ -56,7 +59,7 @@ impl Group {
             let (folder, name) =
                 split.filter(|_| !source.is_folder).unwrap_or((&source.path, ".".as_ref()));
             let (folder, name) = (last.at(folder), name.to_owned());
-            Member { folder, name, reach: source.reach, source: Source::named(source.pipe) }
+            Member::new(folder, name, source.reach, Source::named(source.pipe))
         });
         Self { members: members.collect(), within: named.within }
     }
@@ -69,6 +72,23 @@ impl Source {
 }
 
 impl Member {
+    pub fn new(folder: Arc<Branch>, name: OsString, reach: Reach, source: Source) -> Self {
+        Self { folder, name, reach, source, scope: None }
+    }
+
+    /// Makes this member what its link leads to. The link was last `changed` at that time.
+    pub fn lead_to(&mut self, real: &Path, changed: Time) {
+        let (folder, name) = real.parent().zip(real.file_name()).unwrap_or((real, ".".as_ref()));
+        (self.folder, self.name) =
+            (Branch::through_link(folder.to_owned(), changed), name.to_owned());
+    }
+
+    /// The name that the member at `relative` had in its scope's folder, before any link was followed.
+    pub fn own_name<'a>(&'a self, relative: &'a Path) -> &'a OsStr {
+        let is_scopes_folder = self.name == "." && matches!(self.source, Source::Named);
+        relative.file_name().filter(|_| !is_scopes_folder).unwrap_or(&self.name)
+    }
+
     /// The branch for this member, which must be a folder.
     pub fn as_folder(&self) -> Arc<Branch> {
         if self.name == "." { self.folder.clone() } else { self.folder.child(self.name.clone()) }

@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 use super::SourcePlace;
 use crate::files::Filter;
 use crate::files::Stopped;
+use crate::files::filter::Rule;
 use crate::sync::Lock;
 use crate::wire::compression::{Compressor, OVERHEAD};
 use crate::wire::frame::Kind;
@@ -36,6 +37,9 @@ pub(crate) trait Outlet {
 
     /// Fails if the transfer has ended.
     fn check(&self) -> Result<(), Stopped>;
+
+    /// Whether enough paths have agreed on every reply so far.
+    fn is_trusted(&self) -> bool;
 }
 
 /// How far a source has come, for a display.
@@ -91,7 +95,7 @@ impl<O: Outlet> Packer<O> {
         }
     }
 
-    /// Tells the receiver how to take the transfer. Call it first.
+    /// Tells the receiver how to take the listing that follows. Call it first.
     pub fn open(
         &mut self,
         options: SyncOptions,
@@ -100,8 +104,14 @@ impl<O: Outlet> Packer<O> {
         count: Count,
     ) -> Result<(), Stopped> {
         self.outlet.await_receiver();
+        if self.compressor.take().is_some() {
+            self.block_len += OVERHEAD;
+        }
+        self.progress.bytes.store(0, Ordering::Relaxed);
         for rule in filter.rules.iter().filter(|_| options.delete) {
-            self.record(&Record::Rule(rule.clone()))?;
+            if let Rule::Ignore(line) = rule {
+                self.record(&Record::Rule(line.clone()))?;
+            }
         }
         let to = to.to_vec();
         self.record(&Record::Open(Opening { options, to, count, now: clock() }))?;
@@ -202,7 +212,7 @@ impl<O: Outlet> Packer<O> {
         }
     }
 
-    pub(super) fn end(mut self) -> Result<(), Stopped> {
+    pub(super) fn end(&mut self) -> Result<(), Stopped> {
         self.record(&Record::End)?;
         self.flush()
     }

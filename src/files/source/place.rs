@@ -6,14 +6,16 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 
-use cap_std::ambient_authority;
-use cap_std::fs::{Dir, MetadataExt};
+use cap_std::fs::MetadataExt;
 use rustix::process::{Resource, getrlimit};
 
+use super::Selection;
 use super::closed::{NotClosed, prove_closed};
 use super::moves::Arrival;
 use crate::files::folder::{Folder, time};
+use crate::sys::open_folder;
 use crate::text::{escape_path, shorten};
+use crate::wire::sync::Time;
 
 /// A cursor holds at most this fraction of the files that the process may open.
 const SHARE_OF_LIMIT: u64 = 16;
@@ -31,6 +33,13 @@ pub(super) struct Branch {
 impl Branch {
     pub fn top(path: PathBuf) -> Arc<Self> {
         Arc::new(Self { parent: None, name: path.into(), depth: 0, arrival: OnceLock::new() })
+    }
+
+    /// The folder that holds what a link leads to. The link was last `changed` at that time.
+    pub fn through_link(path: PathBuf, changed: Time) -> Arc<Self> {
+        let mut arrival = Arrival::at(&path);
+        arrival.moved = arrival.moved.max(changed);
+        Arc::new(Self { parent: None, name: path.into(), depth: 0, arrival: arrival.into() })
     }
 
     pub fn child(self: &Arc<Self>, name: OsString) -> Arc<Self> {
@@ -69,6 +78,8 @@ pub(crate) struct SourcePlace {
     pub(super) name: OsString,
     /// The entry's path from the folder that the user named.
     pub relative: PathBuf,
+    /// The selection in the entry's folder, if that differs from the transfer's own.
+    pub(super) scope: Option<Arc<dyn Selection>>,
 }
 
 impl SourcePlace {
@@ -128,8 +139,6 @@ impl Cursor {
     }
 }
 
-/// Opens a folder that the user named, with a handle that needs no right to list the folder.
 fn open_top(path: &Path) -> io::Result<Arc<Folder>> {
-    let dir = Dir::open_ambient_dir(Path::new(".").join(path), ambient_authority())?;
-    Ok(Arc::new(Folder { dir, path: path.to_owned() }))
+    Ok(Arc::new(Folder { dir: open_folder(path)?, path: path.to_owned() }))
 }

@@ -4,6 +4,7 @@
 //! A file is first set aside under another name, where no writer finds it and nothing replaces it.
 //! What was set aside is checked, and then either removed or put back.
 
+use std::collections::BTreeMap;
 use std::ffi::{OsStr, OsString};
 use std::io::{self, ErrorKind};
 use std::os::unix::ffi::OsStrExt;
@@ -28,18 +29,35 @@ const ASIDE_SUFFIX: &str = ".vpec-removing";
 /// What one attempt at a transfer has sent whole, and how many entries it has skipped.
 #[derive(Default)]
 pub(crate) struct Ledger {
-    pub(super) sent: Vec<Sent>,
+    /// Each entry, by its number in the listing.
+    pub(super) sent: BTreeMap<u64, Sent>,
     pub(super) skipped: u64,
+    /// Whether some entry has been removed already.
+    pub has_removed: bool,
 }
 
 impl Ledger {
     /// The files and links that are on the receiver's disk. A receipt does not say which entries failed, so
     /// the delivered ones are known only if all that failed were skipped here.
     pub fn delivered(mut self, receipt: &Receipt) -> Option<Vec<Sent>> {
-        let unsynced = self.sent.iter_mut().filter(|_| receipt.is_unsynced);
+        let unsynced = self.sent.values_mut().filter(|_| receipt.is_unsynced);
         unsynced.for_each(|sent| sent.doubt = Some(Kept::Unsynced));
         let is_known = receipt.failed_entries == self.skipped;
-        (is_known && receipt.failure.is_none() && receipt.erased_bytes == 0).then_some(self.sent)
+        let is_whole = is_known && receipt.failure.is_none() && receipt.erased_bytes == 0;
+        is_whole.then(|| self.sent.into_values().collect())
+    }
+
+    /// Removes the entry of this number, which is on the receiver's disk. One with several names waits for the
+    /// end, or its other names would not be known for hard links.
+    pub(super) fn remove_now(&mut self, number: u64, cursor: &mut Cursor, omitted: Omitted) {
+        let Some(sent) = self.sent.get_mut(&number).filter(|it| !it.stamp.has_other_names()) else {
+            return;
+        };
+        sent.doubt = sent.remove(cursor, omitted).err();
+        if sent.doubt.is_none() {
+            self.sent.remove(&number);
+            self.has_removed = true;
+        }
     }
 }
 
@@ -76,7 +94,7 @@ impl Sent {
         Self { place, stamp, attributes, doubt: None }
     }
 
-    /// Call this only for what `Ledger::delivered` has returned, from a transfer that had
+    /// Call this only for what is on the receiver's disk, after a transfer that had
     /// `FileOptions::remove` and these `omitted` attributes.
     pub fn remove(&mut self, cursor: &mut Cursor, omitted: Omitted) -> Result<(), Kept> {
         if let Some(doubt) = self.doubt.take() {
@@ -92,7 +110,7 @@ impl Sent {
         let (folder, name) = (cursor.open(&self.place.folder)?, &self.place.name);
         let found = folder.dir.symlink_metadata(name)?;
         self.check_same(&found, omitted)?;
-        if found.is_symlink() {
+        if !found.is_file() {
             // A network or FUSE mount may show the receiver's copy with the very stamp of this link.
             check_local(&folder.dir)?;
             return self.remove_from_aside(&folder, || true);

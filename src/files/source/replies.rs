@@ -1,10 +1,16 @@
 //! What the receiver already has of each file, as its replies tell it.
 
+use std::collections::VecDeque;
+
 use super::delta::Pieces;
 use super::{Outlet, Packer};
 use crate::files::{OnChange, Stopped};
+use crate::wire::change::Change;
 use crate::wire::records::{Reply, ZERO_CHUNK_HASH};
 use crate::wire::sync::{Doubt, Grain};
+
+/// Replies are taken before their turn only while fewer than this many wait.
+const MAX_UNREAD: usize = 1 << 17;
 
 /// What the receiver says first of a file.
 pub(super) enum FirstReply {
@@ -40,7 +46,9 @@ impl Run {
 }
 
 pub(super) struct Replies {
-    unread: std::vec::IntoIter<Reply>,
+    unread: VecDeque<Reply>,
+    /// The numbers of the entries that the receiver has said to be on its disk.
+    stored: Vec<u64>,
     /// Whether the receiver has more to say about the current entry.
     are_owed: bool,
     /// What the receiver is unsure of, about the current file.
@@ -50,7 +58,13 @@ pub(super) struct Replies {
 
 impl Replies {
     pub fn new(on_change: Option<OnChange>) -> Self {
-        Self { unread: Default::default(), are_owed: false, doubt: None, on_change }
+        Self {
+            unread: VecDeque::new(),
+            stored: Vec::new(),
+            are_owed: false,
+            doubt: None,
+            on_change,
+        }
     }
 
     /// Moves on to the next entry that the receiver replies to.
@@ -101,12 +115,37 @@ impl Replies {
         Ok(())
     }
 
+    /// The entries that have reached the receiver's disk since the last call. With `wait`, it waits for a note.
+    pub fn stored(
+        &mut self,
+        outlet: &mut impl Outlet,
+        mut wait: bool,
+    ) -> Result<Vec<u64>, Stopped> {
+        while (wait || self.unread.len() < MAX_UNREAD)
+            && let replies = outlet.replies(std::mem::take(&mut wait))?
+            && !replies.is_empty()
+        {
+            self.add(replies);
+        }
+        Ok(std::mem::take(&mut self.stored))
+    }
+
+    fn add(&mut self, replies: Vec<Reply>) {
+        for reply in replies {
+            match reply {
+                Reply::Stored(number) if self.stored.len() < MAX_UNREAD => self.stored.push(number),
+                Reply::Stored(_) => {}
+                reply => self.unread.push_back(reply),
+            }
+        }
+    }
+
     fn take(&mut self, packer: &mut Packer<impl Outlet>) -> Result<Option<Reply>, Stopped> {
         while self.are_owed {
-            match self.unread.next() {
+            match self.unread.pop_front() {
                 Some(Reply::Done) => self.are_owed = false,
                 Some(Reply::Change(change)) => {
-                    self.on_change.iter().for_each(|tell| tell(change.clone()))
+                    self.on_change.iter().for_each(|tell| tell(Change::clone(&change)))
                 }
                 Some(Reply::Unsure(doubt)) => self.doubt = Some(doubt),
                 Some(reply) => return Ok(Some(reply)),
@@ -117,7 +156,7 @@ impl Replies {
                         packer.flush()?;
                         replies = packer.outlet.replies(true)?;
                     }
-                    self.unread = replies.into_iter();
+                    self.add(replies);
                 }
             }
         }

@@ -7,7 +7,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::Pipe;
+use super::{Pipe, WalkOptions};
 use crate::files::Named;
 use crate::text::escape_path;
 
@@ -18,7 +18,7 @@ pub(crate) enum Roots {
     /// What is in this folder arrives, without the folder.
     Within(PathBuf),
     /// Sources that arrive by rsync's rules.
-    Merged(Arc<Named>),
+    Merged(Arc<Named>, WalkOptions),
 }
 
 #[derive(Clone, Debug)]
@@ -62,7 +62,7 @@ impl Roots {
     pub fn has_pipe(&self) -> bool {
         match self {
             Self::Named(roots) => roots.iter().any(|root| root.pipe.is_some()),
-            Self::Merged(named) => named.has_streams(),
+            Self::Merged(named, _) => named.has_streams(),
             Self::Within(_) => false,
         }
     }

@@ -6,7 +6,7 @@ use std::os::fd::AsFd;
 use std::os::unix::fs::FileExt;
 use std::sync::Mutex;
 
-use cap_std::fs::{Metadata, MetadataExt};
+use cap_std::fs::{FileTypeExt, Metadata, MetadataExt};
 use zeroize::Zeroizing;
 
 use super::closed::prove_closed;
@@ -34,13 +34,12 @@ const KEYS_WITHIN: u64 = 16 << 10;
 
 /// Sends all that `walker` finds, and notes it in `ledger`, if there is one.
 pub(crate) fn send_tree(
-    mut walker: Walker,
-    packer: Packer<impl Outlet>,
+    walker: Walker,
+    packer: &mut Packer<impl Outlet>,
     options: FileOptions,
     on_change: Option<OnChange>,
     ledger: Option<&Mutex<Ledger>>,
 ) -> Result<(), Stopped> {
-    walker.crosses_mounts = !options.one_file_system;
     let mut tree = Tree {
         walker,
         describer: Describer::new(options),
@@ -50,14 +49,25 @@ pub(crate) fn send_tree(
         cursor: Cursor::new(),
         unsettled: VecDeque::new(),
         unsettled_heavy: 0,
+        settled: 0,
+        vanished: 0,
         replies: Replies::new(on_change),
         proved: HashSet::new(),
         hasher: ChunkHasher::default(),
     };
     while let Some(next) = tree.list_ahead()? {
         tree.settle(next)?;
+        tree.settled += 1;
+        if options.sync.confirms() {
+            tree.remove_stored(false)?;
+        }
     }
-    tree.packer.end()
+    if tree.vanished > 0 {
+        tree.packer.record(&Record::Missed(tree.vanished))?;
+    }
+    tree.packer.end()?;
+    while options.sync.confirms() && tree.remove_stored(true).is_ok() {}
+    Ok(())
 }
 
 struct Unsettled {
@@ -70,12 +80,16 @@ struct Unsettled {
 struct Tree<'a, O> {
     walker: Walker,
     describer: Describer,
-    packer: Packer<O>,
+    packer: &'a mut Packer<O>,
     options: FileOptions,
     ledger: Option<&'a Mutex<Ledger>>,
     cursor: Cursor,
     unsettled: VecDeque<Unsettled>,
     unsettled_heavy: usize,
+    /// How many entries have been settled, which is the number of the one in hand.
+    settled: u64,
+    /// How many entries have failed because they had vanished.
+    vanished: u64,
     /// Files with several names that were sent whole, and closed, as they were listed.
     proved: HashSet<Stamp>,
     replies: Replies,
@@ -93,6 +107,7 @@ impl<O: Outlet> Tree<'_, O> {
                 tracing::warn!("{} has vanished", place.show());
                 continue;
             }
+            self.vanished += u64::from(matches!(found.origin, Origin::Vanished(_)));
             let attributes = found.metadata.as_ref().map(attributes).unwrap_or_default();
             let (record, origin) = self.describer.list(found, &mut self.walker);
             match &record {
@@ -101,7 +116,9 @@ impl<O: Outlet> Tree<'_, O> {
                 ) => {
                     self.note_skipped(why);
                 }
-                Record::List(Entry::Withheld { why, .. }) => tracing::warn!("{why}"),
+                Record::List(Entry::Withheld { why, .. }) if !why.is_empty() => {
+                    tracing::warn!("{why}")
+                }
                 _ => {}
             }
             let is_heavy = matches!(origin, Origin::Folder(_))
@@ -116,7 +133,7 @@ impl<O: Outlet> Tree<'_, O> {
     }
 
     fn settle(&mut self, Unsettled { origin, attributes, .. }: Unsettled) -> Result<(), Stopped> {
-        match (origin, self.replies.start(&mut self.packer)?) {
+        match (origin, self.replies.start(self.packer)?) {
             (Origin::File(place, stamp), FirstReply::Wants(basis)) => {
                 return self.settle_file(place, |tree, at| tree.send_file(at, stamp, basis));
             }
@@ -127,7 +144,7 @@ impl<O: Outlet> Tree<'_, O> {
                 self.packer.progress.add(stamp.size);
                 let ours = self.open(&place).ok().and_then(|(file, _)| hash_whole(&file).ok());
                 self.replies.resolve_doubt(ours == Some(hash));
-                self.replies.finish(&mut self.packer)?;
+                self.replies.finish(self.packer)?;
                 return self.packer.record(&if ours == Some(hash) {
                     Record::Next
                 } else {
@@ -148,7 +165,7 @@ impl<O: Outlet> Tree<'_, O> {
             }
             _ => {}
         }
-        self.replies.finish(&mut self.packer)?;
+        self.replies.finish(self.packer)?;
         self.packer.record(&Record::Next)
     }
 
@@ -175,17 +192,18 @@ impl<O: Outlet> Tree<'_, O> {
                 Record::CloseChanged
             }
             (Err(error), _) => {
+                self.vanished += u64::from(matches!(error, FileError::Vanished));
                 let why = bounded(&format!("skipped {}: {error}", place.show()));
                 self.note_skipped(&why);
                 Record::Abandon(why)
             }
         };
-        self.replies.finish(&mut self.packer)?;
+        self.replies.finish(self.packer)?;
         self.packer.record(&record)
     }
 
     fn send_pipe(&mut self, place: &SourcePlace, pipe: &Pipe) -> Result<Record, FileError> {
-        let close = copy_stream(pipe, &mut self.packer)??;
+        let close = copy_stream(pipe, self.packer)??;
         tracing::debug!("sent {}", place.show());
         Ok(close)
     }
@@ -197,8 +215,11 @@ impl<O: Outlet> Tree<'_, O> {
         basis: Basis,
     ) -> Result<Record, FileError> {
         let (file, metadata) = self.open(place)?;
-        let (stamp, mut attributes) = (Stamp::of(&metadata), attributes(&metadata));
-        attributes.mode = plain_mode(Holder::Open(file.as_fd()), attributes.mode)?;
+        let stamp = if metadata.is_file() { Stamp::of(&metadata) } else { Stamp::of_file(&file)? };
+        let mut attributes = attributes(&metadata);
+        if !self.options.sync.access_lists {
+            attributes.mode = plain_mode(Holder::Open(file.as_fd()), attributes.mode)?;
+        }
         if is_key(&file, stamp.size) || holds_keys(&file, place, stamp.size) {
             if self.options.is_unciphered {
                 return Err(FileError::ExposedKey);
@@ -213,7 +234,7 @@ impl<O: Outlet> Tree<'_, O> {
             std::thread::sleep(stamp.blind_time());
         }
         let mut sent = Sent::new(place.clone(), stamp, attributes);
-        let is_sparse = metadata.blocks().saturating_mul(512) < stamp.size;
+        let is_sparse = metadata.is_file() && metadata.blocks().saturating_mul(512) < stamp.size;
         if is_sparse {
             self.packer.record(&Record::Sparse(data_len(&file, stamp.size)))?;
         }
@@ -236,7 +257,7 @@ impl<O: Outlet> Tree<'_, O> {
             stamp,
             is_sparse,
             allow_changes: self.options.allow_changes,
-            packer: &mut self.packer,
+            packer: self.packer,
             hasher: &mut self.hasher,
             kept: 0,
         };
@@ -260,14 +281,16 @@ impl<O: Outlet> Tree<'_, O> {
             true => FileError::Vanished,
             false => error.into(),
         })?;
-        let (file, metadata) = folder.read(&place.name).map_err(|error| {
-            match folder.dir.symlink_metadata(&place.name) {
-                Ok(other) if !other.is_file() => FileError::Vanished,
-                _ if is_gone(&error) => FileError::Vanished,
-                _ => error.into(),
-            }
+        let found = || folder.dir.symlink_metadata(&place.name);
+        let is_disk = self.options.walk.copies_devices
+            && found().is_ok_and(|it| it.file_type().is_block_device());
+        let opened = if is_disk { folder.read_disk(&place.name) } else { folder.read(&place.name) };
+        let (file, metadata) = opened.map_err(|error| match found() {
+            Ok(other) if !other.is_file() && !is_disk => FileError::Vanished,
+            _ if is_gone(&error) => FileError::Vanished,
+            _ => error.into(),
         })?;
-        match self.walker.selection.wants(&place.relative, &metadata) {
+        match self.walker.wants(place, &metadata) {
             true => Ok((file, metadata)),
             // The file that was chosen is no more, and there is nothing to send as read.
             false if self.options.allow_changes => Err(FileError::Vanished),
@@ -275,9 +298,20 @@ impl<O: Outlet> Tree<'_, O> {
         }
     }
 
+    /// Removes the sources that the receiver has said to be on its disk.
+    fn remove_stored(&mut self, wait: bool) -> Result<(), Stopped> {
+        let stored = self.replies.stored(&mut self.packer.outlet, wait)?;
+        if let Some(ledger) = self.ledger.filter(|_| self.packer.outlet.is_trusted()) {
+            for number in stored {
+                ledger.locked().remove_now(number, &mut self.cursor, self.options.sync.omitted);
+            }
+        }
+        Ok(())
+    }
+
     fn note_sent(&self, sent: Sent) {
         if let Some(ledger) = self.ledger {
-            ledger.locked().sent.push(sent);
+            ledger.locked().sent.insert(self.settled, sent);
         }
     }
 

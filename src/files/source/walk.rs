@@ -7,43 +7,28 @@ use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use cap_std::fs::{Metadata, MetadataExt};
+use cap_std::fs::{FileTypeExt, Metadata, MetadataExt};
 
 use super::merge::{Group, LastFolder, Member, Source};
 use super::place::Branch;
+use super::pruning::Pruner;
 use super::reading::Reading;
 use super::roots::Root;
 use super::stream::stream_entry;
-use super::{Cursor, Pipe, Roots, SourcePlace};
+use super::{Cursor, Pipe, Roots, Selection, SourcePlace, WalkOptions};
 use crate::files::Stamp;
-use crate::files::folder::{Folder, attributes, is_lookalike, with_suffix};
+use crate::files::folder::{Folder, attributes, is_lookalike, time, with_suffix};
 use crate::files::map::{MAP_SUFFIX, PARTIAL_SUFFIX};
 use crate::files::named::Reach;
-use crate::sys::{ListedDisks, real_path};
+use crate::sys::{ListedDisks, path_of, real_path};
 use crate::text::escape_path;
 use crate::wire::control::bounded;
 use crate::wire::records::{Coverage, Entry, MAX_DEPTH};
 
-/// Which entries to send. A path is relative to the folder that the user named.
-pub(crate) trait Selection: Send + Sync {
-    /// Whether to send the entry. This is asked when an entry is listed, and again when a file is opened.
-    fn wants(&self, path: &Path, metadata: &Metadata) -> bool;
-
-    /// Whether this very file has been delivered before, and could not be removed.
-    fn was_kept(&self, _: &Path) -> bool {
-        false
-    }
-}
-
-impl<F: Fn(&Path, &Metadata) -> bool + Send + Sync> Selection for F {
-    fn wants(&self, path: &Path, metadata: &Metadata) -> bool {
-        self(path, metadata)
-    }
-}
-
 /// Where a listed entry comes from.
 pub(crate) enum Origin {
     File(SourcePlace, Stamp),
+    /// A link or, once it is known to be asked for, a socket, a device or a pipe.
     Link(SourcePlace, Stamp),
     Folder(SourcePlace),
     Pipe(SourcePlace, Arc<Pipe>),
@@ -62,11 +47,13 @@ pub(crate) struct Found {
     pub origin: Origin,
     /// The metadata of a file, a link or a folder.
     pub metadata: Option<Metadata>,
+    /// Whether the entry is a folder that is listed only for what the user named within it.
+    pub(super) is_on_the_way: bool,
 }
 
 impl Found {
-    fn bare(entry: Entry, origin: Origin) -> Self {
-        Self { entry, origin, metadata: None }
+    pub(super) fn bare(entry: Entry, origin: Origin) -> Self {
+        Self { entry, origin, metadata: None, is_on_the_way: false }
     }
 }
 
@@ -81,7 +68,8 @@ pub(crate) struct Walker {
     pub(super) cursor: Cursor,
     disks: ListedDisks,
     pub(super) selection: Arc<dyn Selection>,
-    pub(super) crosses_mounts: bool,
+    options: WalkOptions,
+    pruner: Pruner,
 }
 
 /// A folder that the walk is in.
@@ -92,6 +80,8 @@ struct Level {
     groups: VecDeque<(OsString, Group)>,
     relative: PathBuf,
     is_listed: bool,
+    /// The devices and inodes of the folder's sources, if links are followed.
+    identities: Vec<(u64, u64)>,
     /// Whether, so far, every name in the folder has been listed or excluded.
     is_whole: bool,
     /// An empty folder that the user named or that lacks its disk, if one arrives here or above.
@@ -100,6 +90,8 @@ struct Level {
 
 impl Walker {
     pub fn new(roots: Roots, selection: Arc<dyn Selection>) -> io::Result<Self> {
+        let options =
+            if let Roots::Merged(_, options) = roots { options } else { WalkOptions::default() };
         let mut walker = Self {
             roots: Default::default(),
             starts_within: matches!(roots, Roots::Named(_)),
@@ -108,8 +100,9 @@ impl Walker {
             found: VecDeque::new(),
             cursor: Cursor::new(),
             disks: ListedDisks::read(),
+            pruner: Pruner::new(options.prunes_empty_folders.then(|| selection.clone())),
             selection,
-            crosses_mounts: true,
+            options,
         };
         match roots {
             Roots::Named(mut roots) => {
@@ -117,12 +110,15 @@ impl Walker {
                 walker.roots = roots.into_iter();
             }
             Roots::Within(path) => {
-                let (folder, reach) = (Branch::top(path), Reach::Everything);
-                let all =
-                    Group::of(Member { folder, name: ".".into(), reach, source: Source::Found });
+                let all = Group::of(Member::new(
+                    Branch::top(path),
+                    ".".into(),
+                    Reach::Everything,
+                    Source::Found,
+                ));
                 walker.enter(all, PathBuf::new(), false)?;
             }
-            Roots::Merged(named) => {
+            Roots::Merged(named, _) => {
                 let top = Group::named(Arc::unwrap_or_clone(named), &mut walker.last_folder);
                 let within = Group { members: Vec::new(), within: top.within.clone() };
                 walker.visit(top, PathBuf::new(), "".as_ref());
@@ -142,22 +138,45 @@ impl Walker {
         let named = |(name, named)| (name, Group::named(named, &mut self.last_folder));
         let mut groups: BTreeMap<_, _> = group.within.into_iter().map(named).collect();
         let empty_source = self.stack.last().and_then(|level| level.empty_source.clone());
-        let (reading, is_whole) = (None, false);
-        let mut level =
-            Level { reading, groups: VecDeque::new(), relative, is_listed, is_whole, empty_source };
+        let (reading, identities, is_whole) = (None, Vec::new(), false);
+        let mut level = Level {
+            reading,
+            groups: VecDeque::new(),
+            relative,
+            is_listed,
+            identities,
+            is_whole,
+            empty_source,
+        };
         for member in &group.members {
             let Some(reach) = member.reach.below() else { continue };
             let folder = member.as_folder();
             let opened = self.cursor.open(&folder)?;
+            if self.options.follows_links {
+                let identity = Stamp::of(&opened.dir.dir_metadata()?).identity;
+                if self.stack.iter().any(|above| above.identities.contains(&identity)) {
+                    return Err(io::Error::other(
+                        "a link leads back to it from within, so it would never end",
+                    ));
+                }
+                level.identities.push(identity);
+            }
+            let scope = member
+                .scope
+                .as_ref()
+                .map(|it| it.within(member.own_name(&level.relative), &opened));
+            let scope = scope.transpose()?.flatten();
             let is_here = |point: &Path| {
                 point.file_name() == Some(&member.name) && real_path(&folder.path()) == point
             };
             let may_lack_disk =
                 matches!(member.source, Source::Named) || self.disks.missing(is_here).is_some();
-            if may_lack_disk && self.is_empty(&opened, &level.relative)? {
+            if may_lack_disk
+                && is_empty(&opened, &level.relative, scope.as_ref().unwrap_or(&self.selection))?
+            {
                 level.empty_source = Some(bounded(&escape_path(folder.path())));
             }
-            let mut reading = Reading::new(folder, &opened, reach)?;
+            let mut reading = Reading::new(folder, &opened, reach, scope)?;
             level.is_whole = true;
             if group.members.len() == 1 && groups.is_empty() {
                 level.reading = Some(reading);
@@ -173,19 +192,10 @@ impl Walker {
         Ok(())
     }
 
-    /// Whether nothing in `folder` would be sent, but for what a new file system has.
-    fn is_empty(&self, folder: &Folder, relative: &Path) -> io::Result<bool> {
-        let is_left_out = |name: OsString| {
-            let is_unwanted = |found| !self.selection.wants(&relative.join(&name), &found);
-            name == "lost+found" || folder.dir.symlink_metadata(&name).is_ok_and(is_unwanted)
-        };
-        Ok(folder.dir.entries()?.all(|entry| entry.is_ok_and(|it| is_left_out(it.file_name()))))
-    }
-
     fn visit_root(&mut self, root: Root) {
         let Root { parent, name, arrives_as, pipe } = root;
         let (folder, source) = (self.last_folder.at(&parent), Source::named(pipe));
-        let member = Member { folder, name, reach: Reach::Everything, source };
+        let member = Member::new(folder, name, Reach::Everything, source);
         self.visit(Group::of(member), PathBuf::from(&arrives_as), &arrives_as);
     }
 
@@ -194,18 +204,18 @@ impl Walker {
     fn visit(&mut self, group: Group, relative: PathBuf, arrives_as: &OsStr) {
         let (mut rivals, mut folders) = (Vec::new(), Vec::new());
         let (paths, mut has_failed) = (std::iter::repeat_n(relative, group.members.len()), false);
-        for (member, relative) in group.members.into_iter().zip(paths) {
-            let place =
-                SourcePlace { folder: member.folder.clone(), name: member.name.clone(), relative };
+        for (mut member, relative) in group.members.into_iter().zip(paths) {
+            if let Source::Named = member.source {
+                member.scope = self.selection.clone().beside(&member.folder.path());
+            }
             let pipe =
                 if let Source::Stream(pipe) = &member.source { Some(pipe.clone()) } else { None };
-            let found = match &pipe {
-                Some(pipe) => pipe.metadata(),
-                None => self
-                    .cursor
-                    .open(&place.folder)
-                    .and_then(|it| it.dir.symlink_metadata(&place.name)),
-            };
+            let found = pipe
+                .as_ref()
+                .map_or_else(|| self.look_up(&mut member, &relative), |it| it.metadata());
+            let (folder, name, scope) =
+                (member.folder.clone(), member.name.clone(), member.scope.clone());
+            let place = SourcePlace { folder, name, relative, scope };
             match found {
                 Err(error) => {
                     has_failed = true;
@@ -215,7 +225,7 @@ impl Walker {
                 Ok(it)
                     if !arrives_as.is_empty()
                         && member.reach != Reach::Way
-                        && !self.selection.wants(&place.relative, &it) => {}
+                        && !self.wants(&place, &it) => {}
                 Ok(it) if it.is_dir() && member.reach == Reach::Nothing => {
                     let why =
                         bounded(&format!("skipped the folder {}; -r copies it", place.show()));
@@ -251,6 +261,7 @@ impl Walker {
             let entry = stream_entry(arrives_as.as_bytes());
             return self.found.push_back(Found::bare(entry, Origin::Pipe(place, pipe)));
         }
+        let is_on_the_way = folders.iter().map(|it| it.reach).max() == Some(Reach::Way);
         let folders = Group { members: folders, within: group.within };
         match self.look_at(&place, &metadata, folders, arrives_as) {
             Ok((entry, origin)) => {
@@ -258,28 +269,81 @@ impl Walker {
                     entered.is_whole &= !has_failed;
                 }
                 let origin = origin(place, Stamp::of(&metadata));
-                self.found.push_back(Found { entry, origin, metadata: Some(metadata) });
+                self.found.push_back(Found {
+                    entry,
+                    origin,
+                    metadata: Some(metadata),
+                    is_on_the_way,
+                });
             }
             Err(error) => self.fail(place, &error),
         }
+    }
+
+    pub(super) fn wants(&self, place: &SourcePlace, metadata: &Metadata) -> bool {
+        place.scope.as_ref().unwrap_or(&self.selection).wants(&place.relative, metadata)
+    }
+
+    /// The metadata of `member`. If that is a link which is to be followed, the member becomes what it leads to.
+    fn look_up(&mut self, member: &mut Member, relative: &Path) -> io::Result<Metadata> {
+        let folder = self.cursor.open(&member.folder)?;
+        let mut found = folder.dir.symlink_metadata(&member.name)?;
+        let WalkOptions { one_file_system, follows_links, copies_devices, .. } = self.options;
+        let is_named = matches!(member.source, Source::Named);
+        if found.is_symlink() && (follows_links || copies_devices && is_named) {
+            let link = path_of(&folder.dir).join(&member.name);
+            // A disk is mostly named by a link, as in /dev/mapper.
+            let is_disk = || {
+                link.metadata()
+                    .is_ok_and(|it| Metadata::from_just_metadata(it).file_type().is_block_device())
+            };
+            let is_wanted =
+                || member.scope.as_ref().unwrap_or(&self.selection).wants(relative, &found);
+            match link.canonicalize() {
+                Ok(real) if follows_links || is_disk() => {
+                    member.lead_to(&real, time(found.ctime(), found.ctime_nsec()));
+                    found = self.cursor.open(&member.folder)?.dir.symlink_metadata(&member.name)?;
+                }
+                Err(error) if follows_links && is_wanted() => {
+                    return Err(io::Error::other(format!(
+                        "it is a link that cannot be followed: {error}"
+                    )));
+                }
+                _ => {}
+            }
+        }
+        if one_file_system
+            && !is_named
+            && found.is_dir()
+            && found.dev() != folder.dir.dir_metadata()?.dev()
+        {
+            member.reach = member.reach.min(Reach::Itself);
+        }
+        Ok(found)
     }
 
     fn look_at(
         &mut self,
         place: &SourcePlace,
         metadata: &Metadata,
-        mut folders: Group,
+        folders: Group,
         arrives_as: &OsStr,
     ) -> io::Result<(Entry, MakeOrigin)> {
         let folder = self.cursor.open(&place.folder)?;
         let (name, attributes) = (arrives_as.as_bytes().to_vec(), attributes(metadata));
-        if metadata.is_file() {
+        let is_disk = self.options.copies_devices && metadata.file_type().is_block_device();
+        if metadata.is_file() || is_disk {
+            let size = if is_disk {
+                Stamp::of_file(&folder.read_disk(&place.name)?.0)?.size
+            } else {
+                metadata.len()
+            };
             let reading = self.stack.last().and_then(|level| level.reading.as_ref());
             let crowded = reading.is_none_or(Reading::has_lookalikes)
                 && [PARTIAL_SUFFIX, MAP_SUFFIX]
                     .iter()
                     .any(|end| folder.has(&with_suffix(&place.name, end)));
-            return Ok((Entry::File { name, size: metadata.len(), crowded }, Origin::File));
+            return Ok((Entry::File { name, size, crowded }, Origin::File));
         }
         if metadata.is_symlink() {
             let target = folder.dir.read_link_contents(&place.name)?.into_os_string().into_vec();
@@ -291,9 +355,6 @@ impl Walker {
         }
         if self.stack.len() >= MAX_DEPTH {
             return Err(io::Error::other(format!("it is more than {MAX_DEPTH} folders deep")));
-        }
-        if !self.crosses_mounts && metadata.dev() != folder.dir.dir_metadata()?.dev() {
-            folders.members.retain(|it| matches!(it.source, Source::Named));
         }
         let is_start = self.starts_within && self.stack.is_empty();
         self.enter(folders, if is_start { PathBuf::new() } else { place.relative.clone() }, true)?;
@@ -349,6 +410,15 @@ impl Walker {
     }
 }
 
+/// Whether nothing in `folder` would be sent, but for what a new file system has.
+fn is_empty(folder: &Folder, relative: &Path, selection: &Arc<dyn Selection>) -> io::Result<bool> {
+    let is_left_out = |name: OsString| {
+        let is_unwanted = |found| !selection.wants(&relative.join(&name), &found);
+        name == "lost+found" || folder.dir.symlink_metadata(&name).is_ok_and(is_unwanted)
+    };
+    Ok(folder.dir.entries()?.all(|entry| entry.is_ok_and(|it| is_left_out(it.file_name()))))
+}
+
 /// Whether `error` says that an entry, or a folder above it, is no longer there.
 pub(super) fn is_gone(error: &io::Error) -> bool {
     matches!(
@@ -365,7 +435,12 @@ impl Iterator for Walker {
     type Item = Found;
 
     fn next(&mut self) -> Option<Found> {
-        while self.found.is_empty() && self.step() {}
-        self.found.pop_front()
+        loop {
+            if let Some(found) = self.pruner.pop() {
+                return Some(found);
+            }
+            while self.found.is_empty() && self.step() {}
+            self.pruner.push(self.found.pop_front()?);
+        }
     }
 }

@@ -296,8 +296,14 @@ impl<S: Site> Schedule<S> {
                 let put = self.start(rng, 0, 0.0);
                 self.run(Command::Put(name), put, Pacing::InTurns(&turns), rng.fork()).await?;
             }
-            let prune = |sweeps, rng: &mut Rng| Command::Prune { keeps_nothing: rng.u8(..4) > 0, sweeps };
-            let commands = [Command::Put(name), prune(may_sweep, rng), prune(false, rng), Command::Remove(name)];
+            let prune =
+                |sweeps, rng: &mut Rng| Command::Prune { keeps_nothing: rng.u8(..4) > 0, sweeps };
+            let commands = [
+                Command::Put(name),
+                prune(may_sweep, rng),
+                prune(false, rng),
+                Command::Remove(name),
+            ];
             let count = rng.usize(2..=4);
             let race = |command| {
                 // A writer makes few requests, so it must pause at more of them.
@@ -305,7 +311,10 @@ impl<S: Site> Schedule<S> {
                 let unrest = rng.f32() * most;
                 self.run(command, self.start(rng, 0, unrest), Pacing::InTurns(&turns), rng.fork())
             };
-            join_all(commands.into_iter().take(count).map(race)).await.into_iter().collect::<Result<(), _>>()?;
+            join_all(commands.into_iter().take(count).map(race))
+                .await
+                .into_iter()
+                .collect::<Result<(), _>>()?;
             self.calmly(rng, Command::Get(name)).await?;
         }
         Ok(())
@@ -324,7 +333,8 @@ impl<S: Site> Schedule<S> {
         for act in 0..rng.u32(2..6) {
             for _ in 0..rng.u8(1..6) {
                 let (command, error) = (Command::random(rng, may_force), clock_error(rng));
-                let run = self.run(command, self.start(rng, error, unrest), Pacing::Free, rng.fork());
+                let run =
+                    self.run(command, self.start(rng, error, unrest), Pacing::Free, rng.fork());
                 runs.push(async move { (sleep(ACT * act).await, run.await).1 });
             }
             acts.push((

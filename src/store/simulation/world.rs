@@ -153,7 +153,9 @@ impl Process {
     /// Races turn on what happens just before a write, and between the pages of a listing, so a pause is
     /// likelier there.
     pub fn note_turning_point(&self) {
-        if self.world.is_in_step.load(Ordering::Relaxed) && self.rng.locked().f32() < 8.0 * self.unrest {
+        if self.world.is_in_step.load(Ordering::Relaxed)
+            && self.rng.locked().f32() < 8.0 * self.unrest
+        {
             self.interrupt.notify_one();
         }
     }

@@ -118,6 +118,10 @@ impl Outlet for BlockOutlet {
         self.driver.block(Duration::MAX, Event::Admitted, |_, _| ());
     }
 
+    fn is_trusted(&self) -> bool {
+        !self.driver.look(|session| session.tally().protection.was_lowered)
+    }
+
     fn check(&self) -> Result<(), Stopped> {
         if self.driver.has(Event::Ended) { Err(Stopped) } else { Ok(()) }
     }

@@ -13,10 +13,8 @@ pub(crate) struct Removal {
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum NotRemoved {
-    #[error(
-        "removed no file, since too few paths agreed for a while; send again when they are back"
-    )]
-    Distrusted,
+    #[error("removed {0}, since too few paths agreed for a while; send again when they are back")]
+    Distrusted(&'static str),
     #[error("sent {} that could not be removed", count(*.0, "file"))]
     Kept(u64),
 }
@@ -24,11 +22,12 @@ pub(crate) enum NotRemoved {
 impl Removal {
     /// Removes each file that `report` shows to be on the receiver's disk, and logs why any other stays.
     pub fn carry_out(self, report: &Report) -> Result<(), NotRemoved> {
+        let nothing = if self.ledger.has_removed { "no further file" } else { "no file" };
         if !report.is_trusted() {
-            return Err(NotRemoved::Distrusted);
+            return Err(NotRemoved::Distrusted(nothing));
         }
         let Some(delivered) = self.ledger.delivered(&report.receipt) else {
-            tracing::warn!("removed no file, since not all that was sent has been stored");
+            tracing::warn!("removed {nothing}, since not all that was sent has been stored");
             return Ok(());
         };
         let (mut cursor, mut kept) = (Cursor::new(), 0);

@@ -18,7 +18,7 @@ use crate::files::{OnChange, Stopped};
 use crate::runtime::Client;
 use crate::session::SessionError;
 use crate::sync::Lock;
-use crate::transfer::{Description, Report, Source};
+use crate::transfer::{Description, Report, Source, without_log};
 use crate::wire::handshake::Mode;
 use crate::wire::records::Entry;
 use crate::wire::sync::Count;
@@ -136,19 +136,28 @@ fn read(
             let walk = || Walker::new(roots.clone(), selection.clone());
             // Only where sources are named as in rsync may a single entry take a new name.
             let count = match &roots {
-                Roots::Merged(named) => walk()
+                Roots::Merged(named, _) => walk()
                     .ok()
                     .map(count)
                     .filter(|count| !named.is_many() || *count == Count::Nothing),
                 _ => None,
             };
+            if files.sync.deletes_first
+                && let Ok(walker) = walk()
+            {
+                let sync = files.sync.only_deleting();
+                packer.open(sync, filter, to, count.unwrap_or_default())?;
+                // The second listing meets the same trouble, and tells of it.
+                let files = FileOptions { sync, remove: false, ..*files };
+                without_log(|| send_tree(walker, &mut packer, files, on_change.clone(), None))?;
+            }
             let walker = match walk() {
                 Ok(walker) => walker,
                 Err(error) => return Ok(Err(error)),
             };
             packer.open(files.sync, filter, to, count.unwrap_or_default())?;
             let files = FileOptions { is_unciphered: *mode == Mode::Pure, ..*files };
-            send_tree(walker, packer, files, on_change, ledger).map(Ok)
+            send_tree(walker, &mut packer, files, on_change, ledger).map(Ok)
         }
     }
 }
