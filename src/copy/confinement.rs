@@ -23,7 +23,7 @@ pub(crate) enum Refusal {
     NoFolder(#[from] io::Error),
     #[error("this key may not {0}")]
     NotAllowed(&'static str),
-    #[error("{0} leads out of this key's folder")]
+    #[error("{0} leads out of this key's folder, or through a link that is not relative")]
     Outside(String),
 }
 

@@ -75,6 +75,7 @@ impl Output {
                 let second = self.take_listing(transfer, order);
                 return Receipt {
                     deleted_entries: first.deleted_entries + second.deleted_entries,
+                    spared_entries: first.spared_entries + second.spared_entries,
                     ..second
                 };
             }

@@ -125,6 +125,8 @@ fn compare(host: &Host, seed: u64) -> bool {
         || rsync.stderr.contains("old/") && rsync.code == 23
         // rsync gives up on some of its own listings, and on all names of a file whose first it cannot make.
         || rsync.code == 4
+        // It goes through no link of another user's to its destination.
+        || rsync.stderr.contains("change_dir#1")
         || case.has("-H") && rsync.stderr.contains("could not make way")
         // Several sources go into a folder, even where the rules leave only one of them, or none.
         || case.sources == ["src/[ab]"] && is_folder(&ours) == Some(true) && is_folder(&theirs) != Some(true)
@@ -190,6 +192,25 @@ fn assert_same_items(left: &BTreeSet<String>, right: &BTreeSet<String>, context:
     assert!(left == right, "{only_left:?} against {only_right:?}: {context}");
 }
 
+fn is_backup(path: &Path) -> bool {
+    path.iter().any(|it| it == "old")
+        || ["~", ".bak"].iter().any(|end| path.to_string_lossy().ends_with(end))
+}
+
+/// Whether a file with several names is linked to a snapshot depends on which name a program meets first.
+fn unlink_groups_from_snapshots(tree: &mut Tree) {
+    let is_earlier = |path: &Path| path.starts_with("prev") || path.starts_with("older");
+    let mut groups = BTreeMap::<PathBuf, Vec<PathBuf>>::new();
+    for (path, look) in tree.iter().filter(|(path, _)| !is_earlier(path)) {
+        groups.entry(look.first_name.clone()).or_default().push(path.clone());
+    }
+    for (path, look) in tree {
+        if let Some([first, _, ..]) = groups.get(&look.first_name).map(Vec::as_slice) {
+            look.first_name = if is_earlier(path) { path } else { first }.clone();
+        }
+    }
+}
+
 /// Takes out of both trees what the manual says may differ.
 fn blur_trees(case: &Case, [ours, theirs]: [&mut Tree; 2], before: &Tree) {
     // rsync gives a file that it ignores the attributes of the source's folder of that name.
@@ -202,11 +223,8 @@ fn blur_trees(case: &Case, [ours, theirs]: [&mut Tree; 2], before: &Tree) {
     }
     // rsync keeps no backup of a file that it replaces with a link to a snapshot.
     if case.has("--link-dest") {
-        let is_backup = |path: &Path| {
-            path.iter().any(|it| it == "old")
-                || ["~", ".bak"].iter().any(|end| path.to_string_lossy().ends_with(end))
-        };
         ours.retain(|path, _| theirs.contains_key(path) || !is_backup(path));
+        [&mut *ours, &mut *theirs].into_iter().for_each(unlink_groups_from_snapshots);
     }
     for (path, look) in ours.iter_mut().chain(theirs.iter_mut()) {
         let is_folder = look.mode.len() == 5 && look.mode.starts_with('4');
@@ -216,13 +234,11 @@ fn blur_trees(case: &Case, [ours, theirs]: [&mut Tree; 2], before: &Tree) {
             || look.mode.starts_with("12") && case.has("-J");
         look.time = look.time.filter(|_| case.keeps("t") && !is_omitted);
         look.xattrs = if case.has("-X") { look.xattrs.clone() } else { [None, None] };
-        // rsync's copy of a file that it overwrites lacks that file's access list.
-        look.access_lists = if case.has("--inplace") && (case.has("-b") || case.has("--backup-dir"))
-        {
-            [None, None]
-        } else {
-            look.access_lists.clone()
-        };
+        // rsync's copy of a file that it overwrites lacks that file's access list, and may lack its ids.
+        if case.has("--inplace") && (case.has("-b") || case.has("--backup-dir")) {
+            look.access_lists = [None, None];
+            look.owners = if is_backup(path) { (0, 0) } else { look.owners };
+        }
         if is_folder && path.iter().any(|name| name == "old") {
             (look.time, look.mode, look.owners, look.xattrs, look.access_lists) =
                 Default::default();
@@ -279,6 +295,10 @@ fn blur_items(case: &Case, items: &BTreeSet<String>, before: &Tree) -> BTreeSet<
         // rsync counts a new mask as part of the access list, and says nothing of a new device's list.
         if (!case.keeps("g") || &item[9..10] == "a") && &item[5..6] == "p" {
             item.replace_range(5..6, ".");
+        }
+        // With -O, rsync still marks the time of some folders that a snapshot has.
+        if item.starts_with("cd..t") && case.has("-O") {
+            item.replace_range(4..5, ".");
         }
         if item.starts_with("cDc") && &item[9..10] == "a" {
             item.replace_range(9..10, ".");

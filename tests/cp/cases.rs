@@ -46,6 +46,11 @@ const AT_ODDS: &[(&str, &str)] = &[
     ("--link-dest=../prev", "--remove-source-files"),
     ("--link-dest=../older", "--remove-source-files"),
     ("-L", "--remove-source-files"),
+    ("--inplace", "--remove-source-files"),
+    ("--no-o", "--remove-source-files"),
+    ("--no-g", "--remove-source-files"),
+    // With a window, rsync's -u also skips a file that is just as old, against its manual.
+    ("-u", "--modify-window=2"),
     // Where the group is not kept, vpec narrows the mask of an access list.
     ("--no-g", "-A"),
     ("--no-p", "-A"),
@@ -57,6 +62,10 @@ const AT_ODDS: &[(&str, &str)] = &[
     ("-A", "--chmod="),
     // rsync takes the extended attributes of a link that it follows, and not of what that leads to.
     ("-X", "-L"),
+    // It reads no rules through another user's link.
+    ("-F", "-L"),
+    ("--filter=:n .rsync-filter", "-L"),
+    ("--filter=:-e .rsync-filter", "-L"),
     ("-I", "--size-only"),
     ("-I", "--checksum"),
 ];
@@ -156,12 +165,19 @@ impl Case {
                 self.flags.retain(|flag| flag != dropped);
             }
         }
-        for (flag, needs) in [("-H", "-p -o -g"), ("-A", "-g"), ("-X", "-p"), ("--link-dest", "-p")]
-        {
+        for (flag, needs) in [
+            ("-H", "-p -o -g"),
+            ("-A", "-g"),
+            ("-X", "-p"),
+            ("--link-dest", "-p"),
+            ("--remove-source-files", "-o -g"),
+        ] {
             if self.has(flag) {
                 self.flags.extend(needs.split(' ').map(Into::into));
             }
         }
+        // rsync holds a later source, but not the first, to the rules of the folder above them.
+        self.flags.retain(|flag| flag != "-F" || self.sources != ["src/[ab]"]);
         // rsync takes only one of these.
         for start in ["--chown", "--max-delete", "--delete-before --delete-during"] {
             let mut count = 0..;
@@ -185,11 +201,9 @@ impl Case {
 
     pub fn traits(&self) -> Traits {
         let rules = self.flags.iter().any(|it| it == "-F" || it.ends_with(".rsync-filter"));
-        // vpec compares contents before it removes a source, and where it copies from a snapshot.
-        let hidden_changes = self.has("--checksum")
-            || !self.has("--remove-source-files") && !self.has("--link-dest");
         Traits {
-            hidden_changes,
+            // Otherwise vpec may find such a change by the change times, and rsync never does.
+            hidden_changes: self.has("--checksum"),
             hard_links: false,
             specials: true,
             access_lists: self.has("-A"),

@@ -257,3 +257,22 @@ fn a_folder_too_long_to_read_at_once_arrives_whole_with_its_lookalikes() {
     site.run("cp -a --delete src/ dst").exits(0);
     assert_eq!(sh(&site, "ls -A dst | wc -l; cat dst/7.vpec-partial"), "4201\nown\n");
 }
+
+#[test]
+fn a_producer_that_fails_night_after_night_never_costs_the_last_good_dump() {
+    let site = Site::empty();
+    sh(&site, &format!("seq 1000 | {VPEC} cp - dump"));
+    for night in 1..5 {
+        let said = sh(&site, &format!("echo night {night} | {VPEC} cp - dump 2>&1"));
+        assert_eq!(said.contains("less than half"), night < 3, "{said}");
+    }
+    assert_eq!(sh(&site, "ls | grep -c dump; seq 1000 | cmp - dump.*.vpec-previous"), "3\n");
+}
+
+#[test]
+fn no_rule_has_a_backup_deleted_by_the_run_that_makes_it() {
+    let site = Site::empty();
+    sh(&site, "mkdir -p src/a dst; echo old | tee dst/a dst/b; echo newer >src/b");
+    site.run("cp -ab --delete-excluded src/ dst").exits(0);
+    assert_eq!([site.text("dst/a~"), site.text("dst/b~")], ["old\n", "old\n"]);
+}

@@ -61,6 +61,8 @@ fn the_figures_are_rsyncs() {
         };
         assert_eq!(shown(&ours), shown(&theirs), "{flags}");
     }
+    let [_, ours] = both(&host, "head -c 3000000 /dev/urandom >src/big", &["-a", "--stats"]);
+    assert!(ours.contains("Total bytes sent: 3,") && !ours.contains("received: 0"), "{ours}");
 }
 
 #[test]

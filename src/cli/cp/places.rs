@@ -26,7 +26,9 @@ pub(super) struct Places {
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub(super) enum BadOperand {
-    #[error("give at least one source, and then the destination")]
+    #[error(
+        "give at least one source, and then the destination; with -n, a copy only lists what it would bring"
+    )]
     TooFew,
     #[error("all the sources must be on one host")]
     SeveralHosts,

@@ -71,6 +71,11 @@ impl Backups {
         self.folder.is_none()
     }
 
+    /// The name of an entry's backup, if that stays in the entry's folder.
+    pub fn name_beside(&self, name: &OsStr) -> Option<OsString> {
+        self.are_beside_entries().then(|| with_suffix(name, &self.suffix))
+    }
+
     /// Whether the entry at `path` is itself a backup, and so gets none when it is deleted.
     pub fn is_one(&self, path: &Path) -> bool {
         self.are_beside_entries() && path.as_os_str().as_bytes().ends_with(self.suffix.as_bytes())

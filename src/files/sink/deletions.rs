@@ -76,6 +76,14 @@ impl Deletions {
         }
     }
 
+    /// Notes that what has `name` is to be replaced. Its backup is then no stray, whatever the rules say.
+    pub fn note_replaced(&mut self, name: &OsStr) {
+        if let (Some(Some(listed)), Some(backups)) = (self.listed.last_mut(), &self.shared.backups)
+        {
+            listed.extend(backups.name_beside(name).map(|it| (it.into(), false)));
+        }
+    }
+
     pub fn descend(&mut self, path: &Path) {
         self.listed.push(self.shared.order.options.delete.then(HashMap::new));
         if self.shared.order.options.delete {

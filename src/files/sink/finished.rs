@@ -17,7 +17,7 @@ use super::hard_links::FirstName;
 use super::names::{first_usable, hidden_name, hidden_names, own_hidden_name};
 use super::opening::Opened;
 use super::place::{Doomed, SinkPlace};
-use super::rivals::{Newcomer, Rival, keep_as_previous, stamp_of};
+use super::rivals::{Newcomer, Rival, keep_as_previous, spare_previous, stamp_of};
 use super::scratch;
 use super::snapshots::borrow;
 use super::spelling::{self, Spelling};
@@ -162,6 +162,9 @@ impl Finished {
                 |old: Stamp| old.size > 0 && !newcomer.includes(&self.place, &self.name, old);
             if stamp_of(&self.place, &self.name)?.is_some_and(|old| !is_worth_keeping(old)) {
                 self.rival = Rival::IsReplaced;
+            } else if let Body::Written { claim, .. } = &self.body {
+                self.has_shrunk |=
+                    spare_previous(&self.place, &self.name, claim.file.metadata()?.len())?;
             }
             return Ok(spelling::exclude_twins(&self.name));
         }

@@ -215,6 +215,11 @@ impl Planner {
         if plan.step != Step::Write {
             self.deletions.note_complete(name);
         }
+        let is_replaced = plan.displaces.is_some()
+            || !is_folder && !matches!(plan.step, Step::Keep | Step::Touch);
+        if is_replaced && plan.old.is_some() {
+            self.deletions.note_replaced(name);
+        }
         self.tell(item, (here, &path), &mut plan, is_in_doubt);
         Ok(plan)
     }

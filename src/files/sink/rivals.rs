@@ -88,6 +88,21 @@ impl Newcomer<'_> {
     }
 }
 
+/// Gives `NAME.vpec-previous` a name of its own if it dwarfs both the file at `name` and a newcomer of this
+/// `size`. A producer that fails twice must not push the good file out. Tells whether it did.
+pub(super) fn spare_previous(place: &SinkPlace, name: &OsStr, size: u64) -> io::Result<bool> {
+    let size = stamp_of(place, name)?.map_or(size, |old| old.size.max(size));
+    let dwarfs =
+        |it: &OsString| stamp_of(place, it).is_ok_and(|it| it.is_some_and(|it| size < it.size / 2));
+    let Some(previous) = free_previous_names(place, name).find(dwarfs) else { return Ok(false) };
+    let spare = name_beside(&previous, &random_bytes());
+    place.attempt(|folder| folder.dir.rename(&previous, &folder.dir, &spare)).map(|()| true)
+}
+
+fn free_previous_names(place: &SinkPlace, name: &OsStr) -> impl Iterator<Item = OsString> {
+    previous_names(name).filter(|it| !place.is_listed(it) && !place.is_own_file(it))
+}
+
 /// Gives the file at `name` a second name, ending in `.vpec-previous`. On a disk without hard links the file
 /// is moved to that name.
 pub(super) fn keep_as_previous(place: &SinkPlace, folder: &Folder, name: &OsStr) -> io::Result<()> {
@@ -96,6 +111,5 @@ pub(super) fn keep_as_previous(place: &SinkPlace, folder: &Folder, name: &OsStr)
         _ => linkat(&folder.dir, name, &folder.dir, previous, AtFlags::empty())
             .or_else(|_| folder.dir.rename(name, &folder.dir, previous)),
     };
-    let is_free = |it: &OsString| !place.is_listed(it) && !place.is_own_file(it);
-    first_usable(previous_names(name).filter(is_free), keep).map(drop)
+    first_usable(free_previous_names(place, name), keep).map(drop)
 }

@@ -372,7 +372,7 @@ impl TreeSink {
             tracing::debug!("stored {}", entry.place.show(&entry.name));
             if entry.has_shrunk {
                 let shown = entry.place.show(&entry.name);
-                self.notice(&format!("{shown} has less than half its former size, so check the stream's producer; the old file is kept beside it as .vpec-previous"));
+                self.notice(&format!("{shown} has less than half its former size, so check the stream's producer; the old file is kept beside it, under a name that ends in .vpec-previous"));
             }
             match self.root.shared.is_distrusted.get() {
                 Some(()) => self.unannounced.push(entry.place.path.join(entry.name)),

@@ -83,7 +83,15 @@ impl Rules<'_> {
                     false if is_removal && shown.standing == Standing::Void => {
                         verdict.removals.push(shown)
                     }
-                    false => verdict.expired.push(shown),
+                    false => {
+                        // A back end that is silent now may answer the next listing, and make the record rare.
+                        let may_be_rare = shown.nodes().len() <= self.shape.tolerate()
+                            && shown.standing != Standing::Void;
+                        if may_be_rare && version.number < floor && !self.keep.is_zero() {
+                            verdict.unacknowledged.push(version);
+                        }
+                        verdict.expired.push(shown)
+                    }
                 }
             }
             verdict.earlier.extend(earlier);

@@ -164,7 +164,7 @@ impl<S: Site> Schedule<S> {
                 process.is_killed.store(true, Ordering::Relaxed);
                 break None;
             }
-            process.is_held.send_replace(rng.bool());
+            process.is_held.send_replace(turn.is_some() && rng.bool());
             drop(turn);
             turn = self.wait(pacing, rng.f32().powi(2) * 2.0, &mut rng).await;
             process.is_held.send_replace(false);
@@ -471,15 +471,15 @@ impl Schedule<NodeSite> {
 
 /// Returns the puts, and how many of them were acknowledged.
 async fn simulate<S: Site>(
-    seed: u64,
+    (seed, is_in_turns): (u64, bool),
     schedule: fn(&mut Rng) -> Schedule<S>,
 ) -> Result<[usize; 2], String> {
     fastrand::seed(seed);
     let rng = &mut Rng::with_seed(seed);
     let schedule = schedule(rng);
-    match seed % 3 {
-        2 => schedule.play_in_turns(rng).await?,
-        _ => schedule.play(rng).await?,
+    match is_in_turns {
+        true => schedule.play_in_turns(rng).await?,
+        false => schedule.play(rng).await?,
     }
     schedule.check(rng).await?;
     let puts =
@@ -487,8 +487,17 @@ async fn simulate<S: Site>(
     Ok(puts.fold([0, 0], |[all, stored], it| [all + 1, stored + usize::from(it.is_acknowledged)]))
 }
 
+/// Each seed, and whether its commands race in turns.
+fn random_seeds() -> impl Iterator<Item = (u64, bool)> {
+    crate::simulation::seeds().map(|seed| (seed, seed % 3 == 2))
+}
+
+fn side_by_side(seeds: &[u64]) -> impl Iterator<Item = (u64, bool)> {
+    seeds.iter().map(|seed| (*seed, false))
+}
+
 fn check_schedules<S: Site>(
-    seeds: impl Iterator<Item = u64>,
+    seeds: impl Iterator<Item = (u64, bool)>,
     schedule: fn(&mut Rng) -> Schedule<S>,
 ) {
     let (mut failures, mut puts, mut stored) = (BTreeMap::<String, Vec<u64>>::new(), 0, 0);
@@ -498,7 +507,7 @@ fn check_schedules<S: Site>(
         match runtime.unwrap().block_on(Box::pin(simulate(seed, schedule))) {
             Ok([all, acknowledged]) => (puts, stored) = (puts + all, stored + acknowledged),
             Err(broken) => {
-                failures.entry(broken.replace(char::is_numeric, "")).or_default().push(seed)
+                failures.entry(broken.replace(char::is_numeric, "")).or_default().push(seed.0)
             }
         }
     }
@@ -509,30 +518,45 @@ fn check_schedules<S: Site>(
 
 #[test]
 fn random_schedules_on_back_ends_lose_hide_roll_back_and_bring_back_nothing() {
-    check_schedules(crate::simulation::seeds(), Schedule::on_back_ends);
+    check_schedules(random_seeds(), Schedule::on_back_ends);
 }
 
 /// In these schedules the host's clock goes back between a prune's look at the time and its notice.
 #[test]
 fn a_clock_that_jumps_within_a_prune_makes_no_notice_old() {
-    check_schedules([41_021, 42_324, 52_155].into_iter(), Schedule::on_back_ends);
+    check_schedules(side_by_side(&[41_021, 42_324, 52_155]), Schedule::on_back_ends);
 }
 
 /// In these schedules a folder finds a version expired later than the others, and a faulty one is of no help.
 #[test]
 fn a_notice_that_serves_only_some_folders_holds_up_no_prune() {
-    check_schedules([1396, 20_346].into_iter(), Schedule::on_back_ends);
+    check_schedules(side_by_side(&[1396, 20_346]), Schedule::on_back_ends);
 }
 
 /// In these schedules a faulty folder changes its answer within a prune, which then keeps an expired version.
 #[test]
 fn a_prune_that_keeps_an_expired_version_keeps_its_notice_too() {
-    check_schedules([124_269, 126_870, 131_057].into_iter(), Schedule::on_back_ends);
+    check_schedules(side_by_side(&[124_269, 126_870, 131_057]), Schedule::on_back_ends);
+}
+
+/// In these schedules two prunes judge one name, a put begins as a fence is set, and a second prune passes a put.
+#[test]
+fn prunes_that_race_with_each_other_and_with_a_put_lose_nothing() {
+    check_schedules(
+        [2015, 12_878, 13_277].map(|seed| (seed, true)).into_iter(),
+        Schedule::on_back_ends,
+    );
+}
+
+/// In this schedule a faulty place answers only the second listing of each prune.
+#[test]
+fn the_record_of_a_killed_removal_goes_whoever_answers() {
+    check_schedules([(10_199, true)].into_iter(), Schedule::on_back_ends);
 }
 
 #[test]
 fn random_schedules_on_nodes_lose_hide_roll_back_and_bring_back_nothing() {
-    check_schedules(crate::simulation::seeds(), Schedule::on_nodes);
+    check_schedules(random_seeds(), Schedule::on_nodes);
 }
 
 #[tokio::test(start_paused = true)]
