@@ -270,9 +270,18 @@ check_compose() {
     local round
     for round in {1..15}; do
         cross "with-chaos-$round"
-        if receiver_shows '[.paths[].lies > 0] == [false, true, false]' >/dev/null; then return; fi
+        if receiver_shows '[.paths[].lies > 0] == [false, true, false]' >/dev/null; then break; fi
+        ((round < 15)) || fail "the receiver did not name path 2, and it alone, as a liar"
     done
-    fail "the receiver did not name path 2, and it alone, as a liar"
+
+    compose exec -T chaos /bin/vpec attack rm --all --admin 9200 </dev/null
+    compose --profile chaos run --rm --no-deps -T drill --attack "${VPEC_DRILL:-flip,silent,reset}" </dev/null &
+    local drill=$!
+    for ((round = 0; round == 0 || $(jobs -pr | grep -cx "$drill"); round++)); do
+        cross "beside-the-drill-$round"
+        sleep 4
+    done
+    wait "$drill" || fail "the drill failed"
 }
 
 passed=0 failed=0 skipped=0

@@ -26,18 +26,24 @@ measure() {
 onload = () => {
   const page = frames[0].document, all = (what) => [...page.querySelectorAll(what)];
   const box = (what) => page.querySelector(what)?.getBoundingClientRect();
-  const percent = (x) => Math.round(100 * x / box(".share .calm").width);
+  const percent = (x) => Math.round(100 * x / box(".share .calm")?.width);
   document.querySelector("pre").textContent = ["",
     "verdict " + page.querySelector("h1").innerText,
     "pictures " + all("svg").filter((svg) => svg.getBoundingClientRect().height > 10).length,
     "red cells " + all(".blocks .lie").length,
     "certified " + all(".graph .certified").length,
     "attacked " + all(".graph .attacked").length,
-    "erased " + percent(box(".share .gap").width),
-    "bound " + percent(box(".share .bound").x - box(".share .calm").x),
+    "erased " + percent(box(".share .gap")?.width),
+    "bound " + percent(box(".share .bound")?.x - box(".share .calm")?.x),
     "map has gaps " + (all(".map .gap").length > 0),
     "overflows " + (page.documentElement.scrollWidth > page.documentElement.clientWidth),
     "foreign " + all("script, img, link, iframe, [src]").length,
+    "grid " + all(".grid tr").length + " by " + all(".grid tr:first-child th").length,
+    "grid is on the first screen " + (box(".grid").bottom < 900),
+    "unfolded " + all("details[open]").length,
+    "marked " + all(".time .attack").filter((it) => it.getBoundingClientRect().width > 100).length,
+    "lies under their mark " + all(".time .lie").some((it) => it.getBoundingClientRect().x >= box(".time .attack").x),
+    "has rates " + all(".time .rate").some((it) => it.getBoundingClientRect().height > 10),
     "name shown " + page.body.innerText.includes("<img src=x>&amp;"),
     ""].join("\n");
 };
@@ -76,6 +82,15 @@ head -c 2000000 /dev/zero >"$name"
 measure failed.html 1100
 expect "verdict The drill failed in 1 of 1 transfer." "name shown true" "foreign 0" "erased 0" \
     "map has gaps false"
+
+"$vpec" drill --attack flip,silent,garbage --carry files,tunnel --report "$work/grid.html"
+measure grid.html 400
+expect "grid 4 by 4" "grid is on the first screen true" "unfolded 0" "overflows false"
+
+printf '[[attack]]\nname = "%s"\npaths = [%s]\nstart = "%s"\nlength = "1s"\n' flip 1 1s delay 2 3s >"$work/scenario.toml"
+"$vpec" drill --scenario "$work/scenario.toml" --report "$work/scenario.html"
+measure scenario.html 1100
+expect "marked 2" "lies under their mark true" "has rates true" "unfolded 1"
 
 echo "$passed passed, $failed failed"
 [[ $failed -eq 0 ]]

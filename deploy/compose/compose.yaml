@@ -40,11 +40,27 @@ services:
   chaos:
     <<: *vpec
     profiles: [chaos]
-    command: chaos -c /keys/relay-2.toml --on 2 --attack ${VPEC_ATTACK:-flip}
+    command: chaos -c /keys/relay-2.toml --on 2 --attack ${VPEC_ATTACK:-flip} --admin 9200
     volumes: ["./keys/relay-2:/keys:ro"]
     networks:
       path-2:
         aliases: [relay-2]
+      # These two are for the drill, which shares this container's network.
+      path-1:
+      path-3:
+
+  # A proxy takes attacks only from loopback, so the drill runs beside it.
+  drill:
+    image: ${VPEC_IMAGE:-vpec}
+    user: ${VPEC_USER:?run ./setup.sh first}
+    read_only: true
+    cap_drop: [ALL]
+    security_opt: ["no-new-privileges:true"]
+    profiles: [drill]
+    entrypoint: /bin/vpec drill -c /keys/sender.toml --chaos 9200
+    command: --attack all
+    volumes: ["./keys/sender:/keys:ro"]
+    network_mode: service:chaos
 
   relay-3:
     <<: *vpec

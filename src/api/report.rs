@@ -59,7 +59,7 @@ pub struct PathReport {
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Progress {
-    /// The bytes that have been read at the sender, or written at the receiver.
+    /// The bytes that the receiver has confirmed to the sender, or has written.
     pub bytes: u64,
     /// The latest file's name, made safe to print.
     pub file: Option<String>,

@@ -2,7 +2,6 @@ use std::fmt;
 use std::num::NonZeroU64;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use tokio_util::sync::CancellationToken;
@@ -138,7 +137,7 @@ impl Sender {
         let (read, never) = (Arc::<source::Progress>::default(), CancellationToken::new());
         let source = Source::Tree { roots, selection: Arc::new(Filter::default()) };
         let sending = self.files.send(source, read.clone(), &never);
-        let position = || (read.bytes.load(Ordering::Relaxed), read.file());
+        let position = || (read.confirmed_bytes(), read.file());
         judge(&with_progress(sending, position, on_progress).await)
     }
 

@@ -38,8 +38,20 @@ impl Activity {
         !self.is_removed.load(Ordering::Relaxed) && self.period.contains(&self.elapsed())
     }
 
+    pub fn awaits_traffic(&self) -> bool {
+        self.first_traffic.get().is_none()
+    }
+
+    pub fn time_to_start(&self) -> Duration {
+        self.period.start.saturating_sub(self.elapsed())
+    }
+
     pub fn time_left(&self) -> Duration {
-        self.period.end.saturating_sub(self.elapsed())
+        if self.is_removed.load(Ordering::Relaxed) {
+            Duration::ZERO
+        } else {
+            self.period.end.saturating_sub(self.elapsed())
+        }
     }
 
     pub fn fire(&self) {

@@ -105,7 +105,14 @@ impl Forwarder {
             Direction::ToSender => matches!(frame, Frame::Control { .. }),
         });
         *self.stream.has_withheld.get_mut() = false;
-        for rule in self.adversary.rules.for_traffic().iter() {
+        // A probe or a ping has none of these frames.
+        if matches!(
+            frame,
+            Frame::Open { rejoin: false, .. } | Frame::Packet(_) | Frame::Control { .. }
+        ) {
+            self.adversary.rules.start_clocks();
+        }
+        for rule in self.adversary.rules.list().iter() {
             let Act::Frames(act) = rule.order.attack.act else { continue };
             let Some(mut context) = self.context(rule, &frame, arrival) else { continue };
             match act(&mut context, frame).await? {
@@ -140,7 +147,10 @@ impl Forwarder {
             _ => (258 + stream.direction as u64, stream.origin.stream, None),
         };
         let mut shared = seeded(&[self.adversary.seed, rule.id, kind, number]);
-        if !rule.is_active() || shared.f64() >= order.probability {
+        if !rule.is_active()
+            || !order.ways.include(stream.direction)
+            || shared.f64() >= order.probability
+        {
             return None;
         }
         let targets =

@@ -33,4 +33,4 @@ mod socket;
 
 pub(crate) use adversary::Adversary;
 pub(crate) use proxy::Proxy;
-pub(crate) use rules::{Order, OrderError, Rule};
+pub(crate) use rules::{Order, OrderError, Rule, Ways};

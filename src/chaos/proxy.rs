@@ -27,7 +27,9 @@ pub(crate) struct Proxy {
     /// Where each relay listens.
     pub addresses: Vec<String>,
     pub monitor: Monitor,
-    _relays: JoinSet<()>,
+    /// The relays, in the order of their configurations.
+    pub relays: Vec<Arc<Relay>>,
+    _serving: JoinSet<()>,
 }
 
 /// Stands in for the relay of one path. The relay is *up* until an attack asks for an outage, which
@@ -45,7 +47,9 @@ impl Proxy {
         let next_hops = configs.iter().map(RelayConfig::next_hop);
         let monitor = Monitor::new("chaos", next_hops, adversary.params.tolerate())
             .numbered(configs.iter().map(|config| config.path));
-        let (mut addresses, mut relays) = (Vec::new(), JoinSet::new());
+        let shown = adversary.clone();
+        monitor.show_attacks(move || shown.rules.snapshot());
+        let (mut addresses, mut relays, mut serving) = (Vec::new(), Vec::new(), JoinSet::new());
         for (slot, config) in configs.into_iter().enumerate() {
             let index = config.path;
             let wrap = |socket| LossySocket::wrap(socket, adversary.clone(), index);
@@ -66,14 +70,14 @@ impl Proxy {
             };
             (relay.monitor, relay.slot) = (monitor.clone(), slot);
             addresses.push(relay.address());
-            relays.spawn(Arc::new(attacker).serve(relay));
+            serving.spawn(Arc::new(attacker).serve(relays.push_mut(Arc::new(relay)).clone()));
         }
-        Ok(Self { addresses, monitor, _relays: relays })
+        Ok(Self { addresses, monitor, relays, _serving: serving })
     }
 }
 
 impl AttackingRelay {
-    async fn serve(self: Arc<Self>, relay: Relay) {
+    async fn serve(self: Arc<Self>, relay: Arc<Relay>) {
         let never = CancellationToken::new();
         loop {
             let (this, mut outage) = (self.clone(), self.outage.subscribe());

@@ -7,7 +7,7 @@ use crate::code::PathSet;
 use crate::sync::Lock;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Direction {
+pub(crate) enum Direction {
     ToReceiver,
     ToSender,
 }

@@ -5,10 +5,14 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use serde::Deserialize;
+
 use super::activity::Activity;
 use super::attacks::{Attack, Need, Reach};
 use super::candidates::MAX_FORGE_QUORUM;
+use super::record::Direction;
 use crate::code::{Params, PathSet};
+use crate::service::AttackSnapshot;
 use crate::sync::Lock;
 
 const MAX_RULES: usize = 256;
@@ -22,12 +26,44 @@ pub(crate) struct Order {
     pub at_once: usize,
     pub start: Duration,
     pub length: Option<Duration>,
+    /// Whether `start` counts from when the order is taken, and not from the first traffic after that.
+    pub from_now: bool,
+    pub ways: Ways,
     /// The chance of attacking each block, control message or datagram.
     pub probability: f64,
     /// How long `delay`, `flap` and the attacks with late paths hold a path back.
     pub delay: Duration,
     /// What `throttle` lets through, in bytes a second.
     pub rate: u64,
+}
+
+/// The directions in which an attack works.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum Ways {
+    #[default]
+    Both,
+    #[value(alias = "upstream")]
+    ToReceiver,
+    #[value(alias = "downstream")]
+    ToSender,
+}
+
+impl Ways {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Both => "both",
+            Self::ToReceiver => "to-receiver",
+            Self::ToSender => "to-sender",
+        }
+    }
+
+    pub(super) fn include(self, direction: Direction) -> bool {
+        !matches!(
+            (self, direction),
+            (Self::ToReceiver, Direction::ToSender) | (Self::ToSender, Direction::ToReceiver)
+        )
+    }
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -50,6 +86,10 @@ pub(crate) enum OrderError {
     NeedsUdp(&'static str),
     #[error("`{0}` is for files, and cannot be made on datagrams")]
     NeedsFiles(&'static str),
+    #[error(
+        "`{0}` needs a receiver whose hash is broken, so only `vpec drill`, with no -c, can run it"
+    )]
+    BreaksReceiver(&'static str),
     #[error("there are {MAX_RULES} attacks already; remove some")]
     TooMany,
 }
@@ -76,6 +116,8 @@ impl Order {
             at_once: if attack.reach == Reach::Roaming { budget } else { params.paths() },
             start: Duration::ZERO,
             length: None,
+            from_now: false,
+            ways: Ways::Both,
             probability: attack.probability,
             delay: Duration::from_millis(400),
             rate: 2_000_000,
@@ -108,6 +150,19 @@ impl Order {
     pub fn check_links(&self, on_tcp: PathSet) -> Result<(), OrderError> {
         let is_idle = self.attack.is_on_datagrams() && !(self.paths & on_tcp).is_empty();
         if is_idle { Err(OrderError::NeedsUdp(self.attack.name)) } else { Ok(()) }
+    }
+
+    /// Checks that this order needs nothing of the two ends.
+    pub fn check_for_real_ends(&self) -> Result<(), OrderError> {
+        match self.attack.needs {
+            needs if needs.contains(&Need::ChosenSource) => {
+                Err(OrderError::ChoosesSource(self.attack.name))
+            }
+            needs if needs.contains(&Need::BrokenFingerprint) => {
+                Err(OrderError::BreaksReceiver(self.attack.name))
+            }
+            _ => Ok(()),
+        }
     }
 
     /// Checks that a proxy for the paths in `available` can carry out this order.
@@ -149,6 +204,28 @@ impl Rule {
     pub fn fired(&self) -> u64 {
         self.activity.fired()
     }
+
+    pub fn snapshot(&self) -> AttackSnapshot {
+        let Self { id, order, activity } = self;
+        let left = activity.time_left();
+        AttackSnapshot {
+            id: *id,
+            name: order.attack.name.to_owned(),
+            paths: order.paths.iter().map(|path| path + 1).collect(),
+            direction: order.ways.name().to_owned(),
+            at_once: order.width(),
+            start: order.start.as_secs_f64(),
+            length: order.length.map(|length| length.as_secs_f64()),
+            probability: order.probability,
+            delay: order.delay.as_secs_f64(),
+            rate: order.rate,
+            active: self.is_active(),
+            awaits_traffic: activity.awaits_traffic(),
+            starts_in: activity.time_to_start().as_secs_f64(),
+            ends_in: (order.length.is_some() || left.is_zero()).then_some(left.as_secs_f64()),
+            fired: self.fired(),
+        }
+    }
 }
 
 #[derive(Default)]
@@ -176,17 +253,21 @@ impl Rules {
         losing.fold(PathSet::default(), |all, rule| all | rule.order.paths)
     }
 
-    /// The list of rules, for traffic that is about to pass. This starts each rule's clock.
-    pub(super) fn for_traffic(&self) -> Arc<[Arc<Rule>]> {
-        let list = self.list();
-        for rule in list.iter() {
-            rule.activity.start_clock();
-        }
-        list
+    pub fn snapshot(&self) -> Vec<AttackSnapshot> {
+        self.list().iter().map(|rule| rule.snapshot()).collect()
+    }
+
+    /// Call it for each sign of a session's traffic.
+    pub(super) fn start_clocks(&self) {
+        self.list.locked().iter().for_each(|rule| rule.activity.start_clock());
     }
 
     pub(super) fn add(&self, order: Order) -> Result<Arc<Rule>, OrderError> {
         let mut list = self.list.locked();
+        if list.len() >= MAX_RULES {
+            *list =
+                list.iter().filter(|rule| !rule.activity.time_left().is_zero()).cloned().collect();
+        }
         if list.len() >= MAX_RULES {
             return Err(OrderError::TooMany);
         }
@@ -195,6 +276,9 @@ impl Rules {
             order,
             activity: Activity::new(order.period()),
         });
+        if order.from_now {
+            rule.activity.start_clock();
+        }
         let mut rules = [&list[..], std::slice::from_ref(&rule)].concat();
         // Rules that read whole blocks go first: they must have their packets before another rule drops one.
         rules.sort_by_key(|rule| !rule.order.attack.needs.contains(&Need::AllPaths));

@@ -14,6 +14,7 @@ use quinn::{AsyncUdpSocket, UdpPoller};
 use super::adversary::Adversary;
 use super::attacks::{Act, Datagram};
 use super::random::seeded;
+use super::record::Direction;
 use super::rules::Rule;
 
 pub(super) struct LossySocket {
@@ -34,13 +35,14 @@ impl LossySocket {
         Arc::new(Self { inner, adversary, path, seen: 0.into(), seen_bytes: 0.into() })
     }
 
-    fn rules(&self) -> Vec<Arc<Rule>> {
+    fn rules(&self, direction: Direction) -> Vec<Arc<Rule>> {
         let applies = |rule: &&Arc<Rule>| {
             rule.order.attack.is_on_datagrams()
                 && rule.order.paths.contains(self.path)
+                && rule.order.ways.include(direction)
                 && rule.is_active()
         };
-        self.adversary.rules.for_traffic().iter().filter(applies).cloned().collect()
+        self.adversary.rules.list().iter().filter(applies).cloned().collect()
     }
 
     fn keeps(&self, rules: &[Arc<Rule>], len: usize) -> bool {
@@ -52,7 +54,11 @@ impl LossySocket {
             matches!(rule.order.attack.act, Act::Datagrams(drops) if drops(datagram))
                 && rng.f64() < rule.order.probability
         });
-        dropper.inspect(|rule| rule.activity.fire()).is_none()
+        let Some(rule) = dropper else { return true };
+        rule.activity.fire();
+        // While datagrams are lost, no frame may come to start the clocks.
+        self.adversary.rules.start_clocks();
+        false
     }
 
     /// Removes the lost datagrams from a batch, and closes the gaps. Only a batch's last datagram can be short.
@@ -71,7 +77,7 @@ impl LossySocket {
 
 impl AsyncUdpSocket for LossySocket {
     fn try_send(&self, transmit: &Transmit<'_>) -> io::Result<()> {
-        let rules = self.rules();
+        let rules = self.rules(Direction::ToSender);
         if rules.is_empty() {
             return self.inner.try_send(transmit);
         }
@@ -90,7 +96,7 @@ impl AsyncUdpSocket for LossySocket {
         meta: &mut [RecvMeta],
     ) -> Poll<io::Result<usize>> {
         let count = ready!(self.inner.poll_recv(cx, bufs, meta))?;
-        let rules = self.rules();
+        let rules = self.rules(Direction::ToReceiver);
         if !rules.is_empty() {
             for (batch, meta) in bufs.iter_mut().zip(meta).take(count) {
                 self.thin(&rules, batch, meta);

@@ -1,26 +1,27 @@
 //! `vpec chaos`: stands in for relays, and attacks some of their paths.
 
 pub(super) mod orders;
+pub(super) mod remote;
 mod routes;
 
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::Duration;
 
-use serde_json::{Value, json};
+use serde_json::json;
 
 use self::orders::{AttackArgs, Field, Settings, catalogue};
-use super::output::path_numbers;
 use super::services::{self, AdminArgs};
-use super::{Exit, Failure, Outcome, Output};
-use crate::chaos::attacks::Need;
-use crate::chaos::{Adversary, Order, OrderError, Proxy, Rule};
+use super::{Exit, Failure, Outcome, Output, attack};
+use crate::chaos::{Adversary, Order, Proxy, Rule};
 use crate::code::PathSet;
 use crate::config::{self, RelayConfig};
 use crate::link::Transport;
-use crate::text::{count, escape_path};
+use crate::service::AttackSnapshot;
+use crate::text::escape_path;
 
 #[derive(clap::Args)]
-#[command(after_help = catalogue())]
+#[command(after_help = catalogue(true))]
 pub(super) struct Args {
     /// The configuration of a relay to stand in for. Give it once for each relay
     #[arg(short, long, value_name = "FILE", required = true)]
@@ -37,7 +38,7 @@ pub(super) fn run(args: Args, output: &Output) -> Outcome {
     let can_be_told = args.admin.admin.is_some() && args.attacks.settings == Settings::default();
     if orders.is_empty() && !can_be_told {
         return Err(Failure::usage(
-            "name an --attack or a --scenario, or give only --admin and add attacks over HTTP",
+            "name an --attack or a --scenario, or give only --admin and use `vpec attack`",
         ));
     }
     let is_tcp = |relay: &&RelayConfig| Transport::of(&relay.listen.address).0 == Transport::Tcp;
@@ -50,12 +51,14 @@ pub(super) fn run(args: Args, output: &Output) -> Outcome {
         let stop = services::stop_signal()?;
         let proxy = Proxy::start(&adversary, relays).map_err(Failure::failed)?;
         let admin = args.admin.serve(&proxy.monitor, routes::routes(adversary.clone())).await?;
+        let reloading = services::on_hangup(|| reload(&proxy, &args.config, field))?;
         services::ready(output, "standing in for relays on", &proxy.addresses, admin.as_ref());
-        stop.cancelled().await;
-        for rule in adversary.rules.list().iter() {
-            output.event("attack", describe(rule));
-            tracing::info!("{} fired {}", rule.order.attack.name, count(rule.fired(), "time"));
+        tokio::select! {
+            () = stop.cancelled() => {}
+            () = reloading => {}
+            () = log_timed_changes(&adversary) => {}
         }
+        end(&adversary, |_| true).iter().for_each(|attack| output.event("attack", json!(attack)));
         Ok(Exit::Complete)
     })
 }
@@ -83,31 +86,56 @@ fn relays(files: &[PathBuf]) -> Result<(Vec<RelayConfig>, Field), Failure> {
     Ok((relays, Field { params, paths }))
 }
 
-fn take(adversary: &Adversary, order: Order) -> Result<Arc<Rule>, Failure> {
-    if order.attack.needs.contains(&Need::ChosenSource) {
-        return Err(Failure::usage(OrderError::ChoosesSource(order.attack.name)));
+fn reload(proxy: &Proxy, files: &[PathBuf], field: Field) -> Result<(), Failure> {
+    let (configs, new) = relays(files)?;
+    if (new.params, new.paths) != (field.params, field.paths) {
+        return Err(Failure::usage("a change of the paths or of `tolerate` needs a restart"));
     }
-    let rule = adversary.take(order).map_err(Failure::usage)?;
-    tracing::info!("attack {}: {}; paths: {}", rule.id, order.attack.name, order.paths);
+    proxy
+        .relays
+        .iter()
+        .zip(configs)
+        .try_for_each(|(relay, config)| relay.reload(config).map_err(Failure::usage))
+}
+
+fn take(adversary: &Adversary, order: Order) -> Result<Arc<Rule>, Failure> {
+    let rule =
+        order.check_for_real_ends().and_then(|()| adversary.take(order)).map_err(Failure::usage)?;
+    tracing::info!("{}", attack::sentence(&rule.snapshot()));
     Ok(rule)
 }
 
-/// A rule as JSON, with its times in seconds.
-fn describe(rule: &Rule) -> Value {
-    let order = &rule.order;
-    json!({
-        "id": rule.id,
-        "name": order.attack.name,
-        "paths": path_numbers(order.paths),
-        "at_once": order.width(),
-        "start": order.start.as_secs_f64(),
-        "length": order.length.map(|length| length.as_secs_f64()),
-        "probability": order.probability,
-        "delay": order.delay.as_secs_f64(),
-        "rate": order.rate,
-        "active": rule.is_active(),
-        "fired": rule.fired(),
-    })
+/// Removes the attacks that `chosen` picks, and returns them as they were last.
+fn end(adversary: &Adversary, chosen: impl Fn(&Rule) -> bool) -> Vec<AttackSnapshot> {
+    let before = adversary.rules.snapshot();
+    let removed: Vec<_> =
+        adversary.rules.remove(chosen).iter().map(|rule| rule.snapshot()).collect();
+    let was_over = |id| before.iter().any(|it| it.id == id && it.is_over());
+    removed.iter().filter(|it| !was_over(it.id)).for_each(log_change);
+    removed
+}
+
+/// Logs each attack as its clock begins it or ends it, for ever.
+async fn log_timed_changes(adversary: &Adversary) {
+    let stage = |it: &AttackSnapshot| (it.id, it.active, it.is_over());
+    let mut before = adversary.rules.snapshot();
+    loop {
+        tokio::time::sleep(Duration::from_millis(100)).await;
+        let now = adversary.rules.snapshot();
+        let has_changed = |it: &&AttackSnapshot| match before.iter().find(|old| old.id == it.id) {
+            Some(old) => stage(old) != stage(it),
+            None => it.is_over(),
+        };
+        now.iter().filter(has_changed).for_each(log_change);
+        before = now;
+    }
+}
+
+fn log_change(attack: &AttackSnapshot) {
+    match attack.is_over() && attack.fired == 0 && !attack.paths.is_empty() {
+        true => tracing::warn!("{}, so it has tested nothing", attack::sentence(attack)),
+        false => tracing::info!("{}", attack::sentence(attack)),
+    }
 }
 
 /// Reads `file` as a scenario, and as the body of a request that adds an attack.
@@ -120,6 +148,6 @@ pub(super) fn fuzz(file: &std::path::Path) {
     let posted = posted.and_then(|entry| entry.order(field).ok());
     let adversary = Adversary::new(params, field.paths, PathSet::default(), 0);
     for order in orders::scenario(file, field).unwrap_or_default().into_iter().chain(posted) {
-        let _ = adversary.take(order).map(|rule| describe(&rule));
+        let _ = adversary.take(order).map(|rule| rule.snapshot());
     }
 }

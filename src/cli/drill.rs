@@ -1,34 +1,36 @@
-//! `vpec drill`: runs attacks against a throwaway set-up, and says whether the promises held.
+//! `vpec drill`: runs attacks against a throwaway set-up or the user's own, and says whether the promises held.
 
+mod deployed;
 mod links;
+mod plans;
 mod report;
 mod table;
 
-use std::fs::{self, File};
+use std::fs;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
 use serde_json::{Value, json};
 
-use super::chaos::orders::{AttackArgs, Field, catalogue};
+use self::deployed::Deployment;
+use self::links::LinkArgs;
+use self::table::Table;
+use super::chaos::orders::{AttackArgs, catalogue};
 use super::output::path_numbers;
 use super::output_file::{OutputFile, write_document};
 use super::store_drill::{self, StoreDrill};
 use super::{Exit, Failure, Outcome, Output, progress, services, summary, values};
-use crate::chaos::attacks::{self, Need};
-use crate::chaos::drill::{self, Cargo, Plan, Run};
-use crate::chaos::{Order, OrderError};
-use crate::code::{Params, Ratio};
-use crate::link::Transport;
+use crate::chaos::drill::{self, Cargo, OnBlock, Plan, Run};
+use crate::code::Ratio;
+use crate::config;
 use crate::text::{escape, escape_path};
-use crate::wire::handshake::{Mode, Terms};
-use crate::wire::plan::Cut;
-use links::LinkArgs;
-use table::Table;
+
+const OWN: &str = "Your own set-up";
+const GATE: &str = "What else every run must do";
 
 #[derive(clap::Args)]
-#[command(after_help = catalogue() + "\n\nWith no --attack, all are run: by default, with --pure and with --bond.")]
+#[command(after_help = catalogue(false) + "\n\nWith no --attack, all are run: by default, with --pure and with --bond.")]
 pub(super) struct Args {
     /// The file to send [default: a few megabytes of random data]
     file: Option<PathBuf>,
@@ -40,9 +42,9 @@ pub(super) struct Args {
     tolerate: Option<usize>,
     #[command(flatten)]
     attacks: AttackArgs,
-    /// What to send: a file, or a stream of datagrams through a tunnel
-    #[arg(long, value_name = "WHAT", default_value = "files", conflicts_with = "store")]
-    carry: Cargo,
+    /// What to send, one or more [default: files, or with -c all three]
+    #[arg(long, value_name = "WHAT", value_delimiter = ',', conflicts_with = "store")]
+    carry: Vec<Cargo>,
     /// Use the paper's code alone, with no cipher and no fingerprint
     #[arg(long)]
     pure: bool,
@@ -74,6 +76,23 @@ pub(super) struct Args {
     /// Have the receiver dial its relays, as one behind NAT does
     #[arg(long, conflicts_with = "store")]
     receiver_dials: bool,
+    /// Drill the deployed set-up that this sender's file leads to
+    #[arg(short, long, value_name = "FILE", requires = "chaos", help_heading = OWN)]
+    #[arg(conflicts_with_all = ["file", "paths", "tolerate", "scenario", "pure", "no_repair", "sync", "max_erasure"])]
+    #[arg(conflicts_with_all = ["store", "tcp", "receiver_dials", "Links"])]
+    config: Option<PathBuf>,
+    /// The admin endpoint of a proxy that stands in for a relay. Give it once for each proxy
+    #[arg(long, value_name = "ADDR", value_parser = values::local_address, requires = "config", help_heading = OWN)]
+    chaos: Vec<String>,
+    /// Deliver everything, even where more than T paths are attacked
+    #[arg(long, conflicts_with = "store", help_heading = GATE)]
+    must_deliver: bool,
+    /// Carry files at least this fast, such as 20Mbit or 2.5MB
+    #[arg(long, value_name = "RATE", value_parser = values::link_rate, conflicts_with = "store", help_heading = GATE)]
+    min_rate: Option<u64>,
+    /// Bring each message or datagram back within this time [default: half of --timeout]
+    #[arg(long, value_name = "TIME", value_parser = values::duration, conflicts_with = "store", help_heading = GATE)]
+    max_delay: Option<Duration>,
     #[command(flatten)]
     links: LinkArgs,
 }
@@ -81,14 +100,23 @@ pub(super) struct Args {
 pub(super) fn run(args: Args, output: &Output) -> Outcome {
     if args.store {
         let Args { file, paths: nodes, tolerate, pure, attacks, .. } = args;
-        let (attack, seed) = (attacks.attack, attacks.seed);
+        if attacks.attack.len() > 1 {
+            return Err(Failure::usage("--store takes one --attack, or none"));
+        }
+        let (attack, seed) = (attacks.attack.into_iter().next(), attacks.seed);
         return store_drill::run(&StoreDrill { file, nodes, tolerate, attack, pure, seed }, output);
     }
-    let plans = args.plans(output)?;
     if let Some(report) = &args.report {
         args.check_report(report)?;
     }
-    let runs = services::block_on(carry_out(plans, output))?;
+    let runs = services::block_on(async {
+        let (stop, mut deployment) = (services::stop_signal()?, None);
+        let runs = stop.run_until_cancelled(carry_out(&args, &mut deployment, output)).await;
+        if let Some(deployment) = &mut deployment {
+            deployment.end().await?;
+        }
+        runs.unwrap_or_else(|| Err(Failure::failed("the drill was interrupted")))
+    })?;
     let passed = runs.iter().all(|run| run.breaches().is_empty());
     output.say(table::conclusion(&runs));
     if let Some(report) = &args.report {
@@ -100,106 +128,57 @@ pub(super) fn run(args: Args, output: &Output) -> Outcome {
     Ok(if passed { Exit::Complete } else { Exit::Failed })
 }
 
-async fn carry_out(plans: Vec<Plan>, output: &Output) -> Result<Vec<Run>, Failure> {
-    let (stop, table) = (services::stop_signal()?, Table::new(&plans));
+/// A `deployment` is left to the caller, who must end its attack however this ends.
+async fn carry_out(
+    args: &Args,
+    deployment: &mut Option<Deployment>,
+    output: &Output,
+) -> Result<Vec<Run>, Failure> {
+    let plans = match &args.config {
+        None => args.local_plans(output)?,
+        Some(file) => {
+            let found =
+                deployment.insert(Deployment::find(config::sender(file)?, &args.chaos).await?);
+            args.deployed_plans(found, output).await?
+        }
+    };
+    if plans.is_empty() {
+        return Err(Failure::usage("every attack was left out, so nothing would be tested"));
+    }
+    let (table, mut runs) = (Table::new(&plans), Vec::new());
     output.say(table.heading());
     let bar = progress::bar(Some(plans.iter().map(Plan::source_len).sum()));
-    let mut runs = Vec::new();
-    let finished = |run: Run| {
+    let on_block: OnBlock = Arc::new(move |len| bar.inc(len as u64));
+    let mut finished = |run: Run| {
         output.event("drill", event(&run));
         runs.push(run);
         if let Some(row) = table.last_row(&runs) {
             output.say(row);
         }
     };
-    let drills = drill::run_all(plans, Arc::new(move |len| bar.inc(len as u64)), finished);
-    match stop.run_until_cancelled(drills).await {
-        Some(outcome) => outcome.map(|()| runs).map_err(Failure::failed),
-        None => Err(Failure::failed("the drill was interrupted")),
+    match deployment {
+        None => drill::run_all(plans, on_block, finished).await.map_err(Failure::failed)?,
+        Some(deployment) => {
+            for plan in plans {
+                finished(deployment.run(plan, &on_block).await?);
+            }
+        }
     }
+    Ok(runs)
 }
 
 impl Args {
-    fn plans(&self, output: &Output) -> Result<Vec<Plan>, Failure> {
-        let tolerate = self.tolerate.unwrap_or(usize::from(self.paths.is_none_or(|n| n >= 3)));
-        let params = Params::new(self.paths.unwrap_or(tolerate.saturating_mul(2) | 1), tolerate)?;
-        let code = Cut::chosen_code(params, self.max_erasure);
-        let file = self.file.as_deref().map(readable).transpose()?;
-        let links = self.links.shapes(params.paths())?;
-        let is_for_files = self.pure
-            || self.sync
-            || self.no_repair
-            || self.max_erasure.is_some()
-            || file.is_some();
-        if self.carry == Cargo::Udp && is_for_files {
-            return Err(Failure::usage(
-                "FILE, --pure, --sync, --no-repair and --max-erasure are for --carry files",
-            ));
-        }
-        let plan = |name, orders: &[Order], (pure, bond)| Plan {
-            cargo: self.carry,
-            name,
-            orders: orders.to_vec(),
-            file: file.clone().filter(|_| chooser(orders).is_none()),
-            code,
-            pure,
-            bond: Terms::bonds(params, if pure { Mode::Pure } else { Mode::Default }, bond),
-            sync: self.sync,
-            repair: !self.no_repair,
-            timeout: self.timeout,
-            seed: self.attacks.seed,
-            links: links.clone(),
-            transport: if self.tcp { Transport::Tcp } else { Transport::Udp },
-            receiver_dials: self.receiver_dials,
-        };
-        let on_tcp = plan("", &[], (false, false)).paths_on_tcp();
-        let check = |order: &Order| {
-            let needs_files = |need| matches!(need, &Need::ChosenSource | &Need::BrokenFingerprint);
-            match self.carry == Cargo::Udp && order.attack.needs.iter().any(needs_files) {
-                true => Err(OrderError::NeedsFiles(order.attack.name)),
-                false => order.check_links(on_tcp),
-            }
-        };
-        let field = Field { params, paths: params.all_paths() };
-        if self.attacks.scenario.is_some()
-            || self.attacks.attack.as_ref().is_some_and(|a| a != "all")
-        {
-            let orders = self.attacks.orders(field)?;
-            orders.iter().try_for_each(check).map_err(Failure::usage)?;
-            if let Some(name) = chooser(&orders)
-                && (file.is_some() || self.attacks.scenario.is_some())
-            {
-                return Err(Failure::usage(OrderError::ChoosesSource(name)));
-            }
-            let name =
-                if self.attacks.scenario.is_some() { "scenario" } else { orders[0].attack.name };
-            return Ok(vec![plan(name, &orders, (self.pure, self.bond))]);
-        }
-        let is_for_the_code = self.no_repair || self.max_erasure.is_some();
-        let modes: &[(bool, bool)] = match (self.pure, self.bond) {
-            (false, false) if self.carry == Cargo::Udp && tolerate == 0 => &[(false, false)],
-            (false, false) if self.carry == Cargo::Udp => &[(false, false), (false, true)],
-            (false, false) if is_for_the_code || tolerate == 0 => &[(false, false), (true, false)],
-            (false, false) => &[(false, false), (true, false), (false, true)],
-            chosen => &[chosen],
-        };
-        let mut plans = Vec::new();
-        for attack in &attacks::ALL {
-            let order = self.attacks.settings.unchecked(attack, field)?;
-            match order.check(params, field.paths).and_then(|()| check(&order)) {
-                Ok(()) => plans.extend(modes.iter().map(|&mode| plan(attack.name, &[order], mode))),
-                Err(why) => output.say(format_args!("Left out: {why}.")),
-            }
-        }
-        Ok(plans)
-    }
-
     /// Finds out before the drill, and not after it, whether the report can be written.
     fn check_report(&self, report: &Path) -> Result<(), Failure> {
         let refuse = |why: &dyn std::fmt::Display| {
             Failure::usage(format_args!("cannot write --report {}: {why}", escape_path(report)))
         };
-        let inputs = self.file.iter().chain(&self.attacks.scenario).flat_map(fs::canonicalize);
+        let inputs = self
+            .file
+            .iter()
+            .chain(&self.attacks.scenario)
+            .chain(&self.config)
+            .flat_map(fs::canonicalize);
         if fs::canonicalize(report)
             .is_ok_and(|report| inputs.into_iter().any(|file| file == report))
         {
@@ -209,31 +188,15 @@ impl Args {
     }
 }
 
-/// The attack, if any, that has to choose the data.
-fn chooser(orders: &[Order]) -> Option<&'static str> {
-    let mut attacks = orders.iter().map(|order| order.attack);
-    attacks.find(|attack| attack.needs.contains(&Need::ChosenSource)).map(|attack| attack.name)
-}
-
-fn readable(file: &Path) -> Result<PathBuf, Failure> {
-    let refuse = |why: &dyn std::fmt::Display| {
-        let name = escape_path(file);
-        Failure::usage(format_args!("cannot drill with {name}: {why}; name a file, or none"))
-    };
-    let real = fs::canonicalize(file).map_err(|error| refuse(&error))?;
-    if !real.is_file() {
-        return Err(refuse(&"it is not a regular file"));
-    }
-    File::open(&real).map(|_| real).map_err(|error| refuse(&error))
-}
-
 fn event(run: &Run) -> Value {
     let (plan, breaches) = (&run.plan, run.breaches());
     let mut fields = summary::done_fields(&run.sender);
     let more = json!({
         "attack": plan.name,
         "on": path_numbers(plan.paths()),
-        "carry": if plan.cargo == Cargo::Udp { "udp" } else { "files" },
+        "carry": plan.cargo.name(),
+        "rate": run.rate(),
+        "longest_delay": run.longest_delay.map(|it| it.as_secs_f64()),
         "missing_bytes": run.delivery.missing_bytes(),
         "pure": plan.pure,
         "bond": plan.bond,

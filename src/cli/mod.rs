@@ -1,5 +1,6 @@
 //! The command line: arguments, configuration files, progress and reports.
 
+mod attack;
 mod chaos;
 mod check;
 mod cp;
@@ -93,8 +94,10 @@ enum Command {
     Key(keys::Command),
     /// Stand in for relays, and attack some of their paths
     Chaos(chaos::Args),
-    /// Run a sender, an attacker and a receiver on this machine, and check the promises
-    Drill(drill::Args),
+    /// Add, list and remove the attacks of a running proxy
+    Attack(attack::Args),
+    /// Attack a set-up on this machine, or your own, and check the promises
+    Drill(Box<drill::Args>),
     /// Show the paths of a running service
     Status(status::Args),
     /// Have a running service read its configuration again, and say whether it took it
@@ -194,7 +197,8 @@ fn run(command: Command, manner: cp::Manner, output: &Output) -> Outcome {
         Command::Ping(args) => ping::run(&args, output),
         Command::Key(command) => keys::run(&command, output),
         Command::Chaos(args) => chaos::run(args, output),
-        Command::Drill(args) => drill::run(args, output),
+        Command::Attack(args) => attack::run(args, output),
+        Command::Drill(args) => drill::run(*args, output),
         Command::Status(args) => status::run(&args, output),
         Command::Reload(args) => reload::run(&args, output),
         Command::Plan(args) => plan::run(args, output),

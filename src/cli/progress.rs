@@ -75,7 +75,7 @@ pub(super) async fn follow<T>(
         }
         let Position { bytes, total, file } = position();
         shown.take_if(|display| display.bar.length() != total);
-        if bytes == 0 {
+        if bytes == 0 && file.is_none() {
             continue;
         }
         samples.push_back((Instant::now(), monitor.snapshot()));
@@ -107,12 +107,14 @@ impl Display {
 fn path_lines(before: &Snapshot, after: &Snapshot, time: Duration) -> Vec<String> {
     let pairs = before.paths.iter().zip(&after.paths);
     let lines = pairs.map(|(before, after)| {
-        let [old, new] = [before, after].map(|path| path.sent_bytes + path.received_bytes);
-        let rate = new.saturating_sub(old) as f64 / time.max(REFRESH).as_secs_f64();
-        let rate = ByteSize(rate as u64).display().iec().to_string();
-        format!("path {}: {rate:>10}/s  {}", after.path, after.state.name())
+        let rate = show_rate(after.rate_since(before, time.max(REFRESH)));
+        format!("path {}: {rate:>12}  {}", after.path, after.state.name())
     });
     lines.collect()
+}
+
+pub(super) fn show_rate(bytes_per_second: f64) -> String {
+    format!("{}/s", ByteSize(bytes_per_second as u64).display().iec())
 }
 
 /// Takes the bars off the screen while `print` runs.

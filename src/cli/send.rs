@@ -4,7 +4,6 @@ use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
 use std::path::{Component, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use axum::Router;
@@ -288,7 +287,7 @@ pub(super) async fn send_once(
         (progress::is_shown() || meter.is_some()).then(|| total_size(&source)),
     );
     let position = || progress::Position {
-        bytes: sent.bytes.load(Ordering::Relaxed),
+        bytes: sent.confirmed_bytes(),
         total: total.as_ref().and_then(|total| total.get().copied()),
         file: sent.file(),
     };

@@ -1,13 +1,15 @@
 //! `vpec status`.
 
+mod watch;
+
 use std::time::{Duration, UNIX_EPOCH};
 
 use bytesize::ByteSize;
 use humantime::format_duration;
 
 use super::output::table;
-use super::{Exit, Failure, Outcome, Output, services, values};
-use crate::service::{Snapshot, admin};
+use super::{Exit, Failure, Outcome, Output, attack, services, values};
+use crate::service::{PathState, Snapshot, admin};
 use crate::text::{count, escape};
 
 #[derive(clap::Args)]
@@ -15,20 +17,28 @@ pub(super) struct Args {
     /// The service's admin endpoint. A bare port means loopback
     #[arg(long, value_name = "ADDR", value_parser = values::local_address)]
     admin: String,
+    /// Show each path's rate, round trip, loss and state every second, until Ctrl-C
+    #[arg(long)]
+    watch: bool,
 }
 
 pub(super) fn run(args: &Args, output: &Output) -> Outcome {
-    let unreachable = |error| {
-        Failure::failed(format_args!(
-            "no status from {}: {error}; was the service started with --admin?",
-            args.admin
-        ))
+    if args.watch {
+        return services::block_on(watch::run(&args.admin, output));
+    }
+    let fetching = async {
+        admin::fetch_status(&args.admin).await.map_err(|it| unreachable(&args.admin, &it))
     };
-    let snapshot =
-        services::block_on(async { admin::fetch_status(&args.admin).await.map_err(unreachable) })?;
+    let snapshot = services::block_on(fetching)?;
     output.event("status", serde_json::to_value(&snapshot).map_err(Failure::failed)?);
     output.say(describe(&snapshot));
     Ok(if snapshot.healthy { Exit::Complete } else { Exit::Failed })
+}
+
+fn unreachable(address: &str, error: &admin::FetchError) -> Failure {
+    Failure::failed(format_args!(
+        "no status from {address}: {error}; was the service started with --admin?"
+    ))
 }
 
 fn describe(snapshot: &Snapshot) -> String {
@@ -59,11 +69,10 @@ fn describe(snapshot: &Snapshot) -> String {
             path.late_blocks.to_string(),
         ]
     }));
-    let health = match snapshot.spare_paths {
-        ..0 => format!("UNHEALTHY: more than {} out", count(snapshot.tolerate as u64, "path")),
-        0 => "healthy, but no more paths may fail".to_owned(),
-        spare => format!("healthy, and {} may fail", count(spare as u64, "more path")),
-    };
+    if is_relay(snapshot) {
+        let attacks = snapshot.attacks.as_deref().map(|it| format!("\n\n{}", attack::listing(it)));
+        return format!("{}\n\n{}{}", health(snapshot), table(&rows), attacks.unwrap_or_default());
+    }
     let trouble = match snapshot.delivering {
         Some(false) => "\nNOT DELIVERING: the latest transfer failed, and the log says why",
         _ => "",
@@ -71,16 +80,35 @@ fn describe(snapshot: &Snapshot) -> String {
     let Snapshot { transfers_active, transfers_done, transfers_failed, .. } = snapshot;
     let Snapshot { blocks_decoded, blocks_repaired, blocks_erased, .. } = snapshot;
     format!(
-        "{}: {health}{trouble}\n\n{}\n\n\
+        "{}{trouble}\n\n{}\n\n\
          transfers: {transfers_active} active, {transfers_done} done, {transfers_failed} failed\n\
          blocks: {blocks_decoded} decoded, {blocks_repaired} repaired, {blocks_erased} with \
          erasures{}{}{}",
-        escape(&snapshot.role),
+        health(snapshot),
         table(&rows),
         last_success(snapshot),
         backlog(snapshot),
         tunnel(snapshot) + &live(snapshot)
     )
+}
+
+fn is_relay(snapshot: &Snapshot) -> bool {
+    matches!(&*snapshot.role, "relay" | "chaos")
+}
+
+/// A relay knows nothing of the other paths, so it speaks only of its next hop.
+fn health(snapshot: &Snapshot) -> String {
+    let is_any = |state| snapshot.paths.iter().any(|path| path.state == state);
+    let health = match (is_relay(snapshot), snapshot.spare_paths) {
+        (true, _) if is_any(PathState::Down) => "CANNOT REACH its next hop".to_owned(),
+        (true, _) if is_any(PathState::Up) => "reaches its next hop".to_owned(),
+        (true, _) => "idle, with no sender connected".to_owned(),
+        (_, ..0) => format!("UNHEALTHY: more than {} out", count(snapshot.tolerate as u64, "path")),
+        (_, 0) if snapshot.tolerate == 0 => "healthy".to_owned(),
+        (_, 0) => "healthy, but no more paths may fail".to_owned(),
+        (_, spare) => format!("healthy, and {} may fail", count(spare as u64, "more path")),
+    };
+    format!("{}: {health}", escape(&snapshot.role))
 }
 
 fn last_success(snapshot: &Snapshot) -> String {

@@ -45,6 +45,7 @@ pub(crate) fn done_fields(report: &Report) -> Value {
         "liars": path_numbers(tally.liars()),
         "suspects": path_numbers(tally.suspects()),
         "late": path_numbers(tally.late()),
+        "silent": path_numbers(report.silent),
         "seconds": report.elapsed.as_secs_f64(),
     })
 }
@@ -78,18 +79,21 @@ pub(super) fn tell(report: &Report, params: Params, is_service: bool, output: &O
     }
     let lists_all = !is_service && receipt.failure.is_none() && params.paths() > 1;
     for (number, path) in (1..).zip(&tally.paths[..params.paths()]) {
-        if *path != PathTally::default() || lists_all {
+        let is_silent = report.silent.contains(number - 1) && receipt.failure.is_none();
+        if *path != PathTally::default() || is_silent || lists_all {
             let share = report.is_bonded.then(|| share_carried(tally, number - 1)).flatten();
             tracing::info!(
                 "  path {number}: {}{}",
-                verdict(path, tally.blocks),
+                verdict(path, is_silent, tally.blocks),
                 share.unwrap_or_default()
             );
         }
     }
-    if let Some(gain) = gain_by_bonding(report, params) {
+    if let Some((slow, idle)) = unequal_paths(report, params) {
         tracing::info!(
-            "the paths' rates differ, and --bond would have been about {gain:.1} times as fast"
+            "path {} set the pace while path {} was mostly idle; unless the two share a link, --bond would be faster",
+            slow + 1,
+            idle + 1
         );
     }
     match failure(receipt) {
@@ -172,32 +176,32 @@ fn share_carried(tally: &Tally, path: usize) -> Option<String> {
         .then(|| format!(", carried {:.0}%", 100.0 * tally.carried[path].bytes as f64 / total))
 }
 
-/// Estimates how many times as fast `--bond` would have been, if the links clearly set the pace. Each link's
-/// rate is known because a packet arrives at the full rate, even where the link is idle between packets.
-fn gain_by_bonding(report: &Report, params: Params) -> Option<f64> {
-    let (seconds, carried) =
-        (report.elapsed.as_secs_f64(), &report.tally.carried[..params.paths()]);
-    let mut links: Vec<(f64, f64)> =
-        carried.iter().map(|it| (it.bytes as f64, it.micros.max(1) as f64 / 1e6)).collect();
-    let rate = |(bytes, busy): &(f64, f64)| bytes / busy;
-    links.sort_by(|a, b| rate(b).total_cmp(&rate(a)));
+/// The path that set the pace of a coded transfer, and one that was far from full. How much faster bonding
+/// would be cannot be told, since a packet arrives at the rate of its last hop, which may follow a slow one.
+fn unequal_paths(report: &Report, params: Params) -> Option<(usize, usize)> {
+    let (seconds, carried) = (report.elapsed.as_secs_f64(), &report.tally.carried);
+    let busy = |path: usize| carried[path].micros.max(1) as f64 / 1e6;
+    let rate = |path: usize| carried[path].bytes as f64 / busy(path);
+    let mut paths: Vec<usize> = (0..params.paths()).collect();
+    paths.sort_by(|a, b| rate(*b).total_cmp(&rate(*a)));
     // The slowest of the N − T fastest paths carries one part of every block.
-    let pacing @ (bytes, busy) = links[params.quorum() - 1];
-    let gain = links.iter().map(rate).sum::<f64>() / (bytes * params.quorum() as f64 / seconds);
-    let is_clear = seconds > 2.0
-        && busy > 0.6 * seconds
-        && rate(&links[0]) > 1.5 * rate(&pacing)
-        && gain > 1.4;
-    (is_clear && !report.is_bonded && report.receipt.failure.is_none()).then_some(gain)
+    let (fastest, pacing) = (paths[0], paths[params.quorum() - 1]);
+    let is_clear =
+        seconds > 2.0 && busy(pacing) > 0.6 * seconds && rate(fastest) > 2.0 * rate(pacing);
+    (is_clear && !report.is_bonded && report.receipt.failure.is_none()).then_some((pacing, fastest))
 }
 
-fn verdict(path: &PathTally, blocks: u64) -> String {
+fn verdict(path: &PathTally, is_silent: bool, blocks: u64) -> String {
     let faults = [
         (path.lies, format!("LIED {}", count(path.lies, "time"))),
         (path.suspicions, format!("suspect in {}", count(path.suspicions, "block"))),
         (
             path.late_blocks,
             format!("late or silent for {} of {}", path.late_blocks, count(blocks, "block")),
+        ),
+        (
+            (is_silent && path.late_blocks == 0).into(),
+            "SILENT, so fewer faults were tolerated".to_owned(),
         ),
     ];
     let faults: Vec<String> =

@@ -42,6 +42,14 @@ fn unknown_key<T: DeserializeOwned>(message: &str) -> Option<String> {
     // Of two keys that are equally near, the one that is valid here comes first.
     let elsewhere = tables.iter().flat_map(|(_, keys)| keys).map(String::as_str);
     let key = nearest(typed, valid_here.iter().copied().chain(elsewhere))?;
+    // A word that is near to no key is another program's name for something.
+    if damerau_levenshtein(&typed.to_lowercase(), key) > (typed.len() / 3).max(2) {
+        return Some(format!(
+            "unknown key `{}`; the keys here are: {}",
+            shorten(typed, 200),
+            valid_here.join(", ")
+        ));
+    }
     let unknown = format!("unknown key `{typed}`; the nearest valid key is `{key}`");
     Some(match valid_here.contains(&key) {
         true => unknown,

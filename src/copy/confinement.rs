@@ -5,6 +5,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use super::job::{Job, to_path};
+use crate::files::filter::Rule;
 use crate::files::sink::resolve;
 use crate::sys::{confine, leads_outside};
 use crate::text::escape_path;
@@ -30,9 +31,13 @@ pub(crate) enum Refusal {
 impl Confinement {
     /// Confines this process, and makes `job` one that stays within the folder.
     pub(super) fn admit(&self, job: &mut Job) -> Result<(), Refusal> {
+        let reads_rules =
+            job.description.filter.rules.iter().any(|it| matches!(it, Rule::PerFolder(_)));
         let (files, is_pull) = (&mut job.description.files, job.is_pull);
         for (is_refused, deed) in [
             (is_pull && !self.may_read, "read"),
+            // What such rules protect would show the lines of any file.
+            (reads_rules && !self.may_read, "use rules from folders, as -F does"),
             (!is_pull && !self.may_write, "write"),
             (is_pull && files.remove && !(self.may_write && self.may_delete), "remove files"),
             (

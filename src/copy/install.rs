@@ -73,6 +73,16 @@ impl FarProgram {
             return "install this version there".to_owned();
         };
         let needs_sudo = self.prefix.split_whitespace().any(|word| word == "sudo");
+        // A program of another name may be the user's own wrapper.
+        if !self
+            .word
+            .trim_end_matches('\'')
+            .rsplit('/')
+            .next()
+            .is_some_and(|it| it.starts_with("vpec"))
+        {
+            return format!("install this version where {} looks for vpec", escape(&self.word));
+        }
         let target = match survey {
             _ if self.word.contains('/') => &self.word,
             _ if needs_sudo => FOR_ALL_USERS,
@@ -126,6 +136,7 @@ mod tests {
             advice(&format!("vpec-host Linux {ARCH} 0 \n"))
                 .contains("run: ssh far 'mkdir -p \"$(dirname /usr/local/bin/vpec)\"")
         );
+        assert!(!FarProgram::new("/opt/wrap", "vpec").advice("ssh far", None).contains("run:"));
         assert!(advice("").contains("--remote-vpec '~/.local/bin/vpec'"));
     }
 }

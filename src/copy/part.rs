@@ -15,7 +15,7 @@ use crate::wire::plan::Cut;
 use crate::wire::receipt::Receipt;
 
 pub(crate) enum Part {
-    Send(Source, Description, Option<OnChange>),
+    Send(Source, Box<Description>, Option<OnChange>),
     Receive(ReceiveOptions),
 }
 
@@ -29,7 +29,7 @@ impl Part {
     /// `on_change` is for the user's end.
     pub fn new(job: &Job, sends: bool, on_change: Option<OnChange>) -> Result<Self, BadJob> {
         Ok(match sends {
-            true => Self::Send(job.source()?, job.description.clone(), on_change),
+            true => Self::Send(job.source()?, job.description.clone().into(), on_change),
             false => Self::Receive(job.receiving(on_change)?),
         })
     }
@@ -43,7 +43,7 @@ impl Part {
         match self {
             Self::Send(source, description, on_change) => {
                 let code = Cut::chosen_code(paths.params, None);
-                End::Sender(Sender::new(paths.client(), code, description, on_change), source)
+                End::Sender(Sender::new(paths.client(), code, *description, on_change), source)
             }
             Self::Receive(options) => {
                 End::Receiver(Receiver::new(paths.server(other), options, &[]))

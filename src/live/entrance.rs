@@ -94,7 +94,9 @@ impl LiveEntrance {
     /// With no flow, datagrams are dropped: they would be stale by the next.
     async fn read(self: Arc<Self>, port: usize) {
         let take = |it: Datagram<'_>| match &*self.flow.borrow() {
-            Some(Some(flow)) => flow.send(self.clients.locked().number((port, it.from)), &it),
+            Some(Some(flow)) => {
+                flow.send(self.clients.locked().number((port, it.from)), it.bytes, it.age)
+            }
             _ => self.terms.monitor.count_live(|counts| counts.dropped_datagrams += 1),
         };
         loop {

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use tokio::sync::{mpsc, watch};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::flow::{Flow, FlowTerms, Way};
+use super::flow::{Flow, FlowTerms, OpenFlow, Way};
 use super::{LATENCIES, MAX_CLIENTS};
 use crate::config::{Permit, Target};
 use crate::mux::{Cause, Reset};
@@ -23,6 +23,7 @@ use crate::tunnel::{NotPermitted, Request};
 /// A client's socket is closed after this long with no datagram either way, as RFC 4787 advises for
 /// address translators.
 const IDLE: Duration = Duration::from_secs(300);
+const ECHOES_WAITING: usize = 1024;
 const LOOKUP_INTERVAL: Duration = Duration::from_secs(10);
 
 struct Clients {
@@ -57,6 +58,41 @@ pub(crate) async fn serve(
     Some(why)
 }
 
+/// Sends each datagram back, until the forward ends.
+pub(crate) async fn echo(mut request: Request, latency: Duration, server: &Server) {
+    let open = match open_flow(&mut request, latency, server) {
+        Ok(open) => open,
+        Err(why) => return request.writer.reset(why),
+    };
+    let (arrived, mut to_return) = mpsc::channel(ECHOES_WAITING);
+    let running = open.0.run(
+        |client, datagram: &[u8]| arrived.try_send((client, datagram.to_vec())).is_ok(),
+        |_, _| (),
+    );
+    let returning = async {
+        while let Some((client, datagram)) = to_return.recv().await {
+            open.0.send(client, &datagram, Duration::ZERO);
+        }
+    };
+    tokio::select! { () = running => {}, () = returning => {}, _ = request.reader.read(1) => {} }
+}
+
+/// Starts the forward's flow, and tells the entrance its channel.
+fn open_flow(request: &mut Request, latency: Duration, server: &Server) -> Result<OpenFlow, Reset> {
+    let terms = FlowTerms {
+        params: server.config().params,
+        latency: latency.clamp(*LATENCIES.start(), *LATENCIES.end()),
+        monitor: server.monitor().clone(),
+        label: request.label.clone(),
+        sender: Some(request.account.name.clone()),
+    };
+    let open = Flow::start(&request.tunnel, None, terms).ok_or_else(|| {
+        Reset::new(Cause::NotPermitted, "this tunnel has too many UDP forwards; start a second one")
+    })?;
+    request.writer.push(format!("{}\n", open.0.channel.id()).into());
+    Ok(open)
+}
+
 async fn carry(
     request: &mut Request,
     latency: Duration,
@@ -77,19 +113,8 @@ async fn carry(
         );
         return Err(Reset::new(Cause::NotPermitted, &why));
     }
-    let terms = FlowTerms {
-        params: server.config().params,
-        latency: latency.clamp(*LATENCIES.start(), *LATENCIES.end()),
-        monitor: server.monitor().clone(),
-        label: label.clone(),
-        sender: Some(name.clone()),
-    };
-    let open = Flow::start(&request.tunnel, None, terms);
-    let open = open.ok_or_else(|| {
-        Reset::new(Cause::NotPermitted, "this tunnel has too many UDP forwards; start a second one")
-    })?;
+    let open = open_flow(request, latency, server)?;
     let flow = &open.0;
-    request.writer.push(format!("{}\n", flow.channel.id()).into());
 
     let (warnings, mut to_tell) = mpsc::channel(4);
     let failures = Arc::new(Failures { log: Mutex::default(), warnings: warnings.clone() });
@@ -194,7 +219,7 @@ async fn reply(
     let (socket, active_at) = &*shared;
     let idle_at = || *active_at.locked() + IDLE;
     while Instant::now() < idle_at() {
-        let receiving = socket.receive(|datagram| flow.send(client, &datagram));
+        let receiving = socket.receive(|datagram| flow.send(client, datagram.bytes, datagram.age));
         match tokio::time::timeout_at(idle_at().into(), receiving).await {
             Ok(Ok(())) => *active_at.locked() = Instant::now(),
             Ok(Err(error)) => failures.note(&error),

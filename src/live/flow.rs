@@ -13,7 +13,6 @@ use crate::code::Params;
 use crate::service::{Gap, LiveSnapshot, Monitor};
 use crate::session::{Event, Session};
 use crate::sync::Lock;
-use crate::sys::udp::Datagram;
 use crate::text::count;
 use crate::throttled_log::ThrottledLog;
 use crate::tunnel::{Streams, Tunnel};
@@ -76,7 +75,7 @@ impl Flow {
         })))
     }
 
-    pub fn send(&self, client: u32, &Datagram { bytes, age, .. }: &Datagram<'_>) {
+    pub fn send(&self, client: u32, bytes: &[u8], age: Duration) {
         let (mut packer, real) = (self.packer.locked(), Instant::now());
         let alarm = packer.alarm();
         let is_sent = self.tunnel.driver.update(|session, now| {

@@ -7,10 +7,12 @@
 //! | `transfers.rs` | the transfers that are running, and how they share the receiver |
 //! | `output.rs` | the thread that writes one transfer out |
 //! | `intake.rs` | one transfer, from its hello to its receipt |
+//! | `drills.rs` | the data of a drill, which is only hashed |
 //! | `reception.rs` | sorts sessions into transfers and tunnels, and sees them to their ends |
 //! | `service.rs` | a reception that takes every transfer to one destination, and connects every permitted stream |
 
 mod claims;
+mod drills;
 mod folders;
 mod hooks;
 mod intake;

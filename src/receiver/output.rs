@@ -64,7 +64,7 @@ impl Output {
         };
         let order = match self.read_order(&transfer.driver) {
             Ok(order) if order.options.deletes_first => {
-                // The second listing meets the same trouble, and tells of it.
+                // The second listing meets most of the same trouble, and tells of it.
                 let first = without_log(|| self.take_listing(transfer, Ok(order.only_deleting())));
                 if first.failure.is_some() {
                     return first;
@@ -72,12 +72,7 @@ impl Output {
                 let order = self
                     .read_order(&transfer.driver)
                     .map(|it| it.after_deleting(first.deleted_entries));
-                let second = self.take_listing(transfer, order);
-                return Receipt {
-                    deleted_entries: first.deleted_entries + second.deleted_entries,
-                    spared_entries: first.spared_entries + second.spared_entries,
-                    ..second
-                };
+                return self.take_listing(transfer, order).after(first);
             }
             order => order,
         };

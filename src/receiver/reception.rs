@@ -5,6 +5,7 @@ use std::sync::Arc;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
+use super::drills;
 use super::intake::{Intake, ReceiveOptions};
 use super::transfers::Transfers;
 use crate::runtime::{Caller, Server};
@@ -47,6 +48,10 @@ impl Reception {
             match caller.terms().purpose {
                 Purpose::Files => take_transfer(caller),
                 Purpose::Ping => unreachable!("the acceptor answers pings itself"),
+                Purpose::Drill => {
+                    let (transfers, stop) = (self.transfers.clone(), self.stopping.clone());
+                    self.sessions.spawn(drills::take(caller, transfers, exit.timeout, stop));
+                }
                 Purpose::Tunnel => {
                     self.has_tunnel.cancel();
                     let (exit, stop, take) =

@@ -120,6 +120,12 @@ async fn serve(
     places: Arc<[LocalPermit]>,
 ) {
     match request.ask {
+        Ask::Connect | Ask::ConnectAndConfirm if request.is_for_echo() => {
+            drop(request.echo().await)
+        }
+        Ask::Datagrams(latency) if request.is_for_echo() => {
+            live::echo(request, latency, &exit.server).await
+        }
         Ask::Connect | Ask::ConnectAndConfirm => exit.connect(request, &permits).await,
         Ask::Listen => exit.listen(request, &places).await,
         Ask::Join(token) => exit.join(request, &token),

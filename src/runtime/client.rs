@@ -70,6 +70,24 @@ impl Client {
         self.paths.iter().enumerate().map(watch).collect()
     }
 
+    /// Counts each link's traffic, for as long as the returned tasks are held. A session tells of their trouble.
+    pub fn count_traffic(&self) -> JoinSet<()> {
+        let count = |(path, supply): (usize, &Arc<Supply>)| {
+            let (supply, monitor, mut backoff) =
+                (supply.clone(), self.monitor.clone(), Backoff::default());
+            async move {
+                loop {
+                    if let Ok(link) = supply.connect().await {
+                        let _tracked = monitor.track(path, &link);
+                        link.closed().await;
+                    }
+                    backoff.wait().await;
+                }
+            }
+        };
+        self.paths.iter().enumerate().map(count).collect()
+    }
+
     /// Waits until `needed` paths have reached the receiver. Fails after `limit`, or once too many paths
     /// are refused, with the error of each path that has not reached it.
     pub async fn reach(
@@ -108,6 +126,11 @@ impl Client {
             .enumerate()
             .filter_map(|(path, error)| Some((path, error?)))
             .collect())
+    }
+
+    /// One exchange with the receiver on `path`, however long that takes.
+    pub async fn probe(&self, path: usize) -> Result<(), LinkError> {
+        probe(&*self.paths[path].connect().await?).await
     }
 
     /// Waits until each path has its first link, or has failed to get it.

@@ -20,6 +20,8 @@ const SMALL_JOB: usize = 64 << 10;
 const SMALL_JOB_ON_TWO_CORES: usize = 1 << 20;
 /// The least time between two reports to the monitor.
 const NEWS_GAP: Duration = Duration::from_millis(100);
+/// The most time between two reports, since a path's falling silent is no event.
+const LONGEST_GAP: Duration = Duration::from_secs(1);
 /// How long to wait, beyond a round trip, for the other end to show that it has the farewell.
 const FAREWELL_TIMEOUT: Duration = Duration::from_secs(1);
 /// After a success with a round trip longer than this, the farewell is waited for only this long. Should
@@ -54,16 +56,18 @@ impl<A: Application> Running<A> {
                 let (news, tally, is_stalled) =
                     self.look(|it| (it.news(), it.tally(), it.is_stalled()));
                 active.update(&tally);
+                active.note_silence(self.look(Session::silent));
                 if is_stalled && !was_stalled {
                     tracing::warn!("waiting: {}", self.look(Session::diagnosis));
                 }
                 was_stalled = is_stalled;
                 sleep(NEWS_GAP).await;
-                self.until(news).await;
+                let _ = timeout(LONGEST_GAP, self.until(news)).await;
             }
         };
         let result = tokio::select! { result = work => result, never = watching => never };
         active.update(&self.look(Session::tally));
+        active.note_missed(self.look(Session::unheard));
         result
     }
 

@@ -7,24 +7,28 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use axum::extract::State;
-use axum::http::{StatusCode, header};
+use axum::http::{Method, StatusCode, header};
 use axum::response::IntoResponse;
 use axum::routing::get;
 use axum::{Extension, Json, Router};
 use hyper_util::rt::TokioIo;
 use hyper_util::service::TowerToHyperService;
 use reqwest::redirect::Policy;
+use serde::de::DeserializeOwned;
+use serde_json::Value;
 use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 use tokio::time::{sleep, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::{Monitor, Snapshot, metrics};
+use crate::text::{escape, shorten};
 
 /// Anyone who can reach the port may use the endpoint, so it holds few connections, and none for long.
 const MAX_CONNECTIONS: usize = 32;
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(5);
 const MAX_MESSAGE: usize = 64 << 10;
+const MAX_ANSWER: usize = 4 << 20;
 
 /// A running endpoint. Dropping this value stops the endpoint.
 pub(crate) struct Admin {
@@ -89,6 +93,8 @@ pub(crate) enum FetchError {
     Unreachable(#[source] reqwest::Error),
     #[error("what answers there is not a vpec admin endpoint")]
     NotOurs,
+    #[error("{}", escape(.0))]
+    Refused(String),
 }
 
 impl From<reqwest::Error> for FetchError {
@@ -100,19 +106,39 @@ impl From<reqwest::Error> for FetchError {
 
 /// Fetches `/status` from a running service.
 pub(crate) async fn fetch_status(address: &str) -> Result<Snapshot, FetchError> {
+    let snapshot: Snapshot = ask(address, Method::GET, "status", None).await?;
+    Some(snapshot).filter(|it| !it.role.is_empty()).ok_or(FetchError::NotOurs)
+}
+
+/// Makes one request of a running service.
+pub(crate) async fn ask<T: DeserializeOwned>(
+    address: &str,
+    method: Method,
+    route: &str,
+    body: Option<Value>,
+) -> Result<T, FetchError> {
     // reqwest wants a provider for TLS, even where it speaks none.
     #[allow(deprecated)]
     let _ = rustls::crypto::ring::default_provider().install_default();
     let client = reqwest::Client::builder().no_proxy().tls_certs_only([]).redirect(Policy::none());
-    let request = client.timeout(REQUEST_TIMEOUT).build()?.get(format!("http://{address}/status"));
+    let mut request = client
+        .timeout(REQUEST_TIMEOUT)
+        .build()?
+        .request(method, format!("http://{address}/{route}"));
+    if let Some(body) = body {
+        request = request.header(header::CONTENT_TYPE, "application/json").body(body.to_string());
+    }
     let (mut response, mut body) = (request.send().await?, Vec::new());
-    while body.len() < MAX_MESSAGE
+    while body.len() < MAX_ANSWER
         && let Some(chunk) = response.chunk().await?
     {
         body.extend(chunk);
     }
-    let snapshot = serde_json::from_slice::<Snapshot>(&body).ok();
-    snapshot.filter(|it| !it.role.is_empty()).ok_or(FetchError::NotOurs)
+    let answer: Value = serde_json::from_slice(&body).map_err(|_| FetchError::NotOurs)?;
+    match answer["message"].as_str().filter(|_| !response.status().is_success()) {
+        Some(why) => Err(FetchError::Refused(shorten(why, 500).to_string())),
+        None => serde_json::from_value(answer).map_err(|_| FetchError::NotOurs),
+    }
 }
 
 /// Of reqwest's errors only the innermost names the cause.

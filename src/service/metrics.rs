@@ -10,7 +10,7 @@ use prometheus_client::metrics::gauge::ConstGauge;
 use prometheus_client::registry::Registry;
 
 use super::senders::SenderSnapshot;
-use super::snapshot::{PathSnapshot, PathState, Snapshot};
+use super::snapshot::{AttackSnapshot, PathSnapshot, PathState, Snapshot};
 
 /// The classic text format, which every Prometheus and promtool reads.
 pub(super) fn render(snapshot: Snapshot) -> String {
@@ -74,6 +74,7 @@ impl Collector for Snapshot {
         self.encode_tunnel(&mut encoder)?;
         self.encode_live(&mut encoder)?;
         self.encode_senders(&mut encoder)?;
+        self.encode_attacks(&mut encoder)?;
         self.encode_paths(&mut encoder)
     }
 }
@@ -88,6 +89,18 @@ const PATH_COUNTERS: [PathCounter; 7] = [
     ("vpec_path_lies", "Packets and messages proved false.", |path| path.lies),
     ("vpec_path_suspicions", "Packets that may have been false.", |path| path.suspicions),
     ("vpec_path_late_blocks", "Blocks decoded without this path.", |path| path.late_blocks),
+];
+
+type AttackGauge = (&'static str, &'static str, fn(&AttackSnapshot) -> Option<f64>);
+
+const ATTACK_GAUGES: [AttackGauge; 3] = [
+    ("vpec_attack_active", "1 while the attack runs.", |it| Some(u8::from(it.active).into())),
+    ("vpec_attack_seconds_left", "The time until the attack ends, if it has an end.", |it| {
+        it.ends_in
+    }),
+    ("vpec_attack_fired", "How often the attack has touched the traffic.", |it| {
+        Some(it.fired as f64)
+    }),
 ];
 
 type SenderMetric = (&'static str, &'static str, MetricType, fn(&SenderSnapshot) -> u64);
@@ -220,6 +233,18 @@ impl Snapshot {
             ] {
                 let labels = [("path", path.as_str()), ("fate", fate)];
                 ConstCounter::new(count).encode(family.encode_family(&labels)?)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn encode_attacks(&self, encoder: &mut DescriptorEncoder<'_>) -> fmt::Result {
+        let Some(attacks) = &self.attacks else { return Ok(()) };
+        for (name, help, value) in ATTACK_GAUGES {
+            let mut family = encoder.encode_descriptor(name, help, None, MetricType::Gauge)?;
+            for (attack, value) in attacks.iter().filter_map(|it| Some((it, value(it)?))) {
+                let labels = [("id", attack.id.to_string()), ("attack", attack.name.clone())];
+                ConstGauge::new(value).encode(family.encode_family(&labels)?)?;
             }
         }
         Ok(())

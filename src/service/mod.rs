@@ -14,4 +14,6 @@ pub(crate) use connections::{Connection, ConnectionEnd};
 pub(crate) use live::{Gap, LiveSnapshot};
 pub(crate) use monitor::{Active, Backlog, Monitor};
 pub(crate) use senders::Refusal;
+#[cfg(feature = "cli")]
+pub(crate) use snapshot::{AttackSnapshot, PathSnapshot};
 pub(crate) use snapshot::{PathState, Snapshot};

@@ -8,7 +8,8 @@ use tokio::sync::broadcast;
 use super::connections::{Connection, Connections};
 use super::live::{Gap, LiveSnapshot};
 use super::senders::{Refusal, SenderSnapshot};
-use super::snapshot::{PathSnapshot, PathState, Snapshot};
+use super::snapshot::{AttackSnapshot, PathSnapshot, PathState, Snapshot};
+use crate::code::PathSet;
 use crate::link::{Link, Stats};
 use crate::sync::Lock;
 use crate::wire::control::Tally;
@@ -37,6 +38,7 @@ struct Counters {
     gaps: Option<broadcast::Sender<Gap>>,
     /// Links count these refusals themselves.
     refused_keys: Vec<Arc<AtomicU64>>,
+    attacks: Option<Box<dyn Fn() -> Vec<AttackSnapshot> + Send>>,
 }
 
 /// What a watcher has seen and has yet to deliver, or to remove.
@@ -55,6 +57,8 @@ struct PathWatch {
     /// All of the latest blocks were decoded without this path, and it has shown no sign of life since.
     /// Between senders, only this tells a receiver's dead path from an idle one.
     missed: bool,
+    /// How many sessions hear nothing on this path.
+    silent_in: usize,
     /// The state of a store's place, to which the service keeps no link.
     reported: Option<PathState>,
     last_close: Option<Instant>,
@@ -85,6 +89,7 @@ impl Monitor {
             connections: Arc::default(),
             gaps: None,
             refused_keys: Vec::new(),
+            attacks: None,
         })))
     }
 
@@ -161,27 +166,28 @@ impl Monitor {
     /// Counts a transfer as active until the guard is dropped, and then as failed or done.
     pub fn transfer(&self) -> Active {
         self.0.locked().totals.transfers_active += 1;
-        Active {
-            monitor: self.clone(),
-            seen: Tally::default(),
-            is_tunnel: false,
-            sender: None,
-            done: false,
-            is_revoked: false,
-        }
+        self.watch(SessionKind::Transfer)
     }
 
     /// Counts a tunnel's session until the guard is dropped.
     pub fn tunnel(&self) -> Active {
         self.0.locked().tunnels += 1;
-        Active {
-            monitor: self.clone(),
-            seen: Tally::default(),
-            is_tunnel: true,
-            sender: None,
-            done: false,
-            is_revoked: false,
-        }
+        self.watch(SessionKind::Tunnel)
+    }
+
+    /// Counts what a drill shows of the paths. It is no transfer, so it hides no lack of real ones.
+    pub fn drill(&self) -> Active {
+        self.watch(SessionKind::Drill)
+    }
+
+    fn watch(&self, kind: SessionKind) -> Active {
+        let (seen, silent, sender, done, is_revoked) = Default::default();
+        Active { monitor: self.clone(), kind, seen, silent, sender, done, is_revoked }
+    }
+
+    /// Has each snapshot list the attacks that `list` gives.
+    pub fn show_attacks(&self, list: impl Fn() -> Vec<AttackSnapshot> + Send + 'static) {
+        self.0.locked().attacks = Some(Box::new(list));
     }
 
     pub fn connection(&self) -> Connection {
@@ -226,6 +232,7 @@ impl Monitor {
             (snapshot.backlog, snapshot.backlog_bytes) = (Some(entries), Some(bytes));
             snapshot.backlog_seconds = Some(oldest.map_or(0, |since| since.elapsed().as_secs()));
         }
+        snapshot.attacks = counters.attacks.as_ref().map(|list| list());
         let out = snapshot.paths.iter().filter(|path| path.state.is_out()).count();
         snapshot.spare_paths = snapshot.tolerate as i64 - out as i64;
         snapshot.healthy = snapshot.spare_paths >= 0;
@@ -243,7 +250,7 @@ impl PathWatch {
             true if is_needed || self.failing || self.missed => PathState::Down,
             true if others_are_up && !within(self.last_close, CLOSING) => PathState::Down,
             true => PathState::Idle,
-            false if within(self.last_late, LATE_MEMORY) => PathState::Late,
+            false if self.silent_in > 0 || within(self.last_late, LATE_MEMORY) => PathState::Late,
             false => PathState::Up,
         }
     }
@@ -284,10 +291,18 @@ impl Drop for Tracked {
     }
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum SessionKind {
+    Transfer,
+    Tunnel,
+    Drill,
+}
+
 pub(crate) struct Active {
     monitor: Monitor,
+    kind: SessionKind,
     seen: Tally,
-    is_tunnel: bool,
+    silent: PathSet,
     sender: Option<String>,
     pub done: bool,
     /// The transfer has failed by the operator's wish, which says nothing of the service.
@@ -298,10 +313,42 @@ impl Active {
     /// Counts this under its sender too.
     pub fn of_sender(mut self, name: &str) -> Self {
         if let Some(it) = find_sender(&mut self.monitor.0.locked().totals.senders, Some(name)) {
-            *if self.is_tunnel { &mut it.tunnels } else { &mut it.transfers_active } += 1;
+            *if self.kind == SessionKind::Tunnel {
+                &mut it.tunnels
+            } else {
+                &mut it.transfers_active
+            } += 1;
             self.sender = Some(name.to_owned());
         }
         self
+    }
+
+    /// Says which paths this session hears nothing on now.
+    pub fn note_silence(&mut self, silent: PathSet) {
+        let before = std::mem::replace(&mut self.silent, silent);
+        let Counters { totals, paths, .. } = &mut *self.monitor.0.locked();
+        for (index, (path, watch)) in totals.paths.iter().zip(paths).enumerate() {
+            let (was, is) = (before.contains(index), silent.contains(index));
+            // A path without a link is told of where it is dialled.
+            if is && self.kind == SessionKind::Tunnel && watch.state(true, true) == PathState::Up {
+                tracing::warn!(
+                    path = path.path,
+                    "path {} ({}) is connected but silent, so fewer faults are tolerated",
+                    path.path,
+                    path.address
+                );
+            }
+            watch.silent_in = watch.silent_in + usize::from(is) - usize::from(was);
+        }
+    }
+
+    /// Says which paths a session that has ended did without.
+    pub fn note_missed(&self, missed: PathSet) {
+        let paths = &mut self.monitor.0.locked().paths;
+        paths
+            .iter_mut()
+            .enumerate()
+            .for_each(|(index, watch)| watch.missed |= missed.contains(index));
     }
 
     /// Adds what is new in this transfer's tally, and warns when a path starts to lie.
@@ -341,7 +388,9 @@ impl Active {
             add(&mut path.suspicions, now.suspicions, before.suspicions);
             if add(&mut path.late_blocks, now.late_blocks, before.late_blocks) {
                 // A transfer reports a late path in its summary, but a tunnel has no summary.
-                if self.is_tunnel && watch.last_late.is_none_or(|at| at.elapsed() > LIE_MEMORY) {
+                if self.kind == SessionKind::Tunnel
+                    && watch.last_late.is_none_or(|at| at.elapsed() > LIE_MEMORY)
+                {
                     tracing::warn!(
                         path = path.path,
                         "path {} ({}) is late or silent, so fewer faults are tolerated",
@@ -371,12 +420,16 @@ impl Active {
 
 impl Drop for Active {
     fn drop(&mut self) {
+        self.note_silence(PathSet::default());
+        if self.kind == SessionKind::Drill {
+            return;
+        }
         let Counters { totals, tunnels, .. } = &mut *self.monitor.0.locked();
         let mut unlisted = SenderSnapshot::default();
         let sender =
             find_sender(&mut totals.senders, self.sender.as_deref()).unwrap_or(&mut unlisted);
         // A sender that was removed and listed again has begun its counts afresh.
-        if self.is_tunnel {
+        if self.kind == SessionKind::Tunnel {
             (*tunnels, sender.tunnels) = (*tunnels - 1, sender.tunnels.saturating_sub(1));
             return;
         }

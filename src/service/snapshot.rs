@@ -1,3 +1,5 @@
+use std::time::Duration;
+
 use serde::{Deserialize, Serialize};
 
 use super::live::LiveSnapshot;
@@ -41,6 +43,37 @@ pub(crate) struct Snapshot {
     pub refused: Option<Refusals>,
     /// A receiver's senders, as its file lists them.
     pub senders: Vec<SenderSnapshot>,
+    /// Only a chaos proxy has this.
+    pub attacks: Option<Vec<AttackSnapshot>>,
+}
+
+/// An attack that a proxy has been given. Its times are in seconds.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct AttackSnapshot {
+    pub id: u64,
+    pub name: String,
+    pub paths: Vec<usize>,
+    pub direction: String,
+    pub at_once: usize,
+    pub start: f64,
+    pub length: Option<f64>,
+    pub probability: f64,
+    pub delay: f64,
+    pub rate: u64,
+    pub active: bool,
+    /// The attack's clock stands still until the first traffic.
+    pub awaits_traffic: bool,
+    pub starts_in: f64,
+    /// This is 0 once the attack is over, and `None` if it has no end.
+    pub ends_in: Option<f64>,
+    pub fired: u64,
+}
+
+impl AttackSnapshot {
+    pub fn is_over(&self) -> bool {
+        self.ends_in == Some(0.0)
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
@@ -75,6 +108,15 @@ pub(crate) struct PathSnapshot {
     pub lies: u64,
     pub suspicions: u64,
     pub late_blocks: u64,
+}
+
+impl PathSnapshot {
+    /// The bytes a second, both ways, in the `time` since an `earlier` snapshot.
+    pub fn rate_since(&self, earlier: &Self, time: Duration) -> f64 {
+        let [old, new] =
+            [earlier, self].map(|path| path.sent_bytes.saturating_add(path.received_bytes));
+        new.saturating_sub(old) as f64 / time.as_secs_f64()
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

@@ -13,6 +13,8 @@ use crate::wire::handshake::Terms;
 
 /// A path has stopped working once it has missed this many heartbeats, and two round trips.
 const MISSED_HEARTBEATS: f64 = 2.5;
+/// An idle session speaks at least every 10 s, so this covers two of its statuses.
+const MISSED_WHILE_IDLE: Duration = Duration::from_secs(15);
 /// If the session is stuck though enough paths seem to work, one of them lies. All paths are then used for this long.
 const ALL_PATHS: Duration = Duration::from_secs(10);
 
@@ -97,6 +99,14 @@ impl Roster {
 
     pub fn take_call(&mut self, path: usize) -> bool {
         std::mem::take(&mut self.each[path].owes_call)
+    }
+
+    /// The paths in use that have stopped, or have missed the statuses that an idle peer has sent on others.
+    pub fn silent(&self, paths: &Paths) -> PathSet {
+        let heard_at = |path: usize| paths[path].heard_at.max(Some(self.each[path].awaited_since));
+        let newest = paths.iter().filter_map(|path| path.heard_at).max();
+        let has_missed = |path: &usize| heard_at(*path).map(|at| at + MISSED_WHILE_IDLE) < newest;
+        (self.duty.down | self.duty.in_use.iter().filter(has_missed).collect()) & self.duty.in_use
     }
 
     /// Chooses the paths afresh, and returns when that choice may next change by itself.

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use crate::code::PathSet;
 use crate::runtime::Driver;
 use crate::session::{Application, Carriage, Session};
 use crate::wire::control::Tally;
@@ -24,6 +25,8 @@ pub(crate) struct Report {
     pub receipt: Receipt,
     pub tally: Tally,
     pub is_bonded: bool,
+    /// The paths in use that carried nothing, or had stopped by the end.
+    pub silent: PathSet,
     /// The frames on all paths, in both directions, without the links' own bytes.
     pub wire_bytes: u64,
     pub elapsed: Duration,
@@ -37,7 +40,8 @@ impl Report {
     pub fn new(driver: &Driver<Files>, receipt: Receipt) -> Self {
         let (tally, wire_bytes) = (driver.look(Session::tally), driver.wire_bytes());
         let (is_bonded, elapsed) = (driver.look(Session::is_bonded), driver.started.elapsed());
-        Self { receipt, tally, is_bonded, wire_bytes, elapsed, ..Self::default() }
+        let silent = driver.look(|it| it.silent() | it.unheard());
+        Self { receipt, tally, is_bonded, silent, wire_bytes, elapsed, ..Self::default() }
     }
 
     /// Whether a source file may be removed on the word of this report.

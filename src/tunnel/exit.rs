@@ -28,7 +28,7 @@ use crate::wire::control::bounded;
 
 pub(crate) struct Exit {
     pub server: Arc<Server>,
-    timeout: Duration,
+    pub timeout: Duration,
     /// How long open streams have to end when the exit is stopped.
     grace: Duration,
     failures: Mutex<ThrottledLog>,
@@ -188,6 +188,17 @@ impl Request {
             (_, Some(_)) => Err(NotPermitted::ForThisSender(label)),
             (_, None) => Err(NotPermitted::ForAnyone(label)),
         }
+    }
+
+    pub fn is_for_echo(&self) -> bool {
+        self.label == Target::echo(matches!(self.ask, Ask::Datagrams(_))).to_string()
+    }
+
+    /// Sends back all that comes. A stream that fails is reset as it is dropped.
+    pub async fn echo(self) -> std::io::Result<()> {
+        let (mut reader, mut writer) = tokio::io::split(self.accept());
+        tokio::io::copy(&mut reader, &mut writer).await?;
+        reader.unsplit(writer).deliver().await
     }
 
     /// Whether a permit names the target's host itself, as it must for a broadcast.

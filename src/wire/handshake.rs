@@ -67,6 +67,8 @@ pub(crate) enum Purpose {
     Tunnel,
     /// Nothing: each path that carries the hello gets an answer at once, and no session begins.
     Ping,
+    /// Blocks that the receiver only hashes. A metadata block ends them.
+    Drill,
 }
 
 impl Terms {

@@ -32,6 +32,8 @@ pub(crate) struct Receipt {
     pub vanished_entries: u64,
     /// How many entries were not deleted, because of the limit on deletions.
     pub spared_entries: u64,
+    /// The hash of a drill's data, which is not stored.
+    pub hash: Option<[u8; 32]>,
     /// Nothing was stored, and the counts say what would have been.
     /// Each end knows this itself, so it is not sent.
     #[serde(skip)]
@@ -58,6 +60,19 @@ impl Receipt {
     /// Whether everything was delivered, with no erasure.
     pub fn is_whole(&self) -> bool {
         self.failure.is_none() && self.failed_entries == 0 && self.erased_bytes == 0
+    }
+
+    /// Adds what an earlier listing of the same tree has deleted, and the trouble that only that one met.
+    pub fn after(mut self, first: Self) -> Self {
+        let news: Vec<_> = first.notices.iter().filter(|it| !self.notices.contains(it)).collect();
+        news.into_iter().for_each(|text| self.notice(text));
+        Self {
+            deleted_entries: first.deleted_entries + self.deleted_entries,
+            spared_entries: first.spared_entries + self.spared_entries,
+            failed_entries: first.failed_entries.max(self.failed_entries),
+            first_failed_entry: self.first_failed_entry.or(first.first_failed_entry),
+            ..self
+        }
     }
 
     pub fn notice(&mut self, text: &str) {

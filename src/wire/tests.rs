@@ -81,6 +81,7 @@ fn vectors() -> Vec<(&'static str, Vec<u8>)> {
         listed_bytes: 7,
         vanished_entries: 8,
         spared_entries: 9,
+        hash: None,
         is_dry_run: false,
     });
     let question = audit::Question { block: 7, key: [5; 16] };

@@ -39,10 +39,13 @@ fn number(event: &Value, field: &str) -> u64 {
 /// The attacks that `--help` lists.
 fn attack_names() -> Vec<String> {
     let site = Site::empty();
-    let help = site.run("chaos --help").exits(0).stdout();
+    let help = site.run("drill --help").exits(0).stdout();
     let list =
         String::from_utf8(help).unwrap().split("attacked paths do:\n").nth(1).unwrap().to_owned();
-    list.lines().filter_map(|line| Some(line.split_whitespace().next()?.to_owned())).collect()
+    list.lines()
+        .take_while(|line| !line.is_empty())
+        .filter_map(|line| Some(line.split_whitespace().next()?.to_owned()))
+        .collect()
 }
 
 #[test]
@@ -102,7 +105,10 @@ fn beyond_t_paths_every_attack_ends_in_an_identical_file_or_a_clear_failure() {
     events.retain(|event| event["pure"] == false && event["attack"] != "none");
     assert_eq!(events.len(), 2 * (attack_names().len() - 1));
     for event in events {
-        assert!(event["passed"] == true && event["wrong_bytes"] == 0, "{event}");
+        // An attack on two of three paths can keep the ends from meeting, and then has tested nothing.
+        let never_met =
+            event["breaches"] == json!(["the two ends never met, so nothing was tested"]);
+        assert!((event["passed"] == true || never_met) && event["wrong_bytes"] == 0, "{event}");
         assert_eq!(event["within_budget"], false);
         match event["failure"].as_str() {
             Some(why) => assert!(why.contains("no progress for 5s: "), "{event}"),
@@ -268,9 +274,12 @@ fn the_table_fits_80_columns_and_gives_each_run_its_own_blame() {
     drill.signal("INT").exits(1);
     assert!(text.lines().all(|line| line.len() <= 80), "{text}");
     let flip: Vec<_> = text.lines().skip_while(|line| !line.starts_with("flip on 1")).collect();
-    assert!(flip[0].contains("default  identical"), "{text}");
+    assert!(flip[0].contains("default        identical"), "{text}");
     let pure = flip.iter().find(|line| line.contains("--pure")).unwrap();
-    assert!(pure.contains("identical      1 lied"), "{text}");
+    assert!(
+        pure.contains("identical") && pure.contains("B/s") && pure.ends_with("1 lied"),
+        "{text}"
+    );
 }
 
 #[test]
@@ -287,4 +296,30 @@ fn the_promises_hold_with_a_receiver_that_dials() {
     {
         drills(&format!("--receiver-dials {words}"));
     }
+}
+
+#[test]
+fn a_connection_outlasts_attacks_within_the_budget_and_is_reset_beyond_it() {
+    for mode in ["", "--bond"] {
+        let events = drills(&format!("--carry tunnel --attack flip,silent,reset {mode}"));
+        assert_eq!(Vec::from_iter(events.iter().map(|it| number(it, "missing_bytes"))), [0; 3]);
+    }
+    let cut = drill("--carry tunnel --attack flip --on 1,2 --timeout 3s");
+    assert!(cut["failure"].is_string() && number(&cut, "missing_bytes") > 0, "{cut}");
+}
+
+#[test]
+fn a_gate_fails_what_is_untested_undelivered_slow_or_late() {
+    let site = Site::empty();
+    for (words, breach) in [
+        ("blackhole --on 1,2,3 --timeout 1s", "nothing was tested"),
+        ("flip --on 1,2 --timeout 2s --must-deliver", "were not delivered"),
+        ("flip --link-rate 40Mbit --min-rate 100Mbit", "below --min-rate"),
+        ("flip --carry tunnel --link-delay 30ms --max-delay 20ms", "at most 20ms"),
+    ] {
+        let event = site.run(&format!("drill --attack {words}")).exits(1).event("drill");
+        assert!(event["breaches"].to_string().contains(breach), "{event}");
+    }
+    site.run("drill --attack flip --must-deliver --min-rate 100kbit --link-delay 1ms,2ms,30ms --report r.html").exits(0);
+    assert!(site.text("r.html").contains("path 3 has no limit, a round trip of 30 ms and 0% loss"));
 }

@@ -5,9 +5,12 @@ extern crate test_attribute;
 
 #[path = "../common/mod.rs"]
 mod common;
+mod control;
+mod deployed;
 mod drill;
 mod links;
 mod proxy;
+mod truth;
 mod usage;
 
 use common::harness::main;

@@ -35,6 +35,9 @@ fn bad_arguments() {
         (&format!("{one} --attack forge"), "at least 2 relays"),
         (&format!("{one} -c keys/relay-1.toml --attack flip"), "same path"),
         (&format!("{one} -c keys/relay-2.toml --attack worst-case"), "vpec drill"),
+        (&format!("{one} -c keys/relay-2.toml --attack broken-hash"), "vpec drill"),
+        ("drill --carry udp --min-rate 1MB", "is for --carry files"),
+        ("attack add delay --delay 200 --admin 1", "give a unit"),
         ("chaos -c keys/sender.toml --attack flip", "needs \"relay\""),
     ] {
         refused(&site, words, cause);
@@ -61,6 +64,10 @@ fn bad_scenarios() {
         (
             "[[attack]]\nname = 'flip'\nlenght = '1s'",
             "line 3: unknown key `lenght`; the nearest valid key is `length`",
+        ),
+        (
+            "[[attack]]\nname = 'flip'\nduration = '1s'",
+            "the keys here are: name, paths, at_once, direction, from_now, start, length",
         ),
         ("[[attack]]\nname = 'flip'\nstart = 'soon'", "line 3"),
         ("[[attack]]\nname = 'flip'\n[[attack]]\nname = 'loss'\npaths = [4]", "attack 2: path 4"),

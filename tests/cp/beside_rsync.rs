@@ -307,8 +307,8 @@ fn blur_items(case: &Case, items: &BTreeSet<String>, before: &Tree) -> BTreeSet<
     };
     // With --mkpath, rsync makes the destination first, and then finds it there.
     let is_change = |item: &String| {
-        !(item.starts_with(['.', 'c']) && &item[2..11] == ".........")
-            && !(case.has("--mkpath") && item.ends_with(" ./"))
+        !(item.starts_with(['.', 'c']) && &item[2..11] == "........."
+            || case.has("--mkpath") && item.ends_with(" ./"))
     };
     without_folder_times(case, items)
         .into_iter()

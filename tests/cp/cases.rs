@@ -54,6 +54,8 @@ const AT_ODDS: &[(&str, &str)] = &[
     // Where the group is not kept, vpec narrows the mask of an access list.
     ("--no-g", "-A"),
     ("--no-p", "-A"),
+    // rsync gives an existing folder its set-gid bit before it fills it, and vpec after.
+    ("--no-g", "--chmod=Dg+s"),
     // Without -p, rsync still gives some folders the source's mode for -X, and a copy the mode of a snapshot's file.
     ("--no-p", "-X"),
     ("--no-p", "--link-dest"),
@@ -168,6 +170,7 @@ impl Case {
         for (flag, needs) in [
             ("-H", "-p -o -g"),
             ("-A", "-g"),
+            ("--chmod=Dg+s", "-g"),
             ("-X", "-p"),
             ("--link-dest", "-p"),
             ("--remove-source-files", "-o -g"),

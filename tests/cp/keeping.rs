@@ -276,3 +276,43 @@ fn no_rule_has_a_backup_deleted_by_the_run_that_makes_it() {
     site.run("cp -ab --delete-excluded src/ dst").exits(0);
     assert_eq!([site.text("dst/a~"), site.text("dst/b~")], ["old\n", "old\n"]);
 }
+
+#[test]
+fn a_backup_takes_no_name_of_the_sources_and_replaces_an_earlier_folder() {
+    let site = Site::empty();
+    sh(&site, "mkdir -p src dst attic/b/c; echo mine >src/a~; echo stray >dst/a");
+    site.run("cp -ab --delete src/ dst").exits(0);
+    assert_eq!([site.text("dst/a~"), site.text("dst/a~~")], ["mine\n", "stray\n"]);
+    site.write("dst/b", "file");
+    site.run("cp -a --delete --backup-dir=../attic src/ dst").exits(0);
+    assert_eq!(site.text("attic/b"), "file");
+}
+
+#[test]
+fn overwriting_spares_snapshots_and_keeps_a_backup_after_an_ordinary_run_was_killed() {
+    let site = Site::empty();
+    site.write("src/f", "one");
+    site.run("cp -a src/ monday").exits(0);
+    site.run("cp -a --link-dest=../monday src/ tuesday").exits(0);
+    site.write("src/f", "second");
+    site.run("cp -a --inplace --link-dest=../monday src/ tuesday").exits(0);
+    assert_eq!([site.text("monday/f"), site.text("tuesday/f")], ["one", "second"]);
+
+    site.write("src/f", crate::common::random_bytes(1, 900_000));
+    let mut slow = site.run("cp -ab --bwlimit=50 src/ monday");
+    crate::common::wait_for("a leftover", || {
+        sh(&site, "find monday -name '.vpec-*' -size +0").pop()
+    });
+    sh(&site, &format!("kill -KILL $(cat /proc/{}/task/*/children)", slow.child.id()));
+    slow.kill();
+    site.run("cp -ab --inplace src/ monday").exits(0);
+    assert_eq!(site.text("monday/f~"), "one");
+}
+
+#[test]
+fn deleting_first_fails_as_deleting_last_does() {
+    let site = Site::empty();
+    sh(&site, "mkdir src empty dst; touch src/a dst/1 dst/2 dst/3");
+    site.run("cp -a --delete-before empty/ dst").exits(1).says("--allow-empty-source");
+    site.run("cp -a --delete-before --max-delete=1 src/ dst").exits(1).says("--max-delete");
+}

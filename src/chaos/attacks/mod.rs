@@ -148,6 +148,17 @@ impl Attack {
         context.targets.contains(context.path()) || self.needs.contains(&Need::AllPaths)
     }
 
+    /// Whether the attack needs the sender's data to be chosen, or the receiver's hash to be broken.
+    pub fn needs_own_ends(&self) -> bool {
+        self.needs.iter().any(|need| matches!(need, Need::ChosenSource | Need::BrokenFingerprint))
+    }
+
+    /// Whether the attack spoils or withholds every packet that it meets, so that the ends must notice it.
+    pub fn is_evident(&self) -> bool {
+        ["flip", "substitute", "header", "truncate", "silent", "false-receipt", "blackhole"]
+            .contains(&self.name)
+    }
+
     pub(super) fn is_on_datagrams(&self) -> bool {
         matches!(self.act, Act::Datagrams(_))
     }

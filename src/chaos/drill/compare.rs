@@ -7,6 +7,7 @@ use std::os::unix::fs::FileExt;
 use std::path::Path;
 
 use crate::files::map::{MAP_SUFFIX, PARTIAL_SUFFIX};
+use crate::wire::receipt::Receipt;
 
 const CHUNK: u64 = 1 << 20;
 
@@ -22,6 +23,18 @@ pub(crate) struct Delivery {
 }
 
 impl Delivery {
+    /// What became of data that the receiver has only hashed.
+    pub(super) fn by_hash(source_len: u64, hash: [u8; 32], receipt: &Receipt) -> Self {
+        let is_named = receipt.failure.is_none();
+        let wrong_bytes = if is_named && receipt.hash != Some(hash) { source_len } else { 0 };
+        Self {
+            source_len,
+            is_named,
+            wrong_bytes,
+            gaps: Vec::from_iter((!is_named).then_some(0..source_len)),
+        }
+    }
+
     pub(super) fn inspect(source: &Path, folder: &Path) -> io::Result<Self> {
         let truth = File::open(source)?;
         let source_len = truth.metadata()?.len();

@@ -1,26 +1,22 @@
-//! Sends numbered datagrams through a tunnel, and compares what comes out with them.
+//! Sends numbered datagrams through a tunnel, and compares what comes back with them.
 
 use std::io;
-use std::net::{Ipv4Addr, SocketAddr};
+use std::net::Ipv4Addr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::net::UdpSocket;
-use tokio::time::{Instant, sleep, sleep_until, timeout};
+use tokio::time::{Instant, sleep, sleep_until};
 use tokio_util::task::AbortOnDropHandle;
 
+use super::carried::Echo;
 use super::compare::Delivery;
 use super::plan::Plan;
 use crate::chaos::random::{noise, seeded};
-use crate::config::{SenderConfig, Target};
+use crate::config::Target;
 use crate::link::Tuning;
 use crate::live::LiveEntrance;
-use crate::runtime::Client;
-use crate::session::Session;
-use crate::transfer::Report;
 use crate::tunnel::Entrance;
-use crate::wire::handshake::Terms;
-use crate::wire::receipt::Receipt;
 
 /// Datagrams as long as video's, at 4 Mbit/s.
 const LEN: usize = 1316;
@@ -28,8 +24,6 @@ const GAP: Duration = Duration::from_micros(2500);
 const USUAL_LENGTH: Duration = Duration::from_secs(3);
 /// Long enough for many repeats, even on a busy machine.
 const LATENCY: Duration = Duration::from_secs(3);
-/// How long the stream waits for its links. Some attacks keep one from ever coming up.
-const CONNECTING: Duration = Duration::from_secs(1);
 
 impl Plan {
     fn datagrams(&self) -> u32 {
@@ -46,83 +40,49 @@ impl Plan {
     }
 }
 
-/// The socket that the receiver sends the datagrams to.
-pub(super) struct Sink {
-    socket: UdpSocket,
-    pub target: Target,
-}
-
-impl Sink {
-    pub async fn open() -> io::Result<Self> {
-        let socket = UdpSocket::bind((Ipv4Addr::LOCALHOST, 0)).await?;
-        socket2::SockRef::from(&socket)
-            .set_recv_buffer_size(Tuning::default().socket_buffer as usize)?;
-        let target = format!("udp:{}", socket.local_addr()?).parse().map_err(io::Error::other)?;
-        Ok(Self { socket, target })
-    }
-
-    /// Runs the plan's stream. `on_datagram` is given the length of each datagram that comes.
-    pub async fn carry(
-        &self,
-        plan: &Plan,
-        sender: SenderConfig,
-        on_datagram: &(dyn Fn(usize) + Send + Sync),
-    ) -> io::Result<(Report, Delivery)> {
-        let (terms, began) =
-            (Terms::tunnel(sender.params, plan.timeout, plan.bond), Instant::now());
-        let entrance = Arc::new(Entrance::new(Client::new("tunnel", sender), terms));
-        let mut forward = LiveEntrance::new(entrance.clone(), &self.target, LATENCY);
-        let port = forward.listen((Ipv4Addr::LOCALHOST, 0).into(), None)?;
-        let _ = timeout(CONNECTING, entrance.client.connect_all()).await;
-        let (forward, tunnel) = (Arc::new(forward), entrance.tunnel());
-        let _carrying = AbortOnDropHandle::new(tokio::spawn(forward.clone().run()));
-        let mut arrivals = Arrivals::new(plan);
-        let streaming = async {
-            forward.answered().await;
-            tokio::select! {
-                sent = send(plan, port) => sent,
-                taken = self.take(&mut arrivals, on_datagram) => taken,
+/// Runs the plan's stream. `on_datagram` is given the length of each datagram that comes back.
+pub(super) async fn carry(
+    plan: &Plan,
+    entrance: &Arc<Entrance>,
+    on_datagram: &(dyn Fn(usize) + Send + Sync),
+) -> io::Result<Echo> {
+    let mut forward = LiveEntrance::new(entrance.clone(), &Target::echo(true), LATENCY);
+    let socket = UdpSocket::bind((Ipv4Addr::LOCALHOST, 0)).await?;
+    socket2::SockRef::from(&socket)
+        .set_recv_buffer_size(Tuning::default().socket_buffer as usize)?;
+    socket.connect(forward.listen((Ipv4Addr::LOCALHOST, 0).into(), None)?).await?;
+    let (forward, tunnel) = (Arc::new(forward), entrance.tunnel());
+    let _carrying = AbortOnDropHandle::new(tokio::spawn(forward.clone().run()));
+    let (mut arrivals, mut longest_delay) = (Arrivals::new(plan), Duration::ZERO);
+    let streaming = async {
+        forward.answered().await;
+        let (start, mut buffer) = (Instant::now(), [0; 2 * LEN]);
+        let taking = async {
+            while arrivals.next < plan.datagrams() {
+                let len = socket.recv(&mut buffer).await?;
+                arrivals.add(&buffer[..len]);
+                longest_delay =
+                    longest_delay.max((start + GAP * arrivals.next.saturating_sub(1)).elapsed());
+                on_datagram(len);
             }
+            Ok(())
         };
-        let receipt = tokio::select! {
-            streamed = streaming => streamed.map(|()| Receipt::default())?,
-            why = tunnel.ended() => Receipt::failed(&why.to_string()),
-        };
-        let report = Report {
-            receipt,
-            tally: tunnel.driver.look(Session::tally),
-            is_bonded: terms.is_bonded,
-            wire_bytes: tunnel.driver.wire_bytes(),
-            elapsed: began.elapsed(),
-            ..Report::default()
-        };
-        entrance.close(Duration::ZERO).await;
-        Ok((report, arrivals.finish()))
-    }
-
-    async fn take(
-        &self,
-        arrivals: &mut Arrivals<'_>,
-        on_datagram: impl Fn(usize),
-    ) -> io::Result<()> {
-        let mut buffer = [0; 2 * LEN];
-        while arrivals.next < arrivals.plan.datagrams() {
-            let len = self.socket.recv(&mut buffer).await?;
-            arrivals.add(&buffer[..len]);
-            on_datagram(len);
-        }
-        Ok(())
-    }
+        tokio::select! { sent = send(plan, &socket, start) => sent, taken = taking => taken }
+    };
+    let failure = tokio::select! {
+        streamed = streaming => streamed.map(|()| None)?,
+        why = tunnel.ended() => Some(why.to_string()),
+    };
+    Ok(Echo { delivery: arrivals.finish(), longest_delay, failure })
 }
 
-/// Returns once the last datagram can no longer come.
-async fn send(plan: &Plan, port: SocketAddr) -> io::Result<()> {
-    let (socket, start) = (UdpSocket::bind((Ipv4Addr::LOCALHOST, 0)).await?, Instant::now());
+/// Returns once the last datagram can no longer come back.
+async fn send(plan: &Plan, socket: &UdpSocket, start: Instant) -> io::Result<()> {
     for number in 0..plan.datagrams() {
         sleep_until(start + GAP * number).await;
-        socket.send_to(&plan.datagram(number), port).await?;
+        socket.send(&plan.datagram(number)).await?;
     }
-    sleep(LATENCY * 2).await;
+    sleep(LATENCY * 2 + Duration::from_secs(1)).await;
     Ok(())
 }
 

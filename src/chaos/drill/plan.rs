@@ -17,10 +17,33 @@ const LOSS: f64 = 0.02;
 pub(crate) enum Cargo {
     #[default]
     Files,
+    /// A connection through a tunnel.
+    Tunnel,
+    /// A stream of datagrams through a tunnel.
     Udp,
 }
 
-/// One transfer, or one stream of datagrams, under attack.
+impl Cargo {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Files => "files",
+            Self::Tunnel => "tunnel",
+            Self::Udp => "udp",
+        }
+    }
+}
+
+/// What the user asks of every run, beside the promises.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Gate {
+    pub must_deliver: bool,
+    /// In bytes a second, for files.
+    pub min_rate: Option<u64>,
+    /// For a tunnel's connection and for datagrams, there and back.
+    pub max_delay: Option<Duration>,
+}
+
+/// One transfer, one connection or one stream of datagrams, under attack.
 #[derive(Clone)]
 pub(crate) struct Plan {
     /// The attack's name, or "scenario".
@@ -41,6 +64,9 @@ pub(crate) struct Plan {
     pub links: Vec<Shape>,
     pub transport: Transport,
     pub receiver_dials: bool,
+    /// The ends and the proxies are the user's own, so the drill sees only what the sender does.
+    pub is_deployed: bool,
+    pub gate: Gate,
 }
 
 impl Plan {
@@ -51,8 +77,11 @@ impl Plan {
 
     /// The user's links or, for datagrams, links that lose some. The attacks then meet repeats too, and the
     /// attacked paths are the nearest, so that bonded datagrams try them first.
-    pub(super) fn shapes(&self) -> Vec<Shape> {
-        if self.cargo == Cargo::Files || self.transport == Transport::Tcp || !self.links.is_empty()
+    pub fn shapes(&self) -> Vec<Shape> {
+        if self.cargo != Cargo::Udp
+            || self.is_deployed
+            || self.transport == Transport::Tcp
+            || !self.links.is_empty()
         {
             return self.links.clone();
         }

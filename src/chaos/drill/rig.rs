@@ -12,18 +12,19 @@ use tokio::task::block_in_place as on_disk;
 use tokio::time::timeout;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
+use super::carried::{CONNECTING, carry};
 use super::compare::Delivery;
-use super::datagrams::Sink;
 use super::error::DrillError;
 use super::observations::Observations;
 use super::plan::{Cargo, Plan};
 use super::shaper::Shaper;
+use super::timeline;
 use super::verdict::Run;
 use crate::chaos::adversary::Adversary;
 use crate::chaos::attacks::Need;
 use crate::chaos::proxy::Proxy;
 use crate::chaos::rules::Order;
-use crate::config::{Inlet, Permit, ReceiverConfig, RelayConfig, SenderConfig};
+use crate::config::{Inlet, ReceiverConfig, RelayConfig, SenderConfig};
 use crate::files::Filter;
 use crate::files::source::{FileOptions, Roots};
 use crate::link::{DialSpec, ListenSpec, PublicKey, Transport, WaitSpec};
@@ -45,8 +46,6 @@ use crate::wire::sync::SyncOptions;
 const GRACE: Duration = Duration::from_secs(5);
 /// How long after both time-outs an end counts as hung. Syncing a large file may take a while.
 const HANG: Duration = Duration::from_secs(60);
-/// How long a bonded transfer waits for its links. Some attacks keep one from ever coming up.
-const CONNECTING: Duration = Duration::from_secs(1);
 /// The length of the transfer that goes first, for an attack that needs one.
 const EARLIER_BLOCKS: usize = 2;
 
@@ -59,35 +58,25 @@ pub(super) async fn run(plan: Plan, folder: PathBuf, on_block: OnBlock) -> Resul
     let adversary = Adversary::new(params, params.all_paths(), plan.paths_on_tcp(), plan.seed);
     match plan.cargo {
         Cargo::Files => send_file(plan, adversary, folder, on_block).await,
-        Cargo::Udp => send_datagrams(plan, &adversary, &folder, on_block).await,
+        Cargo::Tunnel | Cargo::Udp => use_tunnel(plan, &adversary, &folder, on_block).await,
     }
 }
 
-async fn send_datagrams(
+async fn use_tunnel(
     plan: Plan,
     adversary: &Arc<Adversary>,
     folder: &Path,
-    on_datagram: OnBlock,
+    on_block: OnBlock,
 ) -> Result<Run, DrillError> {
-    let sink = Sink::open().await.map_err(DrillError::Socket)?;
-    let permit = sink.target.to_string().parse().map_err(io::Error::other)?;
-    let rig = Rig::new(&plan, adversary, folder, Arc::new(|_| ()), &[permit])?;
+    let rig = Rig::new(&plan, adversary, folder, Arc::new(|_| ()))?;
     let rules = plan.orders.iter().map(|order| adversary.take(*order));
     let rules = rules.collect::<Result<Vec<_>, _>>()?;
-    let carried = sink.carry(&plan, rig.sender.clone(), &*on_datagram).await;
-    let (sender, delivery) = carried.map_err(DrillError::Socket)?;
-    drop(rig);
-    Ok(Run {
-        // A tunnel's tally holds what both ends have seen.
-        receiver: sender.clone(),
-        fired: rules.iter().map(|rule| rule.fired()).collect(),
-        liars: adversary.record.liars(),
-        observed: Observations::default(),
-        is_hung: false,
-        plan,
-        sender,
-        delivery,
-    })
+    let client = Client::new("tunnel", rig.sender.clone());
+    let (run, timeline) =
+        timeline::record(&rig.monitor, carry(plan.clone(), &client, &on_block)).await;
+    let (fired, liars) =
+        (rules.iter().map(|rule| rule.fired()).collect(), adversary.record.liars());
+    Ok(Run { fired, liars, timeline, ..run.map_err(DrillError::Socket)? })
 }
 
 async fn send_file(
@@ -108,7 +97,7 @@ async fn send_file(
             }
         })
     };
-    let rig = Rig::new(&plan, &adversary, &out, observer, &[])?;
+    let rig = Rig::new(&plan, &adversary, &out, observer)?;
     if let Some(order) = plan.needing(Need::EarlierTransfer) {
         let always = Order { start: Duration::ZERO, length: None, probability: 1.0, ..*order };
         adversary.take(always)?;
@@ -125,10 +114,14 @@ async fn send_file(
     }
     let rules = plan.orders.iter().map(|order| adversary.take(*order));
     let rules = rules.collect::<Result<Vec<_>, _>>()?;
-    let (sender, receiver) = tokio::select! {
-        reports = rig.transfer(&source, plan.pace()) => reports.map(|(sent, got)| (Some(sent), got))?,
-        () = standstill(&observed, &plan) => (None, None),
+    let transferring = async {
+        tokio::select! {
+            reports = rig.transfer(&source, plan.pace()) => reports.map(|(sent, got)| (Some(sent), got)),
+            () = standstill(&observed, &plan) => Ok((None, None)),
+        }
     };
+    let (reports, timeline) = timeline::record(&rig.monitor, transferring).await;
+    let (sender, receiver) = reports?;
     let is_receiving = rig.monitor.snapshot().transfers_active > 0;
     drop(rig);
 
@@ -147,10 +140,23 @@ async fn send_file(
         (rules.iter().map(|rule| rule.fired()).collect(), adversary.record.liars());
     let observed = take(&mut *observed.locked());
     let is_hung = sender.is_none() || receiver.is_none() && is_receiving;
+    let has_begun = is_hung || receiver.is_some();
     let why = if is_hung { "nothing" } else { "nothing, since the transfer never began there" };
     let silence = || Report { receipt: Receipt::failed(why), ..Report::default() };
     let (sender, receiver) = (sender.unwrap_or_else(silence), receiver.unwrap_or_else(silence));
-    Ok(Run { plan, sender, receiver, is_hung, delivery, observed, fired, liars })
+    Ok(Run {
+        plan,
+        sender,
+        receiver,
+        has_begun,
+        is_hung,
+        delivery,
+        observed,
+        fired,
+        liars,
+        longest_delay: None,
+        timeline,
+    })
 }
 
 /// Returns once no block has been decoded for so long that both ends should have given up.
@@ -204,7 +210,6 @@ impl<'a> Rig<'a> {
         adversary: &Arc<Adversary>,
         out: &Path,
         observer: Observer,
-        permits: &[Permit],
     ) -> Result<Self, DrillError> {
         let (params, secret) = (adversary.params, Secret::generate());
         let hops = || -> Vec<Hop> { (0..params.paths()).map(|_| Hop::new()).collect() };
@@ -217,7 +222,7 @@ impl<'a> Rig<'a> {
                 ..ReceiveOptions::new(Destination::Folder(out.to_owned()), plan.timeout)
             };
             let config = ReceiverConfig::for_one_sender(params, paths, "drill", secret.clone());
-            Receiver::bind(config, options, permits)
+            Receiver::bind(config, options, &[])
         };
         let mut shapers = Vec::new();
         let mut shaped = |mut addresses: Vec<String>| {

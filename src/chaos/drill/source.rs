@@ -29,6 +29,7 @@ impl Plan {
     pub fn source_len(&self) -> u64 {
         match &self.file {
             _ if self.cargo == Cargo::Udp => self.stream_len(),
+            _ if self.cargo == Cargo::Tunnel => self.connection_len(),
             Some(file) => file.metadata().map_or(0, |metadata| metadata.len()),
             None => {
                 self.blocks() * self.code.block_len() as u64 + (self.tail() + self.moved()) as u64
@@ -74,10 +75,11 @@ impl Plan {
     }
 
     /// The time until the last timed attack ends, if any attack has a start or a length.
-    pub(super) fn span(&self) -> Option<Duration> {
+    pub fn span(&self) -> Option<Duration> {
         let timed = self.orders.iter().filter(|o| !o.start.is_zero() || o.length.is_some());
         let end = timed.map(|order| order.start + order.length.unwrap_or(OPEN_END)).max();
-        end.filter(|end| !end.is_zero())
+        // A deployed drill's attacks have a length only so that they cannot outlive it.
+        end.filter(|end| !end.is_zero() && !self.is_deployed)
     }
 
     fn blocks(&self) -> u64 {

@@ -1,9 +1,15 @@
 //! Judges a run by the promises.
 
+use std::time::Duration;
+
+use bytesize::ByteSize;
+
 use super::compare::Delivery;
 use super::observations::{Decoding, Observations};
-use super::plan::{Cargo, Plan};
+use super::plan::{Cargo, Gate, Plan};
+use super::timeline::Moment;
 use crate::chaos::attacks::{Need, Reach};
+use crate::chaos::rules::{Order, Ways};
 use crate::code::PathSet;
 use crate::transfer::Report;
 
@@ -12,14 +18,19 @@ pub(crate) struct Run {
     pub plan: Plan,
     pub sender: Report,
     pub receiver: Report,
+    /// Whether the two ends ever met.
+    pub has_begun: bool,
     /// Whether an end took part in the transfer, and then never gave a result.
     pub is_hung: bool,
     pub delivery: Delivery,
     pub observed: Observations,
     /// For each order, how often it really did something.
     pub fired: Vec<u64>,
-    /// The paths that really sent anything false.
+    /// The paths that really sent anything false or, in a deployed drill, were told to.
     pub liars: PathSet,
+    /// The longest that a message or a datagram took, there and back.
+    pub longest_delay: Option<Duration>,
+    pub timeline: Vec<Moment>,
 }
 
 /// A promise that was broken, or a drill that proved nothing.
@@ -32,6 +43,18 @@ pub(crate) enum Breach {
          is not all alike, a probability above 0, and time to meet those blocks"
     )]
     NeverFired(usize, &'static str),
+    #[error("the receiver's hash is not that of the data, so it has let wrong bytes through")]
+    WrongHash,
+    #[error("the two ends never met, so nothing was tested")]
+    NeverBegan,
+    #[error("neither end noticed the attack on path {0}")]
+    Unnoticed(PathSet),
+    #[error("{0} bytes were not delivered, and --must-deliver was given")]
+    Undelivered(u64),
+    #[error("it ran at {}/s, which is below --min-rate", ByteSize(*.0).display().si())]
+    TooSlow(u64),
+    #[error("an echo took {0:.1?}, where at most {1:?} is allowed")]
+    TooLate(Duration, Duration),
     #[error("the {0} failed with at most T paths attacked: {1}")]
     Failed(&'static str, String),
     #[error("the {0} reported {1} bytes erased, but {2} are missing from the disk")]
@@ -65,14 +88,41 @@ pub(crate) enum Breach {
 }
 
 impl Run {
+    /// A run of which the drill has seen only the sender's side. A session's tally holds what both ends saw.
+    pub(super) fn seen_by_sender(
+        plan: Plan,
+        sender: Report,
+        delivery: Delivery,
+        has_begun: bool,
+    ) -> Self {
+        let (is_hung, observed, fired, longest_delay, timeline) = Default::default();
+        let (receiver, liars) = (sender.clone(), plan.paths());
+        Self {
+            plan,
+            sender,
+            receiver,
+            has_begun,
+            is_hung,
+            delivery,
+            observed,
+            fired,
+            liars,
+            longest_delay,
+            timeline,
+        }
+    }
+
     /// Every breach in this run. There are none if the drill passed.
     pub fn breaches(&self) -> Vec<Breach> {
         let orders = (1..).zip(&self.plan.orders).zip(&self.fired);
-        let idle = orders
-            .filter(|((_, order), fired)| **fired == 0 && order.attack.reach != Reach::Nowhere);
+        let idle = orders.filter(|((_, order), fired)| {
+            **fired == 0 && order.attack.reach != Reach::Nowhere && !self.was_avoided()
+        });
         let mut found: Vec<_> = idle
             .map(|((number, order), _)| Breach::NeverFired(number, order.attack.name))
             .collect();
+        found.extend((!self.has_begun).then_some(Breach::NeverBegan));
+        self.check_gate(&mut found);
         if self.has_promise() {
             self.check_delivery(&mut found);
             found.extend(self.is_hung.then_some(Breach::Hung));
@@ -131,10 +181,50 @@ impl Run {
         self.sender.tally.liars() | self.receiver.tally.liars()
     }
 
+    /// Whether bonding sent nothing on the attacked paths, as it may where the user's links are unequal.
+    pub fn was_avoided(&self) -> bool {
+        self.plan.is_deployed
+            && self.plan.bond
+            && self.fired == [0]
+            && !self.plan.paths().is_empty()
+    }
+
+    /// The bytes a second that were delivered.
+    pub fn rate(&self) -> u64 {
+        let delivered = self.delivery.source_len.saturating_sub(self.delivery.missing_bytes());
+        (delivered as f64 / self.sender.elapsed.as_secs_f64()) as u64
+    }
+
+    /// The paths that either end found late or silent.
+    pub fn late(&self) -> PathSet {
+        self.receiver.tally.late() | self.sender.silent
+    }
+
+    fn check_gate(&self, found: &mut Vec<Breach>) {
+        let (Gate { must_deliver, min_rate, max_delay }, missing) =
+            (self.plan.gate, self.delivery.missing_bytes());
+        found.extend((must_deliver && missing > 0).then_some(Breach::Undelivered(missing)));
+        let is_slow = self.plan.cargo == Cargo::Files && Some(self.rate()) < min_rate;
+        found.extend(is_slow.then(|| Breach::TooSlow(self.rate())));
+        // Within the budget no attack may cost a connection anything like its time-out.
+        let allowed = max_delay.or(self.is_within_budget().then_some(self.plan.timeout / 2));
+        let late = self.longest_delay.zip(allowed).filter(|(taken, allowed)| taken > allowed);
+        found.extend(late.map(|(taken, allowed)| Breach::TooLate(taken, allowed)));
+    }
+
     fn check_delivery(&self, found: &mut Vec<Breach>) {
         let (plan, delivery, missing) = (&self.plan, &self.delivery, self.delivery.missing_bytes());
         if delivery.wrong_bytes > 0 {
-            found.push(Breach::WrongBytes(delivery.wrong_bytes));
+            let is_hashed = plan.is_deployed && plan.cargo == Cargo::Files;
+            found.push(if is_hashed {
+                Breach::WrongHash
+            } else {
+                Breach::WrongBytes(delivery.wrong_bytes)
+            });
+        }
+        if plan.cargo != Cargo::Files || plan.is_deployed {
+            let failure = self.failures().next().filter(|_| self.is_within_budget());
+            found.extend(failure.map(|(_, why)| Breach::Failed("session", why.clone())));
         }
         if plan.cargo == Cargo::Udp {
             // The user's links may be too slow, and bonded links slow down if each loses its turn of blocks.
@@ -142,6 +232,9 @@ impl Run {
                 && !(plan.bond && plan.paths().len() > plan.code.params().tolerate());
             let is_promised = self.is_within_budget() && has_sound_links;
             return found.extend((is_promised && missing > 0).then_some(Breach::Lost(missing)));
+        }
+        if plan.cargo == Cargo::Tunnel || plan.is_deployed {
+            return;
         }
         for (end, report) in self.ends() {
             let said = report.receipt.erased_bytes;
@@ -214,6 +307,22 @@ impl Run {
         let accused = self.named_liars() - self.liars;
         if !accused.is_empty() {
             return Some(Breach::FalseListing(accused));
+        }
+        let is_evident = |it: &&Order| {
+            it.attack.is_evident()
+                && it.probability == 1.0
+                && it.ways == Ways::Both
+                && it.width() == it.paths.len()
+        };
+        let evident = self
+            .plan
+            .orders
+            .iter()
+            .filter(is_evident)
+            .fold(PathSet::default(), |all, it| all | it.paths);
+        let unnoticed = evident - self.named_liars() - self.receiver.tally.suspects() - self.late();
+        if self.plan.is_deployed && !self.plan.bond && !unnoticed.is_empty() {
+            return Some(Breach::Unnoticed(unnoticed));
         }
         let lied = self.ever(|block| block.altered - block.missing);
         let unblamed = lied - self.receiver.tally.liars() - self.receiver.tally.suspects();

@@ -6,8 +6,8 @@ use std::time::Duration;
 use serde::de::Error as _;
 use serde::{Deserialize, Deserializer};
 
-use crate::chaos::Order;
 use crate::chaos::attacks::{self, Attack, Reach};
+use crate::chaos::{Order, Ways};
 use crate::cli::output::table;
 use crate::cli::{Failure, values};
 use crate::code::{MAX_PATHS, Params, PathSet};
@@ -17,9 +17,9 @@ use crate::text::count;
 
 #[derive(clap::Args)]
 pub(in crate::cli) struct AttackArgs {
-    /// One of the attacks listed below
-    #[arg(long, value_name = "NAME")]
-    pub attack: Option<String>,
+    /// One or more of the attacks listed below, such as flip,silent
+    #[arg(long, value_name = "NAME", value_delimiter = ',')]
+    pub attack: Vec<String>,
     /// Run the attacks that this TOML file lists
     #[arg(long, value_name = "FILE", conflicts_with_all = ["attack", "Settings"])]
     pub scenario: Option<PathBuf>,
@@ -34,7 +34,7 @@ pub(in crate::cli) struct AttackArgs {
 pub(in crate::cli) struct Settings {
     /// The paths to attack, such as 1,2 [default: the first T]
     #[arg(long, value_name = "PATHS", value_delimiter = ',')]
-    on: Option<Vec<usize>>,
+    pub on: Option<Vec<usize>>,
     /// Attack only this many of those paths, drawn afresh for each block
     #[arg(long, value_name = "COUNT")]
     at_once: Option<usize>,
@@ -44,6 +44,9 @@ pub(in crate::cli) struct Settings {
     /// How long delay, flap and late-and-forge hold a path back [default: 400ms]
     #[arg(long, value_name = "TIME", value_parser = values::duration)]
     delay: Option<Duration>,
+    /// Attack only what goes this way [default: both]
+    #[arg(long, value_name = "WAY")]
+    direction: Option<Ways>,
     /// The bytes a second that throttle lets through [default: 2MB]
     #[arg(long, value_name = "SIZE", value_parser = values::size)]
     rate: Option<u64>,
@@ -56,6 +59,9 @@ pub(super) struct Entry {
     name: String,
     paths: Option<Vec<usize>>,
     at_once: Option<usize>,
+    direction: Option<Ways>,
+    #[serde(default)]
+    from_now: bool,
     #[serde(default, deserialize_with = "some_duration")]
     start: Option<Duration>,
     #[serde(default, deserialize_with = "some_duration")]
@@ -89,10 +95,11 @@ pub(in crate::cli) struct Field {
 impl AttackArgs {
     /// The orders of `--attack` or `--scenario`. There are none where neither was given.
     pub fn orders(&self, field: Field) -> Result<Vec<Order>, Failure> {
-        match (&self.attack, &self.scenario) {
-            (Some(name), _) => Ok(vec![self.settings.order(named(name)?, field)?]),
-            (None, Some(file)) => scenario(file, field),
-            (None, None) => Ok(Vec::new()),
+        match &self.scenario {
+            Some(file) => scenario(file, field),
+            None => {
+                self.attack.iter().map(|name| self.settings.order(named(name)?, field)).collect()
+            }
         }
     }
 }
@@ -119,6 +126,7 @@ impl Settings {
             at_once: self.at_once.unwrap_or(usual.at_once),
             probability: self.probability.unwrap_or(usual.probability),
             delay: self.delay.unwrap_or(usual.delay),
+            ways: self.direction.unwrap_or_default(),
             rate: self.rate.unwrap_or(usual.rate),
             ..usual
         })
@@ -131,12 +139,17 @@ impl Entry {
             return Err(Failure::usage("an attack with a length of 0 never starts"));
         }
         let order = self.settings().order(named(&self.name)?, field)?;
-        Ok(Order { start: self.start.unwrap_or_default(), length: self.length, ..order })
+        Ok(Order {
+            start: self.start.unwrap_or_default(),
+            length: self.length,
+            from_now: self.from_now,
+            ..order
+        })
     }
 
     fn settings(&self) -> Settings {
-        let Self { at_once, probability, delay, rate, .. } = *self;
-        Settings { on: self.paths.clone(), at_once, probability, delay, rate }
+        let Self { at_once, probability, delay, direction, rate, .. } = *self;
+        Settings { on: self.paths.clone(), at_once, probability, delay, direction, rate }
     }
 }
 
@@ -169,7 +182,7 @@ fn each_entry<T>(
     Ok((1..).zip(entries).map(placed).collect::<Result<_, _>>()?)
 }
 
-fn named(name: &str) -> Result<&'static Attack, Failure> {
+pub(in crate::cli) fn named(name: &str) -> Result<&'static Attack, Failure> {
     attacks::find(name).ok_or_else(|| {
         if let Some(attack) = attacks::find(&name.to_lowercase()) {
             return Failure::usage(in_wrong_case(name, attack.name));
@@ -177,7 +190,7 @@ fn named(name: &str) -> Result<&'static Attack, Failure> {
         let names = attacks::ALL.iter().map(|attack| attack.name);
         let nearest = names.min_by_key(|valid| strsim::damerau_levenshtein(name, valid));
         Failure::usage(format_args!(
-            "there is no attack `{name}`; the nearest is `{}`, and `vpec chaos --help` lists them",
+            "there is no attack `{name}`; the nearest is `{}`, and `vpec drill --help` lists them",
             nearest.unwrap_or_default()
         ))
     })
@@ -196,10 +209,11 @@ fn path_set(numbers: &[usize], field: Field) -> Result<PathSet, Failure> {
     }
 }
 
-/// The attacks, a line for each, for `--help`.
-pub(in crate::cli) fn catalogue() -> String {
+/// The attacks, a line for each, for `--help`. `for_real_ends` leaves out those that need a drill's own.
+pub(in crate::cli) fn catalogue(for_real_ends: bool) -> String {
     let row = |attack: &Attack| vec![format!("  {}", attack.name), attack.summary.to_owned()];
-    let rows: Vec<_> = attacks::ALL.iter().map(row).collect();
+    let rows: Vec<_> =
+        attacks::ALL.iter().filter(|it| !(for_real_ends && it.needs_own_ends())).map(row).collect();
     format!("Attacks, and what the attacked paths do:\n{}", table(&rows))
 }
 

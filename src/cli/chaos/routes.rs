@@ -13,7 +13,7 @@ use axum::{Extension, Json, Router};
 use serde_json::{Value, json};
 
 use super::orders::Entry;
-use super::{describe, take};
+use super::{end, take};
 use crate::chaos::Adversary;
 use crate::cli::chaos::orders::Field;
 use crate::cli::output::path_numbers;
@@ -41,11 +41,15 @@ async fn changes_only_from_loopback(
     if request.method().is_safe() || peer.ip().to_canonical().is_loopback() {
         return next.run(request).await;
     }
-    error(StatusCode::FORBIDDEN, "attacks can be changed only from loopback").into_response()
+    error(
+        StatusCode::FORBIDDEN,
+        "attacks can be changed only from loopback; reach this proxy through `ssh -L`",
+    )
+    .into_response()
 }
 
 async fn list(State(adversary): Shared) -> Json<Value> {
-    Json(adversary.rules.list().iter().map(|rule| describe(rule)).collect())
+    Json(json!(adversary.rules.snapshot()))
 }
 
 /// Adds an attack. The request must have the JSON content type, which a web page cannot send to
@@ -57,20 +61,23 @@ async fn add(State(adversary): Shared, entry: Result<Json<Entry>, JsonRejection>
     };
     let field = Field { params: adversary.params, paths: adversary.paths };
     match entry.order(field).and_then(|order| take(&adversary, order)) {
-        Ok(rule) => (StatusCode::CREATED, Json(describe(&rule))),
+        Ok(rule) => (StatusCode::CREATED, Json(json!(rule.snapshot()))),
         Err(failure) => error(StatusCode::UNPROCESSABLE_ENTITY, &failure.message),
     }
 }
 
 async fn remove(State(adversary): Shared, Path(id): Path<String>) -> Reply {
-    match adversary.rules.remove(|rule| id.parse() == Ok(rule.id)).first() {
-        Some(rule) => (StatusCode::OK, Json(describe(rule))),
-        None => error(StatusCode::NOT_FOUND, "no attack has this id; GET /attacks lists them"),
+    match end(&adversary, |rule| id.parse() == Ok(rule.id)).first() {
+        Some(rule) => (StatusCode::OK, Json(json!(rule))),
+        None => error(
+            StatusCode::NOT_FOUND,
+            "no attack has this id; `vpec attack ls` and GET /attacks list them",
+        ),
     }
 }
 
 async fn remove_all(State(adversary): Shared) -> Json<Value> {
-    Json(adversary.rules.remove(|_| true).iter().map(|rule| describe(rule)).collect())
+    Json(json!(end(&adversary, |_| true)))
 }
 
 async fn record(State(adversary): Shared) -> Json<Value> {

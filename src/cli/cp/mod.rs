@@ -130,7 +130,7 @@ async fn play(
     let playing = async {
         match part.over(&paths, other) {
             End::Sender(sender, source) => {
-                let _counted = sender.client.watch_paths();
+                let _counted = sender.client.count_traffic();
                 let (report, removal) = send_once(&sender, source, meter, &stop).await;
                 (report, removal, traffic(&sender.client.monitor))
             }

@@ -6,13 +6,14 @@ use bytesize::ByteSize;
 use crate::chaos::drill::{Cargo, Plan, Run};
 use crate::code::PathSet;
 use crate::link::Transport;
+use crate::link::shape::Shape;
 use crate::text::{count, escape, escape_path};
 
 const PAGE_WIDTH: usize = 80;
-const TITLES: [&str; 4] = ["attack, and what its paths do", "run", "the data", "blamed"];
+const TITLES: [&str; 5] = ["attack", "run", "the data", "speed", "blamed"];
 /// The columns' widths. With two spaces between them they fill the page. The third has room for
 /// "100.0% erased".
-const WIDTHS: [usize; 4] = [40, 7, 13, 14];
+const WIDTHS: [usize; 5] = [23, 13, 13, 10, 13];
 
 pub(super) struct Table {
     introduction: String,
@@ -24,7 +25,7 @@ impl Table {
     /// `plans` must not be empty, and the plans of one attack must be next to each other.
     pub fn new(plans: &[Plan]) -> Self {
         let modes = plans.iter().filter(|plan| plan.name == plans[0].name).count();
-        Self { introduction: introduction(&plans[0]), modes }
+        Self { introduction: introduction(&plans[..modes]), modes }
     }
 
     pub fn heading(&self) -> String {
@@ -39,20 +40,21 @@ impl Table {
         let on = if runs[0].plan.paths().is_empty() { name } else { format!("{name} on {paths}") };
         let mut attack = wrap(&on, WIDTHS[0]);
         attack.extend(wrap(&doing, WIDTHS[0] - 2).iter().map(|line| format!("  {line}")));
-        let (mut modes, mut results, mut blamed) = (Vec::new(), Vec::new(), Vec::new());
+        let mut columns = [attack, Vec::new(), Vec::new(), Vec::new(), Vec::new()];
         for run in runs {
-            modes.push(run.plan.flag().unwrap_or("default").to_owned());
-            results.push(result(run));
-            blamed.extend(seen(run).split("; ").flat_map(|kind| wrap(kind, WIDTHS[3])));
-            modes.resize(blamed.len(), String::new());
-            results.resize(blamed.len(), String::new());
+            let [_, cells @ .., blamed] = &mut columns;
+            blamed.extend(seen(run).split("; ").flat_map(|kind| wrap(kind, WIDTHS[4])));
+            for (column, cell) in cells.iter_mut().zip([mode(&run.plan), result(run), speed(run)]) {
+                column.push(cell);
+                column.resize(blamed.len(), String::new());
+            }
         }
-        Some(side_by_side([attack, modes, results, blamed]))
+        Some(side_by_side(columns))
     }
 }
 
 /// Lays out the lines of each column.
-fn side_by_side(columns: [Vec<String>; 4]) -> String {
+fn side_by_side(columns: [Vec<String>; 5]) -> String {
     let line = |index: usize| {
         let cells = columns.iter().map(|lines| lines.get(index).map_or("", String::as_str));
         let padded = cells.zip(WIDTHS).map(|(cell, width)| format!("{cell:width$}  "));
@@ -80,22 +82,73 @@ fn paragraphs<'a>(texts: impl Iterator<Item = &'a str>) -> String {
     texts.flat_map(|text| wrap(text, PAGE_WIDTH)).collect::<Vec<_>>().join("\n")
 }
 
-pub(super) fn introduction(plan: &Plan) -> String {
-    let (params, size) = (plan.code.params(), ByteSize(plan.source_len()).display().si());
-    let data = match plan.file.as_ref().and_then(|file| file.file_name()) {
-        Some(name) => format!("{} ({size})", escape_path(name)),
-        None if plan.cargo == Cargo::Udp => format!("{size} of datagrams"),
-        None => format!("{size} of test data"),
+/// `modes` has a plan for each run of one attack.
+pub(super) fn introduction(modes: &[Plan]) -> String {
+    let (plan, params) = (&modes[0], modes[0].code.params());
+    let data = |plan: &Plan| {
+        let size = ByteSize(plan.source_len()).display().si();
+        match (plan.file.as_ref().and_then(|file| file.file_name()), plan.cargo) {
+            (Some(name), _) => format!("{} ({size})", escape_path(name)),
+            (None, Cargo::Udp) => format!("{size} of datagrams"),
+            (None, Cargo::Tunnel) => format!("{size} in a connection"),
+            (None, Cargo::Files) => format!("{size} of test data"),
+        }
+    };
+    let cargoes: Vec<_> = modes.chunk_by(|a, b| a.cargo == b.cargo).map(|it| &it[0]).collect();
+    let (kind, place) = match plan.transport {
+        _ if plan.is_deployed => ("path", "to your receiver"),
+        Transport::Tcp => ("TCP path", "on this machine"),
+        _ => ("QUIC path", "on this machine"),
     };
     format!(
-        "Sending {data} over {} on this machine, of which {} may be faulty.\nCode: {}.",
-        count(
-            params.paths() as u64,
-            if plan.transport == Transport::Tcp { "TCP path" } else { "QUIC path" }
-        ),
+        "Sending {} over {} {place}, of which {} may be faulty.\nCode: {}.\nLinks: {}.",
+        Vec::from_iter(cargoes.iter().map(|it| data(it))).join(" and "),
+        count(params.paths() as u64, kind),
         params.tolerate(),
-        plan.code
+        plan.code,
+        links(&cargoes),
     )
+}
+
+fn links(cargoes: &[&Plan]) -> String {
+    let show = |shape: &Shape| {
+        let rate = shape
+            .bytes_per_second
+            .map_or("no limit".to_owned(), |it| format!("{} Mbit/s", it as f64 * 8.0 / 1e6));
+        format!(
+            "{rate}, a round trip of {} ms and {}% loss",
+            shape.round_trip.as_millis(),
+            (shape.loss * 1e4).round() / 100.0
+        )
+    };
+    let each: Vec<_> = cargoes[0].links.iter().map(show).collect();
+    match &each[..] {
+        [] if cargoes[0].is_deployed => "your own".to_owned(),
+        [] if cargoes.iter().any(|it| !it.shapes().is_empty()) => {
+            "loopback, with some delay and loss for datagrams".to_owned()
+        }
+        [] => "loopback".to_owned(),
+        [first, rest @ ..] if rest.iter().all(|it| it == first) => format!("each has {first}"),
+        _ => Vec::from_iter((1..).zip(&each).map(|(path, link)| format!("path {path} has {link}")))
+            .join("; "),
+    }
+}
+
+/// Tells one run of an attack from the others.
+pub(super) fn mode(plan: &Plan) -> String {
+    match (plan.cargo, plan.flag()) {
+        (Cargo::Files, flag) => flag.unwrap_or("default").to_owned(),
+        (cargo, None) => cargo.name().to_owned(),
+        (cargo, Some(flag)) => format!("{} {flag}", cargo.name()),
+    }
+}
+
+pub(super) fn speed(run: &Run) -> String {
+    match run.longest_delay {
+        _ if run.rate() == 0 => "-".to_owned(),
+        Some(delay) => format!("{} ms", delay.as_millis()),
+        None => format!("{}/s", ByteSize(run.rate()).display().si()),
+    }
 }
 
 /// The attack's name, its paths, and what they do.
@@ -122,7 +175,11 @@ pub(super) fn seen(run: &Run) -> String {
     let liars = run.named_liars();
     let suspects = (run.ever(|block| block.suspects) | run.receiver.tally.suspects()) - liars;
     let late = (run.ever(|block| block.missing)
-        | run.receiver.tally.late().iter().filter(|_| run.plan.bond).collect())
+        | run
+            .late()
+            .iter()
+            .filter(|_| run.plan.bond || run.observed.decodings.is_empty())
+            .collect())
         - liars
         - suspects;
     let kinds = [(liars, "lied"), (suspects, "suspect"), (late, "late")];
@@ -135,7 +192,8 @@ pub(super) fn result(run: &Run) -> String {
     let word = match run.delivery.is_named {
         _ if !run.breaches().is_empty() => "FAILED",
         _ if run.delivery.wrong_bytes > 0 => "wrong",
-        true if run.plan.cargo == Cargo::Udp => "all in order",
+        true if run.was_avoided() => "not attacked",
+        true if run.plan.cargo != Cargo::Files => "all in order",
         true if run.receiver.tally.repaired_blocks > 0 => "repaired",
         true => "identical",
         false if run.has_stopped() => "stopped",
@@ -149,11 +207,10 @@ pub(super) fn result(run: &Run) -> String {
 
 /// A run's title, such as "flip" or "flip with --pure".
 pub(super) fn title(run: &Run) -> String {
-    format!(
-        "{}{}",
-        run.plan.name,
-        run.plan.flag().map(|flag| format!(" with {flag}")).unwrap_or_default()
-    )
+    match mode(&run.plan).as_str() {
+        "default" => run.plan.name.to_owned(),
+        mode => format!("{} with {mode}", run.plan.name),
+    }
 }
 
 /// Why each end failed, if it did.
@@ -170,7 +227,11 @@ pub(super) fn legend(runs: &[Run]) -> Vec<String> {
         ("identical", "the same as the source, byte for byte, with no block sent twice"),
         ("repaired", "identical too, after the blocks that were in doubt were sent again"),
         ("erased", &erased),
-        ("all in order", "every datagram came once, whole and in its turn"),
+        ("not attacked", "all arrived, but bonding gave the attacked path nothing to attack"),
+        (
+            "all in order",
+            "all came back once, whole and in its turn; the speed is the longest round trip",
+        ),
         ("lost", "datagrams that did not come in time; the others came whole and in order"),
         ("stopped", "more than T paths were attacked, so the transfer gave up and said why"),
         ("wrong", "more than T paths were attacked, and there --pure promises nothing"),
@@ -230,9 +291,9 @@ mod tests {
     #[test]
     fn the_longest_blame_fits_its_column() {
         let blame = "1,2,3,4,5,6,7,8,9,10,11,12,13,14,15,16 suspect";
-        let lines = wrap(blame, WIDTHS[3]);
+        let lines = wrap(blame, WIDTHS[4]);
         assert_eq!(lines.concat().replace(' ', ""), blame.replace(' ', ""));
-        let table = side_by_side([vec![], vec![], vec![], lines]);
+        let table = side_by_side([vec![], vec![], vec![], vec![], lines]);
         assert_eq!(table.lines().map(str::len).max(), Some(PAGE_WIDTH));
     }
 }

@@ -34,6 +34,8 @@ pub(super) struct Backups {
     root: PathBuf,
     /// The folders among the backups that have gained names, which are not yet on disk.
     unsynced: Mutex<BTreeSet<PathBuf>>,
+    /// The source's own paths that look like backups. No backup takes their place.
+    listed: Mutex<BTreeSet<PathBuf>>,
 }
 
 /// What becomes of an entry once its backup is made.
@@ -64,6 +66,7 @@ impl Backups {
             within,
             root: root.path(),
             unsynced,
+            listed: Mutex::default(),
         })
     }
 
@@ -74,6 +77,12 @@ impl Backups {
     /// The name of an entry's backup, if that stays in the entry's folder.
     pub fn name_beside(&self, name: &OsStr) -> Option<OsString> {
         self.are_beside_entries().then(|| with_suffix(name, &self.suffix))
+    }
+
+    pub fn note_listed(&self, folder: &Path, name: &OsStr) {
+        if self.is_one(name.as_ref()) {
+            self.listed.locked().insert(folder.join(name));
+        }
     }
 
     /// Whether the entry at `path` is itself a backup, and so gets none when it is deleted.
@@ -95,7 +104,18 @@ impl Backups {
         let apart =
             self.folder.as_ref().map(|top| self.open(shared, top, path.parent().unwrap_or(path)));
         let apart = apart.transpose().map_err(explain)?;
-        let backup = with_suffix(path.file_name().unwrap_or_default(), &self.suffix);
+        // The lock is held, so that the planner cannot find a file in order just as a backup replaces it.
+        let (listed, mut backup) =
+            (self.listed.locked(), with_suffix(path.file_name().unwrap_or_default(), &self.suffix));
+        while listed.contains(&path.with_file_name(&backup)) {
+            backup.push(&self.suffix);
+        }
+        if let Some(apart) =
+            apart.as_ref().filter(|_| shared.order.options.delete || !is_confined())
+            && apart.dir.symlink_metadata(&backup).is_ok_and(|earlier| earlier.is_dir())
+        {
+            apart.dir.remove_dir_all(&backup).map_err(explain)?;
+        }
         keep_as(shared, entry, (apart.as_ref().unwrap_or(entry.0), &backup), fate).map_err(explain)
     }
 

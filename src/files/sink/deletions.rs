@@ -80,7 +80,7 @@ impl Deletions {
     pub fn note_replaced(&mut self, name: &OsStr) {
         if let (Some(Some(listed)), Some(backups)) = (self.listed.last_mut(), &self.shared.backups)
         {
-            listed.extend(backups.name_beside(name).map(|it| (it.into(), false)));
+            listed.extend(backups.name_beside(name).map(|it| (it, false)));
         }
     }
 

@@ -251,7 +251,11 @@ fn open_existing(target: &mut Target) -> io::Result<Option<(File, Metadata)>> {
     let opened =
         (old.is_some() || target.earlier.is_some()).then(|| target.read_existing().ok()).flatten();
     // A confined sender must not put its contents under a set-id bit, or under names outside its folder.
-    let is_safe = |old: &&Metadata| !is_confined() || old.nlink() == 1 && old.mode() & 0o6000 == 0;
+    // And a file's other names may be in the snapshots.
+    let is_safe = |old: &&Metadata| match is_confined() {
+        true => old.nlink() == 1 && old.mode() & 0o6000 == 0,
+        false => old.nlink() == 1 || place.shared.order.storing.snapshots.is_empty(),
+    };
     let may_overwrite =
         place.shared.order.storing.in_place && own_hidden_name(place, name).is_some();
     target.overwrites = old.as_ref().filter(|_| may_overwrite).filter(is_safe).map(Stamp::of);

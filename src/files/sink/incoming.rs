@@ -368,7 +368,16 @@ impl Incoming {
             room.check(&claim.file, 0, 0)?;
         }
         // A file that an earlier run began to overwrite has its backup already.
-        if let Some(backups) = place.shared.backups.as_ref().filter(|_| !self.target.has_leftover) {
+        let was_begun = || {
+            let mark =
+                place.attempt(|folder| folder.dir.symlink_metadata(hidden_name(name))).ok()?;
+            Some(
+                mark.len() == 0
+                    && mark.modified().ok()?.into_std()
+                        <= claim.file.metadata().ok()?.modified().ok()?,
+            )
+        };
+        if let Some(backups) = place.shared.backups.as_ref().filter(|_| was_begun() != Some(true)) {
             let path = place.path_from_top(name);
             place.attempt(|folder| {
                 backups.keep(&place.shared, (folder, name), &path, Fate::Overwritten)

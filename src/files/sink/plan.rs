@@ -135,6 +135,9 @@ impl Planner {
         {
             leftovers.listed.extend(name.filter(|name| is_lookalike(name)).map(Into::into));
         }
+        if let Some((backups, name)) = self.shared.backups.as_ref().zip(name) {
+            backups.note_listed(&self.path, name);
+        }
         self.deletions.note(entry, &self.path);
     }
 

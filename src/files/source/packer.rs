@@ -1,5 +1,6 @@
 //! Packs records and contents into blocks, so that small files share them.
 
+use std::collections::VecDeque;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
@@ -45,14 +46,34 @@ pub(crate) trait Outlet {
 /// How far a source has come, for a display.
 #[derive(Default)]
 pub(crate) struct Progress {
-    /// The source bytes that have been dealt with.
-    pub bytes: AtomicU64,
+    /// The source bytes that have been dealt with here, and those of them that the receiver has confirmed.
+    read: AtomicU64,
+    confirmed: AtomicU64,
+    /// For each flush that is not confirmed: the blocks, and the source bytes, up to its end.
+    flushes: Mutex<VecDeque<(u64, u64)>>,
     pub(super) file: Mutex<Option<SourcePlace>>,
 }
 
 impl Progress {
     pub(super) fn add(&self, bytes: u64) {
-        self.bytes.fetch_add(bytes, Ordering::Relaxed);
+        self.read.fetch_add(bytes, Ordering::Relaxed);
+    }
+
+    fn start_again(&self) {
+        self.flushes.locked().clear();
+        [&self.read, &self.confirmed].into_iter().for_each(|it| it.store(0, Ordering::Relaxed));
+    }
+
+    /// Says that the receiver has confirmed this many `blocks` of the session.
+    pub fn confirm(&self, blocks: u64) {
+        let mut flushes = self.flushes.locked();
+        while let Some((_, bytes)) = flushes.pop_front_if(|(end, _)| *end <= blocks) {
+            self.confirmed.store(bytes, Ordering::Relaxed);
+        }
+    }
+
+    pub fn confirmed_bytes(&self) -> u64 {
+        self.confirmed.load(Ordering::Relaxed)
     }
 
     /// The file that is being read, escaped.
@@ -74,6 +95,7 @@ pub(crate) struct Packer<O> {
     /// How many bytes the records have the receiver copy.
     copied: u64,
     listed: usize,
+    sent_blocks: u64,
     oldest: Option<Instant>,
     pub(super) progress: Arc<Progress>,
 }
@@ -90,6 +112,7 @@ impl<O: Outlet> Packer<O> {
             kept: 0,
             copied: 0,
             listed: 0,
+            sent_blocks: 0,
             oldest: None,
             progress,
         }
@@ -107,7 +130,7 @@ impl<O: Outlet> Packer<O> {
         if self.compressor.take().is_some() {
             self.block_len += OVERHEAD;
         }
-        self.progress.bytes.store(0, Ordering::Relaxed);
+        self.progress.start_again();
         for rule in filter.rules.iter().filter(|_| options.delete) {
             if let Rule::Ignore(line) = rule {
                 self.record(&Record::Rule(line.clone()))?;
@@ -201,11 +224,16 @@ impl<O: Outlet> Packer<O> {
             let data = std::mem::take(&mut self.data);
             self.send(Kind::Data, data)?;
         }
+        self.progress
+            .flushes
+            .locked()
+            .push_back((self.sent_blocks, self.progress.read.load(Ordering::Relaxed)));
         (self.announced, self.copied, self.listed, self.oldest) = (0, 0, 0, None);
         Ok(())
     }
 
     fn send(&mut self, kind: Kind, block: Vec<u8>) -> Result<(), Stopped> {
+        self.sent_blocks += 1;
         match &mut self.compressor {
             Some(compressor) => self.outlet.send(kind, compressor.pack(kind, block)),
             None => self.outlet.send(kind, block),

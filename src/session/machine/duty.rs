@@ -3,6 +3,7 @@
 use std::time::{Duration, Instant};
 
 use super::Session;
+use crate::code::PathSet;
 use crate::session::inbound::Inbound;
 use crate::session::outbound::Outbound;
 use crate::session::roster::Health;
@@ -30,12 +31,30 @@ impl<A: Application> Session<A> {
         };
         let roster_due = self.roster.tick(&self.paths, &health, is_quiet, now);
         let duty = self.roster.duty;
+        // After the end, paths close in any order.
+        if self.ending.is_none() {
+            self.silent = self.roster.silent(&self.paths);
+        }
         // The last word goes on every path, since the other end must hang up on each.
         let paths = if self.ending.is_some() { self.params.all_paths() } else { duty.in_use };
         let cadence = Cadence { paths, is_quiet, excused_until };
         self.inbound.iter_mut().for_each(|flow| flow.set_duty(duty, cadence, now));
         self.outbound.iter_mut().for_each(|flow| flow.set_duty(duty, cadence, tempo));
         roster_due.into_iter().chain([tempo_due]).filter(|at| now < *at).min()
+    }
+
+    /// The paths in use that have stopped carrying anything.
+    pub fn silent(&self) -> PathSet {
+        self.silent
+    }
+
+    /// The paths in use on which the other end has never been heard.
+    pub fn unheard(&self) -> PathSet {
+        // At the end that dials, a stream shows only that a relay is there.
+        let has_dialled = self.paths.iter().any(|path| path.has_answered);
+        self.paths
+            .with(|path| if has_dialled { !path.has_answered } else { path.heard_at.is_none() })
+            & self.roster.duty.in_use
     }
 
     /// Whether the other end may rightly have been silent for long, so that its death would not have shown.

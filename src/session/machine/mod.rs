@@ -108,6 +108,7 @@ pub(crate) struct Session<A: Application> {
     /// The cipher and the flows exist from the end of the handshake, and each flow only if it is wanted.
     cipher: Option<ControlCipher>,
     outbound: Option<Outbound<A>>,
+    silent: PathSet,
     inbound: Option<Inbound<A>>,
     /// When the session began, and later when its handshake ended.
     began: Instant,
@@ -160,6 +161,7 @@ impl<A: Application> Session<A> {
             conductor: Conductor::new(now),
             cipher: None,
             outbound: None,
+            silent: PathSet::default(),
             inbound: None,
             began: now,
             now,
@@ -286,6 +288,11 @@ impl<A: Application> Session<A> {
 
     pub fn never_connected(&self) -> PathSet {
         self.inbound.as_ref().map(Inbound::never_connected).unwrap_or_default()
+    }
+
+    /// How many of this end's blocks the other end has confirmed.
+    pub fn confirmed(&self) -> u64 {
+        self.outbound.as_ref().map_or(0, |flow| flow.peer.confirmed)
     }
 
     /// What both ends have seen, in both flows.

@@ -2,16 +2,20 @@
 
 use std::io;
 use std::sync::Arc;
+use std::time::Duration;
 
 use tokio_util::sync::CancellationToken;
 
 use super::outlet::{BlockOutlet, Sealing};
 use crate::files::Stopped;
+use crate::files::source::Progress;
 use crate::runtime::Client;
-use crate::session::{Event, NO_PROGRESS, SessionError};
+use crate::session::{Event, NO_PROGRESS, Session, SessionError};
 use crate::transfer::{Description, Files, Report};
 use crate::wire::handshake::Terms;
 use crate::wire::receipt::Receipt;
+
+const PROGRESS_GAP: Duration = Duration::from_millis(100);
 
 /// Runs a transfer whose blocks `read` makes, on a thread of its own. Also returns whether the
 /// receiver has let go of the transfer, so that a new one may well work.
@@ -20,6 +24,7 @@ pub(super) async fn attempt(
     description: &Description,
     sealing: Arc<Sealing>,
     read: impl FnOnce(BlockOutlet) -> Result<io::Result<()>, Stopped> + Send + 'static,
+    progress: &Progress,
     stop: &CancellationToken,
 ) -> (Report, bool) {
     let Description { mode, repair, bond, timeout, patience, files, .. } = *description;
@@ -33,7 +38,13 @@ pub(super) async fn attempt(
     });
 
     let mut active = client.monitor.transfer();
-    session.observe(&mut active, stop.run_until_cancelled(session.until(Event::Ended))).await;
+    let following = async {
+        while tokio::time::timeout(PROGRESS_GAP, session.until(Event::Ended)).await.is_err() {
+            progress.confirm(session.look(Session::confirmed));
+        }
+    };
+    session.observe(&mut active, stop.run_until_cancelled(following)).await;
+    progress.confirm(session.look(Session::confirmed));
     session.fail(SessionError::interrupted());
     session.say_farewell().await;
 

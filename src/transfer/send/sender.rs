@@ -1,6 +1,5 @@
 //! The sender: transfers that share a client's paths and one rate limit.
 
-use std::sync::atomic::Ordering;
 use std::sync::{Arc, Mutex, OnceLock};
 use std::time::Instant;
 
@@ -105,8 +104,15 @@ impl Sender {
                     noted.as_deref(),
                 )
             };
-            let (report, is_forgotten) =
-                attempt(&self.client, &self.description, self.sealing.clone(), reading, stop).await;
+            let (report, is_forgotten) = attempt(
+                &self.client,
+                &self.description,
+                self.sealing.clone(),
+                reading,
+                &progress,
+                stop,
+            )
+            .await;
             wire_bytes += report.wire_bytes;
             let can_restart = source.can_resume() && restarts < MAX_RESTARTS;
             if !(is_forgotten && can_restart) {
@@ -114,7 +120,6 @@ impl Sender {
                 return (report, std::mem::take(&mut ledger.locked()));
             }
             tracing::warn!("{}; resuming", SessionError::FORGOTTEN);
-            progress.bytes.store(0, Ordering::Relaxed);
             restarts += 1;
         }
     }

@@ -18,6 +18,8 @@ pub(in crate::chaos::drill) fn plan() -> Plan {
         links: Vec::new(),
         transport: crate::link::Transport::Udp,
         receiver_dials: false,
+        is_deployed: false,
+        gate: Gate::default(),
         name: "flip",
         orders: vec![Order::new(attacks::find("flip").unwrap(), params, None, params.all_paths())],
         file: None,
@@ -49,7 +51,10 @@ fn sound_run() -> Run {
         plan: plan(),
         sender: report.clone(),
         receiver: report,
+        has_begun: true,
         is_hung: false,
+        longest_delay: None,
+        timeline: Vec::new(),
         delivery,
         observed,
         fired: vec![1],
@@ -177,4 +182,36 @@ fn a_lost_datagram_is_a_breach() {
     assert_eq!(run.breaches(), []);
     run.delivery.gaps.push(0..100);
     assert_eq!(run.breaches(), [Breach::Lost(100)]);
+}
+
+#[test]
+fn a_receiver_that_skips_its_checks_fails_a_deployed_drill() {
+    let with_hash = |hash| {
+        move |run: &mut Run| {
+            run.plan.is_deployed = true;
+            run.delivery = Delivery::by_hash(900, [1; 32], &Receipt { hash, ..Receipt::default() });
+        }
+    };
+    assert_eq!(breaches(with_hash(Some([1; 32]))), []);
+    assert_eq!(breaches(with_hash(Some([2; 32]))), [Breach::WrongHash]);
+    assert_eq!(breaches(with_hash(None)), [Breach::WrongHash]);
+    let blind = |run: &mut Run| {
+        (run.plan.is_deployed, run.sender, run.receiver) =
+            (true, Report::default(), Report::default())
+    };
+    assert_eq!(breaches(blind), [Breach::Unnoticed(paths([0]))]);
+}
+
+#[test]
+fn a_connection_must_be_neither_reset_nor_held_up_within_the_budget() {
+    let tunnel = |run: &mut Run, millis| {
+        (run.plan.cargo, run.longest_delay) = (Cargo::Tunnel, Some(Duration::from_millis(millis)))
+    };
+    assert_eq!(breaches(|run| tunnel(run, 400)), []);
+    assert!(matches!(breaches(|run| tunnel(run, 600))[..], [Breach::TooLate(..)]));
+    let reset = |run: &mut Run| {
+        tunnel(run, 1);
+        run.sender.receipt = Receipt::failed("reset");
+    };
+    assert_eq!(breaches(reset), [Breach::Failed("session", "reset".into())]);
 }

@@ -3,12 +3,17 @@
 mod pictures;
 
 use super::table;
-use crate::chaos::drill::{BlockGraph, Run};
+use crate::chaos::drill::{BlockGraph, Cargo, Plan, Run};
 use crate::text::{count, escape};
 
 /// The report as HTML. `runs` must not be empty.
 pub(super) fn page(runs: &[Run]) -> String {
     let passed = runs.iter().all(|run| run.breaches().is_empty());
+    let modes: Vec<_> = runs
+        .iter()
+        .take_while(|it| it.plan.name == runs[0].plan.name)
+        .map(|it| it.plan.clone())
+        .collect();
     let legend: String = table::legend(runs).iter().map(|line| paragraph("note", line)).collect();
     format!(
         r#"<!DOCTYPE html>
@@ -33,57 +38,95 @@ pub(super) fn page(runs: &[Run]) -> String {
         style = include_str!("page.css"),
         class = class(passed),
         verdict = html(&table::verdict(runs)),
-        introduction = paragraph("", &table::introduction(&runs[0].plan).replace('\n', " ")),
-        overview = overview(runs),
-        sections = runs.iter().enumerate().map(section).collect::<Vec<_>>().join("\n"),
+        introduction = paragraph("", &table::introduction(&modes).replace('\n', " ")),
+        overview = grid(runs, &modes),
+        sections = runs
+            .iter()
+            .enumerate()
+            .map(|it| section(it, runs.len() == 1))
+            .collect::<Vec<_>>()
+            .join("\n"),
         version = env!("CARGO_PKG_VERSION"),
         seed = runs[0].plan.seed,
     )
 }
 
-fn overview(runs: &[Run]) -> String {
-    let row = |(index, run): (usize, &Run)| {
-        let [_, paths, doing] = table::describe(&run.plan);
-        let cells = [paths, doing, table::seen(run), run.delivery.wrong_bytes.to_string()];
+/// A row for each attack, and a column for each mode.
+fn grid(runs: &[Run], modes: &[Plan]) -> String {
+    let cell = |(index, run): &(usize, &Run)| {
         format!(
-            r##"<tr><td><a href="#run-{index}">{}</a></td>{}<td class="{}">{}</td></tr>"##,
-            html(&table::title(run)),
-            cells.map(|cell| format!("<td>{}</td>", html(&cell))).concat(),
+            r##"<td class="{}"><a href="#run-{index}">{}</a> <span class="note">{}</span></td>"##,
             class(run.breaches().is_empty()),
             html(&table::result(run)),
+            html(&table::speed(run)),
         )
     };
-    let titles = ["Attack", "Paths", "What they do", "Blamed", "Wrong bytes", "The data"];
+    let row = |runs: &[(usize, &Run)]| {
+        let [name, paths, doing] = table::describe(&runs[0].1.plan).map(|it| html(&it));
+        format!(
+            r#"<tr><th title="{doing}">{name}</th><td>{paths}</td>{}</tr>"#,
+            runs.iter().map(cell).collect::<String>()
+        )
+    };
+    let titles =
+        ["Attack".to_owned(), "Paths".to_owned()].into_iter().chain(modes.iter().map(table::mode));
     format!(
-        r#"<div class="scroll"><table><tr>{}</tr>{}</table></div>"#,
-        titles.map(|title| format!("<th>{title}</th>")).concat(),
-        runs.iter().enumerate().map(row).collect::<String>(),
+        r#"<div class="scroll"><table class="grid"><tr>{}</tr>{}</table></div>"#,
+        titles.map(|title| format!("<th>{title}</th>")).collect::<String>(),
+        Vec::from_iter(runs.iter().enumerate()).chunks(modes.len()).map(row).collect::<String>(),
     )
 }
 
-fn section((index, run): (usize, &Run)) -> String {
-    let (paths, delivery) = (run.plan.code.params().paths(), &run.delivery);
+/// A section is folded up, unless its run has failed or `is_alone`. A link to what is in it unfolds it.
+fn section((index, run): (usize, &Run), is_alone: bool) -> String {
     let breaches = run.breaches().into_iter().map(|why| paragraph("broken", &why.to_string()));
     let notes: String =
         breaches.chain(table::failures(run).map(|why| paragraph("", &why))).collect();
+    let has_blocks = run.plan.cargo == Cargo::Files && !run.plan.is_deployed;
+    format!(
+        r#"<details{open}><summary>{title}: {result}</summary>
+<p class="note" id="run-{index}">The attacked paths: {doing}. The attack fired {fired}. {repaired} sent again. Blamed: {blamed}.</p>{notes}
+{time_axis}{blocks}
+</details>"#,
+        open = if is_alone || !run.breaches().is_empty() { " open" } else { "" },
+        title = html(&table::title(run)),
+        result = html(&table::result(run)),
+        doing = html(&table::describe(&run.plan)[2]),
+        fired = count(run.fired.iter().sum(), "time"),
+        repaired = count(run.receiver.tally.repaired_blocks, "block"),
+        blamed = html(&table::seen(run)),
+        time_axis = if run.plan.name == "scenario" { time_axis(run) } else { String::new() },
+        blocks = if has_blocks { blocks(run) } else { String::new() },
+    )
+}
+
+fn time_axis(run: &Run) -> String {
+    let states = [
+        ("sound", "up"),
+        ("lie", "lying or suspect"),
+        ("late", "late"),
+        ("gap", "down"),
+        ("doubt", "an attack"),
+    ];
+    format!(
+        "<h3>Each path's rate and state, at the receiver</h3>{}{}",
+        pictures::time_axis(&run.plan, &run.timeline),
+        keys(&states)
+    )
+}
+
+fn blocks(run: &Run) -> String {
+    let (paths, delivery) = (run.plan.code.params().paths(), &run.delivery);
     let graph = run.observed.example.as_ref().map(|example| graph(run, example));
     let gap = if run.has_stopped() { "not delivered" } else { "erased" };
     let beyond =
         "<p class=\"note\">More than T paths were attacked, so the bound does not apply.</p>";
     format!(
-        r#"<section id="run-{index}">
-<h2>{title}: {result}</h2>
-<p class="note">The attack fired {fired}. {repaired} sent again.</p>{notes}
-<h3>Paths by blocks</h3>{blocks}{keys}
+        r#"<h3>Paths by blocks</h3>{blocks}{keys}
 <h3>Erasure map</h3>{map}{map_keys}
 <div class="pair">{graph}<div><h3>Erased share against the bound</h3>{share}
 <p class="note">The bound is the most that any attacker on T paths can erase,
-even one who breaks the cryptography.</p>{beyond}</div></div>
-</section>"#,
-        title = html(&table::title(run)),
-        result = html(&table::result(run)),
-        fired = count(run.fired.iter().sum(), "time"),
-        repaired = count(run.receiver.tally.repaired_blocks, "block"),
+even one who breaks the cryptography.</p>{beyond}</div></div>"#,
         blocks = pictures::paths_by_blocks(paths, &run.observed.decodings),
         keys = keys(&[
             ("lie", "altered, or called a liar"),

@@ -4,8 +4,10 @@
 use std::f64::consts::TAU;
 use std::ops::Range;
 
-use crate::chaos::drill::{BlockGraph, Decoding};
+use crate::chaos::drill::{BlockGraph, Decoding, Moment, Plan};
+use crate::cli::progress::show_rate;
 use crate::code::PathSet;
+use crate::service::PathState;
 
 const WIDTH: f64 = 1000.0;
 /// The most columns in a grid of paths by blocks. In longer transfers several blocks share a column.
@@ -75,6 +77,52 @@ pub(super) fn paths_by_blocks(paths: usize, decodings: &[Decoding]) -> String {
         y += 4.0;
     }
     svg("blocks", "Lies and lateness, by path and block", (WIDTH, y), &shapes)
+}
+
+/// A lane for each path, with its rate as bars, its state as a strip below them, and its attacks behind them.
+pub(super) fn time_axis(plan: &Plan, moments: &[Moment]) -> String {
+    const LEFT: f64 = 60.0;
+    const LANE: f64 = 76.0;
+    const BARS: f64 = 44.0;
+    let end = moments.last().map_or(1.0, |it| it.at.as_secs_f64());
+    let x = |seconds: f64| LEFT + (WIDTH - LEFT) * seconds.min(end) / end;
+    let highest = moments.iter().flat_map(|it| &it.paths).map(|it| it.0).fold(1.0, f64::max);
+    let (paths, mut shapes) = (plan.code.params().paths(), String::new());
+    for path in 0..paths {
+        let (top, floor) = (path as f64 * LANE, path as f64 * LANE + 16.0 + BARS);
+        shapes += &text("start", (0.0, floor), &format!("path {}", path + 1));
+        for order in plan.orders.iter().filter(|it| it.paths.contains(path)) {
+            let start = order.start.as_secs_f64();
+            let (left, right) =
+                (x(start), x(order.length.map_or(end, |it| start + it.as_secs_f64())));
+            shapes +=
+                &rect("doubt attack", (left, top), (right - left, floor - top), order.attack.name);
+            shapes += &text("start", (left + 3.0, top + 12.0), order.attack.name);
+        }
+        let mut left = LEFT;
+        for moment in moments {
+            let (right, (rate, state)) = (x(moment.at.as_secs_f64()), moment.paths[path]);
+            let (height, width) = (BARS * rate / highest, right - left);
+            let class = match state {
+                PathState::Idle | PathState::Up => "sound",
+                PathState::Lying => "lie",
+                PathState::Late => "late",
+                PathState::Down => "gap",
+            };
+            shapes += &rect("rate", (left, floor - height), (width, height), &show_rate(rate));
+            shapes += &rect(class, (left, floor + 2.0), (width, 7.0), state.name());
+            left = right;
+        }
+    }
+    let bottom = paths as f64 * LANE + 10.0;
+    for second in
+        (0..end as u64 + 1).step_by(end as usize / 12 + 1).filter(|it| x(*it as f64) < WIDTH - 15.0)
+    {
+        shapes += &text("middle", (x(second as f64), bottom), &format!("{second} s"));
+    }
+    shapes +=
+        &text("end", (WIDTH, bottom + 18.0), &format!("A full bar is {}", show_rate(highest)));
+    svg("time", "Rate and state of each path over time", (WIDTH, bottom + 24.0), &shapes)
 }
 
 /// The file from left to right. Each stripe is as dark as its erased share, and never invisible.
