@@ -45,7 +45,7 @@ services:
     networks:
       path-2:
         aliases: [relay-2]
-      # These two are for the drill, which shares this container's network.
+      # Unlike a relay, the proxy joins the other networks, for the drill that shares them with it.
       path-1:
       path-3:
 

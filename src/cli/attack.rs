@@ -7,6 +7,7 @@ use serde_json::json;
 use super::chaos::orders::{catalogue, named};
 use super::chaos::remote::RemoteProxy;
 use super::output::table;
+use super::progress::show_rate;
 use super::{Exit, Failure, Outcome, Output, services, values};
 use crate::chaos::Ways;
 use crate::config::values::BadValue;
@@ -114,7 +115,7 @@ pub(super) fn listing(attacks: &[AttackSnapshot]) -> String {
     let row = |it: &AttackSnapshot| {
         vec![
             it.id.to_string(),
-            escape(&it.name),
+            name(it),
             paths(it),
             escape(&it.direction),
             it.fired.to_string(),
@@ -143,10 +144,21 @@ pub(super) fn sentence(attack: &AttackSnapshot) -> String {
     format!(
         "attack {} ({} on {}{way}) is {}{fired}",
         attack.id,
-        escape(&attack.name),
+        name(attack),
         paths(attack),
         stage(attack)
     )
+}
+
+/// The attack's name, with the settings that bear on it.
+fn name(attack: &AttackSnapshot) -> String {
+    let setting = match &*attack.name {
+        "delay" | "flap" | "late-and-forge" => format!(" {:.0}ms", attack.delay * 1e3),
+        "throttle" => format!(" {}", show_rate(attack.rate as f64)),
+        _ => String::new(),
+    };
+    let chance = (attack.probability < 1.0).then(|| format!(" {:.1}%", attack.probability * 100.0));
+    escape(&attack.name) + &setting + &chance.unwrap_or_default()
 }
 
 fn paths(attack: &AttackSnapshot) -> String {

@@ -12,6 +12,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use serde_json::{Value, json};
+use tokio::signal::unix::SignalKind;
 
 use self::deployed::Deployment;
 use self::links::LinkArgs;
@@ -90,7 +91,7 @@ pub(super) struct Args {
     /// Carry files at least this fast, such as 20Mbit or 2.5MB
     #[arg(long, value_name = "RATE", value_parser = values::link_rate, conflicts_with = "store", help_heading = GATE)]
     min_rate: Option<u64>,
-    /// Bring each message or datagram back within this time [default: half of --timeout]
+    /// Bring each message or datagram back within this time [default: for a connection, half of --timeout]
     #[arg(long, value_name = "TIME", value_parser = values::duration, conflicts_with = "store", help_heading = GATE)]
     max_delay: Option<Duration>,
     #[command(flatten)]
@@ -109,22 +110,36 @@ pub(super) fn run(args: Args, output: &Output) -> Outcome {
     if let Some(report) = &args.report {
         args.check_report(report)?;
     }
-    let runs = services::block_on(async {
-        let (stop, mut deployment) = (services::stop_signal()?, None);
-        let runs = stop.run_until_cancelled(carry_out(&args, &mut deployment, output)).await;
-        if let Some(deployment) = &mut deployment {
-            deployment.end().await?;
+    let mut runs = Vec::new();
+    let outcome = services::block_on(async {
+        let (stop, mut hangup, mut deployment) =
+            (services::stop_signal()?, services::listen(SignalKind::hangup())?, None);
+        let outcome = tokio::select! {
+            outcome = carry_out(&args, &mut deployment, &mut runs, output) => outcome,
+            () = stop.cancelled() => Err(Failure::failed("the drill was interrupted")),
+            _ = hangup.recv() => Err(Failure::failed("the drill has lost its terminal")),
+        };
+        match &mut deployment {
+            Some(deployment) => outcome.and(deployment.end().await.map(drop)),
+            None => outcome,
         }
-        runs.unwrap_or_else(|| Err(Failure::failed("the drill was interrupted")))
-    })?;
+    });
     let passed = runs.iter().all(|run| run.breaches().is_empty());
-    output.say(table::conclusion(&runs));
-    if let Some(report) = &args.report {
-        write_document(report, &report::page(&runs)).map_err(|error| {
-            Failure::failed(format_args!("cannot write {}: {error}", escape_path(report)))
-        })?;
+    match &outcome {
+        Ok(()) => output.say(table::conclusion(&runs)),
+        Err(_) => table::notes(&runs).iter().for_each(|note| output.say(note)),
+    }
+    // An earlier report must not stand for a drill that has broken off.
+    let broke_off = outcome.as_ref().err();
+    if let Some(report) =
+        args.report.as_ref().filter(|_| broke_off.is_none_or(|it| it.exit != Exit::Usage))
+    {
+        write_document(report, &report::page(&runs, broke_off.map(|it| &*it.message))).map_err(
+            |error| Failure::failed(format_args!("cannot write {}: {error}", escape_path(report))),
+        )?;
         output.say(format_args!("The report is in {}.", escape_path(report)));
     }
+    outcome?;
     Ok(if passed { Exit::Complete } else { Exit::Failed })
 }
 
@@ -132,8 +147,9 @@ pub(super) fn run(args: Args, output: &Output) -> Outcome {
 async fn carry_out(
     args: &Args,
     deployment: &mut Option<Deployment>,
+    runs: &mut Vec<Run>,
     output: &Output,
-) -> Result<Vec<Run>, Failure> {
+) -> Result<(), Failure> {
     let plans = match &args.config {
         None => args.local_plans(output)?,
         Some(file) => {
@@ -145,14 +161,14 @@ async fn carry_out(
     if plans.is_empty() {
         return Err(Failure::usage("every attack was left out, so nothing would be tested"));
     }
-    let (table, mut runs) = (Table::new(&plans), Vec::new());
+    let table = Table::new(&plans);
     output.say(table.heading());
     let bar = progress::bar(Some(plans.iter().map(Plan::source_len).sum()));
     let on_block: OnBlock = Arc::new(move |len| bar.inc(len as u64));
     let mut finished = |run: Run| {
         output.event("drill", event(&run));
         runs.push(run);
-        if let Some(row) = table.last_row(&runs) {
+        if let Some(row) = table.last_row(runs) {
             output.say(row);
         }
     };
@@ -164,7 +180,7 @@ async fn carry_out(
             }
         }
     }
-    Ok(runs)
+    Ok(())
 }
 
 impl Args {

@@ -47,7 +47,7 @@ impl Exit {
 /// Why a command stops. The message names the cause and, where there is one, the remedy.
 #[derive(Debug)]
 pub(crate) struct Failure {
-    exit: Exit,
+    pub exit: Exit,
     pub message: String,
 }
 

@@ -133,12 +133,12 @@ impl Permit {
 }
 
 impl Target {
-    /// `HOST:PORT`.
     /// The target at which a receiver sends back what comes, for drills. No real host can have its name.
     pub fn echo(is_udp: bool) -> Self {
         Self { is_udp, .."echo.invalid:7".parse().expect("the name is valid") }
     }
 
+    /// `HOST:PORT`.
     pub fn address(&self) -> String {
         format!("{}:{}", self.host, self.port)
     }

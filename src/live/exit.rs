@@ -58,7 +58,12 @@ pub(crate) async fn serve(
     Some(why)
 }
 
-/// Sends each datagram back, until the forward ends.
+/// What a drill gets back for a datagram: its first bytes, and its hash. That leaves the way back nearly idle.
+pub(crate) fn echo_of(datagram: &[u8]) -> Vec<u8> {
+    [&datagram[..datagram.len().min(4)], blake3::hash(datagram).as_bytes()].concat()
+}
+
+/// Answers each datagram, until the forward ends.
 pub(crate) async fn echo(mut request: Request, latency: Duration, server: &Server) {
     let open = match open_flow(&mut request, latency, server) {
         Ok(open) => open,
@@ -66,7 +71,7 @@ pub(crate) async fn echo(mut request: Request, latency: Duration, server: &Serve
     };
     let (arrived, mut to_return) = mpsc::channel(ECHOES_WAITING);
     let running = open.0.run(
-        |client, datagram: &[u8]| arrived.try_send((client, datagram.to_vec())).is_ok(),
+        |client, datagram: &[u8]| arrived.try_send((client, echo_of(datagram))).is_ok(),
         |_, _| (),
     );
     let returning = async {

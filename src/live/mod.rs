@@ -26,7 +26,7 @@ use std::ops::RangeInclusive;
 use std::time::Duration;
 
 pub(crate) use entrance::LiveEntrance;
-pub(crate) use exit::{echo, serve};
+pub(crate) use exit::{echo, echo_of, serve};
 
 pub(crate) const LATENCIES: RangeInclusive<Duration> =
     Duration::from_millis(1)..=Duration::from_secs(10);

@@ -15,6 +15,7 @@ use crate::wire::receipt::Receipt;
 
 /// The windows of drills come on top of those that the transfers share.
 static TURNS: Semaphore = Semaphore::const_new(4);
+const LONGEST: Duration = Duration::from_secs(600);
 
 pub(super) async fn take(
     caller: Caller,
@@ -26,14 +27,17 @@ pub(super) async fn take(
     let objection =
         caller.objection().or(turn.is_err().then(|| "too many drills are running".to_owned()));
     let window = if objection.is_some() { 0 } else { transfers.window_for_another() };
+    let name = caller.account.name.clone();
     let session = caller.answer::<Files>(timeout, window, None);
     if !session.is_proved(&stop).await {
         return;
     }
+    tracing::info!("{name} is running a drill");
     let hashing = async {
         let why = tokio::select! {
             receipt = hash(&session) => return receipt,
             why = revocation => why,
+            () = tokio::time::sleep(LONGEST) => "a drill's file must arrive within ten minutes",
             () = stop.cancelled() => "it is shutting down",
         };
         session.fail(SessionError::Aborted(why.to_owned()));

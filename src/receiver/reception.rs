@@ -18,8 +18,8 @@ pub(crate) struct Reception {
     pub sessions: TaskTracker,
     /// Once this is cancelled no more sessions begin, and the running ones are told to end.
     pub stopping: CancellationToken,
-    /// Cancelled once a tunnel has called.
-    pub has_tunnel: CancellationToken,
+    /// Cancelled once a tunnel or a drill has called.
+    pub has_other_caller: CancellationToken,
 }
 
 impl Reception {
@@ -28,7 +28,7 @@ impl Reception {
             transfers: Transfers::new(server.config().params, server.monitor().clone()),
             sessions: TaskTracker::new(),
             stopping: CancellationToken::new(),
-            has_tunnel: CancellationToken::new(),
+            has_other_caller: CancellationToken::new(),
         }
     }
 
@@ -49,11 +49,12 @@ impl Reception {
                 Purpose::Files => take_transfer(caller),
                 Purpose::Ping => unreachable!("the acceptor answers pings itself"),
                 Purpose::Drill => {
+                    self.has_other_caller.cancel();
                     let (transfers, stop) = (self.transfers.clone(), self.stopping.clone());
                     self.sessions.spawn(drills::take(caller, transfers, exit.timeout, stop));
                 }
                 Purpose::Tunnel => {
-                    self.has_tunnel.cancel();
+                    self.has_other_caller.cancel();
                     let (exit, stop, take) =
                         (exit.clone(), self.stopping.clone(), take_stream.clone());
                     self.sessions.spawn(async move { exit.serve(caller, &stop, take).await });

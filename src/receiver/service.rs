@@ -101,8 +101,9 @@ impl Receiver {
     async fn no_transfer(&self) -> Report {
         let timeout = self.intake.options.timeout;
         self.server.first_call().await;
-        // A tunnel's call is no sign that a transfer is overdue.
-        let waiting = self.reception.has_tunnel.run_until_cancelled(sleep_while_running(timeout));
+        // A tunnel's or a drill's call is no sign that a transfer is overdue.
+        let waiting =
+            self.reception.has_other_caller.run_until_cancelled(sleep_while_running(timeout));
         if self.intake.has_begun.run_until_cancelled(waiting).await.flatten().is_none() {
             pending::<()>().await;
         }

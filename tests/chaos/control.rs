@@ -39,7 +39,7 @@ fn attacks_are_added_with_a_direction_and_a_length_and_are_shown_and_removed() {
     attack("add flip --on 4").exits(2).says("choose from 1, 2, 3");
 
     attack("add delay --delay 200ms --length 300ms").exits(0);
-    chaos.says("attack 3 (delay on 1) is over; it fired 0 times, so it has tested nothing");
+    chaos.says("attack 3 (delay 200ms on 1) is over; it fired 0 times, so it has tested nothing");
     attack("add silent --on 3").exits(0);
     let states: Vec<_> =
         attacks(&site, &admin).iter().map(|it| json!([it["active"], it["ends_in"]])).collect();

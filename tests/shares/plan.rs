@@ -71,7 +71,7 @@ fn the_manual_shows_what_plan_prints_and_draws() {
     let folder = tempfile::tempdir().unwrap();
     let line = "plan --paths 5 --tolerate 2 --max-erasure 60% --plot curve.svg";
     let printed = String::from_utf8(vpec(folder.path(), line).output().unwrap().stdout).unwrap();
-    assert!(include_str!("../../docs/plan.md").contains(&format!("$ vpec {line}\n{printed}```")));
+    assert!(include_str!("../../docs/code.md").contains(&format!("$ vpec {line}\n{printed}```")));
     let drawn = fs::read_to_string(folder.path().join("curve.svg")).unwrap();
     assert!(drawn == include_str!("../../docs/img/curve.svg"), "run `vpec {line}` in docs/img");
 }

@@ -28,6 +28,7 @@ pub(super) const CONNECTING: Duration = Duration::from_secs(1);
 /// A connection's messages are long enough for the code's own attacks, and each waits for the last one's echo.
 const MESSAGE: usize = 48 << 10;
 const MESSAGE_GAP: Duration = Duration::from_millis(40);
+const PROGRESS_GAP: Duration = Duration::from_millis(100);
 const FEWEST_MESSAGES: u32 = 25;
 
 /// What came back through a tunnel.
@@ -75,14 +76,21 @@ async fn send_blocks(plan: Plan, client: &Client, on_block: &OnBlock) -> Run {
                 if len == 0 { (Kind::Metadata, vec![0]) } else { (Kind::Data, block) };
             let sealed = keys.seal(plan.code, number, kind, block);
             session.update(|it, now| it.push(sealed, now));
-            on_block(len);
             if len == 0 {
                 break;
             }
         }
-        session.until(Event::Ended).await;
     };
-    session.observe(&mut client.monitor.drill(), sending).await;
+    let following = async {
+        let (mut shown, mut has_ended) = (0, false);
+        while !has_ended {
+            has_ended = timeout(PROGRESS_GAP, session.until(Event::Ended)).await.is_ok();
+            let confirmed =
+                session.look(Session::confirmed).saturating_mul(block_len as u64).min(source_len);
+            on_block(confirmed.saturating_sub(std::mem::replace(&mut shown, confirmed)) as usize);
+        }
+    };
+    session.observe(&mut client.monitor.drill(), async { tokio::join!(sending, following) }).await;
     let receipt = match session.look(|it| it.ending().cloned()) {
         Some(Ok(receipt)) => receipt,
         ending => Receipt::failed(

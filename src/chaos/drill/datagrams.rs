@@ -1,4 +1,4 @@
-//! Sends numbered datagrams through a tunnel, and compares what comes back with them.
+//! Sends numbered datagrams through a tunnel, and compares the hashes that come back with theirs.
 
 use std::io;
 use std::net::Ipv4Addr;
@@ -15,7 +15,7 @@ use super::plan::Plan;
 use crate::chaos::random::{noise, seeded};
 use crate::config::Target;
 use crate::link::Tuning;
-use crate::live::LiveEntrance;
+use crate::live::{LiveEntrance, echo_of};
 use crate::tunnel::Entrance;
 
 /// Datagrams as long as video's, at 4 Mbit/s.
@@ -63,7 +63,7 @@ pub(super) async fn carry(
                 arrivals.add(&buffer[..len]);
                 longest_delay =
                     longest_delay.max((start + GAP * arrivals.next.saturating_sub(1)).elapsed());
-                on_datagram(len);
+                on_datagram(LEN);
             }
             Ok(())
         };
@@ -106,14 +106,14 @@ impl<'a> Arrivals<'a> {
         let number = datagram.first_chunk().map(|it| u32::from_le_bytes(*it));
         let is_right = |&number: &u32| {
             (self.next..self.plan.datagrams()).contains(&number)
-                && datagram == self.plan.datagram(number)
+                && datagram == echo_of(&self.plan.datagram(number))
         };
         match number.filter(is_right) {
             Some(number) => {
                 self.skip_to(number);
                 self.next += 1;
             }
-            None => self.delivery.wrong_bytes += datagram.len().max(1) as u64,
+            None => self.delivery.wrong_bytes += LEN as u64,
         }
     }
 
@@ -137,8 +137,8 @@ mod tests {
     fn what_is_altered_repeated_or_overtaken_is_wrong_and_the_rest_is_a_gap() {
         let plan = crate::chaos::drill::verdict::tests::plan();
         let mut arrivals = Arrivals::new(&plan);
-        [0, 2, 2, 1].into_iter().for_each(|number| arrivals.add(&plan.datagram(number)));
-        arrivals.add(&[&plan.datagram(3)[..LEN - 1], &[!plan.datagram(3)[LEN - 1]]].concat());
+        [0, 2, 2, 1].into_iter().for_each(|number| arrivals.add(&echo_of(&plan.datagram(number))));
+        arrivals.add(&echo_of(&plan.datagram(3)[..LEN - 1]));
         let (delivery, len) = (arrivals.finish(), LEN as u64);
         assert_eq!(delivery.wrong_bytes, 3 * len);
         assert_eq!(delivery.gaps, [len..2 * len, 3 * len..plan.stream_len()]);

@@ -37,6 +37,8 @@ impl Cargo {
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Gate {
     pub must_deliver: bool,
+    /// No coded run will show that an attack fires, so the bonded one must.
+    pub is_only_bonded: bool,
     /// In bytes a second, for files.
     pub min_rate: Option<u64>,
     /// For a tunnel's connection and for datagrams, there and back.

@@ -185,6 +185,7 @@ impl Run {
     pub fn was_avoided(&self) -> bool {
         self.plan.is_deployed
             && self.plan.bond
+            && !self.plan.gate.is_only_bonded
             && self.fired == [0]
             && !self.plan.paths().is_empty()
     }
@@ -201,13 +202,14 @@ impl Run {
     }
 
     fn check_gate(&self, found: &mut Vec<Breach>) {
-        let (Gate { must_deliver, min_rate, max_delay }, missing) =
+        let (Gate { must_deliver, min_rate, max_delay, .. }, missing) =
             (self.plan.gate, self.delivery.missing_bytes());
         found.extend((must_deliver && missing > 0).then_some(Breach::Undelivered(missing)));
         let is_slow = self.plan.cargo == Cargo::Files && Some(self.rate()) < min_rate;
         found.extend(is_slow.then(|| Breach::TooSlow(self.rate())));
-        // Within the budget no attack may cost a connection anything like its time-out.
-        let allowed = max_delay.or(self.is_within_budget().then_some(self.plan.timeout / 2));
+        // Within the budget no attack may cost a connection anything like its time-out. A datagram that is too late is lost.
+        let is_promised = self.is_within_budget() && self.plan.cargo == Cargo::Tunnel;
+        let allowed = max_delay.or(is_promised.then_some(self.plan.timeout / 2));
         let late = self.longest_delay.zip(allowed).filter(|(taken, allowed)| taken > allowed);
         found.extend(late.map(|(taken, allowed)| Breach::TooLate(taken, allowed)));
     }

@@ -182,13 +182,23 @@ fn each_entry<T>(
     Ok((1..).zip(entries).map(placed).collect::<Result<_, _>>()?)
 }
 
+/// toxiproxy's names for what it does, each with the nearest attack.
+const TOXICS: [(&str, &str); 5] = [
+    ("latency", "delay"),
+    ("bandwidth", "throttle"),
+    ("timeout", "silent"),
+    ("reset_peer", "reset"),
+    ("down", "blackhole"),
+];
+
 pub(in crate::cli) fn named(name: &str) -> Result<&'static Attack, Failure> {
     attacks::find(name).ok_or_else(|| {
         if let Some(attack) = attacks::find(&name.to_lowercase()) {
             return Failure::usage(in_wrong_case(name, attack.name));
         }
         let names = attacks::ALL.iter().map(|attack| attack.name);
-        let nearest = names.min_by_key(|valid| strsim::damerau_levenshtein(name, valid));
+        let meant = TOXICS.iter().find(|(toxic, _)| *toxic == name).map(|(_, attack)| *attack);
+        let nearest = meant.or(names.min_by_key(|valid| strsim::damerau_levenshtein(name, valid)));
         Failure::usage(format_args!(
             "there is no attack `{name}`; the nearest is `{}`, and `vpec drill --help` lists them",
             nearest.unwrap_or_default()

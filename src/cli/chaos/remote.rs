@@ -30,7 +30,7 @@ impl RemoteProxy {
         })?;
         let attacks = status.attacks.ok_or_else(|| {
             Failure::usage(format_args!(
-                "{address} is a {}, and no chaos proxy of this version",
+                "{address} is a {}; stop the relay, and start this version's `vpec chaos` in its place",
                 escape(&status.role)
             ))
         })?;

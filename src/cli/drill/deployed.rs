@@ -17,7 +17,7 @@ use crate::link::{Transport, Usage};
 use crate::runtime::Client;
 use crate::session::name_paths;
 
-/// Every attack ends by itself after this long, should the drill die.
+/// Every attack ends by itself after this long, should the drill die. A longer run renews it.
 const LEASE: Duration = Duration::from_secs(30);
 /// How long a sound path may take to answer. Dialling takes up to 3 s.
 const ANSWER: Duration = Duration::from_secs(6);
@@ -97,6 +97,7 @@ impl Deployment {
     pub async fn check_independence(&mut self) -> Result<(), Failure> {
         let Field { params, paths } = self.field();
         for path in paths.iter().map(|path| PathSet::from_iter([path])) {
+            self.check_whole().await?;
             let silent = attacks::find("silent").expect("it is in the list");
             self.begin(&Order::new(silent, params, Some(path), path)).await?;
             let mute = self.unanswering(path).await;
@@ -118,11 +119,15 @@ impl Deployment {
         Ok(())
     }
 
-    /// A run with no attack shows whether the receiver takes such a session, and whether a path lies already.
+    /// A run with no attack shows whether the receiver and the links take such a session, and whether a path lies already.
     pub async fn try_calmly(&self, plan: Plan) -> Result<Option<String>, Failure> {
-        let run = self.carry(plan, &(Arc::new(|_| ()) as OnBlock)).await?;
+        let run = carry(plan, self.config.clone(), &(Arc::new(|_| ()) as OnBlock)).await?;
+        let lost =
+            (run.delivery.missing_bytes() > 0).then(|| "your links lose some of it".to_owned());
         match run.named_liars() {
-            liars if liars.is_empty() => Ok(run.failures().next().map(|(_, why)| why.clone())),
+            liars if liars.is_empty() => {
+                Ok(run.failures().next().map(|(_, why)| why.clone()).or(lost))
+            }
             liars => Err(Failure::failed(format_args!(
                 "the set-up is short of a path already: lies come on {}",
                 name_paths(liars)
@@ -132,21 +137,25 @@ impl Deployment {
 
     pub async fn run(&mut self, plan: Plan, on_block: &OnBlock) -> Result<Run, Failure> {
         self.check_whole().await?;
-        self.begin(&plan.orders[0]).await?;
-        let run = self.carry(plan, on_block).await;
-        let fired = self.end().await?;
-        Ok(Run { fired: vec![fired], ..run? })
+        let (order, mut fired) = (plan.orders[0], 0);
+        self.begin(&order).await?;
+        let mut carrying = std::pin::pin!(carry(plan, self.config.clone(), on_block));
+        loop {
+            let run = timeout(LEASE * 2 / 3, &mut carrying).await;
+            fired += self.end().await?;
+            match run {
+                Ok(run) => return Ok(Run { fired: vec![fired], ..run? }),
+                Err(_) => self.begin(&order).await?,
+            }
+        }
     }
 
-    /// Ends the running attack, and returns how often it fired at the proxy where it did least.
+    /// Ends the running attack at every proxy that answers, and returns how often it fired.
     pub async fn end(&mut self) -> Result<u64, Failure> {
-        let mut counts = Vec::new();
-        while let Some(&(proxy, id)) = self.running.last() {
-            let removed = self.proxies[proxy].remove(id).await;
-            self.running.pop();
-            counts.push(removed?.fired);
-        }
-        Ok(counts.into_iter().min().unwrap_or(0))
+        let removals = self.running.iter().map(|&(proxy, id)| self.proxies[proxy].remove(id));
+        let removed = join_all(removals).await;
+        self.running.clear();
+        removed.into_iter().try_fold(0, |sum: u64, attack| Ok(sum.saturating_add(attack?.fired)))
     }
 
     async fn begin(&mut self, order: &Order) -> Result<(), Failure> {
@@ -160,14 +169,6 @@ impl Deployment {
             self.running.push((index, proxy.add_order(&order).await?.id));
         }
         Ok(())
-    }
-
-    /// Each run has links of its own, so that none inherits what an attack did to the last.
-    async fn carry(&self, plan: Plan, on_block: &OnBlock) -> Result<Run, Failure> {
-        let run = drill::carry(plan, &Client::new("drill", self.config.clone()), on_block).await;
-        run.map_err(|error| {
-            Failure::failed(format_args!("cannot use a socket on loopback: {error}"))
-        })
     }
 
     async fn check_whole(&self) -> Result<(), Failure> {
@@ -195,4 +196,10 @@ impl Deployment {
             .flatten()
             .collect()
     }
+}
+
+/// Each run has links of its own, so that none inherits what an attack did to the last.
+async fn carry(plan: Plan, config: SenderConfig, on_block: &OnBlock) -> Result<Run, Failure> {
+    let run = drill::carry(plan, &Client::new("drill", config), on_block).await;
+    run.map_err(|error| Failure::failed(format_args!("cannot use a socket on loopback: {error}")))
 }

@@ -3,8 +3,8 @@
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 
-use super::Args;
 use super::deployed::Deployment;
+use super::{Args, table};
 use crate::chaos::attacks::{self, Attack, Need};
 use crate::chaos::drill::{Cargo, Gate, Plan};
 use crate::chaos::{Order, OrderError};
@@ -67,27 +67,23 @@ impl Args {
             let order = self.attacks.settings.unchecked(attack, Field { paths, ..field })?;
             orders.extend(self.admit(order, deployment.check(&order), output)?);
         }
-        let mut modes = self.modes(field.params)?;
-        deployment.check_independence().await?;
-        for bond in [false, true] {
-            let Some(mode) = modes.iter().find(|it| it.bond == bond) else { continue };
-            match deployment
-                .try_calmly(Plan { cargo: Cargo::Files, ..mode.clone() })
-                .await?
-                .map(escape)
-            {
-                Some(why) if bond && !self.bond => {
-                    output.say(format_args!("Left out: --bond, since {why}."));
-                    modes.retain(|it| !it.bond);
+        let mut modes = Vec::new();
+        for mode in self.modes(field.params)? {
+            let is_optional =
+                mode.bond && !self.bond || mode.cargo == Cargo::Udp && self.carry.is_empty();
+            match (deployment.try_calmly(mode.clone()).await?.map(escape), table::mode(&mode)) {
+                (None, _) => modes.push(mode),
+                (Some(why), name) if is_optional => {
+                    output.say(format_args!("Left out: {name}, which fails with no attack: {why}."))
                 }
-                Some(why) => {
+                (Some(why), name) => {
                     return Err(Failure::failed(format_args!(
-                        "a run with no attack fails already: {why}"
+                        "a run ({name}) fails with no attack: {why}"
                     )));
                 }
-                None => {}
             }
         }
+        deployment.check_independence().await?;
         Ok(each_in(&orders, &modes))
     }
 
@@ -167,6 +163,7 @@ impl Args {
             is_deployed,
             gate: Gate {
                 must_deliver: self.must_deliver,
+                is_only_bonded: self.bond,
                 min_rate: self.min_rate,
                 max_delay: self.max_delay,
             },

@@ -230,7 +230,7 @@ pub(super) fn legend(runs: &[Run]) -> Vec<String> {
         ("not attacked", "all arrived, but bonding gave the attacked path nothing to attack"),
         (
             "all in order",
-            "all came back once, whole and in its turn; the speed is the longest round trip",
+            "all came once, whole and in its turn; the speed is the longest round trip",
         ),
         ("lost", "datagrams that did not come in time; the others came whole and in order"),
         ("stopped", "more than T paths were attacked, so the transfer gave up and said why"),
@@ -270,9 +270,9 @@ pub(super) fn verdict(runs: &[Run]) -> String {
     }
 }
 
-pub(super) fn conclusion(runs: &[Run]) -> String {
-    let mut lines = vec![String::new()];
-    lines.extend(legend(runs));
+/// Why each run that failed or stopped did so.
+pub(super) fn notes(runs: &[Run]) -> Vec<String> {
+    let mut lines = Vec::new();
     for run in runs {
         let mut notes: Vec<_> = run.breaches().iter().map(|why| escape(why.to_string())).collect();
         if notes.is_empty() {
@@ -280,7 +280,13 @@ pub(super) fn conclusion(runs: &[Run]) -> String {
         }
         lines.extend(notes.iter().map(|note| format!("{}: {note}", title(run))));
     }
-    lines.extend([String::new(), verdict(runs)]);
+    lines
+}
+
+pub(super) fn conclusion(runs: &[Run]) -> String {
+    let lines =
+        [vec![String::new()], legend(runs), notes(runs), vec![String::new(), verdict(runs)]]
+            .concat();
     paragraphs(lines.iter().map(String::as_str))
 }
 

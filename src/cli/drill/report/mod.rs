@@ -6,9 +6,9 @@ use super::table;
 use crate::chaos::drill::{BlockGraph, Cargo, Plan, Run};
 use crate::text::{count, escape};
 
-/// The report as HTML. `runs` must not be empty.
-pub(super) fn page(runs: &[Run]) -> String {
-    let passed = runs.iter().all(|run| run.breaches().is_empty());
+/// The report as HTML. `broke_off` says why not all runs were made.
+pub(super) fn page(runs: &[Run], broke_off: Option<&str>) -> String {
+    let passed = broke_off.is_none() && runs.iter().all(|run| run.breaches().is_empty());
     let modes: Vec<_> = runs
         .iter()
         .take_while(|it| it.plan.name == runs[0].plan.name)
@@ -37,8 +37,18 @@ pub(super) fn page(runs: &[Run]) -> String {
 "#,
         style = include_str!("page.css"),
         class = class(passed),
-        verdict = html(&table::verdict(runs)),
-        introduction = paragraph("", &table::introduction(&modes).replace('\n', " ")),
+        verdict = html(
+            &broke_off
+                .map_or_else(|| table::verdict(runs), |why| format!("The drill broke off: {why}"))
+        ),
+        introduction = paragraph(
+            "",
+            &modes
+                .first()
+                .map(|_| table::introduction(&modes))
+                .unwrap_or_default()
+                .replace('\n', " ")
+        ),
         overview = grid(runs, &modes),
         sections = runs
             .iter()
@@ -47,7 +57,7 @@ pub(super) fn page(runs: &[Run]) -> String {
             .collect::<Vec<_>>()
             .join("\n"),
         version = env!("CARGO_PKG_VERSION"),
-        seed = runs[0].plan.seed,
+        seed = runs.first().map_or(0, |it| it.plan.seed),
     )
 }
 
@@ -73,7 +83,10 @@ fn grid(runs: &[Run], modes: &[Plan]) -> String {
     format!(
         r#"<div class="scroll"><table class="grid"><tr>{}</tr>{}</table></div>"#,
         titles.map(|title| format!("<th>{title}</th>")).collect::<String>(),
-        Vec::from_iter(runs.iter().enumerate()).chunks(modes.len()).map(row).collect::<String>(),
+        Vec::from_iter(runs.iter().enumerate())
+            .chunks(modes.len().max(1))
+            .map(row)
+            .collect::<String>(),
     )
 }
 
