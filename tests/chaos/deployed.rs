@@ -112,5 +112,5 @@ fn a_liar_stops_the_drill_before_any_attack_and_an_idle_attack_fails_it() {
     site.run(&format!("attack add flip --admin {}", third.1)).exits(0);
     let log = second.0.stderr();
     drill(&site, &[&second.1], "--carry files").exits(1).says("lies come on path 3");
-    assert!(second.0.stderr() == log && log.contains("(flip on 2)") && !receiver.exited());
+    assert!(second.0.stderr() == log && log.contains("(flip 0.0% on 2)") && !receiver.exited());
 }

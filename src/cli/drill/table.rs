@@ -297,8 +297,9 @@ mod tests {
     #[test]
     fn the_longest_blame_fits_its_column() {
         let blame = "1,2,3,4,5,6,7,8,9,10,11,12,13,14,15,16 suspect";
-        let lines = wrap(blame, WIDTHS[4]);
+        let mut lines = wrap(blame, WIDTHS[4]);
         assert_eq!(lines.concat().replace(' ', ""), blame.replace(' ', ""));
+        lines.extend(wrap("1,2,3 suspect", WIDTHS[4]));
         let table = side_by_side([vec![], vec![], vec![], vec![], lines]);
         assert_eq!(table.lines().map(str::len).max(), Some(PAGE_WIDTH));
     }

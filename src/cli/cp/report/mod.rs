@@ -39,7 +39,7 @@ pub(super) struct ReportArgs {
     #[arg(short, long, action = ArgAction::Count)]
     itemize_changes: u8,
     /// List each change in this format of rsync's, such as '%i %n%L'
-    #[arg(long, value_name = "FORMAT", alias = "log-format", allow_hyphen_values = true)]
+    #[arg(long, value_name = "FORMAT", allow_hyphen_values = true)]
     out_format: Option<Format>,
     /// Print the copy's figures at the end
     #[arg(long)]
