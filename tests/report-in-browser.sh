@@ -71,9 +71,6 @@ for width in 1100 400; do
     expect "verdict Every promise held: no wrong byte in 1 transfer." "pictures 4" "red cells 36" \
         "certified 2" "attacked 3" "erased 75" "bound 75" "map has gaps true" "overflows false" "foreign 0"
 done
-if [[ $# -gt 1 ]]; then
-    chrome --window-size=1060,1240 --screenshot="$2" "file://$work/worst.html"
-fi
 
 # A file's name stays text, and a drill that fails says so.
 name="$work/<img src=x>&amp;"
@@ -91,6 +88,11 @@ printf '[[attack]]\nname = "%s"\npaths = [%s]\nstart = "%s"\nlength = "1s"\n' fl
 "$vpec" drill --scenario "$work/scenario.toml" --report "$work/scenario.html"
 measure scenario.html 1100
 expect "marked 2" "lies under their mark true" "has rates true" "unfolded 1"
+
+if [[ $# -gt 1 ]]; then
+    "$vpec" drill --scenario "$(dirname "$0")/../config/scenario.toml" --report "$work/example.html"
+    chrome --window-size=1060,900 --screenshot="$2" "file://$work/example.html"
+fi
 
 echo "$passed passed, $failed failed"
 [[ $failed -eq 0 ]]

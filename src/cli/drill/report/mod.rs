@@ -98,7 +98,7 @@ fn section((index, run): (usize, &Run), is_alone: bool) -> String {
     let has_blocks = run.plan.cargo == Cargo::Files && !run.plan.is_deployed;
     format!(
         r#"<details{open}><summary>{title}: {result}</summary>
-<p class="note" id="run-{index}">The attacked paths: {doing}. The attack fired {fired}. {repaired} sent again. Blamed: {blamed}.</p>{notes}
+<p class="note" id="run-{index}">What was done: {doing}. The attack fired {fired}. {repaired} sent again. Blamed: {blamed}.</p>{notes}
 {time_axis}{blocks}
 </details>"#,
         open = if is_alone || !run.breaches().is_empty() { " open" } else { "" },
