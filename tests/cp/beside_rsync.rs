@@ -48,7 +48,8 @@ fn run(host: &Host, case: &Case, seed: u64, world: &str, more: &str) -> Run {
             [b'<' | b'>' | b'c' | b'h' | b'.', b'f' | b'd' | b'L' | b'D' | b'S', ..] | [b'*', ..]
         )
     };
-    let stdout = String::from_utf8_lossy(&process.stdout()).into_owned();
+    // rsync may print a deletion at the end of a line of progress.
+    let stdout = String::from_utf8_lossy(&process.stdout()).replace("*deleting", "\n*deleting");
     Run {
         code,
         items: stdout.split(['\n', '\r']).filter(is_item).map(Into::into).collect(),

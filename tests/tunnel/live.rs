@@ -24,8 +24,13 @@ impl Site {
         let (socket, mut buffer) = (self.udp_socket(), vec![0; 1 << 16]);
         let address = socket.local_addr().unwrap();
         thread::spawn(move || {
-            while let Ok((len, from)) = socket.recv_from(&mut buffer) {
-                socket.send_to(&buffer[..len], from).unwrap();
+            loop {
+                match socket.recv_from(&mut buffer) {
+                    Ok((len, from)) => _ = socket.send_to(&buffer[..len], from).unwrap(),
+                    // A read that has a time-out is not restarted after a signal, such as a child's end.
+                    Err(error) if error.kind() == std::io::ErrorKind::Interrupted => {}
+                    Err(_) => break,
+                }
             }
         });
         address
