@@ -178,6 +178,8 @@ async fn carry_out(
             for plan in plans {
                 finished(deployment.run(plan, &on_block).await?);
             }
+            // This also shows the receiver that the last attacked path is back.
+            deployment.check_whole().await?;
         }
     }
     Ok(())

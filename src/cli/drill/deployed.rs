@@ -171,7 +171,7 @@ impl Deployment {
         Ok(())
     }
 
-    async fn check_whole(&self) -> Result<(), Failure> {
+    pub async fn check_whole(&self) -> Result<(), Failure> {
         let client = Client::new("drill", self.config.clone());
         client.reach(client.params.paths(), ANSWER).await.map_err(|errors| {
             let each: Vec<_> =
