@@ -21,5 +21,6 @@ for shell in bash fish zsh; do
 done
 mkdir "$build/debian"
 # Its own compressors take minutes where it was built without optimisation.
-cargo deb --no-build --no-strip --compress-system --compress-type gzip --output "$build/debian/" >&2
+# It would take the name target/vpec for a folder of its own, where .ci/run leaves a binary.
+CARGO_TARGET_DIR=$build/work cargo deb --no-build --no-strip --compress-system --compress-type gzip --output "$build/debian/" >&2
 realpath "$build"/debian/*.deb

@@ -208,3 +208,24 @@ fn verdict(path: &PathTally, is_silent: bool, blocks: u64) -> String {
         faults.into_iter().filter(|(amount, _)| *amount > 0).map(|(_, text)| text).collect();
     if faults.is_empty() { "honest".to_owned() } else { faults.join(", ") }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use super::*;
+    use crate::wire::control::Carried;
+
+    #[test]
+    fn bonding_is_suggested_only_where_a_full_path_sets_the_pace_beside_an_idle_one() {
+        let advice = |busy_seconds: [u64; 3]| {
+            let mut report = Report { elapsed: Duration::from_secs(10), ..Report::default() };
+            for (carried, seconds) in report.tally.carried.iter_mut().zip(busy_seconds) {
+                *carried = Carried { bytes: 1 << 20, micros: seconds * 1_000_000 };
+            }
+            unequal_paths(&report, Params::new(3, 1).unwrap())
+        };
+        assert_eq!(advice([9, 1, 10]), Some((0, 1)));
+        assert_eq!([advice([9, 9, 9]), advice([1, 1, 10]), advice([0, 2, 2])], [None; 3]);
+    }
+}
