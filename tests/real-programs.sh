@@ -41,7 +41,7 @@ for attack in flip forge stall; do
     start_tunnel
     use_programs 2>programs.log
     stop 2
-    grep -q "$attack fired [1-9]" chaos.log || fail "$attack never fired"
+    grep -q "($attack .* is over; it fired [1-9]" chaos.log || fail "$attack never fired"
     echo "ok: one relay runs $attack"
 done
 
