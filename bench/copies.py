@@ -7,9 +7,10 @@ import os
 import platform
 import shutil
 import signal
+import subprocess
 import sysconfig
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
@@ -25,17 +26,16 @@ from harness import (
     interleave,
     random_file,
     run,
-    spread,
     state,
     timed,
     wait_for,
 )
-from lab import Shape
+from lab import Link, Shape
 from links import LOSSY, MB
 from peers import Ssh, ssh_server
 
 TOOLS = ("vpec", "rsync")
-RSYNC_SECONDS = 40
+RSYNC_SECONDS = 30
 
 
 @dataclass(frozen=True)
@@ -43,6 +43,7 @@ class Copier:
     vpec: Path
     ssh: Ssh
     out: Path
+    links: Sequence[Link] = ()
 
     def command(self, tool: str, source: Path, flags: str = "-a", far: Path | None = None) -> Words:
         vpec: Words = [self.vpec, "cp", "--remote-vpec", far or self.vpec]
@@ -56,6 +57,17 @@ class Copier:
         check_and_remove(source, self.out / source.name)
         return seconds
 
+    def peaks(self, bench: Bench, source: Path, flags: str = "-a") -> str:
+        """The peak memory of each end in one `vpec cp`. The copy is left in place."""
+        # The wrapper is on disk since /dev/shm often forbids running programs.
+        near, far, wrapper = bench.memory / "near", bench.memory / "far", bench.disk / "timed-vpec"
+        wrapper.write_text(f'#!/bin/sh\nexec /usr/bin/time -f %M -o "{far}" "{self.vpec}" "$@"\n')
+        wrapper.chmod(0o755)
+        run(["time", "-f", "%M", "-o", near, *self.command("vpec", source, flags, wrapper)])
+        wait_for("the far end to exit", lambda: far.stat().st_size > 0)
+        sender, receiver = (int(file.read_text()) / 1024 for file in (near, far))
+        return f"sender {sender:.0f} MiB, receiver {receiver:.0f} MiB"
+
 
 def end_processes(namespace: str) -> None:
     """An ssh session that outlived its link would wait for hours."""
@@ -65,21 +77,23 @@ def end_processes(namespace: str) -> None:
 
 
 @contextmanager
-def copier(bench: Bench, out: Path, shape: Shape | None = None) -> Iterator[Copier]:
-    """Copies into `out`, over a link of this shape or else on loopback."""
+def copier(
+    bench: Bench, out: Path, shape: Shape | None = None, tcp: str = "cubic"
+) -> Iterator[Copier]:
+    """Copies into `out`, over a link of this shape, with this kind of TCP, or else on loopback."""
     out.mkdir()
     with ExitStack() as stack:
         stack.callback(shutil.rmtree, out)
+        links = []
         if shape:
-            stack.enter_context(lab.links([shape]))
+            links = stack.enter_context(lab.links([shape]))
             stack.callback(end_processes, lab.RECEIVE)
-            # The machine's default may be another.
-            lab.inside(lab.SEND, "ip route add 10.77.1.2 dev a1 congctl cubic")
+            lab.inside(lab.SEND, f"ip route add 10.77.1.2 dev a1 congctl {tcp}")
             host, places = "10.77.1.2", lab.PLACES
         else:
             host, places = "127.0.0.1", stack.enter_context(lab.loopback(mtu=1500))
         stack.callback(end_processes, lab.SEND)
-        yield Copier(bench.vpec, stack.enter_context(ssh_server(bench, host, places)), out)
+        yield Copier(bench.vpec, stack.enter_context(ssh_server(bench, host, places)), out, links)
 
 
 def race(runs: int, measure: Callable[[str], float]) -> dict[str, list[float]]:
@@ -112,26 +126,17 @@ def compare_unchanged(
         (tree / str(folder)).mkdir(parents=True, exist_ok=True)
         for file in range(100):
             random_file(tree / str(folder) / str(file), 100)
-    # The wrapper is on disk since /dev/shm often forbids running programs.
-    near, far, wrapper = bench.memory / "near", bench.memory / "far", bench.disk / "timed-vpec"
-    wrapper.write_text(f'#!/bin/sh\nexec /usr/bin/time -f %M -o "{far}" "{bench.vpec}" "$@"\n')
-    wrapper.chmod(0o755)
-    peaks: dict[Path, list[float]] = {near: [], far: []}
 
     def measure(tool: str) -> float:
         prepare(tree, cp.out)
-        seconds = timed(["time", "-f", "%M", "-o", near, *cp.command(tool, tree, flags, wrapper)])
-        if tool == "vpec":
-            wait_for("the far end to exit", lambda: far.stat().st_size > 0)
-            for end, values in peaks.items():
-                values.append(int(end.read_text()) / 1024)
+        seconds = timed(cp.command(tool, tree, flags))
         run(["diff", "--brief", "--recursive", tree, cp.out / tree.name])
         return seconds
 
     with copier(bench, bench.memory / "out") as cp:
         report(work, race(bench.runs, measure), "s")
-    state("the same: peak memory at the near end", spread(peaks[near], "MiB"))
-    state("the same: peak memory at the far end", spread(peaks[far], "MiB"))
+        prepare(tree, cp.out)
+        state("the same: peak memory", cp.peaks(bench, tree, flags))
 
 
 def copy_once(tree: Path, folder: Path) -> None:
@@ -212,31 +217,55 @@ def small_file(bench: Bench) -> None:
         report(f"one file of 4 KiB to disk, command to exit, {where}", times, "ms")
 
 
-def lossy(bench: Bench) -> None:
-    source = random_file(bench.memory / "file", 100 * MB)
-    with copier(bench, bench.memory / "out", LOSSY) as cp:
-        ours = [100 * 8 / cp.seconds("vpec", source) for _ in range(bench.runs)]
-        # The whole file would take rsync minutes. In place, what has arrived has the file's name.
+def rsync_speed(bench: Bench, source: Path, shape: Shape, tcp: str) -> float:
+    """The Mbit/s of one run. It is stopped if it is slow, since the whole file may take minutes."""
+    with copier(bench, bench.memory / "out", shape, tcp) as cp:
+        start = time.perf_counter()
+        # In place, what has arrived has the file's name.
         with background(cp.command("rsync", source, "-a --inplace")) as rsync:
-            time.sleep(RSYNC_SECONDS)
-            assert rsync.poll() is None, "rsync ended early"
-            arrived = (cp.out / source.name).read_bytes()
+            with suppress(subprocess.TimeoutExpired):
+                assert rsync.wait(RSYNC_SECONDS) == 0, "rsync failed"
+            seconds, arrived = time.perf_counter() - start, (cp.out / source.name).read_bytes()
     assert arrived and source.read_bytes().startswith(arrived)
-    peer = (
-        f"rsync over Cubic, one run, stopped after {RSYNC_SECONDS} s at {len(arrived) / MB:.1f} MB"
-    )
-    theirs = [len(arrived) * 8 / MB / RSYNC_SECONDS]
-    compare("100 MB over 50 Mbit/s, 100 ms, 1% loss", ours, peer, theirs, "Mbit/s")
+    return len(arrived) * 8 / MB / seconds
 
 
-def udp_blocked(bench: Bench) -> None:
+def over_link(bench: Bench, work: str, size: int, shape: Shape, kinds: Sequence[str]) -> None:
+    """Beside rsync over each of these kinds of TCP."""
+    source = random_file(bench.memory / "file", size)
+    with copier(bench, bench.memory / "out", shape) as cp:
+        ours = [size * 8 / MB / cp.seconds("vpec", source) for _ in range(bench.runs)]
+        offered, dropped = cp.links[0].counts()
+    for kind in kinds:
+        theirs = [rsync_speed(bench, source, shape, kind.lower())]
+        compare(work, ours, f"rsync over TCP {kind}", theirs, "Mbit/s")
+    state("the same: dropped at the full queue", f"{dropped / offered:.1%}")
+
+
+def lossy(bench: Bench) -> None:
+    over_link(bench, "100 MB over 50 Mbit/s, 100 ms, 1% loss", 100 * MB, LOSSY, ["Cubic", "BBR"])
+
+
+def long_and_fast(bench: Bench) -> None:
+    shape = Shape(400, 200, loss_percent=0.1)
+    over_link(bench, "1 GiB over 400 Mbit/s, 200 ms, 0.1% loss", 1 << 30, shape, ["BBR"])
+
+
+def short_and_lossy(bench: Bench) -> None:
+    shape = Shape(400, 2, loss_percent=1)
+    over_link(bench, "250 MB over 400 Mbit/s, 2 ms, 1% loss", 250 * MB, shape, ["Cubic"])
+
+
+def blocked(bench: Bench) -> None:
     source = random_file(bench.memory / "small", 4096)
-    with copier(bench, bench.disk / "out") as cp:
-        # On the way in, since a drop on the way out gives the sender an error.
-        chain = "chain input { type filter hook input priority 0; meta l4proto udp drop; }"
-        lab.inside(lab.SEND, f"nft table inet wall {{ {chain} ; }}")
-        times = race(bench.runs, lambda tool: cp.seconds(tool, source))
-    report("one file of 4 KiB to disk, UDP dropped silently", times, "s")
+    udp, tcp = "meta l4proto udp drop;", "tcp dport 60000-61000 tcp flags syn drop;"
+    for what, rules in (("UDP", udp), ("TCP", tcp), ("both", udp + tcp)):
+        with copier(bench, bench.disk / "out") as cp:
+            # On the way in, since a drop on the way out gives the sender an error.
+            chain = f"chain input {{ type filter hook input priority 0; {rules} }}"
+            lab.inside(lab.SEND, f"nft table inet wall {{ {chain} ; }}")
+            times = race(bench.runs, lambda tool: cp.seconds(tool, source))
+        report(f"one file of 4 KiB to disk, {what} dropped silently", times, "s")
 
 
 ROWS: dict[str, Callable[[Bench], None]] = {
@@ -247,5 +276,7 @@ ROWS: dict[str, Callable[[Bench], None]] = {
     "incompressible": incompressible,
     "small-file": small_file,
     "lossy": lossy,
-    "udp-blocked": udp_blocked,
+    "long-and-fast": long_and_fast,
+    "short-and-lossy": short_and_lossy,
+    "blocked": blocked,
 }

@@ -42,6 +42,12 @@ def timed(words: Words) -> float:
     return time.perf_counter() - start
 
 
+def processor_seconds() -> float:
+    """The time that the whole machine has worked, so that the kernel's work for a link counts."""
+    user, nice, system, _, _, hard, soft = map(int, Path("/proc/stat").read_text().split()[1:8])
+    return (user + nice + system + hard + soft) / os.sysconf("SC_CLK_TCK")
+
+
 @contextmanager
 def background(
     words: Words, stdin: int = subprocess.DEVNULL, stdout: int = subprocess.DEVNULL

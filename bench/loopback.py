@@ -20,10 +20,12 @@ from harness import (
     Bench,
     Setup,
     Watcher,
+    Words,
     background,
     check_and_remove,
     compare,
     interleave,
+    processor_seconds,
     random_file,
     spread,
     state,
@@ -39,57 +41,58 @@ def speed(source: Path, copy: Callable[[Path], float]) -> float:
 
 
 def race(
-    bench: Bench, source: Path, copiers: dict[str, Callable[[Path], float]]
-) -> dict[str, list[float]]:
-    return interleave(
-        bench.runs, {name: partial(speed, source, copy) for name, copy in copiers.items()}
-    )
+    bench: Bench, source: Path, out: Path, commands: dict[str, Words]
+) -> tuple[dict[str, list[float]], dict[str, list[float]]]:
+    """The speeds and the processor seconds of commands that copy `source` into `out`."""
+    costs: dict[str, list[float]] = {name: [] for name in commands}
+
+    def copy(name: str) -> float:
+        before, seconds = processor_seconds(), timed(commands[name])
+        costs[name].append(processor_seconds() - before)
+        check_and_remove(source, out / source.name)
+        return source.stat().st_size / 1e6 / seconds
+
+    out.mkdir(exist_ok=True)
+    return interleave(bench.runs, {name: partial(copy, name) for name in commands}), costs
 
 
 def peaks(done: dict[str, tuple[float, float]]) -> str:
     return f"sender {done['peaks'][0]:.0f} MiB, receiver {done['peaks'][1]:.0f} MiB"
 
 
-def large_file(bench: Bench) -> None:
-    source, out = random_file(bench.memory / "file", GIB), bench.memory / "out"
-    coded, plain = Setup(bench, out), Setup(bench, out, "--paths", "1", "--base-port", "4500")
-    with ssh_server(bench) as ssh, coded.receiver(), plain.receiver():
-        copiers: dict[str, Callable[[Path], float]] = {
-            "coded": coded.send,
-            "scp": partial(ssh.scp, out=out),
-            "qcp": partial(ssh.qcp, out=out),
-            "plain": plain.send,
-            "pure": lambda source: coded.send(source, "--pure"),
-        }
-        speeds = race(bench, source, copiers)
-    compare("1 GiB at (3, 1)", speeds["coded"], "scp", speeds["scp"], "MB/s")
-    compare("1 GiB at (3, 1), --pure", speeds["pure"], "scp", speeds["scp"], "MB/s")
-    compare("1 GiB at (3, 1)", speeds["coded"], "qcp", speeds["qcp"], "MB/s")
-    compare("1 GiB at (1, 0)", speeds["plain"], "qcp", speeds["qcp"], "MB/s")
-
-
 def ethernet_mtu(bench: Bench) -> None:
     source, out = random_file(bench.memory / "file", GIB), bench.memory / "out"
-    out.mkdir()
-    with lab.loopback(mtu=1500) as places:
-        quic = Setup(bench, out, places=places)
+    with lab.loopback(mtu=1500) as places, ssh_server(bench, places=places) as ssh:
+        quic, copier = Setup(bench, out, places=places), Copier(bench.vpec, ssh, out)
         tcp = Setup(
             bench, out, *(f"--path=tcp://127.0.0.1:{4500 + n}" for n in range(3)), places=places
         )
-        with ssh_server(bench, places=places) as ssh, quic.receiver(), tcp.receiver():
-            copiers: dict[str, Callable[[Path], float]] = {
-                "over QUIC at (3, 1)": quic.send,
-                "scp": partial(ssh.scp, out=out),
-                "over TCP links at (3, 1)": tcp.send,
-                "qcp": partial(ssh.qcp, out=out),
-                "by cp, one path": partial(Copier(bench.vpec, ssh, out).seconds, "vpec"),
-            }
-            speeds = race(bench, source, copiers)
-        memory = peaks(quic.measure(source))
-    for way in (way for way in speeds if way not in ("scp", "qcp")):
-        for peer in ("scp", "qcp"):
-            compare(f"1 GiB {way}, MTU 1500", speeds[way], peer, speeds[peer], "MB/s")
-    state("1 GiB over QUIC at (3, 1), MTU 1500: peak memory", memory)
+        ours = {
+            "by cp": copier.command("vpec", source),
+            "over QUIC at (3, 1)": quic.sender(source),
+            "over TCP links at (3, 1)": tcp.sender(source),
+        }
+        peers = {"scp": ssh.scp(source, out), "qcp": ssh.qcp(source, out)}
+        with quic.receiver(), tcp.receiver():
+            speeds, costs = race(bench, source, out, ours | peers)
+        memory = {"by send": peaks(quic.measure(source)), "by cp": copier.peaks(bench, source)}
+    for way in ours:
+        for peer in peers:
+            compare(f"1 GiB {way}", speeds[way], peer, speeds[peer], "MB/s")
+        compare(f"1 GiB {way}: processor time", costs[way], "scp", costs["scp"], "s")
+    for way, figure in memory.items():
+        state(f"1 GiB {way}: peak memory", figure)
+
+
+def one_host(bench: Bench) -> None:
+    source, out = random_file(bench.memory / "file", GIB), bench.memory / "out"
+    programs: dict[str, Words] = {"vpec": [bench.vpec, "cp"], "rsync": ["rsync"], "cp": ["cp"]}
+    commands: dict[str, Words] = {
+        name: [*words, "-a", source, out] for name, words in programs.items()
+    }
+    speeds, _ = race(bench, source, out, commands)
+    for peer in ("rsync", "cp"):
+        compare("1 GiB on one host", speeds["vpec"], peer, speeds[peer], "MB/s")
 
 
 def writer_share(bench: Bench) -> None:
@@ -259,10 +262,13 @@ def latency(bench: Bench) -> None:
     out, source = bench.disk / "out", random_file(bench.memory / "small", 4096)
     setup = Setup(bench, out)
     with ssh_server(bench) as ssh, setup.receiver():
-        times = interleave(
-            bench.runs * 5,
-            {"vpec": lambda: setup.send(source) * 1e3, "scp": lambda: ssh.scp(source, out) * 1e3},
-        )
+
+        def scp() -> float:
+            seconds = timed(ssh.scp(source, out))
+            check_and_remove(source, out / source.name)
+            return seconds * 1e3
+
+        times = interleave(bench.runs * 5, {"vpec": lambda: setup.send(source) * 1e3, "scp": scp})
     compare("one small file, command to exit", times["vpec"], "scp", times["scp"], "ms")
 
     delays = []

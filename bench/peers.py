@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-from harness import Bench, Words, background, check_and_remove, run, timed, wait_for
+from harness import Bench, Words, background, run, wait_for
 
 PACKAGES = [
     "openssh-server",
@@ -43,39 +43,21 @@ def install() -> None:
 
 @dataclass(frozen=True)
 class Ssh:
-    """Each method copies `source` into `out`, checks it, and returns the seconds that it took."""
+    """Each method gives the command that copies `source` into the folder `out`."""
 
     config: Path
     place: Words
 
-    def _copy(self, words: Words, source: Path, out: Path) -> float:
-        out.mkdir(exist_ok=True)
-        seconds = timed([*self.place, *words, source, f"peer:{out}/"])
-        check_and_remove(source, out / source.name)
-        return seconds
+    def scp(self, source: Path, out: Path) -> Words:
+        return [*self.place, "scp", "-F", self.config, source, f"peer:{out}/"]
 
-    def scp(self, source: Path, out: Path) -> float:
-        return self._copy(["scp", "-F", self.config], source, out)
-
-    def rsync(self, source: Path, out: Path, *flags: str) -> float:
-        return self._copy(
-            ["rsync", "-a", "--whole-file", *flags, "-e", f"ssh -F {self.config}"], source, out
-        )
-
-    def qcp(self, source: Path, out: Path) -> float:
+    def qcp(self, source: Path, out: Path) -> Words:
         if not shutil.which("qcp"):
             run(["cargo", "install", "--locked", "qcp"])
-        ssh = [
-            "--ssh-config",
-            str(self.config),
-            "-S",
-            f"-F{self.config}",
-            "--remote-qcp-binary",
-            str(shutil.which("qcp")),
-        ]
-        return self._copy(
-            ["qcp", "-q", "--rx", "5G", "--tx", "5G", "--rtt", "3", *ssh], source, out
-        )
+        ssh: Words = ["--ssh-config", self.config, "-S", f"-F{self.config}"]
+        far = ["--remote-qcp-binary", str(shutil.which("qcp"))]
+        link = ["--rx", "5G", "--tx", "5G", "--rtt", "3"]
+        return [*self.place, "qcp", "-q", *link, *ssh, *far, source, f"peer:{out}/"]
 
 
 @contextmanager

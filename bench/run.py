@@ -39,8 +39,8 @@ def store(bench: Bench) -> None:
 
 
 PARTS: dict[str, Callable[[Bench], None]] = {
-    "large-file": loopback.large_file,
     "ethernet-mtu": loopback.ethernet_mtu,
+    "one-host": loopback.one_host,
     "writer": loopback.writer_share,
     "overhead": loopback.overhead,
     "relays": loopback.relays,

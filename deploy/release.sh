@@ -43,5 +43,8 @@ cargo package --locked
 
 cp "$package" "$target/package/vpec-$version.crate" "$out"
 cp "$static" "$out/vpec-$version-$(uname -m)-linux"
+arm=$(deploy/arm.sh "$static")
+cp "${arm%$'\n'*}" "$out"
+cp "${arm#*$'\n'}" "$out/vpec-$version-aarch64-linux"
 (cd "$out" && sha256sum vpec* >SHA256SUMS && cat SHA256SUMS)
 echo "release: these are in $out. Their tag is v$version"

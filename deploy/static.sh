@@ -1,12 +1,15 @@
 #!/usr/bin/env bash
 # Builds a binary that needs no library, and prints its path.
-# Usage: deploy/static.sh [CARGO_PROFILE]    The default is release.
+# Usage: [CARGO_BUILD_TARGET=aarch64-unknown-linux-gnu] deploy/static.sh [CARGO_PROFILE]    The default is release.
 set -euo pipefail
 
 profile=${1:-release}
 cd "$(dirname "$0")/.."
+# shellcheck source=deploy/target.sh
+. deploy/target.sh
 
 # The flag goes to the last crate only, so whatever this profile has built is reused.
 cargo rustc --locked --profile "$profile" --bin vpec -- -C target-feature=+crt-static
-install -D --strip "${CARGO_TARGET_DIR:-target}/${profile/#dev/debug}/vpec" deploy/build/vpec-static
-realpath deploy/build/vpec-static
+static=deploy/build/vpec-static${CARGO_BUILD_TARGET:+-$machine}
+install -D --strip --strip-program "$strip" "$output/${profile/#dev/debug}/vpec" "$static"
+realpath "$static"

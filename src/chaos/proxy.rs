@@ -70,7 +70,9 @@ impl Proxy {
             };
             (relay.monitor, relay.slot) = (monitor.clone(), slot);
             addresses.push(relay.address());
-            serving.spawn(Arc::new(attacker).serve(relays.push_mut(Arc::new(relay)).clone()));
+            let relay = Arc::new(relay);
+            serving.spawn(Arc::new(attacker).serve(relay.clone()));
+            relays.push(relay);
         }
         Ok(Self { addresses, monitor, relays, _serving: serving })
     }

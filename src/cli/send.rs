@@ -17,6 +17,7 @@ use crate::files::filter::Rule;
 use crate::files::source::{FileOptions, Pipe, Progress, Roots, misplaced_patterns};
 use crate::files::{Filter, OnChange};
 use crate::runtime::Client;
+use crate::service::Monitor;
 use crate::service::admin::Admin;
 use crate::sys::notice_interrupts;
 use crate::text::escape_path;
@@ -282,22 +283,25 @@ pub(super) async fn send_once(
     meter: Option<progress::Meter<'_>>,
     stop: &CancellationToken,
 ) -> (Report, Option<Removal>) {
-    let (sent, total) = (
-        Arc::<Progress>::default(),
-        (progress::is_shown() || meter.is_some()).then(|| total_size(&source)),
-    );
+    let send = |progress| sender.send_for_removal(source.clone(), progress, stop);
+    follow_source(&source, &sender.client.monitor, meter, send).await
+}
+
+/// Runs `work`, and shows how far it has come with `source`.
+pub(super) async fn follow_source<F: Future>(
+    source: &Source,
+    monitor: &Monitor,
+    meter: Option<progress::Meter<'_>>,
+    work: impl FnOnce(Arc<Progress>) -> F,
+) -> F::Output {
+    let sent = Arc::<Progress>::default();
+    let total = (progress::is_shown() || meter.is_some()).then(|| total_size(source));
     let position = || progress::Position {
         bytes: sent.confirmed_bytes(),
         total: total.as_ref().and_then(|total| total.get().copied()),
         file: sent.file(),
     };
-    progress::follow(
-        &sender.client.monitor,
-        meter,
-        position,
-        sender.send_for_removal(source, sent.clone(), stop),
-    )
-    .await
+    progress::follow(monitor, meter, position, work(sent.clone())).await
 }
 
 async fn serve(

@@ -10,8 +10,6 @@ const ELSEWHERE: &str = "or say where it is with --remote-vpec PATH";
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum StartError {
-    #[error("cannot start vpec: {0}")]
-    Here(#[source] io::Error),
     #[error("cannot make a temporary folder for {ssh}: {source}; set TMPDIR")]
     NoFolder { ssh: String, source: io::Error },
     #[error("cannot run {ssh}: {source}; install it, or name another with -e")]

@@ -2,6 +2,7 @@
 
 use std::io;
 use std::os::fd::{AsFd, OwnedFd};
+use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::io::{AsyncWriteExt, join};
@@ -9,11 +10,11 @@ use tokio::net::unix::pipe;
 use tokio::time::timeout;
 
 use super::confinement::Confinement;
-use super::meeting::{self, Answer, Connection, MAX_REQUEST, Offer, Request};
+use super::meeting::{self, Answer, Connection, MAX_REQUEST, Offer, Port, Request};
 use super::part::Part;
 use super::paths::{Keys, Paths};
 use crate::code::Params;
-use crate::link::{Listener, Maker, Service, Supply};
+use crate::link::{Listener, Maker, Service, Supply, Transport};
 use crate::wire::VERSION;
 use crate::wire::control::bounded;
 
@@ -56,19 +57,12 @@ async fn meet(confinement: Option<&Confinement>) -> io::Result<Option<(Part, Pat
     };
     let params =
         Params::new(request.paths.into(), request.tolerate.into()).map_err(io::Error::other)?;
-    let (keys, mut supplies) = (Keys { seed: request.seed.into(), is_near: false }, Vec::new());
+    let keys = Keys { seed: request.seed.into(), is_near: false };
     let is_allowed = |port: &u16| confinement.is_none() || *port >= FIRST_COMMON_PORT;
-    let (mut untried, mut ports) =
-        (request.ports.into_iter().flatten().filter(is_allowed), Vec::new());
-    for path in 0..params.paths() {
-        let bind = |port| {
-            Listener::bind(&keys.listening(path, format!("*:{port}")), Service::EitherWay).ok()
-        };
-        let listener = untried.find_map(bind);
-        ports.push(listener.as_ref().map(|listener| listener.local_addr().port()));
-        supplies
-            .push(listener.map_or_else(|| Supply::new(Maker::Nothing("ssh")), Supply::listening));
-    }
+    let numbers = request.ports.into_iter().flatten().filter(is_allowed);
+    let service = Service::Copy { sends: request.job.is_pull };
+    let (ports, mut supplies): (Vec<_>, Vec<_>) =
+        (0..params.paths()).map(|path| listen(&keys, path, numbers.clone(), service)).unzip();
     meeting::write(&mut output, &Answer::Ok(Offer { ports, connection: ssh_connection() })).await?;
     // A sender would otherwise wait for a call that never comes.
     if request.is_tentative && !meeting::read::<bool>(&mut input, 1).await? {
@@ -76,6 +70,29 @@ async fn meet(confinement: Option<&Confinement>) -> io::Result<Option<(Part, Pat
     }
     let paths = Paths::join(supplies, join(input, output), params, keys, &request.job).await;
     Ok(Some((part, paths.map_err(io::Error::other)?)))
+}
+
+/// Listens on the first of `numbers` that is free for UDP and TCP, or else on the first that is free for UDP.
+fn listen(
+    keys: &Keys,
+    path: usize,
+    numbers: impl Iterator<Item = u16> + Clone,
+    service: Service,
+) -> (Option<Port>, Arc<Supply>) {
+    let bind = |transport: Transport, number| {
+        let spec = keys.listening(path, transport.address(format_args!("*:{number}")));
+        Listener::bind(&spec, service).ok()
+    };
+    let find = |has_tcp: bool| {
+        numbers.clone().find_map(|number| {
+            // TCP goes first, since a listener that is dropped keeps its port for a moment.
+            let tcp = if has_tcp { Some(bind(Transport::Tcp, number)?) } else { None };
+            let udp = bind(Transport::Udp, number)?;
+            let listens = |it: Listener| Maker::Listens(it.into());
+            Some((Some(Port { number, has_tcp }), Supply::with_tcp(listens(udp), tcp.map(listens))))
+        })
+    };
+    find(true).or_else(|| find(false)).unwrap_or_else(|| (None, Supply::new(Maker::Nothing("ssh"))))
 }
 
 fn unblocked(stream: impl AsFd) -> io::Result<OwnedFd> {

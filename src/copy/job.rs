@@ -117,7 +117,7 @@ impl Job {
                 asked,
                 on_change,
             })),
-            advice_on_paths: "check its --via, and that the UDP ports are open",
+            advice_on_paths: "check its --via, and that the ports are open",
             ..ReceiveOptions::new(destination, timeout)
         })
     }

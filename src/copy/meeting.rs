@@ -44,8 +44,16 @@ pub(super) type Answer = Result<Offer, String>;
 #[derive(Serialize, Deserialize)]
 pub(super) struct Offer {
     /// The port that each path listens on, if one was free.
-    pub ports: Vec<Option<u16>>,
+    pub ports: Vec<Option<Port>>,
     pub connection: Option<Connection>,
+}
+
+/// A UDP port.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub(super) struct Port {
+    pub number: u16,
+    /// The TCP port of the same number was free too.
+    pub has_tcp: bool,
 }
 
 /// The two ends of ssh's connection, as the far end sees them.
@@ -160,7 +168,10 @@ mod tests {
         };
         let connection =
             Connection { client: [192, 0, 2, 2].into(), server: [192, 0, 2, 1].into() };
-        let answer = Offer { ports: vec![Some(60_000), None], connection: Some(connection) };
+        let answer = Offer {
+            ports: vec![Some(Port { number: 60_000, has_tcp: true }), None],
+            connection: Some(connection),
+        };
         let vectors =
             [("request", serialize(&request)), ("answer", serialize(&Answer::Ok(answer)))];
         golden::check(include_str!("../../proto/golden/sync.txt"), &vectors);

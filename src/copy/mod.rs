@@ -1,11 +1,13 @@
 //! `vpec cp`: one transfer between two ends that ssh has introduced. The near end is the user's, and
-//! either may be the sender. Each file uses only those before it.
+//! either may be the sender. A copy on one host needs neither ssh nor paths. Each file uses only those before it.
 //!
 //! | File | Job |
 //! |---|---|
 //! | `job.rs` | what is to be copied, and what that means to each end |
+//! | `handover.rs` | what joins the two threads of a copy on one host |
+//! | `local.rs` | a copy on one host |
 //! | `meeting.rs` | what the two ends say over ssh before the transfer |
-//! | `paths.rs` | a link for each path: QUIC where it answers, and ssh where too few paths do |
+//! | `paths.rs` | a link for each path: QUIC or TCP where one answers, and ssh where too few paths do |
 //! | `part.rs` | one end's part, once the two have met |
 //! | `confinement.rs` | what a confined far end lets a job do |
 //! | `far.rs` | the end that ssh starts |
@@ -21,8 +23,10 @@ mod confinement;
 mod detour;
 mod error;
 mod far;
+mod handover;
 mod install;
 mod job;
+mod local;
 mod meeting;
 mod near;
 mod part;
@@ -37,6 +41,7 @@ pub(crate) use error::StartError;
 pub(crate) use far::meet_near_end;
 pub(crate) use install::FarProgram;
 pub(crate) use job::{Job, LocalStream};
+pub(crate) use local::LocalCopy;
 pub(crate) use meeting::SERVER_COMMAND;
 pub(crate) use near::{Route, Via};
 pub(crate) use part::{End, Part, receive};

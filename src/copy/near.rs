@@ -16,7 +16,7 @@ use super::paths::{Keys, Paths};
 use super::settings::{Settings, Way};
 use super::ssh::{EXIT_TIMEOUT, Pipes, Remote, Started};
 use crate::code::Params;
-use crate::link::{DialSpec, Dialer, Maker, Service, Supply};
+use crate::link::{DialSpec, Dialer, Maker, Service, Supply, Transport};
 use crate::sys::sockets::is_loopback_host;
 use crate::text::escape;
 use crate::wire::Secret;
@@ -26,8 +26,7 @@ const SLOW_LOGIN: Duration = Duration::from_secs(3);
 
 /// How to reach the far end.
 pub(crate) struct Route {
-    /// `None` for a copy within this host.
-    pub remote: Option<Remote>,
+    pub remote: Remote,
     /// One `--via` for each path. With none, the only path leaves this host as ssh does.
     pub vias: Vec<Via>,
     pub params: Params,
@@ -60,16 +59,10 @@ pub(crate) struct Far {
 
 impl Route {
     pub async fn meet_far_end(&self, job: Job) -> Result<(Far, Paths), StartError> {
-        let (started, settings) = match &self.remote {
-            None => (Started::here().await, Settings::default()),
-            Some(remote) => {
-                let settings = remote.settings().await;
-                (self.log_in(remote, &settings, job.description.timeout).await, settings)
-            }
-        };
-        let may_dial = self.remote.is_some()
-            && !self.is_ssh_only
-            && (!self.vias.is_empty() || settings.way() != Way::OnlySsh);
+        let (host, settings) = (&self.remote.host, self.remote.settings().await);
+        let started = self.log_in(&settings, job.description.timeout).await;
+        let may_dial =
+            !self.is_ssh_only && (!self.vias.is_empty() || settings.way() != Way::OnlySsh);
         let (mut process, (mut input, mut output)) = started?;
         let keys = Keys { seed: Secret::generate(), is_near: true };
         let request = Request {
@@ -84,11 +77,11 @@ impl Route {
             meeting::write(&mut output, &request).await.map_err(StartError::BrokeOff)?;
             let answer: Answer =
                 meeting::read(&mut input, MAX_ANSWER).await.map_err(StartError::BrokeOff)?;
-            let host = self.remote.as_ref().map_or("vpec".to_owned(), |remote| remote.host.clone());
-            let answer = answer.map_err(|why| StartError::Refused { host, why })?;
+            let answer = answer.map_err(|why| StartError::Refused { host: host.clone(), why })?;
             let approaches = self.approaches(&settings, answer.connection);
-            let (is_direct, supplies) =
-                (!approaches.is_empty(), self.supplies(&keys, &answer, approaches));
+            let (is_direct, service) =
+                (!approaches.is_empty(), Service::Copy { sends: !request.job.is_pull });
+            let supplies = self.supplies(&keys, &answer, approaches, service);
             if request.is_tentative {
                 meeting::write(&mut output, &is_direct).await.map_err(StartError::BrokeOff)?;
             }
@@ -102,8 +95,7 @@ impl Route {
         };
         match meeting.await {
             Ok((paths, answer, is_direct)) => {
-                let host =
-                    self.remote.as_ref().map(|remote| &remote.host).filter(|_| !self.is_ssh_only);
+                let host = Some(host).filter(|_| !self.is_ssh_only);
                 if let Some(host) = host.filter(|_| !is_direct) {
                     tracing::info!(
                         "ssh may reach {host} by a way of its own, so the data stays on ssh; \
@@ -124,10 +116,10 @@ impl Route {
     /// Logs in by ssh's own way or, if that gives no connection, over a path that does.
     async fn log_in(
         &self,
-        remote: &Remote,
         settings: &Settings,
         patience: Duration,
     ) -> Result<(Started, Pipes), StartError> {
+        let remote = &self.remote;
         let usual = remote.start(settings, None, patience);
         let (Some((host, port)), Way::Straight { .. }) =
             (settings.host().zip(settings.port()), settings.way())
@@ -163,8 +155,7 @@ impl Route {
 
     /// An approach for each path, or none if the data is to stay on ssh.
     fn approaches(&self, settings: &Settings, seen: Option<Connection>) -> Vec<Approach> {
-        let Some(remote) = &self.remote else { return Vec::new() };
-        let (host, way) = (settings.host().unwrap_or(&remote.host).to_owned(), settings.way());
+        let (host, way) = (settings.host().unwrap_or(&self.remote.host).to_owned(), settings.way());
         let spare = seen.filter(|_| way != Way::OnlySsh).map(|it| it.server);
         let plain = |host| Approach { host, spare, local_address: None, interface: None };
         let by_via = |via: &Via| Approach {
@@ -185,23 +176,34 @@ impl Route {
         }
     }
 
-    fn supplies(&self, keys: &Keys, answer: &Offer, approaches: Vec<Approach>) -> Vec<Arc<Supply>> {
+    fn supplies(
+        &self,
+        keys: &Keys,
+        answer: &Offer,
+        approaches: Vec<Approach>,
+        service: Service,
+    ) -> Vec<Arc<Supply>> {
         let mut approaches = approaches.into_iter();
-        let supply = |path| {
-            let port =
-                answer.ports.get(path).copied().flatten().filter(|it| self.ports.contains(it));
+        let supply = |path: usize| {
+            let port = answer
+                .ports
+                .get(path)
+                .copied()
+                .flatten()
+                .filter(|it| self.ports.contains(&it.number));
             let Some((Approach { host, spare, local_address, interface }, port)) =
                 approaches.next().zip(port)
             else {
                 return Supply::new(Maker::Nothing("ssh"));
             };
-            let spec = DialSpec {
-                local_address,
-                interface,
-                ..keys.dialling(path, with_port(&host, port))
+            let dials = |transport: Transport| {
+                let address = |host: &str| transport.address(with_port(host, port.number));
+                let (interface, usual) = (interface.clone(), keys.dialling(path, address(&host)));
+                let dialer = Dialer::new(DialSpec { local_address, interface, ..usual }, service);
+                let spare = spare.map(|it| address(&it.to_string()));
+                Maker::Dials(dialer.with_spare_address(spare).into())
             };
-            let spare = spare.map(|it| with_port(&it.to_string(), port));
-            Supply::dialling(Dialer::new(spec, Service::EitherWay).with_spare_address(spare))
+            Supply::with_tcp(dials(Transport::Udp), port.has_tcp.then(|| dials(Transport::Tcp)))
         };
         (0..self.params.paths()).map(supply).collect()
     }
@@ -210,7 +212,7 @@ impl Route {
         let (uses_ssh, host) = (paths.uses_ssh.clone(), host.to_owned());
         let supplies = paths.supplies.clone();
         let ports = format!("{}-{}", self.ports.start(), self.ports.end());
-        let lacks_ports = answer.ports.contains(&None);
+        let lacks_ports = answer.ports.iter().any(Option::is_none);
         let loss = if supplies.len() > 1 { ", and its paths are not independent" } else { "" };
         AbortOnDropHandle::new(tokio::spawn(async move {
             uses_ssh.cancelled().await;
@@ -222,7 +224,7 @@ impl Route {
             };
             tracing::warn!(
                 "{cause}, so this copy goes over ssh itself{loss}; it would be faster with UDP ports \
-                 {ports} open on {host}, or others that you name with --ports. --ssh-only does not try them"
+                 {ports} or the same TCP ports open on {host}, or others that you name with --ports. --ssh-only does not try them"
             );
         }))
     }

@@ -1,4 +1,4 @@
-//! A link for each path. The near end dials the far end over QUIC. Where too few paths get an answer,
+//! A link for each path. The near end dials the far end over QUIC and TCP. Where too few paths get an answer,
 //! the sender uses the ssh connection for the others.
 
 use std::sync::Arc;
@@ -16,8 +16,8 @@ use crate::runtime::{Client, Server};
 use crate::wire::Secret;
 use crate::wire::handshake::Terms;
 
-/// How long UDP has to answer, beyond the round trips of a handshake.
-const UDP_WAIT: Duration = Duration::from_millis(1800);
+/// How long a port has to answer, beyond the round trips of a handshake.
+const PORT_WAIT: Duration = Duration::from_millis(1800);
 const HANDSHAKE_ROUND_TRIPS: u32 = 3;
 /// The number of the ssh connection among the paths, for its keys.
 const SSH: usize = 255;
@@ -75,20 +75,20 @@ impl Paths {
         job: &Job,
     ) -> Result<Self, LinkError> {
         let is_sender = job.is_pull != keys.is_near;
-        // The near end dials at once, so that QUIC's handshakes run beside the one over ssh. A far end
+        // The near end dials at once, so that the paths' handshakes run beside the one over ssh. A far end
         // that receives leaves its listeners to its server.
         let follow = |supply: Arc<Supply>| async move { supply.follow(drop).await };
         let _following =
             supplies.iter().filter(|_| is_sender || keys.is_near).cloned().map(follow).collect();
-        let (name, service) = (|| "ssh".to_owned(), Service::EitherWay);
-        let ssh = match is_sender {
+        let (name, service) = (|| "ssh".to_owned(), Service::Login);
+        let ssh: Arc<dyn Link> = match is_sender {
             true => piped::connect(ssh, &keys.dialling(SSH, name()), service).await?,
             false => piped::accept(ssh, &[keys.listening(SSH, name())], service, name()).await?,
         };
         let (peers, uses_ssh) =
             ((0..params.paths()).map(|it| keys.peer(it)), CancellationToken::new());
         let needed = Terms::paths_needed(params, job.description.bonds(params));
-        let wait = UDP_WAIT + ssh.stats().round_trip.min(UDP_WAIT) * HANDSHAKE_ROUND_TRIPS;
+        let wait = PORT_WAIT + ssh.stats().round_trip.min(PORT_WAIT) * HANDSHAKE_ROUND_TRIPS;
         Supply::give_stand_ins(
             &supplies,
             lanes::split(&ssh, peers.collect(), &uses_ssh),
@@ -121,7 +121,7 @@ impl Paths {
     }
 
     fn open_links(&self) -> impl Iterator<Item = Arc<dyn Link>> {
-        self.supplies.iter().flat_map(|it| it.newest()).filter(|link| link.is_open())
+        self.supplies.iter().flat_map(|it| it.open_links())
     }
 }
 

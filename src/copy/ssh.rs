@@ -19,7 +19,7 @@ use super::meeting::{Greeting, SERVER_COMMAND, read_greeting};
 use super::settings::Settings;
 use super::unshared::StandIn;
 use crate::link::log_lines;
-use crate::sys::{OWN_PROGRAM, interruptible, program_of, tie_to_us};
+use crate::sys::{interruptible, program_of, tie_to_us};
 use crate::text::{escape, escape_path, quote, shorten};
 use crate::wire::VERSION;
 
@@ -201,15 +201,6 @@ impl Remote {
 }
 
 impl Started {
-    /// The other end of a copy within this host.
-    pub async fn here() -> Result<(Self, Pipes), StartError> {
-        let mut command = Command::new(OWN_PROGRAM);
-        command.arg0("vpec").arg(SERVER_COMMAND);
-        let (started, mut pipes) = Self::spawn(command, "vpec", true).map_err(StartError::Here)?;
-        read_greeting(&mut pipes.0).await;
-        Ok((started, pipes))
-    }
-
     /// The child stays in our process group, so that it may ask for a password. With `is_tied` it ends with us.
     fn spawn(mut command: Command, name: &str, is_tied: bool) -> io::Result<(Self, Pipes)> {
         if is_tied {

@@ -145,7 +145,7 @@ pub(crate) async fn accept_on_stdio(
         "standard input".to_owned(),
     );
     let silent = || LinkError::Closed("no sender spoke on standard input".to_owned());
-    timeout(START_TIMEOUT, handshake).await.map_err(|_| silent())?
+    Ok(timeout(START_TIMEOUT, handshake).await.map_err(|_| silent())??)
 }
 
 #[cfg(test)]

@@ -17,7 +17,7 @@ pub(crate) trait Link: Send + Sync {
     /// Where the other end is, for the log.
     fn remote(&self) -> String;
 
-    /// Only the sender opens streams. The sender may be either end of a link for `Service::EitherWay`.
+    /// Only the sender opens streams. The sender may be either end of a link for `Service::Copy`.
     fn open(&self) -> BoxFuture<'_, Result<Stream, LinkError>>;
 
     /// Waits for the next stream that the other end opens. Cancel-safe.
@@ -48,6 +48,8 @@ pub(crate) struct Stats {
     pub sent_packets: u64,
     pub lost_packets: u64,
     pub round_trip: Duration,
+    /// Only a TCP link of `cp` can have this set.
+    pub is_short_and_clean: bool,
     /// The other end closed the link on purpose, which shows that the link worked until then.
     pub was_closed_by_peer: bool,
 }

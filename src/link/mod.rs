@@ -13,6 +13,7 @@ mod command;
 mod crowd;
 mod dial;
 mod error;
+mod gauge;
 mod interface;
 pub(crate) mod key_file;
 mod keys;

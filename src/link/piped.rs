@@ -15,6 +15,7 @@ use tokio::time::{MissedTickBehavior, interval};
 use tokio_rustls::{TlsAcceptor, TlsConnector, TlsStream};
 
 use super::error::LinkError;
+use super::gauge::Gauge;
 use super::interface::{Link, Stats};
 use super::keys::PublicKey;
 use super::spec::{
@@ -46,7 +47,7 @@ pub(crate) trait Pipe: AsyncRead + AsyncWrite + Send + Unpin + 'static {}
 
 impl<P: AsyncRead + AsyncWrite + Send + Unpin + 'static> Pipe for P {}
 
-struct PipedLink {
+pub(crate) struct PipedLink {
     shared: Arc<Shared>,
     key: PublicKey,
     remote: String,
@@ -83,7 +84,7 @@ pub(crate) async fn connect(
     pipe: impl Pipe,
     spec: &DialSpec,
     service: Service,
-) -> Result<Arc<dyn Link>, LinkError> {
+) -> Result<Arc<PipedLink>, LinkError> {
     let config = Arc::new(tls::client(&spec.key, &spec.peers, service));
     let (began, name) = (Instant::now(), "vpec".try_into().expect("it is a valid name"));
     let secured = TlsConnector::from(config).connect(name, pipe).await.map_err(from_io)?;
@@ -96,7 +97,7 @@ pub(crate) async fn accept(
     specs: &[ListenSpec],
     service: Service,
     remote: String,
-) -> Result<Arc<dyn Link>, LinkError> {
+) -> Result<Arc<PipedLink>, LinkError> {
     let (began, config) = (Instant::now(), Arc::new(tls::server(specs, service)));
     let secured = TlsAcceptor::from(config).accept(pipe).await.map_err(from_io)?;
     let side = |key| match specs.iter().any(|spec| spec.receivers.contains(&key)) {
@@ -112,10 +113,15 @@ fn start(
     service: Service,
     began: Instant,
     remote: String,
-) -> Result<Arc<dyn Link>, LinkError> {
+) -> Result<Arc<PipedLink>, LinkError> {
     let (key, round_trip) =
         (tls::proved_key(pipe.get_ref().1.peer_certificates())?, began.elapsed());
-    let shared = Shared::new(side(key), service, began, round_trip);
+    let side = match service {
+        Service::Copy { sends: true } => Side::Opening,
+        Service::Copy { sends: false } => Side::Accepting,
+        _ => side(key),
+    };
+    let shared = Shared::new(side, service, began, round_trip);
     tokio::spawn(shared.clone().run(pipe));
     Ok(Arc::new(PipedLink { shared, key, remote }))
 }
@@ -208,8 +214,7 @@ impl Shared {
             let pulse = &mut *self.pulse.locked();
             pulse.silence += BUSY_KEEP_ALIVE;
             pulse.unanswered += BUSY_KEEP_ALIVE * u32::from(pulse.is_owed_answer);
-            // ssh cannot be dialled again without the user, so its link never times out.
-            if !matches!(self.service, Service::EitherWay)
+            if !matches!(self.service, Service::Login)
                 && (pulse.unanswered > patience || pulse.silence > IDLE_TIMEOUT)
             {
                 return LinkError::Closed("it has gone silent".to_owned());
@@ -327,6 +332,19 @@ impl Shared {
     ) -> Result<Stream, LinkError> {
         let (writer, reader) = halves.map_err(|why| self.explain(&why, LinkError::stream_reset))?;
         Ok(Stream::new(Sending(writer, self.clone()), Receiving(reader, self.clone())))
+    }
+}
+
+impl PipedLink {
+    /// Keeps `Stats::is_short_and_clean` true until `gauge` finds fault with the path.
+    pub(super) fn watch_with(&self, gauge: Gauge) {
+        let shared = self.shared.clone();
+        shared.stats.locked().0.is_short_and_clean = true;
+        tokio::spawn(async move {
+            let bytes_sent = || shared.stats.locked().0.sent_bytes;
+            tokio::select! { () = gauge.until_lossy(bytes_sent) => {}, _ = shared.ended() => {} }
+            shared.stats.locked().0.is_short_and_clean = false;
+        });
     }
 }
 

@@ -30,7 +30,7 @@ pub(super) const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 /// The most sessions that one link carries at once.
 pub(super) const MAX_STREAMS: u32 = 256;
 
-/// What a link is for. The two ends must agree.
+/// What a link is for.
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Service {
     Transfer,
@@ -39,8 +39,12 @@ pub(crate) enum Service {
     /// A transfer, at a receiver that has dialled a relay.
     Meeting,
     Store,
-    /// A transfer in which the end that dials may be the receiver.
-    EitherWay,
+    /// A path of `cp`, where the end that dials may be the receiver. `sends` is about this end.
+    Copy {
+        sends: bool,
+    },
+    /// The ssh connection of `cp`, which cannot be made again without the user.
+    Login,
 }
 
 impl Service {

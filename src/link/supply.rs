@@ -5,23 +5,28 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
+use futures_util::future::OptionFuture;
 use tokio::sync::{Mutex, watch};
 use tokio::time::timeout;
 
 use super::dial::{Backoff, Dialer};
 use super::error::LinkError;
+use super::gauge;
 use super::interface::Link;
 use super::listener::Listener;
 use super::meeting::Waiter;
 use super::spec::DIAL_TIMEOUT;
+use crate::sync::Lock;
 
 /// Some networks let a handshake through, and then nothing. A path that has needed this many links
-/// is taken for such a network, and its stand-in is preferred.
+/// is taken for such a network, and any other link is preferred.
 const MAX_LINKS: usize = 3;
 
 pub(crate) struct Supply {
     pub maker: Maker,
-    newest: watch::Sender<Newest>,
+    /// A path of `cp` makes TCP links too, and uses whichever kind suits it.
+    tcp: Option<Maker>,
+    links: watch::Sender<Links>,
     stand_in: OnceLock<StandIn>,
     is_known_down: AtomicBool,
 }
@@ -36,7 +41,20 @@ pub(crate) enum Maker {
     Nothing(&'static str),
 }
 
-/// A path's newest link of its own, or why it has none.
+/// A path's own links, one from each of its makers.
+#[derive(Default)]
+struct Links {
+    usual: Newest,
+    tcp: Newest,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Slot {
+    Usual,
+    Tcp,
+}
+
+/// A maker's newest link, or why it has none.
 #[derive(Clone)]
 struct Newest {
     link: Result<Arc<dyn Link>, LinkError>,
@@ -46,11 +64,11 @@ struct Newest {
 /// A link that serves for a path while too few paths have links of their own.
 struct StandIn {
     link: Arc<dyn Link>,
-    all_paths: Vec<watch::Receiver<Newest>>,
+    all_paths: Vec<watch::Receiver<Links>>,
     needed: usize,
     wait: Duration,
-    /// The link that was chosen, the path's own or the stand-in. The path keeps it for as long as it is open.
-    chosen: Mutex<Option<Arc<dyn Link>>>,
+    /// Once the stand-in is chosen, the path keeps it for as long as it is open.
+    is_chosen: Mutex<bool>,
 }
 
 impl Supply {
@@ -63,8 +81,13 @@ impl Supply {
     }
 
     pub fn new(maker: Maker) -> Arc<Self> {
-        let newest = watch::Sender::new(Newest { link: Err(LinkError::NoAnswer), links_so_far: 0 });
-        Arc::new(Self { maker, newest, stand_in: OnceLock::new(), is_known_down: false.into() })
+        Self::with_tcp(maker, None)
+    }
+
+    /// A path that has a stand-in, and whose `maker` is for QUIC, may have one for `tcp` too.
+    pub fn with_tcp(maker: Maker, tcp: Option<Maker>) -> Arc<Self> {
+        let (links, stand_in, is_known_down) = Default::default();
+        Arc::new(Self { maker, tcp, links, stand_in, is_known_down })
     }
 
     /// Gives each path one of `links`. A path uses that stand-in if its own link has not come within `wait`,
@@ -76,9 +99,14 @@ impl Supply {
         wait: Duration,
     ) {
         for (path, link) in paths.iter().zip(links) {
-            let all_paths = paths.iter().map(|it| it.newest.subscribe()).collect();
-            let _ =
-                path.stand_in.set(StandIn { link, all_paths, needed, wait, chosen: None.into() });
+            let all_paths = paths.iter().map(|it| it.links.subscribe()).collect();
+            let _ = path.stand_in.set(StandIn {
+                link,
+                all_paths,
+                needed,
+                wait,
+                is_chosen: false.into(),
+            });
         }
     }
 
@@ -98,9 +126,26 @@ impl Supply {
         self.is_known_down.swap(is_down, Ordering::Relaxed) != is_down
     }
 
-    /// The path's newest link of its own, which may have closed since, or why there is none.
+    /// The path's best link of its own, which may have closed since, or why there is none.
     pub fn newest(&self) -> Result<Arc<dyn Link>, LinkError> {
-        self.newest.borrow().link.clone()
+        self.links.borrow().best().link.clone()
+    }
+
+    pub fn open_links(&self) -> Vec<Arc<dyn Link>> {
+        let Links { usual, tcp } = &*self.links.borrow();
+        usual.open().into_iter().chain(tcp.open()).collect()
+    }
+
+    /// Returns once the path has a better link than `link`, which came from `connect`.
+    pub async fn outranked(&self, link: &Arc<dyn Link>) {
+        let is_stand_in = self.stand_in.get().is_some_and(|it| Arc::ptr_eq(&it.link, link));
+        if self.tcp.is_none() || is_stand_in {
+            return std::future::pending().await;
+        }
+        let is_other =
+            |links: &Links| links.best().open().is_some_and(|it| !Arc::ptr_eq(&it, link));
+        // A link's verdict on its path changes without notice.
+        while timeout(gauge::PERIOD, self.links.subscribe().wait_for(is_other)).await.is_err() {}
     }
 
     /// The link to open streams on, or the outcome of one attempt to get it. If the path listens or has a
@@ -108,11 +153,11 @@ impl Supply {
     pub async fn connect(&self) -> Result<Arc<dyn Link>, LinkError> {
         match (self.stand_in.get(), &self.maker) {
             (Some(stand_in), _) => self.choose(stand_in).await,
-            (None, Maker::Dials(dialer)) => self.dial(dialer).await,
+            (None, Maker::Dials(dialer)) => self.note(Slot::Usual, dialer.connect().await),
             (None, _) => {
-                let mut newest = self.newest.subscribe();
-                let _ = timeout(DIAL_TIMEOUT, newest.wait_for(|it| it.open().is_some())).await;
-                newest.borrow().open().ok_or(LinkError::NoAnswer)
+                let (mut links, open) = (self.links.subscribe(), |it: &Links| it.usual.open());
+                let _ = timeout(DIAL_TIMEOUT, links.wait_for(|it| open(it).is_some())).await;
+                open(&links.borrow()).ok_or(LinkError::NoAnswer)
             }
         }
     }
@@ -121,20 +166,35 @@ impl Supply {
     /// when no more links can come.
     pub async fn follow(&self, mut take: impl FnMut(Result<Arc<dyn Link>, LinkError>)) {
         self.stand_in.get().into_iter().for_each(|stand_in| take(Ok(stand_in.link.clone())));
+        let take = std::sync::Mutex::new(take);
+        let take = |link| take.locked()(link);
+        let tcp = OptionFuture::from(self.tcp.as_ref().map(|it| self.make(it, Slot::Tcp, take)));
+        tokio::join!(self.make(&self.maker, Slot::Usual, take), tcp);
+    }
+
+    async fn make(
+        &self,
+        maker: &Maker,
+        slot: Slot,
+        take: impl Fn(Result<Arc<dyn Link>, LinkError>),
+    ) {
         let mut backoff = Backoff::default();
-        match &self.maker {
+        match maker {
             Maker::Dials(dialer) => loop {
-                if let Ok(link) = self.dial(dialer).await {
+                if let Ok(link) = self.note(slot, dialer.connect().await) {
                     take(Ok(link.clone()));
                     link.closed().await;
                     backoff.reset();
                 }
                 backoff.wait().await;
+                // Many firewalls open only UDP, and some ban a host that keeps knocking.
+                if slot == Slot::Tcp {
+                    let _ = self.links.subscribe().wait_for(|it| !it.usual.is_sound()).await;
+                }
             },
             Maker::Listens(listener) => {
                 while let Some(link) = listener.accept().await {
-                    self.note(Ok(link.clone()));
-                    take(Ok(link));
+                    take(self.note(slot, Ok(link)));
                 }
             }
             Maker::Waits(waiter) => waiter.follow(take).await,
@@ -142,36 +202,57 @@ impl Supply {
         }
     }
 
-    async fn dial(&self, dialer: &Dialer) -> Result<Arc<dyn Link>, LinkError> {
-        let dialled = dialer.connect().await;
-        self.note(dialled.clone());
-        dialled
-    }
-
-    fn note(&self, link: Result<Arc<dyn Link>, LinkError>) {
-        self.newest.send_modify(|newest| {
+    fn note(
+        &self,
+        slot: Slot,
+        link: Result<Arc<dyn Link>, LinkError>,
+    ) -> Result<Arc<dyn Link>, LinkError> {
+        self.links.send_modify(|links| {
+            let newest = if slot == Slot::Tcp { &mut links.tcp } else { &mut links.usual };
             let is_known = |new| newest.link.as_ref().is_ok_and(|old| Arc::ptr_eq(old, new));
             newest.links_so_far += usize::from(link.as_ref().is_ok_and(|new| !is_known(new)));
-            newest.link = link;
+            newest.link = link.clone();
         });
+        link
     }
 
     async fn choose(&self, stand_in: &StandIn) -> Result<Arc<dyn Link>, LinkError> {
-        let mut chosen = stand_in.chosen.lock().await;
-        if let Some(link) = chosen.clone().filter(|link| link.is_open()) {
-            return Ok(link);
+        let (mut is_chosen, is_sound) = (stand_in.is_chosen.lock().await, Links::is_sound);
+        if *is_chosen && stand_in.link.is_open() {
+            return Ok(stand_in.link.clone());
         }
         if !matches!(self.maker, Maker::Nothing(_)) {
-            let _ =
-                timeout(stand_in.wait, self.newest.subscribe().wait_for(Newest::is_sound)).await;
+            let _ = timeout(stand_in.wait, self.links.subscribe().wait_for(is_sound)).await;
         }
-        let sound = stand_in.all_paths.iter().filter(|it| it.borrow().is_sound()).count();
-        let own = self.newest.borrow().clone();
-        if !own.is_sound() && sound < stand_in.needed && stand_in.link.is_open() {
-            return Ok(chosen.insert(stand_in.link.clone()).clone());
+        let sound = stand_in.all_paths.iter().filter(|it| is_sound(&it.borrow())).count();
+        let own = self.links.borrow().best().clone();
+        *is_chosen = !own.is_sound() && sound < stand_in.needed && stand_in.link.is_open();
+        if *is_chosen {
+            return Ok(stand_in.link.clone());
         }
-        *chosen = own.open();
-        chosen.clone().ok_or_else(|| own.link.err().unwrap_or(LinkError::NoAnswer))
+        own.open().ok_or_else(|| own.link.err().unwrap_or(LinkError::NoAnswer))
+    }
+}
+
+impl Links {
+    /// TCP where the path is short and clean, or where QUIC does not get through.
+    fn best(&self) -> &Newest {
+        let Self { usual, tcp } = self;
+        // A path that has lost a TCP link is not clean.
+        let suits_tcp =
+            tcp.links_so_far == 1 && tcp.open().is_some_and(|it| it.stats().is_short_and_clean);
+        let health = |it: &Newest| (it.is_sound(), it.open().is_some());
+        if suits_tcp || health(tcp) > health(usual) { tcp } else { usual }
+    }
+
+    fn is_sound(&self) -> bool {
+        self.best().is_sound()
+    }
+}
+
+impl Default for Newest {
+    fn default() -> Self {
+        Self { link: Err(LinkError::NoAnswer), links_so_far: 0 }
     }
 }
 

@@ -1,4 +1,4 @@
-//! Links over TCP, for networks that block UDP.
+//! Links over TCP, for networks that block UDP, and for the short paths of `cp`.
 
 use std::collections::VecDeque;
 use std::io;
@@ -14,8 +14,9 @@ use tokio::time::{sleep, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::error::LinkError;
+use super::gauge::Gauge;
 use super::interface::{Handshake, Link};
-use super::piped;
+use super::piped::{self, PipedLink};
 use super::spec::{
     DIAL_TIMEOUT, DialSpec, HANDSHAKE_TIMEOUT, ListenSpec, MAX_HANDSHAKES, Service, Transport,
 };
@@ -38,7 +39,7 @@ pub(super) async fn dial(
     let connecting = TcpSocket::from_std_stream(socket.into()).connect(remote);
     let connected = timeout(DIAL_TIMEOUT, connecting).await.map_err(silent)?;
     let stream = connected.map_err(|error| LinkError::Connect(error.to_string()))?;
-    timeout(HANDSHAKE_TIMEOUT, piped::connect(tuned(stream), spec, service))
+    timeout(HANDSHAKE_TIMEOUT, secure(stream, service, |it| piped::connect(it, spec, service)))
         .await
         .map_err(silent)?
 }
@@ -73,7 +74,8 @@ pub(super) fn listen(
                 remote.ip(),
                 AbortOnDropHandle::new(tokio::spawn(async move {
                     let name = Transport::Tcp.address(remote);
-                    let handshake = piped::accept(tuned(stream), &specs, service, name);
+                    let handshake =
+                        secure(stream, service, |it| piped::accept(it, &specs, service, name));
                     let outcome = timeout(HANDSHAKE_TIMEOUT, handshake).await;
                     let _ =
                         finished.send((remote, outcome.unwrap_or(Err(LinkError::NoAnswer)))).await;
@@ -84,9 +86,17 @@ pub(super) fn listen(
     Ok((address, tokio::spawn(listening)))
 }
 
-/// Sets two socket options that only help speed, so it does no harm if a kernel refuses them.
-fn tuned(stream: TcpStream) -> TcpStream {
+async fn secure<F: Future<Output = Result<Arc<PipedLink>, LinkError>>>(
+    stream: TcpStream,
+    service: Service,
+    handshake: impl FnOnce(TcpStream) -> F,
+) -> Result<Arc<dyn Link>, LinkError> {
+    // These two options only help speed, so it does no harm if a kernel refuses them.
     let _ = stream.set_nodelay(true);
     let _ = SockRef::from(&stream).set_tcp_notsent_lowat(MAX_UNSENT);
-    stream
+    let has_choice = matches!(service, Service::Copy { sends: true });
+    let gauge = has_choice.then(|| Gauge::if_short(&stream)).flatten();
+    let link = handshake(stream).await?;
+    gauge.into_iter().for_each(|gauge| link.watch_with(gauge));
+    Ok(link)
 }

@@ -86,7 +86,11 @@ fn client_provider(service: Service) -> Arc<CryptoProvider> {
 
 fn protocols(service: Service) -> Vec<Vec<u8>> {
     match service {
-        Service::Transfer | Service::Relay | Service::Meeting | Service::EitherWay => {
+        Service::Transfer
+        | Service::Relay
+        | Service::Meeting
+        | Service::Copy { .. }
+        | Service::Login => {
             vec![b"vpec".to_vec()]
         }
         Service::Store => vec![b"vpec-store".to_vec()],

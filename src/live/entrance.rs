@@ -60,7 +60,8 @@ impl LiveEntrance {
         address: SocketAddr,
         interface: Option<&str>,
     ) -> io::Result<SocketAddr> {
-        self.ports.push_mut(Socket::bind(address, interface)?).address()
+        let port = Socket::bind(address, interface)?;
+        port.address().inspect(|_| self.ports.push(port))
     }
 
     /// Waits until the exit has taken the target, or has refused it.

@@ -20,7 +20,7 @@ use crate::transfer::{Files, Report};
 use crate::wire::receipt::Receipt;
 
 /// How long a transfer waits for another's turn to end, and a stopped transfer for its writer.
-pub(super) const GRACE: Duration = Duration::from_secs(3);
+pub(crate) const GRACE: Duration = Duration::from_secs(3);
 
 #[derive(Clone)]
 pub(crate) struct ReceiveOptions {

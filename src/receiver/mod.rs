@@ -5,6 +5,7 @@
 //! | `folders.rs` | which sender writes where |
 //! | `hooks.rs` | the `on_complete` command |
 //! | `transfers.rs` | the transfers that are running, and how they share the receiver |
+//! | `inlet.rs` | gives a transfer's listings to their sinks |
 //! | `output.rs` | the thread that writes one transfer out |
 //! | `intake.rs` | one transfer, from its hello to its receipt |
 //! | `drills.rs` | the data of a drill, which is only hashed |
@@ -15,6 +16,7 @@ mod claims;
 mod drills;
 mod folders;
 mod hooks;
+mod inlet;
 mod intake;
 mod output;
 mod reception;
@@ -28,4 +30,9 @@ pub(crate) use intake::{Intake, ReceiveOptions};
 pub(crate) use output::Destination;
 pub(crate) use reception::Reception;
 #[cfg(feature = "cli")]
-pub(crate) use service::Receiver;
+pub(crate) use {
+    inlet::{Inlet, take_transfer},
+    intake::GRACE,
+    output::stdout_sink,
+    service::Receiver,
+};

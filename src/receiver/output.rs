@@ -10,24 +10,21 @@ use std::time::Duration;
 use super::claims::Claims;
 use super::folders;
 use super::hooks;
+use super::inlet::{Inlet, TICK, take_transfer};
 use super::transfers::{Transfer, Transfers};
 use crate::files::Stopped;
 use crate::files::sink::{
-    Authority, Mapped, Opener, Order, Replier, Sink, SinkError, StreamOut, StreamSink,
-    Surroundings, Unpacker, open_folder,
+    Authority, Mapped, Order, Replier, Sink, SinkError, StreamOut, StreamSink, Surroundings,
+    open_folder,
 };
 use crate::runtime::Driver;
-use crate::session::{Event, SessionError, Standing};
+use crate::session::{Delivery, Event, SessionError, Standing};
 use crate::sync::Lock;
 use crate::sys::{Admission, Blocking, real_path, standard_output, sync_stream};
+use crate::transfer::Files;
 use crate::transfer::socket::{Outgoing, SocketAddress};
-use crate::transfer::{Files, without_log};
-use crate::wire::control::bounded;
 use crate::wire::frame::Kind;
 use crate::wire::receipt::Receipt;
-
-/// How often a sink that gets no blocks is given the time.
-const TICK: Duration = Duration::from_millis(200);
 
 #[derive(Clone, Debug)]
 pub(crate) enum Destination {
@@ -62,43 +59,7 @@ impl Output {
             Ok(admission) => admission,
             Err(why) => return Receipt::failed(&why.to_string()),
         };
-        let order = match self.read_order(&transfer.driver) {
-            Ok(order) if order.options.deletes_first => {
-                // The second listing meets most of the same trouble, and tells of it.
-                let first = without_log(|| self.take_listing(transfer, Ok(order.only_deleting())));
-                if first.failure.is_some() {
-                    return first;
-                }
-                let order = self
-                    .read_order(&transfer.driver)
-                    .map(|it| it.after_deleting(first.deleted_entries));
-                return self.take_listing(transfer, order).after(first);
-            }
-            order => order,
-        };
-        self.take_listing(transfer, order)
-    }
-
-    /// Takes all from an opening to its end.
-    fn take_listing(&self, transfer: &Arc<Transfer>, order: Result<Order, SinkError>) -> Receipt {
-        let explain = |error: SinkError| {
-            // If the session has ended, its reason stands, since that is what stopped the sink.
-            transfer.driver.fail(SessionError::Aborted(error.to_string()));
-            bounded(&transfer.why_ended())
-        };
-        let is_last = order.as_ref().is_ok_and(|it| !it.options.deletes_first);
-        let opened =
-            order.and_then(|order| Ok((Unpacker::new(&order), self.open(transfer, order)?)));
-        let (unpacker, mut sink) = match opened {
-            Ok(opened) => opened,
-            Err(error) => return Receipt::failed(&explain(error)),
-        };
-        let mut drained = self.drain(&transfer.driver, unpacker, &mut *sink);
-        if is_last {
-            drained = drained.and_then(|()| await_comparison(&transfer.driver, &mut *sink));
-        }
-        let (failure, receipt) = (drained.err().map(explain), sink.finish());
-        Receipt { failure: failure.or(receipt.failure.as_deref().map(bounded)), ..receipt }
+        take_transfer(&SessionInlet { output: self, transfer }, &self.authority)
     }
 
     /// Under a low limit on open files, transfers into a folder take turns.
@@ -118,39 +79,6 @@ impl Output {
         Ok(None)
     }
 
-    /// Reads the transfer's opening.
-    fn read_order(&self, driver: &Driver<Files>) -> Result<Order, SinkError> {
-        let mut opener = Opener::default();
-        while !opener.is_done() {
-            let next = driver.block(Duration::MAX, Event::BlockToRead, |it, _| it.poll_delivery());
-            opener.take(next.flatten().ok_or(SinkError::Stopped)?)?;
-        }
-        opener.into_order(self.authority.clone())
-    }
-
-    fn drain(
-        &self,
-        driver: &Driver<Files>,
-        mut unpacker: Unpacker,
-        sink: &mut dyn Sink,
-    ) -> Result<(), SinkError> {
-        loop {
-            if let Some(next) = driver.block(TICK, Event::BlockToRead, |it, _| it.poll_delivery()) {
-                let block = next.ok_or(SinkError::Stopped)?;
-                if driver.look(|session| session.tally().protection.was_lowered) {
-                    sink.distrust();
-                }
-                if block.kind == Kind::Data {
-                    self.written.fetch_add(block.bytes.len() as u64, Ordering::Relaxed);
-                }
-                if unpacker.unpack(block, sink)? {
-                    return Ok(());
-                }
-            }
-            sink.tick()?;
-        }
-    }
-
     fn open(&self, transfer: &Arc<Transfer>, order: Order) -> Result<Box<dyn Sink>, SinkError> {
         let replier = replier(transfer.driver.clone());
         let map = self.map.as_ref().filter(|_| !order.options.dry_run);
@@ -166,10 +94,7 @@ impl Output {
                     "this receiver hands on a stream; send without --to, --dry-run and --delete";
                 return Err(SinkError::Abandoned(why.to_owned()));
             }
-            Destination::Stdout => {
-                let stdout = standard_output().map(File::from).map(Blocking);
-                stream_sink(stdout, "standard output".to_owned(), replier)?
-            }
+            Destination::Stdout => stdout_sink(replier)?,
             Destination::Connect(address) => {
                 let driver = transfer.driver.clone();
                 let is_stopped = Box::new(move || driver.has(Event::Ended));
@@ -214,13 +139,53 @@ impl Output {
     }
 }
 
-/// After a lowered quorum the receipt waits until the ends have compared what they took, if they can.
-fn await_comparison(driver: &Driver<Files>, sink: &mut dyn Sink) -> Result<(), SinkError> {
-    match driver.block(Duration::MAX, Event::Compared, |session, _| session.standing()) {
-        Some(Standing::Sound | Standing::Lowered) => sink.conclude(false),
-        Some(Standing::Agreed) => sink.conclude(true),
-        Some(Standing::Comparing | Standing::AtOdds) | None => Err(SinkError::Stopped),
+struct SessionInlet<'a> {
+    output: &'a Output,
+    transfer: &'a Arc<Transfer>,
+}
+
+impl Inlet for SessionInlet<'_> {
+    fn next(
+        &self,
+        limit: Duration,
+        sink: Option<&mut dyn Sink>,
+    ) -> Result<Option<Delivery>, SinkError> {
+        let driver = &self.transfer.driver;
+        let Some(next) = driver.block(limit, Event::BlockToRead, |it, _| it.poll_delivery()) else {
+            return Ok(None);
+        };
+        let block = next.ok_or(SinkError::Stopped)?;
+        if let Some(sink) = sink.filter(|_| driver.look(|it| it.tally().protection.was_lowered)) {
+            sink.distrust();
+        }
+        if block.kind == Kind::Data {
+            self.output.written.fetch_add(block.bytes.len() as u64, Ordering::Relaxed);
+        }
+        Ok(Some(block))
     }
+
+    fn open(&self, order: Order) -> Result<Box<dyn Sink>, SinkError> {
+        self.output.open(self.transfer, order)
+    }
+
+    /// After a lowered quorum the ends compare what they took, if they can.
+    fn await_verdict(&self) -> Result<bool, SinkError> {
+        match self.transfer.driver.block(Duration::MAX, Event::Compared, |it, _| it.standing()) {
+            Some(Standing::Sound | Standing::Lowered) => Ok(false),
+            Some(Standing::Agreed) => Ok(true),
+            Some(Standing::Comparing | Standing::AtOdds) | None => Err(SinkError::Stopped),
+        }
+    }
+
+    fn fail(&self, error: SinkError) -> String {
+        self.transfer.driver.fail(SessionError::Aborted(error.to_string()));
+        self.transfer.why_ended()
+    }
+}
+
+pub(crate) fn stdout_sink(replier: Replier) -> Result<Box<dyn Sink>, SinkError> {
+    let stdout = standard_output().map(File::from).map(Blocking);
+    stream_sink(stdout, "standard output".to_owned(), replier)
 }
 
 fn stream_sink(

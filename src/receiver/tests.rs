@@ -132,9 +132,12 @@ async fn a_relay_takes_little_more_than_its_next_hop_does() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_receiver_that_dials_takes_transfers_and_dials_again() {
     let (params, site) = (Params::new(1, 0).unwrap(), tempfile::tempdir().unwrap());
-    let listening = Supply::listening(Listener::bind(&listen_spec(), Service::EitherWay).unwrap());
-    let dialling =
-        Supply::dialling(Dialer::new(dial_spec(listening.address()), Service::EitherWay));
+    let listening =
+        Supply::listening(Listener::bind(&listen_spec(), Service::Copy { sends: true }).unwrap());
+    let dialling = Supply::dialling(Dialer::new(
+        dial_spec(listening.address()),
+        Service::Copy { sends: false },
+    ));
     let config = ReceiverConfig::for_one_sender(params, vec![listen_spec()], "a", key());
     let options =
         ReceiveOptions::new(Destination::Folder(site.path().join("out")), Duration::from_secs(60));

@@ -79,7 +79,10 @@ impl Client {
                 loop {
                     if let Ok(link) = supply.connect().await {
                         let _tracked = monitor.track(path, &link);
-                        link.closed().await;
+                        tokio::select! {
+                            _ = link.closed() => {}
+                            () = supply.outranked(&link) => continue,
+                        }
                     }
                     backoff.wait().await;
                 }
@@ -174,8 +177,16 @@ async fn keep_stream<A: Application>(driver: Arc<Driver<A>>, path: usize, supply
     while !driver.has(Event::Ended) {
         let started = Instant::now();
         let carrying = async {
-            let mut stream = supply.connect().await?.open().await?;
-            let error = driver.carry(path, &mut stream).await;
+            let error = loop {
+                let link = supply.connect().await?;
+                let mut stream = link.open().await?;
+                tracing::debug!("path {} goes to {}", path + 1, link.remote());
+                tokio::select! {
+                    error = driver.carry(path, &mut stream) => break error,
+                    // The stream may be in the middle of a frame.
+                    () = supply.outranked(&link) => stream.writer.reset(),
+                }
+            };
             if started.elapsed() > GOOD_STREAM {
                 backoff.reset();
             }

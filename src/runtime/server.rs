@@ -422,6 +422,7 @@ impl Inbox {
     async fn keep_stream<A: Application>(&self, path: usize, driver: &Driver<A>) {
         let mut arrival = self.take(path).await;
         loop {
+            tracing::debug!("path {} comes from {}", path + 1, arrival.link.remote());
             arrival = tokio::select! {
                 error = driver.carry(path, &mut arrival.stream) => {
                     driver.stream_down(path, &arrival.link.remote(), &error);

@@ -35,6 +35,10 @@ pub(crate) enum SessionError {
 }
 
 impl SessionError {
+    pub fn unreadable_source(error: &std::io::Error) -> Self {
+        Self::Aborted(format!("cannot read the source: {error}"))
+    }
+
     /// The receiver does not know the session, so a new one may well work.
     pub const FORGOTTEN: Self = Self::Refused(Refuse::Forgotten);
 

@@ -47,11 +47,12 @@ pub(crate) use names::{
     create_unnamed, link_unnamed, open_only_to_name, rename_if_free, set_mode_of_entry,
 };
 pub(crate) use network::{
-    abstract_address, bind_to_interface, filtered_replies, is_interface, route_mtu, uplink_of,
+    abstract_address, bind_to_interface, filtered_replies, is_interface, route_mtu, tcp_counters,
+    uplink_of,
 };
 pub(crate) use pipe::Blocking;
 pub(crate) use procfs::{
-    OWN_PROGRAM, allowed_by_umask, boot_id, held_for_writing, is_descriptor, is_ignored, opened_by,
+    allowed_by_umask, boot_id, held_for_writing, is_descriptor, is_ignored, opened_by,
     own_descriptor, path_of, program_of,
 };
 pub(crate) use replace::{Placed, remove_closed, replace};

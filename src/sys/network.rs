@@ -2,8 +2,10 @@
 
 use std::io;
 use std::net::{IpAddr, SocketAddr};
+use std::os::fd::{AsFd, AsRawFd};
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net;
+use std::time::Duration;
 
 use nix::ifaddrs::{InterfaceAddress, getifaddrs};
 use nix::net::if_::InterfaceFlags;
@@ -55,6 +57,26 @@ pub(crate) fn filtered_replies(interface: &str) -> Option<u64> {
 /// The MTU that the kernel knows for the route of a `socket` that is connected to `remote`.
 pub(crate) fn route_mtu(socket: &Socket, remote: SocketAddr) -> io::Result<u32> {
     Ok(if remote.is_ipv4() { ip_mtu(socket) } else { ipv6_mtu(socket) }?)
+}
+
+pub(crate) struct TcpCounters {
+    /// Zero if the kernel has not timed one.
+    pub round_trip: Duration,
+    pub resent_segments: u32,
+}
+
+#[expect(unsafe_code, reason = "neither rustix nor socket2 offers this option")]
+pub(crate) fn tcp_counters(socket: impl AsFd) -> io::Result<TcpCounters> {
+    let (socket, mut len) = (socket.as_fd(), size_of::<libc::tcp_info>() as libc::socklen_t);
+    // SAFETY: the struct holds only integers, so zeros are valid. The kernel writes at most `len` bytes of it.
+    let info = unsafe {
+        let mut info: libc::tcp_info = std::mem::zeroed();
+        let (level, to) = (libc::IPPROTO_TCP, (&raw mut info).cast());
+        super::checked(libc::getsockopt(socket.as_raw_fd(), level, libc::TCP_INFO, to, &mut len))?;
+        info
+    };
+    let round_trip = Duration::from_micros(info.tcpi_rtt.into());
+    Ok(TcpCounters { round_trip, resent_segments: info.tcpi_total_retrans })
 }
 
 /// The address of a Unix socket that has no file.

@@ -5,10 +5,7 @@ use std::os::fd::{AsRawFd, RawFd};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
-/// A path to this very program, even if its file has been replaced since it started.
-pub(crate) const OWN_PROGRAM: &str = "/proc/self/exe";
-
-/// As `OWN_PROGRAM`, for another process to run.
+/// A path to the program of a process, even if its file has been replaced since it started.
 pub(crate) fn program_of(pid: u32) -> String {
     format!("/proc/{pid}/exe")
 }

@@ -47,8 +47,8 @@ impl Ask {
         match label {
             [NOT_TEXT, CONFIRMED, target @ ..] => (Self::ConnectAndConfirm, escape(target)),
             [NOT_TEXT, LISTEN, place @ ..] => (Self::Listen, escape(place)),
-            [NOT_TEXT, ACCEPTED, token @ ..] if let Ok(token) = token.try_into() => {
-                (Self::Join(token), String::new())
+            [NOT_TEXT, ACCEPTED, token @ ..] if token.len() == size_of::<Token>() => {
+                (Self::Join(token.as_chunks().0[0]), String::new())
             }
             _ => {
                 let text = escape(label);

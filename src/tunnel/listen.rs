@@ -32,7 +32,11 @@ pub(crate) struct Entry {
 impl Entry {
     pub async fn bind(place: &Local) -> Result<Self, CannotListen> {
         let mut listeners = Vec::new();
-        let address = bind_each(place, |at| listeners.push_mut(listen(at)?).local_addr()).await?;
+        let bind = |at| {
+            let listener = listen(at)?;
+            listener.local_addr().inspect(|_| listeners.push(listener))
+        };
+        let address = bind_each(place, bind).await?;
         Ok(Self { address, listeners, failures: ThrottledLog::default() })
     }
 

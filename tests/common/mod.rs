@@ -5,6 +5,7 @@
 
 pub mod forwarder;
 pub mod harness;
+pub mod namespace;
 pub mod needs;
 
 use std::ffi::OsStr;

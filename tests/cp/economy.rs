@@ -1,6 +1,7 @@
 //! What is not sent, and what is not read.
 
 use crate::common::{Process, Site, needs, random_bytes};
+use crate::host::Host;
 use crate::{as_ordinary_user, paths_in, sh};
 
 fn wire_bytes(mut cp: Process) -> u64 {
@@ -9,7 +10,7 @@ fn wire_bytes(mut cp: Process) -> u64 {
 
 #[test]
 fn data_that_has_shifted_or_moved_is_not_sent_again() {
-    let (site, old) = (Site::empty(), random_bytes(1, 24 << 20));
+    let (site, old) = (Host::start(), random_bytes(1, 24 << 20));
     let (start, end) = old.split_at(9_000_001);
     for new in
         [[&[7; 1000], &old[..]].concat(), [end, start].concat(), [start, b"x", &end[1..]].concat()]
@@ -17,18 +18,18 @@ fn data_that_has_shifted_or_moved_is_not_sent_again() {
         site.write("copy", &old);
         site.write("file", &new);
         sh(&site, "touch -d 2001-01-01 copy");
-        assert!(wire_bytes(site.run("cp file copy")) < old.len() as u64 / 100);
+        assert!(wire_bytes(site.cp("file far:copy")) < old.len() as u64 / 100);
         assert!(site.read("copy") == new);
     }
 }
 
 #[test]
 fn compression_shrinks_text_and_adds_next_to_nothing_to_noise() {
-    let site = Site::empty();
+    let site = Host::start();
     site.write("noise", random_bytes(1, 4 << 20));
     site.write("text", (0..400_000).map(|line| format!("line {line}\n")).collect::<String>());
-    let [noise, text, plain] = ["-z noise a", "-z text b", "noise c"]
-        .map(|words| wire_bytes(site.run(&format!("cp {words}"))));
+    let [noise, text, plain] =
+        ["-z noise far:a", "-z text far:b", "noise far:c"].map(|words| wire_bytes(site.cp(words)));
     assert!(noise < plain + plain / 200 && text < plain / 5, "{noise} {text} {plain}");
     assert!(site.read("a") == site.read("noise") && site.read("b") == site.read("text"));
 }

@@ -1,6 +1,7 @@
 //! Snapshots, backups and the limit on deletions.
 
 use crate::common::{Process, Site, VPEC, needs, random_bytes};
+use crate::host::Host;
 use crate::{paths_in, sh};
 
 fn inode(site: &Site, path: &str) -> String {
@@ -9,13 +10,13 @@ fn inode(site: &Site, path: &str) -> String {
 
 #[test]
 fn a_snapshot_links_what_is_unchanged_and_sends_only_what_a_changed_file_lacks() {
-    let site = Site::empty();
+    let site = Host::start();
     ["src/same", "src/grown", "src/mode"]
         .iter()
         .for_each(|name| site.write(name, random_bytes(1, 1 << 20)));
     site.run("cp -a --link-dest=../none src/ one").exits(0).says("cannot use --link-dest");
     sh(&site, "echo more >>src/grown; chmod 600 src/mode");
-    let done = site.run("cp -a --link-dest=../one src/ two").exits(0).event("done");
+    let done = site.cp("-a --link-dest=../one src/ far:two").exits(0).event("done");
     assert!(done["reused_bytes"].as_u64().unwrap() > 3_000_000, "{done}");
     let is_shared =
         |name| inode(&site, &format!("one/{name}")) == inode(&site, &format!("two/{name}"));

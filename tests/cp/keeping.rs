@@ -303,7 +303,6 @@ fn overwriting_spares_snapshots_and_keeps_a_backup_after_an_ordinary_run_was_kil
     crate::common::wait_for("a leftover", || {
         sh(&site, "find monday -name '.vpec-*' -size +0").pop()
     });
-    sh(&site, &format!("kill -KILL $(cat /proc/{}/task/*/children)", slow.child.id()));
     slow.kill();
     site.run("cp -ab --inplace src/ monday").exits(0);
     assert_eq!(site.text("monday/f~"), "one");

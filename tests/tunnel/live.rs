@@ -258,9 +258,10 @@ fn many_clients_leave_the_receiver_files_to_open() {
     let (_tunnel, port) = site.udp_tunnel(echo, LATENCY);
     let mut clients = vec![site.udp_client(port)];
     for _ in 0..120 {
-        let client = clients.push_mut(site.udp_socket());
+        let client = site.udp_socket();
         client.connect(port).unwrap();
-        assert_datagrams_echo(client, &[10]);
+        assert_datagrams_echo(&client, &[10]);
+        clients.push(client);
     }
     site.write("file", "contents");
     site.send("file").exits(0);

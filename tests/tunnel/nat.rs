@@ -3,21 +3,21 @@
 use std::net::SocketAddr;
 
 use crate::assert_echoes;
+use crate::common::namespace::Namespace;
 use crate::common::{Process, Site, needs, random_bytes, wait_for};
 use crate::live::{LATENCY, assert_datagrams_echo};
-use crate::networks::Host;
 
 const RELAYS: &str = "10.8.0.1";
 
 /// A host whose router has the address 10.8.`number`.2 towards the `internet`.
 struct Home {
-    host: Host,
-    router: Host,
+    host: Namespace,
+    router: Namespace,
 }
 
 impl Home {
-    fn new(internet: &Host, number: u8) -> Self {
-        let (host, router) = (Host::new(), Host::new());
+    fn new(internet: &Namespace, number: u8) -> Self {
+        let (host, router) = (Namespace::new(), Namespace::new());
         router.sh(&format!(
             "ip link add wan type veth peer name home{number} netns {}; ip link set wan up
              ip link add lan type veth peer name eth0 netns {}; ip link set lan up
@@ -43,10 +43,10 @@ impl Home {
     }
 }
 
-fn two_homes() -> (Site, Host, Home, Home) {
+fn two_homes() -> (Site, Namespace, Home, Home) {
     needs::network_namespaces();
     needs::programs("nft");
-    let (site, internet) = (Site { paths: 3, ..Site::empty() }, Host::new());
+    let (site, internet) = (Site { paths: 3, ..Site::empty() }, Namespace::new());
     internet.sh(&format!("ip addr add {RELAYS} dev lo"));
     let relays = format!("--relay {RELAYS}:4501 --relay {RELAYS}:4502 --relay tcp://{RELAYS}:4503");
     site.run(&format!("init --dir keys --receiver-dials {relays}")).exits(0);

@@ -1,52 +1,18 @@
 //! Interfaces, routes, broadcasts and multicast, between two hosts in network namespaces.
 
-use std::fs::File;
 use std::net::{Ipv4Addr, UdpSocket};
-use std::os::fd::AsFd;
-use std::process::Command;
-use std::thread;
 use std::time::Duration;
 
-use rustix::thread::{LinkNameSpaceType, move_into_link_name_space};
-
-use crate::common::{Process, Site, needs, wait_for};
+use crate::common::namespace::Namespace;
+use crate::common::{Site, needs, wait_for};
 use crate::live::LATENCY;
-
-/// A network namespace, which lasts as long as the process that holds it.
-pub struct Host(Process);
-
-impl Host {
-    pub fn new() -> Self {
-        let script = "ip link set lo up; echo ready >&2; exec sleep 3600";
-        let mut holder = Process::spawn(Command::new("unshare").args(["-n", "sh", "-ec", script]));
-        holder.says("ready");
-        Self(holder)
-    }
-
-    pub fn id(&self) -> u32 {
-        self.0.child.id()
-    }
-
-    /// The sockets and processes that `work` makes belong to this host.
-    pub fn inside<T: Send>(&self, work: impl FnOnce() -> T + Send) -> T {
-        let namespace = File::open(format!("/proc/{}/ns/net", self.id())).unwrap();
-        let entered = || {
-            move_into_link_name_space(namespace.as_fd(), Some(LinkNameSpaceType::Network)).unwrap();
-            work()
-        };
-        thread::scope(|scope| scope.spawn(entered).join().unwrap())
-    }
-
-    pub fn sh(&self, script: &str) {
-        self.inside(|| _ = Process::spawn(Command::new("sh").args(["-ec", script])).exits(0));
-    }
-}
 
 /// Uplink i joins `up{i}`, 10.9.i.1, at the near host to `down{i}`, 10.9.i.2. The receiver is at 10.9.9.9, to which
 /// the near host has a route on each uplink, and prefers the first.
-fn two_uplinks() -> (Site, Host, Host) {
+fn two_uplinks() -> (Site, Namespace, Namespace) {
     needs::network_namespaces();
-    let (site, near, far) = (Site { paths: 2, ..Site::empty() }, Host::new(), Host::new());
+    let (site, near, far) =
+        (Site { paths: 2, ..Site::empty() }, Namespace::new(), Namespace::new());
     let no_filter = "for it in /proc/sys/net/ipv4/conf/*/rp_filter; do echo 0 >$it; done";
     for i in 1..=2 {
         near.sh(&format!(
@@ -64,13 +30,13 @@ fn two_uplinks() -> (Site, Host, Host) {
     (site, near, far)
 }
 
-fn failures(site: &Site, near: &Host) -> Vec<Option<String>> {
+fn failures(site: &Site, near: &Namespace) -> Vec<Option<String>> {
     let mut ping = near.inside(|| site.run("ping -c keys/sender.toml"));
     wait_for("the ping", || ping.exited().then_some(()));
     ping.events("ping").iter().map(|it| it["failure"].as_str().map(str::to_owned)).collect()
 }
 
-fn bound(host: &Host, address: &str) -> UdpSocket {
+fn bound(host: &Namespace, address: &str) -> UdpSocket {
     let socket = host.inside(|| UdpSocket::bind(address).unwrap());
     socket.set_read_timeout(Some(Duration::from_millis(200))).unwrap();
     socket

@@ -94,7 +94,7 @@ pub(in crate::cli) struct Args {
     /// Add the paths' rates together: each piece goes once, on one path [default with two paths]
     #[arg(long, help_heading = "Paths")]
     pub(super) bond: bool,
-    /// The UDP ports at the far host, of which each path takes one
+    /// The ports at the far host, of which each path takes one, for UDP and TCP
     #[arg(long, value_name = "A-B", default_value = "60000-61000", value_parser = values::ports)]
     #[arg(help_heading = "Paths")]
     pub(super) ports: RangeInclusive<u16>,

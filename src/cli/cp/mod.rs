@@ -22,9 +22,10 @@ pub(super) use self::args::Args;
 use self::report::{Reporter, Traffic};
 pub(super) use self::server::{ServerArgs, serve};
 use super::progress::Meter;
-use super::send::{advice_after_interrupt, send_once};
+use super::send::{advice_after_interrupt, follow_source, send_once};
 use super::{Cli, Exit, Failure, Outcome, Output, progress, services, summary};
-use crate::copy::{self, End, Job, Part, Paths, Route};
+use crate::code::Params;
+use crate::copy::{self, End, Job, LocalCopy, Part, Paths, Route};
 use crate::service::Monitor;
 use crate::sys::notice_interrupts;
 use crate::transfer::Report;
@@ -45,61 +46,102 @@ impl Manner {
     }
 }
 
+/// A copy that is ready to start.
+enum Copying {
+    Here(Box<LocalCopy>),
+    Far(Box<(Route, Job, Part)>),
+}
+
+/// How a copy has ended.
+struct Ending {
+    report: Report,
+    removal: Option<Removal>,
+    traffic: Traffic,
+    /// The connection ended before the transfer did.
+    has_lost_far_end: bool,
+    /// A host that was to remove its sources, and is not known to have finished.
+    unfinished_host: Option<String>,
+}
+
 pub(super) fn run(args: &Args, manner: Manner, output: &Output) -> Outcome {
-    let prepare = || {
-        let wishes = args.report.wishes(manner, args.switches.has("dry-run"));
-        let (job, route) = args.plan(wishes.telling())?;
-        let reporter = Reporter::new(wishes, (&job, &route), *output)?;
-        let teller = reporter.clone();
-        let part =
-            Part::new(&job, !job.is_pull, Some(Arc::new(move |change| teller.tell(&change))));
-        Ok((job, route, reporter, part.map_err(Failure::usage)?))
-    };
     if args.operands.is_empty() && args.report.human_readable > 0 {
         return short_help();
     }
-    let (job, route, reporter, part) =
+    let prepare = || {
+        let wishes = args.report.wishes(manner, args.switches.has("dry-run"));
+        let (job, route) = args.plan(wishes.telling())?;
+        let reporter = Reporter::new(wishes, (&job, route.as_ref()), *output)?;
+        let (teller, writes_stream) = (reporter.clone(), job.writes_stream());
+        let on_change = Arc::new(move |change| teller.tell(&change));
+        let copying = match route {
+            None => LocalCopy::new(job, on_change).map(|it| Copying::Here(it.into())),
+            Some(route) => Part::new(&job, !job.is_pull, Some(on_change))
+                .map(|part| Copying::Far((route, job, part).into())),
+        };
+        Ok((copying.map_err(Failure::usage)?, reporter, writes_stream))
+    };
+    let (copying, reporter, writes_stream) =
         prepare().map_err(|it| manner.fail(it, rsync_codes::USAGE))?;
-    if !part.can_resume() {
+    let (params, can_read_again) = match &copying {
+        Copying::Here(copy) => (Params::new(1, 0)?, copy.source.can_resume()),
+        Copying::Far(far) => (far.0.params, far.2.can_resume()),
+    };
+    if !can_read_again {
         notice_interrupts().map_err(Failure::failed)?;
     }
-    services::block_on_paths(route.params, copy((&job, &route), part, &reporter, manner, output))
+    services::block_on_paths(params, async {
+        let (stop, meter) = (services::stop_signal()?, reporter.meter());
+        let meter = meter.as_ref().map(|it| it as Meter<'_>);
+        let ending = match copying {
+            Copying::Here(copy) => copy_here(*copy, meter, &stop).await,
+            Copying::Far(far) => copy_far(*far, meter, manner, &stop).await?,
+        };
+        reporter.finish(&ending.report, ending.traffic);
+        let exit = summary::tell(&ending.report, params, false, output);
+        if ending.has_lost_far_end || summary::was_interrupted(&ending.report) {
+            tracing::info!("{}", advice_after_interrupt(can_read_again && !writes_stream));
+        }
+        conclude(ending, exit, manner)
+    })
 }
 
-async fn copy(
-    (job, route): (&Job, &Route),
-    part: Part,
-    reporter: &Reporter,
+async fn copy_here(copy: LocalCopy, meter: Option<Meter<'_>>, stop: &CancellationToken) -> Ending {
+    let (source, no_paths) = (copy.source.clone(), Monitor::new("cp", [], 0));
+    let (report, removal) =
+        follow_source(&source, &no_paths, meter, |progress| copy.run(progress, stop)).await;
+    let traffic = Traffic { sent: report.wire_bytes, received: 0 };
+    Ending { report, removal, traffic, has_lost_far_end: false, unfinished_host: None }
+}
+
+async fn copy_far(
+    (route, job, part): (Route, Job, Part),
+    meter: Option<Meter<'_>>,
     manner: Manner,
-    output: &Output,
-) -> Outcome {
-    let (host, can_resume) =
-        (route.remote.as_ref().map_or("this host", |remote| &remote.host), part.can_resume());
-    let stop = services::stop_signal()?;
-    let (far, paths) = match stop.run_until_cancelled(route.meet_far_end(job.clone())).await {
+    stop: &CancellationToken,
+) -> Result<Ending, Failure> {
+    let (host, far_removes) = (&route.remote.host, job.is_pull && job.description.files.remove);
+    let (far, paths) = match stop.run_until_cancelled(route.meet_far_end(job)).await {
         Some(met) => met
             .map_err(|error| manner.fail(Failure::failed(&error), rsync_codes::of_start(&error)))?,
         None => return Err(manner.fail(Failure::failed("interrupted"), rsync_codes::SIGNAL)),
     };
-    let meter = reporter.meter();
-    let (mut report, removal, traffic) =
-        play(part, paths, host, meter.as_ref().map(|it| it as Meter<'_>), &stop).await;
-    let was_interrupted = summary::was_interrupted(&report);
-    let far_removes =
-        job.is_pull && job.description.files.remove && report.receipt.failure.is_none();
+    let (mut report, removal, traffic) = play(part, paths, host, meter, stop).await;
+    let far_removes = far_removes && report.receipt.failure.is_none();
     let far_is_done = stop.run_until_cancelled(far.finish(far_removes)).await == Some(true);
-    let has_lost_far_end = was_interrupted && !stop.is_cancelled();
+    let has_lost_far_end = summary::was_interrupted(&report) && !stop.is_cancelled();
     if has_lost_far_end {
         report.receipt.failure = Some(format!("the connection to {host} has ended"));
     }
-    reporter.finish(&report, traffic);
-    let exit = summary::tell(&report, route.params, false, output);
-    if was_interrupted {
-        tracing::info!("{}", advice_after_interrupt(can_resume && !job.writes_stream()));
-    }
+    let unfinished_host = (far_removes && !far_is_done).then(|| host.clone());
+    Ok(Ending { report, removal, traffic, has_lost_far_end, unfinished_host })
+}
+
+/// Removes the sources, if that was asked, and chooses the exit code.
+fn conclude(ending: Ending, exit: Exit, manner: Manner) -> Outcome {
+    let Ending { report, removal, has_lost_far_end, unfinished_host, .. } = ending;
     let partial = |failure| manner.fail(failure, rsync_codes::PARTIAL);
     removal.map_or(Ok(()), |it| it.carry_out(&report)).map_err(|it| partial(it.into()))?;
-    if far_removes && !far_is_done && exit == Exit::Complete {
+    if let Some(host) = unfinished_host.filter(|_| exit == Exit::Complete) {
         return Err(partial(Failure::failed(format_args!(
             "all has arrived, but {host} may not have removed it all"
         ))));

@@ -23,7 +23,8 @@ use crate::wire::sync::{Comparison, SyncOptions};
 const MAX_SNAPSHOTS: usize = 20;
 
 impl Args {
-    pub(super) fn plan(&self, telling: Telling) -> Result<(Job, Route), Failure> {
+    /// A copy on one host has no route.
+    pub(super) fn plan(&self, telling: Telling) -> Result<(Job, Option<Route>), Failure> {
         self.foreign.check()?;
         let (has, operands) = (|name| self.switches.has(name), self.operands_with_command()?);
         let places = Places::parse(&operands).map_err(Failure::usage)?;
@@ -220,7 +221,7 @@ impl Args {
         }
     }
 
-    fn route(&self, places: &Places) -> Result<Route, Failure> {
+    fn route(&self, places: &Places) -> Result<Option<Route>, Failure> {
         if places.login.is_none() && !self.via.is_empty() {
             return Err(Failure::usage(
                 "--via is a way to another host, and both sides are on this one",
@@ -238,7 +239,12 @@ impl Args {
         ssh.extend(families.map(|(_, flag)| flag.into()));
         let vpec =
             FarProgram::new(self.rsync_path.as_deref().unwrap_or("rsync"), &self.remote_vpec);
-        let remote = places.login.clone().map(|(user, host)| Remote { ssh, user, host, vpec });
-        Ok(Route { remote, vias, params, ports: self.ports.clone(), is_ssh_only: self.ssh_only })
+        Ok(places.login.clone().map(|(user, host)| Route {
+            remote: Remote { ssh, user, host, vpec },
+            vias,
+            params,
+            ports: self.ports.clone(),
+            is_ssh_only: self.ssh_only,
+        }))
     }
 }

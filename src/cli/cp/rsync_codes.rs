@@ -25,7 +25,7 @@ pub(super) fn of_start(error: &StartError) -> u8 {
         StartError::NotExecutable { .. } => 126,
         StartError::Late { .. } => TIMED_OUT,
         StartError::Refused { .. } => UNSUPPORTED,
-        StartError::Here(_) | StartError::NoFolder { .. } | StartError::NoSsh { .. } => NO_PROCESS,
+        StartError::NoFolder { .. } | StartError::NoSsh { .. } => NO_PROCESS,
         StartError::Ended { .. } | StartError::BrokeOff(_) => BROKEN_STREAM,
         StartError::Terminal { .. }
         | StartError::TooOld { .. }

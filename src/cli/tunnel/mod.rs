@@ -121,13 +121,16 @@ async fn listen(args: &Args, entrance: &Arc<Entrance>, output: &Output) -> Outco
             address
         } else {
             let entry = Entry::bind(&forward.place).await.map_err(Failure::failed)?;
-            listeners.push_mut((entry, Some(forward.target.clone()))).0.address
+            let address = entry.address;
+            listeners.push((entry, Some(forward.target.clone())));
+            address
         };
         addresses.push(address.to_string());
     }
     for place in &args.proxies {
         let entry = Entry::bind(place).await.map_err(Failure::failed)?;
-        addresses.push(listeners.push_mut((entry, None)).0.address.to_string());
+        addresses.push(entry.address.to_string());
+        listeners.push((entry, None));
     }
     let reverse = |it: &Forward| Reverse {
         place: it.place.clone(),

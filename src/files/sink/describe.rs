@@ -157,6 +157,10 @@ impl Describer {
                 && sent.is_some_and(|sent| is_for_pieces(target, file, old, size, sent))
         };
         if let Some((file, old)) = existing.take_if(may_have_moved) {
+            // On one host, a search for pieces takes longer than a copy of the whole file.
+            if target.place.shared.order.storing.is_beside_source && target.doubt.is_none() {
+                return Ok(Basis::Nothing);
+            }
             // A file of another size is written anew, so it does not matter what the disk holds.
             let stamp = Stamp::of(&old);
             let file = if stamp.size == size { from_disk(file, stamp) } else { Some(file) };

@@ -50,7 +50,12 @@ enum Outcome {
         why: String,
         leaves_gap: bool,
     },
-    Remark(String),
+    /// The sender has left an entry out.
+    Skipped {
+        why: String,
+        is_failure: bool,
+        leaves_gap: bool,
+    },
     Nothing,
 }
 
@@ -125,7 +130,13 @@ impl DryRun {
                 tracing::warn!("{why}");
                 self.receipt.fail_entry(&why);
             }
-            Outcome::Remark(text) => tracing::warn!("{text}"),
+            Outcome::Skipped { why, is_failure, leaves_gap } => {
+                self.has_gaps |= leaves_gap;
+                self.shared.order.repeat(&why);
+                if is_failure {
+                    self.receipt.fail_entry(&why);
+                }
+            }
             Outcome::Nothing => {}
         }
         Ok(())
@@ -161,10 +172,12 @@ impl Foresight {
         let plan = match &item.entry {
             Entry::Skipped(why) | Entry::Withheld { why, is_failure: true, .. } => {
                 let leaves_gap = item.entry.name().is_none();
-                return Outcome::Failure { why: why.clone(), leaves_gap };
+                return Outcome::Skipped { why: why.clone(), is_failure: true, leaves_gap };
             }
             Entry::Withheld { why, .. } if why.is_empty() => return Outcome::Nothing,
-            Entry::Withheld { why, .. } => return Outcome::Remark(format!("the sender {why}")),
+            Entry::Withheld { why, .. } => {
+                return Outcome::Skipped { why: why.clone(), is_failure: false, leaves_gap: false };
+            }
             Entry::Leave(coverage) => {
                 let failure = here.and_then(|folder| self.planner.strays(folder, coverage).err());
                 self.planner.ascend();

@@ -151,6 +151,17 @@ impl Incoming {
         Ok(())
     }
 
+    /// Adds up to `len` bytes from the same place in `source`, and tells how many.
+    pub fn copy_from(&mut self, source: &File, len: u64) -> io::Result<u64> {
+        self.scratch()?;
+        let range = self.position..self.position + len;
+        let scratch = self.make_room(range.clone())?;
+        let copied = scratch.copy_from(source, range)?;
+        scratch.note(|map| map.push(copied, true))?;
+        (self.position, self.is_same) = (self.position + copied, false);
+        Ok(copied)
+    }
+
     pub fn hole(&mut self, len: u64) -> io::Result<()> {
         let range = self.position..self.position + len;
         // An empty hole asks for a new file, since the existing one may be the sender's own.
@@ -450,14 +461,19 @@ impl Incoming {
     }
 
     fn put(&mut self, bytes: &[u8], at: u64) -> io::Result<()> {
+        self.make_room(at..at + bytes.len() as u64)?.write(bytes, at)
+    }
+
+    /// The file being written, if the quota and the disk have room for `range` of it.
+    fn make_room(&mut self, range: Range<u64>) -> io::Result<&mut Scratch> {
         let scratch = self.scratch.as_mut().ok_or_else(changed_meanwhile)?;
         if let Some(quota) = &self.target.place.shared.quota {
-            quota.charge(bytes.len() as u64)?;
+            quota.charge(range.end - range.start)?;
         }
         if let Some(room) = &mut self.room {
-            room.check(&scratch.claim.file, at, bytes.len() as u64)?;
+            room.check(&scratch.claim.file, range.start, range.end - range.start)?;
         }
-        scratch.write(bytes, at)
+        Ok(scratch)
     }
 
     /// Refuses, before its first byte, a file that is known not to fit the disk or the quota.

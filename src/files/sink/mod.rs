@@ -59,6 +59,7 @@ pub(crate) use stream::{StreamOut, StreamSink};
 pub(crate) use surroundings::{Surroundings, open_folder};
 pub(crate) use unpacker::Unpacker;
 
+use std::fs::File;
 use std::io;
 use std::ops::Range;
 
@@ -77,6 +78,11 @@ pub(crate) trait Sink {
 
     /// Takes the next bytes of the open file, of which the ranges `erased` are zeroed.
     fn data(&mut self, bytes: &[u8], erased: &[Range<usize>]) -> Result<(), SinkError>;
+
+    /// Takes up to `len` next bytes of the open file from the same place in `source`, and tells how many it took.
+    fn copy_from(&mut self, _source: &File, _len: u64) -> Result<u64, SinkError> {
+        Ok(0)
+    }
 
     /// What comes from now on may be from too few paths, so nothing is to be deleted for it, and the
     /// next transfer must not take its files on trust.

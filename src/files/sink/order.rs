@@ -111,6 +111,13 @@ impl Order {
         self.on_change.iter().zip(doubt.outcome(is_same)).for_each(|(tell, change)| tell(change));
     }
 
+    /// Logs what the sender has done, unless the sender writes to the same log.
+    pub(super) fn repeat(&self, deed: &str) {
+        if !self.storing.is_beside_source {
+            tracing::warn!("the sender {deed}");
+        }
+    }
+
     pub(super) fn with_mode_changed(&self, sent: Attributes, kind: EntryKind) -> Attributes {
         match kind {
             EntryKind::Link => sent,

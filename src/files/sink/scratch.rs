@@ -2,7 +2,7 @@
 
 use std::ffi::{OsStr, OsString};
 use std::fs::File;
-use std::io;
+use std::io::{self, Read, Seek, SeekFrom};
 use std::ops::Range;
 use std::os::fd::AsFd;
 use std::os::unix::fs::{FileExt, MetadataExt};
@@ -90,6 +90,21 @@ impl Scratch {
         self.len = self.len.max(position + bytes.len() as u64);
         self.writeback.advance(file, position);
         Ok(())
+    }
+
+    /// Has the kernel copy or clone `range` of `source` to the same place here. Returns how many bytes it has done,
+    /// whatever stopped it.
+    pub fn copy_from(&mut self, mut source: &File, range: Range<u64>) -> io::Result<u64> {
+        self.reach(range.start)?;
+        let (mut file, start) = (&self.claim.file, SeekFrom::Start(range.start));
+        if source.seek(start).and(file.seek(start)).is_err() {
+            return Ok(0);
+        }
+        let _ = io::copy(&mut source.take(range.end - range.start), &mut file);
+        let end = file.stream_position()?;
+        self.len = self.len.max(end);
+        self.writeback.advance(file, end);
+        Ok(end - range.start)
     }
 
     /// Starts the last bytes for the disk, for a file that is whole and waits for the sync of its batch.

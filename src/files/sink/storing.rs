@@ -25,6 +25,9 @@ pub(crate) struct Storing {
     /// The sender may learn nothing of the contents that are here.
     #[serde(skip)]
     pub hides_contents: bool,
+    /// The sender is in this process.
+    #[serde(skip)]
+    pub is_beside_source: bool,
     /// An earlier listing has deleted the strays, perhaps with the rules that protected what is left.
     #[serde(skip)]
     pub has_deleted: bool,

@@ -243,10 +243,10 @@ impl Surveyor {
             )
         };
         let kind = item.entry.kind().unwrap_or(EntryKind::File);
+        if let (Step::Link, Some(first)) = (plan.step, &first_name) {
+            return Ok(make(Body::HardLink(first.clone()), None));
+        }
         match (plan.step, plan.old, plan.earlier, Node::listed_as(&item.entry)) {
-            (Step::Link, ..) if let Some(first) = &first_name => {
-                Ok(make(Body::HardLink(first.clone()), None))
-            }
             (Step::Borrow, _, Some(earlier), _) => {
                 Ok(make(Body::Borrowed(earlier.folder), first_name))
             }

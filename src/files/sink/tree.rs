@@ -1,6 +1,7 @@
 //! Writes a transfer's files, folders and links under the output folder.
 
 use std::ffi::OsString;
+use std::fs::File;
 use std::io::{self, ErrorKind};
 use std::ops::Range;
 use std::path::PathBuf;
@@ -159,7 +160,7 @@ impl TreeSink {
                 self.batch.add(Finished { number: Some(self.listing.settled - 1), ..*entry });
             }
             Task::Skipped { why, is_failure: false, .. } if why.is_empty() => {}
-            Task::Skipped { why, is_failure: false, .. } => tracing::warn!("the sender {why}"),
+            Task::Skipped { why, is_failure: false, .. } => self.root.shared.order.repeat(&why),
             Task::Skipped { why, is_named, .. } => self.skipped(&why, !is_named),
         }
         self.tick()
@@ -323,7 +324,9 @@ impl TreeSink {
 
     fn close_changed(&mut self) -> Result<(), SinkError> {
         if let Current::Writing(file) = &mut self.current {
-            tracing::warn!("{} changed while it was sent, and is stored as read", file.show());
+            if !self.root.shared.order.storing.is_beside_source {
+                tracing::warn!("{} changed while it was sent, and is stored as read", file.show());
+            }
             file.size = Some(file.position);
         }
         self.close()
@@ -455,7 +458,7 @@ impl TreeSink {
     }
 
     fn skipped(&mut self, why: &str, leaves_gap: bool) {
-        tracing::warn!("the sender {why}");
+        self.root.shared.order.repeat(why);
         self.receipt.fail_entry(why);
         self.has_gaps |= leaves_gap;
     }
@@ -496,6 +499,13 @@ impl Sink for TreeSink {
 
     fn data(&mut self, bytes: &[u8], erased: &[Range<usize>]) -> Result<(), SinkError> {
         self.extend(bytes.len() as u64, |file| file.write(bytes, erased))
+    }
+
+    fn copy_from(&mut self, source: &File, len: u64) -> Result<u64, SinkError> {
+        let mut missing = 0;
+        self.extend(len, |file| file.copy_from(source, len).map(|copied| missing = len - copied))?;
+        self.receipt.bytes -= missing;
+        Ok(len - missing)
     }
 
     fn distrust(&mut self) {

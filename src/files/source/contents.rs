@@ -19,6 +19,9 @@ use crate::wire::records::{CHUNK, Record, ZERO_CHUNK_HASH};
 const LOOK_AHEAD: u64 = 1 << 20;
 /// One part in this many of a file may be sent before all the receiver's pieces are known.
 const UNPROVED_SHARE: u64 = 500;
+/// In a copy on one host, the kernel moves data of this length or more. The two ends must take turns for that, so less
+/// is quicker in blocks.
+const MIN_LOAN: u64 = 256 << 10;
 
 #[derive(Debug, thiserror::Error)]
 pub(super) enum FileError {
@@ -196,6 +199,15 @@ impl<O: Outlet> Contents<'_, O> {
     }
 
     fn send_data(&mut self, mut data: Range<u64>) -> Result<(), FileError> {
+        let mut lends = O::IS_LOCAL && data.end - data.start >= MIN_LOAN;
+        while lends && !data.is_empty() {
+            let len = self.packer.lend(self.file, data.clone())?;
+            // The kernel does not say which file has failed. An ordinary read and write will.
+            (lends, data.start) = (len > 0, data.start + len);
+            if !data.is_empty() && !self.allow_changes {
+                self.check_unchanged()?;
+            }
+        }
         while !data.is_empty() {
             let read = |block: &mut Vec<u8>, room: usize| {
                 read_into(block, self.file, data.start..data.end.min(data.start + room as u64))

@@ -1,6 +1,8 @@
 //! Packs records and contents into blocks, so that small files share them.
 
 use std::collections::VecDeque;
+use std::fs::File;
+use std::ops::Range;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
@@ -27,6 +29,18 @@ const MAX_AGE: Duration = Duration::from_millis(250);
 
 /// The transfer, as a source sees it.
 pub(crate) trait Outlet {
+    /// Whether the receiver is in this process, and so can take a file's bytes by `lend`.
+    const IS_LOCAL: bool = false;
+
+    /// The most bytes of a data block.
+    fn block_len(&self) -> usize;
+
+    /// Has the receiver copy the start of `range` straight from `file`, and waits until it has. Returns how many
+    /// bytes that was.
+    fn lend(&mut self, _file: &File, _range: Range<u64>) -> Result<u64, Stopped> {
+        Ok(0)
+    }
+
     /// Waits for room, and queues a block.
     fn send(&mut self, kind: Kind, block: Vec<u8>) -> Result<(), Stopped>;
 
@@ -101,10 +115,10 @@ pub(crate) struct Packer<O> {
 }
 
 impl<O: Outlet> Packer<O> {
-    pub fn new(outlet: O, block_len: usize, progress: Arc<Progress>) -> Self {
+    pub fn new(outlet: O, progress: Arc<Progress>) -> Self {
         Self {
+            block_len: outlet.block_len(),
             outlet,
-            block_len,
             compressor: None,
             records: Vec::new(),
             data: Vec::new(),
@@ -184,6 +198,14 @@ impl<O: Outlet> Packer<O> {
         read(&mut self.data, room)?;
         self.progress.add((self.data.len() - start) as u64);
         Ok(self.data.len() - start)
+    }
+
+    /// As `Outlet::lend`, after all that is packed.
+    pub(super) fn lend(&mut self, file: &File, range: Range<u64>) -> Result<u64, Stopped> {
+        self.flush()?;
+        let len = self.outlet.lend(file, range)?;
+        self.progress.add(len);
+        Ok(len)
     }
 
     pub(super) fn write(&mut self, mut bytes: &[u8]) -> Result<(), Stopped> {

@@ -38,7 +38,11 @@ const MAX_TURN: Duration = Duration::from_millis(100);
 pub(super) fn min_unread(service: Service) -> u32 {
     match service {
         Service::Relay => MIN_UNREAD_AT_RELAY,
-        Service::Transfer | Service::Meeting | Service::Store | Service::EitherWay => MIN_UNREAD,
+        Service::Transfer
+        | Service::Meeting
+        | Service::Store
+        | Service::Copy { .. }
+        | Service::Login => MIN_UNREAD,
     }
 }
 

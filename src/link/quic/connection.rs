@@ -105,6 +105,7 @@ impl Link for QuicLink {
     fn stats(&self) -> Stats {
         let (stats, close) = (self.connection.stats(), self.connection.close_reason());
         Stats {
+            is_short_and_clean: false,
             sent_bytes: stats.udp_tx.bytes,
             received_bytes: stats.udp_rx.bytes,
             sent_packets: stats.path.sent_packets,

@@ -44,7 +44,11 @@ pub(super) async fn dial(
     // A route that is missing now may appear while the dial lasts.
     let largest = route::largest_datagram(bind()?, remote).unwrap_or(USUAL_DATAGRAM);
     let largest = match service {
-        Service::Transfer | Service::Relay | Service::Meeting | Service::EitherWay => largest,
+        Service::Transfer
+        | Service::Relay
+        | Service::Meeting
+        | Service::Copy { .. }
+        | Service::Login => largest,
         // Most of a store's commands are too short to repay a long search for the MTU at every node.
         Service::Store => largest.min(USUAL_DATAGRAM),
     };
@@ -53,7 +57,7 @@ pub(super) async fn dial(
     let mut config = ClientConfig::new(endpoint::tls_client(&spec.key, &spec.peers, service));
     let control = Control::new(spec.tuning.congestion);
     let mut transport = endpoint::transport(&control, service, largest);
-    if !matches!(service, Service::EitherWay | Service::Meeting) {
+    if !matches!(service, Service::Copy { .. } | Service::Meeting) {
         transport.max_concurrent_bidi_streams(0u32.into());
     }
     config.transport_config(Arc::new(transport));

@@ -243,15 +243,16 @@ impl PathWatch {
     fn state(&self, is_needed: bool, others_are_up: bool) -> PathState {
         let within =
             |moment: Option<Instant>, memory| moment.is_some_and(|at| at.elapsed() < memory);
-        match self.connections.is_empty() {
-            _ if within(self.last_lie, LIE_MEMORY) => PathState::Lying,
-            _ if let Some(state) = self.reported => state,
+        if within(self.last_lie, LIE_MEMORY) {
+            return PathState::Lying;
+        }
+        self.reported.unwrap_or(match self.connections.is_empty() {
             true if is_needed || self.failing || self.missed => PathState::Down,
             true if others_are_up && !within(self.last_close, CLOSING) => PathState::Down,
             true => PathState::Idle,
             false if self.silent_in > 0 || within(self.last_late, LATE_MEMORY) => PathState::Late,
             false => PathState::Up,
-        }
+        })
     }
 }
 

@@ -34,9 +34,9 @@ impl<'a> Segments<'a> {
         number: u64,
         body: impl Fn(usize) -> Vec<Bytes>,
     ) -> Result<(), StoreError> {
-        let key =
-            self.keys.push_mut(Segment { put: self.object.put, number }.key(&self.client.keys));
-        self.holders = self.client.put_at_quorum(self.holders, key, Purpose::Share, body).await?;
+        let key = Segment { put: self.object.put, number }.key(&self.client.keys);
+        self.keys.push(key.clone());
+        self.holders = self.client.put_at_quorum(self.holders, &key, Purpose::Share, body).await?;
         Ok(())
     }
 }

@@ -33,7 +33,7 @@ pub(super) async fn attempt(
     let (driver, outlet) = (Arc::clone(&session), BlockOutlet::new(Arc::clone(&session), sealing));
     tokio::task::spawn_blocking(move || {
         if let Ok(Err(error)) = read(outlet) {
-            driver.fail(SessionError::Aborted(format!("cannot read the source: {error}")));
+            driver.fail(SessionError::unreadable_source(&error));
         }
     });
 

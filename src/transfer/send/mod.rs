@@ -3,11 +3,15 @@
 mod attempt;
 mod listen;
 mod outlet;
+mod pace;
+mod reading;
 mod removal;
 mod sender;
 mod watch;
 
 pub(crate) use listen::StreamListener;
+pub(crate) use pace::Pace;
+pub(crate) use reading::{read_source, total_size};
 pub(crate) use removal::{NotRemoved, Removal};
-pub(crate) use sender::{Sender, total_size};
+pub(crate) use sender::Sender;
 pub(crate) use watch::{WatchOptions, Watcher};

@@ -1,14 +1,14 @@
 //! `--remove-source-files`, for a transfer that has ended.
 
-use crate::files::source::{Cursor, Ledger};
+use crate::files::source::{Cursor, FileOptions, Ledger, restore_set_aside};
 use crate::text::count;
-use crate::transfer::Report;
+use crate::transfer::{Report, Source};
 use crate::wire::records::Omitted;
 
 /// The files that a transfer has sent, and that are to be removed once the user has its report.
 pub(crate) struct Removal {
-    pub(super) ledger: Ledger,
-    pub(super) omitted: Omitted,
+    ledger: Ledger,
+    omitted: Omitted,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -20,6 +20,17 @@ pub(crate) enum NotRemoved {
 }
 
 impl Removal {
+    /// Call it before a transfer, since an earlier one may have been killed while it removed a file.
+    pub fn prepare(source: &Source, files: FileOptions) {
+        if let (Source::Tree { roots, selection }, true) = (source.clone(), files.remove) {
+            restore_set_aside(roots, selection);
+        }
+    }
+
+    pub fn new(ledger: Ledger, files: FileOptions) -> Option<Self> {
+        files.remove.then_some(Self { ledger, omitted: files.sync.omitted })
+    }
+
     /// Removes each file that `report` shows to be on the receiver's disk, and logs why any other stays.
     pub fn carry_out(self, report: &Report) -> Result<(), NotRemoved> {
         let nothing = if self.ledger.has_removed { "no further file" } else { "no file" };

@@ -199,12 +199,11 @@ impl Log {
 impl Reporter {
     pub fn new(
         wishes: Wishes,
-        (job, route): (&Job, &Route),
+        (job, route): (&Job, Option<&Route>),
         output: Output,
     ) -> Result<Arc<Self>, Failure> {
         let (is_pull, omitted) = (job.is_pull, job.description.files.sync.omitted);
-        let setting =
-            Setting { is_pull, goes_to_far_host: !is_pull && route.remote.is_some(), omitted };
+        let setting = Setting { is_pull, goes_to_far_host: !is_pull && route.is_some(), omitted };
         let log = wishes.log.as_ref().map(|(path, _)| Log::open(path)).transpose()?;
         if wishes.has_heading {
             output.say(if is_pull {
