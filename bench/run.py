@@ -80,6 +80,17 @@ PARTS: dict[str, Callable[[Bench], None]] = {
     "small-objects": backups.small_files,
 }
 
+# The parts that docs/performance.md shows, with their runs. Links vary less than processors do.
+PAGE = {
+    **dict.fromkeys(["ethernet-mtu", "one-host"], 7),
+    **dict.fromkeys(["to-disk", "copies:unchanged", "copies:snapshot", "copies:insertion"], 3),
+    **dict.fromkeys(["copies:blocked", "tunnel-loopback", "restic", "copies:long-and-fast"], 3),
+    **dict.fromkeys(["copies:lossy", "copies:short-and-lossy", "links", "black-hole"], 1),
+    **dict.fromkeys(["neighbour", "forging-relay", "bonded", "bonded-liar", "tunnel-delay"], 1),
+    **dict.fromkeys(["live", "uplinks:three", "uplinks:two", "uplinks:backup", "uplinks:video"], 1),
+    "kernels": 1,
+}
+
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
@@ -87,12 +98,12 @@ def main() -> None:
         "parts",
         nargs="*",
         metavar="PART",
-        help=f"any of {', '.join(PARTS)}, or copies, uplinks or meeting for all of their rows (default: all)",
+        help=f"any of {', '.join(PARTS)}, or copies, uplinks or meeting for all of their rows (default: those of docs/performance.md)",
     )
     parser.add_argument(
         "--vpec", type=Path, help="the binary to measure (default: a new release build)"
     )
-    parser.add_argument("--runs", type=int, default=3, help="interleaved runs of each contender")
+    parser.add_argument("--runs", type=int, help="interleaved runs of each contender")
     parser.add_argument(
         "--disk", type=Path, default=Path("/var/tmp"), help="a folder on disk with 22 GiB free"
     )
@@ -106,12 +117,12 @@ def main() -> None:
         run(["cargo", "build", "--release", "--locked", "--manifest-path", ROOT / "Cargo.toml"])
     vpec = (args.vpec or ROOT / "target/release/vpec").resolve()
     print("| Work | vpec | Beside | Ratio |\n|---|---|---|---|", flush=True)
-    for name in parts or PARTS:
+    for name in parts or PAGE:
         with (
             tempfile.TemporaryDirectory(dir="/dev/shm") as memory,
             tempfile.TemporaryDirectory(dir=args.disk) as disk,
         ):
-            PARTS[name](Bench(vpec, Path(memory), Path(disk), args.runs))
+            PARTS[name](Bench(vpec, Path(memory), Path(disk), args.runs or PAGE.get(name, 3)))
 
 
 if __name__ == "__main__":

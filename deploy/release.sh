@@ -24,6 +24,8 @@ fi
 # The package check would otherwise be skipped.
 [[ $EUID == 0 ]] || refuse "the package check needs root"
 ! dpkg --status vpec &>/dev/null || refuse "remove the vpec package that is installed"
+hash aarch64-linux-gnu-gcc qemu-aarch64 || refuse "install the tools that deploy/arm.sh lists"
+[[ -d $(rustc --print target-libdir --target aarch64-unknown-linux-gnu) ]] || refuse "this Rust lacks the aarch64 target"
 
 [[ $# == 1 ]] || .ci/run
 target=${CARGO_TARGET_DIR:-target}

@@ -37,6 +37,8 @@ mod service;
 #[cfg(feature = "net")]
 mod session;
 #[cfg(feature = "net")]
+mod spare_buffers;
+#[cfg(feature = "net")]
 mod sync;
 #[cfg(feature = "net")]
 mod sys;

@@ -171,6 +171,7 @@ pub(super) fn run(args: &Args, output: &Output) -> Outcome {
         ));
     }
     let description = Description {
+        is_direct: false,
         files: args.file_options(),
         filter: excludes.clone(),
         storing: Default::default(),

@@ -70,8 +70,7 @@ fn describe(snapshot: &Snapshot) -> String {
         ]
     }));
     if is_relay(snapshot) {
-        let attacks = snapshot.attacks.as_deref().map(|it| format!("\n\n{}", attack::listing(it)));
-        return format!("{}\n\n{}{}", health(snapshot), table(&rows), attacks.unwrap_or_default());
+        return short_page(snapshot, &rows);
     }
     let trouble = match snapshot.delivering {
         Some(false) => "\nNOT DELIVERING: the latest transfer failed, and the log says why",
@@ -90,6 +89,12 @@ fn describe(snapshot: &Snapshot) -> String {
         backlog(snapshot),
         tunnel(snapshot) + &live(snapshot)
     )
+}
+
+/// The health, the table of paths, and a proxy's attacks.
+fn short_page(snapshot: &Snapshot, rows: &[Vec<String>]) -> String {
+    let attacks = snapshot.attacks.as_deref().map(|it| format!("\n\n{}", attack::listing(it)));
+    format!("{}\n\n{}{}", health(snapshot), table(rows), attacks.unwrap_or_default())
 }
 
 fn is_relay(snapshot: &Snapshot) -> bool {

@@ -11,7 +11,7 @@ use super::handover::{self, Standing};
 use super::job::{BadJob, Job};
 use crate::files::OnChange;
 use crate::files::source::{Ledger, Progress};
-use crate::receiver::{Destination, GRACE, ReceiveOptions, take_transfer};
+use crate::receiver::{GRACE, ReceiveOptions, take_transfer};
 use crate::session::SessionError;
 use crate::sync::Lock;
 use crate::sys::Admission;
@@ -44,7 +44,6 @@ impl LocalCopy {
         let ReceiveOptions { destination, authority, .. } = receiving;
         let (started, files, _admission) = (Instant::now(), description.files, Admission::ask());
         let (standing, ledger) = (Arc::<Standing>::default(), Arc::<Mutex<Ledger>>::default());
-        let may_hang = !matches!(destination, Destination::Folder(_));
         let pace = Pace::new(description.rate_limit);
         let (giver, taker) = handover::ends(pace, destination, progress.clone(), &standing);
 
@@ -67,10 +66,7 @@ impl LocalCopy {
             let why =
                 stop.run_until_cancelled(failure).await.unwrap_or(SessionError::interrupted());
             let why = standing.end(error.insert(why).to_string());
-            // A write to a pipe that no one reads never returns.
-            if !may_hang {
-                std::future::pending::<()>().await;
-            }
+            // The writer may hang, on a pipe that no one reads or on a dead mount.
             tokio::time::sleep(GRACE).await;
             why
         };

@@ -43,7 +43,8 @@ impl Part {
         match self {
             Self::Send(source, description, on_change) => {
                 let code = Cut::chosen_code(paths.params, None);
-                End::Sender(Sender::new(paths.client(), code, *description, on_change), source)
+                let description = Description { is_direct: true, ..*description };
+                End::Sender(Sender::new(paths.client(), code, description, on_change), source)
             }
             Self::Receive(options) => {
                 End::Receiver(Receiver::new(paths.server(other), options, &[]))

@@ -8,6 +8,8 @@ use crate::sys::tcp_counters;
 
 /// The longest round trip that counts as short: a building or a city.
 const SHORT: Duration = Duration::from_millis(5);
+/// If the other end is this far away all the same, the kernel has timed only the way to a proxy.
+const PROXIED: Duration = Duration::from_millis(200);
 pub(super) const PERIOD: Duration = Duration::from_millis(250);
 /// This many segments sent again in a period show loss. Fewer may be the kernel's probes.
 const TELLING_LOSSES: u32 = 5;
@@ -26,15 +28,20 @@ impl Gauge {
         is_short.then(|| socket.as_fd().try_clone_to_owned().ok().map(Self))?
     }
 
-    pub async fn until_lossy(self, bytes_sent: impl Fn() -> u64) {
+    /// `link` gives the bytes that the link has sent, and the shortest round trip to its other end.
+    pub async fn until_unfit(self, link: impl Fn() -> (u64, Duration)) {
         let (mut resent, mut sent) = (0, 0);
-        while let Ok(counters) = tcp_counters(&self.0) {
-            let (losses, bytes) = (counters.resent_segments.wrapping_sub(resent), bytes_sent());
-            if losses >= TELLING_LOSSES && bytes - sent < FAST {
+        loop {
+            tokio::time::sleep(PERIOD).await;
+            let (Ok(counters), (bytes, round_trip)) = (tcp_counters(&self.0), link()) else {
+                return;
+            };
+            let losses = counters.resent_segments.wrapping_sub(resent);
+            let is_lossy = losses >= TELLING_LOSSES && bytes - sent < FAST;
+            if is_lossy || counters.is_stalled || round_trip > PROXIED {
                 return;
             }
             (resent, sent) = (counters.resent_segments, bytes);
-            tokio::time::sleep(PERIOD).await;
         }
     }
 }

@@ -341,8 +341,11 @@ impl PipedLink {
         let shared = self.shared.clone();
         shared.stats.locked().0.is_short_and_clean = true;
         tokio::spawn(async move {
-            let bytes_sent = || shared.stats.locked().0.sent_bytes;
-            tokio::select! { () = gauge.until_lossy(bytes_sent) => {}, _ = shared.ended() => {} }
+            let link = || {
+                let (stats, shortest) = *shared.stats.locked();
+                (stats.sent_bytes, shortest)
+            };
+            tokio::select! { () = gauge.until_unfit(link) => {}, _ = shared.ended() => {} }
             shared.stats.locked().0.is_short_and_clean = false;
         });
     }

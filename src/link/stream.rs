@@ -8,6 +8,7 @@ use tokio::time::{Instant, sleep};
 
 use super::error::LinkError;
 use super::quic::{DatagramReader, DatagramWriter};
+use crate::spare_buffers;
 use crate::wire::frame::Frame;
 
 /// How often a reader tells of a message that is still on its way.
@@ -147,7 +148,9 @@ impl MessageReader {
         if len > limit {
             return Err(LinkError::TooLong { len, limit });
         }
-        let (mut message, began) = (Vec::with_capacity(len), Instant::now());
+        // Packets of full blocks differ a little in length, and are to fit the same buffers.
+        let room = if len < 64 << 10 { len } else { len.next_multiple_of(4 << 10) };
+        let (mut message, began) = (spare_buffers::take(room), Instant::now());
         let mut told = (0, self.0.arrivals());
         let mut interval = std::pin::pin!(sleep(PART_INTERVAL));
         while let missing @ 1.. = len - message.len() {
@@ -166,7 +169,7 @@ impl MessageReader {
             }
         }
         self.1 = began.elapsed();
-        Ok(Some(message.into()))
+        Ok(Some(spare_buffers::share(message)))
     }
 
     /// Fills some of `chunks` with bytes that need not be whole messages, and returns how many, or

@@ -21,6 +21,8 @@ use crate::sync::Lock;
 /// Some networks let a handshake through, and then nothing. A path that has needed this many links
 /// is taken for such a network, and any other link is preferred.
 const MAX_LINKS: usize = 3;
+/// A TCP port that has never answered is tried only this often, since some firewalls ban a host that keeps knocking.
+const MAX_KNOCKS: usize = 2;
 
 pub(crate) struct Supply {
     pub maker: Maker,
@@ -180,18 +182,22 @@ impl Supply {
     ) {
         let mut backoff = Backoff::default();
         match maker {
-            Maker::Dials(dialer) => loop {
-                if let Ok(link) = self.note(slot, dialer.connect().await) {
-                    take(Ok(link.clone()));
-                    link.closed().await;
-                    backoff.reset();
+            Maker::Dials(dialer) => {
+                for knocks in 1.. {
+                    if let Ok(link) = self.note(slot, dialer.connect().await) {
+                        take(Ok(link.clone()));
+                        link.closed().await;
+                        backoff.reset();
+                    }
+                    backoff.wait().await;
+                    if slot == Slot::Tcp {
+                        let is_worth_it = |it: &Links| {
+                            !it.usual.is_sound() && (knocks < MAX_KNOCKS || it.tcp.links_so_far > 0)
+                        };
+                        let _ = self.links.subscribe().wait_for(is_worth_it).await;
+                    }
                 }
-                backoff.wait().await;
-                // Many firewalls open only UDP, and some ban a host that keeps knocking.
-                if slot == Slot::Tcp {
-                    let _ = self.links.subscribe().wait_for(|it| !it.usual.is_sound()).await;
-                }
-            },
+            }
             Maker::Listens(listener) => {
                 while let Some(link) = listener.accept().await {
                     take(self.note(slot, Ok(link)));

@@ -63,6 +63,8 @@ pub(crate) struct TcpCounters {
     /// Zero if the kernel has not timed one.
     pub round_trip: Duration,
     pub resent_segments: u32,
+    /// The oldest segment has had no answer for a whole time-out.
+    pub is_stalled: bool,
 }
 
 #[expect(unsafe_code, reason = "neither rustix nor socket2 offers this option")]
@@ -76,7 +78,11 @@ pub(crate) fn tcp_counters(socket: impl AsFd) -> io::Result<TcpCounters> {
         info
     };
     let round_trip = Duration::from_micros(info.tcpi_rtt.into());
-    Ok(TcpCounters { round_trip, resent_segments: info.tcpi_total_retrans })
+    Ok(TcpCounters {
+        round_trip,
+        resent_segments: info.tcpi_total_retrans,
+        is_stalled: info.tcpi_retransmits > 0,
+    })
 }
 
 /// The address of a Unix socket that has no file.

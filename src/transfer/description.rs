@@ -22,6 +22,9 @@ pub(crate) struct Description {
     /// The folder to write in, within the one that the receiver gives this sender.
     pub to: Vec<u8>,
     pub mode: Mode,
+    /// Every link runs from one end to the other, as in `cp`.
+    #[serde(skip)]
+    pub is_direct: bool,
     pub repair: bool,
     /// The user has asked for each piece to go once, on one path.
     pub bond: bool,
@@ -46,6 +49,7 @@ impl Default for Description {
             storing: Storing::default(),
             to: Vec::new(),
             mode: Mode::Default,
+            is_direct: false,
             repair: true,
             bond: false,
             rate_limit: None,

@@ -37,7 +37,7 @@ pub(crate) struct Report {
 }
 
 impl Report {
-    pub fn new(driver: &Driver<Files>, receipt: Receipt) -> Self {
+    pub fn new(driver: &Driver<impl Application>, receipt: Receipt) -> Self {
         let (tally, wire_bytes) = (driver.look(Session::tally), driver.wire_bytes());
         let (is_bonded, elapsed) = (driver.look(Session::is_bonded), driver.started.elapsed());
         let silent = driver.look(|it| it.silent() | it.unheard());

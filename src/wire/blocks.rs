@@ -124,7 +124,7 @@ impl BlockKeys {
     pub fn seal(&self, chosen: Code, number: u64, kind: Kind, mut block: Vec<u8>) -> Sealed {
         let (keys, plan) = (self.of(kind), self.plan(kind));
         keys.apply_cipher(number, &mut block);
-        let ciphertext = Bytes::from(block);
+        let ciphertext = crate::spare_buffers::share(block);
         let parts = match plan.cut {
             Cut::Chosen => {
                 Parts::Packets(chosen.encode_shared(&ciphertext, keys.fingerprint(number)))

@@ -95,8 +95,28 @@ fn a_copy_goes_on_over_quic_when_tcp_is_cut() {
         let (cp, partial) = (lab.start(operands), lab.host.path("copy.vpec-partial"));
         wait_for("a start", || partial.metadata().ok().filter(|it| it.len() > 0));
         lab.add_rule("input", "tcp", "drop");
-        lab.carrier(cp);
+        assert_eq!(lab.carrier(cp), "udp", "{operands}");
     }
+}
+
+#[test]
+fn tcp_that_passes_only_small_packets_is_left_before_its_link_times_out() {
+    let lab = Lab::new();
+    lab.add_rule("input", "tcp", "meta length gt 1000 drop");
+    let mut cp = lab.start("-vv file far:copy");
+    let log = cp.exits(0).stderr();
+    assert!(!log.contains("gone silent"), "{log}");
+    assert_eq!(lab.carrier(cp), "udp");
+}
+
+#[test]
+fn a_closed_tcp_port_is_not_tried_again_and_again() {
+    let lab = Lab::new();
+    lab.add_rule("input", "udp", "drop");
+    lab.add_rule("input", "tcp", "tcp flags syn counter reject with tcp reset");
+    lab.start(BOTH_WAYS[0]).exits(0).says("goes over ssh itself");
+    let rules = lab.network.inside(|| sh(&lab.host, "nft list chain inet wall input"));
+    assert!(rules.contains("dport 60000 tcp flags syn counter packets 2 "), "{rules}");
 }
 
 #[test]

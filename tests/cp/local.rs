@@ -101,3 +101,12 @@ fn a_large_file_goes_to_standard_output() {
     sh(&site, &format!("{VPEC} cp file - | {VPEC} cp - copy"));
     assert!(site.read("copy") == bytes);
 }
+
+#[test]
+fn a_file_that_has_only_a_new_time_is_not_written_again() {
+    let site = Site::empty();
+    site.write("file", random_bytes(1, 1 << 20));
+    let inode = sh(&site, "cp file copy; touch -d 2001-01-01 copy; stat -c %i copy");
+    assert_eq!(site.run("cp -a file copy").exits(0).event("done")["reused_bytes"], 1 << 20);
+    assert_eq!(sh(&site, "stat -c %i copy"), inode);
+}

@@ -104,22 +104,15 @@ async fn send_blocks(plan: Plan, client: &Client, on_block: &OnBlock) -> Run {
 }
 
 async fn use_tunnel(plan: Plan, client: &Arc<Client>, on_block: &OnBlock) -> io::Result<Run> {
-    let (terms, began) = (Terms::tunnel(client.params, plan.timeout, plan.bond), Instant::now());
+    let terms = Terms::tunnel(client.params, plan.timeout, plan.bond);
     let entrance = Arc::new(Entrance::new(client.clone(), terms));
     let tunnel = entrance.tunnel();
     let Echo { delivery, longest_delay, failure } = match plan.cargo {
         Cargo::Udp => datagrams::carry(&plan, &entrance, &**on_block).await?,
         _ => converse(&plan, &entrance, on_block).await,
     };
-    let report = Report {
-        receipt: failure.map(|why| Receipt::failed(&why)).unwrap_or_default(),
-        tally: tunnel.driver.look(Session::tally),
-        silent: tunnel.driver.look(|it| it.silent() | it.unheard()),
-        is_bonded: terms.is_bonded,
-        wire_bytes: tunnel.driver.wire_bytes(),
-        elapsed: began.elapsed(),
-        ..Report::default()
-    };
+    let receipt = failure.map(|why| Receipt::failed(&why)).unwrap_or_default();
+    let report = Report::new(&tunnel.driver, receipt);
     entrance.close(Duration::ZERO).await;
     let run =
         Run::seen_by_sender(plan, report, delivery, tunnel.driver.look(Session::is_established));

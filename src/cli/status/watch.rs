@@ -5,10 +5,9 @@ use std::time::{Duration, Instant};
 
 use tokio::time::sleep;
 
-use super::health;
-use crate::cli::output::table;
+use super::short_page;
 use crate::cli::progress::show_rate;
-use crate::cli::{Exit, Failure, Outcome, Output, attack, services};
+use crate::cli::{Exit, Failure, Outcome, Output, services};
 use crate::service::{PathSnapshot, Snapshot, admin};
 use crate::text::escape;
 
@@ -76,6 +75,5 @@ fn page(snapshot: &Snapshot, earlier: Option<&(Instant, Snapshot)>) -> String {
     let headings = ["PATH", "STATE", "RATE", "RTT", "LOSS", "ADDRESS"].map(String::from).to_vec();
     let rows: Vec<_> =
         [headings].into_iter().chain(snapshot.paths.iter().enumerate().map(row)).collect();
-    let attacks = snapshot.attacks.as_deref().map(|it| format!("\n\n{}", attack::listing(it)));
-    format!("{}\n\n{}{}", health(snapshot), table(&rows), attacks.unwrap_or_default())
+    short_page(snapshot, &rows)
 }

@@ -151,16 +151,16 @@ impl Describer {
                 parts.push((partial, 0..target.partial_end, None));
             }
         }
+        // On one host, a search for pieces takes longer than a copy of the whole file.
+        let is_local = target.place.shared.order.storing.is_beside_source;
+        existing.take_if(|(_, old)| is_local && old.len() != size && target.overwrites.is_none());
         let may_have_moved = |(file, old): &mut (File, Metadata)| {
-            target.partial_end == 0
+            !is_local
+                && target.partial_end == 0
                 && target.overwrites.is_none()
                 && sent.is_some_and(|sent| is_for_pieces(target, file, old, size, sent))
         };
         if let Some((file, old)) = existing.take_if(may_have_moved) {
-            // On one host, a search for pieces takes longer than a copy of the whole file.
-            if target.place.shared.order.storing.is_beside_source && target.doubt.is_none() {
-                return Ok(Basis::Nothing);
-            }
             // A file of another size is written anew, so it does not matter what the disk holds.
             let stamp = Stamp::of(&old);
             let file = if stamp.size == size { from_disk(file, stamp) } else { Some(file) };

@@ -153,6 +153,10 @@ impl Incoming {
 
     /// Adds up to `len` bytes from the same place in `source`, and tells how many.
     pub fn copy_from(&mut self, source: &File, len: u64) -> io::Result<u64> {
+        // The kernel's copy may drop an error, and NFS reports the failure of an earlier write only once.
+        if !self.target.place.disk.is_native() {
+            return Ok(0);
+        }
         self.scratch()?;
         let range = self.position..self.position + len;
         let scratch = self.make_room(range.clone())?;

@@ -194,6 +194,9 @@ impl<O: Outlet> Packer<O> {
             self.announce();
         }
         let (start, room) = (self.data.len(), self.block_len - self.data.len());
+        if self.data.capacity() == 0 {
+            self.data = crate::spare_buffers::take(room);
+        }
         self.data.reserve_exact(room);
         read(&mut self.data, room)?;
         self.progress.add((self.data.len() - start) as u64);

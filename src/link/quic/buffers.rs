@@ -18,6 +18,9 @@ pub(super) const MAX_BYTES: u32 = 96 << 20;
 /// The smallest receive window. A sender or a receiver reads its bytes at once, so only a relay must be
 /// sparing.
 const MIN_UNREAD: u32 = 1 << 20;
+/// A window that follows the reader lags while a long link speeds up, since each loss stops the reader. The far end of
+/// `cp` has only its own user to serve, and so starts with plenty.
+const MIN_UNREAD_IN_COPY: u32 = 32 << 20;
 const MIN_UNREAD_AT_RELAY: u32 = 64 << 10;
 const MIN_UNSENT: u64 = 32 << 10;
 /// Buffers hold this many round trips of bytes. A lost packet holds up everything behind it for two round
@@ -38,11 +41,8 @@ const MAX_TURN: Duration = Duration::from_millis(100);
 pub(super) fn min_unread(service: Service) -> u32 {
     match service {
         Service::Relay => MIN_UNREAD_AT_RELAY,
-        Service::Transfer
-        | Service::Meeting
-        | Service::Store
-        | Service::Copy { .. }
-        | Service::Login => MIN_UNREAD,
+        Service::Copy { .. } => MIN_UNREAD_IN_COPY,
+        Service::Transfer | Service::Meeting | Service::Store | Service::Login => MIN_UNREAD,
     }
 }
 

@@ -3,6 +3,7 @@
 use super::*;
 use crate::wire::audit::Answer;
 use crate::wire::control::{InboundMessage, InboundStatus, OutboundStatus};
+use crate::wire::frame::Frame;
 
 impl<A: Application> Session<A> {
     /// The validly sealed last word that an attacker who has this end's keys could make.

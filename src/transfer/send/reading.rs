@@ -8,7 +8,6 @@ use crate::files::source::{
 };
 use crate::files::{OnChange, Stopped};
 use crate::transfer::{Description, Source, without_log};
-use crate::wire::handshake::Mode;
 use crate::wire::records::Entry;
 use crate::wire::sync::Count;
 
@@ -17,7 +16,7 @@ pub(crate) fn read_source(
     source: Source,
     outlet: impl Outlet,
     progress: Arc<Progress>,
-    Description { files, filter, to, mode, .. }: &Description,
+    Description { files, filter, to, .. }: &Description,
     on_change: Option<OnChange>,
     ledger: Option<&Mutex<Ledger>>,
 ) -> Result<std::io::Result<()>, Stopped> {
@@ -51,8 +50,7 @@ pub(crate) fn read_source(
                 Err(error) => return Ok(Err(error)),
             };
             packer.open(files.sync, filter, to, count.unwrap_or_default())?;
-            let files = FileOptions { is_unciphered: *mode == Mode::Pure, ..*files };
-            send_tree(walker, &mut packer, files, on_change, ledger).map(Ok)
+            send_tree(walker, &mut packer, *files, on_change, ledger).map(Ok)
         }
     }
 }

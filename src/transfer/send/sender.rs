@@ -16,6 +16,7 @@ use crate::runtime::Client;
 use crate::session::SessionError;
 use crate::sync::Lock;
 use crate::transfer::{Description, Report, Source};
+use crate::wire::handshake::Mode;
 
 /// How many times one transfer starts again for a receiver that has restarted.
 const MAX_RESTARTS: usize = 20;
@@ -32,10 +33,15 @@ impl Sender {
     pub fn new(
         client: Arc<Client>,
         code: Code,
-        description: Description,
+        mut description: Description,
         on_change: Option<OnChange>,
     ) -> Arc<Self> {
-        let description = Description { bond: description.bonds(client.params), ..description };
+        description.bond = description.bonds(client.params);
+        description.files.is_unciphered = description.mode == Mode::Pure;
+        // On a lone, direct path, the link's TLS does all that the blocks' cipher and fingerprint would.
+        if description.is_direct && client.params.paths() == 1 && !description.bond {
+            description.mode = Mode::Pure;
+        }
         let sealing = Arc::new(Sealing::new(code, &description));
         Arc::new(Self { client, description, on_change, sealing })
     }

@@ -6,7 +6,8 @@
 //! than this link is known to have at any speed.
 //!
 //! Jitter is no queue (`jitter`), a queue can be too short to show (`peaks`), and a queue can be too long
-//! ever to overflow (`bloat`). Some routers have no queue (`policer`). Live datagrams cannot wait for the window (`allowance`).
+//! ever to overflow (`bloat`). A large window's queue comes and goes (`capacity`).
+//! Some routers have no queue (`policer`). Live datagrams cannot wait for the window (`allowance`).
 //!
 //! quinn's own BBR is not used: it never lowers its estimate of the rate, and so floods.
 //!
@@ -17,6 +18,7 @@
 
 mod allowance;
 mod bloat;
+mod capacity;
 mod control;
 mod jitter;
 mod peaks;
@@ -35,6 +37,7 @@ use quinn_proto::RttEstimator;
 
 use self::allowance::Allowance;
 use self::bloat::Bloat;
+use self::capacity::Capacity;
 pub(super) use self::control::Control;
 use self::peaks::Peaks;
 use self::policer::Policer;
@@ -57,6 +60,10 @@ const RENO_GROWTH: f64 = 3.0 * (1.0 - BETA) / (1.0 + BETA);
 /// is lost, and quinn closes a connection whose stream has more than 1,024 gaps.
 const MAX_GROWTH: f64 = 0.25;
 const MAX_GROWTH_PACKETS: f64 = 1000.0;
+/// From this many packets on, a window that has made a queue is set by the link's `Capacity`. Its queue shows late, so
+/// on a noisy link it searches for room in small steps.
+const LARGE_PACKETS: f64 = 2000.0;
+const LARGE_SEARCH_STEP: f64 = 0.08;
 /// The window grows to at most this many times what has lately been in flight.
 const MAX_LEAD: f64 = 2.0;
 const MAX_LEAD_AT_START: f64 = 16.0;
@@ -81,6 +88,7 @@ impl ControllerFactory for Controllers {
             losses: Losses::default(),
             peaks: Peaks::default(),
             bloat: Bloat::default(),
+            capacity: Capacity::default(),
             allowance: Allowance::new(self.0.clone(), now),
             most_in_flight: [0.0; 2],
             cut: None,
@@ -106,6 +114,7 @@ struct Window {
     losses: Losses,
     peaks: Peaks,
     bloat: Bloat,
+    capacity: Capacity,
     allowance: Allowance,
     /// The most bytes in flight in this round, and in the round before.
     most_in_flight: [f64; 2],
@@ -171,6 +180,12 @@ impl Window {
         self.delay.is_raised(self.is_starting()) && is_long
     }
 
+    /// What the link holds with a very short queue, if the window is large.
+    fn capacity(&self) -> Option<f64> {
+        let is_large = self.bytes > LARGE_PACKETS * self.packet;
+        is_large.then(|| self.capacity.bytes_in(self.delay.without_queue()))
+    }
+
     /// Sets the window, and a curve that leads from there back to `plateau`.
     fn settle(&mut self, bytes: f64, plateau: f64) {
         self.bytes = bytes.max(self.least());
@@ -181,7 +196,7 @@ impl Window {
     }
 
     fn end_round(&mut self, now: Instant, is_in_use: bool) {
-        self.round_began = now;
+        self.capacity.end_round(std::mem::replace(&mut self.round_began, now)..now);
         self.noisy_rounds = self.noisy_rounds.saturating_sub(1);
         self.calm_rounds =
             if self.has_queue() { 0 } else { self.calm_rounds + u32::from(is_in_use) };
@@ -198,6 +213,11 @@ impl Window {
     fn growth(&mut self, rounds: f64) -> f64 {
         let (bytes, packet, is_noisy) = (self.bytes, self.packet, self.is_noisy());
         let (has_queue, round_trip) = (self.has_queue(), self.delay.recent().as_secs_f64());
+        let longest_step = if self.noisy_rounds > 0 && self.capacity().is_some() {
+            LARGE_SEARCH_STEP
+        } else {
+            MAX_GROWTH
+        };
         let wanted = match &mut self.phase {
             Phase::Starting(bursts) => {
                 let room = bursts.bytes_per_second() * self.delay.base().as_secs_f64();
@@ -218,7 +238,7 @@ impl Window {
                 // Below the plateau of a clean link, the room may be what TCP has just given up.
                 let may_search = !has_queue && (is_noisy || bytes >= curve.plateau);
                 let search = FIRST_SEARCH_STEP * 1.5f64.powi(self.calm_rounds.min(8) as i32 - 1);
-                if may_search { cubic.max(search.min(MAX_GROWTH)) } else { cubic }
+                if may_search { cubic.max(search.min(longest_step)) } else { cubic }
             }
         };
         wanted.min(MAX_GROWTH.max(MAX_GROWTH_PACKETS * packet / bytes))
@@ -228,7 +248,8 @@ impl Window {
     /// What that overshoot loses is no reason for a cut.
     fn finish_starting(&mut self, now: Instant) {
         self.cut = Some(Cut { at: now, from: self.bytes, lost: 0.0 });
-        let carried = self.delay.bytes_without_queue().clamp(self.bytes / 4.0, self.bytes);
+        let carried = self.delay.bytes_without_queue().max(self.capacity().unwrap_or(0.0));
+        let carried = carried.clamp(self.bytes / 4.0, self.bytes);
         self.settle(carried, carried);
     }
 
@@ -241,8 +262,15 @@ impl Window {
         self.losses.restart(now, !has_queue && !is_at_peak);
         self.bloat.note_cut();
         // On a noisy link this loss may be noise too, so giving up the queue is enough.
-        let is_doubtful = self.is_noisy() && has_queue;
-        let kept = if is_doubtful { self.delay.unqueued_share().max(BETA) } else { BETA };
+        let has_noise = self.noisy_rounds > 0 && !self.policer.is_seen();
+        let kept = match self.capacity() {
+            // A large window's own burst puts most of its packets at a peak, and so most of the noise.
+            Some(capacity) if has_noise && (has_queue || is_at_peak) => {
+                (capacity / from).clamp(BETA, 1.0)
+            }
+            _ if self.is_noisy() && has_queue => self.delay.unqueued_share().max(BETA),
+            _ => BETA,
+        };
         let plateau = match &self.phase {
             Phase::Starting(_) => from * kept,
             // The last plateau was not reached, so another flow has come and needs room.
@@ -277,6 +305,7 @@ impl Controller for Window {
             self.bytes = self.bytes.max(paced.min(LONG_INITIAL_PACKETS * self.packet));
         }
         self.delay.note(now, round_trip, acked);
+        self.capacity.note_acks(acked);
         self.allowance.note_acks(now, acked, round_trip, self.delay.base());
         self.peaks.note_acks(now, sent, acked / self.bytes);
         // A window that is not used has not been shown to fit.

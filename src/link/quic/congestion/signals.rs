@@ -108,9 +108,14 @@ impl Delay {
         1.0 - self.queued().div_duration_f64(self.recent().max(Duration::from_nanos(1)))
     }
 
-    /// What the link holds with a very short queue, at the rate that it has had lately.
+    /// The round trip with a very short queue.
+    pub fn without_queue(&self) -> Duration {
+        self.base + margin(self.base)
+    }
+
+    /// What the link holds in that round trip, at the rate that it has had lately.
     pub fn bytes_without_queue(&self) -> f64 {
-        self.bytes_in(self.base + margin(self.base))
+        self.bytes_in(self.without_queue())
     }
 
     pub fn bytes_in_round_trip(&self) -> f64 {

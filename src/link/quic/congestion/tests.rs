@@ -271,6 +271,13 @@ fn a_long_link_is_full_within_seven_round_trips_of_dialling() {
 }
 
 #[test]
+fn a_long_fast_link_with_some_noise_stays_full() {
+    let mut network = Network::new(shape(400.0, 200, 0.001, 50), Congestion::Adaptive);
+    network.run(4.0);
+    assert_fills(&network.run(8.0), 0.94, 0.005);
+}
+
+#[test]
 fn every_setting_follows_a_link_that_slows_down_and_recovers() {
     for congestion in [Congestion::Adaptive, Congestion::Bbr, Congestion::Cubic] {
         let mut network = Network::new(shape(10.0, 100, 0.0, 100), congestion);
