@@ -201,7 +201,7 @@ fn verdict(path: &PathTally, is_silent: bool, blocks: u64) -> String {
         ),
         (
             (is_silent && path.late_blocks == 0).into(),
-            "SILENT, so fewer faults were tolerated".to_owned(),
+            "SILENT, so the transfer did without it".to_owned(),
         ),
     ];
     let faults: Vec<String> =

@@ -213,18 +213,28 @@ impl Route {
         let supplies = paths.supplies.clone();
         let ports = format!("{}-{}", self.ports.start(), self.ports.end());
         let lacks_ports = answer.ports.iter().any(Option::is_none);
-        let loss = if supplies.len() > 1 { ", and its paths are not independent" } else { "" };
+        let loss = if supplies.len() > 1 {
+            " where it must, and its paths are not independent"
+        } else {
+            ""
+        };
         AbortOnDropHandle::new(tokio::spawn(async move {
             uses_ssh.cancelled().await;
-            let mut errors = supplies.iter().map(|it| (it.newest().err(), it.address()));
-            let cause = match errors.find(|(error, _)| error.is_some()) {
-                _ if lacks_ports => format!("too few UDP ports are free on {host}"),
-                Some((Some(error), to)) => format!("UDP to {to}: {error}"),
-                _ => format!("UDP to {host} keeps failing"),
+            let failure =
+                |it: &Arc<Supply>| Some(format!("{} ({})", it.address(), it.newest().err()?));
+            let failures: Vec<String> = supplies.iter().filter_map(failure).collect();
+            let open =
+                format!("it would be faster with UDP ports {ports} open there, or those of TCP");
+            let (cause, cure) = match &failures[..] {
+                _ if lacks_ports => {
+                    (format!("too few UDP ports are free on {host}"), "each path needs one")
+                }
+                [] => (format!("the links to {host} keep failing"), &*open),
+                _ => (format!("there is no link to {}", failures.join(" or ")), &*open),
             };
             tracing::warn!(
-                "{cause}, so this copy goes over ssh itself{loss}; it would be faster with UDP ports \
-                 {ports} or the same TCP ports open on {host}, or others that you name with --ports. --ssh-only does not try them"
+                "{cause}, so this copy goes over ssh itself{loss}; {cure}. --ports names other ports, \
+                 and --ssh-only tries none"
             );
         }))
     }

@@ -122,6 +122,14 @@ impl Supply {
         }
     }
 
+    /// What the user can do about a failure of this path.
+    pub fn cure(&self, error: &LinkError) -> Option<&'static str> {
+        match (error, self.stand_in.get()) {
+            (LinkError::NoAnswer, Some(_)) => Some("check its --via, and that its port is open"),
+            _ => error.cure(),
+        }
+    }
+
     /// Records whether the user has been told that this path is down, and returns whether that is
     /// a change. All who share the path then tell of an outage once.
     pub fn mark_down(&self, is_down: bool) -> bool {

@@ -85,7 +85,7 @@ pub(crate) async fn prove_secret(
 pub(super) fn warn_down(path: usize, supply: &Supply, error: &LinkError) {
     if supply.mark_down(true) {
         let (path, cure) =
-            (path + 1, error.cure().map(|cure| format!("; {cure}")).unwrap_or_default());
+            (path + 1, supply.cure(error).map(|cure| format!("; {cure}")).unwrap_or_default());
         tracing::warn!(path, "path {path} ({}) is down: {error}{cure}", supply.address());
     }
 }

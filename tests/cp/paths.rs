@@ -45,6 +45,17 @@ fn without_udp_it_goes_over_ssh_and_says_so_once() {
 }
 
 #[test]
+fn the_warning_names_each_path_that_has_no_link() {
+    let host = Host::start();
+    host.write("file", "contents");
+    let mut cp = host.cp("--via 127.0.0.1 --via fe80::1%lo --via fe80::2%lo file far:copy");
+    let log = cp.exits(0).stderr();
+    let warning = log.lines().find(|it| it.contains("goes over ssh itself")).unwrap();
+    assert!(["fe80::1", "fe80::2"].iter().all(|it| warning.contains(it)), "{warning}");
+    assert!(!warning.contains("127.0.0.1"), "{warning}");
+}
+
+#[test]
 fn one_dead_path_of_three_is_named_and_not_replaced_by_ssh() {
     let host = Host::start();
     host.write("file", random_bytes(1, 3 << 20));

@@ -534,9 +534,9 @@ impl<A: Application> Outbound<A> {
                 format!("the {peer} has not confirmed block {}", self.peer.confirmed)
             }
             None => format!(
-                "the {peer} has not confirmed block {}, which needs {} paths",
+                "the {peer} has not confirmed block {}, which needs {}",
                 self.peer.confirmed,
-                self.params.quorum()
+                crate::text::count(self.params.quorum() as u64, "path")
             ),
         }
     }
