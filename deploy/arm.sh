@@ -40,7 +40,7 @@ static=$(deploy/static.sh)
     for binary in "$work/root/usr/bin/vpec" "$static"; do
         printf '#!/bin/sh\nexec %s "%s" "$@"\n' "${emulator[*]}" "$binary" >"$work/vpec"
         chmod +x "$work/vpec"
-        "$work/vpec" drill
+        "$work/vpec" drill --attack flip,forge,silent
         exchange "$work/vpec" "$native"
         exchange "$native" "$work/vpec"
         "$work/vpec" cp "$work/file" "$work/copy"
