@@ -10,17 +10,19 @@ from harness import ROOT
 
 # A bar's label, and how its row's work and peer start.
 BARS = [
-    ("A link with 1% loss, beside rsync", "100 MB over 50 Mbit/s", "rsync"),
+    ("A long, fast link, beside rsync over BBR", "1 GiB over 400 Mbit/s", "rsync"),
+    ("A link with 1% loss, beside rsync over BBR", "100 MB over 50 Mbit/s", "rsync"),
     ("Three links, beside TCP on one", "3 × 100 Mbit/s, 2 ms", "TCP"),
     ("Unequal links, beside Multipath TCP", "50, 20 and 5 Mbit/s", "Multipath TCP"),
-    ("Photos to disk, beside rsync", "500 files of 2 MiB, to disk, by cp", "rsync"),
-    ("Small files to disk, beside rsync", "20,000 files of 4 KiB, to disk, by cp", "rsync"),
+    ("Photos to disk, beside rsync", "500 files of 2 MiB, to disk", "rsync"),
+    ("Small files to disk, beside rsync", "20,000 files of 4 KiB, to disk", "rsync"),
+    ("One host, beside rsync", "1 GiB on one host", "rsync"),
     ("Loopback, one path, beside scp", "1 GiB by cp", "scp"),
     ("Loopback, three paths, beside scp", "1 GiB over QUIC", "scp"),
 ]
 WIDTH, ROW, TOP = 720, 28, 44
 # Where a bar of equal speed is, and how far each doubling takes it.
-LEVEL, DOUBLING = 360, 56
+LEVEL, DOUBLING = 360, 100
 
 
 def times_as_fast(rows: list[list[str]], work: str, peer: str) -> float:
