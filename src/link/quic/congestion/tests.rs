@@ -274,7 +274,8 @@ fn a_long_link_is_full_within_seven_round_trips_of_dialling() {
 fn a_long_fast_link_with_some_noise_stays_full() {
     let mut network = Network::new(shape(400.0, 200, 0.001, 50), Congestion::Adaptive);
     network.run(4.0);
-    assert_fills(&network.run(8.0), 0.94, 0.005);
+    // A loss holds back up to two round trips of bytes, so a short run would say little.
+    assert_fills(&network.run(22.0), 0.94, 0.005);
 }
 
 #[test]
